@@ -1,0 +1,84 @@
+import { urlToDidWeb } from '@atproto/did'
+import { CREDENTIAL_KINDS } from './auth/types.js'
+import type { Environment } from './config/env-file.js'
+import * as is from './config/parsers.js'
+import { OperatorError } from './errors.js'
+
+export type Config = ReturnType<typeof loadConfig>
+
+const LOG_LEVELS = ['fatal', 'error', 'warn', 'info', 'debug', 'trace', 'silent'] as const
+
+/** Checks every setting. An error names the setting but never its value, which may be secret. */
+export function loadConfig(env: Environment) {
+  function setting<T>(name: string, parse: is.Parser<T>, fallback: string): T
+  function setting<T>(name: string, parse: is.Parser<T>): T | undefined
+  function setting<T>(name: string, parse: is.Parser<T>, fallback?: string): T | undefined {
+    const text = env[name]?.trim() || fallback
+    try {
+      return text === undefined ? undefined : parse(text)
+    } catch (error) {
+      throw new OperatorError(`${name} must be ${(error as Error).message}`)
+    }
+  }
+
+  const portNumber = is.integer(0, 65_535)
+  const count = is.integer(0, 1_000_000_000)
+  const port = setting('PORT', portNumber) ?? setting('APPVIEW_PORT', portNumber, '8081')
+  const publicUrl = setting('APPVIEW_PUBLIC_URL', is.origin, `http://localhost:${port}`)
+  const instanceDid = setting('INSTANCE_DID', is.did, urlToDidWeb(new URL(publicUrl)))
+
+  const production = [env.NODE_ENV, env.ENV].some((name) => /^\s*production\s*$/i.test(name ?? ''))
+  const skipVerify = setting('AUTH_SKIP_VERIFY', is.boolean, 'false')
+  if (skipVerify && production) {
+    throw new OperatorError('AUTH_SKIP_VERIFY must be false when NODE_ENV or ENV is production')
+  }
+
+  const pdsUrl = setting('PDS_URL', is.origin)
+  const encryptionKey = setting('ENCRYPTION_KEY', is.encryptionKey)
+  if (pdsUrl && !encryptionKey) {
+    throw new OperatorError(
+      'ENCRYPTION_KEY is required with PDS_URL; make one with: openssl rand -base64 32',
+    )
+  }
+
+  const metricsPort = setting('METRICS_PORT', is.integer(1, 65_535))
+  if (metricsPort === port) throw new OperatorError('METRICS_PORT must differ from PORT')
+
+  return {
+    production,
+    port,
+    host: setting('HOST', is.listenHost, 'localhost'),
+    publicUrl,
+    instanceDid,
+    instanceDomain: setting('INSTANCE_DOMAIN', is.hostName, new URL(publicUrl).hostname),
+    database: setting('DATABASE_URL', is.databaseUrl, 'sqlite:data/coves.sqlite'),
+    redisUrl: setting('REDIS_URL', is.redisUrl),
+    plcUrl: setting('PLC_DIRECTORY_URL', is.baseUrl, 'https://plc.directory'),
+    auth: {
+      skipVerify,
+      strict: setting('AUTH_STRICT', is.boolean, 'false'),
+      credentials: setting(
+        'AUTH_CREDENTIALS',
+        is.listOf(is.oneOf(CREDENTIAL_KINDS)),
+        CREDENTIAL_KINDS.join(),
+      ),
+      trustedIssuers: setting('AUTH_TRUSTED_ISSUERS', is.listOf(is.baseUrl)) ?? [],
+      allowPrivateNetwork: setting('AUTH_ALLOW_PRIVATE_NETWORK', is.boolean, 'false'),
+    },
+    rateLimits: {
+      reads: setting('RATE_LIMIT_READS', count, '3000'),
+      writes: setting('RATE_LIMIT_WRITES', count, '120'),
+      creates: setting('RATE_LIMIT_CREATES', count, '10'),
+      auth_failures: setting('RATE_LIMIT_AUTH_FAILURES', count, '300'),
+    },
+    overloadDelayMs: setting('OVERLOAD_DELAY_MS', count, '500'),
+    proxies: setting('TRUST_PROXY', is.proxies, 'false'),
+    communityCreators: setting('COMMUNITY_CREATORS', is.listOf(is.did)),
+    pds:
+      pdsUrl && encryptionKey
+        ? { url: pdsUrl, encryptionKey, adminPassword: setting('PDS_ADMIN_PASSWORD', is.text) }
+        : undefined,
+    metricsPort,
+    logLevel: setting('LOG_LEVEL', is.oneOf(LOG_LEVELS), 'info'),
+  }
+}

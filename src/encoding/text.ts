@@ -1,0 +1,14 @@
+const utf8 = new TextDecoder('utf-8', { fatal: true })
+
+/** Decodes by byte-order mark, else by `charset`, else as UTF-8. Throws rather than guess. */
+export function decodeText(bytes: Uint8Array, charset?: string): string {
+  const encoding = markedEncoding(bytes) ?? charset
+  return (encoding ? new TextDecoder(encoding, { fatal: true }) : utf8).decode(bytes)
+}
+
+function markedEncoding(bytes: Uint8Array): string | undefined {
+  if (bytes[0] === 0xef && bytes[1] === 0xbb && bytes[2] === 0xbf) return 'utf-8'
+  if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'utf-16le'
+  if (bytes[0] === 0xfe && bytes[1] === 0xff) return 'utf-16be'
+  return undefined
+}
