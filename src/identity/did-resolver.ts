@@ -1,0 +1,48 @@
+import { didWebToUrl, isAtprotoDid, isDidWeb } from '@atproto/did'
+import { type Fetch, FetchError, fetchDocument } from '../net/fetch.js'
+import type { FetchBudget } from '../net/fetch-budget.js'
+import { LookupCache, type LookupPolicy } from '../net/lookup-cache.js'
+import { type Identity, readIdentity } from './did-document.js'
+
+const MINUTE = 60_000
+
+export const IDENTITY_POLICY: LookupPolicy = {
+  maxEntries: 200_000,
+  refreshAfterMs: 5 * MINUTE,
+  maxAgeMs: 6 * MINUTE,
+  maxAgeInOutageMs: 60 * MINUTE,
+  cooldownMs: 10_000,
+}
+
+/** Resolves did:plc and did:web. */
+export class DidResolver {
+  readonly cache = new LookupCache<Identity>('did', IDENTITY_POLICY)
+  readonly #fetch: Fetch
+  readonly #plcUrl: string
+
+  constructor(fetch: Fetch, plcUrl: string) {
+    this.#fetch = fetch
+    this.#plcUrl = plcUrl
+  }
+
+  resolve(did: string, budget: FetchBudget): Identity | Promise<Identity> {
+    return this.cache.get(did, budget, this.#load)
+  }
+
+  /** For when the cached identity did not fit: the key may have rotated, or the account moved. */
+  refresh(did: string, budget: FetchBudget): Identity | Promise<Identity> {
+    return this.cache.refresh(did, budget, this.#load)
+  }
+
+  readonly #load = async (did: string): Promise<Identity> => {
+    if (!isAtprotoDid(did)) {
+      throw new FetchError('invalid', 'the DID is not a did:plc or a host-only did:web')
+    }
+    const url = isDidWeb(did)
+      ? `${didWebToUrl(did).origin}/.well-known/did.json`
+      : `${this.#plcUrl}/${did}`
+    const document = await fetchDocument(this.#fetch, url)
+    if (document.id !== did) throw new FetchError('invalid', `${url} is another DID's document`)
+    return readIdentity(did, document)
+  }
+}

@@ -1,0 +1,54 @@
+import { JsonError, type JsonObject, parseJsonObject } from '../encoding/json.js'
+
+export interface FetchOptions {
+  method?: 'GET' | 'POST'
+  headers?: Record<string, string>
+  body?: string | Uint8Array
+  maxBytes?: number
+  timeoutMs?: number
+  /** Who supplied the URL. A stranger may not point at a path on the operator's own origins. */
+  referrer?: string
+}
+
+export interface FetchResponse {
+  status: number
+  body: Uint8Array
+}
+
+export type Fetch = (url: string, options?: FetchOptions) => Promise<FetchResponse>
+
+/**
+ * - `forbidden`: the guard would not connect.
+ * - `busy`: too many fetches are in flight.
+ * - `unreachable`: no usable answer this time, so an earlier one may still be right.
+ * - `invalid`: the server answered, and the answer is no.
+ */
+export type FetchProblem = 'forbidden' | 'busy' | 'unreachable' | 'invalid'
+
+export class FetchError extends Error {
+  readonly problem: FetchProblem
+
+  constructor(problem: FetchProblem, message: string) {
+    super(message)
+    this.problem = problem
+  }
+}
+
+/** GETs a JSON object. `refusals` are the statuses that mean "no" rather than "not now". */
+export async function fetchDocument(
+  fetch: Fetch,
+  url: string,
+  options?: FetchOptions,
+  refusals = [404, 410],
+): Promise<JsonObject> {
+  const { status, body } = await fetch(url, options)
+  if (status !== 200) {
+    const problem = refusals.includes(status) ? 'invalid' : 'unreachable'
+    throw new FetchError(problem, `${url} answered ${status}`)
+  }
+  try {
+    return parseJsonObject(body)
+  } catch (error) {
+    throw error instanceof JsonError ? new FetchError('invalid', `${url} ${error.message}`) : error
+  }
+}

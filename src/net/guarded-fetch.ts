@@ -1,0 +1,147 @@
+import http from 'node:http'
+import https from 'node:https'
+import { rootCause } from '../errors.js'
+import { manifest } from '../manifest.js'
+import { dnsResolver, mayBePublicHost, publicLookup, type ResolveHost } from './addresses.js'
+import { FetchError, type FetchOptions, type FetchProblem, type FetchResponse } from './fetch.js'
+
+const TIMEOUT_MS = 5000
+const MAX_BYTES = 128 * 1024
+const MAX_IN_FLIGHT = { perOperatorOrigin: 512, perOtherOrigin: 128, allOtherOrigins: 1024 }
+
+const HEADERS = {
+  accept: 'application/json',
+  'user-agent': `${manifest.name}/${manifest.version}`,
+}
+
+interface GuardOptions {
+  /** URLs that the operator configured. Their origins may be http and private. */
+  operatorUrls: string[]
+  allowPrivateNetwork: boolean
+  resolveHost?: ResolveHost
+  onOutcome?: (outcome: FetchProblem | 'answered') => void
+}
+
+/** The only way out of this process by HTTP: public addresses, no redirects, capped. */
+export class GuardedFetcher {
+  readonly #options: GuardOptions
+  readonly #operatorOrigins: Set<string>
+  readonly #agents: Record<'http' | 'https' | 'guarded', http.Agent>
+  readonly #inFlight = new Map<string, number>()
+  #othersInFlight = 0
+
+  constructor(options: GuardOptions) {
+    this.#options = options
+    this.#operatorOrigins = new Set(options.operatorUrls.map((url) => new URL(url).origin))
+    const pool = { keepAlive: true, timeout: 4000, maxFreeSockets: 16 }
+    const lookup = publicLookup(options.resolveHost ?? dnsResolver())
+    this.#agents = {
+      http: new http.Agent(pool),
+      https: new https.Agent(pool),
+      guarded: new https.Agent({ ...pool, lookup }),
+    }
+  }
+
+  readonly fetch = async (target: string, options: FetchOptions = {}): Promise<FetchResponse> => {
+    try {
+      const response = await this.#send(target, options)
+      this.#options.onOutcome?.('answered')
+      return response
+    } catch (error) {
+      const failure =
+        error instanceof FetchError
+          ? error
+          : new FetchError('unreachable', `${target}: ${rootCause(error)}`)
+      this.#options.onOutcome?.(failure.problem)
+      throw failure
+    }
+  }
+
+  close(): void {
+    for (const agent of Object.values(this.#agents)) agent.destroy()
+  }
+
+  async #send(target: string, options: FetchOptions): Promise<FetchResponse> {
+    const url = new URL(target)
+    const { origin } = url
+    const isOperators =
+      this.#operatorOrigins.has(origin) &&
+      this.#operatorOrigins.has(new URL(options.referrer ?? origin).origin)
+    const agent = this.#agentFor(url, isOperators || this.#options.allowPrivateNetwork)
+
+    const toOrigin = this.#inFlight.get(origin) ?? 0
+    const isFull = isOperators
+      ? toOrigin >= MAX_IN_FLIGHT.perOperatorOrigin
+      : toOrigin >= MAX_IN_FLIGHT.perOtherOrigin ||
+        this.#othersInFlight >= MAX_IN_FLIGHT.allOtherOrigins
+    if (isFull) throw new FetchError('busy', `too many fetches in flight to reach ${origin}`)
+
+    this.#count(origin, isOperators, +1)
+    try {
+      return await exchange(url, agent, options, Date.now() + (options.timeoutMs ?? TIMEOUT_MS))
+    } finally {
+      this.#count(origin, isOperators, -1)
+    }
+  }
+
+  #agentFor(url: URL, mayBePrivate: boolean): http.Agent {
+    if (!url.username && !url.password) {
+      if (mayBePrivate && url.protocol === 'http:') return this.#agents.http
+      if (mayBePrivate && url.protocol === 'https:') return this.#agents.https
+      if (url.protocol === 'https:' && mayBePublicHost(url.hostname)) return this.#agents.guarded
+    }
+    throw new FetchError('forbidden', `${url.protocol}//${url.host} is not a public https address`)
+  }
+
+  #count(origin: string, isOperators: boolean, change: 1 | -1): void {
+    const count = (this.#inFlight.get(origin) ?? 0) + change
+    if (count > 0) this.#inFlight.set(origin, count)
+    else this.#inFlight.delete(origin)
+    if (!isOperators) this.#othersInFlight += change
+  }
+}
+
+async function exchange(
+  url: URL,
+  agent: http.Agent,
+  options: FetchOptions,
+  deadline: number,
+): Promise<FetchResponse> {
+  const { method = 'GET', maxBytes = MAX_BYTES } = options
+  const client = url.protocol === 'https:' ? https : http
+  const request = client.request(url, {
+    agent,
+    method,
+    headers: { ...HEADERS, ...options.headers },
+  })
+  let timer: NodeJS.Timeout | undefined
+  try {
+    return await new Promise<FetchResponse>((resolve, reject) => {
+      const fail = (problem: FetchProblem, what: string) =>
+        reject(new FetchError(problem, `${url} ${what}`))
+      timer = setTimeout(fail, deadline - Date.now(), 'unreachable', 'did not answer in time')
+      request.on('error', reject).end(options.body)
+      request.on('response', (response) => {
+        const status = response.statusCode ?? 0
+        if (status >= 300 && status < 400) fail('invalid', 'redirects, which is not followed')
+        const chunks: Buffer[] = []
+        let size = 0
+        response.on('data', (chunk: Buffer) => {
+          size += chunk.length
+          if (size > maxBytes) fail('invalid', `is larger than ${maxBytes} bytes`)
+          else chunks.push(chunk)
+        })
+        response.on('error', reject)
+        response.on('end', () => resolve({ status, body: Buffer.concat(chunks) }))
+      })
+    })
+  } catch (error) {
+    request.destroy()
+    // The server may close an idle connection just as it is reused.
+    const wasStale = request.reusedSocket && (error as NodeJS.ErrnoException).code === 'ECONNRESET'
+    if (wasStale && method === 'GET') return exchange(url, agent, options, deadline)
+    throw error
+  } finally {
+    clearTimeout(timer)
+  }
+}
