@@ -1,0 +1,90 @@
+import { type Kysely, sql } from 'kysely'
+import { OperatorError } from '../errors.js'
+import type { Database, Queries } from './database.js'
+import { TABLES } from './schema.js'
+
+type Row = Record<string, unknown>
+type AnyTables = Kysely<Record<string, Row>>
+
+export type CopyProgress = (table: string, copied: number, total: number) => void
+
+/** Copies one snapshot of a SQLite database into an empty PostgreSQL one, all or nothing. */
+export async function copyDatabase(
+  source: Database,
+  target: Database,
+  onProgress: CopyProgress,
+): Promise<number> {
+  await sql`begin`.execute(source.read)
+  try {
+    return await target.write(async (db) => {
+      await claimEmpty(db)
+      let rows = 0
+      for (const [table, key] of Object.entries(TABLES)) {
+        const total = await count(source.read, table)
+        await copyTable(source.read, db, table, key, (copied) => onProgress(table, copied, total))
+        const arrived = await count(db, table)
+        if (arrived !== total) {
+          throw new OperatorError(
+            `${table} has ${total} rows but ${arrived} arrived; nothing was kept`,
+          )
+        }
+        rows += total
+      }
+      await sql`select setval(pg_get_serial_sequence('communities', 'id'), max(id)) from communities`.execute(
+        db,
+      )
+      await sql`analyze ${tableList()}`.execute(db)
+      return rows
+    })
+  } finally {
+    await sql`rollback`.execute(source.read)
+  }
+}
+
+function tableList() {
+  return sql.join(Object.keys(TABLES).map((table) => sql.table(table)))
+}
+
+async function claimEmpty(db: Queries): Promise<void> {
+  await sql`lock table ${tableList()} in exclusive mode`.execute(db)
+  // A server that merely started on the target has left its own secret there.
+  await db.deleteFrom('server_settings').execute()
+  for (const table of Object.keys(TABLES)) {
+    if ((await count(db, table)) > 0) {
+      throw new OperatorError(
+        `the target already has rows in ${table}; copy into an empty database`,
+      )
+    }
+  }
+}
+
+async function copyTable(
+  source: Queries,
+  target: Queries,
+  table: string,
+  key: string[],
+  onBatch: (copied: number) => void,
+): Promise<void> {
+  const [from, to] = [source, target] as unknown as [AnyTables, AnyTables]
+  const columns = sql.join(key.map((column) => sql.ref(column)))
+  const batchSize = table === 'community_images' ? 8 : 1000
+  let copied = 0
+  let last: Row | undefined
+  do {
+    let query = from.selectFrom(table).selectAll().orderBy(columns).limit(batchSize)
+    if (last) {
+      const after = sql.join(key.map((column) => last?.[column]))
+      query = query.where(sql<boolean>`(${columns}) > (${after})`)
+    }
+    const rows = await query.execute()
+    if (rows.length > 0) await to.insertInto(table).values(rows).execute()
+    copied += rows.length
+    onBatch(copied)
+    last = rows[batchSize - 1]
+  } while (last)
+}
+
+async function count(db: Queries, table: string): Promise<number> {
+  const query = sql<{ count: number }>`select count(*) as count from ${sql.table(table)}`
+  return (await query.execute(db)).rows[0]?.count ?? 0
+}
