@@ -1,0 +1,17 @@
+import { checkExpiry, claimedDid, kindOf } from './claims.js'
+import type { Jwt } from './jwt.js'
+import { Refusal } from './refusal.js'
+import type { Auth } from './types.js'
+
+/** AUTH_SKIP_VERIFY: takes the token's word. For development only. */
+export function believe(token: Jwt): Auth {
+  const { iss, iat } = token.claims
+  const kind = kindOf(token) ?? 'oauth'
+  if (kind !== 'session' && (typeof iss !== 'string' || iss === '')) {
+    throw new Refusal('bad_claim', 'iss must be a non-empty string')
+  }
+  const did = claimedDid(token)
+  if (!did) throw new Refusal('bad_claim', 'sub, or else iss, must be a DID')
+  const issuedAt = typeof iat === 'number' ? iat : 0
+  return { did, kind, token, authority: token.issuerUrl, issuedAt, expiresAt: checkExpiry(token) }
+}

@@ -1,0 +1,54 @@
+const USE_PROXY =
+  "Call through the user's PDS with the atproto-proxy header, or send a getServiceAuth token."
+
+/** Every reason for refusing a credential, with its cure. The codes are stable. */
+export const CURES = {
+  missing_header: 'Send Authorization: Bearer <token>.',
+  bad_scheme: 'Use the Bearer or DPoP scheme, a space, then the token.',
+  token_too_large: 'Keep the token within 8 KiB.',
+  malformed_token: 'Send a JWT: three base64url parts, the first two of them JSON objects.',
+  unknown_kind: "Send an OAuth access token, a service token, or createSession's accessJwt.",
+  kind_disabled: 'Send a kind of credential that AUTH_CREDENTIALS lists.',
+  bad_claim: 'Have the issuer add the claim, or give it the right type.',
+  bad_header: 'Send an access or service token, with no crit and a typ and kid that fit its kind.',
+  bad_algorithm: 'Sign with an asymmetric algorithm that this kind of token allows.',
+  symmetric_token: `Only the PDS that issued this token can verify it. ${USE_PROXY}`,
+  expired: 'Get a new token. If it is new, check both clocks.',
+  not_yet_valid: "Check both clocks: the token's iat or nbf is over 30 s ahead.",
+  lifetime_too_long: 'Ask for a service token that expires within an hour.',
+  wrong_audience: "Ask for a token whose aud is this service's INSTANCE_DID.",
+  wrong_method: 'Ask for a service token whose lxm is the method that you call.',
+  subject_mismatch: 'Leave sub out of a service token, or make it equal iss.',
+  strict_mode: 'AUTH_STRICT is on: send a DPoP-bound token with a scope and an aud.',
+  missing_atproto_scope: 'Ask for the atproto scope.',
+  insufficient_scope: 'Ask for transition:generic, or the rpc: scope that the message names.',
+  address_forbidden:
+    'Serve it by https on a public address. In development, set AUTH_ALLOW_PRIVATE_NETWORK=true.',
+  did_unreachable: 'Check that this server can reach PLC_DIRECTORY_URL, or the did:web host.',
+  did_not_found: 'Use a did:plc or host-only did:web whose document exists and has that id.',
+  did_incomplete: 'Publish an #atproto key and an #atproto_pds origin in the DID document.',
+  issuer_unreachable: "Check that this server can reach the issuer's metadata and jwks_uri.",
+  issuer_invalid: 'Publish metadata whose issuer equals iss, and a jwks_uri with up to 32 keys.',
+  empty_jwks: `The issuer publishes no key that this server can use. ${USE_PROXY}`,
+  unknown_key: "Publish the token's key in the issuer's JWKS. A new key is found within 30 s.",
+  bad_signature: 'Get a new token: this one was altered, or its key is not the published one.',
+  issuer_not_bound:
+    "Sign in at the issuer that the user's PDS names, or list this one in AUTH_TRUSTED_ISSUERS.",
+  pds_unreachable: "Check that this server can reach the PDS in the user's DID document.",
+  session_rejected: 'Sign in again: the PDS does not know this as an active session of this DID.',
+  dpop_required: 'This token is bound to a key: send it with the DPoP scheme and a proof.',
+  dpop_unbound: 'Send a token with no cnf as Bearer. Only an OAuth cnf.jkt binding is supported.',
+  dpop_malformed: 'Send one DPoP header: a dpop+jwt of up to 4 KiB with a public jwk, jti and iat.',
+  dpop_wrong_request: "Set htm to the request's verb and htu to APPVIEW_PUBLIC_URL plus the path.",
+  dpop_wrong_token: "Set ath to the token's base64url SHA-256.",
+  dpop_wrong_key: "Sign the proof with the key that the token's cnf.jkt names.",
+  dpop_bad_signature: 'Sign the proof with the key in its own jwk header.',
+  dpop_stale: "Make a new proof for each request, and check the client's clock.",
+  dpop_nonce: "Send again with the answer's DPoP-Nonce in the proof. Every client starts this way.",
+  dpop_replayed: 'Make a new proof, with a new jti, for each request.',
+  replayed: 'Get a new service token for each POST.',
+  revoked: 'Get a new token. An operator can look with coves-appview revoke list.',
+  blocked: 'The operator has blocked this DID or its server: see coves-appview revoke list.',
+} as const
+
+export type Reason = keyof typeof CURES

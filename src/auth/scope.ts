@@ -1,0 +1,28 @@
+import { RpcPermission } from '@atproto/oauth-scopes'
+import { InsufficientScope, Refusal } from './refusal.js'
+
+type RpcCall = Parameters<typeof RpcPermission.scopeNeededFor>[0]
+
+export function checkAtprotoScope(scope: string): void {
+  if (!scope.split(' ').includes('atproto')) throw new Refusal('missing_atproto_scope')
+}
+
+/** `service` is this service's DID with its fragment, the only form that an `rpc:` scope has. */
+export function checkMethodScope(scope: string, service: string, method: string | undefined): void {
+  const words = scope.split(' ')
+  if (words.includes('transition:generic')) return
+  if (method === undefined) throw new InsufficientScope('transition:generic')
+  const call = { aud: service, lxm: method } as RpcCall
+  if (!words.some((word) => permits(word, call))) {
+    throw new InsufficientScope(RpcPermission.scopeNeededFor(call))
+  }
+}
+
+function permits(word: string, call: RpcCall): boolean {
+  try {
+    return RpcPermission.fromString(word)?.matches(call) ?? false
+  } catch {
+    // The parser throws on a broken percent-escape.
+    return false
+  }
+}

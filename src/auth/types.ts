@@ -1,0 +1,53 @@
+import type { FetchBudget } from '../net/fetch-budget.js'
+import type { Jwt } from './jwt.js'
+
+export const CREDENTIAL_KINDS = ['oauth', 'service', 'session'] as const
+export type CredentialKind = (typeof CREDENTIAL_KINDS)[number]
+
+/** The fragment that names this service in its DID document. */
+export const SERVICE_ID = '#coves_appview'
+
+/** One request, as the verifiers see it. */
+export interface Attempt {
+  readonly authorization: string | undefined
+  /** The `DPoP` header. */
+  readonly proof: string | undefined
+  readonly verb: string
+  readonly path: string
+  /** The XRPC method's NSID. Other routes have none, so no method-bound token fits them. */
+  readonly method: string | undefined
+  /** False where `atproto` is all the scope that a caller needs. */
+  readonly needsScope: boolean
+  readonly budget: FetchBudget
+  /** Told of each check as it passes. */
+  readonly onStep?: (step: string) => void
+  /** What the token says of itself, unproven. Filled in early, so that a refusal can be counted. */
+  claimed?: { kind: CredentialKind; did: string | undefined }
+}
+
+/** A proven caller. */
+export interface Auth {
+  readonly did: string
+  readonly kind: CredentialKind
+  readonly token: Jwt
+  /** The server that vouches for the caller: the OAuth issuer, or else the caller's PDS. */
+  readonly authority?: string
+  /** Epoch seconds. For a token with no `iat`, the earliest that it can have been issued. */
+  readonly issuedAt: number
+  readonly expiresAt: number | undefined
+  /** An OAuth token's scope, if it has one. */
+  readonly scope?: string
+  readonly singleUse?: SingleUse
+}
+
+/** Something that may be presented once: a service token on a procedure, or a DPoP proof. */
+export interface SingleUse {
+  readonly what: 'token' | 'proof'
+  readonly id: string
+  /** Epoch seconds after which it would be refused anyway. */
+  readonly validUntil: number
+}
+
+export interface Verifier {
+  verify(token: Jwt, attempt: Attempt): Promise<Auth>
+}
