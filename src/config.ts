@@ -69,7 +69,7 @@ export function loadConfig(env: Environment) {
       reads: setting('RATE_LIMIT_READS', count, '3000'),
       writes: setting('RATE_LIMIT_WRITES', count, '120'),
       creates: setting('RATE_LIMIT_CREATES', count, '10'),
-      auth_failures: setting('RATE_LIMIT_AUTH_FAILURES', count, '300'),
+      authFailures: setting('RATE_LIMIT_AUTH_FAILURES', count, '300'),
     },
     overloadDelayMs: setting('OVERLOAD_DELAY_MS', count, '500'),
     proxies: setting('TRUST_PROXY', is.proxies, 'false'),

@@ -53,6 +53,7 @@ export class Authenticator {
 
     // Last, so that nothing is used up by a request that fails another check.
     if (auth.singleUse) {
+      attempt.admit?.(auth.did)
       if (!(await replays.claim(markFor(auth.singleUse)))) {
         throw new Refusal(auth.singleUse.what === 'proof' ? 'dpop_replayed' : 'replayed')
       }

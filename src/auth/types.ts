@@ -19,6 +19,8 @@ export interface Attempt {
   /** False where `atproto` is all the scope that a caller needs. */
   readonly needsScope: boolean
   readonly budget: FetchBudget
+  /** Asked about a proven caller before anything is stored for them. Throws to turn them away. */
+  readonly admit?: (did: string) => void
   /** Told of each check as it passes. */
   readonly onStep?: (step: string) => void
   /** What the token says of itself, unproven. Filled in early, so that a refusal can be counted. */
