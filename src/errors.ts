@@ -24,8 +24,9 @@ export function invalidRequest(message: string): XrpcError {
   return new XrpcError(400, 'InvalidRequest', message)
 }
 
-export function upstreamFailure(message: string, cause?: unknown): XrpcError {
-  return new XrpcError(502, 'UpstreamFailure', message, { reason: 'pds_write_failed', cause })
+export function unsupportedMediaType(): XrpcError {
+  const message = 'The body must be application/json, in UTF-8 and not compressed'
+  return new XrpcError(415, 'UnsupportedMediaType', message)
 }
 
 export function unavailable(

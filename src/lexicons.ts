@@ -26,6 +26,11 @@ export function methodOf(nsid: string): Method {
   return lexicons.getDefOrThrow(nsid, ['query', 'procedure'])
 }
 
+export function isMethod(nsid: unknown): nsid is string {
+  const type = typeof nsid === 'string' ? lexicons.get(nsid)?.defs.main?.type : undefined
+  return type === 'query' || type === 'procedure'
+}
+
 export function verbOf(nsid: string): 'GET' | 'POST' {
   return methodOf(nsid).type === 'query' ? 'GET' : 'POST'
 }

@@ -52,10 +52,10 @@ export function initial(dialect: Dialect): Migration {
       record text not null,
       search_text text not null
     )`,
-    'create index communities_popular on communities (visibility, subscriber_count desc, name_key)',
+    'create index communities_popular on communities (visibility, subscriber_count, id)',
     'create index communities_new on communities (visibility, id)',
     'create index communities_alphabetical on communities (visibility, name_key)',
-    'create index communities_active on communities (visibility, active_at desc, name_key)',
+    'create index communities_active on communities (visibility, active_at, id)',
     'create index communities_creator on communities (created_by, visibility)',
     ...textIndex,
     `create table community_categories (

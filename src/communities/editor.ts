@@ -1,0 +1,110 @@
+import type { Config } from '../config.js'
+import { invalidRequest, unavailable, XrpcError } from '../errors.js'
+import type { RateLimiter } from '../limits/rate-limiter.js'
+import type { Community, CommunityStore } from '../storage/community-store.js'
+import { existsFor, notFound } from './directory.js'
+import { handleOf, nameTaken, parseName, parseReference, type Reference } from './names.js'
+import { PdsError } from './pds/client.js'
+import type { PdsHost } from './pds/host.js'
+import {
+  applyEdit,
+  type Edit,
+  newProfile,
+  type ProfileInput,
+  profileUri,
+  readEdit,
+  type Version,
+} from './profile.js'
+import { Turns } from './turns.js'
+
+/** Each lost round means that another replica's update was stored. */
+const MAX_ROUNDS = 100
+
+export interface CreateInput extends ProfileInput {
+  name: string
+  createdByDid?: string
+  hostedByDid?: string
+}
+
+export interface UpdateInput extends ProfileInput {
+  community?: string
+  communityDid?: string
+  name?: string
+}
+
+interface EditorParts {
+  store: CommunityStore
+  creates: RateLimiter
+  /** Absent without PDS_URL. */
+  host: PdsHost | undefined
+}
+
+/** Creates communities and changes their profiles. */
+export class Editor {
+  readonly #config: Config
+  readonly #parts: EditorParts
+  readonly #turns = new Turns()
+
+  constructor(config: Config, parts: EditorParts) {
+    this.#config = config
+    this.#parts = parts
+  }
+
+  async create(caller: string, input: CreateInput) {
+    const { instanceDid, instanceDomain, communityCreators } = this.#config
+    const { store, creates } = this.#parts
+    const { name: given, createdByDid = caller, hostedByDid: _ignored, ...fields } = input
+    if (communityCreators && !communityCreators.includes(caller)) {
+      throw new XrpcError(403, 'CommunityCreationRestricted', 'You may not create communities here')
+    }
+    if (createdByDid !== caller) throw invalidRequest("createdByDid must be the caller's DID")
+    const name = parseName(given)
+    const handle = handleOf(name, instanceDomain)
+    const version = applyEdit(newProfile(name, caller, instanceDid), await readEdit(fields))
+
+    const did = await this.#turns.take(handle, async () => {
+      if (await store.hasName(name.toLowerCase())) throw nameTaken()
+      return creates.chargeFor(caller, () => this.#found(handle, version))
+    })
+    return { uri: profileUri(did), cid: version.cid, did, handle }
+  }
+
+  async update(caller: string, input: UpdateInput) {
+    const { community, communityDid, name, ...fields } = input
+    const target = communityDid || community
+    if (!target) throw invalidRequest('communityDid or community is required')
+    const summary = await this.#parts.store.summary(parseReference(target))
+    if (!summary || !existsFor(caller, summary)) throw notFound()
+    if (summary.createdBy !== caller) {
+      throw new XrpcError(403, 'NotAuthorized', "Only the community's creator may update it")
+    }
+    const edit = await readEdit(name === undefined ? fields : { displayName: name, ...fields })
+    return this.#turns.take(summary.did, () =>
+      this.#revise({ by: 'did', value: summary.did }, edit),
+    )
+  }
+
+  async #found(handle: string, version: Version): Promise<string> {
+    const { store, host } = this.#parts
+    const did = host ? await host.create(handle, version) : `did:web:${handle}`
+    if (await store.insert({ did, handle, onPds: host ? 1 : 0 }, version)) return did
+    await host?.restore(did)
+    throw nameTaken()
+  }
+
+  /** Starts over if another replica stored a change meanwhile, so that both changes hold. */
+  async #revise(reference: Reference, edit: Edit) {
+    const { store, host } = this.#parts
+    for (let round = 0; round < MAX_ROUNDS; round++) {
+      const stored = (await store.find(reference)) as Community
+      if (stored.onPds && !host) throw new PdsError(`${stored.handle} is on a PDS: set PDS_URL`)
+      const version =
+        stored.onPds && host ? await host.update(stored, edit) : applyEdit(stored.profile, edit)
+      if (version.cid === stored.cid || (await store.replace(stored, version))) {
+        const { did, handle } = stored
+        return { uri: profileUri(did), cid: version.cid, did, handle }
+      }
+    }
+    throw unavailable('overloaded')
+  }
+}

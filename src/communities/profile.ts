@@ -1,0 +1,96 @@
+import { recordCid } from '../encoding/cid.js'
+import { invalidRequest } from '../errors.js'
+import { assertValidRecord } from '../lexicons.js'
+import type { Visibility } from '../storage/schema.js'
+import {
+  type BlobRef,
+  blobRefOf,
+  decodeImage,
+  IMAGE_FIELDS,
+  type Image,
+  type ImageField,
+} from './images.js'
+
+export const PROFILE = 'social.coves.community.profile'
+
+interface Settings {
+  displayName?: string
+  description?: string
+  visibility: Visibility
+  rules?: string[]
+  categories?: string[]
+  language?: string
+  allowExternalDiscovery: boolean
+  moderationType?: string
+  contentWarnings?: string[]
+}
+
+/** The record, in atproto's JSON form. */
+export interface Profile extends Settings, Partial<Record<ImageField, BlobRef>> {
+  $type: typeof PROFILE
+  name: string
+  createdAt: string
+  createdBy: string
+  hostedBy: string
+}
+
+export type ProfileInput = Partial<Settings & Record<`${ImageField}${'Blob' | 'MimeType'}`, string>>
+
+/** What one call changes. An empty string removes its field. */
+export interface Edit {
+  fields: Partial<Settings & Record<ImageField, BlobRef | ''>>
+  images: Image[]
+}
+
+/** One version of a profile, with those of its images that may not be stored yet. */
+export interface Version {
+  profile: Profile
+  cid: string
+  images: Image[]
+}
+
+export function newProfile(name: string, createdBy: string, hostedBy: string): Profile {
+  return {
+    $type: PROFILE,
+    name,
+    createdAt: new Date().toISOString(),
+    createdBy,
+    hostedBy,
+    visibility: 'public',
+    allowExternalDiscovery: true,
+  }
+}
+
+export async function readEdit(input: ProfileInput): Promise<Edit> {
+  const { avatarBlob, avatarMimeType, bannerBlob, bannerMimeType, ...settings } = input
+  const edit: Edit = { fields: settings, images: [] }
+  for (const [field, blob, mimeType] of [
+    ['avatar', avatarBlob, avatarMimeType],
+    ['banner', bannerBlob, bannerMimeType],
+  ] as const) {
+    if (blob) {
+      const image = await decodeImage(field, blob, mimeType)
+      edit.fields[field] = blobRefOf(image)
+      edit.images.push(image)
+    } else if (blob === '') edit.fields[field] = ''
+    else if (mimeType) throw invalidRequest(`${field}Blob is required with ${field}MimeType`)
+  }
+  return edit
+}
+
+export function applyEdit(profile: Profile, { fields, images }: Edit): Version {
+  const entries = Object.entries({ ...profile, ...fields }).filter(([, value]) => value !== '')
+  const edited = Object.fromEntries(entries) as unknown as Profile
+  assertValidRecord(edited)
+  const cids = imageCids(edited)
+  const used = images.filter(({ cid }) => cids.includes(cid))
+  return { profile: edited, cid: recordCid(edited), images: used }
+}
+
+export function imageCids(profile: Profile): string[] {
+  return IMAGE_FIELDS.flatMap((field) => profile[field]?.ref.$link ?? [])
+}
+
+export function profileUri(did: string): string {
+  return `at://${did}/${PROFILE}/self`
+}
