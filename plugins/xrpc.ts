@@ -1,0 +1,45 @@
+import type { FastifyContextConfig, FastifyReply, FastifyRequest } from 'fastify'
+import fp from 'fastify-plugin'
+import type { Auth } from '../src/auth/types.js'
+import type { JsonObject } from '../src/encoding/json.js'
+import { inputReader, methodOf, verbOf } from '../src/lexicons.js'
+
+type Handler<Input, Request> = (input: Input, request: Request, reply: FastifyReply) => unknown
+
+type SignedInRequest = FastifyRequest & { userDid: string; auth: Auth }
+
+type Method<Input> = Pick<FastifyContextConfig, 'needsScope' | 'rateLimit'> & {
+  bodyLimit?: number
+} & (
+    | { auth: 'required'; handler: Handler<Input, SignedInRequest> }
+    | { auth: 'optional' | 'none'; handler: Handler<Input, FastifyRequest> }
+  )
+
+declare module 'fastify' {
+  interface FastifyInstance {
+    /** Adds a method. Its lexicon gives the verb, and checks the input that the handler gets. */
+    xrpc<Input = undefined>(nsid: string, method: Method<Input>): void
+    xrpcMethods: { id: string; verb: string; auth: string; description?: string }[]
+  }
+}
+
+export default fp(async (app) => {
+  app.decorate('xrpcMethods', [])
+
+  app.decorate('xrpc', <Input>(nsid: string, { handler, bodyLimit, ...config }: Method<Input>) => {
+    const verb = verbOf(nsid)
+    const read = inputReader(nsid)
+    app.route({
+      method: verb,
+      url: `/xrpc/${nsid}`,
+      bodyLimit,
+      config: { nsid, rateLimit: verb === 'GET' ? 'reads' : 'writes', ...config },
+      handler(request, reply) {
+        const source = verb === 'GET' ? request.query : (request.body ?? {})
+        return handler(read(source as JsonObject) as Input, request as SignedInRequest, reply)
+      },
+    })
+    const { description } = methodOf(nsid)
+    app.xrpcMethods.push({ id: nsid, verb, auth: config.auth, description })
+  })
+})

@@ -1,0 +1,13 @@
+import type { FastifyInstance } from 'fastify'
+import { Refusal } from '../../src/auth/refusal.js'
+import type { ListParams } from '../../src/communities/directory.js'
+
+export default function list(app: FastifyInstance): void {
+  app.xrpc<ListParams>('social.coves.community.list', {
+    auth: 'optional',
+    handler(params, { userDid }) {
+      if (params.subscribed && !userDid) throw new Refusal('missing_header')
+      return app.communities.directory.list(userDid, params)
+    },
+  })
+}

@@ -1,0 +1,9 @@
+import type { FastifyInstance } from 'fastify'
+
+export default function subscribe(app: FastifyInstance): void {
+  app.xrpc<{ community: string; contentVisibility: number }>('social.coves.community.subscribe', {
+    auth: 'required',
+    handler: ({ community, contentVisibility }, { auth }) =>
+      app.communities.subscriptions.subscribe(auth, community, contentVisibility),
+  })
+}

@@ -1,0 +1,31 @@
+import getSession from './auth/get-session.js'
+import revoke from './auth/revoke.js'
+import create from './community/create.js'
+import get from './community/get.js'
+import getImage from './community/get-image.js'
+import list from './community/list.js'
+import search from './community/search.js'
+import subscribe from './community/subscribe.js'
+import unsubscribe from './community/unsubscribe.js'
+import update from './community/update.js'
+import didDocuments from './did-documents.js'
+import health from './health.js'
+import home from './home.js'
+import protectedResource from './protected-resource.js'
+
+export const routes = [
+  create,
+  update,
+  subscribe,
+  unsubscribe,
+  get,
+  getImage,
+  list,
+  search,
+  getSession,
+  revoke,
+  home,
+  health,
+  didDocuments,
+  protectedResource,
+]

@@ -1,0 +1,106 @@
+import sensible from '@fastify/sensible'
+import Fastify, { type FastifyInstance } from 'fastify'
+import type { DestinationStream } from 'pino'
+import auth from '../plugins/auth.js'
+import body, { BODY_LIMITS } from '../plugins/body.js'
+import connections, { connectionOptions } from '../plugins/connections.js'
+import cors from '../plugins/cors.js'
+import errors, { sendError } from '../plugins/errors.js'
+import housekeeping from '../plugins/housekeeping.js'
+import logging, { loggingOptions } from '../plugins/logging.js'
+import metricsServer from '../plugins/metrics.js'
+import overload from '../plugins/overload.js'
+import rateLimit from '../plugins/rate-limit.js'
+import xrpc from '../plugins/xrpc.js'
+import { routes } from '../routes/index.js'
+import { createGuard, type Guard, operatorUrls } from './auth/index.js'
+import { type Communities, createCommunities } from './communities/index.js'
+import type { Config } from './config.js'
+import { createLimits } from './limits/index.js'
+import type { Fetch } from './net/fetch.js'
+import { GuardedFetcher } from './net/guarded-fetch.js'
+import type { Database } from './storage/database.js'
+import { openStores } from './storage/index.js'
+import { replayStore } from './storage/replay-stores.js'
+import { startWarnings } from './warnings.js'
+
+declare module 'fastify' {
+  interface FastifyInstance {
+    config: Config
+    database: Database
+    guard: Guard
+    communities: Communities
+  }
+}
+
+export interface AppOptions {
+  /** Replaces the guarded fetch. */
+  fetch?: Fetch
+  /** Replaces standard output. */
+  logStream?: DestinationStream
+}
+
+/** Builds the server, ready to listen. Closing it closes all that it opened. */
+export async function buildApp(config: Config, options: AppOptions = {}): Promise<FastifyInstance> {
+  const { proxies } = config
+  const app = Fastify({
+    ...connectionOptions,
+    ...loggingOptions(config.logLevel, options.logStream),
+    bodyLimit: BODY_LIMITS.default,
+    frameworkErrors: sendError,
+    // Only the nearest hops: a client can write anything at the far end of X-Forwarded-For.
+    trustProxy: Array.isArray(proxies) ? proxies : proxies > 0 && ((_ip, hop) => hop < proxies),
+  })
+  try {
+    await assemble(app, config, options)
+    return app
+  } catch (error) {
+    await app.close()
+    throw error
+  }
+}
+
+async function assemble(app: FastifyInstance, config: Config, options: AppOptions): Promise<void> {
+  const { database, redis, close } = await openStores(config)
+  app.addHook('onClose', close)
+  for (const warning of await startWarnings(config, redis)) app.log.warn(warning)
+
+  const metrics = config.metricsPort ? new (await import('./metrics.js')).Metrics() : undefined
+  const fetcher = new GuardedFetcher({
+    operatorUrls: operatorUrls(config),
+    allowPrivateNetwork: config.auth.allowPrivateNetwork,
+    onOutcome: (outcome) => metrics?.fetches.inc({ outcome }),
+  })
+  app.addHook('onClose', async () => fetcher.close())
+  const { fetch = fetcher.fetch } = options
+
+  const limits = createLimits(config.rateLimits, redis)
+  const guard = await createGuard(config, {
+    database,
+    fetch,
+    replays: replayStore(database, redis),
+  })
+  const communities = createCommunities(config, { database, fetch, creates: limits.creates })
+  app.decorate('config', config)
+  app.decorate('database', database)
+  app.decorate('guard', guard)
+  app.decorate('communities', communities)
+
+  if (metrics && config.metricsPort) {
+    metrics.watch(guard.caches)
+    await app.register(metricsServer, { metrics, host: config.host, port: config.metricsPort })
+  }
+  await app.register(sensible)
+  await app.register(connections)
+  await app.register(logging)
+  await app.register(housekeeping, { caches: guard.caches, database })
+  // A request meets these in this order.
+  await app.register(cors)
+  await app.register(errors, { publicUrl: config.publicUrl })
+  await app.register(overload, { maxDelayMs: config.overloadDelayMs })
+  await app.register(auth, { guard, limits, metrics })
+  await app.register(rateLimit, { limits })
+  await app.register(body)
+  await app.register(xrpc)
+  for (const addRoute of routes) addRoute(app)
+}

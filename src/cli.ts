@@ -1,0 +1,76 @@
+#!/usr/bin/env node
+import { Command } from 'commander'
+import { readEnvironment } from './config/env-file.js'
+import { type Config, loadConfig } from './config.js'
+import { OperatorError, rootCause, XrpcError } from './errors.js'
+import { manifest } from './manifest.js'
+
+// Each command is imported when it runs, so that it loads only what it needs.
+const settings = (): Config => loadConfig(readEnvironment())
+const revoking = () => import('./commands/revoke.js')
+
+const program = new Command(manifest.name)
+  .description(`${manifest.description}.\nSettings come from the environment, then from .env.`)
+  .version(manifest.version)
+  .showHelpAfterError('(add --help for usage)')
+
+program
+  .command('serve', { isDefault: true })
+  .description('run the server (the default)')
+  .allowExcessArguments()
+  .action(async (_options, { args: [unknown] }) => {
+    if (unknown) program.error(`error: unknown command '${unknown}'`)
+    await (await import('./commands/serve.js')).serve(settings())
+  })
+
+program
+  .command('check-token')
+  .description("run the server's checks on a token, without using it up")
+  .argument('[token]', 'read from standard input if absent or -')
+  .option('-m, --method <nsid>', "the method to check for (default: the token's lxm, or create)")
+  .action(async (token, { method }) => {
+    const { checkToken } = await import('./commands/check-token.js')
+    process.exitCode = (await checkToken(settings(), token, method)) ? 0 : 1
+  })
+
+const revoke = program.command('revoke').description('revoke tokens, or block a DID or an issuer')
+revoke
+  .command('token')
+  .description('revoke one token')
+  .argument('[token]', 'read from standard input if absent or -')
+  .action(async (token) => (await revoking()).revokeToken(settings(), token))
+revoke
+  .command('did')
+  .description('revoke every token issued to a DID so far')
+  .argument('<did>')
+  .action(async (did) => (await revoking()).revokeDid(settings(), did))
+revoke
+  .command('block')
+  .description('refuse a DID, or everyone whom an issuer or PDS vouches for, until undone')
+  .argument('<did-or-url>')
+  .action(async (subject) => (await revoking()).block(settings(), subject))
+revoke
+  .command('list')
+  .description('list revocations and blocks')
+  .action(async () => (await revoking()).list(settings()))
+revoke
+  .command('undo')
+  .description('remove a revocation or block')
+  .argument('<id>', 'as shown by list')
+  .action(async (id) => (await revoking()).undo(settings(), id))
+
+program
+  .command('copy-database')
+  .description('copy a SQLite database into an empty PostgreSQL one')
+  .argument('<from>', 'sqlite:<path>')
+  .argument('<to>', 'a postgres:// URL')
+  .action(async (from, to) => (await import('./commands/copy-database.js')).copy(from, to))
+
+try {
+  await program.parseAsync()
+} catch (error) {
+  if (error instanceof OperatorError) console.error(error.message)
+  else if (error instanceof XrpcError) console.error(`${error.message} (${rootCause(error)})`)
+  else throw error
+  process.exitCode = 1
+}

@@ -1,0 +1,77 @@
+import { existsSync } from 'node:fs'
+import { isDid } from '@atproto/did'
+import { claimedDid, optionalTime } from '../auth/claims.js'
+import { parseIssuer } from '../auth/issuer.js'
+import { Jwt } from '../auth/jwt.js'
+import { Refusal } from '../auth/refusal.js'
+import { revokedUntil } from '../auth/revocations.js'
+import type { Config } from '../config.js'
+import { OperatorError } from '../errors.js'
+import { openDatabase } from '../storage/database.js'
+import { type Revocation, RevocationStore } from '../storage/revocation-store.js'
+import { print, readToken } from './terminal.js'
+
+export async function revokeToken(config: Config, argument: string | undefined): Promise<void> {
+  const { did, id, until } = identify(await readToken(argument))
+  show(await withStore(config, (store) => store.addToken(did, id, until)))
+}
+
+export async function revokeDid(config: Config, did: string): Promise<void> {
+  if (!isDid(did)) throw new OperatorError('give a DID, such as did:plc:… or did:web:…')
+  show(await withStore(config, (store) => store.addAll(did)))
+}
+
+export async function block(config: Config, text: string): Promise<void> {
+  const subject = isDid(text) ? text : parseIssuer(text)
+  if (!subject) throw new OperatorError("give a DID, or an issuer's or PDS's URL")
+  show(await withStore(config, (store) => store.addBlock(subject)))
+}
+
+export async function list(config: Config): Promise<void> {
+  const revocations = await withStore(config, (store) => store.list())
+  for (const revocation of revocations) show(revocation)
+  if (revocations.length === 0) console.error('Nothing is revoked or blocked.')
+}
+
+export async function undo(config: Config, id: string): Promise<void> {
+  const removed = await withStore(config, (store) => store.remove(id))
+  if (!removed) throw new OperatorError('nothing has that id; see: coves-appview revoke list')
+  print(`Undone: ${removed.kind} ${removed.subject}`)
+}
+
+function identify(compact: string): { did: string; id: string; until: number | null } {
+  try {
+    const token = new Jwt(compact)
+    const did = claimedDid(token)
+    if (!did) throw new OperatorError('the token names no DID, so it is refused already')
+    return { did, id: token.id, until: revokedUntil(optionalTime(token, 'exp')) }
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error
+    throw new OperatorError(`that is not a usable token: ${error.detail ?? error.reason}`)
+  }
+}
+
+async function withStore<T>(
+  config: Config,
+  job: (store: RevocationStore) => Promise<T>,
+): Promise<T> {
+  const { database: location } = config
+  // Run from the wrong folder, the command would otherwise succeed and reach no server.
+  if (location.dialect === 'sqlite' && !existsSync(location.path)) {
+    console.error(
+      `Warning: making a new database at ${location.path}. Is DATABASE_URL the server's?`,
+    )
+  }
+  const database = await openDatabase(location)
+  try {
+    return await job(new RevocationStore(database))
+  } finally {
+    await database.close()
+  }
+}
+
+function show(revocation: Revocation | undefined): void {
+  if (!revocation) return
+  const { id, kind, revokedAt, subject } = revocation
+  print(`${id}  ${kind.padEnd(5)}  ${new Date(revokedAt).toISOString()}  ${subject}`)
+}

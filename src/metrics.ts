@@ -1,0 +1,70 @@
+import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client'
+import type { Cache } from './net/bounded-map.js'
+
+const SECONDS = [0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10]
+
+/** Every label's values come from a fixed list in the code, never from a request. */
+export class Metrics {
+  readonly registry = new Registry()
+
+  readonly auth = new Counter({
+    name: 'coves_auth_total',
+    help: 'Credentials judged, by kind and by outcome: ok, or the reason code',
+    labelNames: ['kind', 'outcome'],
+    registers: [this.registry],
+  })
+  readonly authDuration = new Histogram({
+    name: 'coves_auth_duration_seconds',
+    help: 'Time to judge a credential, fetches included',
+    labelNames: ['kind'],
+    buckets: SECONDS,
+    registers: [this.registry],
+  })
+  readonly requestDuration = new Histogram({
+    name: 'coves_http_request_duration_seconds',
+    help: 'Time to answer a request',
+    labelNames: ['route', 'status'],
+    buckets: SECONDS,
+    registers: [this.registry],
+  })
+  readonly fetches = new Counter({
+    name: 'coves_outbound_fetches_total',
+    help: 'Outbound fetches, by outcome',
+    labelNames: ['outcome'],
+    registers: [this.registry],
+  })
+  readonly rateLimited = new Counter({
+    name: 'coves_rate_limited_total',
+    help: 'Requests refused with 429, by limit',
+    labelNames: ['limit'],
+    registers: [this.registry],
+  })
+
+  constructor() {
+    collectDefaultMetrics({ register: this.registry })
+  }
+
+  /** Caches keep their own counts, which are read only when scraped. */
+  watch(caches: Cache[]): void {
+    const common = { labelNames: ['cache'], registers: [this.registry] }
+    for (const count of ['hits', 'misses'] as const) {
+      new Counter({
+        ...common,
+        name: `coves_cache_${count}_total`,
+        help: `Cache ${count}`,
+        collect() {
+          this.reset()
+          for (const cache of caches) this.inc({ cache: cache.name }, cache[count])
+        },
+      })
+    }
+    new Gauge({
+      ...common,
+      name: 'coves_cache_entries',
+      help: 'Entries in each cache',
+      collect() {
+        for (const cache of caches) this.set({ cache: cache.name }, cache.size)
+      },
+    })
+  }
+}
