@@ -1,0 +1,59 @@
+import { Agent, request } from 'node:http'
+import { buffer } from 'node:stream/consumers'
+import { lexicons } from '#src/lexicons.js'
+import { User } from './network.js'
+
+export const GET_SESSION = 'social.coves.auth.getSession'
+
+/** `create` → `social.coves.community.create`, `revoke` → `social.coves.auth.revoke`. */
+export function nsidOf(name) {
+  if (name.includes('.')) return name
+  return `social.coves.${['getSession', 'revoke'].includes(name) ? 'auth' : 'community'}.${name}`
+}
+
+/** Real HTTP. Every 200 from a method is checked against its lexicon. */
+export class Client {
+  #agent = new Agent({ keepAlive: true, maxSockets: 128 })
+
+  constructor(t, url) {
+    this.url = url
+    t.teardown(() => this.#agent.destroy())
+  }
+
+  /** Sends exactly these headers. */
+  async send(path, { method = 'GET', headers, body } = {}) {
+    const response = await new Promise((resolve, reject) => {
+      const options = { agent: this.#agent, method, headers, path }
+      request(this.url, options, resolve).on('error', reject).end(body)
+    })
+    const bytes = await buffer(response)
+    const isJson = bytes.length > 0 && response.headers['content-type']?.includes('json')
+    const { statusCode: status } = response
+    return { status, headers: response.headers, body: isJson ? JSON.parse(bytes) : bytes }
+  }
+
+  /** `caller` is a token, a User (who sends a new service token), or nothing. */
+  async call(name, caller, input = {}, extraHeaders = {}) {
+    const nsid = nsidOf(name)
+    const token = caller instanceof User ? caller.service(nsid) : caller
+    const headers = { ...(token && { authorization: `Bearer ${token}` }), ...extraHeaders }
+    const given = Object.entries(input).filter(([, value]) => value !== undefined)
+    const answer =
+      lexicons.getDef(nsid).type === 'query'
+        ? await this.send(`/xrpc/${nsid}?${new URLSearchParams(given)}`, { headers })
+        : await this.send(`/xrpc/${nsid}`, {
+            method: 'POST',
+            headers: { 'content-type': 'application/json', ...headers },
+            body: JSON.stringify(input),
+          })
+    if (answer.status === 200) lexicons.assertValidXrpcOutput(nsid, answer.body)
+    return answer
+  }
+
+  /** As `call`, for a step that must succeed. Returns the body. */
+  async ok(name, ...rest) {
+    const { status, body } = await this.call(name, ...rest)
+    if (status !== 200) throw new Error(`${name} answered ${status} ${JSON.stringify(body)}`)
+    return body
+  }
+}
