@@ -1,7 +1,7 @@
 import { RpcPermission } from '@atproto/oauth-scopes'
 import { InsufficientScope, Refusal } from './refusal.js'
 
-type RpcCall = Parameters<typeof RpcPermission.scopeNeededFor>[0]
+type RpcCall = Parameters<RpcPermission['matches']>[0]
 
 export function checkAtprotoScope(scope: string): void {
   if (!scope.split(' ').includes('atproto')) throw new Refusal('missing_atproto_scope')
@@ -14,7 +14,8 @@ export function checkMethodScope(scope: string, service: string, method: string 
   if (method === undefined) throw new InsufficientScope('transition:generic')
   const call = { aud: service, lxm: method } as RpcCall
   if (!words.some((word) => permits(word, call))) {
-    throw new InsufficientScope(RpcPermission.scopeNeededFor(call))
+    // The library would leave the % of a did:web's port unescaped, and then not read it back.
+    throw new InsufficientScope(`rpc:${method}?aud=${service.replace(/[%#]/g, encodeURIComponent)}`)
   }
 }
 

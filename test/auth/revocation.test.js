@@ -1,0 +1,80 @@
+import t from 'tap'
+import { sweepExpired } from '#src/storage/sweep.js'
+import { tally, times } from '../helpers/auth.js'
+import { build } from '../helpers/build.js'
+import { nsidOf } from '../helpers/client.js'
+import { fakeClock, MINUTE } from '../helpers/clock.js'
+import { now, respell } from '../helpers/keys.js'
+
+const bare = { jti: undefined, iat: undefined }
+
+t.test('{} revokes the presented token and no other, for good', async (t) => {
+  const { server, network, env, app, alice } = await build(t)
+  const tokens = [alice.oauth(), alice.oauth(bare), alice.session()]
+  const others = [alice.oauth(), alice.session({ exp: now() + 100 }), alice]
+  for (const token of tokens) {
+    t.equal(await server.outcome('getSession', token), 'ok')
+    t.strictSame(await server.ok('revoke', token), { success: true })
+    t.equal(await server.outcome('getSession', token), 'revoked')
+  }
+  const service = alice.service(nsidOf('revoke'))
+  await server.ok('revoke', service)
+  t.equal(await server.outcome('revoke', service), 'revoked')
+
+  await app.close()
+  const restarted = (await build(t, env, { network })).server
+  for (const token of [...tokens, respell(tokens[0], 'ES256')]) {
+    t.equal(await restarted.outcome('getSession', token), 'revoked')
+  }
+  for (const token of others) t.equal(await restarted.outcome('getSession', token), 'ok')
+})
+
+t.test('{all: true} revokes every kind issued so far, and none issued after', async (t) => {
+  const { server, alice, bob } = await build(t)
+  const service = (claims) => alice.service(nsidOf('getSession'), claims)
+  const tokens = [
+    alice.oauth(),
+    alice.oauth(bare),
+    alice.session(),
+    service(),
+    service({ iat: undefined }),
+  ]
+  const fromFastClock = alice.oauth({ iat: now() + 20 })
+  for (const token of tokens) await server.ok('getSession', token)
+
+  await server.ok('revoke', fromFastClock, { all: true })
+  for (const token of [...tokens, fromFastClock]) {
+    t.equal(await server.outcome('getSession', token), 'revoked')
+  }
+  for (const token of [alice.oauth(), alice.session(), alice, bob]) {
+    t.equal(await server.outcome('getSession', token), 'ok')
+  }
+})
+
+t.test('all must be a boolean', async (t) => {
+  const { server, alice } = await build(t)
+  const token = alice.oauth()
+  t.equal(
+    (await server.call('revoke', token, { all: 'true' })).body.message,
+    'all must be a boolean',
+  )
+  t.equal(await server.outcome('getSession', token), 'ok')
+})
+
+t.test('a caller holds 101 rows at most, and expired ones are swept', async (t) => {
+  const clock = fakeClock(t)
+  const { server, app, alice } = await build(t)
+  const rows = () => app.database.read.selectFrom('revocations').select('kind').execute()
+
+  const outcomes = await times(105, () => server.outcome('revoke', alice.oauth()))
+  t.strictSame(tally(outcomes), { ok: 100, TooManyRevocations: 5 })
+  for (const _again of [1, 2]) {
+    await server.ok('revoke', alice.oauth(), { all: true })
+    clock.tick(MINUTE)
+  }
+  t.equal((await rows()).length, 101)
+
+  clock.tick(15 * MINUTE)
+  await sweepExpired(app.database)
+  t.same(await rows(), [{ kind: 'all' }])
+})

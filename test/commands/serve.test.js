@@ -1,0 +1,56 @@
+import { existsSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { manifest } from '#src/manifest.js'
+import { Client } from '../helpers/client.js'
+import { eventually, freePort, Site } from '../helpers/loopback.js'
+import { cli, launch, spawnServer } from '../helpers/process.js'
+import { scratchFolder } from '../helpers/stores.js'
+
+const plc = await new Site().start(t)
+const env = { PLC_DIRECTORY_URL: plc.url }
+
+t.test('with no subcommand it serves, with settings from .env, until a signal', async (t) => {
+  const cwd = scratchFolder(t)
+  const port = await freePort()
+  writeFileSync(join(cwd, '.env'), `PORT=${port}\n`)
+  const run = await spawnServer(t, env, { cwd })
+  t.equal((await run.server.send('/')).body.did, `did:web:localhost%3A${port}`)
+  t.ok(existsSync(join(cwd, 'data/coves.sqlite')))
+  t.equal(await run.stop('SIGINT'), 0)
+})
+
+t.test('what stops the start is one line that names the setting', async (t) => {
+  for (const [name, value] of [
+    ['PORT', 'eighty'],
+    ['PORT', plc.port],
+    ['METRICS_PORT', plc.port],
+    ['DATABASE_URL', 'sqlite:.'],
+    ['DATABASE_URL', `postgres://127.0.0.1:${await freePort()}/none`],
+    ['REDIS_URL', `redis://127.0.0.1:${await freePort()}`],
+  ]) {
+    const run = await cli(t, [], { ...env, PORT: '0', [name]: value })
+    t.match(run, { code: 1, stderr: new RegExp(`^.*${name}.*\n$`) })
+  }
+})
+
+t.test('--help, --version and a mistyped command', async (t) => {
+  t.match(await cli(t, ['--help'], env), {
+    code: 0,
+    stdout: /serve.*check-token.*revoke.*copy-database/s,
+  })
+  t.match(await cli(t, ['--version'], env), { code: 0, stdout: `${manifest.version}\n` })
+  t.match(await cli(t, ['check-tokn'], env), { code: 1, stderr: 'unknown command' })
+})
+
+t.test('npm run dev prints a curl command that passes full verification', async (t) => {
+  const run = launch(t, [], { PORT: await freePort() }, { script: 'dev/main.js' })
+  const [, url, authorization, body] = await eventually(() =>
+    /^curl -X POST (\S+) -H "Authorization: (.+)" -d '(.+)'$/m.exec(run.stdout),
+  )
+  const { origin, pathname } = new URL(url)
+  const post = (authorization) =>
+    new Client(t, origin).send(pathname, { method: 'POST', headers: { authorization }, body })
+  t.equal((await post(authorization.slice(0, -4))).status, 401)
+  t.equal((await post(authorization)).status, 200)
+})

@@ -1,0 +1,148 @@
+import { once } from 'node:events'
+import { connect } from 'node:net'
+import { text } from 'node:stream/consumers'
+import { gzipSync } from 'node:zlib'
+import t from 'tap'
+import { build } from '../helpers/build.js'
+
+const CREATE = '/xrpc/social.coves.community.create'
+const fail = () => Promise.reject(new Error('secret detail'))
+const { server, alice } = await build(
+  t,
+  {},
+  { extend: (app) => void app.get('/fail', { config: { auth: 'none' } }, fail) },
+)
+
+function post(body, headers, path = CREATE) {
+  const authorization = `Bearer ${alice.oauth()}`
+  return server.send(path, { method: 'POST', body, headers: { authorization, ...headers } })
+}
+
+async function raw(request) {
+  const socket = connect(new URL(server.url).port, '127.0.0.1')
+  await once(socket, 'connect')
+  socket.write(request)
+  const [head, body] = (await text(socket)).split('\r\n\r\n')
+  return { status: Number(head.split(' ')[1]), body: JSON.parse(body) }
+}
+
+function isError(t, { status, body }, expected, error, message) {
+  t.strictSame([status, Object.keys(body), body.error], [expected, ['error', 'message'], error])
+  t.match(body.message, message)
+}
+
+t.test('a JSON body is read as people send it', async (t) => {
+  let count = 0
+  const json = () => JSON.stringify({ name: `n${count++}`, displayName: 'é' })
+  for (const [body, type] of [
+    [json()],
+    [json(), 'Application/JSON; charset=UTF-8'],
+    [json(), 'text/plain;charset=UTF-8'],
+    [json(), 'application/x-www-form-urlencoded'],
+    [`\ufeff${json()}\r\n`, 'application/json'],
+    [Buffer.from(`\ufeff${json()}`, 'utf16le'), 'application/json'],
+    [Buffer.from(json(), 'latin1'), 'application/json; charset=iso-8859-1'],
+  ]) {
+    const { did: community } = (await post(body, type && { 'content-type': type })).body
+    t.equal((await server.ok('get', undefined, { community })).displayName, 'é', type)
+  }
+})
+
+t.test('a body that cannot be read', async (t) => {
+  const good = '{"name":"good"}'
+  const deep = `{"name":"deep","x":${'['.repeat(32)}${']'.repeat(32)}}`
+  isError(t, await post(''), 400, 'InvalidRequest', 'name is required')
+  isError(t, await post('name=form'), 400, 'InvalidRequest', 'must be valid JSON')
+  isError(t, await post('null'), 400, 'InvalidRequest', 'must be a JSON object')
+  isError(t, await post(deep), 400, 'InvalidRequest', 'deeper than 32')
+  isError(t, await post(Buffer.from('{"name":"é"}', 'latin1')), 400, 'InvalidRequest', 'UTF-8')
+  for (const type of ['application/xml', 'nonsense', 'text/plain; charset=nonsense']) {
+    isError(
+      t,
+      await post(good, { 'content-type': type }),
+      415,
+      'UnsupportedMediaType',
+      'application/json',
+    )
+  }
+  isError(
+    t,
+    await post(gzipSync(good), { 'content-encoding': 'gzip' }),
+    415,
+    'UnsupportedMediaType',
+    'compressed',
+  )
+  for (const headers of [{}, { 'transfer-encoding': 'chunked' }]) {
+    isError(t, await post(good.padEnd(5_242_881), headers), 413, 'PayloadTooLarge', '5242880 bytes')
+  }
+  const subscribe = '/xrpc/social.coves.community.subscribe'
+  isError(t, await post(good.padEnd(65_537), {}, subscribe), 413, 'PayloadTooLarge', '65536 bytes')
+  t.equal((await post(good)).status, 200)
+})
+
+t.test('wrong verbs and paths', async (t) => {
+  const wrongVerb = await server.send(CREATE)
+  isError(t, wrongVerb, 405, 'MethodNotAllowed', 'POST')
+  t.equal(wrongVerb.headers.allow, 'POST')
+  isError(
+    t,
+    await post('{', {}, '/xrpc/social.coves.community.get?a=b'),
+    405,
+    'MethodNotAllowed',
+    'GET',
+  )
+  isError(t, await server.send(CREATE, { method: 'PURGE' }), 405, 'MethodNotAllowed', 'POST')
+  isError(
+    t,
+    await post('{', {}, '/xrpc/social.coves.post.create'),
+    501,
+    'MethodNotImplemented',
+    'No such',
+  )
+  isError(t, await server.send('/metrics'), 404, 'NotFound', 'No such')
+  isError(t, await server.send('/xrpc/%zz'), 400, 'InvalidRequest', 'malformed')
+})
+
+t.test('a fault of ours shows in the log and not in the answer', async (t) => {
+  isError(t, await server.send('/fail'), 500, 'InternalServerError', /^Internal server error$/)
+  t.match(server.logs.at(-1), { level: 50, detail: 'secret detail', stack: /http\.test\.js/ })
+})
+
+t.test('what the HTTP parser refuses is JSON too', async (t) => {
+  isError(t, await raw('NONSENSE\r\n\r\n'), 400, 'InvalidRequest', 'not valid HTTP')
+  isError(
+    t,
+    await raw(`GET / HTTP/1.1\r\nx: ${'x'.repeat(16_384)}\r\n\r\n`),
+    431,
+    'HeadersTooLarge',
+    '16384',
+  )
+  isError(t, await raw('GET / HTTP/1.1\r\nhost: slow'), 408, 'RequestTimeout', '10 s')
+})
+
+t.test('CORS', async (t) => {
+  const origin = 'https://app.test'
+  const asked = 'authorization,dpop,content-type'
+  const preflight = await server.send(CREATE, {
+    method: 'OPTIONS',
+    headers: {
+      origin,
+      'access-control-request-method': 'POST',
+      'access-control-request-headers': asked,
+    },
+  })
+  t.equal(preflight.status, 204)
+  t.match(preflight.headers, {
+    'access-control-allow-headers': asked,
+    'access-control-allow-methods': 'POST',
+  })
+
+  for (const path of ['/', '/xrpc/social.coves.auth.getSession', '/xrpc/unknown']) {
+    const { headers } = await server.send(path, { headers: { origin } })
+    t.equal(headers['access-control-allow-origin'], '*')
+    t.match(
+      headers['access-control-expose-headers'],
+      /WWW-Authenticate, DPoP-Nonce, Retry-After, RateLimit-Limit/,
+    )
+  }
+})

@@ -1,0 +1,82 @@
+import t from 'tap'
+import { build } from '../helpers/build.js'
+
+const { server, alice, bob } = await build(t)
+for (const input of [
+  { name: 'retro-gaming', description: 'Consoles AND cartridges, 100% old', categories: ['games'] },
+  { name: 'cafe', displayName: 'Café Crème', description: "L'été à Łódź, Straße", language: 'fr' },
+  { name: 'world', description: 'Привет 東京タワー 한국어 हिन्दी 🎮 games' },
+  { name: 'unlisted-gaming', visibility: 'unlisted' },
+  { name: 'private-gaming', visibility: 'private' },
+]) {
+  await server.ok('create', alice, input)
+}
+await server.ok('subscribe', bob, { community: '!retro-gaming@coves.test' })
+
+async function found(q, params) {
+  const { communities } = await server.ok('search', alice, { q, ...params })
+  return communities.map(({ name }) => name).join(' ')
+}
+
+t.test('word prefixes match, in any case and with any accents', async (t) => {
+  const queries = {
+    'retro-gaming': ['retro', 'GAMING', 'retro-gam', 'cart cons', '100'],
+    cafe: ['creme', 'CRÈME', 'cre\u0300me', 'ete', 'lodz', 'strasse', 'ｃａｆｅ'],
+    world: ['приВЕТ', '東京', 'タワー', '한국', 'हिन्', '🎮'],
+    'retro-gaming world': ['gam'],
+    '': ['aming', 'retro creme', 'unlisted', 'private', '大阪'],
+  }
+  for (const [expected, list] of Object.entries(queries)) {
+    for (const q of list) t.equal(await found(q), expected, q)
+  }
+})
+
+t.test('wildcards, quotes and operators are text', async (t) => {
+  for (const q of [
+    '%',
+    '_',
+    '*',
+    '"',
+    "'",
+    '\\',
+    ':*',
+    '()',
+    'retro OR cafe',
+    'retro NOT cafe',
+    'retro | cafe',
+    'NEAR(retro old)',
+    'r_tro',
+    'search_text:retro',
+  ]) {
+    t.equal(await found(q), '', q)
+  }
+  for (const q of ['AND', '100%', '"retro', '-retro', '!retro &', "retro'); --"]) {
+    t.equal(await found(q), 'retro-gaming', q)
+  }
+})
+
+t.test('filters and pages', async (t) => {
+  t.equal(await found('gam', { category: 'games' }), 'retro-gaming')
+  t.equal(await found('c', { language: 'fr' }), 'cafe')
+  const { communities, cursor } = await server.ok('search', bob, { q: 'gam', limit: 1 })
+  t.match(communities, [{ name: 'retro-gaming', viewer: { subscribed: true } }])
+  t.equal(await found('gam', { cursor }), 'world')
+})
+
+t.test('q is required and bounded', async (t) => {
+  const manyWords = Array.from({ length: 33 }, (_, i) => `w${i}`).join(' ')
+  for (const q of [undefined, '', ' ', 'x'.repeat(201), manyWords]) {
+    t.match((await server.call('search', undefined, { q })).body, {
+      error: 'InvalidRequest',
+      message: /^q /,
+    })
+  }
+})
+
+t.test('the index follows an update', async (t) => {
+  const community = '!cafe@coves.test'
+  await server.ok('update', alice, { community, displayName: 'Espresso' })
+  t.strictSame([await found('creme'), await found('espresso')], ['', 'cafe'])
+  await server.ok('update', alice, { community, visibility: 'unlisted' })
+  t.equal(await found('espresso'), '')
+})

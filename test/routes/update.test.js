@@ -1,0 +1,88 @@
+import t from 'tap'
+import { build } from '../helpers/build.js'
+
+async function start(t, fields) {
+  const built = await build(t)
+  const { server, alice } = built
+  const created = await server.ok('create', alice, {
+    name: 'gaming',
+    description: 'Games',
+    ...fields,
+  })
+  const community = created.did
+  return { ...built, created, community, view: () => server.ok('get', alice, { community }) }
+}
+
+t.test('absent fields stay, empty ones go, and name sets the display name', async (t) => {
+  const { server, alice, created, community, view } = await start(t, {
+    language: 'en',
+    rules: ['Be kind'],
+  })
+  const updated = await server.ok('update', alice, {
+    communityDid: community,
+    name: 'Video games!',
+  })
+  t.strictSame({ ...updated, cid: created.cid }, created)
+  t.not(updated.cid, created.cid)
+  t.has(await view(), { name: 'gaming', displayName: 'Video games!', description: 'Games' })
+
+  await server.ok('update', alice, {
+    community: '!gaming@coves.test',
+    description: '',
+    language: '',
+    rules: [],
+  })
+  const { description, language, rules } = await view()
+  t.strictSame([description, language, rules], [undefined, undefined, []])
+})
+
+t.test('a change of nothing keeps the CID', async (t) => {
+  const { server, alice, created, community } = await start(t)
+  t.strictSame(await server.ok('update', alice, { community, description: 'Games' }), created)
+})
+
+t.test('only the creator may update, and a refusal changes nothing', async (t) => {
+  const { server, alice, bob, community, view } = await start(t)
+  const before = await view()
+  const change = { community, description: 'Changed' }
+  t.equal(await server.outcome('update', bob, change), 'NotAuthorized')
+  t.equal(
+    await server.outcome('update', alice, { ...change, community: 'did:web:other.test' }),
+    'NotFound',
+  )
+  t.equal(
+    await server.outcome('update', alice, { ...change, community: undefined }),
+    'InvalidRequest',
+  )
+  t.equal(await server.outcome('update', alice, { ...change, language: '?' }), 'InvalidRequest')
+  t.strictSame(await view(), before)
+})
+
+t.test('concurrent updates of different fields all hold', async (t) => {
+  const { server, alice, community, view } = await start(t)
+  const changes = {
+    displayName: 'G',
+    description: 'D',
+    rules: ['R'],
+    categories: ['C'],
+    language: 'fr',
+  }
+  await Promise.all(
+    Object.entries(changes).map(([field, value]) =>
+      server.ok('update', alice, { community, [field]: value }),
+    ),
+  )
+  t.has(await view(), changes)
+})
+
+t.test('a private community answers everyone else as a missing one does', async (t) => {
+  const { server, alice, bob, community, view } = await start(t, { visibility: 'private' })
+  for (const name of ['get', 'update', 'subscribe', 'unsubscribe']) {
+    const hidden = await server.call(name, bob, { community })
+    const missing = await server.call(name, bob, { community: 'did:web:c-other.coves.test' })
+    t.strictSame([hidden.status, hidden.body], [404, missing.body], name)
+  }
+  t.equal(await server.outcome('get', undefined, { community }), 'NotFound')
+  t.equal(await server.outcome('subscribe', alice, { community }), 'ok')
+  t.has(await view(), { visibility: 'private' })
+})
