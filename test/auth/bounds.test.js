@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import t from 'tap'
@@ -98,6 +99,9 @@ t.test('100,000 tokens with distinct issuers leave memory flat', async (t) => {
       const { reason } = await app.guard.authenticator.authenticate(attempt).catch((error) => error)
       reasons[reason] = (reasons[reason] ?? 0) + 1
     }
+    // tap tracks each promise, and lets go of it a turn after it is collected.
+    collect()
+    await sleep(100)
     collect()
     return process.memoryUsage().heapUsed
   }

@@ -1,0 +1,60 @@
+import { execFileSync, spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { openSync, readFileSync } from 'node:fs'
+import { cpus } from 'node:os'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { fileURLToPath } from 'node:url'
+import { freePort } from '../helpers/loopback.js'
+import { scratchFolder } from '../helpers/stores.js'
+
+export const CLI = '../../dist/src/cli.js'
+
+/** Pins this process to core 1, and gives `job` the `teardown` that the test helpers expect. */
+export async function withRig(job) {
+  execFileSync('taskset', ['--all-tasks', '--cpu-list', '--pid', '1', String(process.pid)])
+  console.log(`Node ${process.versions.node}, ${cpus()[0].model}, ${cpus().length} cores\n`)
+  await scoped(job)
+}
+
+export async function scoped(job) {
+  const teardowns = []
+  try {
+    return await job({ teardown: (step) => teardowns.unshift(step) })
+  } finally {
+    for (const step of teardowns) await step()
+  }
+}
+
+/** Starts a server on core 0, with its log in a file, and waits until it answers. */
+export async function startServer(t, script, env) {
+  const cwd = scratchFolder(t)
+  const port = await freePort()
+  const flags = process.env.BENCH_NODE_FLAGS?.split(' ') ?? []
+  const node = [process.execPath, ...flags, fileURLToPath(new URL(script, import.meta.url))]
+  const startedAt = performance.now()
+  const child = spawn('taskset', ['--cpu-list', '0', ...node], {
+    cwd,
+    env: { ...env, HOST: '127.0.0.1', PORT: port },
+    stdio: ['ignore', openSync(join(cwd, 'log'), 'w'), 'inherit'],
+  })
+  const exited = once(child, 'exit')
+  t.teardown(() => child.kill() && exited)
+
+  const url = `http://127.0.0.1:${port}`
+  while (!(await fetch(`${url}/health`).catch(() => undefined))) {
+    if (performance.now() - startedAt > 20_000) throw new Error(`${script} did not start`)
+    await sleep(10)
+  }
+  const peakMegabytes = () =>
+    (/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1] * 1024) / 1e6
+  return { port, url, readyMs: performance.now() - startedAt, peakMegabytes }
+}
+
+export function printTable(head, rows) {
+  const cell = (value) =>
+    typeof value === 'number' ? Math.round(value).toLocaleString('en') : value
+  for (const row of [head, head.map(() => '---'), ...rows])
+    console.log(`| ${row.map(cell).join(' | ')} |`)
+  console.log()
+}
