@@ -1,11 +1,12 @@
 import { type Expression, type ExpressionBuilder, type SqlBool, sql } from 'kysely'
 import { type ListedCommunity, selectListed, withProfile } from './community-store.js'
-import type { Database, Dialect } from './database.js'
+import type { Database } from './database.js'
 import type { Schema, Visibility } from './schema.js'
+import { matchWords } from './text-search.js'
 
-/** Each sort has an index on these columns, and a key that is unique. */
+/** Each sort has an index. SQLite does not seek on a trailing `id`, so long ties must end before it. */
 export const SORTS = {
-  popular: { columns: ['subscriber_count', 'id'], direction: 'desc' },
+  popular: { columns: ['subscriber_count', 'active_at', 'id'], direction: 'desc' },
   new: { columns: ['id'], direction: 'desc' },
   alphabetical: { columns: ['name_key'], direction: 'asc' },
   active: { columns: ['active_at', 'id'], direction: 'desc' },
@@ -31,14 +32,17 @@ export interface PageQuery {
 type Builder = ExpressionBuilder<Schema, 'communities'>
 
 export async function readPage(
-  { read: db, dialect }: Database,
+  database: Database,
   query: PageQuery,
 ): Promise<{ communities: ListedCommunity[]; next?: Position }> {
-  const { caller = '', sort, limit } = query
+  const { caller = '', sort, limit, subscribed = false, words } = query
   const { columns, direction } = SORTS[sort]
-  const select = selectListed(db, caller)
+  const text = words && (await matchWords(database, words))
+  const hasFewMatches = subscribed || text?.isSelective === true
+  const select = selectListed(database.read, caller)
     .select(['subscriber_count', 'name_key', 'active_at'])
-    .where((eb) => eb.and([visibleTo(eb, query), ...filters(eb, dialect, query)]))
+    .where((eb) => eb.and([visibleTo(eb, query, hasFewMatches), ...filters(eb, query)]))
+    .where((eb) => text?.condition ?? eb.and([]))
     .limit(limit + 1)
   const rows = await columns.reduce((by, column) => by.orderBy(column, direction), select).execute()
 
@@ -50,10 +54,10 @@ export async function readPage(
 }
 
 /** Only public communities are listed, except to a caller who asks for their own. */
-function visibleTo(eb: Builder, query: PageQuery): Expression<SqlBool> {
-  const { caller = '', visibility, subscribed, words } = query
+function visibleTo(eb: Builder, query: PageQuery, hasFewMatches: boolean): Expression<SqlBool> {
+  const { caller = '', visibility, subscribed } = query
   // Hides the column from the sort's index, so that the planner starts from the few matches.
-  const column = subscribed || words ? sql<string>`visibility || ''` : eb.ref('visibility')
+  const column = hasFewMatches ? sql<string>`visibility || ''` : eb.ref('visibility')
   const isOwn = eb('created_by', '=', caller)
   if (subscribed) {
     const exists = eb.or([eb(column, '!=', 'private'), isOwn])
@@ -64,8 +68,8 @@ function visibleTo(eb: Builder, query: PageQuery): Expression<SqlBool> {
     : eb(column, '=', 'public')
 }
 
-function* filters(eb: Builder, dialect: Dialect, query: PageQuery): Iterable<Expression<SqlBool>> {
-  const { caller = '', sort, after, subscribed, category, language, words } = query
+function* filters(eb: Builder, query: PageQuery): Iterable<Expression<SqlBool>> {
+  const { caller = '', sort, after, subscribed, category, language } = query
   if (after) {
     const { columns, direction } = SORTS[sort]
     const key = sql`(${sql.join(columns.map(sql.ref))})`
@@ -82,16 +86,4 @@ function* filters(eb: Builder, dialect: Dialect, query: PageQuery): Iterable<Exp
   // A language tag has no character that LIKE treats specially.
   if (language)
     yield eb.or([eb('language', '=', language), eb('language', 'like', `${language}-%`)])
-  if (words) yield words.length > 0 ? TEXT_MATCH[dialect](words) : eb.lit(false)
-}
-
-const TEXT_MATCH: Record<Dialect, (words: string[]) => Expression<SqlBool>> = {
-  sqlite: (words) => {
-    const query = words.map((word) => `"${word}"*`).join(' ')
-    return sql`id in (select rowid from community_search where community_search match ${query})`
-  },
-  postgres: (words) => {
-    const query = words.map((word) => `'${word}':*`).join(' & ')
-    return sql`array_to_tsvector(string_to_array(search_text, ' ')) @@ ${query}::tsquery`
-  },
 }

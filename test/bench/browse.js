@@ -67,7 +67,7 @@ function queries(size, cursors) {
     get: [(n) => `get?community=c-${nameOf((n * 7919) % size)}.coves.test`, undefined],
     ...Object.fromEntries(lists),
     [`search, ${NEEDLES} matches`]: [() => 'search?q=needle', NEEDLES],
-    'search, all match': [() => 'search?q=w', 50, 3],
+    'search, all match': [() => 'search?q=w', 50],
   }
 }
 
@@ -91,14 +91,14 @@ await withRig(async (t) => {
     const times = targets.map(() => [])
     for (let round = 0; round <= ROUNDS; round++) {
       for (const [index, { server, queries }] of targets.entries()) {
-        const [query, expected, count = REQUESTS] = queries[name]
-        const path = (n) => `/xrpc/social.coves.community.${query(round * count + n)}`
+        const [query, expected] = queries[name]
+        const path = (n) => `/xrpc/social.coves.community.${query(round * REQUESTS + n)}`
         const { communities } = await (await fetch(server.url + path(0))).json()
         if (communities?.length !== expected)
           throw new Error(`${name} found ${communities?.length}`)
         const rate = await send(
           server.port,
-          Array.from({ length: count }, (_, n) => httpRequest(path(n))),
+          Array.from({ length: REQUESTS }, (_, n) => httpRequest(path(n))),
           1,
         )
         if (round > 0) times[index].push(1e6 / rate)

@@ -1,4 +1,11 @@
-import { constants, createHash, generateKeyPairSync, randomUUID, sign } from 'node:crypto'
+import {
+  constants,
+  createHash,
+  createPrivateKey,
+  generateKeyPairSync,
+  randomUUID,
+  sign,
+} from 'node:crypto'
 import { base58btc } from 'multiformats/bases/base58'
 
 const CURVES = { ES256: 'P-256', ES256K: 'secp256k1', ES384: 'P-384', ES512: 'P-521' }
@@ -15,10 +22,16 @@ export const sha256 = (text) => createHash('sha256').update(text).digest('base64
 /** A real key pair. It signs whatever it is given, so that tests can make faulty tokens too. */
 export class Key {
   constructor(alg = 'ES256', { kid = randomUUID(), bits = 2048 } = {}) {
-    const { privateKey, publicKey } = CURVES[alg]
-      ? generateKeyPairSync('ec', { namedCurve: CURVES[alg] })
-      : generateKeyPairSync(alg === 'EdDSA' ? 'ed25519' : 'rsa', { modulusLength: bits })
-    Object.assign(this, { alg, kid, privateKey, jwk: publicKey.export({ format: 'jwk' }) })
+    const type = CURVES[alg] ? 'ec' : alg === 'EdDSA' ? 'ed25519' : 'rsa'
+    // Node 20 can deadlock when it exports a key object that generateKeyPairSync returned.
+    const pair = generateKeyPairSync(type, {
+      namedCurve: CURVES[alg],
+      modulusLength: bits,
+      publicKeyEncoding: { format: 'jwk' },
+      privateKeyEncoding: { format: 'jwk' },
+    })
+    const privateKey = createPrivateKey({ key: pair.privateKey, format: 'jwk' })
+    Object.assign(this, { alg, kid, privateKey, jwk: pair.publicKey })
   }
 
   /** RFC 7638. */

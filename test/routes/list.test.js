@@ -36,7 +36,7 @@ async function names(params, caller) {
 
 t.test('each sort, at each page size', async (t) => {
   for (const limit of [1, 2, 3, 4, undefined]) {
-    t.equal(await names({ limit }), 'Bravo delta charlie alpha')
+    t.equal(await names({ limit }), 'Bravo delta alpha charlie')
     t.equal(await names({ limit, sort: 'new' }), 'charlie alpha Bravo delta')
     t.equal(await names({ limit, sort: 'alphabetical' }), 'alpha Bravo charlie delta')
     t.equal(await names({ limit, sort: 'active' }), 'delta alpha Bravo charlie')
@@ -54,7 +54,7 @@ t.test('filters', async (t) => {
 })
 
 t.test("unlisted and private communities are listed only as the caller's own", async (t) => {
-  t.equal(await names({}, alice), 'Bravo delta charlie alpha')
+  t.equal(await names({}, alice), 'Bravo delta alpha charlie')
   for (const visibility of ['unlisted', 'private']) {
     t.equal(await names({ visibility }), '')
     t.equal(await names({ visibility }, bob), '')
@@ -68,7 +68,7 @@ t.test("unlisted and private communities are listed only as the caller's own", a
 t.test('viewer state is there for a caller only', async (t) => {
   const viewers = async (caller) =>
     (await server.ok('list', caller)).communities.map(({ viewer }) => viewer)
-  const [bravo, , charlie] = await viewers(bob)
+  const [bravo, , , charlie] = await viewers(bob)
   t.strictSame(
     [bravo, charlie],
     [{ subscribed: true, subscriptionUri: uri }, { subscribed: false }],
@@ -80,10 +80,10 @@ t.test('bad parameters', async (t) => {
   const { cursor } = await server.ok('list', undefined, { limit: 1 })
   const forged = [
     'popular 1',
-    'popular 1 1 1',
-    'popular x 1',
-    `popular ${2 ** 31} 1`,
-    'popular 1 1e99',
+    'popular 1 1 1 1',
+    'popular x 1 1',
+    `popular ${2 ** 31} 1 1`,
+    'popular 1 1 1e99',
   ]
   const cursors = [
     'nonsense',

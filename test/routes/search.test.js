@@ -1,4 +1,5 @@
 import t from 'tap'
+import { times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 
 const { server, alice, bob } = await build(t)
@@ -79,4 +80,24 @@ t.test('the index follows an update', async (t) => {
   t.strictSame([await found('creme'), await found('espresso')], ['', 'cafe'])
   await server.ok('update', alice, { community, visibility: 'unlisted' })
   t.equal(await found('espresso'), '')
+})
+
+t.test('a search with over 1,000 matches follows the same rules', async (t) => {
+  const token = alice.oauth()
+  const create = (name, fields) =>
+    server.ok('create', token, { name, description: 'Thé crowd', ...fields })
+  await times(1010, (i) => create(`crowd${i}`))
+  await create('inner', { description: 'The overcrowded' })
+  await create('hidden', { visibility: 'unlisted' })
+  await server.ok('subscribe', bob, { community: '!crowd500@coves.test' })
+
+  const names = []
+  let cursor
+  do {
+    const page = await server.ok('search', token, { q: 'CROW the', limit: 100, cursor })
+    names.push(...page.communities.map(({ name }) => name))
+    cursor = page.cursor
+  } while (cursor)
+  t.equal(names[0], 'crowd500')
+  t.strictSame(names.sort(), Array.from({ length: 1010 }, (_, i) => `crowd${i}`).sort())
 })

@@ -9,7 +9,8 @@ const DIALECTS = {
     keyed: 'without rowid',
     textIndex: [
       `create virtual table community_search using fts5 (
-        search_text, content = communities, content_rowid = id, tokenize = ascii, detail = none
+        search_text, content = communities, content_rowid = id,
+        tokenize = ascii, detail = none, prefix = '1 2'
       )`,
       `create trigger community_search_insert after insert on communities begin
         insert into community_search (rowid, search_text) values (new.id, new.search_text);
@@ -52,7 +53,7 @@ export function initial(dialect: Dialect): Migration {
       record text not null,
       search_text text not null
     )`,
-    'create index communities_popular on communities (visibility, subscriber_count, id)',
+    'create index communities_popular on communities (visibility, subscriber_count, active_at, id)',
     'create index communities_new on communities (visibility, id)',
     'create index communities_alphabetical on communities (visibility, name_key)',
     'create index communities_active on communities (visibility, active_at, id)',
