@@ -1,0 +1,45 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { parse } from 'dotenv'
+import t from 'tap'
+import { CURES } from '#src/auth/reasons.js'
+import { loadConfig } from '#src/config.js'
+
+const root = new URL('../', import.meta.url)
+const read = (path) => readFileSync(new URL(path, root), 'utf8')
+
+t.test('the troubleshooting page gives the cure that check-token does', async (t) => {
+  const page = read('docs/troubleshooting.md').replaceAll('`', '')
+  for (const [reason, cure] of Object.entries(CURES))
+    t.ok(page.includes(`| ${reason} | ${cure} |`), reason)
+})
+
+t.test('every setting is documented, and the examples load', async (t) => {
+  const names = new Set()
+  const examples = parse(read('.env.example').replace(/^#(?=[A-Z_]+=)/gm, ''))
+  const env = { ...examples, ENCRYPTION_KEY: Buffer.alloc(32).toString('base64') }
+  loadConfig(new Proxy(env, { get: (_, name) => names.add(name) && env[name] }))
+  for (const name of names) t.ok(read('docs/settings.md').includes(`\`${name}\``), name)
+  t.strictSame(
+    [...names].filter((name) => !(name in examples)),
+    ['NODE_ENV', 'ENV'],
+  )
+})
+
+t.test('links lead somewhere', async (t) => {
+  const pages = readdirSync(new URL('docs', root)).map((name) => `docs/${name}`)
+  for (const page of ['README.md', ...pages]) {
+    for (const [link, path, anchor] of read(page).matchAll(
+      /\]\((?!https:)([^)#]*)(?:#(.+?))?\)/g,
+    )) {
+      const target = new URL(path, new URL(page, root))
+      const headings = anchor && read(target).match(/(?<=^#+ ).+/gm)
+      const slugs = headings?.map((text) =>
+        text
+          .toLowerCase()
+          .replace(/[^\w -]/g, '')
+          .replaceAll(' ', '-'),
+      )
+      t.ok(anchor ? slugs.includes(anchor) : existsSync(target), `${page}: ${link}`)
+    }
+  }
+})
