@@ -1,3 +1,4 @@
+import { sql } from 'kysely'
 import type { Database } from './database.js'
 import type { Schema } from './schema.js'
 
@@ -26,13 +27,16 @@ export class PdsAccountStore {
   ): Promise<PdsAccountRow | undefined> {
     const now = Date.now()
     const reservation = { reserved_by: creator, reserved_at: now }
+    // `release` tells attempts apart by their time, so no two may share one.
+    const later = sql<number>`case when pds_accounts.reserved_at < ${now} then ${now}
+      else pds_accounts.reserved_at + 1 end`
     const query = this.#database.read
       .insertInto('pds_accounts')
       .values({ name_key: nameKey, sealed_password: sealedPassword, ...reservation })
       .onConflict((conflict) =>
         conflict
           .column('name_key')
-          .doUpdateSet(reservation)
+          .doUpdateSet({ ...reservation, reserved_at: later })
           .where((eb) =>
             eb.or([
               eb('pds_accounts.reserved_by', '=', creator),
