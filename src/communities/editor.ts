@@ -88,7 +88,7 @@ export class Editor {
     const { store, host } = this.#parts
     const did = host ? await host.create(handle, version) : `did:web:${handle}`
     if (await store.insert({ did, handle, onPds: host ? 1 : 0 }, version)) return did
-    await host?.restore(did)
+    await host?.restore(did, version)
     throw nameTaken()
   }
 
@@ -98,9 +98,11 @@ export class Editor {
     for (let round = 0; round < MAX_ROUNDS; round++) {
       const stored = (await store.find(reference)) as Community
       if (stored.onPds && !host) throw new PdsError(`${stored.handle} is on a PDS: set PDS_URL`)
-      const version =
-        stored.onPds && host ? await host.update(stored, edit) : applyEdit(stored.profile, edit)
-      if (version.cid === stored.cid || (await store.replace(stored, version))) {
+      const written = stored.onPds ? await host?.update(stored, edit) : undefined
+      const version = written ?? applyEdit(stored.profile, edit)
+      // A rebased edit may have undone another replica's, which must then fail to be stored.
+      const isUnchanged = version.cid === stored.cid && !written?.rebased
+      if (isUnchanged || (await store.replace(stored, version))) {
         const { did, handle } = stored
         return { uri: profileUri(did), cid: version.cid, did, handle }
       }

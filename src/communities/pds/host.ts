@@ -4,7 +4,8 @@ import type { Accounts } from './accounts.js'
 import { PdsError } from './client.js'
 import { ProfileRepo } from './profile-repo.js'
 
-const MAX_SWAPS = 10
+/** Each lost swap means that another write reached the PDS. */
+const MAX_SWAPS = 100
 
 /** Gives each community an account on PDS_URL. The PDS is written first, the database after. */
 export class PdsHost {
@@ -24,29 +25,30 @@ export class PdsHost {
     return account.did
   }
 
-  /** Puts the stored profile back, after a create that lost a race may have written over it. */
-  async restore(did: string): Promise<void> {
+  /** Puts the stored profile back, if the record is still the one from a create that lost a race. */
+  async restore(did: string, loser: Version): Promise<void> {
     const stored = await this.#store.find({ by: 'did', value: did })
-    if (!stored) return
-    const images = await this.#store.images(stored.id, imageCids(stored.profile))
-    await (await this.#repoOf(stored)).put({ ...stored, images })
+    if (stored) await (await this.#repoOf(stored)).put(await this.#whole(stored), loser.cid)
   }
 
-  /** If the PDS holds a write that the database missed, the edit goes on top of that one. */
-  async update(stored: Community, edit: Edit): Promise<Version> {
+  /** If the PDS holds a write that the database missed, the edit is `rebased` on top of that one. */
+  async update(stored: Community, edit: Edit): Promise<Version & { rebased?: true }> {
     const repo = await this.#repoOf(stored)
-    let version = applyEdit(stored.profile, edit)
-    let expected: string | null = stored.cid
+    const direct = applyEdit(stored.profile, edit)
+    if (await repo.put(direct, stored.cid)) return direct
+
     for (let swap = 0; swap < MAX_SWAPS; swap++) {
-      if (await repo.put(version, expected)) return version
       const { cid, found } = await repo.read(stored.profile)
-      // The PDS drops an image once no record names it, so ours are sent again.
-      const held = await this.#store.images(stored.id, imageCids(stored.profile))
-      const images = [...edit.images, ...(found?.images ?? []), ...held]
-      version = applyEdit(found?.profile ?? stored.profile, { ...edit, images })
-      expected = cid
+      const { profile, images } = found ?? (await this.#whole(stored))
+      const version = applyEdit(profile, { ...edit, images: [...edit.images, ...images] })
+      if (await repo.put(version, cid)) return { ...version, rebased: true }
     }
     throw new PdsError(`the profile of ${stored.handle} keeps changing on the PDS`)
+  }
+
+  /** With its images, since the PDS drops an image once no record names it. */
+  async #whole({ id, profile, cid }: Community): Promise<Version> {
+    return { profile, cid, images: await this.#store.images(id, imageCids(profile)) }
   }
 
   async #repoOf({ profile }: Community): Promise<ProfileRepo> {

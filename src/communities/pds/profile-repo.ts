@@ -39,7 +39,7 @@ export class ProfileRepo {
 
   /**
    * What is there now: its CID, and the profile with the images that `known` lacks.
-   * `found` is undefined if the record is gone or is no valid profile.
+   * `found` is undefined if the record is gone, is no valid profile, or has lost an image.
    */
   async read(known: Profile): Promise<{ cid: string | null; found?: Omit<Version, 'cid'> }> {
     const output = await this.#account.pds
@@ -59,7 +59,7 @@ export class ProfileRepo {
       const images = await this.#download(profile, imageCids(known))
       return { cid, found: { profile, images } }
     } catch (error) {
-      if (error instanceof XrpcError && error.status === 400) return { cid }
+      if (refusalIn(error) || (error instanceof XrpcError && error.status === 400)) return { cid }
       throw error
     }
   }
