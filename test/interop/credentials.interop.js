@@ -1,0 +1,126 @@
+import t from 'tap'
+import { eventually } from '../helpers/loopback.js'
+import { cli } from '../helpers/process.js'
+import { startAppView } from './support/appview.js'
+import { oauthLogin } from './support/oauth.js'
+import { throughPds } from './support/proxied.js'
+import { Reference } from './support/reference.js'
+
+const reference = await new Reference().start(t)
+const { server, run, env, did, serviceToken } = await startAppView(t, reference)
+
+const direct = (tokenFor) => async (name, input) => server.ok(name, await tokenFor(name), input)
+
+/** The reason that the log gives for a 401. */
+async function refusalOf(name, token, input) {
+  const { status, headers } = await server.call(name, token, input)
+  if (status !== 401) return status
+  const line = new RegExp(`"${headers['x-request-id']}".*"reason":"(\\w+)"`)
+  return (await eventually(() => line.exec(run.stdout)))[1]
+}
+
+const ways = {
+  'a createSession token': ['session', (user) => direct(() => user.token)],
+  "an app password's token": [
+    'session',
+    async ({ agent, handle }) => {
+      const { password } = (await agent.com.atproto.server.createAppPassword({ name: 'app' })).data
+      const { data } = await reference.api.server.createSession({ identifier: handle, password })
+      return direct(() => data.accessJwt)
+    },
+  ],
+  'getServiceAuth tokens': ['service', (user) => direct((name) => serviceToken(user, name))],
+  'getServiceAuth tokens whose aud has the fragment': [
+    'service',
+    (user) => direct((name) => serviceToken(user, name, `${did}#coves_appview`)),
+  ],
+  'a password session through atproto-proxy': ['service', (user) => throughPds(user.agent, did)],
+  'an OAuth session through atproto-proxy': [
+    'service',
+    async (user, t) => {
+      const { agent } = await oauthLogin(t, reference, user, 'atproto transition:generic')
+      return throughPds(agent, did)
+    },
+  ],
+}
+
+for (const [way, [kind, connect]] of Object.entries(ways)) {
+  t.test(`a user's journey with ${way}`, async (t) => {
+    const user = await reference.signUp()
+    const call = await connect(user, t)
+    t.has(await call('getSession'), { did: user.did, kind })
+
+    const { did: community } = await call('create', { name: user.handle.split('.')[0] })
+    await call('update', { communityDid: community, description: 'Jeux vidéo' })
+    const { uri, published } = await call('subscribe', { community })
+    t.equal(published, kind === 'session')
+    const viewer = { subscribed: true, subscriptionUri: uri }
+    t.has(await call('get', { community }), {
+      createdBy: user.did,
+      description: 'Jeux vidéo',
+      subscriberCount: 1,
+      viewer,
+    })
+    t.has(await call('list', { subscribed: true }), {
+      communities: { length: 1, 0: { did: community, viewer } },
+    })
+
+    t.strictSame(await call('unsubscribe', { community }), { success: true })
+    t.strictSame((await call('get', { community })).viewer, { subscribed: false })
+  })
+}
+
+t.test('a refresh token is refused', async (t) => {
+  const { accessJwt, refreshJwt } = (await reference.signUp()).agent.session
+  t.equal(await refusalOf('getSession', accessJwt), 200)
+  t.equal(await refusalOf('getSession', refreshJwt), 'unknown_kind')
+})
+
+t.test('a session is refused while its account is deactivated', async (t) => {
+  const [active, deactivated] = [await reference.signUp(), await reference.signUp()]
+  await deactivated.agent.com.atproto.server.deactivateAccount({})
+  t.equal(await refusalOf('getSession', active.token), 200)
+  t.equal(await refusalOf('getSession', deactivated.token), 'session_rejected')
+})
+
+t.test('a service token serves one write, of one method, at one service', async (t) => {
+  const user = await reference.signUp()
+  const token = await serviceToken(user, 'create')
+  const create = (token, name) => refusalOf('create', token, { name })
+  t.equal(await create(token, 'once'), 200)
+  t.equal(await create(token, 'twice'), 'replayed')
+  t.equal(await create(await serviceToken(user, 'update'), 'twice'), 'wrong_method')
+  const elsewhere = await serviceToken(user, 'create', 'did:web:other.coves.test')
+  t.equal(await create(elsewhere, 'twice'), 'wrong_audience')
+})
+
+t.test("the PDS's OAuth token works only through the PDS", async (t) => {
+  const user = await reference.signUp()
+  const { agent, token } = await oauthLogin(t, reference, user, 'atproto transition:generic')
+  t.has(await throughPds(agent, did)('getSession'), { did: user.did })
+
+  const headers = { authorization: `DPoP ${token}` }
+  t.equal((await server.call('getSession', undefined, {}, headers)).status, 401)
+  t.equal(await refusalOf('getSession', token), 'symmetric_token')
+  t.match(await cli(t, ['check-token', token], env), {
+    code: 1,
+    stdout: /FAIL {2}symmetric_token.*\n.*atproto-proxy/,
+  })
+})
+
+t.test('check-token judges real tokens, and does not use them up', async (t) => {
+  const user = await reference.signUp()
+  const token = await serviceToken(user, 'create')
+  const check = (input) => cli(t, ['check-token'], env, { input })
+  t.match(await check(user.token), { code: 0, stdout: `Accepted: ${user.did} (session)` })
+  t.match(await check(token), { code: 0, stdout: `Accepted: ${user.did} (service)` })
+  await server.ok('create', token, { name: 'checked' })
+  t.match(await check(token), { code: 1, stdout: 'FAIL  replayed' })
+})
+
+t.test("our errors reach an app through the user's PDS", async (t) => {
+  const call = throughPds((await reference.signUp()).agent, did)
+  await call('create', { name: 'taken' })
+  await t.rejects(call('create', { name: 'TAKEN' }), { error: 'NameTaken' })
+  await t.rejects(call('get', { community: '!absent@coves.test' }), { error: 'NotFound' })
+})

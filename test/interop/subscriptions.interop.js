@@ -1,0 +1,91 @@
+import t from 'tap'
+import { pdsSettings, startAppView } from './support/appview.js'
+import { Reference } from './support/reference.js'
+
+const collection = 'social.coves.community.subscription'
+
+const reference = await new Reference().start(t)
+const { server, serviceToken } = await startAppView(t, reference, pdsSettings(reference))
+const { did: community } = await server.ok('create', (await reference.signUp()).token, {
+  name: 'gaming',
+})
+
+const bySession = (name, user, input) => server.ok(name, user.token, { community, ...input })
+const byService = async (name, user) =>
+  server.ok(name, await serviceToken(user, name), { community })
+const isSubscribed = async (user) => (await bySession('get', user)).viewer.subscribed
+
+async function recordsOf({ did }) {
+  const { data } = await reference.api.repo.listRecords({ repo: did, collection })
+  return data.records.map(({ uri, cid }) => ({ uri, cid }))
+}
+
+t.test("a session token writes and deletes the record in the user's repository", async (t) => {
+  const user = await reference.signUp()
+  const { uri, cid, ...rest } = await bySession('subscribe', user, { contentVisibility: 5 })
+  t.strictSame(rest, { existing: false, published: true })
+  t.has(await reference.record(uri), {
+    cid,
+    value: { $type: collection, subject: community, contentVisibility: 5 },
+  })
+
+  t.strictSame(await bySession('subscribe', user), { uri, cid, existing: true, published: true })
+  t.strictSame(await recordsOf(user), [{ uri, cid }])
+
+  t.strictSame(await bySession('unsubscribe', user), { success: true })
+  t.equal(await reference.record(uri), undefined)
+})
+
+t.test('racing subscribes leave one record', async (t) => {
+  const user = await reference.signUp()
+  const answers = await Promise.all(Array.from({ length: 8 }, () => bySession('subscribe', user)))
+  const [{ uri, cid }, ...others] = answers.filter(({ existing }) => !existing)
+  t.strictSame(others, [])
+  t.strictSame(await recordsOf(user), [{ uri, cid }])
+})
+
+t.test('a service token leaves the repository alone', async (t) => {
+  const user = await reference.signUp()
+  t.has(await byService('subscribe', user), { published: false })
+  t.equal(await isSubscribed(user), true)
+  t.strictSame(await recordsOf(user), [])
+  t.strictSame(await byService('unsubscribe', user), { success: true })
+})
+
+t.test('a session token publishes a held subscription under the same uri and cid', async (t) => {
+  const user = await reference.signUp()
+  const { uri, cid } = await byService('subscribe', user)
+  t.strictSame(await bySession('subscribe', user), { uri, cid, existing: true, published: true })
+  t.strictSame(await recordsOf(user), [{ uri, cid }])
+})
+
+t.test('a service token unsubscribes, and names the record that it cannot delete', async (t) => {
+  const user = await reference.signUp()
+  const { uri, cid } = await bySession('subscribe', user)
+  t.strictSame(await byService('unsubscribe', user), { success: true, uri })
+  t.equal(await isSubscribed(user), false)
+  t.strictSame(await recordsOf(user), [{ uri, cid }])
+})
+
+t.test('a record that its owner has deleted does not stop unsubscribe', async (t) => {
+  const user = await reference.signUp()
+  const rkey = (await bySession('subscribe', user)).uri.split('/').at(-1)
+  await user.agent.com.atproto.repo.deleteRecord({ repo: user.did, collection, rkey })
+  t.strictSame(await bySession('unsubscribe', user), { success: true })
+})
+
+t.test('when the PDS refuses writes, unsubscribe holds and subscribe does not', async (t) => {
+  const user = await reference.signUp()
+  const { uri } = await bySession('subscribe', user)
+  // The session stays confirmed for a while yet, so only the writes fail.
+  await user.agent.com.atproto.server.deactivateAccount({})
+  t.strictSame(await bySession('unsubscribe', user), { success: true, uri })
+  t.has(await server.call('subscribe', user.token, { community }), {
+    status: 502,
+    body: { error: 'UpstreamFailure' },
+  })
+  t.equal(await isSubscribed(user), false)
+
+  await user.agent.com.atproto.server.activateAccount()
+  t.has(await bySession('subscribe', user), { existing: false, published: true })
+})

@@ -1,0 +1,47 @@
+// The reference PLC directory and PDS. They need a newer Node, so they get their own process.
+import './loopback-only.js'
+import { randomBytes } from 'node:crypto'
+import { once } from 'node:events'
+import { createServer } from 'node:http'
+import { join } from 'node:path'
+import { envToCfg, envToSecrets, PDS } from '@atproto/pds'
+import { Database, PlcServer } from '@did-plc/server'
+import FakeTimers from '@sinonjs/fake-timers'
+
+/** Their own `start` would listen on every interface. */
+async function listen() {
+  const server = createServer()
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  return { server, port: server.address().port }
+}
+
+const [plc, pds] = [await listen(), await listen()]
+const env = {
+  devMode: true,
+  hostname: 'localhost',
+  port: pds.port,
+  dataDirectory: process.cwd(),
+  blobstoreDiskLocation: join(process.cwd(), 'blobs'),
+  adminPassword: process.env.ADMIN_PASSWORD,
+  jwtSecret: randomBytes(32).toString('hex'),
+  plcRotationKeyK256PrivateKeyHex: randomBytes(32).toString('hex'),
+  serviceHandleDomains: ['.coves.test'],
+  inviteRequired: true,
+  disableSsrfProtection: true,
+  // By name: the PDS resolves no DID through a bare address.
+  didPlcUrl: `http://localhost:${plc.port}`,
+  crawlers: [],
+}
+const { app, ctx } = await PDS.create(envToCfg(env), envToSecrets(env))
+await ctx.sequencer.start()
+pds.server.on('request', app)
+plc.server.on('request', PlcServer.create({ db: Database.mock() }).app)
+
+let clock
+process.on('message', ({ skipMs }) => {
+  clock ??= FakeTimers.install({ now: Date.now(), toFake: ['Date'], shouldAdvanceTime: true })
+  clock.setSystemTime(Date.now() + skipMs)
+  process.send('skipped')
+})
+process.on('disconnect', () => process.exit())
+process.send({ url: `http://localhost:${pds.port}`, plcUrl: env.didPlcUrl })
