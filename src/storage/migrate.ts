@@ -1,16 +1,21 @@
-import { type Migration, Migrator, type RawBuilder, sql } from 'kysely'
+import { type Migration, type RawBuilder, sql } from 'kysely'
 import { OperatorError } from '../errors.js'
 import type { Dialect, Queries } from './database.js'
 import { initial } from './migrations/001-initial.js'
 import { TABLES } from './schema.js'
 
-const HISTORY = 'coves_migrations'
+export const HISTORY = 'coves_migrations'
+
+type MigrationFor = (dialect: Dialect) => Migration
 
 /** Append only: a released migration never changes. */
-const MIGRATIONS: Record<string, (dialect: Dialect) => Migration> = { '001-initial': initial }
+const MIGRATIONS: Record<string, MigrationFor> = { '001-initial': initial }
 
-/** Says whether the format is current. Refuses, without writing, a database that is not ours to use. */
-export async function checkFormat(db: Queries, dialect: Dialect): Promise<boolean> {
+/** Empty if the format is current. Refuses, without writing, a database that is not ours to use. */
+export async function pendingMigrations(
+  db: Queries,
+  dialect: Dialect,
+): Promise<[string, MigrationFor][]> {
   const tables = await names(
     db,
     dialect === 'sqlite'
@@ -33,23 +38,22 @@ export async function checkFormat(db: Queries, dialect: Dialect): Promise<boolea
       `DATABASE_URL names a database with another application's tables (${clashes.join(', ')}); use an empty one`,
     )
   }
-  return applied.length === Object.keys(MIGRATIONS).length
+  return Object.entries(MIGRATIONS).filter(([name]) => !applied.includes(name))
 }
 
-/** The caller holds a transaction and a lock, so that replicas take turns and failure leaves nothing. */
+/**
+ * The caller holds a transaction and a lock, so that replicas take turns and failure leaves nothing.
+ * Kysely's Migrator is not used: it inspects every schema, and fails if one is dropped meanwhile.
+ */
 export async function migrate(db: Queries, dialect: Dialect): Promise<void> {
-  const [schema] =
-    dialect === 'postgres' ? await names(db, sql`select current_schema() as name`) : []
-  const migrations = Object.entries(MIGRATIONS).map(([name, make]) => [name, make(dialect)])
-  const { error } = await new Migrator({
-    db,
-    provider: { getMigrations: async () => Object.fromEntries(migrations) },
-    migrationTableSchema: schema,
-    migrationTableName: HISTORY,
-    migrationLockTableName: `${HISTORY}_lock`,
-    disableTransactions: true,
-  }).migrateToLatest()
-  if (error) throw error
+  const history = sql.table(HISTORY)
+  for (const [name, migration] of await pendingMigrations(db, dialect)) {
+    await sql`create table if not exists ${history} (
+      name text not null primary key, timestamp text not null
+    )`.execute(db)
+    await migration(dialect).up(db)
+    await sql`insert into ${history} values (${name}, ${new Date().toISOString()})`.execute(db)
+  }
 }
 
 async function names(db: Queries, query: RawBuilder<unknown>): Promise<string[]> {

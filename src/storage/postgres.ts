@@ -2,19 +2,21 @@ import { Kysely, PostgresDialect, type PostgresPool, type PostgresPoolClient, sq
 import pg from 'pg'
 import { unavailable } from '../errors.js'
 import type { Database, OpenOptions, Queries } from './database.js'
-import { checkFormat, migrate } from './migrate.js'
+import { migrate } from './migrate.js'
 
 const POOL_SIZE = 10
 const MAX_WAITING = 1000
 const CONNECT_TIMEOUT_MS = 2000
 const MIGRATION_LOCK = 0x636f766573
 
+/** Frees the locks of a replica that vanished in mid-transaction. */
+const IDLE_LIMIT: pg.PoolConfig = { idle_in_transaction_session_timeout: 5000 }
+
 const TIME_LIMITS: pg.PoolConfig = {
+  ...IDLE_LIMIT,
   statement_timeout: 2000,
   // For a server that has hung, and so cannot enforce the limit above.
   query_timeout: 2500,
-  // Frees the locks of a replica that vanished in mid-transaction.
-  idle_in_transaction_session_timeout: 5000,
 }
 
 export async function openPostgres(url: string, { patient }: OpenOptions): Promise<Database> {
@@ -42,13 +44,13 @@ export async function openPostgres(url: string, { patient }: OpenOptions): Promi
 }
 
 async function migrateOnce(url: string): Promise<void> {
-  const db = connect(url, { max: 1 })
+  const db = connect(url, { max: 1, ...IDLE_LIMIT })
   try {
     // On failure, closing the connection rolls back.
     await db.connection().execute(async (connection) => {
       await sql`begin`.execute(connection)
       await sql`select pg_advisory_xact_lock(${MIGRATION_LOCK})`.execute(connection)
-      if (!(await checkFormat(connection, 'postgres'))) await migrate(connection, 'postgres')
+      await migrate(connection, 'postgres')
       await sql`commit`.execute(connection)
     })
   } finally {
@@ -63,6 +65,8 @@ function connect(url: string, config: pg.PoolConfig): Queries {
     connectionString: url,
     connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
     keepAlive: true,
+    // A hung server never confirms a goodbye, and waiting for that would hold up the exit.
+    allowExitOnIdle: true,
     types,
     ...config,
   })

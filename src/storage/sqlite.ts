@@ -1,24 +1,28 @@
-import { mkdirSync } from 'node:fs'
+import { existsSync, mkdirSync } from 'node:fs'
 import { dirname } from 'node:path'
-import { DatabaseSync } from '@photostructure/sqlite'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { DatabaseSync, type DatabaseSyncInstance } from '@photostructure/sqlite'
 import type { Database } from './database.js'
 import { GroupCommit } from './group-commit.js'
-import { checkFormat, migrate } from './migrate.js'
+import { HISTORY, migrate, pendingMigrations } from './migrate.js'
 import { sqliteQueries } from './sqlite-driver.js'
+
+const START_WAIT_MS = 5000
+const SQLITE_BUSY = 5
 
 export async function openSqlite(path: string): Promise<Database> {
   mkdirSync(dirname(path), { recursive: true })
-  const sqlite = new DatabaseSync(path, { timeout: 5000 })
+  const sqlite = new DatabaseSync(path, { timeout: START_WAIT_MS })
   const db = sqliteQueries(sqlite)
   const writes = new GroupCommit(sqlite)
   try {
     // Before the journal mode is set, which would already change a stranger's file.
-    const isCurrent = await checkFormat(db, 'sqlite')
-    sqlite.exec('pragma journal_mode = wal')
+    const pending = await pendingMigrations(db, 'sqlite')
+    await useWriteAheadLog(sqlite)
     // A commit survives a power cut, not just a killed process.
     sqlite.exec('pragma synchronous = full')
     sqlite.exec('pragma cache_size = -32000')
-    if (!isCurrent) await writes.run(() => migrate(db, 'sqlite'))
+    if (pending.length > 0) await writes.run(() => migrate(db, 'sqlite'))
     sqlite.exec('pragma busy_timeout = 20')
   } catch (error) {
     sqlite.close()
@@ -37,5 +41,33 @@ export async function openSqlite(path: string): Promise<Database> {
       await writes.idle()
       sqlite.close()
     },
+  }
+}
+
+/** SQLite does not wait for this lock by itself, and a process that starts beside us may hold it. */
+async function useWriteAheadLog(sqlite: DatabaseSyncInstance): Promise<void> {
+  const deadline = performance.now() + START_WAIT_MS
+  for (;;) {
+    try {
+      return sqlite.exec('pragma journal_mode = wal')
+    } catch (error) {
+      const isBusy = (((error as { errcode?: number }).errcode ?? 0) & 0xff) === SQLITE_BUSY
+      if (!isBusy || performance.now() > deadline) throw error
+      await sleep(10)
+    }
+  }
+}
+
+/** Looks without creating or changing anything. */
+export function isCovesDatabase(path: string): boolean {
+  if (!existsSync(path)) return false
+  let sqlite: DatabaseSyncInstance | undefined
+  try {
+    sqlite = new DatabaseSync(path, { timeout: START_WAIT_MS })
+    return sqlite.prepare(`select name from ${HISTORY}`).all().length > 0
+  } catch {
+    return false
+  } finally {
+    sqlite?.close()
   }
 }
