@@ -1,31 +1,42 @@
-import { existsSync } from 'node:fs'
 import { databaseUrl } from '../config/parsers.js'
-import { OperatorError } from '../errors.js'
+import { OperatorError, rootCause, XrpcError } from '../errors.js'
 import { type CopyProgress, copyDatabase } from '../storage/copy.js'
-import { openDatabase } from '../storage/database.js'
+import { type Database, openDatabase } from '../storage/database.js'
+import { isCovesDatabase } from '../storage/sqlite.js'
 
 export async function copy(from: string, to: string): Promise<void> {
   const path = from.replace(/^sqlite:(\/\/)?/, '')
   if (!/^postgres(ql)?:\/\//.test(to)) throw new OperatorError('<to> must be a postgres:// URL')
-  if (!existsSync(path)) throw new OperatorError('<from> must be a SQLite database that exists')
+  // Opening anything else would add our tables to it, and then copy nothing with success.
+  if (!isCovesDatabase(path)) {
+    throw new OperatorError('<from> must be a SQLite database that coves-appview made')
+  }
 
-  const source = await openDatabase({ dialect: 'sqlite', path })
+  const source = await open('<from>', `sqlite:${path}`)
   try {
-    const target = await openDatabase(databaseUrl(to), { patient: true })
+    const target = await open('<to>', to)
     const rows = await copyDatabase(source, target, progress()).finally(() => target.close())
     console.log(`Copied ${rows} rows. Every table's count matches.`)
+  } catch (error) {
+    if (!(error instanceof XrpcError)) throw error
+    throw new OperatorError(`the copy failed: ${rootCause(error)}`)
   } finally {
     await source.close()
   }
 }
 
+/** An error names the argument, since the setting plays no part here. */
+function open(argument: string, url: string): Promise<Database> {
+  return openDatabase(databaseUrl(url), { patient: true }).catch(({ message }: Error) => {
+    throw new OperatorError(message.replace('DATABASE_URL', argument))
+  })
+}
+
 /** A line a second, and one at the end of each table. */
 function progress(): CopyProgress {
   let shownAt = Date.now()
-  let finished: string | undefined
   return (table, copied, total) => {
-    if (table === finished || (copied < total && Date.now() - shownAt < 1000)) return
-    if (copied >= total) finished = table
+    if (copied < total && Date.now() - shownAt < 1000) return
     shownAt = Date.now()
     console.log(`${table}: ${copied} of ${total}`)
   }

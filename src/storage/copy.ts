@@ -21,6 +21,7 @@ export async function copyDatabase(
       let rows = 0
       for (const [table, key] of Object.entries(TABLES)) {
         const total = await count(source.read, table)
+        if (total === 0) onProgress(table, 0, 0)
         await copyTable(source.read, db, table, key, (copied) => onProgress(table, copied, total))
         const arrived = await count(db, table)
         if (arrived !== total) {
@@ -77,7 +78,8 @@ async function copyTable(
       query = query.where(sql<boolean>`(${columns}) > (${after})`)
     }
     const rows = await query.execute()
-    if (rows.length > 0) await to.insertInto(table).values(rows).execute()
+    if (rows.length === 0) return
+    await to.insertInto(table).values(rows).execute()
     copied += rows.length
     onBatch(copied)
     last = rows[batchSize - 1]
