@@ -21,10 +21,21 @@ export const connectionOptions = {
 
 /** On close, lets requests finish. Node would then keep their idle connections open for a minute. */
 export default fp(async (app) => {
+  const { server } = app
+  const sockets = new Set<Socket>()
+  server.on('connection', (socket) => {
+    sockets.add(socket.once('close', () => sockets.delete(socket)))
+  })
+
+  function closeIdle(): void {
+    server.closeIdleConnections()
+    // Node counts one that was opened ahead of need, as browsers and proxies do, as busy.
+    for (const socket of sockets) if (socket.bytesRead === 0) socket.destroy()
+  }
+
   app.addHook('preClose', async () => {
-    const { server } = app
     if (!server.listening) return
-    const idle = setInterval(() => server.closeIdleConnections(), 50).unref()
+    const idle = setInterval(closeIdle, 50).unref()
     const all = setTimeout(() => server.closeAllConnections(), SECONDS.shutdown * 1000).unref()
     server.once('close', () => {
       clearInterval(idle)

@@ -7,6 +7,10 @@ import type { Config } from '../config.js'
 const EXIT_DEADLINE_MS = 9500
 
 export async function serve(config: Config): Promise<FastifyInstance> {
+  // Handled from the start, since a container's first process ignores a signal that it does not handle.
+  let onSignal: (signal: string) => void = () => process.exit()
+  for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => onSignal(signal))
+
   const app = await buildApp(config)
   try {
     await listen(app, config.host, config.port, 'PORT')
@@ -15,16 +19,13 @@ export async function serve(config: Config): Promise<FastifyInstance> {
     throw error
   }
 
-  // Not `once`: npm passes on the Ctrl-C that the terminal has already sent.
-  let closing: Promise<unknown> | undefined
-  for (const signal of ['SIGTERM', 'SIGINT']) {
-    process.on(signal, () => {
-      if (closing) return
-      app.log.info({ signal }, 'shutting down')
-      // A hung database must not keep the process. Whatever was acknowledged is durable already.
-      setTimeout(() => process.exit(1), EXIT_DEADLINE_MS).unref()
-      closing = app.close()
-    })
+  onSignal = (signal) => {
+    // npm passes on the Ctrl-C that the terminal has already sent.
+    onSignal = () => {}
+    app.log.info({ signal }, 'shutting down')
+    // Whatever was acknowledged is durable already.
+    setTimeout(() => process.exit(1), EXIT_DEADLINE_MS).unref()
+    void app.close()
   }
   return app
 }
