@@ -16,6 +16,8 @@ export async function openRedis(url: string, instanceDid: string): Promise<Redis
     commandTimeout: TIMEOUT_MS,
     socketTimeout: TIMEOUT_MS,
     retryStrategy: () => 200,
+    // After a failover the name leads to the new primary, but this connection to the old one.
+    reconnectOnError: ({ message }) => message.includes('READONLY'),
   })
   let lastError: unknown
   redis.on('error', (error) => {

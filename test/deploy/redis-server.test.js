@@ -1,0 +1,82 @@
+import { spawn, spawnSync } from 'node:child_process'
+import { once } from 'node:events'
+import { readFileSync } from 'node:fs'
+import { Redis } from 'ioredis'
+import t from 'tap'
+import { build } from '../helpers/build.js'
+import { needsRedis } from '../helpers/databases.js'
+import { WriteLoad } from '../helpers/load.js'
+import { eventually, freePort } from '../helpers/loopback.js'
+import { scratchFolder } from '../helpers/stores.js'
+
+const needsBinary = {
+  skip: needsRedis.skip || (spawnSync('redis-server', ['-v']).error && 'install redis-server'),
+}
+const compose = readFileSync(new URL('../../compose.yaml', import.meta.url), 'utf8')
+const composeFlags = /command: redis-server (.+)/.exec(compose)[1].split(' ')
+
+/** A Redis of the test's own, which it may kill and start again. */
+async function ownRedis(t, flags) {
+  const port = await freePort()
+  const args = [...flags, '--bind', '127.0.0.1', '--port', port, '--dir', scratchFolder(t)]
+  const redis = { url: `redis://127.0.0.1:${port}` }
+  redis.start = async () => {
+    const child = spawn('redis-server', args)
+    const closed = once(child, 'close')
+    redis.kill = () => {
+      child.kill('SIGKILL')
+      return closed
+    }
+    let log = ''
+    child.stdout.on('data', (text) => {
+      log += text
+    })
+    await eventually(() => log.includes('Ready to accept connections'))
+  }
+  t.teardown(() => redis.kill())
+  await redis.start()
+  return redis
+}
+
+const warnings = ({ logs }) => logs.filter(({ msg }) => msg.startsWith('REDIS_URL'))
+
+t.test("with compose.yaml's settings, marks outlive kill -9 of Redis", needsBinary, async (t) => {
+  const redis = await ownRedis(t, composeFlags)
+  const { server, network } = await build(t, { REDIS_URL: redis.url })
+  t.strictSame(warnings(server), [])
+  const load = await new WriteLoad().start(t, network, server)
+  await redis.kill()
+  await redis.start()
+  await load.progress()
+  await load.verify(t, server)
+})
+
+t.test('a Redis that would forget marks gets a warning', needsBinary, async (t) => {
+  const redis = await ownRedis(t, ['--appendonly', 'no'])
+  const { server } = await build(t, { REDIS_URL: redis.url })
+  t.match(warnings(server), [{ level: 40, msg: /no append-only file/ }])
+})
+
+t.test('a Redis that is full gives 503', needsBinary, async (t) => {
+  const redis = await ownRedis(t, [...composeFlags, '--maxmemory', '1'])
+  const { server, alice } = await build(t, { REDIS_URL: redis.url })
+  t.equal(await server.outcome('create', alice, { name: 'gaming' }), 'store_unavailable')
+  t.equal(await server.outcome('list', alice), 'ok')
+})
+
+t.test(
+  'after a failover it leaves the demoted Redis, to look for the new one',
+  needsBinary,
+  async (t) => {
+    const { url } = await ownRedis(t, [])
+    const { server, alice } = await build(t, { REDIS_URL: url })
+    const admin = new Redis(url)
+    t.teardown(() => admin.disconnect())
+    const connections = async () => /connections_received:(\d+)/.exec(await admin.info('stats'))[1]
+    const before = await connections()
+
+    await admin.replicaof('127.0.0.1', await freePort())
+    t.equal(await server.outcome('create', alice, { name: 'gaming' }), 'store_unavailable')
+    await t.resolves(eventually(async () => (await connections()) !== before, 5000))
+  },
+)
