@@ -1,0 +1,61 @@
+import { execFile, spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { promisify } from 'node:util'
+import { Client } from './client.js'
+import { eventually } from './loopback.js'
+import { scratchFolder } from './stores.js'
+
+export const CHECKOUT = fileURLToPath(new URL('../../', import.meta.url))
+
+/** The user's environment, without what `npm run` and tap add to lead back to the checkout. */
+export const SHELL_ENV = {
+  ...Object.fromEntries(
+    Object.entries(process.env).filter(([name]) => !/^(npm_|_?TAP|NODE_(OPTIONS|ENV))/.test(name)),
+  ),
+  PATH: process.env.PATH.split(':')
+    .filter((folder) => !folder.includes('node_modules'))
+    .join(':'),
+  npm_config_prefer_offline: 'true',
+}
+
+/** Resolves to what the command printed. Rejects if it fails. */
+export async function run([command, ...args], options) {
+  return (await promisify(execFile)(command, args, { env: SHELL_ENV, ...options })).stdout
+}
+
+/** A new project outside the checkout, after `npm install` with these arguments. */
+export async function install(t, ...args) {
+  const cwd = scratchFolder(t)
+  writeFileSync(join(cwd, 'package.json'), '{"private": true}')
+  await run(['npm', 'install', ...args], { cwd })
+  return cwd
+}
+
+/** The path of a Node 24 binary. */
+export async function node24(t) {
+  return join(await install(t, 'node@24'), 'node_modules/node/bin/node')
+}
+
+/** Starts a command that serves. It has a process group of its own, which ends with the test. */
+export async function startServing(t, [command, ...args], options) {
+  const child = spawn(command, args, { ...options, detached: true })
+  const started = { child, output: '', closed: once(child, 'close') }
+  for (const stream of [child.stdout, child.stderr]) {
+    stream.on('data', (text) => {
+      started.output += text
+    })
+  }
+  const hasEnded = () => child.exitCode !== null || child.signalCode !== null
+  t.teardown(() => {
+    if (!hasEnded()) process.kill(-child.pid, 'SIGKILL')
+    return started.closed
+  })
+  const [, url] = await eventually(() => {
+    if (hasEnded()) throw new Error(`the server exited: ${started.output}`)
+    return /listening at (http:[^"]+)/.exec(started.output)
+  }, 60_000)
+  return Object.assign(started, { server: new Client(t, url) })
+}
