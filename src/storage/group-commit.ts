@@ -1,10 +1,10 @@
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { DatabaseSyncInstance } from '@photostructure/sqlite'
-import { unavailable, type XrpcError } from '../errors.js'
+import { unavailable } from '../errors.js'
+import { execWhenFree } from './sqlite-driver.js'
 
 const MAX_QUEUED = 4096
 const LOCK_WAIT_MS = 2000
-const SQLITE_BUSY = 5
 
 interface Queued {
   job: () => Promise<unknown>
@@ -42,28 +42,15 @@ export class GroupCommit {
   async #drain(): Promise<void> {
     while (this.#queue.length > 0) {
       await nextTurn()
-      const lockError = await this.#begin()
+      const lockError = await execWhenFree(this.#sqlite, 'begin immediate', LOCK_WAIT_MS).catch(
+        (error) => unavailable('store_unavailable', error),
+      )
       const batch = this.#queue
       this.#queue = []
       if (lockError) for (const { reject } of batch) reject(lockError)
       else await this.#commit(batch)
     }
     this.#draining = undefined
-  }
-
-  /** Waits for another process's lock here, since SQLite's own wait would block every request. */
-  async #begin(): Promise<XrpcError | undefined> {
-    const deadline = performance.now() + LOCK_WAIT_MS
-    for (;;) {
-      try {
-        this.#sqlite.exec('begin immediate')
-        return undefined
-      } catch (error) {
-        const isBusy = (((error as { errcode?: number }).errcode ?? 0) & 0xff) === SQLITE_BUSY
-        if (!isBusy || performance.now() > deadline) return unavailable('store_unavailable', error)
-        await sleep(2)
-      }
-    }
   }
 
   async #commit(batch: Queued[]): Promise<void> {

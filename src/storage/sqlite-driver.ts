@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { DatabaseSyncInstance, StatementSyncInstance } from '@photostructure/sqlite'
 import {
   type CompiledQuery,
@@ -12,6 +13,8 @@ import {
 import { unavailable } from '../errors.js'
 import { boundedMap } from '../net/bounded-map.js'
 import type { Queries } from './database.js'
+
+const SQLITE_BUSY = 5
 
 type Parameters = (string | number | null | Uint8Array)[]
 
@@ -79,4 +82,22 @@ export function sqliteQueries(sqlite: DatabaseSyncInstance): Queries {
       createIntrospector: (db) => new SqliteIntrospector(db),
     },
   })
+}
+
+/** Waits for another process's lock here, since SQLite's own wait would block every request. */
+export async function execWhenFree(
+  sqlite: DatabaseSyncInstance,
+  sql: string,
+  waitMs: number,
+): Promise<void> {
+  const deadline = performance.now() + waitMs
+  for (;;) {
+    try {
+      return sqlite.exec(sql)
+    } catch (error) {
+      const isBusy = (((error as { errcode?: number }).errcode ?? 0) & 0xff) === SQLITE_BUSY
+      if (!isBusy || performance.now() > deadline) throw error
+      await sleep(2)
+    }
+  }
 }

@@ -1,14 +1,12 @@
 import { existsSync, mkdirSync } from 'node:fs'
 import { dirname } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { DatabaseSync, type DatabaseSyncInstance } from '@photostructure/sqlite'
 import type { Database } from './database.js'
 import { GroupCommit } from './group-commit.js'
 import { HISTORY, migrate, pendingMigrations } from './migrate.js'
-import { sqliteQueries } from './sqlite-driver.js'
+import { execWhenFree, sqliteQueries } from './sqlite-driver.js'
 
 const START_WAIT_MS = 5000
-const SQLITE_BUSY = 5
 
 export async function openSqlite(path: string): Promise<Database> {
   mkdirSync(dirname(path), { recursive: true })
@@ -18,7 +16,8 @@ export async function openSqlite(path: string): Promise<Database> {
   try {
     // Before the journal mode is set, which would already change a stranger's file.
     const pending = await pendingMigrations(db, 'sqlite')
-    await useWriteAheadLog(sqlite)
+    // SQLite does not wait for this lock by itself, and a process that starts beside us may hold it.
+    await execWhenFree(sqlite, 'pragma journal_mode = wal', START_WAIT_MS)
     // A commit survives a power cut, not just a killed process.
     sqlite.exec('pragma synchronous = full')
     sqlite.exec('pragma cache_size = -32000')
@@ -41,20 +40,6 @@ export async function openSqlite(path: string): Promise<Database> {
       await writes.idle()
       sqlite.close()
     },
-  }
-}
-
-/** SQLite does not wait for this lock by itself, and a process that starts beside us may hold it. */
-async function useWriteAheadLog(sqlite: DatabaseSyncInstance): Promise<void> {
-  const deadline = performance.now() + START_WAIT_MS
-  for (;;) {
-    try {
-      return sqlite.exec('pragma journal_mode = wal')
-    } catch (error) {
-      const isBusy = (((error as { errcode?: number }).errcode ?? 0) & 0xff) === SQLITE_BUSY
-      if (!isBusy || performance.now() > deadline) throw error
-      await sleep(10)
-    }
   }
 }
 
