@@ -6,7 +6,7 @@ import { addRequestHook } from './route-hooks.js'
 
 declare module 'fastify' {
   interface FastifyContextConfig {
-    rateLimit?: 'reads' | 'writes' | 'revokes'
+    rateLimit?: 'reads' | 'writes'
   }
 }
 

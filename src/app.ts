@@ -16,7 +16,7 @@ import { routes } from '../routes/index.js'
 import { createGuard, type Guard, operatorUrls } from './auth/index.js'
 import { type Communities, createCommunities } from './communities/index.js'
 import type { Config } from './config.js'
-import { createLimits } from './limits/index.js'
+import { createLimits, type Limits } from './limits/index.js'
 import type { Fetch } from './net/fetch.js'
 import { GuardedFetcher } from './net/guarded-fetch.js'
 import type { Database } from './storage/database.js'
@@ -29,6 +29,7 @@ declare module 'fastify' {
     config: Config
     database: Database
     guard: Guard
+    limits: Limits
     communities: Communities
   }
 }
@@ -84,6 +85,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   app.decorate('config', config)
   app.decorate('database', database)
   app.decorate('guard', guard)
+  app.decorate('limits', limits)
   app.decorate('communities', communities)
 
   if (metrics && config.metricsPort) {

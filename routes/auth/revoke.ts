@@ -1,12 +1,21 @@
 import type { FastifyInstance } from 'fastify'
+import { checkMethodScope } from '../../src/auth/scope.js'
+import { SERVICE_ID } from '../../src/auth/types.js'
+
+const NSID = 'social.coves.auth.revoke'
 
 export default function revoke(app: FastifyInstance): void {
-  app.xrpc<{ all: boolean }>('social.coves.auth.revoke', {
+  const { revocations } = app.guard
+
+  app.xrpc<{ all: boolean }>(NSID, {
     auth: 'required',
     needsScope: false,
-    rateLimit: 'revokes',
+    // Counted below instead, so that a thief cannot spend the allowance and keep the token.
+    rateLimit: undefined,
     async handler({ all }, { auth }) {
-      const { revocations } = app.guard
+      // An app that may only sign the user in may not sign them out of their other apps.
+      if (all && auth.scope) checkMethodScope(auth.scope, app.config.instanceDid + SERVICE_ID, NSID)
+      await app.limits.revokes.charge(`${all ? 'all' : 'one'} ${auth.did}`)
       await (all ? revocations.revokeAll(auth) : revocations.revokeToken(auth))
       return { success: true }
     },

@@ -1,7 +1,7 @@
 import { LookupError } from '../net/lookup-cache.js'
 import { claimedDid, kindOf } from './claims.js'
 import { usesDpopScheme } from './dpop-verifier.js'
-import type { Jwt } from './jwt.js'
+import { Jwt } from './jwt.js'
 import { believe } from './parse-only.js'
 import { fromLookupError, Refusal } from './refusal.js'
 import { markFor, type ReplayStore } from './replay.js'
@@ -31,9 +31,11 @@ export class Authenticator {
 
   async authenticate(attempt: Attempt): Promise<Auth> {
     const { service, skipVerify, tokens, revocations, replays } = this.#options
-    const { onStep } = attempt
+    const { authorization, onStep } = attempt
+    if (!authorization) throw new Refusal('missing_header')
 
-    const token = tokens.parse(tokenIn(attempt.authorization))
+    const cached = tokens.get(authorization)
+    const token = cached ?? new Jwt(tokenIn(authorization))
     onStep?.('parse')
 
     let auth: Auth
@@ -60,7 +62,7 @@ export class Authenticator {
       onStep?.('not used before')
     }
 
-    tokens.remember(auth)
+    if (!cached) tokens.remember(authorization, auth)
     return auth
   }
 
@@ -90,8 +92,7 @@ export class Authenticator {
 }
 
 /** RFC 9110 §11.1: a scheme's name is case-insensitive. */
-function tokenIn(authorization: string | undefined): string {
-  if (!authorization) throw new Refusal('missing_header')
+function tokenIn(authorization: string): string {
   const scheme = /^(?:bearer|dpop)(?: +|$)/i.exec(authorization)
   if (!scheme) throw new Refusal('bad_scheme')
   return authorization.slice(scheme[0].length)

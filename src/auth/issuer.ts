@@ -6,8 +6,8 @@ const MAX_LENGTH = 512
  */
 export function parseIssuer(value: unknown): string | undefined {
   if (typeof value !== 'string' || value.length > MAX_LENGTH) return undefined
-  // The URL parser would forgive spaces, backslashes and missing slashes.
-  if (!/^https?:\/\/(?!\/)[!-~]+$/i.test(value) || /[?#@\\]/.test(value)) return undefined
+  // The URL parser would forgive spaces, backslashes and missing slashes; a proxy may read %2f as /.
+  if (!/^https?:\/\/(?!\/)[!-~]+$/i.test(value) || /[?#@\\%;]/.test(value)) return undefined
   if (!URL.canParse(value)) return undefined
   const { origin, pathname } = new URL(value)
   return pathname === '/' ? origin : origin + pathname

@@ -60,18 +60,19 @@ export class OAuthVerifier implements Verifier {
     onStep?.('signature')
 
     const isTrusted = trustedIssuers.includes(issuer)
-    const home = isTrusted ? issuer : await binding.check(did, issuer, budget)
+    const pds = isTrusted ? undefined : await binding.check(did, issuer, budget)
     onStep?.(isTrusted ? 'issuer is trusted' : 'issuer binding')
 
     // RFC 8725 §3.9. A PDS addresses its tokens to itself, so that passes unless strict.
-    const fits = (name: string) => this.#ownNames.includes(name) || (!strict && names(name, home))
+    const fits = (name: string) =>
+      this.#ownNames.includes(name) || (!strict && names(name, pds ?? issuer))
     if (audience && !audience.some(fits)) throw new Refusal('wrong_audience')
     onStep?.('audience')
 
     const singleUse =
       thumbprint === undefined ? undefined : await proofs.verify(token, thumbprint, attempt)
 
-    return { did, kind: 'oauth', token, authority: issuer, issuedAt, expiresAt, scope, singleUse }
+    return { did, kind: 'oauth', token, issuer, pds, issuedAt, expiresAt, scope, singleUse }
   }
 
   async #checkWithFreshKeys(token: Jwt, issuer: string, budget: FetchBudget): Promise<void> {

@@ -13,5 +13,5 @@ export function believe(token: Jwt): Auth {
   const did = claimedDid(token)
   if (!did) throw new Refusal('bad_claim', 'sub, or else iss, must be a DID')
   const issuedAt = typeof iat === 'number' ? iat : 0
-  return { did, kind, token, authority: token.issuerUrl, issuedAt, expiresAt: checkExpiry(token) }
+  return { did, kind, token, issuer: token.issuerUrl, issuedAt, expiresAt: checkExpiry(token) }
 }

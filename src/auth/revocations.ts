@@ -34,12 +34,12 @@ export class Revocations implements Cache {
     return this.#bySubject.size
   }
 
-  async check({ did, authority, token, issuedAt }: Auth): Promise<void> {
+  async check({ did, issuer, pds, token, issuedAt }: Auth): Promise<void> {
     const arrivedAt = performance.now()
     while (arrivedAt - this.#syncedAt > MAX_STALENESS_MS) await this.#sync()
 
-    if (authority !== undefined && (await this.#of(authority)).length > 0) {
-      throw new Refusal('blocked', `${authority} is blocked`)
+    for (const server of issuer === pds ? [pds] : [issuer, pds]) {
+      if (server && (await this.#of(server)).length > 0) throw new Refusal('blocked', server)
     }
     let tokenId: string | undefined
     for (const { id, kind, revokedAt } of await this.#of(did)) {
@@ -51,29 +51,25 @@ export class Revocations implements Cache {
     }
   }
 
-  async revokeToken(auth: Auth): Promise<void> {
-    if (await this.#addToken(auth)) return
-    throw new XrpcError(
-      400,
-      'TooManyRevocations',
-      `${MAX_TOKENS_PER_CALLER} of your unexpired tokens are revoked already; send {"all": true}`,
-    )
-  }
-
-  async revokeAll(auth: Auth): Promise<void> {
-    const { revokedAt } = await this.#store.addAll(auth.did)
-    this.#bySubject.delete(auth.did)
-    // An issuer whose clock runs fast has dated the presented token after the cut-off.
-    if (auth.issuedAt * 1000 > revokedAt) await this.#addToken(auth)
-    // Answering in the next second lets a token that is issued after the answer pass.
-    await sleep(Math.max(0, 1001 - (Date.now() - revokedAt) - (revokedAt % 1000)))
-  }
-
-  async #addToken({ did, token, expiresAt }: Auth): Promise<boolean> {
+  async revokeToken({ did, token, expiresAt }: Auth): Promise<void> {
     const until = revokedUntil(expiresAt)
-    const added = await this.#store.addToken(did, token.id, until, MAX_TOKENS_PER_CALLER)
+    if (!(await this.#store.addToken(did, token.id, until, MAX_TOKENS_PER_CALLER))) {
+      throw new XrpcError(
+        400,
+        'TooManyRevocations',
+        `${MAX_TOKENS_PER_CALLER} of your unexpired tokens are revoked already; send {"all": true}`,
+      )
+    }
     this.#bySubject.delete(did)
-    return added !== undefined
+  }
+
+  async revokeAll({ did, issuedAt }: Auth): Promise<void> {
+    const now = Date.now()
+    // An issuer whose clock runs fast dates the caller's tokens after our now.
+    await this.#store.addAll(did, Math.max(now, Math.floor(issuedAt) * 1000))
+    this.#bySubject.delete(did)
+    // Answering in the next second lets a token that is issued after the answer pass.
+    await sleep(Math.max(0, 1001 - (now % 1000) - (Date.now() - now)))
   }
 
   #sync(): Promise<void> {

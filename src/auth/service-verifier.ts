@@ -59,7 +59,7 @@ export class ServiceVerifier implements Verifier {
         ? undefined
         : { what: 'token', id: `${did} ${jti}`, validUntil: expiresAt + LEEWAY.expiry }
 
-    return { did, kind: 'service', token, authority: identity.pds, issuedAt, expiresAt, singleUse }
+    return { did, kind: 'service', token, pds: identity.pds, issuedAt, expiresAt, singleUse }
   }
 }
 

@@ -41,12 +41,17 @@ export class SessionVerifier implements Verifier {
     const { issuedAt = 0, expiresAt } = checkTimes(token)
     onStep?.('time')
 
-    const authority = await atCallersPds(this.#dids, did, budget, (pds) =>
-      this.cache.get(`${token.digest} ${pds}`, budget, () => this.#confirm(pds, did, token)),
+    // After a move, the host that the user left must not be handed a token for the new one.
+    const { pds: known } = await this.#dids.resolve(did, budget)
+    if (known && !this.cache.has(keyOf(token, known)) && isForAnotherHost(token, known)) {
+      await this.#dids.refresh(did, budget)
+    }
+    const pds = await atCallersPds(this.#dids, did, budget, (pds) =>
+      this.cache.get(keyOf(token, pds), budget, () => this.#confirm(pds, did, token)),
     )
     onStep?.('confirmed by the PDS')
 
-    return { did, kind: 'session', token, authority, issuedAt, expiresAt }
+    return { did, kind: 'session', token, pds, issuedAt, expiresAt }
   }
 
   async #confirm(pds: string, did: string, token: Jwt): Promise<string> {
@@ -57,4 +62,13 @@ export class SessionVerifier implements Verifier {
     if (session.active === false) throw new FetchError('invalid', 'the account is not active')
     return pds
   }
+}
+
+function keyOf(token: Jwt, pds: string): string {
+  return `${token.digest} ${pds}`
+}
+
+function isForAnotherHost({ claims: { aud } }: Jwt, pds: string): boolean {
+  const host = typeof aud === 'string' ? /^did:web:([^%:]+)/.exec(aud)?.[1] : undefined
+  return host !== undefined && host !== new URL(pds).hostname
 }

@@ -32,8 +32,10 @@ export interface Auth {
   readonly did: string
   readonly kind: CredentialKind
   readonly token: Jwt
-  /** The server that vouches for the caller: the OAuth issuer, or else the caller's PDS. */
-  readonly authority?: string
+  /** An OAuth token's issuer. */
+  readonly issuer?: string
+  /** The caller's PDS, if the proof involved their DID document. */
+  readonly pds?: string
   /** Epoch seconds. For a token with no `iat`, the earliest that it can have been issued. */
   readonly issuedAt: number
   readonly expiresAt: number | undefined

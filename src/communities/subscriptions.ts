@@ -113,11 +113,11 @@ export class Subscriptions {
   }
 
   /** Only a session token may write there, and only at the PDS that confirmed it. */
-  #repoOf({ kind, did, authority, token }: Auth): OwnRepo | undefined {
-    if (kind !== 'session' || !authority) return undefined
-    const pds = new PdsClient(this.#fetch, authority)
+  #repoOf({ kind, did, pds, token }: Auth): OwnRepo | undefined {
+    if (kind !== 'session' || !pds) return undefined
+    const client = new PdsClient(this.#fetch, pds)
     return (method, input) =>
-      pds.procedure(
+      client.procedure(
         `com.atproto.repo.${method}`,
         { repo: did, collection: SUBSCRIPTION, ...input },
         `Bearer ${token.compact}`,

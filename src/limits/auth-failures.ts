@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto'
 import type { Redis } from 'ioredis'
 import type { Reason } from '../auth/reasons.js'
 import type { Attempt } from '../auth/types.js'
@@ -24,15 +25,17 @@ export class AuthFailures {
     this.#perSigner = new RateLimiter({ name: 'signer_failures', limit: share, seconds: 60 }, redis)
   }
 
-  admitFetch(address: string): Promise<void> {
-    return this.#perAddress.check(address)
+  async admitFetch(address: string): Promise<void> {
+    const refusal = await this.#perAddress.peek(address)
+    if (refusal) throw refusal
   }
 
   async record(address: string, reason: Reason, claimed: Attempt['claimed']): Promise<void> {
-    if (HARMLESS.has(reason)) return
+    if (HARMLESS.has(reason) || (await this.#perAddress.peek(address))) return
     // A PDS's users share its address, and it signs only as each of them. So one DID adds a share.
-    if (claimed?.kind === 'service' && (await this.#perSigner.count(`${address} ${claimed.did}`))) {
-      return
+    if (claimed?.kind === 'service') {
+      // Hashed, since an unproven DID may be kilobytes long.
+      if (await this.#perSigner.count(hash('sha256', `${address} ${claimed.did}`, 'base64'))) return
     }
     await this.#perAddress.count(address)
   }

@@ -11,7 +11,6 @@ export function createLimits(limits: Config['rateLimits'], redis: Redis | undefi
   return {
     reads: limiter('reads', limits.reads),
     writes: limiter('writes', limits.writes),
-    // Apart from writes, so that a thief cannot spend the allowance that would revoke the token.
     revokes: limiter('revokes', limits.writes),
     creates: limiter('creates', limits.creates, 3600),
     authFailures: new AuthFailures(limits.authFailures, redis),

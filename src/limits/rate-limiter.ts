@@ -69,12 +69,11 @@ export class RateLimiter {
     }
   }
 
-  /** Throws if nothing is left, without counting. */
-  async check(key: string): Promise<void> {
+  /** The refusal that the next use would get, if any. Counts nothing. */
+  async peek(key: string): Promise<RateLimitExceeded | undefined> {
     const used = await this.#counter?.get(key)
-    if (used && used.consumedPoints >= this.#policy.limit) {
-      throw new RateLimitExceeded(this.#policy, Date.now() + used.msBeforeNext)
-    }
+    if (!used || used.consumedPoints < this.#policy.limit) return undefined
+    return new RateLimitExceeded(this.#policy, Date.now() + used.msBeforeNext)
   }
 
   /** Throws if this process has refused the key in this window. Costs no round trip. */

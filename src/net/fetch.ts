@@ -1,4 +1,4 @@
-import { JsonError, type JsonObject, parseJsonObject } from '../encoding/json.js'
+import { type JsonObject, parseJsonObject } from '../encoding/json.js'
 
 export interface FetchOptions {
   method?: 'GET' | 'POST'
@@ -49,6 +49,7 @@ export async function fetchDocument(
   try {
     return parseJsonObject(body)
   } catch (error) {
-    throw error instanceof JsonError ? new FetchError('invalid', `${url} ${error.message}`) : error
+    // A maintenance page, most likely.
+    throw new FetchError('unreachable', `${url} ${(error as Error).message}`)
   }
 }

@@ -33,12 +33,15 @@ export class GuardedFetcher {
   constructor(options: GuardOptions) {
     this.#options = options
     this.#operatorOrigins = new Set(options.operatorUrls.map((url) => new URL(url).origin))
-    const pool = { keepAlive: true, timeout: 4000, maxFreeSockets: 16 }
+    // Node's 250 ms for each address would fail a distant host whose last address has no route.
+    const dial = { autoSelectFamilyAttemptTimeout: 2000 }
+    const pool = { ...dial, keepAlive: true, timeout: 4000, maxFreeSockets: 16 }
     const lookup = publicLookup(options.resolveHost ?? dnsResolver())
     this.#agents = {
       http: new http.Agent(pool),
       https: new https.Agent(pool),
-      guarded: new https.Agent({ ...pool, lookup }),
+      // No keep-alive: strangers could hold idle sockets open, outside the caps on fetches.
+      guarded: new https.Agent({ ...dial, lookup }),
     }
   }
 
@@ -123,7 +126,7 @@ async function exchange(
       request.on('error', reject).end(options.body)
       request.on('response', (response) => {
         const status = response.statusCode ?? 0
-        if (status >= 300 && status < 400) fail('invalid', 'redirects, which is not followed')
+        if (status >= 300 && status < 400) fail('unreachable', 'redirects, which is not followed')
         const chunks: Buffer[] = []
         let size = 0
         response.on('data', (chunk: Buffer) => {

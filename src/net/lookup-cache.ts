@@ -67,6 +67,10 @@ export class LookupCache<Value> implements Cache {
     return this.#entries.size
   }
 
+  has(key: string): boolean {
+    return this.#entries.has(key)
+  }
+
   get(key: string, budget: FetchBudget, load: Load<Value>): Value | Promise<Value> {
     const entry = this.#entries.get(key)
     const now = Date.now()
@@ -155,14 +159,15 @@ export class LookupCache<Value> implements Cache {
   }
 
   #recordFailure(key: string, { problem, message }: FetchError): void {
-    if (problem === 'busy') return
-    this.#failures.set(key, {
-      problem,
-      message: message.slice(0, MAX_DETAIL_LENGTH),
-      at: Date.now(),
-    })
+    if (problem !== 'busy') {
+      this.#failures.set(key, {
+        problem,
+        message: message.slice(0, MAX_DETAIL_LENGTH),
+        at: Date.now(),
+      })
+    }
     const entry = this.#entries.peek(key)
-    if (entry && problem === 'unreachable') entry.unreachableAt = Date.now()
+    if (entry && (problem === 'unreachable' || problem === 'busy')) entry.unreachableAt = Date.now()
     else this.#entries.delete(key)
   }
 }

@@ -52,13 +52,13 @@ export class RevocationStore {
         .select((eb) => eb.fn.countAll<number>().as('count'))
         .where((eb) => eb.and({ subject: did, kind: 'token' }))
         .executeTakeFirstOrThrow()
-      return count < limit ? upsert(db, 'token', did, tokenId, expiresAt) : undefined
+      return count < limit ? upsert(db, 'token', did, { id: tokenId, expiresAt }) : undefined
     })
   }
 
-  /** Every token issued to this DID until now. */
-  addAll(did: string): Promise<Revocation> {
-    return this.#change((db) => upsert(db, 'all', did))
+  /** Every token issued to this DID until then, in epoch milliseconds. */
+  addAll(did: string, at = Date.now()): Promise<Revocation> {
+    return this.#change((db) => upsert(db, 'all', did, { at }))
   }
 
   addBlock(didOrIssuer: string): Promise<Revocation> {
@@ -88,19 +88,19 @@ function upsert(
   db: Queries,
   kind: Revocation['kind'],
   subject: string,
-  id = hash('sha256', `${kind} ${subject}`, 'hex').slice(0, 32),
-  expiresAt: number | null = null,
+  options: { id?: string; at?: number; expiresAt?: number | null } = {},
 ): Promise<Revocation> {
-  const now = Date.now()
+  const { at = Date.now(), expiresAt = null } = options
+  const { id = hash('sha256', `${kind} ${subject}`, 'hex').slice(0, 32) } = options
   return db
     .insertInto('revocations')
-    .values({ id, subject, kind, revoked_at: now, expires_at: expiresAt })
+    .values({ id, subject, kind, revoked_at: at, expires_at: expiresAt })
     .onConflict((conflict) =>
       conflict.column('id').doUpdateSet((eb) => ({
         // A replica with a slow clock must not move a cut-off back.
         revoked_at: eb
           .case()
-          .when('revocations.revoked_at', '>', now)
+          .when('revocations.revoked_at', '>', at)
           .then(eb.ref('revocations.revoked_at'))
           .else(eb.ref('excluded.revoked_at'))
           .end(),

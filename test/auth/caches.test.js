@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import t from 'tap'
+import { FetchError } from '#src/net/fetch.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { GET_SESSION } from '../helpers/client.js'
@@ -83,6 +84,29 @@ t.test(
     t.equal(await server.outcome('getSession', alice), 'did_unreachable')
   },
 )
+
+t.test('a maintenance page, a redirect and a full queue are outages too', async (t) => {
+  const clock = fakeClock(t)
+  let outage
+  const fetch = async () =>
+    outage?.() ?? { status: 200, body: Buffer.from(JSON.stringify(alice.document)) }
+  const { server, alice } = await build(t, {}, { fetch })
+  await server.ok('getSession', alice)
+  for (outage of [
+    () => ({ status: 200, body: Buffer.from('<html>') }),
+    () => ({ status: 302, body: Buffer.alloc(0) }),
+    () => Promise.reject(new FetchError('busy', 'full')),
+  ]) {
+    clock.tick(7 * MINUTE)
+    t.equal(await server.outcome('getSession', alice), 'ok')
+  }
+})
+
+t.test('the token cache is bounded by what its tokens weigh once parsed', async (t) => {
+  const { server, app, alice } = await build(t)
+  await times(200, () => server.ok('getSession', alice.oauth({ pad: Array(1800).fill({}) })))
+  t.ok(cacheOf(app, 'token').size < 140)
+})
 
 t.test('a deleted DID is not served from the cache', async (t) => {
   const clock = fakeClock(t)

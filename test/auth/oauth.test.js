@@ -1,10 +1,12 @@
 import { createHmac } from 'node:crypto'
 import { exportJWK, generateKeyPair, SignJWT } from 'jose'
 import t from 'tap'
+import { RevocationStore } from '#src/storage/revocation-store.js'
 import { checkTable } from '../helpers/auth.js'
 import { build, PUBLIC_URL } from '../helpers/build.js'
 import { fakeClock } from '../helpers/clock.js'
 import { encode, Key, now } from '../helpers/keys.js'
+import { eventually } from '../helpers/loopback.js'
 import { Pds, randomDid } from '../helpers/network.js'
 
 t.test('a token that jose signs passes, with each algorithm', async (t) => {
@@ -36,6 +38,7 @@ t.test('claims and header', async (t) => {
     ['no iss', 'unknown_kind', { iss: undefined }],
     ['iss is a list', 'unknown_kind', { iss: [url] }],
     ['iss has a query', 'unknown_kind', { iss: `${url}?x` }],
+    ['iss has an escaped slash', 'unknown_kind', { iss: `${url}/..%2fadmin` }],
     ['iss has a root slash', 'ok', { iss: `${url}/` }],
     ['no exp', 'bad_claim', { exp: undefined }],
     ['exp is text', 'bad_claim', { exp: String(now() + 60) }],
@@ -107,7 +110,7 @@ t.test('an issuer speaks only for the DIDs whose PDS names it', async (t) => {
 })
 
 t.test('an entryway speaks for the users of a PDS that names it', async (t) => {
-  const { server, network, alice } = await build(t)
+  const { server, network, app, alice } = await build(t)
   const entryway = await new Pds().start(t)
   const metadata = { resource: network.pds.url, authorization_servers: [entryway.url] }
   network.pds.routes.set('/.well-known/oauth-protected-resource', metadata)
@@ -116,6 +119,10 @@ t.test('an entryway speaks for the users of a PDS that names it', async (t) => {
     'ok',
   )
   t.equal(await server.outcome('getSession', alice.oauth()), 'issuer_not_bound')
+
+  await new RevocationStore(app.database).addBlock(network.pds.url)
+  const token = alice.oauth({ iss: entryway.url }, {}, entryway.keys[0])
+  await eventually(async () => (await server.outcome('getSession', token)) === 'blocked')
 })
 
 t.test(

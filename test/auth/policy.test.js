@@ -45,7 +45,8 @@ t.test('a 403 names a scope that works', async (t) => {
   )
 
   t.equal(await server.outcome('getSession', token), 'ok', 'getSession needs only atproto')
-  t.equal(await server.outcome('revoke', token), 'ok', 'and so does revoke')
+  t.equal(await server.outcome('revoke', token, { all: true }), 'insufficient_scope')
+  t.equal(await server.outcome('revoke', token), 'ok', 'and so does revoking itself')
 })
 
 t.test('AUTH_STRICT needs aud, scope and cnf, and an aud that is ours', async (t) => {

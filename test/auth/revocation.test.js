@@ -39,16 +39,38 @@ t.test('{all: true} revokes every kind issued so far, and none issued after', as
     service(),
     service({ iat: undefined }),
   ]
-  const fromFastClock = alice.oauth({ iat: now() + 20 })
   for (const token of tokens) await server.ok('getSession', token)
 
-  await server.ok('revoke', fromFastClock, { all: true })
-  for (const token of [...tokens, fromFastClock]) {
+  await server.ok('revoke', alice, { all: true })
+  for (const token of tokens) {
     t.equal(await server.outcome('getSession', token), 'revoked')
   }
   for (const token of [alice.oauth(), alice.session(), alice, bob]) {
     t.equal(await server.outcome('getSession', token), 'ok')
   }
+})
+
+t.test("{all: true} goes by the issuer's clock when that runs fast", async (t) => {
+  const { server, alice } = await build(t)
+  const [earlier, presented, later] = [10, 20, 22].map((ahead) =>
+    alice.oauth({ iat: now() + ahead }),
+  )
+  await server.ok('revoke', presented, { all: true })
+  t.equal(await server.outcome('getSession', earlier), 'revoked')
+  t.equal(await server.outcome('getSession', presented), 'revoked')
+  t.equal(await server.outcome('getSession', later), 'ok')
+})
+
+t.test('a thief cannot spend the allowance for revoking', async (t) => {
+  const { server, alice } = await build(t, { RATE_LIMIT_WRITES: '2' })
+  const stolen = alice.session()
+  await times(3, () => server.call('revoke', stolen, { all: 'junk' }))
+  await times(3, () => server.call('subscribe', stolen))
+  t.strictSame(tally(await times(3, () => server.outcome('revoke', alice))), {
+    ok: 2,
+    rate_limit_revokes: 1,
+  })
+  t.equal(await server.outcome('revoke', stolen, { all: true }), 'ok')
 })
 
 t.test('all must be a boolean', async (t) => {

@@ -45,7 +45,7 @@ t.test("the token goes to sub's PDS and nowhere else", async (t) => {
 
   network.pds.override = (_request, response) =>
     void response.writeHead(307, { location: elsewhere.url }).end()
-  t.equal(await server.outcome('getSession', alice.session()), 'session_rejected')
+  t.equal(await server.outcome('getSession', alice.session()), 'pds_unreachable')
   t.equal(elsewhere.connections, 0)
   t.notMatch(JSON.stringify([network.plc.requests, server.logs]), token.split('.')[2])
 })
@@ -81,4 +81,12 @@ t.test("the PDS's yes is asked for once, and lasts 60 s at most", async (t) => {
     clock.tick(60 * SECOND)
     t.equal(await server.outcome('getSession', token), reason, name)
   }
+})
+
+t.test('after a move, the old PDS is not shown a token for the new one', async (t) => {
+  const { server, network, alice } = await build(t)
+  await server.ok('getSession', alice.session())
+  alice.pds = await new Pds().start(t)
+  t.equal(await server.outcome('getSession', alice.session({ aud: 'did:web:new-pds.test' })), 'ok')
+  t.equal(network.pds.count(ASK), 1)
 })

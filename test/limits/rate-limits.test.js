@@ -110,6 +110,12 @@ t.test("one user's failures do not lock out the others of their PDS", async (t) 
   t.equal(await server.outcome('getSession', bob), 'ok')
 })
 
+t.test('made-up DIDs do not get round the failure limit', async (t) => {
+  const { server, alice, bob } = await build(t, { RATE_LIMIT_AUTH_FAILURES: '3' })
+  await times(3, (i) => server.call('list', alice.service(GET_SESSION, { iss: `did:x:${i}` })))
+  t.equal(await server.outcome('getSession', bob), 'rate_limit_auth_failures')
+})
+
 t.test('0 is off', async (t) => {
   const names = ['READS', 'WRITES', 'CREATES', 'AUTH_FAILURES']
   const { server, alice } = await build(
@@ -126,6 +132,6 @@ t.test('0 is off', async (t) => {
 t.test('a limiter remembers 200,000 keys', async (t) => {
   const limiter = new RateLimiter({ name: 'reads', limit: 1, seconds: 600 })
   for (let key = 0; key <= 200_000; key++) await limiter.charge(String(key))
-  await t.rejects(limiter.check('1'))
-  await t.resolves(limiter.check('0'))
+  t.ok(await limiter.peek('1'))
+  t.notOk(await limiter.peek('0'))
 })
