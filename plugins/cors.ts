@@ -1,4 +1,3 @@
-import cors from '@fastify/cors'
 import fp from 'fastify-plugin'
 
 const EXPOSED = [
@@ -10,14 +9,26 @@ const EXPOSED = [
   'RateLimit-Reset',
   'RateLimit-Policy',
   'X-Request-Id',
-]
+].join(', ')
 
-/** Open to every origin: no cookie is used, so a page gains nothing that it does not hold. */
+/**
+ * Open to every origin: no cookie is used, so a page gains nothing that it does not hold.
+ * @fastify/cors would merge its options on every request, and load Ajv at start.
+ */
 export default fp(async (app) => {
-  await app.register(cors, {
-    origin: '*',
-    exposedHeaders: EXPOSED.join(', '),
-    maxAge: 86_400,
-    strictPreflight: false,
+  app.addHook('onRequest', (request, reply, done) => {
+    reply.header('access-control-allow-origin', '*')
+    reply.header('access-control-expose-headers', EXPOSED)
+    if (request.method !== 'OPTIONS') return done()
+    reply
+      .header('access-control-allow-methods', 'GET, HEAD, POST')
+      .header(
+        'access-control-allow-headers',
+        request.headers['access-control-request-headers'] ?? '*',
+      )
+      .header('access-control-max-age', 86_400)
+      .header('vary', 'Access-Control-Request-Headers')
+      .code(204)
+      .send()
   })
 })

@@ -1,5 +1,5 @@
 import { LookupError } from '../net/lookup-cache.js'
-import { claimedDid, kindOf } from './claims.js'
+import { kindOf } from './claims.js'
 import { usesDpopScheme } from './dpop-verifier.js'
 import { Jwt } from './jwt.js'
 import { believe } from './parse-only.js'
@@ -85,7 +85,7 @@ export class Authenticator {
   }
 
   #admitKind(kind: CredentialKind, token: Jwt, attempt: Attempt): void {
-    attempt.claimed = { kind, did: claimedDid(token) }
+    attempt.claimed = { kind, did: token.subject }
     if (!this.#options.accepted.includes(kind)) throw new Refusal('kind_disabled')
     attempt.onStep?.(`kind: ${kind}`)
   }

@@ -27,16 +27,9 @@ export function kindOf(token: Jwt): CredentialKind | undefined {
   return token.issuerUrl ? 'oauth' : undefined
 }
 
-/** Whom the token says it speaks for. */
-export function claimedDid({ claims }: Jwt): string | undefined {
-  const caller = claims.sub === undefined ? claims.iss : claims.sub
-  return isDid(caller) ? caller : undefined
-}
-
-export function requiredDid({ claims }: Jwt, name: string): string {
-  const value = claims[name]
-  if (!isDid(value)) throw new Refusal('bad_claim', `${name} must be a DID`)
-  return value
+export function requiredSubject(token: Jwt): string {
+  if (token.claims.sub !== undefined && token.subject) return token.subject
+  throw new Refusal('bad_claim', 'sub must be a DID')
 }
 
 export function requiredString({ claims }: Jwt, name: string): string {
@@ -79,7 +72,9 @@ export function checkTimes(token: Jwt): { issuedAt: number | undefined; expiresA
 
 /** RFC 7515 §4.1.9: `typ` is a media type, in any case, whose `application/` may be left out. */
 export function typeOf({ header: { typ = 'JWT' } }: Jwt): string | undefined {
-  return typeof typ === 'string' ? typ.toLowerCase().replace(/^application\//, '') : undefined
+  if (typeof typ !== 'string') return undefined
+  const type = typ.toLowerCase()
+  return type.startsWith('application/') ? type.slice('application/'.length) : type
 }
 
 /** RFC 8725 §3.12: a token made for one use must not pass for another. */

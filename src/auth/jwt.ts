@@ -1,4 +1,5 @@
 import { hash } from 'node:crypto'
+import { isDid } from '@atproto/did'
 import { type JsonObject, parseJsonObject } from '../encoding/json.js'
 import type { PublicKey } from '../identity/keys.js'
 import { parseIssuer } from './issuer.js'
@@ -9,12 +10,13 @@ const COMPACT_JWS = /^[\w-]+\.[\w-]+\.[\w-]*$/
 
 /** A parsed JWT. Parsing proves nothing: every header and claim is a stranger's word. */
 export class Jwt {
-  readonly header: JsonObject
+  readonly header: Readonly<JsonObject>
   readonly claims: JsonObject
   readonly #compact: string
   readonly #signatureStart: number
   #signedBy: PublicKey | undefined
   #issuerUrl: string | undefined
+  #subject: string | undefined
   #digest: string | undefined
 
   constructor(compact: string) {
@@ -23,7 +25,7 @@ export class Jwt {
     const claimsStart = compact.indexOf('.') + 1
     this.#signatureStart = compact.indexOf('.', claimsStart) + 1
     this.#compact = compact
-    this.header = decodePart('header', compact.slice(0, claimsStart - 1))
+    this.header = decodeHeader(compact.slice(0, claimsStart - 1))
     this.claims = decodePart('payload', compact.slice(claimsStart, this.#signatureStart - 1))
   }
 
@@ -40,6 +42,13 @@ export class Jwt {
   get issuerUrl(): string | undefined {
     this.#issuerUrl ??= parseIssuer(this.claims.iss)
     return this.#issuerUrl
+  }
+
+  /** Whom the token says it speaks for, if that is a DID: `sub`, or else `iss`. */
+  get subject(): string | undefined {
+    const { iss, sub = iss } = this.claims
+    this.#subject ??= isDid(sub) ? sub : undefined
+    return this.#subject
   }
 
   /** The SHA-256 of the whole token, in the form of DPoP's `ath`. */
@@ -69,6 +78,16 @@ export class Jwt {
   get #signedPart(): string {
     return this.#compact.slice(0, this.#signatureStart - 1)
   }
+}
+
+let lastHeader: { text: string; value: JsonObject } | undefined
+
+/** Nearly every service token has the same header. A copy is kept, since a slice holds its token. */
+function decodeHeader(text: string): JsonObject {
+  if (lastHeader?.text !== text) {
+    lastHeader = { text: Buffer.from(text).toString(), value: decodePart('header', text) }
+  }
+  return lastHeader.value
 }
 
 function decodePart(name: string, part: string): JsonObject {

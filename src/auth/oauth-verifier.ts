@@ -2,7 +2,7 @@ import { isDid, urlToDidWeb } from '@atproto/did'
 import { isObject } from '../encoding/json.js'
 import { ALGORITHMS } from '../identity/keys.js'
 import type { FetchBudget } from '../net/fetch-budget.js'
-import { checkHeader, checkTimes, optionalString, requiredDid } from './claims.js'
+import { checkHeader, checkTimes, optionalString, requiredSubject } from './claims.js'
 import type { ProofVerifier } from './dpop-verifier.js'
 import { parseIssuer } from './issuer.js'
 import type { IssuerBinding } from './issuer-binding.js'
@@ -43,7 +43,7 @@ export class OAuthVerifier implements Verifier {
     checkOAuthHeader(token)
     onStep?.('header')
 
-    const did = requiredDid(token, 'sub')
+    const did = requiredSubject(token)
     const audience = audienceOf(token)
     const scope = optionalString(token, 'scope')
     const thumbprint = thumbprintOf(token)

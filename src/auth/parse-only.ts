@@ -1,4 +1,4 @@
-import { checkExpiry, claimedDid, kindOf } from './claims.js'
+import { checkExpiry, kindOf } from './claims.js'
 import type { Jwt } from './jwt.js'
 import { Refusal } from './refusal.js'
 import type { Auth } from './types.js'
@@ -10,7 +10,7 @@ export function believe(token: Jwt): Auth {
   if (kind !== 'session' && (typeof iss !== 'string' || iss === '')) {
     throw new Refusal('bad_claim', 'iss must be a non-empty string')
   }
-  const did = claimedDid(token)
+  const did = token.subject
   if (!did) throw new Refusal('bad_claim', 'sub, or else iss, must be a DID')
   const issuedAt = typeof iat === 'number' ? iat : 0
   return { did, kind, token, issuer: token.issuerUrl, issuedAt, expiresAt: checkExpiry(token) }

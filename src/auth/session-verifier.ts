@@ -2,7 +2,7 @@ import type { DidResolver } from '../identity/did-resolver.js'
 import { type Fetch, FetchError, fetchDocument } from '../net/fetch.js'
 import { LookupCache } from '../net/lookup-cache.js'
 import { atCallersPds } from './callers-pds.js'
-import { checkHeader, checkTimes, requiredDid } from './claims.js'
+import { checkHeader, checkTimes, requiredSubject } from './claims.js'
 import type { Jwt } from './jwt.js'
 import { Refusal } from './refusal.js'
 import type { Attempt, Auth, Verifier } from './types.js'
@@ -35,7 +35,7 @@ export class SessionVerifier implements Verifier {
     checkHeader(token, TYPES)
     onStep?.('header')
 
-    const did = requiredDid(token, 'sub')
+    const did = requiredSubject(token)
     onStep?.('claims')
 
     const { issuedAt = 0, expiresAt } = checkTimes(token)

@@ -1,5 +1,4 @@
 import { existsSync } from 'node:fs'
-import { claimedDid } from '../auth/claims.js'
 import { createGuard, operatorUrls } from '../auth/index.js'
 import { Jwt } from '../auth/jwt.js'
 import { CURES } from '../auth/reasons.js'
@@ -43,7 +42,7 @@ function attemptWith(compact: string, chosen: string | undefined): Attempt {
   const token = new Jwt(compact)
   const { lxm, cnf } = token.claims
   const method = chosen ?? (isMethod(lxm) ? lxm : DEFAULT_METHOD)
-  print(`Checking a token of ${claimedDid(token) ?? 'no DID'} for ${method}`)
+  print(`Checking a token of ${token.subject ?? 'no DID'} for ${method}`)
   return {
     authorization: `${cnf === undefined ? 'Bearer' : 'DPoP'} ${compact}`,
     proof: undefined,

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs'
 import { isDid } from '@atproto/did'
-import { claimedDid, optionalTime } from '../auth/claims.js'
+import { optionalTime } from '../auth/claims.js'
 import { parseIssuer } from '../auth/issuer.js'
 import { Jwt } from '../auth/jwt.js'
 import { Refusal } from '../auth/refusal.js'
@@ -42,7 +42,7 @@ export async function undo(config: Config, id: string): Promise<void> {
 function identify(compact: string): { did: string; id: string; until: number | null } {
   try {
     const token = new Jwt(compact)
-    const did = claimedDid(token)
+    const did = token.subject
     if (!did) throw new OperatorError('the token names no DID, so it is refused already')
     return { did, id: token.id, until: revokedUntil(optionalTime(token, 'exp')) }
   } catch (error) {

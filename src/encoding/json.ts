@@ -1,6 +1,7 @@
 export type JsonObject = Record<string, unknown>
 
 const MAX_DEPTH = 32
+const MANY_BRACKETS = new RegExp(`^(?:[^[{]*[[{]){${MAX_DEPTH + 1}}`)
 
 /** Its message completes a sentence such as "The body …" and quotes none of the input. */
 export class JsonError extends Error {}
@@ -27,6 +28,7 @@ export function parseJsonObject(source: string | Uint8Array): JsonObject {
 
 /** Looks before parsing, so that megabytes of brackets never become objects. */
 function nestsTooDeep(text: string): boolean {
+  if (text.length < 4096 && !MANY_BRACKETS.test(text)) return false
   let depth = 0
   let inString = false
   for (let i = 0; i < text.length; i++) {

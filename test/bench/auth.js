@@ -4,8 +4,8 @@ import { median, send } from './load.js'
 import { CLI, printTable, scoped, startServer, withRig } from './rig.js'
 import * as work from './workloads.js'
 
-const ROUNDS = 5
-const ROUND_SECONDS = 2
+const ROUNDS = 11
+const ROUND_SECONDS = 1
 const USERS = 1024
 const chosen = process.argv.slice(2)
 
@@ -21,7 +21,7 @@ async function race(entrants, warmUp = 2 * USERS) {
   const rates = []
   for (const entrant of entrants) {
     const cold = await round(entrant, entrant[2] ?? warmUp)
-    rates.push([await round(entrant, cold * ROUND_SECONDS)])
+    rates.push([await round(entrant, cold * 3 * ROUND_SECONDS)])
   }
   for (let i = 0; i < ROUNDS; i++) {
     for (const [index, entrant] of entrants.entries()) {
