@@ -2,6 +2,7 @@ import sensible from '@fastify/sensible'
 import Fastify, { type FastifyInstance } from 'fastify'
 import type { DestinationStream } from 'pino'
 import auth from '../plugins/auth.js'
+import batching from '../plugins/batching.js'
 import body, { BODY_LIMITS } from '../plugins/body.js'
 import connections, { connectionOptions } from '../plugins/connections.js'
 import cors from '../plugins/cors.js'
@@ -97,6 +98,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   await app.register(logging)
   await app.register(housekeeping, { caches: guard.caches, database })
   // A request meets these in this order.
+  await app.register(batching)
   await app.register(cors)
   await app.register(errors, { publicUrl: config.publicUrl })
   await app.register(overload, { maxDelayMs: config.overloadDelayMs })

@@ -29,15 +29,19 @@ export function importPoint(curve: AtprotoCurve, point: Uint8Array): PublicKey {
   return curve === 'secp256k1' && native ? new NativeKey(native, point) : new NodeKey(curve, point)
 }
 
+const scratch = Buffer.alloc(65)
+
 class NativeKey implements PublicKey {
   readonly type = 'secp256k1'
   readonly #library: Libsecp256k1
-  readonly #point: Uint8Array
+  /** As text, which takes a quarter of the memory that a typed array does. */
+  readonly #point: string
 
   constructor(library: Libsecp256k1, point: Uint8Array) {
     this.#library = library
     // Decompressing costs a square root, so it is done once.
-    this.#point = library.publicKeyConvert(point, false, new Uint8Array(65))
+    library.publicKeyConvert(point, false, scratch)
+    this.#point = scratch.toString('latin1')
   }
 
   verify(alg: string, data: string, signature: Uint8Array): boolean {
@@ -46,7 +50,8 @@ class NativeKey implements PublicKey {
       // The reference verifier takes high-S signatures; the library takes only low-S.
       const mayBeHighS = (signature[32] as number) >= 0x7f
       const lowS = mayBeHighS ? this.#library.signatureNormalize(Buffer.from(signature)) : signature
-      return this.#library.ecdsaVerify(lowS, hash('sha256', data, 'buffer'), this.#point)
+      scratch.write(this.#point, 'latin1')
+      return this.#library.ecdsaVerify(lowS, hash('sha256', data, 'buffer'), scratch)
     } catch {
       return false
     }
