@@ -9,18 +9,17 @@ const ROUND_SECONDS = 1
 const USERS = 1024
 const chosen = process.argv.slice(2)
 
-const request = (count, make) => Array.from({ length: count }, (_, n) => make(n))
-
-/** Warms each [server, workload] up, then lets them take turns, so that drift hits all alike. */
-async function race(entrants, warmUp = 2 * USERS) {
+/** Warms each [server, workload, users] up, then lets them take turns, so that drift hits all alike. */
+async function race(entrants) {
   const round = async ([server, workload], count) => {
     const pairs = Math.ceil(count / (2 * work.CONNECTIONS))
-    const requests = request(pairs * 2 * work.CONNECTIONS, await workload(server))
+    const make = await workload(server)
+    const requests = Array.from({ length: pairs * 2 * work.CONNECTIONS }, (_, n) => make(n))
     return send(server.port, requests, work.CONNECTIONS)
   }
   const rates = []
   for (const entrant of entrants) {
-    const cold = await round(entrant, entrant[2] ?? warmUp)
+    const cold = await round(entrant, entrant[2] ?? 2 * USERS)
     rates.push([await round(entrant, cold * 3 * ROUND_SECONDS)])
   }
   for (let i = 0; i < ROUNDS; i++) {
@@ -91,13 +90,19 @@ await withRig(async (t) => {
   printTable(['work', 'req/s at warn', 'at info', 'peer', "peer's req/s", 'ratio', 'goal'], rows)
 
   if (chosen.length > 0 && !chosen.includes('scale')) return
+  const starts = []
+  for (let i = 0; i < ROUNDS; i++)
+    starts.push((await scoped((t) => startServer(t, CLI, env))).readyMs)
+  console.log(`Ready in ${Math.round(median(starts))} ms\n`)
+
   const entrants = []
   for (const size of [1000, 10_000, 100_000]) {
-    entrants.push([await startServer(t, CLI, env), service(work.population(network, size)), size])
+    const server = await startServer(t, CLI, env)
+    entrants.push([server, service(work.population(network, size)), size])
   }
   const rates = await race(entrants)
   printTable(
-    ['active DIDs', 'req/s', 'peak memory, MB', 'ready in, ms'],
-    entrants.map(([server, , size], i) => [size, rates[i], server.peakMegabytes(), server.readyMs]),
+    ['active DIDs', 'req/s', 'peak memory, MB'],
+    entrants.map(([server, , size], i) => [size, rates[i], server.peakMegabytes()]),
   )
 })

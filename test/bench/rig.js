@@ -30,6 +30,7 @@ export async function scoped(job) {
 export async function startServer(t, script, env) {
   const cwd = scratchFolder(t)
   const port = await freePort()
+  // Such as --cpu-prof.
   const flags = process.env.BENCH_NODE_FLAGS?.split(' ') ?? []
   const node = [process.execPath, ...flags, fileURLToPath(new URL(script, import.meta.url))]
   const startedAt = performance.now()
