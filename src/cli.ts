@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+import { createRequire } from 'node:module'
 import { Command } from 'commander'
 import { readEnvironment } from './config/env-file.js'
 import { type Config, loadConfig } from './config.js'
@@ -7,6 +8,11 @@ import { manifest } from './manifest.js'
 
 // Each command is imported when it runs, so that it loads only what it needs.
 const settings = (): Config => loadConfig(readEnvironment())
+// `require` reads the server's hundreds of files without a trip to the thread pool for each.
+const serving = async (
+  path = './commands/serve.js',
+): Promise<typeof import('./commands/serve.js')> =>
+  process.features.require_module ? createRequire(import.meta.url)(path) : import(path)
 const revoking = () => import('./commands/revoke.js')
 
 const program = new Command(manifest.name)
@@ -20,7 +26,7 @@ program
   .allowExcessArguments()
   .action(async (_options, { args: [unknown] }) => {
     if (unknown) program.error(`error: unknown command '${unknown}'`)
-    await (await import('./commands/serve.js')).serve(settings())
+    await (await serving()).serve(settings())
   })
 
 program
