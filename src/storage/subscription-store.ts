@@ -31,28 +31,11 @@ function statements(db: Queries) {
     remove: precompile<SubscriptionKey, unknown>(({ subscriber, community_id }) =>
       db.deleteFrom('subscriptions').where((eb) => eb.and({ subscriber, community_id })),
     ),
-    insert: precompile<Row, unknown>(
-      ({
-        subscriber,
-        community_id,
-        rkey,
-        cid,
-        content_visibility,
-        created_at,
-        active,
-        publication,
-      }) =>
-        db.insertInto('subscriptions').values({
-          subscriber,
-          community_id,
-          rkey,
-          cid,
-          content_visibility,
-          created_at,
-          active,
-          publication,
-        }),
-    ),
+    insert: precompile<Row, unknown>((slots) => {
+      const columns = ['subscriber', 'community_id', ...COLUMNS] as const
+      const values = columns.map((column) => [column, slots[column]])
+      return db.insertInto('subscriptions').values(Object.fromEntries(values))
+    }),
     countIn: precompile<{ id: number; now: number }, unknown>(({ id, now }) =>
       db
         .updateTable('communities')

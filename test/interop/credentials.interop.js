@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs'
 import t from 'tap'
 import { eventually } from '../helpers/loopback.js'
 import { cli } from '../helpers/process.js'
@@ -123,4 +124,16 @@ t.test("our errors reach an app through the user's PDS", async (t) => {
   await call('create', { name: 'taken' })
   await t.rejects(call('create', { name: 'TAKEN' }), { error: 'NameTaken' })
   await t.rejects(call('get', { community: '!absent@coves.test' }), { error: 'NotFound' })
+})
+
+t.test('the example in docs/authentication.md runs', async (t) => {
+  const user = await reference.signUp()
+  const { handle } = await server.ok('create', user.token, { name: 'documented' })
+  const page = readFileSync(new URL('../../docs/authentication.md', import.meta.url), 'utf8')
+  const example = /```js\n(.+?)```/s
+    .exec(page)[1]
+    .replace('did:web:coves.example', did)
+    .replace('!gaming@coves.example', handle)
+  await new Function('agent', `return (async () => { ${example} })()`)(user.agent)
+  t.has(await server.ok('get', user.token, { community: handle }), { viewer: { subscribed: true } })
 })
