@@ -41,6 +41,12 @@ interface Entry<Value> {
   unreachableAt: number
 }
 
+interface Failure {
+  problem: FetchProblem
+  message: string
+  at: number
+}
+
 /** Given with each call, so that the cache never holds what a loader closes over. */
 type Load<Value> = (key: string) => Promise<Value>
 
@@ -53,9 +59,7 @@ export class LookupCache<Value> implements Cache {
   readonly #entries: LRUCache<string, Entry<Value>>
   readonly #inFlight = new Map<string, Promise<Entry<Value>>>()
   // Apart from the entries, so that a flood of bad keys evicts no good one.
-  readonly #failures = boundedMap<string, { problem: FetchProblem; message: string; at: number }>(
-    MAX_FAILURES,
-  )
+  readonly #failures = boundedMap<string, Failure>(MAX_FAILURES)
 
   constructor(name: LookupName, policy: LookupPolicy) {
     this.name = name
@@ -76,7 +80,7 @@ export class LookupCache<Value> implements Cache {
     const now = Date.now()
     if (!entry || !this.#isUsable(entry, now)) {
       this.misses++
-      return this.#wait(key, budget, () => this.#fetch(key, load))
+      return this.#wait(key, entry, budget, () => this.#fetch(key, load))
     }
     this.hits++
     if (now - entry.fetchedAt >= this.#policy.refreshAfterMs && !this.#recentFailure(key)) {
@@ -92,10 +96,7 @@ export class LookupCache<Value> implements Cache {
     if (!entry) return this.get(key, budget, load)
     const isCoolingDown = Date.now() - entry.forcedAt < this.#policy.cooldownMs
     if (budget.received(entry) || (isCoolingDown && !this.#inFlight.has(key))) return entry.value
-    return this.#wait(key, budget, async () => {
-      // Another request may have refreshed it while this one was being admitted.
-      const latest = this.#entries.get(key)
-      if (latest && latest !== entry) return latest
+    return this.#wait(key, entry, budget, () => {
       entry.forcedAt = Date.now()
       return this.#fetch(key, load)
     })
@@ -112,21 +113,32 @@ export class LookupCache<Value> implements Cache {
     return now - fetchedAt < (now - unreachableAt < OUTAGE_MS ? maxAgeInOutageMs : maxAgeMs)
   }
 
-  #recentFailure(key: string): FetchError | undefined {
+  #recentFailure(key: string): Failure | undefined {
     const failure = this.#failures.get(key)
-    if (!failure || Date.now() - failure.at >= FAILURE_MEMORY_MS) return undefined
-    return new FetchError(failure.problem, failure.message)
+    return failure && Date.now() - failure.at < FAILURE_MEMORY_MS ? failure : undefined
   }
 
+  #throwRecentFailure(key: string): void {
+    const failure = this.#recentFailure(key)
+    if (failure) throw new FetchError(failure.problem, failure.message)
+  }
+
+  /** Waits for something newer than `seen`. */
   async #wait(
     key: string,
+    seen: Entry<Value> | undefined,
     budget: FetchBudget,
     fetch: () => Promise<Entry<Value>>,
   ): Promise<Value> {
     try {
-      const failure = this.#recentFailure(key)
-      if (failure) throw failure
-      return (await budget.spend(fetch)).value
+      this.#throwRecentFailure(key)
+      const entry = await budget.spend(async () => {
+        // Another request's fetch may have ended while this one was being admitted.
+        this.#throwRecentFailure(key)
+        const latest = this.#entries.get(key)
+        return latest && latest !== seen ? latest : fetch()
+      })
+      return entry.value
     } catch (error) {
       if (!(error instanceof FetchError)) throw error
       const entry = this.#entries.get(key)
