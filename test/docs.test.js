@@ -8,7 +8,7 @@ const root = new URL('../', import.meta.url)
 const read = (path) => readFileSync(new URL(path, root), 'utf8')
 
 t.test('the troubleshooting page gives the cure that check-token does', async (t) => {
-  const page = read('docs/troubleshooting.md').replaceAll('`', '')
+  const page = read('docs/troubleshooting.md').replaceAll('`', '').replace(/ +/g, ' ')
   for (const [reason, cure] of Object.entries(CURES))
     t.ok(page.includes(`| ${reason} | ${cure} |`), reason)
 })
