@@ -6,6 +6,7 @@ import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import { Client } from './client.js'
 import { eventually } from './loopback.js'
+import { withoutTap } from './process.js'
 import { scratchFolder } from './stores.js'
 
 export const CHECKOUT = fileURLToPath(new URL('../../', import.meta.url))
@@ -22,8 +23,8 @@ export const SHELL_ENV = {
 }
 
 /** Resolves to what the command printed. Rejects if it fails. */
-export async function run([command, ...args], options) {
-  return (await promisify(execFile)(command, args, { env: SHELL_ENV, ...options })).stdout
+export async function run(command, options) {
+  return (await promisify(execFile)(...withoutTap(command), { env: SHELL_ENV, ...options })).stdout
 }
 
 /** A new project outside the checkout, after `npm install` with these arguments. */
@@ -40,8 +41,8 @@ export async function node24(t) {
 }
 
 /** Starts a command that serves. It has a process group of its own, which ends with the test. */
-export async function startServing(t, [command, ...args], options) {
-  const child = spawn(command, args, { ...options, detached: true })
+export async function startServing(t, command, options) {
+  const child = spawn(...withoutTap(command), { ...options, detached: true })
   const started = { child, output: '', closed: once(child, 'close') }
   for (const stream of [child.stdout, child.stderr]) {
     stream.on('data', (text) => {

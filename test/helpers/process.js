@@ -7,11 +7,12 @@ import { scratchFolder } from './stores.js'
 
 const built = (path) => fileURLToPath(import.meta.resolve(`#src/${path}`))
 
+/** tap adds its loaders to every child's NODE_OPTIONS. They are slow, and live in the checkout. */
+export const withoutTap = (command) => ['env', ['-u', 'NODE_OPTIONS', ...command]]
+
 /** Starts a built script with only these settings, in an empty folder. It ends with the test. */
 export function launch(t, args, env, { script = 'cli.js', cwd = scratchFolder(t) } = {}) {
-  // tap adds its loaders to every child's NODE_OPTIONS, which costs a second each.
-  const command = ['-u', 'NODE_OPTIONS', process.execPath, built(script), ...args]
-  const child = spawn('env', command, { cwd, env })
+  const child = spawn(...withoutTap([process.execPath, built(script), ...args]), { cwd, env })
   const run = { child, stdout: '', stderr: '' }
   for (const name of ['stdout', 'stderr']) {
     child[name].setEncoding('utf8').on('data', (text) => {
