@@ -21,7 +21,7 @@ export const DIALECTS = [
 
 export const pathOf = (url) => url.slice('sqlite:'.length)
 
-export function withSqlite(url, job) {
+function withSqlite(url, job) {
   const sqlite = new DatabaseSync(pathOf(url), { timeout: 5000 })
   try {
     return job(sqlite)

@@ -10,7 +10,7 @@ export function randomDid() {
   return `did:plc:${letters.join('')}`
 }
 
-export function didDocument(did, key, pdsUrl) {
+function didDocument(did, key, pdsUrl) {
   return {
     id: did,
     verificationMethod: [
