@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { buffer } from 'node:stream/consumers'
@@ -47,10 +48,16 @@ export function status(code, body = {}) {
 
 export const hang = () => undefined
 
-export async function freePort() {
+/** Below the ephemeral range, where any new socket could take the port before it is used. */
+export async function freePort(triesLeft = 20) {
+  const port = randomInt(12_000, 32_000)
   const server = createServer()
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  const { port } = server.address()
+  try {
+    await once(server.listen(port, '127.0.0.1'), 'listening')
+  } catch (error) {
+    if (triesLeft === 0) throw error
+    return freePort(triesLeft - 1)
+  }
   await once(server.close(), 'close')
   return port
 }
