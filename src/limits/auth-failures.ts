@@ -25,9 +25,8 @@ export class AuthFailures {
     this.#perSigner = new RateLimiter({ name: 'signer_failures', limit: share, seconds: 60 }, redis)
   }
 
-  async admitFetch(address: string): Promise<void> {
-    const refusal = await this.#perAddress.peek(address)
-    if (refusal) throw refusal
+  admitFetch(address: string): Promise<void> {
+    return this.#perAddress.check(address)
   }
 
   async record(address: string, reason: Reason, claimed: Attempt['claimed']): Promise<void> {

@@ -69,11 +69,17 @@ export class RateLimiter {
     }
   }
 
-  /** The refusal that the next use would get, if any. Counts nothing. */
-  async peek(key: string): Promise<RateLimitExceeded | undefined> {
+  /** Counts nothing. Returns when the window ends, if the next use would be over the limit. */
+  async peek(key: string): Promise<number | undefined> {
     const used = await this.#counter?.get(key)
     if (!used || used.consumedPoints < this.#policy.limit) return undefined
-    return new RateLimitExceeded(this.#policy, Date.now() + used.msBeforeNext)
+    return Date.now() + used.msBeforeNext
+  }
+
+  /** Throws if nothing is left, without counting. */
+  async check(key: string): Promise<void> {
+    const resetAt = await this.peek(key)
+    if (resetAt !== undefined) throw new RateLimitExceeded(this.#policy, resetAt)
   }
 
   /** Throws if this process has refused the key in this window. Costs no round trip. */
