@@ -14,7 +14,7 @@ export const CHECKOUT = fileURLToPath(new URL('../../', import.meta.url))
 /** The user's environment, without what `npm run` and tap add to lead back to the checkout. */
 export const SHELL_ENV = {
   ...Object.fromEntries(
-    Object.entries(process.env).filter(([name]) => !/^(npm_|_?TAP|NODE_(OPTIONS|ENV))/.test(name)),
+    Object.entries(process.env).filter(([name]) => !/^(npm_|_?TAP|NODE_ENV)/.test(name)),
   ),
   PATH: process.env.PATH.split(':')
     .filter((folder) => !folder.includes('node_modules'))

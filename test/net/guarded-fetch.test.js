@@ -60,7 +60,7 @@ t.test('redirects, size and time', async (t) => {
     .set('/silent', hang)
     .set('/endless', (_request, response) => void response.write('{'))
 
-  await t.rejects(fetch(`${site.url}/moved`), { message: /redirects/ })
+  await t.rejects(fetch(`${site.url}/moved`), { problem: 'unreachable', message: /redirects/ })
   t.equal(site.count('/ten'), 0)
   t.equal((await fetch(`${site.url}/ten`, { maxBytes: 10 })).body.length, 10)
   await t.rejects(fetch(`${site.url}/ten`, { maxBytes: 9 }), { problem: 'invalid' })
