@@ -1,7 +1,7 @@
 import type { FastifyContextConfig, FastifyReply, FastifyRequest } from 'fastify'
 import fp from 'fastify-plugin'
-import { usesDpopScheme } from '../src/auth/dpop-verifier.js'
 import type { Guard } from '../src/auth/index.js'
+import { usesDpopScheme } from '../src/auth/oauth/dpop-verifier.js'
 import { Refusal } from '../src/auth/refusal.js'
 import type { Attempt, Auth } from '../src/auth/types.js'
 import { XrpcError } from '../src/errors.js'

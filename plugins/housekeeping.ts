@@ -1,8 +1,8 @@
 import fp from 'fastify-plugin'
+import { sweepExpired } from '../src/auth-store/sweep.js'
+import type { Database } from '../src/database/database.js'
 import { rootCause } from '../src/errors.js'
 import type { Cache } from '../src/net/bounded-map.js'
-import type { Database } from '../src/storage/database.js'
-import { sweepExpired } from '../src/storage/sweep.js'
 
 const MINUTE = 60_000
 

@@ -2,7 +2,7 @@ import type { FastifyContextConfig, FastifyReply, FastifyRequest } from 'fastify
 import fp from 'fastify-plugin'
 import type { Auth } from '../src/auth/types.js'
 import type { JsonObject } from '../src/encoding/json.js'
-import { inputReader, methodOf, verbOf } from '../src/lexicons.js'
+import { inputReader, methodOf, verbOf } from '../src/lexicons/index.js'
 
 type Handler<Input, Request> = (input: Input, request: Request, reply: FastifyReply) => unknown
 

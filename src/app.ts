@@ -15,14 +15,16 @@ import rateLimit from '../plugins/rate-limit.js'
 import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
 import { createGuard, type Guard, operatorUrls } from './auth/index.js'
+import { replayStore } from './auth-store/replay-marks.js'
+import { SqlRevocationStore } from './auth-store/revocations.js'
 import { type Communities, createCommunities } from './communities/index.js'
 import type { Config } from './config.js'
+import type { Database } from './database/database.js'
+import { openStores } from './database/open.js'
+import { sharedSecret } from './database/settings.js'
 import { createLimits, type Limits } from './limits/index.js'
 import type { Fetch } from './net/fetch.js'
 import { GuardedFetcher } from './net/guarded-fetch.js'
-import type { Database } from './storage/database.js'
-import { openStores } from './storage/index.js'
-import { replayStore } from './storage/replay-stores.js'
 import { startWarnings } from './warnings.js'
 
 declare module 'fastify' {
@@ -78,7 +80,8 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
 
   const limits = createLimits(config.rateLimits, redis)
   const guard = await createGuard(config, {
-    database,
+    revocations: new SqlRevocationStore(database),
+    nonceSecret: await sharedSecret(database, 'dpop_nonce_secret'),
     fetch,
     replays: replayStore(database, redis),
   })

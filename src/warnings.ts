@@ -1,7 +1,7 @@
 import type { Redis } from 'ioredis'
 import type { Config } from './config.js'
+import { isVolatile } from './database/redis.js'
 import { secp256k1Backend } from './identity/ec-keys.js'
-import { isVolatile } from './storage/redis.js'
 
 /** Settings that work, but that an operator would want to hear about at start. */
 export async function startWarnings(config: Config, redis: Redis | undefined): Promise<string[]> {

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { checkMethodScope } from '../../src/auth/scope.js'
+import { checkMethodScope } from '../../src/auth/oauth/scope.js'
 import { SERVICE_ID } from '../../src/auth/types.js'
 
 const NSID = 'social.coves.auth.revoke'

@@ -1,5 +1,5 @@
 import { ALGORITHMS } from '../identity/keys.js'
-import { usesDpopScheme } from './dpop-verifier.js'
+import { usesDpopScheme } from './oauth/dpop-verifier.js'
 import { InsufficientScope, type Refusal } from './refusal.js'
 
 const ALGS = `algs="${[...ALGORITHMS.keys()].join(' ')}"`

@@ -1,6 +1,6 @@
-import { checkExpiry, kindOf } from './claims.js'
-import type { Jwt } from './jwt.js'
 import { Refusal } from './refusal.js'
+import { checkExpiry, kindOf } from './token/claims.js'
+import type { Jwt } from './token/jwt.js'
 import type { Auth } from './types.js'
 
 /** AUTH_SKIP_VERIFY: takes the token's word. For development only. */

@@ -1,20 +1,9 @@
 import { hash } from 'node:crypto'
+import type { ReplayMark } from './store.js'
 import type { SingleUse } from './types.js'
 
 /** Covers a request's wait between its time check and its claim, and replicas' clock skew. */
 const MARGIN_SECONDS = 60
-
-export interface ReplayMark {
-  key: string
-  /** Epoch seconds. */
-  expiresAt: number
-}
-
-export interface ReplayStore {
-  /** True for the first claim only, once that is durable. Throws if the store cannot say. */
-  claim(mark: ReplayMark): Promise<boolean>
-  has(mark: ReplayMark): Promise<boolean>
-}
 
 export function markFor({ what, id, validUntil }: SingleUse): ReplayMark {
   return {

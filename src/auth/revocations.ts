@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { XrpcError } from '../errors.js'
 import { boundedMap, type Cache } from '../net/bounded-map.js'
-import type { Revocation, RevocationStore } from '../storage/revocation-store.js'
-import { LEEWAY } from './claims.js'
 import { Refusal } from './refusal.js'
+import type { Revocation, RevocationStore } from './store.js'
+import { LEEWAY } from './token/claims.js'
 import type { Auth } from './types.js'
 
 const MAX_STALENESS_MS = 500

@@ -1,8 +1,8 @@
 import type { Identity } from '../identity/did-document.js'
 import type { DidResolver } from '../identity/did-resolver.js'
-import { checkHeader, checkTimes, LEEWAY, nowSeconds, requiredString } from './claims.js'
-import type { Jwt } from './jwt.js'
 import { Refusal } from './refusal.js'
+import { checkHeader, checkTimes, LEEWAY, nowSeconds, requiredString } from './token/claims.js'
+import type { Jwt } from './token/jwt.js'
 import { type Attempt, type Auth, SERVICE_ID, type SingleUse, type Verifier } from './types.js'
 
 const MAX_LIFETIME = 3600

@@ -2,9 +2,9 @@ import type { DidResolver } from '../identity/did-resolver.js'
 import { type Fetch, FetchError, fetchDocument } from '../net/fetch.js'
 import { LookupCache } from '../net/lookup-cache.js'
 import { atCallersPds } from './callers-pds.js'
-import { checkHeader, checkTimes, requiredSubject } from './claims.js'
-import type { Jwt } from './jwt.js'
 import { Refusal } from './refusal.js'
+import { checkHeader, checkTimes, requiredSubject } from './token/claims.js'
+import type { Jwt } from './token/jwt.js'
 import type { Attempt, Auth, Verifier } from './types.js'
 
 const TYPES = ['jwt', 'at+jwt']

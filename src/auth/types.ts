@@ -1,5 +1,5 @@
 import type { FetchBudget } from '../net/fetch-budget.js'
-import type { Jwt } from './jwt.js'
+import type { Jwt } from './token/jwt.js'
 
 export const CREDENTIAL_KINDS = ['oauth', 'service', 'session'] as const
 export type CredentialKind = (typeof CREDENTIAL_KINDS)[number]

@@ -1,16 +1,18 @@
 import { existsSync } from 'node:fs'
 import { createGuard, operatorUrls } from '../auth/index.js'
-import { Jwt } from '../auth/jwt.js'
 import { CURES } from '../auth/reasons.js'
 import { InsufficientScope, Refusal } from '../auth/refusal.js'
+import { Jwt } from '../auth/token/jwt.js'
 import type { Attempt, Auth } from '../auth/types.js'
+import { replayStore } from '../auth-store/replay-marks.js'
+import { SqlRevocationStore } from '../auth-store/revocations.js'
 import type { Config } from '../config.js'
+import { openStores } from '../database/open.js'
+import { sharedSecret } from '../database/settings.js'
 import { OperatorError } from '../errors.js'
-import { isMethod, verbOf } from '../lexicons.js'
+import { isMethod, verbOf } from '../lexicons/index.js'
 import { FetchBudget } from '../net/fetch-budget.js'
 import { GuardedFetcher } from '../net/guarded-fetch.js'
-import { openStores } from '../storage/index.js'
-import { replayStore } from '../storage/replay-stores.js'
 import { print, readToken } from './terminal.js'
 
 const DEFAULT_METHOD = 'social.coves.community.create'
@@ -62,7 +64,8 @@ async function authenticate(config: Config, attempt: Attempt): Promise<Auth> {
   try {
     const marks = replayStore(database, redis)
     const { authenticator } = await createGuard(config, {
-      database,
+      revocations: new SqlRevocationStore(database),
+      nonceSecret: await sharedSecret(database, 'dpop_nonce_secret'),
       fetch: fetcher.fetch,
       // Looks at the marks, and leaves none.
       replays: { claim: async (mark) => !(await marks.has(mark)) },

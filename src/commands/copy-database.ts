@@ -1,8 +1,9 @@
 import { databaseUrl } from '../config/parsers.js'
+import { type CopyProgress, copyDatabase } from '../database/copy.js'
+import type { Database } from '../database/database.js'
+import { openDatabase } from '../database/open.js'
+import { isCovesDatabase } from '../database/sqlite/index.js'
 import { OperatorError, rootCause, XrpcError } from '../errors.js'
-import { type CopyProgress, copyDatabase } from '../storage/copy.js'
-import { type Database, openDatabase } from '../storage/database.js'
-import { isCovesDatabase } from '../storage/sqlite.js'
 
 export async function copy(from: string, to: string): Promise<void> {
   const path = from.replace(/^sqlite:(\/\/)?/, '')

@@ -1,14 +1,15 @@
 import { existsSync } from 'node:fs'
 import { isDid } from '@atproto/did'
-import { optionalTime } from '../auth/claims.js'
-import { parseIssuer } from '../auth/issuer.js'
-import { Jwt } from '../auth/jwt.js'
 import { Refusal } from '../auth/refusal.js'
 import { revokedUntil } from '../auth/revocations.js'
+import type { Revocation } from '../auth/store.js'
+import { optionalTime } from '../auth/token/claims.js'
+import { Jwt } from '../auth/token/jwt.js'
+import { SqlRevocationStore } from '../auth-store/revocations.js'
 import type { Config } from '../config.js'
+import { openDatabase } from '../database/open.js'
 import { OperatorError } from '../errors.js'
-import { openDatabase } from '../storage/database.js'
-import { type Revocation, RevocationStore } from '../storage/revocation-store.js'
+import { parseIssuer } from '../net/issuer.js'
 import { print, readToken } from './terminal.js'
 
 export async function revokeToken(config: Config, argument: string | undefined): Promise<void> {
@@ -53,7 +54,7 @@ function identify(compact: string): { did: string; id: string; until: number | n
 
 async function withStore<T>(
   config: Config,
-  job: (store: RevocationStore) => Promise<T>,
+  job: (store: SqlRevocationStore) => Promise<T>,
 ): Promise<T> {
   const { database: location } = config
   // Run from the wrong folder, the command would otherwise succeed and reach no server.
@@ -64,7 +65,7 @@ async function withStore<T>(
   }
   const database = await openDatabase(location)
   try {
-    return await job(new RevocationStore(database))
+    return await job(new SqlRevocationStore(database))
   } finally {
     await database.close()
   }

@@ -1,13 +1,13 @@
+import type { Database } from '../database/database.js'
+import type { Visibility } from '../database/schema.js'
 import { invalidRequest, XrpcError } from '../errors.js'
-import { type PageQuery, readPage, type Sort } from '../storage/community-pages.js'
-import type { CommunityStore, ListedCommunity } from '../storage/community-store.js'
-import type { Database } from '../storage/database.js'
-import type { Visibility } from '../storage/schema.js'
-import { decodeCursor, encodeCursor } from './cursor.js'
-import type { Image } from './images.js'
+import type { Image } from './images/image.js'
 import { parseReference } from './names.js'
+import { decodeCursor, encodeCursor } from './pages/cursor.js'
+import { type PageQuery, readPage, type Sort } from './pages/query.js'
+import { categoryKey, wordsOf } from './search/words.js'
+import type { CommunityStore, ListedCommunity } from './store.js'
 import { Views } from './views.js'
-import { categoryKey, wordsOf } from './words.js'
 
 const MAX_SEARCH_WORDS = 32
 

@@ -1,7 +1,5 @@
-import type { Config } from '../config.js'
 import { invalidRequest, unavailable, XrpcError } from '../errors.js'
 import type { RateLimiter } from '../limits/rate-limiter.js'
-import type { Community, CommunityStore } from '../storage/community-store.js'
 import { existsFor, notFound } from './directory.js'
 import { handleOf, nameTaken, parseName, parseReference, type Reference } from './names.js'
 import { PdsError } from './pds/client.js'
@@ -15,6 +13,8 @@ import {
   readEdit,
   type Version,
 } from './profile.js'
+import type { CommunitySettings } from './settings.js'
+import type { Community, CommunityStore } from './store.js'
 import { Turns } from './turns.js'
 
 /** Each lost round means that another replica's update was stored. */
@@ -41,11 +41,11 @@ interface EditorParts {
 
 /** Creates communities and changes their profiles. */
 export class Editor {
-  readonly #config: Config
+  readonly #config: CommunitySettings
   readonly #parts: EditorParts
   readonly #turns = new Turns()
 
-  constructor(config: Config, parts: EditorParts) {
+  constructor(config: CommunitySettings, parts: EditorParts) {
     this.#config = config
     this.#parts = parts
   }

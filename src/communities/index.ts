@@ -1,15 +1,15 @@
-import type { Config } from '../config.js'
+import type { Database } from '../database/database.js'
 import type { RateLimiter } from '../limits/rate-limiter.js'
 import type { Fetch } from '../net/fetch.js'
-import { CommunityStore } from '../storage/community-store.js'
-import type { Database } from '../storage/database.js'
-import { PdsAccountStore } from '../storage/pds-account-store.js'
-import { SubscriptionStore } from '../storage/subscription-store.js'
 import { Directory } from './directory.js'
 import { Editor } from './editor.js'
+import { PdsAccountStore } from './pds/account-store.js'
 import { Accounts } from './pds/accounts.js'
 import { PdsHost } from './pds/host.js'
-import { Subscriptions } from './subscriptions.js'
+import type { CommunitySettings } from './settings.js'
+import { CommunityStore } from './store.js'
+import { SubscriptionStore } from './subscriptions/store.js'
+import { Subscriptions } from './subscriptions/subscriptions.js'
 
 export interface Communities {
   directory: Directory
@@ -18,7 +18,7 @@ export interface Communities {
 }
 
 export function createCommunities(
-  config: Config,
+  config: CommunitySettings,
   { database, fetch, creates }: { database: Database; fetch: Fetch; creates: RateLimiter },
 ): Communities {
   const store = new CommunityStore(database)

@@ -1,7 +1,7 @@
+import type { Visibility } from '../database/schema.js'
 import { recordCid } from '../encoding/cid.js'
 import { invalidRequest } from '../errors.js'
-import { assertValidRecord } from '../lexicons.js'
-import type { Visibility } from '../storage/schema.js'
+import { assertValidRecord } from '../lexicons/index.js'
 import {
   type BlobRef,
   blobRefOf,
@@ -9,7 +9,7 @@ import {
   IMAGE_FIELDS,
   type Image,
   type ImageField,
-} from './images.js'
+} from './images/image.js'
 
 export const PROFILE = 'social.coves.community.profile'
 

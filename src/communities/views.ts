@@ -1,7 +1,7 @@
-import type { ListedCommunity } from '../storage/community-store.js'
-import type { BlobRef } from './images.js'
+import type { BlobRef } from './images/image.js'
 import { displayHandleOf } from './names.js'
-import { subscriptionUri } from './subscription-record.js'
+import type { ListedCommunity } from './store.js'
+import { subscriptionUri } from './subscriptions/record.js'
 
 /** Shapes stored communities for one caller. */
 export class Views {

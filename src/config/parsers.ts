@@ -1,6 +1,7 @@
 import { isDid } from '@atproto/did'
 import ipaddr from 'ipaddr.js'
-import { parseIssuer } from '../auth/issuer.js'
+import type { DatabaseLocation } from '../database/database.js'
+import { parseIssuer } from '../net/issuer.js'
 
 /** Reads one setting's text. It throws a phrase that completes "NAME must be …". */
 export type Parser<T> = (text: string) => T
@@ -57,9 +58,6 @@ export const origin: Parser<string> = (value) => {
   const url = baseUrl(value)
   return url === new URL(url).origin ? url : expected('a URL with no path')
 }
-
-export type DatabaseLocation =
-  { dialect: 'sqlite'; path: string } | { dialect: 'postgres'; url: string }
 
 export const databaseUrl: Parser<DatabaseLocation> = (value) => {
   const path = /^sqlite:(?:\/\/)?(.+)$/.exec(value)?.[1]

@@ -1,11 +1,13 @@
 import type { Redis } from 'ioredis'
-import type { Config } from '../config.js'
 import { AuthFailures } from './auth-failures.js'
 import { RateLimiter } from './rate-limiter.js'
 
 export type Limits = ReturnType<typeof createLimits>
 
-export function createLimits(limits: Config['rateLimits'], redis: Redis | undefined) {
+export function createLimits(
+  limits: Record<'reads' | 'writes' | 'creates' | 'authFailures', number>,
+  redis: Redis | undefined,
+) {
   const limiter = (name: string, limit: number, seconds = 60) =>
     new RateLimiter({ name, limit, seconds }, redis)
   return {

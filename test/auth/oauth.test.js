@@ -1,7 +1,7 @@
 import { createHmac } from 'node:crypto'
 import { exportJWK, generateKeyPair, SignJWT } from 'jose'
 import t from 'tap'
-import { RevocationStore } from '#src/storage/revocation-store.js'
+import { SqlRevocationStore } from '#src/auth-store/revocations.js'
 import { checkTable } from '../helpers/auth.js'
 import { build, PUBLIC_URL } from '../helpers/build.js'
 import { fakeClock } from '../helpers/clock.js'
@@ -120,7 +120,7 @@ t.test('an entryway speaks for the users of a PDS that names it', async (t) => {
   )
   t.equal(await server.outcome('getSession', alice.oauth()), 'issuer_not_bound')
 
-  await new RevocationStore(app.database).addBlock(network.pds.url)
+  await new SqlRevocationStore(app.database).addBlock(network.pds.url)
   const token = alice.oauth({ iss: entryway.url }, {}, entryway.keys[0])
   await eventually(async () => (await server.outcome('getSession', token)) === 'blocked')
 })

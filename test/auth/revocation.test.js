@@ -1,5 +1,5 @@
 import t from 'tap'
-import { sweepExpired } from '#src/storage/sweep.js'
+import { sweepExpired } from '#src/auth-store/sweep.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'

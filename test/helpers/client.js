@@ -1,6 +1,6 @@
 import { Agent, request } from 'node:http'
 import { buffer } from 'node:stream/consumers'
-import { lexicons } from '#src/lexicons.js'
+import { lexicons } from '#src/lexicons/index.js'
 import { User } from './network.js'
 
 export const GET_SESSION = 'social.coves.auth.getSession'

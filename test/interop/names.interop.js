@@ -1,5 +1,5 @@
 import t from 'tap'
-import { PdsAccountStore } from '../../dist/src/storage/pds-account-store.js'
+import { PdsAccountStore } from '../../dist/src/communities/pds/account-store.js'
 import { startHost } from './support/appview.js'
 import { answerLost, unreached } from './support/fault-proxy.js'
 import { Reference } from './support/reference.js'

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto'
-import type { Config } from '../../config.js'
 import { XrpcError } from '../../errors.js'
 import type { Fetch } from '../../net/fetch.js'
-import type { PdsAccountRow, PdsAccountStore } from '../../storage/pds-account-store.js'
 import { nameTaken } from '../names.js'
+import type { PdsSettings } from '../settings.js'
 import { Account, type Session } from './account.js'
+import type { PdsAccountRow, PdsAccountStore } from './account-store.js'
 import { PdsClient, PdsError } from './client.js'
 import { Sealer } from './sealer.js'
 import { SignUp } from './sign-up.js'
@@ -16,7 +16,7 @@ export class Accounts {
   readonly #sealer: Sealer
   readonly #adminPassword: string | undefined
 
-  constructor(fetch: Fetch, store: PdsAccountStore, config: NonNullable<Config['pds']>) {
+  constructor(fetch: Fetch, store: PdsAccountStore, config: PdsSettings) {
     this.#pds = new PdsClient(fetch, config.url)
     this.#store = store
     this.#sealer = new Sealer(config.encryptionKey)

@@ -1,5 +1,5 @@
-import type { Community, CommunityStore } from '../../storage/community-store.js'
 import { applyEdit, type Edit, imageCids, type Version } from '../profile.js'
+import type { Community, CommunityStore } from '../store.js'
 import type { Accounts } from './accounts.js'
 import { PdsError } from './client.js'
 import { ProfileRepo } from './profile-repo.js'

@@ -1,0 +1,15 @@
+export interface PdsSettings {
+  url: string
+  encryptionKey: Uint8Array
+  adminPassword: string | undefined
+}
+
+/** The settings that communities depend on. */
+export interface CommunitySettings {
+  instanceDid: string
+  instanceDomain: string
+  publicUrl: string
+  /** Absent if anyone may create. */
+  communityCreators: string[] | undefined
+  pds: PdsSettings | undefined
+}

@@ -1,0 +1,134 @@
+import { TID } from '@atproto/common-web'
+import type { Auth } from '../../auth/types.js'
+import { recordCid } from '../../encoding/cid.js'
+import { XrpcError } from '../../errors.js'
+import type { Fetch } from '../../net/fetch.js'
+import { existsFor, notFound } from '../directory.js'
+import { parseReference } from '../names.js'
+import { PdsClient, PdsError } from '../pds/client.js'
+import type { CommunityStore } from '../store.js'
+import { Turns } from '../turns.js'
+import { SUBSCRIPTION, subscriptionRecord, subscriptionUri } from './record.js'
+import type { Subscription, SubscriptionKey, SubscriptionStore } from './store.js'
+
+/** Calls one method on the caller's own repository. */
+type OwnRepo = (method: 'putRecord' | 'deleteRecord', input: object) => Promise<unknown>
+
+export class Subscriptions {
+  readonly #communities: CommunityStore
+  readonly #store: SubscriptionStore
+  readonly #fetch: Fetch
+  readonly #turns = new Turns()
+
+  constructor(communities: CommunityStore, store: SubscriptionStore, fetch: Fetch) {
+    this.#communities = communities
+    this.#store = store
+    this.#fetch = fetch
+  }
+
+  async subscribe(auth: Auth, reference: string, contentVisibility: number) {
+    const community = await this.#communities.summary(parseReference(reference))
+    if (!community || !existsFor(auth.did, community)) throw notFound('CommunityNotFound')
+    const key = { subscriber: auth.did, community_id: community.id }
+    const wanted = (before: Subscription | undefined) =>
+      before?.active ? before : draft(community.did, contentVisibility, before)
+
+    const repo = this.#repoOf(auth)
+    const { before, after } = await (repo
+      ? this.#inTurn(key, () => this.#publish(repo, key, community.did, wanted))
+      : this.#store.change(key, wanted))
+    return {
+      uri: subscriptionUri(auth.did, after.rkey),
+      cid: after.cid,
+      existing: before?.active === 1,
+      published: after.publication === 'done',
+    }
+  }
+
+  /** A subscriber may leave a community that has since become private. */
+  async unsubscribe(auth: Auth, reference: string): Promise<{ success: true; uri?: string }> {
+    const community = await this.#communities.summary(parseReference(reference))
+    if (!community) throw notFound('CommunityNotFound')
+    const key = { subscriber: auth.did, community_id: community.id }
+
+    const repo = this.#repoOf(auth)
+    const { before, orphan } = await (repo
+      ? this.#inTurn(key, async () => this.#end(key, await this.#unpublish(repo, key)))
+      : this.#end(key))
+    if (before?.active) return { success: true, uri: orphan && subscriptionUri(auth.did, orphan) }
+    if (!existsFor(auth.did, community)) throw notFound('CommunityNotFound')
+    throw new XrpcError(400, 'NotSubscribed', 'You are not subscribed to this community')
+  }
+
+  /** The record's key is stored before the PDS is called, so a retry cannot leave two records. */
+  async #publish(
+    repo: OwnRepo,
+    key: SubscriptionKey,
+    subject: string,
+    wanted: (before: Subscription | undefined) => Subscription,
+  ): Promise<{ before: Subscription | undefined; after: Subscription }> {
+    const intent = await this.#store.change(key, (before): Subscription => {
+      if (before?.publication === 'done') return before
+      return { ...wanted(before), active: before?.active ?? 0, publication: 'attempted' }
+    })
+    if (intent.after.publication === 'done') return intent
+    const { rkey, created_at, content_visibility } = intent.after
+    await repo('putRecord', {
+      rkey,
+      record: subscriptionRecord(subject, created_at, content_visibility),
+    })
+    return this.#store.change(key, () => ({ ...intent.after, active: 1, publication: 'done' }))
+  }
+
+  /** Returns the key of the record that it deleted. */
+  async #unpublish(repo: OwnRepo, key: SubscriptionKey): Promise<string | undefined> {
+    const held = await this.#store.find(key)
+    if (!held || held.publication === 'none') return undefined
+    try {
+      await repo('deleteRecord', { rkey: held.rkey })
+      return held.rkey
+    } catch (error) {
+      if (error instanceof PdsError) return undefined
+      throw error
+    }
+  }
+
+  /** `orphan` is the key of a record that may still be in the caller's repository. */
+  async #end(key: SubscriptionKey, deleted?: string) {
+    const orphanOf = (row: Subscription | undefined) =>
+      row?.publication === 'none' || row?.rkey === deleted ? undefined : row?.rkey
+    // An unconfirmed attempt is kept, so that a later call can still reuse or delete its record.
+    const { before } = await this.#store.change(key, (row) =>
+      !row?.active && orphanOf(row) ? row : undefined,
+    )
+    return { before, orphan: orphanOf(before) }
+  }
+
+  #inTurn<T>({ subscriber, community_id }: SubscriptionKey, job: () => Promise<T>): Promise<T> {
+    return this.#turns.take(`${subscriber} ${community_id}`, job)
+  }
+
+  /** Only a session token may write there, and only at the PDS that confirmed it. */
+  #repoOf({ kind, did, pds, token }: Auth): OwnRepo | undefined {
+    if (kind !== 'session' || !pds) return undefined
+    const client = new PdsClient(this.#fetch, pds)
+    return (method, input) =>
+      client.procedure(
+        `com.atproto.repo.${method}`,
+        { repo: did, collection: SUBSCRIPTION, ...input },
+        `Bearer ${token.compact}`,
+      )
+  }
+}
+
+function draft(subject: string, contentVisibility: number, attempt?: Subscription): Subscription {
+  const createdAt = attempt?.created_at ?? new Date().toISOString()
+  return {
+    rkey: attempt?.rkey ?? TID.nextStr(),
+    cid: recordCid(subscriptionRecord(subject, createdAt, contentVisibility)),
+    content_visibility: contentVisibility,
+    created_at: createdAt,
+    active: 1,
+    publication: attempt?.publication ?? 'none',
+  }
+}

@@ -1,0 +1,46 @@
+import type { Redis } from 'ioredis'
+import { OperatorError, rootCause } from '../errors.js'
+import type { Database, DatabaseLocation, OpenOptions } from './database.js'
+import { openRedis } from './redis.js'
+
+export interface Stores {
+  database: Database
+  redis: Redis | undefined
+  close(): Promise<void>
+}
+
+/** Opens the database and brings its format up to date. Only the driver in use is loaded. */
+export async function openDatabase(
+  location: DatabaseLocation,
+  options: OpenOptions = {},
+): Promise<Database> {
+  try {
+    return location.dialect === 'sqlite'
+      ? await (await import('./sqlite/index.js')).openSqlite(location.path)
+      : await (await import('./postgres/index.js')).openPostgres(location.url, options)
+  } catch (error) {
+    if (error instanceof OperatorError) throw error
+    throw new OperatorError(`DATABASE_URL cannot be opened: ${rootCause(error)}`)
+  }
+}
+
+interface StoreSettings {
+  database: DatabaseLocation
+  redisUrl: string | undefined
+  instanceDid: string
+}
+
+export async function openStores(config: StoreSettings): Promise<Stores> {
+  const database = await openDatabase(config.database)
+  try {
+    const redis = config.redisUrl ? await openRedis(config.redisUrl, config.instanceDid) : undefined
+    const close = () => {
+      redis?.disconnect()
+      return database.close()
+    }
+    return { database, redis, close }
+  } catch (error) {
+    await database.close()
+    throw error
+  }
+}
