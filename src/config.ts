@@ -44,6 +44,9 @@ export function loadConfig(env: Environment) {
   const metricsPort = setting('METRICS_PORT', is.integer(1, 65_535))
   if (metricsPort === port) throw new OperatorError('METRICS_PORT must differ from PORT')
 
+  const firehoseUrl = setting('FIREHOSE_URL', is.text)
+  const jetstreamUrl = setting('JETSTREAM_URL', is.text)
+
   return {
     production,
     port,
@@ -54,6 +57,11 @@ export function loadConfig(env: Environment) {
     database: setting('DATABASE_URL', is.databaseUrl, 'sqlite:data/coves.sqlite'),
     redisUrl: setting('REDIS_URL', is.redisUrl),
     plcUrl: setting('PLC_DIRECTORY_URL', is.baseUrl, 'https://plc.directory'),
+    network: {
+      firehoseUrl,
+      jetstreamUrl,
+      handleResolverUrl: setting('HANDLE_RESOLVER_URL', is.origin),
+    },
     auth: {
       skipVerify,
       strict: setting('AUTH_STRICT', is.boolean, 'false'),

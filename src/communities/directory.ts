@@ -2,6 +2,7 @@ import type { Database } from '../database/database.js'
 import type { Visibility } from '../database/schema.js'
 import { invalidRequest, XrpcError } from '../errors.js'
 import type { Image } from './images/image.js'
+import { readImages } from './images/store.js'
 import { parseReference } from './names.js'
 import { decodeCursor, encodeCursor } from './pages/cursor.js'
 import { type PageQuery, readPage, type Sort } from './pages/query.js'
@@ -62,7 +63,7 @@ export class Directory {
     cid: string,
   ): Promise<Image & { isPrivate: boolean }> {
     const { id, profile } = await this.#find(caller, reference)
-    const [image] = await this.#store.images(id, [cid])
+    const [image] = await readImages(this.#database.read, id, [cid])
     if (!image) throw new XrpcError(404, 'NotFound', 'Image not found')
     return { ...image, isPrivate: profile.visibility === 'private' }
   }

@@ -2,7 +2,7 @@ import type { Expression } from 'kysely'
 import type { Database, Queries } from '../database/database.js'
 import { precompile } from '../database/precompile.js'
 import type { Visibility } from '../database/schema.js'
-import type { Image } from './images/image.js'
+import { keepImages, readImages } from './images/store.js'
 import type { Reference } from './names.js'
 import { imageCids, type Profile, type Version } from './profile.js'
 import { categoryKey, searchTextOf } from './search/words.js'
@@ -102,14 +102,8 @@ export class CommunityStore {
     return (await query.where('name_key', '=', nameKey).executeTakeFirst()) !== undefined
   }
 
-  async images(id: number, cids: string[]): Promise<Image[]> {
-    if (cids.length === 0) return []
-    return this.#database.read
-      .selectFrom('community_images')
-      .select(['cid', 'mime_type as mimeType', 'bytes'])
-      .where('community_id', '=', id)
-      .where('cid', 'in', cids)
-      .execute()
+  images(id: number, cids: string[]) {
+    return readImages(this.#database.read, id, cids)
   }
 
   /** False if the name is taken. */
@@ -148,11 +142,6 @@ export class CommunityStore {
         .executeTakeFirstOrThrow()
       if (numUpdatedRows === 0n) return false
       await db.deleteFrom('community_categories').where('community_id', '=', id).execute()
-      await db
-        .deleteFrom('community_images')
-        .where('community_id', '=', id)
-        .where((eb) => eb.and(imageCids(version.profile).map((cid) => eb('cid', '!=', cid))))
-        .execute()
       await attach(db, id, version)
       return true
     })
@@ -174,11 +163,5 @@ async function attach(db: Queries, id: number, { profile, images }: Version): Pr
   for (const category of new Set(profile.categories?.map(categoryKey))) {
     await db.insertInto('community_categories').values({ community_id: id, category }).execute()
   }
-  for (const { cid, mimeType, bytes } of images) {
-    await db
-      .insertInto('community_images')
-      .values({ community_id: id, cid, mime_type: mimeType, bytes })
-      .onConflict((conflict) => conflict.doNothing())
-      .execute()
-  }
+  await keepImages(db, id, imageCids(profile), images)
 }

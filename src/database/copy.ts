@@ -18,6 +18,8 @@ export async function copyDatabase(
   try {
     return await target.write(async (db) => {
       await claimEmpty(db)
+      // The counts are copied too, so the triggers must not count again.
+      await setTriggers(db, 'disable')
       let rows = 0
       for (const [table, key] of Object.entries(TABLES)) {
         const total = await count(source.read, table)
@@ -31,14 +33,29 @@ export async function copyDatabase(
         }
         rows += total
       }
-      await sql`select setval(pg_get_serial_sequence('communities', 'id'), max(id)) from communities`.execute(
-        db,
-      )
+      await setTriggers(db, 'enable')
+      await continueIds(source.read, db)
       await sql`analyze ${tableList()}`.execute(db)
       return rows
     })
   } finally {
     await sql`rollback`.execute(source.read)
+  }
+}
+
+async function setTriggers(db: Queries, state: 'enable' | 'disable'): Promise<void> {
+  for (const table of Object.keys(TABLES)) {
+    await sql`alter table ${sql.table(table)} ${sql.raw(state)} trigger user`.execute(db)
+  }
+}
+
+/** From SQLite's own record, which also covers the ids of deleted rows. */
+async function continueIds(source: Queries, target: Queries): Promise<void> {
+  const { rows } = await sql<{ name: string; seq: number }>`
+    select name, seq from sqlite_sequence where seq > 0`.execute(source)
+  for (const { name, seq } of rows) {
+    const [key] = TABLES[name as keyof typeof TABLES]
+    await sql`select setval(pg_get_serial_sequence(${name}, ${key}), ${seq})`.execute(target)
   }
 }
 
@@ -50,6 +67,7 @@ async function claimEmpty(db: Queries): Promise<void> {
   await sql`lock table ${tableList()} in exclusive mode`.execute(db)
   // A server that merely started on the target has left its own secret there.
   await db.deleteFrom('server_settings').execute()
+  await db.deleteFrom('change_counter').execute()
   for (const table of Object.keys(TABLES)) {
     if ((await count(db, table)) > 0) {
       throw new OperatorError(

@@ -2,6 +2,7 @@ import { type Migration, type RawBuilder, sql } from 'kysely'
 import { OperatorError } from '../errors.js'
 import type { Dialect, Queries } from './database.js'
 import { initial } from './migrations/001-initial.js'
+import { network } from './migrations/002-network/index.js'
 import { TABLES } from './schema.js'
 
 export const HISTORY = 'coves_migrations'
@@ -9,7 +10,7 @@ export const HISTORY = 'coves_migrations'
 type MigrationFor = (dialect: Dialect) => Migration
 
 /** Append only: a released migration never changes. */
-const MIGRATIONS: Record<string, MigrationFor> = { '001-initial': initial }
+const MIGRATIONS: Record<string, MigrationFor> = { '001-initial': initial, '002-network': network }
 
 /** Empty if the format is current. Refuses, without writing, a database that is not ours to use. */
 export async function pendingMigrations(

@@ -27,7 +27,7 @@ t.test('every table is copied, and then served', needsPostgres, async (t) => {
   const { code, stdout } = await copy(t, from, to)
   t.equal(code, 0)
   for (const table of Object.keys(TABLES)) t.match(stdout, RegExp(`^${table}: (\\d) of \\1$`, 'm'))
-  t.match(stdout, /\nCopied 11 rows. Every table's count matches.\n$/)
+  t.match(stdout, /\nCopied \d+ rows. Every table's count matches.\n$/)
   await assertSameRows(t, from, to)
   await assertServesFormat1(t, to)
 })

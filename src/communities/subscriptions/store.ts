@@ -3,10 +3,10 @@ import { precompile } from '../../database/precompile.js'
 import type { Schema } from '../../database/schema.js'
 import { activityTime } from '../store.js'
 
-type Row = Schema['subscriptions']
+type Row = Omit<Schema['subscriptions'], 'revision' | 'left_at'>
 
 export type SubscriptionKey = Pick<Row, 'subscriber' | 'community_id'>
-export type Subscription = Omit<Row, keyof SubscriptionKey>
+export type Subscription = Omit<Row, keyof SubscriptionKey | 'active_at'>
 
 const COLUMNS = [
   'rkey',
@@ -19,8 +19,8 @@ const COLUMNS = [
 
 function statements(db: Queries) {
   return {
-    lock: precompile<SubscriptionKey, unknown>(({ community_id }) =>
-      db.selectFrom('communities').select('id').where('id', '=', community_id).forNoKeyUpdate(),
+    lock: precompile<SubscriptionKey, unknown>(() =>
+      db.selectFrom('change_counter').select('id').forNoKeyUpdate(),
     ),
     find: precompile<SubscriptionKey, Subscription>(({ subscriber, community_id }) =>
       db
@@ -32,22 +32,10 @@ function statements(db: Queries) {
       db.deleteFrom('subscriptions').where((eb) => eb.and({ subscriber, community_id })),
     ),
     insert: precompile<Row, unknown>((slots) => {
-      const columns = ['subscriber', 'community_id', ...COLUMNS] as const
+      const columns = ['subscriber', 'community_id', 'active_at', ...COLUMNS] as const
       const values = columns.map((column) => [column, slots[column]])
       return db.insertInto('subscriptions').values(Object.fromEntries(values))
     }),
-    countIn: precompile<{ id: number; now: number }, unknown>(({ id, now }) =>
-      db
-        .updateTable('communities')
-        .set((eb) => ({ subscriber_count: eb('subscriber_count', '+', 1), active_at: now }))
-        .where('id', '=', id),
-    ),
-    countOut: precompile<{ id: number }, unknown>(({ id }) =>
-      db
-        .updateTable('communities')
-        .set((eb) => ({ subscriber_count: eb('subscriber_count', '-', 1) }))
-        .where('id', '=', id),
-    ),
   }
 }
 
@@ -69,7 +57,7 @@ export class SubscriptionStore {
     key: SubscriptionKey,
     decide: (before: Subscription | undefined) => After,
   ): Promise<{ before: Subscription | undefined; after: After }> {
-    const { lock, find, remove, insert, countIn, countOut } = this.#sql
+    const { lock, find, remove, insert } = this.#sql
     return this.#database.write(async (db) => {
       // SQLite has one writer at a time already.
       if (this.#database.dialect === 'postgres') await db.executeQuery(lock(key))
@@ -78,11 +66,7 @@ export class SubscriptionStore {
       if (after === before) return { before, after }
 
       if (before) await db.executeQuery(remove(key))
-      if (after) await db.executeQuery(insert({ ...key, ...after }))
-      const id = key.community_id
-      if (after?.active && !before?.active)
-        await db.executeQuery(countIn({ id, now: activityTime() }))
-      if (before?.active && !after?.active) await db.executeQuery(countOut({ id }))
+      if (after) await db.executeQuery(insert({ ...key, ...after, active_at: activityTime() }))
       return { before, after }
     })
   }

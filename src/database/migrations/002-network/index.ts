@@ -1,0 +1,69 @@
+import { type Migration, sql } from 'kysely'
+import type { Dialect } from '../../database.js'
+import * as identity from '../../parts/identity.js'
+import * as images from '../../parts/images.js'
+import * as indexer from '../../parts/indexer.js'
+import * as pds from '../../parts/pds.js'
+import * as postgres from './postgres.js'
+import * as sqlite from './sqlite.js'
+
+export function network(dialect: Dialect): Migration {
+  const { keyed, removal, createdAt, triggers } = { sqlite, postgres }[dialect]
+  const statements = [
+    'create index subscriptions_community on subscriptions (community_id)',
+    ...removal,
+    'alter table communities add column remote smallint not null default 0',
+    'alter table communities add column listed_at bigint not null default 0',
+    // The running maximum keeps the order of the ids, which format 1's cursors rest on.
+    `update communities set listed_at = made.at
+      from (select id, max(${createdAt}) over (order by id) as at from communities) as made
+      where made.id = communities.id`,
+    'drop index communities_new',
+    'create index communities_new on communities (visibility, listed_at, id)',
+    `create table deleted_communities (
+      did text not null primary key,
+      handle text not null unique,
+      name_key text not null unique,
+      deleted_at bigint not null
+    )`,
+    'create table takedowns (did text not null primary key, taken_down_at bigint not null)',
+    'create table change_counter (id smallint not null primary key, version bigint not null)',
+    'insert into change_counter values (1, 0)',
+
+    'alter table subscriptions add column revision integer not null default 1',
+    'alter table subscriptions add column active_at bigint not null default 0',
+    'alter table subscriptions add column left_at bigint not null default 0',
+    `create table subscription_records (
+      subscriber text not null,
+      rkey text not null,
+      subject text not null,
+      cid text not null,
+      content_visibility smallint not null,
+      created_at text not null,
+      written_at bigint not null,
+      primary key (subscriber, rkey)
+    ) ${keyed}`,
+    'create index subscription_records_subject on subscription_records (subject, subscriber)',
+    `insert into subscription_records
+      select subscriber, rkey, did, subscriptions.cid, content_visibility, created_at, 1
+      from subscriptions join communities on id = community_id
+      where publication = 'done' and active = 1`,
+    // The triggers count from here on, so they must start from the truth.
+    `update communities set subscriber_count = truth.total
+      from (
+        select id, (select count(*) from subscriptions where community_id = id and active = 1) as total
+        from communities
+      ) as truth
+      where truth.id = communities.id and truth.total != subscriber_count`,
+    // The server rebuilds the search words when it finds this.
+    "insert into server_settings select 'search_is_stale', 'yes' from communities limit 1",
+
+    ...[identity, images, pds, indexer].flatMap((part) => part.statements(dialect)),
+    ...triggers,
+  ]
+  return {
+    async up(db) {
+      for (const statement of statements) await sql.raw(statement).execute(db)
+    },
+  }
+}
