@@ -35,6 +35,8 @@ export function loadConfig(env: Environment) {
 
   const pdsUrl = setting('PDS_URL', is.origin)
   const encryptionKey = setting('ENCRYPTION_KEY', is.encryptionKey)
+  const previousKeys = setting('ENCRYPTION_KEY_PREVIOUS', is.listOf(is.encryptionKey)) ?? []
+  const adminPassword = setting('PDS_ADMIN_PASSWORD', is.text)
   if (pdsUrl && !encryptionKey) {
     throw new OperatorError(
       'ENCRYPTION_KEY is required with PDS_URL; make one with: openssl rand -base64 32',
@@ -44,8 +46,11 @@ export function loadConfig(env: Environment) {
   const metricsPort = setting('METRICS_PORT', is.integer(1, 65_535))
   if (metricsPort === port) throw new OperatorError('METRICS_PORT must differ from PORT')
 
-  const firehoseUrl = setting('FIREHOSE_URL', is.text)
-  const jetstreamUrl = setting('JETSTREAM_URL', is.text)
+  const firehoseUrl = setting('FIREHOSE_URL', is.firehoseUrl)
+  const jetstreamUrl = setting('JETSTREAM_URL', is.jetstreamUrl)
+  if (firehoseUrl && jetstreamUrl) {
+    throw new OperatorError('JETSTREAM_URL must not be set together with FIREHOSE_URL')
+  }
 
   return {
     production,
@@ -82,9 +87,11 @@ export function loadConfig(env: Environment) {
     overloadDelayMs: setting('OVERLOAD_DELAY_MS', count, '500'),
     proxies: setting('TRUST_PROXY', is.proxies, 'false'),
     communityCreators: setting('COMMUNITY_CREATORS', is.listOf(is.did)),
+    encryptionKey,
+    previousKeys,
     pds:
       pdsUrl && encryptionKey
-        ? { url: pdsUrl, encryptionKey, adminPassword: setting('PDS_ADMIN_PASSWORD', is.text) }
+        ? { url: pdsUrl, encryptionKey, previousKeys, adminPassword }
         : undefined,
     metricsPort,
     logLevel: setting('LOG_LEVEL', is.oneOf(LOG_LEVELS), 'info'),

@@ -1,17 +1,17 @@
 import type { FastifyInstance } from 'fastify'
 import { listen } from '../../plugins/connections.js'
-import { buildApp } from '../app.js'
+import { type AppOptions, buildApp } from '../app.js'
 import type { Config } from '../config.js'
 
 /** Inside the ten seconds that a container runtime allows. */
 const EXIT_DEADLINE_MS = 9500
 
-export async function serve(config: Config): Promise<FastifyInstance> {
+export async function serve(config: Config, options?: AppOptions): Promise<FastifyInstance> {
   // Handled from the start, since a container's first process ignores a signal that it does not handle.
   let onSignal: (signal: string) => void = () => process.exit()
   for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => onSignal(signal))
 
-  const app = await buildApp(config)
+  const app = await buildApp(config, options)
   try {
     await listen(app, config.host, config.port, 'PORT')
   } catch (error) {

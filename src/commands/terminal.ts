@@ -1,3 +1,4 @@
+import { createInterface } from 'node:readline'
 import { buffer } from 'node:stream/consumers'
 import { decodeText } from '../encoding/text.js'
 import { OperatorError } from '../errors.js'
@@ -22,7 +23,22 @@ async function readInput(): Promise<string> {
   }
 }
 
-/** Prints a line that may hold a stranger's text, which must not steer the terminal. */
+/** Throws unless the person at the terminal agrees. A script has no terminal, and is not asked. */
+export async function confirm(question: string, { yes }: { yes?: boolean }): Promise<void> {
+  if (yes || !process.stdin.isTTY) return
+  // On standard error, so that it shows when the output is redirected.
+  process.stderr.write(`${harmless(question)} [y/N] `)
+  const lines = createInterface({ input: process.stdin })
+  const { value: answer = '' } = await lines[Symbol.asyncIterator]().next()
+  lines.close()
+  if (!/^\s*y(es)?\s*$/i.test(answer)) throw new OperatorError('Nothing was changed.')
+}
+
 export function print(line: string): void {
-  console.log(line.replace(/[\p{Cc}\p{Cf}]/gu, '\ufffd'))
+  console.log(harmless(line))
+}
+
+/** A line may hold a stranger's text, which must not steer the terminal. */
+function harmless(line: string): string {
+  return line.replace(/[\p{Cc}\p{Cf}]/gu, '\ufffd')
 }

@@ -59,6 +59,27 @@ export const origin: Parser<string> = (value) => {
   return url === new URL(url).origin ? url : expected('a URL with no path')
 }
 
+/** Relays are usually named by their https address, which is the same server. */
+function streamUrl(value: string): URL | undefined {
+  if (!/^(ws|http)s?:\/\/[^\s#@]+$/i.test(value) || !URL.canParse(value)) return undefined
+  return new URL(value.replace(/^http/i, 'ws'))
+}
+
+/** A `ws` or `wss` origin. */
+export const firehoseUrl: Parser<string> = (value) => {
+  const url = streamUrl(value.replace(/\/xrpc\/com\.atproto\.sync\.subscribeRepos$/, ''))
+  return url?.pathname === '/' && !url.search
+    ? url.origin
+    : expected('the ws or wss origin of a relay or PDS, such as wss://bsky.network')
+}
+
+/** A `ws` or `wss` URL with a path. */
+export const jetstreamUrl: Parser<string> = (value) => {
+  const url = streamUrl(value) ?? expected("a Jetstream's ws or wss URL, ending in /subscribe")
+  if (url.pathname === '/') url.pathname = '/subscribe'
+  return url.href
+}
+
 export const databaseUrl: Parser<DatabaseLocation> = (value) => {
   const path = /^sqlite:(?:\/\/)?(.+)$/.exec(value)?.[1]
   if (path) return { dialect: 'sqlite', path }

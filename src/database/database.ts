@@ -1,4 +1,5 @@
 import type { CompiledQuery, Kysely, QueryResult } from 'kysely'
+import { OperatorError } from '../errors.js'
 import type { Schema } from './schema.js'
 
 export type DatabaseLocation =
@@ -25,6 +26,20 @@ export interface Database {
 export interface OpenOptions {
   /** Lifts the time limit on queries, for bulk work. */
   patient?: boolean
+  /** Throws `NoDatabase` rather than make a new one. */
+  mustExist?: boolean
+}
+
+export class NoDatabase extends OperatorError {
+  /** Where it was looked for, in words that complete "there is no database …". */
+  readonly place: string
+
+  constructor(place: string) {
+    super(
+      `There is no database ${place}. Run this in the server's folder, or with its DATABASE_URL. The server makes the database when it first starts.`,
+    )
+    this.place = place
+  }
 }
 
 export function changedRows({ numAffectedRows = 0n }: QueryResult<unknown>): boolean {

@@ -42,6 +42,11 @@ export async function pendingMigrations(
   return Object.entries(MIGRATIONS).filter(([name]) => !applied.includes(name))
 }
 
+/** Whether no release has ever made its tables here. */
+export async function isBlank(db: Queries, dialect: Dialect): Promise<boolean> {
+  return (await pendingMigrations(db, dialect)).length === Object.keys(MIGRATIONS).length
+}
+
 /**
  * The caller holds a transaction and a lock, so that replicas take turns and failure leaves nothing.
  * Kysely's Migrator is not used: it inspects every schema, and fails if one is dropped meanwhile.

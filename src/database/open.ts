@@ -16,7 +16,7 @@ export async function openDatabase(
 ): Promise<Database> {
   try {
     return location.dialect === 'sqlite'
-      ? await (await import('./sqlite/index.js')).openSqlite(location.path)
+      ? await (await import('./sqlite/index.js')).openSqlite(location.path, options)
       : await (await import('./postgres/index.js')).openPostgres(location.url, options)
   } catch (error) {
     if (error instanceof OperatorError) throw error
@@ -30,8 +30,8 @@ interface StoreSettings {
   instanceDid: string
 }
 
-export async function openStores(config: StoreSettings): Promise<Stores> {
-  const database = await openDatabase(config.database)
+export async function openStores(config: StoreSettings, options?: OpenOptions): Promise<Stores> {
+  const database = await openDatabase(config.database, options)
   try {
     const redis = config.redisUrl ? await openRedis(config.redisUrl, config.instanceDid) : undefined
     const close = () => {

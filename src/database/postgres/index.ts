@@ -1,8 +1,8 @@
 import { Kysely, PostgresDialect, type PostgresPool, type PostgresPoolClient, sql } from 'kysely'
 import pg from 'pg'
 import { unavailable } from '../../errors.js'
-import type { Database, OpenOptions, Queries } from '../database.js'
-import { migrate } from '../migrate.js'
+import { type Database, NoDatabase, type OpenOptions, type Queries } from '../database.js'
+import { isBlank, migrate } from '../migrate.js'
 
 const POOL_SIZE = 10
 const MAX_WAITING = 1000
@@ -19,8 +19,11 @@ const TIME_LIMITS: pg.PoolConfig = {
   query_timeout: 2500,
 }
 
-export async function openPostgres(url: string, { patient }: OpenOptions): Promise<Database> {
-  await migrateOnce(url)
+export async function openPostgres(
+  url: string,
+  { patient, mustExist }: OpenOptions,
+): Promise<Database> {
+  await migrateOnce(url, mustExist)
   const db = connect(url, { max: POOL_SIZE, ...(!patient && TIME_LIMITS) })
   // Its own connection, so that health checks do not queue behind a full pool.
   const probe = connect(url, { max: 1, ...TIME_LIMITS })
@@ -43,13 +46,16 @@ export async function openPostgres(url: string, { patient }: OpenOptions): Promi
   }
 }
 
-async function migrateOnce(url: string): Promise<void> {
+async function migrateOnce(url: string, mustExist = false): Promise<void> {
   const db = connect(url, { max: 1, ...IDLE_LIMIT })
   try {
     // On failure, closing the connection rolls back.
     await db.connection().execute(async (connection) => {
       await sql`begin`.execute(connection)
       await sql`select pg_advisory_xact_lock(${MIGRATION_LOCK})`.execute(connection)
+      if (mustExist && (await isBlank(connection, 'postgres'))) {
+        throw new NoDatabase('of coves-appview where DATABASE_URL leads')
+      }
       await migrate(connection, 'postgres')
       await sql`commit`.execute(connection)
     })

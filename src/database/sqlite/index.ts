@@ -1,19 +1,21 @@
 import { existsSync, mkdirSync } from 'node:fs'
-import { dirname } from 'node:path'
+import { dirname, resolve } from 'node:path'
 import { DatabaseSync, type DatabaseSyncInstance } from '@photostructure/sqlite'
-import type { Database } from '../database.js'
-import { HISTORY, migrate, pendingMigrations } from '../migrate.js'
+import { type Database, NoDatabase, type OpenOptions } from '../database.js'
+import { HISTORY, isBlank, migrate, pendingMigrations } from '../migrate.js'
 import { execWhenFree, sqliteQueries } from './driver.js'
 import { GroupCommit } from './group-commit.js'
 
 const START_WAIT_MS = 5000
 
-export async function openSqlite(path: string): Promise<Database> {
+export async function openSqlite(path: string, { mustExist }: OpenOptions = {}): Promise<Database> {
+  if (mustExist && !existsSync(path)) throw new NoDatabase(`at ${resolve(path)}`)
   mkdirSync(dirname(path), { recursive: true })
   const sqlite = new DatabaseSync(path, { timeout: START_WAIT_MS })
   const db = sqliteQueries(sqlite)
   const writes = new GroupCommit(sqlite)
   try {
+    if (mustExist && (await isBlank(db, 'sqlite'))) throw new NoDatabase(`in ${resolve(path)}`)
     // Before the journal mode is set, which would already change a stranger's file.
     const pending = await pendingMigrations(db, 'sqlite')
     // SQLite does not wait for this lock by itself, and a process that starts beside us may hold it.
