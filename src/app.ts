@@ -22,6 +22,7 @@ import type { Config } from './config.js'
 import type { Database } from './database/database.js'
 import { openStores } from './database/open.js'
 import { sharedSecret } from './database/settings.js'
+import type { DidResolver } from './identity/did-resolver.js'
 import { createLimits, type Limits } from './limits/index.js'
 import type { Fetch } from './net/fetch.js'
 import { GuardedFetcher } from './net/guarded-fetch.js'
@@ -32,6 +33,8 @@ declare module 'fastify' {
     config: Config
     database: Database
     guard: Guard
+    fetch: Fetch
+    dids: DidResolver
     limits: Limits
     communities: Communities
   }
@@ -42,6 +45,8 @@ export interface AppOptions {
   fetch?: Fetch
   /** Replaces standard output. */
   logStream?: DestinationStream
+  /** Tells a refused caller why, in the `Auth-Reason` header. */
+  development?: boolean
 }
 
 /** Builds the server, ready to listen. Closing it closes all that it opened. */
@@ -89,6 +94,8 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   app.decorate('config', config)
   app.decorate('database', database)
   app.decorate('guard', guard)
+  app.decorate('fetch', fetch)
+  app.decorate('dids', guard.dids)
   app.decorate('limits', limits)
   app.decorate('communities', communities)
 

@@ -18,6 +18,7 @@ export interface Guard {
   authenticator: Authenticator
   revocations: Revocations
   nonces: DpopNonces
+  dids: DidResolver
   caches: Cache[]
 }
 
@@ -77,5 +78,5 @@ export async function createGuard(config: GuardSettings, parts: GuardParts): Pro
     replays,
   })
   const caches = [dids.cache, jwks.cache, binding.cache, session.cache, tokens, dpop, revocations]
-  return { authenticator, revocations, nonces, caches }
+  return { authenticator, revocations, nonces, dids, caches }
 }

@@ -8,11 +8,16 @@ export interface Identity {
   signingKey: PublicKey | undefined
   /** The origin of the account's PDS. */
   pds: string | undefined
+  /** The handle that the document claims, in lower case. Whether it resolves back is not checked. */
+  handle: string | undefined
 }
 
 // Base58 decodes in quadratic time. The longest real key has 90 characters.
 const MAX_KEY_LENGTH = 128
 const MAX_ENDPOINT_LENGTH = 300
+
+const HANDLE_URI =
+  /^at:\/\/(?=.{1,253}$)((?:[a-z\d](?:[a-z\d-]{0,61}[a-z\d])?\.)+[a-z](?:[a-z\d-]{0,61}[a-z\d])?)$/i
 
 const MULTICODEC_CURVES = new Map<string, AtprotoCurve>([
   ['e701', 'secp256k1'],
@@ -36,6 +41,7 @@ export function readIdentity(did: string, document: JsonObject): Identity {
   return {
     signingKey: first(document.verificationMethod, '#atproto', (method) => readKey(did, method)),
     pds: first(document.service, '#atproto_pds', readPds),
+    handle: readHandle(document.alsoKnownAs),
   }
 }
 
@@ -61,4 +67,12 @@ function readPds({ type, serviceEndpoint: endpoint }: JsonObject): string | unde
   if (endpoint.length > MAX_ENDPOINT_LENGTH || !URL.canParse(endpoint)) return undefined
   const { href, origin } = new URL(endpoint)
   return href === `${origin}/` && origin.startsWith('http') ? origin : undefined
+}
+
+function readHandle(names: unknown): string | undefined {
+  for (const name of Array.isArray(names) ? names : []) {
+    const handle = typeof name === 'string' && HANDLE_URI.exec(name)?.[1]
+    if (handle) return handle.toLowerCase()
+  }
+  return undefined
 }

@@ -1,6 +1,6 @@
 import { didWebToUrl, isAtprotoDid, isDidWeb } from '@atproto/did'
 import { type Fetch, FetchError, fetchDocument } from '../net/fetch.js'
-import type { FetchBudget } from '../net/fetch-budget.js'
+import { FetchBudget } from '../net/fetch-budget.js'
 import { LookupCache, type LookupPolicy } from '../net/lookup-cache.js'
 import { type Identity, readIdentity } from './did-document.js'
 
@@ -25,13 +25,18 @@ export class DidResolver {
     this.#plcUrl = plcUrl
   }
 
-  resolve(did: string, budget: FetchBudget): Identity | Promise<Identity> {
+  resolve(did: string, budget = new FetchBudget()): Identity | Promise<Identity> {
     return this.cache.get(did, budget, this.#load)
   }
 
   /** For when the cached identity did not fit: the key may have rotated, or the account moved. */
-  refresh(did: string, budget: FetchBudget): Identity | Promise<Identity> {
+  refresh(did: string, budget = new FetchBudget()): Identity | Promise<Identity> {
     return this.cache.refresh(did, budget, this.#load)
+  }
+
+  /** Drops the document from this process's cache. */
+  forget(did: string): void {
+    this.cache.forget(did)
   }
 
   readonly #load = async (did: string): Promise<Identity> => {

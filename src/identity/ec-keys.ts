@@ -44,7 +44,7 @@ class NativeKey implements PublicKey {
     this.#point = scratch.toString('latin1')
   }
 
-  verify(alg: string, data: string, signature: Uint8Array): boolean {
+  verify(alg: string, data: string | Uint8Array, signature: Uint8Array): boolean {
     if (alg !== 'ES256K' || signature.length !== 64) return false
     try {
       // The reference verifier takes high-S signatures; the library takes only low-S.
@@ -75,7 +75,7 @@ export class NodeKey implements PublicKey {
     this.#y = full.toString('base64url', 33)
   }
 
-  verify(alg: string, data: string, signature: Uint8Array): boolean {
+  verify(alg: string, data: string | Uint8Array, signature: Uint8Array): boolean {
     let key = imported.get(this)
     if (!key) {
       const jwk = { kty: 'EC', crv: this.type, x: this.#x, y: this.#y }
@@ -84,4 +84,17 @@ export class NodeKey implements PublicKey {
     }
     return key.verify(alg, data, signature)
   }
+}
+
+const HALF_ORDERS = {
+  secp256k1: '7fffffffffffffffffffffffffffffff5d576e7357a4501ddfe92f46681b20a0',
+  'P-256': '7fffffff800000007fffffffffffffffde737d56d38bcf4279dce5617e3192a8',
+}
+
+/** Checks a repository commit's signature, of whose two spellings atproto allows the low-S one. */
+export function verifyLowS(key: PublicKey, data: Uint8Array, signature: Uint8Array): boolean {
+  const { type } = key
+  if (type !== 'secp256k1' && type !== 'P-256') return false
+  const isLowS = Buffer.from(signature.subarray(32)).toString('hex') <= HALF_ORDERS[type]
+  return isLowS && key.verify(type === 'P-256' ? 'ES256' : 'ES256K', data, signature)
 }

@@ -35,7 +35,7 @@ export const ALGORITHMS: ReadonlyMap<string, Algorithm> = new Map<string, Algori
 export interface PublicKey {
   readonly type: KeyType
   /** False for a bad signature, and for an algorithm that is not this key's. */
-  verify(alg: string, data: string, signature: Uint8Array): boolean
+  verify(alg: string, data: string | Uint8Array, signature: Uint8Array): boolean
 }
 
 export function nodeKey(type: KeyType, key: KeyObject): PublicKey {

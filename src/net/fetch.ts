@@ -13,6 +13,8 @@ export interface FetchOptions {
 export interface FetchResponse {
   status: number
   body: Uint8Array
+  /** By lower-case name. A replacement for the guarded fetch may leave them out. */
+  headers?: Record<string, string | string[] | undefined>
 }
 
 export type Fetch = (url: string, options?: FetchOptions) => Promise<FetchResponse>
@@ -52,4 +54,15 @@ export async function fetchDocument(
     // A maintenance page, most likely.
     throw new FetchError('unreachable', `${url} ${(error as Error).message}`)
   }
+}
+
+/** The wait that an answer asks for, by `Retry-After` (RFC 9110 §10.2.3) or `RateLimit-Reset`. */
+export function retryAfterSeconds({ headers = {} }: FetchResponse): number | undefined {
+  const { 'retry-after': after, 'ratelimit-reset': reset } = headers
+  const now = Date.now() / 1000
+  const text = String(after ?? reset)
+  const value = /^\d+$/.test(text) ? Number(text) : Date.parse(text) / 1000
+  // A PDS gives its reset as an epoch time, and other servers as a duration.
+  const seconds = value > 1e9 ? value - now : value
+  return Number.isFinite(seconds) ? Math.max(1, Math.ceil(seconds)) : undefined
 }

@@ -135,7 +135,9 @@ async function exchange(
           else chunks.push(chunk)
         })
         response.on('error', reject)
-        response.on('end', () => resolve({ status, body: Buffer.concat(chunks) }))
+        response.on('end', () =>
+          resolve({ status, headers: response.headers, body: Buffer.concat(chunks) }),
+        )
       })
     })
   } catch (error) {

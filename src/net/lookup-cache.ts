@@ -102,6 +102,11 @@ export class LookupCache<Value> implements Cache {
     })
   }
 
+  forget(key: string): void {
+    this.#entries.delete(key)
+    this.#failures.delete(key)
+  }
+
   dropExpired(): void {
     const now = Date.now()
     dropWhere(this.#entries, (entry) => now - entry.fetchedAt >= this.#policy.maxAgeInOutageMs)
