@@ -32,6 +32,8 @@ export interface Profile extends Settings, Partial<Record<ImageField, BlobRef>> 
   createdAt: string
   createdBy: string
   hostedBy: string
+  /** Where other Coves servers look for the flag. Records of the first release lack it. */
+  federation?: { allowExternalDiscovery: boolean }
 }
 
 export type ProfileInput = Partial<Settings & Record<`${ImageField}${'Blob' | 'MimeType'}`, string>>
