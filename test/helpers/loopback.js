@@ -1,50 +1,21 @@
 import { randomInt } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
-import { buffer } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { Site as BareSite } from '#src/testing/site.js'
 
-/**
- * An HTTP server on loopback that records what it is asked. A route is a JSON document,
- * or a function of (request, response) that returns one or answers by itself.
- */
-export class Site {
-  routes = new Map()
-  requests = []
-  connections = 0
-  /** When set, answers every request in place of the routes. */
-  override
+export { status } from '#src/testing/site.js'
 
-  async start(t) {
-    const server = createServer((request, response) => this.#answer(request, response))
-    server.on('connection', () => this.connections++)
-    await once(server.listen(0, '127.0.0.1'), 'listening')
-    t.teardown(() => void server.close().closeAllConnections())
-    this.port = server.address().port
-    this.url = `http://127.0.0.1:${this.port}`
-    return this
+/** Gives a kind of server `start(t)`, which listens until the test ends. */
+export const forTests = (Server) =>
+  class extends Server {
+    start(t) {
+      t.teardown(() => this.close())
+      return this.listen()
+    }
   }
 
-  count(path) {
-    return this.requests.filter((request) => request.path === path).length
-  }
-
-  async #answer(request, response) {
-    const [path] = request.url.split('?')
-    const seen = { path, url: request.url, headers: request.headers, body: await buffer(request) }
-    this.requests.push(seen)
-    const route = this.override ?? this.routes.get(path) ?? status(404)
-    const document = typeof route === 'function' ? await route(seen, response) : route
-    if (document !== undefined) response.end(JSON.stringify(document))
-  }
-}
-
-export function status(code, body = {}) {
-  return (_request, response) => {
-    response.statusCode = code
-    return body
-  }
-}
+export const Site = forTests(BareSite)
 
 export const hang = () => undefined
 
