@@ -9,6 +9,8 @@ const EXPOSED = [
   'RateLimit-Reset',
   'RateLimit-Policy',
   'X-Request-Id',
+  'Auth-Reason',
+  'ETag',
 ].join(', ')
 
 /**

@@ -2,7 +2,8 @@ import type { FastifyContextConfig, FastifyReply, FastifyRequest } from 'fastify
 import fp from 'fastify-plugin'
 import type { Auth } from '../src/auth/types.js'
 import type { JsonObject } from '../src/encoding/json.js'
-import { inputReader, methodOf, verbOf } from '../src/lexicons/index.js'
+import { methodOf, verbOf } from '../src/lexicons/index.js'
+import { inputReader } from '../src/lexicons/input.js'
 
 type Handler<Input, Request> = (input: Input, request: Request, reply: FastifyReply) => unknown
 

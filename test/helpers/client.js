@@ -1,7 +1,10 @@
 import { Agent, request } from 'node:http'
 import { buffer } from 'node:stream/consumers'
-import { lexicons } from '#src/lexicons/index.js'
+import { brotliDecompressSync, gunzipSync } from 'node:zlib'
+import { isMethod, lexicons } from '#src/lexicons/index.js'
 import { User } from './network.js'
+
+const DECODERS = { gzip: gunzipSync, br: brotliDecompressSync }
 
 export const GET_SESSION = 'social.coves.auth.getSession'
 
@@ -28,8 +31,14 @@ export class Client {
     })
     const bytes = await buffer(response)
     const isJson = bytes.length > 0 && response.headers['content-type']?.includes('json')
+    const decode = DECODERS[response.headers['content-encoding']] ?? String
     const { statusCode: status } = response
-    return { status, headers: response.headers, body: isJson ? JSON.parse(bytes) : bytes }
+    const output = isJson ? JSON.parse(decode(bytes)) : bytes
+    const nsid = /^\/xrpc\/([^?]+)/.exec(path)?.[1]
+    if (status === 200 && method !== 'HEAD' && isMethod(nsid)) {
+      lexicons.assertValidXrpcOutput(nsid, output)
+    }
+    return { status, headers: response.headers, body: output }
   }
 
   /** `caller` is a token, a User (who sends a new service token), or nothing. */
@@ -38,16 +47,13 @@ export class Client {
     const token = caller instanceof User ? caller.service(nsid) : caller
     const headers = { ...(token && { authorization: `Bearer ${token}` }), ...extraHeaders }
     const given = Object.entries(input).filter(([, value]) => value !== undefined)
-    const answer =
-      lexicons.getDef(nsid).type === 'query'
-        ? await this.send(`/xrpc/${nsid}?${new URLSearchParams(given)}`, { headers })
-        : await this.send(`/xrpc/${nsid}`, {
-            method: 'POST',
-            headers: { 'content-type': 'application/json', ...headers },
-            body: JSON.stringify(input),
-          })
-    if (answer.status === 200) lexicons.assertValidXrpcOutput(nsid, answer.body)
-    return answer
+    return lexicons.getDef(nsid).type === 'query'
+      ? this.send(`/xrpc/${nsid}?${new URLSearchParams(given)}`, { headers })
+      : this.send(`/xrpc/${nsid}`, {
+          method: 'POST',
+          headers: { 'content-type': 'application/json', ...headers },
+          body: JSON.stringify(input),
+        })
   }
 
   /** As `call`, for a step that must succeed. Returns the body. */

@@ -1,6 +1,6 @@
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { writeFileSync } from 'node:fs'
+import { cpSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
@@ -25,6 +25,16 @@ export const SHELL_ENV = {
 /** Resolves to what the command printed. Rejects if it fails. */
 export async function run(command, options) {
   return (await promisify(execFile)(...withoutTap(command), { env: SHELL_ENV, ...options })).stdout
+}
+
+/** A built checkout that a test may change. It shares the installed packages. */
+export function copyOfCheckout(t) {
+  const cwd = scratchFolder(t)
+  for (const path of 'dist lexicons plugins routes src package.json tsconfig.json'.split(' ')) {
+    cpSync(join(CHECKOUT, path), join(cwd, path), { recursive: true })
+  }
+  symlinkSync(join(CHECKOUT, 'node_modules'), join(cwd, 'node_modules'))
+  return cwd
 }
 
 /** A new project outside the checkout, after `npm install` with these arguments. */
