@@ -10,6 +10,9 @@ export default function didDocuments(app: FastifyInstance): void {
   const { directory } = app.communities
   const service = [{ id: SERVICE_ID, type: 'CovesAppView', serviceEndpoint: publicUrl }]
   const ownHost = new URL(publicUrl).hostname
+  // The Go AppView takes a community only if its host's document claims the domain.
+  const [, didHost] = /^did:web:([^%:]+)/.exec(instanceDid) ?? []
+  const alsoKnownAs = didHost && [`at://${didHost}`]
 
   app.get('/.well-known/did.json', { config: { auth: 'none' } }, async (request) => {
     const host = request.hostname.toLowerCase()
@@ -19,7 +22,7 @@ export default function didDocuments(app: FastifyInstance): void {
       return { '@context': CONTEXT, id, alsoKnownAs: [`at://${host}`], service }
     }
     if (mayBeHandle && host.endsWith(`.${instanceDomain}`)) throw notFound()
-    return { '@context': CONTEXT, id: instanceDid, service }
+    return { '@context': CONTEXT, id: instanceDid, alsoKnownAs, service }
   })
 
   app.get('/.well-known/atproto-did', { config: { auth: 'none' } }, async (request) => {

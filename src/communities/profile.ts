@@ -1,7 +1,8 @@
+import { validateLanguage } from '@atproto/common-web'
 import type { Visibility } from '../database/schema.js'
 import { recordCid } from '../encoding/cid.js'
+import { isObject } from '../encoding/json.js'
 import { invalidRequest } from '../errors.js'
-import { assertValidRecord } from '../lexicons/index.js'
 import {
   type BlobRef,
   blobRefOf,
@@ -40,13 +41,15 @@ export type ProfileInput = Partial<Settings & Record<`${ImageField}${'Blob' | 'M
 
 /** What one call changes. An empty string removes its field. */
 export interface Edit {
-  fields: Partial<Settings & Record<ImageField, BlobRef | ''>>
+  fields: Partial<Settings & Record<ImageField, BlobRef | ''> & Pick<Profile, 'createdBy'>>
   images: Image[]
 }
 
 /** One version of a profile, with those of its images that may not be stored yet. */
 export interface Version {
   profile: Profile
+  /** What `cid` is of, if another writer's record holds more than `profile` can show. */
+  record?: object
   cid: string
   images: Image[]
 }
@@ -65,6 +68,9 @@ export function newProfile(name: string, createdBy: string, hostedBy: string): P
 
 export async function readEdit(input: ProfileInput): Promise<Edit> {
   const { avatarBlob, avatarMimeType, bannerBlob, bannerMimeType, ...settings } = input
+  if (settings.language && !validateLanguage(settings.language)) {
+    throw invalidRequest('language must be a well-formed BCP 47 language tag')
+  }
   const edit: Edit = { fields: settings, images: [] }
   for (const [field, blob, mimeType] of [
     ['avatar', avatarBlob, avatarMimeType],
@@ -80,13 +86,21 @@ export async function readEdit(input: ProfileInput): Promise<Edit> {
   return edit
 }
 
-export function applyEdit(profile: Profile, { fields, images }: Edit): Version {
-  const entries = Object.entries({ ...profile, ...fields }).filter(([, value]) => value !== '')
-  const edited = Object.fromEntries(entries) as unknown as Profile
-  assertValidRecord(edited)
-  const cids = imageCids(edited)
+export function applyEdit(base: Profile, { fields, images }: Edit, baseRecord?: object): Version {
+  const profile = edited(base, fields)
+  const record = baseRecord && edited(baseRecord, fields)
+  const cids = imageCids(profile)
   const used = images.filter(({ cid }) => cids.includes(cid))
-  return { profile: edited, cid: recordCid(edited), images: used }
+  return { profile, record, cid: recordCid(record ?? profile), images: used }
+}
+
+/** All else stays as it is, except that the nested discovery flag follows the flat one. */
+function edited<Base extends object>(base: Base, fields: Edit['fields']): Base {
+  const result: Record<string, unknown> = { ...base, ...fields }
+  for (const [field, value] of Object.entries(fields)) if (value === '') delete result[field]
+  const { federation, allowExternalDiscovery } = result
+  result.federation = { ...(isObject(federation) && federation), allowExternalDiscovery }
+  return result as Base
 }
 
 export function imageCids(profile: Profile): string[] {

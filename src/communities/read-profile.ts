@@ -2,6 +2,7 @@ import { validateLanguage } from '@atproto/common-web'
 import { cutText } from '../encoding/graphemes.js'
 import { isObject, type JsonObject } from '../encoding/json.js'
 import { lexicons } from '../lexicons/index.js'
+import { canonicalLanguage } from '../lexicons/values.js'
 import type { BlobRef } from './images/image.js'
 import { PROFILE, type Profile } from './profile.js'
 
@@ -16,7 +17,7 @@ const DATETIME = /^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(\.\d{1,9})?(Z|(?!-00:00)[+-]
 const CLOCK_SKEW_MS = 5 * 60_000
 /** A SHA-256 of raw bytes, as base32 with its spare bits clear. */
 const BLOB_CID = /^bafkrei[a-h][a-z2-7]{50}[aeimquy4]$/
-const IMAGE_TYPE = /^image\/(png|jpeg|webp|gif)$/
+const IMAGE_TYPE = /^image\/(a?png|jpeg|webp|gif)$/
 const MAX_BLOB_BYTES = 6 * 1024 * 1024
 
 /**
@@ -39,7 +40,7 @@ export function readProfile(record: JsonObject, fallback: Partial<Origin>): Prof
     (flag) => (flag ?? true) === true,
   )
   const isUnset = (record.visibility ?? '') === ''
-  const language = matching(record.language, /^[\w-]{1,64}$/)?.replaceAll('_', '-')
+  const language = typeof record.language === 'string' ? canonicalLanguage(record.language) : ''
   const fields = {
     $type: PROFILE,
     ...origin,
@@ -52,7 +53,7 @@ export function readProfile(record: JsonObject, fallback: Partial<Origin>): Prof
     categories: list(record, 'categories'),
     contentWarnings: list(record, 'contentWarnings'),
     moderationType: choice(record, 'moderationType'),
-    language: language && validateLanguage(language) ? language : undefined,
+    language: language.length <= 64 && validateLanguage(language) ? language : undefined,
     avatar: image(record.avatar),
     banner: image(record.banner),
   }

@@ -57,12 +57,13 @@ export class RateLimiter {
     throw new RateLimitExceeded(this.#policy, resetAt)
   }
 
-  /** Charges for the job only if it succeeds. */
-  async chargeFor<T>(key: string, job: () => Promise<T>): Promise<T> {
+  /** Charges for the job. A failed one is free, unless it `hasCost` something all the same. */
+  async chargeFor<T>(key: string, job: () => Promise<T>, hasCost?: () => boolean): Promise<T> {
     try {
       await this.charge(key)
       return await job()
     } catch (error) {
+      if (hasCost?.()) throw error
       // After the window has ended, a refund would be a gift to the next one.
       if ((await this.#counter?.get(key))?.consumedPoints) await this.#counter?.reward(key)
       throw error

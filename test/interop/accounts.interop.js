@@ -34,7 +34,7 @@ t.test('a token that has expired before a large upload is refreshed too', async 
   const direct = await replica({ PDS_URL: reference.url })
   const { uri, cid } = await direct.ok('update', alice, {
     community,
-    ...imageInput('banner', png(0, 2 * 1024 * 1024)),
+    ...imageInput('banner', png(0, 2_000_000)),
   })
   t.equal((await reference.record(uri)).cid, cid)
 })

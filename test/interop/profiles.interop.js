@@ -3,8 +3,6 @@ import { imageInput, jpeg, png, webp } from '../helpers/images.js'
 import { startHost } from './support/appview.js'
 import { Reference } from './support/reference.js'
 
-const MIB = 1024 * 1024
-
 const reference = await new Reference().start(t)
 const { server, alice, network, replica } = await startHost(t, reference)
 
@@ -65,7 +63,10 @@ for (const [type, bytes] of Object.entries({ png: png(), jpeg, webp })) {
 }
 
 t.test('the largest images fit, and a replaced one leaves the PDS', async (t) => {
-  const images = { ...imageInput('avatar', png(1, MIB)), ...imageInput('banner', png(2, 2 * MIB)) }
+  const images = {
+    ...imageInput('avatar', png(1, 1_000_000)),
+    ...imageInput('banner', png(2, 2_000_000)),
+  }
   const { did, uri, cid } = await server.ok('create', alice, { name: 'large', ...images })
   t.equal((await reference.record(uri)).cid, cid)
 

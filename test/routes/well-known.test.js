@@ -24,7 +24,8 @@ t.test("the Host header picks the service's DID document or a community's", asyn
   await server.ok('create', alice, { name: 'secret', visibility: 'private' })
   const at = (host, file = 'did.json') => server.send(`/.well-known/${file}`, { headers: { host } })
 
-  t.has((await at('api.coves.test')).body, { id: network.audience, service })
+  const alsoKnownAs = [network.audience.replace('did:web:', 'at://')]
+  t.has((await at('api.coves.test')).body, { id: network.audience, alsoKnownAs, service })
   t.has((await at('C-Gaming.coves.test:443')).body, { id: did, alsoKnownAs: [`at://${handle}`] })
   t.equal((await at(handle, 'atproto-did')).body.toString(), did)
   for (const host of ['c-missing.coves.test', 'c-secret.coves.test']) {
