@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import { SERVICE_ID } from '../src/auth/types.js'
-import { notFound } from '../src/communities/directory.js'
+import { notFound } from '../src/communities/visibility.js'
 
 const CONTEXT = ['https://www.w3.org/ns/did/v1']
 

@@ -1,6 +1,7 @@
 import getSession from './auth/get-session.js'
 import revoke from './auth/revoke.js'
 import create from './community/create.js'
+import remove from './community/delete.js'
 import get from './community/get.js'
 import getImage from './community/get-image.js'
 import list from './community/list.js'
@@ -16,6 +17,7 @@ import protectedResource from './protected-resource.js'
 export const routes = [
   create,
   update,
+  remove,
   subscribe,
   unsubscribe,
   get,

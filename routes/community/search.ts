@@ -1,9 +1,11 @@
 import type { FastifyInstance } from 'fastify'
+import { jsonReply } from '../../plugins/json-reply.js'
 import type { SearchParams } from '../../src/communities/directory.js'
 
 export default function search(app: FastifyInstance): void {
   app.xrpc<SearchParams>('social.coves.community.search', {
     auth: 'optional',
-    handler: (params, { userDid }) => app.communities.directory.search(userDid, params),
+    handler: async (params, { userDid }, reply) =>
+      jsonReply(reply, await app.communities.directory.search(userDid, params)),
   })
 }

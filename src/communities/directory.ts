@@ -1,16 +1,19 @@
 import type { Database } from '../database/database.js'
 import type { Visibility } from '../database/schema.js'
-import { invalidRequest, XrpcError } from '../errors.js'
+import type { JsonBody } from '../encoding/json-body.js'
+import { XrpcError } from '../errors.js'
 import type { Image } from './images/image.js'
-import { readImages } from './images/store.js'
 import { parseReference } from './names.js'
-import { decodeCursor, encodeCursor } from './pages/cursor.js'
-import { type PageQuery, readPage, type Sort } from './pages/query.js'
-import { categoryKey, wordsOf } from './search/words.js'
-import type { CommunityStore, ListedCommunity } from './store.js'
-import { Views } from './views.js'
-
-const MAX_SEARCH_WORDS = 32
+import { PageCache } from './pages/cache.js'
+import { decodeCursor, encodeCursor, type Sort } from './pages/cursor.js'
+import { Page, type Viewers } from './pages/page.js'
+import { type PageQuery, type Row, readRows } from './pages/query.js'
+import { viewersIn } from './pages/viewers.js'
+import { searchRows } from './search/search.js'
+import { categoryKey } from './search/words.js'
+import type { Community, CommunityStore } from './store.js'
+import type { Views } from './views.js'
+import { existsFor, notFound } from './visibility.js'
 
 interface PageParams {
   limit: number
@@ -29,32 +32,39 @@ export interface SearchParams extends PageParams {
   q: string
 }
 
-/** A private community does not exist for anyone but its creator. */
-export function existsFor(
-  caller: string | undefined,
-  { visibility, createdBy }: { visibility: Visibility; createdBy: string },
-): boolean {
-  return visibility !== 'private' || createdBy === caller
-}
-
-export function notFound(error: 'NotFound' | 'CommunityNotFound' = 'NotFound'): XrpcError {
-  return new XrpcError(404, error, 'Community not found')
-}
-
-/** Everything that reads communities. */
+/** Everything that reads communities. The cache holds only what anyone may see. */
 export class Directory {
+  readonly cache: PageCache<Page | undefined>
   readonly #database: Database
   readonly #store: CommunityStore
-  readonly #publicUrl: string
+  readonly #views: Views
+  readonly #viewers: Viewers
 
-  constructor(database: Database, store: CommunityStore, publicUrl: string) {
+  constructor(database: Database, store: CommunityStore, views: Views) {
+    this.cache = new PageCache(database)
     this.#database = database
     this.#store = store
-    this.#publicUrl = publicUrl
+    this.#views = views
+    this.#viewers = viewersIn(database)
   }
 
-  async get(caller: string | undefined, reference: string) {
-    return new Views(this.#publicUrl, caller).detailed(await this.#find(caller, reference))
+  /** The community, if it exists for this caller. */
+  async visible(caller: string | undefined, reference: string): Promise<Community> {
+    const community = await this.#store.find(parseReference(reference))
+    if (!community || !existsFor(caller, community)) throw notFound()
+    return community
+  }
+
+  async get(caller: string | undefined, reference: string): Promise<JsonBody> {
+    const load = async (viewer?: string) => {
+      const community = await this.#store.find(parseReference(reference))
+      if (!community || !existsFor(viewer, community)) return undefined
+      return new Page(new Map([[community.id, this.#views.detailed(community)]]), this.#viewers)
+    }
+    const page =
+      (await this.cache.get(`get ${reference}`, load)) ?? (caller && (await load(caller)))
+    if (!page) throw notFound()
+    return page.bodyFor(caller)
   }
 
   async image(
@@ -62,54 +72,66 @@ export class Directory {
     reference: string,
     cid: string,
   ): Promise<Image & { isPrivate: boolean }> {
-    const { id, profile } = await this.#find(caller, reference)
-    const [image] = await readImages(this.#database.read, id, [cid])
+    const { id, profile } = await this.visible(caller, reference)
+    const [image] = await this.#store.images(id, [cid])
     if (!image) throw new XrpcError(404, 'NotFound', 'Image not found')
     return { ...image, isPrivate: profile.visibility === 'private' }
   }
 
-  /** The DID of the community whose handle is this host name. */
+  /** The DID of the community, made here, whose handle is this host name. */
   async didAt(hostname: string): Promise<string | undefined> {
     const community = await this.#store.summary({ by: 'handle', value: hostname.toLowerCase() })
-    return community && existsFor(undefined, community) ? community.did : undefined
+    return community && !community.remote && existsFor(undefined, community)
+      ? community.did
+      : undefined
   }
 
-  list(caller: string | undefined, { sort, visibility, subscribed, ...params }: ListParams) {
-    return this.#page(caller, params, { sort, visibility, subscribed })
+  async list(caller: string | undefined, params: ListParams): Promise<JsonBody> {
+    const { sort, visibility = 'public', subscribed } = params
+    const load = (owner?: string) =>
+      this.#page(params, [sort], (query) =>
+        readRows(this.#database, {
+          ...query,
+          caller: owner,
+          visibility: params.visibility,
+          subscribed,
+        }),
+      )
+    const isOwn = subscribed || visibility !== 'public'
+    const page = await (isOwn
+      ? load(caller)
+      : this.cache.get(`list ${JSON.stringify(params)}`, load))
+    return page.bodyFor(caller)
   }
 
-  search(caller: string | undefined, { q, ...params }: SearchParams) {
-    if (!q.trim()) throw invalidRequest('q must not be blank')
-    const words = wordsOf(q)
-    if (words.length > MAX_SEARCH_WORDS) {
-      throw invalidRequest(`q must not have more than ${MAX_SEARCH_WORDS} words`)
-    }
-    return this.#page(caller, params, { sort: 'popular', words })
-  }
-
-  async #find(caller: string | undefined, reference: string): Promise<ListedCommunity> {
-    const community = await this.#store.find(parseReference(reference), caller)
-    if (!community || !existsFor(caller, community.profile)) throw notFound()
-    return community
+  async search(caller: string | undefined, params: SearchParams): Promise<JsonBody> {
+    const load = () =>
+      this.#page(params, ['popular', 'named'], (query) =>
+        searchRows(this.#database, params.q, query),
+      )
+    return (await this.cache.get(`search ${JSON.stringify(params)}`, load)).bodyFor(caller)
   }
 
   async #page(
-    caller: string | undefined,
     { limit, cursor, category, language }: PageParams,
-    query: Pick<PageQuery, 'sort' | 'visibility' | 'subscribed' | 'words'>,
-  ) {
-    const { communities, next } = await readPage(this.#database, {
-      ...query,
-      caller,
-      limit,
-      after: cursor === undefined ? undefined : decodeCursor(query.sort, cursor),
+    sorts: [Sort, ...Sort[]],
+    read: (query: PageQuery) => Promise<Row[]>,
+  ): Promise<Page> {
+    const rows = await read({
+      sort: sorts[0],
+      // One more shows whether there is a next page.
+      limit: limit + 1,
+      after: cursor === undefined ? undefined : decodeCursor(cursor, ...sorts),
       category: category && categoryKey(category),
       language: language?.toLowerCase(),
     })
-    const views = new Views(this.#publicUrl, caller)
-    return {
-      communities: communities.map((community) => views.brief(community)),
-      cursor: next && encodeCursor(query.sort, next),
-    }
+    const last = rows.length > limit ? rows[limit - 1] : undefined
+    const views = rows
+      .slice(0, limit)
+      .map(
+        (row) => [row.id, this.#views.brief({ ...row, profile: JSON.parse(row.record) })] as const,
+      )
+    const close = last ? `],"cursor":"${encodeCursor(last.position)}"}` : ']}'
+    return new Page(new Map(views), this.#viewers, '{"communities":[', close)
   }
 }

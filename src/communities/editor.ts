@@ -1,6 +1,5 @@
 import { invalidRequest, unavailable, XrpcError } from '../errors.js'
 import type { RateLimiter } from '../limits/rate-limiter.js'
-import { existsFor, notFound } from './directory.js'
 import { handleOf, nameTaken, parseName, parseReference, type Reference } from './names.js'
 import { PdsError } from './pds/client.js'
 import type { PdsHost } from './pds/host.js'
@@ -14,8 +13,9 @@ import {
   type Version,
 } from './profile.js'
 import type { CommunitySettings } from './settings.js'
-import type { Community, CommunityStore } from './store.js'
+import type { CommunityStore, CommunitySummary } from './store.js'
 import { Turns } from './turns.js'
+import { existsFor, notFound } from './visibility.js'
 
 /** Each lost round means that another replica's update was stored. */
 const MAX_ROUNDS = 100
@@ -63,7 +63,7 @@ export class Editor {
     const version = applyEdit(newProfile(name, caller, instanceDid), await readEdit(fields))
 
     const did = await this.#turns.take(handle, async () => {
-      if (await store.hasName(name.toLowerCase())) throw nameTaken()
+      if (await store.isTaken(name.toLowerCase(), handle)) throw nameTaken()
       return creates.chargeFor(caller, () => this.#found(handle, version))
     })
     return { uri: profileUri(did), cid: version.cid, did, handle }
@@ -73,15 +73,32 @@ export class Editor {
     const { community, communityDid, name, ...fields } = input
     const target = communityDid || community
     if (!target) throw invalidRequest('communityDid or community is required')
-    const summary = await this.#parts.store.summary(parseReference(target))
-    if (!summary || !existsFor(caller, summary)) throw notFound()
-    if (summary.createdBy !== caller) {
-      throw new XrpcError(403, 'NotAuthorized', "Only the community's creator may update it")
-    }
+    const summary = await this.#owned(caller, target, 'update')
     const edit = await readEdit(name === undefined ? fields : { displayName: name, ...fields })
     return this.#turns.take(summary.did, () =>
       this.#revise({ by: 'did', value: summary.did }, edit),
     )
+  }
+
+  async delete(caller: string, reference: string): Promise<{ success: true }> {
+    await this.remove((await this.#owned(caller, reference, 'delete')).did)
+    return { success: true }
+  }
+
+  /** Asks nobody's leave. */
+  async remove(did: string): Promise<void> {
+    await this.#turns.take(did, () => this.#parts.store.remove(did))
+  }
+
+  async #owned(caller: string, reference: string, verb: string): Promise<CommunitySummary> {
+    const summary = await this.#parts.store.summary(parseReference(reference))
+    if (!summary) throw notFound()
+    // Its creator can still reach a community whose account is closed.
+    if (summary.createdBy === caller && !summary.remote && summary.hidden !== 'takedown')
+      return summary
+    if (!existsFor(caller, summary)) throw notFound()
+    const who = summary.remote ? 'server that hosts the community' : "community's creator"
+    throw new XrpcError(403, 'NotAuthorized', `Only the ${who} may ${verb} it`)
   }
 
   async #found(handle: string, version: Version): Promise<string> {
@@ -96,7 +113,8 @@ export class Editor {
   async #revise(reference: Reference, edit: Edit) {
     const { store, host } = this.#parts
     for (let round = 0; round < MAX_ROUNDS; round++) {
-      const stored = (await store.find(reference)) as Community
+      const stored = await store.find(reference)
+      if (!stored) throw notFound()
       if (stored.onPds && !host) throw new PdsError(`${stored.handle} is on a PDS: set PDS_URL`)
       const written = stored.onPds ? await host?.update(stored, edit) : undefined
       const version = written ?? applyEdit(stored.profile, edit)

@@ -3,9 +3,10 @@ import { invalidRequest, XrpcError } from '../errors.js'
 
 const NAME = /^[a-z\d](?:[a-z\d-]{0,59}[a-z\d])?$/i
 const HOST_NAME = /^[a-z\d-]+(?:\.[a-z\d-]+)*$/i
+const PROFILE_URI = /^at:\/\/([^/]+)(?:\/social\.coves\.community\.profile\/self)?\/?$/
 
-/** Where to look for a community: by one of its two unique columns. */
-export type Reference = { by: 'did' | 'handle'; value: string }
+/** Where to look for a community: by one of its unique columns. */
+export type Reference = { by: 'did' | 'handle' | 'name_key'; value: string }
 
 export function parseName(text: string): string {
   const name = text.trim()
@@ -22,13 +23,28 @@ export function displayHandleOf(handle: string): string {
   return `!${handle.slice('c-'.length).replace('.', '@')}`
 }
 
-export function parseReference(text: string): Reference {
-  const reference = text.trim()
+/** The name and domain in a community's handle, which is in lower case. */
+export function splitHandle(handle: string): { name: string; domain: string } | undefined {
+  const [, name = '', domain = ''] = /^c-([^.]+)\.(.+)$/.exec(handle) ?? []
+  return NAME.test(name) && HOST_NAME.test(domain) ? { name, domain } : undefined
+}
+
+/** Undefined if the text is no kind of reference. A bare name is one of this instance's. */
+export function readReference(text: string): Reference | undefined {
+  const reference = PROFILE_URI.exec(text.trim())?.[1] ?? text.trim()
   if (isDid(reference)) return { by: 'did', value: reference }
-  const [, name, domain] = /^!([^@.]+)@(.+)$/.exec(reference) ?? []
-  const handle = name ? `c-${name}.${domain}` : reference.replace(/^@/, '')
-  if (HOST_NAME.test(handle)) return { by: 'handle', value: handle.toLowerCase() }
-  throw invalidRequest('community must be a DID, a handle, or !name@domain')
+  const [, name, domain] = /^[!@]?([^@.]+)@(.+)$/.exec(reference) ?? []
+  const value = name ? `c-${name}.${domain}` : reference.replace(/^[!@]/, '')
+  if (!HOST_NAME.test(value)) return undefined
+  return { by: value.includes('.') ? 'handle' : 'name_key', value: value.toLowerCase() }
+}
+
+export function parseReference(text: string): Reference {
+  const reference = readReference(text)
+  if (reference) return reference
+  throw invalidRequest(
+    "community must be a DID, a handle, a name, name@domain or its profile's URI",
+  )
 }
 
 export function nameTaken(): XrpcError {

@@ -1,108 +1,95 @@
-import type { Expression } from 'kysely'
-import type { Database, Queries } from '../database/database.js'
+import { batched, jsonValues } from '../database/batch.js'
+import { changing } from '../database/changes.js'
+import type { Database } from '../database/database.js'
 import { precompile } from '../database/precompile.js'
 import type { Visibility } from '../database/schema.js'
-import { keepImages, readImages } from './images/store.js'
+import type { Image } from './images/image.js'
+import { readImages } from './images/store.js'
 import type { Reference } from './names.js'
-import { imageCids, type Profile, type Version } from './profile.js'
-import { categoryKey, searchTextOf } from './search/words.js'
+import type { Profile, Version } from './profile.js'
+import { attach, columnsOf, isTaken, removeCommunity } from './rows.js'
+import { mergeRecords } from './subscriptions/merge.js'
+import { type Hidden, hidden } from './visibility.js'
 
+/** Enough to decide who may see or change a community. */
 export interface CommunitySummary {
   id: number
   did: string
+  handle: string
   visibility: Visibility
   createdBy: string
+  /** 1 if it was read from the network, where `createdBy` is only a claim. */
+  remote: 0 | 1
+  hidden: Hidden
 }
 
-export interface ListedCommunity {
-  id: number
-  did: string
-  handle: string
+export interface Community extends CommunitySummary {
   profile: Profile
-  subscriberCount: number
-  /** The record key of the caller's subscription. */
-  subscriptionKey: string | null
-}
-
-export interface Community extends ListedCommunity {
   cid: string
   revision: number
   onPds: 0 | 1
+  subscriberCount: number
 }
 
-let lastActivity = 0
+const SUMMARY = ['id', 'did', 'handle', 'visibility', 'created_by as createdBy', 'remote'] as const
+const REST = [
+  'record',
+  'cid',
+  'revision',
+  'on_pds as onPds',
+  'subscriber_count as subscriberCount',
+] as const
 
-/** Epoch microseconds that never repeat in this process, so `active` has one order. */
-export function activityTime(): number {
-  lastActivity = Math.max(Date.now() * 1000, lastActivity + 1)
-  return lastActivity
-}
-
-/** The columns of a view, with the caller's subscription. */
-export function selectListed(db: Queries, caller: string | Expression<string>) {
-  return db
-    .selectFrom('communities')
-    .select((eb) => [
-      'id',
-      'did',
-      'handle',
-      'record',
-      'subscriber_count as subscriberCount',
-      eb
-        .selectFrom('subscriptions')
-        .select('rkey')
-        .where('subscriber', '=', caller)
-        .whereRef('community_id', '=', 'communities.id')
-        .where('active', '=', 1)
-        .as('subscriptionKey'),
-    ])
-}
-
-export function withProfile<Row extends { record: string }>(row: Row): Row & { profile: Profile } {
-  return { ...row, profile: JSON.parse(row.record) }
-}
-
-function lookups(db: Queries, by: Reference['by']) {
+function lookups({ read: db, dialect }: Database, by: Reference['by']) {
+  const select = db.selectFrom('communities').select([...SUMMARY, hidden.as('hidden')])
+  const summaries = precompile<{ list: string }, CommunitySummary & { key: string }>(({ list }) =>
+    select.select(`${by} as key`).where(by, 'in', jsonValues(dialect, list)),
+  )
+  const whole = precompile<{ value: string }, Omit<Community, 'profile'> & { record: string }>(
+    ({ value }) => select.select(REST).where(by, '=', value),
+  )
   return {
-    summary: precompile<{ value: string }, CommunitySummary>(({ value }) =>
-      db
-        .selectFrom('communities')
-        .select(['id', 'did', 'visibility', 'created_by as createdBy'])
-        .where(by, '=', value),
-    ),
-    whole: precompile<
-      { value: string; caller: string },
-      Omit<Community, 'profile'> & { record: string }
-    >(({ value, caller }) =>
-      selectListed(db, caller).select(['cid', 'revision', 'on_pds as onPds']).where(by, '=', value),
-    ),
+    summary: batched(async (values: string[]) => {
+      const { rows } = await db.executeQuery(
+        summaries({ list: JSON.stringify([...new Set(values)]) }),
+      )
+      const found = new Map(rows.map((row) => [row.key, row]))
+      return values.map((value) => found.get(value))
+    }),
+    async find(value: string): Promise<Community | undefined> {
+      const [row] = (await db.executeQuery(whole({ value }))).rows
+      return row && { ...row, profile: JSON.parse(row.record) }
+    },
   }
 }
 
+/** Finds any community, a hidden one too, and stores those that are made here. */
 export class CommunityStore {
   readonly #database: Database
   readonly #by: Record<Reference['by'], ReturnType<typeof lookups>>
 
   constructor(database: Database) {
     this.#database = database
-    this.#by = { did: lookups(database.read, 'did'), handle: lookups(database.read, 'handle') }
+    this.#by = {
+      did: lookups(database, 'did'),
+      handle: lookups(database, 'handle'),
+      name_key: lookups(database, 'name_key'),
+    }
   }
 
-  async summary({ by, value }: Reference): Promise<CommunitySummary | undefined> {
-    return (await this.#database.read.executeQuery(this.#by[by].summary({ value }))).rows[0]
+  summary({ by, value }: Reference): Promise<CommunitySummary | undefined> {
+    return this.#by[by].summary(value)
   }
 
-  async find({ by, value }: Reference, caller = ''): Promise<Community | undefined> {
-    const { rows } = await this.#database.read.executeQuery(this.#by[by].whole({ value, caller }))
-    return rows.map(withProfile)[0]
+  find({ by, value }: Reference): Promise<Community | undefined> {
+    return this.#by[by].find(value)
   }
 
-  async hasName(nameKey: string): Promise<boolean> {
-    const query = this.#database.read.selectFrom('communities').select('id')
-    return (await query.where('name_key', '=', nameKey).executeTakeFirst()) !== undefined
+  isTaken(nameKey: string, handle: string): Promise<boolean> {
+    return isTaken(this.#database.read, nameKey, handle)
   }
 
-  images(id: number, cids: string[]) {
+  images(id: number, cids: string[]): Promise<Image[]> {
     return readImages(this.#database.read, id, cids)
   }
 
@@ -111,57 +98,43 @@ export class CommunityStore {
     { did, handle, onPds }: Pick<Community, 'did' | 'handle' | 'onPds'>,
     version: Version,
   ): Promise<boolean> {
-    return this.#database.write(async (db) => {
+    const name_key = version.profile.name.toLowerCase()
+    const columns = columnsOf(version)
+    const row = { did, handle, name_key, on_pds: onPds, listed_at: columns.active_at, ...columns }
+    return changing(this.#database, async (db) => {
+      if (await isTaken(db, name_key, handle)) return false
       const inserted = await db
         .insertInto('communities')
-        .values({
-          did,
-          handle,
-          name_key: version.profile.name.toLowerCase(),
-          created_by: version.profile.createdBy,
-          on_pds: onPds,
-          revision: 1,
-          subscriber_count: 0,
-          ...columnsOf(version),
-        })
+        .values({ ...row, revision: 1, subscriber_count: 0 })
         .onConflict((conflict) => conflict.doNothing())
         .returning('id')
         .executeTakeFirst()
-      if (inserted) await attach(db, inserted.id, version)
-      return inserted !== undefined
-    })
-  }
-
-  /** False if the profile has changed since `community` was read. */
-  replace({ id, revision }: Community, version: Version): Promise<boolean> {
-    return this.#database.write(async (db) => {
-      const { numUpdatedRows } = await db
-        .updateTable('communities')
-        .set({ revision: revision + 1, ...columnsOf(version) })
-        .where((eb) => eb.and({ id, revision }))
-        .executeTakeFirstOrThrow()
-      if (numUpdatedRows === 0n) return false
-      await db.deleteFrom('community_categories').where('community_id', '=', id).execute()
-      await attach(db, id, version)
+      if (!inserted) return false
+      await attach(db, inserted.id, version)
+      await mergeRecords(db, { subject: did })
       return true
     })
   }
-}
 
-function columnsOf({ profile, cid }: Version) {
-  return {
-    record: JSON.stringify(profile),
-    cid,
-    visibility: profile.visibility,
-    language: profile.language?.toLowerCase() ?? null,
-    search_text: searchTextOf(profile),
-    active_at: activityTime(),
+  /** False if the profile has changed, or is gone, since `community` was read. */
+  replace({ id, did, revision, visibility }: Community, version: Version): Promise<boolean> {
+    const columns = columnsOf(version)
+    return this.#database.write(async (db) => {
+      const { numUpdatedRows } = await db
+        .updateTable('communities')
+        .set({ revision: revision + 1, ...columns })
+        .where((eb) => eb.and({ id, revision }))
+        .executeTakeFirstOrThrow()
+      if (numUpdatedRows === 0n) return false
+      await attach(db, id, version)
+      // Strangers' records did not count while it was private.
+      if (visibility === 'private') await mergeRecords(db, { subject: did })
+      return true
+    })
   }
-}
 
-async function attach(db: Queries, id: number, { profile, images }: Version): Promise<void> {
-  for (const category of new Set(profile.categories?.map(categoryKey))) {
-    await db.insertInto('community_categories').values({ community_id: id, category }).execute()
+  /** The name stays taken. False if there was no such community. */
+  remove(did: string): Promise<boolean> {
+    return this.#database.write((db) => removeCommunity(db, did))
   }
-  await keepImages(db, id, imageCids(profile), images)
 }

@@ -1,19 +1,18 @@
 import type { BlobRef } from './images/image.js'
 import { displayHandleOf } from './names.js'
-import type { ListedCommunity } from './store.js'
-import { subscriptionUri } from './subscriptions/record.js'
+import type { Community } from './store.js'
 
-/** Shapes stored communities for one caller. */
+type Shown = Pick<Community, 'did' | 'handle' | 'profile' | 'subscriberCount'>
+
+/** Shapes stored communities. `Page` adds what differs between viewers. */
 export class Views {
   readonly #publicUrl: string
-  readonly #caller: string | undefined
 
-  constructor(publicUrl: string, caller: string | undefined) {
+  constructor(publicUrl: string) {
     this.#publicUrl = publicUrl
-    this.#caller = caller
   }
 
-  brief({ did, handle, profile, subscriberCount, subscriptionKey }: ListedCommunity) {
+  brief({ did, handle, profile, subscriberCount }: Shown) {
     return {
       did,
       handle,
@@ -26,11 +25,10 @@ export class Views {
       subscriberCount,
       memberCount: 0,
       postCount: 0,
-      viewer: this.#viewer(subscriptionKey),
     }
   }
 
-  detailed(community: ListedCommunity) {
+  detailed(community: Shown) {
     const { profile } = community
     return {
       ...this.brief(community),
@@ -45,12 +43,6 @@ export class Views {
       moderationType: profile.moderationType,
       contentWarnings: profile.contentWarnings,
     }
-  }
-
-  #viewer(subscriptionKey: string | null) {
-    if (!this.#caller) return undefined
-    if (!subscriptionKey) return { subscribed: false }
-    return { subscribed: true, subscriptionUri: subscriptionUri(this.#caller, subscriptionKey) }
   }
 
   #imageUrl(community: string, blob: BlobRef | undefined): string | undefined {

@@ -1,22 +1,12 @@
 import { type Expression, type ExpressionBuilder, type SqlBool, sql } from 'kysely'
 import type { Database } from '../../database/database.js'
 import type { Schema, Visibility } from '../../database/schema.js'
-import { matchWords } from '../search/text-search.js'
-import { type ListedCommunity, selectListed, withProfile } from '../store.js'
-
-/** Each sort has an index. SQLite does not seek on a trailing `id`, so long ties must end before it. */
-export const SORTS = {
-  popular: { columns: ['subscriber_count', 'active_at', 'id'], direction: 'desc' },
-  new: { columns: ['id'], direction: 'desc' },
-  alphabetical: { columns: ['name_key'], direction: 'asc' },
-  active: { columns: ['active_at', 'id'], direction: 'desc' },
-} as const
-
-export type Sort = keyof typeof SORTS
-export type Position = (string | number)[]
+import { hidden } from '../visibility.js'
+import { type Position, SORTS, type Sort } from './cursor.js'
 
 export interface PageQuery {
-  caller: string | undefined
+  /** Only for a page of the caller's own: their subscriptions, or what they created. */
+  caller?: string
   sort: Sort
   limit: number
   after?: Position
@@ -25,40 +15,71 @@ export interface PageQuery {
   category?: string
   /** In lower case. `en` also matches `en-gb`. */
   language?: string
-  /** From `wordsOf`. Each must begin a word of the community's. */
-  words?: string[]
+}
+
+export interface Row {
+  id: number
+  did: string
+  handle: string
+  record: string
+  subscriberCount: number
+  position: Position
+}
+
+interface Narrowing {
+  where?: Expression<SqlBool>[]
+  /** Whether to start from the rows that `where` selects, rather than walk the sort's index. */
+  isFew?: boolean
+  /** Look no further than this many rows down the sort. */
+  within?: number
 }
 
 type Builder = ExpressionBuilder<Schema, 'communities'>
 
-export async function readPage(
-  database: Database,
-  query: PageQuery,
-): Promise<{ communities: ListedCommunity[]; next?: Position }> {
-  const { caller = '', sort, limit, subscribed = false, words } = query
-  const { columns, direction } = SORTS[sort]
-  const text = words && (await matchWords(database, words))
-  const hasFewMatches = subscribed || text?.isSelective === true
-  const select = selectListed(database.read, caller)
-    .select(['subscriber_count', 'name_key', 'active_at'])
-    .where((eb) => eb.and([visibleTo(eb, query, hasFewMatches), ...filters(eb, query)]))
-    .where((eb) => text?.condition ?? eb.and([]))
-    .limit(limit + 1)
-  const rows = await columns.reduce((by, column) => by.orderBy(column, direction), select).execute()
+const COLUMNS = [
+  'id',
+  'did',
+  'handle',
+  'record',
+  'subscriber_count',
+  'name_key',
+  'active_at',
+  'listed_at',
+] as const
 
-  const last = rows.length > limit ? rows[limit - 1] : undefined
-  return {
-    communities: rows.slice(0, limit).map(withProfile),
-    next: last && columns.map((column) => last[column]),
-  }
+export async function readRows(
+  { read: db }: Database,
+  query: PageQuery,
+  { where = [], isFew = query.subscribed, within }: Narrowing = {},
+): Promise<Row[]> {
+  const { sort, limit } = query
+  const { columns, direction } = SORTS[sort]
+  const order = sql.raw(columns.map((column) => `${column} ${direction}`).join())
+  const walk = db
+    .selectFrom('communities')
+    .where((eb) => eb.and([visibleTo(eb, query, isFew), ...following(query)]))
+  const source = within
+    ? db.selectFrom(walk.selectAll().orderBy(order).limit(within).as('communities'))
+    : walk
+  const rows = await (source as typeof walk)
+    .select(COLUMNS)
+    .where((eb) => eb.and([...where, ...filters(eb, query), eb(hidden, 'is', null)]))
+    .orderBy(order)
+    .limit(limit)
+    .execute()
+  return rows.map((row) => ({
+    ...row,
+    subscriberCount: row.subscriber_count,
+    position: { sort, values: columns.map((column) => row[column]) },
+  }))
 }
 
 /** Only public communities are listed, except to a caller who asks for their own. */
-function visibleTo(eb: Builder, query: PageQuery, hasFewMatches: boolean): Expression<SqlBool> {
+function visibleTo(eb: Builder, query: PageQuery, isFew = false): Expression<SqlBool> {
   const { caller = '', visibility, subscribed } = query
   // Hides the column from the sort's index, so that the planner starts from the few matches.
-  const column = hasFewMatches ? sql<string>`visibility || ''` : eb.ref('visibility')
-  const isOwn = eb('created_by', '=', caller)
+  const column = isFew ? sql<string>`visibility || ''` : eb.ref('visibility')
+  const isOwn = eb.and({ created_by: caller, remote: 0 })
   if (subscribed) {
     const exists = eb.or([eb(column, '!=', 'private'), isOwn])
     return visibility ? eb.and([exists, eb(column, '=', visibility)]) : exists
@@ -68,13 +89,22 @@ function visibleTo(eb: Builder, query: PageQuery, hasFewMatches: boolean): Expre
     : eb(column, '=', 'public')
 }
 
-function* filters(eb: Builder, query: PageQuery): Iterable<Expression<SqlBool>> {
-  const { caller = '', sort, after, subscribed, category, language } = query
-  if (after) {
-    const { columns, direction } = SORTS[sort]
-    const key = sql`(${sql.join(columns.map(sql.ref))})`
-    yield eb(key, direction === 'asc' ? '>' : '<', sql`(${sql.join(after)})`)
+function following({ sort, after }: PageQuery): Expression<SqlBool>[] {
+  if (!after) return []
+  const { columns, direction } = SORTS[sort]
+  const values: unknown[] = [...after.values]
+  if (values.length < columns.length) {
+    // Format 1's cursor of `new`. Its rows kept the order of their ids.
+    values.unshift(
+      sql`(select listed_at from communities where id <= ${values[0]} order by id desc limit 1)`,
+    )
   }
+  const key = sql.join(columns.map(sql.ref))
+  return [sql`(${key}) ${sql.raw(direction === 'asc' ? '>' : '<')} (${sql.join(values)})`]
+}
+
+function* filters(eb: Builder, query: PageQuery): Iterable<Expression<SqlBool>> {
+  const { caller = '', subscribed, category, language } = query
   if (subscribed) {
     const mine = eb.selectFrom('subscriptions').where('subscriber', '=', caller)
     yield eb('id', 'in', mine.where('active', '=', 1).select('community_id'))

@@ -8,7 +8,7 @@ import * as postgres from './postgres.js'
 import * as sqlite from './sqlite.js'
 
 export function network(dialect: Dialect): Migration {
-  const { keyed, removal, createdAt, triggers } = { sqlite, postgres }[dialect]
+  const { bytewise, keyed, removal, createdAt, triggers } = { sqlite, postgres }[dialect]
   const statements = [
     'create index subscriptions_community on subscriptions (community_id)',
     ...removal,
@@ -35,7 +35,7 @@ export function network(dialect: Dialect): Migration {
     'alter table subscriptions add column left_at bigint not null default 0',
     `create table subscription_records (
       subscriber text not null,
-      rkey text not null,
+      rkey text ${bytewise} not null,
       subject text not null,
       cid text not null,
       content_visibility smallint not null,

@@ -1,3 +1,4 @@
+export const bytewise = 'collate "C"'
 export const keyed = ''
 
 // As text, since the json type refuses some strings that JavaScript writes.

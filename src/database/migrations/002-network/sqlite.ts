@@ -1,5 +1,6 @@
 const CHILDREN = ['community_categories', 'community_images', 'subscriptions']
 
+export const bytewise = ''
 export const keyed = 'without rowid'
 
 export const createdAt = `cast(round(unixepoch(record ->> 'createdAt', 'subsec') * 1000) as integer) * 1000`

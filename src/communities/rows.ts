@@ -1,0 +1,57 @@
+import type { Queries } from '../database/database.js'
+import { nowMicros } from './clock.js'
+import { keepImages } from './images/store.js'
+import { imageCids, type Version } from './profile.js'
+import { categoryKey, searchTextOf } from './search/words.js'
+
+/** The columns that follow from a profile. */
+export function columnsOf({ profile, cid }: Version) {
+  return {
+    record: JSON.stringify(profile),
+    cid,
+    created_by: profile.createdBy,
+    visibility: profile.visibility,
+    language: profile.language?.toLowerCase() ?? null,
+    search_text: searchTextOf(profile),
+    active_at: nowMicros(),
+  }
+}
+
+/** Brings the community's categories and images in line with its profile. */
+export async function attach(db: Queries, id: number, { profile, images }: Version): Promise<void> {
+  await db.deleteFrom('community_categories').where('community_id', '=', id).execute()
+  for (const category of new Set(profile.categories?.map(categoryKey))) {
+    await db.insertInto('community_categories').values({ community_id: id, category }).execute()
+  }
+  await keepImages(db, id, imageCids(profile), images)
+}
+
+/** Its categories, images, search words and subscriptions go with it. False if there was none. */
+export async function removeCommunity(db: Queries, did: string): Promise<boolean> {
+  const removed = await db
+    .deleteFrom('communities')
+    .where('did', '=', did)
+    .returning(['handle', 'name_key', 'remote'])
+    .executeTakeFirst()
+  if (removed?.remote === 0) {
+    const { handle, name_key } = removed
+    await db
+      .insertInto('deleted_communities')
+      .values({ did, handle, name_key, deleted_at: Date.now() })
+      .execute()
+    await db.deleteFrom('subscription_records').where('subject', '=', did).execute()
+    await db.deleteFrom('takedowns').where('did', '=', did).execute()
+  }
+  return removed !== undefined
+}
+
+/** Whether a community has this name or handle, or had it and was deleted. */
+export async function isTaken(db: Queries, nameKey: string, handle: string): Promise<boolean> {
+  const holders = (table: 'communities' | 'deleted_communities') =>
+    db
+      .selectFrom(table)
+      .select('did')
+      .where((eb) => eb.or({ name_key: nameKey, handle }))
+  const query = holders('communities').unionAll(holders('deleted_communities'))
+  return (await query.executeTakeFirst()) !== undefined
+}

@@ -1,0 +1,24 @@
+import { sql } from 'kysely'
+import type { Visibility } from '../database/schema.js'
+import { XrpcError } from '../errors.js'
+
+/** Why a community is hidden: the operator took it down, or its account is not active. */
+export type Hidden = 'takedown' | 'inactive' | null
+
+/** A column for any query on `communities`. */
+export const hidden = sql<Hidden>`case
+  when exists (select 1 from takedowns where takedowns.did = communities.did) then 'takedown'
+  when exists (select 1 from inactive_accounts where inactive_accounts.did = communities.did) then 'inactive'
+end`
+
+/** A hidden community does not exist for anyone, and a private one only for its creator. */
+export function existsFor(
+  caller: string | undefined,
+  community: { visibility: Visibility; createdBy: string; hidden: Hidden },
+): boolean {
+  return !community.hidden && (community.visibility !== 'private' || community.createdBy === caller)
+}
+
+export function notFound(error: 'NotFound' | 'CommunityNotFound' = 'NotFound'): XrpcError {
+  return new XrpcError(404, error, 'Community not found')
+}
