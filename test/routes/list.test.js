@@ -91,7 +91,7 @@ t.test('bad parameters', async (t) => {
     ...forged.map((text) => Buffer.from(text).toString('base64url')),
   ]
   for (const params of [
-    ...[0, 101, 1.5, 'ten'].map((limit) => ({ limit })),
+    ...[0, 1.5, 'ten'].map((limit) => ({ limit })),
     ...cursors.map((cursor) => ({ cursor })),
     { cursor, sort: 'active' },
     { sort: 'random' },

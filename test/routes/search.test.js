@@ -25,7 +25,7 @@ t.test('word prefixes match, in any case and with any accents', async (t) => {
     cafe: ['creme', 'CRÈME', 'cre\u0300me', 'ete', 'lodz', 'strasse', 'ｃａｆｅ'],
     world: ['приВЕТ', '東京', 'タワー', '한국', 'हिन्', '🎮'],
     'retro-gaming world': ['gam'],
-    '': ['aming', 'retro creme', 'unlisted', 'private', '大阪'],
+    '': ['artridges', 'retro creme', 'unlisted', 'private', '大阪'],
   }
   for (const [expected, list] of Object.entries(queries)) {
     for (const q of list) t.equal(await found(q), expected, q)
@@ -46,7 +46,7 @@ t.test('wildcards, quotes and operators are text', async (t) => {
     'retro NOT cafe',
     'retro | cafe',
     'NEAR(retro old)',
-    'r_tro',
+    'c_rtridges',
     'search_text:retro',
   ]) {
     t.equal(await found(q), '', q)

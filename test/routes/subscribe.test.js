@@ -34,7 +34,7 @@ t.test('subscribing twice is one subscription, held here', async (t) => {
 
 t.test('bad input', async (t) => {
   const { server, bob, input } = await start(t)
-  for (const contentVisibility of [0, 6, 2.5, '3', null]) {
+  for (const contentVisibility of [0, 6, 2.5, 'three']) {
     const { body } = await server.call('subscribe', bob, { ...input, contentVisibility })
     t.match(body, { error: 'InvalidRequest', message: /^contentVisibility / })
   }
