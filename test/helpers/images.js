@@ -1,6 +1,6 @@
 import { crc32, deflateSync } from 'node:zlib'
 
-function chunk(type, data) {
+export function chunk(type, data) {
   const bytes = Buffer.alloc(data.length + 12)
   bytes.writeUInt32BE(data.length)
   bytes.write(type, 4)
@@ -9,15 +9,20 @@ function chunk(type, data) {
   return bytes
 }
 
-/** A one-pixel PNG. Each shade is another image; a private chunk pads it to `size` bytes. */
+/** A clean one-pixel PNG. Each shade is another image; empty blocks pad it to `size` bytes. */
 export function png(shade = 0, size = 0) {
-  const start = Buffer.concat([
+  const pixels = deflateSync(Buffer.of(0, shade))
+  const padding = size && size - png(shade).length
+  // An empty chunk takes 12 bytes and an empty deflate block 5, so together they make any length.
+  const emptyChunks = [0, 1, 2, 3, 4].find((count) => (padding - 12 * count) % 5 === 0)
+  const emptyBlocks = Buffer.alloc(padding - 12 * emptyChunks, '000000ffff', 'hex')
+  return Buffer.concat([
     Buffer.from('89504e470d0a1a0a', 'hex'),
     chunk('IHDR', Buffer.from('00000001000000010800000000', 'hex')),
-    chunk('IDAT', deflateSync(Buffer.of(0, shade))),
+    ...Array(emptyChunks).fill(chunk('IDAT', Buffer.alloc(0))),
+    chunk('IDAT', Buffer.concat([pixels.subarray(0, 2), emptyBlocks, pixels.subarray(2)])),
+    chunk('IEND', Buffer.alloc(0)),
   ])
-  const padding = size ? [chunk('paDd', Buffer.alloc(size - start.length - 24))] : []
-  return Buffer.concat([start, ...padding, chunk('IEND', Buffer.alloc(0))])
 }
 
 /** One grey pixel: a flat quantisation table, and one Huffman code each for DC and AC. */

@@ -1,17 +1,32 @@
 import { blobCid } from '../../encoding/cid.js'
 import { invalidRequest } from '../../errors.js'
-
-const MIB = 1024 * 1024
+import { Slots } from '../../net/slots.js'
+import { clean } from './clean.js'
+import { ImageError } from './formats/format.js'
 
 export const IMAGE_FIELDS = ['avatar', 'banner'] as const
 export type ImageField = (typeof IMAGE_FIELDS)[number]
 
-export const MAX_IMAGE_BYTES: Record<ImageField, number> = { avatar: MIB, banner: 2 * MIB }
+/** The largest file that is read, whoever sends it. */
+export const MAX_FILE_BYTES = 6 * 1024 * 1024
+export const MAX_IMAGE_BYTES = { avatar: MAX_FILE_BYTES, banner: MAX_FILE_BYTES }
+const MAX_CLEAN_BYTES: Record<ImageField, number> = { avatar: 1_000_000, banner: 2_000_000 }
 
-export interface Image {
-  cid: string
+const DATA_URL = /^\s{0,8}data:[^,]{0,200};base64,/i
+
+/** One image at a time for writers and one for readers, so that neither waits for the other. */
+const decoders = new Slots({ inAll: 2, each: 1, waitingInAll: 256, waitMs: 30_000 })
+
+export interface ImageFile {
   mimeType: string
   bytes: Uint8Array
+}
+
+/** A blob: `cid` is the CID of `bytes`. */
+export interface Image extends ImageFile {
+  cid: string
+  /** Set if this server cleaned it. Any other is cleaned before it is served. */
+  clean?: true
 }
 
 /** How a record points at an image, in atproto's JSON form. */
@@ -26,43 +41,45 @@ export function blobRefOf({ cid, mimeType, bytes }: Image): BlobRef {
   return { $type: 'blob', ref: { $link: cid }, mimeType, size: bytes.length }
 }
 
-export function decodeImage(field: ImageField, base64: string, mimeType?: string): Promise<Image> {
-  if (!mimeType) throw invalidRequest(`${field}MimeType is required with ${field}Blob`)
+/** Cleans an upload, which is base64 or a `data:` URL. Its bytes decide its type. */
+export async function decodeImage(
+  field: ImageField,
+  base64: string,
+  _mimeType?: string,
+): Promise<Image> {
+  const text = base64.slice(DATA_URL.exec(base64)?.[0].length)
   // The base64 command wraps its lines. Node's decoder would skip any other junk as well.
-  const text = base64.replace(/\s+/g, '').replace(/==?$/, '')
-  if (/[^\w+/-]/.test(text) || text.length % 4 === 1) {
-    throw invalidRequest(`${field}Blob must be base64`)
+  const end = text.search(/[^\w+/\r\n\t -]/)
+  if (end >= 0 && /[^=\s]/.test(text.slice(end))) {
+    throw invalidRequest(`${field}Blob must be base64, or a data: URL that holds base64`)
   }
-  return checkImage(field, Buffer.from(text, 'base64'), mimeType)
+  const { mimeType, bytes } = await cleanImage(field, Buffer.from(text, 'base64'), 'writers')
+  return { cid: blobCid(bytes), mimeType, bytes, clean: true }
 }
 
+/** Passes a blob that another writer's record names, unchanged, if it can be served. */
 export async function checkImage(
   field: ImageField,
   bytes: Uint8Array,
   mimeType: string,
 ): Promise<Image> {
-  const limit = MAX_IMAGE_BYTES[field]
-  if (bytes.length > limit) {
-    throw invalidRequest(`${field}Blob must not be larger than ${limit / MIB} MiB (${limit} bytes)`)
-  }
-  if (!(await isImageOfType(bytes, mimeType))) {
-    throw invalidRequest(`${field}Blob must be an ${mimeType} image, as ${field}MimeType says`)
-  }
+  await cleanImage(field, bytes, 'writers')
   return { cid: blobCid(bytes), mimeType, bytes }
 }
 
-/** A PDS sniffs blobs with the same library, so the two agree on the type that goes in the record. */
-async function isImageOfType(bytes: Uint8Array, mimeType: string): Promise<boolean> {
-  const [{ fileTypeFromBuffer }, { imageDimensionsFromData }] = await Promise.all([
-    import('file-type'),
-    import('image-dimensions'),
-  ])
+/** Throws a 400 that names the field if the file is no usable image. */
+export async function cleanImage(
+  field: ImageField,
+  { buffer, byteOffset, length }: Uint8Array,
+  askedBy: 'writers' | 'readers',
+): Promise<ImageFile> {
+  if (length > MAX_FILE_BYTES) {
+    throw invalidRequest(`${field}Blob must not be larger than 6 MiB (${MAX_FILE_BYTES} bytes)`)
+  }
+  const file = Buffer.from(buffer, byteOffset, length)
   try {
-    // A signature alone is not an image: its header must give a size too.
-    const { width = 0, height = 0, type } = imageDimensionsFromData(new Uint8Array(bytes)) ?? {}
-    if (`image/${type}` !== mimeType || width === 0 || height === 0) return false
-    return (await fileTypeFromBuffer(bytes))?.mime === mimeType
-  } catch {
-    return false
+    return await decoders.run(askedBy, () => clean(file, MAX_CLEAN_BYTES[field]))
+  } catch (error) {
+    throw error instanceof ImageError ? invalidRequest(`${field}Blob ${error.message}`) : error
   }
 }
