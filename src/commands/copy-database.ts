@@ -1,6 +1,6 @@
 import { databaseUrl } from '../config/parsers.js'
 import { type CopyProgress, copyDatabase } from '../database/copy.js'
-import type { Database } from '../database/database.js'
+import type { Database, OpenOptions } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
 import { isCovesDatabase } from '../database/sqlite/index.js'
 import { OperatorError, rootCause, XrpcError } from '../errors.js'
@@ -13,9 +13,9 @@ export async function copy(from: string, to: string): Promise<void> {
     throw new OperatorError('<from> must be a SQLite database that coves-appview made')
   }
 
-  const source = await open('<from>', `sqlite:${path}`)
+  const source = await open('<from>', `sqlite:${path}`, { mustExist: true })
   try {
-    const target = await open('<to>', to)
+    const target = await open('<to>', to, { patient: true })
     const rows = await copyDatabase(source, target, progress()).finally(() => target.close())
     console.log(`Copied ${rows} rows. Every table's count matches.`)
   } catch (error) {
@@ -27,8 +27,8 @@ export async function copy(from: string, to: string): Promise<void> {
 }
 
 /** An error names the argument, since the setting plays no part here. */
-function open(argument: string, url: string): Promise<Database> {
-  return openDatabase(databaseUrl(url), { patient: true }).catch(({ message }: Error) => {
+function open(argument: string, url: string, options: OpenOptions): Promise<Database> {
+  return openDatabase(databaseUrl(url), options).catch(({ message }: Error) => {
     throw new OperatorError(message.replace('DATABASE_URL', argument))
   })
 }

@@ -14,6 +14,8 @@ export type WriteJob<T> = (db: Queries) => Promise<T>
 /** Every fault of the database surfaces as a 503 XrpcError, with the driver's error as its cause. */
 export interface Database {
   readonly dialect: Dialect
+  /** Whether a pooler such as PgBouncer stands in front. */
+  readonly isPooled?: boolean
   readonly read: Queries
   /** Runs the job atomically. Resolves once it is durable. */
   write<T>(job: WriteJob<T>): Promise<T>

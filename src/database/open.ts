@@ -1,6 +1,8 @@
+import { resolve } from 'node:path'
 import type { Redis } from 'ioredis'
 import { OperatorError, rootCause } from '../errors.js'
 import type { Database, DatabaseLocation, OpenOptions } from './database.js'
+import { cureFor } from './postgres/cures.js'
 import { openRedis } from './redis.js'
 
 export interface Stores {
@@ -20,7 +22,12 @@ export async function openDatabase(
       : await (await import('./postgres/index.js')).openPostgres(location.url, options)
   } catch (error) {
     if (error instanceof OperatorError) throw error
-    throw new OperatorError(`DATABASE_URL cannot be opened: ${rootCause(error)}`)
+    const cure =
+      location.dialect === 'sqlite'
+        ? `${resolve(location.path)} must be a SQLite file, and this user must be able to write to it and to its folder`
+        : cureFor(error as Error)
+    const advice = cure ? `. ${cure}` : ''
+    throw new OperatorError(`DATABASE_URL cannot be opened: ${rootCause(error).trim()}${advice}`)
   }
 }
 

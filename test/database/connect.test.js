@@ -13,6 +13,11 @@ t.test('postgresql:// with sslmode=disable', needsPostgres, async (t) => {
   t.has(await server.ok('get', alice, { community: did }), { name: 'gaming', subscriberCount: 0 })
 })
 
+t.test('a schema that is missing is named as the cause', needsPostgres, async (t) => {
+  const env = { DATABASE_URL: `${await postgresUrl(t)}_missing` }
+  await t.rejects(build(t, env), { message: 'Create the schema that search_path names' })
+})
+
 for (const [setting, scheme] of Object.entries({ DATABASE_URL: 'postgres', REDIS_URL: 'redis' })) {
   for (const state of ['absent', 'hung']) {
     t.test(`${setting} is ${state} at start: one line, without the password`, async (t) => {

@@ -24,6 +24,7 @@ for (const fault of ['drop', 'hang']) {
       'a check for revocations': server.call('getSession', bob.oauth()),
       'the health check': server.send('/health'),
     })
+    t.has(await server.send('/health/live'), { status: 200 })
 
     proxy.restore()
     await eventually(async () => (await server.send('/health')).status === 200)

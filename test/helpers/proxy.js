@@ -7,6 +7,8 @@ const DEFAULT_PORTS = { 'postgres:': 5432, 'postgresql:': 5432, 'redis:': 6379 }
 export class FaultProxy {
   #state = 'up'
   #links = new Set()
+  /** How often a client has spoken after an answer. */
+  roundTrips = 0
 
   /** Afterwards `url` reaches the same store through the proxy. */
   async start(t, storeUrl) {
@@ -57,6 +59,10 @@ export class FaultProxy {
     for (const [index, end] of ends.entries()) {
       const other = ends[1 - index]
       end.on('data', (bytes) => link.isHung || other.write(bytes))
+      end.on('data', () => {
+        if (end === client && link.lastSpeaker !== client) this.roundTrips++
+        link.lastSpeaker = end
+      })
       end.on('end', () => link.isHung || other.end())
       end.on('error', () => {}).on('close', () => link.isHung || cut())
     }

@@ -3,7 +3,7 @@ import { dirname, resolve } from 'node:path'
 import { DatabaseSync, type DatabaseSyncInstance } from '@photostructure/sqlite'
 import { type Database, NoDatabase, type OpenOptions } from '../database.js'
 import { HISTORY, isBlank, migrate, pendingMigrations } from '../migrate.js'
-import { execWhenFree, sqliteQueries } from './driver.js'
+import { execWhenFree, isBusy, sqliteQueries } from './driver.js'
 import { GroupCommit } from './group-commit.js'
 
 const START_WAIT_MS = 5000
@@ -25,6 +25,7 @@ export async function openSqlite(path: string, { mustExist }: OpenOptions = {}):
     sqlite.exec('pragma cache_size = -32000')
     if (pending.length > 0) await writes.run(() => migrate(db, 'sqlite'))
     sqlite.exec('pragma busy_timeout = 20')
+    if (!mustExist) assertWritable(sqlite)
   } catch (error) {
     sqlite.close()
     throw error
@@ -42,6 +43,15 @@ export async function openSqlite(path: string, { mustExist }: OpenOptions = {}):
       await writes.idle()
       sqlite.close()
     },
+  }
+}
+
+/** SQLite opens a file that it cannot write without a word, and the server would fail only later. */
+function assertWritable(sqlite: DatabaseSyncInstance): void {
+  try {
+    sqlite.exec(`delete from ${HISTORY} where false`)
+  } catch (error) {
+    if (!isBusy(error)) throw error
   }
 }
 
