@@ -2,12 +2,24 @@
 import { createRequire } from 'node:module'
 import { Command } from 'commander'
 import { readEnvironment } from './config/env-file.js'
+import type { Environment } from './config/names.js'
+import { nearMisses } from './config/near-misses.js'
 import { type Config, loadConfig } from './config.js'
 import { OperatorError, rootCause, XrpcError } from './errors.js'
 import { manifest } from './manifest.js'
 
+/** The warnings come first, since a misspelt name may be why the settings or the command fail. */
+function settings(): Config {
+  const env = readEnvironment()
+  warn(env)
+  return loadConfig(env)
+}
+
+function warn(env: Environment): void {
+  for (const warning of nearMisses(env)) console.error(`Warning: ${warning}`)
+}
+
 // Each command is imported when it runs, so that it loads only what it needs.
-const settings = (): Config => loadConfig(readEnvironment())
 // `require` reads the server's hundreds of files without a trip to the thread pool for each.
 const serving = async (
   path = './commands/serve.js',
@@ -26,7 +38,14 @@ program
   .allowExcessArguments()
   .action(async (_options, { args: [unknown] }) => {
     if (unknown) program.error(`error: unknown command '${unknown}'`)
-    await (await serving()).serve(settings())
+    const env = readEnvironment()
+    try {
+      await (await serving()).serve(loadConfig(env))
+    } catch (error) {
+      // A server that starts has them in its log.
+      warn(env)
+      throw error
+    }
   })
 
 program

@@ -1,33 +1,25 @@
 import { urlToDidWeb } from '@atproto/did'
 import { CREDENTIAL_KINDS } from './auth/types.js'
-import type { Environment } from './config/env-file.js'
+import type { Environment } from './config/names.js'
+import { nearMisses } from './config/near-misses.js'
 import * as is from './config/parsers.js'
+import { settingsIn } from './config/reader.js'
 import { OperatorError } from './errors.js'
 
 export type Config = ReturnType<typeof loadConfig>
 
 const LOG_LEVELS = ['fatal', 'error', 'warn', 'info', 'debug', 'trace', 'silent'] as const
 
-/** Checks every setting. An error names the setting but never its value, which may be secret. */
+/** Checks every setting, and throws an OperatorError for the first that is wrong. */
 export function loadConfig(env: Environment) {
-  function setting<T>(name: string, parse: is.Parser<T>, fallback: string): T
-  function setting<T>(name: string, parse: is.Parser<T>): T | undefined
-  function setting<T>(name: string, parse: is.Parser<T>, fallback?: string): T | undefined {
-    const text = env[name]?.trim() || fallback
-    try {
-      return text === undefined ? undefined : parse(text)
-    } catch (error) {
-      throw new OperatorError(`${name} must be ${(error as Error).message}`)
-    }
-  }
-
+  const setting = settingsIn(env)
   const portNumber = is.integer(0, 65_535)
   const count = is.integer(0, 1_000_000_000)
   const port = setting('PORT', portNumber) ?? setting('APPVIEW_PORT', portNumber, '8081')
   const publicUrl = setting('APPVIEW_PUBLIC_URL', is.origin, `http://localhost:${port}`)
   const instanceDid = setting('INSTANCE_DID', is.did, urlToDidWeb(new URL(publicUrl)))
 
-  const production = [env.NODE_ENV, env.ENV].some((name) => /^\s*production\s*$/i.test(name ?? ''))
+  const production = setting('NODE_ENV', is.production) || setting('ENV', is.production, '')
   const skipVerify = setting('AUTH_SKIP_VERIFY', is.boolean, 'false')
   if (skipVerify && production) {
     throw new OperatorError('AUTH_SKIP_VERIFY must be false when NODE_ENV or ENV is production')
@@ -82,6 +74,7 @@ export function loadConfig(env: Environment) {
       reads: setting('RATE_LIMIT_READS', count, '3000'),
       writes: setting('RATE_LIMIT_WRITES', count, '120'),
       creates: setting('RATE_LIMIT_CREATES', count, '10'),
+      uploads: setting('RATE_LIMIT_UPLOADS', count, '100'),
       authFailures: setting('RATE_LIMIT_AUTH_FAILURES', count, '300'),
     },
     overloadDelayMs: setting('OVERLOAD_DELAY_MS', count, '500'),
@@ -95,5 +88,6 @@ export function loadConfig(env: Environment) {
         : undefined,
     metricsPort,
     logLevel: setting('LOG_LEVEL', is.oneOf(LOG_LEVELS), 'info'),
+    nearMisses: nearMisses(env),
   }
 }

@@ -1,3 +1,4 @@
+import { resolve } from 'node:path'
 import type { FastifyInstance } from 'fastify'
 import { listen } from '../../plugins/connections.js'
 import { type AppOptions, buildApp } from '../app.js'
@@ -12,6 +13,7 @@ export async function serve(config: Config, options?: AppOptions): Promise<Fasti
   for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => onSignal(signal))
 
   const app = await buildApp(config, options)
+  logStart(app)
   try {
     await listen(app, config.host, config.port, 'PORT')
   } catch (error) {
@@ -28,4 +30,17 @@ export async function serve(config: Config, options?: AppOptions): Promise<Fasti
     void app.close()
   }
   return app
+}
+
+/** The three things to check first when a deployment answers, but not as expected. */
+function logStart({ log, config, database }: FastifyInstance): void {
+  const { publicUrl, instanceDid, database: location } = config
+  const store = location.dialect
+  const path = store === 'sqlite' ? resolve(location.path) : undefined
+  const name = path ? 'SQLite' : `PostgreSQL${database.isPooled ? ' behind a pooler' : ''}`
+  const redis = config.redisUrl ? ', with Redis' : ''
+  log.info(
+    { publicUrl, instanceDid, store, path },
+    `serving ${publicUrl} as ${instanceDid} on ${name}${redis}`,
+  )
 }

@@ -1,25 +1,22 @@
-import { existsSync, readFileSync } from 'node:fs'
+import { existsSync } from 'node:fs'
 import { parse } from 'dotenv'
-import { decodeText } from '../encoding/text.js'
 import { OperatorError } from '../errors.js'
-
-export type Environment = Record<string, string | undefined>
+import { type Environment, SECRETS, valueIn } from './names.js'
+import { readTextFile } from './text-file.js'
 
 /** The environment over the file. An empty value is unset, so it does not hide the file's. */
 export function readEnvironment(env: Environment = process.env, path = '.env'): Environment {
-  const given = Object.entries(env).filter(([, value]) => value?.trim())
-  return { ...(existsSync(path) && readEnvFile(path)), ...Object.fromEntries(given) }
+  const file = existsSync(path) ? readEnvFile(path) : {}
+  // A secret's two forms are one setting, so either one in the environment hides both.
+  for (const forms of SECRETS.map((name) => [name, `${name}_FILE`])) {
+    if (forms.some((form) => valueIn(env, form))) for (const form of forms) delete file[form]
+  }
+  const given = Object.entries(env).filter(([name]) => valueIn(env, name))
+  return { ...file, ...Object.fromEntries(given) }
 }
 
 function readEnvFile(path: string): Environment {
-  let text: string
-  try {
-    text = decodeText(readFileSync(path))
-    if (text.includes('\0')) throw new TypeError('UTF-16 with no byte-order mark')
-  } catch (error) {
-    const code = (error as NodeJS.ErrnoException).syscall && (error as NodeJS.ErrnoException).code
-    throw new OperatorError(`${path} ${code ? `cannot be read: ${code}` : 'must be UTF-8 text'}`)
-  }
+  const text = readTextFile(path, path)
   const values = parse(text)
   // The parser skips a line that it cannot read, which would silently drop a setting.
   const multiline = Object.values(values).flatMap((value) => value.split('\n').slice(1))

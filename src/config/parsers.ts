@@ -15,6 +15,8 @@ export const text: Parser<string> = (value) => value
 export const boolean: Parser<boolean> = (value) =>
   /^(true|1)$/i.test(value) || (/^(false|0)$/i.test(value) ? false : expected('true or false'))
 
+export const production: Parser<boolean> = (value) => /^prod(uction)?$/i.test(value)
+
 export function integer(min: number, max: number): Parser<number> {
   return (value) =>
     /^\d+$/.test(value) && Number(value) >= min && Number(value) <= max

@@ -13,11 +13,25 @@ const env = { PLC_DIRECTORY_URL: plc.url }
 t.test('with no subcommand it serves, with settings from .env, until a signal', async (t) => {
   const cwd = scratchFolder(t)
   const port = await freePort()
-  writeFileSync(join(cwd, '.env'), `PORT=${port}\n`)
-  const run = await spawnServer(t, env, { cwd })
+  writeFileSync(join(cwd, '.env'), `PORT=${port}\nAUTH_STRCT=hunter2\n`)
+  const run = await spawnServer(t, { ...env, COMMUNITY_CREATOR: 'hunter2' }, { cwd })
   t.equal((await run.server.send('/')).body.did, `did:web:localhost%3A${port}`)
   t.ok(existsSync(join(cwd, 'data/coves.sqlite')))
+  t.has(await run.server.send('/health/live'), { status: 200, body: { version: manifest.version } })
   t.equal(await run.stop('SIGINT'), 0)
+
+  const lines = run.stdout.trim().split('\n')
+  t.match(lines.map((line) => JSON.parse(line)).slice(0, 3), [
+    { level: 40, msg: /^AUTH_STRCT .+ AUTH_STRICT\?$/ },
+    { level: 40, msg: /^COMMUNITY_CREATOR .+ COMMUNITY_CREATORS\?$/ },
+    { msg: `serving http://localhost:${port} as did:web:localhost%3A${port} on SQLite` },
+  ])
+  t.notMatch(run.stdout + run.stderr, 'hunter2')
+})
+
+t.test('a start that fails still names the misspelt setting', async (t) => {
+  const run = await cli(t, [], { ...env, PDS_URL: plc.url, ENCRYPTON_KEY: 'hunter2' })
+  t.match(run, { code: 1, stderr: /^Warning: ENCRYPTON_KEY .+\nENCRYPTION_KEY is required/ })
 })
 
 t.test('what stops the start is one line that names the setting', async (t) => {

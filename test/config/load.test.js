@@ -1,9 +1,5 @@
-import { writeFileSync } from 'node:fs'
-import { join } from 'node:path'
 import t from 'tap'
-import { readEnvironment } from '#src/config/env-file.js'
 import { loadConfig } from '#src/config.js'
-import { scratchFolder } from './helpers/stores.js'
 
 t.test('no setting is required', async (t) => {
   t.has(loadConfig({}), {
@@ -29,6 +25,27 @@ t.test('defaults follow the port and the public URL', async (t) => {
   })
 })
 
+t.test('a default that will not do says so', async (t) => {
+  t.throws(() => loadConfig({ APPVIEW_PUBLIC_URL: 'http://[::1]' }), {
+    message: /^INSTANCE_DID must be set, since its default .+ is not a DID/,
+  })
+})
+
+t.test("Kubernetes' addresses of Services are not ports", async (t) => {
+  const env = { APPVIEW_PORT: 'tcp://10.0.0.1:80', METRICS_PORT: 'udp://[fd00::1]:8125' }
+  t.strictSame(loadConfig(env), loadConfig({}))
+})
+
+t.test('a stream has one spelling', async (t) => {
+  const method = '/xrpc/com.atproto.sync.subscribeRepos'
+  for (const url of ['wss://Relay.test/', 'https://relay.test', `wss://relay.test${method}`]) {
+    t.equal(loadConfig({ FIREHOSE_URL: url }).network.firehoseUrl, 'wss://relay.test')
+  }
+  for (const url of ['ws://jet.test:6008', 'ws://jet.test:6008/subscribe']) {
+    t.equal(loadConfig({ JETSTREAM_URL: url }).network.jetstreamUrl, 'ws://jet.test:6008/subscribe')
+  }
+})
+
 t.test('a bad value is named, and never shown', async (t) => {
   for (const [name, value, others] of [
     ['PORT', '80a'],
@@ -43,6 +60,8 @@ t.test('a bad value is named, and never shown', async (t) => {
     ['AUTH_SKIP_VERIFY', 'yes'],
     ['AUTH_SKIP_VERIFY', 'True', { NODE_ENV: 'production' }],
     ['AUTH_SKIP_VERIFY', '1', { ENV: 'Production' }],
+    ['AUTH_SKIP_VERIFY', '1', { ENV: 'prod' }],
+    ['AUTH_SKIP_VERIFY', '1', { NODE_ENV: 'PROD', ENV: 'test' }],
     ['AUTH_CREDENTIALS', 'oauth,cookie'],
     ['AUTH_TRUSTED_ISSUERS', 'https://a.test,b.test'],
     ['COMMUNITY_CREATORS', ',,'],
@@ -50,6 +69,12 @@ t.test('a bad value is named, and never shown', async (t) => {
     ['TRUST_PROXY', 'nginx'],
     ['ENCRYPTION_KEY', 'c2hvcnQ='],
     ['ENCRYPTION_KEY', '', { PDS_URL: 'https://pds.test' }],
+    ['ENCRYPTION_KEY_PREVIOUS', 'c2hvcnQ='],
+    ['FIREHOSE_URL', 'relay.test'],
+    ['FIREHOSE_URL', 'wss://jetstream.test/subscribe'],
+    ['JETSTREAM_URL', 'wss://user:hunter2@jetstream.test'],
+    ['JETSTREAM_URL', 'wss://jetstream.test', { FIREHOSE_URL: 'wss://relay.test' }],
+    ['HANDLE_RESOLVER_URL', 'wss://pds.test'],
     ['METRICS_PORT', '8081'],
     ['LOG_LEVEL', 'loud'],
   ]) {
@@ -57,18 +82,4 @@ t.test('a bad value is named, and never shown', async (t) => {
     t.match(message, new RegExp(`^${name} [^\n]+$`))
     if (value) t.notOk(message.includes(value), message)
   }
-})
-
-t.test('.env', async (t) => {
-  const path = join(scratchFolder(t), '.env')
-  const read = (content, env = {}) => {
-    writeFileSync(path, content)
-    return readEnvironment(env, path)
-  }
-  const text = '\ufeff# Settings\r\nexport PORT = "9000"\r\n\r\nLOG_LEVEL=warn # quiet\r\n'
-  for (const encoding of ['utf8', 'utf16le']) {
-    t.strictSame(read(Buffer.from(text, encoding)), { PORT: '9000', LOG_LEVEL: 'warn' })
-  }
-  t.strictSame(read(text, { PORT: '9001', LOG_LEVEL: '' }), { PORT: '9001', LOG_LEVEL: 'warn' })
-  t.throws(() => read('PORT=9000\nAUTH_STRICT true\n'), /line 2 must be NAME=value/)
 })
