@@ -1,0 +1,221 @@
+import { TID } from '@atproto/common-web'
+import t from 'tap'
+import * as mirror from '#src/communities/mirror.js'
+import { changing } from '#src/database/changes.js'
+import { recordCid } from '#src/encoding/cid.js'
+import { setActive, setInactive } from '#src/identity/events.js'
+import { times } from '../helpers/auth.js'
+import { build } from '../helpers/build.js'
+import { randomDid } from '../helpers/network.js'
+
+async function start(t) {
+  const built = await build(t)
+  const { server, app, alice, bob } = built
+  const { did: community } = await server.ok('create', alice, { name: 'gaming' })
+  const apply = (step, ...args) => changing(app.database, (db) => step(db, ...args))
+  const found = (fields, at = Date.now()) => {
+    const record = { subject: community, createdAt: new Date(at).toISOString(), ...fields }
+    const rev = TID.fromTime(at * 1000 + 999, 1).toString()
+    return { subscriber: bob.did, rkey: rev, rev, record, cid: recordCid(record) }
+  }
+  const state = async (reference = community) => {
+    const { subscriberCount, viewer } = await server.ok('get', bob, { community: reference })
+    return [subscriberCount, viewer.subscriptionUri?.split('/').at(-1)]
+  }
+  const profile = (handle, fields, did = randomDid()) => {
+    const record = { $type: 'social.coves.community.profile', createdBy: alice.did, ...fields }
+    return { did, handle, record, cid: recordCid(record) }
+  }
+  const put = (each) => apply(mirror.putProfile, each, 'coves.test')
+  const names = async (input, method = 'list') =>
+    (await server.ok(method, undefined, input)).communities.map(
+      ({ displayHandle }) => displayHandle,
+    )
+  return { ...built, input: { community }, apply, found, state, profile, put, names }
+}
+
+t.test('records and a held subscription are one, which ends with the last record', async (t) => {
+  const { server, bob, input, apply, found, state } = await start(t)
+  await server.ok('subscribe', bob, input)
+  const [first, second] = [found({}, Date.now() - 2000), found()]
+  for (const record of [second, first, second]) await apply(mirror.putSubscription, record)
+  t.strictSame(await state(), [1, first.rkey])
+  t.has(await server.ok('subscribe', bob, input), { existing: true, published: true })
+  await apply(mirror.removeSubscription, bob.did, first.rkey)
+  t.strictSame(await state(), [1, second.rkey])
+  await apply(mirror.removeSubscription, bob.did, second.rkey)
+  t.strictSame(await state(), [0, undefined])
+})
+
+t.test('only a record written after an unsubscribe brings the subscription back', async (t) => {
+  const { server, bob, input, apply, found, state } = await start(t)
+  const known = found({ createdAt: '9999-01-01T00:00:00Z' })
+  const late = found({}, Date.now() - 1000)
+  await apply(mirror.putSubscription, known)
+  t.match((await server.ok('unsubscribe', bob, input)).uri, known.rkey)
+  for (const record of [known, late]) await apply(mirror.putSubscription, record)
+  const unseen = { ...found({}, Date.now() - 5000), rev: undefined }
+  await apply(mirror.replaceSubscriptions, bob.did, [known, late, unseen])
+  t.strictSame(await state(), [0, undefined])
+
+  await server.ok('subscribe', bob, input)
+  await apply(mirror.removeSubscription, bob.did, known.rkey)
+  t.equal((await state())[0], 1, 'nor does deleting an old record end a new subscription')
+  await server.ok('unsubscribe', bob, input)
+
+  const slowPds = { ...found(), rev: found({}, Date.now() - 95_000).rev }
+  slowPds.record.createdAt = new Date(Date.now() + 1).toISOString()
+  await apply(mirror.putSubscription, slowPds)
+  t.strictSame(await state(), [1, slowPds.rkey])
+})
+
+t.test('our own writes change nothing when they come back, however late', async (t) => {
+  const { server, network, bob, input, apply, found, state } = await start(t)
+  const { uri, cid } = await server.ok('subscribe', bob.session(), input)
+  const rkey = uri.split('/').at(-1)
+  const echo = {
+    ...found({}, Date.now() + 95_000),
+    rkey,
+    cid,
+    record: network.pds.records.get(uri),
+  }
+  await server.ok('unsubscribe', bob.session(), input)
+  await apply(mirror.putSubscription, echo)
+  t.strictSame(await state(), [0, undefined])
+})
+
+t.test('unsubscribing with a session deletes every record', async (t) => {
+  const { server, network, bob, input, apply, found } = await start(t)
+  for (const age of [1000, 2000, 3000])
+    await apply(mirror.putSubscription, found({}, Date.now() - age))
+  t.strictSame(await server.ok('unsubscribe', bob.session(), input), { success: true })
+  t.equal(network.pds.count('/xrpc/com.atproto.repo.deleteRecord'), 3)
+})
+
+t.test('a record may be rewritten, unusable, or one too many', async (t) => {
+  const { server, alice, bob, apply, found, state } = await start(t)
+  const { did: other } = await server.ok('create', alice, { name: 'other' })
+  const { rkey } = found()
+  const write = (fields) => apply(mirror.putSubscription, { ...found(fields), rkey })
+  t.equal(await write({ contentVisibility: 'high', createdAt: 7 }), undefined)
+  await write({ subject: other })
+  t.strictSame(
+    [await state(), await state(other)],
+    [
+      [0, undefined],
+      [1, rkey],
+    ],
+  )
+  t.equal(await write({ subject: 'gaming' }), 'invalid_record')
+  t.strictSame(await state(other), [0, undefined])
+
+  const { MAX_RECORDS_PER_ACCOUNT: max } = mirror
+  const flood = Array.from({ length: max + 1 }, (_, age) =>
+    found({}, Date.now() - 1000 * (age + 1)),
+  )
+  t.strictSame(await apply(mirror.replaceSubscriptions, bob.did, flood), ['too_many_records'])
+  t.equal(await apply(mirror.putSubscription, found()), 'too_many_records')
+  t.equal((await state())[0], 1)
+})
+
+t.test("a stranger's record does not count while the community is private", async (t) => {
+  const { server, alice, input, apply, found } = await start(t)
+  const count = async () => (await server.ok('get', alice, input)).subscriberCount
+  await server.ok('update', alice, { ...input, visibility: 'private' })
+  await apply(mirror.putSubscription, found())
+  t.equal(await count(), 0)
+  await server.ok('update', alice, { ...input, visibility: 'public' })
+  t.equal(await count(), 1)
+})
+
+t.test('counts stay exact while accounts close and open among subscribes', async (t) => {
+  const { server, network, input, apply, state } = await start(t)
+  const users = Array.from({ length: 12 }, () => network.user())
+  await times(users.length, (i) =>
+    Promise.all([
+      server.call('subscribe', users[i], input),
+      apply(setInactive, users[i].did, 'deactivated').then(
+        () => i % 2 && apply(setActive, users[i].did),
+      ),
+    ]),
+  ).then(async (answers) => {
+    const subscribed = answers.map(([{ status }]) => status === 200)
+    t.equal((await state())[0], subscribed.filter((yes, i) => yes && i % 2).length)
+    for (const { did } of users) await apply(setActive, did)
+    t.equal((await state())[0], subscribed.filter(Boolean).length)
+  })
+})
+
+t.test('a remote community is what its handle proves', async (t) => {
+  const { server, alice, bob, apply, found, state, profile, put, names } = await start(t)
+  const remote = profile('c-gaming.forum.test', {
+    name: 'Official',
+    subscriberCount: 99,
+    handle: 'x.test',
+  })
+  const early = found({ subject: remote.did })
+  await apply(mirror.putSubscription, early)
+  t.equal(await put(remote), undefined)
+  t.strictSame(await state('gaming@forum.test'), [1, early.rkey], 'a subscription may come first')
+  t.has(await server.ok('get', bob, { community: remote.did }), {
+    name: 'gaming',
+    handle: remote.handle,
+  })
+  const both = ['!gaming@coves.test', '!gaming@forum.test']
+  t.strictSame(await names({ q: 'gaming' }, 'search'), both.toReversed())
+  const { cursor } = await server.ok('list', undefined, { sort: 'alphabetical', limit: 1 })
+  t.strictSame(await names({ sort: 'alphabetical', cursor }), [both[1]])
+  for (const method of ['update', 'delete']) {
+    t.equal(await server.outcome(method, alice, { community: remote.did }), 'NotAuthorized')
+  }
+
+  for (const [claimed, shown = claimed] of [
+    ['did:web:api.eu.forum.test'],
+    ['did:web:forum.test'],
+    ['did:web:coves.test', 'did:web:eu.forum.test'],
+    ['did:web:xeu.forum.test', 'did:web:eu.forum.test'],
+    ['did:web:evil.test:eu.forum.test', 'did:web:eu.forum.test'],
+  ]) {
+    await put(profile('c-hosted.eu.forum.test', { hostedBy: claimed }))
+    t.has(
+      await server.ok('get', undefined, { community: 'hosted@eu.forum.test' }),
+      { hostedBy: shown },
+      claimed,
+    )
+  }
+})
+
+t.test('what is skipped, and what is not listed', async (t) => {
+  const { server, alice, apply, profile, put, names } = await start(t)
+  t.equal(await put(profile('alice.forum.test')), 'invalid_handle')
+  t.equal(await put(profile('c-gaming.coves.test')), 'name_taken')
+  const shy = profile('c-shy.forum.test', { federation: { allowExternalDiscovery: false } })
+  await put(shy)
+  await put(profile('c-ours.coves.test', shy.record))
+  t.strictSame(await names({ sort: 'alphabetical' }), ['!gaming@coves.test', '!ours@coves.test'])
+  t.equal(await server.outcome('create', alice, { name: 'ours' }), 'NameTaken')
+  t.has(await server.ok('get', undefined, { community: shy.did }), { visibility: 'public' })
+  t.strictSame((await server.ok('list', alice, { visibility: 'unlisted' })).communities, [])
+
+  const get = () => server.outcome('get', alice, { community: shy.did })
+  await apply(setInactive, shy.did, 'takendown')
+  t.equal(await get(), 'NotFound')
+  await apply(setActive, shy.did)
+  t.equal(await get(), 'ok')
+  t.equal(await put(profile(shy.handle, { visibility: 'private' }, shy.did)), 'private')
+  t.equal(await get(), 'NotFound')
+})
+
+t.test('a date sorts a community, but cannot pin it to the top', async (t) => {
+  const { server, alice, profile, put, names } = await start(t)
+  await put(profile('c-future.forum.test', { createdAt: '9999-01-01T00:00:00Z' }))
+  await put(profile('c-past.forum.test', { createdAt: '2020-01-01T00:00:00Z' }))
+  await server.ok('create', alice, { name: 'latest' })
+  const order = [
+    '!latest@coves.test',
+    '!future@forum.test',
+    '!gaming@coves.test',
+    '!past@forum.test',
+  ]
+  for (const sort of ['new', 'active', 'popular']) t.strictSame(await names({ sort }), order, sort)
+})
