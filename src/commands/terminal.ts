@@ -1,5 +1,6 @@
 import { createInterface } from 'node:readline'
 import { buffer } from 'node:stream/consumers'
+import { isDid } from '@atproto/did'
 import { decodeText } from '../encoding/text.js'
 import { OperatorError } from '../errors.js'
 
@@ -13,6 +14,12 @@ export async function readToken(argument: string | undefined): Promise<string> {
     .replace(/\s+/g, '')
   if (!token) throw new OperatorError('give a token, as an argument or on standard input')
   return token
+}
+
+export function readDid(text: string): string {
+  const did = text.trim()
+  if (!isDid(did)) throw new OperatorError('give a DID, such as did:plc:… or did:web:…')
+  return did
 }
 
 async function readInput(): Promise<string> {
