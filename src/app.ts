@@ -90,7 +90,12 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
     fetch,
     replays: replayStore(database, redis),
   })
-  const communities = await createCommunities(config, { database, fetch, creates: limits.creates })
+  const communities = await createCommunities(config, {
+    database,
+    fetch,
+    dids: guard.dids,
+    creates: limits.creates,
+  })
   app.decorate('config', config)
   app.decorate('database', database)
   app.decorate('guard', guard)

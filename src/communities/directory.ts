@@ -1,8 +1,6 @@
 import type { Database } from '../database/database.js'
 import type { Visibility } from '../database/schema.js'
 import type { JsonBody } from '../encoding/json-body.js'
-import { XrpcError } from '../errors.js'
-import type { Image } from './images/image.js'
 import { parseReference } from './names.js'
 import { PageCache } from './pages/cache.js'
 import { decodeCursor, encodeCursor, type Sort } from './pages/cursor.js'
@@ -65,17 +63,6 @@ export class Directory {
       (await this.cache.get(`get ${reference}`, load)) ?? (caller && (await load(caller)))
     if (!page) throw notFound()
     return page.bodyFor(caller)
-  }
-
-  async image(
-    caller: string | undefined,
-    reference: string,
-    cid: string,
-  ): Promise<Image & { isPrivate: boolean }> {
-    const { id, profile } = await this.visible(caller, reference)
-    const [image] = await this.#store.images(id, [cid])
-    if (!image) throw new XrpcError(404, 'NotFound', 'Image not found')
-    return { ...image, isPrivate: profile.visibility === 'private' }
   }
 
   /** The DID of the community, made here, whose handle is this host name. */

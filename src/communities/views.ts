@@ -1,4 +1,4 @@
-import type { BlobRef } from './images/image.js'
+import type { ImageLinks } from './images/links.js'
 import { displayHandleOf } from './names.js'
 import type { Community } from './store.js'
 
@@ -6,10 +6,10 @@ type Shown = Pick<Community, 'did' | 'handle' | 'profile' | 'subscriberCount'>
 
 /** Shapes stored communities. `Page` adds what differs between viewers. */
 export class Views {
-  readonly #publicUrl: string
+  readonly #links: ImageLinks
 
-  constructor(publicUrl: string) {
-    this.#publicUrl = publicUrl
+  constructor(links: ImageLinks) {
+    this.#links = links
   }
 
   brief({ did, handle, profile, subscriberCount }: Shown) {
@@ -20,7 +20,7 @@ export class Views {
       displayName: profile.displayName ?? profile.name,
       displayHandle: displayHandleOf(handle),
       description: profile.description,
-      avatar: this.#imageUrl(did, profile.avatar),
+      avatar: this.#links.url({ did, profile }, 'avatar'),
       visibility: profile.visibility,
       subscriberCount,
       memberCount: 0,
@@ -32,7 +32,7 @@ export class Views {
     const { profile } = community
     return {
       ...this.brief(community),
-      banner: this.#imageUrl(community.did, profile.banner),
+      banner: this.#links.url(community, 'banner'),
       createdBy: profile.createdBy,
       hostedBy: profile.hostedBy,
       createdAt: profile.createdAt,
@@ -43,11 +43,5 @@ export class Views {
       moderationType: profile.moderationType,
       contentWarnings: profile.contentWarnings,
     }
-  }
-
-  #imageUrl(community: string, blob: BlobRef | undefined): string | undefined {
-    if (!blob) return undefined
-    const query = new URLSearchParams({ community, cid: blob.ref.$link })
-    return `${this.#publicUrl}/xrpc/social.coves.community.getImage?${query}`
   }
 }

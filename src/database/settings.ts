@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import type { Database, Queries } from './database.js'
 
-type Name = 'dpop_nonce_secret' | 'revocations_version'
+type Name = 'dpop_nonce_secret' | 'image_link_secret' | 'revocations_version'
 
 function randomValue(): string {
   return randomBytes(32).toString('base64url')

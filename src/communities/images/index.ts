@@ -1,5 +1,6 @@
+import type { Directory } from '../directory.js'
 import { parseReference } from '../names.js'
-import type { Community, CommunityStore } from '../store.js'
+import type { CommunityStore } from '../store.js'
 import { Copies, type CopyParts, imageNotFound } from './copies.js'
 import { IMAGE_FIELDS, type ImageFile } from './image.js'
 import type { ImageLinks } from './links.js'
@@ -13,9 +14,7 @@ export interface ImageParams {
 
 interface ImageParts extends CopyParts {
   store: CommunityStore
-  directory: {
-    visible(caller: string | undefined, reference: string): Promise<Community & { remote: 0 | 1 }>
-  }
+  directory: Directory
   links: ImageLinks
 }
 
