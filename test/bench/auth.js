@@ -1,48 +1,16 @@
 import { Client } from '../helpers/client.js'
 import { Network } from '../helpers/network.js'
-import { median, send } from './load.js'
+import { median } from './load.js'
+import { ROUNDS, race, times } from './race.js'
 import { CLI, printTable, scoped, startServer, withRig } from './rig.js'
 import * as work from './workloads.js'
 
-const ROUNDS = 11
-const ROUND_SECONDS = 1
 const USERS = 1024
 const chosen = process.argv.slice(2)
 
-/** Warms each [server, workload, users] up, then lets them take turns, so that drift hits all alike. */
-async function race(entrants) {
-  const round = async ([server, workload], count) => {
-    const pairs = Math.ceil(count / (2 * work.CONNECTIONS))
-    const make = await workload(server)
-    const requests = Array.from({ length: pairs * 2 * work.CONNECTIONS }, (_, n) => make(n))
-    return send(server.port, requests, work.CONNECTIONS)
-  }
-  const rates = []
-  for (const entrant of entrants) {
-    const cold = await round(entrant, entrant[2] ?? 2 * USERS)
-    rates.push([await round(entrant, cold * 3 * ROUND_SECONDS)])
-  }
-  for (let i = 0; i < ROUNDS; i++) {
-    for (const [index, entrant] of entrants.entries()) {
-      rates[index].push(await round(entrant, rates[index].at(-1) * ROUND_SECONDS))
-    }
-  }
-  return rates.map(([_warm, ...measured]) => median(measured))
-}
-
 await withRig(async (t) => {
   const network = await new Network().start(t)
-  const env = {
-    APPVIEW_PUBLIC_URL: work.PUBLIC_URL,
-    INSTANCE_DID: network.audience,
-    INSTANCE_DOMAIN: 'coves.test',
-    PLC_DIRECTORY_URL: network.plc.url,
-    AUTH_ALLOW_PRIVATE_NETWORK: 'true',
-    RATE_LIMIT_READS: 1e9,
-    RATE_LIMIT_WRITES: 1e9,
-    RATE_LIMIT_CREATES: 1e9,
-    LOG_LEVEL: 'warn',
-  }
+  const env = work.settings(network)
   const users = work.population(network, USERS)
 
   async function ours(t, LOG_LEVEL) {
@@ -55,39 +23,31 @@ await withRig(async (t) => {
 
   const service = work.freshServiceTokens
   const contests = {
-    service: ['new ES256K service token', service, { reference: 15 }],
-    oauth: ['reused ES256 OAuth token', work.reusedOAuthTokens, { jose: 3.5, none: 0.7 }],
-    dpop: ['new DPoP proof', work.freshProofs, { oauth4webapi: 2 }],
-    writes: ['subscribe and unsubscribe', work.subscriptions, { reference: 5 }, service],
+    service: ['new ES256K service token', service, ['atcute', 'reference']],
+    oauth: ['reused ES256 OAuth token', work.reusedOAuthTokens, ['fast-jwt', 'jose', 'none']],
+    dpop: ['new DPoP proof', work.freshProofs, ['oauth4webapi']],
+    writes: ['subscribe and unsubscribe', work.subscriptions, ['reference'], service],
   }
   const rows = []
-  for (const [name, [title, workloadOf, goals, peersWorkloadOf]] of Object.entries(contests)) {
+  for (const [name, [title, workloadOf, peers, peersWorkloadOf]] of Object.entries(contests)) {
     if (chosen.length > 0 && !chosen.includes(name)) continue
     await scoped(async (t) => {
       const workload = workloadOf(users)
       const entrants = [
-        [await ours(t, 'warn'), workload],
-        [await ours(t, 'info'), workload],
+        { server: await ours(t, 'warn'), workload },
+        { server: await ours(t, 'info'), workload },
       ]
-      for (const PEER of Object.keys(goals)) {
+      for (const PEER of peers) {
         const peer = await startServer(t, 'peer.js', { ...env, PEER, ISSUER: network.pds.url })
-        entrants.push([peer, peersWorkloadOf?.(users) ?? workload])
+        entrants.push({ server: peer, workload: peersWorkloadOf?.(users) ?? workload })
       }
-      const [warn, info, ...peers] = await race(entrants)
-      for (const [index, [peer, goal]] of Object.entries(goals).entries()) {
-        rows.push([
-          title,
-          warn,
-          info,
-          peer,
-          peers[index],
-          `${(warn / peers[index]).toFixed(2)}×`,
-          `${goal}×`,
-        ])
+      const [warn, info, ...theirs] = await race(entrants)
+      for (const [index, rate] of theirs.entries()) {
+        rows.push([title, warn, info, peers[index], rate, times(warn / rate)])
       }
     })
   }
-  printTable(['work', 'req/s at warn', 'at info', 'peer', "peer's req/s", 'ratio', 'goal'], rows)
+  printTable(['work', 'req/s at warn', 'at info', 'peer', "peer's req/s", 'ratio'], rows)
 
   if (chosen.length > 0 && !chosen.includes('scale')) return
   const starts = []
@@ -98,11 +58,11 @@ await withRig(async (t) => {
   const entrants = []
   for (const size of [1000, 10_000, 100_000]) {
     const server = await startServer(t, CLI, env)
-    entrants.push([server, service(work.population(network, size)), size])
+    entrants.push({ server, workload: service(work.population(network, size)), warmUp: size })
   }
   const rates = await race(entrants)
   printTable(
     ['active DIDs', 'req/s', 'peak memory, MB'],
-    entrants.map(([server, , size], i) => [size, rates[i], server.peakMegabytes()]),
+    entrants.map(({ server, warmUp }, i) => [warmUp, rates[i], server.peakMegabytes()]),
   )
 })

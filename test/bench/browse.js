@@ -1,6 +1,5 @@
 import { sql } from 'kysely'
-import { encodeCursor } from '../../dist/src/communities/pages/cursor.js'
-import { SORTS } from '../../dist/src/communities/pages/query.js'
+import { encodeCursor, SORTS } from '../../dist/src/communities/pages/cursor.js'
 import { applyEdit, newProfile } from '../../dist/src/communities/profile.js'
 import { CommunityStore } from '../../dist/src/communities/store.js'
 import { databaseUrl as locate } from '../../dist/src/config/parsers.js'
@@ -12,8 +11,11 @@ import { CLI, printTable, startServer, withRig } from './rig.js'
 
 const SIZES = [10_000, 100_000]
 const ROUNDS = 5
-const REQUESTS = 300
+const REQUESTS = 100
 const NEEDLES = 20
+/** Words that one community in so many has. */
+const SHARES = [5, 50]
+const LIST_SORTS = ['popular', 'new', 'alphabetical', 'active']
 
 /** Spreads neighbours apart, the same way on every run. */
 const scatter = (n) => Math.imul(n + 1, 2654435761) >>> 0
@@ -21,7 +23,10 @@ const nameOf = (n) => `n${scatter(n).toString(36)}`
 
 function insert(store, n, size) {
   const words = Array.from({ length: 12 }, (_, i) => `w${scatter(n * 12 + i) % 5000}`)
-  const description = `${words.join(' ')} ${n % (size / NEEDLES) === 0 ? 'needles' : 'hay'}`
+  const shares = SHARES.filter((share) => scatter(n * 31 + share) % 1009 < 1009 / share).map(
+    (share) => `of${share}x`,
+  )
+  const description = `${words.join(' ')} ${n % (size / NEEDLES) === 0 ? 'needles' : 'hay'} ${shares.join(' ')}`
   const profile = newProfile(nameOf(n), 'did:web:creator.test', 'did:web:coves.test')
   const handle = `c-${profile.name}.coves.test`
   const version = applyEdit(profile, { fields: { description }, images: [] })
@@ -42,7 +47,8 @@ async function seed(url, size) {
   // As autovacuum soon would.
   if (database.dialect === 'postgres') await sql`analyze communities`.execute(database.read)
   const cursors = {}
-  for (const [sort, { columns, direction }] of Object.entries(SORTS)) {
+  for (const sort of LIST_SORTS) {
+    const { columns, direction } = SORTS[sort]
     const select = database.read
       .selectFrom('communities')
       .select(columns)
@@ -51,7 +57,7 @@ async function seed(url, size) {
     const [row] = await columns
       .reduce((by, column) => by.orderBy(column, direction), select)
       .execute()
-    cursors[sort] = encodeCursor(sort, Object.values(row))
+    cursors[sort] = encodeCursor({ sort, values: Object.values(row) })
   }
   await database.close()
   return cursors
@@ -59,7 +65,7 @@ async function seed(url, size) {
 
 /** Name → [the nth request's method and query, how many communities it must find]. */
 function queries(size, cursors) {
-  const lists = Object.keys(SORTS).flatMap((sort) => [
+  const lists = LIST_SORTS.flatMap((sort) => [
     [`list ${sort}, first page`, [() => `list?sort=${sort}`, 50]],
     [`list ${sort}, deep page`, [() => `list?sort=${sort}&cursor=${cursors[sort]}`, 50]],
   ])
@@ -67,7 +73,13 @@ function queries(size, cursors) {
     get: [(n) => `get?community=c-${nameOf((n * 7919) % size)}.coves.test`, undefined],
     ...Object.fromEntries(lists),
     [`search, ${NEEDLES} matches`]: [() => 'search?q=needle', NEEDLES],
-    'search, all match': [() => 'search?q=w', 50],
+    ...Object.fromEntries(
+      SHARES.toReversed().map((share) => [
+        `search, 1 in ${share} match`,
+        [() => `search?q=of${share}x`, 50],
+      ]),
+    ),
+    'search, all match': [() => 'search?q=hay', 50],
   }
 }
 
@@ -83,25 +95,33 @@ await withRig(async (t) => {
       RATE_LIMIT_READS: 1e9,
       LOG_LEVEL: 'warn',
     }
-    targets.push({ server: await startServer(t, CLI, env), queries: queries(size, cursors) })
+    const database = await openDatabase(locate(DATABASE_URL))
+    t.teardown(() => database.close())
+    const emptyCache = () =>
+      sql`update change_counter set version = version + 1`.execute(database.read)
+    targets.push({
+      emptyCache,
+      server: await startServer(t, CLI, env),
+      queries: queries(size, cursors),
+    })
   }
 
   const rows = []
   for (const name of Object.keys(targets[0].queries)) {
     const times = targets.map(() => [])
     for (let round = 0; round <= ROUNDS; round++) {
-      for (const [index, { server, queries }] of targets.entries()) {
+      for (const [index, { server, queries, emptyCache }] of targets.entries()) {
         const [query, expected] = queries[name]
         const path = (n) => `/xrpc/social.coves.community.${query(round * REQUESTS + n)}`
         const { communities } = await (await fetch(server.url + path(0))).json()
         if (communities?.length !== expected)
           throw new Error(`${name} found ${communities?.length}`)
-        const rate = await send(
-          server.port,
-          Array.from({ length: REQUESTS }, (_, n) => httpRequest(path(n))),
-          1,
-        )
-        if (round > 0) times[index].push(1e6 / rate)
+        let micros = 0
+        for (let n = 0; n < REQUESTS; n++) {
+          await emptyCache()
+          micros += 1e6 / (await send(server.port, [httpRequest(path(n))], 1))
+        }
+        if (round > 0) times[index].push(micros / REQUESTS)
       }
     }
     const [small, large] = times.map(median)

@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import { connect } from 'node:net'
 
 const TIMEOUT_MS = 120_000
+const SCRATCH = Buffer.alloc(256 * 1024)
 
 export function httpRequest(path, headers = {}, body = undefined) {
   const all = { host: 'localhost', ...headers }
@@ -19,9 +20,11 @@ export function httpRequest(path, headers = {}, body = undefined) {
  * A generator that builds each request as it goes is slower than the servers measured here.
  */
 export async function send(port, requests, connections) {
-  const sockets = Array.from({ length: connections }, () =>
-    connect({ host: '127.0.0.1', port, noDelay: true }),
-  )
+  const readers = []
+  const sockets = Array.from({ length: connections }, (_, index) => {
+    const onread = { buffer: SCRATCH, callback: (length) => void readers[index](length) }
+    return connect({ host: '127.0.0.1', port, noDelay: true, onread })
+  })
   const timer = setTimeout(
     () => sockets[0].destroy(new Error('the round took too long')),
     TIMEOUT_MS,
@@ -29,7 +32,9 @@ export async function send(port, requests, connections) {
   try {
     await Promise.all(sockets.map((socket) => once(socket, 'connect')))
     const startedAt = performance.now()
-    await Promise.all(sockets.map((socket, first) => drive(socket, requests, first, connections)))
+    await Promise.all(
+      sockets.map((socket, first) => drive(socket, requests, first, connections, readers)),
+    )
     return (requests.length * 1000) / (performance.now() - startedAt)
   } finally {
     clearTimeout(timer)
@@ -37,22 +42,25 @@ export async function send(port, requests, connections) {
   }
 }
 
-function drive(socket, requests, first, stride) {
+/** Reads each answer's head, and only counts its body, so that a large one costs the generator little. */
+function drive(socket, requests, first, stride, readers) {
   return new Promise((resolve, reject) => {
     let index = first
-    let answer = ''
+    let missing = 0
     const next = () => (index < requests.length ? socket.write(requests[index]) : resolve())
     socket.on('error', reject).on('close', () => reject(new Error('the server hung up')))
-    socket.on('data', (chunk) => {
-      answer += chunk.latin1Slice()
-      const bodyAt = answer.indexOf('\r\n\r\n') + 4
-      if (bodyAt < 4 || answer.length < bodyAt + Number(/content-length: (\d+)/i.exec(answer)?.[1]))
-        return
-      if (!answer.startsWith('HTTP/1.1 200')) return reject(new Error(`not a 200:\n${answer}`))
-      answer = ''
+    readers[first] = (length) => {
+      if (missing === 0) {
+        const head = SCRATCH.latin1Slice(0, Math.min(length, 1024))
+        if (!head.startsWith('HTTP/1.1 200')) return reject(new Error(`not a 200:\n${head}`))
+        missing = head.indexOf('\r\n\r\n') + 4 + Number(/content-length: (\d+)/i.exec(head)?.[1])
+      }
+      missing -= length
+      if (missing > 0) return
+      if (missing !== 0) return reject(new Error('an answer had another length than it said'))
       index += stride
       next()
-    })
+    }
     next()
   })
 }

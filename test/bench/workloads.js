@@ -27,8 +27,9 @@ export function population(network, size) {
   return Array.from({ length: size }, () => network.user({ key: new FastKey() }))
 }
 
-const bearer = (token) => ({ authorization: `Bearer ${token}` })
-const accessToken = (user, claims) => user.oauth({ client_id: 'https://app.test', ...claims })
+export const bearer = (token) => ({ authorization: `Bearer ${token}` })
+export const accessToken = (user, claims) =>
+  user.oauth({ client_id: 'https://app.test', ...claims })
 
 /** A workload is a function of a server that returns the maker of that round's nth request. */
 export function freshServiceTokens(users) {
@@ -70,5 +71,20 @@ export function subscriptions(users) {
     const nsid = `social.coves.community.${step % 2 ? 'unsubscribe' : 'subscribe'}`
     const body = JSON.stringify({ community: `!bench${pair % COMMUNITIES}@coves.test` })
     return httpRequest(`/xrpc/${nsid}`, bearer(users[pair % users.length].service(nsid)), body)
+  }
+}
+
+/** Every check is on, and so are the rate limits, but too high to refuse anything. */
+export function settings(network) {
+  return {
+    APPVIEW_PUBLIC_URL: PUBLIC_URL,
+    INSTANCE_DID: netaudience,
+    INSTANCE_DOMAIN: 'coves.test',
+    PLC_DIRECTORY_URL: netplc.url,
+    AUTH_ALLOW_PRIVATE_NETWORK: 'true',
+    RATE_LIMIT_READS: 1e9,
+    RATE_LIMIT_WRITES: 1e9,
+    RATE_LIMIT_CREATES: 1e9,
+    LOG_LEVEL: 'warn',
   }
 }

@@ -1,0 +1,132 @@
+import { Client, nsidOf } from '../helpers/client.js'
+import { Network } from '../helpers/network.js'
+import { postgresUrl, sqliteUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
+import { httpRequest } from './load.js'
+import { race, times } from './race.js'
+import { CLI, printTable, startServer, withRig } from './rig.js'
+import { accessToken, bearer, population, settings } from './workloads.js'
+
+const COMMUNITIES = 500
+const VIEWERS = 200
+const SUBSCRIPTIONS_EACH = 5
+const WRITES_A_SECOND = 100
+const SUBSCRIBERS = 8192
+const LIST = `/xrpc/${nsidOf('list')}`
+const chosen = process.argv.slice(2)
+
+async function seed(client, creator, viewers) {
+  const token = accessToken(creator)
+  for (let n = 0; n < COMMUNITIES; n++) {
+    const fields = {
+      displayName: `Community ${n}`,
+      description: `A place to talk about subject ${n}, and all that goes with it.`,
+    }
+    await client.ok('create', token, { name: `bench${n}`, ...fields })
+  }
+  // Among the first hundred, so that about half of each viewer's are on the first page.
+  for (const [index, viewer] of viewers.entries()) {
+    for (let n = 0; n < SUBSCRIPTIONS_EACH; n++) {
+      await client.ok('subscribe', viewer, { community: `bench${(index * 7 + n * 23) % 100}` })
+    }
+  }
+}
+
+/** Runs a round while users subscribe and unsubscribe. */
+function amidWrites(client, writers) {
+  const tokens = writers.map((user) => accessToken(user))
+  let turn = 0
+  return async (round) => {
+    const startedAt = performance.now()
+    const writes = []
+    const timer = setInterval(() => {
+      while (writes.length < ((performance.now() - startedAt) * WRITES_A_SECOND) / 1000) {
+        const method = Math.floor(turn / tokens.length) % 2 ? 'unsubscribe' : 'subscribe'
+        writes.push(client.ok(method, tokens[turn++ % tokens.length], { community: 'bench0' }))
+      }
+    }, 1000 / WRITES_A_SECOND)
+    const rate = await round().finally(() => clearInterval(timer))
+    await Promise.all(writes)
+    return rate
+  }
+}
+
+/** Each request is a user's first subscription to the community, with a new service token. */
+function newSubscribers(client, creator, users) {
+  const nsid = nsidOf('subscribe')
+  let round = 0
+  return async () => {
+    const names = Array.from({ length: 8 }, (_, n) => `popular${round}-${n}`)
+    round++
+    for (const name of names) await client.ok('create', creator, { name })
+    return (n) => {
+      const body = JSON.stringify({
+        community: `!${names[Math.floor(n / users.length)]}@coves.test`,
+      })
+      return httpRequest(`/xrpc/${nsid}`, bearer(users[n % users.length].service(nsid)), body)
+    }
+  }
+}
+
+await withRig(async (t) => {
+  const network = await new Network().start(t)
+  const env = settings(network)
+  const [creator, ...viewers] = population(network, 1 + VIEWERS)
+  const engines = { SQLite: sqliteUrl, ...(TEST_DATABASE_URL && { PostgreSQL: postgresUrl }) }
+  if (!TEST_DATABASE_URL) console.log('Set TEST_DATABASE_URL to measure PostgreSQL too.\n')
+  const ours = []
+  for (const emptyDatabase of Object.values(engines)) {
+    const server = await startServer(t, CLI, { ...env, DATABASE_URL: await emptyDatabase(t) })
+    const client = new Client(t, server.url)
+    await seed(client, creator, viewers)
+    ours.push({ server, client, beside: amidWrites(client, population(network, 100)) })
+  }
+
+  if (chosen.length === 0 || chosen.includes('list')) {
+    const SAME_AS = ours[0].server.url + LIST
+    const bare = await startServer(t, 'peer.js', {
+      ...env,
+      PEER: 'none',
+      ISSUER: network.pds.url,
+      SAME_AS,
+    })
+    const readers = {
+      anonymous: [httpRequest(LIST)],
+      'signed in': viewers.map((user) =>
+        httpRequest(LIST, bearer(accessToken(user, { exp: Math.floor(Date.now() / 1000) + 3600 }))),
+      ),
+    }
+    const rows = []
+    for (const [who, requests] of Object.entries(readers)) {
+      const workload = () => (n) => requests[n % requests.length]
+      const [theirs, ...rates] = await race([
+        { server: bare, workload },
+        ...ours.map(({ server }) => ({ server, workload })),
+        ...ours.map(({ server, beside }) => ({ server, workload, beside })),
+      ])
+      for (const title of [who, `${who}, ${WRITES_A_SECOND} writes a second`]) {
+        rows.push([
+          title,
+          theirs,
+          ...rates.splice(0, ours.length).flatMap((rate) => [rate, times(rate / theirs)]),
+        ])
+      }
+    }
+    printTable(
+      ['list', 'bare Fastify, req/s', ...Object.keys(engines).flatMap((name) => [name, 'ratio'])],
+      rows,
+    )
+  }
+
+  if (chosen.length === 0 || chosen.includes('subscribe')) {
+    const users = population(network, SUBSCRIBERS)
+    const rates = await race(
+      ours.map(({ server, client }) => ({
+        server,
+        workload: newSubscribers(client, creator, users),
+        warmUp: SUBSCRIBERS,
+      })),
+    )
+    const rows = Object.keys(engines).map((name, i) => [name, rates[i], times(rates[i] / rates[0])])
+    printTable(['subscribe, on one community', 'req/s', 'ratio'], rows)
+  }
+})
