@@ -23,12 +23,17 @@ export async function openDatabase(
   } catch (error) {
     if (error instanceof OperatorError) throw error
     const cure =
-      location.dialect === 'sqlite'
-        ? `${resolve(location.path)} must be a SQLite file, and this user must be able to write to it and to its folder`
-        : cureFor(error as Error)
+      location.dialect === 'sqlite' ? fileCure(location.path, error) : cureFor(error as Error)
     const advice = cure ? `. ${cure}` : ''
     throw new OperatorError(`DATABASE_URL cannot be opened: ${rootCause(error).trim()}${advice}`)
   }
+}
+
+/** SQLite's own errors do not say which file they mean. */
+function fileCure(path: string, error: unknown): string | undefined {
+  if (!/\bmkdir\b|unable to open|readonly|\bdisk (I\/O|is full)/.test(rootCause(error)))
+    return undefined
+  return `This user must be able to write to ${resolve(path)} and to its folder`
 }
 
 interface StoreSettings {

@@ -9,6 +9,8 @@ import { Network } from '../helpers/network.js'
 import { spawnServer } from '../helpers/process.js'
 import { postgresUrl, sqliteUrl } from '../helpers/stores.js'
 
+const FORMATS = ['001-initial', '002-network']
+
 for (const [dialect, options, emptyDatabase] of DIALECTS) {
   t.test(`${dialect}: two processes start together on an empty database`, options, async (t) => {
     const network = await new Network().start(t)
@@ -30,7 +32,7 @@ t.test(
       Array.from({ length: 6 }, () => openDatabase(databaseUrl(url))),
     )
     await Promise.all(opened.map((database) => database.close()))
-    t.strictSame(await rowsOf(url, 'coves_migrations', 'name'), ['001-initial'])
+    t.strictSame(await rowsOf(url, 'coves_migrations', 'name'), FORMATS)
   },
 )
 
@@ -38,7 +40,7 @@ t.test('SQLite: of two that both found it empty, one migrates', async (t) => {
   const url = sqliteUrl(t)
   const opened = await Promise.all([1, 2].map(() => openDatabase(databaseUrl(url))))
   await Promise.all(opened.map((database) => database.close()))
-  t.strictSame(await rowsOf(url, 'coves_migrations', 'name'), ['001-initial'])
+  t.strictSame(await rowsOf(url, 'coves_migrations', 'name'), FORMATS)
 })
 
 t.test('SQLite: a start waits for one that is setting the journal mode', async (t) => {
