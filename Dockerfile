@@ -1,6 +1,7 @@
 # `npm run test:package` carries these steps out without Docker. Keep paths in RUN relative.
 
 # The full image has a compiler, for platforms that secp256k1 ships no binary for.
+# sharp needs no script: its binaries are optional dependencies, which must not be omitted.
 FROM node:24-bookworm AS build
 WORKDIR /app
 COPY package.json package-lock.json ./
@@ -30,8 +31,9 @@ ENV HOST=0.0.0.0 PATH=/app/bin:$PATH
 USER 1000:1000
 VOLUME /app/data
 EXPOSE 8081
+# As in the server, a port that is no number, such as a container link's tcp://…, is unset.
 HEALTHCHECK --interval=15s --timeout=5s --start-period=30s \
-  CMD node -e "http.get('http://127.0.0.1:${PORT:-${APPVIEW_PORT:-8081}}/health', ({ statusCode }) => process.exit(statusCode === 200 ? 0 : 1))"
+  CMD node -e "http.get({ host: '127.0.0.1', port: ['$PORT', '$APPVIEW_PORT', 8081].find((port) => port > 0), path: '/health' }, ({ statusCode }) => process.exit(statusCode === 200 ? 0 : 1))"
 # No shell and no npm, so signals reach node.
 ENTRYPOINT ["coves-appview"]
 CMD ["serve"]

@@ -2,7 +2,10 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { parse } from 'dotenv'
 import t from 'tap'
 import { CURES } from '#src/auth/reasons.js'
+import { SETTINGS } from '#src/config/names.js'
 import { loadConfig } from '#src/config.js'
+import { manifest } from '#src/manifest.js'
+import { BODY_LIMITS } from '../dist/plugins/body.js'
 
 const root = new URL('../', import.meta.url)
 const read = (path) => readFileSync(new URL(path, root), 'utf8')
@@ -14,15 +17,20 @@ t.test('the troubleshooting page gives the cure that check-token does', async (t
 })
 
 t.test('every setting is documented, and the examples load', async (t) => {
-  const names = new Set()
   const examples = parse(read('.env.example').replace(/^#(?=[A-Z_]+=)/gm, ''))
-  const env = { ...examples, ENCRYPTION_KEY: Buffer.alloc(32).toString('base64') }
-  loadConfig(new Proxy(env, { get: (_, name) => names.add(name) && env[name] }))
-  for (const name of names) t.ok(read('docs/settings.md').includes(`\`${name}\``), name)
+  const config = loadConfig({ ...examples, ENCRYPTION_KEY: Buffer.alloc(32).toString('base64') })
+  t.strictSame(config.nearMisses, [])
+  for (const name of SETTINGS) t.ok(read('docs/settings.md').includes(`\`${name}\``), name)
   t.strictSame(
-    [...names].filter((name) => !(name in examples)),
-    ['NODE_ENV', 'ENV'],
+    SETTINGS.filter((name) => !(name in examples)),
+    ['NODE_ENV', 'APPVIEW_PORT'],
   )
+})
+
+t.test("the deployment page has this release's version and body limit", async (t) => {
+  const page = read('docs/deployment.md')
+  t.ok(page.includes(`${manifest.name}-${manifest.version}.tgz`))
+  t.ok(page.includes(`admits bodies of ${BODY_LIMITS.profile / 2 ** 20} MiB`))
 })
 
 t.test('links lead somewhere', async (t) => {

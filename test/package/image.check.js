@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { settings } from '../helpers/build.js'
 import { buildImage, IS_ROOT, isInContext } from '../helpers/dockerfile.js'
+import { imageInput, png } from '../helpers/images.js'
 import { node24, run, startServing } from '../helpers/install.js'
 import { freePort, Site, status } from '../helpers/loopback.js'
 import { Network } from '../helpers/network.js'
@@ -38,7 +39,12 @@ t.test('it serves, takes commands, stops on SIGTERM and keeps its data', async (
   const env = await settings(t, network, { DATABASE_URL: '', REDIS_URL: '' })
   const [alice, bob] = [network.user(), network.user()]
   const first = await start(t, env)
-  const { did: community } = await first.server.ok('create', alice, { name: 'gaming' })
+  const input = { name: 'gaming', ...imageInput('avatar', png(0, 2_000_000)) }
+  const { did: community } = await first.server.ok('create', alice, input)
+  const { pathname, search } = new URL((await first.server.ok('get', alice, { community })).avatar)
+  const avatar = await first.server.send(pathname + search)
+  t.ok(avatar.status === 200 && avatar.body.length <= 1_000_000, 'sharp has shrunk the avatar')
+  t.has(await first.server.send('/', { headers: { accept: 'text/html' } }), { status: 200 })
   t.notMatch(first.output, 'secp256k1 package did not load')
   t.ok(statSync(join(image.volume, 'coves.sqlite')).isFile(), 'the database is in the volume')
   t.match(await exec(['coves-appview', 'revoke', 'block', bob.did], env), bob.did)
@@ -81,6 +87,7 @@ t.test('the health check follows PORT, then APPVIEW_PORT', async (t) => {
   await t.resolves(exec(image.healthCheck, { PORT: up, APPVIEW_PORT: down }))
   await t.resolves(exec(image.healthCheck, { PORT: '', APPVIEW_PORT: up }))
   await t.rejects(exec(image.healthCheck, { PORT: down, APPVIEW_PORT: up }), { code: 1 })
+  await t.resolves(exec(image.healthCheck, { PORT: 'tcp://127.0.0.1:1', APPVIEW_PORT: up }))
   site.routes.set('/health', status(503))
   await t.rejects(exec(image.healthCheck, { PORT: up }), { code: 1 })
 })
