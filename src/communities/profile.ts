@@ -77,7 +77,7 @@ export async function readEdit(input: ProfileInput): Promise<Edit> {
     ['banner', bannerBlob, bannerMimeType],
   ] as const) {
     if (blob) {
-      const image = await decodeImage(field, blob, mimeType)
+      const image = await decodeImage(field, blob)
       edit.fields[field] = blobRefOf(image)
       edit.images.push(image)
     } else if (blob === '') edit.fields[field] = ''
@@ -103,7 +103,7 @@ function edited<Base extends object>(base: Base, fields: Edit['fields']): Base {
   return result as Base
 }
 
-export function imageCids(profile: Profile): string[] {
+export function imageCids(profile: Pick<Profile, ImageField>): string[] {
   return IMAGE_FIELDS.flatMap((field) => profile[field]?.ref.$link ?? [])
 }
 

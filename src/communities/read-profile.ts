@@ -3,7 +3,7 @@ import { cutText } from '../encoding/graphemes.js'
 import { isObject, type JsonObject } from '../encoding/json.js'
 import { lexicons } from '../lexicons/index.js'
 import { canonicalLanguage } from '../lexicons/values.js'
-import type { BlobRef } from './images/image.js'
+import { type BlobRef, MAX_FILE_BYTES } from './images/image.js'
 import { PROFILE, type Profile } from './profile.js'
 
 /** The fields that every profile has, and that no update changes. */
@@ -18,7 +18,6 @@ const CLOCK_SKEW_MS = 5 * 60_000
 /** A SHA-256 of raw bytes, as base32 with its spare bits clear. */
 const BLOB_CID = /^bafkrei[a-h][a-z2-7]{50}[aeimquy4]$/
 const IMAGE_TYPE = /^image\/(a?png|jpeg|webp|gif)$/
-const MAX_BLOB_BYTES = 6 * 1024 * 1024
 
 /**
  * Turns anyone's record into a profile whose views satisfy our lexicons. Long text is cut, and
@@ -103,6 +102,6 @@ function image(value: unknown): BlobRef | undefined {
   const { ref, cid, size = 0 } = value
   const $link = matching(isObject(ref) ? ref.$link : cid, BLOB_CID)
   const mimeType = matching(value.mimeType, IMAGE_TYPE)
-  const fits = typeof size === 'number' && size >= 0 && size <= MAX_BLOB_BYTES && size % 1 === 0
+  const fits = typeof size === 'number' && size >= 0 && size <= MAX_FILE_BYTES && size % 1 === 0
   return $link && mimeType && fits ? { $type: 'blob', ref: { $link }, mimeType, size } : undefined
 }

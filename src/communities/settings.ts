@@ -1,6 +1,8 @@
 export interface PdsSettings {
   url: string
   encryptionKey: Uint8Array
+  /** They open what was sealed before the key changed. */
+  previousKeys: Uint8Array[]
   adminPassword: string | undefined
 }
 

@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path'
 import t from 'tap'
 import { imageInput, png } from '../helpers/images.js'
 import { queryPostgres, TEST_DATABASE_URL } from '../helpers/stores.js'
-import { newKey, startHost } from './support/appview.js'
+import { startHost } from './support/appview.js'
 import { answerLost } from './support/fault-proxy.js'
 import { Reference } from './support/reference.js'
 
@@ -60,7 +60,6 @@ t.test('a revoked refresh token leads to one new sign-in', async (t) => {
 })
 
 const mistakes = [
-  ['update', edit, 'ENCRYPTION_KEY', newKey()],
   ['update', edit, 'PDS_URL', ''],
   ...[
     ['PDS_ADMIN_PASSWORD', ''],

@@ -136,11 +136,11 @@ t.test('every form of reference finds the community', async (t) => {
     'did:web:other.test',
     'c-gaming.other.test',
     '!gaming@other.test',
-    'gaming',
+    'chess',
   ]) {
     t.equal(await server.outcome('get', undefined, { community }), 'NotFound', community)
   }
-  for (const community of [undefined, ' ', '!gaming', 'c-%', 'did:']) {
+  for (const community of [undefined, ' ', '!gaming@', 'c-%', 'did:']) {
     t.equal(await server.outcome('get', undefined, { community }), 'InvalidRequest', community)
   }
 })

@@ -1,10 +1,16 @@
+import { randomBytes } from 'node:crypto'
 import type { JsonObject } from '../../encoding/json.js'
-import { type PdsClient, refusalIn, textIn } from './client.js'
+import { type PdsClient, textIn } from './client.js'
+import { refusalIn } from './errors.js'
 
 export interface Session {
   did: string
   accessJwt: string
   refreshJwt: string
+}
+
+export function newPassword(): string {
+  return randomBytes(24).toString('base64url')
 }
 
 export function sessionIn(output: JsonObject): Session {
@@ -50,8 +56,7 @@ export class Account {
     try {
       return await call(`Bearer ${credentials.session.accessJwt}`)
     } catch (error) {
-      const refusal = refusalIn(error)
-      if (refusal?.status !== 401 && !refusal?.error.endsWith('Token')) throw error
+      if (!isAboutToken(error)) throw error
     }
     credentials.session = await this.#renew()
     await credentials.onRenewed(credentials.session)
@@ -70,4 +75,10 @@ export class Account {
       return signIn(this.pds, session.did, password)
     }
   }
+}
+
+/** A closed account gets a 401 too, such as `AccountDeactivated`, and no new token mends that. */
+function isAboutToken(error: unknown): boolean {
+  const { status, error: name = '' } = refusalIn(error) ?? {}
+  return name.endsWith('Token') || (status === 401 && !name.startsWith('Account'))
 }

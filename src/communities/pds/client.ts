@@ -1,34 +1,21 @@
 import { type JsonObject, parseJsonObject } from '../../encoding/json.js'
-import { rootCause, XrpcError } from '../../errors.js'
-import type { Fetch, FetchOptions, FetchResponse } from '../../net/fetch.js'
+import { rootCause } from '../../errors.js'
+import {
+  type Fetch,
+  type FetchOptions,
+  type FetchResponse,
+  retryAfterSeconds,
+} from '../../net/fetch.js'
+import type { Bill } from './bill.js'
+import { PdsError } from './errors.js'
+
+export { PdsError }
 
 const TIMEOUT_MS = 10_000
-const MAX_JSON_BYTES = 512 * 1024
-
-interface PdsAnswer {
-  status: number
-  error: string
-  message: string
-}
-
-/** A 502. What the PDS said is for our own decisions, and only its error's name is logged. */
-export class PdsError extends XrpcError {
-  readonly answer: PdsAnswer | undefined
-
-  constructor(detail: string, answer?: PdsAnswer) {
-    super(502, 'UpstreamFailure', 'The PDS did not complete the write; try again', {
-      reason: 'pds_write_failed',
-      cause: detail,
-    })
-    this.answer = answer
-  }
-}
-
-/** What the PDS said, if it understood the call and turned it down. */
-export function refusalIn(error: unknown): PdsAnswer | undefined {
-  const answer = error instanceof PdsError ? error.answer : undefined
-  return answer?.status === 400 || answer?.status === 401 ? answer : undefined
-}
+/** A record may have a million bytes, and more as JSON. */
+const MAX_JSON_BYTES = 2 * 1024 * 1024
+/** For a 429 that names no wait, and one that names too long a wait. */
+const WAIT_S = { usual: 60, most: 86_400 }
 
 export function textIn(output: JsonObject, field: string): string {
   const value = output[field]
@@ -40,10 +27,12 @@ export function textIn(output: JsonObject, field: string): string {
 export class PdsClient {
   readonly #fetch: Fetch
   readonly #url: string
+  readonly #bill: Bill | undefined
 
-  constructor(fetch: Fetch, url: string) {
+  constructor(fetch: Fetch, url: string, bill?: Bill) {
     this.#fetch = fetch
     this.#url = url
+    this.#bill = bill
   }
 
   async query(nsid: string, params: Record<string, string> = {}): Promise<JsonObject> {
@@ -75,6 +64,7 @@ export class PdsClient {
   }
 
   async #call(nsid: string, search: string, options: FetchOptions): Promise<Uint8Array> {
+    await this.#bill?.charge(nsid)
     let response: FetchResponse
     try {
       const url = `${this.#url}/xrpc/${nsid}${search}`
@@ -86,10 +76,12 @@ export class PdsClient {
     if (status === 200) return body
     const { error, message } = readJson(body)
     const name = typeof error === 'string' && /^\w{1,40}$/.test(error) ? error : ''
+    const wait = Math.min(retryAfterSeconds(response) ?? WAIT_S.usual, WAIT_S.most)
     throw new PdsError(`${this.#url} answered ${nsid} with ${status} ${name}`, {
       status,
       error: name,
       message: typeof message === 'string' ? message : '',
+      retryAfter: status === 429 ? wait : undefined,
     })
   }
 }

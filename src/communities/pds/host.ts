@@ -1,57 +1,118 @@
-import { applyEdit, type Edit, imageCids, type Version } from '../profile.js'
+import { recordCid } from '../../encoding/cid.js'
+import { applyEdit, type Edit, imageCids, type Profile, type Version } from '../profile.js'
+import { readProfile } from '../read-profile.js'
 import type { Community, CommunityStore } from '../store.js'
 import type { Accounts } from './accounts.js'
-import { PdsError } from './client.js'
+import { Bill, type PdsLimits } from './bill.js'
+import { AccountClosed, PdsError } from './errors.js'
 import { ProfileRepo } from './profile-repo.js'
+import { Publisher } from './publisher.js'
+import { addedImages, rebase, withServable } from './rebase.js'
 
 /** Each lost swap means that another write reached the PDS. */
 const MAX_SWAPS = 100
 
-/** Gives each community an account on PDS_URL. The PDS is written first, the database after. */
+/** Gives each community an account on PDS_URL. A call with no bill is the operator's, or a repair. */
 export class PdsHost {
   readonly #accounts: Accounts
   readonly #store: CommunityStore
+  readonly #limits: PdsLimits | undefined
+  readonly #publisher = new Publisher()
 
-  constructor(accounts: Accounts, store: CommunityStore) {
+  constructor(accounts: Accounts, store: CommunityStore, limits?: PdsLimits) {
     this.#accounts = accounts
     this.#store = store
+    this.#limits = limits
+  }
+
+  billFor(caller: string): Bill | undefined {
+    return this.#limits && new Bill(this.#limits, caller)
   }
 
   /** Safe to repeat after a failure at any step. Returns the DID. */
-  async create(handle: string, version: Version): Promise<string> {
+  async create(handle: string, version: Version, bill?: Bill): Promise<string> {
     const { name, createdBy } = version.profile
-    const account = await this.#accounts.create(name.toLowerCase(), handle, createdBy)
-    await new ProfileRepo(account).put(version)
+    const account = await this.#accounts.create(name.toLowerCase(), handle, createdBy, bill)
+    await this.#publisher.put(new ProfileRepo(account), version, { images: [] })
     return account.did
   }
 
-  /** Puts the stored profile back, if the record is still the one from a create that lost a race. */
+  /** Undoes the write of a create that lost a race, unless the record has changed again since. */
   async restore(did: string, loser: Version): Promise<void> {
     const stored = await this.#store.find({ by: 'did', value: did })
-    if (stored) await (await this.#repoOf(stored)).put(await this.#whole(stored), loser.cid)
-  }
-
-  /** If the PDS holds a write that the database missed, the edit is `rebased` on top of that one. */
-  async update(stored: Community, edit: Edit): Promise<Version & { rebased?: true }> {
-    const repo = await this.#repoOf(stored)
-    const direct = applyEdit(stored.profile, edit)
-    if (await repo.put(direct, stored.cid)) return direct
-
-    for (let swap = 0; swap < MAX_SWAPS; swap++) {
-      const { cid, found } = await repo.read(stored.profile)
-      const { profile, images } = found ?? (await this.#whole(stored))
-      const version = applyEdit(profile, { ...edit, images: [...edit.images, ...images] })
-      if (await repo.put(version, cid)) return { ...version, rebased: true }
+    if (stored) {
+      const version = applyEdit(stored.profile, { fields: {}, images: [] })
+      await this.#inRepo(did, undefined, (repo) => this.#put(repo, stored, version, loser))
     }
-    throw new PdsError(`the profile of ${stored.handle} keeps changing on the PDS`)
+    await this.clearIfDeleted(did)
   }
 
-  /** With its images, since the PDS drops an image once no record names it. */
-  async #whole({ id, profile, cid }: Community): Promise<Version> {
-    return { profile, cid, images: await this.#store.images(id, imageCids(profile)) }
+  /**
+   * If the PDS holds a write that the database missed, the edit is `rebased` on top of that one.
+   * Undefined if the community has been deleted or handed over meanwhile.
+   */
+  update(stored: Community, edit: Edit, bill?: Bill) {
+    return this.#inRepo<(Version & { rebased?: true }) | undefined>(
+      stored.did,
+      bill,
+      async (repo) => {
+        // Another writer's record may hold more than the profile that we made of it.
+        if (recordCid(stored.profile) === stored.cid) {
+          const direct = await this.#put(repo, stored, applyEdit(stored.profile, edit), stored)
+          if (direct) return direct
+        }
+        const held = imageCids(stored.profile)
+        for (let swap = 0; swap < MAX_SWAPS; swap++) {
+          const { cid, record } = await repo.read()
+          // After the read: a transfer changes the database first, so its record is never replaced.
+          const now = await this.#store.summary({ by: 'did', value: stored.did })
+          if (now?.createdBy !== stored.profile.createdBy) return undefined
+          const draft = rebase(stored.profile, record, edit)
+          const added = await addedImages(repo, draft.profile, [...held, ...cidsOf(draft)])
+          const profile = readProfile(record, stored.profile) ?? {}
+          const written = await this.#put(repo, stored, draft, { cid, profile })
+          if (written) return { ...withServable(written, held, added), rebased: true }
+        }
+        throw new PdsError(`the profile of ${stored.handle} keeps changing on the PDS`)
+      },
+    )
   }
 
-  async #repoOf({ profile }: Community): Promise<ProfileRepo> {
-    return new ProfileRepo(await this.#accounts.open(profile.name.toLowerCase()))
+  /** A closed account's record cannot be deleted, but the PDS serves none of it. */
+  async delete(did: string, bill?: Bill): Promise<'deleted' | 'closed'> {
+    try {
+      await this.#inRepo(did, bill, (repo) => repo.delete())
+      return 'deleted'
+    } catch (error) {
+      if (error instanceof AccountClosed) return 'closed'
+      throw error
+    }
   }
+
+  /** Deletes the record of a community that was deleted here. Undefined for any other DID. */
+  async clearIfDeleted(did: string): Promise<'deleted' | 'closed' | undefined> {
+    if (await this.#store.summary({ by: 'did', value: did })) return undefined
+    return (await this.#accounts.store.findByDid(did)) && this.delete(did)
+  }
+
+  #put(
+    repo: ProfileRepo,
+    { id }: Community,
+    version: Version,
+    replaced: { cid: string | null; profile: Partial<Profile> },
+  ) {
+    return this.#publisher.put(repo, version, {
+      cid: replaced.cid,
+      images: imageCids(replaced.profile),
+      copyOf: async (cid) => (await this.#store.images(id, [cid]))[0],
+    })
+  }
+
+  #inRepo<T>(did: string, bill: Bill | undefined, job: (repo: ProfileRepo) => Promise<T>) {
+    return this.#accounts.as(did, bill, (account) => job(new ProfileRepo(account)))
+  }
+}
+
+function cidsOf({ images }: Version): string[] {
+  return images.map(({ cid }) => cid)
 }

@@ -1,34 +1,37 @@
-import { isObject } from '../../encoding/json.js'
-import { XrpcError } from '../../errors.js'
-import { assertValidRecord } from '../../lexicons/index.js'
-import { checkImage, IMAGE_FIELDS, type Image, MAX_IMAGE_BYTES } from '../images/image.js'
-import { imageCids, PROFILE, type Profile, type Version } from '../profile.js'
+import { isObject, type JsonObject } from '../../encoding/json.js'
+import { type Image, MAX_FILE_BYTES } from '../images/image.js'
+import { PROFILE, type Version } from '../profile.js'
 import type { Account } from './account.js'
-import { PdsError, refusalIn, textIn } from './client.js'
+import { textIn } from './client.js'
+import { PdsError, refusalIn } from './errors.js'
 
-/** The profile record in a community's repository. */
+/** The profile record in a community's repository, and its blobs. */
 export class ProfileRepo {
+  readonly did: string
   readonly #account: Account
   readonly #address: { repo: string; collection: string; rkey: string }
 
   constructor(account: Account) {
+    this.did = account.did
     this.#account = account
     this.#address = { repo: account.did, collection: PROFILE, rkey: 'self' }
   }
 
-  /** With `swapRecord`, false if the record there is not that one. Null stands for no record. */
-  async put({ profile, cid, images }: Version, swapRecord?: string | null): Promise<boolean> {
-    const account = this.#account
-    for (const image of images) {
-      await account.authorized((auth) =>
-        account.pds.upload('com.atproto.repo.uploadBlob', image, auth),
-      )
-    }
-    const input = { ...this.#address, record: profile, swapRecord }
+  /** A null CID stands for no record. */
+  async read(): Promise<{ cid: string | null; record: JsonObject }> {
     try {
-      const output = await account.authorized((auth) =>
-        account.pds.procedure('com.atproto.repo.putRecord', input, auth),
-      )
+      const output = await this.#account.pds.query('com.atproto.repo.getRecord', this.#address)
+      return { cid: textIn(output, 'cid'), record: isObject(output.value) ? output.value : {} }
+    } catch (error) {
+      if (refusalIn(error)?.error === 'RecordNotFound') return { cid: null, record: {} }
+      throw error
+    }
+  }
+
+  /** With `swapRecord`, false if the record there is not that one. */
+  async put({ profile, record = profile, cid }: Version, swapRecord?: string | null) {
+    try {
+      const output = await this.#write('putRecord', { record, swapRecord })
       if (output.cid !== cid) throw new PdsError('the PDS stored another record than it was sent')
       return true
     } catch (error) {
@@ -37,46 +40,27 @@ export class ProfileRepo {
     }
   }
 
-  /**
-   * What is there now: its CID, and the profile with the images that `known` lacks.
-   * `found` is undefined if the record is gone, is no valid profile, or has lost an image.
-   */
-  async read(known: Profile): Promise<{ cid: string | null; found?: Omit<Version, 'cid'> }> {
-    const output = await this.#account.pds
-      .query('com.atproto.repo.getRecord', this.#address)
-      .catch((error) =>
-        refusalIn(error)?.error === 'RecordNotFound' ? undefined : Promise.reject(error),
-      )
-    if (!output) return { cid: null }
-    const cid = textIn(output, 'cid')
-    if (!isObject(output.value)) return { cid }
-
-    // Whoever else writes to the repository, the community's name and owner stay.
-    const { $type, name, createdAt, createdBy, hostedBy } = known
-    const profile = { ...output.value, $type, name, createdAt, createdBy, hostedBy } as Profile
-    try {
-      assertValidRecord(profile)
-      const images = await this.#download(profile, imageCids(known))
-      return { cid, found: { profile, images } }
-    } catch (error) {
-      if (refusalIn(error) || (error instanceof XrpcError && error.status === 400)) return { cid }
-      throw error
-    }
+  /** The PDS drops the record's images with it. */
+  async delete(): Promise<void> {
+    await this.#write('deleteRecord', {})
   }
 
-  async #download(profile: Profile, held: string[]): Promise<Image[]> {
-    const images: Image[] = []
-    for (const field of IMAGE_FIELDS) {
-      const blob = profile[field]
-      if (!blob || held.includes(blob.ref.$link)) continue
-      const params = { did: this.#account.did, cid: blob.ref.$link }
-      const bytes = await this.#account.pds.download(
-        'com.atproto.sync.getBlob',
-        params,
-        MAX_IMAGE_BYTES[field],
-      )
-      images.push(await checkImage(field, bytes, blob.mimeType))
-    }
-    return images
+  async upload(image: Image): Promise<void> {
+    const account = this.#account
+    await account.authorized((auth) =>
+      account.pds.upload('com.atproto.repo.uploadBlob', image, auth),
+    )
+  }
+
+  download(cid: string): Promise<Uint8Array> {
+    const params = { did: this.did, cid }
+    return this.#account.pds.download('com.atproto.sync.getBlob', params, MAX_FILE_BYTES)
+  }
+
+  #write(method: string, input: object): Promise<JsonObject> {
+    const account = this.#account
+    return account.authorized((auth) =>
+      account.pds.procedure(`com.atproto.repo.${method}`, { ...this.#address, ...input }, auth),
+    )
   }
 }

@@ -1,7 +1,9 @@
 import { randomBytes } from 'node:crypto'
 import { invalidRequest, XrpcError } from '../../errors.js'
 import { type Session, sessionIn, signIn } from './account.js'
-import { type PdsClient, PdsError, refusalIn, textIn } from './client.js'
+import type { PdsClient } from './client.js'
+import { PdsError, refusalIn } from './errors.js'
+import type { Invites } from './invites.js'
 
 const INACTIVE = ['RepoDeactivated', 'RepoSuspended', 'RepoTakendown']
 
@@ -10,14 +12,14 @@ export class SignUp {
   /** Once the PDS has been asked for an account, it may have made one, whatever we heard back. */
   hasAsked = false
   readonly #pds: PdsClient
-  readonly #adminPassword: string | undefined
+  readonly #invites: Invites
 
-  constructor(pds: PdsClient, adminPassword: string | undefined) {
+  constructor(pds: PdsClient, invites: Invites) {
     this.#pds = pds
-    this.#adminPassword = adminPassword
+    this.#invites = invites
   }
 
-  async run(handle: string, password: string): Promise<Session> {
+  async run(handle: string, password: string, creator: string): Promise<Session> {
     const domain = handle.slice(handle.indexOf('.') + 1)
     const server = await this.#pds.query('com.atproto.server.describeServer')
     // The PDS goes by the first of its domains that fits.
@@ -33,13 +35,17 @@ export class SignUp {
       })
     }
 
-    const inviteCode = server.inviteCodeRequired ? await this.#mintInvite() : undefined
     // Random, so that nobody can block a name by registering its address first.
     const email = `community+${randomBytes(8).toString('hex')}@${domain}`
-    this.hasAsked = true
-    return this.#pds
-      .procedure('com.atproto.server.createAccount', { handle, email, password, inviteCode })
-      .then(sessionIn, (error) => Promise.reject(explained(error)))
+    const ask = (inviteCode?: string) => {
+      this.hasAsked = true
+      const input = { handle, email, password, inviteCode }
+      return this.#pds.procedure('com.atproto.server.createAccount', input)
+    }
+    const asked = server.inviteCodeRequired
+      ? this.#invites.use(this.#pds, { handle, creator }, ask)
+      : ask()
+    return asked.then(sessionIn, (error) => Promise.reject(explained(error)))
   }
 
   /** createAccount cannot tell us: it answers 500 for the handle of an inactive account. */
@@ -52,19 +58,6 @@ export class SignUp {
       if (!refusal) throw error
       return INACTIVE.includes(refusal.error)
     }
-  }
-
-  async #mintInvite(): Promise<string> {
-    if (!this.#adminPassword) {
-      throw new PdsError('the PDS needs invite codes: set PDS_ADMIN_PASSWORD')
-    }
-    const admin = `Basic ${Buffer.from(`admin:${this.#adminPassword}`).toString('base64')}`
-    const output = await this.#pds
-      .procedure('com.atproto.server.createInviteCode', { useCount: 1 }, admin)
-      .catch((error) => {
-        throw refusalIn(error) ? new PdsError('the PDS refuses PDS_ADMIN_PASSWORD') : error
-      })
-    return textIn(output, 'code')
   }
 }
 

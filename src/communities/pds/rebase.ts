@@ -1,0 +1,54 @@
+import { isObject, type JsonObject } from '../../encoding/json.js'
+import { XrpcError } from '../../errors.js'
+import { checkImage, IMAGE_FIELDS, type Image } from '../images/image.js'
+import { applyEdit, type Edit, type Profile, type Version } from '../profile.js'
+import { readProfile } from '../read-profile.js'
+import { refusalIn } from './errors.js'
+import type { ProfileRepo } from './profile-repo.js'
+
+/** The edit on top of the record that the PDS holds, whoever wrote that. */
+export function rebase(stored: Profile, found: JsonObject, edit: Edit): Version {
+  const { $type, name, createdAt, createdBy, hostedBy, visibility, allowExternalDiscovery } = stored
+  const origin = { name, createdAt, createdBy, hostedBy }
+  const nested = isObject(found.federation) ? found.federation.allowExternalDiscovery : undefined
+  // A record with no name is no profile, and ours replaces all of it that we know.
+  const record: JsonObject =
+    typeof found.name === 'string' ? { ...found, $type, ...origin } : { ...found, ...stored }
+  // A writer who leaves these out has not made the community public.
+  record.visibility ||= visibility
+  record.allowExternalDiscovery ??= nested ?? allowExternalDiscovery
+  const profile = { ...(readProfile(record, origin) as Profile), ...origin }
+  record.allowExternalDiscovery = profile.allowExternalDiscovery
+  return applyEdit(profile, edit, record)
+}
+
+/** Downloads the images that another writer added. One that is gone or unusable is left out. */
+export async function addedImages(
+  repo: ProfileRepo,
+  profile: Profile,
+  held: string[],
+): Promise<Image[]> {
+  const images: Image[] = []
+  for (const field of IMAGE_FIELDS) {
+    const { ref, mimeType = '' } = profile[field] ?? {}
+    if (!ref || held.includes(ref.$link)) continue
+    try {
+      const image = await checkImage(field, await repo.download(ref.$link), mimeType)
+      if (image.cid === ref.$link) images.push(image)
+    } catch (error) {
+      if (!refusalIn(error) && !(error instanceof XrpcError && error.status === 400)) throw error
+    }
+  }
+  return images
+}
+
+/** The record goes on naming an image that we cannot serve, and our views do not. */
+export function withServable(version: Version, held: string[], added: Image[]): Version {
+  const images = [...version.images, ...added]
+  const servable = [...held, ...images.map(({ cid }) => cid)]
+  const profile = { ...version.profile }
+  for (const field of IMAGE_FIELDS) {
+    if (!servable.includes(profile[field]?.ref.$link ?? '')) delete profile[field]
+  }
+  return { ...version, profile, images }
+}
