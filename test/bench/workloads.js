@@ -78,9 +78,9 @@ export function subscriptions(users) {
 export function settings(network) {
   return {
     APPVIEW_PUBLIC_URL: PUBLIC_URL,
-    INSTANCE_DID: netaudience,
+    INSTANCE_DID: network.audience,
     INSTANCE_DOMAIN: 'coves.test',
-    PLC_DIRECTORY_URL: netplc.url,
+    PLC_DIRECTORY_URL: network.plc.url,
     AUTH_ALLOW_PRIVATE_NETWORK: 'true',
     RATE_LIMIT_READS: 1e9,
     RATE_LIMIT_WRITES: 1e9,
