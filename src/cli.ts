@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module'
-import { Command } from 'commander'
+import { Command, Option } from 'commander'
 import { readEnvironment } from './config/env-file.js'
 import type { Environment } from './config/names.js'
 import { nearMisses } from './config/near-misses.js'
@@ -25,6 +25,7 @@ const serving = async (
   path = './commands/serve.js',
 ): Promise<typeof import('./commands/serve.js')> =>
   process.features.require_module ? createRequire(import.meta.url)(path) : import(path)
+const moderating = () => import('./commands/community.js')
 const revoking = () => import('./commands/revoke.js')
 
 const program = new Command(manifest.name)
@@ -83,6 +84,54 @@ revoke
   .description('remove a revocation or block')
   .argument('<id>', 'as shown by list')
   .action(async (id) => (await revoking()).undo(settings(), id))
+
+const YES = ['-y, --yes', 'do not ask first'] as const
+/** So that a script can pass --yes to every command that changes a community. */
+const NEVER_ASKS = new Option(...YES).hideHelp()
+const REFERENCE = ['<reference>', 'a DID, a handle, a name or name@domain'] as const
+
+const community = program
+  .command('community')
+  .description('list, hide, hand over or delete communities')
+community
+  .command('list')
+  .description('list every community, the hidden ones too')
+  .option('--creator <did>', 'only those of this creator')
+  .action(async ({ creator }) => (await moderating()).list(settings(), creator))
+community
+  .command('takedown')
+  .description('hide a community from everyone, and lose nothing')
+  .argument(...REFERENCE)
+  .addOption(NEVER_ASKS)
+  .action(async (reference) => (await moderating()).takeDown(settings(), reference))
+community
+  .command('restore')
+  .description('undo a takedown')
+  .argument(...REFERENCE)
+  .addOption(NEVER_ASKS)
+  .action(async (reference) => (await moderating()).restore(settings(), reference))
+community
+  .command('transfer')
+  .description("make someone else a community's creator")
+  .argument(...REFERENCE)
+  .argument('<did>', 'the new creator')
+  .addOption(NEVER_ASKS)
+  .action(async (reference, did) => (await moderating()).transfer(settings(), reference, did))
+community
+  .command('delete')
+  .description('delete a community for good; its name stays taken')
+  .argument(...REFERENCE)
+  .option(...YES)
+  .action(async (reference, options) => (await moderating()).remove(settings(), reference, options))
+
+program
+  .command('erase')
+  .description('remove what is held about a person, and list their communities')
+  .argument('<did>')
+  .option(...YES)
+  .action(async (did, options) =>
+    (await import('./commands/erase.js')).erase(settings(), did, options),
+  )
 
 program
   .command('copy-database')

@@ -3,7 +3,6 @@ import { databaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { TABLES } from '#src/database/schema.js'
 import { frozenDatabase, query, rowsOf } from '../helpers/databases.js'
-import { assertServesFormat1 } from '../helpers/format-1.js'
 import { sqliteUrl } from '../helpers/stores.js'
 
 async function opened(url) {
@@ -23,8 +22,6 @@ t.test('format 1 keeps every row when it is opened', async (t) => {
     t.ok(before.length > 0 && before.every((row) => after.includes(row)), table)
   }
 })
-
-t.test('format 1 is served whole', (t) => assertServesFormat1(t, frozenDatabase(t)))
 
 t.test('it ends with the schema of a new database, so no migration was edited', async (t) => {
   const schemaOf = async (url) => {

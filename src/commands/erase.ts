@@ -1,0 +1,37 @@
+import * as mirror from '../communities/mirror.js'
+import { allCommunities } from '../communities/moderation.js'
+import { CommunityStore } from '../communities/store.js'
+import type { Config } from '../config.js'
+import { changing } from '../database/changes.js'
+import { OperatorError } from '../errors.js'
+import { forgetDid } from '../identity/events.js'
+import { show } from './community.js'
+import { withDatabase } from './database.js'
+import { confirm, print, readDid } from './terminal.js'
+
+export function erase(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
+  const did = readDid(text)
+  return withDatabase(config, async (database) => {
+    const community = await new CommunityStore(database).summary({ by: 'did', value: did })
+    if (community?.remote === 0) {
+      throw new OperatorError(`that is ${community.handle}; use: coves-appview community delete`)
+    }
+    await confirm(
+      `Erase the subscriptions and all else that is held about ${did}, for good?`,
+      options,
+    )
+    await changing(database, async (db) => {
+      await mirror.erase(db, did)
+      await forgetDid(db, did)
+    })
+    print(`Erased: ${did}`)
+
+    let isFirst = true
+    for await (const entry of allCommunities(database, did)) {
+      if (isFirst)
+        print('These communities still name them as creator. Transfer or delete the local ones:')
+      isFirst = false
+      show(entry)
+    }
+  })
+}

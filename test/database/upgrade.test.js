@@ -1,0 +1,128 @@
+import { DatabaseSync } from '@photostructure/sqlite'
+import { DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompiler } from 'kysely'
+import pg from 'pg'
+import t from 'tap'
+import { initial } from '#src/database/migrations/001-initial.js'
+import { build } from '../helpers/build.js'
+import { frozenDatabase, needsPostgres, pathOf, query } from '../helpers/databases.js'
+import { assertServesFormat1 } from '../helpers/format-1.js'
+import { postgresUrl } from '../helpers/stores.js'
+
+const TABLES = [
+  'coves_migrations',
+  'communities',
+  'community_categories',
+  'community_images',
+  'subscriptions',
+  'pds_accounts',
+  'replay_marks',
+  'revocations',
+  'server_settings',
+]
+
+/** The rows of a format-1 SQLite database, in PostgreSQL tables that the released migration made. */
+async function inPostgres(t, sqliteUrl) {
+  const url = await postgresUrl(t)
+  const client = new pg.Client(url)
+  await client.connect()
+  const driver = new DummyDriver()
+  driver.acquireConnection = async () => ({ executeQuery: ({ sql }) => client.query(sql) })
+  const dialect = {
+    createDriver: () => driver,
+    createAdapter: () => new PostgresAdapter(),
+    createQueryCompiler: () => new PostgresQueryCompiler(),
+  }
+  await initial('postgres').up(new Kysely({ dialect }))
+  await client.query(
+    'create table coves_migrations (name text primary key, timestamp text not null)',
+  )
+  for (const table of TABLES) {
+    for (const row of await query(sqliteUrl, `select * from ${table}`)) {
+      const values = Object.values(row)
+      await client.query(
+        `insert into ${table} values (${values.map((_, i) => `$${i + 1}`)})`,
+        values,
+      )
+    }
+  }
+  await client.query(
+    "select setval(pg_get_serial_sequence('communities', 'id'), max(id)) from communities",
+  )
+  await client.end()
+  return url
+}
+
+/** The frozen rows, and three more communities. The last one's date is before its elder's. */
+async function largerDatabase(t) {
+  const url = frozenDatabase(t)
+  for (const [id, name, second] of [
+    [3, 'askscience', 27],
+    [4, 'birds', 29],
+    [5, 'chess', 28],
+  ]) {
+    await query(
+      url,
+      `insert into communities select ${id}, 'did:web:c-${name}.coves.test', 'c-${name}.coves.test',
+        '${name}', created_by, 0, cid, 1, 'public', null, 0, active_at + ${id},
+        json_set(record, '$.visibility', 'public', '$.name', '${name}', '$.createdAt', '2026-12-21T12:01:${second}.000Z'), '${name}'
+      from communities where id = 2`,
+    )
+  }
+  await query(url, "update subscriptions set publication = 'done'")
+  return url
+}
+
+const ENGINES = [
+  ['SQLite', {}, (_t, url) => url],
+  ['PostgreSQL', needsPostgres, inPostgres],
+]
+
+for (const [engine, options, moved] of ENGINES) {
+  t.test(`${engine}: format 1 is served whole`, options, async (t) => {
+    await assertServesFormat1(t, await moved(t, frozenDatabase(t)))
+  })
+
+  t.test(
+    `${engine}: format 1's cursors go on, and its words are indexed anew`,
+    options,
+    async (t) => {
+      const DATABASE_URL = await moved(t, await largerDatabase(t))
+      const { server, network } = await build(t, { DATABASE_URL, REDIS_URL: '' })
+      const names = async (method, input, position) => {
+        const cursor = position && Buffer.from(position).toString('base64url')
+        const { communities } = await server.ok(method, undefined, { ...input, cursor })
+        return communities.map(({ name }) => name).join(' ')
+      }
+      t.equal(await names('list', { sort: 'new' }, 'new 5'), 'birds askscience Gaming')
+      t.equal(await names('list', { sort: 'alphabetical' }, 'alphabetical birds'), 'chess Gaming')
+      t.equal(
+        await names('list', { sort: 'active' }, 'active 1797854485858005 5'),
+        'birds askscience',
+      )
+      t.equal(await names('list', {}, 'popular 1 1797854485869000 1'), 'chess birds askscience')
+      t.equal(await names('search', { q: 'b' }, 'popular 1 1797854485869000 1'), 'birds')
+      t.equal(await names('search', { q: 'science' }), 'askscience')
+
+      const subscriber = network.user({ did: `did:plc:${'b'.repeat(24)}` })
+      t.match(
+        (await server.ok('unsubscribe', subscriber, { community: 'gaming' })).uri,
+        /3n56iiztvj22i$/,
+      )
+      t.has(await server.ok('get', undefined, { community: 'gaming' }), { subscriberCount: 0 })
+    },
+  )
+}
+
+t.test('SQLite: what a deletion by hand left behind is cleared', async (t) => {
+  const DATABASE_URL = frozenDatabase(t)
+  const shell = new DatabaseSync(pathOf(DATABASE_URL), { enableForeignKeyConstraints: false })
+  shell.exec('delete from communities')
+  shell.close()
+  const { server, network, alice } = await build(t, { DATABASE_URL, REDIS_URL: '' })
+  await server.ok('create', alice, { name: 'next' })
+  const subscriber = network.user({ did: `did:plc:${'b'.repeat(24)}` })
+  t.strictSame((await server.ok('get', subscriber, { community: 'next' })).viewer, {
+    subscribed: false,
+  })
+  t.strictSame(await server.ok('search', undefined, { q: 'speedruns' }), { communities: [] })
+})
