@@ -18,6 +18,7 @@ import { createGuard, type Guard, operatorUrls } from './auth/index.js'
 import { replayStore } from './auth-store/replay-marks.js'
 import { SqlRevocationStore } from './auth-store/revocations.js'
 import { type Communities, createCommunities } from './communities/index.js'
+import { checkKeys } from './communities/pds/keys.js'
 import type { Config } from './config.js'
 import type { Database } from './database/database.js'
 import { openStores } from './database/open.js'
@@ -94,8 +95,10 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
     database,
     fetch,
     dids: guard.dids,
-    creates: limits.creates,
+    limits,
   })
+  const keyWarning = config.pds && (await checkKeys(database, config.pds))
+  if (keyWarning) app.log.warn(keyWarning)
   app.decorate('config', config)
   app.decorate('database', database)
   app.decorate('guard', guard)

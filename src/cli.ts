@@ -134,6 +134,15 @@ program
   )
 
 program
+  .command('rotate-key')
+  .description("reseal the communities' PDS credentials under ENCRYPTION_KEY")
+  .option('--lost', 'give new passwords to the accounts that no key opens')
+  .option(...YES)
+  .action(async (options) =>
+    (await import('./commands/rotate-key.js')).rotateKey(settings(), options),
+  )
+
+program
   .command('copy-database')
   .description('copy a SQLite database into an empty PostgreSQL one')
   .argument('<from>', 'sqlite:<path>')

@@ -1,14 +1,13 @@
 import { isDid } from '@atproto/did'
 import type { Editor } from '../communities/editor.js'
-import { createCommunities } from '../communities/index.js'
+import { createEditor } from '../communities/index.js'
 import * as moderation from '../communities/moderation.js'
 import { type Reference, readReference } from '../communities/names.js'
+import { PdsError } from '../communities/pds/errors.js'
 import { CommunityStore, type CommunitySummary } from '../communities/store.js'
 import type { Config } from '../config.js'
 import type { Database } from '../database/database.js'
-import { OperatorError } from '../errors.js'
-import { DidResolver } from '../identity/did-resolver.js'
-import { createLimits } from '../limits/index.js'
+import { OperatorError, rootCause } from '../errors.js'
 import { GuardedFetcher } from '../net/guarded-fetch.js'
 import { withDatabase } from './database.js'
 import { confirm, print, readDid } from './terminal.js'
@@ -71,19 +70,17 @@ export function transfer(config: Config, text: string, to: string): Promise<void
 }
 
 export function remove(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
-  return withDatabase(
-    config,
-    async (database) => {
-      if (await moderation.wasDeleted(database, parse(text)))
-        return print(`Already deleted: ${text}`)
-      const { did, handle } = local(await find(database, text))
+  async function job(database: Database): Promise<void> {
+    // Run again, it finishes on the PDS what a crash or a closed account left undone.
+    const deleted = await moderation.findDeleted(database, parse(text))
+    const { did, handle } = deleted ?? local(await find(database, text))
+    if (!deleted)
       await confirm(`Delete ${handle}, with its images and subscriptions, for good?`, options)
-      const isWhole = await withEditor(config, database, (editor) => editor.remove(did))
-      print(`Deleted: ${handle}`)
-      if (!isWhole) print(LEFT_ON_PDS)
-    },
-    { patient: true },
-  )
+    const isWhole = await withEditor(config, database, (editor) => editor.remove(did))
+    print(`${deleted ? 'Already deleted' : 'Deleted'}: ${handle}`)
+    if (!isWhole) print(LEFT_ON_PDS)
+  }
+  return withDatabase(config, job, { patient: true })
 }
 
 function parse(text: string): Reference {
@@ -116,15 +113,13 @@ async function withEditor<T>(
     operatorUrls: config.pds ? [config.pds.url] : [],
     allowPrivateNetwork: false,
   })
-  const { fetch } = fetcher
-  const parts = {
-    database,
-    fetch,
-    dids: new DidResolver(fetch, config.plcUrl),
-    limits: createLimits(config.rateLimits, undefined),
-  }
   try {
-    return await job((await createCommunities(config, parts)).editor)
+    return await job(createEditor(config, { database, fetch: fetcher.fetch }))
+  } catch (error) {
+    if (!(error instanceof PdsError)) throw error
+    throw new OperatorError(
+      `the PDS was not updated (${rootCause(error)}); run this again to finish`,
+    )
   } finally {
     fetcher.close()
   }

@@ -1,7 +1,8 @@
 import type { Database } from '../database/database.js'
 import { sharedSecret } from '../database/settings.js'
 import type { DidResolver } from '../identity/did-resolver.js'
-import type { RateLimiter } from '../limits/rate-limiter.js'
+import type { Limits } from '../limits/index.js'
+import { RateLimiter } from '../limits/rate-limiter.js'
 import type { Fetch } from '../net/fetch.js'
 import { Directory } from './directory.js'
 import { Editor } from './editor.js'
@@ -28,22 +29,36 @@ interface Parts {
   database: Database
   fetch: Fetch
   dids: DidResolver
-  creates: RateLimiter
+  limits: Limits
 }
 
 export async function createCommunities(
   config: CommunitySettings,
-  { database, fetch, dids, creates }: Parts,
+  { database, fetch, dids, limits }: Parts,
 ): Promise<Communities> {
   await reindexIfStale(database)
   const store = new CommunityStore(database)
-  const accounts = config.pds && new Accounts(fetch, new PdsAccountStore(database), config.pds)
   const links = new ImageLinks(config.publicUrl, await sharedSecret(database, 'image_link_secret'))
   const directory = new Directory(database, store, new Views(links))
   return {
     directory,
     images: new Images({ database, store, directory, links, fetch, dids }),
-    editor: new Editor(config, { store, creates, host: accounts && new PdsHost(accounts, store) }),
+    editor: createEditor(config, { database, fetch, limits }),
     subscriptions: new Subscriptions(store, new SubscriptionStore(database), fetch),
   }
+}
+
+/** The operator's commands have no limits. */
+export function createEditor(
+  config: CommunitySettings,
+  { database, fetch, limits }: { database: Database; fetch: Fetch; limits?: Limits },
+): Editor {
+  const store = new CommunityStore(database)
+  const accounts = config.pds && new Accounts(fetch, new PdsAccountStore(database), config.pds)
+  const host = accounts && new PdsHost(accounts, store, limits)
+  return new Editor(config, {
+    store,
+    host,
+    creates: limits?.creates ?? new RateLimiter({ name: 'creates', limit: 0, seconds: 0 }),
+  })
 }

@@ -49,11 +49,10 @@ export async function* allCommunities(
   }
 }
 
-/** Whether a community that was made here, and deleted, had this reference. */
-export async function wasDeleted(
+export function findDeleted(
   { read: db }: Database,
   { by, value }: Reference,
-): Promise<boolean> {
-  const query = db.selectFrom('deleted_communities').select('did').where(by, '=', value)
-  return (await query.executeTakeFirst()) !== undefined
+): Promise<{ did: string; handle: string } | undefined> {
+  const query = db.selectFrom('deleted_communities').select(['did', 'handle'])
+  return query.where(by, '=', value).executeTakeFirst()
 }
