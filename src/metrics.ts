@@ -1,4 +1,5 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client'
+import type { Report } from './indexer/report.js'
 import type { Cache } from './net/bounded-map.js'
 
 const SECONDS = [0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10]
@@ -64,6 +65,46 @@ export class Metrics {
       help: 'Entries in each cache',
       collect() {
         for (const cache of caches) this.set({ cache: cache.name }, cache.size)
+      },
+    })
+  }
+
+  /** The indexer keeps its own counts too. */
+  watchStream(report: Report): void {
+    const registers = [this.registry]
+    const gauges: [string, string, () => number][] = [
+      ['following', '1 on the replica that follows the stream', () => +report.isFollowing],
+      ['connected', '1 while this replica is connected to the source', () => +report.isConnected],
+      ['lag_seconds', 'How far behind the source this replica is', () => report.lagMs / 1000],
+      ['rereads_waiting', 'Repositories that wait to be read again', () => report.rereads],
+    ]
+    for (const [name, help, value] of gauges) {
+      new Gauge({
+        name: `coves_stream_${name}`,
+        help,
+        registers,
+        collect() {
+          this.set(value())
+        },
+      })
+    }
+    new Counter({
+      name: 'coves_stream_frames_total',
+      help: 'Frames received from the source',
+      registers,
+      collect() {
+        this.reset()
+        this.inc(report.frames)
+      },
+    })
+    new Counter({
+      name: 'coves_stream_skipped_total',
+      help: 'Events and records that could not be used, by reason',
+      labelNames: ['reason'],
+      registers,
+      collect() {
+        this.reset()
+        for (const [reason, count] of report.skipped) this.inc({ reason }, count)
       },
     })
   }

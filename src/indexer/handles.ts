@@ -1,0 +1,57 @@
+import { Resolver } from 'node:dns/promises'
+import { mayBePublicHost } from '../net/addresses.js'
+import { type Fetch, FetchError, fetchDocument } from '../net/fetch.js'
+import { unlessRefused } from './lookups.js'
+
+/** The DID that a handle names, or undefined if it names none. Throws if that is not known now. */
+export type ResolveHandle = (handle: string) => Promise<string | undefined>
+
+type ResolveTxt = (name: string) => Promise<string[][]>
+
+/** The handle specification bars these, besides the private ones that the address guard knows. */
+const BARRED_DOMAINS = /\.(alt|example|invalid|onion)$/
+
+/** Asks a service that answers `com.atproto.identity.resolveHandle`. */
+export function serviceResolver(fetch: Fetch, origin: string): ResolveHandle {
+  return async (handle) => {
+    const url = `${origin}/xrpc/com.atproto.identity.resolveHandle?handle=${handle}`
+    const did = (await unlessRefused(() => fetchDocument(fetch, url, {}, [400, 404])))?.did
+    return typeof did === 'string' ? did : undefined
+  }
+}
+
+/** The handle specification's two methods: a DNS record, which wins, and a well-known file. */
+export function directResolver(fetch: Fetch, resolveTxt = txtResolver()): ResolveHandle {
+  async function byDns(handle: string): Promise<string | undefined> {
+    const records = await resolveTxt(`_atproto.${handle}`).catch((error) => {
+      if (error.code === 'ENOTFOUND' || error.code === 'ENODATA') return []
+      throw error
+    })
+    const texts = records.map((chunks) => chunks.join('')).filter((text) => text.startsWith('did='))
+    return new Set(texts).size === 1 ? texts[0]?.slice('did='.length) : undefined
+  }
+
+  async function byHttps(handle: string): Promise<string | undefined> {
+    const url = `https://${handle}/.well-known/atproto-did`
+    const options = { maxBytes: 2048, headers: { accept: 'text/plain' } }
+    const response = await unlessRefused(() => fetch(url, options))
+    if (!response) return undefined
+    const { status, body } = response
+    if (status === 429 || status >= 500) {
+      throw new FetchError('unreachable', `${url} answered ${status}`)
+    }
+    return status < 300 ? Buffer.from(body).toString().trim() : undefined
+  }
+
+  return async (handle) => {
+    if (!mayBePublicHost(handle) || BARRED_DOMAINS.test(handle)) return undefined
+    const dns = byDns(handle)
+    // While DNS is silent the file may still say yes, but it cannot say no.
+    return (await dns.catch(() => undefined)) ?? (await byHttps(handle)) ?? dns
+  }
+}
+
+function txtResolver(): ResolveTxt {
+  const resolver = new Resolver({ timeout: 1000, tries: 2 })
+  return (name) => resolver.resolveTxt(name)
+}
