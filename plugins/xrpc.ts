@@ -4,6 +4,7 @@ import type { Auth } from '../src/auth/types.js'
 import type { JsonObject } from '../src/encoding/json.js'
 import { methodOf, verbOf } from '../src/lexicons/index.js'
 import { inputReader } from '../src/lexicons/input.js'
+import type { ServedMethod } from '../src/lexicons/openapi.js'
 
 type Handler<Input, Request> = (input: Input, request: Request, reply: FastifyReply) => unknown
 
@@ -20,7 +21,7 @@ declare module 'fastify' {
   interface FastifyInstance {
     /** Adds a method. Its lexicon gives the verb, and checks the input that the handler gets. */
     xrpc<Input = undefined>(nsid: string, method: Method<Input>): void
-    xrpcMethods: { id: string; verb: string; auth: string; description?: string }[]
+    xrpcMethods: ServedMethod[]
   }
 }
 

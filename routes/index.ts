@@ -11,7 +11,7 @@ import unsubscribe from './community/unsubscribe.js'
 import update from './community/update.js'
 import didDocuments from './did-documents.js'
 import health from './health.js'
-import home from './home.js'
+import home from './home/index.js'
 import protectedResource from './protected-resource.js'
 
 export const routes = [

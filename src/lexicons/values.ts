@@ -1,5 +1,6 @@
 import type { LexString } from '@atproto/lexicon'
 import { parse, stringify } from 'bcp-47'
+import { cutText } from '../encoding/graphemes.js'
 import { invalidRequest } from '../errors.js'
 import { type Field, resolve } from './index.js'
 
@@ -37,7 +38,9 @@ function text(name: string, value: string, field: LexString): string {
   if (value.includes('\0') || !value.isWellFormed()) {
     throw invalidRequest(`${name} must be valid Unicode text with no NUL character`)
   }
-  if (field.maxGraphemes && exceedsGraphemes(value, field.maxGraphemes, field.maxLength)) {
+  // The validator counts to the end, in quadratic time on Node 20. This stops at the limit.
+  const head = value.slice(0, field.maxLength)
+  if (field.maxGraphemes && cutText(head, field.maxGraphemes, Infinity) !== head) {
     throw invalidRequest(`${name} must not be longer than ${field.maxGraphemes} graphemes`)
   }
   if (field.enum && !field.enum.includes(value)) {
@@ -54,15 +57,4 @@ export function canonicalLanguage(value: string): string {
   if (value.length > MAX_LANGUAGE_LENGTH) return value
   const tag = value.trim().replaceAll('_', '-')
   return stringify(parse(tag, { normalize: false })) || tag
-}
-
-let segmenter: Intl.Segmenter | undefined
-
-/** The validator counts to the end, in quadratic time on Node 20. This stops at the limit. */
-function exceedsGraphemes(value: string, limit: number, maxLength?: number): boolean {
-  if (value.length <= limit) return false
-  segmenter ??= new Intl.Segmenter()
-  let count = 0
-  for (const _ of segmenter.segment(value.slice(0, maxLength))) if (++count > limit) return true
-  return false
 }

@@ -73,7 +73,13 @@ t.test('a body that cannot be read', async (t) => {
     'compressed',
   )
   for (const headers of [{}, { 'transfer-encoding': 'chunked' }]) {
-    isError(t, await post(good.padEnd(5_242_881), headers), 413, 'PayloadTooLarge', '5242880 bytes')
+    isError(
+      t,
+      await post(good.padEnd(18_874_369), headers),
+      413,
+      'PayloadTooLarge',
+      '18874368 bytes',
+    )
   }
   const subscribe = '/xrpc/social.coves.community.subscribe'
   isError(t, await post(good.padEnd(65_537), {}, subscribe), 413, 'PayloadTooLarge', '65536 bytes')
@@ -142,7 +148,7 @@ t.test('CORS', async (t) => {
     t.equal(headers['access-control-allow-origin'], '*')
     t.match(
       headers['access-control-expose-headers'],
-      /WWW-Authenticate, DPoP-Nonce, Retry-After, RateLimit-Limit/,
+      /WWW-Authenticate, DPoP-Nonce, Retry-After, RateLimit-Limit.*Auth-Reason, ETag/,
     )
   }
 })

@@ -1,0 +1,87 @@
+import type { JsonObject } from '../encoding/json.js'
+import { manifest } from '../manifest.js'
+import { type Field, inputOf, type Method, methodOf } from './index.js'
+import { JsonSchemas } from './json-schema.js'
+
+/** A method that the server has, as `GET /` lists it. */
+export interface ServedMethod {
+  id: string
+  verb: string
+  auth: 'required' | 'optional' | 'none'
+  description?: string
+}
+
+const ACCESS = {
+  required: { security: [{ token: [] }], description: 'Needs a token.' },
+  optional: { security: [{ token: [] }, {}], description: 'Works with or without a token.' },
+  none: { security: [], description: 'Takes no token.' },
+}
+
+/** So that trying one method after another, with the values given, works. */
+const EXAMPLES: Record<string, string> = { name: 'gardening', community: 'gardening', q: 'garden' }
+
+const ERROR = {
+  type: 'object',
+  required: ['error', 'message'],
+  properties: { error: { type: 'string' }, message: { type: 'string' } },
+}
+const TOKEN = {
+  type: 'http',
+  scheme: 'bearer',
+  bearerFormat: 'JWT',
+  description: 'A session token, an OAuth access token, or a service token (good for one call).',
+}
+
+export function openApiDocument(methods: ServedMethod[]): JsonObject {
+  const schemas = new JsonSchemas()
+  const paths = methods.map((method) => [
+    `/xrpc/${method.id}`,
+    { [method.verb.toLowerCase()]: operationOf(method, schemas) },
+  ])
+  return {
+    openapi: '3.1.0',
+    info: { title: 'Coves AppView', description: manifest.description, version: manifest.version },
+    servers: [{ url: '/' }],
+    paths: Object.fromEntries(paths),
+    components: { schemas: { ...schemas.named, Error: ERROR }, securitySchemes: { token: TOKEN } },
+  }
+}
+
+function operationOf({ id, auth, description }: ServedMethod, schemas: JsonSchemas): JsonObject {
+  const method = methodOf(id)
+  const { parameters, output, errors = [] } = method
+  const input = method.type === 'procedure' ? method.input : undefined
+  const content = ({ encoding, schema }: NonNullable<Method['output']>, example?: object) => ({
+    [encoding]: { schema: schema && schemas.of(schema), example },
+  })
+  const names = errors.map(({ name }) => `\`${name}\``).join(', ')
+  return {
+    operationId: id,
+    tags: [id.slice(0, id.lastIndexOf('.'))],
+    summary: description,
+    ...ACCESS[auth],
+    parameters: Object.entries<Field>(parameters?.properties ?? {}).map(([name, field]) => {
+      const { description, ...schema } = schemas.of(field)
+      const required = parameters?.required?.includes(name)
+      return { name, in: 'query', description, required, schema, example: EXAMPLES[name] }
+    }),
+    requestBody: input && { required: true, content: content(input, exampleBody(method)) },
+    responses: {
+      200: { description: output?.description ?? 'Success.', content: output && content(output) },
+      default: {
+        description: `An error.${names && ` Besides those of every method: ${names}.`}`,
+        content: { 'application/json': { schema: { $ref: '#/components/schemas/Error' } } },
+      },
+    },
+  }
+}
+
+/** A short body. One with every field filled with a placeholder would be refused. */
+function exampleBody(method: Method): JsonObject {
+  const { properties = {}, required = [] } = inputOf(method) ?? {}
+  const names = required.length > 0 ? required : 'community' in properties ? ['community'] : []
+  return {
+    ...Object.fromEntries(names.map((name) => [name, EXAMPLES[name] ?? ''])),
+    ...('description' in properties && { description: 'Seeds, soil and slugs.' }),
+  }
+}
