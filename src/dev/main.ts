@@ -1,28 +1,35 @@
+import { randomBytes } from 'node:crypto'
 import type { AddressInfo } from 'node:net'
-import { serve } from '../commands/serve.js'
 import { readEnvironment } from '../config/env-file.js'
 import { loadConfig } from '../config.js'
 import { OperatorError } from '../errors.js'
-import { startDevIssuer } from './issuer.js'
+import { readableLogs } from './logs.js'
+import { startDevNetwork } from './network.js'
+import { script } from './script.js'
 
-try {
-  const issuer = await startDevIssuer()
-  // As the directory, the issuer may be on loopback. It gets no other trust: every check runs.
-  const config = loadConfig({ ...readEnvironment(), PLC_DIRECTORY_URL: issuer.url })
+// The server ends with its watcher, even one that was killed.
+process.once('disconnect', () => process.exit())
+process.channel?.unref()
+
+await script(async () => {
+  const network = await startDevNetwork()
+  // As the directory, the network may be on loopback. It gets no other trust: every check runs.
+  const config = loadConfig({ ...readEnvironment(), PLC_DIRECTORY_URL: network.plcUrl })
   if (config.production) throw new OperatorError('npm run dev is not for production')
-  const app = await serve(config)
+  // Imported late, so that a faulty lexicon is reported in one line too.
+  const { serve } = await import('../commands/serve.js')
+  const app = await serve(config, { development: true, logStream: readableLogs() })
+  app.server.once('close', network.close)
 
-  const { port } = app.server.address() as AddressInfo
-  const url = `http://localhost:${port}/xrpc/social.coves.community.create`
-  const body = JSON.stringify({ name: `demo-${issuer.did.slice(-6)}` })
+  const url = `http://localhost:${(app.server.address() as AddressInfo).port}`
+  const body = JSON.stringify({ name: `demo-${randomBytes(3).toString('hex')}` })
   console.log(`
-A throwaway issuer runs at ${issuer.url}, with one user: ${issuer.did}
-Paste this to create a community:
+Open ${url} to try each method. The test network is at ${network.plcUrl}.
+  alice is ${network.user('alice').did}
+  bob   is ${network.user('bob').did}
+For a token: npm run --silent token -- bob
+To create a community as alice:
 
-curl -X POST ${url} -H "Authorization: Bearer ${await issuer.token(config.instanceDid)}" -d '${body}'
+curl -X POST ${url}/xrpc/social.coves.community.create -H "Authorization: Bearer ${network.tokenOf('alice')}" -d '${body}'
 `)
-} catch (error) {
-  if (!(error instanceof OperatorError)) throw error
-  console.error(error.message)
-  process.exitCode = 1
-}
+})

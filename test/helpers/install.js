@@ -66,7 +66,7 @@ export async function startServing(t, command, options) {
   })
   const [, url] = await eventually(() => {
     if (hasEnded()) throw new Error(`the server exited: ${started.output}`)
-    return /listening at (http:[^"]+)/.exec(started.output)
-  }, 60_000)
+    return /listening at (http:[^"\s]+)/.exec(started.output)
+  }, 120_000)
   return Object.assign(started, { server: new Client(t, url) })
 }

@@ -43,7 +43,7 @@ export async function spawnServer(t, env, options) {
   const run = launch(t, [], env, options)
   const [, url] = await eventually(() => {
     if (run.child.exitCode !== null) throw new Error(`the server exited: ${run.stderr}`)
-    return /listening at (http:[^"]+)/.exec(run.stdout)
+    return /listening at (http:[^"\s]+)/.exec(run.stdout)
   }, 30_000)
   return Object.assign(run, { server: new Client(t, url) })
 }

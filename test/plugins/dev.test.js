@@ -1,0 +1,58 @@
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { Client } from '../helpers/client.js'
+import { eventually, freePort, Site } from '../helpers/loopback.js'
+import { cli, spawnServer } from '../helpers/process.js'
+import { scratchFolder } from '../helpers/stores.js'
+
+const cwd = scratchFolder(t)
+const PORT = await freePort()
+const script = (name, ...args) => cli(t, args, {}, { cwd, script: `dev/${name}.js` })
+const tokenOf = async (name) => (await script('token', name)).stdout.replace(/\n$/, '')
+const community = 'mine'
+let carol
+
+async function start(t) {
+  const dev = await spawnServer(t, { PORT }, { cwd, script: 'dev/main.js' })
+  const [, alice] = await eventually(() => /Bearer (\S+)"/.exec(dev.stdout))
+  return { dev, alice, server: new Client(t, `http://localhost:${PORT}`) }
+}
+
+t.test('tokens pass every check, and a refusal says why', async (t) => {
+  const { dev, alice, server } = await start(t)
+  carol = await tokenOf('carol')
+  t.match(carol, /^[\w-]+\.[\w-]+\.[\w-]+$/)
+  await server.ok('create', carol, { name: community })
+  t.has(await server.call('update', alice, { community }), { status: 403 })
+  const { did } = await server.ok('getSession', carol)
+  t.match(await script('check-token', carol), { code: 0, stdout: `Accepted: ${did}` })
+
+  const forged = carol.replace(/[^.]+$/, alice.split('.')[2])
+  t.match(await server.call('getSession', forged), { headers: { 'auth-reason': 'bad_signature' } })
+  await eventually(() => /INFO: 401 GET \/xrpc\/\S+getSession .*bad_signature/.test(dev.stdout))
+  t.equal(await dev.stop('SIGINT'), 0)
+})
+
+t.test('with no server, there is no token', async (t) => {
+  t.match(await script('token', 'bob'), {
+    code: 1,
+    stdout: /^$/,
+    stderr: /^npm run dev is not run/,
+  })
+})
+
+t.test('a token outlives a restart', async (t) => {
+  const { server } = await start(t)
+  t.has(await server.call('update', carol, { community }), { status: 200 })
+})
+
+t.test("a user stays the same when another program takes the network's port", async (t) => {
+  const squatter = await new Site().listen(
+    JSON.parse(readFileSync(join(cwd, 'data/dev.json'))).port,
+  )
+  t.teardown(() => squatter.close())
+  const { dev, server } = await start(t)
+  t.match(dev.stderr, 'is taken')
+  t.has(await server.call('update', await tokenOf('carol'), { community }), { status: 200 })
+})

@@ -1,0 +1,52 @@
+import { startTestNetwork } from 'coves-appview/testing'
+import t from 'tap'
+import { build } from '../helpers/build.js'
+import { GET_SESSION } from '../helpers/client.js'
+import { runExample } from '../helpers/examples.js'
+
+async function start(t, options) {
+  const network = await startTestNetwork(options)
+  t.teardown(() => network.close())
+  return network
+}
+
+t.test('all three kinds of token pass with the address guard on', async (t) => {
+  const network = await start(t)
+  const { server, env } = await build(t, {
+    PLC_DIRECTORY_URL: network.plcUrl,
+    AUTH_ALLOW_PRIVATE_NETWORK: 'false',
+  })
+  const alice = network.user('alice')
+  for (const [kind, token] of Object.entries({
+    service: alice.serviceToken({ aud: env.INSTANCE_DID, lxm: GET_SESSION }),
+    oauth: alice.oauthToken(),
+    session: alice.sessionToken(),
+  })) {
+    t.has(await server.ok('getSession', token), { did: alice.did, kind })
+  }
+  t.equal(await server.outcome('getSession', alice.oauthToken({ exp: 1 })), 'expired')
+})
+
+t.test('a name gives the same user in every network', async (t) => {
+  const [one, other] = [await start(t), await start(t)]
+  const identity = ({ did, key }) => [did, key.multikey]
+  t.equal(one.user('alice'), one.user('alice'))
+  t.strictSame(identity(other.user('alice')), identity(one.user('alice')))
+  t.equal(new Set(['alice', 'bob'].flatMap((name) => identity(one.user(name)))).size, 4)
+})
+
+t.test("the PDS tells an account's status, among 100,000", async (t) => {
+  const network = await start(t)
+  const { did } = Array.from({ length: 100_000 }, (_, n) => network.user(`u${n}`)).at(-1)
+  const get = async (path) => (await fetch(network.plcUrl + path)).json()
+  const status = () => get(`/xrpc/com.atproto.sync.getRepoStatus?did=${did}`)
+  t.has(await get(`/${did}`), { id: did })
+  network.user('u99999').deactivate('takendown')
+  t.strictSame(await status(), { did, active: false, status: 'takendown' })
+  network.user('u99999').activate()
+  t.strictSame(await status(), { did, active: true })
+})
+
+t.test("the docs' example passes", async (t) => {
+  t.match(await runExample('docs/testing.md'), /^ok 1 /m)
+})
