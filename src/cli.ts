@@ -143,6 +143,15 @@ program
   )
 
 program
+  .command('backfill')
+  .description('read communities and subscriptions from their repositories')
+  .argument('[did...]', 'default: all that FIREHOSE_URL lists')
+  .action(async (dids) => {
+    const { backfill } = await import('./commands/backfill.js')
+    process.exitCode = (await backfill(settings(), dids)) ? 0 : 1
+  })
+
+program
   .command('copy-database')
   .description('copy a SQLite database into an empty PostgreSQL one')
   .argument('<from>', 'sqlite:<path>')

@@ -35,7 +35,7 @@ export function show({
   subscriberCount,
   createdBy,
 }: moderation.Entry): void {
-  const state = (hidden ?? visibility).padEnd(8)
+  const state = (hidden ?? visibility).padEnd(9)
   print([did, handle, state, remote ? 'remote' : 'local ', subscriberCount, createdBy].join('  '))
 }
 

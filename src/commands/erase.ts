@@ -1,10 +1,9 @@
-import * as mirror from '../communities/mirror.js'
 import { allCommunities } from '../communities/moderation.js'
 import { CommunityStore } from '../communities/store.js'
 import type { Config } from '../config.js'
 import { changing } from '../database/changes.js'
 import { OperatorError } from '../errors.js'
-import { forgetDid } from '../identity/events.js'
+import { eraseAccount } from '../indexer/followed.js'
 import { show } from './community.js'
 import { withDatabase } from './database.js'
 import { confirm, print, readDid } from './terminal.js'
@@ -20,10 +19,7 @@ export function erase(config: Config, text: string, options: { yes?: boolean }):
       `Erase the subscriptions and all else that is held about ${did}, for good?`,
       options,
     )
-    await changing(database, async (db) => {
-      await mirror.erase(db, did)
-      await forgetDid(db, did)
-    })
+    await changing(database, (db) => eraseAccount(db, did))
     print(`Erased: ${did}`)
 
     let isFirst = true

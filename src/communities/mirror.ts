@@ -21,7 +21,7 @@ export interface FoundProfile {
 
 export type SkippedProfile = 'invalid_record' | 'invalid_handle' | 'private' | 'name_taken'
 
-/** Says why, if the profile is skipped, and then an earlier version goes too. */
+/** Says why, if the profile is skipped, and then an earlier version is no longer shown. */
 export async function putProfile(
   db: Queries,
   { did, handle = '', cid, record }: FoundProfile,
@@ -34,7 +34,8 @@ export async function putProfile(
     .executeTakeFirst()
   if (stored?.remote === 0 || (stored?.cid === cid && stored.handle === handle)) return undefined
   const skip = async (reason: SkippedProfile) => {
-    await removeProfile(db, did)
+    const isHandle = reason === 'invalid_handle' || reason === 'name_taken'
+    if (stored) await (isHandle ? dropHandle(db, stored.handle) : removeProfile(db, did))
     return reason
   }
 
@@ -48,9 +49,7 @@ export async function putProfile(
   if (profile.visibility === 'private') return skip('private')
 
   // A handle resolves to one DID, so another that had it has lost it.
-  const others = db.selectFrom('communities').select('did').where('did', '!=', did)
-  const loser = await others.where('handle', '=', handle).executeTakeFirst()
-  if (loser) await removeProfile(db, loser.did)
+  if (stored?.handle !== handle) await dropHandle(db, handle)
   const name_key = `${parts.name}!${parts.domain}`
   if (stored?.handle !== handle && (await isTaken(db, name_key, handle))) return skip('name_taken')
 
@@ -70,6 +69,15 @@ export async function putProfile(
   await attach(db, id, version)
   if (!stored) await mergeRecords(db, { subject: did })
   return undefined
+}
+
+/** Hides a remote community, with its DID in its handle's place. A lapse then loses no subscriber. */
+async function dropHandle(db: Queries, handle: string): Promise<void> {
+  await db
+    .updateTable('communities')
+    .set((eb) => ({ handle: eb.ref('did'), name_key: eb.ref('did') }))
+    .where((eb) => eb.and({ handle, remote: 1 }))
+    .execute()
 }
 
 /** Leaves alone a community that was made here. Records that name it stay, for its return. */

@@ -2,13 +2,14 @@ import { sql } from 'kysely'
 import type { Visibility } from '../database/schema.js'
 import { XrpcError } from '../errors.js'
 
-/** Why a community is hidden: the operator took it down, or its account is not active. */
-export type Hidden = 'takedown' | 'inactive' | null
+/** Why a community is hidden: the operator, its account's status, or the loss of its handle. */
+export type Hidden = 'takedown' | 'inactive' | 'no-handle' | null
 
 /** A column for any query on `communities`. */
 export const hidden = sql<Hidden>`case
   when exists (select 1 from takedowns where takedowns.did = communities.did) then 'takedown'
   when exists (select 1 from inactive_accounts where inactive_accounts.did = communities.did) then 'inactive'
+  when communities.handle = communities.did then 'no-handle'
 end`
 
 /** A hidden community does not exist for anyone, and a private one only for its creator. */

@@ -47,7 +47,7 @@ t.test('a takedown hides everything at once, and a restore loses nothing', async
   t.equal(await server.outcome('create', bob, { name: 'spam' }), 'NameTaken')
   t.equal(
     await run('community', 'list', '--creator', alice.did),
-    `${did}  c-spam.coves.test  takedown  local   1  ${alice.did}\n`,
+    `${did}  c-spam.coves.test  takedown   local   1  ${alice.did}\n`,
   )
 
   t.equal(await run('community', 'restore', 'spam'), 'Restored: c-spam.coves.test\n')

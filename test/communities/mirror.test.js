@@ -219,3 +219,21 @@ t.test('a date sorts a community, but cannot pin it to the top', async (t) => {
   ]
   for (const sort of ['new', 'active', 'popular']) t.strictSame(await names({ sort }), order, sort)
 })
+
+t.test(
+  'a community whose handle lapses is hidden, and comes back with its subscribers',
+  async (t) => {
+    const { server, bob, state, profile, put, names } = await start(t)
+    const remote = profile('c-birds.forum.test')
+    const input = { community: remote.did }
+    await put(remote)
+    await server.ok('subscribe', bob, input)
+    for (const lapse of [{ ...remote, handle: undefined }, profile(remote.handle)]) {
+      await put(lapse)
+      t.equal(await server.outcome('get', bob, input), 'NotFound')
+      t.equal((await names({ q: 'birds' }, 'search')).length, lapse.handle ? 1 : 0)
+      await put(remote)
+      t.equal((await state(remote.did))[0], 1)
+    }
+  },
+)
