@@ -1,8 +1,8 @@
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import fp from 'fastify-plugin'
-import { challengeFor } from '../src/auth/challenge.js'
-import { InsufficientScope, Refusal } from '../src/auth/refusal.js'
 import { invalidRequest, unsupportedMediaType, XrpcError } from '../src/errors.js'
+import { type RefusalPolicy, refusalHeaders } from './auth/refusal-headers.js'
+import { sendFailure } from './failure.js'
 import { pathOf } from './route-hooks.js'
 
 declare module 'fastify' {
@@ -12,16 +12,12 @@ declare module 'fastify' {
   }
 }
 
-export default fp<{ publicUrl: string }>(async (app, { publicUrl }) => {
+export default fp<RefusalPolicy>(async (app, policy) => {
   app.decorateRequest('failure', undefined)
 
   app.setErrorHandler((error: FastifyError, request, reply) => {
-    if (error instanceof Refusal || error instanceof InsufficientScope) {
-      reply.header(
-        'www-authenticate',
-        challengeFor(error, request.headers.authorization, publicUrl),
-      )
-    }
+    // A handler may refuse a caller too.
+    reply.headers(refusalHeaders(error, request.headers.authorization, policy))
     sendError(error, request, reply)
   })
 
@@ -31,16 +27,10 @@ export default fp<{ publicUrl: string }>(async (app, { publicUrl }) => {
   })
 })
 
-/** The one place where an error becomes an answer. */
 export function sendError(error: FastifyError, request: FastifyRequest, reply: FastifyReply): void {
   const failure = error instanceof XrpcError ? error : translate(error, request)
   request.failure = failure
-  reply
-    // Closing while a client still uploads would cost it the answer. The request timeout bounds it.
-    .removeHeader('connection')
-    .headers({ ...failure.headers, 'x-request-id': request.id })
-    .code(failure.status)
-    .send({ error: failure.error, message: failure.message })
+  sendFailure(failure, reply)
 }
 
 function translate(error: FastifyError, request: FastifyRequest): XrpcError {

@@ -1,4 +1,4 @@
-import type { FastifyRequest } from 'fastify'
+import type { onRequestHookHandler } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Limits } from '../src/limits/index.js'
 import { addressGroup } from '../src/net/addresses.js'
@@ -15,8 +15,11 @@ export default fp<{ limits: Limits }>(async (app, { limits }) => {
   app.addHook('onRoute', (route) => {
     const limiter = route.config?.rateLimit && limits[route.config.rateLimit]
     if (!limiter) return
-    addRequestHook(route, (request: FastifyRequest) =>
-      limiter.charge(request.userDid ?? addressGroup(request.ip)),
-    )
+    const charge: onRequestHookHandler = (request, _reply, done) => {
+      const charging = limiter.chargeAtOnce(request.userDid ?? addressGroup(request.ip))
+      if (charging) charging.then(() => done(), done)
+      else done()
+    }
+    addRequestHook(route, charge)
   })
 })

@@ -1,7 +1,6 @@
 import sensible from '@fastify/sensible'
 import Fastify, { type FastifyInstance } from 'fastify'
 import type { DestinationStream } from 'pino'
-import auth from '../plugins/auth.js'
 import batching from '../plugins/batching.js'
 import body, { BODY_LIMITS } from '../plugins/body.js'
 import connections, { connectionOptions } from '../plugins/connections.js'
@@ -12,18 +11,18 @@ import logging, { loggingOptions } from '../plugins/logging.js'
 import metricsServer from '../plugins/metrics.js'
 import overload from '../plugins/overload.js'
 import rateLimit from '../plugins/rate-limit.js'
+import serverAuth from '../plugins/server-auth.js'
 import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
-import { createGuard, type Guard, operatorUrls } from './auth/index.js'
-import { replayStore } from './auth-store/replay-marks.js'
-import { SqlRevocationStore } from './auth-store/revocations.js'
+import { type Guard, operatorUrls } from './auth/index.js'
+import { sqlAuthStore } from './auth-store/index.js'
 import { type Communities, createCommunities } from './communities/index.js'
 import { checkKeys } from './communities/pds/keys.js'
 import type { Config } from './config.js'
 import type { Database } from './database/database.js'
 import { openStores } from './database/open.js'
-import { sharedSecret } from './database/settings.js'
 import type { DidResolver } from './identity/did-resolver.js'
+import { networkUrls } from './indexer/origins.js'
 import { createLimits, type Limits } from './limits/index.js'
 import type { Fetch } from './net/fetch.js'
 import { GuardedFetcher } from './net/guarded-fetch.js'
@@ -77,52 +76,53 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
 
   const metrics = config.metricsPort ? new (await import('./metrics.js')).Metrics() : undefined
   const fetcher = new GuardedFetcher({
-    operatorUrls: operatorUrls(config),
+    operatorUrls: [...operatorUrls(config), ...networkUrls(config.network)],
     allowPrivateNetwork: config.auth.allowPrivateNetwork,
     onOutcome: (outcome) => metrics?.fetches.inc({ outcome }),
   })
   app.addHook('onClose', async () => fetcher.close())
-  const { fetch = fetcher.fetch } = options
+  const { fetch = fetcher.fetch, development } = options
 
   const limits = createLimits(config.rateLimits, redis)
-  const guard = await createGuard(config, {
-    revocations: new SqlRevocationStore(database),
-    nonceSecret: await sharedSecret(database, 'dpop_nonce_secret'),
-    fetch,
-    replays: replayStore(database, redis),
-  })
-  const communities = await createCommunities(config, {
-    database,
-    fetch,
-    dids: guard.dids,
-    limits,
-  })
-  const keyWarning = config.pds && (await checkKeys(database, config.pds))
-  if (keyWarning) app.log.warn(keyWarning)
+  const store = await sqlAuthStore(database, redis)
+  app.addHook('onClose', () => store.identities.idle())
   app.decorate('config', config)
   app.decorate('database', database)
-  app.decorate('guard', guard)
   app.decorate('fetch', fetch)
-  app.decorate('dids', guard.dids)
   app.decorate('limits', limits)
-  app.decorate('communities', communities)
 
   if (metrics && config.metricsPort) {
-    metrics.watch(guard.caches)
     await app.register(metricsServer, { metrics, host: config.host, port: config.metricsPort })
   }
   await app.register(sensible)
   await app.register(connections)
   await app.register(logging)
-  await app.register(housekeeping, { caches: guard.caches, database })
+  await app.register(housekeeping, { database })
   // A request meets these in this order.
   await app.register(batching)
   await app.register(cors)
-  await app.register(errors, { publicUrl: config.publicUrl })
+  await app.register(errors, {
+    publicUrl: config.publicUrl,
+    explains: development || config.auth.skipVerify,
+  })
   await app.register(overload, { maxDelayMs: config.overloadDelayMs })
-  await app.register(auth, { guard, limits, metrics })
+  await app.register(serverAuth, { config, development, store, fetch, limits, metrics })
   await app.register(rateLimit, { limits })
   await app.register(body)
   await app.register(xrpc)
+
+  const communities = await createCommunities(config, {
+    database,
+    fetch,
+    dids: app.dids,
+    limits,
+  })
+  app.decorate('communities', communities)
+  const keyWarning = config.pds && (await checkKeys(database, config.pds))
+  if (keyWarning) app.log.warn(keyWarning)
+  if (config.network.firehoseUrl || config.network.jetstreamUrl) {
+    await app.register(import('../plugins/indexer.js'), { config, database, fetch, metrics })
+  }
   for (const addRoute of routes) addRoute(app)
+  metrics?.watch([...app.guard.caches, communities.directory.cache])
 }

@@ -41,6 +41,38 @@ export function unavailable(
   })
 }
 
+/** The 503 for a store that cannot answer. */
+export function storeUnavailable(cause?: unknown): XrpcError {
+  return unavailable('store_unavailable', cause)
+}
+
+export interface RatePolicy {
+  name: string
+  /** 0 is off. */
+  limit: number
+  seconds: number
+}
+
+export class RateLimitExceeded extends XrpcError {
+  readonly policy: string
+
+  constructor({ name, limit, seconds }: RatePolicy, resetAt: number) {
+    const wait = Math.max(1, Math.ceil((resetAt - Date.now()) / 1000))
+    // The message has the wait too, since a PDS's proxy drops these headers.
+    super(429, 'RateLimitExceeded', `Rate limit exceeded; try again in ${wait} s`, {
+      reason: `rate_limit_${name}`,
+      headers: {
+        'retry-after': wait,
+        'ratelimit-limit': limit,
+        'ratelimit-remaining': 0,
+        'ratelimit-reset': Math.ceil(resetAt / 1000),
+        'ratelimit-policy': `${limit};w=${seconds}`,
+      },
+    })
+    this.policy = name
+  }
+}
+
 /** A fault that the operator can mend. The command prints its message as one line and exits. */
 export class OperatorError extends Error {}
 

@@ -5,7 +5,7 @@ import { SERVICE_ID } from '../../src/auth/types.js'
 const NSID = 'social.coves.auth.revoke'
 
 export default function revoke(app: FastifyInstance): void {
-  const { revocations } = app.guard
+  const { revocations } = app.atprotoAuth
 
   app.xrpc<{ all: boolean }>(NSID, {
     auth: 'required',
@@ -16,7 +16,8 @@ export default function revoke(app: FastifyInstance): void {
       // An app that may only sign the user in may not sign them out of their other apps.
       if (all && auth.scope) checkMethodScope(auth.scope, app.config.instanceDid + SERVICE_ID, NSID)
       await app.limits.revokes.charge(`${all ? 'all' : 'one'} ${auth.did}`)
-      await (all ? revocations.revokeAll(auth) : revocations.revokeToken(auth))
+      if (all) return { success: true, ...(await revocations.revokeAll(auth)) }
+      await revocations.revokeToken(auth)
       return { success: true }
     },
   })

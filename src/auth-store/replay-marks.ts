@@ -1,30 +1,39 @@
 import type { Redis } from 'ioredis'
-import type { CompiledQuery } from 'kysely'
+import { sql } from 'kysely'
 import type { ReplayMark, ReplayStore } from '../auth/store.js'
-import { changedRows, type Database } from '../database/database.js'
+import { batched, jsonRows } from '../database/batch.js'
+import type { Database } from '../database/database.js'
 import { precompile } from '../database/precompile.js'
-import { unavailable } from '../errors.js'
+import { storeUnavailable } from '../errors.js'
 
-export function replayStore(database: Database, redis: Redis | undefined): ReplayStore {
+export interface Marks extends ReplayStore {
+  has(mark: ReplayMark): Promise<boolean>
+}
+
+export function replayStore(database: Database, redis: Redis | undefined): Marks {
   return redis ? new RedisReplayStore(redis) : new SqlReplayStore(database)
 }
 
-class SqlReplayStore implements ReplayStore {
+class SqlReplayStore implements Marks {
+  readonly claim: Marks['claim']
   readonly #database: Database
-  readonly #insert: (mark: ReplayMark) => CompiledQuery
 
   constructor(database: Database) {
     this.#database = database
-    this.#insert = precompile<ReplayMark, unknown>(({ key, expiresAt }) =>
-      database.read
-        .insertInto('replay_marks')
-        .values({ key, expires_at: expiresAt })
-        .onConflict((conflict) => conflict.doNothing()),
-    )
-  }
-
-  async claim(mark: ReplayMark): Promise<boolean> {
-    return changedRows(await this.#database.writeOne(this.#insert(mark)))
+    const columns = { key: 'text', expiresAt: 'bigint' } as const
+    // In order of key, so that two replicas' statements cannot wait for each other.
+    const insert = precompile<{ marks: string }, { key: string }>(({ marks }) => ({
+      compile: () =>
+        sql<{ key: string }>`insert into replay_marks (key, expires_at)
+          select * from ${jsonRows<ReplayMark>(database.dialect, marks, columns)} as marks
+          where true order by key on conflict do nothing returning key`.compile(database.read),
+    }))
+    this.claim = batched(async (marks: ReplayMark[]) => {
+      const { rows } = await database.writeOne(insert({ marks: JSON.stringify(marks) }))
+      const inserted = new Set(rows.map(({ key }) => key))
+      // Of two claims of one key in this batch, only the first finds it.
+      return marks.map(({ key }) => inserted.delete(key))
+    })
   }
 
   async has({ key }: ReplayMark): Promise<boolean> {
@@ -36,7 +45,7 @@ class SqlReplayStore implements ReplayStore {
   }
 }
 
-class RedisReplayStore implements ReplayStore {
+class RedisReplayStore implements Marks {
   readonly #redis: Redis
 
   constructor(redis: Redis) {
@@ -55,5 +64,5 @@ class RedisReplayStore implements ReplayStore {
 }
 
 function outage(cause: unknown): never {
-  throw unavailable('store_unavailable', cause)
+  throw storeUnavailable(cause)
 }

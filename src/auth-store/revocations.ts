@@ -1,26 +1,43 @@
 import { hash } from 'node:crypto'
+import { sql } from 'kysely'
 import type { Revocation, RevocationStore } from '../auth/store.js'
+import { batched, jsonValues } from '../database/batch.js'
 import type { Database, Queries } from '../database/database.js'
-import { readSetting, renewSetting } from '../database/settings.js'
+import { precompile } from '../database/precompile.js'
+import { erasedName, logChange } from '../identity/events.js'
 
 const COLUMNS = ['id', 'subject', 'kind', 'revoked_at as revokedAt'] as const
 
+/** `subject` is a DID, or an issuer's or PDS's URL. */
+export type RevocationRow = Revocation & { subject: string }
+
 export class SqlRevocationStore implements RevocationStore {
+  readonly of: RevocationStore['of']
   readonly #database: Database
 
   constructor(database: Database) {
+    const { read: db, dialect } = database
     this.#database = database
+    const select = precompile<{ names: string }, RevocationRow>(({ names }) => ({
+      compile: () =>
+        sql<RevocationRow>`select id, subject, kind, revoked_at as "revokedAt" from revocations
+          where subject in ${jsonValues(dialect, names)}
+          union all select status, did, 'inactive', since from inactive_accounts
+          where did in ${jsonValues(dialect, names)}`.compile(db),
+    }))
+    this.of = batched(async (dids: string[]) => {
+      const names = dids.map((did) => [did, erasedName(did)])
+      const { rows } = await db.executeQuery(select({ names: JSON.stringify(names.flat()) }))
+      return names.map((pair) => rows.filter(({ subject }) => pair.includes(subject)))
+    })
   }
 
-  version(): Promise<string | undefined> {
-    return readSetting(this.#database.read, 'revocations_version')
+  async blockedServers(): Promise<string[]> {
+    const blocks = this.#select().where('kind', '=', 'block').where('subject', 'like', 'http%')
+    return (await blocks.execute()).map(({ subject }) => subject)
   }
 
-  of(subject: string): Promise<Revocation[]> {
-    return this.#select().where('subject', '=', subject).execute()
-  }
-
-  list(): Promise<Revocation[]> {
+  list(): Promise<RevocationRow[]> {
     return this.#select().orderBy('revoked_at').execute()
   }
 
@@ -29,8 +46,8 @@ export class SqlRevocationStore implements RevocationStore {
     tokenId: string,
     expiresAt: number | null,
     limit = Number.POSITIVE_INFINITY,
-  ): Promise<Revocation | undefined> {
-    return this.#change(async (db) => {
+  ): Promise<RevocationRow | undefined> {
+    return this.#change(did, async (db) => {
       const now = Math.floor(Date.now() / 1000)
       await db
         .deleteFrom('revocations')
@@ -46,16 +63,16 @@ export class SqlRevocationStore implements RevocationStore {
     })
   }
 
-  addAll(did: string, at = Date.now()): Promise<Revocation> {
-    return this.#change((db) => upsert(db, 'all', did, { at }))
+  addAll(did: string, at = Date.now()): Promise<RevocationRow> {
+    return this.#change(did, (db) => upsert(db, 'all', did, { at }))
   }
 
-  addBlock(didOrIssuer: string): Promise<Revocation> {
-    return this.#change((db) => upsert(db, 'block', didOrIssuer))
+  addBlock(didOrIssuer: string): Promise<RevocationRow> {
+    return this.#change(null, (db) => upsert(db, 'block', didOrIssuer))
   }
 
-  remove(id: string): Promise<Revocation | undefined> {
-    return this.#change((db) =>
+  remove(id: string): Promise<RevocationRow | undefined> {
+    return this.#change(null, (db) =>
       db.deleteFrom('revocations').where('id', '=', id).returning(COLUMNS).executeTakeFirst(),
     )
   }
@@ -64,10 +81,11 @@ export class SqlRevocationStore implements RevocationStore {
     return this.#database.read.selectFrom('revocations').select(COLUMNS)
   }
 
-  #change<T>(job: (db: Queries) => Promise<T>): Promise<T> {
+  /** A null `did` has every process read all its callers' rows again. */
+  #change<T>(did: string | null, job: (db: Queries) => Promise<T>): Promise<T> {
     return this.#database.write(async (db) => {
       // First, so that its lock also makes changes take turns.
-      await renewSetting(db, 'revocations_version')
+      await logChange(db, did)
       return job(db)
     })
   }
@@ -75,10 +93,10 @@ export class SqlRevocationStore implements RevocationStore {
 
 function upsert(
   db: Queries,
-  kind: Revocation['kind'],
+  kind: 'token' | 'all' | 'block',
   subject: string,
   options: { id?: string; at?: number; expiresAt?: number | null } = {},
-): Promise<Revocation> {
+): Promise<RevocationRow> {
   const { at = Date.now(), expiresAt = null } = options
   const { id = hash('sha256', `${kind} ${subject}`, 'hex').slice(0, 32) } = options
   return db

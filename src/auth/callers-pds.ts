@@ -1,25 +1,36 @@
+import type { CallerResolver } from '../identity/caller-resolver.js'
 import type { Identity } from '../identity/did-document.js'
-import type { DidResolver } from '../identity/did-resolver.js'
-import type { FetchBudget } from '../net/fetch-budget.js'
 import { LookupError } from '../net/lookup-cache.js'
 import { Refusal } from './refusal.js'
+import type { Attempt } from './types.js'
 
-/** Puts a question to the DID's PDS. On a no, asks once more if the account has moved since. */
-export async function atCallersPds<T>(
-  dids: DidResolver,
+/**
+ * Puts a question to the DID's PDS, which throws for a no. It is then put once more, if the
+ * account has moved since. Returns the identity whose PDS said yes.
+ */
+export async function atCallersPds(
+  dids: CallerResolver,
   did: string,
-  budget: FetchBudget,
-  ask: (pds: string) => T | Promise<T>,
-): Promise<T> {
-  const known = await dids.resolve(did, budget)
+  attempt: Attempt,
+  ask: (pds: string) => Promise<void>,
+): Promise<Identity> {
+  const known = await dids.resolveFor(did, attempt)
   try {
-    return await ask(pdsOf(known))
+    await ask(pdsOf(known))
+    return known
   } catch (error) {
     if (!(error instanceof Refusal || error instanceof LookupError)) throw error
-    const current = await dids.refresh(did, budget)
-    if (current.pds === known.pds) throw error
-    return ask(pdsOf(current))
+    const current = await dids.refresh(did, attempt.budget).catch(keepOnOutage)
+    if (!current || current.pds === known.pds) throw error
+    await ask(pdsOf(current))
+    return current
   }
+}
+
+/** For a refresh that is only a precaution: while the directory is down, the known PDS stands. */
+export function keepOnOutage(error: unknown): undefined {
+  if (error instanceof LookupError && error.retryAfter !== undefined) return undefined
+  throw error
 }
 
 function pdsOf({ pds }: Identity): string {

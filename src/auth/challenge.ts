@@ -8,14 +8,15 @@ const ALGS = `algs="${[...ALGORITHMS.keys()].join(' ')}"`
 export function challengeFor(
   failure: Refusal | InsufficientScope,
   authorization: string | undefined,
-  publicUrl: string,
+  publicUrl: string | undefined,
 ): string {
-  const metadata = `resource_metadata="${publicUrl}/.well-known/oauth-protected-resource"`
+  const metadata =
+    publicUrl && `resource_metadata="${publicUrl}/.well-known/oauth-protected-resource"`
   const { reason } = failure
   if (reason === 'missing_header' || reason === 'bad_scheme') {
-    return `Bearer ${metadata}, DPoP ${ALGS}`
+    return metadata ? `Bearer ${metadata}, DPoP ${ALGS}` : 'Bearer'
   }
-  const params = `${errorParams(failure)}, ${metadata}`
+  const params = errorParams(failure) + (metadata ? `, ${metadata}` : '')
   // The official client reads a challenge only if it starts with the scheme that it used.
   const isDpop = usesDpopScheme(authorization) || reason === 'dpop_required'
   return isDpop ? `DPoP ${params}, ${ALGS}` : `Bearer ${params}`

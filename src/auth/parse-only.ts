@@ -8,10 +8,11 @@ export function believe(token: Jwt): Auth {
   const { iss, iat } = token.claims
   const kind = kindOf(token) ?? 'oauth'
   if (kind !== 'session' && (typeof iss !== 'string' || iss === '')) {
-    throw new Refusal('bad_claim', 'iss must be a non-empty string')
+    throw Refusal.mismatch('bad_claim', 'iss', iss, 'a non-empty string')
   }
   const did = token.subject
-  if (!did) throw new Refusal('bad_claim', 'sub, or else iss, must be a DID')
+  if (!did)
+    throw Refusal.mismatch('bad_claim', 'sub, or else iss,', token.claims.sub ?? iss, 'a DID')
   const issuedAt = typeof iat === 'number' ? iat : 0
   return { did, kind, token, issuer: token.issuerUrl, issuedAt, expiresAt: checkExpiry(token) }
 }

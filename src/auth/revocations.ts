@@ -1,54 +1,56 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { XrpcError } from '../errors.js'
 import { boundedMap, type Cache } from '../net/bounded-map.js'
+import { blockNames } from '../net/issuer.js'
 import { Refusal } from './refusal.js'
+import { MAX_UNDATED_LIFETIME } from './service-verifier.js'
 import type { Revocation, RevocationStore } from './store.js'
 import { LEEWAY } from './token/claims.js'
 import type { Auth } from './types.js'
 
-const MAX_STALENESS_MS = 500
 const MAX_TOKENS_PER_CALLER = 100
 
 type Known = readonly Revocation[]
 const NONE: Known = []
 
-/**
- * Checks callers against the stored revocations. Each subject's rows are cached until the
- * store's version changes, and no answer rests on a version older than half a second.
- */
+/** Checks callers against the stored revocations. A DID's rows are cached until they change. */
 export class Revocations implements Cache {
   readonly name = 'revocation'
   hits = 0
   misses = 0
   readonly #store: RevocationStore
-  readonly #bySubject = boundedMap<string, Known | Promise<Known>>(200_000)
-  #version: string | undefined
-  #syncedAt = Number.NEGATIVE_INFINITY
-  #syncing: Promise<void> | undefined
+  readonly #byDid = boundedMap<string, Known | Promise<Known>>(200_000)
+  #servers: Set<string> | Promise<Set<string>> | undefined
 
   constructor(store: RevocationStore) {
     this.#store = store
   }
 
   get size(): number {
-    return this.#bySubject.size
+    return this.#byDid.size
   }
 
-  async check({ did, issuer, pds, token, issuedAt }: Auth): Promise<void> {
-    const arrivedAt = performance.now()
-    while (arrivedAt - this.#syncedAt > MAX_STALENESS_MS) await this.#sync()
+  /** Whether it is known, without asking the store, that nothing stands against this caller. */
+  isClear(auth: Auth): boolean {
+    const servers = this.#servers
+    if (!(servers instanceof Set) || this.#byDid.get(auth.did) !== NONE) return false
+    this.hits++
+    return blockedServerOf(auth, servers) === undefined
+  }
 
-    for (const server of issuer === pds ? [pds] : [issuer, pds]) {
-      if (server && (await this.#of(server)).length > 0) throw new Refusal('blocked', server)
-    }
-    let tokenId: string | undefined
-    for (const { id, kind, revokedAt } of await this.#of(did)) {
-      if (kind === 'block') throw new Refusal('blocked')
-      tokenId ??= token.id
+  /** Throws if the token is revoked or blocked. Returns when the account was reported inactive. */
+  async check(auth: Auth): Promise<number | undefined> {
+    const [servers, rows] = await Promise.all([this.#blockedServers(), this.#of(auth.did)])
+    const server = blockedServerOf(auth, servers)
+    if (server || rows.some(({ kind }) => kind === 'block')) throw new Refusal('blocked', server)
+    for (const { id, kind, revokedAt } of rows) {
+      if (kind === 'token' && id === auth.token.id) throw new Refusal('revoked')
       // `iat` counts whole seconds, so the whole second of the revocation is covered.
-      const applies = kind === 'token' ? id === tokenId : Math.floor(issuedAt) * 1000 <= revokedAt
-      if (applies) throw new Refusal('revoked')
+      if (kind === 'all' && Math.floor(auth.issuedAt) * 1000 <= revokedAt) {
+        throw revokedWithAll(auth, revokedAt)
+      }
     }
+    return rows.find(({ kind }) => kind === 'inactive')?.revokedAt
   }
 
   async revokeToken({ did, token, expiresAt }: Auth): Promise<void> {
@@ -60,50 +62,80 @@ export class Revocations implements Cache {
         `${MAX_TOKENS_PER_CALLER} of your unexpired tokens are revoked already; send {"all": true}`,
       )
     }
-    this.#bySubject.delete(did)
+    this.forget(did)
   }
 
-  async revokeAll({ did, issuedAt }: Auth): Promise<void> {
+  async revokeAll({ did, issuedAt }: Auth): Promise<{ undatedRefusedUntil: string }> {
     const now = Date.now()
     // An issuer whose clock runs fast dates the caller's tokens after our now.
-    await this.#store.addAll(did, Math.max(now, Math.floor(issuedAt) * 1000))
-    this.#bySubject.delete(did)
+    const { revokedAt } = await this.#store.addAll(did, Math.max(now, Math.floor(issuedAt) * 1000))
+    this.forget(did)
     // Answering in the next second lets a token that is issued after the answer pass.
     await sleep(Math.max(0, 1001 - (now % 1000) - (Date.now() - now)))
+    return { undatedRefusedUntil: undatedRefusedUntil(revokedAt).toISOString() }
   }
 
-  #sync(): Promise<void> {
-    const startedAt = performance.now()
-    this.#syncing ??= this.#store
-      .version()
-      .then((version) => {
-        if (version !== this.#version) this.#bySubject.clear()
-        this.#version = version
-        this.#syncedAt = startedAt
-      })
-      .finally(() => {
-        this.#syncing = undefined
-      })
-    return this.#syncing
+  forget(did?: string): void {
+    if (did !== undefined) this.#byDid.delete(did)
+    else {
+      this.#byDid.clear()
+      this.#servers = undefined
+    }
   }
 
-  #of(subject: string): Known | Promise<Known> {
-    const known = this.#bySubject.get(subject)
+  #blockedServers(): Set<string> | Promise<Set<string>> {
+    if (this.#servers) return this.#servers
+    const loading = this.#store
+      .blockedServers()
+      .then((urls) => new Set(urls.map((url) => blockNames(url).at(-1) as string)))
+    const settle = (servers?: Set<string>) => {
+      if (this.#servers === loading) this.#servers = servers
+    }
+    loading.then(settle, () => settle())
+    this.#servers = loading
+    return loading
+  }
+
+  #of(did: string): Known | Promise<Known> {
+    const known = this.#byDid.get(did)
     if (known) {
       this.hits++
       return known
     }
     this.misses++
-    const loading = this.#store.of(subject)
-    this.#bySubject.set(subject, loading)
+    const loading = this.#store.of(did)
+    this.#byDid.set(did, loading)
     // If the entry was dropped meanwhile, these rows may predate the change that dropped it.
-    const isCurrent = () => this.#bySubject.peek(subject) === loading
+    const isCurrent = () => this.#byDid.peek(did) === loading
     loading.then(
-      (rows) => isCurrent() && this.#bySubject.set(subject, rows.length > 0 ? rows : NONE),
-      () => isCurrent() && this.#bySubject.delete(subject),
+      (rows) => isCurrent() && this.#byDid.set(did, rows.length > 0 ? rows : NONE),
+      () => isCurrent() && this.#byDid.delete(did),
     )
     return loading
   }
+}
+
+function blockedServerOf(
+  { issuer, pds, otherPds }: Auth,
+  blocked: Set<string>,
+): string | undefined {
+  if (blocked.size === 0) return undefined
+  return [issuer, pds, otherPds].find(
+    (url) => url && blockNames(url).some((name) => blocked.has(name)),
+  )
+}
+
+/** A service token with no `iat` may be as old as the longest lifetime allows. */
+function undatedRefusedUntil(revokedAt: number): Date {
+  return new Date((Math.floor(revokedAt / 1000) + 1 + MAX_UNDATED_LIFETIME) * 1000)
+}
+
+function revokedWithAll({ kind, token }: Auth, revokedAt: number): Refusal {
+  if (kind !== 'service' || token.claims.iat !== undefined) return new Refusal('revoked')
+  const until = undatedRefusedUntil(revokedAt)
+  const detail = `a token with no iat may be refused until ${until.toISOString()}`
+  const wait = Math.max(1, Math.ceil((until.getTime() - Date.now()) / 1000))
+  return new Refusal('revoked', detail, { headers: { 'retry-after': wait } })
 }
 
 /** When a revoked token's row may go: once no replica, even a slow one, would accept it. */

@@ -1,51 +1,74 @@
+import type { CallerResolver } from '../identity/caller-resolver.js'
 import type { Identity } from '../identity/did-document.js'
-import type { DidResolver } from '../identity/did-resolver.js'
 import { Refusal } from './refusal.js'
-import { checkHeader, checkTimes, LEEWAY, nowSeconds, requiredString } from './token/claims.js'
+import type { GuardSettings } from './settings.js'
+import {
+  checkHeader,
+  checkTimes,
+  LEEWAY,
+  nowSeconds,
+  requiredString,
+  timeMismatch,
+} from './token/claims.js'
 import type { Jwt } from './token/jwt.js'
-import { type Attempt, type Auth, SERVICE_ID, type SingleUse, type Verifier } from './types.js'
+import type { Attempt, Auth, SingleUse, Verifier } from './types.js'
 
 const MAX_LIFETIME = 3600
+/** How long before its `exp` a token with no `iat` can have been issued. */
+export const MAX_UNDATED_LIFETIME = MAX_LIFETIME + LEEWAY.future
 const TYPES = ['jwt']
 
 /** An atproto inter-service token, signed with the key in the caller's DID document. */
 export class ServiceVerifier implements Verifier {
-  readonly #dids: DidResolver
+  readonly #dids: CallerResolver
   readonly #ownNames: string[]
 
-  constructor(dids: DidResolver, instanceDid: string) {
+  constructor({ did, serviceId }: GuardSettings, dids: CallerResolver) {
     this.#dids = dids
-    this.#ownNames = [instanceDid, instanceDid + SERVICE_ID]
+    this.#ownNames = [did + serviceId, did]
   }
 
-  async verify(token: Jwt, { verb, method, budget, onStep }: Attempt): Promise<Auth> {
+  async verify(token: Jwt, attempt: Attempt): Promise<Auth> {
+    const { isQuery, method, budget, onStep } = attempt
     const { alg, kid = '#atproto' } = token.header
-    if (alg !== 'ES256K' && alg !== 'ES256') throw new Refusal('bad_algorithm')
-    if (kid !== '#atproto') throw new Refusal('bad_header', 'kid must be #atproto')
+    if (alg !== 'ES256K' && alg !== 'ES256') {
+      throw Refusal.mismatch('bad_algorithm', 'alg', alg, 'ES256K or ES256')
+    }
+    if (kid !== '#atproto') throw Refusal.mismatch('bad_header', 'kid', kid, '#atproto')
     checkHeader(token, TYPES)
     onStep?.('header')
 
     const did = requiredString(token, 'iss')
-    const jti = requiredString(token, 'jti')
+    const jti = isQuery && token.claims.jti === undefined ? undefined : requiredString(token, 'jti')
     const { sub = did } = token.claims
-    if (sub !== did) throw new Refusal('subject_mismatch')
+    if (sub !== did) throw Refusal.mismatch('subject_mismatch', 'sub', sub, 'the same as iss')
     onStep?.('claims')
 
-    const { expiresAt, issuedAt = expiresAt - MAX_LIFETIME - LEEWAY.future } = checkTimes(token)
-    if (expiresAt > nowSeconds() + MAX_LIFETIME + LEEWAY.future) {
-      throw new Refusal('lifetime_too_long')
-    }
+    const times = checkTimes(token, LEEWAY.fastClock)
+    const { expiresAt, issuedAt = expiresAt - MAX_UNDATED_LIFETIME } = times
+    const latest = Math.max(nowSeconds() + LEEWAY.future, times.issuedAt ?? 0) + MAX_LIFETIME
+    if (expiresAt > latest)
+      throw timeMismatch('lifetime_too_long', 'exp', expiresAt, 'before', latest)
     onStep?.('time')
 
-    if (!this.#ownNames.includes(requiredString(token, 'aud'))) {
-      throw new Refusal('wrong_audience', `aud must be ${this.#ownNames[0]}`)
+    const aud = requiredString(token, 'aud')
+    if (!this.#ownNames.includes(aud)) {
+      throw Refusal.mismatch('wrong_audience', 'aud', aud, this.#ownNames.join(' or '))
     }
     onStep?.('audience')
 
-    if (requiredString(token, 'lxm') !== method) throw new Refusal('wrong_method')
+    const lxm = requiredString(token, 'lxm')
+    if (lxm !== method) {
+      throw Refusal.mismatch(
+        'wrong_method',
+        'lxm',
+        lxm,
+        method ?? "the route's NSID, and it has none",
+      )
+    }
     onStep?.('method')
 
-    let identity = await this.#dids.resolve(did, budget)
+    let identity = await this.#dids.resolveFor(did, attempt)
     if (!isSignedAs(identity, token)) {
       identity = await this.#dids.refresh(did, budget)
       if (!identity.signingKey) throw new Refusal('did_incomplete', 'no usable #atproto key')
@@ -54,12 +77,12 @@ export class ServiceVerifier implements Verifier {
     onStep?.('signature')
 
     // A PDS may retry a proxied query with the same token.
-    const singleUse: SingleUse | undefined =
-      verb === 'GET' || verb === 'HEAD'
-        ? undefined
-        : { what: 'token', id: `${did} ${jti}`, validUntil: expiresAt + LEEWAY.expiry }
+    const singleUse: SingleUse | undefined = isQuery
+      ? undefined
+      : { what: 'token', id: `${did} ${jti}`, validUntil: expiresAt + LEEWAY.expiry }
 
-    return { did, kind: 'service', token, pds: identity.pds, issuedAt, expiresAt, singleUse }
+    const { pds, otherPds } = identity
+    return { did, kind: 'service', token, pds, otherPds, issuedAt, expiresAt, singleUse }
   }
 }
 

@@ -13,11 +13,15 @@ export interface Attempt {
   /** The `DPoP` header. */
   readonly proof: string | undefined
   readonly verb: string
+  /** A GET or a HEAD. Anything else is a procedure, which is held to more. */
+  readonly isQuery: boolean
   readonly path: string
   /** The XRPC method's NSID. Other routes have none, so no method-bound token fits them. */
   readonly method: string | undefined
   /** False where `atproto` is all the scope that a caller needs. */
   readonly needsScope: boolean
+  /** The client's address, as limits count it. */
+  readonly address?: () => string
   readonly budget: FetchBudget
   /** Asked about a proven caller before anything is stored for them. Throws to turn them away. */
   readonly admit?: (did: string) => void
@@ -36,6 +40,8 @@ export interface Auth {
   readonly issuer?: string
   /** The caller's PDS, if the proof involved their DID document. */
   readonly pds?: string
+  /** A server that the document names in a malformed PDS entry. It counts for blocks only. */
+  readonly otherPds?: string
   /** Epoch seconds. For a token with no `iat`, the earliest that it can have been issued. */
   readonly issuedAt: number
   readonly expiresAt: number | undefined

@@ -1,14 +1,14 @@
-import { existsSync } from 'node:fs'
 import { createGuard, operatorUrls } from '../auth/index.js'
-import { CURES } from '../auth/reasons.js'
-import { InsufficientScope, Refusal } from '../auth/refusal.js'
+import { explain, InsufficientScope, Refusal, UpstreamOutage } from '../auth/refusal.js'
+import { guardSettings } from '../auth/settings.js'
+import type { AuthStore } from '../auth/store.js'
 import { Jwt } from '../auth/token/jwt.js'
 import type { Attempt, Auth } from '../auth/types.js'
-import { replayStore } from '../auth-store/replay-marks.js'
-import { SqlRevocationStore } from '../auth-store/revocations.js'
+import { sqlAuthStore } from '../auth-store/index.js'
+import { authOptions } from '../config/auth-options.js'
 import type { Config } from '../config.js'
-import { openStores } from '../database/open.js'
-import { sharedSecret } from '../database/settings.js'
+import { NoDatabase } from '../database/database.js'
+import { openStores, type Stores } from '../database/open.js'
 import { OperatorError } from '../errors.js'
 import { isMethod, verbOf } from '../lexicons/index.js'
 import { FetchBudget } from '../net/fetch-budget.js'
@@ -32,10 +32,14 @@ export async function checkToken(
     print(`Accepted: ${did} (${kind})`)
     return true
   } catch (error) {
-    if (!(error instanceof Refusal || error instanceof InsufficientScope)) throw error
-    const detail = error instanceof Refusal ? error.detail : error.message
-    print(`FAIL  ${error.reason}${detail ? `: ${detail}` : ''}`)
-    print(CURES[error.reason])
+    const isVerdict =
+      error instanceof Refusal ||
+      error instanceof InsufficientScope ||
+      error instanceof UpstreamOutage
+    if (!isVerdict) throw error
+    const { problem, cure } = explain(error)
+    print(`FAIL  ${problem}`)
+    print(cure)
     return false
   }
 }
@@ -49,6 +53,7 @@ function attemptWith(compact: string, chosen: string | undefined): Attempt {
     authorization: `${cnf === undefined ? 'Bearer' : 'DPoP'} ${compact}`,
     proof: undefined,
     verb: verbOf(method),
+    isQuery: verbOf(method) === 'GET',
     path: `/xrpc/${method}`,
     method,
     needsScope: !method.startsWith('social.coves.auth.'),
@@ -58,17 +63,13 @@ function attemptWith(compact: string, chosen: string | undefined): Attempt {
 }
 
 async function authenticate(config: Config, attempt: Attempt): Promise<Auth> {
-  const { database, redis, close } = await openStores(withoutCreating(config))
+  const stores = await openWithoutCreating(config)
   const { allowPrivateNetwork } = config.auth
   const fetcher = new GuardedFetcher({ operatorUrls: operatorUrls(config), allowPrivateNetwork })
   try {
-    const marks = replayStore(database, redis)
-    const { authenticator } = await createGuard(config, {
-      revocations: new SqlRevocationStore(database),
-      nonceSecret: await sharedSecret(database, 'dpop_nonce_secret'),
+    const { authenticator } = createGuard(guardSettings(authOptions(config)), {
+      store: await lookingOnly(stores),
       fetch: fetcher.fetch,
-      // Looks at the marks, and leaves none.
-      replays: { claim: async (mark) => !(await marks.has(mark)) },
       proofs: {
         async verify() {
           print('note  the token is bound to a key: each request also needs a DPoP proof')
@@ -79,13 +80,23 @@ async function authenticate(config: Config, attempt: Attempt): Promise<Auth> {
     return await authenticator.authenticate(attempt)
   } finally {
     fetcher.close()
-    await close()
+    await stores.close()
   }
 }
 
-function withoutCreating(config: Config): Config {
-  const { database } = config
-  if (database.dialect !== 'sqlite' || existsSync(database.path)) return config
-  print(`note  there is no database at ${database.path}, so nothing counts as revoked or used`)
-  return { ...config, database: { dialect: 'sqlite', path: ':memory:' } }
+/** Sees the replay marks and leaves none. It fetches the DID document anew, and stores nothing. */
+async function lookingOnly({ database, redis }: Stores): Promise<AuthStore> {
+  const store = await sqlAuthStore(database, redis)
+  const claim: AuthStore['replays']['claim'] = async (mark) => !(await store.replays.has(mark))
+  return { ...store, replays: { claim }, identities: undefined }
+}
+
+async function openWithoutCreating(config: Config): Promise<Stores> {
+  try {
+    return await openStores(config, { mustExist: true })
+  } catch (error) {
+    if (!(error instanceof NoDatabase)) throw error
+    print(`note  there is no database ${error.place}, so nothing counts as revoked or used`)
+    return openStores({ ...config, database: { dialect: 'sqlite', path: ':memory:' } })
+  }
 }

@@ -1,15 +1,13 @@
-import { existsSync } from 'node:fs'
 import { isDid } from '@atproto/did'
 import { Refusal } from '../auth/refusal.js'
 import { revokedUntil } from '../auth/revocations.js'
-import type { Revocation } from '../auth/store.js'
 import { optionalTime } from '../auth/token/claims.js'
 import { Jwt } from '../auth/token/jwt.js'
-import { SqlRevocationStore } from '../auth-store/revocations.js'
+import { type RevocationRow, SqlRevocationStore } from '../auth-store/revocations.js'
 import type { Config } from '../config.js'
-import { openDatabase } from '../database/open.js'
 import { OperatorError } from '../errors.js'
 import { parseIssuer } from '../net/issuer.js'
+import { withDatabase } from './database.js'
 import { print, readToken } from './terminal.js'
 
 export async function revokeToken(config: Config, argument: string | undefined): Promise<void> {
@@ -52,26 +50,11 @@ function identify(compact: string): { did: string; id: string; until: number | n
   }
 }
 
-async function withStore<T>(
-  config: Config,
-  job: (store: SqlRevocationStore) => Promise<T>,
-): Promise<T> {
-  const { database: location } = config
-  // Run from the wrong folder, the command would otherwise succeed and reach no server.
-  if (location.dialect === 'sqlite' && !existsSync(location.path)) {
-    console.error(
-      `Warning: making a new database at ${location.path}. Is DATABASE_URL the server's?`,
-    )
-  }
-  const database = await openDatabase(location)
-  try {
-    return await job(new SqlRevocationStore(database))
-  } finally {
-    await database.close()
-  }
+function withStore<T>(config: Config, job: (store: SqlRevocationStore) => Promise<T>): Promise<T> {
+  return withDatabase(config, (database) => job(new SqlRevocationStore(database)))
 }
 
-function show(revocation: Revocation | undefined): void {
+function show(revocation: RevocationRow | undefined): void {
   if (!revocation) return
   const { id, kind, revokedAt, subject } = revocation
   print(`${id}  ${kind.padEnd(5)}  ${new Date(revokedAt).toISOString()}  ${subject}`)

@@ -1,15 +1,19 @@
 import { base58btc } from 'multiformats/bases/base58'
 import { isObject, type JsonObject } from '../encoding/json.js'
-import { type AtprotoCurve, importPoint } from './ec-keys.js'
-import type { PublicKey } from './keys.js'
+import { originOf } from '../net/issuer.js'
+import { type AtprotoCurve, type AtprotoKey, importPoint } from './ec-keys.js'
 
 /** All that is kept of a DID document. A part that is absent or malformed is undefined. */
 export interface Identity {
-  signingKey: PublicKey | undefined
+  signingKey: AtprotoKey | undefined
   /** The origin of the account's PDS. */
   pds: string | undefined
+  /** The origin of a PDS entry that is malformed and comes first. It counts for blocks only. */
+  otherPds: string | undefined
   /** The handle that the document claims, in lower case. Whether it resolves back is not checked. */
   handle: string | undefined
+  /** Whether this document is in the store, so that a change to it is reported. */
+  isStored?: boolean
 }
 
 // Base58 decodes in quadratic time. The longest real key has 90 characters.
@@ -38,14 +42,18 @@ export function readIdentity(did: string, document: JsonObject): Identity {
     }
     return undefined
   }
+  const pds = first(document.service, '#atproto_pds', readPds)
+  const named = first(document.service, '#atproto_pds', readOrigin)
   return {
     signingKey: first(document.verificationMethod, '#atproto', (method) => readKey(did, method)),
-    pds: first(document.service, '#atproto_pds', readPds),
+    pds,
+    otherPds: named === pds ? undefined : named,
     handle: readHandle(document.alsoKnownAs),
+    isStored: false,
   }
 }
 
-function readKey(did: string, method: JsonObject): PublicKey | undefined {
+function readKey(did: string, method: JsonObject): AtprotoKey | undefined {
   const { type, controller = did, publicKeyMultibase: text } = method
   if (controller !== did || typeof text !== 'string' || text.length > MAX_KEY_LENGTH) {
     return undefined
@@ -62,11 +70,17 @@ function readKey(did: string, method: JsonObject): PublicKey | undefined {
   }
 }
 
-function readPds({ type, serviceEndpoint: endpoint }: JsonObject): string | undefined {
-  if (type !== 'AtprotoPersonalDataServer' || typeof endpoint !== 'string') return undefined
-  if (endpoint.length > MAX_ENDPOINT_LENGTH || !URL.canParse(endpoint)) return undefined
-  const { href, origin } = new URL(endpoint)
-  return href === `${origin}/` && origin.startsWith('http') ? origin : undefined
+function readPds(service: JsonObject): string | undefined {
+  const origin = service.type === 'AtprotoPersonalDataServer' && readOrigin(service)
+  if (!origin) return undefined
+  const url = new URL(service.serviceEndpoint as string)
+  return url.href === `${url.origin}/` ? origin : undefined
+}
+
+function readOrigin({ serviceEndpoint: endpoint }: JsonObject): string | undefined {
+  if (typeof endpoint !== 'string' || !URL.canParse(endpoint)) return undefined
+  const origin = originOf(new URL(endpoint))
+  return /^https?:/.test(origin) && origin.length <= MAX_ENDPOINT_LENGTH ? origin : undefined
 }
 
 function readHandle(names: unknown): string | undefined {

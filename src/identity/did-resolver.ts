@@ -1,7 +1,9 @@
 import { didWebToUrl, isAtprotoDid, isDidWeb } from '@atproto/did'
+import { backingOff } from '../net/back-off.js'
 import { type Fetch, FetchError, fetchDocument } from '../net/fetch.js'
 import { FetchBudget } from '../net/fetch-budget.js'
-import { LookupCache, type LookupPolicy } from '../net/lookup-cache.js'
+import { LookupCache } from '../net/lookup-cache.js'
+import type { Ages, LookupPolicy } from '../net/lookup-policy.js'
 import { type Identity, readIdentity } from './did-document.js'
 
 const MINUTE = 60_000
@@ -14,32 +16,37 @@ export const IDENTITY_POLICY: LookupPolicy = {
   cooldownMs: 10_000,
 }
 
-/** Resolves did:plc and did:web. */
+/** Resolves did:plc and did:web, with a cache in memory. */
 export class DidResolver {
-  readonly cache = new LookupCache<Identity>('did', IDENTITY_POLICY)
+  readonly cache = new LookupCache<Identity>('did', {
+    ...IDENTITY_POLICY,
+    // The directory will be back. A did:web's host may be anyone's invention.
+    isWorthRetrying: (did) => !isDidWeb(did),
+  })
   readonly #fetch: Fetch
   readonly #plcUrl: string
+  readonly #load = (did: string) => this.load(did)
 
   constructor(fetch: Fetch, plcUrl: string) {
-    this.#fetch = fetch
+    this.#fetch = backingOff(fetch)
     this.#plcUrl = plcUrl
   }
 
-  resolve(did: string, budget = new FetchBudget()): Identity | Promise<Identity> {
-    return this.cache.get(did, budget, this.#load)
+  resolve(did: string, budget = new FetchBudget(), ages?: Ages): Identity | Promise<Identity> {
+    return this.cache.get(did, budget, this.#load, ages)
   }
 
   /** For when the cached identity did not fit: the key may have rotated, or the account moved. */
-  refresh(did: string, budget = new FetchBudget()): Identity | Promise<Identity> {
+  refresh(did: string, budget = new FetchBudget()): Promise<Identity> {
     return this.cache.refresh(did, budget, this.#load)
   }
 
-  /** Drops the document from this process's cache. */
-  forget(did: string): void {
+  /** Drops one document, or all, from this process's cache. */
+  forget(did?: string): void {
     this.cache.forget(did)
   }
 
-  readonly #load = async (did: string): Promise<Identity> => {
+  protected async load(did: string): Promise<Identity> {
     if (!isAtprotoDid(did)) {
       throw new FetchError('invalid', 'the DID is not a did:plc or a host-only did:web')
     }

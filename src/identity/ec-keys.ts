@@ -5,6 +5,11 @@ import { nodeKey, type PublicKey } from './keys.js'
 
 export type AtprotoCurve = 'secp256k1' | 'P-256'
 
+export interface AtprotoKey extends PublicKey {
+  /** Uncompressed. */
+  readonly point: Buffer
+}
+
 interface Libsecp256k1 {
   publicKeyConvert(point: Uint8Array, compressed: boolean, output: Uint8Array): Uint8Array
   signatureNormalize(signature: Uint8Array): Uint8Array
@@ -25,13 +30,13 @@ const native = loadNative()
 export const secp256k1Backend = native ? 'libsecp256k1' : 'node:crypto'
 
 /** Imports a SEC 1 point, compressed or not. Throws if it is not on the curve. */
-export function importPoint(curve: AtprotoCurve, point: Uint8Array): PublicKey {
+export function importPoint(curve: AtprotoCurve, point: Uint8Array): AtprotoKey {
   return curve === 'secp256k1' && native ? new NativeKey(native, point) : new NodeKey(curve, point)
 }
 
 const scratch = Buffer.alloc(65)
 
-class NativeKey implements PublicKey {
+class NativeKey implements AtprotoKey {
   readonly type = 'secp256k1'
   readonly #library: Libsecp256k1
   /** As text, which takes a quarter of the memory that a typed array does. */
@@ -42,6 +47,10 @@ class NativeKey implements PublicKey {
     // Decompressing costs a square root, so it is done once.
     library.publicKeyConvert(point, false, scratch)
     this.#point = scratch.toString('latin1')
+  }
+
+  get point(): Buffer {
+    return Buffer.from(this.#point, 'latin1')
   }
 
   verify(alg: string, data: string | Uint8Array, signature: Uint8Array): boolean {
@@ -61,7 +70,7 @@ class NativeKey implements PublicKey {
 /** An OpenSSL key takes kilobytes outside the heap, so only the recently used stay imported. */
 const imported = boundedMap<NodeKey, PublicKey>(10_000)
 
-export class NodeKey implements PublicKey {
+export class NodeKey implements AtprotoKey {
   readonly type: AtprotoCurve
   readonly #x: string
   readonly #y: string
@@ -73,6 +82,11 @@ export class NodeKey implements PublicKey {
     this.type = curve
     this.#x = full.toString('base64url', 1, 33)
     this.#y = full.toString('base64url', 33)
+  }
+
+  get point(): Buffer {
+    const coordinates = [this.#x, this.#y].map((text) => Buffer.from(text, 'base64url'))
+    return Buffer.concat([Buffer.of(4), ...coordinates])
   }
 
   verify(alg: string, data: string | Uint8Array, signature: Uint8Array): boolean {

@@ -5,14 +5,15 @@ import type { Attempt } from '../auth/types.js'
 import { RateLimiter } from './rate-limiter.js'
 
 /** These cost no fetch, or come from a caller who has proved who they are. */
-const HARMLESS = new Set<Reason>([
+const HARMLESS = new Set<string>([
   'missing_header',
   'dpop_nonce',
   'dpop_replayed',
   'replayed',
   'revoked',
   'blocked',
-])
+  'account_inactive',
+] satisfies Reason[])
 
 /** Keeps an address that sends bad tokens from making this server fetch on its behalf. */
 export class AuthFailures {
@@ -29,7 +30,7 @@ export class AuthFailures {
     return this.#perAddress.check(address)
   }
 
-  async record(address: string, reason: Reason, claimed: Attempt['claimed']): Promise<void> {
+  async record(address: string, reason: string, claimed: Attempt['claimed']): Promise<void> {
     if (HARMLESS.has(reason) || (await this.#perAddress.peek(address))) return
     // A PDS's users share its address, and it signs only as each of them. So one DID adds a share.
     if (claimed?.kind === 'service') {

@@ -23,7 +23,7 @@ export function boundedMap<Key extends {}, Value extends {}>(
 
 export function dropWhere<Key extends {}, Value extends {}>(
   map: LRUCache<Key, Value>,
-  isExpired: (value: Value) => boolean,
+  isExpired: (value: Value, key: Key) => boolean,
 ): void {
-  for (const [key, value] of [...map.entries()]) if (isExpired(value)) map.delete(key)
+  for (const [key, value] of [...map.entries()]) if (isExpired(value, key)) map.delete(key)
 }

@@ -13,6 +13,10 @@ export class FetchBudget {
     this.#admit = admit
   }
 
+  get wasSpent(): boolean {
+    return this.#deadline !== undefined
+  }
+
   async spend<T>(fetch: () => Promise<T>): Promise<T> {
     if (this.#deadline === undefined) {
       await this.#admit?.()

@@ -8,6 +8,8 @@ export interface FetchOptions {
   timeoutMs?: number
   /** Who supplied the URL. A stranger may not point at a path on the operator's own origins. */
   referrer?: string
+  /** Treats the URL as a stranger's, whatever its origin and its referrer. */
+  isStranger?: boolean
 }
 
 export interface FetchResponse {
@@ -23,16 +25,32 @@ export type Fetch = (url: string, options?: FetchOptions) => Promise<FetchRespon
  * - `forbidden`: the guard would not connect.
  * - `busy`: too many fetches are in flight.
  * - `unreachable`: no usable answer this time, so an earlier one may still be right.
+ * - `throttled`: as `unreachable`, because the server has answered 429.
  * - `invalid`: the server answered, and the answer is no.
  */
-export type FetchProblem = 'forbidden' | 'busy' | 'unreachable' | 'invalid'
+export type FetchProblem = 'forbidden' | 'busy' | 'unreachable' | 'throttled' | 'invalid'
 
 export class FetchError extends Error {
   readonly problem: FetchProblem
+  /** The answer's status, and its XRPC error name. */
+  readonly status?: number
+  readonly code?: string
+  /** When to ask again, in epoch milliseconds. */
+  readonly retryAt?: number
 
-  constructor(problem: FetchProblem, message: string) {
+  constructor(
+    problem: FetchProblem,
+    message: string,
+    facts?: Pick<FetchError, 'status' | 'code' | 'retryAt'>,
+  ) {
     super(message)
     this.problem = problem
+    Object.assign(this, facts)
+  }
+
+  /** Whether asking again would get the same answer. */
+  get isFinal(): boolean {
+    return this.problem === 'invalid' || this.problem === 'forbidden'
   }
 }
 
@@ -46,13 +64,22 @@ export async function fetchDocument(
   const { status, body } = await fetch(url, options)
   if (status !== 200) {
     const problem = refusals.includes(status) ? 'invalid' : 'unreachable'
-    throw new FetchError(problem, `${url} answered ${status}`)
+    throw new FetchError(problem, `${url} answered ${status}`, { status, code: errorNameIn(body) })
   }
   try {
     return parseJsonObject(body)
   } catch (error) {
     // A maintenance page, most likely.
-    throw new FetchError('unreachable', `${url} ${(error as Error).message}`)
+    throw new FetchError('unreachable', `${url} ${(error as Error).message}`, { status })
+  }
+}
+
+function errorNameIn(body: Uint8Array): string | undefined {
+  try {
+    const { error } = parseJsonObject(body)
+    return typeof error === 'string' && error.length <= 64 ? error : undefined
+  } catch {
+    return undefined
   }
 }
 

@@ -68,6 +68,7 @@ export class GuardedFetcher {
     const url = new URL(target)
     const { origin } = url
     const isOperators =
+      !options.isStranger &&
       this.#operatorOrigins.has(origin) &&
       this.#operatorOrigins.has(new URL(options.referrer ?? origin).origin)
     const agent = this.#agentFor(url, isOperators || this.#options.allowPrivateNetwork)

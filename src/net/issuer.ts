@@ -9,12 +9,32 @@ export function parseIssuer(value: unknown): string | undefined {
   // The URL parser would forgive spaces, backslashes and missing slashes; a proxy may read %2f as /.
   if (!/^https?:\/\/(?!\/)[!-~]+$/i.test(value) || /[?#@\\%;]/.test(value)) return undefined
   if (!URL.canParse(value)) return undefined
-  const { origin, pathname } = new URL(value)
-  return pathname === '/' ? origin : origin + pathname
+  const url = new URL(value)
+  return originOf(url) + (url.pathname === '/' ? '' : url.pathname)
+}
+
+/** The URL parser respells a host's case, digits and default port, but keeps a final dot. */
+export function originOf({ protocol, hostname, port }: URL): string {
+  let end = hostname.length
+  while (end > 1 && hostname[end - 1] === '.') end--
+  return `${protocol}//${hostname.slice(0, end)}${port && `:${port}`}`
+}
+
+/** The names under which a URL can be blocked: its host, then each longer path. None has a scheme. */
+export function blockNames(text: string): string[] {
+  const url = new URL(text)
+  const names = [originOf(url).slice(url.protocol.length + 2)]
+  for (const part of url.pathname.split('/')) if (part) names.push(`${names.at(-1)}/${part}`)
+  return names
 }
 
 /** RFC 8414 §3.1: the well-known part goes between the host and any path. */
 export function metadataUrl(issuer: string): string {
   const { origin, pathname } = new URL(issuer)
   return `${origin}/.well-known/oauth-authorization-server${pathname.replace(/\/$/, '')}`
+}
+
+/** OpenID Connect Discovery §4: there it follows the path. */
+export function openIdMetadataUrl(issuer: string): string {
+  return `${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`
 }

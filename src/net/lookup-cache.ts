@@ -1,50 +1,27 @@
 import type { LRUCache } from 'lru-cache'
 import { boundedMap, type Cache, dropWhere } from './bounded-map.js'
-import { FetchError, type FetchProblem } from './fetch.js'
+import { FetchError } from './fetch.js'
 import type { FetchBudget } from './fetch-budget.js'
+import { FAILURE_MEMORY_MS, LookupFailures } from './lookup-failures.js'
+import {
+  type Ages,
+  type Failure,
+  LookupError,
+  type LookupName,
+  type LookupPolicy,
+} from './lookup-policy.js'
 
-const FAILURE_MEMORY_MS = 3000
+export { LookupError }
+
 /** How long after a failed refresh the source still counts as down. */
 const OUTAGE_MS = 60_000
-const MAX_FAILURES = 5000
-const MAX_DETAIL_LENGTH = 400
 
-export type LookupName = 'did' | 'jwks' | 'binding' | 'session'
-
-export class LookupError extends Error {
-  readonly lookup: LookupName
-  readonly problem: FetchProblem
-
-  constructor(lookup: LookupName, { problem, message }: Pick<FetchError, 'problem' | 'message'>) {
-    super(message)
-    this.lookup = lookup
-    this.problem = problem
-  }
-}
-
-export interface LookupPolicy {
-  maxEntries: number
-  /** From this age, a use also starts a refresh in the background. */
-  refreshAfterMs: number
-  /** From this age, a use waits for the refresh. */
-  maxAgeMs: number
-  /** Until this age, an entry still serves if its source is unreachable. */
-  maxAgeInOutageMs: number
-  /** The least time between two refreshes that callers force. */
-  cooldownMs: number
-}
-
-interface Entry<Value> {
+export interface Entry<Value> {
   value: Value
   fetchedAt: number
   forcedAt: number
-  unreachableAt: number
-}
-
-interface Failure {
-  problem: FetchProblem
-  message: string
-  at: number
+  /** The latest refresh, if it got no answer. */
+  outage: (Failure & { at: number }) | undefined
 }
 
 /** Given with each call, so that the cache never holds what a loader closes over. */
@@ -53,13 +30,12 @@ type Load<Value> = (key: string) => Promise<Value>
 /** The cache behind every remote lookup: bounded, one fetch per key, failures remembered. */
 export class LookupCache<Value> implements Cache {
   readonly name: LookupName
+  readonly failures = new LookupFailures()
   hits = 0
   misses = 0
   readonly #policy: LookupPolicy
   readonly #entries: LRUCache<string, Entry<Value>>
   readonly #inFlight = new Map<string, Promise<Entry<Value>>>()
-  // Apart from the entries, so that a flood of bad keys evicts no good one.
-  readonly #failures = boundedMap<string, Failure>(MAX_FAILURES)
 
   constructor(name: LookupName, policy: LookupPolicy) {
     this.name = name
@@ -71,19 +47,29 @@ export class LookupCache<Value> implements Cache {
     return this.#entries.size
   }
 
-  has(key: string): boolean {
-    return this.#entries.has(key)
+  /** Whatever its age. */
+  peek(key: string): Readonly<Entry<Value>> | undefined {
+    return this.#entries.peek(key)
   }
 
-  get(key: string, budget: FetchBudget, load: Load<Value>): Value | Promise<Value> {
+  get(
+    key: string,
+    budget: FetchBudget,
+    load: Load<Value>,
+    ages: Ages = this.#policy,
+  ): Value | Promise<Value> {
     const entry = this.#entries.get(key)
     const now = Date.now()
-    if (!entry || !this.#isUsable(entry, now)) {
+    if (!entry || !isUsable(entry, ages, now)) {
       this.misses++
-      return this.#wait(key, entry, budget, () => this.#fetch(key, load))
+      return this.#wait(key, entry, budget, () => this.#fetch(key, load)).catch((error) => {
+        const latest = this.#entries.get(key)
+        if (latest?.outage && isUsable(latest, ages, Date.now())) return latest.value
+        throw error
+      })
     }
     this.hits++
-    if (now - entry.fetchedAt >= this.#policy.refreshAfterMs && !this.#recentFailure(key)) {
+    if (now - entry.fetchedAt >= ages.refreshAfterMs && !this.failures.recent(key)) {
       // A failure is recorded for the next caller; this one has its answer.
       this.#fetch(key, load).catch(() => {})
     }
@@ -91,41 +77,51 @@ export class LookupCache<Value> implements Cache {
   }
 
   /** For when the cached value did not fit a token: fetches again, if the cooldown allows. */
-  refresh(key: string, budget: FetchBudget, load: Load<Value>): Value | Promise<Value> {
+  async refresh(key: string, budget: FetchBudget, load: Load<Value>): Promise<Value> {
     const entry = this.#entries.get(key)
     if (!entry) return this.get(key, budget, load)
-    const isCoolingDown = Date.now() - entry.forcedAt < this.#policy.cooldownMs
-    if (budget.received(entry) || (isCoolingDown && !this.#inFlight.has(key))) return entry.value
-    return this.#wait(key, entry, budget, () => {
-      entry.forcedAt = Date.now()
-      return this.#fetch(key, load)
-    })
+    if (budget.received(entry)) return entry.value
+    try {
+      if (Date.now() - entry.forcedAt < this.#policy.cooldownMs && !this.#inFlight.has(key)) {
+        if (entry.outage) throw this.#errorFor(key, entry.outage)
+        return entry.value
+      }
+      return await this.#wait(key, entry, budget, () => {
+        entry.forcedAt = Date.now()
+        return this.#fetch(key, load)
+      })
+    } catch (error) {
+      // The old value is known not to fit, so it is the answer only where waiting would not help.
+      const isFinal = error instanceof LookupError && error.retryAfter === undefined
+      if (isFinal && this.#entries.peek(key)?.outage) return entry.value
+      throw error
+    }
   }
 
-  forget(key: string): void {
-    this.#entries.delete(key)
-    this.#failures.delete(key)
+  set(key: string, value: Value, fetchedAt = Date.now()): Entry<Value> {
+    const forcedAt = this.#entries.peek(key)?.forcedAt ?? 0
+    const entry = { value, fetchedAt, forcedAt, outage: undefined }
+    this.#entries.set(key, entry)
+    return entry
+  }
+
+  /** Forgets one key, or all. What a fetch in flight brings back is not kept either. */
+  forget(key?: string): void {
+    if (key === undefined) {
+      this.#entries.clear()
+      this.#inFlight.clear()
+      this.failures.forgetWhere(() => true)
+    } else {
+      this.#entries.delete(key)
+      this.#inFlight.delete(key)
+      this.failures.forget(key)
+    }
   }
 
   dropExpired(): void {
     const now = Date.now()
     dropWhere(this.#entries, (entry) => now - entry.fetchedAt >= this.#policy.maxAgeInOutageMs)
-    dropWhere(this.#failures, (failure) => now - failure.at >= FAILURE_MEMORY_MS)
-  }
-
-  #isUsable({ fetchedAt, unreachableAt }: Entry<Value>, now: number): boolean {
-    const { maxAgeMs, maxAgeInOutageMs } = this.#policy
-    return now - fetchedAt < (now - unreachableAt < OUTAGE_MS ? maxAgeInOutageMs : maxAgeMs)
-  }
-
-  #recentFailure(key: string): Failure | undefined {
-    const failure = this.#failures.get(key)
-    return failure && Date.now() - failure.at < FAILURE_MEMORY_MS ? failure : undefined
-  }
-
-  #throwRecentFailure(key: string): void {
-    const failure = this.#recentFailure(key)
-    if (failure) throw new FetchError(failure.problem, failure.message)
+    this.failures.forgetWhere((key) => !this.failures.recent(key))
   }
 
   /** Waits for something newer than `seen`. */
@@ -135,56 +131,61 @@ export class LookupCache<Value> implements Cache {
     budget: FetchBudget,
     fetch: () => Promise<Entry<Value>>,
   ): Promise<Value> {
+    const throwRecentFailure = () => {
+      const failure = this.failures.recent(key)
+      if (failure) throw this.#errorFor(key, failure)
+    }
     try {
-      this.#throwRecentFailure(key)
+      throwRecentFailure()
       const entry = await budget.spend(async () => {
         // Another request's fetch may have ended while this one was being admitted.
-        this.#throwRecentFailure(key)
+        throwRecentFailure()
         const latest = this.#entries.get(key)
         return latest && latest !== seen ? latest : fetch()
       })
       return entry.value
     } catch (error) {
-      if (!(error instanceof FetchError)) throw error
-      const entry = this.#entries.get(key)
-      if (entry?.unreachableAt && this.#isUsable(entry, Date.now())) return entry.value
-      throw new LookupError(this.name, error)
+      throw error instanceof FetchError ? this.#errorFor(key, error) : error
     }
+  }
+
+  #errorFor(key: string, failure: Failure): LookupError {
+    const { problem, retryAt = 0 } = failure
+    const isTemporary =
+      problem === 'throttled' || (problem === 'unreachable' && this.#policy.isWorthRetrying?.(key))
+    const wait = Math.ceil(Math.max(retryAt - Date.now(), FAILURE_MEMORY_MS) / 1000)
+    return new LookupError(this.name, failure, isTemporary ? wait : undefined)
   }
 
   #fetch(key: string, load: Load<Value>): Promise<Entry<Value>> {
-    let fetching = this.#inFlight.get(key)
-    if (!fetching) {
-      fetching = this.#load(key, load).finally(() => this.#inFlight.delete(key))
-      this.#inFlight.set(key, fetching)
-    }
+    const underWay = this.#inFlight.get(key)
+    if (underWay) return underWay
+    const fetchedAt = Date.now()
+    const isStillWanted = () => this.#inFlight.get(key) === fetching && this.#inFlight.delete(key)
+    const fetching: Promise<Entry<Value>> = load(key).then(
+      (value) =>
+        isStillWanted()
+          ? this.set(key, value, fetchedAt)
+          : { value, fetchedAt, forcedAt: 0, outage: undefined },
+      (error) => {
+        if (isStillWanted() && error instanceof FetchError) this.#recordFailure(key, error)
+        throw error
+      },
+    )
+    this.#inFlight.set(key, fetching)
     return fetching
   }
 
-  async #load(key: string, load: Load<Value>): Promise<Entry<Value>> {
-    const fetchedAt = Date.now()
-    try {
-      const value = await load(key)
-      const forcedAt = this.#entries.peek(key)?.forcedAt ?? 0
-      const entry = { value, fetchedAt, forcedAt, unreachableAt: 0 }
-      this.#entries.set(key, entry)
-      return entry
-    } catch (error) {
-      if (error instanceof FetchError) this.#recordFailure(key, error)
-      throw error
-    }
-  }
-
-  #recordFailure(key: string, { problem, message }: FetchError): void {
-    if (problem !== 'busy') {
-      this.#failures.set(key, {
-        problem,
-        message: message.slice(0, MAX_DETAIL_LENGTH),
-        at: Date.now(),
-      })
-    }
+  #recordFailure(key: string, error: FetchError): void {
+    this.failures.record(key, error)
+    const { problem, message, code, retryAt } = error
     const entry = this.#entries.peek(key)
-    if (entry && (problem === 'unreachable' || problem === 'busy')) entry.unreachableAt = Date.now()
-    else this.#entries.delete(key)
+    if (!entry || error.isFinal) this.#entries.delete(key)
+    else entry.outage = { problem, message, code, retryAt, at: Date.now() }
   }
+}
+
+function isUsable({ fetchedAt, outage }: Entry<unknown>, ages: Ages, now: number): boolean {
+  const isSourceDown = outage !== undefined && now - outage.at < OUTAGE_MS
+  return now - fetchedAt < (isSourceDown ? ages.maxAgeInOutageMs : ages.maxAgeMs)
 }

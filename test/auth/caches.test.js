@@ -114,7 +114,9 @@ t.test('a deleted DID is not served from the cache', async (t) => {
   await server.ok('getSession', alice)
   network.plc.override = status(410)
   clock.tick(6 * MINUTE)
-  t.equal(await server.outcome('getSession', alice), 'did_not_found')
+  t.equal(await server.outcome('revoke', alice), 'did_not_found')
+  clock.tick(3 * SECOND)
+  t.equal(await server.outcome('getSession', alice), 'did_not_found', 'nor from the database')
 })
 
 t.test('a failure is remembered for 3 s', async (t) => {

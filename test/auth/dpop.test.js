@@ -1,8 +1,9 @@
 import t from 'tap'
+import { sweepExpired } from '#src/auth-store/sweep.js'
 import { Holder, tally, times } from '../helpers/auth.js'
 import { build, PUBLIC_URL } from '../helpers/build.js'
 import { GET_SESSION } from '../helpers/client.js'
-import { fakeClock, MINUTE, SECOND } from '../helpers/clock.js'
+import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { Key, now, respell, sha256 } from '../helpers/keys.js'
 
 const PATH = `/xrpc/${GET_SESSION}`
@@ -54,10 +55,10 @@ t.test('the checks of RFC 9449 §4.3', async (t) => {
     ['an unnormalised htu', 'ok', { htu: `HTTPS://API.coves.test:443/%78rpc/${GET_SESSION}` }],
     ['no ath', 'dpop_wrong_token', { ath: undefined }],
     ["another token's ath", 'dpop_wrong_token', { ath: sha256(alice.oauth()) }],
-    ['a clock one second fast', 'ok', { iat: now() + 1 }],
-    ['31 s ahead', 'dpop_stale', { iat: now() + 31 }],
-    ['60 s old', 'ok', { iat: now() - 60 }],
-    ['61 s old', 'dpop_stale', { iat: now() - 61 }],
+    ['3 minutes ahead', 'ok', { iat: now() + 180 }],
+    ['further ahead', 'dpop_stale', { iat: now() + 181 }],
+    ['3 minutes old', 'ok', { iat: now() - 180 }],
+    ['older', 'dpop_stale', { iat: now() - 181 }],
     ['no nonce', 'dpop_nonce', { nonce: undefined }],
     ['a made-up nonce', 'dpop_nonce', { nonce: 'A'.repeat(22) }],
   ]) {
@@ -90,12 +91,21 @@ t.test('no header can change what htu must be', async (t) => {
 
 t.test('a proof works once, in either spelling, to the last second of its window', async (t) => {
   const clock = fakeClock(t)
-  const { holder } = await start(t)
-  const proof = holder.proof()
+  const { app, holder } = await start(t)
+  const claims = { jti: 'once', iat: now() + 180 }
+  const proof = holder.proof(claims)
   t.strictSame(tally(await times(20, () => holder.outcome(proof))), { ok: 1, dpop_replayed: 19 })
   t.equal(await holder.outcome(respell(proof, 'ES256')), 'dpop_replayed')
-  clock.tick(60 * SECOND)
-  t.equal(await holder.outcome(proof), 'dpop_replayed')
+  clock.tick(6 * MINUTE)
+  await sweepExpired(app.database)
+  await holder.learnNonce()
+  t.equal(await holder.outcome(holder.proof(claims)), 'dpop_replayed')
+})
+
+t.test('a Bearer call with a stray proof gets no nonce', async (t) => {
+  const { server, alice, holder } = await start(t)
+  const { status, headers } = await server.call('getSession', alice, {}, { dpop: holder.proof() })
+  t.strictSame([status, headers['dpop-nonce']], [200, undefined])
 })
 
 t.test("one client's jti cannot block another's", async (t) => {

@@ -201,3 +201,44 @@ t.test("what the issuer's documents may hold", async (t) => {
     t.equal(await server.outcome('getSession', network.user({ pds }).oauth()), expected, name)
   }
 })
+
+t.test('an issuer with OpenID discovery only, whose keys have their own media type', async (t) => {
+  const { server, network, alice } = await build(t)
+  const { routes, url } = network.pds
+  const keys = routes.get('/jwks')
+  routes.delete('/.well-known/oauth-authorization-server')
+  routes.set('/.well-known/openid-configuration', { issuer: url, jwks_uri: `${url}/jwks` })
+  routes.set('/jwks', (request, response) => {
+    if (!request.headers.accept.includes('application/jwk-set+json')) response.statusCode = 406
+    return keys()
+  })
+  t.equal(await server.outcome('getSession', alice.oauth()), 'ok')
+})
+
+t.test("a stranger's issuer path is not fetched from the operator's own origin", async (t) => {
+  const { server, network, alice } = await build(t, ({ pds }) => ({
+    AUTH_ALLOW_PRIVATE_NETWORK: '',
+    AUTH_TRUSTED_ISSUERS: `${pds.url}/realm`,
+  }))
+  const { routes, url } = network.pds
+  for (const [path, expected, fetches] of [
+    ['/realm', 'ok', 1],
+    ['/other', 'issuer_invalid', 0],
+  ]) {
+    const document = `${path}/.well-known/openid-configuration`
+    routes.set(document, { issuer: url + path, jwks_uri: `${url}/jwks` })
+    t.equal(await server.outcome('getSession', alice.oauth({ iss: url + path })), expected)
+    t.equal(network.pds.count(document), fetches)
+  }
+})
+
+t.test('a trusted issuer is trusted with a final dot too', async (t) => {
+  const { server, alice } = await build(t, ({ pds }) => ({
+    AUTH_TRUSTED_ISSUERS: `http://localhost.:${pds.port}`,
+  }))
+  const { port, routes, url } = alice.pds
+  routes.set('/.well-known/oauth-authorization-server', { jwks_uri: `${url}/jwks` })
+  for (const iss of [`http://localhost:${port}`, `http://LOCALHOST.:${port}/`]) {
+    t.equal(await server.outcome('getSession', alice.oauth({ iss, sub: 'did:plc:test' })), 'ok')
+  }
+})

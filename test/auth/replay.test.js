@@ -31,6 +31,12 @@ t.test('a jti belongs to its issuer, and is spent only by a token that passes', 
   t.equal(await use(alice.service(SUBSCRIBE, { jti: '1', iat: undefined })), 'replayed')
 })
 
+t.test('a procedure needs a jti', async (t) => {
+  const { use, alice } = await start(t)
+  t.equal(await use(alice.service(SUBSCRIBE)), 'ok')
+  t.equal(await use(alice.service(SUBSCRIBE, { jti: undefined })), 'bad_claim')
+})
+
 t.test('a query may reuse its token', async (t) => {
   const { server, alice } = await build(t)
   const token = alice.service(GET_SESSION)

@@ -1,4 +1,5 @@
 import t from 'tap'
+import { SqlRevocationStore } from '#src/auth-store/revocations.js'
 import { sweepExpired } from '#src/auth-store/sweep.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
@@ -50,6 +51,46 @@ t.test('{all: true} revokes every kind issued so far, and none issued after', as
   }
 })
 
+t.test('{all: true} says until when a token with no iat is refused', async (t) => {
+  const clock = fakeClock(t)
+  const { server, alice } = await build(t)
+  const undated = () => alice.service(nsidOf('getSession'), { iat: undefined, exp: now() + 1 })
+  const { undatedRefusedUntil } = await server.ok('revoke', alice, { all: true })
+  const wait = Date.parse(undatedRefusedUntil) - Date.now()
+  t.equal(wait, 3_631_000)
+  clock.tick(wait - 2000)
+  t.has(await server.call('getSession', undated()), {
+    status: 401,
+    headers: { 'retry-after': '2' },
+  })
+  clock.tick(2000)
+  t.equal(await server.outcome('getSession', undated()), 'ok')
+})
+
+t.test('a block holds in every spelling of the host, its own included', async (t) => {
+  const { server, network, app } = await build(t)
+  const store = new SqlRevocationStore(app.database)
+  // As an earlier release stored them.
+  for (const url of ['http://pds.test', 'https://dotted.test.']) await store.addBlock(url)
+  for (const [expected, ...urls] of [
+    ['blocked', 'http://pds.test', 'http://pds.test.', 'http://pds.test../', 'http://PDS.test:80'],
+    [
+      'blocked',
+      'http://pds.test/x',
+      'http://user@pds.test',
+      'http://pds.test?',
+      'https://pds.test',
+    ],
+    ['blocked', `http://pds.test/${'x'.repeat(400)}`, 'https://dotted.test'],
+    ['ok', 'http://pds.test:81', 'http://other.pds.test', 'http://other.test/pds.test'],
+  ]) {
+    for (const url of urls) {
+      // A query with a service token makes no call to the PDS.
+      t.equal(await server.outcome('getSession', network.user({ pds: { url } })), expected, url)
+    }
+  }
+})
+
 t.test("{all: true} goes by the issuer's clock when that runs fast", async (t) => {
   const { server, alice } = await build(t)
   const [earlier, presented, later] = [10, 20, 22].map((ahead) =>
@@ -77,7 +118,7 @@ t.test('all must be a boolean', async (t) => {
   const { server, alice } = await build(t)
   const token = alice.oauth()
   t.equal(
-    (await server.call('revoke', token, { all: 'true' })).body.message,
+    (await server.call('revoke', token, { all: 'yes' })).body.message,
     'all must be a boolean',
   )
   t.equal(await server.outcome('getSession', token), 'ok')

@@ -17,7 +17,7 @@ t.test('claims and header', async (t) => {
     [`${name} is a list`, 'bad_claim', { [name]: [network.audience] }],
   ])
   await checkTable(t, server, (...change) => alice.service(GET_SESSION, ...change), [
-    ...required,
+    ...required.filter(([name]) => name !== 'no jti'),
     ["someone else's iss", 'bad_signature', { iss: bob.did }],
     ['iss does not exist', 'did_not_found', { iss: randomDid() }],
     ['iss has a fragment', 'unknown_kind', { iss: `${alice.did}#atproto_labeler` }],
@@ -30,7 +30,11 @@ t.test('claims and header', async (t) => {
     ['lxm is another method', 'wrong_method', { lxm: 'social.coves.community.get' }],
     ['lxm is a wildcard', 'wrong_method', { lxm: '*' }],
     ['no iat', 'ok', { iat: undefined }],
-    ['iat 31 s ahead', 'not_yet_valid', { iat: now() + 31 }],
+    ['iat 3 minutes ahead', 'ok', { iat: now() + 180, exp: now() + 240 }],
+    ['iat further ahead', 'not_yet_valid', { iat: now() + 181 }],
+    ['an hour, from a clock 3 minutes fast', 'ok', { iat: now() + 180, exp: now() + 3780 }],
+    ["millipds's", 'ok', { jti: undefined, iat: undefined, exp: now() + 300 }],
+    ["Tranquil's", 'ok', { sub: alice.did }, { typ: 'jwt' }],
     ['expired 5 s ago', 'expired', { exp: now() - 5 }],
     ['an hour, from a clock 30 s fast', 'ok', { exp: now() + 3630 }],
     ['longer still', 'lifetime_too_long', { exp: now() + 3631 }],

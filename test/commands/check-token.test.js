@@ -35,14 +35,23 @@ t.test('it stops at the step that fails, and says what to do', async (t) => {
   const keyless = await new Pds().start(t)
   keyless.routes.set('/jwks', { keys: [] })
   for (const [args, stdout] of [
-    [[alice.oauth({ exp: 1 })], /ok {4}claims\nFAIL {2}expired\nGet a new token.*\n$/],
-    [[alice.oauth({}, { alg: 'HS256' })], /FAIL {2}symmetric_token\n.*atproto-proxy/],
+    [
+      [alice.oauth({ exp: 1 })],
+      /ok {4}claims\nFAIL {2}expired: exp must be after .+; found .1970-.+\nGet a new token.*\n$/,
+    ],
+    [
+      [alice.oauth({}, { alg: 'HS256' })],
+      /FAIL {2}symmetric_token.*found "HS256"\n.*atproto-proxy/,
+    ],
     [[network.user({ pds: keyless }).oauth()], /FAIL {2}empty_jwks\n.*atproto-proxy/],
     [
       [alice.oauth({ scope: 'atproto' })],
       /FAIL {2}insufficient_scope: .*rpc:social.coves.community.create/,
     ],
-    [[alice.service(nsidOf('get')), '--method', nsidOf('list')], /FAIL {2}wrong_method/],
+    [
+      [alice.service(nsidOf('get')), '--method', nsidOf('list')],
+      /FAIL {2}wrong_method: lxm must be \S+list; found "\S+get"/,
+    ],
     [['junk'], /^FAIL {2}malformed_token/],
   ]) {
     t.match(await check(t, args), { code: 1, stdout, stderr: /^$/ })

@@ -4,13 +4,20 @@ import { importJwk } from '../../identity/jwk.js'
 import { ALGORITHMS, type PublicKey } from '../../identity/keys.js'
 import { boundedMap, type Cache } from '../../net/bounded-map.js'
 import { Refusal } from '../refusal.js'
-import { checkExpiry, LEEWAY, nowSeconds, optionalTime, typeOf } from '../token/claims.js'
+import {
+  checkExpiry,
+  LEEWAY,
+  nowSeconds,
+  optionalTime,
+  timeMismatch,
+  typeOf,
+} from '../token/claims.js'
 import { Jwt } from '../token/jwt.js'
 import type { Attempt, SingleUse } from '../types.js'
 import type { DpopNonces } from './dpop-nonces.js'
 
 const MAX_PROOF_LENGTH = 4096
-const MAX_AGE = 60
+const MAX_SKEW = LEEWAY.fastClock
 
 export interface ProofVerifier {
   /** Checks that the sender holds the key whose thumbprint the token names. */
@@ -26,12 +33,12 @@ export class DpopVerifier implements ProofVerifier, Cache {
   readonly name = 'dpop_key'
   hits = 0
   misses = 0
-  readonly #publicUrl: string
+  readonly #publicUrl: string | undefined
   readonly #nonces: DpopNonces
   // Keyed by the JWK's own text: a key is imported and hashed once.
   readonly #keys = boundedMap<string, { key: PublicKey; thumbprint: string }>(10_000)
 
-  constructor(publicUrl: string, nonces: DpopNonces) {
+  constructor(publicUrl: string | undefined, nonces: DpopNonces) {
     this.#publicUrl = publicUrl
     this.#nonces = nonces
   }
@@ -47,12 +54,20 @@ export class DpopVerifier implements ProofVerifier, Cache {
     const { htm, htu, ath, nonce } = proof.claims
 
     // 8, 9
-    if (htm !== attempt.verb || !isSameResource(htu, this.#publicUrl + attempt.path)) {
-      throw new Refusal('dpop_wrong_request')
+    if (htm !== attempt.verb) throw Refusal.mismatch('dpop_wrong_request', 'htm', htm, attempt.verb)
+    const url = this.#publicUrl && this.#publicUrl + attempt.path
+    if (!url || !isSameResource(htu, url)) {
+      throw Refusal.mismatch(
+        'dpop_wrong_request',
+        'htu',
+        htu,
+        url ?? 'under publicUrl, which is not set',
+      )
     }
     // 11
     const now = nowSeconds()
-    if (iat > now + LEEWAY.future || iat < now - MAX_AGE) throw new Refusal('dpop_stale')
+    if (iat > now + MAX_SKEW) throw timeMismatch('dpop_stale', 'iat', iat, 'before', now + MAX_SKEW)
+    if (iat < now - MAX_SKEW) throw timeMismatch('dpop_stale', 'iat', iat, 'after', now - MAX_SKEW)
     // 12
     if (ath !== token.digest) throw new Refusal('dpop_wrong_token')
     const signer = await this.#signerOf(proof)
@@ -64,7 +79,7 @@ export class DpopVerifier implements ProofVerifier, Cache {
     attempt.onStep?.('DPoP proof')
 
     // §11.1
-    return { what: 'proof', id: `${thumbprint} ${jti}`, validUntil: iat + MAX_AGE }
+    return { what: 'proof', id: `${thumbprint} ${jti}`, validUntil: iat + MAX_SKEW }
   }
 
   async #signerOf({ header: { jwk } }: Jwt): Promise<{ key: PublicKey; thumbprint: string }> {

@@ -1,10 +1,13 @@
-import { type DidResolver, IDENTITY_POLICY } from '../../identity/did-resolver.js'
+import type { CallerResolver } from '../../identity/caller-resolver.js'
+import type { Identity } from '../../identity/did-document.js'
+import { IDENTITY_POLICY } from '../../identity/did-resolver.js'
+import { backingOff } from '../../net/back-off.js'
 import { type Fetch, FetchError, fetchDocument } from '../../net/fetch.js'
-import type { FetchBudget } from '../../net/fetch-budget.js'
 import { parseIssuer } from '../../net/issuer.js'
 import { LookupCache } from '../../net/lookup-cache.js'
 import { atCallersPds } from '../callers-pds.js'
 import { Refusal } from '../refusal.js'
+import type { Attempt } from '../types.js'
 
 const MAX_ISSUERS = 8
 
@@ -12,21 +15,21 @@ const MAX_ISSUERS = 8
 export class IssuerBinding {
   readonly cache = new LookupCache<string[]>('binding', { ...IDENTITY_POLICY, maxEntries: 10_000 })
   readonly #fetch: Fetch
-  readonly #dids: DidResolver
+  readonly #dids: CallerResolver
 
-  constructor(fetch: Fetch, dids: DidResolver) {
-    this.#fetch = fetch
+  constructor(fetch: Fetch, dids: CallerResolver) {
+    this.#fetch = backingOff(fetch)
     this.#dids = dids
   }
 
-  /** Returns the DID's PDS, if that PDS names the issuer. */
-  check(did: string, issuer: string, budget: FetchBudget): Promise<string> {
-    return atCallersPds(this.#dids, did, budget, async (pds) => {
+  /** Returns the DID's identity, if its PDS names the issuer. */
+  check(did: string, issuer: string, attempt: Attempt): Promise<Identity> {
+    const { budget } = attempt
+    return atCallersPds(this.#dids, did, attempt, async (pds) => {
       const isNamed =
         (await this.cache.get(pds, budget, this.#load)).includes(issuer) ||
         (await this.cache.refresh(pds, budget, this.#load)).includes(issuer)
       if (!isNamed) throw new Refusal('issuer_not_bound', `${pds} does not name ${issuer}`)
-      return pds
     })
   }
 

@@ -4,19 +4,16 @@ import { ALGORITHMS } from '../../identity/keys.js'
 import type { FetchBudget } from '../../net/fetch-budget.js'
 import { parseIssuer } from '../../net/issuer.js'
 import { Refusal } from '../refusal.js'
+import type { GuardSettings } from '../settings.js'
 import { checkHeader, checkTimes, optionalString, requiredSubject } from '../token/claims.js'
 import type { Jwt } from '../token/jwt.js'
-import { type Attempt, type Auth, SERVICE_ID, type Verifier } from '../types.js'
+import type { Attempt, Auth, Verifier } from '../types.js'
 import type { ProofVerifier } from './dpop-verifier.js'
 import type { IssuerBinding } from './issuer-binding.js'
 import { candidates, type JwksFetcher, type KeySet } from './jwks-fetcher.js'
 import { checkAtprotoScope } from './scope.js'
 
-interface OAuthOptions {
-  instanceDid: string
-  publicUrl: string
-  strict: boolean
-  trustedIssuers: string[]
+interface Parts {
   jwks: JwksFetcher
   binding: IssuerBinding
   proofs: ProofVerifier
@@ -26,17 +23,20 @@ const TYPES = ['jwt', 'at+jwt']
 
 /** An OAuth access token, signed with a key that its issuer publishes. */
 export class OAuthVerifier implements Verifier {
-  readonly #options: OAuthOptions
+  readonly #settings: GuardSettings
+  readonly #parts: Parts
   readonly #ownNames: string[]
 
-  constructor(options: OAuthOptions) {
-    const { instanceDid, publicUrl } = options
-    this.#options = options
-    this.#ownNames = [instanceDid, instanceDid + SERVICE_ID, publicUrl, `${publicUrl}/`]
+  constructor(settings: GuardSettings, parts: Parts) {
+    const { did, serviceId, publicUrl } = settings
+    this.#settings = settings
+    this.#parts = parts
+    this.#ownNames = [did + serviceId, did, ...(publicUrl ? [publicUrl, `${publicUrl}/`] : [])]
   }
 
   async verify(token: Jwt, attempt: Attempt): Promise<Auth> {
-    const { strict, trustedIssuers, jwks, binding, proofs } = this.#options
+    const { strict, trustedIssuers } = this.#settings
+    const { jwks, binding, proofs } = this.#parts
     const { budget, onStep } = attempt
     const issuer = token.issuerUrl as string
 
@@ -47,7 +47,14 @@ export class OAuthVerifier implements Verifier {
     const audience = audienceOf(token)
     const scope = optionalString(token, 'scope')
     const thumbprint = thumbprintOf(token)
-    if (strict && !(audience && scope && thumbprint)) throw new Refusal('strict_mode')
+    if (strict && !(audience && scope && thumbprint)) {
+      throw Refusal.mismatch(
+        'strict_mode',
+        'the claims',
+        Object.keys(token.claims),
+        'ones that include aud, scope and cnf',
+      )
+    }
     if (scope !== undefined) checkAtprotoScope(scope)
     onStep?.('claims')
 
@@ -60,37 +67,60 @@ export class OAuthVerifier implements Verifier {
     onStep?.('signature')
 
     const isTrusted = trustedIssuers.includes(issuer)
-    const pds = isTrusted ? undefined : await binding.check(did, issuer, budget)
+    const identity = isTrusted ? undefined : await binding.check(did, issuer, attempt)
+    const { pds, otherPds } = identity ?? {}
     onStep?.(isTrusted ? 'issuer is trusted' : 'issuer binding')
 
     // RFC 8725 §3.9. A PDS addresses its tokens to itself, so that passes unless strict.
     const fits = (name: string) =>
       this.#ownNames.includes(name) || (!strict && names(name, pds ?? issuer))
-    if (audience && !audience.some(fits)) throw new Refusal('wrong_audience')
+    if (audience && !audience.some(fits)) {
+      throw Refusal.mismatch('wrong_audience', 'aud', token.claims.aud, this.#ownNames[0] as string)
+    }
     onStep?.('audience')
 
     const singleUse =
       thumbprint === undefined ? undefined : await proofs.verify(token, thumbprint, attempt)
 
-    return { did, kind: 'oauth', token, issuer, pds, issuedAt, expiresAt, scope, singleUse }
+    return {
+      did,
+      kind: 'oauth',
+      token,
+      issuer,
+      pds,
+      otherPds,
+      issuedAt,
+      expiresAt,
+      scope,
+      singleUse,
+    }
   }
 
   async #checkWithFreshKeys(token: Jwt, issuer: string, budget: FetchBudget): Promise<void> {
-    const keys = await this.#options.jwks.refresh(issuer, budget)
+    const keys = await this.#parts.jwks.refresh(issuer, budget)
     if (keys.length === 0) throw new Refusal('empty_jwks')
-    if (candidates(keys, token.header).length === 0) throw new Refusal('unknown_key')
+    if (candidates(keys, token.header).length === 0) {
+      const { kid, alg } = token.header
+      throw Refusal.mismatch(
+        'unknown_key',
+        'kid and alg',
+        { kid, alg },
+        "those of a key in the issuer's JWKS",
+      )
+    }
     if (!isSignedWith(keys, token)) throw new Refusal('bad_signature')
   }
 }
 
 function checkOAuthHeader(token: Jwt): void {
   const { alg, kid } = token.header
-  if (typeof alg !== 'string') throw new Refusal('bad_algorithm')
-  if (!ALGORITHMS.has(alg)) {
-    throw new Refusal(alg.startsWith('HS') ? 'symmetric_token' : 'bad_algorithm')
+  if (!ALGORITHMS.has(alg as string)) {
+    const reason =
+      typeof alg === 'string' && alg.startsWith('HS') ? 'symmetric_token' : 'bad_algorithm'
+    throw Refusal.mismatch(reason, 'alg', alg, 'asymmetric, such as ES256')
   }
   if (kid !== undefined && typeof kid !== 'string') {
-    throw new Refusal('bad_header', 'kid must be a string')
+    throw Refusal.mismatch('bad_header', 'kid', kid, 'a string')
   }
   checkHeader(token, TYPES)
 }
@@ -103,14 +133,14 @@ function audienceOf({ claims: { aud } }: Jwt): string[] | undefined {
   if (aud === undefined) return undefined
   const audience = Array.isArray(aud) ? aud : [aud]
   if (audience.every((name) => typeof name === 'string')) return audience
-  throw new Refusal('bad_claim', 'aud must be a string or a list of strings')
+  throw Refusal.mismatch('bad_claim', 'aud', aud, 'a string or a list of strings')
 }
 
 /** RFC 9449 §6.1. Any other confirmation method cannot be checked here, so it is refused. */
 function thumbprintOf({ claims: { cnf } }: Jwt): string | undefined {
   if (cnf === undefined) return undefined
   if (isObject(cnf) && typeof cnf.jkt === 'string' && Object.keys(cnf).length === 1) return cnf.jkt
-  throw new Refusal('bad_claim', 'cnf must hold jkt and nothing else')
+  throw Refusal.mismatch('bad_claim', 'cnf', cnf, 'an object with jkt and nothing else')
 }
 
 /** Whether an audience is this server's URL or its did:web. */

@@ -10,6 +10,8 @@ export interface Tables {
     fetched_at: number
     /** When the document last changed, or 0. */
     changed_at: number
+    /** When this row was last written for a proven caller. */
+    seen_at: number
   }
   /** Tells each process which DIDs to drop from its caches. A null `did` means all. */
   identity_changes: { seq: number; did: string | null; at: number }
@@ -26,9 +28,10 @@ export function statements(_dialect: 'sqlite' | 'postgres'): string[] {
       did text not null primary key,
       document text,
       fetched_at bigint not null,
-      changed_at bigint not null default 0
+      changed_at bigint not null default 0,
+      seen_at bigint not null
     )`,
-    'create index callers_fetched on callers (fetched_at)',
+    'create index callers_seen on callers (seen_at)',
     'create table identity_changes (seq bigint not null primary key, did text, at bigint not null)',
   ]
 }
