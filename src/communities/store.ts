@@ -119,7 +119,7 @@ export class CommunityStore {
   /** False if the profile has changed, or is gone, since `community` was read. */
   replace({ id, did, revision, visibility }: Community, version: Version): Promise<boolean> {
     const columns = columnsOf(version)
-    return this.#database.write(async (db) => {
+    return changing(this.#database, async (db) => {
       const { numUpdatedRows } = await db
         .updateTable('communities')
         .set({ revision: revision + 1, ...columns })
@@ -135,6 +135,6 @@ export class CommunityStore {
 
   /** The name stays taken. False if there was no such community. */
   remove(did: string): Promise<boolean> {
-    return this.#database.write((db) => removeCommunity(db, did))
+    return changing(this.#database, (db) => removeCommunity(db, did))
   }
 }
