@@ -48,3 +48,12 @@ export class Holder {
     return this.server.reasonOf(await this.send(proof, headers))
   }
 }
+
+/** Every process has heard of a change to the store after this long. */
+export const POLL_MS = 510
+
+/** Calls a procedure that changes nothing. Returns `ok` if the caller got past auth. */
+export async function procedure(server, caller, headers) {
+  const answer = await server.call('subscribe', caller, { community: 'absent' }, headers)
+  return answer.status === 404 ? 'ok' : server.reasonOf(answer)
+}

@@ -1,7 +1,8 @@
 import { P256Keypair, Secp256k1Keypair, verifySignature } from '@atproto/crypto'
 import fc from 'fast-check'
 import t from 'tap'
-import { importPoint, NodeKey } from '#src/identity/ec-keys.js'
+import { readIdentity } from '#src/identity/did-document.js'
+import { importPoint, NodeKey, verifyLowS } from '#src/identity/ec-keys.js'
 import { importJwk } from '#src/identity/jwk.js'
 import { Key, respell } from '../helpers/keys.js'
 
@@ -81,4 +82,33 @@ t.test('RSA keys have 2,048 to 8,192 bits and a sane exponent', async (t) => {
   t.ok(rsa(2048) && rsa(8192))
   t.notOk(rsa(2040) || rsa(8200))
   t.notOk(rsa(2048, 'AQ') || rsa(2048, 'AQAAAAAB'))
+})
+
+t.test("a commit's signature passes in its low-S spelling only", async (t) => {
+  for (const [alg, curve] of [
+    ['ES256K', 'secp256k1'],
+    ['ES256', 'P-256'],
+  ]) {
+    const key = new Key(alg)
+    const token = key.jwt({}, {})
+    const signed = Buffer.from(token.slice(0, token.lastIndexOf('.')))
+    const [low, high] = [token, respell(token, alg)]
+      .map((text) => Buffer.from(text.split('.')[2], 'base64url'))
+      .sort(Buffer.compare)
+    const passes = (signature) => verifyLowS(importPoint(curve, key.point), signed, signature)
+    t.strictSame([passes(low), passes(high)], [true, false])
+  }
+})
+
+t.test("a document's handle is the first valid one", async (t) => {
+  const alsoKnownAs = [
+    7,
+    'https://a.test',
+    'at://single',
+    'at://a.test/x',
+    'at://Alice.Test',
+    'at://b.test',
+  ]
+  t.equal(readIdentity('did:plc:test', { alsoKnownAs }).handle, 'alice.test')
+  t.equal(readIdentity('did:plc:test', {}).handle, undefined)
 })
