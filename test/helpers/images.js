@@ -46,3 +46,9 @@ export const webp = Buffer.from('UklGRhoAAABXRUJQVlA4TA0AAAAvAAAAEAcQERGIiP4HAA=
 export function imageInput(field, bytes, type = 'image/png') {
   return { [`${field}Blob`]: bytes.toString('base64'), [`${field}MimeType`]: type }
 }
+
+/** Asks a test's server for an image URL of a view. */
+export function download(server, url, headers) {
+  const { pathname, search } = new URL(url)
+  return server.send(pathname + search, { headers })
+}

@@ -1,92 +1,187 @@
+import sharp from 'sharp'
 import t from 'tap'
-import { build, PUBLIC_URL } from '../helpers/build.js'
-import { imageInput, jpeg, png, webp } from '../helpers/images.js'
+import { blobCid } from '#src/encoding/cid.js'
+import { setInactive } from '#src/identity/events.js'
+import { build } from '../helpers/build.js'
+import { fakeClock, MINUTE } from '../helpers/clock.js'
+import { download, imageInput, jpeg, png, webp } from '../helpers/images.js'
+import { blackPng, photo, picture, SECRET } from '../helpers/photos.js'
 
 const MIB = 1024 * 1024
 
-async function start(t) {
+async function start(t, input) {
   const built = await build(t)
   const { server, alice } = built
   const { did } = await server.ok('create', alice, {
     name: 'gaming',
     ...imageInput('avatar', png()),
+    ...input,
   })
   return {
     ...built,
+    did,
+    db: built.app.database.read,
     update: (input) => server.call('update', alice, { communityDid: did, ...input }),
     view: () => server.ok('get', alice, { community: did }),
-    download: (url, headers) => server.send(url.replace(PUBLIC_URL, ''), { headers }),
+    get: (url, headers) => download(server, url, headers),
   }
 }
 
-t.test('each type is served as it was sent', async (t) => {
-  const { update, view, download } = await start(t)
-  for (const [type, bytes] of Object.entries({
-    'image/png': png(1),
-    'image/jpeg': jpeg,
-    'image/webp': webp,
-  })) {
-    await update(imageInput('banner', bytes, type))
-    const { body, headers } = await download((await view()).banner)
-    t.strictSame(body, bytes)
+t.test('each type is served as it was sent, whatever its MIME type said', async (t) => {
+  const { update, view, get } = await start(t)
+  for (const [type, bytes, said] of [
+    ['image/png', png(1), 'image/webp'],
+    ['image/jpeg', jpeg, 'image/jpg'],
+    ['image/webp', webp, null],
+    ['image/gif', await picture().gif().toBuffer(), ''],
+    ['image/png', blackPng(2, 2, { frames: 2 }), 'image/png'],
+    ['image/png', png(1, 2_000_000), 'image/png'],
+  ]) {
+    await update(imageInput('banner', bytes, said))
+    const { body, headers } = await get((await view()).banner)
+    t.ok(bytes.equals(body))
     t.has(headers, {
       'content-type': type,
       'x-content-type-options': 'nosniff',
-      'cache-control': 'public, max-age=31536000, immutable',
+      'cache-control': 'public, max-age=3600',
+      etag: `"${blobCid(bytes)}"`,
     })
   }
 })
 
+t.test('base64 may be wrapped, unpadded, URL-safe or in a data: URL', async (t) => {
+  const { update, view, get } = await start(t)
+  for (const [shade, write] of [
+    (text) => `${text.replace(/.{76}/g, '$&\r\n')}\n`,
+    (text) => Buffer.from(text, 'base64').toString('base64url'),
+    (text) => `data:image/png;base64,${text}`,
+    (text) => `data:application/octet-stream;name=a.png;base64,${text}`,
+  ].entries()) {
+    await update({ avatarBlob: write(png(shade + 1).toString('base64')) })
+    t.strictSame((await get((await view()).avatar)).body, png(shade + 1))
+  }
+})
+
+t.test("a phone's photo of 6 MiB is both avatar and banner, and tells nothing", async (t) => {
+  const { update, view, get } = await start(t)
+  const taken = await photo({ width: 2400, height: 1800, grain: 38 })
+  t.ok(taken.length > 2_000_000 && taken.includes(SECRET))
+  const blob = Buffer.concat([taken], 6 * MIB)
+    .toString('base64')
+    .replace(/.{64}/g, '$&\r\n')
+  t.has(await update({ avatarBlob: blob, bannerBlob: blob }), { status: 200 })
+
+  for (const [field, limit] of Object.entries({ avatar: 1_000_000, banner: 2_000_000 })) {
+    const url = (await view())[field]
+    const { body } = await get(url)
+    const { exif, width, height } = await sharp(body).metadata()
+    t.ok(body.length <= limit && !body.includes(SECRET) && !exif, field)
+    t.ok(width > 1200 && Math.abs(width / height - 4 / 3) < 0.01)
+    t.match(url, blobCid(body), 'the record names the cleaned bytes')
+  }
+})
+
 t.test('a replaced or removed image is gone, unless the other field still uses it', async (t) => {
-  const { app, update, view, download } = await start(t)
+  const { db, update, view, get } = await start(t)
   const { avatar } = await view()
   await update({ ...imageInput('banner', png()), ...imageInput('avatar', png(1)) })
-  t.equal((await download(avatar)).status, 200)
+  t.equal((await get(avatar)).status, 200)
   await update(imageInput('banner', png(2)))
-  t.equal((await download(avatar)).status, 404)
+  t.equal((await get(avatar)).status, 404)
 
   await update({ avatarBlob: '', bannerBlob: '' })
   t.equal((await view()).avatar, undefined)
-  t.strictSame(await app.database.read.selectFrom('community_images').select('cid').execute(), [])
+  t.strictSame(await db.selectFrom('community_images').select('cid').execute(), [])
 })
 
-t.test('a bad image changes nothing', async (t) => {
+t.test('a bad image changes nothing, and its field is named', async (t) => {
   const { update, view } = await start(t)
   const before = await view()
-  const avatar = (...args) => imageInput('avatar', ...args)
   for (const [input, message] of [
-    [avatar(jpeg), /^avatarBlob must be an image\/png image/],
-    [avatar(png(), 'image/webp'), /^avatarBlob must be an image\/webp image/],
-    [avatar(Buffer.from('<svg onload="x()"/>')), /^avatarBlob must be an image\/png image/],
-    [avatar(png().subarray(0, 8)), /^avatarBlob must be an image\/png image/],
-    [
-      avatar(Buffer.concat([jpeg.subarray(0, 3), Buffer.from('<html>')]), 'image/jpeg'),
-      /must be an image\/jpeg/,
-    ],
-    [avatar(png(), 'image/svg+xml'), /^avatarMimeType must be one of/],
-    [avatar(png(1, MIB + 1)), /^avatarBlob must not be larger than 1 MiB/],
-    [imageInput('banner', png(1, 2 * MIB + 1)), /^bannerBlob must not be larger than 2 MiB/],
-    [{ ...avatar(png()), avatarBlob: 'not base64!' }, /^avatarBlob must be base64/],
-    [{ ...avatar(png()), avatarMimeType: undefined }, /^avatarMimeType is required/],
-    [{ ...avatar(png()), avatarBlob: undefined }, /^avatarBlob is required/],
+    [imageInput('avatar', Buffer.from('<svg onload="x()"/>')), /^avatarBlob must be a PNG, JPEG/],
+    [imageInput('avatar', png().subarray(0, 40)), /^avatarBlob does not decode/],
+    [imageInput('banner', blackPng(8000, 8000)), /^bannerBlob must not have more than \d+ pixels/],
+    [imageInput('banner', png(1, 6 * MIB + 1)), /^bannerBlob must not be larger than 6 MiB/],
+    [{ avatarBlob: 'not base64!' }, /^avatarBlob must be base64/],
+    [{ avatarBlob: 'https://coves.test/a.png' }, /^avatarBlob must be base64/],
+    [{ avatarMimeType: 'image/png' }, /^avatarBlob is required/],
   ]) {
     t.match(await update({ description: 'Changed', ...input }), { status: 400, body: { message } })
   }
   t.strictSame(await view(), before)
 })
 
-t.test('base64 may be wrapped in lines', async (t) => {
-  const { update, view, download } = await start(t)
-  const avatarBlob = png(3).toString('base64').replace(/.{76}/g, '$&\r\n')
-  await update({ avatarBlob, avatarMimeType: 'image/png' })
-  t.strictSame((await download((await view()).avatar)).body, png(3))
+t.test('a cache may ask whether its copy still holds', async (t) => {
+  const { view, get } = await start(t)
+  const { avatar } = await view()
+  const { etag } = (await get(avatar)).headers
+  for (const held of [etag, `W/${etag}`, `"other", ${etag}`, '*']) {
+    t.has(await get(avatar, { 'if-none-match': held }), {
+      status: 304,
+      headers: { etag, 'cache-control': 'public, max-age=3600' },
+    })
+  }
+  t.has(await get(avatar, { 'if-none-match': '"other"' }), { status: 200 })
 })
 
-t.test("a private community's image is for its creator, and for no shared cache", async (t) => {
-  const { alice, update, view, download } = await start(t)
-  await update({ visibility: 'private' })
-  const { avatar } = await view()
-  t.equal((await download(avatar)).status, 404)
-  const own = await download(avatar, { authorization: `Bearer ${alice.oauth()}` })
-  t.match(own, { status: 200, headers: { 'cache-control': /^private/ } })
+t.test("a private community's URL works for an hour or two, and the bare one never", async (t) => {
+  const clock = fakeClock(t)
+  clock.setSystemTime(new Date().setUTCMinutes(30))
+  const { server, network, env, alice, bob, view, get } = await start(t, {
+    visibility: 'private',
+    ...imageInput('banner', png(1)),
+  })
+  const { avatar, banner } = await view()
+  const [bare, proof] = avatar.split('&proof=')
+  const as = (user) => ({ authorization: `Bearer ${user.oauth()}` })
+  const served = { status: 200, headers: { 'cache-control': 'private, max-age=3600' } }
+  t.has(await get(avatar), served)
+  t.has(await get(bare, as(alice)), served)
+  t.has(await download((await build(t, env, { network })).server, avatar), served, 'on a replica')
+
+  await server.ok('create', alice, {
+    name: 'other',
+    visibility: 'private',
+    ...imageInput('avatar', png()),
+  })
+  for (const [what, url, headers] of [
+    ['no proof', bare],
+    ["another's credential", bare, as(bob)],
+    ['a shorter proof', avatar.slice(0, -1)],
+    ["another image's proof", banner.replace(/proof=.*/, `proof=${proof}`)],
+    ["another community's proof", avatar.replace('gaming', 'other')],
+  ]) {
+    t.has(await get(url, headers), { status: 404, body: { message: 'Community not found' } }, what)
+  }
+
+  clock.tick(89 * MINUTE)
+  t.has(await get(avatar), served)
+  clock.tick(2 * MINUTE)
+  t.has(await get(avatar), { status: 404 })
+  t.has(await get((await view()).avatar), served)
+  t.has(
+    await get((await server.ok('list', alice, { visibility: 'private' })).communities[0].avatar),
+    served,
+  )
+})
+
+t.test('an image ends with its community, for a cache that asks too', async (t) => {
+  const endings = {
+    takedown: (db, did) => db.insertInto('takedowns').values({ did, taken_down_at: 1 }).execute(),
+    inactive: (db, did) => setInactive(db, did, 'deactivated'),
+    delete: (db) => db.deleteFrom('communities').execute(),
+    transfer: (db) =>
+      db.updateTable('communities').set({ created_by: 'did:web:heir.coves.test' }).execute(),
+  }
+  for (const [name, end] of Object.entries(endings)) {
+    for (const visibility of name === 'transfer' ? ['private'] : ['public', 'private']) {
+      const { app, did, view, get } = await start(t, { visibility })
+      const { avatar } = await view()
+      const { etag } = (await get(avatar)).headers
+      await app.database.write((db) => end(db, did))
+      const answers = [await get(avatar), await get(avatar, { 'if-none-match': etag })]
+      t.has(answers, [{ status: 404 }, { status: 404 }], `${name}, ${visibility}`)
+      t.notOk(answers[0].headers['cache-control'], 'a restore shows at once')
+    }
+  }
 })
