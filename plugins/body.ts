@@ -1,13 +1,14 @@
-import type { IncomingMessage } from 'node:http'
-import type { FastifyRequest } from 'fastify'
+import type { Readable } from 'node:stream'
+import type { FastifyRequest, onSendHookHandler } from 'fastify'
 import fp from 'fastify-plugin'
 import { JsonError, type JsonObject, parseJsonObject } from '../src/encoding/json.js'
-import { decodeText } from '../src/encoding/text.js'
+import { decodeText, readsAsUtf8 } from '../src/encoding/text.js'
 import { invalidRequest, unsupportedMediaType } from '../src/errors.js'
-import { uploadHooks } from './uploads.js'
+import { discard, readBody, SMALL_BODY_BYTES } from './read-body.js'
+import { Uploads } from './uploads.js'
 
 export const BODY_LIMITS = {
-  default: 64 * 1024,
+  default: SMALL_BODY_BYTES,
   /** Two images of 6 MiB in base64, wrapped in lines, and every text field at its longest. */
   profile: 18 * 1024 * 1024,
 }
@@ -18,39 +19,41 @@ const READ_AS_JSON =
 
 export default fp(async (app) => {
   app.removeAllContentTypeParsers()
-  app.addContentTypeParser(
-    '*',
-    { parseAs: 'buffer' },
-    async (request: FastifyRequest, body: Buffer) => parseBody(request.headers, body),
-  )
+  const uploads = new Uploads()
+  app.addContentTypeParser('*', async (request: FastifyRequest, stream: Readable) => {
+    const body = await readBody(request, stream, uploads, parseBody)
+    // A small file can hold many pixels.
+    const hasImage = body.avatarBlob || body.bannerBlob
+    if (hasImage && takesUploads(request.routeOptions)) await uploads.admit(request)
+    return body
+  })
 
-  const hooks = uploadHooks(BODY_LIMITS.default)
+  // On the answer, and not when the caller hangs up: the work on their body goes on.
+  const release: onSendHookHandler = (request, _reply, _payload, done) => {
+    uploads.release(request)
+    done()
+  }
   app.addHook('onRoute', (route) => {
-    if ((route.bodyLimit ?? 0) > BODY_LIMITS.default) Object.assign(route, hooks)
+    if (takesUploads(route)) route.onSend = [route.onSend ?? [], release].flat()
   })
   app.addHook('onError', (request, _reply, _error, done) => {
-    if (!request.raw.complete) discard(request.raw)
+    if (request.method === 'POST') discard(request.raw)
     done()
   })
 })
 
-/**
- * A refused body must still be read, or its sender may miss the answer. Node would read it as
- * fast as it comes, ahead of other requests. This takes one piece in each turn of the event loop.
- */
-function discard(body: IncomingMessage): void {
-  body.unpipe().on('data', () => setImmediate(() => body.resume()) && body.pause())
-  // Tells Node that the body has a reader.
-  body.resume().read(0)
+function takesUploads({ bodyLimit = 0 }: { bodyLimit?: number }): boolean {
+  return bodyLimit > SMALL_BODY_BYTES
 }
 
-function parseBody(headers: FastifyRequest['headers'], body: Buffer): JsonObject {
+function parseBody(body: Buffer, { headers }: FastifyRequest): JsonObject {
   const { 'content-type': type = '', 'content-encoding': encoding = 'identity' } = headers
   if (!READ_AS_JSON.test(type) || encoding.toLowerCase() !== 'identity')
     throw unsupportedMediaType()
   if (body.length === 0) return {}
   try {
-    return parseJsonObject(decodeText(body, /;\s*charset="?([\w-]+)/i.exec(type)?.[1]))
+    const charset = /;\s*charset="?([\w-]+)/i.exec(type)?.[1]
+    return parseJsonObject(readsAsUtf8(body, charset) ? body : decodeText(body, charset))
   } catch (error) {
     if (error instanceof RangeError) throw unsupportedMediaType()
     throw invalidRequest(`The body ${error instanceof JsonError ? error.message : 'must be UTF-8'}`)

@@ -1,12 +1,14 @@
+import { isAscii } from 'node:buffer'
+import { randomUUID } from 'node:crypto'
+import { JsonError, scan } from './json-scan.js'
+
+export { JsonError }
+
 export type JsonObject = Record<string, unknown>
 
-const MAX_DEPTH = 32
-/** Strings, brackets and commas. Millions of small values would take seconds to build. */
-const MAX_MARKS = 100_000
-const MANY_BRACKETS = new RegExp(`^(?:[^[{]*[[{]){${MAX_DEPTH + 1}}`)
-
-/** Its message completes a sentence such as "The body …" and quotes none of the input. */
-export class JsonError extends Error {}
+const LARGE_BYTES = 1024 * 1024
+/** A backslash, or a control character, which JSON forbids. */
+const ESCAPED = /[^ -[\]-\x7f]/
 
 const utf8 = new TextDecoder('utf-8', { fatal: true })
 
@@ -18,9 +20,8 @@ export function isObject(value: unknown): value is JsonObject {
 export function parseJsonObject(source: string | Uint8Array): JsonObject {
   let value: unknown
   try {
-    const text = typeof source === 'string' ? source : utf8.decode(source)
-    if (text.length >= 4096 || MANY_BRACKETS.test(text)) checkShape(text)
-    value = JSON.parse(text)
+    if (typeof source === 'string') value = parse(source)
+    else value = source.length < LARGE_BYTES ? parse(utf8.decode(source)) : parseLarge(source)
   } catch (error) {
     throw error instanceof JsonError ? error : new JsonError('must be valid JSON')
   }
@@ -28,28 +29,31 @@ export function parseJsonObject(source: string | Uint8Array): JsonObject {
   return value
 }
 
-/** Looks before parsing, so that megabytes of brackets never become objects. */
-function checkShape(text: string): void {
-  let depth = 0
-  const marks = /["[\]{},]/g
-  for (let count = 0; marks.test(text); count++) {
-    const mark = text[marks.lastIndex - 1]
-    if (mark === '"') marks.lastIndex = endOfString(text, marks.lastIndex) + 1
-    else if (mark === '}' || mark === ']') depth--
-    else if (mark !== ',' && ++depth > MAX_DEPTH) {
-      throw new JsonError(`must not nest deeper than ${MAX_DEPTH} levels`)
-    }
-    if (count > MAX_MARKS)
-      throw new JsonError(`must not have over ${MAX_MARKS} strings, brackets and commas`)
-  }
+function parse(text: string): unknown {
+  scan(text)
+  return JSON.parse(text)
 }
 
-function endOfString(text: string, start: number): number {
-  const quote = text.indexOf('"', start)
-  if (quote < 0) return text.length
-  // The quick way, which megabytes of base64 take.
-  if (text[quote - 1] !== '\\') return quote
-  let at = start
-  while (at < text.length && text[at] !== '"') at += text[at] === '\\' ? 2 : 1
-  return at
+/**
+ * Parses around the long ASCII strings, which are images. Decoding and parsing would each copy
+ * them onto the heap, which is slow to collect them. Node keeps large Latin-1 text outside it.
+ */
+function parseLarge({ buffer, byteOffset, length }: Uint8Array): unknown {
+  const bytes = Buffer.from(buffer, byteOffset, length)
+  const raw = bytes.toString('latin1')
+  const setAside = new Map<unknown, string>()
+  let text = ''
+  let from = 0
+  for (const [start, end] of scan(raw)) {
+    if (!isAscii(bytes.subarray(start, end))) continue
+    const [standIn, content] = [randomUUID(), raw.slice(start, end)]
+    setAside.set(
+      standIn,
+      ESCAPED.test(content) ? JSON.parse(raw.slice(start - 1, end + 1)) : content,
+    )
+    text += utf8.decode(bytes.subarray(from, start)) + standIn
+    from = end
+  }
+  text += utf8.decode(bytes.subarray(from))
+  return JSON.parse(text, (_key, value) => setAside.get(value) ?? value)
 }

@@ -48,12 +48,13 @@ export async function decodeImage(
   _mimeType?: string,
 ): Promise<Image> {
   const text = base64.slice(DATA_URL.exec(base64)?.[0].length)
-  // The base64 command wraps its lines. Node's decoder would skip any other junk as well.
-  const end = text.search(/[^\w+/\r\n\t -]/)
-  if (end >= 0 && /[^=\s]/.test(text.slice(end))) {
+  const file = Buffer.from(text, 'base64')
+  // Node's decoder skips what is not base64. Only blanks may be: the base64 command wraps lines.
+  const hasSkipped = file.length !== Buffer.byteLength(text, 'base64')
+  if (hasSkipped && /[^\w+/=\r\n\t -]/.test(text)) {
     throw invalidRequest(`${field}Blob must be base64, or a data: URL that holds base64`)
   }
-  const { mimeType, bytes } = await cleanImage(field, Buffer.from(text, 'base64'), 'writers')
+  const { mimeType, bytes } = await cleanImage(field, file, 'writers')
   return { cid: blobCid(bytes), mimeType, bytes, clean: true }
 }
 

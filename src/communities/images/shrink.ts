@@ -5,7 +5,8 @@ import { ImageError, type Stripped } from './formats/format.js'
 const MAX_PIXELS = 12_600_000
 /** The longest side of a WebP. */
 const MAX_SIDE = 16_383
-const QUALITY = 88
+/** To optimise its coding, the JPEG encoder would hold the whole picture in memory. */
+const ENCODING = { quality: 88, effort: 2, optimiseCoding: false }
 const MAX_TRIES = 5
 
 /**
@@ -42,7 +43,7 @@ export async function shrink(
 
   const type = hasAlpha || !isStill || format === 'webp' ? 'webp' : 'jpeg'
   for (let tries = 0; tries < MAX_TRIES; tries++) {
-    const bytes = await scaled().toFormat(type, { quality: QUALITY, effort: 2 }).toBuffer()
+    const bytes = await scaled().toFormat(type, ENCODING).toBuffer()
     if (bytes.length <= limit) return { mimeType: `image/${type}`, bytes }
     // Bytes fall more slowly than pixels do, so each try aims lower.
     scale *= Math.sqrt(limit / bytes.length) * 0.9 ** (tries + 1)
