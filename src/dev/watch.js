@@ -56,11 +56,14 @@ function onStatus(_status, _newLine, _options, errors) {
   restart()
 }
 
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
-  process.on(signal, () => {
-    turn = turn.then(stop).then(() => process.exit())
-  })
+function quit() {
+  turn = turn.then(stop).then(() => process.exit())
 }
+
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, quit)
+// A signal that is sent to npm alone ends the shell in between, and never arrives here.
+const { ppid } = process
+setInterval(() => process.ppid !== ppid && quit(), 250)
 
 // With noEmitOnError, the last good build stays in place, and goes on serving.
 const options = { noEmitOnError: true }

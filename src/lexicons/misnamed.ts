@@ -21,7 +21,7 @@ export function misnamedFieldCheck(fields: { name: string; field: Field }[]) {
   return (body: JsonObject, input: JsonObject): void => {
     for (const key in body) {
       const name = !known.has(key) && key.length <= MAX_NAME_LENGTH && meant.get(fold(key))
-      if (name && input[name] === undefined && holdsData(body[key])) {
+      if (name && (input[name] ?? '') === '' && holdsData(body[key])) {
         throw invalidRequest(`${key} is not a field of this method: send it as ${name}`)
       }
     }

@@ -76,3 +76,10 @@ t.test('Ctrl-C leaves nothing running', async (t) => {
   await dev.closed
   await t.rejects(fetch(server.url), 'fetch failed')
 })
+
+t.test('nor does a signal to npm alone', async (t) => {
+  const { child, closed } = await startServing(t, ['npm', 'run', 'dev'], { cwd, env })
+  child.kill('SIGTERM')
+  await closed
+  await t.rejects(fetch(server.url), 'fetch failed')
+})
