@@ -23,6 +23,11 @@ async function assertServes(t, cwd, PATH = SHELL_ENV.PATH) {
   const { did: community } = await started.server.ok('create', alice, { name })
   t.has(await started.server.ok('get', alice, { community }), { name, createdBy: alice.did })
   t.ok(existsSync(join(cwd, 'data/coves.sqlite')), "the data is in the user's folder")
+  t.equal(
+    (await started.server.send('/assets/swagger-ui.css')).status,
+    200,
+    'the page has its files',
+  )
   return { ...started, alice }
 }
 
@@ -36,6 +41,14 @@ t.test('from npm pack', async (t) => {
 
   await t.test('on this Node', async (t) => {
     t.notMatch((await assertServes(t, project)).output, FALLBACK_WARNING)
+  })
+
+  await t.test('the test network needs no development package', async (t) => {
+    const code = `const network = await (await import('coves-appview/testing')).startTestNetwork()
+      console.log(network.user('alice').serviceToken({ aud: 'did:web:a.test', lxm: 'a.b.c' }))
+      await network.close()`
+    const command = [process.execPath, '--input-type=module', '--eval', code]
+    t.match(await run(command, { cwd: project }), /^eyJ/)
   })
 
   await t.test('on Node 24', async (t) => {

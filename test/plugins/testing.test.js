@@ -1,11 +1,11 @@
-import { startTestNetwork } from 'coves-appview/testing'
+import { Key, startTestNetwork } from 'coves-appview/testing'
 import t from 'tap'
-import { build } from '../helpers/build.js'
+import { build, PUBLIC_URL } from '../helpers/build.js'
 import { GET_SESSION } from '../helpers/client.js'
 import { runExample } from '../helpers/examples.js'
 
-async function start(t, options) {
-  const network = await startTestNetwork(options)
+async function start(t) {
+  const network = await startTestNetwork()
   t.teardown(() => network.close())
   return network
 }
@@ -25,6 +25,21 @@ t.test('all three kinds of token pass with the address guard on', async (t) => {
     t.has(await server.ok('getSession', token), { did: alice.did, kind })
   }
   t.equal(await server.outcome('getSession', alice.oauthToken({ exp: 1 })), 'expired')
+})
+
+t.test('strict mode takes a token that is bound to a key', async (t) => {
+  const network = await start(t)
+  const { server, env } = await build(t, { PLC_DIRECTORY_URL: network.plcUrl, AUTH_STRICT: 'true' })
+  const [alice, key, path] = [network.user('alice'), new Key(), `/xrpc/${GET_SESSION}`]
+  const token = alice.oauthToken({ aud: env.INSTANCE_DID, cnf: { jkt: key.thumbprint } })
+  const send = (nonce) => {
+    const dpop = key.proof(token, { htm: 'GET', htu: PUBLIC_URL + path, nonce })
+    return server.send(path, { headers: { authorization: `DPoP ${token}`, dpop } })
+  }
+  const first = await send()
+  t.equal(first.status, 401)
+  t.equal((await send(first.headers['dpop-nonce'])).body.did, alice.did)
+  t.equal(await server.outcome('getSession', alice.oauthToken()), 'strict_mode')
 })
 
 t.test('a name gives the same user in every network', async (t) => {
