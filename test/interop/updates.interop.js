@@ -1,35 +1,32 @@
 import t from 'tap'
 import { imageInput, png } from '../helpers/images.js'
 import { startHost } from './support/appview.js'
+import { newCommunity } from './support/community.js'
 import { answerLost, unreached } from './support/fault-proxy.js'
 import { Reference } from './support/reference.js'
 
 const reference = await new Reference().start(t)
-const { server, alice, proxy, replica } = await startHost(t, reference)
+const host = await startHost(t, reference)
+const { server, alice, proxy, replica } = host
 const other = await replica()
 
-let count = 0
-
-async function newCommunity() {
-  const input = { name: `name-${++count}`, description: 'First', ...imageInput('avatar', png(0)) }
-  const { did, uri } = await server.ok('create', alice, input)
-  const update = (fields, at = server) => at.call('update', alice, { community: did, ...fields })
+async function start() {
+  const community = await newCommunity(host, reference)
 
   /** The PDS and this server both show these fields and this avatar. */
   async function holds(t, fields, avatar = png(0)) {
-    const view = await server.ok('get', alice, { community: did })
-    const { value } = await reference.record(uri)
+    const [view, record] = [await community.view(), await community.record()]
     t.has(view, fields, 'here')
-    t.has(value, fields, 'on the PDS')
+    t.has(record, fields, 'on the PDS')
     const { pathname, search } = new URL(view.avatar)
     t.strictSame((await server.send(pathname + search)).body, avatar)
-    t.strictSame(await reference.blob(did, value.avatar), avatar)
+    t.strictSame(await reference.blob(community.did, record.avatar), avatar)
   }
-  return { did, uri, update, holds }
+  return { ...community, holds }
 }
 
 t.test('an update that never reaches the PDS changes nothing', async (t) => {
-  const { update, holds } = await newCommunity()
+  const { update, holds } = await start()
   const fields = { description: 'Lost', ...imageInput('avatar', png(1)) }
   for (const step of ['uploadBlob', 'putRecord']) {
     t.equal((await proxy.during(step, unreached, () => update(fields))).status, 502)
@@ -38,7 +35,7 @@ t.test('an update that never reaches the PDS changes nothing', async (t) => {
 })
 
 t.test('an update whose answer was lost can be repeated', async (t) => {
-  const { update, holds } = await newCommunity()
+  const { update, holds } = await start()
   const fields = { description: 'Again', ...imageInput('avatar', png(1)) }
   t.equal((await proxy.during('putRecord', answerLost, () => update(fields))).status, 502)
   t.equal((await update(fields)).status, 200)
@@ -46,7 +43,7 @@ t.test('an update whose answer was lost can be repeated', async (t) => {
 })
 
 t.test('an update whose answer was lost holds together with the next', async (t) => {
-  const { uri, update, holds } = await newCommunity()
+  const { uri, update, holds } = await start()
   const lost = { description: 'Unseen', ...imageInput('avatar', png(1)) }
   t.equal((await proxy.during('putRecord', answerLost, () => update(lost))).status, 502)
   const { body } = await update({ displayName: 'Next' })
@@ -59,7 +56,7 @@ for (const [where, servers] of Object.entries({
   'two servers': [server, other],
 })) {
   t.test(`concurrent updates of different fields all hold, on ${where}`, async (t) => {
-    const { update, holds } = await newCommunity()
+    const { update, holds } = await start()
     const fields = {
       displayName: 'Busy',
       description: 'Raced',
@@ -82,7 +79,7 @@ for (const [where, servers] of Object.entries({
 }
 
 t.test('an update outlasts a burst of them on another server', async (t) => {
-  const { update, holds } = await newCommunity()
+  const { update, holds } = await start()
   const burst = Array.from({ length: 40 }, (_, i) => update({ displayName: `Take ${i}` }, other))
   await Promise.race(burst)
   t.equal((await update({ description: 'Patient' })).status, 200)
@@ -91,7 +88,7 @@ t.test('an update outlasts a burst of them on another server', async (t) => {
 })
 
 t.test('an update that undoes one still in flight leaves both copies alike', async (t) => {
-  const { did, uri, update } = await newCommunity()
+  const { did, uri, update } = await start()
   const held = proxy.hold('putRecord', 'after')
   const slow = update({ description: 'Second' })
   const release = await held
@@ -103,7 +100,7 @@ t.test('an update that undoes one still in flight leaves both copies alike', asy
 })
 
 t.test('an image that is replaced while an update fetches it does not fail it', async (t) => {
-  const { update, holds } = await newCommunity()
+  const { update, holds } = await start()
   await proxy.during('putRecord', answerLost, () => update(imageInput('avatar', png(1))))
   const held = proxy.hold('getBlob', 'before')
   const slow = update({ description: 'Slow' })
@@ -114,18 +111,15 @@ t.test('an image that is replaced while an update fetches it does not fail it', 
   await holds(t, { description: 'Slow' }, png(2))
 })
 
-const collection = 'social.coves.community.profile'
 const meddling = {
-  deleted: (address, options) => reference.api.repo.deleteRecord(address, options),
-  spoiled: (address, options) =>
-    reference.api.repo.putRecord({ ...address, record: { visibility: 7 } }, options),
+  deleted: (community) => community.deleteRecord(),
+  spoiled: (community) => community.putRecord({ visibility: 7 }),
 }
 for (const [what, meddle] of Object.entries(meddling)) {
   t.test(`an update restores a record that was ${what} on the PDS`, async (t) => {
-    const { did, update, holds } = await newCommunity()
-    const { authorization } = proxy.calls.at(-1).request.headers
-    await meddle({ repo: did, collection, rkey: 'self' }, { headers: { authorization } })
-    t.equal((await update({ displayName: 'Back' })).status, 200)
-    await holds(t, { description: 'First', displayName: 'Back', createdBy: alice.did })
+    const community = await start()
+    await meddle(community)
+    t.equal((await community.update({ displayName: 'Back' })).status, 200)
+    await community.holds(t, { description: 'First', displayName: 'Back', createdBy: alice.did })
   })
 }

@@ -30,9 +30,9 @@ export function pdsSettings(reference, url = reference.url) {
  * A server that keeps its communities on the reference PDS, behind a fault proxy. Its callers
  * live on the mock network, out of the faults' way. `replica` starts another on its database.
  */
-export async function startHost(t, reference) {
+export async function startHost(t, reference, extra) {
   const proxy = await new FaultProxy().start(t, reference.url)
-  const first = await build(t, pdsSettings(reference, proxy.url))
+  const first = await build(t, { ...pdsSettings(reference, proxy.url), ...extra })
   const { env, network } = first
   const replica = async (changes) => (await build(t, { ...env, ...changes }, { network })).server
   return { ...first, proxy, replica }

@@ -22,7 +22,7 @@ export class FaultProxy {
       const forward = (changed) => this.#forward(target, method, { ...request, ...changed })
       const fault = this.faults.get(method)
       const answer = await (fault ? fault(forward, request) : forward())
-      if (answer) response.writeHead(answer.status).end(answer.body)
+      if (answer) response.writeHead(answer.status, answer.headers).end(answer.body)
       else response.destroy()
     }
     this.url = site.url
@@ -58,6 +58,12 @@ export class FaultProxy {
     return this.calls.slice(start).map(({ method, status }) => `${method} ${status}`)
   }
 
+  /** The options of a call as the community that was last written to. */
+  get asCommunity() {
+    const { request } = this.calls.findLast(({ method }) => method === 'putRecord')
+    return { headers: { authorization: request.headers.authorization } }
+  }
+
   async #forward(target, method, request) {
     const names = ['authorization', 'content-type']
     const response = await fetch(target + request.url, {
@@ -65,7 +71,9 @@ export class FaultProxy {
       headers: Object.entries(request.headers).filter(([name]) => names.includes(name)),
       body: request.body.length > 0 ? request.body : undefined,
     })
-    const answer = { status: response.status, body: Buffer.from(await response.arrayBuffer()) }
+    const limits = [...response.headers].filter(([name]) => /^(ratelimit-|retry-after)/.test(name))
+    const body = Buffer.from(await response.arrayBuffer())
+    const answer = { status: response.status, headers: Object.fromEntries(limits), body }
     this.calls.push({ method, request, ...answer })
     return answer
   }

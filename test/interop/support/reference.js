@@ -12,11 +12,12 @@ export class Reference {
   adminPassword = random(16)
   #child
 
-  async start(t) {
+  /** `settings` are the PDS's own `PDS_*` variables. */
+  async start(t, settings) {
     this.#child = fork(new URL('servers.js', import.meta.url), {
       execPath: fileURLToPath(new URL('../node_modules/node/bin/node', import.meta.url)),
       execArgv: ['--no-deprecation'],
-      env: { ADMIN_PASSWORD: this.adminPassword },
+      env: { ADMIN_PASSWORD: this.adminPassword, ...settings },
       cwd: scratchFolder(t),
     })
     const exited = once(this.#child, 'exit')
@@ -65,6 +66,12 @@ export class Reference {
   /** The DIDs of all accounts, oldest first. */
   async accounts() {
     return (await this.api.sync.listRepos({ limit: 1000 })).data.repos.map(({ did }) => did)
+  }
+
+  /** The invite codes that have made no account. */
+  async spareInvites() {
+    const { data } = await this.api.admin.getInviteCodes({ limit: 500 }, this.asAdmin)
+    return data.codes.filter(({ uses }) => uses.length === 0).map(({ code }) => code)
   }
 
   /** Moves the PDS's clock forward. */

@@ -4,7 +4,7 @@ import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { join } from 'node:path'
-import { envToCfg, envToSecrets, PDS } from '@atproto/pds'
+import { envToCfg, envToSecrets, PDS, readEnv } from '@atproto/pds'
 import { Database, PlcServer } from '@did-plc/server'
 import FakeTimers from '@sinonjs/fake-timers'
 
@@ -17,6 +17,7 @@ async function listen() {
 
 const [plc, pds] = [await listen(), await listen()]
 const env = {
+  ...readEnv(),
   devMode: true,
   hostname: 'localhost',
   port: pds.port,
