@@ -1,7 +1,8 @@
 import { invalidRequest, unavailable } from '../errors.js'
 import { nameTaken } from './names.js'
 import type { Bill } from './pds/bill.js'
-import { AccountClosed, PdsError } from './pds/errors.js'
+import { AccountClosed } from './pds/closed.js'
+import { PdsError } from './pds/errors.js'
 import type { PdsHost } from './pds/host.js'
 import { applyEdit, type Edit, profileUri, type Version } from './profile.js'
 import type { Community, CommunityStore } from './store.js'
@@ -42,7 +43,7 @@ export class Revisions {
     try {
       return await this.#inRounds(did, asker, async (stored) => {
         host = this.#hostOf(stored)
-        if (stored.hidden === 'inactive') throw new AccountClosed('not active')
+        if (stored.hidden === 'inactive') throw new AccountClosed()
         const version = host
           ? await host.update(stored, edit, asker?.bill)
           : applyEdit(stored.profile, edit)

@@ -23,6 +23,15 @@ t.test('a name that is too long for a handle', async (t) => {
   for (const length of [17, 61]) await refuses(t, 'a'.repeat(length), 400, /name is too long/)
 })
 
+t.test('a refused name does not spoil a create that waits behind it', async (t) => {
+  const names = ['c'.repeat(17), 'd'.repeat(17), 'patient']
+  const answers = await Promise.all(names.map((name) => create(alice, name)))
+  t.strictSame(
+    answers.map(({ status }) => status),
+    [400, 400, 200],
+  )
+})
+
 t.test('a name that the PDS reserves', async (t) => {
   // The reference PDS reserves nothing that starts with "c-", so it is asked for one that it does.
   const asAdmin = (forward, { body }) =>
@@ -42,6 +51,12 @@ t.test('a name whose handle is a deactivated account', async (t) => {
   const { agent } = await reference.signUp('c-dormant')
   await agent.com.atproto.server.deactivateAccount({})
   await refuses(t, 'dormant', 409, /taken/)
+})
+
+t.test("a name whose unfinished create's account has been closed", async (t) => {
+  await proxy.during('putRecord', answerLost, () => create(alice, 'closed'))
+  await reference.api.server.deactivateAccount({}, proxy.asCommunity)
+  t.has(await create(alice, 'closed'), { status: 409, body: { error: 'NameTaken' } })
 })
 
 t.test('a refusal frees a name that an outage had left reserved', async (t) => {

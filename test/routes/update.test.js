@@ -1,4 +1,5 @@
 import t from 'tap'
+import { setInactive } from '#src/identity/events.js'
 import { build } from '../helpers/build.js'
 
 async function start(t, fields) {
@@ -39,6 +40,31 @@ t.test('absent fields stay, empty ones go, and name sets the display name', asyn
 t.test('a change of nothing keeps the CID', async (t) => {
   const { server, alice, created, community } = await start(t)
   t.strictSame(await server.ok('update', alice, { community, description: 'Games' }), created)
+})
+
+t.test(
+  'a record of the first release gets the nested flag, which follows the flat one',
+  async (t) => {
+    const { server, alice, community, app } = await start(t, { allowExternalDiscovery: false })
+    const row = app.database.read.selectFrom('communities').select('record')
+    const stored = async () => JSON.parse((await row.executeTakeFirst()).record)
+    const { federation, ...released } = await stored()
+    const record = JSON.stringify(released)
+    await app.database.write((db) => db.updateTable('communities').set({ record }).execute())
+
+    await server.ok('update', alice, { community, description: 'Changed' })
+    t.strictSame((await stored()).federation, { allowExternalDiscovery: false })
+    await server.ok('update', alice, { community, allowExternalDiscovery: true })
+    t.strictSame((await stored()).federation, { allowExternalDiscovery: true })
+  },
+)
+
+t.test('only its creator learns that the account is closed, and can delete it', async (t) => {
+  const { server, alice, bob, community, app } = await start(t)
+  await app.database.write((db) => setInactive(db, community, 'deactivated'))
+  t.equal(await server.outcome('update', alice, { community }), 'community_account_closed')
+  t.equal(await server.outcome('update', bob, { community }), 'NotFound')
+  t.equal(await server.outcome('delete', alice, { community }), 'ok')
 })
 
 t.test('only the creator may update, and a refusal changes nothing', async (t) => {

@@ -6,12 +6,11 @@ import { Account, newPassword, type Session, signIn } from './account.js'
 import type { PdsAccountRow, PdsAccountStore } from './account-store.js'
 import type { Bill } from './bill.js'
 import { PdsClient } from './client.js'
-import { AccountClosed, PdsError, refusalIn } from './errors.js'
+import { AccountClosed, closedState } from './closed.js'
+import { PdsError } from './errors.js'
 import { Invites } from './invites.js'
 import { Sealer } from './sealer.js'
 import { SignUp } from './sign-up.js'
-
-const CLOSED = ['deactivated', 'suspended', 'deleted']
 
 /** Makes and opens the communities' accounts on PDS_URL. */
 export class Accounts {
@@ -33,7 +32,7 @@ export class Accounts {
     try {
       return await job(await this.#open(pds, await this.store.findByDid(did), did))
     } catch (error) {
-      const state = refusalIn(error) && (await closedState(pds, did))
+      const state = await closedState(pds, did, error)
       throw state ? new AccountClosed(state) : error
     }
   }
@@ -80,16 +79,5 @@ export class Accounts {
   async #keep(nameKey: string, session: Session): Promise<void> {
     const sealed_session = await this.#sealer.seal(nameKey, session)
     await this.store.change({ name_key: nameKey }, { sealed_session })
-  }
-}
-
-async function closedState(pds: PdsClient, did: string): Promise<string | undefined> {
-  try {
-    const { active, status } = await pds.query('com.atproto.sync.getRepoStatus', { did })
-    if (active !== false) return undefined
-    return status === 'takendown' ? 'taken down' : (CLOSED.find((s) => s === status) ?? 'closed')
-  } catch (error) {
-    if (!refusalIn(error)) throw error
-    return refusalIn(error)?.error === 'RepoNotFound' ? 'deleted' : undefined
   }
 }

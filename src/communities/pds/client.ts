@@ -9,8 +9,6 @@ import {
 import type { Bill } from './bill.js'
 import { PdsError } from './errors.js'
 
-export { PdsError }
-
 const TIMEOUT_MS = 10_000
 /** A record may have a million bytes, and more as JSON. */
 const MAX_JSON_BYTES = 2 * 1024 * 1024

@@ -35,14 +35,6 @@ export class PdsError extends XrpcError {
   }
 }
 
-/** The community's account is not active on the PDS, so trying again does not help. */
-export class AccountClosed extends XrpcError {
-  constructor(state: string) {
-    const message = `The community's account is ${state} on its PDS, so it can only be deleted here`
-    super(409, 'AccountClosed', message, { reason: 'community_account_closed' })
-  }
-}
-
 /** What the PDS said, if it understood the call and turned it down. */
 export function refusalIn(error: unknown): PdsAnswer | undefined {
   const answer = error instanceof PdsError ? error.answer : undefined

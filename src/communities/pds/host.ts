@@ -1,10 +1,12 @@
 import { recordCid } from '../../encoding/cid.js'
+import { nameTaken } from '../names.js'
 import { applyEdit, type Edit, imageCids, type Profile, type Version } from '../profile.js'
 import { readProfile } from '../read-profile.js'
 import type { Community, CommunityStore } from '../store.js'
 import type { Accounts } from './accounts.js'
 import { Bill, type PdsLimits } from './bill.js'
-import { AccountClosed, PdsError } from './errors.js'
+import { AccountClosed, closedState } from './closed.js'
+import { PdsError } from './errors.js'
 import { ProfileRepo } from './profile-repo.js'
 import { Publisher } from './publisher.js'
 import { addedImages, rebase, withServable } from './rebase.js'
@@ -33,7 +35,12 @@ export class PdsHost {
   async create(handle: string, version: Version, bill?: Bill): Promise<string> {
     const { name, createdBy } = version.profile
     const account = await this.#accounts.create(name.toLowerCase(), handle, createdBy, bill)
-    await this.#publisher.put(new ProfileRepo(account), version, { images: [] })
+    await this.#publisher
+      .put(new ProfileRepo(account), version, { images: [] })
+      .catch(async (error) => {
+        // The account of an earlier attempt may have been closed since.
+        throw (await closedState(account.pds, account.did, error)) ? nameTaken() : error
+      })
     return account.did
   }
 
@@ -52,30 +59,13 @@ export class PdsHost {
    * Undefined if the community has been deleted or handed over meanwhile.
    */
   update(stored: Community, edit: Edit, bill?: Bill) {
-    return this.#inRepo<(Version & { rebased?: true }) | undefined>(
-      stored.did,
-      bill,
-      async (repo) => {
-        // Another writer's record may hold more than the profile that we made of it.
-        if (recordCid(stored.profile) === stored.cid) {
-          const direct = await this.#put(repo, stored, applyEdit(stored.profile, edit), stored)
-          if (direct) return direct
-        }
-        const held = imageCids(stored.profile)
-        for (let swap = 0; swap < MAX_SWAPS; swap++) {
-          const { cid, record } = await repo.read()
-          // After the read: a transfer changes the database first, so its record is never replaced.
-          const now = await this.#store.summary({ by: 'did', value: stored.did })
-          if (now?.createdBy !== stored.profile.createdBy) return undefined
-          const draft = rebase(stored.profile, record, edit)
-          const added = await addedImages(repo, draft.profile, [...held, ...cidsOf(draft)])
-          const profile = readProfile(record, stored.profile) ?? {}
-          const written = await this.#put(repo, stored, draft, { cid, profile })
-          if (written) return { ...withServable(written, held, added), rebased: true }
-        }
-        throw new PdsError(`the profile of ${stored.handle} keeps changing on the PDS`)
-      },
-    )
+    return this.#inRepo(stored.did, bill, async (repo) => {
+      // Another writer's record may hold more than the profile that we made of it.
+      const isWhole = recordCid(stored.profile) === stored.cid
+      const direct =
+        isWhole && (await this.#put(repo, stored, applyEdit(stored.profile, edit), stored))
+      return direct || this.#rebase(repo, stored, edit)
+    })
   }
 
   /** A closed account's record cannot be deleted, but the PDS serves none of it. */
@@ -95,6 +85,23 @@ export class PdsHost {
     return (await this.#accounts.store.findByDid(did)) && this.delete(did)
   }
 
+  async #rebase(repo: ProfileRepo, stored: Community, edit: Edit) {
+    const held = imageCids(stored.profile)
+    const atHand = [...held, ...edit.images.map(({ cid }) => cid)]
+    for (let swap = 0; swap < MAX_SWAPS; swap++) {
+      const { cid, record } = await repo.read()
+      // A transfer changes the database first, so if this record is a transfer's, it shows here.
+      const now = await this.#store.summary({ by: 'did', value: stored.did })
+      if (now?.createdBy !== stored.createdBy) return undefined
+      const draft = rebase(stored.profile, record, edit)
+      const added = await addedImages(repo, draft.profile, atHand)
+      const profile = readProfile(record, stored.profile) ?? {}
+      const written = await this.#put(repo, stored, draft, { cid, profile })
+      if (written) return { ...withServable(written, held, added), rebased: true }
+    }
+    throw new PdsError(`the profile of ${stored.handle} keeps changing on the PDS`)
+  }
+
   #put(
     repo: ProfileRepo,
     { id }: Community,
@@ -111,8 +118,4 @@ export class PdsHost {
   #inRepo<T>(did: string, bill: Bill | undefined, job: (repo: ProfileRepo) => Promise<T>) {
     return this.#accounts.as(did, bill, (account) => job(new ProfileRepo(account)))
   }
-}
-
-function cidsOf({ images }: Version): string[] {
-  return images.map(({ cid }) => cid)
 }

@@ -40,12 +40,13 @@ export class SignUp {
     const ask = (inviteCode?: string) => {
       this.hasAsked = true
       const input = { handle, email, password, inviteCode }
-      return this.#pds.procedure('com.atproto.server.createAccount', input)
+      return this.#pds
+        .procedure('com.atproto.server.createAccount', input)
+        .then(sessionIn, (error) => Promise.reject(explained(error)))
     }
-    const asked = server.inviteCodeRequired
+    return server.inviteCodeRequired
       ? this.#invites.use(this.#pds, { handle, creator }, ask)
       : ask()
-    return asked.then(sessionIn, (error) => Promise.reject(explained(error)))
   }
 
   /** createAccount cannot tell us: it answers 500 for the handle of an inactive account. */
