@@ -187,6 +187,14 @@ t.test('a large file keeps its shape, colours, transparency and animation', asyn
   }
 })
 
+t.test('a fault that harms no pixel is mended', async (t) => {
+  const file = Buffer.from(CLEAN.jpeg)
+  // The last coefficient of the scan, which a baseline decoder has no use for.
+  file[file.indexOf('ffda', 'hex') + 12] = 0
+  await t.rejects(sharp(file).toBuffer(), /Invalid SOS parameters/)
+  await assertColours(t, (await cleaned(t, file)).bytes)
+})
+
 t.test('what is refused says why', async (t) => {
   const other = /^must be a PNG, JPEG, WebP or GIF/
   const damaged = /^does not decode/
@@ -209,6 +217,7 @@ t.test('what is refused says why', async (t) => {
     ['pixels', blackPng(8000, 6501), /more than 52000000 pixels; .* 8000 × 6501/],
     ['pixels in frames', blackPng(1000, 1000, { frames: 53 }), /52000000 pixels; it has 53 frame/],
     ['pixels held at once', blackPng(5000, 5001, { interlaced: true }), /25000000 pixels/],
+    ['a side', blackPng(16_384, 1), /16383 pixels on a side/],
     ['frames', blackPng(1, 1, { frames: 1001 }), /more than 1000 frames/],
   ]) {
     await t.rejects(clean(file, LIMIT), message, what)

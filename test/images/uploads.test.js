@@ -103,6 +103,25 @@ t.test('a slow upload keeps its slot only while nobody else wants it', async (t)
     t.has(await finish(), { status: 200 }, 'one slot was enough')
 })
 
+t.test('a caller who hangs up during the work frees the slot at its end', async (t) => {
+  const working = []
+  const extend = (app) =>
+    app.addHook('preHandler', ({ raw }, _reply, done) => void working.push({ raw, done }))
+  const { server, alice } = await build(t, {}, { extend })
+  const create = (name) =>
+    server.call('create', alice, { name, ...imageInput('avatar', png()) }).catch(() => 'hung up')
+  const answers = [create('first'), create('second')]
+  await eventually(() => working.length === 2)
+  for (const { raw } of working) raw.socket.destroy()
+  t.strictSame(await Promise.all(answers), ['hung up', 'hung up'])
+
+  const third = create('third')
+  for (const { done } of working) done()
+  await eventually(() => working[2])
+  working[2].done()
+  t.has(await third, { status: 200 })
+})
+
 t.test('a body that is too large gets its answer, and frees its slot', async (t) => {
   const { alice, begin } = await start(t)
   for (const chunked of [true, true, true, false]) {

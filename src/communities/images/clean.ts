@@ -8,6 +8,8 @@ import { shrink } from './shrink.js'
 const MAX_PIXELS = 52_000_000
 /** A GIF, a WebP and a progressive or interlaced file are decoded whole, and not row by row. */
 const MAX_PIXELS_HELD = 25_000_000
+/** A decoder holds hundreds of rows. It is also the longest side that a WebP can have. */
+const MAX_SIDE = 16_383
 const MAX_FRAMES = 1000
 const TIMEOUT_SECONDS = 15
 
@@ -57,6 +59,7 @@ function checkSize(metadata: Metadata, frames = 1): void {
       `must not have more than ${bound}; it has ${frames} frame(s) of ${width} × ${height}`,
     )
   if (frames > MAX_FRAMES) throw tooLarge(`${MAX_FRAMES} frames`)
+  if (Math.max(width, height) > MAX_SIDE) throw tooLarge(`${MAX_SIDE} pixels on a side`)
   if (width * height * frames > MAX_PIXELS) throw tooLarge(`${MAX_PIXELS} pixels`)
   if (width * height > MAX_PIXELS_HELD && (isProgressive || ['gif', 'webp'].includes(format))) {
     throw tooLarge(`${MAX_PIXELS_HELD} pixels as a GIF, a WebP or a progressive image`)

@@ -9,7 +9,6 @@ export type ImageField = (typeof IMAGE_FIELDS)[number]
 
 /** The largest file that is read, whoever sends it. */
 export const MAX_FILE_BYTES = 6 * 1024 * 1024
-export const MAX_IMAGE_BYTES = { avatar: MAX_FILE_BYTES, banner: MAX_FILE_BYTES }
 const MAX_CLEAN_BYTES: Record<ImageField, number> = { avatar: 1_000_000, banner: 2_000_000 }
 
 const DATA_URL = /^\s{0,8}data:[^,]{0,200};base64,/i
@@ -42,11 +41,7 @@ export function blobRefOf({ cid, mimeType, bytes }: Image): BlobRef {
 }
 
 /** Cleans an upload, which is base64 or a `data:` URL. Its bytes decide its type. */
-export async function decodeImage(
-  field: ImageField,
-  base64: string,
-  _mimeType?: string,
-): Promise<Image> {
+export async function decodeImage(field: ImageField, base64: string): Promise<Image> {
   const text = base64.slice(DATA_URL.exec(base64)?.[0].length)
   const file = Buffer.from(text, 'base64')
   // Node's decoder skips what is not base64. Only blanks may be: the base64 command wraps lines.

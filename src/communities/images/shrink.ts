@@ -1,10 +1,10 @@
 import type { Metadata, Sharp } from 'sharp'
 import { ImageError, type Stripped } from './formats/format.js'
 
-/** Over all frames: an encoder holds them in memory. A 12-megapixel photo keeps its size. */
+/** Over all frames, to bound time and memory. A 12-megapixel photo keeps its size. */
 const MAX_PIXELS = 12_600_000
-/** The longest side of a WebP. */
-const MAX_SIDE = 16_383
+/** The WebP encoder holds each frame several times over. */
+const MAX_WEBP_FRAME_PIXELS = 4_200_000
 /** To optimise its coding, the JPEG encoder would hold the whole picture in memory. */
 const ENCODING = { quality: 88, effort: 2, optimiseCoding: false }
 const MAX_TRIES = 5
@@ -23,11 +23,7 @@ export async function shrink(
   // sharp cannot turn an animation.
   const isStill = pages === 1
   const { width, height } = isStill ? metadata.autoOrient : metadata
-  let scale = Math.min(
-    1,
-    Math.sqrt(MAX_PIXELS / (width * height)),
-    MAX_SIDE / Math.max(width, height / pages),
-  )
+  let scale = Math.min(1, Math.sqrt(MAX_PIXELS / (width * height)))
   const scaled = () => {
     const side = (length: number) => Math.max(1, Math.round(length * scale))
     const upright = isStill ? open().autoOrient() : open()
@@ -42,6 +38,9 @@ export async function shrink(
   if (format === 'jpeg') scale = Math.min(scale, Math.sqrt(limit / size))
 
   const type = hasAlpha || !isStill || format === 'webp' ? 'webp' : 'jpeg'
+  if (type === 'webp') {
+    scale = Math.min(scale, Math.sqrt((MAX_WEBP_FRAME_PIXELS * pages) / (width * height)))
+  }
   for (let tries = 0; tries < MAX_TRIES; tries++) {
     const bytes = await scaled().toFormat(type, ENCODING).toBuffer()
     if (bytes.length <= limit) return { mimeType: `image/${type}`, bytes }
