@@ -2,12 +2,12 @@
 export const STYLE = `
 body { margin: 0; color: #1f2933; font: 16px/1.55 system-ui, sans-serif }
 header { padding: 2.5rem 0 2rem; color: #fff; background: #12404a }
-header > *, main { box-sizing: border-box; max-width: 64rem; margin: 0 auto; padding: 0 1.25rem }
+header > *, body > main { box-sizing: border-box; max-width: 64rem; margin: 0 auto; padding: 0 1.25rem }
 h1 { font-size: 2.1rem }
 h1 small { font-size: 1rem; font-weight: 400; opacity: .75 }
 header p { margin-top: .4rem }
 header a { color: inherit }
-main { padding-bottom: 3rem }
+body > main { padding-bottom: 3rem }
 main > h2 { margin: 2rem 0 .5rem }
 main a { color: #0b6478 }
 code { font: .88em ui-monospace, monospace; overflow-wrap: anywhere }
@@ -19,7 +19,7 @@ code { font: .88em ui-monospace, monospace; overflow-wrap: anywhere }
   padding: .6rem 0; background: #fff; font-weight: 600 }
 .token input { flex: 1; min-width: 0; padding: .6rem; border: 1px solid #8797a0; border-radius: 6px;
   font: .9rem ui-monospace, monospace }
-#methods .wrapper, #methods section.block { padding: 0 }
+.swagger-ui .wrapper { padding: 0 }
 .swagger-ui .information-container, .swagger-ui .scheme-container { display: none }
 .swagger-ui .opblock-tag { padding-left: 0; font-size: 1.1rem }
 .swagger-ui .opblock .opblock-summary-path { font-size: .9rem }
