@@ -1,9 +1,10 @@
+import { jsonToLex } from '@atproto/lexicon'
 import fc from 'fast-check'
 import t from 'tap'
 import { readProfile } from '#src/communities/read-profile.js'
 import { blobCid } from '#src/encoding/cid.js'
 import { cutText } from '#src/encoding/graphemes.js'
-import { assertValidRecord, lexicons } from '#src/lexicons/index.js'
+import { lexicons } from '#src/lexicons/index.js'
 
 const FALLBACK = {
   name: 'fallback',
@@ -33,7 +34,8 @@ const blob = { $type: 'blob', ref: { $link: cid }, mimeType: 'image/gif', size: 
 const read = (change) => readProfile({ ...RECORD, ...change }, FALLBACK)
 
 function assertViewable({ $type, avatar, banner, ...profile }) {
-  assertValidRecord({ $type, ...profile, ...(avatar && { avatar }), ...(banner && { banner }) })
+  const images = { ...(avatar && { avatar }), ...(banner && { banner }) }
+  lexicons.assertValidRecord($type, jsonToLex({ $type, ...profile, ...images }))
   const counts = { subscriberCount: 0, memberCount: 0, postCount: 0 }
   const names = { did: 'did:web:a.test', handle: 'a.test', displayHandle: '!a@test' }
   const view = { ...names, ...counts, displayName: profile.name, ...profile }
@@ -46,6 +48,24 @@ t.test('a record of the Go AppView is read, without what we do not know', async 
   t.strictSame(read({}), { ...known, allowExternalDiscovery: false })
   t.equal(read({ $type: 'social.coves.community.post' }), undefined)
   t.equal(readProfile({ ...RECORD, name: 7 }, {}), undefined)
+})
+
+t.test("our lexicons accept the Go AppView's records as they are", async (t) => {
+  const { visibility, ...profile } = RECORD
+  const many = Array(30).fill('item')
+  const wide = {
+    name: 'n'.repeat(63),
+    description: 'd'.repeat(3000),
+    rules: many,
+    categories: many,
+  }
+  const { createdAt, owner: subject } = RECORD
+  for (const record of [
+    { ...profile, ...wide, language: 'English, mostly', avatar: blob },
+    { $type: 'social.coves.community.subscription', subject, createdAt },
+  ]) {
+    t.doesNotThrow(() => lexicons.assertValidRecord(record.$type, jsonToLex(record)))
+  }
 })
 
 t.test('each field is kept, mended, dropped or taken from the fallback', async (t) => {

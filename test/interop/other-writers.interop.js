@@ -1,5 +1,4 @@
 import t from 'tap'
-import { assertValidRecord } from '../../dist/src/lexicons/index.js'
 import { png } from '../helpers/images.js'
 import { startHost } from './support/appview.js'
 import { newCommunity } from './support/community.js'
@@ -29,7 +28,6 @@ t.test("updates keep all of the Go AppView's record that they do not edit", asyn
     subscriberCount: 900,
     banner: await community.upload(png(1)),
   })
-  assertValidRecord(record)
 
   for (const edit of [{ categories: ['walks'] }, { moderationType: 'sortition' }]) {
     const { body } = await community.update(edit)
