@@ -36,6 +36,9 @@ const env = {
 const { app, ctx } = await PDS.create(envToCfg(env), envToSecrets(env))
 await ctx.sequencer.start()
 pds.server.on('request', app)
+// The PDS attaches its WebSocket routes only to a server that its own `listen` makes.
+const own = app.listen(0, '127.0.0.1')
+pds.server.on('upgrade', (...call) => own.emit('upgrade', ...call))
 plc.server.on('request', PlcServer.create({ db: Database.mock() }).app)
 
 let clock
