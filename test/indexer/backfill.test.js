@@ -1,0 +1,115 @@
+import t from 'tap'
+import { queryOf } from '#src/testing/site.js'
+import { eventually, hang, status } from '../helpers/loopback.js'
+import { cli, launch } from '../helpers/process.js'
+import { PROFILE, subscription } from './support/repo.js'
+import { newPath, profile, SELF, World } from './support/world.js'
+
+const LIST_RECORDS = '/xrpc/com.atproto.repo.listRecords'
+const NO_STREAM = { FIREHOSE_URL: '' }
+
+/** A community and its subscribers, of which the stream has said nothing. */
+async function deployment(t, subscribers, env) {
+  const world = await new World().start(t)
+  await world.serve(env)
+  const club = world.account('c-club.other.test')
+  await club.commit({ [SELF]: profile('club') })
+  const members = Array.from({ length: subscribers }, () => world.account())
+  for (const member of members) await member.commit({ [newPath()]: subscription(club.did) })
+  return { world, club, members }
+}
+
+const pageOf = (repos, query, size = 4) => {
+  const from = Number(query.get('cursor'))
+  const page = repos.slice(from, from + size).map(({ did }) => ({ did }))
+  return { repos: page, cursor: page.length > 0 ? String(from + size) : undefined }
+}
+
+t.test('it reads what a relay lists, beside the live stream, and resumes', async (t) => {
+  const { world, club, members } = await deployment(t, 10)
+  const { pds } = world.network
+  world.source.methods.set('sync.listReposByCollection', (query) =>
+    pageOf(query.get('collection') === PROFILE ? [club] : members, query),
+  )
+  const last = members.at(-1)
+  const listRecords = pds.routes.get(LIST_RECORDS)
+  const isOf = (request, { did }) => queryOf(request).get('repo') === did
+  pds.routes.set(LIST_RECORDS, (request, ...rest) =>
+    isOf(request, last) ? hang() : listRecords(request, ...rest),
+  )
+  const first = launch(t, ['backfill'], world.env)
+  await world.expectCount(t, club, 9, 'one slow account holds up no other', 30_000)
+  await first.stop('SIGKILL')
+
+  // The PDS answers with what it had before the account unsubscribed.
+  pds.requests.length = 0
+  pds.routes.set(LIST_RECORDS, async (request, ...rest) => {
+    const answer = listRecords(request, ...rest)
+    if (isOf(request, last) && last.records.size > 0) {
+      await world.write(last, { [[...last.records.keys()][0]]: null })
+      await world.caughtUp()
+    }
+    return answer
+  })
+  const { code, stdout } = await cli(t, ['backfill'], world.env)
+  t.match({ code, stdout }, { code: 0, stdout: /^Resuming.*\nRead \d repositor/s })
+  t.notOk(pds.requests.some((request) => isOf(request, members[0])), 'the rest is not read again')
+  t.equal(await world.count(club), 9, 'an older read does not undo a newer event')
+})
+
+t.test("it lists a PDS's repositories, and keeps within the rate limit", async (t) => {
+  const { world, club, members } = await deployment(t, 6, NO_STREAM)
+  const { pds } = world.network
+  const idle = world.account()
+  world.source.methods.set('sync.listRepos', (query) => pageOf([idle, ...members], query))
+  const window = { ends: 0, used: 0, over: 0 }
+  pds.override = (request, response) => {
+    if (Date.now() > window.ends) Object.assign(window, { ends: Date.now() + 900, used: 0 })
+    if (++window.used > 20) window.over++
+    response.setHeader('ratelimit-limit', 20).setHeader('ratelimit-reset', 1)
+    response.setHeader('ratelimit-remaining', Math.max(0, 20 - window.used))
+    return pds.routes.get(request.path)(request, response)
+  }
+  t.match(await cli(t, ['backfill'], world.env), { code: 0, stdout: /Read 8 repositories/ })
+  t.strictSame([await world.count(club), window.over], [6, 0])
+  t.strictSame(await world.tablesWith(idle), [])
+})
+
+t.test('named repositories need no stream', async (t) => {
+  const { world, club, members } = await deployment(t, 2, NO_STREAM)
+  const { pds } = world.network
+  const [alice] = members
+  for (let i = 0; i < 150; i++) await alice.store(newPath(), subscription(i < 149 ? 'x' : club.did))
+  pds.override = (...call) => {
+    pds.override = undefined
+    call[1].setHeader('retry-after', 1)
+    return status(429)(...call)
+  }
+  const env = { ...world.env, ...NO_STREAM }
+  t.match(await cli(t, ['backfill', alice.did], env), {
+    code: 0,
+    stdout: /Read 2 repositories.\nSkipped as invalid_record: 149\n$/,
+  })
+  t.equal(await world.count(club), 1)
+  t.equal((await world.sql('select rkey from subscription_records')).length, 2, 'both pages')
+
+  const refusals = await Promise.all([cli(t, ['backfill'], env), cli(t, ['backfill', 'a.test'], env)])
+  t.match(refusals, [
+    { code: 1, stderr: /give the DIDs to read, or set FIREHOSE_URL/ },
+    { code: 1, stderr: /"a.test" is not a did:plc/ },
+  ])
+})
+
+t.test('one that cannot be read is named, and left for the server', async (t) => {
+  const { world, members } = await deployment(t, 1, NO_STREAM)
+  const [{ did }] = members
+  world.network.pds.override = status(500)
+  const run = launch(t, ['backfill', did], world.env)
+  await eventually(async () => {
+    await world.sql("update rereads set due_at = 0 where owner = 'named'")
+    return run.child.exitCode !== null
+  }, 30_000)
+  t.equal(await run.exited, 1)
+  t.match(run.stdout, `${did} could not be read: sync.getLatestCommit answered 500`)
+  t.same(await world.sql('select did, owner from rereads'), [{ did, owner: 'stream' }])
+})

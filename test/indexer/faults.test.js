@@ -1,0 +1,148 @@
+import { encode } from '@atcute/cbor'
+import t from 'tap'
+import { eventually, hang, status } from '../helpers/loopback.js'
+import { frame, subscription } from './support/repo.js'
+import { Firehose, Jetstream, SOURCES } from './support/sources.js'
+import { following, newPath, World } from './support/world.js'
+
+for (const Source of SOURCES) {
+  t.test(`${Source.name}: nothing is lost over a restart or a dropped connection`, async (t) => {
+    const world = await new World().start(t, Source)
+    const { source } = world
+    await world.serve()
+    t.equal(source.connections[0].get('cursor'), null, 'a first start is live')
+    let club
+    await world.restart(async () => {
+      club = await world.community('club')
+    })
+    await world.expectCount(t, club, 0, 'even if no event had come before')
+
+    source.drop()
+    await world.subscribe(world.account(), club)
+    await world.expectCount(t, club, 1)
+    await world.restart(() => world.subscribe(world.account(), club))
+    await world.expectCount(t, club, 2)
+    t.ok(Number(source.connections.at(-1).get('cursor')) >= source.log[1][0] - 1)
+    t.strictSame([await world.metric('following'), await world.metric('connected')], [1, 1])
+    t.notOk(world.server.logs.some(({ msg }) => /missed/.test(msg)), 'none of it was a gap')
+    await world.app.close()
+    await eventually(() => source.sockets.clients.size === 0)
+  })
+}
+
+t.test('what the source cannot replay is read from the repositories', async (t) => {
+  const world = await following(t)
+  const { source } = world
+  const [club, alice] = [await world.community('club'), world.account()]
+  let path = await world.subscribe(alice, club)
+  const once = (greet) => {
+    source.onConnect = (socket) => {
+      source.onConnect = undefined
+      greet(socket)
+    }
+    source.drop()
+  }
+  const anHourOn = () => new Date(Date.now() + 3_600_000).toISOString()
+  const stranger = { kind: 'identity', did: world.account().did }
+
+  const GAPS = {
+    'a #sync event': () => source.emit({ kind: 'sync', did: alice.did, blocks: { $bytes: '' } }),
+    OutdatedCursor: () => once((socket) => socket.send(frame('#info', { name: 'OutdatedCursor' }))),
+    FutureCursor: () =>
+      once((socket) => {
+        socket.send(Buffer.concat([encode({ op: -1 }), encode({ error: 'FutureCursor' })]))
+        socket.close(1008)
+      }),
+    'a frame too large to read': async () => {
+      source.send(Buffer.alloc(33 * 1024 * 1024))
+      await eventually(() => source.sockets.clients.size === 0)
+      await eventually(() => source.sockets.clients.size === 1)
+    },
+    'a relay that starts later, with no word': () =>
+      world.restart(() => {
+        source.seq += 1000
+        return source.emit({ ...stranger, time: anHourOn() })
+      }),
+    'another source': async () => {
+      const next = await new Jetstream().start(t)
+      await world.restart(undefined, { FIREHOSE_URL: '', ...next.env })
+      t.equal(next.connections[0].get('cursor'), null)
+      t.equal(next.connections[0].getAll('wantedCollections').length, 2)
+    },
+  }
+  await world.expectCount(t, club, 1)
+  for (const [name, cause] of Object.entries(GAPS)) {
+    const missed = path ? { [path]: null } : { [newPath()]: subscription(club.did) }
+    await alice.commit(missed)
+    path = path ? undefined : Object.keys(missed)[0]
+    await cause()
+    await world.expectCount(t, club, path ? 1 : 0, name)
+    await eventually(async () => (await world.sql('select did from rereads')).length === 0)
+    await world.sql('delete from repo_listings')
+  }
+})
+
+t.test('an account that cannot be reached delays only itself', async (t) => {
+  const world = await following(t)
+  const { plc } = world.network
+  const [club, alice, flooder] = [await world.community('club'), world.account(), world.account()]
+  const documents = new Map(plc.routes)
+  plc.routes.set(`/${alice.did}`, hang)
+  await world.subscribe(alice, club)
+  const { position } = world.source
+  await world.subscribe(world.account(), club)
+  await world.expectCount(t, club, 1)
+  t.equal(await world.cursor(), position - 1, 'the cursor stays before its event')
+  await world.restart(() => plc.routes.set(`/${alice.did}`, documents.get(`/${alice.did}`)))
+  await world.expectCount(t, club, 2, 'so a restart meets it again')
+
+  plc.routes.set(`/${flooder.did}`, status(500))
+  const [repeat] = await world.write(flooder, { [newPath()]: subscription(club.did) })
+  for (let i = 0; i < 1200; i++) world.source.send(repeat)
+  await world.subscribe(world.account(), club)
+  await world.expectCount(t, club, 3, 'even if its events fill the queue')
+  await world.restart(() => plc.routes.set(`/${flooder.did}`, documents.get(`/${flooder.did}`)))
+  await world.expectCount(t, club, 4, 'its re-read outlives a restart')
+})
+
+t.test('it stops reading while it cannot keep up', async (t) => {
+  const world = await following(t, Jetstream)
+  const club = await world.community('club')
+  await world.expectCount(t, club, 0)
+  const { database } = world.app
+  const { write } = database
+  let release
+  const held = new Promise((resolve) => {
+    release = resolve
+  })
+  database.write = (job) => held.then(() => write(job))
+
+  const commit = await world.account().commit({ [newPath()]: subscription(club.did) })
+  const [[, repeat]] = world.source.entriesOf(commit)
+  for (let i = 0; i < 4000; i++) world.source.send(repeat)
+  await world.subscribe(world.account(), club)
+  let frames
+  await eventually(async () => frames === (frames = await world.metric('frames_total')) && frames > 1000)
+  t.ok(frames < 2000, `it took ${frames} frames`)
+  release()
+  await world.expectCount(t, club, 2)
+})
+
+t.test('one replica follows at a time', async (t) => {
+  const world = await following(t, Firehose)
+  const { source, app } = world
+  const second = await world.serve()
+  const club = await world.community('club')
+  await world.expectCount(t, club, 0)
+  t.strictSame([source.connections.length, await second.metric('following')], [1, 0])
+
+  await world.sql(`update stream_state set holder = 'another', held_until = ${Date.now() + 60_000}`)
+  await world.subscribe(world.account(), club)
+  await eventually(() => source.sockets.clients.size === 0)
+  t.equal(await world.count(club), 0, 'one that has lost its lease writes nothing')
+
+  await app.close()
+  Object.assign(world, second)
+  await world.sql('update stream_state set held_until = 1')
+  await world.expectCount(t, club, 1, 'when the lease runs out, the other goes on from the cursor')
+})

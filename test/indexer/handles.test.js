@@ -1,0 +1,59 @@
+import t from 'tap'
+import { directResolver, serviceResolver } from '#src/indexer/handles.js'
+import { FetchError } from '#src/net/fetch.js'
+import { GuardedFetcher } from '#src/net/guarded-fetch.js'
+
+const [DID, OTHER] = ['did:web:one.test', 'did:web:two.test']
+const HANDLE = 'c-birds.forum.test'
+const UNKNOWN = Symbol('cannot be known now')
+
+const fails = (error) => () => Promise.reject(error)
+const dnsError = (code) => fails(Object.assign(new Error(code), { code }))
+const txt = (...records) => async (name) => (name === `_atproto.${HANDLE}` ? records : [])
+const file = (text, status = 200) => async (url) =>
+  url === `https://${HANDLE}/.well-known/atproto-did` && { status, body: Buffer.from(text) }
+const [noName, noFile] = [dnsError('ENOTFOUND'), file('', 404)]
+
+t.test('DNS, then HTTPS', async (t) => {
+  const CASES = {
+    'a TXT record': [txt(['v=spf1'], ['did=', DID]), noFile, DID],
+    'it wins over the file': [txt([`did=${DID}`]), file(OTHER), DID],
+    'two that differ': [txt([`did=${DID}`], [`did=${OTHER}`]), noFile, undefined],
+    'the file': [dnsError('ENODATA'), file(`${DID}\n`), DID],
+    neither: [noName, noFile, undefined],
+    'the file, while DNS is silent': [dnsError('ETIMEOUT'), file(DID), DID],
+    'no file, while DNS is silent': [dnsError('ETIMEOUT'), noFile, UNKNOWN],
+    'a web server that fails': [noName, file('', 503), UNKNOWN],
+    'one that is down': [noName, fails(new FetchError('unreachable', 'down')), UNKNOWN],
+  }
+  for (const [name, [resolveTxt, fetch, expected]] of Object.entries(CASES)) {
+    t.equal(await directResolver(fetch, resolveTxt)(HANDLE).catch(() => UNKNOWN), expected, name)
+  }
+})
+
+t.test('a private name is not looked up, and a private address not called', async (t) => {
+  const asked = []
+  const note = async (name) => asked.push(name) && []
+  for (const handle of ['c-a.local', 'c-a.b.internal', 'c-a.onion', 'c-a.invalid']) {
+    t.equal(await directResolver(note, note)(handle), undefined, handle)
+  }
+  t.strictSame(asked, [])
+
+  const outcomes = []
+  const { fetch } = new GuardedFetcher({
+    operatorUrls: [],
+    allowPrivateNetwork: false,
+    resolveHost: async () => ['127.0.0.1'],
+    onOutcome: (outcome) => outcomes.push(outcome),
+  })
+  t.equal(await directResolver(fetch, noName)(HANDLE), undefined)
+  t.strictSame(outcomes, ['forbidden'])
+})
+
+t.test("a resolver's no differs from its outage", async (t) => {
+  const ask = (status, body) =>
+    serviceResolver(async () => ({ status, body: Buffer.from(JSON.stringify(body)) }), 'x')(HANDLE)
+  t.equal(await ask(200, { did: DID }), DID)
+  t.equal(await ask(400, { error: 'HandleNotFound' }), undefined)
+  for (const status of [429, 502]) await t.rejects(ask(status, {}))
+})

@@ -1,0 +1,188 @@
+import { TID } from '@atproto/common-web'
+import { TABLES } from '#src/database/schema.js'
+import { queryOf } from '#src/testing/site.js'
+import { build, settings } from '../../helpers/build.js'
+import { Client } from '../../helpers/client.js'
+import { query } from '../../helpers/databases.js'
+import { eventually, freePort, Site, status } from '../../helpers/loopback.js'
+import { Network } from '../../helpers/network.js'
+import { PROFILE, Repo, SUBSCRIPTION, subscription } from './repo.js'
+import { Firehose } from './sources.js'
+
+export const SELF = `${PROFILE}/self`
+export const newPath = () => `${SUBSCRIPTION}/${TID.nextStr()}`
+
+/** A profile as the Go AppView writes it. */
+export const profile = (name, fields) => ({
+  $type: PROFILE,
+  name,
+  visibility: 'public',
+  hostedBy: 'did:web:other.test',
+  createdBy: 'did:plc:uuuuuuuuuuuuuuuuuuuuuuuu',
+  createdAt: '2026-01-05T01:30:00-08:00',
+  federation: { allowExternalDiscovery: true },
+  displayName: '',
+  description: '',
+  ...fields,
+})
+
+/** The test network, with repositories on its PDS, a handle resolver and a stream. */
+export class World {
+  /** DID → Repo. */
+  repos = new Map()
+  /** Handle → DID. */
+  handles = new Map()
+
+  async start(t, Source = Firehose, sourceOptions = {}) {
+    this.t = t
+    this.network = await new Network().start(t)
+    this.source = await new Source().start(t, sourceOptions)
+    this.resolver = await new Site().start(t)
+    this.resolver.routes.set('/xrpc/com.atproto.identity.resolveHandle', (request, response) => {
+      const did = this.handles.get(queryOf(request).get('handle'))
+      return did ? { did } : status(400, { error: 'HandleNotFound' })(request, response)
+    })
+    this.serveRepos(this.network.pds)
+    const own = { ...this.source.env, HANDLE_RESOLVER_URL: this.resolver.url }
+    this.env = await settings(t, this.network, own)
+    return this
+  }
+
+  serveRepos(pds) {
+    const route = (method, answer) =>
+      pds.routes.set(`/xrpc/com.atproto.${method}`, (request, response) => {
+        const params = Object.fromEntries(queryOf(request))
+        const did = params.did ?? params.repo
+        const [repo, state] = [this.repos.get(did), pds.inactive.get(did)]
+        const isGone = !repo || state === 'deleted'
+        const body = isGone ? { error: 'RepoNotFound' } : answer(repo, params, state)
+        return body.error ? status(400, body)(request, response) : body
+      })
+    route('sync.getRepoStatus', ({ did, rev }, _, status) => ({ did, active: !status, status, rev }))
+    route('repo.getRecord', ({ records }) => records.get(SELF) ?? { error: 'RecordNotFound' })
+    route('repo.listRecords', ({ did, records }, { collection, limit, cursor = '' }) => {
+      const paths = [...records.keys()].filter((path) => path.startsWith(collection) && path > cursor)
+      const page = paths.sort().slice(0, Number(limit))
+      return {
+        records: page.map((path) => ({ uri: `at://${did}/${path}`, ...records.get(path) })),
+        cursor: page.at(-1),
+      }
+    })
+    return pds
+  }
+
+  /** Starts a replica. The first becomes `this.server`. */
+  async serve(env) {
+    const port = await freePort()
+    const all = { ...this.env, METRICS_PORT: String(port), ...env }
+    const { app, server } = await build(this.t, all, { network: this.network })
+    const metrics = new Client(this.t, `http://127.0.0.1:${port}`)
+    /** `name` follows `coves_stream_`. */
+    const metric = async (name) => {
+      const lines = String((await metrics.send('/metrics')).body).split('\n')
+      return Number(lines.find((line) => line.startsWith(`coves_stream_${name} `))?.split(' ')[1] ?? 0)
+    }
+    const replica = { app, server, metric }
+    if (!this.app) Object.assign(this, replica)
+    return replica
+  }
+
+  async restart(whileDown, env) {
+    await this.app.close()
+    this.app = undefined
+    await whileDown?.()
+    return this.serve(env)
+  }
+
+  account(handle) {
+    const user = this.network.user()
+    const repo = new Repo(user)
+    this.repos.set(user.did, repo)
+    this.network.plc.routes.set(`/${user.did}`, () => ({
+      ...user.document,
+      alsoKnownAs: repo.handle ? [`at://${repo.handle}`] : [],
+    }))
+    if (handle) this.rename(repo, handle)
+    return repo
+  }
+
+  rename(repo, handle) {
+    repo.handle = handle
+    this.handles.set(handle, repo.did)
+  }
+
+  async write(repo, writes, options) {
+    return this.source.emit(await repo.commit(writes, options))
+  }
+
+  /** A community of another host. */
+  async community(name, fields) {
+    const repo = this.account(`c-${name.toLowerCase()}.other.test`)
+    await this.write(repo, { [SELF]: profile(name, fields) })
+    return repo
+  }
+
+  /** Returns the record's path. */
+  async subscribe(repo, { did }) {
+    const path = newPath()
+    await this.write(repo, { [path]: subscription(did) })
+    return path
+  }
+
+  /** Changes the account at its PDS, and tells the stream. No status means active. */
+  setStatus({ user, did }, status) {
+    if (status) user.deactivate(status)
+    else user.activate()
+    return this.source.emit({ kind: 'account', did, active: !status, status })
+  }
+
+  sql(text) {
+    return query(this.env.DATABASE_URL, text)
+  }
+
+  async cursor() {
+    return Number((await this.sql('select position from stream_state'))[0].position)
+  }
+
+  /** Waits until all that the stream has sent is committed. */
+  caughtUp(ms) {
+    const { position = 0 } = this.source
+    return eventually(async () => (await this.cursor()) >= position, ms)
+  }
+
+  /** The community as anyone sees it, or undefined. */
+  async view({ did }) {
+    const { status, body } = await this.server.call('get', undefined, { community: did })
+    return status === 200 ? body : undefined
+  }
+
+  async count(community) {
+    return (await this.view(community))?.subscriberCount
+  }
+
+  /** Waits for a count. Undefined waits for the community to be gone. */
+  async expectCount(t, community, count, message, ms) {
+    await eventually(async () => (await this.count(community)) === count, ms).catch(() => {})
+    t.equal(await this.count(community), count, message)
+  }
+
+  skipped(reason) {
+    return this.metric(`skipped_total{reason="${reason}"}`)
+  }
+
+  /** The tables that hold this DID anywhere. */
+  async tablesWith({ did }) {
+    const found = []
+    for (const table of Object.keys(TABLES)) {
+      const rows = await this.sql(`select * from ${table}`)
+      if (rows.some((row) => Object.values(row).join().includes(did))) found.push(table)
+    }
+    return found
+  }
+}
+
+export async function following(t, ...options) {
+  const world = await new World().start(t, ...options)
+  await world.serve()
+  return world
+}
