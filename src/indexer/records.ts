@@ -84,12 +84,14 @@ export class Records {
       if (!checked || !(await this.#find(db, did)).profile_checked_at) return []
       const stored = await db
         .selectFrom('communities')
-        .select(['cid', 'record'])
+        .select(['cid', 'record', 'handle'])
         .where('did', '=', did)
         .executeTakeFirst()
       if (checked.isPending) await requestRereads(db, 'stream', [did], SECOND_THOUGHTS_MS)
-      if (!stored) return checked.handle ? requestRereads(db, 'stream', [did]) : []
-      return this.#putProfile(db, did, { ...stored, record: JSON.parse(stored.record) }, checked)
+      // What was written while it had no handle was skipped.
+      else if (checked.handle && checked.handle !== stored?.handle) await requestRereads(db, 'stream', [did])
+      if (!stored) return []
+      return this.#putProfile(db, did, { cid: stored.cid, record: JSON.parse(stored.record) }, checked)
     }
   }
 

@@ -28,21 +28,24 @@ for (const Source of SOURCES) {
     const { server, source } = world
     const replica = (await world.serve()).server
 
-    t.test('an inactive account is refused everywhere and not counted, until it is back', async (t) => {
-      const { club, account, token } = await member(world, 'takedown')
-      await replica.ok(GET_SESSION, token)
-      const [takedown] = await world.setStatus(account, 'takendown')
-      for (const each of [server, replica]) await becomes(each, token, 'account_inactive')
-      t.equal(await world.count(club), 0)
-      await world.setStatus(account)
-      for (const each of [server, replica]) await becomes(each, token, 'ok')
+    t.test(
+      'an inactive account is refused everywhere and not counted, until it is back',
+      async (t) => {
+        const { club, account, token } = await member(world, 'takedown')
+        await replica.ok(GET_SESSION, token)
+        const [takedown] = await world.setStatus(account, 'takendown')
+        for (const each of [server, replica]) await becomes(each, token, 'account_inactive')
+        t.equal(await world.count(club), 0)
+        await world.setStatus(account)
+        for (const each of [server, replica]) await becomes(each, token, 'ok')
 
-      source.send(takedown)
-      await world.setStatus(club, 'a-new-status')
-      await world.expectCount(t, club, undefined, 'an inactive community is hidden')
-      await world.setStatus(club)
-      await world.expectCount(t, club, 1, 'and the repeated takedown was ignored')
-    })
+        source.send(takedown)
+        await world.setStatus(club, 'a-new-status')
+        await world.expectCount(t, club, undefined, 'an inactive community is hidden')
+        await world.setStatus(club)
+        await world.expectCount(t, club, 1, 'and the repeated takedown was ignored')
+      },
+    )
 
     t.test('a changed document is fetched anew', async (t) => {
       const { user, did } = world.account()

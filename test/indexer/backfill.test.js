@@ -53,7 +53,10 @@ t.test('it reads what a relay lists, beside the live stream, and resumes', async
   })
   const { code, stdout } = await cli(t, ['backfill'], world.env)
   t.match({ code, stdout }, { code: 0, stdout: /^Resuming.*\nRead \d repositor/s })
-  t.notOk(pds.requests.some((request) => isOf(request, members[0])), 'the rest is not read again')
+  t.notOk(
+    pds.requests.some((request) => isOf(request, members[0])),
+    'the rest is not read again',
+  )
   t.equal(await world.count(club), 9, 'an older read does not undo a newer event')
 })
 
@@ -93,7 +96,10 @@ t.test('named repositories need no stream', async (t) => {
   t.equal(await world.count(club), 1)
   t.equal((await world.sql('select rkey from subscription_records')).length, 2, 'both pages')
 
-  const refusals = await Promise.all([cli(t, ['backfill'], env), cli(t, ['backfill', 'a.test'], env)])
+  const refusals = await Promise.all([
+    cli(t, ['backfill'], env),
+    cli(t, ['backfill', 'a.test'], env),
+  ])
   t.match(refusals, [
     { code: 1, stderr: /give the DIDs to read, or set FIREHOSE_URL/ },
     { code: 1, stderr: /"a.test" is not a did:plc/ },

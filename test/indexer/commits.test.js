@@ -53,7 +53,11 @@ t.test('a forged commit changes nothing', async (t) => {
     const before = await world.skipped('unverified')
     await world.source.emit(await forge(world.account(), newPath()))
     await world.caughtUp()
-    t.strictSame([await world.count(club), await world.skipped('unverified')], [0, before + 1], name)
+    t.strictSame(
+      [await world.count(club), await world.skipped('unverified')],
+      [0, before + 1],
+      name,
+    )
   }
   await world.write(world.account(), { [newPath()]: record })
   await world.expectCount(t, club, 1, 'the unchanged commit passes')

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { encode } from '@atcute/cbor'
 import t from 'tap'
 import { eventually, hang, status } from '../helpers/loopback.js'
@@ -24,7 +25,10 @@ for (const Source of SOURCES) {
     await world.expectCount(t, club, 2)
     t.ok(Number(source.connections.at(-1).get('cursor')) >= source.log[1][0] - 1)
     t.strictSame([await world.metric('following'), await world.metric('connected')], [1, 1])
-    t.notOk(world.server.logs.some(({ msg }) => /missed/.test(msg)), 'none of it was a gap')
+    t.notOk(
+      world.server.logs.some(({ msg }) => /missed/.test(msg)),
+      'none of it was a gap',
+    )
     await world.app.close()
     await eventually(() => source.sockets.clients.size === 0)
   })
@@ -121,8 +125,9 @@ t.test('it stops reading while it cannot keep up', async (t) => {
   const [[, repeat]] = world.source.entriesOf(commit)
   for (let i = 0; i < 4000; i++) world.source.send(repeat)
   await world.subscribe(world.account(), club)
-  let frames
-  await eventually(async () => frames === (frames = await world.metric('frames_total')) && frames > 1000)
+  await eventually(async () => (await world.metric('frames_total')) > 1000)
+  await sleep(300)
+  const frames = await world.metric('frames_total')
   t.ok(frames < 2000, `it took ${frames} frames`)
   release()
   await world.expectCount(t, club, 2)

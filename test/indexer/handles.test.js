@@ -9,9 +9,14 @@ const UNKNOWN = Symbol('cannot be known now')
 
 const fails = (error) => () => Promise.reject(error)
 const dnsError = (code) => fails(Object.assign(new Error(code), { code }))
-const txt = (...records) => async (name) => (name === `_atproto.${HANDLE}` ? records : [])
-const file = (text, status = 200) => async (url) =>
-  url === `https://${HANDLE}/.well-known/atproto-did` && { status, body: Buffer.from(text) }
+const txt =
+  (...records) =>
+  async (name) =>
+    name === `_atproto.${HANDLE}` ? records : []
+const file =
+  (text, status = 200) =>
+  async (url) =>
+    url === `https://${HANDLE}/.well-known/atproto-did` && { status, body: Buffer.from(text) }
 const [noName, noFile] = [dnsError('ENOTFOUND'), file('', 404)]
 
 t.test('DNS, then HTTPS', async (t) => {

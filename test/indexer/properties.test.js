@@ -11,7 +11,10 @@ const index = (length) => fc.nat(length - 1)
 /** What one user does, in order: write or delete a record, or become inactive or active. */
 const history = fc.array(
   fc.oneof(
-    { weight: 4, arbitrary: fc.record({ key: index(KEYS), club: fc.option(index(CLUBS), { freq: 3 }) }) },
+    {
+      weight: 4,
+      arbitrary: fc.record({ key: index(KEYS), club: fc.option(index(CLUBS), { freq: 3 }) }),
+    },
     fc.record({ status: fc.constantFrom('takendown', undefined) }),
   ),
   { maxLength: 8, size: 'max' },
@@ -91,6 +94,8 @@ for (const Source of SOURCES) {
     const world = await following(t, Source)
     const property = fc.asyncProperty(scenario, (each) => play(world, each))
     const { SEED = 20261221, RUNS = 15 } = process.env
-    await t.resolves(fc.assert(property, { seed: Number(SEED), numRuns: Number(RUNS), endOnFailure: true }))
+    await t.resolves(
+      fc.assert(property, { seed: Number(SEED), numRuns: Number(RUNS), endOnFailure: true }),
+    )
   })
 }

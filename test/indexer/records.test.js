@@ -56,7 +56,11 @@ for (const Source of SOURCES) {
       await world.write(alice, { [newPath()]: subscription('did:plc:\0') })
       await world.write(alice, { [newPath()]: subscription(club.did, { deep }) })
       await world.write(alice, { [`${PROFILE}/other`]: profile('other') })
-      await world.write(world.account(), { [newPath()]: subscription(club.did) }, { rev: '7777777777777' })
+      await world.write(
+        world.account(),
+        { [newPath()]: subscription(club.did) },
+        { rev: '7777777777777' },
+      )
       for (const junk of ['', '{', 'null', Buffer.alloc(100_000, 0x81)]) source.send(junk)
       await source.emit({ kind: 'account', did: 'not a DID', active: false })
       await world.subscribe(alice, club)
@@ -64,7 +68,13 @@ for (const Source of SOURCES) {
 
       t.equal(await world.count(club), 1)
       t.strictSame([await world.view(liar), await world.view(secret)], [undefined, undefined])
-      const expected = { invalid_handle: 2, private: 1, invalid_record: 3, future_rev: 1, malformed: 5 }
+      const expected = {
+        invalid_handle: 2,
+        private: 1,
+        invalid_record: 3,
+        future_rev: 1,
+        malformed: 5,
+      }
       for (const [reason, count] of Object.entries(expected)) {
         t.equal(await world.skipped(reason), count, reason)
       }
@@ -95,7 +105,10 @@ for (const Source of SOURCES) {
       await server.ok('subscribe', alice.user, { community: did })
       await world.subscribe(alice, { did })
       await world.caughtUp()
-      t.strictSame(await world.view({ did }), { ...before, subscriberCount: before.subscriberCount + 1 })
+      t.strictSame(await world.view({ did }), {
+        ...before,
+        subscriberCount: before.subscriberCount + 1,
+      })
     })
   })
 }

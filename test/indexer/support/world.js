@@ -58,10 +58,17 @@ export class World {
         const body = isGone ? { error: 'RepoNotFound' } : answer(repo, params, state)
         return body.error ? status(400, body)(request, response) : body
       })
-    route('sync.getRepoStatus', ({ did, rev }, _, status) => ({ did, active: !status, status, rev }))
+    route('sync.getRepoStatus', ({ did, rev }, _, status) => ({
+      did,
+      active: !status,
+      status,
+      rev,
+    }))
     route('repo.getRecord', ({ records }) => records.get(SELF) ?? { error: 'RecordNotFound' })
     route('repo.listRecords', ({ did, records }, { collection, limit, cursor = '' }) => {
-      const paths = [...records.keys()].filter((path) => path.startsWith(collection) && path > cursor)
+      const paths = [...records.keys()].filter(
+        (path) => path.startsWith(collection) && path > cursor,
+      )
       const page = paths.sort().slice(0, Number(limit))
       return {
         records: page.map((path) => ({ uri: `at://${did}/${path}`, ...records.get(path) })),
@@ -80,7 +87,9 @@ export class World {
     /** `name` follows `coves_stream_`. */
     const metric = async (name) => {
       const lines = String((await metrics.send('/metrics')).body).split('\n')
-      return Number(lines.find((line) => line.startsWith(`coves_stream_${name} `))?.split(' ')[1] ?? 0)
+      return Number(
+        lines.find((line) => line.startsWith(`coves_stream_${name} `))?.split(' ')[1] ?? 0,
+      )
     }
     const replica = { app, server, metric }
     if (!this.app) Object.assign(this, replica)
