@@ -89,9 +89,15 @@ export class Records {
         .executeTakeFirst()
       if (checked.isPending) await requestRereads(db, 'stream', [did], SECOND_THOUGHTS_MS)
       // What was written while it had no handle was skipped.
-      else if (checked.handle && checked.handle !== stored?.handle) await requestRereads(db, 'stream', [did])
+      else if (checked.handle && checked.handle !== stored?.handle)
+        await requestRereads(db, 'stream', [did])
       if (!stored) return []
-      return this.#putProfile(db, did, { cid: stored.cid, record: JSON.parse(stored.record) }, checked)
+      return this.#putProfile(
+        db,
+        did,
+        { cid: stored.cid, record: JSON.parse(stored.record) },
+        checked,
+      )
     }
   }
 

@@ -66,10 +66,10 @@ for (const Source of SOURCES) {
       t.equal(await world.count(club), 1, 'not while its PDS says that it is active')
 
       await world.setStatus(account, 'deleted')
-      await becomes(server, token, 'account_inactive')
       await world.caughtUp()
       const kept = (await world.tablesWith(account)).filter((name) => name !== 'identity_changes')
       t.strictSame([await world.count(club), kept], [0, ['inactive_accounts']])
+      await becomes(server, token, 'account_inactive')
       await world.setStatus(account)
       await world.expectCount(t, club, 1)
     })

@@ -44,7 +44,6 @@ async function play(world, { histories, held, written, turns }) {
     return world.write(user, { [paths[key]]: club === null ? null : subscription(clubs[club].did) })
   }
   const hold = async (club) => {
-    await world.caughtUp()
     if (await world.view(club)) await server.ok('subscribe', local.user, { community: club.did })
     else lines.push([() => hold(club)])
     return []
@@ -65,6 +64,8 @@ async function play(world, { histories, held, written, turns }) {
     sent.push(...(await waiting[turn % waiting.length].shift()()))
     if (repeat !== null && sent.length > 0) source.send(sent[repeat % sent.length])
   }
+  // A repeat takes the cursor back, so the last frame must be a new one.
+  await world.write(local, { [newPath()]: subscription('nobody') })
   await world.caughtUp()
 
   const expected = clubs.map((club, n) => {

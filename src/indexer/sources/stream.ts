@@ -62,8 +62,8 @@ export class Stream {
 
   #closed(error: NodeJS.ErrnoException | undefined): void {
     this.#report.log.warn({ detail: error && rootCause(error) }, 'the stream is disconnected')
-    // Resuming would only meet the same frame again.
-    if (error?.code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH') this.#losePlace()
+    // There is nowhere to resume from, or resuming would only meet the same frame again.
+    if (!this.#mark || error?.code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH') this.#losePlace()
     this.#consumer.connection(false)
   }
 

@@ -28,13 +28,17 @@ export class Repo {
   /** Path → `{cid, value}`. */
   records = new Map()
   rev = TID.nextStr()
-  #blocks = new MemoryBlockStore()
-  #tree = new NodeStore(this.#blocks)
-  #root = null
+  #blocks
+  #tree
+  #root
 
-  constructor(user) {
+  /** Starts with the tree of `template`, if there is one. */
+  constructor(user, template) {
     this.user = user
     this.did = user.did
+    this.#blocks = template ? template.#blocks : new MemoryBlockStore()
+    this.#tree = template ? template.#tree : new NodeStore(this.#blocks)
+    this.#root = template ? template.#root : null
   }
 
   /** Changes the tree and makes no commit. A record is an object, raw bytes, or null to delete. */

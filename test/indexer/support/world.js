@@ -103,9 +103,9 @@ export class World {
     return this.serve(env)
   }
 
-  account(handle) {
+  account(handle, template) {
     const user = this.network.user()
-    const repo = new Repo(user)
+    const repo = new Repo(user, template)
     this.repos.set(user.did, repo)
     this.network.plc.routes.set(`/${user.did}`, () => ({
       ...user.document,
