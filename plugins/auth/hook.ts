@@ -50,8 +50,11 @@ export function guardingHook(
   return (request, reply, done) => {
     const { authorization, dpop } = request.headers
     if (authorization === undefined && isOptional) return done()
-    // RFC 9449 §9: on every answer. Not for a stray proof, whose PDS would take the nonce as its own.
-    if (usesDpopScheme(authorization)) reply.header('dpop-nonce', nonces.current())
+    // RFC 9449 §9: on every answer. Not for a Bearer call with a stray proof, which comes from a
+    // PDS's proxy that would take the nonce as its own.
+    if (authorization === undefined ? dpop !== undefined : usesDpopScheme(authorization)) {
+      reply.header('dpop-nonce', nonces.current())
+    }
 
     const { method: verb } = request
     const path = pathOf(request.url)

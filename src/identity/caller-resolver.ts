@@ -25,18 +25,16 @@ export class CallerResolver extends DidResolver {
     this.#store = store
   }
 
+  /** The identity, if it is recent enough for any use. */
+  recent(did: string): Identity | undefined {
+    return this.cache.recent(did, this.#agesOf)
+  }
+
   resolveFor(
     did: string,
     use: { budget: FetchBudget; isQuery: boolean },
   ): Identity | Promise<Identity> {
-    const entry = this.cache.peek(did)
-    const ages = this.#agesOf(entry, use.isQuery)
-    const isRecent = entry && Date.now() - entry.fetchedAt < ages.refreshAfterMs
-    if (isRecent || !this.#store) return this.resolve(did, use.budget, ages)
-    // Another replica, or this one before a restart, may have fetched it since.
-    return this.#read(this.#store, did).then(() =>
-      this.resolve(did, use.budget, this.#agesOf(this.cache.peek(did), use.isQuery)),
-    )
+    return this.recent(did) ?? this.#lookUp(did, use.budget, use.isQuery)
   }
 
   /** Stores a proven caller, in the background. Anyone can have us look a stranger up. */
@@ -89,7 +87,13 @@ export class CallerResolver extends DidResolver {
     return identity
   }
 
-  #agesOf(entry: Entry<Identity> | undefined, isQuery: boolean): Ages {
+  async #lookUp(did: string, budget: FetchBudget, isQuery: boolean): Promise<Identity> {
+    // Another replica, or this one before a restart, may have fetched it since.
+    if (this.#store) await this.#read(this.#store, did)
+    return this.resolve(did, budget, this.#agesOf(this.cache.peek(did), isQuery))
+  }
+
+  readonly #agesOf = (entry: Entry<Identity> | undefined, isQuery = false): Ages => {
     const isWatched =
       entry?.value.isStored &&
       this.isFollowed(entry.value.pds) &&

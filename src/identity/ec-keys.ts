@@ -34,7 +34,9 @@ export function importPoint(curve: AtprotoCurve, point: Uint8Array): AtprotoKey 
   return curve === 'secp256k1' && native ? new NativeKey(native, point) : new NodeKey(curve, point)
 }
 
+// Reused, since allocating a buffer costs more than filling it.
 const scratch = Buffer.alloc(65)
+const digest = Buffer.alloc(32)
 
 class NativeKey implements AtprotoKey {
   readonly type = 'secp256k1'
@@ -60,7 +62,8 @@ class NativeKey implements AtprotoKey {
       const mayBeHighS = (signature[32] as number) >= 0x7f
       const lowS = mayBeHighS ? this.#library.signatureNormalize(Buffer.from(signature)) : signature
       scratch.write(this.#point, 'latin1')
-      return this.#library.ecdsaVerify(lowS, hash('sha256', data, 'buffer'), scratch)
+      digest.write(hash('sha256', data, 'binary'), 'binary')
+      return this.#library.ecdsaVerify(lowS, digest, scratch)
     } catch {
       return false
     }

@@ -52,6 +52,16 @@ export class LookupCache<Value> implements Cache {
     return this.#entries.peek(key)
   }
 
+  /** The value, if it is too young even to be refreshed. */
+  recent(key: string, agesOf?: (entry: Entry<Value>) => Ages): Value | undefined {
+    const entry = this.#entries.get(key)
+    if (!entry) return undefined
+    if (Date.now() - entry.fetchedAt >= (agesOf?.(entry) ?? this.#policy).refreshAfterMs)
+      return undefined
+    this.hits++
+    return entry.value
+  }
+
   get(
     key: string,
     budget: FetchBudget,

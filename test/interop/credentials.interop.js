@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs'
+import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { eventually } from '../helpers/loopback.js'
 import { cli } from '../helpers/process.js'
@@ -77,11 +78,43 @@ t.test('a refresh token is refused', async (t) => {
   t.equal(await refusalOf('getSession', refreshJwt), 'unknown_kind')
 })
 
-t.test('a session is refused while its account is deactivated', async (t) => {
-  const [active, deactivated] = [await reference.signUp(), await reference.signUp()]
-  await deactivated.agent.com.atproto.server.deactivateAccount({})
-  t.equal(await refusalOf('getSession', active.token), 200)
-  t.equal(await refusalOf('getSession', deactivated.token), 'session_rejected')
+const closings = {
+  deactivated: ({ agent }, isClosed) =>
+    isClosed ? agent.com.atproto.server.deactivateAccount({}) : agent.com.atproto.server.activateAccount(),
+  'taken down': ({ did }, applied) =>
+    reference.api.admin.updateSubjectStatus(
+      { subject: { $type: 'com.atproto.admin.defs#repoRef', did }, takedown: { applied } },
+      reference.asAdmin,
+    ),
+}
+
+for (const [state, setClosed] of Object.entries(closings)) {
+  t.test(`an account that is ${state} is refused, until it is back`, async (t) => {
+    const user = await reference.signUp()
+    const input = { name: user.handle.split('.')[0] }
+    const proxied = throughPds(user.agent, did)
+    await setClosed(user, true)
+    t.equal(await refusalOf('create', await serviceToken(user, 'create'), input), 'account_inactive')
+    await t.rejects(proxied('create', input), { error: 'AuthenticationRequired' })
+    await t.rejects(proxied('getSession'), { error: 'AuthenticationRequired' })
+    t.equal(await refusalOf('getSession', user.token), 'account_inactive')
+
+    await setClosed(user, false)
+    await sleep(10_000)
+    t.equal(await refusalOf('getSession', user.token), 200)
+    t.ok(await proxied('create', input))
+  })
+}
+
+t.test("the PDS's proxy drops our 429's headers, and keeps the wait in its message", async (t) => {
+  const limited = await startAppView(t, reference, { RATE_LIMIT_READS: '1' })
+  const { token } = await reference.signUp()
+  const headers = { authorization: `Bearer ${token}`, 'atproto-proxy': `${limited.did}#coves_appview` }
+  const call = () => fetch(`${reference.url}/xrpc/social.coves.auth.getSession`, { headers })
+  t.equal((await call()).status, 200)
+  const answer = await call()
+  t.match([answer.status, await answer.json()], [429, { message: /try again in \d+ s/ }])
+  for (const name of ['retry-after', 'ratelimit-reset', 'x-request-id']) t.equal(answer.headers.get(name), null, name)
 })
 
 t.test('a service token serves one write, of one method, at one service', async (t) => {

@@ -23,7 +23,13 @@ export class IssuerBinding {
   }
 
   /** Returns the DID's identity, if its PDS names the issuer. */
-  check(did: string, issuer: string, attempt: Attempt): Promise<Identity> {
+  check(did: string, issuer: string, attempt: Attempt): Identity | Promise<Identity> {
+    const identity = this.#dids.recent(did)
+    const issuers = identity?.pds ? this.cache.recent(identity.pds) : undefined
+    return identity && issuers?.includes(issuer) ? identity : this.#lookUp(did, issuer, attempt)
+  }
+
+  #lookUp(did: string, issuer: string, attempt: Attempt): Promise<Identity> {
     const { budget } = attempt
     return atCallersPds(this.#dids, did, attempt, async (pds) => {
       const isNamed =

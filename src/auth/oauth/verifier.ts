@@ -61,7 +61,7 @@ export class OAuthVerifier implements Verifier {
     const { issuedAt = 0, expiresAt } = checkTimes(token)
     onStep?.('time')
 
-    if (!isSignedWith(await jwks.get(issuer, budget), token)) {
+    if (!isSignedWith(jwks.cache.recent(issuer) ?? (await jwks.get(issuer, budget)), token)) {
       await this.#checkWithFreshKeys(token, issuer, budget)
     }
     onStep?.('signature')
