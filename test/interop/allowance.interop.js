@@ -1,6 +1,7 @@
 import t from 'tap'
+import { build } from '../helpers/build.js'
 import { imageInput, png } from '../helpers/images.js'
-import { startAppView, startHost } from './support/appview.js'
+import { pdsSettings, startAppView, startHost } from './support/appview.js'
 import { newCommunity } from './support/community.js'
 import { answerLost, unreached } from './support/fault-proxy.js'
 import { Reference } from './support/reference.js'
@@ -105,7 +106,17 @@ t.test('every call of an update or a delete is charged, a failed one too', async
   t.strictSame(await proxy.trace(refused), [])
 })
 
-/** Spends this address's createAccount calls, or as many. */
+t.test('so are the subscription records of a user of the same PDS', async (t) => {
+  const env = { ...pdsSettings(reference), PLC_DIRECTORY_URL: reference.plcUrl }
+  const { app, server } = await build(t, env)
+  const { did: community } = await server.ok('create', subscriber.token, { name: 'charged' })
+  const charge = t.capture(app.limits.pdsCalls, 'charge', async () => {})
+  for (const name of ['subscribe', 'unsubscribe'])
+    await server.ok(name, subscriber.token, { community })
+  t.strictSame(charge.args(), [[subscriber.did], [subscriber.did]])
+})
+
+/** Spends all the createAccount calls that the PDS allows this address. */
 const spendSignUps = ({ api }) =>
   times(101, () => api.server.createAccount({ handle: 'a.coves.test' }).catch(() => {}))
 
