@@ -83,6 +83,9 @@ await withRig(async (t) => {
   for (let n = 0; n < RECORDS_PER_REPOSITORY; n++)
     await template.store(...Object.entries(like(template))[0])
   const accounts = Array.from({ length: ACCOUNTS }, () => world.account(undefined, template))
+  // The peer asks for a DID with its colons escaped.
+  const { routes } = world.network.plc
+  for (const { did } of accounts) routes.set(`/${encodeURIComponent(did)}`, routes.get(`/${did}`))
   const others = []
   for (let n = 0; n < 10 * ONE_IN; n++) others.push(await frameOf(template, like(template)))
 

@@ -49,7 +49,7 @@ export async function startServer(t, script, env) {
   }
   const peakMegabytes = () =>
     (/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1] * 1024) / 1e6
-  return { port, url, readyMs: performance.now() - startedAt, peakMegabytes }
+  return { pid: child.pid, port, url, readyMs: performance.now() - startedAt, peakMegabytes }
 }
 
 export function printTable(head, rows) {
