@@ -80,7 +80,9 @@ t.test('a refresh token is refused', async (t) => {
 
 const closings = {
   deactivated: ({ agent }, isClosed) =>
-    isClosed ? agent.com.atproto.server.deactivateAccount({}) : agent.com.atproto.server.activateAccount(),
+    isClosed
+      ? agent.com.atproto.server.deactivateAccount({})
+      : agent.com.atproto.server.activateAccount(),
   'taken down': ({ did }, applied) =>
     reference.api.admin.updateSubjectStatus(
       { subject: { $type: 'com.atproto.admin.defs#repoRef', did }, takedown: { applied } },
@@ -94,7 +96,10 @@ for (const [state, setClosed] of Object.entries(closings)) {
     const input = { name: user.handle.split('.')[0] }
     const proxied = throughPds(user.agent, did)
     await setClosed(user, true)
-    t.equal(await refusalOf('create', await serviceToken(user, 'create'), input), 'account_inactive')
+    t.equal(
+      await refusalOf('create', await serviceToken(user, 'create'), input),
+      'account_inactive',
+    )
     await t.rejects(proxied('create', input), { error: 'AuthenticationRequired' })
     await t.rejects(proxied('getSession'), { error: 'AuthenticationRequired' })
     t.equal(await refusalOf('getSession', user.token), 'account_inactive')
@@ -109,12 +114,16 @@ for (const [state, setClosed] of Object.entries(closings)) {
 t.test("the PDS's proxy drops our 429's headers, and keeps the wait in its message", async (t) => {
   const limited = await startAppView(t, reference, { RATE_LIMIT_READS: '1' })
   const { token } = await reference.signUp()
-  const headers = { authorization: `Bearer ${token}`, 'atproto-proxy': `${limited.did}#coves_appview` }
+  const headers = {
+    authorization: `Bearer ${token}`,
+    'atproto-proxy': `${limited.did}#coves_appview`,
+  }
   const call = () => fetch(`${reference.url}/xrpc/social.coves.auth.getSession`, { headers })
   t.equal((await call()).status, 200)
   const answer = await call()
   t.match([answer.status, await answer.json()], [429, { message: /try again in \d+ s/ }])
-  for (const name of ['retry-after', 'ratelimit-reset', 'x-request-id']) t.equal(answer.headers.get(name), null, name)
+  for (const name of ['retry-after', 'ratelimit-reset', 'x-request-id'])
+    t.equal(answer.headers.get(name), null, name)
 })
 
 t.test('a service token serves one write, of one method, at one service', async (t) => {
