@@ -86,7 +86,7 @@ async function copyTable(
 ): Promise<void> {
   const [from, to] = [source, target] as unknown as [AnyTables, AnyTables]
   const columns = sql.join(key.map((column) => sql.ref(column)))
-  const batchSize = table === 'community_images' ? 8 : 1000
+  const batchSize = table.includes('image') ? 8 : 1000
   let copied = 0
   let last: Row | undefined
   do {

@@ -1,8 +1,7 @@
 import { randomInt } from 'node:crypto'
 import { sql } from 'kysely'
 import type { Queries } from '../../database/database.js'
-import type { RereadOwner } from '../../database/parts/indexer.js'
-import type { Schema } from '../../database/schema.js'
+import type { RereadOwner, Schema } from '../../database/schema.js'
 
 // The repositories that wait to be read from their PDS. It is a table, so it outlives a restart.
 

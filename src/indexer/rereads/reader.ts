@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { removeProfile } from '../../communities/mirror.js'
 import type { Queries } from '../../database/database.js'
-import type { RereadOwner } from '../../database/parts/indexer.js'
+import type { RereadOwner } from '../../database/schema.js'
 import { rootCause } from '../../errors.js'
 import type { Change, Context, Write } from '../context.js'
 import { markInactive } from '../followed.js'

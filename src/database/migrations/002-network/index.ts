@@ -1,17 +1,17 @@
 import { type Migration, sql } from 'kysely'
 import type { Dialect } from '../../database.js'
-import * as identity from '../../parts/identity.js'
-import * as images from '../../parts/images.js'
-import * as indexer from '../../parts/indexer.js'
-import * as pds from '../../parts/pds.js'
 import * as postgres from './postgres.js'
 import * as sqlite from './sqlite.js'
+import { newTables } from './tables.js'
 
 export function network(dialect: Dialect): Migration {
-  const { bytewise, keyed, removal, createdAt, triggers } = { sqlite, postgres }[dialect]
+  const { removal, createdAt, triggers, ...spelling } = { sqlite, postgres }[dialect]
   const statements = [
     'create index subscriptions_community on subscriptions (community_id)',
     ...removal,
+    ...newTables(spelling),
+
+    'alter table community_images add column clean smallint not null default 0',
     'alter table communities add column remote smallint not null default 0',
     'alter table communities add column listed_at bigint not null default 0',
     // The running maximum keeps the order of the ids, which format 1's cursors rest on.
@@ -20,30 +20,10 @@ export function network(dialect: Dialect): Migration {
       where made.id = communities.id`,
     'drop index communities_new',
     'create index communities_new on communities (visibility, listed_at, id)',
-    `create table deleted_communities (
-      did text not null primary key,
-      handle text not null unique,
-      name_key text not null unique,
-      deleted_at bigint not null
-    )`,
-    'create table takedowns (did text not null primary key, taken_down_at bigint not null)',
-    'create table change_counter (id smallint not null primary key, version bigint not null)',
-    'insert into change_counter values (1, 0)',
 
     'alter table subscriptions add column revision integer not null default 1',
     'alter table subscriptions add column active_at bigint not null default 0',
     'alter table subscriptions add column left_at bigint not null default 0',
-    `create table subscription_records (
-      subscriber text not null,
-      rkey text ${bytewise} not null,
-      subject text not null,
-      cid text not null,
-      content_visibility smallint not null,
-      created_at text not null,
-      written_at bigint not null,
-      primary key (subscriber, rkey)
-    ) ${keyed}`,
-    'create index subscription_records_subject on subscription_records (subject, subscriber)',
     `insert into subscription_records
       select subscriber, rkey, did, subscriptions.cid, content_visibility, created_at, 1
       from subscriptions join communities on id = community_id
@@ -57,8 +37,6 @@ export function network(dialect: Dialect): Migration {
       where truth.id = communities.id and truth.total != subscriber_count`,
     // The server rebuilds the search words when it finds this.
     "insert into server_settings select 'search_is_stale', 'yes' from communities limit 1",
-
-    ...[identity, images, pds, indexer].flatMap((part) => part.statements(dialect)),
     ...triggers,
   ]
   return {

@@ -1,3 +1,4 @@
+export const bytes = 'bytea'
 export const bytewise = 'collate "C"'
 export const keyed = ''
 

@@ -1,5 +1,6 @@
 const CHILDREN = ['community_categories', 'community_images', 'subscriptions']
 
+export const bytes = 'blob'
 export const bytewise = ''
 export const keyed = 'without rowid'
 
@@ -10,7 +11,7 @@ const forgetWords = `insert into community_search (community_search, rowid, sear
 const addWords =
   'insert into community_search (rowid, search_text) values (new.id, new.search_text);'
 
-/** Ids are never reused, which takes a new table, and a deleted row takes its own with it. */
+/** Ids are never reused, which takes a new table. */
 export const removal = [
   'pragma defer_foreign_keys = on',
   // Left by rows that were deleted in the sqlite3 shell, where foreign keys are off.
@@ -47,10 +48,6 @@ export const removal = [
   `create trigger community_search_update after update of search_text on communities begin
     ${forgetWords} ${addWords}
   end`,
-  `create trigger community_removed after delete on communities begin
-    ${forgetWords}
-    ${CHILDREN.map((table) => `delete from ${table} where community_id = old.id;`).join(' ')}
-  end`,
 ]
 
 const counts = (row: string) =>
@@ -66,6 +63,11 @@ const countAccount = (row: string, sign: string) =>
   );`
 
 export const triggers = [
+  // Not left to foreign keys, so that it holds in the sqlite3 shell too.
+  `create trigger community_removed after delete on communities begin
+    ${forgetWords}
+    ${[...CHILDREN, 'image_copies'].map((table) => `delete from ${table} where community_id = old.id;`).join(' ')}
+  end`,
   `create trigger subscription_added after insert on subscriptions begin ${countIn} end`,
   `create trigger subscription_changed after update on subscriptions begin ${countOut} ${countIn} end`,
   `create trigger subscription_removed after delete on subscriptions begin ${countOut} end`,

@@ -1,0 +1,35 @@
+/** Who asked for a re-read: the server, `backfill` with no arguments, or `backfill <did>`. */
+export type RereadOwner = 'stream' | 'listed' | 'named'
+
+/** Times are in epoch milliseconds. */
+export interface IndexerTables {
+  /** One row: which process follows the stream, and how far it has come. */
+  stream_state: {
+    id: number
+    holder: string
+    held_until: number
+    /** A hash of the source's URL. Positions mean nothing at another source. */
+    source: string | null
+    position: number
+    position_at: number
+  }
+  /** The accounts whose records have been read. */
+  followed_accounts: {
+    did: string
+    /** The repository revision of the last change that was applied. */
+    rev: string
+    /** When its profile was last checked. Null if it has none. */
+    profile_checked_at: number | null
+  }
+  /** The repositories that must be read again from their PDS. */
+  rereads: {
+    owner: RereadOwner
+    did: string
+    due_at: number
+    attempts: number
+    /** Changes with each request, which makes a read that is under way out of date. */
+    version: number
+  }
+  /** How far a walk over many repositories has come. */
+  repo_listings: { owner: RereadOwner; source: string; stage: string; cursor: string }
+}
