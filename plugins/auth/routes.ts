@@ -58,7 +58,7 @@ function nsidIn(url: string): string | undefined {
   return XRPC_URL.exec(url)?.[1]
 }
 
-/** Under `/xrpc/*`, a path can hold `/xrpc/` twice. It then names no method. */
+/** A path that the router may read otherwise, by decoding or cutting it, names no method. */
 function nsidCalledAt(path: string): string | undefined {
-  return path.indexOf('/xrpc/') === path.lastIndexOf('/xrpc/') ? nsidIn(path) : undefined
+  return /[#;%]|\/xrpc(?=\/).*\/xrpc\//i.test(path) ? undefined : nsidIn(path)
 }

@@ -15,6 +15,8 @@ export class SqlIdentityStore implements IdentityStore {
   readonly read: IdentityStore['read']
   readonly #database: Database
   readonly #save: (save: Save) => Promise<unknown>
+  /** Changes that are saved and not logged yet. If the log's write fails, the next save makes it. */
+  readonly #unlogged = new Set<string>()
   #latestSave: Promise<unknown> | undefined
 
   constructor(database: Database) {
@@ -76,10 +78,11 @@ export class SqlIdentityStore implements IdentityStore {
           then excluded.seen_at else callers.changed_at end
       returning did, changed_at`
     const { rows } = await database.writeOne(upsert.compile(database.read))
-    const changed = rows.filter((row) => row.changed_at === now)
-    if (changed.length === 0) return
+    for (const { did, changed_at } of rows) if (changed_at === now) this.#unlogged.add(did)
+    if (this.#unlogged.size === 0) return
     await database.write(async (db) => {
-      for (const { did } of changed) await logChange(db, did)
+      for (const did of this.#unlogged) await logChange(db, did)
     })
+    this.#unlogged.clear()
   }
 }

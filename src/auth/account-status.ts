@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { DidResolver } from '../identity/did-resolver.js'
 import { backingOff } from '../net/back-off.js'
 import { type Fetch, FetchError, fetchDocument } from '../net/fetch.js'
@@ -6,6 +7,7 @@ import { LookupCache } from '../net/lookup-cache.js'
 import type { Ages } from '../net/lookup-policy.js'
 
 const TIMEOUT_MS = 2000
+const SLOT_RETRY_MS = 50
 
 const lasting = (ms: number): Ages => ({
   refreshAfterMs: ms * 0.8,
@@ -51,7 +53,7 @@ export class AccountStatuses {
     return this.cache.peek(did)?.value.status === 'inactive'
   }
 
-  /** Throws only if the PDS answers 429. */
+  /** Throws only if the PDS answers 429, or no fetch slot comes free. */
   async ask(did: string, pds: string): Promise<Status> {
     const earlier = this.cache.peek(did)?.value
     if (earlier && earlier.pds !== pds) this.cache.forget(did)
@@ -73,7 +75,7 @@ export class AccountStatuses {
     return { pds: current, status: current === pds ? status : await this.#statusAt(current, did) }
   }
 
-  async #statusAt(pds: string, did: string): Promise<Status> {
+  async #statusAt(pds: string, did: string, waitedMs = 0): Promise<Status> {
     const url = `${pds}/xrpc/com.atproto.sync.getRepoStatus?${new URLSearchParams({ did })}`
     try {
       const answer = await fetchDocument(
@@ -86,8 +88,12 @@ export class AccountStatuses {
       return answer.active ? 'active' : 'inactive'
     } catch (error) {
       if (!(error instanceof FetchError)) return 'silent'
-      // Otherwise a closed account could get in by using up our allowance at its PDS.
-      if (error.problem === 'throttled') throw error
+      if (error.problem === 'busy' && waitedMs < TIMEOUT_MS) {
+        await sleep(SLOT_RETRY_MS)
+        return this.#statusAt(pds, did, waitedMs + SLOT_RETRY_MS)
+      }
+      // Otherwise a closed account could get in by using up our fetches, or our allowance at its PDS.
+      if (error.problem === 'busy' || error.problem === 'throttled') throw error
       return error.isFinal ? 'unknown' : 'silent'
     }
   }

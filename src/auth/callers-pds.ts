@@ -20,7 +20,9 @@ export async function atCallersPds(
     return known
   } catch (error) {
     if (!(error instanceof Refusal || error instanceof LookupError)) throw error
-    const current = await dids.refresh(did, attempt.budget).catch(keepOnOutage)
+    const current = await dids
+      .refresh(did, attempt.budget)
+      .catch((failure) => keepOnOutage(isOutage(error) ? error : failure))
     if (!current || current.pds === known.pds) throw error
     await ask(pdsOf(current))
     return current
@@ -29,8 +31,12 @@ export async function atCallersPds(
 
 /** For a refresh that is only a precaution: while the directory is down, the known PDS stands. */
 export function keepOnOutage(error: unknown): undefined {
-  if (error instanceof LookupError && error.retryAfter !== undefined) return undefined
+  if (isOutage(error)) return undefined
   throw error
+}
+
+function isOutage(error: unknown): boolean {
+  return error instanceof LookupError && error.retryAfter !== undefined
 }
 
 function pdsOf({ pds }: Identity): string {

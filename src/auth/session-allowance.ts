@@ -3,10 +3,16 @@ import { FetchError } from '../net/fetch.js'
 import { WindowCounter } from '../net/window-counter.js'
 
 /**
- * Each limit for a minute, as a share of the failure limit. At its default they come to 10, 30, 60
- * and 120, and the reference PDS allows us 600 calls.
+ * Each limit for a minute, as a share of the failure limit. At its default they come to 10, 30, 60,
+ * 120 and 60, and the reference PDS allows us 600 calls.
  */
-const SHARES = { didFromAddress: 1 / 30, did: 1 / 10, pdsFromAddress: 1 / 5, newTokens: 2 / 5 }
+const SHARES = {
+  didFromAddress: 1 / 30,
+  did: 1 / 10,
+  pdsFromAddress: 1 / 5,
+  newTokens: 2 / 5,
+  knownTokens: 1 / 5,
+}
 const LOWEST_LIMIT = 3
 const MAX_WAIT_MS = 9000
 
@@ -42,13 +48,7 @@ export class SessionAllowance {
     ] as const
     // A user can also mint real tokens without end.
     const newTokens = [`new ${did}`, SHARES.newTokens] as const
-    for (const [key, share] of [...rejections, newTokens]) {
-      const limit = Math.max(LOWEST_LIMIT, Math.round(share * this.#failureLimit))
-      const window = this.#counts.get(key)
-      if (window && window.used >= limit) {
-        throw new RateLimitExceeded({ name: 'sessions', limit, seconds: 60 }, window.resetAt)
-      }
-    }
+    for (const [key, share] of [...rejections, newTokens]) this.#check(key, share)
     this.#counts.add(newTokens[0])
     const answer = ask()
     const counted = answer.catch((error) => {
@@ -59,5 +59,20 @@ export class SessionAllowance {
       counted.then(() => void this.#asking.delete(did)),
     )
     return answer
+  }
+
+  /** Asks about a token that was confirmed before. Forgeries do not count against these. */
+  async spendAgain<T>(did: string, ask: () => Promise<T>): Promise<T> {
+    this.#check(`again ${did}`, SHARES.knownTokens)
+    this.#counts.add(`again ${did}`)
+    return ask()
+  }
+
+  #check(key: string, share: number): void {
+    const limit = Math.max(LOWEST_LIMIT, Math.round(share * this.#failureLimit))
+    const window = this.#counts.get(key)
+    if (window && window.used >= limit) {
+      throw new RateLimitExceeded({ name: 'sessions', limit, seconds: 60 }, window.resetAt)
+    }
   }
 }

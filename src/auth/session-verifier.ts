@@ -78,7 +78,7 @@ export class SessionVerifier implements Verifier {
     const confirm = () => this.#confirm(token, did, pds)
     const load = () =>
       this.cache.peek(key)
-        ? confirm()
+        ? this.#allowance.spendAgain(did, confirm)
         : this.#allowance.spend({ did, pds, address: attempt.address?.() ?? '' }, confirm, isForged)
     try {
       await this.cache.get(
@@ -102,11 +102,13 @@ export class SessionVerifier implements Verifier {
       if (session.active !== false) return true
       throw new FetchError('invalid', 'the account is not active', { code: 'AccountDeactivated' })
     } catch (error) {
+      if (!(error instanceof FetchError)) throw error
+      const { code, status, message } = error
       // Only the DID's own answer counts: a closed account's token may name anyone as `sub`.
-      if (error instanceof FetchError && INACTIVE.has(error.code) && error.status === undefined) {
-        this.#statuses.noteInactive(did, pds)
-      }
-      throw error
+      if (INACTIVE.has(code) && status === undefined) this.#statuses.noteInactive(did, pds)
+      // With no XRPC error, these come from a firewall, or from a proxy whose PDS is down.
+      const isFromProxy = code === undefined && (status === 403 || status === 404)
+      throw isFromProxy ? new FetchError('unreachable', message, { status }) : error
     }
   }
 }

@@ -32,7 +32,7 @@ const LEGACY_CURVES = new Map<unknown, AtprotoCurve>([
   ['EcdsaSecp256r1VerificationKey2019', 'P-256'],
 ])
 
-/** The atproto DID specification: the first valid entry with the right `id` counts. */
+/** The first valid entry with the right `id` counts. */
 export function readIdentity(did: string, document: JsonObject): Identity {
   function first<T>(list: unknown, fragment: string, read: (entry: JsonObject) => T | undefined) {
     for (const entry of Array.isArray(list) ? list : []) {

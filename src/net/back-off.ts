@@ -28,11 +28,13 @@ export function backingOff(fetch: Fetch): Fetch {
     pauses.set(key, pause)
     const now = Date.now()
     const isOutage = ++pause.failures >= OUTAGE_FAILURES
-    if (told) pause.until = now + 1000 * Math.min(told, MAX_TOLD_SECONDS)
-    else if ((isOutage || problem === 'throttled') && pause.until <= now) {
+    const isPaused = pause.until > now
+    // A call that was already on its way neither shortens a pause nor makes a 429 an outage.
+    if (!isPaused || problem === 'throttled') pause.problem = problem
+    if (told) pause.until = Math.max(pause.until, now + 1000 * Math.min(told, MAX_TOLD_SECONDS))
+    else if ((isOutage || problem === 'throttled') && !isPaused) {
       pause.until = now + 1000 * Math.min(2 ** ++pause.count, MAX_GUESSED_SECONDS)
     }
-    pause.problem = problem
     return pause.until
   }
 

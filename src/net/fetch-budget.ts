@@ -17,6 +17,14 @@ export class FetchBudget {
     return this.#deadline !== undefined
   }
 
+  /** Runs a fetch that the request does not wait for, if the request may cause one. */
+  spendLater(fetch: () => Promise<unknown> | undefined): void {
+    // A failure is recorded for the next caller; this one has its answer.
+    Promise.resolve(this.#admit?.())
+      .then(fetch)
+      .catch(() => {})
+  }
+
   async spend<T>(fetch: () => Promise<T>): Promise<T> {
     if (this.#deadline === undefined) {
       await this.#admit?.()

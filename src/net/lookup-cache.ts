@@ -79,9 +79,10 @@ export class LookupCache<Value> implements Cache {
       })
     }
     this.hits++
-    if (now - entry.fetchedAt >= ages.refreshAfterMs && !this.failures.recent(key)) {
-      // A failure is recorded for the next caller; this one has its answer.
-      this.#fetch(key, load).catch(() => {})
+    if (now - entry.fetchedAt >= ages.refreshAfterMs) {
+      const isDue = () =>
+        this.peek(key) === entry && !this.#inFlight.has(key) && !this.failures.recent(key)
+      if (isDue()) budget.spendLater(() => (isDue() ? this.#fetch(key, load) : undefined))
     }
     return entry.value
   }
@@ -91,16 +92,20 @@ export class LookupCache<Value> implements Cache {
     const entry = this.#entries.get(key)
     if (!entry) return this.get(key, budget, load)
     if (budget.received(entry)) return entry.value
+    let didFetch = false
     try {
       if (Date.now() - entry.forcedAt < this.#policy.cooldownMs && !this.#inFlight.has(key)) {
         if (entry.outage) throw this.#errorFor(key, entry.outage)
         return entry.value
       }
       return await this.#wait(key, entry, budget, () => {
+        didFetch = true
         entry.forcedAt = Date.now()
         return this.#fetch(key, load)
       })
     } catch (error) {
+      // A fault of our own must not make the caller's next try wait out the cooldown.
+      if (didFetch && !(error instanceof LookupError)) entry.forcedAt = 0
       // The old value is known not to fit, so it is the answer only where waiting would not help.
       const isFinal = error instanceof LookupError && error.retryAfter === undefined
       if (isFinal && this.#entries.peek(key)?.outage) return entry.value

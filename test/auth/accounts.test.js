@@ -7,7 +7,8 @@ import {
   setActive,
   setInactive,
 } from '#src/identity/events.js'
-import { POLL_MS, procedure } from '../helpers/auth.js'
+import { FetchError } from '#src/net/fetch.js'
+import { POLL_MS, procedure, tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { GET_SESSION } from '../helpers/client.js'
 import { fakeClock, MINUTE, SECOND } from '../helpers/clock.js'
@@ -159,3 +160,21 @@ t.test('forgetting a DID leaves no trace of it, and lets no revoked token back i
   t.equal(await server.outcome('getSession', alice), 'ok')
   t.equal(await server.outcome('getSession', bob), 'account_inactive')
 })
+
+t.test(
+  'with no fetch slot free, a procedure waits for one, and never skips the check',
+  async (t) => {
+    const { server, network } = await build(t)
+    network.pds.routes.set(STATUS, () => sleep(300, { active: false }))
+    const outcomes = await times(200, () => procedure(server, network.user()))
+    t.strictSame(tally(outcomes), { account_inactive: 200 })
+
+    const fetch = async (url) => {
+      if (url.includes(STATUS)) throw new FetchError('busy', 'too many fetches')
+      const response = await globalThis.fetch(url)
+      return { status: response.status, body: Buffer.from(await response.arrayBuffer()) }
+    }
+    const full = await build(t, {}, { network, fetch })
+    t.equal(await procedure(full.server, full.alice), 'overloaded')
+  },
+)

@@ -59,6 +59,8 @@ t.test('the checks of RFC 9449 §4.3', async (t) => {
     ['further ahead', 'dpop_stale', { iat: now() + 181 }],
     ['3 minutes old', 'ok', { iat: now() - 180 }],
     ['older', 'dpop_stale', { iat: now() - 181 }],
+    ['a slow clock, and exp', 'ok', { iat: now() - 95, exp: now() - 65 }],
+    ['expired when it was made', 'dpop_stale', { exp: now() - 65 }],
     ['no nonce', 'dpop_nonce', { nonce: undefined }],
     ['a made-up nonce', 'dpop_nonce', { nonce: 'A'.repeat(22) }],
   ]) {

@@ -1,9 +1,12 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
+import { backingOff } from '#src/net/back-off.js'
+import { FetchError } from '#src/net/fetch.js'
 import { procedure, tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { fakeClock, MINUTE, SECOND } from '../helpers/clock.js'
 import { Key, now } from '../helpers/keys.js'
-import { Site, status } from '../helpers/loopback.js'
+import { eventually, Site, status } from '../helpers/loopback.js'
 import { Pds, User } from '../helpers/network.js'
 
 const CONFIRM = '/xrpc/com.atproto.server.getSession'
@@ -143,4 +146,70 @@ t.test('made-up DIDs spend no more than the failure limit at the directory', asy
   }
   t.equal(network.plc.requests.length, 10)
   t.equal(await server.outcome('getSession', bob), 'ok')
+})
+
+t.test('an address past its limit causes no refresh in the background either', async (t) => {
+  const clock = fakeClock(t)
+  const env = { RATE_LIMIT_AUTH_FAILURES: '3', TRUST_PROXY: '1' }
+  const { server, network, alice } = await build(t, env)
+  await server.ok('getSession', alice)
+  clock.tick(10 * MINUTE)
+  const send = (caller) => server.call('getSession', caller, {}, from('192.0.2.1'))
+  for (let i = 0; i < 3; i++) await send('junk')
+  t.equal((await send(new User(network, { did: alice.did }))).status, 429)
+  await sleep(50)
+  t.equal(network.plc.requests.length, 1)
+  await server.ok('getSession', alice)
+  await eventually(() => network.plc.requests.length === 2)
+})
+
+t.test("one user's stock of confirmed sessions has a share of the allowance too", async (t) => {
+  const clock = fakeClock(t)
+  const { server, network, alice, bob } = await build(t, { RATE_LIMIT_AUTH_FAILURES: '50' })
+  const tokens = await times(20, () => alice.session())
+  const outcomes = async () => tally(await times(20, (i) => procedure(server, tokens[i])))
+  t.strictSame(await outcomes(), { ok: 20 })
+  clock.tick(2 * MINUTE)
+  t.strictSame(await outcomes(), { ok: 10, rate_limit_sessions: 10 })
+  t.equal(network.pds.count(CONFIRM), 30)
+  t.equal(await procedure(server, bob.session()), 'ok')
+})
+
+t.test("a proxy's page in place of the PDS signs nobody out", async (t) => {
+  const { server, network, alice } = await build(t)
+  const page = (code) => (_request, response) => void response.writeHead(code).end('No backend')
+  for (const code of [403, 404]) {
+    network.pds.routes.set(CONFIRM, page(code))
+    t.equal((await server.call('getSession', alice.session())).status, 503)
+    network.pds.routes.set(CONFIRM, status(code, { error: 'InvalidToken' }))
+    t.equal((await server.call('getSession', alice.session())).status, 401)
+  }
+})
+
+t.test("nor does a host that takes the user's PDS and did:web down together", async (t) => {
+  const { server, network } = await build(t)
+  const pds = await new Pds().start(t)
+  const user = new User(network, { did: `did:web:localhost%3A${pds.port}`, pds })
+  pds.routes.set('/.well-known/did.json', user.document)
+  await server.ok('getSession', user.session())
+  pds.routes.set(CONFIRM, status(502))
+  for (const route of [status(502), status(404)]) {
+    pds.routes.set('/.well-known/did.json', route)
+    t.equal((await server.call('getSession', user.session())).status, 503)
+  }
+})
+
+t.test('a failure that was under way leaves a 429 pause as it is', async (t) => {
+  const fetch = backingOff(async (url) => {
+    if (url.endsWith('first')) return { status: 429, headers: { 'retry-after': '300' } }
+    await sleep(10)
+    if (url.endsWith('brief')) return { status: 503, headers: { 'retry-after': '1' } }
+    throw new FetchError('unreachable', 'timed out')
+  })
+  await Promise.allSettled(
+    ['first', 'brief', 'slow'].map((path) => fetch(`https://a.test/${path}`)),
+  )
+  const { problem, retryAt } = await fetch('https://a.test/next').catch((error) => error)
+  t.equal(problem, 'throttled')
+  t.ok(retryAt > Date.now() + 4 * MINUTE)
 })

@@ -1,4 +1,6 @@
 import { execFileSync } from 'node:child_process'
+import { once } from 'node:events'
+import { get } from 'node:http'
 import cors from '@fastify/cors'
 import auth, { memoryStore } from 'coves-appview/auth'
 import Fastify from 'fastify'
@@ -127,6 +129,27 @@ t.test('Auth-Reason is for development and parse-only mode, and is safe in a hea
     for (const args of [[GET_SESSION], ['list', undefined, { subscribed: true }]]) {
       t.equal((await server.call(...args)).headers['auth-reason'], expected)
     }
+  }
+})
+
+t.test('a token for one method runs no other, however the path is spelled', async (t) => {
+  const app = await host(t)
+  app.get('/xrpc/:nsid', REQUIRED, whoAmI)
+  app.get('/wild/xrpc/*', REQUIRED, whoAmI)
+  await app.listen({ host: '127.0.0.1', port: 0 })
+  for (const [path, expected] of [
+    [`/xrpc/${PING}`, 200],
+    [`/xrpc/com.example.other#/XRPC/${PING}`, 401],
+    [`/%78rpc/com.example.other#/xrpc/${PING}`, 401],
+    [`/wild/%78rpc/com.example.other/xrpc/${PING}`, 401],
+    [`/wild/xrpc/com.example.other/XRPC/${PING}`, 401],
+    [`/wild/xrpc/xrpc/${PING}`, 401],
+  ]) {
+    // Over a socket, since `inject` tidies the path.
+    const headers = { authorization: `Bearer ${alice.service(PING)}` }
+    const { port } = app.server.address()
+    const [answer] = await once(get({ host: '127.0.0.1', port, path, headers }), 'response')
+    t.equal(answer.resume().statusCode, expected, path)
   }
 })
 

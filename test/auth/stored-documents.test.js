@@ -120,3 +120,17 @@ t.test('a replica that slept through swept changes drops its caches', async (t) 
   await sleep(POLL_MS)
   t.equal(await replica.outcome('getSession', old), 'bad_signature')
 })
+
+t.test('a rotation whose log entry fails is finished by the next try', async (t) => {
+  const { server, replica, app, alice, old } = await withReplica(t)
+  const rename = (from, to) =>
+    app.database.write((db) =>
+      db.schema.alterTable('identity_changes').renameColumn(from, to).execute(),
+    )
+  alice.key = new Key('ES256K')
+  await rename('at', 'broken')
+  t.ok((await server.call('getSession', alice)).status >= 500)
+  await rename('broken', 'at')
+  t.equal(await server.outcome('getSession', alice), 'ok')
+  t.equal(await replica.outcome('getSession', old), 'bad_signature')
+})

@@ -8,7 +8,7 @@ const service = [{ id: '#coves_appview', type: 'CovesAppView', serviceEndpoint: 
 t.test('/ says what the service is and lists its methods', async (t) => {
   const { body } = await server.send('/')
   t.has(body, { name: 'coves-appview', did: network.audience })
-  t.equal(body.methods.length, 10)
+  t.equal(body.methods.length, 11)
   t.has(body.methods[0], { id: 'social.coves.community.create', verb: 'POST', auth: 'required' })
 })
 

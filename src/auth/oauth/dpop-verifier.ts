@@ -114,7 +114,8 @@ function parseProof(text: string | undefined): { proof: Jwt; jti: string; iat: n
     // 1, 2: repeated headers arrive joined by a comma, which no JWT has.
     proof = new Jwt(text)
     iat = optionalTime(proof, 'iat')
-    checkExpiry(proof)
+    // By the signer's own clock, which may be slow. `iat` has a limit of its own.
+    checkExpiry(proof, Math.min(nowSeconds(), iat ?? 0))
   } catch (error) {
     if (!(error instanceof Refusal)) throw error
     throw error.reason === 'expired' ? new Refusal('dpop_stale') : malformed(error.detail)
