@@ -23,7 +23,7 @@ export interface UpdateInput extends ProfileInput {
 
 interface EditorParts {
   store: CommunityStore
-  creates: RateLimiter
+  creates: RateLimiter | undefined
   /** Absent without PDS_URL. */
   host: PdsHost | undefined
 }
@@ -57,7 +57,7 @@ export class Editor {
     const did = await this.#turns.take(handle, async () => {
       if (await store.isTaken(name.toLowerCase(), handle)) throw nameTaken()
       const job = () => this.#revisions.create(handle, version, bill)
-      return creates.chargeFor(caller, job, () => bill?.hasAskedForAccount === true)
+      return creates?.chargeFor(caller, job, () => bill?.hasAskedForAccount === true) ?? job()
     })
     return { uri: profileUri(did), cid: version.cid, did, handle }
   }

@@ -2,7 +2,6 @@ import type { Database } from '../database/database.js'
 import { sharedSecret } from '../database/settings.js'
 import type { DidResolver } from '../identity/did-resolver.js'
 import type { Limits } from '../limits/index.js'
-import { RateLimiter } from '../limits/rate-limiter.js'
 import type { Fetch } from '../net/fetch.js'
 import { Directory } from './directory.js'
 import { Editor } from './editor.js'
@@ -56,9 +55,5 @@ export function createEditor(
   const store = new CommunityStore(database)
   const accounts = config.pds && new Accounts(fetch, new PdsAccountStore(database), config.pds)
   const host = accounts && new PdsHost(accounts, store, limits)
-  return new Editor(config, {
-    store,
-    host,
-    creates: limits?.creates ?? new RateLimiter({ name: 'creates', limit: 0, seconds: 0 }),
-  })
+  return new Editor(config, { store, host, creates: limits?.creates })
 }

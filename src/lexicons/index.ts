@@ -1,5 +1,4 @@
 import {
-  jsonToLex,
   type LexRefVariant,
   type LexUserType,
   type LexXrpcParameters,
@@ -53,10 +52,6 @@ export function inputOf(method: Method) {
   return schema && 'properties' in schema ? schema : undefined
 }
 
-export function assertValidRecord(record: { $type: string }): void {
-  validating(() => lexicons.assertValidRecord(record.$type, jsonToLex(record)))
-}
-
 /** Turns the validator's complaint into a 400 whose message starts with the field. */
 export function validating<T>(validate: () => T): T {
   try {
@@ -66,7 +61,7 @@ export function validating<T>(validate: () => T): T {
     throw invalidRequest(
       error.message
         .replace(/^\w+ must have the property "(.+)"$/, '$1 is required')
-        .replace(/^(Input|Record)\//, ''),
+        .replace(/^Input\//, ''),
     )
   }
 }

@@ -4,6 +4,7 @@ import { TABLES } from '#src/database/schema.js'
 import { build } from '../helpers/build.js'
 import { frozenDatabase, needsPostgres, pathOf, query, rowsOf } from '../helpers/databases.js'
 import { assertServesFormat1 } from '../helpers/format-1.js'
+import { assertServesFormat2 } from '../helpers/format-2.js'
 import { cli } from '../helpers/process.js'
 import { postgresUrl, sqliteUrl } from '../helpers/stores.js'
 
@@ -22,15 +23,21 @@ async function startedOn(t) {
   return env.DATABASE_URL
 }
 
-t.test('every table is copied, and then served', needsPostgres, async (t) => {
-  const [from, to] = [frozenDatabase(t), await postgresUrl(t)]
-  const { code, stdout } = await copy(t, from, to)
-  t.equal(code, 0)
-  for (const table of Object.keys(TABLES)) t.match(stdout, RegExp(`^${table}: (\\d) of \\1$`, 'm'))
-  t.match(stdout, /\nCopied \d+ rows. Every table's count matches.\n$/)
-  await assertSameRows(t, from, to)
-  await assertServesFormat1(t, to)
-})
+for (const [format, assertServes] of [
+  [1, assertServesFormat1],
+  [2, assertServesFormat2],
+]) {
+  t.test(`every table of format ${format} is copied, and then served`, needsPostgres, async (t) => {
+    const [from, to] = [frozenDatabase(t, format), await postgresUrl(t)]
+    const { code, stdout } = await copy(t, from, to)
+    t.equal(code, 0)
+    for (const table of Object.keys(TABLES))
+      t.match(stdout, RegExp(`^${table}: (\\d) of \\1$`, 'm'))
+    t.match(stdout, /\nCopied \d+ rows. Every table's count matches.\n$/)
+    await assertSameRows(t, from, to)
+    await assertServes(t, to)
+  })
+}
 
 t.test('tables of several batches, of exactly two, and of no rows', needsPostgres, async (t) => {
   const [from, to] = [frozenDatabase(t), await startedOn(t)]
