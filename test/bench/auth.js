@@ -47,7 +47,8 @@ await withRig(async (t) => {
       }
     })
   }
-  printTable(['work', 'req/s at warn', 'at info', 'peer', "peer's req/s", 'ratio'], rows)
+  if (rows.length > 0)
+    printTable(['work', 'req/s at warn', 'at info', 'peer', "peer's req/s", 'ratio'], rows)
 
   if (chosen.length > 0 && !chosen.includes('scale')) return
   const starts = []

@@ -105,14 +105,13 @@ await withRig(async (t) => {
     median(rounds.slice(1).map(({ micros }) => micros)),
   )
   printTable(
-    ['bytes a frame', 'CPU µs an event', '@atproto/sync', 'ratio', 'goal'],
+    ['bytes a frame', 'CPU µs an event', '@atproto/sync', 'ratio'],
     [
       [
         median(others.map(({ length }) => length)),
         us.toFixed(1),
         them.toFixed(1),
         `${(them / us).toFixed(2)}×`,
-        '6×',
       ],
     ],
   )

@@ -1,10 +1,11 @@
 import t from 'tap'
+import { tally } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
 import { needsPostgres } from '../helpers/databases.js'
 import { eventually } from '../helpers/loopback.js'
 import { assertUnavailable } from '../helpers/outage.js'
-import { race, tally } from '../helpers/replicas.js'
+import { race } from '../helpers/replicas.js'
 import { postgresUrl } from '../helpers/stores.js'
 
 /** Each request that is not shed holds the event loop for 20 ms. */

@@ -1,10 +1,11 @@
 import t from 'tap'
+import { tally } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { needsRedis } from '../helpers/databases.js'
 import { WriteLoad } from '../helpers/load.js'
 import { assertUnavailable } from '../helpers/outage.js'
 import { FaultProxy } from '../helpers/proxy.js'
-import { race, tally } from '../helpers/replicas.js'
+import { race } from '../helpers/replicas.js'
 import { TEST_REDIS_URL } from '../helpers/stores.js'
 
 async function behindProxy(t, env) {

@@ -1,8 +1,9 @@
 import { Redis } from 'ioredis'
 import t from 'tap'
+import { tally } from '../helpers/auth.js'
 import { nsidOf } from '../helpers/client.js'
 import { needsBoth, rowsOf } from '../helpers/databases.js'
-import { race, replicas, tally } from '../helpers/replicas.js'
+import { race, replicas } from '../helpers/replicas.js'
 import { TEST_REDIS_URL } from '../helpers/stores.js'
 
 const withRedis = (t, env) => replicas(t, { REDIS_URL: TEST_REDIS_URL, ...env })

@@ -1,11 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
+import { tally } from '../helpers/auth.js'
 import { PUBLIC_URL } from '../helpers/build.js'
 import { GET_SESSION, nsidOf } from '../helpers/client.js'
 import { needsPostgres } from '../helpers/databases.js'
 import { Key, respell } from '../helpers/keys.js'
 import { WriteLoad } from '../helpers/load.js'
-import { race, replicas, tally } from '../helpers/replicas.js'
+import { race, replicas } from '../helpers/replicas.js'
 
 t.test('of 20 racing uses of a token, one passes', needsPostgres, async (t) => {
   const { a, b, alice } = await replicas(t)

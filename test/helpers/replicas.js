@@ -14,10 +14,3 @@ export function race(count, servers, call) {
     Array.from({ length: count }, (_, index) => call(servers[index % servers.length], index)),
   )
 }
-
-/** `['a', 'b', 'a']` → `{a: 2, b: 1}`. */
-export function tally(values) {
-  const counts = {}
-  for (const value of values) counts[value] = (counts[value] ?? 0) + 1
-  return counts
-}
