@@ -6,7 +6,7 @@ import { unlessRefused } from './lookups.js'
 /** The DID that a handle names, or undefined if it names none. Throws if that is not known now. */
 export type ResolveHandle = (handle: string) => Promise<string | undefined>
 
-type ResolveTxt = (name: string) => Promise<string[][]>
+type Dns = Pick<Resolver, 'resolveTxt' | 'resolve4' | 'resolve6'>
 
 /** The handle specification bars these, besides the private ones that the address guard knows. */
 const BARRED_DOMAINS = /\.(alt|example|invalid|onion)$/
@@ -21,20 +21,28 @@ export function serviceResolver(fetch: Fetch, origin: string): ResolveHandle {
 }
 
 /** The handle specification's two methods: a DNS record, which wins, and a well-known file. */
-export function directResolver(fetch: Fetch, resolveTxt = txtResolver()): ResolveHandle {
+export function directResolver(
+  fetch: Fetch,
+  dns: Dns = new Resolver({ timeout: 1000, tries: 2 }),
+): ResolveHandle {
   async function byDns(handle: string): Promise<string | undefined> {
-    const records = await resolveTxt(`_atproto.${handle}`).catch((error) => {
-      if (error.code === 'ENOTFOUND' || error.code === 'ENODATA') return []
-      throw error
-    })
+    const records = await dns.resolveTxt(`_atproto.${handle}`).catch(noneIfAbsent)
     const texts = records.map((chunks) => chunks.join('')).filter((text) => text.startsWith('did='))
     return new Set(texts).size === 1 ? texts[0]?.slice('did='.length) : undefined
+  }
+
+  async function hasAddress(handle: string): Promise<boolean> {
+    const lookups = [dns.resolve4(handle), dns.resolve6(handle)]
+    return (await Promise.all(lookups.map((each) => each.catch(noneIfAbsent)))).flat().length > 0
   }
 
   async function byHttps(handle: string): Promise<string | undefined> {
     const url = `https://${handle}/.well-known/atproto-did`
     const options = { maxBytes: 2048, headers: { accept: 'text/plain' } }
-    const response = await unlessRefused(() => fetch(url, options))
+    const response = await unlessRefused(() => fetch(url, options)).catch(async (error) => {
+      // A name with no address has no file, which is not an outage.
+      if (await hasAddress(handle)) throw error
+    })
     if (!response) return undefined
     const { status, body } = response
     if (status === 429 || status >= 500) {
@@ -45,13 +53,13 @@ export function directResolver(fetch: Fetch, resolveTxt = txtResolver()): Resolv
 
   return async (handle) => {
     if (!mayBePublicHost(handle) || BARRED_DOMAINS.test(handle)) return undefined
-    const dns = byDns(handle)
+    const record = byDns(handle)
     // While DNS is silent the file may still say yes, but it cannot say no.
-    return (await dns.catch(() => undefined)) ?? (await byHttps(handle)) ?? dns
+    return (await record.catch(() => undefined)) ?? (await byHttps(handle)) ?? record
   }
 }
 
-function txtResolver(): ResolveTxt {
-  const resolver = new Resolver({ timeout: 1000, tries: 2 })
-  return (name) => resolver.resolveTxt(name)
+function noneIfAbsent(error: NodeJS.ErrnoException): never[] {
+  if (error.code === 'ENOTFOUND' || error.code === 'ENODATA') return []
+  throw error
 }

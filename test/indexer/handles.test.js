@@ -18,6 +18,12 @@ const file =
   async (url) =>
     url === `https://${HANDLE}/.well-known/atproto-did` && { status, body: Buffer.from(text) }
 const [noName, noFile] = [dnsError('ENOTFOUND'), file('', 404)]
+const down = fails(new FetchError('unreachable', 'down'))
+const dns = (resolveTxt, resolve4 = async () => ['127.0.0.1']) => ({
+  resolveTxt,
+  resolve4,
+  resolve6: dnsError('ENODATA'),
+})
 
 t.test('DNS, then HTTPS', async (t) => {
   const CASES = {
@@ -29,10 +35,13 @@ t.test('DNS, then HTTPS', async (t) => {
     'the file, while DNS is silent': [dnsError('ETIMEOUT'), file(DID), DID],
     'no file, while DNS is silent': [dnsError('ETIMEOUT'), noFile, UNKNOWN],
     'a web server that fails': [noName, file('', 503), UNKNOWN],
-    'one that is down': [noName, fails(new FetchError('unreachable', 'down')), UNKNOWN],
+    'one that is down': [noName, down, UNKNOWN],
+    'a name with no address': [noName, down, undefined, noName],
+    'one whose address is not known now': [noName, down, UNKNOWN, dnsError('ESERVFAIL')],
   }
-  for (const [name, [resolveTxt, fetch, expected]] of Object.entries(CASES)) {
-    t.equal(await directResolver(fetch, resolveTxt)(HANDLE).catch(() => UNKNOWN), expected, name)
+  for (const [name, [resolveTxt, fetch, expected, resolve4]] of Object.entries(CASES)) {
+    const resolve = directResolver(fetch, dns(resolveTxt, resolve4))
+    t.equal(await resolve(HANDLE).catch(() => UNKNOWN), expected, name)
   }
 })
 
@@ -40,7 +49,7 @@ t.test('a private name is not looked up, and a private address not called', asyn
   const asked = []
   const note = async (name) => asked.push(name) && []
   for (const handle of ['c-a.local', 'c-a.b.internal', 'c-a.onion', 'c-a.invalid']) {
-    t.equal(await directResolver(note, note)(handle), undefined, handle)
+    t.equal(await directResolver(note, dns(note, note))(handle), undefined, handle)
   }
   t.strictSame(asked, [])
 
@@ -51,7 +60,7 @@ t.test('a private name is not looked up, and a private address not called', asyn
     resolveHost: async () => ['127.0.0.1'],
     onOutcome: (outcome) => outcomes.push(outcome),
   })
-  t.equal(await directResolver(fetch, noName)(HANDLE), undefined)
+  t.equal(await directResolver(fetch, dns(noName))(HANDLE), undefined)
   t.strictSame(outcomes, ['forbidden'])
 })
 
