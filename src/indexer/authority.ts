@@ -54,7 +54,7 @@ export class Authority {
       }
     }
     // The PDS that an account has left reports both of these, and an erasure cannot be undone.
-    const isDoubtful = status === 'deleted' || (status === 'deactivated' && this.#origin)
+    const isDoubtful = status === 'deleted' || status === 'deactivated'
     const pds = isDoubtful && (await currentIdentity(this.#dids, did))?.pds
     const current = pds ? await this.#statusAt(pds, did) : undefined
     return current && current.status !== 'deleted' ? current : { status }

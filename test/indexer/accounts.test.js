@@ -47,6 +47,29 @@ for (const Source of SOURCES) {
       },
     )
 
+    t.test('another replica refuses a cached token within a second', async (t) => {
+      const { account, token } = await member(world, 'prompt')
+      const delays = []
+      for (let i = 0; i < 3; i++) {
+        await becomes(replica, token, 'ok')
+        const sentAt = performance.now()
+        await world.setStatus(account, 'deactivated')
+        await becomes(replica, token, 'account_inactive')
+        delays.push(Math.round(performance.now() - sentAt))
+        await world.setStatus(account)
+      }
+      // One in three may meet a busy machine.
+      t.ok(delays.filter((ms) => ms < 1000).length >= 2, `${delays} ms`)
+    })
+
+    t.test("the last word of an account's old PDS does not lock it out", async (t) => {
+      const { club, account, token } = await member(world, 'migrated')
+      await source.emit({ kind: 'account', did: account.did, active: false, status: 'deactivated' })
+      await world.caughtUp()
+      t.equal(await world.count(club), 1)
+      await t.resolves(becomes(server, token, 'ok'))
+    })
+
     t.test('a changed document is fetched anew', async (t) => {
       const { user, did } = world.account()
       const stale = () => user.service(GET_SESSION)
@@ -114,14 +137,10 @@ t.test('a relay', async (t) => {
     await world.expectCount(t, club, 1)
   })
 
-  t.test('a deactivation is checked with the PDS, but does not wait for it', async (t) => {
+  t.test('a deactivation does not wait for a slow PDS', async (t) => {
     const { club, account } = await member(world, 'moved')
-    const event = { kind: 'account', did: account.did, active: false, status: 'deactivated' }
-    await source.emit(event)
-    await world.caughtUp()
-    t.equal(await world.count(club), 1)
     network.pds.routes.set(REPO_STATUS, hang)
-    await source.emit(event)
+    await world.setStatus(account, 'deactivated')
     await world.expectCount(t, club, 0, 'before the PDS is given up on', 1500)
   })
 })
