@@ -1,4 +1,5 @@
 import { rootCause } from '../errors.js'
+import { documentChanged } from '../identity/events.js'
 import { Accounts, type Notice } from './accounts.js'
 import type { Authority } from './authority.js'
 import type { Change, Context } from './context.js'
@@ -28,8 +29,6 @@ export class Dispatcher {
   readonly #commits: Lanes
   /** How many commits of each account are not yet durable. Such an account counts as met. */
   readonly #unwritten = new Map<string, number>()
-  /** When an event last came or went. */
-  #movedAt = 0
 
   constructor(context: Context, parts: DispatcherParts) {
     this.#context = context
@@ -57,9 +56,9 @@ export class Dispatcher {
     for (const event of await this.#accounts.secondLook()) this.accept(event)
   }
 
-  /** For when there is no room for more events. */
-  shed(): void {
-    for (const lanes of [this.#notices, this.#commits]) lanes.shed(Date.now() - this.#movedAt)
+  /** For when there has been no room for more events for this long. */
+  shed(stalledMs: number): void {
+    for (const lanes of [this.#notices, this.#commits]) lanes.shed(stalledMs)
   }
 
   #acceptNotice(event: Notice, bytes: number): void {
@@ -81,18 +80,20 @@ export class Dispatcher {
 
   async #run(
     lanes: Lanes,
-    { did, position, time }: StreamEvent,
+    { kind, did, position, time }: StreamEvent,
     bytes: number,
     prepare: () => Promise<Change | null>,
   ): Promise<void> {
     const { journal, settled } = this.#parts
-    this.#movedAt = Date.now()
     const entry = journal.open({ position: position - 1, time }, bytes)
     const notices = lanes === this.#commits && this.#notices.idle(did)
     const change = await lanes.run(did, notices ? () => notices.then(prepare) : prepare)
     // An event that cannot be seen through is made good by reading the repository later.
-    const putOff = () =>
-      journal.write({ did, entry, change: (db) => requestRereads(db, 'stream', [did], 1000) })
+    const later: Change = async (db) => {
+      if (kind === 'identity') await documentChanged(db, did)
+      return requestRereads(db, 'stream', [did], 1000)
+    }
+    const putOff = () => journal.write({ did, entry, change: later })
     try {
       if (change === null) journal.close(entry)
       else if (change === undefined) await putOff()
@@ -103,7 +104,6 @@ export class Dispatcher {
           return putOff()
         })
       }
-      this.#movedAt = Date.now()
       settled()
     } catch (error) {
       settled(error)

@@ -49,7 +49,7 @@ export class Lanes {
     return result
   }
 
-  /** Gives up on the accounts that fill the queue, which has not moved for this long. */
+  /** Gives up on the accounts that fill the queue, which has had no room for this long. */
   shed(stalledMs: number): void {
     for (const lane of this.#lanes.values()) {
       if (stalledMs < (lane.length >= LONG_LANE ? STALL_MS.longLane : STALL_MS.any)) continue

@@ -35,6 +35,7 @@ export class Term {
   /** No event since then has been missed. */
   #unbrokenSince = Date.now()
   #framesSeen = 0
+  #pausedAt = 0
 
   constructor(
     shared: Omit<Context, 'signal'>,
@@ -79,7 +80,9 @@ export class Term {
     this.#stream = new Stream(source, from, context.report, {
       event: (event, bytes) => {
         this.#dispatcher.accept(event, bytes)
-        if (journal.load >= 1) this.#stream.socket.pause()
+        if (journal.load < 1 || this.#stream.socket.isPaused) return
+        this.#pausedAt = Date.now()
+        this.#stream.socket.pause()
       },
       gap: (after) => this.#gap(after),
       connection: (isOpen) => {
@@ -139,7 +142,7 @@ export class Term {
   }
 
   async #watch(): Promise<void> {
-    if (this.#stream.socket.isPaused) this.#dispatcher.shed()
+    if (this.#stream.socket.isPaused) this.#dispatcher.shed(Date.now() - this.#pausedAt)
     await this.#dispatcher.secondLook()
   }
 

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { encode } from '@atcute/cbor'
 import t from 'tap'
+import { GET_SESSION } from '../helpers/client.js'
 import { eventually, hang, status } from '../helpers/loopback.js'
 import { frame, subscription } from './support/repo.js'
 import { Firehose, Jetstream, SOURCES } from './support/sources.js'
@@ -107,6 +108,47 @@ t.test('an account that cannot be reached delays only itself', async (t) => {
   await world.expectCount(t, club, 3, 'even if its events fill the queue')
   await world.restart(() => plc.routes.set(`/${flooder.did}`, documents.get(`/${flooder.did}`)))
   await world.expectCount(t, club, 4, 'its re-read outlives a restart')
+})
+
+t.test('nor does one that answers, but slowly, hold up the rest', async (t) => {
+  const world = await following(t)
+  const { source, server, network } = world
+  const [club, slow] = [await world.community('club'), world.account()]
+  const { did, user } = slow
+  await world.subscribe(slow, club)
+  await server.ok(GET_SESSION, user)
+  const documents = () => world.sql('select did from callers where document is not null')
+  await eventually(async () => (await documents()).length === 1)
+  const document = network.plc.routes.get(`/${did}`)
+  network.plc.routes.set(`/${did}`, () => sleep(100).then(document))
+
+  const [repeat] = await source.emit({ kind: 'account', did, active: false, status: 'deactivated' })
+  for (let i = 0; i < 600; i++) source.send(repeat)
+  await source.emit({ kind: 'identity', did })
+  for (let i = 0; i < 600; i++) source.send(repeat)
+  await world.subscribe(world.account(), club)
+  await world.expectCount(t, club, 2)
+  t.same(await documents(), [], 'its identity event was not lost with the rest')
+})
+
+t.test('the metrics show lag and a lost connection', async (t) => {
+  const world = await following(t)
+  const { source } = world
+  const { did } = world.account()
+  const time = new Date(Date.now() - 600_000).toISOString()
+  const lag = () => world.metric('lag_seconds')
+  await eventually(async () => {
+    await source.emit({ kind: 'identity', did, time })
+    return (await lag()) >= 600
+  })
+  await t.resolves(
+    eventually(async () => (await lag()) === 0),
+    'a quiet source is not behind',
+  )
+  source.sockets.close()
+  source.drop()
+  await eventually(async () => (await lag()) >= 600)
+  t.strictSame([await world.metric('following'), await world.metric('connected')], [1, 0])
 })
 
 t.test('it stops reading while it cannot keep up', async (t) => {
