@@ -1,20 +1,27 @@
+import { sql } from 'kysely'
 import type { Queries } from '../database/database.js'
 
 // Anyone can make accounts and write records, so what they can make us store and fetch has limits.
 
-const MAX_ROWS = { followed_accounts: 1_000_000, subscription_records: 5_000_000 }
-const MAX_PROFILES = 100_000
+export const MAX_STORED = {
+  account: 1_000_000,
+  subscription: 5_000_000,
+  profile: 100_000,
+  inactive: 1_000_000,
+}
+type Kind = keyof typeof MAX_STORED
+
 const RECOUNT_AFTER = { writes: 10_000, ms: 10 * 60_000 }
 const LOOKUPS_AN_HOUR = { perSubscriber: 200, inAll: 20_000 }
 const HOUR = 3_600_000
 
 /** Whether there is room for more. Counting is slow, so it is done once in many writes. */
 export class Capacity {
-  #hasRoom = { account: true, subscription: true, profile: true }
+  readonly #hasRoom = { account: true, subscription: true, profile: true, inactive: true }
   #writes = 0
   #countedAt = 0
 
-  admits(kind: 'account' | 'subscription' | 'profile', count = 1): boolean {
+  admits(kind: Kind, count = 1): boolean {
     if (this.#hasRoom[kind]) this.#writes += count
     return this.#hasRoom[kind]
   }
@@ -24,18 +31,15 @@ export class Capacity {
     if (!isOld && this.#writes < RECOUNT_AFTER.writes) return
     this.#writes = 0
     this.#countedAt = Date.now()
-    const total = db.fn.countAll<number>().as('total')
-    const isUnder = async (table: keyof typeof MAX_ROWS) =>
-      (await db.selectFrom(table).select(total).executeTakeFirstOrThrow()).total < MAX_ROWS[table]
-    const profiles = await db
-      .selectFrom('followed_accounts')
-      .select(total)
-      .where('profile_checked_at', 'is not', null)
-      .executeTakeFirstOrThrow()
-    this.#hasRoom = {
-      account: await isUnder('followed_accounts'),
-      subscription: await isUnder('subscription_records'),
-      profile: profiles.total < MAX_PROFILES,
+    const rows = {
+      account: sql`followed_accounts`,
+      subscription: sql`subscription_records`,
+      profile: sql`followed_accounts where profile_checked_at is not null`,
+      inactive: sql`inactive_accounts`,
+    }
+    for (const kind of Object.keys(rows) as Kind[]) {
+      const count = sql<{ total: number }>`select count(*) as total from ${rows[kind]}`
+      this.#hasRoom[kind] = Number((await count.execute(db)).rows[0]?.total) < MAX_STORED[kind]
     }
   }
 }

@@ -12,12 +12,14 @@ import type { Change, Context } from './context.js'
 import { type Commit, isAccountDid, type Operation, type StoredRecord } from './events.js'
 import { type AccountState, accountStatements } from './followed.js'
 import type { SkipReason } from './report.js'
-import { requestRereads } from './rereads/queue.js'
+import { countRereads, requestRereads } from './rereads/queue.js'
 import type { Snapshot } from './rereads/snapshot.js'
 
 const MAX_CLOCK_SKEW_MS = 5 * 60_000
 /** Longer than the wait between two forced fetches of a key, and it spaces out forgeries. */
 const SECOND_THOUGHTS_MS = 15_000
+/** Anyone can name any DID, so those that subscriptions name get only the start of the server's queue. */
+const DISCOVERY_BACKLOG = 10_000
 
 const isInFuture = (rev: string) =>
   TID.fromStr(rev).timestamp() / 1000 > Date.now() + MAX_CLOCK_SKEW_MS
@@ -73,7 +75,7 @@ export class Records {
       if (handle?.isPending) await requestRereads(db, 'stream', [did], SECOND_THOUGHTS_MS)
       for (const each of subscriptions) skipped.push(...(await this.#apply(db, did, rev, each)))
       await db.executeQuery(this.#sql.save({ ...state, did, rev }))
-      return [...skipped, ...(await this.#discover(db, subjects))]
+      return [...skipped, ...(await this.#discover(db, subjects()))]
     }
   }
 
@@ -122,7 +124,7 @@ export class Records {
         ...(await mirror.replaceSubscriptions(db, did, subscriptions, readAt)),
       ]
       if (state.rev || isNew) await db.executeQuery(this.#sql.save({ ...state, did, rev }))
-      return [...skipped, ...(await this.#discover(db, subjects))]
+      return [...skipped, ...(await this.#discover(db, subjects()))]
     }
   }
 
@@ -162,9 +164,11 @@ export class Records {
     return skipped ? [skipped] : []
   }
 
-  #subjectsOf(did: string, subscriptions: (StoredRecord | undefined)[]): string[] {
+  /** A subject is chosen only once, so the choice waits for a change that is not discarded. */
+  #subjectsOf(did: string, subscriptions: (StoredRecord | undefined)[]): () => string[] {
     const subjects = subscriptions.map((value) => value?.record.subject).filter(isAccountDid)
-    return this.#discovery.choose(did, subjects)
+    let chosen: string[] | undefined
+    return () => (chosen ??= this.#discovery.choose(did, subjects))
   }
 
   /** Has the profile read of each of these accounts that has not been seen. */
@@ -176,6 +180,8 @@ export class Records {
       .union([among('deleted_communities'), among('inactive_accounts')])
       .execute()
     const unseen = subjects.filter((subject) => !seen.some(({ did }) => did === subject))
-    return requestRereads(db, this.#owner, unseen)
+    const mustShare = this.#owner === 'stream' && unseen.length > 0
+    const isFull = mustShare && (await countRereads(db, 'stream')) >= DISCOVERY_BACKLOG
+    return isFull ? unseen.map(() => 'full') : requestRereads(db, this.#owner, unseen)
   }
 }

@@ -42,6 +42,15 @@ for (const Source of SOURCES) {
       await unseen.commit({ [SELF]: profile('unseen') })
       await world.subscribe(world.account(), unseen)
       await world.expectCount(t, unseen, 1)
+
+      const [later, alice] = [world.account('c-later.other.test'), world.account()]
+      await later.commit({ [SELF]: profile('later') })
+      const stale = await alice.commit({ [newPath()]: subscription(later.did) })
+      await world.subscribe(alice, unseen)
+      await source.emit(stale)
+      await world.caughtUp()
+      await world.subscribe(world.account(), later)
+      await world.expectCount(t, later, 1, 'even if an event that was ignored had named it')
     })
 
     t.test('what cannot be used is counted, and the stream goes on', async (t) => {

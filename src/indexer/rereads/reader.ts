@@ -4,7 +4,7 @@ import type { Queries } from '../../database/database.js'
 import type { RereadOwner } from '../../database/schema.js'
 import { rootCause } from '../../errors.js'
 import type { Change, Context, Write } from '../context.js'
-import { markInactive } from '../followed.js'
+import { markInactive, metAmong } from '../followed.js'
 import { HostBusy, type Hosts } from '../hosts.js'
 import { unlessRefused } from '../lookups.js'
 import type { Records } from '../records.js'
@@ -82,6 +82,8 @@ export class Reader {
       if (!found || (found === 'deleted' && !(await followed.executeTakeFirst()))) {
         return ['unreadable']
       }
+      const isMet = (await metAmong(db, [did])).has(did)
+      if (!isMet && !records.capacity.admits('inactive')) return ['full']
       await markInactive(db, did, found)
       return []
     }

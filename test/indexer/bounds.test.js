@@ -1,0 +1,82 @@
+import t from 'tap'
+import { Discovery, MAX_STORED } from '#src/indexer/bounds.js'
+import { eventually } from '../helpers/loopback.js'
+import { subscription } from './support/repo.js'
+import { following, newPath, profile, SELF } from './support/world.js'
+
+/** Restarts with no room for more of this kind, and waits until the rows have been counted. */
+async function fill(t, world, kind) {
+  const max = MAX_STORED[kind]
+  t.teardown(() => Object.assign(MAX_STORED, { [kind]: max }))
+  MAX_STORED[kind] = 0
+  const { did } = world.account()
+  await world.restart(() =>
+    world.sql(
+      `insert into rereads (did, owner, due_at, attempts, version) values ('${did}', 'stream', 0, 0, 0)`,
+    ),
+  )
+  await eventually(async () => (await world.sql('select did from rereads')).length === 0)
+}
+
+t.test('what there is no room for is skipped', async (t) => {
+  const world = await following(t)
+  const [club, alice] = [await world.community('club'), world.account()]
+  const path = await world.subscribe(alice, club)
+  await world.caughtUp()
+
+  const ONE_TOO_MANY = {
+    account: () => world.subscribe(world.account(), club),
+    subscription: () => world.write(alice, { [newPath()]: subscription(club.did) }),
+    profile: () => world.community('another'),
+    inactive() {
+      const closed = world.account()
+      closed.user.deactivate('takendown')
+      return world.subscribe(alice, closed)
+    },
+  }
+  for (const [kind, add] of Object.entries(ONE_TOO_MANY)) {
+    await t.test(kind, async (t) => {
+      await fill(t, world, kind)
+      await add()
+      await world.write(club, { [SELF]: profile('club', { description: kind }) })
+      await world.caughtUp()
+      await eventually(async () => (await world.skipped('full')) === 1)
+      t.match(await world.view(club), { description: kind }, 'what is stored still changes')
+    })
+  }
+  await world.write(alice, { [path]: null })
+  await world.expectCount(t, club, 0)
+  t.same(await world.sql('select did from inactive_accounts'), [])
+  t.same(await world.sql('select did from communities'), [{ did: club.did }])
+})
+
+t.test('the DIDs that subscriptions name cannot crowd out other re-reads', async (t) => {
+  const world = await following(t)
+  const [club, alice, unseen] = [await world.community('club'), world.account(), world.account()]
+  await world.sql(`insert into rereads (did, owner, due_at, attempts, version)
+    with recursive numbers (n) as (select 1 union all select n + 1 from numbers where n < 10000)
+    select 'waiting-' || n, 'stream', ${Date.now() + 3_600_000}, 0, 0 from numbers`)
+  await world.subscribe(alice, unseen)
+  await world.caughtUp()
+  t.equal(await world.skipped('full'), 1)
+
+  await alice.commit({ [newPath()]: subscription(club.did) })
+  await world.source.emit({ kind: 'sync', did: alice.did, blocks: { $bytes: '' } })
+  await world.expectCount(t, club, 1)
+  t.equal(world.network.plc.count(`/${unseen.did}`), 0)
+})
+
+t.test('each hour has so many lookups, for one subscriber and in all', async (t) => {
+  let now = 0
+  t.capture(Date, 'now', () => now)
+  const discovery = new Discovery()
+  const chosen = (subscriber) => {
+    const subjects = Array.from({ length: 300 }, (_, n) => `${subscriber} ${n}`)
+    return discovery.choose(subscriber, subjects).length
+  }
+  t.strictSame([chosen('first'), chosen('first')], [200, 0])
+  for (let n = 0; n < 99; n++) chosen(`other-${n}`)
+  t.equal(chosen('last'), 0)
+  now += 3_600_000
+  t.equal(chosen('last'), 200)
+})
