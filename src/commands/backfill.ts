@@ -52,8 +52,12 @@ function parseDid(text: string): string {
   throw new OperatorError(`${JSON.stringify(text)} is not a did:plc or a did:web`)
 }
 
-function sourceOf({ network }: Config): string {
+function sourceOf({ network, pds }: Config): string {
   if (network.firehoseUrl) return httpTwin(network.firehoseUrl)
+  if (network.jetstreamUrl && pds) {
+    print(`Jetstream lists no repositories, so only those on ${pds.url} are listed.`)
+    return pds.url
+  }
   throw new OperatorError(
     'give the DIDs to read, or set FIREHOSE_URL, in place of any JETSTREAM_URL, to a relay or PDS that lists them',
   )

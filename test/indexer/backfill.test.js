@@ -78,6 +78,23 @@ t.test("it lists a PDS's repositories, and keeps within the rate limit", async (
   t.strictSame(await world.tablesWith(idle), [])
 })
 
+t.test('with Jetstream it lists the repositories of PDS_URL', async (t) => {
+  const { world, club, members } = await deployment(t, 2, NO_STREAM)
+  const { network, source } = world
+  network.pds.routes.set('/xrpc/com.atproto.sync.listRepos', (request) =>
+    pageOf(members, queryOf(request)),
+  )
+  const env = {
+    ...world.env,
+    ...NO_STREAM,
+    JETSTREAM_URL: `${source.url}/subscribe`,
+    PDS_URL: network.pds.url,
+    ENCRYPTION_KEY: Buffer.alloc(32).toString('base64'),
+  }
+  t.match(await cli(t, ['backfill'], env), { code: 0, stdout: /^Jetstream lists no.*Read 3 /s })
+  t.equal(await world.count(club), 2)
+})
+
 t.test('named repositories need no stream', async (t) => {
   const { world, club, members } = await deployment(t, 2, NO_STREAM)
   const { pds } = world.network
