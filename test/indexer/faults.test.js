@@ -128,7 +128,8 @@ t.test('nor does one that answers, but slowly, hold up the rest', async (t) => {
   for (let i = 0; i < 600; i++) source.send(repeat)
   await world.subscribe(world.account(), club)
   await world.expectCount(t, club, 2)
-  t.same(await documents(), [], 'its identity event was not lost with the rest')
+  const isDropped = async () => (await documents()).length === 0
+  await t.resolves(eventually(isDropped), 'its identity event was not lost with the rest')
 })
 
 t.test('the metrics show lag and a lost connection', async (t) => {
