@@ -145,7 +145,7 @@ program
 program
   .command('backfill')
   .description('read communities and subscriptions from their repositories')
-  .argument('[did...]', 'default: all that FIREHOSE_URL lists')
+  .argument('[did...]', 'default: all that the source lists')
   .action(async (dids) => {
     const { backfill } = await import('./commands/backfill.js')
     process.exitCode = (await backfill(settings(), dids)) ? 0 : 1

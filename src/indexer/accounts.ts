@@ -48,6 +48,7 @@ export class Accounts {
     }
     this.#watched.delete(`${kind} ${did}`)
     if (kind === 'account') return this.#ofStatus(event)
+    this.#authority.noteIdentityEvent(did)
     return async (db) => {
       await documentChanged(db, did)
       await outdateRereads(db, did)

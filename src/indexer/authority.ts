@@ -1,10 +1,12 @@
 import { DidResolver } from '../identity/did-resolver.js'
+import { boundedMap } from '../net/bounded-map.js'
 import type { Context } from './context.js'
 import { type AccountEvent, statusOf } from './events.js'
 import { bodyOf, xrpcUrl } from './hosts.js'
 import { currentIdentity } from './lookups.js'
 
 const TIMEOUT_MS = 2000
+const MAX_MOVERS = 10_000
 
 /** `status` is undefined for an active account. */
 export type Verdict = { status: string | undefined }
@@ -17,6 +19,8 @@ export class Authority {
   readonly #context: Context
   readonly #origin: string | undefined
   readonly #dids: DidResolver
+  /** The accounts with a recent identity event, which every move to another PDS causes. */
+  readonly #mayHaveMoved = boundedMap<string, true>(MAX_MOVERS)
   #isPds: Promise<boolean> | undefined
 
   /** `origin` is the source's, unless that is Jetstream. */
@@ -43,6 +47,10 @@ export class Authority {
     })
   }
 
+  noteIdentityEvent(did: string): void {
+    this.#mayHaveMoved.set(did, true)
+  }
+
   /** Undefined if the event is to be ignored. Throws if that cannot be decided now. */
   async judge({ did, status }: AccountEvent): Promise<Verdict | undefined> {
     if (await this.isPds()) {
@@ -54,7 +62,9 @@ export class Authority {
       }
     }
     // The PDS that an account has left reports both of these, and an erasure cannot be undone.
-    const isDoubtful = status === 'deleted' || status === 'deactivated'
+    // Jetstream is trusted, and would have shown the move.
+    const mayBeStale = this.#origin !== undefined || this.#mayHaveMoved.has(did)
+    const isDoubtful = status === 'deleted' || (status === 'deactivated' && mayBeStale)
     const pds = isDoubtful && (await currentIdentity(this.#dids, did))?.pds
     const current = pds ? await this.#statusAt(pds, did) : undefined
     return current && current.status !== 'deleted' ? current : { status }

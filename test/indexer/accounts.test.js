@@ -4,7 +4,7 @@ import { Key } from '../helpers/keys.js'
 import { eventually, hang, status } from '../helpers/loopback.js'
 import { Pds } from '../helpers/network.js'
 import { subscription } from './support/repo.js'
-import { SOURCES } from './support/sources.js'
+import { Jetstream, SOURCES } from './support/sources.js'
 import { following, newPath, World } from './support/world.js'
 
 const REPO_STATUS = '/xrpc/com.atproto.sync.getRepoStatus'
@@ -64,6 +64,7 @@ for (const Source of SOURCES) {
 
     t.test("the last word of an account's old PDS does not lock it out", async (t) => {
       const { club, account, token } = await member(world, 'migrated')
+      await source.emit({ kind: 'identity', did: account.did })
       await source.emit({ kind: 'account', did: account.did, active: false, status: 'deactivated' })
       await world.caughtUp()
       t.equal(await world.count(club), 1)
@@ -108,6 +109,18 @@ for (const Source of SOURCES) {
     })
   })
 }
+
+t.test("with no sign of a move, Jetstream's word alone closes an account", async (t) => {
+  const world = await following(t, Jetstream)
+  const { account, token } = await member(world, 'trusted')
+  await world.source.emit({
+    kind: 'account',
+    did: account.did,
+    active: false,
+    status: 'deactivated',
+  })
+  await t.resolves(becomes(world.server, token, 'account_inactive'))
+})
 
 t.test('a relay', async (t) => {
   const world = await following(t)
