@@ -9,6 +9,8 @@ import { Images } from './images/index.js'
 import { ImageLinks } from './images/links.js'
 import { PdsAccountStore } from './pds/account-store.js'
 import { Accounts } from './pds/accounts.js'
+import { Bill } from './pds/bill.js'
+import { PdsClient } from './pds/client.js'
 import { PdsHost } from './pds/host.js'
 import { reindexIfStale } from './search/reindex.js'
 import type { CommunitySettings } from './settings.js'
@@ -39,11 +41,13 @@ export async function createCommunities(
   const store = new CommunityStore(database)
   const links = new ImageLinks(config.publicUrl, await sharedSecret(database, 'image_link_secret'))
   const directory = new Directory(database, store, new Views(links))
+  const clientFor = (caller: string, pds: string) =>
+    new PdsClient(fetch, pds, pds === config.pds?.url ? new Bill(limits, caller) : undefined)
   return {
     directory,
     images: new Images({ database, store, directory, links, fetch, dids }),
     editor: createEditor(config, { database, fetch, limits }),
-    subscriptions: new Subscriptions(store, new SubscriptionStore(database), fetch),
+    subscriptions: new Subscriptions(store, new SubscriptionStore(database), clientFor),
   }
 }
 

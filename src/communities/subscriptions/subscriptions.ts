@@ -2,10 +2,9 @@ import { TID } from '@atproto/common-web'
 import type { Auth } from '../../auth/types.js'
 import { recordCid } from '../../encoding/cid.js'
 import { XrpcError } from '../../errors.js'
-import type { Fetch } from '../../net/fetch.js'
 import { nowMicros } from '../clock.js'
 import { parseReference } from '../names.js'
-import { PdsClient } from '../pds/client.js'
+import type { PdsClient } from '../pds/client.js'
 import { PdsError } from '../pds/errors.js'
 import type { CommunityStore } from '../store.js'
 import { Turns } from '../turns.js'
@@ -19,16 +18,18 @@ const MAX_RECORDS_DELETED = 20
 /** Calls one method on the caller's own repository. */
 type OwnRepo = (method: 'putRecord' | 'deleteRecord', input: object) => Promise<unknown>
 
+type ClientFor = (caller: string, pds: string) => PdsClient
+
 export class Subscriptions {
   readonly #communities: CommunityStore
   readonly #store: SubscriptionStore
-  readonly #fetch: Fetch
+  readonly #clientFor: ClientFor
   readonly #turns = new Turns()
 
-  constructor(communities: CommunityStore, store: SubscriptionStore, fetch: Fetch) {
+  constructor(communities: CommunityStore, store: SubscriptionStore, clientFor: ClientFor) {
     this.#communities = communities
     this.#store = store
-    this.#fetch = fetch
+    this.#clientFor = clientFor
   }
 
   async subscribe(auth: Auth, reference: string, contentVisibility: number) {
@@ -124,7 +125,7 @@ export class Subscriptions {
   /** Only a session token may write there, and only at the PDS that confirmed it. */
   #repoOf({ kind, did, pds, token }: Auth): OwnRepo | undefined {
     if (kind !== 'session' || !pds) return undefined
-    const client = new PdsClient(this.#fetch, pds)
+    const client = this.#clientFor(did, pds)
     return (method, input) =>
       client.procedure(
         `com.atproto.repo.${method}`,
