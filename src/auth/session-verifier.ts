@@ -88,9 +88,15 @@ export class SessionVerifier implements Verifier {
         attempt.isQuery ? FOR_QUERIES : FOR_PROCEDURES,
       )
     } catch (error) {
-      const isInactive = error instanceof LookupError && INACTIVE.has(error.code)
+      const isInactive = error instanceof LookupError && (await this.#isClosed(error, did, pds))
       throw isInactive ? new Refusal('account_inactive', 'the PDS says so') : error
     }
+  }
+
+  /** The reference PDS refuses a taken-down account's session with no more than `InvalidRequest`. */
+  async #isClosed({ code }: LookupError, did: string, pds: string): Promise<boolean> {
+    if (code !== 'InvalidRequest') return INACTIVE.has(code)
+    return (await this.#statuses.ask(did, pds).catch(() => undefined)) === 'inactive'
   }
 
   async #confirm(token: Jwt, did: string, pds: string): Promise<true> {

@@ -53,6 +53,15 @@ t.test("the PDS's word lasts 5 minutes when active, and 10 s when not", async (t
   t.equal(await procedure(server, alice), 'ok')
 })
 
+t.test('a session that the PDS refuses without saying why is checked for a takedown', async (t) => {
+  const { server, network, alice, bob } = await build(t)
+  const refusal = status(400, { error: 'InvalidRequest' })
+  network.pds.routes.set('/xrpc/com.atproto.server.getSession', refusal)
+  alice.deactivate('takendown')
+  t.equal(await server.outcome('getSession', alice.session()), 'account_inactive')
+  t.equal(await server.outcome('getSession', bob.session()), 'session_rejected')
+})
+
 t.test('a PDS that cannot say leaves it to the token', async (t) => {
   const { server, network, bob } = await build(t)
   for (const [name, route] of Object.entries({

@@ -94,7 +94,10 @@ for (const [state, setClosed] of Object.entries(closings)) {
   t.test(`an account that is ${state} is refused, until it is back`, async (t) => {
     const user = await reference.signUp()
     const input = { name: user.handle.split('.')[0] }
-    const proxied = throughPds(user.agent, did)
+    // The user's own agent would drop its session on a 401.
+    const agent = reference.agent()
+    agent.setHeader('authorization', `Bearer ${user.token}`)
+    const proxied = throughPds(agent, did)
     await setClosed(user, true)
     t.equal(
       await refusalOf('create', await serviceToken(user, 'create'), input),
