@@ -1,7 +1,8 @@
+// Not in indexer/, whose files share a process in which the stream's code is loaded.
 import { Session } from 'node:inspector'
 import t from 'tap'
-import { build } from '../helpers/build.js'
-import { freePort } from '../helpers/loopback.js'
+import { build } from './helpers/build.js'
+import { freePort } from './helpers/loopback.js'
 
 const STREAM_CODE = /\/(node_modules\/(ws|@atcute\/mst|@atcute\/car)|dist\/src\/indexer\/sources)\//
 
