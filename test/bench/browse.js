@@ -1,13 +1,15 @@
 import { sql } from 'kysely'
 import { encodeCursor, SORTS } from '../../dist/src/communities/pages/cursor.js'
 import { applyEdit, newProfile } from '../../dist/src/communities/profile.js'
-import { CommunityStore } from '../../dist/src/communities/store.js'
+import { columnsOf } from '../../dist/src/communities/rows.js'
 import { databaseUrl as locate } from '../../dist/src/config/parsers.js'
 import { openDatabase } from '../../dist/src/database/open.js'
+import { Client } from '../helpers/client.js'
 import { Network } from '../helpers/network.js'
 import { databaseUrl } from '../helpers/stores.js'
 import { httpRequest, median, send } from './load.js'
 import { CLI, printTable, startServer, withRig } from './rig.js'
+import { accessToken, settings } from './workloads.js'
 
 const SIZES = [10_000, 100_000]
 const ROUNDS = 5
@@ -21,7 +23,7 @@ const LIST_SORTS = ['popular', 'new', 'alphabetical', 'active']
 const scatter = (n) => Math.imul(n + 1, 2654435761) >>> 0
 const nameOf = (n) => `n${scatter(n).toString(36)}`
 
-function insert(store, n, size) {
+function rowOf(n, size) {
   const words = Array.from({ length: 12 }, (_, i) => `w${scatter(n * 12 + i) % 5000}`)
   const shares = SHARES.filter((share) => scatter(n * 31 + share) % 1009 < 1009 / share).map(
     (share) => `of${share}x`,
@@ -29,23 +31,29 @@ function insert(store, n, size) {
   const description = `${words.join(' ')} ${n % (size / NEEDLES) === 0 ? 'needles' : 'hay'} ${shares.join(' ')}`
   const profile = newProfile(nameOf(n), 'did:web:creator.test', 'did:web:coves.test')
   const handle = `c-${profile.name}.coves.test`
-  const version = applyEdit(profile, { fields: { description }, images: [] })
-  return store.insert({ did: `did:web:${handle}`, handle, onPds: 0 }, version)
+  const columns = columnsOf(applyEdit(profile, { fields: { description }, images: [] }))
+  return {
+    ...columns,
+    did: `did:web:${handle}`,
+    handle,
+    name_key: profile.name,
+    on_pds: 0,
+    listed_at: columns.active_at,
+    revision: 1,
+    // Most have no subscriber, so the deep page of `popular` lies inside one long tie.
+    subscriber_count: n % 5 === 0 ? n % 997 : 0,
+  }
 }
 
 /** Fills a database, and returns each sort's cursor nine tenths of the way down. */
 async function seed(url, size) {
   const database = await openDatabase(locate(url), { patient: true })
-  const store = new CommunityStore(database)
-  for (let start = 0; start < size; start += 100) {
-    await Promise.all(Array.from({ length: 100 }, (_, i) => insert(store, start + i, size)))
+  for (let start = 0; start < size; start += 500) {
+    const rows = Array.from({ length: 500 }, (_, i) => rowOf(start + i, size))
+    await database.write((db) => db.insertInto('communities').values(rows).execute())
   }
-  // Most have no subscriber, so the deep page of `popular` lies inside one long tie.
-  await sql`update communities set subscriber_count = id % 997 where id % 5 = 0`.execute(
-    database.read,
-  )
   // As autovacuum soon would.
-  if (database.dialect === 'postgres') await sql`analyze communities`.execute(database.read)
+  if (database.dialect === 'postgres') await sql`vacuum analyze communities`.execute(database.read)
   const cursors = {}
   for (const sort of LIST_SORTS) {
     const { columns, direction } = SORTS[sort]
@@ -84,26 +92,18 @@ function queries(size, cursors) {
 }
 
 await withRig(async (t) => {
-  const { plc } = await new Network().start(t)
+  const network = await new Network().start(t)
   const targets = []
   for (const size of SIZES) {
     const DATABASE_URL = await databaseUrl(t)
     const cursors = await seed(DATABASE_URL, size)
-    const env = {
-      DATABASE_URL,
-      PLC_DIRECTORY_URL: plc.url,
-      RATE_LIMIT_READS: 1e9,
-      LOG_LEVEL: 'warn',
-    }
-    const database = await openDatabase(locate(DATABASE_URL))
-    t.teardown(() => database.close())
+    const server = await startServer(t, CLI, { ...settings(network), DATABASE_URL })
+    const client = new Client(t, server.url)
+    const token = accessToken(network.user(), { exp: Math.floor(Date.now() / 1000) + 3600 })
+    let writes = 0
     const emptyCache = () =>
-      sql`update change_counter set version = version + 1`.execute(database.read)
-    targets.push({
-      emptyCache,
-      server: await startServer(t, CLI, env),
-      queries: queries(size, cursors),
-    })
+      client.ok(writes++ % 2 ? 'unsubscribe' : 'subscribe', token, { community: nameOf(1) })
+    targets.push({ emptyCache, server, queries: queries(size, cursors) })
   }
 
   const rows = []
