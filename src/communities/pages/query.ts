@@ -47,6 +47,14 @@ const COLUMNS = [
   'listed_at',
 ] as const
 
+const plain = (condition: Expression<SqlBool>) => condition
+/**
+ * The same condition, tested row by row. PostgreSQL then expects half the rows to pass. Where it
+ * expects very few, it sorts the whole table rather than walk an index until the page is full.
+ */
+const opaque = (condition: Expression<SqlBool>) => sql<SqlBool>`coalesce(${condition}, false)`
+const isShown = opaque(sql`${hidden} is null`)
+
 export async function readRows(
   { read: db }: Database,
   query: PageQuery,
@@ -55,15 +63,17 @@ export async function readRows(
   const { sort, limit } = query
   const { columns, direction } = SORTS[sort]
   const order = sql.raw(columns.map((column) => `${column} ${direction}`).join())
+  // The planner is shown the conditions that it should start from, and not the others.
+  const [onWalk, onMatch] = isFew ? [opaque, plain] : [plain, opaque]
   const walk = db
     .selectFrom('communities')
-    .where((eb) => eb.and([visibleTo(eb, query, isFew), ...following(query)]))
+    .where((eb) => eb.and([visibleTo(eb, query), ...following(query)].map(onWalk)))
   const source = within
     ? db.selectFrom(walk.selectAll().orderBy(order).limit(within).as('communities'))
     : walk
   const rows = await (source as typeof walk)
     .select(COLUMNS)
-    .where((eb) => eb.and([...where, ...filters(eb, query), eb(hidden, 'is', null)]))
+    .where((eb) => eb.and([...where.map(onMatch), ...filters(eb, query), isShown]))
     .orderBy(order)
     .limit(limit)
     .execute()
@@ -75,18 +85,16 @@ export async function readRows(
 }
 
 /** Only public communities are listed, except to a caller who asks for their own. */
-function visibleTo(eb: Builder, query: PageQuery, isFew = false): Expression<SqlBool> {
+function visibleTo(eb: Builder, query: PageQuery): Expression<SqlBool> {
   const { caller = '', visibility, subscribed } = query
-  // Hides the column from the sort's index, so that the planner starts from the few matches.
-  const column = isFew ? sql<string>`visibility || ''` : eb.ref('visibility')
   const isOwn = eb.and({ created_by: caller, remote: 0 })
   if (subscribed) {
-    const exists = eb.or([eb(column, '!=', 'private'), isOwn])
-    return visibility ? eb.and([exists, eb(column, '=', visibility)]) : exists
+    const exists = eb.or([eb('visibility', '!=', 'private'), isOwn])
+    return visibility ? eb.and([exists, eb('visibility', '=', visibility)]) : exists
   }
   return visibility && visibility !== 'public'
-    ? eb.and([isOwn, eb(column, '=', visibility)])
-    : eb(column, '=', 'public')
+    ? eb.and([isOwn, eb('visibility', '=', visibility)])
+    : eb('visibility', '=', 'public')
 }
 
 function following({ sort, after }: PageQuery): Expression<SqlBool>[] {
@@ -115,5 +123,5 @@ function* filters(eb: Builder, query: PageQuery): Iterable<Expression<SqlBool>> 
   }
   // A language tag has no character that LIKE treats specially.
   if (language)
-    yield eb.or([eb('language', '=', language), eb('language', 'like', `${language}-%`)])
+    yield opaque(eb.or([eb('language', '=', language), eb('language', 'like', `${language}-%`)]))
 }

@@ -1,4 +1,5 @@
 import { type Expression, type RawBuilder, type SqlBool, sql } from 'kysely'
+import { jsonValues } from '../../database/batch.js'
 import type { Database, Dialect } from '../../database/database.js'
 import type { Prefixes } from './words.js'
 
@@ -9,7 +10,7 @@ const MAX_FEW = 1000
 const MATCHES: Record<Dialect, (prefixes: Prefixes) => RawBuilder<unknown>> = {
   sqlite: (prefixes) => {
     const query = prefixes.map((group) => `(${group.map((each) => `"${each}"*`).join(' OR ')})`)
-    return sql`select rowid from community_search where community_search match ${query.join(' AND ')}`
+    return sql`select rowid as id from community_search where community_search match ${query.join(' AND ')}`
   },
   postgres: (prefixes) => {
     const query = prefixes.map((group) => `(${group.map((each) => `'${each}':*`).join(' | ')})`)
@@ -18,14 +19,15 @@ const MATCHES: Record<Dialect, (prefixes: Prefixes) => RawBuilder<unknown>> = {
   },
 }
 
-/** A condition that reads the matches from the text index. Undefined if they are too many to sort. */
+/** A condition that lists the text index's matches. Undefined if they are too many to sort. */
 export async function fewMatches(
   { read: db, dialect }: Database,
   prefixes: Prefixes,
 ): Promise<Expression<SqlBool> | undefined> {
-  const matches = MATCHES[dialect](prefixes)
-  const { rows } = await sql`${matches} limit 1 offset ${sql.lit(MAX_FEW)}`.execute(db)
-  return rows.length === 0 ? sql`id in (${matches})` : undefined
+  const { rows } = await sql<{ id: number }>`${MATCHES[dialect](prefixes)}
+    limit ${sql.lit(MAX_FEW + 1)}`.execute(db)
+  if (rows.length > MAX_FEW) return undefined
+  return sql`id in ${jsonValues(dialect, JSON.stringify(rows.map(({ id }) => id)), 'bigint')}`
 }
 
 /** The same condition, tested row by row. */
