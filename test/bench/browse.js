@@ -28,7 +28,7 @@ function rowOf(n, size) {
   const shares = SHARES.filter((share) => scatter(n * 31 + share) % 1009 < 1009 / share).map(
     (share) => `of${share}x`,
   )
-  const description = `${words.join(' ')} ${n % (size / NEEDLES) === 0 ? 'needles' : 'hay'} ${shares.join(' ')}`
+  const description = `${words.join(' ')} ${n % (size / NEEDLES) === 0 ? 'needles' : ''} hay ${shares.join(' ')}`
   const profile = newProfile(nameOf(n), 'did:web:creator.test', 'did:web:coves.test')
   const handle = `c-${profile.name}.coves.test`
   const columns = columnsOf(applyEdit(profile, { fields: { description }, images: [] }))
@@ -88,6 +88,7 @@ function queries(size, cursors) {
       ]),
     ),
     'search, all match': [() => 'search?q=hay', 50],
+    'search, a common and a rare word': [() => 'search?q=hay+needle', NEEDLES],
   }
 }
 
@@ -108,6 +109,7 @@ await withRig(async (t) => {
 
   const rows = []
   for (const name of Object.keys(targets[0].queries)) {
+    if (!name.includes(process.argv[2] ?? '')) continue
     const times = targets.map(() => [])
     for (let round = 0; round <= ROUNDS; round++) {
       for (const [index, { server, queries, emptyCache }] of targets.entries()) {

@@ -44,7 +44,7 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
       `list ${sort}`,
       () => readRows(watched, { sort, limit: 50 }),
     ]),
-    ...['few', 'many', 'all'].map((q) => [
+    ...['few', 'many', 'all', 'all few', 'all many'].map((q) => [
       `search, ${q} match`,
       () => searchRows(watched, q, { sort: 'popular', limit: 50 }),
     ]),

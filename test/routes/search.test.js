@@ -100,4 +100,6 @@ t.test('a search with over 1,000 matches follows the same rules', async (t) => {
   } while (cursor)
   t.equal(names[0], 'crowd500')
   t.strictSame(names.sort(), Array.from({ length: 1010 }, (_, i) => `crowd${i}`).sort())
+  t.equal(await found('the overcrowded'), 'inner', 'a common word beside a rare one')
+  t.equal(await found('crowd overcrowded'), '', 'the common word still has to match')
 })

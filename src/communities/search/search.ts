@@ -3,12 +3,10 @@ import type { Database } from '../../database/database.js'
 import { invalidRequest } from '../../errors.js'
 import { readReference } from '../names.js'
 import { type PageQuery, type Row, readRows } from '../pages/query.js'
-import { fewMatches, hasPrefixes } from './text-index.js'
+import { COMMON, fewCandidates, hasPrefixes } from './text-index.js'
 import { type Prefixes, readQuery } from './words.js'
 
 const MAX_WORDS = 32
-/** Words that one community in this many has are common. */
-const COMMON = 10
 
 /** The communities that `q` names exactly, and then the others that match, each in `popular` order. */
 export async function searchRows(database: Database, q: string, query: PageQuery): Promise<Row[]> {
@@ -52,6 +50,6 @@ async function matching(
   const where = [hasPrefixes(prefixes), ...others]
   const walked = await readRows(database, query, { where, within: COMMON * query.limit })
   if (walked.length === query.limit) return walked
-  const few = await fewMatches(database, prefixes)
-  return readRows(database, query, few ? { where: [few, ...others], isFew: true } : { where })
+  const few = await fewCandidates(database, prefixes)
+  return readRows(database, query, few ? { where: [few, ...where], isFew: true } : { where })
 }
