@@ -61,7 +61,7 @@ export function validating<T>(validate: () => T): T {
     throw invalidRequest(
       error.message
         .replace(/^\w+ must have the property "(.+)"$/, '$1 is required')
-        .replace(/^Input\//, ''),
+        .replace(/^(Input|Object)\//, ''),
     )
   }
 }

@@ -1,3 +1,4 @@
+import { Lexicons, type LexXrpcParameters } from '@atproto/lexicon'
 import type { JsonObject } from '../encoding/json.js'
 import { invalidRequest } from '../errors.js'
 import { type Field, inputOf, lexicons, methodOf, resolve, validating } from './index.js'
@@ -21,6 +22,7 @@ export function inputReader(nsid: string): (source: JsonObject) => unknown {
     return { name, field, keepsEmpty, keepsNull }
   })
   const checkNames = misnamedFieldCheck(fields)
+  const checkParams = schema.type === 'params' ? paramsCheck(schema) : undefined
 
   return (source) => {
     const input: JsonObject = {}
@@ -30,9 +32,20 @@ export function inputReader(nsid: string): (source: JsonObject) => unknown {
       const value = understand(name, isQuery ? fromQuery(name, given, field) : given, field)
       if (value !== '' || keepsEmpty) input[name] = value
     }
-    if (isQuery) return validating(() => lexicons.assertValidXrpcParams(nsid, input))
+    if (checkParams) return validating(() => checkParams(input))
     checkNames(source, input)
     return validating(() => lexicons.assertValidXrpcInput(nsid, input))
+  }
+}
+
+/** Checks them as an object. The library's check of parameters makes an `Error` for each absent one. */
+function paramsCheck(params: LexXrpcParameters): (input: JsonObject) => unknown {
+  const id = 'social.coves.params'
+  const alone = new Lexicons([{ lexicon: 1, id, defs: { main: { ...params, type: 'object' } } }])
+  return (input) => {
+    const result = alone.validate(id, input)
+    if (!result.success) throw result.error
+    return result.value
   }
 }
 
