@@ -32,7 +32,8 @@ export function splitHandle(handle: string): { name: string; domain: string } | 
 /** Undefined if the text is no kind of reference. A bare name is one of this instance's. */
 export function readReference(text: string): Reference | undefined {
   const reference = PROFILE_URI.exec(text.trim())?.[1] ?? text.trim()
-  if (isDid(reference)) return { by: 'did', value: reference }
+  // `isDid` says no by catching an error, which is slow.
+  if (reference.startsWith('did:') && isDid(reference)) return { by: 'did', value: reference }
   const [, name, domain] = /^[!@]?([^@.]+)@(.+)$/.exec(reference) ?? []
   const value = name ? `c-${name}.${domain}` : reference.replace(/^[!@]/, '')
   if (!HOST_NAME.test(value)) return undefined
