@@ -1,7 +1,7 @@
 import { hash, randomBytes, randomUUID } from 'node:crypto'
 import { base58btc } from 'multiformats/bases/base58'
 import secp256k1 from 'secp256k1'
-import { encode, Key } from '../helpers/keys.js'
+import { encode, Key, now } from '../helpers/keys.js'
 import { httpRequest } from './load.js'
 
 export const CONNECTIONS = 64
@@ -34,9 +34,13 @@ export const accessToken = (user, claims) =>
 /** A workload is a function of a server that returns the maker of that round's nth request. */
 export function freshServiceTokens(users) {
   let turn = 0
-  // A prime stride visits every user, in an order that no cache can follow.
-  return () => () =>
-    httpRequest(PATH, bearer(users[(turn++ * 7919) % users.length].service(GET_SESSION)))
+  return () => () => {
+    // A prime stride visits every user, in an order that no cache can follow.
+    const user = users[(turn++ * 7919) % users.length]
+    // A round's tokens are made before it starts, and the longest round outlasts the usual minute.
+    // atcute refuses more than five.
+    return httpRequest(PATH, bearer(user.service(GET_SESSION, { exp: now() + 240 })))
+  }
 }
 
 export function reusedOAuthTokens(users) {
