@@ -2,6 +2,7 @@
 import t from 'tap'
 import { readRows } from '#src/communities/pages/query.js'
 import { searchRows } from '#src/communities/search/search.js'
+import { mergeRecords } from '#src/communities/subscriptions/merge.js'
 import { databaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { needsPostgres, query } from '../helpers/databases.js'
@@ -17,14 +18,17 @@ const SEED = `
   insert into inactive_accounts select 'did:web:gone' || n, 'deleted', 0 from generate_series(1, ${ROWS}) as n;
   analyze communities, inactive_accounts`
 
-/** The rows that a plan read from tables, whether it kept them or not. */
+/** The rows that a plan read from tables or tried in joins, whether it kept them or not. */
 function rowsRead(node) {
-  const each = node['Actual Rows'] + (node['Rows Removed by Filter'] ?? 0)
-  const own = node['Relation Name'] ? each * node['Actual Loops'] : 0
+  const scanned = node['Relation Name']
+    ? node['Actual Rows'] + (node['Rows Removed by Filter'] ?? 0)
+    : 0
+  const own = (scanned + (node['Rows Removed by Join Filter'] ?? 0)) * node['Actual Loops']
   return (node.Plans ?? []).reduce((sum, child) => sum + rowsRead(child), own)
 }
 
-t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
+/** `explain` runs the statements that `watched` has sent since its last call, and adds up their cost. */
+async function start(t) {
   const url = await postgresUrl(t)
   const database = await openDatabase(databaseUrl(url), { patient: true })
   t.teardown(() => database.close())
@@ -38,7 +42,23 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
     },
     transformResult: async ({ result }) => result,
   })
-  const watched = { ...database, read }
+  async function explain() {
+    const cost = { rows: 0, isCompiled: false }
+    for (const { node, queryId } of sent.splice(0)) {
+      const compiled = database.read.getExecutor().compileQuery(node, queryId)
+      const sql = `explain (analyze, format json) ${compiled.sql}`
+      const { rows } = await database.read.executeQuery({ ...compiled, sql })
+      const [{ Plan, JIT }] = rows[0]['QUERY PLAN']
+      cost.rows += rowsRead(Plan)
+      cost.isCompiled ||= JIT !== undefined
+    }
+    return cost
+  }
+  return { url, watched: { ...database, read }, explain }
+}
+
+t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
+  const { watched, explain } = await start(t)
   const pages = [
     ...['popular', 'new', 'alphabetical', 'active'].map((sort) => [
       `list ${sort}`,
@@ -51,15 +71,35 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
   ]
   for (const [name, page] of pages) {
     t.equal((await page()).length, 50, name)
-    let total = 0
-    for (const { node, queryId } of sent.splice(0)) {
-      const compiled = database.read.getExecutor().compileQuery(node, queryId)
-      const sql = `explain (analyze, format json) ${compiled.sql}`
-      const { rows } = await database.read.executeQuery({ ...compiled, sql })
-      const [{ Plan, JIT }] = rows[0]['QUERY PLAN']
-      t.notOk(JIT, `${name} does not look costly enough to compile`)
-      total += rowsRead(Plan)
+    const { rows, isCompiled } = await explain()
+    t.notOk(isCompiled, `${name} does not look costly enough to compile`)
+    t.ok(rows >= 50 && rows < ROWS / 5, `${name} reads ${rows} rows`)
+  }
+})
+
+t.test('merging records does not compare each with every other', needsPostgres, async (t) => {
+  const { url, watched, explain } = await start(t)
+  const RECORDS = 1000
+  const floods = [
+    ['one user, one community', `'did:web:a'`, `'did:web:c1'`, { subscriber: 'did:web:a' }],
+    ['one user, many communities', `'did:web:b'`, `'did:web:c' || n`, { subscriber: 'did:web:b' }],
+    ['many users, one community', `'did:web:u' || n`, `'did:web:c2'`, { subject: 'did:web:c2' }],
+  ]
+  for (const [name, subscriber, subject, scope] of floods) {
+    await query(
+      url,
+      `insert into subscription_records
+        select ${subscriber}, n, ${subject}, '', 3, '', 1 from generate_series(1, ${RECORDS}) as n`,
+    )
+    // A flood is merged before PostgreSQL has sampled it, and again after.
+    for (const statistics of ['old', 'new']) {
+      await mergeRecords(watched.read, scope)
+      const { rows } = await explain()
+      t.ok(
+        rows >= RECORDS && rows < 100 * RECORDS,
+        `${name}, ${statistics} statistics: ${rows} rows`,
+      )
+      await query(url, 'analyze subscriptions, subscription_records')
     }
-    t.ok(total >= 50 && total < ROWS / 5, `${name} reads ${total} rows`)
   }
 })

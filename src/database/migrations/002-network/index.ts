@@ -7,7 +7,8 @@ import { newTables } from './tables.js'
 export function network(dialect: Dialect): Migration {
   const { removal, createdAt, triggers, ...spelling } = { sqlite, postgres }[dialect]
   const statements = [
-    'create index subscriptions_community on subscriptions (community_id)',
+    // With `subscriber`, finding one subscription is quick whichever index PostgreSQL picks.
+    'create index subscriptions_community on subscriptions (community_id, subscriber)',
     ...removal,
     ...newTables(spelling),
 
