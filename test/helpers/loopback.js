@@ -34,7 +34,7 @@ export async function freePort(triesLeft = 20) {
 }
 
 /** Polls until `check` returns something truthy. It keeps real time under a fake clock. */
-export async function eventually(check, ms = 30_000) {
+export async function eventually(check, ms = 10_000) {
   const deadline = performance.now() + ms
   for (;;) {
     const result = await check()

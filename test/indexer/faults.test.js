@@ -166,14 +166,15 @@ t.test('it stops reading while it cannot keep up', async (t) => {
 
   const commit = await world.account().commit({ [newPath()]: subscription(club.did) })
   const [[, repeat]] = world.source.entriesOf(commit)
-  for (let i = 0; i < 2500; i++) world.source.send(repeat)
+  for (let i = 0; i < 4000; i++) world.source.send(repeat)
   await world.subscribe(world.account(), club)
   await eventually(async () => (await world.metric('frames_total')) > 1000)
   await sleep(300)
   const frames = await world.metric('frames_total')
   t.ok(frames < 2000, `it took ${frames} frames`)
   release()
-  await world.expectCount(t, club, 2, 'and then it works through the backlog')
+  // Each repeat costs queries, which on a busy PostgreSQL outlast the usual wait.
+  await world.expectCount(t, club, 2, 'and then it works through the backlog', 30_000)
 })
 
 t.test('one replica follows at a time', async (t) => {
