@@ -5,6 +5,7 @@ import { columnsOf } from '../../dist/src/communities/rows.js'
 import { databaseUrl as locate } from '../../dist/src/config/parsers.js'
 import { openDatabase } from '../../dist/src/database/open.js'
 import { Client } from '../helpers/client.js'
+import { now } from '../helpers/keys.js'
 import { Network } from '../helpers/network.js'
 import { databaseUrl } from '../helpers/stores.js'
 import { httpRequest, median, send } from './load.js'
@@ -100,7 +101,7 @@ await withRig(async (t) => {
     const cursors = await seed(DATABASE_URL, size)
     const server = await startServer(t, CLI, { ...settings(network), DATABASE_URL })
     const client = new Client(t, server.url)
-    const token = accessToken(network.user(), { exp: Math.floor(Date.now() / 1000) + 3600 })
+    const token = accessToken(network.user(), { exp: now() + 3600 })
     let writes = 0
     const emptyCache = () =>
       client.ok(writes++ % 2 ? 'unsubscribe' : 'subscribe', token, { community: nameOf(1) })

@@ -1,4 +1,5 @@
 import { Client, nsidOf } from '../helpers/client.js'
+import { now } from '../helpers/keys.js'
 import { Network } from '../helpers/network.js'
 import { postgresUrl, sqliteUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
 import { httpRequest } from './load.js'
@@ -92,7 +93,7 @@ await withRig(async (t) => {
     const readers = {
       anonymous: [httpRequest(LIST)],
       'signed in': viewers.map((user) =>
-        httpRequest(LIST, bearer(accessToken(user, { exp: Math.floor(Date.now() / 1000) + 3600 }))),
+        httpRequest(LIST, bearer(accessToken(user, { exp: now() + 3600 }))),
       ),
     }
     const rows = []
