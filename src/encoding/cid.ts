@@ -1,21 +1,11 @@
-import { hash } from 'node:crypto'
-import { jsonToIpld } from '@atproto/common-web'
-import * as dagCbor from '@ipld/dag-cbor'
-import { CID } from 'multiformats/cid'
-import * as raw from 'multiformats/codecs/raw'
-import * as digest from 'multiformats/hashes/digest'
-
-const SHA_256 = 0x12
-
-function cidOf(codec: number, bytes: Uint8Array): string {
-  return CID.createV1(codec, digest.create(SHA_256, hash('sha256', bytes, 'buffer'))).toString()
-}
+import { encode } from '@atcute/cbor'
+import * as CID from '@atcute/cid'
 
 /** The CID that a PDS gives this record, which is in atproto's JSON form. */
 export function recordCid(record: object): string {
-  return cidOf(dagCbor.code, dagCbor.encode(jsonToIpld(record)))
+  return CID.toString(CID.createSync(CID.CODEC_DCBOR, encode(record)))
 }
 
 export function blobCid(bytes: Uint8Array): string {
-  return cidOf(raw.code, bytes)
+  return CID.toString(CID.createSync(CID.CODEC_RAW, bytes as Uint8Array<ArrayBuffer>))
 }

@@ -1,4 +1,4 @@
-import { base58btc } from 'multiformats/bases/base58'
+import { fromBase58Btc } from '@atcute/multibase'
 import { isObject, type JsonObject } from '../encoding/json.js'
 import { originOf } from '../net/issuer.js'
 import { type AtprotoCurve, type AtprotoKey, importPoint } from './ec-keys.js'
@@ -55,11 +55,16 @@ export function readIdentity(did: string, document: JsonObject): Identity {
 
 function readKey(did: string, method: JsonObject): AtprotoKey | undefined {
   const { type, controller = did, publicKeyMultibase: text } = method
-  if (controller !== did || typeof text !== 'string' || text.length > MAX_KEY_LENGTH) {
+  if (
+    controller !== did ||
+    typeof text !== 'string' ||
+    text[0] !== 'z' ||
+    text.length > MAX_KEY_LENGTH
+  ) {
     return undefined
   }
   try {
-    const bytes = Buffer.from(base58btc.decode(text))
+    const bytes = Buffer.from(fromBase58Btc(text.slice(1)))
     const isMultikey = type === 'Multikey'
     const curve = isMultikey
       ? MULTICODEC_CURVES.get(bytes.toString('hex', 0, 2))

@@ -8,6 +8,11 @@ const MAX_GUESSED_SECONDS = 30
 const OUTAGE_FAILURES = 5
 const GATEWAY_ERRORS = [502, 503, 504]
 
+/** The wait after so many failures in a row: `firstMs` after one, and then twice as long each time. */
+export function backOffMs(failures: number, firstMs: number, maxMs: number): number {
+  return Math.min(firstMs * 2 ** Math.max(0, failures - 1), maxMs)
+}
+
 interface Pause {
   problem: FetchProblem
   failures: number
@@ -33,7 +38,7 @@ export function backingOff(fetch: Fetch): Fetch {
     if (!isPaused || problem === 'throttled') pause.problem = problem
     if (told) pause.until = Math.max(pause.until, now + 1000 * Math.min(told, MAX_TOLD_SECONDS))
     else if ((isOutage || problem === 'throttled') && !isPaused) {
-      pause.until = now + 1000 * Math.min(2 ** ++pause.count, MAX_GUESSED_SECONDS)
+      pause.until = now + backOffMs(++pause.count, 2000, 1000 * MAX_GUESSED_SECONDS)
     }
     return pause.until
   }

@@ -6,6 +6,8 @@ export interface FetchOptions {
   body?: string | Uint8Array
   maxBytes?: number
   timeoutMs?: number
+  /** How many redirects a GET may follow, each through the address guard. The default is none. */
+  maxRedirects?: number
   /** Who supplied the URL. A stranger may not point at a path on the operator's own origins. */
   referrer?: string
   /** Treats the URL as a stranger's, whatever its origin and its referrer. */
@@ -35,13 +37,15 @@ export class FetchError extends Error {
   /** The answer's status, and its XRPC error name. */
   readonly status?: number
   readonly code?: string
+  /** The answer's own message. It is a stranger's text, and is not logged. */
+  readonly said?: string
   /** When to ask again, in epoch milliseconds. */
   readonly retryAt?: number
 
   constructor(
     problem: FetchProblem,
     message: string,
-    facts?: Pick<FetchError, 'status' | 'code' | 'retryAt'>,
+    facts?: Pick<FetchError, 'status' | 'code' | 'said' | 'retryAt'>,
   ) {
     super(message)
     this.problem = problem
@@ -61,11 +65,9 @@ export async function fetchDocument(
   options?: FetchOptions,
   refusals = [404, 410],
 ): Promise<JsonObject> {
-  const { status, body } = await fetch(url, options)
-  if (status !== 200) {
-    const problem = refusals.includes(status) ? 'invalid' : 'unreachable'
-    throw new FetchError(problem, `${url} answered ${status}`, { status, code: errorNameIn(body) })
-  }
+  const response = await fetch(url, options)
+  const { status, body } = response
+  if (status !== 200) throw answerError(url, response, refusals)
   try {
     return parseJsonObject(body)
   } catch (error) {
@@ -74,17 +76,35 @@ export async function fetchDocument(
   }
 }
 
-function errorNameIn(body: Uint8Array): string | undefined {
+/** The error for an answer that is not a success. */
+export function answerError(url: string, response: FetchResponse, refusals: number[]): FetchError {
+  const { status } = response
+  const problem =
+    status === 429 ? 'throttled' : refusals.includes(status) ? 'invalid' : 'unreachable'
+  const { error, message } = errorIn(response.body)
+  const wait = retryAfterSeconds(response)
+  // RateLimit-Reset comes with every answer of a PDS, and names a wait only in a 429.
+  const isTold = status === 429 || response.headers?.['retry-after'] !== undefined
+  return new FetchError(problem, `${url} answered ${status}`, {
+    status,
+    code: typeof error === 'string' && /^\w{1,64}$/.test(error) ? error : undefined,
+    said: typeof message === 'string' ? message.slice(0, 400) : undefined,
+    retryAt: isTold && wait ? Date.now() + 1000 * wait : undefined,
+  })
+}
+
+function errorIn(body: Uint8Array): JsonObject {
   try {
-    const { error } = parseJsonObject(body)
-    return typeof error === 'string' && error.length <= 64 ? error : undefined
+    return parseJsonObject(body)
   } catch {
-    return undefined
+    return {}
   }
 }
 
 /** The wait that an answer asks for, by `Retry-After` (RFC 9110 §10.2.3) or `RateLimit-Reset`. */
-export function retryAfterSeconds({ headers = {} }: FetchResponse): number | undefined {
+export function retryAfterSeconds({
+  headers = {},
+}: Pick<FetchResponse, 'headers'>): number | undefined {
   const { 'retry-after': after, 'ratelimit-reset': reset } = headers
   const now = Date.now() / 1000
   const text = String(after ?? reset)

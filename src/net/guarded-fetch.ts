@@ -1,5 +1,7 @@
 import http from 'node:http'
 import https from 'node:https'
+import { promisify } from 'node:util'
+import zlib from 'node:zlib'
 import { rootCause } from '../errors.js'
 import { manifest } from '../manifest.js'
 import { dnsResolver, mayBePublicHost, publicLookup, type ResolveHost } from './addresses.js'
@@ -22,7 +24,7 @@ interface GuardOptions {
   onOutcome?: (outcome: FetchProblem | 'answered') => void
 }
 
-/** The only way out of this process by HTTP: public addresses, no redirects, capped. */
+/** The only way out of this process by HTTP: to public addresses, and capped in time and size. */
 export class GuardedFetcher {
   readonly #options: GuardOptions
   readonly #operatorOrigins: Set<string>
@@ -47,7 +49,7 @@ export class GuardedFetcher {
 
   readonly fetch = async (target: string, options: FetchOptions = {}): Promise<FetchResponse> => {
     try {
-      const response = await this.#send(target, options)
+      const response = await this.#follow(target, options)
       this.#options.onOutcome?.('answered')
       return response
     } catch (error) {
@@ -64,8 +66,25 @@ export class GuardedFetcher {
     for (const agent of Object.values(this.#agents)) agent.destroy()
   }
 
-  async #send(target: string, options: FetchOptions): Promise<FetchResponse> {
-    const url = new URL(target)
+  async #follow(target: string, options: FetchOptions): Promise<FetchResponse> {
+    const { method = 'GET', maxRedirects = 0, timeoutMs = TIMEOUT_MS } = options
+    const deadline = Date.now() + timeoutMs
+    let url = new URL(target)
+    for (let hop = 0, hopOptions = options; ; hop++) {
+      const response = await this.#send(url, hopOptions, deadline)
+      const { status, headers } = response
+      if (status < 300 || status >= 400) return decoded(url, response, options.maxBytes)
+      if (hop >= maxRedirects || method !== 'GET' || typeof headers?.location !== 'string') {
+        throw new FetchError('unreachable', `${url} redirects, which is not followed`, { status })
+      }
+      // The server that answered chose the next URL, and no credential goes there.
+      const { authorization: _, ...others } = options.headers ?? {}
+      hopOptions = { ...options, headers: others, referrer: url.origin }
+      url = new URL(headers.location, url)
+    }
+  }
+
+  async #send(url: URL, options: FetchOptions, deadline: number): Promise<FetchResponse> {
     const { origin } = url
     const isOperators =
       !options.isStranger &&
@@ -82,7 +101,7 @@ export class GuardedFetcher {
 
     this.#count(origin, isOperators, +1)
     try {
-      return await exchange(url, agent, options, Date.now() + (options.timeoutMs ?? TIMEOUT_MS))
+      return await exchange(url, agent, options, deadline)
     } finally {
       this.#count(origin, isOperators, -1)
     }
@@ -127,7 +146,6 @@ async function exchange(
       request.on('error', reject).end(options.body)
       request.on('response', (response) => {
         const status = response.statusCode ?? 0
-        if (status >= 300 && status < 400) fail('unreachable', 'redirects, which is not followed')
         const chunks: Buffer[] = []
         let size = 0
         response.on('data', (chunk: Buffer) => {
@@ -149,5 +167,26 @@ async function exchange(
     throw error
   } finally {
     clearTimeout(timer)
+  }
+}
+
+const DECODERS = new Map<unknown, (body: Uint8Array, options: zlib.ZlibOptions) => Promise<Buffer>>(
+  [
+    ['gzip', promisify(zlib.gunzip)],
+    ['x-gzip', promisify(zlib.gunzip)],
+    ['deflate', promisify(zlib.inflate)],
+    ['br', promisify(zlib.brotliDecompress)],
+  ],
+)
+
+/** RFC 9110 §12.5.3: a server may compress unasked. The size limit holds for the result. */
+async function decoded(url: URL, response: FetchResponse, maxBytes = MAX_BYTES) {
+  const decode = DECODERS.get(response.headers?.['content-encoding']?.toString().toLowerCase())
+  if (!decode || response.body.length === 0) return response
+  try {
+    return { ...response, body: await decode(response.body, { maxOutputLength: maxBytes }) }
+  } catch (error) {
+    if (!(error instanceof RangeError)) throw error
+    throw new FetchError('invalid', `${url} is larger than ${maxBytes} bytes`)
   }
 }

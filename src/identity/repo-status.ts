@@ -1,0 +1,37 @@
+import type { JsonObject } from '../encoding/json.js'
+import { type Fetch, FetchError } from '../net/fetch.js'
+import { type XrpcCall, xrpc } from '../net/xrpc.js'
+
+export type RepoStatus =
+  | { state: 'active'; rev: string | undefined }
+  /** `status` is the network's word for it, such as `deactivated`. */
+  | { state: 'inactive'; status: string }
+  /** This server has no such repository: it was deleted, or was never here. */
+  | { state: 'absent' }
+  /** The server does not have the method, or its answer makes no sense. */
+  | { state: 'unknown' }
+
+/** What a PDS says of an account. Throws a `FetchError` if it cannot say just now. */
+export async function getRepoStatus(
+  fetch: Fetch,
+  pds: string,
+  did: string,
+  options?: XrpcCall,
+): Promise<RepoStatus> {
+  try {
+    const call = { ...options, params: { did } }
+    const answer = await xrpc(fetch, pds, 'com.atproto.sync.getRepoStatus', call)
+    const { active, rev } = answer
+    if (typeof active !== 'boolean' || (answer.did ?? did) !== did) return { state: 'unknown' }
+    if (!active) return { state: 'inactive', status: statusName(answer) }
+    return { state: 'active', rev: typeof rev === 'string' ? rev : undefined }
+  } catch (error) {
+    if (!(error instanceof FetchError && error.isFinal)) throw error
+    return { state: error.code === 'RepoNotFound' ? 'absent' : 'unknown' }
+  }
+}
+
+/** Why an account is not active, by an answer or an event. New statuses may appear. */
+export function statusName({ status }: JsonObject): string {
+  return typeof status === 'string' && /^[\w-]{1,64}$/.test(status) ? status : 'inactive'
+}
