@@ -2,8 +2,7 @@
 import { createRequire } from 'node:module'
 import { Command, Option } from 'commander'
 import { readEnvironment } from './config/env-file.js'
-import type { Environment } from './config/names.js'
-import { nearMisses } from './config/near-misses.js'
+import { type Environment, ignoredVariables } from './config/names.js'
 import { type Config, loadConfig } from './config.js'
 import { OperatorError, rootCause, XrpcError } from './errors.js'
 import { manifest } from './manifest.js'
@@ -16,7 +15,7 @@ function settings(): Config {
 }
 
 function warn(env: Environment): void {
-  for (const warning of nearMisses(env)) console.error(`Warning: ${warning}`)
+  for (const warning of ignoredVariables(env)) console.error(`Warning: ${warning}`)
 }
 
 // Each command is imported when it runs, so that it loads only what it needs.

@@ -1,9 +1,15 @@
 import { urlToDidWeb } from '@atproto/did'
+import type { GuardOptions } from './auth/settings.js'
 import { CREDENTIAL_KINDS } from './auth/types.js'
-import type { Environment } from './config/names.js'
-import { nearMisses } from './config/near-misses.js'
+import { secretFromFile } from './config/env-file.js'
+import {
+  type Environment,
+  ignoredProxy,
+  ignoredVariables,
+  type Setting,
+  valueIn,
+} from './config/names.js'
 import * as is from './config/parsers.js'
-import { settingsIn } from './config/reader.js'
 import { OperatorError } from './errors.js'
 
 export type Config = ReturnType<typeof loadConfig>
@@ -39,10 +45,7 @@ export function loadConfig(env: Environment) {
   if (metricsPort === port) throw new OperatorError('METRICS_PORT must differ from PORT')
 
   const firehoseUrl = setting('FIREHOSE_URL', is.firehoseUrl)
-  const jetstreamUrl = setting('JETSTREAM_URL', is.jetstreamUrl)
-  if (firehoseUrl && jetstreamUrl) {
-    throw new OperatorError('JETSTREAM_URL must not be set together with FIREHOSE_URL')
-  }
+  const jetstreamUrl = firehoseUrl ? undefined : setting('JETSTREAM_URL', is.jetstreamUrl)
 
   return {
     production,
@@ -78,6 +81,7 @@ export function loadConfig(env: Environment) {
       authFailures: setting('RATE_LIMIT_AUTH_FAILURES', count, '300'),
     },
     overloadDelayMs: setting('OVERLOAD_DELAY_MS', count, '500'),
+    shutdownDelayMs: setting('SHUTDOWN_DELAY_MS', is.integer(0, 600_000), '0'),
     proxies: setting('TRUST_PROXY', is.proxies, 'false'),
     communityCreators: setting('COMMUNITY_CREATORS', is.listOf(is.did)),
     encryptionKey,
@@ -88,6 +92,43 @@ export function loadConfig(env: Environment) {
         : undefined,
     metricsPort,
     logLevel: setting('LOG_LEVEL', is.oneOf(LOG_LEVELS), 'info'),
-    nearMisses: nearMisses(env),
+    nearMisses: ignoredVariables(env),
+    proxyWarning: ignoredProxy(env),
+  }
+}
+
+/** Reads settings one by one. An error names the setting but never its value, which may be secret. */
+function settingsIn(env: Environment) {
+  function setting<T>(name: Setting, parse: is.Parser<T>, fallback: string): T
+  function setting<T>(name: Setting, parse: is.Parser<T>): T | undefined
+  function setting<T>(name: Setting, parse: is.Parser<T>, fallback?: string): T | undefined {
+    const direct = valueIn(env, name)
+    const given = direct ?? secretFromFile(env, name)
+    const text = given ?? fallback
+    try {
+      return text === undefined ? undefined : parse(text)
+    } catch (error) {
+      const { message: expected } = error as Error
+      if (given)
+        throw new OperatorError(`${name}${direct ? '' : "_FILE's text"} must be ${expected}`)
+      throw new OperatorError(`${name} must be set, since its default ${text} is not ${expected}`)
+    }
+  }
+  return setting
+}
+
+/** The auth plugin's options that the settings give. */
+export function authOptions(config: Config): GuardOptions {
+  const { instanceDid: did, publicUrl, plcUrl, auth, rateLimits } = config
+  return { did, publicUrl, plcUrl, ...auth, failureLimit: rateLimits.authFailures }
+}
+
+/** The guarded fetch's options. The URLs that the operator named may be http and private. */
+export function fetchOptions({ plcUrl, pds, auth, network }: Config) {
+  const relayUrl = network.firehoseUrl?.replace(/^ws/, 'http')
+  const urls = [plcUrl, pds?.url, relayUrl, network.handleResolverUrl, ...auth.trustedIssuers]
+  return {
+    operatorUrls: urls.filter((url) => url !== undefined),
+    allowPrivateNetwork: auth.allowPrivateNetwork,
   }
 }

@@ -9,6 +9,7 @@ export async function startWarnings(config: Config, redis: Redis | undefined): P
   const { auth, production, publicUrl, instanceDid, instanceDomain } = config
   return [
     ...config.nearMisses,
+    config.proxyWarning,
     auth.skipVerify && 'AUTH_SKIP_VERIFY is on: tokens are not verified, so anyone can be anyone',
     auth.allowPrivateNetwork &&
       'AUTH_ALLOW_PRIVATE_NETWORK is on: a token can make this server fetch from private addresses',

@@ -1,8 +1,9 @@
-import { existsSync } from 'node:fs'
+// Settings that come from files: `.env`, and each secret's `<NAME>_FILE`.
+import { existsSync, readFileSync } from 'node:fs'
 import { parse } from 'dotenv'
+import { decodeText } from '../encoding/text.js'
 import { OperatorError } from '../errors.js'
-import { type Environment, SECRETS, valueIn } from './names.js'
-import { readTextFile } from './text-file.js'
+import { type Environment, SECRETS, type Setting, valueIn } from './names.js'
 
 /** The environment over the file. An empty value is unset, so it does not hide the file's. */
 export function readEnvironment(env: Environment = process.env, path = '.env'): Environment {
@@ -30,4 +31,34 @@ function readEnvFile(path: string): Environment {
     )
   if (skipped >= 0) throw new OperatorError(`${path} line ${skipped + 1} must be NAME=value`)
   return values
+}
+
+export function secretFromFile(env: Environment, name: Setting): string | undefined {
+  const label = `${name}_FILE`
+  const path = SECRETS.some((secret) => secret === name) && valueIn(env, label)
+  if (!path) return undefined
+
+  // The path stays out of errors too: it may be the secret, put in the wrong variable.
+  const text = readTextFile(path, label).trim()
+  // Taken as unset, a secret that failed to arrive would start the server on other stores.
+  if (!text) throw new OperatorError(`${label} names an empty file`)
+  if (name === 'ENCRYPTION_KEY_PREVIOUS') return text.replace(/[\r\n]/g, ',')
+  if (/[\r\n]/.test(text) || text.startsWith(`${name}=`)) {
+    throw new OperatorError(`${label} must name a file that holds the value alone, on one line`)
+  }
+  return text
+}
+
+/** Reads a file as an editor or a shell saved it. An error begins with `label`. */
+function readTextFile(path: string, label: string): string {
+  try {
+    const text = decodeText(readFileSync(path))
+    if (text.includes('\0')) throw new TypeError('UTF-16 with no byte-order mark')
+    return text
+  } catch (error) {
+    const { syscall, code } = error as NodeJS.ErrnoException
+    throw new OperatorError(
+      `${label} ${syscall ? `cannot be read: ${code}` : 'must be UTF-8 text'}`,
+    )
+  }
 }

@@ -1,6 +1,53 @@
-import { type Expression, type RawBuilder, sql } from 'kysely'
+// Ways to make few queries do much work, and to keep each one short.
+import {
+  type Compilable,
+  type CompiledQuery,
+  type Expression,
+  type RawBuilder,
+  type SelectQueryBuilder,
+  sql,
+} from 'kysely'
 import { unavailable } from '../errors.js'
-import type { Dialect } from './database.js'
+import type { Database, Dialect } from './database.js'
+
+/**
+ * Reads a query's rows a batch at a time, in the order of `key`: unique columns that it selects.
+ * No lock or snapshot is held between batches, so the caller may write meanwhile.
+ */
+export async function* inBatches<Tables, From extends keyof Tables, Row>(
+  query: SelectQueryBuilder<Tables, From, Row>,
+  key: (keyof Row & string)[],
+  { size = 1000, order = 'asc' }: { size?: number; order?: 'asc' | 'desc' } = {},
+): AsyncGenerator<Row[]> {
+  const columns = key.map((column) => sql.ref(column))
+  const first = columns.reduce((sorted, column) => sorted.orderBy(column, order), query).limit(size)
+  const beyond = sql.raw(order === 'asc' ? '>' : '<')
+  for (let next = first; ; ) {
+    const rows: Row[] = await next.execute()
+    if (rows.length > 0) yield rows
+    const last = rows[size - 1]
+    if (!last) return
+    const values = key.map((column) => last[column])
+    next = first.where(sql<boolean>`(${sql.join(columns)}) ${beyond} (${sql.join(values)})`)
+  }
+}
+
+/**
+ * Repeats an update or delete that is limited to `size` rows, each time in a transaction of its
+ * own, until it changes fewer. Resolves to the number of rows changed.
+ */
+export async function writeInBatches(
+  database: Database,
+  query: CompiledQuery,
+  size: number,
+  signal?: AbortSignal,
+): Promise<number> {
+  let total = 0
+  for (let changed = size; changed >= size && !signal?.aborted; total += changed) {
+    changed = Number((await database.writeOne(query)).numAffectedRows ?? 0)
+  }
+  return total
+}
 
 const MAX_BATCH = 512
 const MAX_WAITING = 4096
@@ -42,7 +89,7 @@ export function batched<Item, Result>(
       waiting.push({ item, resolve, reject })
       if (isDraining) return
       isDraining = true
-      // A tick queued from a microtask runs once every pending promise has had its turn.
+      // A tick queued from a microtask runs after every pending microtask.
       queueMicrotask(() => process.nextTick(drain))
     })
 }
@@ -78,4 +125,28 @@ export function jsonRows<Row>(
   return dialect === 'sqlite'
     ? sql`(select ${list((name) => `value ->> '${name}' as "${name}"`)} from json_each(${json}))`
     : sql`(select * from json_to_recordset(${json}::json) as r (${list((name, type) => `"${name}" ${type}`)}))`
+}
+
+class Slot {
+  readonly name: string
+
+  constructor(name: string) {
+    this.name = name
+  }
+}
+
+type Slots<Args> = { [Name in keyof Args]: Expression<Args[Name]> }
+
+/** Builds a hot query's SQL once. Building takes longer than SQLite takes to run it. */
+export function precompile<Args extends object, Row>(
+  build: (slots: Slots<Args>) => Compilable<Row>,
+): (args: Args) => CompiledQuery<Row> {
+  const slots = new Proxy({}, { get: (_, name: string) => sql.val(new Slot(name)) })
+  const compiled = build(slots as Slots<Args>).compile()
+  return (args) => ({
+    ...compiled,
+    parameters: compiled.parameters.map((value) =>
+      value instanceof Slot ? args[value.name as keyof Args] : value,
+    ),
+  })
 }

@@ -1,5 +1,6 @@
 import { type Kysely, sql } from 'kysely'
 import { OperatorError } from '../errors.js'
+import { inBatches } from './batch.js'
 import type { Database, Queries } from './database.js'
 import { TABLES } from './schema.js'
 
@@ -85,23 +86,13 @@ async function copyTable(
   onBatch: (copied: number) => void,
 ): Promise<void> {
   const [from, to] = [source, target] as unknown as [AnyTables, AnyTables]
-  const columns = sql.join(key.map((column) => sql.ref(column)))
-  const batchSize = table.includes('image') ? 8 : 1000
+  const size = table.includes('image') ? 8 : 1000
   let copied = 0
-  let last: Row | undefined
-  do {
-    let query = from.selectFrom(table).selectAll().orderBy(columns).limit(batchSize)
-    if (last) {
-      const after = sql.join(key.map((column) => last?.[column]))
-      query = query.where(sql<boolean>`(${columns}) > (${after})`)
-    }
-    const rows = await query.execute()
-    if (rows.length === 0) return
+  for await (const rows of inBatches(from.selectFrom(table).selectAll(), key, { size })) {
     await to.insertInto(table).values(rows).execute()
     copied += rows.length
     onBatch(copied)
-    last = rows[batchSize - 1]
-  } while (last)
+  }
 }
 
 async function count(db: Queries, table: string): Promise<number> {

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto'
 import type { CompiledQuery, Kysely, QueryResult } from 'kysely'
 import { OperatorError } from '../errors.js'
 import type { Schema } from './schema.js'
@@ -19,6 +20,11 @@ export interface Database {
   readonly read: Queries
   /** Runs the job atomically. Resolves once it is durable. */
   write<T>(job: WriteJob<T>): Promise<T>
+  /**
+   * As `write`, for a job that reads communities or subscriptions and then writes them. Nobody else
+   * changes them in between.
+   */
+  writeExclusive<T>(job: WriteJob<T>): Promise<T>
   /** As `write`, for one statement, which needs no transaction of its own. */
   writeOne<Row>(query: CompiledQuery<Row>): Promise<QueryResult<Row>>
   ping(): Promise<void>
@@ -46,4 +52,22 @@ export class NoDatabase extends OperatorError {
 
 export function changedRows({ numAffectedRows = 0n }: QueryResult<unknown>): boolean {
   return numAffectedRows > 0n
+}
+
+/** A random value that the first replica to ask chooses for all. */
+export async function sharedSecret(
+  database: Database,
+  name: 'dpop_nonce_secret' | 'image_link_secret',
+): Promise<string> {
+  const query = database.read.selectFrom('server_settings').select('value').where('name', '=', name)
+  const stored = await query.executeTakeFirst()
+  if (stored) return stored.value
+  await database.writeOne(
+    database.read
+      .insertInto('server_settings')
+      .values({ name, value: randomBytes(32).toString('base64url') })
+      .onConflict((conflict) => conflict.doNothing())
+      .compile(),
+  )
+  return sharedSecret(database, name)
 }

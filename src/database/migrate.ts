@@ -3,6 +3,7 @@ import { OperatorError } from '../errors.js'
 import type { Dialect, Queries } from './database.js'
 import { initial } from './migrations/001-initial.js'
 import { network } from './migrations/002-network/index.js'
+import { resync } from './migrations/003-resync/index.js'
 import { TABLES } from './schema.js'
 
 export const HISTORY = 'coves_migrations'
@@ -10,7 +11,11 @@ export const HISTORY = 'coves_migrations'
 type MigrationFor = (dialect: Dialect) => Migration
 
 /** Append only: a released migration never changes. */
-const MIGRATIONS: Record<string, MigrationFor> = { '001-initial': initial, '002-network': network }
+const MIGRATIONS: Record<string, MigrationFor> = {
+  '001-initial': initial,
+  '002-network': network,
+  '003-resync': resync,
+}
 
 /** Empty if the format is current. Refuses, without writing, a database that is not ours to use. */
 export async function pendingMigrations(

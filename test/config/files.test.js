@@ -58,7 +58,7 @@ t.test('each secret can come from a file, however it was saved', async (t) => {
 })
 
 t.test('a bad file is named by its setting, and neither it nor its path is shown', async (t) => {
-  for (const [problem, path, others] of [
+  for (const [problem, path] of [
     ['cannot be read: ENOENT', 'redis://:hunter2@redis.test'],
     ['cannot be read: EISDIR', folder],
     ['empty', file('\n', 'empty')],
@@ -66,10 +66,17 @@ t.test('a bad file is named by its setting, and neither it nor its path is shown
     ['the value alone', file('REDIS_URL=redis://:hunter2@a.test', 'named')],
     ['UTF-8', file(Buffer.from('hunter2ä', 'latin1'), 'latin')],
     ['must be a redis://', file('hunter2', 'wrong')],
-    ['together with REDIS_URL', file('redis://a.test'), { REDIS_URL: 'redis://:hunter2@b.test' }],
   ]) {
-    const { message } = t.throws(() => loadConfig({ REDIS_URL_FILE: path, ...others }))
+    const { message } = t.throws(() => loadConfig({ REDIS_URL_FILE: path }))
     t.match(message, new RegExp(`^REDIS_URL_FILE.*${problem}`))
     t.notMatch(message, /hunter2|coves-test/)
+  }
+})
+
+t.test('a value wins over its file, which is not read, with a warning', async (t) => {
+  for (const path of [file('redis://a.test'), join(folder, 'missing')]) {
+    const config = loadConfig({ REDIS_URL: 'redis://:hunter2@b.test', REDIS_URL_FILE: path })
+    t.equal(config.redisUrl, 'redis://:hunter2@b.test')
+    t.strictSame(config.nearMisses, ['REDIS_URL_FILE is ignored, since REDIS_URL is set too'])
   }
 })

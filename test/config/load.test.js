@@ -73,7 +73,7 @@ t.test('a bad value is named, and never shown', async (t) => {
     ['FIREHOSE_URL', 'relay.test'],
     ['FIREHOSE_URL', 'wss://jetstream.test/subscribe'],
     ['JETSTREAM_URL', 'wss://user:hunter2@jetstream.test'],
-    ['JETSTREAM_URL', 'wss://jetstream.test', { FIREHOSE_URL: 'wss://relay.test' }],
+    ['SHUTDOWN_DELAY_MS', '5s'],
     ['HANDLE_RESOLVER_URL', 'wss://pds.test'],
     ['METRICS_PORT', '8081'],
     ['LOG_LEVEL', 'loud'],
@@ -82,4 +82,10 @@ t.test('a bad value is named, and never shown', async (t) => {
     t.match(message, new RegExp(`^${name} [^\n]+$`))
     if (value) t.notOk(message.includes(value), message)
   }
+})
+
+t.test('of two streams, the one that is verified is followed', async (t) => {
+  const config = loadConfig({ JETSTREAM_URL: 'wss://jet.test', FIREHOSE_URL: 'wss://relay.test' })
+  t.has(config.network, { firehoseUrl: 'wss://relay.test', jetstreamUrl: undefined })
+  t.strictSame(config.nearMisses, ['JETSTREAM_URL is ignored, since FIREHOSE_URL is set too'])
 })

@@ -1,4 +1,5 @@
 import { sql } from 'kysely'
+import { KeyedQueue } from '../../net/keyed-queue.js'
 import { type Database, NoDatabase, type OpenOptions } from '../database.js'
 import { isBlank, migrate } from '../migrate.js'
 import { connect, IDLE_LIMIT, type Server, TIME_LIMITS } from './pool.js'
@@ -13,6 +14,7 @@ export async function openPostgres(url: string, options: OpenOptions): Promise<D
   const db = connect(server, { max: POOL_SIZE, ...(!options.patient && TIME_LIMITS) })
   // Its own connection, so that health checks do not queue behind a full pool.
   const probe = connect(server, { max: 1, ...TIME_LIMITS })
+  const exclusive = new KeyedQueue({ maxWaiting: 1000, maxWaitMs: 4000 })
   let pinging: Promise<unknown> | undefined
 
   return {
@@ -20,6 +22,13 @@ export async function openPostgres(url: string, options: OpenOptions): Promise<D
     isPooled: server.isPooled,
     read: db,
     write: (job) => db.transaction().execute(job),
+    writeExclusive: (job) =>
+      exclusive.run('', () =>
+        db.transaction().execute(async (trx) => {
+          await sql`select from change_counter for update`.execute(trx)
+          return job(trx)
+        }),
+      ),
     writeOne: (query) => db.executeQuery(query),
     async ping() {
       pinging ??= sql`select 1`.execute(probe).finally(() => {

@@ -35,6 +35,7 @@ export async function openSqlite(path: string, { mustExist }: OpenOptions = {}):
     dialect: 'sqlite',
     read: db,
     write: (job) => writes.run(() => job(db)),
+    writeExclusive: (job) => writes.run(() => job(db)),
     writeOne: (query) => writes.run(() => db.executeQuery(query)),
     async ping() {
       await db.selectFrom('server_settings').select('name').limit(1).execute()
