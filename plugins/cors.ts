@@ -1,3 +1,4 @@
+// MOVED to http.ts
 import fp from 'fastify-plugin'
 
 const EXPOSED = [

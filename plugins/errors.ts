@@ -1,3 +1,4 @@
+// MOVED to http.ts
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import fp from 'fastify-plugin'
 import { invalidRequest, unsupportedMediaType, XrpcError } from '../src/errors.js'

@@ -1,3 +1,4 @@
+// MOVED to http.ts
 import type { FastifyReply } from 'fastify'
 import type { XrpcError } from '../src/errors.js'
 

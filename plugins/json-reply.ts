@@ -1,6 +1,6 @@
 import { promisify } from 'node:util'
 import { brotliCompress, constants, gzip } from 'node:zlib'
-import type { FastifyReply } from 'fastify'
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import Negotiator from 'negotiator'
 import type { JsonBody } from '../src/encoding/json-body.js'
 
@@ -28,7 +28,7 @@ export function jsonReply(
     .header('etag', body.etag)
     .header('cache-control', userDid ? 'private, no-cache' : 'no-cache')
     .header('vary', 'Authorization, Accept-Encoding')
-  if (isCurrent(headers['if-none-match'], body.etag)) return reply.code(304).send()
+  if (hasEtag(reply.request, body.etag)) return reply.code(304).send()
 
   reply.header('content-type', 'application/json; charset=utf-8')
   if (!headers['accept-encoding'] || body.bytes.length < MIN_COMPRESSED_BYTES) return body.bytes
@@ -41,10 +41,8 @@ export function jsonReply(
   return forms[encoding]
 }
 
-/** RFC 9110 §13.1.2: a list of tags, compared weakly, or `*`. */
-export function isCurrent(ifNoneMatch: string | undefined, etag: string): boolean {
-  return (
-    ifNoneMatch !== undefined &&
-    (ifNoneMatch === '*' || ifNoneMatch.includes(etag.replace('W/', '')))
-  )
+/** Whether the client has this ETag. RFC 9110 §13.1.2: a list of tags, compared weakly, or `*`. */
+export function hasEtag({ headers }: FastifyRequest, etag: string): boolean {
+  const held = headers['if-none-match']
+  return held !== undefined && (held === '*' || held.includes(etag.replace('W/', '')))
 }

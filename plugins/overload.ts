@@ -1,3 +1,4 @@
+// MOVED to http.ts
 import underPressure from '@fastify/under-pressure'
 import type { onRequestHookHandler } from 'fastify'
 import fp from 'fastify-plugin'

@@ -1,3 +1,4 @@
+// MOVED to http.ts
 import type { onRequestHookHandler } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Limits } from '../src/limits/index.js'

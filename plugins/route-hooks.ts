@@ -1,3 +1,4 @@
+// MOVED to http.ts
 import type { onRequestAsyncHookHandler, onRequestHookHandler, RouteOptions } from 'fastify'
 
 const added = new WeakSet<object>()
