@@ -1,9 +1,9 @@
 import type { FastifyContextConfig, FastifyReply, FastifyRequest } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Auth } from '../src/auth/types.js'
-import type { JsonObject } from '../src/encoding/json.js'
+import { isObject, type JsonObject } from '../src/encoding/json.js'
 import { methodOf, verbOf } from '../src/lexicons/index.js'
-import { inputReader } from '../src/lexicons/input.js'
+import { inputReader, nearMissFinder } from '../src/lexicons/input.js'
 import type { ServedMethod } from '../src/lexicons/openapi.js'
 
 type Handler<Input, Request> = (input: Input, request: Request, reply: FastifyReply) => unknown
@@ -31,14 +31,20 @@ export default fp(async (app) => {
   app.decorate('xrpc', <Input>(nsid: string, { handler, bodyLimit, ...config }: Method<Input>) => {
     const verb = verbOf(nsid)
     const read = inputReader(nsid)
+    const findNearMisses = nearMissFinder(nsid)
     app.route({
       method: verb,
       url: `/xrpc/${nsid}`,
       bodyLimit,
       config: { nsid, rateLimit: verb === 'GET' ? 'reads' : 'writes', ...config },
       handler(request, reply) {
-        const source = verb === 'GET' ? request.query : (request.body ?? {})
-        return handler(read(source as JsonObject) as Input, request as SignedInRequest, reply)
+        const source = (verb === 'GET' ? request.query : (request.body ?? {})) as JsonObject
+        const output = handler(read(source) as Input, request as SignedInRequest, reply)
+        const warnings = verb === 'GET' ? [] : findNearMisses(source)
+        if (warnings.length === 0) return output
+        return Promise.resolve(output).then((body) =>
+          isObject(body) ? { ...body, warnings } : body,
+        )
       },
     })
     const { description } = methodOf(nsid)

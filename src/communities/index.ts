@@ -5,7 +5,7 @@ import type { Limits } from '../limits/index.js'
 import type { Fetch } from '../net/fetch.js'
 import { Directory } from './directory.js'
 import { Editor } from './editor.js'
-import { Images } from './images/index.js'
+import { ImageServer } from './image-server.js'
 import { ImageLinks } from './images/links.js'
 import { PdsAccountStore } from './pds/account-store.js'
 import { Accounts } from './pds/accounts.js'
@@ -22,7 +22,7 @@ import { Views } from './views.js'
 export interface Communities {
   directory: Directory
   editor: Editor
-  images: Images
+  images: ImageServer
   subscriptions: Subscriptions
 }
 
@@ -45,7 +45,7 @@ export async function createCommunities(
     new PdsClient(fetch, pds, pds === config.pds?.url ? new Bill(limits, caller) : undefined)
   return {
     directory,
-    images: new Images({ database, store, directory, links, fetch, dids }),
+    images: new ImageServer({ database, store, links, fetch, dids }),
     editor: createEditor(config, { database, fetch, limits }),
     subscriptions: new Subscriptions(store, new SubscriptionStore(database), clientFor),
   }

@@ -54,6 +54,14 @@ export interface Version {
   images: Image[]
 }
 
+/** Blanks, controls, marks with no letter to sit on, and characters that are drawn as nothing. */
+const INVISIBLE = /^[\p{Z}\p{Cc}\p{Cf}\p{M}\p{Default_Ignorable_Code_Point}\u2800\u{1d159}]*$/u
+
+/** A display name with nothing visible in it counts as none. */
+export function visibleText(text: string | undefined): string | undefined {
+  return text === undefined || INVISIBLE.test(text) ? undefined : text
+}
+
 export function newProfile(name: string, createdBy: string, hostedBy: string): Profile {
   return {
     $type: PROFILE,
@@ -71,6 +79,7 @@ export async function readEdit(input: ProfileInput): Promise<Edit> {
   if (settings.language && !validateLanguage(settings.language)) {
     throw invalidRequest('language must be a well-formed BCP 47 language tag')
   }
+  if (settings.displayName) settings.displayName = visibleText(settings.displayName) ?? ''
   const edit: Edit = { fields: settings, images: [] }
   for (const [field, blob, mimeType] of [
     ['avatar', avatarBlob, avatarMimeType],

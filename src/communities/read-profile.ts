@@ -2,9 +2,9 @@ import { validateLanguage } from '@atproto/common-web'
 import { cutText } from '../encoding/graphemes.js'
 import { isObject, type JsonObject } from '../encoding/json.js'
 import { lexicons } from '../lexicons/index.js'
-import { canonicalLanguage } from '../lexicons/values.js'
+import { canonicalLanguage } from '../lexicons/input.js'
 import { type BlobRef, MAX_FILE_BYTES } from './images/image.js'
-import { PROFILE, type Profile } from './profile.js'
+import { PROFILE, type Profile, visibleText } from './profile.js'
 
 /** The fields that every profile has, and that no update changes. */
 export type Origin = Pick<Profile, 'name' | 'createdAt' | 'createdBy' | 'hostedBy'>
@@ -46,7 +46,7 @@ export function readProfile(record: JsonObject, fallback: Partial<Origin>): Prof
     visibility: isUnset ? 'public' : (choice(record, 'visibility') ?? 'private'),
     allowExternalDiscovery,
     federation: { allowExternalDiscovery },
-    displayName: text(record.displayName, stringDef('displayName')),
+    displayName: visibleText(text(record.displayName, stringDef('displayName'))),
     description: text(record.description, stringDef('description')),
     rules: list(record, 'rules'),
     categories: list(record, 'categories'),

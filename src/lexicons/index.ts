@@ -1,14 +1,17 @@
+import { readdirSync, readFileSync } from 'node:fs'
 import {
+  type LexiconDoc,
+  Lexicons,
   type LexRefVariant,
   type LexUserType,
   type LexXrpcParameters,
   type LexXrpcProcedure,
   type LexXrpcQuery,
-  ValidationError,
+  parseLexiconDoc,
 } from '@atproto/lexicon'
-import { invalidRequest, OperatorError } from '../errors.js'
+import { decodeText } from '../encoding/text.js'
+import { OperatorError } from '../errors.js'
 import { packageRoot } from '../manifest.js'
-import { fileOf, loadLexicons } from './load.js'
 
 export type Method = LexXrpcQuery | LexXrpcProcedure
 export type Field = LexUserType | LexRefVariant | LexXrpcParameters
@@ -52,16 +55,45 @@ export function inputOf(method: Method) {
   return schema && 'properties' in schema ? schema : undefined
 }
 
-/** Turns the validator's complaint into a 400 whose message starts with the field. */
-export function validating<T>(validate: () => T): T {
+/** Where the lexicon of an NSID, or of a reference to one of its definitions, belongs. */
+function fileOf(reference: string): string {
+  return `lexicons/${reference.replace(/^lex:|#.*/g, '').replaceAll('.', '/')}.json`
+}
+
+/** Reads every lexicon in a folder. A fault is one line that names the file. */
+export function loadLexicons(folder: URL): Lexicons {
+  const lexicons = new Lexicons()
+  const files = new Map<LexiconDoc, string>()
+  for (const path of readdirSync(folder, { recursive: true, encoding: 'utf8' }).sort()) {
+    if (!path.endsWith('.json')) continue
+    const file = `lexicons/${path}`
+    const doc = readLexicon(new URL(path, folder), file)
+    const twin = lexicons.get(doc.id)
+    if (twin) throw new OperatorError(`${file} has the same id as ${files.get(twin)}`)
+    lexicons.add(doc)
+    files.set(doc, file)
+  }
+  for (const [doc, file] of files) {
+    // `add` has given every reference its full form, which starts with "lex:".
+    for (const [, ref = ''] of JSON.stringify(doc).matchAll(/"lex:([^"]+)"/g)) {
+      if (lexicons.getDef(ref)) continue
+      const fault = lexicons.get(ref.replace(/#.*/, '')) ? 'does not define it' : 'is missing'
+      throw new OperatorError(`${file} refers to ${ref}, but ${fileOf(ref)} ${fault}`)
+    }
+  }
+  return lexicons
+}
+
+function readLexicon(url: URL, file: string): LexiconDoc {
   try {
-    return validate()
+    return parseLexiconDoc(JSON.parse(decodeText(readFileSync(url))))
   } catch (error) {
-    if (!(error instanceof ValidationError)) throw error
-    throw invalidRequest(
-      error.message
-        .replace(/^\w+ must have the property "(.+)"$/, '$1 is required')
-        .replace(/^(Input|Object)\//, ''),
-    )
+    const { message, issues: [issue] = [] } = error as Error & {
+      issues?: { path: unknown[]; message: string }[]
+    }
+    const fault = issue
+      ? `is not a valid lexicon: ${issue.path.join('.') || 'the document'}: ${issue.message}`
+      : `is not valid JSON: ${message}`
+    throw new OperatorError(`${file} ${fault}`.replace(/\s+/g, ' '))
   }
 }

@@ -2,7 +2,7 @@ import fc from 'fast-check'
 import sharp from 'sharp'
 import t from 'tap'
 import { clean } from '#src/communities/images/clean.js'
-import { ImageError } from '#src/communities/images/formats/format.js'
+import { ImageError } from '#src/communities/images/strip.js'
 import { chunk, jpeg, png, webp } from '../helpers/images.js'
 import {
   AFTER_IHDR,
@@ -195,6 +195,29 @@ t.test('a fault that harms no pixel is mended', async (t) => {
   await assertColours(t, (await cleaned(t, file)).bytes)
 })
 
+t.test('a file that lacks its last bytes is mended', async (t) => {
+  const size = { width: 120, height: 90, grain: 30 }
+  for (const [name, file] of Object.entries({
+    png: await picture(size).png().toBuffer(),
+    jpeg: await photo(size),
+    'jpeg in scans': await picture(size).jpeg({ progressive: true }).toBuffer(),
+    webp: await picture(size).webp({ lossless: true }).toBuffer(),
+    gif: await picture(size).gif().toBuffer(),
+  })) {
+    for (const missing of [1, 2, 5, 12, 20, 100]) {
+      await t.test(`a ${name} without ${missing}`, async (t) => {
+        const { bytes } = await cleaned(t, file.subarray(0, -missing))
+        await assertColours(t, bytes, await quartersOf(file))
+      })
+    }
+  }
+  const animated = CLEAN['apng of 3 frames']
+  t.ok((await clean(animated.subarray(0, -14), LIMIT)).bytes.equals(animated))
+  const inScans = CLEAN['jpeg in scans']
+  const { bytes } = await cleaned(t, inScans.subarray(0, inScans.length / 2))
+  t.has(await sharp(bytes).metadata(), { width: 64, height: 48 }, 'early scans hold every row')
+})
+
 t.test('what is refused says why', async (t) => {
   const other = /^must be a PNG, JPEG, WebP or GIF/
   const damaged = /^does not decode/
@@ -208,7 +231,9 @@ t.test('what is refused says why', async (t) => {
     ['SVG', Buffer.from('<svg xmlns="http://www.w3.org/2000/svg" width="1" height="1"/>'), other],
     ['TIFF', await picture().tiff().toBuffer(), other],
     ['nothing', Buffer.alloc(0), other],
-    ...Object.entries(CLEAN).map(([name, file]) => [`half a ${name}`, half(file), damaged]),
+    ...Object.entries(CLEAN)
+      .filter(([name]) => name !== 'jpeg in scans')
+      .map(([name, file]) => [`half a ${name}`, half(file), damaged]),
     ['half the pixels, then an end', insert(half(grainy), grainy.length, [0xff, 0xd9]), damaged],
     ['a bad checksum', Buffer.from(CLEAN.png).fill(0, 80, 90), damaged],
     ['a GIF with no frame', Buffer.from('GIF89a\x01\0\x01\0\0\0\0;'), damaged],

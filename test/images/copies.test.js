@@ -55,8 +55,36 @@ t.test('an image of the last release is served clean, and its original stays', a
   t.strictSame([status, headers['content-type'], body.includes(SECRET)], [200, 'image/jpeg', false])
   t.ok(TAKEN.equals((await rows('community_images'))[0].bytes))
 
-  const cutShort = await community(TAKEN.subarray(0, -20), 0)
-  t.has(await cutShort.get(), { status: 404, body: { message: 'Image not found' } })
+  // That release checked only a file's header.
+  for (const missing of [2, 20, 150]) {
+    const { status, body } = await (await community(TAKEN.subarray(0, -missing), 0)).get()
+    t.strictSame([status, body.includes(SECRET)], [200, false], `without its last ${missing} bytes`)
+  }
+  const noImage = await community(Buffer.from('<svg/>'), 0)
+  t.has(await noImage.get(), { status: 404, body: { message: 'Image not found' } })
+})
+
+t.test('an upload that lacks its last bytes is stored and served', async (t) => {
+  const { server, alice } = await start(t)
+  const avatarBlob = TAKEN.subarray(0, -4).toString('base64')
+  const { did } = await server.ok('create', alice, { name: 'short', avatarBlob })
+  const { avatar } = await server.ok('get', alice, { community: did })
+  const { status, body } = await download(server, avatar)
+  t.strictSame([status, body.includes(SECRET)], [200, false])
+})
+
+t.test('a PDS may redirect to a blob, three times at most', async (t) => {
+  const { network, community, sendBlob } = await start(t)
+  network.pds.routes.set('/blobs', sendBlob)
+  const redirecting = (hops) => (request, response) => {
+    const path = --hops > 0 ? GET_BLOB : '/blobs'
+    response.writeHead(302, { location: `${path}?${request.url.split('?')[1]}` }).end()
+  }
+  network.pds.routes.set(GET_BLOB, redirecting(3))
+  t.equal((await (await community(png(1), 1)).get()).status, 200)
+  network.pds.routes.set(GET_BLOB, redirecting(4))
+  t.equal((await (await community(png(2), 1)).get()).status, 502)
+  t.equal(network.pds.count('/blobs'), 1)
 })
 
 t.test("another host's image is fetched once, on first use, and cleaned", async (t) => {

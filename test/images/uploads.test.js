@@ -3,7 +3,7 @@ import { request } from 'node:http'
 import { json } from 'node:stream/consumers'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
-import { Slots } from '#src/net/slots.js'
+import { KeyedQueue } from '#src/net/keyed-queue.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
 import { fakeClock, SECOND } from '../helpers/clock.js'
@@ -132,17 +132,16 @@ t.test('a body that is too large gets its answer, and frees its slot', async (t)
 
 t.test('keys take turns at the slots, and the line is bounded', async (t) => {
   const clock = fakeClock(t, TIMERS)
-  const bounds = { inAll: 1, each: 1, waitingInAll: 8, waitMs: SECOND }
-  const slots = new Slots(bounds, (isKeys) => new Error(isKeys ? 'yours' : 'all'))
+  const slots = new KeyedQueue({ total: 1, maxWaiting: 8, maxWaitingPerKey: 2, maxWaitMs: SECOND })
   const order = []
   const run = (key, job = nextTurn) =>
-    slots.run(key, () => order.push(key) && job()).catch(({ message }) => `${key}: ${message}`)
+    slots.run(key, () => order.push(key) && job()).catch(({ status }) => `${key}: ${status}`)
   const refused = await Promise.all([...'aaaabbccdde'].map((key) => run(key)))
-  t.strictSame(refused.filter(Boolean), ['a: yours', 'e: all'])
-  t.equal(order.join(''), 'aabcdabcd')
+  t.strictSame(refused.filter(Boolean), ['a: 503', 'e: 503'])
+  t.equal(order.join(''), 'abcdabcda')
 
   run('a', () => new Promise(() => {}))
   const late = Promise.all([run('a'), run('b')])
   clock.tick(SECOND)
-  t.strictSame(await late, ['a: yours', 'b: all'])
+  t.strictSame(await late, ['a: 503', 'b: 503'])
 })

@@ -1,7 +1,7 @@
 import { gunzipSync } from 'node:zlib'
 import { Validator } from '@seriousme/openapi-schema-validator'
 import t from 'tap'
-import { JsonSchemas } from '#src/lexicons/json-schema.js'
+import { JsonSchemas } from '#src/lexicons/openapi.js'
 import { build } from '../helpers/build.js'
 
 const BROWSER = 'text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8'

@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import t from 'tap'
-import { canonicalLanguage } from '#src/lexicons/values.js'
+import { canonicalLanguage } from '#src/lexicons/input.js'
 import { build } from '../helpers/build.js'
 
 const { server, alice, bob } = await build(t)
@@ -112,7 +112,7 @@ t.test('what stays unclear is refused by name', async (t) => {
   t.equal(body.message, 'sort must be given only once')
 })
 
-t.test('data under a near miss of a name is refused, and other fields are ignored', async (t) => {
+t.test('data under a near miss of a name is ignored with a warning', async (t) => {
   const view = await created()
   const community = view.did
   for (const [sent, meant, value = 'aGk='] of [
@@ -123,10 +123,17 @@ t.test('data under a near miss of a name is refused, and other fields are ignore
     ['Description', 'description'],
     ['category', 'categories'],
   ]) {
-    const message = `400 ${sent} is not a field of this method: send it as ${meant}`
-    t.equal(await refusal('update', { community, [sent]: value }), message)
-    t.equal(await refusal('create', { name: 'refused', [sent]: value }), message)
+    const warnings = [`${sent} is not a field of this method, and was ignored: send it as ${meant}`]
+    t.hasStrict(await server.ok('update', alice, { community, [sent]: value }), { warnings })
+    const fields = { name: `n${count++}`, [sent]: value }
+    t.hasStrict(await server.ok('create', alice.oauth(), fields), { warnings })
   }
+  t.strictSame(await server.ok('get', alice, { community }), view, 'nothing was stored')
+  const two = await server.ok('update', alice, { community, display_name: 'A', category: 'b' })
+  t.match(two.warnings, [/as displayName$/, /as categories$/])
+  const subscribed = await server.ok('subscribe', bob, { community, content_visibility: 2 })
+  t.match(subscribed.warnings, [/as contentVisibility$/])
+
   const avatar = `https://api.coves.test/xrpc/social.coves.community.getImage?community=${community}`
   for (const [name, fields] of Object.entries({
     'a view that is sent back': { ...view, avatar },
@@ -134,7 +141,7 @@ t.test('data under a near miss of a name is refused, and other fields are ignore
     'both names': { display_name: 'Old', displayName: 'New' },
     unknown: { colour: 'red', $type: 'x', constructor: 1 },
   })) {
-    t.equal(await server.outcome('update', alice, { community, ...fields }), 'ok', name)
+    t.notOk('warnings' in (await server.ok('update', alice, { community, ...fields })), name)
   }
 })
 

@@ -2,7 +2,7 @@ import { cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
-import { loadLexicons } from '#src/lexicons/load.js'
+import { loadLexicons } from '#src/lexicons/index.js'
 import { CHECKOUT, copyOfCheckout, run } from '../helpers/install.js'
 import { scratchFolder } from '../helpers/stores.js'
 

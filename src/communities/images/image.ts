@@ -1,20 +1,27 @@
 import { blobCid } from '../../encoding/cid.js'
 import { invalidRequest } from '../../errors.js'
-import { Slots } from '../../net/slots.js'
+import { KeyedQueue } from '../../net/keyed-queue.js'
 import { clean } from './clean.js'
-import { ImageError } from './formats/format.js'
+import { ImageError } from './strip.js'
 
 export const IMAGE_FIELDS = ['avatar', 'banner'] as const
 export type ImageField = (typeof IMAGE_FIELDS)[number]
 
 /** The largest file that is read, whoever sends it. */
 export const MAX_FILE_BYTES = 6 * 1024 * 1024
+/** For getBlob. A PDS may redirect to where it keeps its blobs. */
+export const BLOB_DOWNLOAD = {
+  headers: { accept: '*/*' },
+  maxBytes: MAX_FILE_BYTES,
+  timeoutMs: 10_000,
+  maxRedirects: 3,
+}
 const MAX_CLEAN_BYTES: Record<ImageField, number> = { avatar: 1_000_000, banner: 2_000_000 }
 
 const DATA_URL = /^\s{0,8}data:[^,]{0,200};base64,/i
 
 /** One image at a time for writers and one for readers, so that neither waits for the other. */
-const decoders = new Slots({ inAll: 2, each: 1, waitingInAll: 256, waitMs: 30_000 })
+const decoders = new KeyedQueue({ maxWaitingPerKey: 64, maxWaitMs: 30_000 })
 
 export interface ImageFile {
   mimeType: string
@@ -43,11 +50,15 @@ export function blobRefOf({ cid, mimeType, bytes }: Image): BlobRef {
 /** Cleans an upload, which is base64 or a `data:` URL. Its bytes decide its type. */
 export async function decodeImage(field: ImageField, base64: string): Promise<Image> {
   const text = base64.slice(DATA_URL.exec(base64)?.[0].length)
-  const file = Buffer.from(text, 'base64')
+  let file = Buffer.from(text, 'base64')
   // Node's decoder skips what is not base64. Only blanks may be: the base64 command wraps lines.
   const hasSkipped = file.length !== Buffer.byteLength(text, 'base64')
   if (hasSkipped && /[^\w+/=\r\n\t -]/.test(text)) {
-    throw invalidRequest(`${field}Blob must be base64, or a data: URL that holds base64`)
+    if (/[^\w+/=\s-]/.test(text)) {
+      throw invalidRequest(`${field}Blob must be base64, or a data: URL that holds base64`)
+    }
+    // It misreads the blanks beyond ASCII.
+    file = Buffer.from(text.replace(/\s+/g, ''), 'base64')
   }
   const { mimeType, bytes } = await cleanImage(field, file, 'writers')
   return { cid: blobCid(bytes), mimeType, bytes, clean: true }

@@ -1,8 +1,9 @@
 import { createHmac, timingSafeEqual } from 'node:crypto'
-import type { Profile } from '../profile.js'
-import type { ImageField } from './image.js'
+import type { BlobRef, ImageField } from './image.js'
 
 const HOUR_MS = 3_600_000
+
+type Profile = Partial<Record<ImageField, BlobRef>> & { visibility: string; createdBy: string }
 
 interface Subject {
   did: string
