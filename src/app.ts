@@ -1,16 +1,12 @@
 import sensible from '@fastify/sensible'
 import Fastify, { type FastifyInstance } from 'fastify'
 import type { DestinationStream } from 'pino'
-import batching from '../plugins/batching.js'
 import body, { BODY_LIMITS } from '../plugins/body.js'
 import connections, { connectionOptions } from '../plugins/connections.js'
-import cors from '../plugins/cors.js'
-import errors, { sendError } from '../plugins/errors.js'
 import housekeeping from '../plugins/housekeeping.js'
+import http, { sendError } from '../plugins/http.js'
 import logging, { loggingOptions } from '../plugins/logging.js'
 import metricsServer from '../plugins/metrics.js'
-import overload from '../plugins/overload.js'
-import rateLimit from '../plugins/rate-limit.js'
 import serverAuth from '../plugins/server-auth.js'
 import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
@@ -99,15 +95,13 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   await app.register(logging)
   await app.register(housekeeping, { database })
   // A request meets these in this order.
-  await app.register(batching)
-  await app.register(cors)
-  await app.register(errors, {
+  await app.register(http, {
+    limits,
+    maxDelayMs: config.overloadDelayMs,
     publicUrl: config.publicUrl,
     explains: development || config.auth.skipVerify,
   })
-  await app.register(overload, { maxDelayMs: config.overloadDelayMs })
   await app.register(serverAuth, { config, development, store, fetch, limits, metrics })
-  await app.register(rateLimit, { limits })
   await app.register(body)
   await app.register(xrpc)
 
