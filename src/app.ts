@@ -24,6 +24,8 @@ import type { Fetch } from './net/fetch.js'
 import { GuardedFetcher } from './net/guarded-fetch.js'
 import { startWarnings } from './warnings.js'
 
+export { type Config, loadConfig } from './config.js'
+
 declare module 'fastify' {
   interface FastifyInstance {
     config: Config

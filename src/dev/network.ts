@@ -1,7 +1,6 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { OperatorError } from '../errors.js'
 import { startTestNetwork } from '../testing/index.js'
-import { queryOf } from '../testing/site.js'
 
 const STATE_FILE = 'data/dev.json'
 const TOKEN_PATH = '/dev/token'
@@ -38,8 +37,8 @@ export async function startDevNetwork() {
     writeFileSync(STATE_FILE, JSON.stringify({ port: network.pds.port, users: [...users] }))
     return network.user(name).oauthToken({ exp: Math.floor(Date.now() / 1000) + TOKEN_SECONDS })
   }
-  network.pds.routes.set(TOKEN_PATH, (request) => ({
-    token: tokenOf(queryOf(request).get('user') || 'alice'),
+  network.pds.routes.set(TOKEN_PATH, ({ url }) => ({
+    token: tokenOf(new URL(url, network.plcUrl).searchParams.get('user') || 'alice'),
   }))
   return { ...network, tokenOf }
 }

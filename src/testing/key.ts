@@ -9,7 +9,7 @@ import {
   randomUUID,
   sign,
 } from 'node:crypto'
-import { base58btc } from 'multiformats/bases/base58'
+import { toBase58Btc } from '@atcute/multibase'
 
 /** A token's claims or header. A field set to undefined is left out. */
 export type Fields = Record<string, unknown>
@@ -30,7 +30,7 @@ const PSS = {
 export const now = (): number => Math.floor(Date.now() / 1000)
 export const encode = (value: unknown): string =>
   Buffer.from(JSON.stringify(value)).toString('base64url')
-export const sha256 = (text: string): string => hash('sha256', text, 'base64url')
+const sha256 = (text: string): string => hash('sha256', text, 'base64url')
 
 /** A real key pair. It signs whatever it is given, so that tests can make faulty tokens too. */
 export class Key {
@@ -65,7 +65,7 @@ export class Key {
     const { point } = this
     const codec = this.alg === 'ES256K' ? [0xe7, 0x01] : [0x80, 0x24]
     const parity = 2 + (point.readUInt8(64) & 1)
-    return base58btc.encode(Buffer.of(...codec, parity, ...point.subarray(1, 33)))
+    return `z${toBase58Btc(Buffer.of(...codec, parity, ...point.subarray(1, 33)))}`
   }
 
   jwt(header: Fields, claims: Fields): string {

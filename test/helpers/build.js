@@ -1,5 +1,4 @@
-import { buildApp } from '#src/app.js'
-import { loadConfig } from '#src/config.js'
+import { buildApp, loadConfig } from 'coves-appview'
 import { Client } from './client.js'
 import { Network } from './network.js'
 import { databaseUrl, TEST_REDIS_URL } from './stores.js'

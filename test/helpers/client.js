@@ -1,10 +1,22 @@
+import { readdirSync, readFileSync } from 'node:fs'
 import { Agent, request } from 'node:http'
 import { buffer } from 'node:stream/consumers'
 import { brotliDecompressSync, gunzipSync } from 'node:zlib'
-import { isMethod, lexicons } from '#src/lexicons/index.js'
+import { Lexicons } from '@atproto/lexicon'
 import { User } from './network.js'
 
 const DECODERS = { gzip: gunzipSync, br: brotliDecompressSync }
+
+const folder = new URL('../../lexicons/', import.meta.url)
+
+/** The published lexicons, read anew, since a `Lexicons` changes the documents that it is given. */
+export const readLexicons = () =>
+  readdirSync(folder, { recursive: true })
+    .filter((path) => path.endsWith('.json'))
+    .map((path) => JSON.parse(readFileSync(new URL(path, folder))))
+
+const lexicons = new Lexicons(readLexicons())
+const isMethod = (nsid) => nsid && /^(query|procedure)$/.test(lexicons.get(nsid)?.defs.main?.type)
 
 export const GET_SESSION = 'social.coves.auth.getSession'
 

@@ -1,6 +1,10 @@
-import { encode } from '#src/testing/key.js'
+import { hash } from 'node:crypto'
 
-export { encode, Key, now, sha256 } from '#src/testing/key.js'
+export { Key } from 'coves-appview/testing'
+
+export const now = () => Math.floor(Date.now() / 1000)
+export const encode = (value) => Buffer.from(JSON.stringify(value)).toString('base64url')
+export const sha256 = (text) => hash('sha256', text, 'base64url')
 
 const ORDERS = {
   ES256K: 0xfffffffffffffffffffffffffffffffebaaedce6af48a03bbfd25e8cd0364141n,

@@ -2,9 +2,17 @@ import { randomInt } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { Site as BareSite } from '#src/testing/site.js'
+import { Site as BareSite } from 'coves-appview/testing'
 
-export { status } from '#src/testing/site.js'
+/** A handler that answers with this status and JSON body. */
+export function status(code, body = {}) {
+  return (_request, response) => {
+    response.statusCode = code
+    return body
+  }
+}
+
+export const queryOf = ({ url }) => new URL(url, 'http://localhost').searchParams
 
 /** Gives a kind of server `start(t)`, which listens until the test ends. */
 export const forTests = (Server) =>

@@ -1,10 +1,10 @@
-import { randomBytes, randomUUID } from 'node:crypto'
-import { Pds as BarePds } from '#src/testing/pds.js'
-import { didOf, TestUser } from '#src/testing/user.js'
+import { randomBytes } from 'node:crypto'
+import { toBase32 } from '@atcute/multibase'
+import { Pds as BarePds, TestUser } from 'coves-appview/testing'
 import { Key } from './keys.js'
 import { forTests, Site } from './loopback.js'
 
-export const randomDid = () => didOf(randomUUID())
+export const randomDid = () => `did:plc:${toBase32(randomBytes(15))}`
 
 export const Pds = forTests(BarePds)
 

@@ -5,7 +5,7 @@ import { Client } from './client.js'
 import { eventually } from './loopback.js'
 import { scratchFolder } from './stores.js'
 
-const built = (path) => fileURLToPath(import.meta.resolve(`#src/${path}`))
+const built = (path) => fileURLToPath(import.meta.resolve(`coves-appview/dist/src/${path}`))
 
 /** tap adds its loaders to every child's NODE_OPTIONS. They are slow, and live in the checkout. */
 export const withoutTap = (command) => ['env', ['-u', 'NODE_OPTIONS', ...command]]

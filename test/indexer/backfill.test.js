@@ -1,6 +1,5 @@
 import t from 'tap'
-import { queryOf } from '#src/testing/site.js'
-import { eventually, hang, status } from '../helpers/loopback.js'
+import { eventually, hang, queryOf, status } from '../helpers/loopback.js'
 import { cli, launch } from '../helpers/process.js'
 import { PROFILE, subscription } from './support/repo.js'
 import { newPath, profile, SELF, World } from './support/world.js'

@@ -46,6 +46,11 @@ t.test('a name gives the same user in every network', async (t) => {
   const [one, other] = [await start(t), await start(t)]
   const identity = ({ did, key }) => [did, key.multikey]
   t.equal(one.user('alice'), one.user('alice'))
+  t.strictSame(
+    identity(one.user('alice')),
+    ['did:plc:fpmansl7byak6gq7ymzi7j3d', 'zQ3shq8ztJgLXbFhQqwrFShiMRuHK6bwpAU2wT8MFXbthtqyW'],
+    'and in every release',
+  )
   t.strictSame(identity(other.user('alice')), identity(one.user('alice')))
   t.equal(new Set(['alice', 'bob'].flatMap((name) => identity(one.user(name)))).size, 4)
 })
@@ -60,6 +65,32 @@ t.test("the PDS tells an account's status, among 100,000", async (t) => {
   t.strictSame(await status(), { did, active: false, status: 'takendown' })
   network.user('u99999').activate()
   t.strictSame(await status(), { did, active: true })
+})
+
+t.test('an override answers in any style, whatever its arrow returns', async (t) => {
+  const { pds } = await start(t)
+  const answer = async () => {
+    const response = await fetch(pds.url).catch(() => undefined)
+    return response ? `${response.status} ${await response.text()}` : 'dropped'
+  }
+  for (const [override, expected] of [
+    [(_, res) => res.end(), '200 '],
+    [(_, res) => res.writeHead(503).end('away'), '503 away'],
+    [async (_, res) => res.end('later'), '200 later'],
+    [(_, res) => setTimeout(() => res.end('slow'), 5), '200 slow'],
+    [(_, res) => setImmediate(() => res.end('soon')), '200 soon'],
+    [(_, res) => res.destroy(), 'dropped'],
+    [(_, res) => res.socket.destroy(), 'dropped'],
+    [(_, res) => res.end('first') && { second: true }, '200 first'],
+    [(_, res) => res.end('first') && Promise.reject(new Error('second')), '200 first'],
+    [(_, res) => res.writeHead(429) && { error: 'Slow' }, '429 {"error":"Slow"}'],
+    [() => null, '200 null'],
+    [() => Promise.reject(), '500 {"error":"InternalServerError","message":"undefined"}'],
+    [undefined, '404 {}'],
+  ]) {
+    pds.override = override
+    t.equal(await answer(), expected, String(override))
+  }
 })
 
 t.test("the docs' example passes", async (t) => {

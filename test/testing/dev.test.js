@@ -8,7 +8,7 @@ import { scratchFolder } from '../helpers/stores.js'
 
 const cwd = scratchFolder(t)
 const PORT = await freePort()
-const script = (name, ...args) => cli(t, args, {}, { cwd, script: `dev/${name}.js` })
+const script = (...args) => cli(t, args, {}, { cwd, script: 'dev/main.js' })
 const tokenOf = async (name) => (await script('token', name)).stdout.replace(/\n$/, '')
 const community = 'mine'
 let carol
