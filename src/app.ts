@@ -68,7 +68,10 @@ export async function buildApp(config: Config, options: AppOptions = {}): Promis
 }
 
 async function assemble(app: FastifyInstance, config: Config, options: AppOptions): Promise<void> {
-  const { database, redis, close } = await openStores(config)
+  const { database, redis, close } = await openStores(config, {
+    upgrade: 'always',
+    onProgress: (line) => app.log.info(line),
+  })
   app.addHook('onClose', close)
   for (const warning of await startWarnings(config, redis)) app.log.warn(warning)
 

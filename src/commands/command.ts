@@ -29,7 +29,7 @@ export async function withContext<T>(
   options?: OpenOptions,
 ): Promise<T> {
   const location = config.database
-  const database = await openDatabase(location, { ...options, mustExist: true })
+  const database = await openDatabase(location, { onProgress: note, ...options, mustExist: true })
   const fetcher = new GuardedFetcher(fetchOptions(config))
   try {
     return await job({ config, database, fetch: fetcher.fetch })
@@ -92,6 +92,11 @@ export async function confirm(question: string, { yes }: { yes?: boolean }): Pro
 
 export function print(line: string): void {
   console.log(printable(line))
+}
+
+/** On standard error, which a script that reads the output does not see. */
+export function note(line: string): void {
+  console.error(printable(line))
 }
 
 /** A line may hold a stranger's text, which must not reach the terminal as control codes. */

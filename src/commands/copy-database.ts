@@ -1,23 +1,22 @@
+import { type Kysely, sql } from 'kysely'
 import { databaseUrl } from '../config/parsers.js'
-import { type CopyProgress, copyDatabase } from '../database/copy.js'
-import type { Database, OpenOptions } from '../database/database.js'
+import { inBatches } from '../database/batch.js'
+import { type Database, NoDatabase, type OpenOptions, type Queries } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
-import { isCovesDatabase } from '../database/sqlite/index.js'
+import { TABLES } from '../database/schema.js'
 import { OperatorError, rootCause, XrpcError } from '../errors.js'
+import { print, progress } from './command.js'
+
+type AnyTables = Kysely<Record<string, Record<string, unknown>>>
 
 export async function copy(from: string, to: string): Promise<void> {
-  const path = from.replace(/^sqlite:(\/\/)?/, '')
   if (!/^postgres(ql)?:\/\//.test(to)) throw new OperatorError('<to> must be a postgres:// URL')
-  // Opening anything else would add our tables to it, and then copy nothing with success.
-  if (!isCovesDatabase(path)) {
-    throw new OperatorError('<from> must be a SQLite database that coves-appview made')
-  }
-
+  const path = from.replace(/^sqlite:(\/\/)?/, '')
   const source = await open('<from>', `sqlite:${path}`, { mustExist: true })
   try {
     const target = await open('<to>', to, { patient: true })
-    const rows = await copyDatabase(source, target, progress()).finally(() => target.close())
-    console.log(`Copied ${rows} rows. Every table's count matches.`)
+    const rows = await copyDatabase(source, target).finally(() => target.close())
+    print(`Copied ${rows} rows. Every table's count matches.`)
   } catch (error) {
     if (!(error instanceof XrpcError)) throw error
     throw new OperatorError(`the copy failed: ${rootCause(error)}`)
@@ -27,18 +26,104 @@ export async function copy(from: string, to: string): Promise<void> {
 }
 
 /** An error names the argument, since the setting plays no part here. */
-function open(argument: string, url: string, options: OpenOptions): Promise<Database> {
-  return openDatabase(databaseUrl(url), options).catch(({ message }: Error) => {
-    throw new OperatorError(message.replace('DATABASE_URL', argument))
-  })
+async function open(argument: string, url: string, options: OpenOptions): Promise<Database> {
+  try {
+    return await openDatabase(databaseUrl(url), { ...options, onProgress: print })
+  } catch (error) {
+    throw new OperatorError(
+      error instanceof NoDatabase
+        ? `${argument} must be a SQLite database that coves-appview made`
+        : (error as Error).message.replace('DATABASE_URL', argument),
+    )
+  }
 }
 
-/** A line a second, and one at the end of each table. */
-function progress(): CopyProgress {
-  let shownAt = Date.now()
-  return (table, copied, total) => {
-    if (copied < total && Date.now() - shownAt < 1000) return
-    shownAt = Date.now()
-    console.log(`${table}: ${copied} of ${total}`)
+/** Copies one snapshot of a SQLite database into an empty PostgreSQL one, all or nothing. */
+async function copyDatabase(source: Database, target: Database): Promise<number> {
+  await sql`begin`.execute(source.read)
+  try {
+    return await target.write(async (db) => {
+      await claimEmpty(db)
+      // The counts are copied too, so the triggers must not count again.
+      await setTriggers(db, 'disable')
+      const show = progress()
+      let rows = 0
+      for (const [table, key] of Object.entries(TABLES)) {
+        const total = await count(source.read, table)
+        await copyTable(source.read, db, table, key, (copied) => {
+          if (copied < total) show(`${table}: ${copied} of ${total}`)
+        })
+        const arrived = await count(db, table)
+        if (arrived !== total) {
+          throw new OperatorError(
+            `${table} has ${total} rows but ${arrived} arrived; nothing was kept`,
+          )
+        }
+        print(`${table}: ${total} of ${total}`)
+        rows += total
+      }
+      await setTriggers(db, 'enable')
+      await continueIds(source.read, db)
+      await sql`analyze ${tableList()}`.execute(db)
+      return rows
+    })
+  } finally {
+    await sql`rollback`.execute(source.read)
   }
+}
+
+async function setTriggers(db: Queries, state: 'enable' | 'disable'): Promise<void> {
+  for (const table of Object.keys(TABLES)) {
+    await sql`alter table ${sql.table(table)} ${sql.raw(state)} trigger user`.execute(db)
+  }
+}
+
+/** From SQLite's own record, which also covers the ids of deleted rows. */
+async function continueIds(source: Queries, target: Queries): Promise<void> {
+  const { rows } = await sql<{ name: string; seq: number }>`
+    select name, seq from sqlite_sequence where seq > 0`.execute(source)
+  for (const { name, seq } of rows) {
+    const [key] = TABLES[name as keyof typeof TABLES]
+    await sql`select setval(pg_get_serial_sequence(${name}, ${key}), ${seq})`.execute(target)
+  }
+}
+
+function tableList() {
+  return sql.join(Object.keys(TABLES).map((table) => sql.table(table)))
+}
+
+async function claimEmpty(db: Queries): Promise<void> {
+  await sql`lock table ${tableList()} in exclusive mode`.execute(db)
+  // A server that merely started on the target has left its own secret there.
+  await db.deleteFrom('server_settings').execute()
+  await db.deleteFrom('change_counter').execute()
+  for (const table of Object.keys(TABLES)) {
+    if ((await count(db, table)) > 0) {
+      throw new OperatorError(
+        `the target already has rows in ${table}; copy into an empty database`,
+      )
+    }
+  }
+}
+
+async function copyTable(
+  source: Queries,
+  target: Queries,
+  table: string,
+  key: string[],
+  onBatch: (copied: number) => void,
+): Promise<void> {
+  const [from, to] = [source, target] as unknown as [AnyTables, AnyTables]
+  const size = table.includes('image') ? 8 : 1000
+  let copied = 0
+  for await (const rows of inBatches(from.selectFrom(table).selectAll(), key, { size })) {
+    await to.insertInto(table).values(rows).execute()
+    copied += rows.length
+    onBatch(copied)
+  }
+}
+
+async function count(db: Queries, table: string): Promise<number> {
+  const query = sql<{ count: number }>`select count(*) as count from ${sql.table(table)}`
+  return (await query.execute(db)).rows[0]?.count ?? 0
 }

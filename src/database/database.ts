@@ -27,6 +27,7 @@ export interface Database {
   writeExclusive<T>(job: WriteJob<T>): Promise<T>
   /** As `write`, for one statement, which needs no transaction of its own. */
   writeOne<Row>(query: CompiledQuery<Row>): Promise<QueryResult<Row>>
+  /** Fails too once the format has moved past this release's. */
   ping(): Promise<void>
   close(): Promise<void>
 }
@@ -36,6 +37,12 @@ export interface OpenOptions {
   patient?: boolean
   /** Throws `NoDatabase` rather than make a new one. */
   mustExist?: boolean
+  /** Fails now if a write would fail later. The default is the opposite of `mustExist`. */
+  mustWrite?: boolean
+  /** By default an older format is upgraded, unless that could spoil a running server's writes. */
+  upgrade?: 'always' | 'never'
+  /** Gets a line when an upgrade starts and ends, and every two seconds in between. */
+  onProgress?: (line: string) => void
 }
 
 export class NoDatabase extends OperatorError {

@@ -1,8 +1,6 @@
-import { resolve } from 'node:path'
 import type { Redis } from 'ioredis'
 import { OperatorError, rootCause } from '../errors.js'
 import type { Database, DatabaseLocation, OpenOptions } from './database.js'
-import { cureFor } from './postgres/cures.js'
 import { openRedis } from './redis.js'
 
 export interface Stores {
@@ -16,24 +14,21 @@ export async function openDatabase(
   location: DatabaseLocation,
   options: OpenOptions = {},
 ): Promise<Database> {
-  try {
-    return location.dialect === 'sqlite'
-      ? await (await import('./sqlite/index.js')).openSqlite(location.path, options)
-      : await (await import('./postgres/index.js')).openPostgres(location.url, options)
-  } catch (error) {
-    if (error instanceof OperatorError) throw error
-    const cure =
-      location.dialect === 'sqlite' ? fileCure(location.path, error) : cureFor(error as Error)
-    const advice = cure ? `. ${cure}` : ''
-    throw new OperatorError(`DATABASE_URL cannot be opened: ${rootCause(error).trim()}${advice}`)
+  const wanted = { mustWrite: !options.mustExist, ...options }
+  if (location.dialect === 'sqlite') {
+    const { openSqlite, cureFor } = await import('./sqlite.js')
+    return openSqlite(location.path, wanted).catch((error) =>
+      refuse(error, cureFor(error, location.path)),
+    )
   }
+  const { openPostgres, cureFor } = await import('./postgres.js')
+  return openPostgres(location.url, wanted).catch((error) => refuse(error, cureFor(error)))
 }
 
-/** SQLite's own errors do not say which file they mean. */
-function fileCure(path: string, error: unknown): string | undefined {
-  if (!/\bmkdir\b|unable to open|readonly|\bdisk (I\/O|is full)/.test(rootCause(error)))
-    return undefined
-  return `This user must be able to write to ${resolve(path)} and to its folder`
+function refuse(error: unknown, cure: string | undefined): never {
+  if (error instanceof OperatorError) throw error
+  const advice = cure ? `. ${cure}` : ''
+  throw new OperatorError(`DATABASE_URL cannot be opened: ${rootCause(error).trim()}${advice}`)
 }
 
 interface StoreSettings {

@@ -1,12 +1,19 @@
+import { isIP } from 'node:net'
 import type { Redis } from 'ioredis'
 import { OperatorError, rootCause } from '../errors.js'
 
 const TIMEOUT_MS = 1000
+const TLS_CURE =
+  'Use the host name in its certificate. For a private CA, set NODE_EXTRA_CA_CERTS=<its file> in the environment, not in .env'
 
 /** A client that never queues: while Redis is away, commands fail at once and it reconnects. */
 export async function openRedis(url: string, instanceDid: string): Promise<Redis> {
   const { Redis } = await import('ioredis')
+  const { protocol, hostname } = new URL(url)
+  const hasName = !isIP(hostname.replace(/^\[|\]$/g, ''))
   const redis = new Redis(url, {
+    // Node sends no server name by itself, and a hosted Redis may route by it.
+    ...(protocol === 'rediss:' && hasName && { tls: { servername: hostname } }),
     keyPrefix: `coves:${instanceDid}:`,
     lazyConnect: true,
     enableOfflineQueue: false,
@@ -28,8 +35,15 @@ export async function openRedis(url: string, instanceDid: string): Promise<Redis
     return redis
   } catch (error) {
     redis.disconnect()
-    throw new OperatorError(`REDIS_URL cannot be opened: ${rootCause(lastError ?? error)}`)
+    const cause = rootCause(lastError ?? error).trim()
+    const cure = /certificate/i.test(cause) ? `. ${TLS_CURE}` : ''
+    throw new OperatorError(`REDIS_URL cannot be opened: ${cause}${cure}`)
   }
+}
+
+/** Stores nothing, since the key does not exist. A Redis that is full or read-only still refuses it. */
+export async function pingRedis(redis: Redis): Promise<void> {
+  await redis.set('ping', 1, 'XX')
 }
 
 /** Whether a restart of Redis would forget which tokens are used. */

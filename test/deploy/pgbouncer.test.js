@@ -4,7 +4,6 @@ import pg from 'pg'
 import t from 'tap'
 import { databaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
-import { isBehindPooler } from '#src/database/postgres/pooler.js'
 import { rootCause } from '#src/errors.js'
 import { build } from '../helpers/build.js'
 import { frozenDatabase, needsPostgres, query, rowsOf } from '../helpers/databases.js'
@@ -12,7 +11,7 @@ import { WriteLoad } from '../helpers/load.js'
 import { needsPgBouncer, startPgBouncer } from '../helpers/pgbouncer.js'
 import { cli } from '../helpers/process.js'
 import { FaultProxy } from '../helpers/proxy.js'
-import { postgresUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
+import { newDatabase, postgresUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
 
 const SETTINGS = `select current_setting('statement_timeout') as statement,
   current_setting('idle_in_transaction_session_timeout') as idle, current_schema() as schema`
@@ -106,8 +105,9 @@ t.test('two servers and a stranger share one pooled connection', needsPgBouncer,
 })
 
 t.test('a URL with no options is known for pooled too', needsPgBouncer, async (t) => {
-  t.equal(await isBehindPooler((await startPgBouncer(t))(TEST_DATABASE_URL)), true)
-  t.equal(await isBehindPooler(TEST_DATABASE_URL), false)
+  const url = await newDatabase(t)
+  t.equal((await open(t, (await startPgBouncer(t))(url))).isPooled, true)
+  t.equal((await open(t, url)).isPooled, false)
 })
 
 t.test('each spelling of options reaches the server', needsPgBouncer, async (t) => {

@@ -20,7 +20,7 @@ export const needsPgBouncer = {
  * Returns a function that turns a URL of that database into one that goes through it.
  */
 export async function startPgBouncer(t, settings = {}, folder = scratchFolder(t)) {
-  const { host, port, user, password, database } = new pg.Client(TEST_DATABASE_URL)
+  const { host, port, user, password } = new pg.Client(TEST_DATABASE_URL)
   const lines = Object.entries({
     listen_addr: '127.0.0.1',
     listen_port: await freePort(),
@@ -33,10 +33,7 @@ export async function startPgBouncer(t, settings = {}, folder = scratchFolder(t)
   }).map((pair) => pair.join(' = '))
   const target = `host=${host} port=${port} user=${user} ${password ? `password='${password}'` : ''}`
   const file = join(folder, 'pgbouncer.ini')
-  writeFileSync(
-    file,
-    ['[databases]', `${database} = ${target}`, '[pgbouncer]', ...lines].join('\n'),
-  )
+  writeFileSync(file, ['[databases]', `* = ${target}`, '[pgbouncer]', ...lines].join('\n'))
   chmodSync(folder, 0o755)
 
   const child = spawn('pgbouncer', [file], { env })

@@ -36,6 +36,14 @@ export async function postgresUrl(t) {
   return url.href
 }
 
+/** A PostgreSQL database of its own, for what a schema cannot show. `options` are CREATE DATABASE's. */
+export async function newDatabase(t, options = '') {
+  const name = `coves_test_${randomBytes(6).toString('hex')}`
+  await queryPostgres(TEST_DATABASE_URL, `create database ${name} ${options}`)
+  t.teardown(() => queryPostgres(TEST_DATABASE_URL, `drop database ${name} with (force)`))
+  return Object.assign(new URL(TEST_DATABASE_URL), { pathname: name }).href
+}
+
 /** An empty database of the kind under test. */
 export async function databaseUrl(t) {
   return TEST_DATABASE_URL ? postgresUrl(t) : sqliteUrl(t)
