@@ -1,4 +1,3 @@
-// Not in indexer/, whose files share a process in which the stream's code is loaded.
 import { Session } from 'node:inspector'
 import t from 'tap'
 import { build } from './helpers/build.js'
