@@ -25,7 +25,7 @@ export default function home(app: FastifyInstance): void {
     app.get(
       `/assets/${file}`,
       { config: { ...config, rateLimit: 'reads' } },
-      async (request, reply) => (await import('./assets.js')).sendAsset(request, reply, file),
+      async (request, reply) => (await import('./page.js')).sendAsset(request, reply, file),
     )
   }
 }

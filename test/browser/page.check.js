@@ -62,3 +62,28 @@ t.test('the page lists every method, and keeps to its own origin and policy', as
   )
   t.strictSame(faults, [])
 })
+
+t.test('on a phone, no name breaks inside a word, and nothing is cut off', async (t) => {
+  for (const width of [320, 375, 412, 768]) {
+    await page.setViewportSize({ width, height: 700 })
+    const found = await page.evaluate(() => {
+      const [broken, cutOff] = [[], []]
+      const names = document.querySelectorAll('.opblock-summary-path, code:not(#methods *)')
+      for (const name of names) {
+        const { right } = name.closest('button, dd, p').getBoundingClientRect()
+        const texts = document.createTreeWalker(name, NodeFilter.SHOW_TEXT)
+        while (texts.nextNode()) {
+          for (const { 0: word, index } of texts.currentNode.data.matchAll(/\w+/g)) {
+            const range = new Range()
+            range.setStart(texts.currentNode, index)
+            range.setEnd(texts.currentNode, index + word.length)
+            if (range.getClientRects().length > 1) broken.push(word)
+            if (range.getBoundingClientRect().right > right + 1) cutOff.push(word)
+          }
+        }
+      }
+      return { broken, cutOff, width: document.documentElement.scrollWidth }
+    })
+    t.strictSame(found, { broken: [], cutOff: [], width }, `${width} pixels wide`)
+  }
+})

@@ -25,7 +25,7 @@ t.test('/ is a page only when HTML is preferred', async (t) => {
 
 t.test('the page describes this instance, and serves its own files', async (t) => {
   const { headers, body } = await home(BROWSER)
-  const html = body.toString()
+  const html = body.toString().replaceAll('<wbr>', '')
   t.match(html, `atproto-proxy: ${(await home()).body.did}#coves_appview`)
   t.notMatch(html, 'Session token', 'a kind that is turned off is not offered')
   t.match(headers['content-security-policy'], /^default-src 'none'/)
