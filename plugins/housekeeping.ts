@@ -1,27 +1,36 @@
 import fp from 'fastify-plugin'
 import { sweepExpired } from '../src/auth-store/sweep.js'
+import { sweepCommunities } from '../src/communities/removal.js'
 import type { Database } from '../src/database/database.js'
 import { rootCause } from '../src/errors.js'
 
-const MINUTE = 60_000
-
-/** Deletes expired rows every minute. */
+/** Runs the server's background work on the database. Every replica may. */
 export default fp<{ database: Database }>(async (app, { database }) => {
   const closing = new AbortController()
-  let sweeping: Promise<void> | undefined
 
-  function sweep(): void {
-    sweeping ??= sweepExpired(database, closing.signal)
-      .catch((error) => app.log.warn({ detail: rootCause(error) }, 'sweep failed'))
-      .finally(() => {
-        sweeping = undefined
-      })
+  function repeat(everyMs: number, sweep: typeof sweepCommunities): void {
+    let sweeping: Promise<void> | undefined
+    let isFailing = false
+    async function run(): Promise<void> {
+      try {
+        await sweep(database, closing.signal)
+        isFailing = false
+      } catch (error) {
+        if (!isFailing) app.log.warn({ detail: rootCause(error) }, 'sweep failed')
+        isFailing = true
+      }
+      sweeping = undefined
+    }
+    const timer = setInterval(() => {
+      sweeping ??= run()
+    }, everyMs).unref()
+    app.addHook('onClose', async () => {
+      clearInterval(timer)
+      closing.abort()
+      await sweeping
+    })
   }
 
-  const timer = setInterval(sweep, MINUTE).unref()
-  app.addHook('onClose', async () => {
-    clearInterval(timer)
-    closing.abort()
-    await sweeping
-  })
+  repeat(60_000, sweepExpired)
+  repeat(1000, sweepCommunities)
 })

@@ -1,16 +1,15 @@
 import { allCommunities } from '../communities/moderation.js'
+import { sweepCommunities } from '../communities/removal.js'
 import { CommunityStore } from '../communities/store.js'
 import type { Config } from '../config.js'
-import { changing } from '../database/changes.js'
 import { OperatorError } from '../errors.js'
 import { eraseAccount } from '../indexer/followed.js'
+import { confirm, print, readDid, withContext } from './command.js'
 import { show } from './community.js'
-import { withDatabase } from './database.js'
-import { confirm, print, readDid } from './terminal.js'
 
 export function erase(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
   const did = readDid(text)
-  return withDatabase(config, async (database) => {
+  return withContext(config, async ({ database }) => {
     const community = await new CommunityStore(database).summary({ by: 'did', value: did })
     if (community?.remote === 0) {
       throw new OperatorError(`that is ${community.handle}; use: coves-appview community delete`)
@@ -19,7 +18,8 @@ export function erase(config: Config, text: string, options: { yes?: boolean }):
       `Erase the subscriptions and all else that is held about ${did}, for good?`,
       options,
     )
-    await changing(database, (db) => eraseAccount(db, did))
+    await database.writeExclusive((db) => eraseAccount(db, did))
+    await sweepCommunities(database)
     print(`Erased: ${did}`)
 
     let isFirst = true

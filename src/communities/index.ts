@@ -15,8 +15,7 @@ import { PdsHost } from './pds/host.js'
 import { reindexIfStale } from './search/reindex.js'
 import type { CommunitySettings } from './settings.js'
 import { CommunityStore } from './store.js'
-import { SubscriptionStore } from './subscriptions/store.js'
-import { Subscriptions } from './subscriptions/subscriptions.js'
+import { Subscriptions } from './subscriptions.js'
 import { Views } from './views.js'
 
 export interface Communities {
@@ -47,7 +46,7 @@ export async function createCommunities(
     directory,
     images: new ImageServer({ database, store, links, fetch, dids }),
     editor: createEditor(config, { database, fetch, limits }),
-    subscriptions: new Subscriptions(store, new SubscriptionStore(database), clientFor),
+    subscriptions: new Subscriptions(database, store, clientFor),
   }
 }
 

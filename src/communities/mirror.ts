@@ -1,14 +1,24 @@
+// What the network says, applied to the database. Each write belongs in a `writeExclusive` job.
 import type { Queries } from '../database/database.js'
 import type { JsonObject } from '../encoding/json.js'
 import { nowMicros } from './clock.js'
 import { splitHandle } from './names.js'
 import type { Profile } from './profile.js'
 import { readProfile } from './read-profile.js'
-import { attach, columnsOf, isTaken, removeCommunity } from './rows.js'
-import { mergeRecords } from './subscriptions/merge.js'
+import { hideCommunity, removeCommunity } from './removal.js'
+import { attach, columnsOf, isTaken } from './rows.js'
+import { mergeCommunity } from './subscription-records.js'
 
-// What the network says, applied to the database. Run these inside `changing`.
-export * from './subscriptions/record-store.js'
+export { hideCommunity as removeProfile } from './removal.js'
+export {
+  type FoundRecord,
+  MAX_RECORDS_PER_ACCOUNT,
+  putSubscription,
+  removeSubscription,
+  replaceSubscriptions,
+  type SkippedSubscription,
+  SUBSCRIPTION,
+} from './subscription-records.js'
 
 export interface FoundProfile {
   did: string
@@ -35,7 +45,7 @@ export async function putProfile(
   if (stored?.remote === 0 || (stored?.cid === cid && stored.handle === handle)) return undefined
   const skip = async (reason: SkippedProfile) => {
     const isHandle = reason === 'invalid_handle' || reason === 'name_taken'
-    if (stored) await (isHandle ? dropHandle(db, stored.handle) : removeProfile(db, did))
+    if (stored) await (isHandle ? dropHandle(db, stored.handle) : hideCommunity(db, did))
     return reason
   }
 
@@ -55,7 +65,7 @@ export async function putProfile(
 
   const version = { profile, cid, images: [] }
   const isListed = isOurDomain || profile.allowExternalDiscovery
-  const row = { ...columnsOf(version), handle, name_key }
+  const row = { ...columnsOf(version), handle, name_key, purge_at: null }
   if (!isListed) row.visibility = 'unlisted'
   // A date cannot be later than our first sight of it, so a false one pins nothing to the top.
   const listed_at = Math.min(firstSeen, Date.parse(profile.createdAt) * 1000)
@@ -67,7 +77,7 @@ export async function putProfile(
     .returning('id')
     .executeTakeFirstOrThrow()
   await attach(db, id, version)
-  if (!stored) await mergeRecords(db, { subject: did })
+  if (!stored) await mergeCommunity(db, did)
   return undefined
 }
 
@@ -78,29 +88,6 @@ async function dropHandle(db: Queries, handle: string): Promise<void> {
     .set((eb) => ({ handle: eb.ref('did'), name_key: eb.ref('did') }))
     .where((eb) => eb.and({ handle, remote: 1 }))
     .execute()
-}
-
-/** Leaves alone a community that was made here. Records that name it stay, for its return. */
-export async function removeProfile(db: Queries, did: string): Promise<void> {
-  const remote = db
-    .selectFrom('communities')
-    .select('id')
-    .where((eb) => eb.and({ did, remote: 1 }))
-  const { id } = (await remote.executeTakeFirst()) ?? {}
-  if (id === undefined) return
-  // The unsubscribes that overrule these records are about to be forgotten.
-  await db
-    .deleteFrom('subscription_records')
-    .where('subject', '=', did)
-    .where('written_at', '<=', (eb) =>
-      eb
-        .selectFrom('subscriptions')
-        .select('left_at')
-        .where('community_id', '=', id)
-        .whereRef('subscriptions.subscriber', '=', 'subscription_records.subscriber'),
-    )
-    .execute()
-  await removeCommunity(db, did)
 }
 
 /** Removes the account's subscriptions, and the community that it is. Those that it created stay. */

@@ -1,8 +1,8 @@
+// What the operator's `community` command reads and writes.
+import { inBatches } from '../database/batch.js'
 import { changedRows, type Database } from '../database/database.js'
 import type { Reference } from './names.js'
 import { type Hidden, hidden } from './visibility.js'
-
-const BATCH = 1000
 
 export interface Entry {
   id: number
@@ -30,7 +30,7 @@ export async function restore(database: Database, did: string): Promise<boolean>
   return changedRows(await database.writeOne(remove.compile()))
 }
 
-/** Every community, oldest first, whoever may see it. */
+/** Every community that has a profile, oldest first, whoever may see it. */
 export async function* allCommunities(
   { read: db }: Database,
   creator?: string,
@@ -40,13 +40,8 @@ export async function* allCommunities(
     .select(['id', 'did', 'handle', 'visibility', 'remote', hidden.as('hidden')])
     .select(['created_by as createdBy', 'subscriber_count as subscriberCount'])
     .where((eb) => eb.and(creator === undefined ? {} : { created_by: creator }))
-    .orderBy('id')
-    .limit(BATCH)
-  for (let after: number | undefined = 0; after !== undefined; ) {
-    const rows: Entry[] = await select.where('id', '>', after).execute()
-    yield* rows
-    after = rows[BATCH - 1]?.id
-  }
+    .where('cid', '!=', '')
+  for await (const rows of inBatches(select, ['id'])) yield* rows
 }
 
 export function findDeleted(

@@ -26,25 +26,6 @@ export async function attach(db: Queries, id: number, { profile, images }: Versi
   await keepImages(db, id, imageCids(profile), images)
 }
 
-/** Its categories, images, search words and subscriptions go with it. False if there was none. */
-export async function removeCommunity(db: Queries, did: string): Promise<boolean> {
-  const removed = await db
-    .deleteFrom('communities')
-    .where('did', '=', did)
-    .returning(['handle', 'name_key', 'remote'])
-    .executeTakeFirst()
-  if (removed?.remote === 0) {
-    const { handle, name_key } = removed
-    await db
-      .insertInto('deleted_communities')
-      .values({ did, handle, name_key, deleted_at: Date.now() })
-      .execute()
-    await db.deleteFrom('subscription_records').where('subject', '=', did).execute()
-    await db.deleteFrom('takedowns').where('did', '=', did).execute()
-  }
-  return removed !== undefined
-}
-
 /** Whether a community has this name or handle, or had it and was deleted. */
 export async function isTaken(db: Queries, nameKey: string, handle: string): Promise<boolean> {
   const holders = (table: 'communities' | 'deleted_communities') =>

@@ -7,8 +7,9 @@ import type { Image } from './images/image.js'
 import { readImages } from './images/store.js'
 import type { Reference } from './names.js'
 import type { Profile, Version } from './profile.js'
-import { attach, columnsOf, isTaken, removeCommunity } from './rows.js'
-import { mergeRecords } from './subscriptions/merge.js'
+import { removeCommunity } from './removal.js'
+import { attach, columnsOf, isTaken } from './rows.js'
+import { mergeCommunity } from './subscription-records.js'
 import { type Hidden, hidden } from './visibility.js'
 
 /** Enough to decide who may see or change a community. */
@@ -111,13 +112,14 @@ export class CommunityStore {
         .executeTakeFirst()
       if (!inserted) return false
       await attach(db, inserted.id, version)
-      await mergeRecords(db, { subject: did })
+      await mergeCommunity(db, did)
       return true
     })
   }
 
   /** False if the profile has changed, or is gone, since `community` was read. */
-  replace({ id, did, revision, visibility }: Community, version: Version): Promise<boolean> {
+  replace(community: Community, version: Version): Promise<boolean> {
+    const { id, did, revision, visibility, createdBy } = community
     const columns = columnsOf(version)
     return changing(this.#database, async (db) => {
       const { numUpdatedRows } = await db
@@ -127,8 +129,9 @@ export class CommunityStore {
         .executeTakeFirstOrThrow()
       if (numUpdatedRows === 0n) return false
       await attach(db, id, version)
-      // Strangers' records did not count while it was private.
-      if (visibility === 'private') await mergeRecords(db, { subject: did })
+      // A replica of 0.2.0 merges no stranger's record while the community is private.
+      const hasSameViewers = columns.visibility === visibility && columns.created_by === createdBy
+      if (visibility === 'private' && !hasSameViewers) await mergeCommunity(db, did)
       return true
     })
   }

@@ -1,6 +1,6 @@
 import { isAtprotoDid } from '@atproto/did'
+import { SUBSCRIPTION } from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile.js'
-import { SUBSCRIPTION } from '../communities/subscriptions/record.js'
 import { type JsonObject, parseJsonObject } from '../encoding/json.js'
 
 export const COLLECTIONS = [PROFILE, SUBSCRIPTION]

@@ -2,7 +2,7 @@
 import t from 'tap'
 import { readRows } from '#src/communities/pages/query.js'
 import { searchRows } from '#src/communities/search/search.js'
-import { mergeRecords } from '#src/communities/subscriptions/merge.js'
+import { mergeCommunity, replaceSubscriptions } from '#src/communities/subscription-records.js'
 import { databaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { needsPostgres, query } from '../helpers/databases.js'
@@ -80,12 +80,24 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
 t.test('merging records does not compare each with every other', needsPostgres, async (t) => {
   const { url, watched, explain } = await start(t)
   const RECORDS = 1000
+  /** A resync that finds one more record, and keeps the others. */
+  const ofUser = (did) => (rkey) => {
+    const found = { rkey, cid: rkey, record: { subject: 'did:web:c1' } }
+    return replaceSubscriptions(watched.read, did, [found], 0)
+  }
+  async function ofCommunity() {
+    for (let after = ''; after !== null; ) {
+      await mergeCommunity(watched.read, 'did:web:c2', after)
+      after = (await query(url, "select merged_to from communities where handle = 'c2'"))[0]
+        .merged_to
+    }
+  }
   const floods = [
-    ['one user, one community', `'did:web:a'`, `'did:web:c1'`, { subscriber: 'did:web:a' }],
-    ['one user, many communities', `'did:web:b'`, `'did:web:c' || n`, { subscriber: 'did:web:b' }],
-    ['many users, one community', `'did:web:u' || n`, `'did:web:c2'`, { subject: 'did:web:c2' }],
+    ['one user, one community', `'did:web:a'`, `'did:web:c1'`, ofUser('did:web:a')],
+    ['one user, many communities', `'did:web:b'`, `'did:web:c' || n`, ofUser('did:web:b')],
+    ['many users, one community', `'did:web:u' || n`, `'did:web:c2'`, ofCommunity],
   ]
-  for (const [name, subscriber, subject, scope] of floods) {
+  for (const [name, subscriber, subject, merge] of floods) {
     await query(
       url,
       `insert into subscription_records
@@ -93,7 +105,7 @@ t.test('merging records does not compare each with every other', needsPostgres, 
     )
     // A flood is merged before PostgreSQL has sampled it, and again after.
     for (const statistics of ['old', 'new']) {
-      await mergeRecords(watched.read, scope)
+      await merge(statistics)
       const { rows } = await explain()
       t.ok(
         rows >= RECORDS && rows < 100 * RECORDS,

@@ -62,7 +62,7 @@ t.test('a session token publishes a held subscription under the same uri and cid
 t.test('a service token unsubscribes, and names the record that it cannot delete', async (t) => {
   const user = await reference.signUp()
   const { uri, cid } = await bySession('subscribe', user)
-  t.strictSame(await byService('unsubscribe', user), { success: true, uri })
+  t.strictSame(await byService('unsubscribe', user), { success: true, uri, uris: [uri] })
   t.equal(await isSubscribed(user), false)
   t.strictSame(await recordsOf(user), [{ uri, cid }])
 })
@@ -79,7 +79,7 @@ t.test('when the PDS refuses writes, unsubscribe holds and subscribe does not', 
   const { uri } = await bySession('subscribe', user)
   // The session stays confirmed for a while yet, so only the writes fail.
   await user.agent.com.atproto.server.deactivateAccount({})
-  t.strictSame(await bySession('unsubscribe', user), { success: true, uri })
+  t.strictSame(await bySession('unsubscribe', user), { success: true, uri, uris: [uri] })
   t.has(await server.call('subscribe', user.token, { community }), {
     status: 502,
     body: { error: 'UpstreamFailure' },

@@ -92,7 +92,7 @@ t.test('a record that cannot be deleted is handed to the client', async (t) => {
   pds.routes.set(DELETE, status(500))
   for (const caller of [bob, bob.session()]) {
     const { uri } = await server.ok('subscribe', bob.session(), input)
-    t.strictSame(await server.ok('unsubscribe', caller, input), { success: true, uri })
+    t.strictSame(await server.ok('unsubscribe', caller, input), { success: true, uri, uris: [uri] })
     t.equal(await count(), 0)
   }
 })

@@ -1,5 +1,5 @@
 import { type JsonBody, jsonBody } from '../../encoding/json-body.js'
-import { subscriptionUri } from '../subscriptions/record.js'
+import { subscriptionUri } from '../subscription-records.js'
 
 const NOT_SUBSCRIBED = ',"viewer":{"subscribed":false}'
 

@@ -1,7 +1,7 @@
 import { type Expression, type ExpressionBuilder, type SqlBool, sql } from 'kysely'
 import type { Database } from '../../database/database.js'
 import type { Schema, Visibility } from '../../database/schema.js'
-import { hidden } from '../visibility.js'
+import { hidden, shownVisibility } from '../visibility.js'
 import { type Position, SORTS, type Sort } from './cursor.js'
 
 export interface PageQuery {
@@ -90,7 +90,7 @@ function visibleTo(eb: Builder, query: PageQuery): Expression<SqlBool> {
   const isOwn = eb.and({ created_by: caller, remote: 0 })
   if (subscribed) {
     const exists = eb.or([eb('visibility', '!=', 'private'), isOwn])
-    return visibility ? eb.and([exists, eb('visibility', '=', visibility)]) : exists
+    return visibility ? eb.and([exists, eb(shownVisibility, '=', visibility)]) : exists
   }
   return visibility && visibility !== 'public'
     ? eb.and([isOwn, eb('visibility', '=', visibility)])

@@ -26,6 +26,7 @@ export interface CommunityTables {
     on_pds: Flag
     /** The profile record, in atproto's JSON form. */
     record: string
+    /** Empty once the community has gone away, when the row only holds its subscriptions. */
     cid: string
     revision: number
     visibility: Visibility
@@ -38,6 +39,14 @@ export interface CommunityTables {
     remote: Generated<Flag>
     /** Epoch microseconds: when it was made, or first seen if that is earlier. */
     listed_at: Generated<number>
+    /** How many times it has ceased to be private. */
+    openings: Generated<number>
+    /** The subscribers who wait for its next opening, and are not in `subscriber_count` yet. */
+    waiting_count: Generated<number>
+    /** While its records are merged a batch at a time: the last subscriber that is done. */
+    merged_to: string | null
+    /** Epoch milliseconds: when a community that has gone away is deleted. */
+    purge_at: number | null
   }
   /** Communities that were made here and deleted. Their names stay taken. */
   deleted_communities: { did: string; handle: string; name_key: string; deleted_at: number }
@@ -58,8 +67,12 @@ export interface CommunityTables {
     revision: number
     /** Epoch microseconds: when it began. */
     active_at: number
+    /** Epoch microseconds: the latest subscribe here. A record deleted before then does not end it. */
+    subscribed_at: number
     /** Epoch microseconds: the latest unsubscribe. Records written until then do not count. */
     left_at: number
+    /** It counts once the community's `openings` has reached this. */
+    waits_for: number
   }
   /** The subscription records in people's repositories, whether or not their subject is known. */
   subscription_records: {

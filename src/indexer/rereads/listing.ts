@@ -1,6 +1,6 @@
 import { sql } from 'kysely'
+import { SUBSCRIPTION } from '../../communities/mirror.js'
 import { PROFILE } from '../../communities/profile.js'
-import { SUBSCRIPTION } from '../../communities/subscriptions/record.js'
 import type { Queries } from '../../database/database.js'
 import type { Schema } from '../../database/schema.js'
 import type { Change } from '../context.js'

@@ -1,6 +1,9 @@
-import { type FoundRecord, MAX_RECORDS_PER_ACCOUNT } from '../../communities/mirror.js'
+import {
+  type FoundRecord,
+  MAX_RECORDS_PER_ACCOUNT,
+  SUBSCRIPTION,
+} from '../../communities/mirror.js'
 import { PROFILE } from '../../communities/profile.js'
-import { SUBSCRIPTION } from '../../communities/subscriptions/record.js'
 import type { JsonObject } from '../../encoding/json.js'
 import { isCid, isOurs, isRev, recordFrom, type StoredRecord, statusOf } from '../events.js'
 import { type Hosts, success } from '../hosts.js'
