@@ -13,7 +13,7 @@ import { routes } from '../routes/index.js'
 import { type Guard, operatorUrls } from './auth/index.js'
 import { sqlAuthStore } from './auth-store/index.js'
 import { type Communities, createCommunities } from './communities/index.js'
-import { checkKeys } from './communities/pds/keys.js'
+import { checkKeys } from './communities/pds/credentials.js'
 import type { Config } from './config.js'
 import type { Database } from './database/database.js'
 import { openStores } from './database/open.js'
@@ -110,12 +110,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   await app.register(body)
   await app.register(xrpc)
 
-  const communities = await createCommunities(config, {
-    database,
-    fetch,
-    dids: app.dids,
-    limits,
-  })
+  const communities = await createCommunities(config, { database, fetch, limits })
   app.decorate('communities', communities)
   const keyWarning = config.pds && (await checkKeys(database, config.pds))
   if (keyWarning) app.log.warn(keyWarning)

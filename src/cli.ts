@@ -91,7 +91,7 @@ const REFERENCE = ['<reference>', 'a DID, a handle, a name or name@domain'] as c
 
 const community = program
   .command('community')
-  .description('list, hide, hand over or delete communities')
+  .description('list, hide, hand over, adopt or delete communities')
 community
   .command('list')
   .description('list every community, the hidden ones too')
@@ -99,7 +99,7 @@ community
   .action(async ({ creator }) => (await moderating()).list(settings(), creator))
 community
   .command('takedown')
-  .description('hide a community from everyone, and lose nothing')
+  .description('hide a community from everyone, here and on PDS_URL, and lose nothing')
   .argument(...REFERENCE)
   .addOption(NEVER_ASKS)
   .action(async (reference) => (await moderating()).takeDown(settings(), reference))
@@ -116,6 +116,12 @@ community
   .argument('<did>', 'the new creator')
   .addOption(NEVER_ASKS)
   .action(async (reference, did) => (await moderating()).transfer(settings(), reference, did))
+community
+  .command('adopt')
+  .description('take over a community on PDS_URL that the database lacks, or cannot sign in to')
+  .argument('<reference>', 'its handle or DID')
+  .addOption(NEVER_ASKS)
+  .action(async (reference) => (await moderating()).adopt(settings(), reference))
 community
   .command('delete')
   .description('delete a community for good; its name stays taken')

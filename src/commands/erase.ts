@@ -10,7 +10,8 @@ import { show } from './community.js'
 export function erase(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
   const did = readDid(text)
   return withContext(config, async ({ database }) => {
-    const community = await new CommunityStore(database).summary({ by: 'did', value: did })
+    const store = new CommunityStore(database, config.instanceDomain)
+    const community = await store.summary({ by: 'did', value: did })
     if (community?.remote === 0) {
       throw new OperatorError(`that is ${community.handle}; use: coves-appview community delete`)
     }

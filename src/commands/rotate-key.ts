@@ -1,63 +1,33 @@
-import { newPassword } from '../communities/pds/account.js'
-import { type PdsAccountRow, PdsAccountStore } from '../communities/pds/account-store.js'
-import { asAdmin } from '../communities/pds/admin.js'
-import { PdsClient } from '../communities/pds/client.js'
-import { lockedOut, reseal } from '../communities/pds/keys.js'
-import { Sealer } from '../communities/pds/sealer.js'
+import { resetLocked } from '../communities/pds/admin.js'
+import { PdsError } from '../communities/pds/client.js'
+import { Credentials, lockedOut } from '../communities/pds/credentials.js'
 import type { Config } from '../config.js'
-import { OperatorError } from '../errors.js'
-import { GuardedFetcher } from '../net/guarded-fetch.js'
-import { withDatabase } from './database.js'
-import { confirm, print } from './terminal.js'
+import { OperatorError, rootCause } from '../errors.js'
+import { confirm, print, withContext } from './command.js'
 
 /** Each account is changed by one statement, so the command can be stopped and run again. */
 export async function rotateKey(config: Config, options: { lost?: boolean; yes?: boolean }) {
-  const { encryptionKey, previousKeys } = config
+  const { encryptionKey, previousKeys, pds } = config
   if (!encryptionKey) throw new OperatorError('ENCRYPTION_KEY is required: it is the new key')
-  const sealer = new Sealer({ encryptionKey, previousKeys })
 
-  await withDatabase(config, async (database) => {
-    const store = new PdsAccountStore(database)
-    const { resealed, locked } = await reseal(store, sealer)
+  await withContext(config, async (context) => {
+    const credentials = new Credentials(context.database, { encryptionKey, previousKeys })
+    const { resealed, locked } = await credentials.reseal()
     print(`Resealed the credentials of ${accounts(resealed)}.`)
     if (locked.length > 0) {
       if (!options.lost) throw new OperatorError(lockedOut(locked.map((row) => row.name_key)))
-      await reset(config, { store, sealer }, locked, options)
+      if (!pds?.adminPassword)
+        throw new OperatorError('--lost needs PDS_URL and PDS_ADMIN_PASSWORD')
+      await confirm(`Replace the passwords of ${accounts(locked.length)} on ${pds.url}?`, options)
+      try {
+        for await (const line of resetLocked(context, locked)) print(line)
+      } catch (error) {
+        if (!(error instanceof PdsError)) throw error
+        throw new OperatorError(`Stopped: ${rootCause(error)}. Run this again to finish.`)
+      }
     }
     print('ENCRYPTION_KEY now opens all stored credentials.')
   })
-}
-
-/** Gives the accounts new passwords. The PDS is told first, so a row stays locked until it is done. */
-async function reset(
-  { pds }: Config,
-  { store, sealer }: { store: PdsAccountStore; sealer: Sealer },
-  locked: PdsAccountRow[],
-  options: { yes?: boolean },
-): Promise<void> {
-  if (!pds?.adminPassword) throw new OperatorError('--lost needs PDS_URL and PDS_ADMIN_PASSWORD')
-  await confirm(`Replace the passwords of ${accounts(locked.length)} on ${pds.url}?`, options)
-  const fetcher = new GuardedFetcher({ operatorUrls: [pds.url], allowPrivateNetwork: false })
-  const client = new PdsClient(fetcher.fetch, pds.url)
-  try {
-    for (const row of locked) {
-      const did = await store.didOf(row.name_key)
-      if (did) {
-        const password = newPassword()
-        const nsid = 'com.atproto.admin.updateAccountPassword'
-        await asAdmin(client, pds.adminPassword, nsid, { did, password })
-        const sealed_password = await sealer.seal(row.name_key, password)
-        await store.change({ name_key: row.name_key }, { sealed_password, sealed_session: null })
-        print(`Gave ${row.name_key} a new password.`)
-      } else {
-        // Any account with this handle may be somebody else's, so it is left alone.
-        await store.forget(row)
-        print(`Forgot the unfinished create of ${row.name_key}.`)
-      }
-    }
-  } finally {
-    fetcher.close()
-  }
 }
 
 function accounts(count: number): string {

@@ -92,7 +92,8 @@ export class ImageServer {
     const { database, fetch, dids } = this.#parts
     const kept = await readClean(database.read, 'image_copies', id, cid)
     if (kept) return kept
-    const pds = remote ? (await dids.resolve(did)).pds : undefined
+    // A copy is made once, and a failure is remembered, so an older document would not do.
+    const pds = remote ? (await dids.refresh(did)).pds : undefined
     return this.#queue.run(pds ?? 'here', async () => {
       const copy = pds
         ? await cleanImage(field, await download(fetch, pds, did, cid), 'readers')

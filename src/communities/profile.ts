@@ -45,6 +45,8 @@ export interface Edit {
   images: Image[]
 }
 
+export const NO_EDIT: Edit = { fields: {}, images: [] }
+
 /** One version of a profile, with those of its images that may not be stored yet. */
 export interface Version {
   profile: Profile

@@ -1,3 +1,4 @@
+import { sql } from 'kysely'
 import type { Queries } from '../database/database.js'
 import { nowMicros } from './clock.js'
 import { keepImages } from './images/store.js'
@@ -26,13 +27,20 @@ export async function attach(db: Queries, id: number, { profile, images }: Versi
   await keepImages(db, id, imageCids(profile), images)
 }
 
-/** Whether a community has this name or handle, or had it and was deleted. */
-export async function isTaken(db: Queries, nameKey: string, handle: string): Promise<boolean> {
+/** Whether a community has this name or handle, or had it. The indexed row of `adopted` does not count. */
+export async function isTaken(
+  db: Queries,
+  nameKey: string,
+  handle: string,
+  adopted = '',
+): Promise<boolean> {
   const holders = (table: 'communities' | 'deleted_communities') =>
     db
       .selectFrom(table)
       .select('did')
       .where((eb) => eb.or({ name_key: nameKey, handle }))
-  const query = holders('communities').unionAll(holders('deleted_communities'))
+  const query = holders('communities')
+    .where(sql<boolean>`not (did = ${adopted} and remote = 1)`)
+    .unionAll(holders('deleted_communities'))
   return (await query.executeTakeFirst()) !== undefined
 }

@@ -11,6 +11,7 @@ export interface CommunitySettings {
   instanceDid: string
   instanceDomain: string
   publicUrl: string
+  plcUrl: string
   /** Absent if anyone may create. */
   communityCreators: string[] | undefined
   pds: PdsSettings | undefined

@@ -1,7 +1,5 @@
-import { batched, jsonValues } from '../database/batch.js'
-import { changing } from '../database/changes.js'
+import { batched, jsonValues, precompile } from '../database/batch.js'
 import type { Database } from '../database/database.js'
-import { precompile } from '../database/precompile.js'
 import type { Visibility } from '../database/schema.js'
 import type { Image } from './images/image.js'
 import { readImages } from './images/store.js'
@@ -68,9 +66,11 @@ function lookups({ read: db, dialect }: Database, by: Reference['by']) {
 export class CommunityStore {
   readonly #database: Database
   readonly #by: Record<Reference['by'], ReturnType<typeof lookups>>
+  readonly #instanceDomain: string
 
-  constructor(database: Database) {
+  constructor(database: Database, instanceDomain: string) {
     this.#database = database
+    this.#instanceDomain = instanceDomain
     this.#by = {
       did: lookups(database, 'did'),
       handle: lookups(database, 'handle'),
@@ -78,36 +78,54 @@ export class CommunityStore {
     }
   }
 
-  summary({ by, value }: Reference): Promise<CommunitySummary | undefined> {
-    return this.#by[by].summary(value)
+  summary(reference: Reference): Promise<CommunitySummary | undefined> {
+    return this.#lookUp(reference, this.#by[reference.by].summary)
   }
 
-  find({ by, value }: Reference): Promise<Community | undefined> {
-    return this.#by[by].find(value)
+  find(reference: Reference): Promise<Community | undefined> {
+    return this.#lookUp(reference, this.#by[reference.by].find)
   }
 
-  isTaken(nameKey: string, handle: string): Promise<boolean> {
-    return isTaken(this.#database.read, nameKey, handle)
+  /** A bare name is that of a community made here, or else of an indexed one of our domain. */
+  #lookUp<T>({ by, value }: Reference, read: (value: string) => Promise<T | undefined>) {
+    if (by !== 'name_key') return read(value)
+    return read(value).then((found) => found ?? read(`${value}!${this.#instanceDomain}`))
+  }
+
+  /** The indexed row of `adopted` does not count. */
+  isTaken(nameKey: string, handle: string, adopted?: string): Promise<boolean> {
+    return isTaken(this.#database.read, nameKey, handle, adopted)
   }
 
   images(id: number, cids: string[]): Promise<Image[]> {
     return readImages(this.#database.read, id, cids)
   }
 
-  /** False if the name is taken. */
+  /** False if the name is taken. An indexed row of the same DID becomes ours, with its subscribers. */
   insert(
     { did, handle, onPds }: Pick<Community, 'did' | 'handle' | 'onPds'>,
     version: Version,
+    listedAt?: number,
   ): Promise<boolean> {
     const name_key = version.profile.name.toLowerCase()
     const columns = columnsOf(version)
-    const row = { did, handle, name_key, on_pds: onPds, listed_at: columns.active_at, ...columns }
-    return changing(this.#database, async (db) => {
-      if (await isTaken(db, name_key, handle)) return false
+    const row = { did, handle, name_key, on_pds: onPds, remote: 0 as const, ...columns }
+    return this.#database.writeExclusive(async (db) => {
+      if (await isTaken(db, name_key, handle, did)) return false
       const inserted = await db
         .insertInto('communities')
-        .values({ ...row, revision: 1, subscriber_count: 0 })
-        .onConflict((conflict) => conflict.doNothing())
+        .values({
+          ...row,
+          listed_at: listedAt ?? columns.active_at,
+          revision: 1,
+          subscriber_count: 0,
+        })
+        .onConflict((conflict) =>
+          conflict
+            .column('did')
+            .doUpdateSet({ ...row, purge_at: null })
+            .where('communities.remote', '=', 1),
+        )
         .returning('id')
         .executeTakeFirst()
       if (!inserted) return false
@@ -121,7 +139,7 @@ export class CommunityStore {
   replace(community: Community, version: Version): Promise<boolean> {
     const { id, did, revision, visibility, createdBy } = community
     const columns = columnsOf(version)
-    return changing(this.#database, async (db) => {
+    return this.#database.writeExclusive(async (db) => {
       const { numUpdatedRows } = await db
         .updateTable('communities')
         .set({ revision: revision + 1, ...columns })
@@ -138,6 +156,6 @@ export class CommunityStore {
 
   /** The name stays taken. False if there was no such community. */
   remove(did: string): Promise<boolean> {
-    return changing(this.#database, (db) => removeCommunity(db, did))
+    return this.#database.writeExclusive((db) => removeCommunity(db, did))
   }
 }

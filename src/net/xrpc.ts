@@ -11,7 +11,8 @@ import {
 const REFUSALS = [400, 401, 403, 404, 410, 413, 501]
 
 export interface XrpcCall extends FetchOptions {
-  params?: Record<string, string>
+  /** As pairs, if a name is repeated. */
+  params?: Record<string, string> | [string, string][]
   /** Sent as JSON, by POST. */
   input?: object
 }

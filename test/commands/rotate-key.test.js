@@ -1,13 +1,12 @@
 import { randomBytes } from 'node:crypto'
 import t from 'tap'
-import { PdsAccountStore } from '#src/communities/pds/account-store.js'
-import { reseal } from '#src/communities/pds/keys.js'
-import { Sealer } from '#src/communities/pds/sealer.js'
+import { Credentials } from '#src/communities/pds/credentials.js'
 import { build } from '../helpers/build.js'
 import { cli } from '../helpers/process.js'
 
 const [OLD, NEW, OTHER] = [1, 2, 3].map(() => randomBytes(32))
-const sealerOf = (encryptionKey, ...previousKeys) => new Sealer({ encryptionKey, previousKeys })
+const sealerOf = (encryptionKey, ...previousKeys) =>
+  new Credentials(undefined, { encryptionKey, previousKeys })
 
 /** A database with the credentials of `count` accounts, sealed under the old key. */
 async function start(t, count) {
@@ -31,7 +30,8 @@ async function start(t, count) {
     const { server } = await build(t, withKeys(...keys), { network })
     return server.logs.find(({ msg }) => msg?.includes('does not open'))?.msg
   }
-  return { store: new PdsAccountStore(app.database), withKeys, warningWith }
+  const store = new Credentials(app.database, { encryptionKey: NEW, previousKeys: [OLD] })
+  return { store, withKeys, warningWith }
 }
 
 t.test('the server starts only if a key opens the credentials', async (t) => {
@@ -46,7 +46,7 @@ t.test('a rotation that was cut off is noticed, and is finished by the next', as
   const change = store.change.bind(store)
   store.change = (row, sealed) =>
     row.name_key === 'name-208' ? Promise.reject(new Error('cut off')) : change(row, sealed)
-  await t.rejects(reseal(store, sealerOf(NEW, OLD)), /cut off/)
+  await t.rejects(store.reseal(), /cut off/)
   t.match(await warningWith(NEW), 'of name-209, name-208.')
 
   const rotate = (...keys) => cli(t, ['rotate-key'], withKeys(...keys))
@@ -65,7 +65,7 @@ t.test('a session that a server renews meanwhile is kept', async (t) => {
     await store.change({ name_key }, { sealed_session })
     return store.change(...rotation)
   }
-  await reseal(store, sealerOf(NEW, OLD))
+  await store.reseal()
   const { sealed_password, sealed_session } = await store.find(name_key)
   t.has(await sealerOf(NEW).open(name_key, sealed_password), { secret: 'password' })
   t.has(await sealerOf(NEW).open(name_key, sealed_session), { secret: 'renewed' })

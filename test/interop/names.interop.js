@@ -1,5 +1,5 @@
 import t from 'tap'
-import { PdsAccountStore } from '../../dist/src/communities/pds/account-store.js'
+import { Credentials } from '../../dist/src/communities/pds/credentials.js'
 import { startHost } from './support/appview.js'
 import { answerLost, unreached } from './support/fault-proxy.js'
 import { Reference } from './support/reference.js'
@@ -87,7 +87,7 @@ t.test('after an hour, an abandoned name and its account pass to the next creato
 })
 
 t.test('a failed attempt cannot drop the password of another in the same instant', async (t) => {
-  const store = new PdsAccountStore(app.database)
+  const store = new Credentials(app.database, app.config.pds)
   const now = Date.now()
   t.capture(Date, 'now', () => now)
   const first = await store.reserve('twins', alice.did, 'first')

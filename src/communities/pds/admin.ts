@@ -1,18 +1,293 @@
-import type { JsonObject } from '../../encoding/json.js'
-import type { PdsClient } from './client.js'
-import { PdsError, refusalIn } from './errors.js'
+// What the operator does on PDS_URL as its administrator, and what `doctor` checks there.
+import type { Database } from '../../database/database.js'
+import { isObject, type JsonObject } from '../../encoding/json.js'
+import { OperatorError, rootCause } from '../../errors.js'
+import type { Fetch } from '../../net/fetch.js'
+import type { XrpcCall } from '../../net/xrpc.js'
+import { handleOf, type Reference } from '../names.js'
+import type { Version } from '../profile.js'
+import { readProfile } from '../read-profile.js'
+import type { CommunitySettings } from '../settings.js'
+import { CommunityStore } from '../store.js'
+import { Accounts } from './accounts.js'
+import { PdsClient, PdsError, refusalIn, textIn } from './client.js'
+import { type CredentialsRow, checkKeys, lockedOut, newPassword, someOf } from './credentials.js'
+import { downloadImages, readRecord, withServable } from './record.js'
+import { COMMUNITY_EMAIL, describeServer } from './sign-up.js'
 
-/** Calls a procedure as the PDS's administrator. */
-export async function asAdmin(
-  pds: PdsClient,
-  adminPassword: string,
-  nsid: string,
-  input: object,
-): Promise<JsonObject> {
-  const authorization = `Basic ${Buffer.from(`admin:${adminPassword}`).toString('base64')}`
-  try {
-    return await pds.procedure(nsid, input, authorization)
-  } catch (error) {
-    throw refusalIn(error) ? new PdsError('the PDS refuses PDS_ADMIN_PASSWORD') : error
+/** Marks a takedown on the PDS as ours, so that we never lift one that its administrator made. */
+const TAKEDOWN_REF = 'coves-appview'
+/** How many of the oldest communities, and of the newest, `checkPds` looks for. */
+const SAMPLE = 10
+const DIDS_PER_CALL = 20
+
+interface Context {
+  config: CommunitySettings
+  database: Database
+  fetch: Fetch
+}
+
+type Connection = ReturnType<typeof connect>
+
+function connect({ config, database, fetch }: Context) {
+  if (!config.pds) throw new OperatorError('this needs PDS_URL')
+  const { url, adminPassword } = config.pds
+  const pds = new PdsClient(fetch, url)
+  const accounts = new Accounts(database, fetch, config.pds, config.plcUrl)
+  function admin(method: string, call: XrpcCall): Promise<JsonObject> {
+    if (!adminPassword) throw new OperatorError('this needs PDS_ADMIN_PASSWORD')
+    return pds.asAdmin(adminPassword, `com.atproto.admin.${method}`, call)
   }
+  return { config, settings: config.pds, pds, accounts, credentials: accounts.credentials, admin }
+}
+
+/**
+ * Applies or lifts our takedown of a community's account, and says what it found there. Throws a
+ * `PdsError` if the PDS fails, or is not the account's.
+ */
+export async function setTakedown(
+  context: Context,
+  did: string,
+  applied: boolean,
+): Promise<'open' | 'our takedown' | 'other takedown' | 'deleted'> {
+  const { pds, accounts, credentials, admin } = connect(context)
+  const row = await credentials.findByDid(did)
+  if ((await accounts.closedState(pds, did, row?.name_key)) === 'deleted') return 'deleted'
+  const { takedown } = await admin('getSubjectStatus', { params: { did } })
+  const isDown = isObject(takedown) && takedown.applied === true
+  if (isDown && takedown.ref !== TAKEDOWN_REF) return 'other takedown'
+  if (isDown !== applied) {
+    const subject = { $type: 'com.atproto.admin.defs#repoRef', did }
+    const input = { subject, takedown: applied ? { applied, ref: TAKEDOWN_REF } : { applied } }
+    await admin('updateSubjectStatus', { input })
+  }
+  return isDown ? 'our takedown' : 'open'
+}
+
+/**
+ * Gives a community's account a new password, and stores the community if the database lacks it.
+ * If it is cut off at any step, running it again finishes it.
+ */
+export async function adopt(context: Context, reference: Reference) {
+  const { config, database } = context
+  const connection = connect(context)
+  const { settings, pds, accounts } = connection
+  if (!settings.adminPassword) throw new OperatorError('this needs PDS_ADMIN_PASSWORD')
+  // Under a wrong key, the server could not open the new password.
+  await checkKeys(database, settings)
+  const store = new CommunityStore(database, config.instanceDomain)
+
+  const stored = await store.find(reference)
+  if (stored && !stored.remote) {
+    const { did, handle, createdBy, onPds } = stored
+    const nameKey = stored.profile.name.toLowerCase()
+    if (!onPds || (await accounts.closedState(pds, did, nameKey)) === 'deleted') {
+      throw new OperatorError(`${handle} has no account on the PDS`)
+    }
+    await takeOver(connection, did, nameKey, createdBy)
+    return { did, handle, createdBy, isNew: false }
+  }
+
+  const { by, value } = reference
+  const repo = by === 'name_key' ? handleOf(value, config.instanceDomain) : value
+  const found = await identify(connection, repo)
+  if (typeof found === 'string') throw new OperatorError(`${repo} cannot be adopted: ${found}`)
+  const { did, handle, version } = found
+  const { name, createdBy } = version.profile
+  const taken = new OperatorError(`${repo} cannot be adopted: its name is, or was, in use here`)
+  if (await store.isTaken(name.toLowerCase(), handle, did)) throw taken
+  const images = await downloadImages({ pds, did }, version.profile, [])
+  await takeOver(connection, did, name.toLowerCase(), createdBy)
+  const whole = withServable(version, [], images)
+  const listedAt = Date.parse(version.profile.createdAt) * 1000
+  if (!(await store.insert({ did, handle, onPds: 1 }, whole, listedAt))) throw taken
+  return { did, handle, createdBy, isNew: true }
+}
+
+/** The account and its profile, or why it is not one of this instance's communities. */
+async function identify(
+  { config, settings, pds, admin }: Connection,
+  repo: string,
+): Promise<{ did: string; handle: string; version: Version } | string> {
+  let described: JsonObject
+  try {
+    described = await pds.call('com.atproto.repo.describeRepo', { params: { repo } })
+  } catch (error) {
+    if (!refusalIn(error)) throw error
+    return `${pds.url} has no such active account (${refusalIn(error)?.code})`
+  }
+  const [did, handle] = [textIn(described, 'did'), textIn(described, 'handle')]
+  const { cid, record } = await readRecord(pds, did)
+  const profile = readProfile(record, {})
+  if (!cid || !profile) return 'it has no community profile'
+  if (profile.hostedBy !== config.instanceDid) return "its profile's hostedBy is not INSTANCE_DID"
+  if (handle !== handleOf(profile.name, config.instanceDomain)) {
+    return `its handle is not c-<its name>.${config.instanceDomain}`
+  }
+  // Anyone with an account there can write such a record, and would lose the account.
+  const info = settings.adminPassword && (await admin('getAccountInfo', { params: { did } }))
+  if (info && !COMMUNITY_EMAIL.test(String(info.email))) {
+    return 'its email address is not one that this server gives'
+  }
+  return { did, handle, version: { profile, cid, images: [] } }
+}
+
+/** The PDS is told first, so the stored password is replaced only by one that works. */
+async function takeOver(
+  { pds, credentials, admin }: Connection,
+  did: string,
+  nameKey: string,
+  creator: string,
+): Promise<void> {
+  const password = newPassword()
+  await admin('updateAccountPassword', { input: { did, password } })
+  await credentials.setPassword(nameKey, password, creator)
+  // The indexer knows our accounts by their sessions. An account that is taken down gets none.
+  const session = await pds.signIn(did, password).catch(() => undefined)
+  if (session) await credentials.setSession(nameKey, session)
+}
+
+/**
+ * Replaces the credentials that no key opens. A PDS accepts a new password even for an account that
+ * it does not have, so nothing is changed until this one is known to have them.
+ */
+export async function* resetLocked(context: Context, locked: CredentialsRow[]) {
+  const { pds, accounts, credentials, admin } = connect(context)
+  await admin('getAccountInfos', { params: { dids: context.config.instanceDid } })
+  const found = []
+  for (const row of locked) {
+    const did = await credentials.didOf(row.name_key)
+    const state = did && (await pds.repoStatus(did)).state
+    if (state === 'unknown') throw new PdsError(`${pds.url} does not say whether it has ${did}`)
+    found.push({ row, did, state })
+  }
+  const hasOthers = found.some(({ state }) => state === 'active' || state === 'inactive')
+  for (const { did, state } of found) {
+    if (did && state === 'absent') await accounts.confirmDeleted(pds, did, async () => hasOthers)
+  }
+
+  for (const { row, did, state } of found) {
+    const name = row.name_key
+    if (did) {
+      const password = newPassword()
+      if (state !== 'absent') await admin('updateAccountPassword', { input: { did, password } })
+      await credentials.setPassword(name, password, row.reserved_by)
+      yield state === 'absent'
+        ? `The account of ${name} is deleted.`
+        : `Gave ${name} a new password.`
+    } else {
+      // Any account with this handle may be somebody else's, so it is left alone.
+      await credentials.forget(row)
+      yield `Forgot the unfinished create of ${name}.`
+    }
+  }
+}
+
+// Each check changes nothing. It says what it found, or throws an `OperatorError` with the cure.
+
+export async function checkKey(context: Context): Promise<string> {
+  if (!context.config.pds) return 'not needed without PDS_URL'
+  const { locked, seen } = await connect(context).credentials.findLocked()
+  if (locked.length > 0) throw new OperatorError(lockedOut(locked))
+  return `opens all stored credentials (${seen})`
+}
+
+export async function checkPds(context: Context): Promise<string> {
+  const query = context.database.read
+    .selectFrom('communities')
+    .select(['did', 'name_key'])
+    .where((eb) => eb.and({ on_pds: 1, remote: 0 }))
+    .limit(SAMPLE)
+  const oldest = await query.orderBy('id').execute()
+  const newest = await query.orderBy('id', 'desc').execute()
+  if (!context.config.pds) {
+    if (oldest.length === 0) return 'not set'
+    throw new OperatorError('Communities that are on a PDS cannot be changed. Set PDS_URL')
+  }
+  const { config, settings, pds, accounts, admin } = connect(context)
+  try {
+    const { inviteCodeRequired } = await describeServer(pds, config.instanceDomain)
+    if (settings.adminPassword)
+      await admin('getAccountInfos', { params: { dids: config.instanceDid } })
+    else if (inviteCodeRequired) throw new PdsError('it needs invite codes: set PDS_ADMIN_PASSWORD')
+    for (const [did, name] of new Map(
+      [...oldest, ...newest].map((row) => [row.did, row.name_key]),
+    )) {
+      await accounts.closedState(pds, did, name)
+    }
+    return `${pds.url} answers, and fits the settings`
+  } catch (error) {
+    throw pdsFailure(error)
+  }
+}
+
+export async function checkMissingCommunities(
+  context: Context,
+  onProgress?: (done: number, total: number) => void,
+): Promise<string> {
+  if (!context.config.pds) return 'none without PDS_URL'
+  const connection = connect(context)
+  const handles = new Map<string, string>()
+  try {
+    const strangers = await unknownAccounts(connection, context.database)
+    for (let done = 0; done < strangers.length; done += DIDS_PER_CALL) {
+      onProgress?.(done, strangers.length)
+      for (const did of await mayBeOurs(connection, strangers.slice(done, done + DIDS_PER_CALL))) {
+        const found = await identify(connection, did)
+        if (typeof found !== 'string') handles.set(did, found.handle)
+      }
+    }
+  } catch (error) {
+    throw pdsFailure(error)
+  }
+  // A create that was under way has ended by now.
+  const missing = await notMadeHere(context.database, [...handles.keys()])
+  if (missing.length === 0) return 'the database has every community on the PDS'
+  const cures = missing.map((did) => `coves-appview community adopt ${handles.get(did)}`)
+  throw new OperatorError(
+    `The database lacks ${missing.length} of this instance's communities on the PDS. Run: ${someOf(cures)}`,
+  )
+}
+
+/** The active accounts on the PDS that are no community made here. */
+async function unknownAccounts({ pds }: Connection, database: Database): Promise<string[]> {
+  const dids: string[] = []
+  for (let cursor = '', isDone = false; !isDone; ) {
+    const params = { limit: '1000', ...(cursor && { cursor }) }
+    const page = await pds.call('com.atproto.sync.listRepos', { params })
+    const repos = [page.repos].flat().filter(isObject)
+    const active = repos.filter((repo) => repo.active !== false).map((repo) => String(repo.did))
+    dids.push(...(await notMadeHere(database, active)))
+    isDone = repos.length === 0 || typeof page.cursor !== 'string' || page.cursor === cursor
+    cursor = String(page.cursor)
+  }
+  return dids
+}
+
+async function notMadeHere({ read: db }: Database, dids: string[]): Promise<string[]> {
+  if (dids.length === 0) return []
+  const rows = await db
+    .selectFrom('communities')
+    .select('did')
+    .where('remote', '=', 0)
+    .where('did', 'in', dids)
+    .union(db.selectFrom('deleted_communities').select('did').where('did', 'in', dids))
+    .execute()
+  const known = new Set(rows.map(({ did }) => did))
+  return dids.filter((did) => !known.has(did))
+}
+
+/** Spares a PDS with many users two calls for each, which its rate limit would not allow. */
+async function mayBeOurs({ settings, admin }: Connection, dids: string[]): Promise<string[]> {
+  if (!settings.adminPassword) return dids
+  const { infos } = await admin('getAccountInfos', { params: dids.map((did) => ['dids', did]) })
+  return [infos]
+    .flat()
+    .filter(isObject)
+    .flatMap(({ did, email }) => (COMMUNITY_EMAIL.test(String(email)) ? String(did) : []))
+}
+
+function pdsFailure(error: unknown): unknown {
+  if (!(error instanceof PdsError)) return error
+  return new OperatorError(`${rootCause(error)}. Check PDS_URL, and the PDS's own settings and log`)
 }

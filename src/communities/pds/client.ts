@@ -1,19 +1,84 @@
-import { type JsonObject, parseJsonObject } from '../../encoding/json.js'
-import { rootCause } from '../../errors.js'
-import {
-  type Fetch,
-  type FetchOptions,
-  type FetchResponse,
-  retryAfterSeconds,
-} from '../../net/fetch.js'
-import type { Bill } from './bill.js'
-import { PdsError } from './errors.js'
+import type { JsonObject } from '../../encoding/json.js'
+import { rootCause, XrpcError } from '../../errors.js'
+import { getRepoStatus, type RepoStatus } from '../../identity/repo-status.js'
+import type { Limits } from '../../limits/index.js'
+import { type Fetch, FetchError } from '../../net/fetch.js'
+import { type XrpcCall, xrpc, xrpcResponse } from '../../net/xrpc.js'
+import { BLOB_DOWNLOAD } from '../images/image.js'
 
-const TIMEOUT_MS = 10_000
 /** A record may have a million bytes, and more as JSON. */
-const MAX_JSON_BYTES = 2 * 1024 * 1024
+const BOUNDS = { timeoutMs: 10_000, maxBytes: 2 * 1024 * 1024 }
 /** For a 429 that names no wait, and one that names too long a wait. */
 const WAIT_S = { usual: 60, most: 86_400 }
+
+export interface Session {
+  did: string
+  accessJwt: string
+  refreshJwt: string
+}
+
+/** XRPC calls to one PDS, for one request or command. Every failure is a `PdsError`. */
+export class PdsClient {
+  readonly url: string
+  readonly #fetch: Fetch
+  readonly #quota: PdsQuota | undefined
+
+  /** The operator's calls, and repairs, have no quota. */
+  constructor(fetch: Fetch, url: string, quota?: PdsQuota) {
+    this.url = url
+    this.#fetch = fetch
+    this.#quota = quota
+  }
+
+  call(nsid: string, call: XrpcCall = {}, authorization?: string): Promise<JsonObject> {
+    const headers = { ...call.headers, ...(authorization && { authorization }) }
+    return this.#send(nsid, () =>
+      xrpc(this.#fetch, this.url, nsid, { ...BOUNDS, ...call, headers }),
+    )
+  }
+
+  procedure(nsid: string, input: object | undefined, authorization?: string): Promise<JsonObject> {
+    return this.call(nsid, { method: 'POST', input }, authorization)
+  }
+
+  async asAdmin(adminPassword: string, nsid: string, call: XrpcCall): Promise<JsonObject> {
+    const credential = Buffer.from(`admin:${adminPassword}`).toString('base64')
+    try {
+      return await this.call(nsid, call, `Basic ${credential}`)
+    } catch (error) {
+      const isUnauthorized = [401, 403].includes(refusalIn(error)?.status ?? 0)
+      throw isUnauthorized ? new PdsError('the PDS refuses PDS_ADMIN_PASSWORD') : error
+    }
+  }
+
+  async signIn(identifier: string, password: string): Promise<Session> {
+    const nsid = 'com.atproto.server.createSession'
+    return sessionIn(await this.procedure(nsid, { identifier, password }))
+  }
+
+  async blob(did: string, cid: string): Promise<Uint8Array> {
+    const [nsid, call] = ['com.atproto.sync.getBlob', { ...BLOB_DOWNLOAD, params: { did, cid } }]
+    return (await this.#send(nsid, () => xrpcResponse(this.#fetch, this.url, nsid, call))).body
+  }
+
+  repoStatus(did: string): Promise<RepoStatus> {
+    const ask = () => getRepoStatus(this.#fetch, this.url, did, BOUNDS)
+    return this.#send('com.atproto.sync.getRepoStatus', ask)
+  }
+
+  async #send<T>(nsid: string, send: () => Promise<T>): Promise<T> {
+    await this.#quota?.charge(nsid)
+    try {
+      return await send()
+    } catch (error) {
+      if (!(error instanceof FetchError) || (error.status ?? 0) < 400) {
+        throw new PdsError(rootCause(error))
+      }
+      const answer = `${error.status} ${error.code ?? ''}`.trim()
+      throw new PdsError(`${this.url} answered ${nsid} with ${answer}`, error)
+    }
+  }
+}
 
 export function textIn(output: JsonObject, field: string): string {
   const value = output[field]
@@ -21,74 +86,72 @@ export function textIn(output: JsonObject, field: string): string {
   return value
 }
 
-/** XRPC calls to one PDS, through the guarded fetch. */
-export class PdsClient {
-  readonly #fetch: Fetch
-  readonly #url: string
-  readonly #bill: Bill | undefined
-
-  constructor(fetch: Fetch, url: string, bill?: Bill) {
-    this.#fetch = fetch
-    this.#url = url
-    this.#bill = bill
-  }
-
-  async query(nsid: string, params: Record<string, string> = {}): Promise<JsonObject> {
-    return readJson(await this.download(nsid, params, MAX_JSON_BYTES))
-  }
-
-  download(nsid: string, params: Record<string, string>, maxBytes: number): Promise<Uint8Array> {
-    return this.#call(nsid, `?${new URLSearchParams(params)}`, { maxBytes })
-  }
-
-  procedure(nsid: string, input: object | undefined, authorization?: string): Promise<JsonObject> {
-    const body = input && {
-      mimeType: 'application/json',
-      bytes: Buffer.from(JSON.stringify(input)),
-    }
-    return this.upload(nsid, body, authorization)
-  }
-
-  async upload(
-    nsid: string,
-    body: { mimeType: string; bytes: Uint8Array } | undefined,
-    authorization?: string,
-  ): Promise<JsonObject> {
-    const headers = {
-      ...(body && { 'content-type': body.mimeType }),
-      ...(authorization && { authorization }),
-    }
-    return readJson(await this.#call(nsid, '', { method: 'POST', headers, body: body?.bytes }))
-  }
-
-  async #call(nsid: string, search: string, options: FetchOptions): Promise<Uint8Array> {
-    await this.#bill?.charge(nsid)
-    let response: FetchResponse
-    try {
-      const url = `${this.#url}/xrpc/${nsid}${search}`
-      response = await this.#fetch(url, { timeoutMs: TIMEOUT_MS, ...options })
-    } catch (error) {
-      throw new PdsError(rootCause(error))
-    }
-    const { status, body } = response
-    if (status === 200) return body
-    const { error, message } = readJson(body)
-    const name = typeof error === 'string' && /^\w{1,40}$/.test(error) ? error : ''
-    const wait = Math.min(retryAfterSeconds(response) ?? WAIT_S.usual, WAIT_S.most)
-    throw new PdsError(`${this.#url} answered ${nsid} with ${status} ${name}`, {
-      status,
-      error: name,
-      message: typeof message === 'string' ? message : '',
-      retryAfter: status === 429 ? wait : undefined,
-    })
+export function sessionIn(output: JsonObject): Session {
+  return {
+    did: textIn(output, 'did'),
+    accessJwt: textIn(output, 'accessJwt'),
+    refreshJwt: textIn(output, 'refreshJwt'),
   }
 }
 
-/** Some methods have no output, and a gateway's error page is not JSON. */
-function readJson(body: Uint8Array): JsonObject {
-  try {
-    return parseJsonObject(body)
-  } catch {
-    return {}
+/**
+ * Charges one request's calls to PDS_URL to its caller. The PDS limits calls by address, so all
+ * of this server's users share one allowance there.
+ */
+export class PdsQuota {
+  /** Whether the PDS was asked to make an account or to sign in, which it allows least often. */
+  hasAskedForAccount = false
+  readonly #limits: Pick<Limits, 'pdsCalls' | 'uploads'>
+  readonly #caller: string
+
+  constructor(limits: Pick<Limits, 'pdsCalls' | 'uploads'>, caller: string) {
+    this.#limits = limits
+    this.#caller = caller
   }
+
+  /** Throws a 429 if the call may not be made. */
+  async charge(nsid: string): Promise<void> {
+    const { pdsCalls, uploads } = this.#limits
+    const chargeCall = () => pdsCalls.charge(this.#caller)
+    await (nsid.endsWith('.uploadBlob')
+      ? uploads.chargeFor(this.#caller, chargeCall)
+      : chargeCall())
+    this.hasAskedForAccount ||= /\.create(Account|Session)$/.test(nsid)
+  }
+}
+
+/** A 502, or a 503 if the PDS's rate limit was met: that limit is not the caller's own. */
+export class PdsError extends XrpcError {
+  /** The PDS's error answer, if it gave one. Its message is for our decisions, and is not logged. */
+  readonly answer: FetchError | undefined
+
+  constructor(cause: string, answer?: FetchError) {
+    const wait = answer?.status === 429 && secondsUntil(answer.retryAt)
+    const failure: ConstructorParameters<typeof XrpcError> = wait
+      ? [
+          503,
+          'ServiceUnavailable',
+          `The PDS takes no more calls for now; try again in ${wait} s`,
+          { reason: 'pds_rate_limited', cause, headers: { 'retry-after': wait } },
+        ]
+      : [
+          502,
+          'UpstreamFailure',
+          'The PDS did not complete the write; try again',
+          { reason: 'pds_write_failed', cause },
+        ]
+    super(...failure)
+    this.answer = answer
+  }
+}
+
+function secondsUntil(retryAt: number | undefined): number {
+  if (retryAt === undefined) return WAIT_S.usual
+  return Math.min(Math.max(1, Math.ceil((retryAt - Date.now()) / 1000)), WAIT_S.most)
+}
+
+/** What the PDS said, if it understood the call and turned it down. A 404 is some other server's. */
+export function refusalIn(error: unknown): FetchError | undefined {
+  const answer = error instanceof PdsError ? error.answer : undefined
+  return [400, 401, 403, 413].includes(answer?.status ?? 0) ? answer : undefined
 }

@@ -1,36 +1,48 @@
 import { randomBytes } from 'node:crypto'
+import type { JsonObject } from '../../encoding/json.js'
 import { invalidRequest, XrpcError } from '../../errors.js'
-import { type Session, sessionIn, signIn } from './account.js'
-import type { PdsClient } from './client.js'
-import { PdsError, refusalIn } from './errors.js'
-import type { Invites } from './invites.js'
+import { KeyedQueue } from '../../net/keyed-queue.js'
+import { type PdsClient, PdsError, refusalIn, type Session, sessionIn, textIn } from './client.js'
 
 const INACTIVE = ['RepoDeactivated', 'RepoSuspended', 'RepoTakendown']
+const MAX_SPARE_CODES = 100
 
-/** Gets the account for one handle. A 400 or 409 means that the PDS will not give us that handle. */
-export class SignUp {
-  /** Once the PDS has been asked for an account, it may have made one, whatever we heard back. */
-  hasAsked = false
-  readonly #pds: PdsClient
-  readonly #invites: Invites
+/** The address that each account made here was given. */
+export const COMMUNITY_EMAIL = /^community\+[\da-f]{16}@/
 
-  constructor(pds: PdsClient, invites: Invites) {
-    this.#pds = pds
-    this.#invites = invites
+interface Applicant {
+  handle: string
+  password: string
+  creator: string
+  /** Called before the PDS is asked. From then on an account may exist, whatever we hear back. */
+  onAsk(): void
+}
+
+interface SpareCode {
+  code: string
+  /** Set if the code was sent with this handle, and no answer said whether it was used. */
+  sentWith?: string
+}
+
+/** Makes accounts on PDS_URL. An invite code that made none serves the next sign-up. */
+export class SignUps {
+  readonly #adminPassword: string | undefined
+  /** By creator, so that one person's failing sign-ups share a code. */
+  readonly #queue = new KeyedQueue({ maxWaitingPerKey: 256, maxWaitMs: 30_000 })
+  #spare: SpareCode[] = []
+
+  constructor(adminPassword: string | undefined) {
+    this.#adminPassword = adminPassword
   }
 
-  async run(handle: string, password: string, creator: string): Promise<Session> {
+  /** A 400 or 409 means that the PDS will not give us that handle. */
+  async run(pds: PdsClient, { handle, password, creator, onAsk }: Applicant): Promise<Session> {
     const domain = handle.slice(handle.indexOf('.') + 1)
-    const server = await this.#pds.query('com.atproto.server.describeServer')
-    // The PDS goes by the first of its domains that fits.
-    const domains = [server.availableUserDomains].flat().map(String)
-    if (domains.find((suffix) => handle.endsWith(suffix)) !== `.${domain}`) {
-      throw new PdsError(`the PDS gives no handles directly under INSTANCE_DOMAIN (${domain})`)
-    }
+    const server = await describeServer(pds, domain)
 
     // A taken handle may be ours, from an attempt whose answer was lost.
-    if (await this.#isTaken(handle)) {
-      return signIn(this.#pds, handle, password).catch((error) => {
+    if (await isTaken(pds, handle)) {
+      return pds.signIn(handle, password).catch((error) => {
         throw refusalIn(error) ? notAvailable() : error
       })
     }
@@ -38,37 +50,76 @@ export class SignUp {
     // Random, so that nobody can block a name by registering its address first.
     const email = `community+${randomBytes(8).toString('hex')}@${domain}`
     const ask = (inviteCode?: string) => {
-      this.hasAsked = true
-      const input = { handle, email, password, inviteCode }
-      return this.#pds
-        .procedure('com.atproto.server.createAccount', input)
+      onAsk()
+      return pds
+        .procedure('com.atproto.server.createAccount', { handle, email, password, inviteCode })
         .then(sessionIn, (error) => Promise.reject(explained(error)))
     }
-    return server.inviteCodeRequired
-      ? this.#invites.use(this.#pds, { handle, creator }, ask)
-      : ask()
+    if (!server.inviteCodeRequired) return ask()
+    return this.#queue.run(creator, () => this.#withCode(pds, handle, ask, this.#takeSpare(handle)))
   }
 
-  /** createAccount cannot tell us: it answers 500 for the handle of an inactive account. */
-  async #isTaken(handle: string): Promise<boolean> {
+  async #withCode(
+    pds: PdsClient,
+    handle: string,
+    ask: (code: string) => Promise<Session>,
+    spare?: SpareCode,
+  ): Promise<Session> {
+    const code = spare?.code ?? (await this.#newCode(pds))
     try {
-      await this.#pds.query('com.atproto.repo.describeRepo', { repo: handle })
-      return true
+      return await ask(code)
     } catch (error) {
-      const refusal = refusalIn(error)
-      if (!refusal) throw error
-      return INACTIVE.includes(refusal.error)
+      if (refusalIn(error)?.code !== 'InvalidInviteCode') {
+        const mayBeUsed = error instanceof PdsError && (error.answer?.status ?? 500) >= 500
+        const kept = { code, sentWith: mayBeUsed ? handle : undefined }
+        this.#spare = [...this.#spare, kept].slice(-MAX_SPARE_CODES)
+      } else if (spare) return this.#withCode(pds, handle, ask)
+      throw error
     }
+  }
+
+  #takeSpare(handle: string): SpareCode | undefined {
+    const spare = this.#spare.findLast(({ sentWith = handle }) => sentWith === handle)
+    this.#spare = this.#spare.filter((other) => other !== spare)
+    return spare
+  }
+
+  async #newCode(pds: PdsClient): Promise<string> {
+    const password = this.#adminPassword
+    if (!password) throw new PdsError('the PDS needs invite codes: set PDS_ADMIN_PASSWORD')
+    const nsid = 'com.atproto.server.createInviteCode'
+    return textIn(await pds.asAdmin(password, nsid, { input: { useCount: 1 } }), 'code')
+  }
+}
+
+/** Throws unless the PDS gives handles directly under the domain. */
+export async function describeServer(pds: PdsClient, domain: string): Promise<JsonObject> {
+  const server = await pds.call('com.atproto.server.describeServer')
+  // The PDS goes by the first of its domains that fits.
+  const suffixes = [server.availableUserDomains].flat().map(String)
+  if (suffixes.find((suffix) => `.${domain}`.endsWith(suffix)) === `.${domain}`) return server
+  throw new PdsError(`the PDS gives no handles directly under INSTANCE_DOMAIN (${domain})`)
+}
+
+/** createAccount cannot tell us: it answers 500 for the handle of an inactive account. */
+async function isTaken(pds: PdsClient, handle: string): Promise<boolean> {
+  try {
+    await pds.call('com.atproto.repo.describeRepo', { params: { repo: handle } })
+    return true
+  } catch (error) {
+    const refusal = refusalIn(error)
+    if (!refusal) throw error
+    return INACTIVE.includes(refusal.code ?? '')
   }
 }
 
 /** Turns a refusal of the handle into one of the name. */
 function explained(error: unknown): unknown {
-  const refusal = refusalIn(error)
-  if (refusal?.error === 'HandleNotAvailable') return notAvailable()
-  if (refusal?.error !== 'InvalidHandle') return error
+  const { code, said = '' } = refusalIn(error) ?? {}
+  if (code === 'HandleNotAvailable') return notAvailable()
+  if (code !== 'InvalidHandle') return error
   return invalidRequest(
-    /too long/i.test(refusal.message)
+    /too long/i.test(said)
       ? "name is too long for this server's PDS; the usual limit is 16 characters"
       : "name is not one that this server's PDS allows in a handle",
   )

@@ -1,12 +1,30 @@
+// The profile record as the PDS holds it, whoever wrote it.
 import { isObject, type JsonObject } from '../../encoding/json.js'
 import { XrpcError } from '../../errors.js'
 import { checkImage, IMAGE_FIELDS, type Image } from '../images/image.js'
-import { applyEdit, type Edit, type Profile, type Version } from '../profile.js'
+import { applyEdit, type Edit, PROFILE, type Profile, type Version } from '../profile.js'
 import { readProfile } from '../read-profile.js'
-import { refusalIn } from './errors.js'
-import type { ProfileRepo } from './profile-repo.js'
+import { type PdsClient, refusalIn, textIn } from './client.js'
 
-/** The edit on top of the record that the PDS holds, whoever wrote that. */
+export function addressOf(did: string) {
+  return { repo: did, collection: PROFILE, rkey: 'self' }
+}
+
+/** A null CID stands for no record. */
+export async function readRecord(
+  pds: PdsClient,
+  did: string,
+): Promise<{ cid: string | null; record: JsonObject }> {
+  try {
+    const output = await pds.call('com.atproto.repo.getRecord', { params: addressOf(did) })
+    return { cid: textIn(output, 'cid'), record: isObject(output.value) ? output.value : {} }
+  } catch (error) {
+    if (refusalIn(error)?.code === 'RecordNotFound') return { cid: null, record: {} }
+    throw error
+  }
+}
+
+/** The edit on top of the record that was found. */
 export function rebase(stored: Profile, found: JsonObject, edit: Edit): Version {
   const { $type, name, createdAt, createdBy, hostedBy, visibility, allowExternalDiscovery } = stored
   const origin = { name, createdAt, createdBy, hostedBy }
@@ -22,9 +40,9 @@ export function rebase(stored: Profile, found: JsonObject, edit: Edit): Version 
   return applyEdit(profile, edit, record)
 }
 
-/** Downloads the images that another writer added. One that is gone or unusable is left out. */
-export async function addedImages(
-  repo: ProfileRepo,
+/** Downloads the profile's images that are not `held`. One that is gone or unusable is left out. */
+export async function downloadImages(
+  { pds, did }: { pds: PdsClient; did: string },
   profile: Profile,
   held: string[],
 ): Promise<Image[]> {
@@ -33,7 +51,7 @@ export async function addedImages(
     const { ref, mimeType = '' } = profile[field] ?? {}
     if (!ref || held.includes(ref.$link)) continue
     try {
-      const image = await checkImage(field, await repo.download(ref.$link), mimeType)
+      const image = await checkImage(field, await pds.blob(did, ref.$link), mimeType)
       if (image.cid === ref.$link) images.push(image)
     } catch (error) {
       if (!refusalIn(error) && !(error instanceof XrpcError && error.status === 400)) throw error
