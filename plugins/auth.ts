@@ -1,46 +1,36 @@
-import type { FastifyPluginAsync } from 'fastify'
+// The guard as a Fastify plugin: it finds each request's rule, and sends what `verify` decides.
+import type {
+  FastifyContextConfig,
+  FastifyPluginAsync,
+  FastifyReply,
+  FastifyRequest,
+  onRequestHookHandler,
+} from 'fastify'
 import fp from 'fastify-plugin'
-import { createGuard } from '../src/auth/index.js'
-import type { Auth } from '../src/auth/types.js'
-import { GuardedFetcher } from '../src/net/guarded-fetch.js'
-import { guardingHook } from './auth/hook.js'
-import { type AuthOptions, type AuthRule, readOptions } from './auth/options.js'
-import { guardRoutes } from './auth/routes.js'
+import {
+  type Auth,
+  type AuthOptions as CoreOptions,
+  createAuth,
+  type AtprotoAuth as Guard,
+  type RouteConfig,
+  type VerifyConfig,
+} from '../src/auth/index.js'
+import { AUTH_RULES, checkRoute } from '../src/auth/options.js'
+import { nsidIn } from '../src/auth/request.js'
 
-export { type MemoryStoreOptions, memoryStore } from '../src/auth/memory-store.js'
-export type {
-  AuthStore,
-  Changes,
-  ReplayMark,
-  ReplayStore,
-  Revocation,
-  RevocationStore,
-} from '../src/auth/store.js'
-export type { Auth, CredentialKind } from '../src/auth/types.js'
-export { storeUnavailable } from '../src/errors.js'
-export type { IdentityStore, StoredDocument } from '../src/identity/store.js'
-export type { AuthOptions, AuthRule }
+export * from '../src/auth/index.js'
 
-const HOUR = 3_600_000
+export type AuthOptions = CoreOptions<FastifyRequest, FastifyContextConfig>
+export type AtprotoAuth = Guard
 
-export interface AtprotoAuth {
-  readonly revocations: {
-    /** Refuses this token from now on. */
-    revokeToken(auth: Auth): Promise<void>
-    /** Refuses every token that was issued to this caller so far. */
-    revokeAll(auth: Auth): Promise<{ undatedRefusedUntil: string }>
-  }
-}
+/** The rule that a request has been judged by. */
+const JUDGED = Symbol('judged')
+const OPEN: VerifyConfig = { auth: 'none' }
+/** A route such as `/xrpc/:nsid`, where each request's path names the method. */
+const ANY_METHOD = /\/xrpc\/[^/]*[:*][^/]*$/
 
 declare module 'fastify' {
-  interface FastifyContextConfig {
-    /** Every route must say. `optional` lets a caller go without, but not with a bad credential. */
-    auth?: AuthRule
-    /** The XRPC method that tokens and scopes must name. The default is read from the URL. */
-    nsid?: string
-    /** Whether an OAuth caller needs more than the `atproto` scope. The default is true. */
-    needsScope?: boolean
-  }
+  interface FastifyContextConfig extends RouteConfig {}
   interface FastifyRequest {
     userDid: string | undefined
     auth: Auth | undefined
@@ -50,31 +40,112 @@ declare module 'fastify' {
   }
 }
 
-/** Sets `request.userDid` and `request.auth`, or answers 401, before the body is read. */
+type Judged = FastifyRequest & { [JUDGED]?: VerifyConfig | null }
+
+/** Sets `request.userDid` and `request.auth`, or answers, before the body is read. */
 const auth: FastifyPluginAsync<AuthOptions> = async (app, given) => {
-  const options = readOptions(given)
-  const { settings, store } = options
   if (app.hasDecorator('atprotoAuth')) {
     throw new Error('coves-appview/auth is registered already, in this scope or one around it')
   }
-
-  const fetcher = new GuardedFetcher({
-    operatorUrls: [settings.plcUrl, ...settings.trustedIssuers],
-    allowPrivateNetwork: settings.allowPrivateNetwork,
-  })
-  const guard = createGuard(settings, { store, fetch: options.fetch ?? fetcher.fetch })
-  const cleanup = setInterval(() => {
-    for (const cache of [...guard.caches, store]) cache.dropExpired?.()
-  }, HOUR).unref()
-  app.addHook('onClose', async () => {
-    clearInterval(cleanup)
-    fetcher.close()
-  })
-
+  const {
+    prefix: _,
+    logLevel: __,
+    logSerializers: ___,
+    ...options
+  } = given as AuthOptions & Record<string, unknown>
+  const guard = createAuth(options as CoreOptions)
+  app.addHook('onClose', guard.close)
   app.decorate('atprotoAuth', guard)
   app.decorateRequest('userDid', undefined)
   app.decorateRequest('auth', undefined)
-  guardRoutes(app, options.defaultAuth, (route) => guardingHook(guard, options, route))
+  app.decorateRequest(JUDGED, null)
+
+  const rules = new WeakMap<object, VerifyConfig>()
+
+  /** Read from the request, so that it is the rule that the route has in the end, whoever set it. */
+  function ruleOf(request: FastifyRequest): VerifyConfig {
+    const { method, url, config } = request.routeOptions
+    let rule = rules.get(config)
+    if (!rule) {
+      rule = readRule(method, url, config, options.defaultAuth)
+      rules.set(config, rule)
+    }
+    return rule
+  }
+
+  function judge(request: Judged, reply: FastifyReply, done: (error?: Error) => void): void {
+    const rule = ruleOf(request)
+    request[JUDGED] = rule
+    if (
+      rule.auth === 'none' ||
+      (rule.auth !== 'required' && request.headers.authorization === undefined)
+    ) {
+      done()
+      return
+    }
+    guard
+      .verify(request, rule)
+      .then((result) => {
+        for (const name in result.headers) reply.header(name, result.headers[name])
+        if (result.ok) {
+          request.auth = result.auth
+          request.userDid = result.auth?.did
+          return done()
+        }
+        // Sent from here, so that no error handler, schema or serializer of the app reshapes it.
+        // Closing while a client still uploads would cost it the answer.
+        reply.removeHeader('connection').header('x-request-id', request.id)
+        reply.code(result.status).send(JSON.stringify(result.body))
+      })
+      .catch(done)
+  }
+
+  function judgeOnce(request: Judged, reply: FastifyReply, done: (error?: Error) => void): void {
+    if (request[JUDGED]) done()
+    else judge(request, reply, done)
+  }
+
+  // As a route's first hook, it follows the app's own, so a refusal has the app's CORS headers.
+  app.addHook('onRoute', (route) => {
+    readRule(route.method, route.url, route.config ?? {}, options.defaultAuth)
+    route.onRequest = [judgeOnce, route.onRequest ?? []].flat() as onRequestHookHandler[]
+  })
+  // For what has no such hook: a not-found handler, a route that was added before this plugin, or
+  // one whose hooks were replaced.
+  app.addHook('preParsing', (request, reply, _payload, done) => judgeOnce(request, reply, done))
+  // `reply.callNotFound()` hands a request to another handler, which has a rule of its own.
+  app.addHook('preHandler', (request: Judged, reply, done) => {
+    if (!request.is404) return done()
+    const rule = ruleOf(request)
+    // A single-use token cannot be judged twice.
+    const isProven = request.auth && !rule.keyIds && !rule.audiences
+    if (rule === request[JUDGED] || isProven) done()
+    else judge(request, reply, done)
+  })
+}
+
+/** A route's config, with its rule and its method settled. A not-found handler has no `url`. */
+function readRule(
+  verb: unknown,
+  url: string | undefined,
+  config: RouteConfig,
+  defaultAuth: RouteConfig['auth'],
+): VerifyConfig {
+  // @fastify/cors adds such a route for preflights, which carry no credential.
+  const isOpenByDefault = url === undefined || (verb === 'OPTIONS' && url.endsWith('*'))
+  const rule = config.auth ?? (isOpenByDefault ? 'none' : defaultAuth)
+  if (!rule || !AUTH_RULES.includes(rule)) {
+    throw new Error(
+      `${url ?? 'The not-found handler'} must declare config.auth: ${AUTH_RULES.join(', ')}. ` +
+        'For the routes of another plugin, such as @fastify/static, set the defaultAuth option, ' +
+        'or register that plugin outside the scope that holds this one and your own routes.',
+    )
+  }
+  if (rule === 'none') return OPEN
+  checkRoute(config)
+  const namesAny = url === undefined || ANY_METHOD.test(url)
+  const { nsid = namesAny ? undefined : (nsidIn(url) ?? null) } = config
+  return { ...config, auth: rule, nsid, ip: undefined }
 }
 
 export default fp(auth, { name: 'coves-appview/auth', fastify: '5.x' })

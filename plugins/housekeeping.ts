@@ -1,6 +1,6 @@
 import fp from 'fastify-plugin'
-import { sweepExpired } from '../src/auth-store/sweep.js'
 import { sweepCommunities } from '../src/communities/removal.js'
+import { sweepExpired } from '../src/database/auth-store/index.js'
 import type { Database } from '../src/database/database.js'
 import { rootCause } from '../src/errors.js'
 

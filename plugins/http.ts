@@ -8,11 +8,10 @@ import type {
   onRequestHookHandler,
 } from 'fastify'
 import fp from 'fastify-plugin'
+import { type RefusalPolicy, refusalHeaders } from '../src/auth/refusal.js'
 import { invalidRequest, unavailable, unsupportedMediaType, XrpcError } from '../src/errors.js'
-import type { Limits } from '../src/limits/index.js'
-import { addressGroup } from '../src/net/addresses.js'
-import { type RefusalPolicy, refusalHeaders } from './auth/refusal-headers.js'
-import { pathOf } from './route-hooks.js'
+import type { Limits } from '../src/limits.js'
+import { addressGroup, pathOf } from '../src/net/addresses.js'
 
 declare module 'fastify' {
   interface FastifyRequest {

@@ -4,7 +4,7 @@ import fp from 'fastify-plugin'
 import { type DestinationStream, type LevelWithSilent, pino } from 'pino'
 import { Refusal } from '../src/auth/refusal.js'
 import { rootCause } from '../src/errors.js'
-import { pathOf } from './route-hooks.js'
+import { pathOf } from '../src/net/addresses.js'
 
 const MAX_PATH_LENGTH = 128
 

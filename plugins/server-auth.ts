@@ -1,22 +1,28 @@
 import type { FastifyRequest } from 'fastify'
 import fp from 'fastify-plugin'
-import type { Guard } from '../src/auth/index.js'
-import type { AuthStore } from '../src/auth/store.js'
-import { authOptions } from '../src/config/auth-options.js'
-import type { Config } from '../src/config.js'
-import type { Limits } from '../src/limits/index.js'
+import { authOptions, type Config } from '../src/config.js'
+import type { Limits } from '../src/limits.js'
 import type { Metrics } from '../src/metrics.js'
-import type { Fetch } from '../src/net/fetch.js'
-import type { Verdict } from './auth/options.js'
-import auth from './auth.js'
+import auth, { type AuthOptions, type Verdict } from './auth.js'
 
-interface Options {
+interface Options extends Pick<AuthOptions, 'development' | 'store' | 'fetch'> {
   config: Config
-  development: boolean | undefined
-  store: AuthStore
-  fetch: Fetch
   limits: Limits
   metrics: Metrics | undefined
+}
+
+/** The cures that name one of the plugin's options, with the server's setting or command instead. */
+export const SERVER_CURES: AuthOptions['cures'] = {
+  kind_disabled: 'Send a kind of credential that AUTH_CREDENTIALS lists.',
+  strict_mode: 'AUTH_STRICT is on: send a DPoP-bound token with a scope and an aud.',
+  address_forbidden:
+    'Serve it by https on a public address. In development, set AUTH_ALLOW_PRIVATE_NETWORK=true.',
+  did_unreachable: 'Check that this server can reach PLC_DIRECTORY_URL, or the did:web host.',
+  issuer_not_bound:
+    "Sign in at the issuer that the user's PDS names, or list this one in AUTH_TRUSTED_ISSUERS.",
+  dpop_wrong_request: "Set htm to the request's verb and htu to APPVIEW_PUBLIC_URL plus the path.",
+  revoked: 'Get a new token. An operator can look with coves-appview revoke list.',
+  blocked: 'The operator has blocked this DID or its server: see coves-appview revoke list.',
 }
 
 /** Registers the public plugin with the server's store, limits, log and metrics. */
@@ -30,11 +36,9 @@ export default fp<Options>(async (app, { config, limits, metrics, ...shared }) =
   await app.register(auth, {
     ...authOptions(config),
     ...shared,
+    cures: SERVER_CURES,
     failures: limits.authFailures,
     admit: ({ rateLimit }) => rateLimit && limits[rateLimit].checkKnown,
     onVerdict,
   })
-  const guard = app.atprotoAuth as Guard
-  app.decorate('guard', guard)
-  app.decorate('dids', guard.dids)
 })

@@ -10,16 +10,13 @@ import metricsServer from '../plugins/metrics.js'
 import serverAuth from '../plugins/server-auth.js'
 import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
-import { type Guard, operatorUrls } from './auth/index.js'
-import { sqlAuthStore } from './auth-store/index.js'
 import { type Communities, createCommunities } from './communities/index.js'
 import { checkKeys } from './communities/pds/credentials.js'
-import type { Config } from './config.js'
+import { type Config, fetchOptions } from './config.js'
+import { sqlAuthStore } from './database/auth-store/index.js'
 import type { Database } from './database/database.js'
 import { openStores } from './database/open.js'
-import type { DidResolver } from './identity/did-resolver.js'
-import { networkUrls } from './indexer/origins.js'
-import { createLimits, type Limits } from './limits/index.js'
+import { createLimits, type Limits } from './limits.js'
 import type { Fetch } from './net/fetch.js'
 import { GuardedFetcher } from './net/guarded-fetch.js'
 import { startWarnings } from './warnings.js'
@@ -30,9 +27,7 @@ declare module 'fastify' {
   interface FastifyInstance {
     config: Config
     database: Database
-    guard: Guard
     fetch: Fetch
-    dids: DidResolver
     limits: Limits
     communities: Communities
   }
@@ -77,8 +72,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
 
   const metrics = config.metricsPort ? new (await import('./metrics.js')).Metrics() : undefined
   const fetcher = new GuardedFetcher({
-    operatorUrls: [...operatorUrls(config), ...networkUrls(config.network)],
-    allowPrivateNetwork: config.auth.allowPrivateNetwork,
+    ...fetchOptions(config),
     onOutcome: (outcome) => metrics?.fetches.inc({ outcome }),
   })
   app.addHook('onClose', async () => fetcher.close())
@@ -118,5 +112,5 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
     await app.register(import('../plugins/indexer.js'), { config, database, fetch, metrics })
   }
   for (const addRoute of routes) addRoute(app)
-  metrics?.watch([...app.guard.caches, communities.directory.cache])
+  metrics?.watch([...app.atprotoAuth.caches, communities.directory.cache])
 }

@@ -1,5 +1,4 @@
 import { urlToDidWeb } from '@atproto/did'
-import type { GuardOptions } from './auth/settings.js'
 import { CREDENTIAL_KINDS } from './auth/types.js'
 import { secretFromFile } from './config/env-file.js'
 import {
@@ -11,6 +10,7 @@ import {
 } from './config/names.js'
 import * as is from './config/parsers.js'
 import { OperatorError } from './errors.js'
+import { manifest } from './manifest.js'
 
 export type Config = ReturnType<typeof loadConfig>
 
@@ -118,7 +118,7 @@ function settingsIn(env: Environment) {
 }
 
 /** The auth plugin's options that the settings give. */
-export function authOptions(config: Config): GuardOptions {
+export function authOptions(config: Config) {
   const { instanceDid: did, publicUrl, plcUrl, auth, rateLimits } = config
   return { did, publicUrl, plcUrl, ...auth, failureLimit: rateLimits.authFailures }
 }
@@ -130,5 +130,6 @@ export function fetchOptions({ plcUrl, pds, auth, network }: Config) {
   return {
     operatorUrls: urls.filter((url) => url !== undefined),
     allowPrivateNetwork: auth.allowPrivateNetwork,
+    userAgent: `${manifest.name}/${manifest.version}`,
   }
 }

@@ -1,3 +1,8 @@
+import { inspect } from 'node:util'
+
+/** A chain of causes may be a circle. */
+const MAX_CAUSES = 16
+
 interface XrpcErrorOptions extends ErrorOptions {
   /** A stable code for logs and metrics, more precise than the error's name. */
   reason?: string
@@ -30,7 +35,7 @@ export function unsupportedMediaType(): XrpcError {
 }
 
 export function unavailable(
-  reason: 'store_unavailable' | 'overloaded',
+  reason: 'store_unavailable' | 'overloaded' | 'callback_failed',
   cause?: unknown,
 ): XrpcError {
   const state = reason === 'overloaded' ? 'overloaded' : 'unavailable'
@@ -77,8 +82,9 @@ export class RateLimitExceeded extends XrpcError {
 export class OperatorError extends Error {}
 
 /** An error's innermost cause in one line, for logs and terminals. */
-export function rootCause(error: unknown): string {
-  if (!(error instanceof Error)) return String(error)
-  if (error.cause !== undefined) return rootCause(error.cause)
+export function rootCause(error: unknown, depth = 0): string {
+  if (!(error instanceof Error))
+    return typeof error === 'string' ? error : inspect(error, { depth: 0 })
+  if (error.cause !== undefined && depth < MAX_CAUSES) return rootCause(error.cause, depth + 1)
   return error.message || ((error as NodeJS.ErrnoException).code ?? error.name)
 }

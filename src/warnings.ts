@@ -2,7 +2,7 @@ import { isAtprotoDid } from '@atproto/did'
 import type { Redis } from 'ioredis'
 import type { Config } from './config.js'
 import { isVolatile } from './database/redis.js'
-import { secp256k1Backend } from './identity/ec-keys.js'
+import { secp256k1Backend } from './identity/keys.js'
 
 /** Settings that work, but that an operator would want to hear about at start. */
 export async function startWarnings(config: Config, redis: Redis | undefined): Promise<string[]> {

@@ -6,13 +6,14 @@ import { SETTINGS } from '#src/config/names.js'
 import { loadConfig } from '#src/config.js'
 import { manifest } from '#src/manifest.js'
 import { BODY_LIMITS } from '../dist/plugins/body.js'
+import { SERVER_CURES } from '../dist/plugins/server-auth.js'
 
 const root = new URL('../', import.meta.url)
 const read = (path) => readFileSync(new URL(path, root), 'utf8')
 
 t.test('the troubleshooting page gives the cure that check-token does', async (t) => {
   const page = read('docs/troubleshooting.md').replaceAll('`', '').replace(/ +/g, ' ')
-  for (const [reason, cure] of Object.entries(CURES))
+  for (const [reason, cure] of Object.entries({ ...CURES, ...SERVER_CURES }))
     t.ok(page.includes(`| ${reason} | ${cure} |`), reason)
 })
 

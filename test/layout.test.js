@@ -6,14 +6,11 @@ import t from 'tap'
 const ROOT = fileURLToPath(new URL('../', import.meta.url))
 
 /** From the bottom up. A file may import from its own entry, and from the rows above its own. */
+const GUARD = [['src/errors.ts'], ['src/encoding/'], ['src/net/'], ['src/identity/'], ['src/auth/']]
 const LAYERS = [
-  ['src/errors.ts', 'src/manifest.ts'],
-  ['src/encoding/'],
-  ['src/net/', 'src/lexicons/'],
-  ['src/database/'],
-  ['src/identity/'],
-  ['src/auth/'],
-  ['src/auth-store/', 'src/limits/'],
+  ...GUARD,
+  ['src/manifest.ts', 'src/limits.ts'],
+  ['src/lexicons/', 'src/database/'],
   ['src/communities/'],
   ['src/indexer/'],
   ['src/config', 'src/metrics.ts'],
@@ -65,10 +62,17 @@ t.test('there is no import circle', async (t) => {
   )
 })
 
-t.test('auth reaches neither settings nor storage', async (t) => {
-  const auth = [...imports.keys()].filter((file) => file.startsWith('src/auth/'))
+t.test('the guard stands apart from the server, and its core from Fastify', async (t) => {
+  const isGuard = (file) => GUARD.flat().some((entry) => file.startsWith(entry))
   t.strictSame(
-    reachedFrom(...auth).filter((file) => /^src\/(config|database)/.test(file)),
+    reachedFrom('plugins/auth.ts').filter((file) => !isGuard(file)),
+    [],
+  )
+  const foreign = /from '(fastify|@fastify|kysely|ioredis|pg|node:fs)\b/
+  t.strictSame(
+    [...imports.keys()].filter(
+      (file) => isGuard(file) && foreign.test(readFileSync(ROOT + file, 'utf8')),
+    ),
     [],
   )
 })

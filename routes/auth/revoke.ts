@@ -1,8 +1,9 @@
 import type { FastifyInstance } from 'fastify'
-import { checkMethodScope } from '../../src/auth/oauth/scope.js'
+import { checkScope } from '../../src/auth/scope.js'
 import { SERVICE_ID } from '../../src/auth/types.js'
 
 const NSID = 'social.coves.auth.revoke'
+const SCOPED_CALL = { method: NSID, path: `/xrpc/${NSID}`, needsScope: true, audiences: [] }
 
 export default function revoke(app: FastifyInstance): void {
   const { revocations } = app.atprotoAuth
@@ -14,7 +15,8 @@ export default function revoke(app: FastifyInstance): void {
     rateLimit: undefined,
     async handler({ all }, { auth }) {
       // An app that may only sign the user in may not sign them out of their other apps.
-      if (all && auth.scope) checkMethodScope(auth.scope, app.config.instanceDid + SERVICE_ID, NSID)
+      if (all)
+        await checkScope(auth, SCOPED_CALL, { did: app.config.instanceDid, serviceId: SERVICE_ID })
       await app.limits.revokes.charge(`${all ? 'all' : 'one'} ${auth.did}`)
       if (all) return { success: true, ...(await revocations.revokeAll(auth)) }
       await revocations.revokeToken(auth)

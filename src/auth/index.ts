@@ -1,92 +1,324 @@
-import { CallerResolver } from '../identity/caller-resolver.js'
+// The guard with no framework: a request goes in, and a caller or an answer comes out.
+import { STATUS_CODES } from 'node:http'
+import { isObject } from '../encoding/json.js'
+import { rootCause, storeUnavailable, unavailable, XrpcError } from '../errors.js'
+import { secp256k1Backend } from '../identity/keys.js'
 import type { Cache } from '../net/bounded-map.js'
-import type { Fetch } from '../net/fetch.js'
-import { AccountStatuses } from './account-status.js'
-import { Accounts } from './accounts.js'
-import { Authenticator } from './authenticator.js'
-import { DpopNonces } from './oauth/dpop-nonces.js'
-import { DpopVerifier, type ProofVerifier } from './oauth/dpop-verifier.js'
-import { IssuerBinding } from './oauth/issuer-binding.js'
-import { JwksFetcher } from './oauth/jwks-fetcher.js'
-import { OAuthVerifier } from './oauth/verifier.js'
-import { Revocations } from './revocations.js'
-import { ServiceVerifier } from './service-verifier.js'
-import { SessionVerifier } from './session-verifier.js'
-import type { GuardSettings } from './settings.js'
-import type { AuthStore } from './store.js'
-import { StoreWatch } from './store-watch.js'
-import { TokenCache } from './token/cache.js'
+import { asFetchError, type Fetch } from '../net/fetch.js'
+import { GuardedFetcher } from '../net/guarded-fetch.js'
+import { FetchBudget } from '../net/lookup-cache.js'
+import { createAuthenticator } from './authenticate.js'
+import { type AuthOptions, checkRoute, type RouteConfig, readOptions } from './options.js'
+import { AuthError, explain, Refusal, refusalHeaders, usesDpopScheme } from './refusal.js'
+import { type AnyRequest, addressOf, headerOf, nsidCalledAt, pathIn } from './request.js'
+import type { Attempt, Auth } from './types.js'
 
-export interface Guard {
-  authenticator: Authenticator
-  revocations: Revocations
-  nonces: DpopNonces
-  dids: CallerResolver
-  caches: Cache[]
+export { storeUnavailable } from '../errors.js'
+export type { IdentityStore, StoredDocument } from '../identity/caller-resolver.js'
+export { type MemoryStoreOptions, memoryStore } from './memory-store.js'
+export type { AuthOptions, AuthRule, RouteConfig, Verdict } from './options.js'
+export type { Reason } from './reasons.js'
+export type {
+  AuthStore,
+  Changes,
+  ReplayMark,
+  ReplayStore,
+  Revocation,
+  RevocationStore,
+} from './store.js'
+export type { Auth, CredentialKind } from './types.js'
+
+const HOUR = 3_600_000
+const KEY_IDS = ['#atproto']
+const REQUIRED: VerifyConfig = { auth: 'required' }
+
+export interface VerifyConfig extends RouteConfig {
+  /** The client's address, for the limit on bad tokens. A Fetch `Request` does not have one. */
+  ip?: string
 }
 
-interface GuardParts {
-  store: AuthStore
-  fetch: Fetch
-  /** For `check-token`, which has a token but no request to prove. */
-  proofs?: ProofVerifier
+/** Send `headers` with the answer in both cases: they may hold a DPoP nonce. */
+export type VerifyResult =
+  | { ok: true; auth: Auth | undefined; headers: Record<string, string> }
+  | {
+      ok: false
+      status: number
+      body: { error: string; message: string }
+      headers: Record<string, string>
+      /** A stable code, for your log. */
+      reason: string
+      /** The error behind a 503. */
+      cause?: unknown
+    }
+
+export interface AtprotoAuth<Request = AnyRequest> {
+  /** Judges a request's credential. It rejects only for a malformed `config`. */
+  verify(request: Request, config?: VerifyConfig): Promise<VerifyResult>
+  readonly revocations: {
+    /** Refuses this token from now on. */
+    revokeToken(auth: Auth): Promise<void>
+    /** Refuses every token that was issued to this caller so far. */
+    revokeAll(auth: Auth): Promise<{ undatedRefusedUntil: string }>
+  }
+  /** Each cache's size, hits and misses, for metrics. */
+  readonly caches: readonly Cache[]
+  /** Stops the hourly timer, and closes idle connections. */
+  close(): Promise<void>
 }
 
-/** The origins that the operator named, which the guarded fetch lets be http and private. */
-export function operatorUrls(named: {
-  plcUrl: string
-  pds?: { url: string }
-  auth: { trustedIssuers: readonly string[] }
-}): string[] {
-  return [named.plcUrl, ...(named.pds ? [named.pds.url] : []), ...named.auth.trustedIssuers]
-}
-
-/** Assembles the checks. The plugin and `check-token` both use this, so they cannot differ. */
-export function createGuard(settings: GuardSettings, parts: GuardParts): Guard {
-  const { store, fetch } = parts
-  const dids = new CallerResolver(fetch, settings.plcUrl, store.identities)
-  const jwks = new JwksFetcher(fetch, settings.trustedIssuers)
-  const binding = new IssuerBinding(fetch, dids)
-  const nonces = new DpopNonces(store.nonceSecret)
-  const dpop = new DpopVerifier(settings.publicUrl, nonces)
-  const statuses = new AccountStatuses(fetch, dids)
-  const session = new SessionVerifier(fetch, dids, statuses, settings.failureLimit)
-  const tokens = new TokenCache()
-  const revocations = new Revocations(store.revocations)
-
-  const watch = new StoreWatch(store, ({ dids: changed, stream }) => {
-    dids.stream = stream
-    // A store that holds no identities can only have changed a revocation.
-    const caches = store.identities ? [revocations, dids, statuses.cache] : [revocations]
-    for (const did of changed ?? [undefined]) for (const cache of caches) cache.forget(did)
-    if (changed?.length) session.forgetRefusals(changed)
+export function createAuth<Request extends AnyRequest = AnyRequest>(
+  options: AuthOptions<Request>,
+): AtprotoAuth<Request> {
+  const settings = readOptions(options)
+  const { store, failures, allow, admit, onVerdict } = settings
+  const fetcher = new GuardedFetcher({
+    operatorUrls: [settings.plcUrl, ...settings.trustedIssuers],
+    allowPrivateNetwork: settings.allowPrivateNetwork ?? false,
   })
+  const fetch = settings.fetch ? withFetchErrors(settings.fetch) : fetcher.fetch
+  const { authenticate, nonce, revocations, caches } = createAuthenticator(settings, store, fetch)
+  const admitChecks = new WeakMap<RouteConfig, ReturnType<NonNullable<typeof admit>>>()
+  if (secp256k1Backend !== 'libsecp256k1') warnOnce(SLOW_SIGNATURES)
 
-  async function reactivate(did: string): Promise<void> {
-    await store.identities?.reactivate(did)
-    revocations.forget(did)
+  async function verify(request: Request, config = REQUIRED): Promise<VerifyResult> {
+    checkRoute(config)
+    const rule = config.auth ?? settings.defaultAuth ?? 'required'
+    const authorization = headerOf(request, 'authorization')
+    const headers: Record<string, string> = {}
+    if (rule === 'none' || (authorization === undefined && rule !== 'required')) {
+      return { ok: true, auth: undefined, headers }
+    }
+
+    const attempt = attemptOf(request, config, authorization)
+    const startedAt = onVerdict ? performance.now() : 0
+    let auth: Auth | undefined
+    let failure: XrpcError | undefined
+    try {
+      auth = await authenticate(attempt)
+    } catch (error) {
+      failure = await counted(error, attempt)
+    }
+    if (onVerdict) {
+      const seconds = (performance.now() - startedAt) / 1000
+      report(request, () => onVerdict(request, { kind: attempt.claimed?.kind, failure, seconds }))
+    } else if (failure) logRefusal(request, failure)
+
+    // RFC 9449 §9: on every answer. Not for a Bearer call with a stray proof, which comes from a
+    // PDS's proxy that would take the nonce as its own.
+    if (authorization === undefined ? attempt.proof !== undefined : usesDpopScheme(authorization)) {
+      headers['dpop-nonce'] = await nonce()
+    }
+    if (!failure || (rule === 'try' && (failure.status === 401 || failure.status === 403))) {
+      return { ok: true, auth, headers }
+    }
+    return answerFor(failure, { ...headers, ...refusalHeaders(failure, authorization, settings) })
   }
 
-  const authenticator = new Authenticator({
-    settings,
-    verifiers: {
-      oauth: new OAuthVerifier(settings, { jwks, binding, proofs: parts.proofs ?? dpop }),
-      service: new ServiceVerifier(settings, dids),
-      session,
-    },
-    watch,
-    tokens,
-    dids,
-    revocations,
-    accounts: new Accounts({ statuses, dids, reactivate }),
-    replays: store.replays,
-  })
-  const lookups = [dids, jwks, binding, session, statuses].map(({ cache }) => cache)
+  function attemptOf(
+    request: Request,
+    config: VerifyConfig,
+    authorization: string | undefined,
+  ): Attempt {
+    const verb = request.method ?? ''
+    const path = pathIn(request)
+    function address(): string | undefined {
+      const group = addressOf(request, config.ip)
+      if ((group ?? 'unknown') === 'unknown' && settings.failureLimit > 0) warnOnce(NO_ADDRESS)
+      return group
+    }
+    async function admitFetch(): Promise<void> {
+      const group = address()
+      if (group !== undefined)
+        await callHost('failures.admitFetch', () => failures.admitFetch(group))
+    }
+    return {
+      authorization,
+      proof: headerOf(request, 'dpop'),
+      verb,
+      isQuery: verb === 'GET' || verb === 'HEAD',
+      path,
+      method: config.nsid === undefined ? nsidCalledAt(path) : (config.nsid ?? undefined),
+      needsScope: config.needsScope !== false,
+      audiences: config.audiences ?? settings.audiences,
+      keyIds: config.keyIds ?? KEY_IDS,
+      address,
+      budget: new FetchBudget(admitFetch),
+      approve: (allow || admit) && ((auth) => approve(auth, request, config)),
+      claimed: undefined,
+    }
+  }
+
+  async function approve(auth: Auth, request: Request, config: RouteConfig): Promise<void> {
+    if (allow) {
+      const answer = await callHost('allow', () => allow(auth, request))
+      if (!answer && answer !== undefined) {
+        throw new AuthError(403, 'Forbidden', 'You may not use this method', {
+          reason: 'not_allowed',
+        })
+      }
+    }
+    if (admit && auth.singleUse) {
+      await callHost('admit', async () => {
+        if (!admitChecks.has(config)) admitChecks.set(config, await admit(config))
+        await (await admitChecks.get(config))?.(auth.did)
+      })
+    }
+  }
+
+  /** Gives the answer for an error, and counts a bad token against its sender. */
+  async function counted(
+    error: unknown,
+    { address, claimed, budget }: Attempt,
+  ): Promise<XrpcError> {
+    // Every other function of the host's is called through `callHost`.
+    if (!(error instanceof XrpcError)) return storeUnavailable(error)
+    const group = error instanceof Refusal ? address?.() : undefined
+    if (group === undefined) return error
+    const record = () => failures.record(group, error.reason as string, claimed, budget.hasFetched)
+    return callHost('failures.record', record).then(
+      () => error,
+      (failure) => failure,
+    )
+  }
+
+  function logRefusal(request: Request, failure: XrpcError): void {
+    const { reason, cause } = failure
+    const why =
+      failure instanceof AuthError
+        ? {
+            detail: failure.detail,
+            found: failure.found,
+            cure: explain(failure, settings.cures).cure,
+          }
+        : { detail: cause && rootCause(cause) }
+    logOf(request)?.[failure.status >= 500 ? 'warn' : 'info'](
+      { reason, ...why },
+      'credential refused',
+    )
+  }
+
+  const cleanup = setInterval(async () => {
+    for (const cache of caches) cache.dropExpired?.()
+    try {
+      await store.dropExpired?.()
+    } catch (error) {
+      process.emitWarning(`coves-auth: store.dropExpired failed: ${rootCause(error)}`)
+    }
+  }, HOUR).unref()
+
+  async function close(): Promise<void> {
+    clearInterval(cleanup)
+    fetcher.close()
+  }
+
+  return { verify, revocations, caches, close }
+}
+
+/** The caller that the plugin, or your own middleware, has put in `request.auth`. */
+export function callerOf({ auth }: { auth?: Auth }): Auth {
+  if (auth) return auth
+  throw new Error("callerOf: this request has no caller; its route needs auth: 'required'")
+}
+
+function answerFor(failure: XrpcError, extraHeaders: Record<string, string>): VerifyResult {
+  const { status, error, message, reason = error, cause } = failure
+  const all = {
+    ...failure.headers,
+    ...extraHeaders,
+    'content-type': 'application/json; charset=utf-8',
+  }
+  const headers = Object.fromEntries(
+    Object.entries(all).map(([name, value]) => [name, String(value)]),
+  )
   return {
-    authenticator,
-    revocations,
-    nonces,
-    dids,
-    caches: [...lookups, tokens, dpop, revocations],
+    ok: false,
+    status,
+    body: { error, message },
+    headers,
+    reason,
+    ...(cause !== undefined && { cause }),
   }
+}
+
+/** XRPC's names, where they are not HTTP's. */
+const ERROR_NAMES: Record<number, string> = {
+  400: 'InvalidRequest',
+  401: 'AuthenticationRequired',
+  429: 'RateLimitExceeded',
+}
+
+/** Runs a host app's function. A 4xx that it throws is the answer, and any other error is a 503. */
+async function callHost<T>(name: string, call: () => T | Promise<T>): Promise<T> {
+  try {
+    return await call()
+  } catch (thrown) {
+    if (thrown instanceof XrpcError) throw thrown
+    const { statusCode: status, error, message, headers } = isObject(thrown) ? thrown : {}
+    if (typeof status !== 'number' || !Number.isInteger(status) || status < 400 || status > 499) {
+      throw unavailable(
+        'callback_failed',
+        Object.assign(new Error(`${name}: ${rootCause(thrown)}`), { thrown }),
+      )
+    }
+    const text = STATUS_CODES[status] ?? 'Bad Request'
+    const given = Object.entries(isObject(headers) ? headers : {}).filter(isHeader)
+    throw new XrpcError(
+      status,
+      typeof error === 'string' ? error : (ERROR_NAMES[status] ?? text.replace(/\W/g, '')),
+      typeof message === 'string' && message ? message : text,
+      {
+        reason: 'not_allowed',
+        headers: {
+          ...(status === 401 && { 'www-authenticate': 'Bearer' }),
+          ...Object.fromEntries(given.map(([name, value]) => [name.toLowerCase(), String(value)])),
+        },
+      },
+    )
+  }
+}
+
+function isHeader([name, value]: [string, unknown]): boolean {
+  return /^[\w-]+$/.test(name) && /^[ -~]+$/.test(String(value ?? ''))
+}
+
+/** A replacement's failure is then cached and backed off from, as any other server's is. */
+function withFetchErrors(fetch: Fetch): Fetch {
+  return async (url, options) => {
+    try {
+      return await fetch(url, options)
+    } catch (error) {
+      throw asFetchError(error, url)
+    }
+  }
+}
+
+/** Runs `onVerdict`. It only observes, so its failure changes nothing. */
+function report(request: AnyRequest, call: () => unknown): void {
+  const log = (err: unknown) => (logOf(request) ?? console).error({ err }, 'onVerdict failed')
+  try {
+    const result = call()
+    if (result) Promise.resolve(result).catch(log)
+  } catch (error) {
+    log(error)
+  }
+}
+
+type Log = Record<'info' | 'warn' | 'error', (fields: object, message: string) => void>
+
+/** Fastify and pino-http give each request a logger. */
+function logOf(request: AnyRequest): Log | undefined {
+  const { log } = request as { log?: Partial<Log> }
+  return log?.info && log.warn && log.error ? (log as Log) : undefined
+}
+
+const SLOW_SIGNATURES =
+  'coves-auth: the secp256k1 package did not load, so ES256K signatures are checked by node:crypto, which is slower. In a bundle, mark secp256k1 as external.'
+const NO_ADDRESS =
+  "coves-auth: a request has no usable client address, so bad tokens cannot be limited by address. Pass the client's ip to verify(), or set failureLimit to 0."
+
+const warned = new Set<string>()
+
+function warnOnce(message: string): void {
+  if (!warned.has(message)) process.emitWarning(message)
+  warned.add(message)
 }

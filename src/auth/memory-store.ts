@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { unavailable } from '../errors.js'
+import { nowSeconds } from './claims.js'
 import type { AuthStore, ReplayMark, Revocation, RevocationStore } from './store.js'
-import { nowSeconds } from './token/claims.js'
 
 export interface MemoryStoreOptions {
   /** The most replay marks that it holds. The default is 500,000. */

@@ -2,10 +2,11 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { XrpcError } from '../errors.js'
 import { boundedMap, type Cache } from '../net/bounded-map.js'
 import { blockNames } from '../net/issuer.js'
+import { SingleFlight } from '../net/single-flight.js'
+import { LEEWAY } from './claims.js'
 import { Refusal } from './refusal.js'
-import { MAX_UNDATED_LIFETIME } from './service-verifier.js'
+import { MAX_UNDATED_LIFETIME } from './service-token.js'
 import type { Revocation, RevocationStore } from './store.js'
-import { LEEWAY } from './token/claims.js'
 import type { Auth } from './types.js'
 
 const MAX_TOKENS_PER_CALLER = 100
@@ -19,8 +20,10 @@ export class Revocations implements Cache {
   hits = 0
   misses = 0
   readonly #store: RevocationStore
-  readonly #byDid = boundedMap<string, Known | Promise<Known>>(200_000)
-  #servers: Set<string> | Promise<Set<string>> | undefined
+  readonly #byDid = boundedMap<string, Known>(200_000)
+  readonly #didReads = new SingleFlight<Known>()
+  #servers: Set<string> | undefined
+  readonly #serverReads = new SingleFlight<Set<string>>()
 
   constructor(store: RevocationStore) {
     this.#store = store
@@ -33,7 +36,7 @@ export class Revocations implements Cache {
   /** Whether it is known, without asking the store, that nothing stands against this caller. */
   isClear(auth: Auth): boolean {
     const servers = this.#servers
-    if (!(servers instanceof Set) || this.#byDid.get(auth.did) !== NONE) return false
+    if (!servers || this.#byDid.get(auth.did) !== NONE) return false
     this.hits++
     return blockedServerOf(auth, servers) === undefined
   }
@@ -70,48 +73,40 @@ export class Revocations implements Cache {
     // An issuer whose clock runs fast dates the caller's tokens after our now.
     const { revokedAt } = await this.#store.addAll(did, Math.max(now, Math.floor(issuedAt) * 1000))
     this.forget(did)
-    // Answering in the next second lets a token that is issued after the answer pass.
+    // Answering in the next second lets a later token pass, if its issuer's clock is not slow.
     await sleep(Math.max(0, 1001 - (now % 1000) - (Date.now() - now)))
     return { undatedRefusedUntil: undatedRefusedUntil(revokedAt).toISOString() }
   }
 
   forget(did?: string): void {
+    this.#didReads.forget(did)
     if (did !== undefined) this.#byDid.delete(did)
     else {
       this.#byDid.clear()
+      this.#serverReads.forget()
       this.#servers = undefined
     }
   }
 
   #blockedServers(): Set<string> | Promise<Set<string>> {
     if (this.#servers) return this.#servers
-    const loading = this.#store
-      .blockedServers()
-      .then((urls) => new Set(urls.map((url) => blockNames(url).at(-1) as string)))
-    const settle = (servers?: Set<string>) => {
-      if (this.#servers === loading) this.#servers = servers
-    }
-    loading.then(settle, () => settle())
-    this.#servers = loading
-    return loading
+    return this.#serverReads.run('', async (isCurrent) => {
+      const urls = await this.#store.blockedServers()
+      const servers = new Set(urls.map((url) => blockNames(url).at(-1) as string))
+      if (isCurrent()) this.#servers = servers
+      return servers
+    })
   }
 
   #of(did: string): Known | Promise<Known> {
     const known = this.#byDid.get(did)
-    if (known) {
-      this.hits++
-      return known
-    }
-    this.misses++
-    const loading = this.#store.of(did)
-    this.#byDid.set(did, loading)
-    // If the entry was dropped meanwhile, these rows may predate the change that dropped it.
-    const isCurrent = () => this.#byDid.peek(did) === loading
-    loading.then(
-      (rows) => isCurrent() && this.#byDid.set(did, rows.length > 0 ? rows : NONE),
-      () => isCurrent() && this.#byDid.delete(did),
-    )
-    return loading
+    this[known ? 'hits' : 'misses']++
+    if (known) return known
+    return this.#didReads.run(did, async (isCurrent) => {
+      const rows = await this.#store.of(did)
+      if (isCurrent()) this.#byDid.set(did, rows.length === 0 ? NONE : rows)
+      return rows
+    })
   }
 }
 
@@ -135,7 +130,7 @@ function revokedWithAll({ kind, token }: Auth, revokedAt: number): Refusal {
   const until = undatedRefusedUntil(revokedAt)
   const detail = `a token with no iat may be refused until ${until.toISOString()}`
   const wait = Math.max(1, Math.ceil((until.getTime() - Date.now()) / 1000))
-  return new Refusal('revoked', detail, { headers: { 'retry-after': wait } })
+  return new Refusal('revoked', detail, { 'retry-after': wait })
 }
 
 /** When a revoked token's row may go: once no replica, even a slow one, would accept it. */

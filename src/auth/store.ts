@@ -1,4 +1,9 @@
-import type { IdentityStore, StreamHealth } from '../identity/store.js'
+import {
+  type IdentityStore,
+  MAX_STALENESS_MS,
+  type StreamHealth,
+} from '../identity/caller-resolver.js'
+import { SingleFlight } from '../net/single-flight.js'
 
 /** What auth needs stored. A method that cannot answer throws, and the caller gets 503. */
 export interface AuthStore {
@@ -11,7 +16,7 @@ export interface AuthStore {
   /** Without it, each process fetches DID documents for itself. */
   identities?: IdentityStore
   /** Called every hour. */
-  dropExpired?(): void
+  dropExpired?(): void | Promise<void>
 }
 
 export interface Changes {
@@ -20,6 +25,8 @@ export interface Changes {
   /** Whose they were. If it is left out, a new cursor empties the caches. */
   dids?: string[]
   stream?: StreamHealth
+  /** Replaces the store's own, where that must first be read from the store. */
+  nonceSecret?: string
 }
 
 /** Says that a single-use token or proof has been presented. */
@@ -59,4 +66,33 @@ export interface RevocationStore {
   ): Promise<Revocation | undefined>
   /** Every token issued to this DID until then, in epoch milliseconds. It never moves back. */
   addAll(did: string, at: number): Promise<Revocation>
+}
+
+/**
+ * Keeps this process's caches in step with the store. It polls only while requests come.
+ * `onPoll` gets no `dids` if anything may have changed.
+ */
+export function watchStore(store: AuthStore, onPoll: (changes: Changes) => void) {
+  const polls = new SingleFlight<void>()
+  let cursor: number | undefined
+  let polledAt = Number.NEGATIVE_INFINITY
+
+  async function poll(): Promise<void> {
+    const startedAt = performance.now()
+    const changes = await store.changes(cursor)
+    onPoll(changes.cursor === cursor ? { ...changes, dids: [] } : changes)
+    cursor = changes.cursor
+    polledAt = startedAt
+  }
+
+  return {
+    hasPolled: () => cursor !== undefined,
+    /** Whether the latest poll is too old to answer from. */
+    isBehind: () => performance.now() - polledAt > MAX_STALENESS_MS,
+    async catchUp(): Promise<void> {
+      const arrivedAt = performance.now()
+      // A poll that is under way may itself have begun too long ago.
+      while (arrivedAt - polledAt > MAX_STALENESS_MS) await polls.run('', poll)
+    },
+  }
 }

@@ -1,5 +1,5 @@
-import type { FetchBudget } from '../net/fetch-budget.js'
-import type { Jwt } from './token/jwt.js'
+import type { FetchBudget } from '../net/lookup-cache.js'
+import type { Jwt } from './jwt.js'
 
 export const CREDENTIAL_KINDS = ['oauth', 'service', 'session'] as const
 export type CredentialKind = (typeof CREDENTIAL_KINDS)[number]
@@ -7,24 +7,28 @@ export type CredentialKind = (typeof CREDENTIAL_KINDS)[number]
 /** The fragment that names this service in its DID document. */
 export const SERVICE_ID = '#coves_appview'
 
-/** One request, as the verifiers see it. */
+/** One request, as the checks see it. */
 export interface Attempt {
   readonly authorization: string | undefined
   /** The `DPoP` header. */
   readonly proof: string | undefined
   readonly verb: string
-  /** A GET or a HEAD. Anything else is a procedure, which is held to more. */
+  /** A GET or a HEAD. Anything else is a procedure, which gets stricter checks. */
   readonly isQuery: boolean
   readonly path: string
   /** The XRPC method's NSID. Other routes have none, so no method-bound token fits them. */
   readonly method: string | undefined
   /** False where `atproto` is all the scope that a caller needs. */
   readonly needsScope: boolean
+  /** The `aud` values that pass besides this service's own. */
+  readonly audiences: readonly string[]
+  /** The keys of a DID document that may sign a service token. */
+  readonly keyIds: readonly string[]
   /** The client's address, as limits count it. */
-  readonly address?: () => string
+  readonly address?: () => string | undefined
   readonly budget: FetchBudget
-  /** Asked about a proven caller before anything is stored for them. Throws to turn them away. */
-  readonly admit?: (did: string) => void
+  /** The host app's own checks of a proven caller. Rejects to refuse them. */
+  readonly approve?: (auth: Auth) => Promise<void>
   /** Told of each check as it passes. */
   readonly onStep?: (step: string) => void
   /** What the token says of itself, unproven. Filled in early, so that a refusal can be counted. */
@@ -45,7 +49,7 @@ export interface Auth {
   /** Epoch seconds. For a token with no `iat`, the earliest that it can have been issued. */
   readonly issuedAt: number
   readonly expiresAt: number | undefined
-  /** An OAuth token's scope, if it has one. */
+  /** An OAuth token's scope, if it has one. It is empty for a client that was granted nothing. */
   readonly scope?: string
   readonly singleUse?: SingleUse
 }
@@ -58,6 +62,5 @@ export interface SingleUse {
   readonly validUntil: number
 }
 
-export interface Verifier {
-  verify(token: Jwt, attempt: Attempt): Promise<Auth>
-}
+/** Proves who sent one kind of token, or throws. */
+export type Verifier = (token: Jwt, attempt: Attempt) => Promise<Auth>

@@ -1,9 +1,8 @@
-import { operatorUrls } from '../auth/index.js'
-import type { Config } from '../config.js'
+import { type Config, fetchOptions } from '../config.js'
 import { OperatorError } from '../errors.js'
 import { backfill as run } from '../indexer/backfill.js'
 import { isAccountDid } from '../indexer/events.js'
-import { httpTwin, networkUrls } from '../indexer/origins.js'
+import { httpTwin } from '../indexer/origins.js'
 import { Report } from '../indexer/report.js'
 import { GuardedFetcher } from '../net/guarded-fetch.js'
 import { withDatabase } from './database.js'
@@ -17,8 +16,7 @@ export async function backfill(config: Config, dids: string[]): Promise<boolean>
   const ignore = () => {}
   const report = new Report({ debug: ignore, info: ignore, warn: ignore })
   const fetcher = new GuardedFetcher({
-    operatorUrls: [...operatorUrls(config), ...networkUrls(config.network)],
-    allowPrivateNetwork: config.auth.allowPrivateNetwork,
+    ...fetchOptions(config),
   })
   const { fetch } = fetcher
   let [read, failed, shownAt] = [0, 0, Date.now()]

@@ -1,19 +1,19 @@
-import { createGuard, operatorUrls } from '../auth/index.js'
-import { explain, InsufficientScope, Refusal, UpstreamOutage } from '../auth/refusal.js'
-import { guardSettings } from '../auth/settings.js'
+import { SERVER_CURES } from '../../plugins/server-auth.js'
+import { createAuthenticator } from '../auth/authenticate.js'
+import { Jwt } from '../auth/jwt.js'
+import { readOptions } from '../auth/options.js'
+import { AuthError, explain } from '../auth/refusal.js'
 import type { AuthStore } from '../auth/store.js'
-import { Jwt } from '../auth/token/jwt.js'
 import type { Attempt, Auth } from '../auth/types.js'
-import { sqlAuthStore } from '../auth-store/index.js'
-import { authOptions } from '../config/auth-options.js'
-import type { Config } from '../config.js'
+import { authOptions, type Config, fetchOptions } from '../config.js'
+import { sqlAuthStore } from '../database/auth-store/index.js'
 import { NoDatabase } from '../database/database.js'
 import { openStores, type Stores } from '../database/open.js'
 import { OperatorError } from '../errors.js'
 import { isMethod, verbOf } from '../lexicons/index.js'
-import { FetchBudget } from '../net/fetch-budget.js'
 import { GuardedFetcher } from '../net/guarded-fetch.js'
-import { print, readToken } from './terminal.js'
+import { FetchBudget } from '../net/lookup-cache.js'
+import { print, readToken } from './command.js'
 
 const DEFAULT_METHOD = 'social.coves.community.create'
 
@@ -32,12 +32,8 @@ export async function checkToken(
     print(`Accepted: ${did} (${kind})`)
     return true
   } catch (error) {
-    const isVerdict =
-      error instanceof Refusal ||
-      error instanceof InsufficientScope ||
-      error instanceof UpstreamOutage
-    if (!isVerdict) throw error
-    const { problem, cure } = explain(error)
+    if (!(error instanceof AuthError)) throw error
+    const { problem, cure } = explain(error, SERVER_CURES)
     print(`FAIL  ${problem}`)
     print(cure)
     return false
@@ -57,6 +53,8 @@ function attemptWith(compact: string, chosen: string | undefined): Attempt {
     path: `/xrpc/${method}`,
     method,
     needsScope: !method.startsWith('social.coves.auth.'),
+    audiences: [],
+    keyIds: ['#atproto'],
     budget: new FetchBudget(),
     onStep: (step) => print(`ok    ${step}`),
   }
@@ -64,20 +62,16 @@ function attemptWith(compact: string, chosen: string | undefined): Attempt {
 
 async function authenticate(config: Config, attempt: Attempt): Promise<Auth> {
   const stores = await openWithoutCreating(config)
-  const { allowPrivateNetwork } = config.auth
-  const fetcher = new GuardedFetcher({ operatorUrls: operatorUrls(config), allowPrivateNetwork })
+  const fetcher = new GuardedFetcher(fetchOptions(config))
+  function skipProof(): undefined {
+    print('note  the token is bound to a key: each request also needs a DPoP proof')
+  }
   try {
-    const { authenticator } = createGuard(guardSettings(authOptions(config)), {
-      store: await lookingOnly(stores),
-      fetch: fetcher.fetch,
-      proofs: {
-        async verify() {
-          print('note  the token is bound to a key: each request also needs a DPoP proof')
-          return undefined
-        },
-      },
-    })
-    return await authenticator.authenticate(attempt)
+    const settings = readOptions(authOptions(config))
+    const store = await lookingOnly(stores)
+    return await createAuthenticator(settings, store, fetcher.fetch, skipProof).authenticate(
+      attempt,
+    )
   } finally {
     fetcher.close()
     await stores.close()

@@ -1,5 +1,5 @@
 import { invalidRequest, unavailable, XrpcError } from '../errors.js'
-import type { Limits } from '../limits/index.js'
+import type { Limits } from '../limits.js'
 import { KeyedQueue } from '../net/keyed-queue.js'
 import { handleOf, nameTaken, parseName, parseReference } from './names.js'
 import { AccountClosed } from './pds/accounts.js'

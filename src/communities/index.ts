@@ -1,7 +1,7 @@
 import type { Database } from '../database/database.js'
 import { sharedSecret } from '../database/database.js'
 import { DidResolver } from '../identity/did-resolver.js'
-import type { Limits } from '../limits/index.js'
+import type { Limits } from '../limits.js'
 import type { Fetch } from '../net/fetch.js'
 import { Directory } from './directory.js'
 import { Editor } from './editor.js'

@@ -1,6 +1,6 @@
 import { validateLanguage } from '@atproto/common-web'
-import { cutText } from '../encoding/graphemes.js'
 import { isObject, type JsonObject } from '../encoding/json.js'
+import { cutText } from '../encoding/text.js'
 import { lexicons } from '../lexicons/index.js'
 import { canonicalLanguage } from '../lexicons/input.js'
 import { type BlobRef, MAX_FILE_BYTES } from './images/image.js'

@@ -1,13 +1,56 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { XrpcError } from '../errors.js'
 import { boundedMap } from '../net/bounded-map.js'
 import { type Fetch, FetchError } from '../net/fetch.js'
-import type { FetchBudget } from '../net/fetch-budget.js'
-import type { Entry } from '../net/lookup-cache.js'
-import type { Ages } from '../net/lookup-policy.js'
-import type { Identity } from './did-document.js'
+import {
+  type Ages,
+  type Entry,
+  type FetchBudget,
+  isOutage,
+  LookupError,
+} from '../net/lookup-cache.js'
+import { SingleFlight } from '../net/single-flight.js'
+import { fromStoredForm, type Identity, toStoredForm } from './did-document.js'
 import { DidResolver, IDENTITY_POLICY } from './did-resolver.js'
-import { type IdentityStore, MAX_STALENESS_MS, type StreamHealth } from './store.js'
-import { fromStoredForm, toStoredForm } from './stored-form.js'
+
+/** No answer rests on a view of the store that is older than this. */
+export const MAX_STALENESS_MS = 500
+
+/** Says that an event stream reports changes to DID documents. Times are in epoch milliseconds. */
+export interface StreamHealth {
+  /** No event since then has been missed. */
+  since: number
+  /** When this report lapses, unless it is renewed. */
+  until: number
+  /** Set if the source is one PDS, which knows of its own accounts only. */
+  pds?: string
+}
+
+/** Times are in epoch milliseconds. */
+export interface StoredDocument {
+  /** The parts that are used, as text. Null if it must be fetched. */
+  document: string | null
+  fetchedAt: number
+  /** When it last changed, or 0. */
+  changedAt: number
+}
+
+/** What restarts and replicas share about the DIDs that have signed in. */
+export interface IdentityStore {
+  read(did: string): Promise<StoredDocument | undefined>
+  /** Keeps the later of two documents, and reports a change if they differ. Null keeps the DID. */
+  save(did: string, document: string | null, fetchedAt: number): Promise<void>
+  /** Drops the document, and reports a change. */
+  expire(did: string): Promise<void>
+  /** Undoes a report that the account is not active. */
+  reactivate(did: string): Promise<void>
+}
+
+/** The request that needs a DID document. A query may use an older one. */
+interface Use {
+  budget: FetchBudget
+  isQuery: boolean
+}
 
 const HOUR = 3_600_000
 const FOR_QUERIES: Ages = { ...IDENTITY_POLICY, maxAgeMs: HOUR }
@@ -17,7 +60,7 @@ const WHILE_FOLLOWED: Ages = { ...FOR_QUERIES, refreshAfterMs: HOUR - 300_000 }
 export class CallerResolver extends DidResolver {
   stream: StreamHealth | undefined
   readonly #store: IdentityStore | undefined
-  readonly #reading = new Map<string, Promise<void>>()
+  readonly #reads = new SingleFlight<void>()
   readonly #savedWithoutDocument = boundedMap<string, number>(100_000)
 
   constructor(fetch: Fetch, plcUrl: string, store?: IdentityStore) {
@@ -30,11 +73,34 @@ export class CallerResolver extends DidResolver {
     return this.cache.recent(did, this.#agesOf)
   }
 
-  resolveFor(
-    did: string,
-    use: { budget: FetchBudget; isQuery: boolean },
-  ): Identity | Promise<Identity> {
+  resolveFor(did: string, use: Use): Identity | Promise<Identity> {
     return this.recent(did) ?? this.#lookUp(did, use.budget, use.isQuery)
+  }
+
+  /**
+   * Runs a check that asks the DID's PDS, and throws for a no. If the account has moved since its
+   * document was cached, the check runs once more. Returns the identity whose PDS said yes.
+   */
+  async checkAtPds(
+    did: string,
+    use: Use,
+    check: (identity: Identity) => Promise<void>,
+  ): Promise<Identity> {
+    const known = await this.resolveFor(did, use)
+    try {
+      await check(known)
+      return known
+    } catch (error) {
+      const isRefusal = error instanceof XrpcError && error.status === 401
+      if (!(isRefusal || error instanceof LookupError)) throw error
+      const current = await this.refresh(did, use.budget).catch((failure) => {
+        // While the directory or that PDS is down, the first answer stands.
+        if (!isOutage(error) && !isOutage(failure)) throw failure
+      })
+      if (!current || current.pds === known.pds) throw error
+      await check(current)
+      return current
+    }
   }
 
   /** Stores a proven caller, in the background. Anyone can have us look a stranger up. */
@@ -47,7 +113,7 @@ export class CallerResolver extends DidResolver {
       this.#save(this.#store, did, entry.value, entry.fetchedAt).catch(() => {})
     } else if (now - (this.#savedWithoutDocument.get(did) ?? 0) >= HOUR) {
       this.#savedWithoutDocument.set(did, now)
-      this.#store.save(did, null, 0).catch(() => this.#savedWithoutDocument.delete(did))
+      this.#save(this.#store, did, undefined, 0).catch(() => this.#savedWithoutDocument.delete(did))
       // No change was reported for a DID that was not stored, so an older document is not kept.
       if (entry) this.cache.forget(did)
     }
@@ -61,10 +127,9 @@ export class CallerResolver extends DidResolver {
 
   override forget(did?: string): void {
     super.forget(did)
-    for (const map of [this.#reading, this.#savedWithoutDocument]) {
-      if (did === undefined) map.clear()
-      else map.delete(did)
-    }
+    this.#reads.forget(did)
+    if (did === undefined) this.#savedWithoutDocument.clear()
+    else this.#savedWithoutDocument.delete(did)
   }
 
   protected override async load(did: string): Promise<Identity> {
@@ -78,7 +143,7 @@ export class CallerResolver extends DidResolver {
       throw error
     })
     if (toStoredForm(identity) === toStoredForm(previous)) {
-      store.save(did, toStoredForm(previous), fetchedAt).catch(() => {})
+      this.#save(store, did, identity, fetchedAt).catch(() => {})
       return previous
     }
     await this.#save(store, did, identity, fetchedAt)
@@ -101,34 +166,27 @@ export class CallerResolver extends DidResolver {
     return isWatched ? WHILE_FOLLOWED : isQuery ? FOR_QUERIES : IDENTITY_POLICY
   }
 
-  async #save(store: IdentityStore, did: string, identity: Identity, at: number): Promise<void> {
-    identity.isStored = true
+  async #save(store: IdentityStore, did: string, identity: Identity | undefined, at: number) {
+    if (identity) identity.isStored = true
     try {
-      await store.save(did, toStoredForm(identity), at)
+      await store.save(did, identity ? toStoredForm(identity) : null, at)
     } catch (error) {
-      identity.isStored = false
+      if (identity) identity.isStored = false
       throw error
     }
   }
 
   #read(store: IdentityStore, did: string): Promise<void> {
-    const underWay = this.#reading.get(did)
-    if (underWay) return underWay
-    const reading: Promise<void> = store
-      .read(did)
-      .then(async (row) => {
-        if (!row) return
-        // As in `load`: the other replicas may not have heard of a change yet.
-        const unheardMs = Math.min(MAX_STALENESS_MS, row.changedAt + MAX_STALENESS_MS - Date.now())
-        if (unheardMs > 0) await sleep(unheardMs)
-        // Forgotten meanwhile, so the row may predate the change.
-        if (this.#reading.get(did) !== reading) return this.#read(store, did)
-        if (row.document && row.fetchedAt > (this.cache.peek(did)?.fetchedAt ?? 0)) {
-          this.cache.set(did, fromStoredForm(row.document), row.fetchedAt)
-        }
-      })
-      .finally(() => this.#reading.get(did) === reading && this.#reading.delete(did))
-    this.#reading.set(did, reading)
-    return reading
+    return this.#reads.run(did, async (isCurrent) => {
+      const row = await store.read(did)
+      if (!row) return
+      // As in `load`: the other replicas may not have seen a change yet.
+      const waitMs = Math.min(MAX_STALENESS_MS, row.changedAt + MAX_STALENESS_MS - Date.now())
+      if (waitMs > 0) await sleep(waitMs)
+      if (!isCurrent()) return this.#read(store, did)
+      if (row.document && row.fetchedAt > (this.cache.peek(did)?.fetchedAt ?? 0)) {
+        this.cache.set(did, fromStoredForm(row.document), row.fetchedAt)
+      }
+    })
   }
 }

@@ -1,11 +1,14 @@
 import { fromBase58Btc } from '@atcute/multibase'
 import { isObject, type JsonObject } from '../encoding/json.js'
 import { originOf } from '../net/issuer.js'
-import { type AtprotoCurve, type AtprotoKey, importPoint } from './ec-keys.js'
+import { type AtprotoCurve, type AtprotoKey, importPoint } from './keys.js'
 
 /** All that is kept of a DID document. A part that is absent or malformed is undefined. */
 export interface Identity {
+  /** The `#atproto` key. */
   signingKey: AtprotoKey | undefined
+  /** The document's other keys, such as a labeler's, by their fragment. */
+  otherKeys: Map<string, AtprotoKey> | undefined
   /** The origin of the account's PDS. */
   pds: string | undefined
   /** The origin of a PDS entry that is malformed and comes first. It counts for blocks only. */
@@ -19,6 +22,10 @@ export interface Identity {
 // Base58 decodes in quadratic time. The longest real key has 90 characters.
 const MAX_KEY_LENGTH = 128
 const MAX_ENDPOINT_LENGTH = 300
+/** How many entries of `verificationMethod` are read, besides `#atproto`. */
+const MAX_OTHER_KEYS = 10
+
+export const KEY_ID = /^#[\w.~-]{1,64}$/
 
 const HANDLE_URI =
   /^at:\/\/(?=.{1,253}$)((?:[a-z\d](?:[a-z\d-]{0,61}[a-z\d])?\.)+[a-z](?:[a-z\d-]{0,61}[a-z\d])?)$/i
@@ -46,11 +53,27 @@ export function readIdentity(did: string, document: JsonObject): Identity {
   const named = first(document.service, '#atproto_pds', readOrigin)
   return {
     signingKey: first(document.verificationMethod, '#atproto', (method) => readKey(did, method)),
+    otherKeys: readOtherKeys(did, document.verificationMethod),
     pds,
     otherPds: named === pds ? undefined : named,
     handle: readHandle(document.alsoKnownAs),
     isStored: false,
   }
+}
+
+function readOtherKeys(did: string, methods: unknown): Identity['otherKeys'] {
+  const idOf = ({ id }: JsonObject) => (typeof id === 'string' ? id.replace(`${did}#`, '#') : '')
+  const others = (Array.isArray(methods) ? methods : [])
+    .filter(
+      (method) => isObject(method) && idOf(method) !== '#atproto' && KEY_ID.test(idOf(method)),
+    )
+    .slice(0, MAX_OTHER_KEYS)
+  const keys = new Map<string, AtprotoKey>()
+  for (const method of others) {
+    const key = keys.get(idOf(method)) ?? readKey(did, method)
+    if (key) keys.set(idOf(method), key)
+  }
+  return keys.size > 0 ? keys : undefined
 }
 
 function readKey(did: string, method: JsonObject): AtprotoKey | undefined {
@@ -94,4 +117,27 @@ function readHandle(names: unknown): string | undefined {
     if (handle) return handle.toLowerCase()
   }
   return undefined
+}
+
+type StoredKey = { curve: AtprotoCurve; point: string }
+
+/** An identity as text. Equal identities give equal texts. */
+export function toStoredForm({ signingKey, otherKeys, pds, otherPds, handle }: Identity): string {
+  const stored = (key: AtprotoKey) => ({ curve: key.type, point: key.point.toString('base64') })
+  const keys = otherKeys && [...otherKeys].map(([id, key]) => [id, stored(key)])
+  return JSON.stringify({ ...(signingKey && stored(signingKey)), pds, otherPds, handle, keys })
+}
+
+export function fromStoredForm(text: string): Identity {
+  const key = ({ curve, point }: StoredKey) => importPoint(curve, Buffer.from(point, 'base64'))
+  const stored = JSON.parse(text)
+  const { curve, pds, otherPds, handle, keys } = stored
+  return {
+    signingKey: curve && key(stored),
+    otherKeys: keys && new Map(keys.map(([id, other]: [string, StoredKey]) => [id, key(other)])),
+    pds,
+    otherPds,
+    handle,
+    isStored: true,
+  }
 }

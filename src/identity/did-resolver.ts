@@ -1,9 +1,7 @@
 import { didWebToUrl, isAtprotoDid, isDidWeb } from '@atproto/did'
 import { backingOff } from '../net/back-off.js'
 import { type Fetch, FetchError, fetchDocument } from '../net/fetch.js'
-import { FetchBudget } from '../net/fetch-budget.js'
-import { LookupCache } from '../net/lookup-cache.js'
-import type { Ages, LookupPolicy } from '../net/lookup-policy.js'
+import { type Ages, FetchBudget, LookupCache, type LookupPolicy } from '../net/lookup-cache.js'
 import { type Identity, readIdentity } from './did-document.js'
 
 const MINUTE = 60_000

@@ -1,5 +1,5 @@
+import { documentChanged, setInactive } from '../database/auth-store/changes.js'
 import { batched } from '../database/batch.js'
-import { documentChanged, setInactive } from '../identity/events.js'
 import { boundedMap } from '../net/bounded-map.js'
 import type { Authority } from './authority.js'
 import type { Change, Context, Write } from './context.js'

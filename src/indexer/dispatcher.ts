@@ -1,5 +1,5 @@
+import { documentChanged } from '../database/auth-store/changes.js'
 import { rootCause } from '../errors.js'
-import { documentChanged } from '../identity/events.js'
 import { Accounts, type Notice } from './accounts.js'
 import type { Authority } from './authority.js'
 import type { Change, Context } from './context.js'

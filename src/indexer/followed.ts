@@ -1,9 +1,9 @@
 import { sql } from 'kysely'
 import { erase, metByCommunities } from '../communities/mirror.js'
+import { forgetDid, metByAuth, setActive, setInactive } from '../database/auth-store/changes.js'
 import type { Queries } from '../database/database.js'
 import { precompile } from '../database/precompile.js'
 import type { Schema } from '../database/schema.js'
-import { forgetDid, metByAuth, setActive, setInactive } from '../identity/events.js'
 import { cancelRereads, outdateRereads, requestRereads } from './rereads/queue.js'
 
 // What the indexer keeps about each account.

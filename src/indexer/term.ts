@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { recordStreamHealth } from '../database/auth-store/changes.js'
 import { rootCause } from '../errors.js'
-import { recordStreamHealth } from '../identity/events.js'
 import { Authority } from './authority.js'
 import type { Change, Context } from './context.js'
 import { Dispatcher } from './dispatcher.js'

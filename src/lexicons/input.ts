@@ -1,7 +1,7 @@
 import { Lexicons, type LexString, type LexXrpcParameters, ValidationError } from '@atproto/lexicon'
 import { parse, stringify } from 'bcp-47'
-import { cutText } from '../encoding/graphemes.js'
 import type { JsonObject } from '../encoding/json.js'
+import { cutText } from '../encoding/text.js'
 import { invalidRequest } from '../errors.js'
 import { type Field, inputOf, lexicons, methodOf, resolve } from './index.js'
 

@@ -29,6 +29,12 @@ export function addressGroup(address: string | undefined): string {
   return `${new ipaddr.IPv6([...ip.parts.slice(0, 4), 0, 0, 0, 0])}/64`
 }
 
+/** A request's URL without its query. */
+export function pathOf(url: string): string {
+  const end = url.indexOf('?')
+  return end < 0 ? url : url.slice(0, end)
+}
+
 export type ResolveHost = (hostname: string) => Promise<string[]>
 
 /** Asks DNS directly. `dns.lookup` uses a few threads, which one hung name server can fill. */

@@ -1,4 +1,5 @@
 import { type JsonObject, parseJsonObject } from '../encoding/json.js'
+import { rootCause } from '../errors.js'
 
 export interface FetchOptions {
   method?: 'GET' | 'POST'
@@ -56,6 +57,11 @@ export class FetchError extends Error {
   get isFinal(): boolean {
     return this.problem === 'invalid' || this.problem === 'forbidden'
   }
+}
+
+export function asFetchError(error: unknown, url: string): FetchError {
+  if (error instanceof FetchError) return error
+  return new FetchError('unreachable', `${url}: ${rootCause(error)}`)
 }
 
 /** GETs a JSON object. `refusals` are the statuses that mean "no" rather than "not now". */

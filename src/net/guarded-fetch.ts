@@ -2,37 +2,37 @@ import http from 'node:http'
 import https from 'node:https'
 import { promisify } from 'node:util'
 import zlib from 'node:zlib'
-import { rootCause } from '../errors.js'
-import { manifest } from '../manifest.js'
 import { dnsResolver, mayBePublicHost, publicLookup, type ResolveHost } from './addresses.js'
-import { FetchError, type FetchOptions, type FetchProblem, type FetchResponse } from './fetch.js'
+import {
+  asFetchError,
+  FetchError,
+  type FetchOptions,
+  type FetchProblem,
+  type FetchResponse,
+} from './fetch.js'
 
 const TIMEOUT_MS = 5000
 const MAX_BYTES = 128 * 1024
 const MAX_IN_FLIGHT = { perOperatorOrigin: 512, perOtherOrigin: 128, allOtherOrigins: 1024 }
 
-const HEADERS = {
-  accept: 'application/json',
-  'user-agent': `${manifest.name}/${manifest.version}`,
-}
-
-interface GuardOptions {
+interface FetcherOptions {
   /** URLs that the operator configured. Their origins may be http and private. */
   operatorUrls: string[]
   allowPrivateNetwork: boolean
+  userAgent?: string
   resolveHost?: ResolveHost
   onOutcome?: (outcome: FetchProblem | 'answered') => void
 }
 
 /** The only way out of this process by HTTP: to public addresses, and capped in time and size. */
 export class GuardedFetcher {
-  readonly #options: GuardOptions
+  readonly #options: FetcherOptions
   readonly #operatorOrigins: Set<string>
   readonly #agents: Record<'http' | 'https' | 'guarded', http.Agent>
   readonly #inFlight = new Map<string, number>()
   #othersInFlight = 0
 
-  constructor(options: GuardOptions) {
+  constructor(options: FetcherOptions) {
     this.#options = options
     this.#operatorOrigins = new Set(options.operatorUrls.map((url) => new URL(url).origin))
     // Node's 250 ms for each address would fail a distant host whose last address has no route.
@@ -53,10 +53,7 @@ export class GuardedFetcher {
       this.#options.onOutcome?.('answered')
       return response
     } catch (error) {
-      const failure =
-        error instanceof FetchError
-          ? error
-          : new FetchError('unreachable', `${target}: ${rootCause(error)}`)
+      const failure = asFetchError(error, target)
       this.#options.onOutcome?.(failure.problem)
       throw failure
     }
@@ -101,7 +98,9 @@ export class GuardedFetcher {
 
     this.#count(origin, isOperators, +1)
     try {
-      return await exchange(url, agent, options, deadline)
+      const { userAgent = 'coves-auth' } = this.#options
+      const headers = { accept: 'application/json', 'user-agent': userAgent, ...options.headers }
+      return await exchange(url, agent, { ...options, headers }, deadline)
     } finally {
       this.#count(origin, isOperators, -1)
     }
@@ -130,13 +129,9 @@ async function exchange(
   options: FetchOptions,
   deadline: number,
 ): Promise<FetchResponse> {
-  const { method = 'GET', maxBytes = MAX_BYTES } = options
+  const { method = 'GET', headers, maxBytes = MAX_BYTES } = options
   const client = url.protocol === 'https:' ? https : http
-  const request = client.request(url, {
-    agent,
-    method,
-    headers: { ...HEADERS, ...options.headers },
-  })
+  const request = client.request(url, { agent, method, headers })
   let timer: NodeJS.Timeout | undefined
   try {
     return await new Promise<FetchResponse>((resolve, reject) => {

@@ -27,14 +27,3 @@ export function blockNames(text: string): string[] {
   for (const part of url.pathname.split('/')) if (part) names.push(`${names.at(-1)}/${part}`)
   return names
 }
-
-/** RFC 8414 §3.1: the well-known part goes between the host and any path. */
-export function metadataUrl(issuer: string): string {
-  const { origin, pathname } = new URL(issuer)
-  return `${origin}/.well-known/oauth-authorization-server${pathname.replace(/\/$/, '')}`
-}
-
-/** OpenID Connect Discovery §4: there it follows the path. */
-export function openIdMetadataUrl(issuer: string): string {
-  return `${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`
-}

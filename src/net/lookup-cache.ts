@@ -1,20 +1,110 @@
 import type { LRUCache } from 'lru-cache'
 import { boundedMap, type Cache, dropWhere } from './bounded-map.js'
-import { FetchError } from './fetch.js'
-import type { FetchBudget } from './fetch-budget.js'
-import { FAILURE_MEMORY_MS, LookupFailures } from './lookup-failures.js'
-import {
-  type Ages,
-  type Failure,
-  LookupError,
-  type LookupName,
-  type LookupPolicy,
-} from './lookup-policy.js'
-
-export { LookupError }
+import { FetchError, type FetchProblem } from './fetch.js'
+import { SingleFlight } from './single-flight.js'
 
 /** How long after a failed refresh the source still counts as down. */
 const OUTAGE_MS = 60_000
+const FAILURE_MEMORY_MS = 3000
+const MAX_FAILURES = 5000
+const MAX_DETAIL_LENGTH = 400
+/** For all the lookups of one request. */
+const MAX_WAIT_MS = 9000
+
+export type LookupName = 'did' | 'jwks' | 'binding' | 'session' | 'status'
+
+/** How old a cached answer may be for one use. */
+export interface Ages {
+  /** From this age, a use also starts a refresh in the background. */
+  refreshAfterMs: number
+  /** From this age, a use waits for the refresh. */
+  maxAgeMs: number
+  /** Until this age, an entry still serves if its source is unreachable. */
+  maxAgeInOutageMs: number
+}
+
+/** Its ages are the defaults, and no use may allow more than its `maxAgeInOutageMs`. */
+export interface LookupPolicy extends Ages {
+  maxEntries: number
+  /** The least time between two refreshes that callers force. */
+  cooldownMs: number
+  /** Whether an outage of this key's source is worth waiting out. A 429 always is. */
+  isWorthRetrying?: (key: string) => boolean
+}
+
+type Failure = Pick<FetchError, 'problem' | 'message' | 'code' | 'retryAt'>
+
+export class LookupError extends Error {
+  readonly lookup: LookupName
+  readonly problem: FetchProblem
+  readonly code: string | undefined
+  /** Seconds. Set if the caller should try again, and not take this for a refusal. */
+  readonly retryAfter: number | undefined
+
+  constructor(lookup: LookupName, { problem, message, code }: Failure, retryAfter?: number) {
+    super(message)
+    this.lookup = lookup
+    this.problem = problem
+    this.code = code
+    this.retryAfter = retryAfter
+  }
+}
+
+export function isOutage(error: unknown): boolean {
+  return error instanceof LookupError && error.retryAfter !== undefined
+}
+
+/** One request's right to wait for the network, shared by all the lookups that it needs. */
+export class FetchBudget {
+  /** Whether a fetch was started for this request. Waiting for another's does not count. */
+  hasFetched = false
+  readonly #admit: (() => Promise<void>) | undefined
+  #deadline: number | undefined
+  #received: unknown[] | undefined
+
+  /** `admit` runs before the first fetch, and throws to forbid it. */
+  constructor(admit?: () => Promise<void>) {
+    this.#admit = admit
+  }
+
+  get hasWaited(): boolean {
+    return this.#deadline !== undefined
+  }
+
+  /** Runs a fetch that the request does not wait for, if the request may cause one. */
+  spendLater(fetch: () => Promise<unknown> | undefined): void {
+    // A failure is recorded for the next caller; this one has its answer.
+    Promise.resolve(this.#admit?.())
+      .then(fetch)
+      .catch(() => {})
+  }
+
+  async spend<T>(fetch: () => Promise<T>): Promise<T> {
+    if (this.#deadline === undefined) {
+      await this.#admit?.()
+      this.#deadline = Date.now() + MAX_WAIT_MS
+    }
+    const remaining = this.#deadline - Date.now()
+    let timer: NodeJS.Timeout | undefined
+    const timeout = new Promise<never>((_, reject) => {
+      const giveUp = () => reject(new FetchError('unreachable', `lookups took ${MAX_WAIT_MS} ms`))
+      timer = setTimeout(giveUp, remaining)
+    })
+    try {
+      const result = await Promise.race([fetch(), timeout])
+      this.#received ??= []
+      this.#received.push(result)
+      return result
+    } finally {
+      clearTimeout(timer)
+    }
+  }
+
+  /** Whether this came off the network while the request waited, and so cannot be out of date. */
+  received(result: unknown): boolean {
+    return this.#received?.includes(result) ?? false
+  }
+}
 
 export interface Entry<Value> {
   value: Value
@@ -30,12 +120,13 @@ type Load<Value> = (key: string) => Promise<Value>
 /** The cache behind every remote lookup: bounded, one fetch per key, failures remembered. */
 export class LookupCache<Value> implements Cache {
   readonly name: LookupName
-  readonly failures = new LookupFailures()
   hits = 0
   misses = 0
   readonly #policy: LookupPolicy
   readonly #entries: LRUCache<string, Entry<Value>>
-  readonly #inFlight = new Map<string, Promise<Entry<Value>>>()
+  /** Apart from the answers, so that a flood of failures evicts no good one. */
+  readonly #failures = boundedMap<string, Failure & { at: number }>(MAX_FAILURES)
+  readonly #inFlight = new SingleFlight<Entry<Value>>()
 
   constructor(name: LookupName, policy: LookupPolicy) {
     this.name = name
@@ -81,7 +172,7 @@ export class LookupCache<Value> implements Cache {
     this.hits++
     if (now - entry.fetchedAt >= ages.refreshAfterMs) {
       const isDue = () =>
-        this.peek(key) === entry && !this.#inFlight.has(key) && !this.failures.recent(key)
+        this.peek(key) === entry && !this.#inFlight.has(key) && !this.#recentFailure(key)
       if (isDue()) budget.spendLater(() => (isDue() ? this.#fetch(key, load) : undefined))
     }
     return entry.value
@@ -122,21 +213,26 @@ export class LookupCache<Value> implements Cache {
 
   /** Forgets one key, or all. What a fetch in flight brings back is not kept either. */
   forget(key?: string): void {
-    if (key === undefined) {
-      this.#entries.clear()
-      this.#inFlight.clear()
-      this.failures.forgetWhere(() => true)
-    } else {
-      this.#entries.delete(key)
-      this.#inFlight.delete(key)
-      this.failures.forget(key)
+    this.#inFlight.forget(key)
+    for (const map of [this.#entries, this.#failures]) {
+      if (key === undefined) map.clear()
+      else map.delete(key)
     }
+  }
+
+  forgetFailures(isOutdated: (key: string) => boolean): void {
+    dropWhere(this.#failures, (_failure, key) => isOutdated(key))
   }
 
   dropExpired(): void {
     const now = Date.now()
     dropWhere(this.#entries, (entry) => now - entry.fetchedAt >= this.#policy.maxAgeInOutageMs)
-    this.failures.forgetWhere((key) => !this.failures.recent(key))
+    this.forgetFailures((key) => !this.#recentFailure(key))
+  }
+
+  #recentFailure(key: string): Failure | undefined {
+    const failure = this.#failures.get(key)
+    return failure && Date.now() - failure.at < FAILURE_MEMORY_MS ? failure : undefined
   }
 
   /** Waits for something newer than `seen`. */
@@ -147,7 +243,7 @@ export class LookupCache<Value> implements Cache {
     fetch: () => Promise<Entry<Value>>,
   ): Promise<Value> {
     const throwRecentFailure = () => {
-      const failure = this.failures.recent(key)
+      const failure = this.#recentFailure(key)
       if (failure) throw this.#errorFor(key, failure)
     }
     try {
@@ -156,7 +252,9 @@ export class LookupCache<Value> implements Cache {
         // Another request's fetch may have ended while this one was being admitted.
         throwRecentFailure()
         const latest = this.#entries.get(key)
-        return latest && latest !== seen ? latest : fetch()
+        if (latest && latest !== seen) return latest
+        budget.hasFetched ||= !this.#inFlight.has(key)
+        return fetch()
       })
       return entry.value
     } catch (error) {
@@ -173,30 +271,31 @@ export class LookupCache<Value> implements Cache {
   }
 
   #fetch(key: string, load: Load<Value>): Promise<Entry<Value>> {
-    const underWay = this.#inFlight.get(key)
-    if (underWay) return underWay
-    const fetchedAt = Date.now()
-    const isStillWanted = () => this.#inFlight.get(key) === fetching && this.#inFlight.delete(key)
-    const fetching: Promise<Entry<Value>> = load(key).then(
-      (value) =>
-        isStillWanted()
-          ? this.set(key, value, fetchedAt)
-          : { value, fetchedAt, forcedAt: 0, outage: undefined },
-      (error) => {
-        if (isStillWanted() && error instanceof FetchError) this.#recordFailure(key, error)
+    return this.#inFlight.run(key, async (isCurrent) => {
+      const fetchedAt = Date.now()
+      try {
+        const value = await load(key)
+        if (isCurrent()) return this.set(key, value, fetchedAt)
+        return { value, fetchedAt, forcedAt: 0, outage: undefined }
+      } catch (error) {
+        if (isCurrent() && error instanceof FetchError) this.#recordFailure(key, error)
         throw error
-      },
-    )
-    this.#inFlight.set(key, fetching)
-    return fetching
+      }
+    })
   }
 
-  #recordFailure(key: string, error: FetchError): void {
-    this.failures.record(key, error)
-    const { problem, message, code, retryAt } = error
+  #recordFailure(key: string, { problem, message, code, retryAt, isFinal }: FetchError): void {
+    const failure = {
+      problem,
+      message: message.slice(0, MAX_DETAIL_LENGTH),
+      code,
+      retryAt,
+      at: Date.now(),
+    }
+    if (problem !== 'busy') this.#failures.set(key, failure)
     const entry = this.#entries.peek(key)
-    if (!entry || error.isFinal) this.#entries.delete(key)
-    else entry.outage = { problem, message, code, retryAt, at: Date.now() }
+    if (!entry || isFinal) this.#entries.delete(key)
+    else entry.outage = failure
   }
 }
 

@@ -6,7 +6,7 @@ import {
   recordStreamHealth,
   setActive,
   setInactive,
-} from '#src/identity/events.js'
+} from '#src/database/auth-store/changes.js'
 import { FetchError } from '#src/net/fetch.js'
 import { POLL_MS, procedure, tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
@@ -117,7 +117,7 @@ t.test('an account event reaches every replica, and cached tokens too', async (t
   tokens[2] = alice.session()
   t.equal(await server.outcome('getSession', tokens[2]), 'account_inactive')
 
-  const misses = () => app.guard.caches.map((cache) => cache.name !== 'token' && cache.misses)
+  const misses = () => app.atprotoAuth.caches.map((cache) => cache.name !== 'token' && cache.misses)
   const before = misses()
   await server.ok('getSession', bob)
   t.strictSame(misses(), before, "nobody else's entries are dropped")

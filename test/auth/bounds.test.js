@@ -1,14 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
+import { createAuth } from 'coves-appview/auth/core'
 import t from 'tap'
-import { FetchBudget } from '#src/net/fetch-budget.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { GET_SESSION } from '../helpers/client.js'
 import { now, unverifiable } from '../helpers/keys.js'
 import { eventually, hang } from '../helpers/loopback.js'
-import { Pds, User } from '../helpers/network.js'
+import { Pds, randomDid, User } from '../helpers/network.js'
 
 t.test('by default, a token that names loopback causes no connection', async (t) => {
   const { server, network, alice } = await build(t, { AUTH_ALLOW_PRIVATE_NETWORK: '' })
@@ -86,17 +86,19 @@ t.test('100,000 tokens with distinct issuers leave memory flat', async (t) => {
       body: Buffer.from(JSON.stringify(document)),
     }
   }
-  const { app, alice } = await build(t, {}, { fetch })
+  const auth = createAuth({ did: 'did:web:feed.test', fetch, failureLimit: 0 })
+  t.teardown(auth.close)
+  const sub = randomDid()
   const reasons = {}
   async function heapAfter(from, to) {
     for (let i = from; i < to; i++) {
       const token = unverifiable({
         iss: `https://issuer${i}.invalid`,
-        sub: alice.did,
+        sub,
         exp: now() + 600,
       })
-      const attempt = { authorization: `Bearer ${token}`, verb: 'GET', budget: new FetchBudget() }
-      const { reason } = await app.guard.authenticator.authenticate(attempt).catch((error) => error)
+      const request = { method: 'GET', url: '/', headers: { authorization: `Bearer ${token}` } }
+      const { reason } = await auth.verify(request)
       reasons[reason] = (reasons[reason] ?? 0) + 1
     }
     // tap tracks each promise, and lets go of it a turn after it is collected.

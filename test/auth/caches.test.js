@@ -8,7 +8,7 @@ import { fakeClock, MINUTE, SECOND } from '../helpers/clock.js'
 import { Key, now } from '../helpers/keys.js'
 import { eventually, status } from '../helpers/loopback.js'
 
-const cacheOf = (app, wanted) => app.guard.caches.find(({ name }) => name === wanted)
+const cacheOf = (app, wanted) => app.atprotoAuth.caches.find(({ name }) => name === wanted)
 const lasting = () => ({ exp: now() + 86_400 })
 
 t.test('100 requests on a cold cache fetch each document once', async (t) => {

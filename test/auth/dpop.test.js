@@ -1,5 +1,5 @@
 import t from 'tap'
-import { sweepExpired } from '#src/auth-store/sweep.js'
+import { sweepExpired } from '#src/database/auth-store/index.js'
 import { Holder, tally, times } from '../helpers/auth.js'
 import { build, PUBLIC_URL } from '../helpers/build.js'
 import { GET_SESSION } from '../helpers/client.js'

@@ -1,7 +1,7 @@
 import { createHmac } from 'node:crypto'
 import { exportJWK, generateKeyPair, SignJWT } from 'jose'
 import t from 'tap'
-import { SqlRevocationStore } from '#src/auth-store/revocations.js'
+import { SqlRevocationStore } from '#src/database/auth-store/revocations.js'
 import { checkTable } from '../helpers/auth.js'
 import { build, PUBLIC_URL } from '../helpers/build.js'
 import { fakeClock } from '../helpers/clock.js'

@@ -4,6 +4,7 @@ import { backingOff } from '#src/net/back-off.js'
 import { FetchError } from '#src/net/fetch.js'
 import { procedure, tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
+import { GET_SESSION } from '../helpers/client.js'
 import { fakeClock, MINUTE, SECOND } from '../helpers/clock.js'
 import { Key, now } from '../helpers/keys.js'
 import { eventually, Site, status } from '../helpers/loopback.js'
@@ -155,7 +156,7 @@ t.test('an address past its limit causes no refresh in the background either', a
   await server.ok('getSession', alice)
   clock.tick(10 * MINUTE)
   const send = (caller) => server.call('getSession', caller, {}, from('192.0.2.1'))
-  for (let i = 0; i < 3; i++) await send('junk')
+  for (let i = 0; i < 3; i++) await send(alice.service(GET_SESSION, { iss: `did:x:${i}` }))
   t.equal((await send(new User(network, { did: alice.did }))).status, 429)
   await sleep(50)
   t.equal(network.plc.requests.length, 1)

@@ -304,7 +304,7 @@ t.test('it loads no database, Redis or image module, and leaves nothing running'
     session.post('Debugger.enable')`
   const command = withoutTap([process.execPath, '--input-type=module', '--eval', script])
   const loaded = execFileSync(...command, { encoding: 'utf8', timeout: 60_000 }).split('\n')
-  t.ok(loaded.some((url) => url.endsWith('/auth/authenticator.js')))
+  t.ok(loaded.some((url) => url.endsWith('/auth/authenticate.js')))
   const heavy =
     /\/(kysely|pg|ioredis|sharp|prom-client|rate-limiter-flexible|@photostructure|database|communities)\//
   t.strictSame(

@@ -1,6 +1,6 @@
 import t from 'tap'
-import { SqlRevocationStore } from '#src/auth-store/revocations.js'
-import { sweepExpired } from '#src/auth-store/sweep.js'
+import { sweepExpired } from '#src/database/auth-store/index.js'
+import { SqlRevocationStore } from '#src/database/auth-store/revocations.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'

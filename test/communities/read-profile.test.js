@@ -3,7 +3,7 @@ import fc from 'fast-check'
 import t from 'tap'
 import { readProfile } from '#src/communities/read-profile.js'
 import { blobCid } from '#src/encoding/cid.js'
-import { cutText } from '#src/encoding/graphemes.js'
+import { cutText } from '#src/encoding/text.js'
 import { lexicons } from '#src/lexicons/index.js'
 
 const FALLBACK = {

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { RateLimiter } from '#src/limits/rate-limiter.js'
+import { RateLimiter } from '#src/net/rate-limiter.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { GET_SESSION, nsidOf } from '../helpers/client.js'
@@ -94,9 +94,9 @@ t.test(
       TRUST_PROXY: '1',
     })
     await server.ok('getSession', alice)
-    await times(3, () => server.call('getSession', 'junk'))
+    await times(3, () => server.call('getSession', new User(network, {})))
     t.equal(await server.outcome('getSession', bob), 'rate_limit_auth_failures')
-    t.equal(network.plc.requests.length, 1)
+    t.equal(network.plc.requests.length, 4)
     t.equal(await server.outcome('getSession', alice), 'ok')
     t.equal(await server.outcome('getSession', 'junk'), 'malformed_token')
     t.equal(await server.outcome('getSession', bob, {}, from('192.0.2.1')), 'ok')
@@ -110,9 +110,38 @@ t.test("one user's failures do not lock out the others of their PDS", async (t) 
   t.equal(await server.outcome('getSession', bob), 'ok')
 })
 
+t.test(
+  "tokens that are refused with no fetch do not shut out their address's new callers",
+  async (t) => {
+    const { server, network } = await build(t, { RATE_LIMIT_AUTH_FAILURES: '' })
+    const users = Array.from({ length: 40 }, () => network.user())
+    const faults = [
+      { aud: 'did:web:other.test' },
+      { exp: now() - 60 },
+      { lxm: 'com.example.other' },
+    ]
+    for (const fault of faults) {
+      const answers = await times(320, (i) =>
+        server.call('getSession', users[i % 40].service(GET_SESSION, fault)),
+      )
+      t.strictSame(tally(answers.map(({ status }) => status)), { 401: 320 })
+      t.equal(await server.outcome('getSession', network.user()), 'ok')
+    }
+  },
+)
+
+t.test('a burst of forgeries counts once for each fetch that it causes', async (t) => {
+  const { server, network, alice, bob } = await build(t, { RATE_LIMIT_AUTH_FAILURES: '5' })
+  const forger = new User(network, { did: alice.did })
+  t.strictSame(tally(await times(50, () => server.outcome('getSession', forger))), {
+    bad_signature: 50,
+  })
+  t.equal(await server.outcome('getSession', bob), 'ok')
+})
+
 t.test('made-up DIDs do not get round the failure limit', async (t) => {
   const { server, alice, bob } = await build(t, { RATE_LIMIT_AUTH_FAILURES: '3' })
-  await times(3, (i) => server.call('list', alice.service(GET_SESSION, { iss: `did:x:${i}` })))
+  await times(3, (i) => server.call('list', alice.service(nsidOf('list'), { iss: `did:x:${i}` })))
   t.equal(await server.outcome('getSession', bob), 'rate_limit_auth_failures')
 })
 

@@ -1,8 +1,7 @@
 import t from 'tap'
 import { IDENTITY_POLICY } from '#src/identity/did-resolver.js'
 import { FetchError } from '#src/net/fetch.js'
-import { FetchBudget } from '#src/net/fetch-budget.js'
-import { LookupCache } from '#src/net/lookup-cache.js'
+import { FetchBudget, LookupCache } from '#src/net/lookup-cache.js'
 
 const sources = {
   answer: [async () => 'new', 'new'],

@@ -1,7 +1,7 @@
 import sharp from 'sharp'
 import t from 'tap'
+import { setInactive } from '#src/database/auth-store/changes.js'
 import { blobCid } from '#src/encoding/cid.js'
-import { setInactive } from '#src/identity/events.js'
 import { build } from '../helpers/build.js'
 import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { download, imageInput, jpeg, png, webp } from '../helpers/images.js'

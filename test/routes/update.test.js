@@ -1,5 +1,5 @@
 import t from 'tap'
-import { setInactive } from '#src/identity/events.js'
+import { setInactive } from '#src/database/auth-store/changes.js'
 import { build } from '../helpers/build.js'
 
 async function start(t, fields) {

@@ -1,7 +1,7 @@
 import type { JsonObject } from '../../encoding/json.js'
 import { rootCause, XrpcError } from '../../errors.js'
 import { getRepoStatus, type RepoStatus } from '../../identity/repo-status.js'
-import type { Limits } from '../../limits/index.js'
+import type { Limits } from '../../limits.js'
 import { type Fetch, FetchError } from '../../net/fetch.js'
 import { type XrpcCall, xrpc, xrpcResponse } from '../../net/xrpc.js'
 import { BLOB_DOWNLOAD } from '../images/image.js'
