@@ -1,17 +1,23 @@
+import { batched } from '../database/batch.js'
 import type { Database } from '../database/database.js'
 import type { Visibility } from '../database/schema.js'
 import type { JsonBody } from '../encoding/json-body.js'
+import {
+  decodeCursor,
+  encodeCursor,
+  ownRows,
+  type PageQuery,
+  type Row,
+  type Sort,
+} from './listing.js'
 import { parseReference } from './names.js'
-import { PageCache } from './pages/cache.js'
-import { decodeCursor, encodeCursor, type Sort } from './pages/cursor.js'
-import { Page, type Viewers } from './pages/page.js'
-import { type PageQuery, type Row, readRows } from './pages/query.js'
-import { viewersIn } from './pages/viewers.js'
-import { searchRows } from './search/search.js'
-import { categoryKey } from './search/words.js'
-import type { Community, CommunityStore } from './store.js'
+import { Page, PageCache, type Viewers, viewersIn } from './pages.js'
+import { reindexIfStale } from './reindex.js'
+import { hasTerms, matchingRows, PARTS, searchRows } from './search.js'
+import type { CommunityStore } from './store.js'
 import type { Views } from './views.js'
 import { existsFor, notFound } from './visibility.js'
+import { type Prefixes, tag } from './words.js'
 
 interface PageParams {
   limit: number
@@ -37,6 +43,7 @@ export class Directory {
   readonly #store: CommunityStore
   readonly #views: Views
   readonly #viewers: Viewers
+  readonly #reindex: (nothing: undefined) => Promise<unknown>
 
   constructor(database: Database, store: CommunityStore, views: Views) {
     this.cache = new PageCache(database)
@@ -44,13 +51,7 @@ export class Directory {
     this.#store = store
     this.#views = views
     this.#viewers = viewersIn(database)
-  }
-
-  /** The community, if it exists for this caller. */
-  async visible(caller: string | undefined, reference: string): Promise<Community> {
-    const community = await this.#store.find(parseReference(reference))
-    if (!community || !existsFor(caller, community)) throw notFound()
-    return community
+    this.#reindex = batched(async () => [await reindexIfStale(database)])
   }
 
   async get(caller: string | undefined, reference: string): Promise<JsonBody> {
@@ -74,44 +75,45 @@ export class Directory {
   }
 
   async list(caller: string | undefined, params: ListParams): Promise<JsonBody> {
-    const { sort, visibility = 'public', subscribed } = params
-    const load = (owner?: string) =>
-      this.#page(params, [sort], (query) =>
-        readRows(this.#database, {
-          ...query,
-          caller: owner,
-          visibility: params.visibility,
-          subscribed,
-        }),
-      )
-    const isOwn = subscribed || visibility !== 'public'
-    const page = await (isOwn
-      ? load(caller)
-      : this.cache.get(`list ${JSON.stringify(params)}`, load))
+    const { sort, visibility, subscribed } = params
+    const database = this.#database
+    const isOwn = subscribed || (visibility ?? 'public') !== 'public'
+    const load = () =>
+      this.#page(params, [sort], (filters, query) => {
+        if (!isOwn) return matchingRows(database, filters, query)
+        const tests = [hasTerms(database, filters)]
+        return ownRows(
+          database,
+          { ...query, tests },
+          { caller: caller ?? '', subscribed, visibility },
+        )
+      })
+    const page = await (isOwn ? load() : this.cache.get(`list ${JSON.stringify(params)}`, load))
     return page.bodyFor(caller)
   }
 
   async search(caller: string | undefined, params: SearchParams): Promise<JsonBody> {
     const load = () =>
-      this.#page(params, ['popular', 'named'], (query) =>
-        searchRows(this.#database, params.q, query),
+      this.#page(params, PARTS, (filters, query) =>
+        searchRows(this.#database, params.q, filters, query),
       )
     return (await this.cache.get(`search ${JSON.stringify(params)}`, load)).bodyFor(caller)
   }
 
   async #page(
-    { limit, cursor, category, language }: PageParams,
-    sorts: [Sort, ...Sort[]],
-    read: (query: PageQuery) => Promise<Row[]>,
+    { limit, cursor, category, language, q }: PageParams & { q?: string },
+    sorts: readonly [Sort, ...Sort[]],
+    read: (filters: Prefixes, query: PageQuery) => Promise<Row[]>,
   ): Promise<Page> {
-    const rows = await read({
-      sort: sorts[0],
-      // One more shows whether there is a next page.
-      limit: limit + 1,
-      after: cursor === undefined ? undefined : decodeCursor(cursor, ...sorts),
-      category: category && categoryKey(category),
-      language: language?.toLowerCase(),
-    })
+    const after = cursor === undefined ? undefined : decodeCursor(cursor, sorts)
+    const filters: Prefixes = []
+    if (category) filters.push([tag('category', category)])
+    if (language) filters.push([tag('language', language)])
+    // A replica of 0.2.0 may still be writing profiles.
+    if (q || filters.length > 0) await this.#reindex(undefined)
+
+    // One more shows whether there is a next page.
+    const rows = await read(filters, { sort: sorts[0], limit: limit + 1, after })
     const last = rows.length > limit ? rows[limit - 1] : undefined
     const views = rows
       .slice(0, limit)

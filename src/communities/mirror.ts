@@ -65,7 +65,7 @@ export async function putProfile(
 
   const version = { profile, cid, images: [] }
   const isListed = isOurDomain || profile.allowExternalDiscovery
-  const row = { ...columnsOf(version), handle, name_key, purge_at: null }
+  const row = { ...columnsOf(version, handle), handle, name_key, purge_at: null }
   if (!isListed) row.visibility = 'unlisted'
   // A date cannot be later than our first sight of it, so a false one pins nothing to the top.
   const listed_at = Math.min(firstSeen, Date.parse(profile.createdAt) * 1000)

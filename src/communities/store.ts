@@ -108,7 +108,7 @@ export class CommunityStore {
     listedAt?: number,
   ): Promise<boolean> {
     const name_key = version.profile.name.toLowerCase()
-    const columns = columnsOf(version)
+    const columns = columnsOf(version, handle)
     const row = { did, handle, name_key, on_pds: onPds, remote: 0 as const, ...columns }
     return this.#database.writeExclusive(async (db) => {
       if (await isTaken(db, name_key, handle, did)) return false
@@ -137,8 +137,8 @@ export class CommunityStore {
 
   /** False if the profile has changed, or is gone, since `community` was read. */
   replace(community: Community, version: Version): Promise<boolean> {
-    const { id, did, revision, visibility, createdBy } = community
-    const columns = columnsOf(version)
+    const { id, did, handle, revision, visibility, createdBy } = community
+    const columns = columnsOf(version, handle)
     return this.#database.writeExclusive(async (db) => {
       const { numUpdatedRows } = await db
         .updateTable('communities')

@@ -1,5 +1,6 @@
 import type { ImageLinks } from './images/links.js'
 import { displayHandleOf } from './names.js'
+import { visibleText } from './profile.js'
 import type { Community } from './store.js'
 
 type Shown = Pick<Community, 'did' | 'handle' | 'profile' | 'subscriberCount'>
@@ -17,7 +18,7 @@ export class Views {
       did,
       handle,
       name: profile.name,
-      displayName: profile.displayName ?? profile.name,
+      displayName: visibleText(profile.displayName) ?? profile.name,
       displayHandle: displayHandleOf(handle),
       description: profile.description,
       avatar: this.#links.url({ did, profile }, 'avatar'),

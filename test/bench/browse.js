@@ -1,5 +1,5 @@
 import { sql } from 'kysely'
-import { encodeCursor, SORTS } from '../../dist/src/communities/pages/cursor.js'
+import { encodeCursor, SORTS } from '../../dist/src/communities/listing.js'
 import { applyEdit, newProfile } from '../../dist/src/communities/profile.js'
 import { columnsOf } from '../../dist/src/communities/rows.js'
 import { databaseUrl as locate } from '../../dist/src/config/parsers.js'

@@ -1,7 +1,7 @@
 // PostgreSQL chooses a plan from its guesses, and a bad one gives the right rows, slowly.
 import t from 'tap'
-import { readRows } from '#src/communities/pages/query.js'
-import { searchRows } from '#src/communities/search/search.js'
+import { walkRows } from '#src/communities/listing.js'
+import { searchRows } from '#src/communities/search.js'
 import { mergeCommunity, replaceSubscriptions } from '#src/communities/subscription-records.js'
 import { databaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
@@ -13,7 +13,7 @@ const SEED = `
   insert into communities (did, handle, name_key, created_by, on_pds, cid, revision, visibility,
     subscriber_count, active_at, listed_at, record, search_text)
   select 'did:web:c' || n, 'c' || n, 'c' || n, 'did:web:creator', 0, '', 1, 'public', n % 97, n, n, '{}',
-    concat_ws(' ', 'all', case when n % 15 = 0 then 'many' end, case when n % 99 = 0 then 'few' end)
+    concat_ws(' ', '§3', 'all', case when n % 15 = 0 then 'many' end, case when n % 99 = 0 then 'few' end)
   from generate_series(1, ${ROWS}) as n;
   insert into inactive_accounts select 'did:web:gone' || n, 'deleted', 0 from generate_series(1, ${ROWS}) as n;
   analyze communities, inactive_accounts`
@@ -62,11 +62,11 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
   const pages = [
     ...['popular', 'new', 'alphabetical', 'active'].map((sort) => [
       `list ${sort}`,
-      () => readRows(watched, { sort, limit: 50 }),
+      () => walkRows(watched, { sort, limit: 50 }),
     ]),
     ...['few', 'many', 'all', 'all few', 'all many'].map((q) => [
       `search, ${q} match`,
-      () => searchRows(watched, q, { sort: 'popular', limit: 50 }),
+      () => searchRows(watched, q, [], { sort: 'popular', limit: 50 }),
     ]),
   ]
   for (const [name, page] of pages) {

@@ -1,8 +1,10 @@
 import t from 'tap'
+import { countStaleWords, reindex } from '#src/communities/reindex.js'
 import { times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
+import { query } from '../helpers/databases.js'
 
-const { server, alice, bob } = await build(t)
+const { server, alice, bob, app, env } = await build(t)
 for (const input of [
   { name: 'retro-gaming', description: 'Consoles AND cartridges, 100% old', categories: ['games'] },
   { name: 'cafe', displayName: 'Café Crème', description: "L'été à Łódź, Straße", language: 'fr' },
@@ -80,6 +82,41 @@ t.test('the index follows an update', async (t) => {
   t.strictSame([await found('creme'), await found('espresso')], ['', 'cafe'])
   await server.ok('update', alice, { community, visibility: 'unlisted' })
   t.equal(await found('espresso'), '')
+})
+
+const setTerms = (name, terms) =>
+  query(
+    env.DATABASE_URL,
+    `update communities set search_text = '${terms}' where name_key = '${name}'`,
+  )
+
+t.test('a profile that a replica of 0.2.0 writes is found at once', async (t) => {
+  const fields = { displayName: "Women's", categories: ['Sport'], language: 'eu' }
+  await server.ok('create', alice, { name: 'wfc', ...fields })
+  for (const [method, input] of [
+    ['search', { q: 'womens coves.test' }],
+    ['list', { category: 'sport' }],
+    ['list', { language: 'eu' }],
+  ]) {
+    await setTerms('wfc', 'wfc women s ·wfc')
+    t.match((await server.ok(method, undefined, input)).communities, [{ name: 'wfc' }])
+  }
+})
+
+t.test('wrong terms are counted, and made again', async (t) => {
+  t.equal(await countStaleWords(app.database), 0)
+  await setTerms('wfc', '§3 wrong')
+  await setTerms('world', '')
+  t.equal(await countStaleWords(app.database), 2)
+  t.equal(await found('wrong'), 'wfc', 'counting changes nothing')
+  const progress = []
+  t.equal(await reindex(app.database, (...step) => progress.push(step)), 2)
+  t.strictSame(progress, [[6, 6]])
+  t.strictSame(
+    [await found('wrong'), await found('womens'), await found('🎮')],
+    ['', 'wfc', 'world'],
+  )
+  t.equal(await countStaleWords(app.database), 0)
 })
 
 t.test('a search with over 1,000 matches follows the same rules', async (t) => {
