@@ -105,17 +105,14 @@ t.test('a profile that a replica of 0.2.0 writes is found at once', async (t) =>
 
 t.test('wrong terms are counted, and made again', async (t) => {
   t.equal(await countStaleWords(app.database), 0)
-  await setTerms('wfc', '§3 wrong')
+  await setTerms('wfc', '§3 bad')
   await setTerms('world', '')
   t.equal(await countStaleWords(app.database), 2)
-  t.equal(await found('wrong'), 'wfc', 'counting changes nothing')
+  t.equal(await found('bad'), 'wfc', 'counting changes nothing')
   const progress = []
   t.equal(await reindex(app.database, (...step) => progress.push(step)), 2)
   t.strictSame(progress, [[6, 6]])
-  t.strictSame(
-    [await found('wrong'), await found('womens'), await found('🎮')],
-    ['', 'wfc', 'world'],
-  )
+  t.strictSame([await found('bad'), await found('womens'), await found('🎮')], ['', 'wfc', 'world'])
   t.equal(await countStaleWords(app.database), 0)
 })
 
@@ -123,7 +120,7 @@ t.test('a search with over 1,000 matches follows the same rules', async (t) => {
   const token = alice.oauth()
   const create = (name, fields) =>
     server.ok('create', token, { name, description: 'Thé crowd', ...fields })
-  await times(1010, (i) => create(`crowd${i}`))
+  for (let tens = 0; tens < 101; tens++) await times(10, (i) => create(`crowd${10 * tens + i}`))
   await create('inner', { description: 'The overcrowded' })
   await create('hidden', { visibility: 'unlisted' })
   await server.ok('subscribe', bob, { community: '!crowd500@coves.test' })
