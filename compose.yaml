@@ -6,15 +6,16 @@ services:
     build: .
     restart: unless-stopped
     env_file: .env
+    # These win over env_file. Only ENV, HOST and PORT cannot be set in .env.
     environment:
       ENV: production
       HOST: 0.0.0.0
       PORT: "8081"
       APPVIEW_PUBLIC_URL: ${APPVIEW_PUBLIC_URL:?set it in .env}
-      DATABASE_URL: postgres://coves@postgres/coves
+      DATABASE_URL: ${DATABASE_URL:-postgres://coves@postgres/coves}
       # Apart from the URL, where some characters would need escaping.
       PGPASSWORD: ${POSTGRES_PASSWORD:?set it in .env}
-      REDIS_URL: redis://redis
+      REDIS_URL: ${REDIS_URL:-redis://redis}
       TRUST_PROXY: ${TRUST_PROXY:-true}
     # Loopback only: a TLS proxy on the host stands in front.
     ports:

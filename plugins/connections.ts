@@ -4,6 +4,13 @@ import type { FastifyHttpOptions, FastifyInstance, RawServerDefault } from 'fast
 import fp from 'fastify-plugin'
 import { OperatorError, rootCause } from '../src/errors.js'
 
+declare module 'fastify' {
+  interface FastifyInstance {
+    /** Set to fail `/health`, so that a proxy stops sending requests before the port closes. */
+    isDraining: boolean
+  }
+}
+
 const HEADER_BYTES = 16 * 1024
 const SECONDS = { headers: 10, request: 30, shutdown: 8 }
 
@@ -21,6 +28,7 @@ export const connectionOptions = {
 
 /** On close, lets requests finish. Node would then keep their idle connections open for a minute. */
 export default fp(async (app) => {
+  app.decorate('isDraining', false)
   const { server } = app
   const sockets = new Set<Socket>()
   server.on('connection', (socket) => {

@@ -7,13 +7,48 @@ import { rootCause } from '../src/errors.js'
 import { pathOf } from '../src/net/addresses.js'
 
 const MAX_PATH_LENGTH = 128
+const MAX_UNWRITTEN_BYTES = 8 * 2 ** 20
+
+let shared: DestinationStream | undefined
+
+/**
+ * Writes each turn's lines at once, and drops those that cannot be written. pino's own destination
+ * ends the process on a full disk, and then retries for ever in its exit handler.
+ */
+function standardOutput(): DestinationStream {
+  const { stdout } = process
+  let lines = ''
+  let warnedAt = Number.NEGATIVE_INFINITY
+
+  function warn(why: string): void {
+    if (performance.now() - warnedAt < 60_000) return
+    warnedAt = performance.now()
+    console.error(`Log lines are being dropped: standard output cannot be written (${why})`)
+  }
+  function flush(): void {
+    if (stdout.writableLength > MAX_UNWRITTEN_BYTES) warn('nothing reads it')
+    else if (lines) stdout.write(lines)
+    lines = ''
+  }
+  stdout.on('error', (error) => warn(rootCause(error)))
+  // It is often on the same disk.
+  process.stderr.on('error', () => {})
+  process.on('exit', flush)
+  return {
+    write(line) {
+      if (!lines) setImmediate(flush)
+      lines += line
+    },
+  }
+}
 
 export function loggingOptions(level: LevelWithSilent, stream?: DestinationStream) {
+  if (!stream) shared ??= standardOutput()
   // Tells replicas and restarts apart, at less cost than a UUID for each request.
   const prefix = randomBytes(4).toString('hex')
   let count = 0
   return {
-    loggerInstance: pino({ level }, stream) as FastifyServerOptions['loggerInstance'],
+    loggerInstance: pino({ level }, stream ?? shared) as FastifyServerOptions['loggerInstance'],
     logController: new LogController({ disableRequestLogging: true }),
     genReqId: () => `${prefix}-${++count}`,
   }

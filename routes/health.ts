@@ -1,4 +1,5 @@
 import type { FastifyInstance } from 'fastify'
+import { XrpcError } from '../src/errors.js'
 import { manifest } from '../src/manifest.js'
 
 export default function health(app: FastifyInstance): void {
@@ -11,6 +12,12 @@ export default function health(app: FastifyInstance): void {
   for (const url of ['/health', '/xrpc/_health']) {
     app.get(url, { config: { auth: 'none' } }, async (_request, reply) => {
       reply.preventCache()
+      if (app.isDraining) {
+        throw new XrpcError(503, 'ServiceUnavailable', 'This server is shutting down', {
+          reason: 'shutting_down',
+          headers: { 'retry-after': 1 },
+        })
+      }
       await app.database.ping()
       return { version: manifest.version }
     })

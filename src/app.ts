@@ -8,6 +8,7 @@ import http, { sendError } from '../plugins/http.js'
 import logging, { loggingOptions } from '../plugins/logging.js'
 import metricsServer from '../plugins/metrics.js'
 import serverAuth from '../plugins/server-auth.js'
+import stores from '../plugins/stores.js'
 import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
 import { type Communities, createCommunities } from './communities/index.js'
@@ -40,6 +41,8 @@ export interface AppOptions {
   logStream?: DestinationStream
   /** Tells a refused caller why, in the `Auth-Reason` header. */
   development?: boolean
+  /** Called, in place of closing the app, when it must not go on serving. */
+  onFatal?: (error: Error) => void
 }
 
 /** Builds the server, ready to listen. Closing it closes all that it opened. */
@@ -92,6 +95,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   await app.register(sensible)
   await app.register(connections)
   await app.register(logging)
+  await app.register(stores, { database, redis, metrics, onFatal: options.onFatal })
   await app.register(housekeeping, { database })
   // A request meets these in this order.
   await app.register(http, {

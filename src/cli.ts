@@ -157,11 +157,31 @@ program
   })
 
 program
+  .command('backup')
+  .description('copy the SQLite database, also while a server is writing to it')
+  .argument('<file>', 'must not exist yet')
+  .action(async (file) => (await import('./commands/backup.js')).backup(settings(), file))
+
+program
   .command('copy-database')
   .description('copy a SQLite database into an empty PostgreSQL one')
   .argument('<from>', 'sqlite:<path>')
   .argument('<to>', 'a postgres:// URL')
   .action(async (from, to) => (await import('./commands/copy-database.js')).copy(from, to))
+
+// `console.log` hides a failed write, and a script would take half of the output for all of it.
+program.hook('preAction', (_program, command) => {
+  if (command.name() === 'serve') return
+  let failure: string | undefined
+  process.stdout.on('error', ({ code }) => {
+    if (code !== 'EPIPE') failure = code
+  })
+  process.on('exit', () => {
+    if (!failure) return
+    console.error(`standard output cannot be written: ${failure}`)
+    process.exitCode = 1
+  })
+})
 
 try {
   await program.parseAsync()

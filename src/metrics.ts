@@ -40,6 +40,12 @@ export class Metrics {
     labelNames: ['limit'],
     registers: [this.registry],
   })
+  readonly storeUp = new Gauge({
+    name: 'coves_store_up',
+    help: '1 while the store answers',
+    labelNames: ['store'],
+    registers: [this.registry],
+  })
 
   constructor() {
     collectDefaultMetrics({ register: this.registry })

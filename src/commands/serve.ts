@@ -9,10 +9,17 @@ const EXIT_DEADLINE_MS = 9500
 
 export async function serve(config: Config, options?: AppOptions): Promise<FastifyInstance> {
   // Handled from the start, since a container's first process ignores a signal that it does not handle.
-  let onSignal: (signal: string) => void = () => process.exit()
-  for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => onSignal(signal))
+  let stop: (delayMs: number, signal?: string) => void = () => process.exit()
+  for (const signal of ['SIGTERM', 'SIGINT']) {
+    process.on(signal, () => stop(config.shutdownDelayMs, signal))
+  }
+  function onFatal({ message }: Error): void {
+    console.error(message)
+    process.exitCode = 1
+    stop(0)
+  }
 
-  const app = await buildApp(config, options)
+  const app = await buildApp(config, { onFatal, ...options })
   logStart(app)
   try {
     await listen(app, config.host, config.port, 'PORT')
@@ -21,10 +28,15 @@ export async function serve(config: Config, options?: AppOptions): Promise<Fasti
     throw error
   }
 
-  onSignal = (signal) => {
+  stop = (delayMs, signal) => {
     // npm passes on the Ctrl-C that the terminal has already sent.
-    onSignal = () => {}
-    app.log.info({ signal }, 'shutting down')
+    if (signal && app.isDraining) return
+    app.isDraining = true
+    app.log.info({ signal, delayMs }, 'shutting down')
+    if (delayMs > 0) setTimeout(close, delayMs).unref()
+    else close()
+  }
+  function close(): void {
     // Whatever was acknowledged is durable already.
     setTimeout(() => process.exit(1), EXIT_DEADLINE_MS).unref()
     void app.close()

@@ -1,10 +1,14 @@
-import { existsSync, writeFileSync } from 'node:fs'
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { existsSync, openSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { text } from 'node:stream/consumers'
+import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { manifest } from '#src/manifest.js'
 import { Client } from '../helpers/client.js'
 import { eventually, freePort, Site } from '../helpers/loopback.js'
-import { cli, launch, spawnServer } from '../helpers/process.js'
+import { cli, launch, spawnServer, withoutTap } from '../helpers/process.js'
 import { scratchFolder } from '../helpers/stores.js'
 
 const plc = await new Site().start(t)
@@ -67,4 +71,49 @@ t.test('npm run dev prints a curl command that passes full verification', async 
     new Client(t, origin).send(pathname, { method: 'POST', headers: { authorization }, body })
   t.equal((await post(authorization.slice(0, -4))).status, 401)
   t.equal((await post(authorization)).status, 200)
+})
+
+const needsFullDisk = { skip: !existsSync('/dev/full') && 'needs /dev/full' }
+
+t.test(
+  'with its output on a full disk, a server serves and a command fails',
+  needsFullDisk,
+  async (t) => {
+    const [cwd, PORT] = [scratchFolder(t), await freePort()]
+    function start(...args) {
+      const command = [process.execPath, fileURLToPath(import.meta.resolve('#src/cli.js')), ...args]
+      const stdio = ['ignore', openSync('/dev/full', 'w'), 'pipe']
+      const child = spawn(...withoutTap(command), { cwd, env: { ...env, PORT }, stdio })
+      t.teardown(() => void child.kill('SIGKILL'))
+      return { child, ended: Promise.all([once(child, 'exit'), text(child.stderr)]) }
+    }
+    const { child, ended } = start()
+    const server = new Client(t, `http://127.0.0.1:${PORT}`)
+    await eventually(() => server.send('/health').catch(() => {}), 30_000)
+    for (const _call of [1, 2, 3]) t.has(await server.call('list'), { status: 200 })
+    t.strictSame(await start('revoke', 'block', 'did:web:a.test').ended, [
+      [1, null],
+      'standard output cannot be written: ENOSPC\n',
+    ])
+    child.kill()
+    t.match(await ended, [[0, null], /^Log lines are being dropped: .+ENOSPC.+\n$/])
+  },
+)
+
+t.test('it serves when its log is not read, and when the reader is gone', async (t) => {
+  const run = await spawnServer(t, {
+    ...env,
+    PORT: '0',
+    HTTPS_PROXY: 'http://a:hunter2@127.0.0.1:1',
+  })
+  t.match(run.stdout, /"level":40.+HTTPS_PROXY: ignored/)
+  t.notMatch(run.stdout, 'hunter2')
+  run.child.stdout.pause()
+  // More than a pipe holds.
+  const calls = Array.from({ length: 1500 }, () => run.server.send(`/${'x'.repeat(128)}`))
+  t.strictSame(new Set((await Promise.all(calls)).map(({ status }) => status)), new Set([404]))
+  run.child.stdout.destroy()
+  await eventually(async () => (await run.server.send('/health')) && run.stderr.includes('dropped'))
+  t.has(await run.server.call('list'), { status: 200 })
+  t.equal(await run.stop('SIGTERM'), 0)
 })

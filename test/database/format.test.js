@@ -2,8 +2,11 @@ import { readFileSync, writeFileSync } from 'node:fs'
 import t from 'tap'
 import { databaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
+import { build, settings } from '../helpers/build.js'
 import { DIALECTS, needsPostgres, pathOf, query, rowsOf } from '../helpers/databases.js'
-import { cli } from '../helpers/process.js'
+import { eventually } from '../helpers/loopback.js'
+import { Network } from '../helpers/network.js'
+import { cli, spawnServer } from '../helpers/process.js'
 import { postgresUrl, sqliteUrl } from '../helpers/stores.js'
 
 /** A SQLite file's bytes, or a schema's relations and the row versions of one table. */
@@ -81,3 +84,22 @@ t.test('a migration ignores schemas that come and go beside it', needsPostgres, 
   done = true
   await neighbour
 })
+
+for (const [dialect, options, emptyDatabase] of DIALECTS) {
+  t.test(`${dialect}: servers stop once the format has moved past theirs`, options, async (t) => {
+    const network = await new Network().start(t)
+    const env = await settings(t, network, { DATABASE_URL: await emptyDatabase(t) })
+    const run = await spawnServer(t, { ...env, SHUTDOWN_DELAY_MS: '60000' })
+    const embedded = await build(t, env, { network })
+    await query(
+      env.DATABASE_URL,
+      "insert into coves_migrations values ('999-future', '2099-01-01')",
+    )
+
+    t.equal(await run.exited, 1)
+    const why = /from a newer release \(format 999-future\); upgrade/
+    t.match(run, { stdout: why, stderr: why })
+    await eventually(() => !embedded.app.server.listening)
+    t.match(embedded.server.logs.at(-1), { level: 60, msg: why })
+  })
+}

@@ -1,22 +1,9 @@
-import { execSync } from 'node:child_process'
-import { chmodSync } from 'node:fs'
-import { join } from 'node:path'
 import t from 'tap'
 import { databaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
+import { certificate } from '../helpers/certificate.js'
 import { needsPgBouncer, startPgBouncer } from '../helpers/pgbouncer.js'
 import { postgresUrl, scratchFolder } from '../helpers/stores.js'
-
-/** A self-signed certificate, which is also its own CA. */
-function certificate(folder, { name = 'IP:127.0.0.1', days = 1 } = {}) {
-  const [cert, key] = ['crt', 'key'].map((ending) => join(folder, `server.${ending}`))
-  const script = `openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \\
-      -subj /CN=coves-test -addext subjectAltName=${name} -keyout server.key -out new.crt &&
-    openssl x509 -in new.crt -signkey server.key -days ${days} -out server.crt`
-  execSync(script, { cwd: folder, stdio: 'pipe' })
-  chmodSync(key, 0o644)
-  return { cert, key }
-}
 
 /** PgBouncer ends the TLS, since the test database may have none. */
 async function start(t, sslmode, traits) {

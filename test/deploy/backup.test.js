@@ -1,24 +1,17 @@
-import { execFileSync, spawnSync } from 'node:child_process'
-import { randomBytes } from 'node:crypto'
-import { readFileSync } from 'node:fs'
+import { spawnSync } from 'node:child_process'
+import { openSync, readdirSync, readFileSync, statSync, writeFileSync, writeSync } from 'node:fs'
+import { join } from 'node:path'
 import t from 'tap'
-import { settings } from '../helpers/build.js'
-import { needsPostgres } from '../helpers/databases.js'
+import { build, settings } from '../helpers/build.js'
+import { frozenDatabase, needsPostgres, pathOf, query, rowsOf } from '../helpers/databases.js'
 import { imageInput, png } from '../helpers/images.js'
+import { WriteLoad } from '../helpers/load.js'
 import { Network } from '../helpers/network.js'
-import { spawnServer } from '../helpers/process.js'
-import { queryPostgres, scratchFolder, TEST_DATABASE_URL } from '../helpers/stores.js'
+import { cli, spawnServer } from '../helpers/process.js'
+import { readPage, runDocumented } from '../helpers/runbook.js'
+import { newDatabase, queryPostgres, scratchFolder, sqliteUrl } from '../helpers/stores.js'
 
-const page = readFileSync(new URL('../../docs/deployment.md', import.meta.url), 'utf8')
-const blocks = [...page.matchAll(/```sh\n(.+?)```/gs)].map(([, script]) => script)
 const lacks = (program) => spawnSync(program, ['--version']).error && `install ${program}`
-
-/** Runs the one block of the deployment page that holds these words. */
-function runDocumented(words, cwd, DATABASE_URL = '') {
-  const [script, another] = blocks.filter((block) => block.includes(words))
-  if (!script || another) throw new Error(`not one block with ${words}`)
-  execFileSync('sh', ['-ec', script], { cwd, env: { ...process.env, DATABASE_URL } })
-}
 
 /** Backs up a running server, lets it write more and crash, and serves what was restored. */
 async function assertRestores(t, { url, backUp, restore }) {
@@ -32,7 +25,7 @@ async function assertRestores(t, { url, backUp, restore }) {
   await first.server.ok('subscribe', bob, { community })
   const before = await first.server.ok('get', bob, { community })
 
-  backUp(cwd)
+  await backUp(cwd)
   await first.server.ok('create', alice, { name: 'later' })
   await first.stop('SIGKILL')
 
@@ -46,40 +39,32 @@ async function assertRestores(t, { url, backUp, restore }) {
   t.has(await server.ok('get', bob, { community }), { subscriberCount: 2 }, 'triggers count on')
 }
 
-t.test('SQLite', { skip: lacks('sqlite3') }, (t) =>
+t.test('SQLite', (t) =>
   assertRestores(t, {
     url: '',
-    backUp: (cwd) => runDocumented('.backup', cwd),
-    restore(cwd) {
-      runDocumented('cp coves-backup', cwd)
+    backUp: (cwd) => runDocumented('coves-appview backup', cwd),
+    async restore(cwd) {
+      await runDocumented('cp coves-backup', cwd)
       return ''
     },
   }),
 )
-
-/** A database of its own, since a dump takes in every schema. */
-async function newDatabase(t) {
-  const name = `coves_test_${randomBytes(6).toString('hex')}`
-  await queryPostgres(TEST_DATABASE_URL, `create database ${name}`)
-  t.teardown(() => queryPostgres(TEST_DATABASE_URL, `drop database ${name} with (force)`))
-  return Object.assign(new URL(TEST_DATABASE_URL), { pathname: name }).href
-}
 
 for (const schema of ['public', 'coves']) {
   t.test(
     `PostgreSQL, in ${schema}`,
     { skip: needsPostgres.skip || lacks('pg_dump') },
     async (t) => {
-      const search = schema === 'public' ? '' : /\?options=\S+/.exec(page)[0]
+      const search = schema === 'public' ? '' : /\?options=\S+/.exec(readPage('deployment'))[0]
       const [url, restored] = [await newDatabase(t), await newDatabase(t)].map((base) =>
         base.includes('?') ? base + search.replace('?', '&') : base + search,
       )
       await queryPostgres(url, `create schema if not exists ${schema}`)
       await assertRestores(t, {
         url,
-        backUp: (cwd) => runDocumented('pg_dump', cwd, url),
-        restore(cwd) {
-          runDocumented('pg_restore', cwd, restored)
+        backUp: (cwd) => runDocumented('pg_dump', cwd, { DATABASE_URL: url }),
+        async restore(cwd) {
+          await runDocumented('pg_restore', cwd, { DATABASE_URL: restored })
           return restored
         },
       })
@@ -88,3 +73,71 @@ for (const schema of ['public', 'coves']) {
     },
   )
 }
+
+t.test('a copy of 100 MB under steady writes is one moment, and is served', async (t) => {
+  const { server, network, env } = await build(t, { DATABASE_URL: sqliteUrl(t), REDIS_URL: '' })
+  await query(
+    env.DATABASE_URL,
+    `create table ballast as
+      with n (i) as (select 1 union select i + 1 from n limit 100) select randomblob(1000000) from n`,
+  )
+  const load = await new WriteLoad().start(t, network, server)
+  const before = load.acknowledged.filter(({ method }) => method === 'create')
+  const [copy, writes] = [sqliteUrl(t), load.acknowledged.length]
+  t.match(await cli(t, ['backup', pathOf(copy)], env), { code: 0, stdout: /\(10\d\.\d MB\)\.\n$/ })
+  t.ok(load.acknowledged.length > writes, 'the server went on writing')
+  await load.stop()
+  t.strictSame([...load.outcomes], [200])
+  t.strictSame(readdirSync(join(pathOf(copy), '..')), ['coves.sqlite'])
+  t.equal(statSync(pathOf(copy)).mode & 0o777, 0o600)
+
+  const restored = await build(t, { ...env, DATABASE_URL: copy }, { network })
+  for (const { input } of before)
+    await restored.server.ok('get', undefined, { community: input.name })
+  t.strictSame(
+    await rowsOf(copy, 'communities', 'sum(subscriber_count)'),
+    await rowsOf(copy, 'subscriptions where active = 1', 'count(*)'),
+  )
+})
+
+t.test('backup upgrades nothing, overwrites nothing, and leaves no half file', async (t) => {
+  const [url, damaged, foreign] = [frozenDatabase(t), frozenDatabase(t), sqliteUrl(t)]
+  const cwd = scratchFolder(t)
+  const backup = (file, DATABASE_URL = url) => cli(t, ['backup', file], { DATABASE_URL }, { cwd })
+  const bytes = readFileSync(pathOf(url))
+  t.has(await backup("it's ä copy?"), { code: 0, stderr: '' })
+  t.strictSame(await rowsOf(`sqlite:${cwd}/it's ä copy?`, 'coves_migrations', 'name'), [
+    '001-initial',
+  ])
+
+  writeFileSync(join(cwd, 'mine'), 'mine')
+  await query(foreign, 'create table notes (title text)')
+  const [{ rootpage }] = await query(
+    damaged,
+    "select rootpage from sqlite_schema where name = 'communities'",
+  )
+  writeSync(openSync(pathOf(damaged), 'r+'), 'x'.repeat(100), (rootpage - 1) * 4096)
+  await Promise.all(
+    [
+      [['mine'], /mine exists/],
+      [[pathOf(url)], /exists/],
+      [[`${pathOf(url)}-wal`], /exists|belongs to the database/],
+      [['no/folder'], /was not copied .+ENOENT/],
+      [['new', sqliteUrl(t)], /^There is no database at/],
+      [['new', foreign], /^There is no database in/],
+      [['new', damaged], /was not copied .+(damaged|malformed)/],
+    ].map(async ([args, stderr]) => t.match(await backup(...args), { code: 1, stderr })),
+  )
+  t.strictSame(readdirSync(cwd).sort(), ["it's ä copy?", 'mine'])
+  t.equal(readFileSync(join(cwd, 'mine'), 'utf8'), 'mine')
+  t.ok(readFileSync(pathOf(url)).equals(bytes))
+})
+
+t.test("on PostgreSQL, backup prints the docs' pg_dump line, and no password", async (t) => {
+  const env = { DATABASE_URL: 'postgres://coves:hunter2@127.0.0.1:1/coves' }
+  const { code, stdout, stderr } = await cli(t, ['backup', 'coves.dump'], env)
+  t.equal(code, 1)
+  t.match(stdout, /^pg_dump /)
+  t.ok(readPage('backups').includes(stdout))
+  t.notMatch(stderr, 'hunter2')
+})

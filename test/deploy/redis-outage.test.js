@@ -3,6 +3,7 @@ import { tally } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { needsRedis } from '../helpers/databases.js'
 import { WriteLoad } from '../helpers/load.js'
+import { eventually, freePort } from '../helpers/loopback.js'
 import { assertUnavailable } from '../helpers/outage.js'
 import { FaultProxy } from '../helpers/proxy.js'
 import { race } from '../helpers/replicas.js'
@@ -42,3 +43,25 @@ for (const fault of ['drop', 'hang']) {
     t.strictSame(tally(outcomes), { ok: 3, rate_limit_reads: 2 })
   })
 }
+
+t.test('an outage shows in the log and the metrics, with no request', needsRedis, async (t) => {
+  const port = await freePort()
+  const { proxy, server } = await behindProxy(t, { METRICS_PORT: String(port) })
+  const gauges = async () =>
+    (await (await fetch(`http://127.0.0.1:${port}/metrics`)).text()).match(
+      /(?<=^coves_store_up).+/gm,
+    )
+  const lines = () => server.logs.filter(({ store }) => store === 'redis')
+  t.strictSame(await gauges(), ['{store="database"} 1', '{store="redis"} 1'])
+
+  proxy.drop()
+  await eventually(() => lines().length === 1)
+  t.strictSame(await gauges(), ['{store="database"} 1', '{store="redis"} 0'])
+  proxy.restore()
+  await eventually(() => lines().length === 2)
+  t.has(lines(), [
+    { level: 50, msg: 'Redis is unavailable' },
+    { level: 30, msg: 'Redis is available again' },
+  ])
+  t.strictSame(await gauges(), ['{store="database"} 1', '{store="redis"} 1'])
+})

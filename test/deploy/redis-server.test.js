@@ -1,12 +1,17 @@
 import { spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
+import { connect } from 'node:net'
+import { createServer } from 'node:tls'
 import { Redis } from 'ioredis'
 import t from 'tap'
-import { build } from '../helpers/build.js'
+import { build, settings } from '../helpers/build.js'
+import { certificate } from '../helpers/certificate.js'
 import { needsRedis } from '../helpers/databases.js'
 import { WriteLoad } from '../helpers/load.js'
 import { eventually, freePort } from '../helpers/loopback.js'
+import { Network } from '../helpers/network.js'
+import { cli, spawnServer } from '../helpers/process.js'
 import { scratchFolder } from '../helpers/stores.js'
 
 const needsBinary = {
@@ -62,6 +67,9 @@ t.test('a Redis that is full gives 503', needsBinary, async (t) => {
   const { server, alice } = await build(t, { REDIS_URL: redis.url })
   t.equal(await server.outcome('create', alice, { name: 'gaming' }), 'store_unavailable')
   t.equal(await server.outcome('list', alice), 'ok')
+  t.match(await eventually(() => server.logs.find(({ store }) => store === 'redis')), {
+    detail: /^OOM/,
+  })
 })
 
 t.test(
@@ -80,3 +88,33 @@ t.test(
     await t.resolves(eventually(async () => (await connections()) !== before, 5000))
   },
 )
+
+t.test('rediss:// sends its host name, and checks the certificate', needsBinary, async (t) => {
+  const { port } = new URL((await ownRedis(t, composeFlags)).url)
+  const { cert, key } = certificate(scratchFolder(t), { name: 'DNS:localhost' })
+  const names = new Set()
+  const front = createServer({ cert: readFileSync(cert), key: readFileSync(key) }, (socket) => {
+    names.add(socket.servername)
+    const redis = connect(port, '127.0.0.1').on('error', () => {})
+    socket
+      .on('error', () => redis.destroy())
+      .pipe(redis)
+      .pipe(socket)
+  })
+  await once(front.listen(0, '127.0.0.1'), 'listening')
+  t.teardown(() => void front.close())
+  const network = await new Network().start(t)
+  const at = (host) =>
+    settings(t, network, { REDIS_URL: `rediss://${host}:${front.address().port}` })
+  const trusting = { NODE_EXTRA_CA_CERTS: cert }
+
+  const { server } = await spawnServer(t, { ...(await at('localhost')), ...trusting })
+  await server.ok('create', network.user(), { name: 'gaming' })
+  t.strictSame([...names], ['localhost'])
+  for (const env of [await at('localhost'), { ...(await at('127.0.0.1')), ...trusting }]) {
+    t.match(await cli(t, [], env), {
+      code: 1,
+      stderr: /^REDIS_URL .+host name.+NODE_EXTRA_CA_CERTS/,
+    })
+  }
+})

@@ -1,14 +1,21 @@
+import { spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
+import { readFileSync, writeFileSync } from 'node:fs'
+import { request } from 'node:https'
 import { connect } from 'node:net'
+import { join } from 'node:path'
 import t from 'tap'
 import { build, settings } from '../helpers/build.js'
+import { certificate } from '../helpers/certificate.js'
+import { Client } from '../helpers/client.js'
 import { DIALECTS, needsPostgres } from '../helpers/databases.js'
 import { WriteLoad } from '../helpers/load.js'
 import { eventually, freePort } from '../helpers/loopback.js'
 import { Network } from '../helpers/network.js'
 import { launch, spawnServer } from '../helpers/process.js'
 import { FaultProxy } from '../helpers/proxy.js'
-import { postgresUrl } from '../helpers/stores.js'
+import { blockOf, readPage } from '../helpers/runbook.js'
+import { postgresUrl, scratchFolder } from '../helpers/stores.js'
 
 async function start(t, given) {
   const network = await new Network().start(t)
@@ -79,4 +86,77 @@ t.test('SIGTERM during the start is handled, as process 1 must', async (t) => {
   const run = launch(t, [], { DATABASE_URL: silent.url, PLC_DIRECTORY_URL: 'http://127.0.0.1:1' })
   await eventually(() => silent.connections > 0, 30_000)
   await assertCleanExit(t, run)
+})
+
+t.test('during SHUTDOWN_DELAY_MS only /health fails', async (t) => {
+  const { network, run } = await start(t, { SHUTDOWN_DELAY_MS: '3000' })
+  const startedAt = performance.now()
+  run.child.kill('SIGTERM')
+  await eventually(() => run.stdout.includes('shutting down'))
+  run.child.kill('SIGTERM')
+  const fresh = new Client(t, run.server.url)
+  for (const [path, status] of [
+    ['/health', 503],
+    ['/xrpc/_health', 503],
+    ['/health/live', 200],
+  ]) {
+    t.has(await fresh.send(path), { status }, path)
+  }
+  await fresh.ok('create', network.user(), { name: 'gaming' })
+  t.equal(await run.exited, 0)
+  t.ok(performance.now() - startedAt >= 3000)
+})
+
+// Debian puts it in /usr/sbin, which only root has on the path.
+const sbin = { env: { PATH: `${process.env.PATH}:/usr/sbin` } }
+const needsHaproxy = {
+  skip: needsPostgres.skip || (spawnSync('haproxy', ['-v'], sbin).error && 'install haproxy'),
+}
+
+t.test("a rolling restart behind the docs' proxy drops nothing", needsHaproxy, async (t) => {
+  const [front, plain, ...ports] = await Promise.all([1, 2, 3, 4].map(() => freePort()))
+  const { network, env, run } = await start(t, {
+    DATABASE_URL: await postgresUrl(t),
+    PORT: String(ports[0]),
+    TRUST_PROXY: 'true',
+    SHUTDOWN_DELAY_MS: /SHUTDOWN_DELAY_MS=(\d+)/.exec(readPage('deployment'))[1],
+  })
+  const replica = (port) => spawnServer(t, { ...env, PORT: String(port) })
+  const runs = [run, await replica(ports[1])]
+
+  const folder = scratchFolder(t)
+  const { cert, key } = certificate(folder)
+  writeFileSync(join(folder, 'coves.pem'), readFileSync(cert) + readFileSync(key))
+  // The load's client speaks no TLS, so it gets a second port.
+  const configuration = blockOf('deployment', 'haproxy')
+    .replace('bind :443', `bind 127.0.0.1:${plain}\n  bind 127.0.0.1:${front}`)
+    .replace('/etc/haproxy', folder)
+    .replace(/:808([12])$/gm, (_, n) => `:${ports[n - 1]}`)
+  writeFileSync(join(folder, 'haproxy.cfg'), configuration)
+  const proxy = spawn('haproxy', ['-f', join(folder, 'haproxy.cfg')], { ...sbin, stdio: 'ignore' })
+  t.teardown(() => void proxy.kill('SIGKILL'))
+  const client = new Client(t, `http://127.0.0.1:${plain}`)
+  await eventually(() => client.send('/health').catch(() => {}))
+
+  const options = {
+    ca: readFileSync(cert),
+    headers: { 'x-forwarded-for': '192.0.2.1' },
+    agent: false,
+  }
+  const [answer] = await once(
+    request(`https://127.0.0.1:${front}/over-tls`, options).end(),
+    'response',
+  )
+  t.equal(answer.resume().statusCode, 404)
+  const [line] = await eventually(() => /.*over-tls.*/.exec(runs[0].stdout + runs[1].stdout))
+  t.has(JSON.parse(line), { ip: '127.0.0.1' }, 'a client cannot choose its address')
+
+  const load = await new WriteLoad().start(t, network, client)
+  for (const [index, old] of runs.entries()) {
+    t.equal(await old.stop('SIGTERM'), 0)
+    const fresh = await replica(ports[index])
+    await eventually(() => fresh.stdout.includes('/xrpc/'), 30_000)
+  }
+  await load.stop()
+  t.strictSame([...load.outcomes], [200], `all of ${load.acknowledged.length} writes`)
 })

@@ -1,0 +1,87 @@
+import { randomBytes } from 'node:crypto'
+import { constants, existsSync } from 'node:fs'
+import { copyFile, link, open, rm, stat, writeFile } from 'node:fs/promises'
+import { dirname, resolve } from 'node:path'
+import { backup as copyPages, DatabaseSync } from '@photostructure/sqlite'
+import type { Config } from '../config.js'
+import { NoDatabase } from '../database/database.js'
+import { HISTORY } from '../database/migrate.js'
+import { OperatorError, rootCause } from '../errors.js'
+import { print, progress } from './command.js'
+
+/** SQLite takes a file with such an ending for part of the database that it is named after. */
+const SIDE_FILES = ['-wal', '-shm', '-journal']
+
+/** The copy gets its name only once it is whole and checked, so a file of that name is a backup. */
+export async function backup({ database }: Config, file: string): Promise<void> {
+  if (database.dialect === 'postgres') {
+    const quoted = /^[\w./-]+$/.test(file) ? file : `'${file.replaceAll("'", "'\\''")}'`
+    print(`pg_dump --format=custom --file=${quoted} "$DATABASE_URL"`)
+    throw new OperatorError(
+      'backup copies only SQLite. For PostgreSQL, set DATABASE_URL in your shell and run that pg_dump line.',
+    )
+  }
+  const [source, target] = [resolve(database.path), resolve(file)]
+  if (!existsSync(source)) throw new NoDatabase(`at ${source}`)
+  const taken = ['', ...SIDE_FILES].map((ending) => target + ending).find(existsSync)
+  if (taken) throw new OperatorError(`${taken} exists, and is left as it is; give a new name`)
+  if (SIDE_FILES.some((ending) => target === source + ending)) {
+    throw new OperatorError(`${target} belongs to the database; give another name`)
+  }
+
+  const partial = `${target}.${randomBytes(4).toString('hex')}.partial`
+  try {
+    // It holds sealed passwords, and private communities.
+    await writeFile(partial, '', { mode: 0o600, flag: 'wx' })
+    await copySnapshot(source, partial)
+    check(partial)
+    // A rename would overwrite. Some file systems have no links.
+    await link(partial, target).catch(() => copyFile(partial, target, constants.COPYFILE_EXCL))
+    await syncToDisk(target, 'r+')
+    if (process.platform !== 'win32') await syncToDisk(dirname(target), 'r')
+  } catch (error) {
+    if (error instanceof OperatorError) throw error
+    throw new OperatorError(`${source} was not copied to ${target}: ${rootCause(error)}`)
+  } finally {
+    // Where the file could not be made, it cannot be removed either.
+    await Promise.allSettled(['', ...SIDE_FILES].map((ending) => rm(partial + ending)))
+  }
+  print(`Backed up ${source} to ${target} (${((await stat(target)).size / 1e6).toFixed(1)} MB).`)
+}
+
+async function copySnapshot(source: string, target: string): Promise<void> {
+  const sqlite = new DatabaseSync(source, { timeout: 5000 })
+  try {
+    // Outside a read transaction, the copy would start again at each write of the server.
+    sqlite.exec('begin')
+    if (!sqlite.prepare('select 1 from sqlite_schema where name = ?').get(HISTORY)) {
+      throw new NoDatabase(`in ${source}`)
+    }
+    const show = progress()
+    await copyPages(sqlite, target, {
+      rate: 2000,
+      progress: ({ totalPages, remainingPages }) =>
+        show(`copied ${totalPages - remainingPages} of ${totalPages} pages`),
+    })
+  } finally {
+    sqlite.close()
+  }
+}
+
+function check(path: string): void {
+  print('Checking the copy.')
+  const sqlite = new DatabaseSync(path)
+  try {
+    // So that the backup is one file, which can be read from a read-only disk.
+    sqlite.exec('pragma journal_mode = delete')
+    const { quick_check: verdict } = sqlite.prepare('pragma quick_check(1)').get()
+    if (verdict !== 'ok') throw new Error(`it is damaged (${verdict.replace(/\s+/g, ' ')})`)
+  } finally {
+    sqlite.close()
+  }
+}
+
+async function syncToDisk(path: string, flags: string): Promise<void> {
+  const handle = await open(path, flags)
+  await handle.sync().finally(() => handle.close())
+}
