@@ -67,7 +67,7 @@ export class FaultProxy {
   async #forward(target, method, request) {
     const names = ['authorization', 'content-type']
     const response = await fetch(target + request.url, {
-      method: /^(get|describe)/.test(method) ? 'GET' : 'POST',
+      method: /^(get|describe|list)/.test(method) ? 'GET' : 'POST',
       headers: Object.entries(request.headers).filter(([name]) => names.includes(name)),
       body: request.body.length > 0 ? request.body : undefined,
     })
