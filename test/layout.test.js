@@ -7,11 +7,28 @@ const ROOT = fileURLToPath(new URL('../', import.meta.url))
 
 /** From the bottom up. A file may import from its own entry, and from the rows above its own. */
 const GUARD = [['src/errors.ts'], ['src/encoding/'], ['src/net/'], ['src/identity/'], ['src/auth/']]
+const COMMUNITIES = [
+  ['clock.ts', 'names.ts', 'settings.ts', 'visibility.ts', 'images/'],
+  ['profile.ts', 'words.ts', 'subscription-records.ts', 'listing.ts'],
+  ['read-profile.ts', 'removal.ts', 'reindex.ts', 'search.ts', 'pages.ts'],
+  ['store.ts'],
+  ['pds/', 'views.ts'],
+  [
+    'editor.ts',
+    'subscriptions.ts',
+    'directory.ts',
+    'image-server.ts',
+    'mirror.ts',
+    'moderation.ts',
+    'counts.ts',
+  ],
+  ['index.ts'],
+].map((row) => row.map((entry) => `src/communities/${entry}`))
 const LAYERS = [
   ...GUARD,
   ['src/manifest.ts', 'src/limits.ts'],
   ['src/lexicons/', 'src/database/'],
-  ['src/communities/'],
+  ...COMMUNITIES,
   ['src/indexer/'],
   ['src/config', 'src/metrics.ts'],
   ['plugins/', 'src/warnings.ts'],

@@ -1,5 +1,4 @@
-import type { Database } from '../database/database.js'
-import { sharedSecret } from '../database/database.js'
+import { type Database, sharedSecret } from '../database/database.js'
 import { DidResolver } from '../identity/did-resolver.js'
 import type { Limits } from '../limits.js'
 import type { Fetch } from '../net/fetch.js'
@@ -37,17 +36,12 @@ export async function createCommunities(
   const store = new CommunityStore(database, config.instanceDomain)
   const links = new ImageLinks(config.publicUrl, await sharedSecret(database, 'image_link_secret'))
   const directory = new Directory(database, store, new Views(links))
+  const dids = new DidResolver(fetch, config.plcUrl)
   const clientFor = (caller: string, pds: string) =>
     new PdsClient(fetch, pds, pds === config.pds?.url ? new PdsQuota(limits, caller) : undefined)
   return {
     directory,
-    images: new ImageServer({
-      database,
-      store,
-      links,
-      fetch,
-      dids: new DidResolver(fetch, config.plcUrl),
-    }),
+    images: new ImageServer({ database, store, links, fetch, dids }),
     editor: createEditor(config, { database, fetch, limits }),
     subscriptions: new Subscriptions(database, store, clientFor),
   }

@@ -6,7 +6,7 @@ import { splitHandle } from './names.js'
 import type { Profile } from './profile.js'
 import { readProfile } from './read-profile.js'
 import { hideCommunity, removeCommunity } from './removal.js'
-import { attach, columnsOf, isTaken } from './rows.js'
+import { attach, columnsOf, isTaken } from './store.js'
 import { mergeCommunity } from './subscription-records.js'
 
 export { hideCommunity as removeProfile } from './removal.js'

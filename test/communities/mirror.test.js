@@ -185,6 +185,48 @@ t.test('a remote community is what its handle proves', async (t) => {
   }
 })
 
+t.test("a bare name finds an indexed community of this instance's domain only", async (t) => {
+  const { server, alice, bob, profile, put } = await start(t)
+  const ours = profile('c-chess.coves.test')
+  for (const each of [ours, profile('c-go.other.test')]) await put(each)
+  t.has(await server.ok('get', undefined, { community: 'Chess' }), { did: ours.did })
+  for (const method of ['subscribe', 'unsubscribe']) {
+    t.equal(await server.outcome(method, bob, { community: 'chess' }), 'ok', method)
+  }
+  t.equal(await server.outcome('update', alice, { community: 'chess' }), 'NotAuthorized')
+  t.equal(await server.outcome('get', undefined, { community: 'go' }), 'NotFound')
+})
+
+t.test('a display name with nothing visible counts as none', async (t) => {
+  const { server, app, alice, input, profile, put } = await start(t)
+  const shown = async (community) => (await server.ok('get', alice, { community })).displayName
+  const blanks = ['\u200b', ' \t\n', '\u3164', '\u2800\u00a0', '\u202e\ufe0f', '\u{e0041}']
+  for (const [index, displayName] of blanks.entries()) {
+    await server.ok('create', alice, { name: `made${index}`, displayName })
+    await server.ok('update', alice, { ...input, displayName: 'Games' })
+    await server.ok('update', alice, { ...input, displayName })
+    await put(profile(`c-far${index}.other.test`, { displayName }))
+    t.strictSame(
+      await Promise.all([`made${index}`, 'gaming', `far${index}@other.test`].map(shown)),
+      [`made${index}`, 'gaming', `far${index}`],
+    )
+  }
+  for (const displayName of ['👩‍👩‍👧', '\u200bA', 'می‌خواهم', '.']) {
+    await server.ok('update', alice, { ...input, displayName })
+    t.equal(await shown('gaming'), displayName)
+  }
+
+  // As an earlier release stored it.
+  await app.database.write(async (db) => {
+    const gaming = db.selectFrom('communities').select('record').where('name_key', '=', 'gaming')
+    const stored = JSON.parse((await gaming.executeTakeFirst()).record)
+    const record = JSON.stringify({ ...stored, displayName: '\u200b' })
+    await db.updateTable('communities').set({ record }).where('name_key', '=', 'gaming').execute()
+  })
+  const { communities } = await server.ok('list', undefined)
+  t.equal(communities.find(({ name }) => name === 'gaming').displayName, 'gaming')
+})
+
 t.test('what is skipped, and what is not listed', async (t) => {
   const { server, alice, apply, profile, put, names } = await start(t)
   t.equal(await put(profile('alice.forum.test')), 'invalid_handle')

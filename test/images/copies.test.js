@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto'
 import t from 'tap'
 import { blobRefOf } from '#src/communities/images/image.js'
 import { keepCopy } from '#src/communities/images/store.js'
@@ -5,7 +6,7 @@ import { blobCid } from '#src/encoding/cid.js'
 import { build } from '../helpers/build.js'
 import { fakeClock, MINUTE, SECOND } from '../helpers/clock.js'
 import { download, png } from '../helpers/images.js'
-import { eventually, status } from '../helpers/loopback.js'
+import { eventually, Site, status } from '../helpers/loopback.js'
 import { photo, SECRET } from '../helpers/photos.js'
 
 const GET_BLOB = '/xrpc/com.atproto.sync.getBlob'
@@ -134,6 +135,26 @@ t.test('a PDS on a private address is not asked', async (t) => {
   const { url } = await community(TAKEN, 1)
   const { server } = await build(t, { ...env, AUTH_ALLOW_PRIVATE_NETWORK: 'false' }, { network })
   t.strictSame([(await download(server, url)).status, fetches()], [404, 0])
+})
+
+t.test('a redirect to a private address is not followed', async (t) => {
+  const { network, env, community, sendBlob, fetches } = await start(t)
+  const inside = await new Site().start(t)
+  inside.routes.set('/blobs', sendBlob)
+  const { url, cid } = await community(TAKEN, 1)
+  network.pds.routes.set(GET_BLOB, (_request, response) => {
+    response.writeHead(302, { location: `${inside.url}/blobs?cid=${cid}` }).end()
+  })
+  // As PDS_URL, the PDS itself may be asked.
+  const guarded = {
+    ...env,
+    AUTH_ALLOW_PRIVATE_NETWORK: 'false',
+    PDS_URL: network.pds.url,
+    ENCRYPTION_KEY: randomBytes(32).toString('base64'),
+  }
+  const { status } = await download((await build(t, guarded, { network })).server, url)
+  t.strictSame([status, fetches(), inside.count('/blobs')], [404, 1, 0])
+  t.equal((await download((await build(t, env, { network })).server, url)).status, 200)
 })
 
 t.test('one PDS is asked for four images at a time', async (t) => {
