@@ -35,7 +35,9 @@ t.test("the deployment page has this release's version and body limit", async (t
 })
 
 t.test('links lead somewhere', async (t) => {
-  const pages = readdirSync(new URL('docs', root)).map((name) => `docs/${name}`)
+  const pages = readdirSync(new URL('docs', root), { recursive: true })
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`)
   for (const page of ['README.md', ...pages]) {
     for (const [link, path, anchor] of read(page).matchAll(
       /\]\((?!https:)([^)#]*)(?:#(.+?))?\)/g,

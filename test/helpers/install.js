@@ -1,7 +1,7 @@
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { cpSync, symlinkSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import { Client } from './client.js'
@@ -20,6 +20,7 @@ export const SHELL_ENV = {
     .filter((folder) => !folder.includes('node_modules'))
     .join(':'),
   npm_config_prefer_offline: 'true',
+  npm_config_audit: 'false',
 }
 
 /** Resolves to what the command printed. Rejects if it fails. */
@@ -45,13 +46,18 @@ export async function install(t, ...args) {
   return cwd
 }
 
-/** The path of a Node 24 binary. */
-export async function node24(t) {
-  return join(await install(t, 'node@24'), 'node_modules/node/bin/node')
+/** Node 24, which the interop tests install for the reference PDS. */
+export const NODE_24 = join(CHECKOUT, 'test/interop/node_modules/node/bin/node')
+export const ON_NODE_24 = { ...SHELL_ENV, PATH: `${dirname(NODE_24)}:${SHELL_ENV.PATH}` }
+
+/** The path of a new coves-auth tarball. */
+export async function packAuth(t) {
+  const command = ['npm', 'run', '--silent', 'pack:auth', '--', scratchFolder(t)]
+  return (await run(command, { cwd: CHECKOUT })).trimEnd().split('\n').at(-1)
 }
 
 /** Starts a command that serves. It has a process group of its own, which ends with the test. */
-export async function startServing(t, command, options) {
+export async function startServing(t, command, options, signal = 'SIGKILL') {
   const child = spawn(...withoutTap(command), { ...options, detached: true })
   const started = { child, output: '', closed: once(child, 'close') }
   for (const stream of [child.stdout, child.stderr]) {
@@ -61,7 +67,7 @@ export async function startServing(t, command, options) {
   }
   const hasEnded = () => child.exitCode !== null || child.signalCode !== null
   t.teardown(() => {
-    if (!hasEnded()) process.kill(-child.pid, 'SIGKILL')
+    if (!hasEnded()) process.kill(-child.pid, signal)
     return started.closed
   })
   const [, url] = await eventually(() => {

@@ -4,11 +4,11 @@ import t from 'tap'
 import { settings } from '../helpers/build.js'
 import { buildImage, IS_ROOT, isInContext } from '../helpers/dockerfile.js'
 import { imageInput, png } from '../helpers/images.js'
-import { node24, run, startServing } from '../helpers/install.js'
+import { NODE_24, run, startServing } from '../helpers/install.js'
 import { freePort, Site, status } from '../helpers/loopback.js'
 import { Network } from '../helpers/network.js'
 
-const image = await buildImage(t, await node24(t))
+const image = await buildImage(t, NODE_24)
 const exec = (command, env) => run(command, image.processOptions(env))
 
 function start(t, env) {
