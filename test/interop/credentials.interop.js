@@ -1,10 +1,10 @@
 import { readFileSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { eventually } from '../helpers/loopback.js'
+import { eventually, Site } from '../helpers/loopback.js'
 import { cli } from '../helpers/process.js'
 import { startAppView } from './support/appview.js'
-import { oauthLogin } from './support/oauth.js'
+import { oauthLogin, officialLogin } from './support/oauth.js'
 import { throughPds } from './support/proxied.js'
 import { Reference } from './support/reference.js'
 
@@ -152,6 +152,31 @@ t.test("the PDS's OAuth token works only through the PDS", async (t) => {
     code: 1,
     stdout: /FAIL {2}symmetric_token.*\n.*atproto-proxy/,
   })
+})
+
+t.test('the official client keeps its session after calling here directly', async (t) => {
+  const user = await reference.signUp()
+  const { session, sessions } = await officialLogin(
+    t,
+    reference,
+    user,
+    'atproto transition:generic',
+  )
+  const path = '/xrpc/social.coves.auth.getSession'
+  const { server: serviceOnly } = await startAppView(t, reference, { AUTH_CREDENTIALS: 'service' })
+  for (const { url } of [server, serviceOnly])
+    t.equal((await session.fetchHandler(url + path)).status, 401)
+  t.ok(sessions.has(user.did))
+  const proxied = await session.fetchHandler(path, {
+    headers: { 'atproto-proxy': `${did}#coves_appview` },
+  })
+  t.has(await proxied.json(), { did: user.did })
+
+  const headers = { 'www-authenticate': 'DPoP error="invalid_token"' }
+  const strict = await new Site().start(t)
+  strict.override = (_request, response) => void response.writeHead(401, headers).end()
+  await session.fetchHandler(strict.url + path)
+  t.notOk(sessions.has(user.did), 'with invalid_token, it would be gone')
 })
 
 t.test('check-token judges real tokens, and does not use them up', async (t) => {

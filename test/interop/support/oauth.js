@@ -1,4 +1,7 @@
+import { createHash, randomBytes } from 'node:crypto'
 import { Agent } from '@atproto/api'
+import { JoseKey } from '@atproto/jwk-jose'
+import { OAuthClient } from '@atproto/oauth-client'
 import * as oauth from 'oauth4webapi'
 import { Client } from '../../helpers/client.js'
 
@@ -40,6 +43,42 @@ export async function oauthLogin(t, reference, user, scope) {
     )
   const fetchHandler = (path, init) => send(new URL(path, issuer), init)
   return { token, send, agent: new Agent({ did: user.did, fetchHandler }) }
+}
+
+/** The same login with the official client. `sessions` is that client's store, by DID. */
+export async function officialLogin(t, reference, user, scope) {
+  const [states, sessions] = [new Map(), new Map()]
+  const storeIn = (map) => ({
+    get: async (key) => map.get(key),
+    set: async (key, value) => void map.set(key, value),
+    del: async (key) => void map.delete(key),
+  })
+  const client = new OAuthClient({
+    clientMetadata: {
+      client_id: `http://localhost?${new URLSearchParams({ redirect_uri: REDIRECT, scope })}`,
+      redirect_uris: [REDIRECT],
+      scope,
+      grant_types: ['authorization_code', 'refresh_token'],
+      application_type: 'native',
+      token_endpoint_auth_method: 'none',
+      dpop_bound_access_tokens: true,
+    },
+    responseMode: 'query',
+    allowHttp: true,
+    handleResolver: reference.url,
+    plcDirectoryUrl: reference.plcUrl,
+    stateStore: storeIn(states),
+    sessionStore: storeIn(sessions),
+    runtimeImplementation: {
+      createKey: (algorithms) => JoseKey.generate(algorithms),
+      getRandomValues: randomBytes,
+      digest: (bytes, { name }) => createHash(name).update(bytes).digest(),
+      requestLock: (_name, job) => job(),
+    },
+  })
+  const { pathname, search } = await client.authorize(reference.url, { scope })
+  const { searchParams } = await consent(t, reference, pathname + search, user)
+  return { sessions, session: (await client.callback(searchParams)).session }
 }
 
 function withNonce(call) {
