@@ -1,13 +1,13 @@
 import { readFileSync } from 'node:fs'
-import auth from 'coves-appview/auth'
 import { startTestNetwork } from 'coves-appview/testing'
-import Fastify from 'fastify'
 import t from 'tap'
 import ts from 'typescript'
 import { TEST_REDIS_URL } from '../helpers/stores.js'
 
 const page = readFileSync(new URL('../../docs/plugin.md', import.meta.url), 'utf8')
-const [guarding, storing] = [...page.matchAll(/```ts\n(.+?)```/gs)].map(([, code]) => code)
+const [guarding, handling, storing] = [...page.matchAll(/```ts\n(.+?)```/gs)].map(
+  ([, code]) => code,
+)
 const did = 'did:web:feed.example'
 const lxm = 'com.example.ping'
 
@@ -15,14 +15,20 @@ const network = await startTestNetwork()
 t.teardown(() => network.close())
 const alice = await network.user('alice')
 
-/** Runs an example. `npm run test:package` checks its types. */
+let loads = 0
+
+/** Runs an example against the test network. `npm run test:package` checks its types. */
 function load(source) {
   const { outputText } = ts.transpileModule(source, { compilerOptions: { target: 'esnext' } })
-  const code = outputText.replace(
-    /from '(.+)'/g,
-    (_, name) => `from '${import.meta.resolve(name)}'`,
-  )
-  return import(`data:text/javascript,${encodeURIComponent(code)}`)
+  const code = outputText
+    .replace(/from '(.+)'/g, (_, name) => `from '${import.meta.resolve(name)}'`)
+    .replace('{ did:', `{ plcUrl: '${network.plcUrl}', did:`)
+  return import(`data:text/javascript,${encodeURIComponent(code)}//${loads++}`)
+}
+
+function requestWith(token) {
+  const headers = { authorization: `Bearer ${token}` }
+  return new Request(`https://feed.example/xrpc/${lxm}`, { method: 'POST', headers })
 }
 
 async function post(app, token, url = `/xrpc/${lxm}`) {
@@ -31,7 +37,7 @@ async function post(app, token, url = `/xrpc/${lxm}`) {
 }
 
 t.test('the first example guards its routes', async (t) => {
-  const { app } = await load(guarding.replace('{ did:', `{ plcUrl: '${network.plcUrl}', did:`))
+  const { app } = await load(guarding)
   t.teardown(() => app.close())
   const token = await alice.sessionToken()
   t.strictSame(
@@ -40,20 +46,20 @@ t.test('the first example guards its routes', async (t) => {
   )
 })
 
-t.test('the Redis store refuses a replay in another app', { skip: !TEST_REDIS_URL }, async (t) => {
-  const { redisStore } = await load(storing)
-  const redis = new (await import('ioredis')).Redis(TEST_REDIS_URL)
-  t.teardown(() => redis.disconnect())
-  const token = await alice.serviceToken({ aud: did, lxm })
-  for (const expected of [200, 401]) {
-    const app = Fastify()
-    t.teardown(() => app.close())
-    await app.register(auth, {
-      did,
-      plcUrl: network.plcUrl,
-      store: redisStore(redis, 'x'.repeat(32)),
-    })
-    app.post(`/xrpc/${lxm}`, { config: { auth: 'required' } }, async () => ({}))
-    t.equal(await post(app, token), expected)
+t.test('the second needs no framework', async (t) => {
+  const { handle } = await load(handling)
+  const request = requestWith(alice.serviceToken({ aud: did, lxm }))
+  t.strictSame(await (await handle(request, '192.0.2.1')).json(), { did: alice.did })
+  const replayed = await handle(request, '192.0.2.1')
+  t.strictSame([replayed.status, replayed.headers.has('www-authenticate')], [401, true])
+})
+
+t.test('the third refuses a replay in another process', { skip: !TEST_REDIS_URL }, async (t) => {
+  process.env.REDIS_URL = TEST_REDIS_URL
+  const request = requestWith(alice.serviceToken({ aud: did, lxm }))
+  for (const expected of [undefined, 'replayed']) {
+    const { auth, redis } = await load(storing)
+    t.teardown(() => auth.close().then(() => redis.disconnect()))
+    t.equal((await auth.verify(request, { ip: '192.0.2.1' })).reason, expected)
   }
 })
