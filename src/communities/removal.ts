@@ -2,7 +2,7 @@
 // many, so they are deleted a batch at a time, in `sweepCommunities` if one batch is not enough.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Database, Queries } from '../database/database.js'
-import { BATCH, mergeCommunity } from './subscription-records.js'
+import { COMMUNITY_IN, endOfBatch, mergeCommunity } from './subscription-records.js'
 
 /** How long a remote community that went away keeps what is held here. */
 const KEEP_MS = 30 * 86_400_000
@@ -66,28 +66,16 @@ async function clearProfile(
 
 /** Deletes a batch of its subscriptions, and of the records that name `subject`. Last, its row. */
 async function purge(db: Queries, id: number, subject: string | undefined): Promise<void> {
-  async function deleteBatch(
-    table: 'subscriptions' | 'subscription_records',
-    key: { community_id: number } | { subject: string },
-  ): Promise<boolean> {
-    const next = await db
-      .selectFrom(table)
-      .select('subscriber')
-      .where((eb) => eb.and(key))
-      .orderBy('subscriber')
-      .limit(1)
-      .offset(BATCH)
-      .executeTakeFirst()
-    await db
-      .deleteFrom(table)
-      .where((eb) => eb.and(key))
-      .$if(next !== undefined, (rows) => rows.where('subscriber', '<=', next?.subscriber ?? ''))
-      .execute()
-    return !next
+  /** True if that was the last batch. */
+  async function deleteBatch(table: keyof typeof COMMUNITY_IN, community: number | string) {
+    const last = await endOfBatch(db, table, community)
+    const all = db.deleteFrom(table).where(COMMUNITY_IN[table], '=', community)
+    await (last ? all.where('subscriber', '<=', last) : all).execute()
+    return !last
   }
 
-  if (!(await deleteBatch('subscriptions', { community_id: id }))) return
-  if (subject && !(await deleteBatch('subscription_records', { subject }))) return
+  if (!(await deleteBatch('subscriptions', id))) return
+  if (subject && !(await deleteBatch('subscription_records', subject))) return
   await db.deleteFrom('communities').where('id', '=', id).execute()
 }
 

@@ -8,7 +8,7 @@ import { keepImages, readImages } from './images/store.js'
 import type { Reference } from './names.js'
 import { imageCids, type Profile, type Version } from './profile.js'
 import { removeCommunity } from './removal.js'
-import { mergeCommunity } from './subscription-records.js'
+import { mergeCommunity, mergeRecords } from './subscription-records.js'
 import { type Hidden, hidden } from './visibility.js'
 import { categoryKey, searchTextOf } from './words.js'
 
@@ -139,7 +139,7 @@ export class CommunityStore {
 
   /** False if the profile has changed, or is gone, since `community` was read. */
   replace(community: Community, version: Version): Promise<boolean> {
-    const { id, did, handle, revision, visibility, createdBy } = community
+    const { id, did, handle, revision, createdBy } = community
     const columns = columnsOf(version, handle)
     return this.#database.writeExclusive(async (db) => {
       const { numUpdatedRows } = await db
@@ -149,9 +149,8 @@ export class CommunityStore {
         .executeTakeFirstOrThrow()
       if (numUpdatedRows === 0n) return false
       await attach(db, id, version)
-      // A replica of 0.2.0 merges no stranger's record while the community is private.
-      const hasSameViewers = columns.visibility === visibility && columns.created_by === createdBy
-      if (visibility === 'private' && !hasSameViewers) await mergeCommunity(db, did)
+      // The new creator of a private community is no stranger to it, so their record now counts.
+      if (columns.created_by !== createdBy) await mergeRecords(db, columns.created_by, did)
       return true
     })
   }

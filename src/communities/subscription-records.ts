@@ -11,7 +11,7 @@ import { nowMicros } from './clock.js'
 export const SUBSCRIPTION = 'social.coves.community.subscription'
 export const MAX_RECORDS_PER_ACCOUNT = 2000
 /** How many of one community's rows a transaction works on. Other writers wait for it. */
-export const BATCH = 500
+const BATCH = 500
 
 const MAX_SUBJECT_LENGTH = 300
 const DEFAULT_CONTENT_VISIBILITY = 3
@@ -62,7 +62,7 @@ export async function saveRecord(db: Queries, row: Row): Promise<void> {
     .values(row)
     .onConflict((conflict) => conflict.columns(['subscriber', 'rkey']).doUpdateSet(row))
     .execute()
-  await merge(db, recordsOf(row.subscriber, row.subject))
+  await mergeRecords(db, row.subscriber, row.subject)
 }
 
 /** `rev` is that of the commit that deleted it. */
@@ -78,7 +78,7 @@ export async function removeSubscription(
     .returningAll()
     .executeTakeFirst()
   if (!removed) return
-  await merge(db, recordsOf(subscriber, removed.subject))
+  await mergeRecords(db, subscriber, removed.subject)
   await unpublish(db, subscriber, deletedAt([removed], rev), removed.subject)
 }
 
@@ -114,44 +114,55 @@ export async function replaceSubscriptions(
   await db.deleteFrom('subscription_records').where('subscriber', '=', subscriber).execute()
   const rows = [...kept.values()]
   if (rows.length > 0) await db.insertInto('subscription_records').values(rows).execute()
-  await merge(db, recordsOf(subscriber))
+  await mergeRecords(db, subscriber)
   await unpublish(db, subscriber, deletedAt(replaced, rev))
   return skipped
 }
 
+/** Merges one user's records: all, or those that name one community. */
+export function mergeRecords(db: Queries, subscriber: string, subject?: string): Promise<void> {
+  return merge(
+    db,
+    sql`r.subscriber = ${subscriber} ${subject ? sql`and r.subject = ${subject}` : sql``}`,
+  )
+}
+
 /**
- * Merges the records that name a community: a batch of those whose authors sort `after` this DID.
+ * Merges the records that name a new community: a batch of those whose authors sort `after` this DID.
  * If more are left, `merged_to` says where the sweep goes on.
  */
 export async function mergeCommunity(db: Queries, did: string, after = ''): Promise<void> {
-  const last = await db
-    .selectFrom('subscription_records')
-    .select('subscriber')
-    .where('subject', '=', did)
-    .where('subscriber', '>', after)
-    .orderBy('subscriber')
-    .limit(1)
-    .offset(BATCH - 1)
-    .executeTakeFirst()
-  const upToLast = last ? sql`r.subscriber <= ${last.subscriber}` : sql`true`
-  await merge(
-    db,
-    sql`r.subject = ${did} and r.subscriber > ${after} and ${upToLast}
-      and coalesce(${held('active')}, 0) = 0`,
-  )
-  // A new creator's record waits no longer.
-  const creator = db.selectFrom('communities').select('created_by').where('did', '=', did)
-  if (!after) await merge(db, sql`r.subject = ${did} and r.subscriber = ${creator}`)
+  const last = await endOfBatch(db, 'subscription_records', did, after)
+  const upToLast = last ? sql`r.subscriber <= ${last}` : sql`true`
+  await merge(db, sql`r.subject = ${did} and r.subscriber > ${after} and ${upToLast}`)
   await db
     .updateTable('communities')
-    .set({ merged_to: last?.subscriber ?? null })
+    .set({ merged_to: last ?? null })
     .where('did', '=', did)
     .$if(!last, (update) => update.where('merged_to', 'is not', null))
     .execute()
 }
 
-function recordsOf(subscriber: string, subject?: string): RawBuilder<unknown> {
-  return sql`r.subscriber = ${subscriber} ${subject ? sql`and r.subject = ${subject}` : sql``}`
+/** The column by which each table names a community. Each has an index on it and `subscriber`. */
+export const COMMUNITY_IN = {
+  subscriptions: 'community_id',
+  subscription_records: 'subject',
+} as const
+
+/** The subscriber who ends a batch of a community's rows. Undefined if less than a batch is left. */
+export async function endOfBatch(
+  db: Queries,
+  table: keyof typeof COMMUNITY_IN,
+  community: number | string,
+  after = '',
+): Promise<string | undefined> {
+  // Given `=` on the column, PostgreSQL sorts all the community's rows if it expects them to be few.
+  const column = sql.ref(COMMUNITY_IN[table])
+  const { rows } = await sql<{ community: number | string; subscriber: string }>`
+    select ${column} as community, subscriber from ${sql.table(table)}
+    where (${column}, subscriber) > (${community}, ${after})
+    order by ${column}, subscriber limit 1 offset ${sql.lit(BATCH - 1)}`.execute(db)
+  return rows[0]?.community === community ? rows[0].subscriber : undefined
 }
 
 /** A column of a record's subscription. Given a join, PostgreSQL may read every subscriber for each. */

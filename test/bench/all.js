@@ -8,6 +8,7 @@ const PARTS = {
   'restart.js': ['restart'],
   'events.js': ['events'],
   'uploads.js': ['uploads'],
+  'large.js': ['large'],
 }
 
 const known = Object.values(PARTS).flat()

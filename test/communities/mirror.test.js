@@ -1,21 +1,30 @@
 import { TID } from '@atproto/common-web'
 import t from 'tap'
+import { countWrongCounts, recount } from '#src/communities/counts.js'
 import * as mirror from '#src/communities/mirror.js'
+import { sweepCommunities } from '#src/communities/removal.js'
 import { setActive, setInactive } from '#src/database/auth-store/changes.js'
-import { changing } from '#src/database/changes.js'
 import { recordCid } from '#src/encoding/cid.js'
 import { times } from '../helpers/auth.js'
-import { build } from '../helpers/build.js'
+import { build, settings } from '../helpers/build.js'
+import { fakeClock, MINUTE } from '../helpers/clock.js'
+import { addRecords, addSubscribers, countOf } from '../helpers/crowd.js'
+import { query } from '../helpers/databases.js'
+import { eventually } from '../helpers/loopback.js'
 import { randomDid } from '../helpers/network.js'
+import { spawnServer } from '../helpers/process.js'
+
+const DAY = 24 * 60 * MINUTE
+const revAt = (at) => TID.fromTime(at * 1000 + 999, 1).toString()
 
 async function start(t) {
   const built = await build(t)
   const { server, app, alice, bob } = built
   const { did: community } = await server.ok('create', alice, { name: 'gaming' })
-  const apply = (step, ...args) => changing(app.database, (db) => step(db, ...args))
+  const apply = (step, ...args) => app.database.writeExclusive((db) => step(db, ...args))
   const found = (fields, at = Date.now()) => {
     const record = { subject: community, createdAt: new Date(at).toISOString(), ...fields }
-    const rev = TID.fromTime(at * 1000 + 999, 1).toString()
+    const rev = revAt(at)
     return { subscriber: bob.did, rkey: rev, rev, record, cid: recordCid(record) }
   }
   const state = async (reference = community) => {
@@ -279,3 +288,274 @@ t.test(
     }
   },
 )
+
+t.test('unsubscribe names every record that it leaves', async (t) => {
+  const { server, network, bob, input, apply, found } = await start(t)
+  const uriOf = ({ rkey }) => `at://${bob.did}/social.coves.community.subscription/${rkey}`
+  const clock = fakeClock(t)
+  for (const [caller, written, deleted] of [
+    [bob, 2, 0],
+    [bob.session(), 23, 20],
+  ]) {
+    const records = Array.from({ length: written }, () => found({}, clock.tick(10)))
+    for (const record of records.toReversed()) await apply(mirror.putSubscription, record)
+    const uris = records.slice(deleted).map(uriOf)
+    t.strictSame(await server.ok('unsubscribe', caller, input), {
+      success: true,
+      uri: uris[0],
+      uris,
+    })
+    t.equal(network.pds.count('/xrpc/com.atproto.repo.deleteRecord'), deleted)
+  }
+})
+
+t.test('the latest wish wins, however late its events come', async (t) => {
+  const { server, network, input, apply, found } = await start(t)
+  const clock = fakeClock(t)
+  const ways = {
+    event: ({ subscriber, rkey }, rev) => apply(mirror.removeSubscription, subscriber, rkey, rev),
+    resync: ({ subscriber }, rev) => {
+      const published = [...network.pds.records]
+        .filter(([uri]) => uri.includes(subscriber))
+        .map(([uri, record]) => ({ rkey: uri.split('/').at(-1), record, cid: recordCid(record) }))
+      return apply(mirror.replaceSubscriptions, subscriber, published, Date.now(), rev)
+    },
+    rewrite: (record, rev) =>
+      apply(mirror.putSubscription, {
+        ...record,
+        ...found({ subject: randomDid() }),
+        subscriber: record.subscriber,
+        rkey: record.rkey,
+        rev,
+      }),
+  }
+  // A record is written (w) and deleted (d), and that is heard of (W, D). The user unsubscribes (u)
+  // and subscribes (s) here, also with a session (S).
+  const lives = {
+    'wWd s D': true,
+    'wd s WD': true,
+    'wd S WD': true,
+    'wWd S D': true,
+    'swd s WD': true,
+    'w s d WD': false,
+    'wW s dD': false,
+    's wd WD': false,
+    'wWd s u D': false,
+  }
+  for (const [way, deleted] of Object.entries(ways)) {
+    for (const [life, isSubscribed] of Object.entries(lives)) {
+      const user = network.user()
+      let record
+      let rev
+      const steps = {
+        w: () => {
+          record = { ...found(), subscriber: user.did }
+        },
+        d: () => {
+          rev = revAt(Date.now())
+        },
+        s: () => server.ok('subscribe', user, input),
+        S: () => server.ok('subscribe', user.session(), input),
+        u: () => server.ok('unsubscribe', user, input),
+        W: () => apply(mirror.putSubscription, record),
+        D: () => deleted(record, rev),
+      }
+      for (const step of life.replaceAll(' ', '')) {
+        clock.tick(100)
+        await steps[step]()
+      }
+      t.has(
+        await server.ok('get', user, input),
+        { viewer: { subscribed: isSubscribed } },
+        `${way}: ${life}`,
+      )
+    }
+  }
+})
+
+t.test('a subscription that outlived its record can be published again', async (t) => {
+  const { server, network, bob, input, apply, found } = await start(t)
+  const record = found({ via: 'another client' }, Date.now() - 2000)
+  await apply(mirror.putSubscription, record)
+  await server.ok('subscribe', bob, input)
+  await apply(mirror.removeSubscription, bob.did, record.rkey, revAt(Date.now() - 1000))
+  t.has(await server.ok('subscribe', bob, input), { existing: true, published: false })
+  const { uri, cid, published } = await server.ok('subscribe', bob.session(), input)
+  t.strictSame([published, cid], [true, recordCid(network.pds.records.get(uri))])
+
+  await apply(mirror.removeSubscription, bob.did, record.rkey, revAt(Date.now() - 95_000))
+  t.has(await server.ok('get', bob, input), { subscriberCount: 0 }, "a slow PDS's delete ends it")
+})
+
+t.test('a remote community that goes away keeps what is held here for 30 days', async (t) => {
+  const { server, network, app, env, alice, bob, apply, found, profile, put, names } =
+    await start(t)
+  const clock = fakeClock(t)
+  const remote = profile('c-birds.forum.test', { description: 'Owls', categories: ['nature'] })
+  const input = { community: remote.did }
+  const subscribers = async () => {
+    const views = await Promise.all([alice, bob].map((user) => server.ok('get', user, input)))
+    return [views[0].subscriberCount, ...views.map(({ viewer }) => viewer.subscribed)]
+  }
+  await put(remote)
+  await server.ok('subscribe', alice, input)
+  await apply(mirror.putSubscription, found({ subject: remote.did }, Date.now() - 1000))
+  await server.ok('unsubscribe', bob, input)
+
+  const departures = {
+    private: () => put(profile(remote.handle, { visibility: 'private' }, remote.did)),
+    deleted: () => apply(mirror.removeProfile, remote.did),
+  }
+  for (const [how, depart] of Object.entries(departures)) {
+    await depart()
+    clock.tick(29 * DAY)
+    await sweepCommunities(app.database)
+    t.equal(await server.outcome('get', alice, input), 'NotFound', how)
+    t.equal(await server.outcome('subscribe', bob, input), 'CommunityNotFound')
+    t.strictSame((await server.ok('list', alice, { subscribed: true })).communities, [])
+    t.strictSame(await names({ q: 'owls' }, 'search'), [])
+    t.equal(await countOf(env.DATABASE_URL, "communities where record like '%Owls%'"), 0)
+    await put(remote)
+    t.strictSame(await subscribers(), [1, true, false], 'its return brings back no leaver')
+    t.strictSame(await names({ category: 'nature' }), ['!birds@forum.test'])
+  }
+  clock.tick(31 * DAY)
+  await sweepCommunities(app.database)
+  t.equal((await subscribers())[0], 1, 'nothing is purged from one that has returned')
+
+  await departures.deleted()
+  await apply(mirror.putSubscription, {
+    ...found({ subject: remote.did }),
+    subscriber: network.user().did,
+  })
+  await put(remote)
+  t.equal((await subscribers())[0], 2, 'a record written meanwhile counts')
+
+  await query(env.DATABASE_URL, `insert into takedowns values ('${remote.did}', 1)`)
+  for (const days of [20, 11]) {
+    await departures.deleted()
+    clock.tick(days * DAY)
+  }
+  await sweepCommunities(app.database)
+  t.equal(await countOf(env.DATABASE_URL, 'subscriptions'), 0, 'a repeat does not restart the wait')
+  await put(remote)
+  t.equal(await server.outcome('get', alice, input), 'NotFound', 'a takedown outlives all this')
+})
+
+t.test("a subscriber's visibility filter agrees with the views", async (t) => {
+  const { server, bob, profile, put } = await start(t)
+  const description = '"visibility":"public"'
+  for (const [name, fields] of Object.entries({
+    shy: { allowExternalDiscovery: false },
+    quiet: { visibility: 'unlisted', description },
+  })) {
+    await put(profile(`c-${name}.forum.test`, fields))
+    await server.ok('subscribe', bob, { community: `${name}@forum.test` })
+  }
+  for (const [visibility, name] of Object.entries({ public: 'shy', unlisted: 'quiet' })) {
+    const { communities } = await server.ok('list', bob, { subscribed: true, visibility })
+    t.strictSame(
+      communities.map((view) => [view.name, view.visibility]),
+      [[name, visibility]],
+    )
+  }
+})
+
+t.test('those who wait for a private community count from the moment that it opens', async (t) => {
+  const { server, network, app, alice, bob, input, apply, found } = await start(t)
+  const count = async () => (await server.ok('get', alice, input)).subscriberCount
+  const set = (visibility) => server.ok('update', alice, { ...input, visibility })
+  const write = async (subscriber) => {
+    const record = { ...found(), subscriber }
+    await apply(mirror.putSubscription, record)
+    return record
+  }
+  for (const before of [0, 3]) {
+    await set('private')
+    const [stays, leaves, closes, reopens] = Array.from({ length: 4 }, () => network.user())
+    for (const { did } of [stays, closes, reopens]) await write(did)
+    await apply(mirror.removeSubscription, leaves.did, (await write(leaves.did)).rkey)
+    for (const { did } of [closes, reopens]) await apply(setInactive, did, 'deactivated')
+    await apply(setActive, reopens.did)
+    t.equal(await server.outcome('unsubscribe', stays, input), 'CommunityNotFound')
+    await server.ok('update', alice, { ...input, description: `Round ${before}` })
+    t.equal(await count(), before)
+    await set('unlisted')
+    t.equal(await count(), before + 2)
+    t.has(await server.ok('get', stays, input), { viewer: { subscribed: true } })
+    await apply(setActive, closes.did)
+    t.equal(await countWrongCounts(app.database), 0)
+  }
+
+  await set('private')
+  await write(bob.did)
+  await app.communities.editor.transfer(input.community, bob.did)
+  t.has(await server.ok('get', bob, input), { subscriberCount: 7, viewer: { subscribed: true } })
+})
+
+t.test('a large community is changed without a write to its subscriptions', async (t) => {
+  const { server, env, alice, input } = await start(t)
+  const url = env.DATABASE_URL
+  await addSubscribers(url, input.community, 1200)
+  await server.ok('update', alice, { ...input, visibility: 'private' })
+  await addRecords(url, input.community, 700, 'did:plc:stranger')
+  for (const [fields, subscriberCount] of [
+    [{ description: 'Members only' }, 1200],
+    [{ visibility: 'public' }, 1900],
+  ]) {
+    await server.ok('update', alice, { ...input, ...fields })
+    t.has(await server.ok('get', alice, input), { subscriberCount })
+  }
+  t.equal(await countOf(url, 'subscriptions where revision != 1'), 0)
+})
+
+t.test('a large delete shows at once, and another process finishes it', async (t) => {
+  fakeClock(t, ['setInterval', 'clearInterval'])
+  const { server, network, app, env, alice, bob, input, names } = await start(t)
+  const url = env.DATABASE_URL
+  await server.ok('create', alice, { name: 'other' })
+  for (const community of ['gaming', 'other'])
+    await server.ok('subscribe', bob.session(), { community })
+  await addSubscribers(url, input.community, 1200)
+  await server.ok('delete', alice, input)
+
+  t.ok((await countOf(url, 'subscriptions')) > 500, 'work is left')
+  for (const community of [input.community, 'gaming', 'gaming@coves.test']) {
+    for (const method of ['get', 'update', 'delete', 'subscribe', 'unsubscribe']) {
+      t.match(await server.outcome(method, alice, { community }), /NotFound$/, method)
+    }
+  }
+  t.equal(await server.outcome('create', alice, { name: 'gaming' }), 'NameTaken')
+  t.strictSame(await names(), ['!other@coves.test'])
+  t.equal((await server.ok('list', bob, { subscribed: true })).communities.length, 1)
+  t.strictSame((await server.ok('list', alice, { visibility: 'unlisted' })).communities, [])
+  t.equal(await countWrongCounts(app.database), 0)
+  await app.close()
+
+  await spawnServer(t, await settings(t, network, { DATABASE_URL: url }))
+  await eventually(async () => (await countOf(url, 'communities')) === 1, 60_000)
+  for (const table of ['subscriptions', 'subscription_records'])
+    t.equal(await countOf(url, table), 1)
+})
+
+t.test('a newly found community with many records appears with all of them', async (t) => {
+  const { server, env, profile, put } = await start(t)
+  const remote = profile('c-crowded.forum.test')
+  await addRecords(env.DATABASE_URL, remote.did, 1600)
+  await put(remote)
+  const get = async () => (await server.call('get', undefined, { community: remote.did })).body
+  t.equal(await eventually(async () => (await get()).subscriberCount, 60_000), 1600)
+})
+
+t.test('counts that were spoiled by hand are found and mended', async (t) => {
+  const { server, app, env, alice, bob, input, apply, state } = await start(t)
+  await server.ok('create', alice, { name: 'fine' })
+  for (const user of [alice, bob]) await server.ok('subscribe', user, input)
+  await apply(setInactive, alice.did, 'deactivated')
+  for (const spoiled of ['subscriber_count = 2', 'subscriber_count = -1', 'waiting_count = 1']) {
+    await query(env.DATABASE_URL, `update communities set ${spoiled} where name_key = 'gaming'`)
+    t.equal(await countWrongCounts(app.database), 1, spoiled)
+    t.strictSame([await recount(app.database), await recount(app.database)], [1, 0])
+    t.equal((await state())[0], 1)
+  }
+})

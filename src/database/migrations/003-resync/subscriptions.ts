@@ -20,6 +20,45 @@ const OPEN = `update communities
   where id = new.id;`
 const IS_OPENED = "(old.visibility = 'private' and new.visibility != 'private')"
 
+/**
+ * Release 0.2.0 stores only the records of those who wait. This adds their subscriptions: in the
+ * upgrade, and by a trigger for each record that a replica of that release stores afterwards.
+ */
+function addWaiting(row?: 'new'): string {
+  const records = row
+    ? `(select ${RECORD.map((column) => `new.${column} as ${column}`).join()})`
+    : 'subscription_records'
+  return `insert into subscriptions (subscriber, community_id, rkey, cid, content_visibility,
+      created_at, active, publication, active_at, waits_for)
+    select subscriber, id, rkey, cid, content_visibility, created_at, 1, 'done', written_at, openings + 1
+    from (
+      select r.*, c.id, c.openings,
+        row_number() over (partition by r.subscriber, c.id order by r.rkey) as place
+      from ${records} as r join communities as c on c.did = r.subject
+      where c.visibility = 'private' and c.created_by != r.subscriber and (
+        select 1 from subscriptions as s
+        where s.subscriber = r.subscriber and s.community_id = c.id
+          and (s.active = 1 or s.left_at >= r.written_at)
+      ) is null
+    ) as waiting
+    where place = 1
+    on conflict (subscriber, community_id) do update set
+      rkey = excluded.rkey, cid = excluded.cid, content_visibility = excluded.content_visibility,
+      created_at = excluded.created_at, active_at = excluded.active_at, waits_for = excluded.waits_for,
+      active = 1, publication = 'done', revision = subscriptions.revision + 1`
+}
+const RECORD = [
+  'subscriber',
+  'rkey',
+  'subject',
+  'cid',
+  'content_visibility',
+  'created_at',
+  'written_at',
+]
+const NAMES_PRIVATE =
+  "exists (select 1 from communities where did = new.subject and visibility = 'private')"
+
 function sqliteTriggers(): string[] {
   const counts = (row: string) =>
     `id = ${row}.community_id and ${row}.active = 1 and ${isActive(`${row}.subscriber`)}`
@@ -41,6 +80,10 @@ function sqliteTriggers(): string[] {
     ]),
     `create trigger community_opened after update of visibility on communities
       when ${IS_OPENED} begin ${OPEN} end`,
+    ...['insert', 'update'].map(
+      (event) => `create trigger record_${event}_waits after ${event} on subscription_records
+        when ${NAMES_PRIVATE} begin ${addWaiting('new')}; end`,
+    ),
   ]
 }
 
@@ -75,6 +118,9 @@ function postgresTriggers(): string[] {
     triggerFunction('coves_open_community', OPEN),
     `create trigger opened after update of visibility on communities
       for each row when ${IS_OPENED} execute function coves_open_community()`,
+    triggerFunction('coves_add_waiting', `if ${NAMES_PRIVATE} then ${addWaiting('new')}; end if;`),
+    `create trigger waits after insert or update on subscription_records
+      for each row execute function coves_add_waiting()`,
   ]
 }
 
@@ -99,24 +145,6 @@ export function subscriptions(dialect: Dialect): string[] {
       ) as truth
       where truth.id = communities.id and truth.total != subscriber_count`,
     ...(dialect === 'sqlite' ? sqliteTriggers() : postgresTriggers()),
-
-    // Format 002 kept only the records of those who wait.
-    `insert into subscriptions (subscriber, community_id, rkey, cid, content_visibility, created_at,
-        active, publication, active_at, waits_for)
-      select subscriber, id, rkey, cid, content_visibility, created_at, 1, 'done', written_at, 1
-      from (
-        select r.*, c.id, row_number() over (partition by r.subscriber, c.id order by r.rkey) as place
-        from communities as c join subscription_records as r on r.subject = c.did
-        where c.visibility = 'private' and c.created_by != r.subscriber and not exists (
-          select 1 from subscriptions as s
-          where s.subscriber = r.subscriber and s.community_id = c.id
-            and (s.active = 1 or s.left_at >= r.written_at)
-        )
-      ) as waiting
-      where place = 1
-      on conflict (subscriber, community_id) do update set
-        rkey = excluded.rkey, cid = excluded.cid, content_visibility = excluded.content_visibility,
-        created_at = excluded.created_at, active_at = excluded.active_at, waits_for = 1,
-        active = 1, publication = 'done', revision = subscriptions.revision + 1`,
+    addWaiting(),
   ]
 }
