@@ -47,7 +47,7 @@ t.test('a community that the database lacks is found and adopted', async (t) => 
     await t.rejects(
       check(checkMissingCommunities, after, changes),
       new RegExp(
-        `lacks 2 .* adopt c-${open.name}.coves.test, .* adopt c-${secret.name}.coves.test$`,
+        `lacks 2 .* adopt c-${open.name}.coves.test; .* adopt c-${secret.name}.coves.test$`,
       ),
     )
   }

@@ -11,7 +11,7 @@ import type { CommunitySettings } from '../settings.js'
 import { CommunityStore } from '../store.js'
 import { Accounts } from './accounts.js'
 import { PdsClient, PdsError, refusalIn, textIn } from './client.js'
-import { type CredentialsRow, checkKeys, lockedOut, newPassword, someOf } from './credentials.js'
+import { type CredentialsRow, checkKeys, lockedOut, newPassword } from './credentials.js'
 import { downloadImages, readRecord, withServable } from './record.js'
 import { COMMUNITY_EMAIL, describeServer } from './sign-up.js'
 
@@ -148,39 +148,49 @@ async function takeOver(
 }
 
 /**
- * Replaces the credentials that no key opens. A PDS accepts a new password even for an account that
- * it does not have, so nothing is changed until this one is known to have them.
+ * Replaces the credentials that no key opens, and tells of each. A PDS accepts a new password even
+ * for an account that it does not have, so it is first asked whether it has that one.
  */
 export async function* resetLocked(context: Context, locked: CredentialsRow[]) {
-  const { pds, accounts, credentials, admin } = connect(context)
-  await admin('getAccountInfos', { params: { dids: context.config.instanceDid } })
-  const found = []
+  const connection = connect(context)
+  const { pds, accounts, credentials, admin } = connection
+  await checkAdminPassword(connection)
+  const absent = new Map<string, CredentialsRow>()
+  const unfinished: CredentialsRow[] = []
   for (const row of locked) {
     const did = await credentials.didOf(row.name_key)
-    const state = did && (await pds.repoStatus(did)).state
-    if (state === 'unknown') throw new PdsError(`${pds.url} does not say whether it has ${did}`)
-    found.push({ row, did, state })
-  }
-  const hasOthers = found.some(({ state }) => state === 'active' || state === 'inactive')
-  for (const { did, state } of found) {
-    if (did && state === 'absent') await accounts.confirmDeleted(pds, did, async () => hasOthers)
-  }
-
-  for (const { row, did, state } of found) {
-    const name = row.name_key
-    if (did) {
+    if (!did) unfinished.push(row)
+    else if (!(await isPresent(pds, did))) absent.set(did, row)
+    else {
       const password = newPassword()
-      if (state !== 'absent') await admin('updateAccountPassword', { input: { did, password } })
-      await credentials.setPassword(name, password, row.reserved_by)
-      yield state === 'absent'
-        ? `The account of ${name} is deleted.`
-        : `Gave ${name} a new password.`
-    } else {
-      // Any account with this handle may be somebody else's, so it is left alone.
-      await credentials.forget(row)
-      yield `Forgot the unfinished create of ${name}.`
+      await admin('updateAccountPassword', { input: { did, password } })
+      await credentials.setPassword(row.name_key, password, row.reserved_by)
+      yield `Gave ${row.name_key} a new password.`
     }
   }
+
+  const hasOthers = absent.size + unfinished.length < locked.length
+  for (const [did, { name_key, reserved_by }] of absent) {
+    await accounts.confirmDeleted(pds, did, async () => hasOthers)
+    await credentials.setPassword(name_key, newPassword(), reserved_by)
+    yield `The account of ${name_key} is deleted.`
+  }
+  for (const row of unfinished) {
+    // Any account with this handle may be somebody else's, so it is left alone.
+    await credentials.forget(row)
+    yield `Forgot the unfinished create of ${row.name_key}.`
+  }
+}
+
+async function isPresent(pds: PdsClient, did: string): Promise<boolean> {
+  const { state } = await pds.repoStatus(did)
+  if (state === 'unknown') throw new PdsError(`${pds.url} does not say whether it has ${did}`)
+  return state !== 'absent'
+}
+
+/** By a call that changes nothing. */
+async function checkAdminPassword({ config, admin }: Connection): Promise<void> {
+  await admin('getAccountInfos', { params: { dids: config.instanceDid } })
 }
 
 // Each check changes nothing. It says what it found, or throws an `OperatorError` with the cure.
@@ -204,17 +214,14 @@ export async function checkPds(context: Context): Promise<string> {
     if (oldest.length === 0) return 'not set'
     throw new OperatorError('Communities that are on a PDS cannot be changed. Set PDS_URL')
   }
-  const { config, settings, pds, accounts, admin } = connect(context)
+  const connection = connect(context)
+  const { config, settings, pds, accounts } = connection
+  const sample = new Map([...oldest, ...newest].map((row) => [row.did, row.name_key]))
   try {
     const { inviteCodeRequired } = await describeServer(pds, config.instanceDomain)
-    if (settings.adminPassword)
-      await admin('getAccountInfos', { params: { dids: config.instanceDid } })
+    if (settings.adminPassword) await checkAdminPassword(connection)
     else if (inviteCodeRequired) throw new PdsError('it needs invite codes: set PDS_ADMIN_PASSWORD')
-    for (const [did, name] of new Map(
-      [...oldest, ...newest].map((row) => [row.did, row.name_key]),
-    )) {
-      await accounts.closedState(pds, did, name)
-    }
+    for (const [did, name] of sample) await accounts.closedState(pds, did, name)
     return `${pds.url} answers, and fits the settings`
   } catch (error) {
     throw pdsFailure(error)
@@ -243,9 +250,9 @@ export async function checkMissingCommunities(
   // A create that was under way has ended by now.
   const missing = await notMadeHere(context.database, [...handles.keys()])
   if (missing.length === 0) return 'the database has every community on the PDS'
-  const cures = missing.map((did) => `coves-appview community adopt ${handles.get(did)}`)
+  const cures = missing.map((did) => `coves-appview community adopt ${handles.get(did)}`).sort()
   throw new OperatorError(
-    `The database lacks ${missing.length} of this instance's communities on the PDS. Run: ${someOf(cures)}`,
+    `The database lacks ${missing.length} of this instance's communities on the PDS. Run: ${cures.join('; ')}`,
   )
 }
 

@@ -201,9 +201,6 @@ export async function checkKeys(database: Database, keys: Keys): Promise<string 
 }
 
 export function lockedOut(names: string[]): string {
-  return `ENCRYPTION_KEY does not open the PDS credentials of ${someOf(names)}. ${CURE}`
-}
-
-export function someOf(names: string[]): string {
-  return names.slice(0, 10).join(', ') + (names.length > 10 ? ' and more' : '')
+  const some = names.slice(0, 10).join(', ') + (names.length > 10 ? ' and more' : '')
+  return `ENCRYPTION_KEY does not open the PDS credentials of ${some}. ${CURE}`
 }
