@@ -120,21 +120,20 @@ export async function matchingRows(
   return sortRows(database, query, IN_INDEX[database.dialect](lookupsFor(prefixes, texts)))
 }
 
-/** Where the sample lies among the ids. Steps of the golden ratio follow no pattern in the data. */
-const SAMPLE_POINTS = Array.from({ length: SAMPLE_SIZE }, (_, n) => (n * 0.6180339887) % 1)
+/** Where the sample lies among the ids, in 2^16ths. Steps of the golden ratio follow no pattern. */
+const SAMPLE_POINTS = JSON.stringify(
+  Array.from({ length: SAMPLE_SIZE }, (_, n) => (n * 40_503) % 2 ** 16),
+)
 
 /** Some communities' search texts, and how many communities each stands for. */
-async function sampleOf({ read: db, dialect }: Database) {
-  const table = db.selectFrom('communities')
-  const { last } = await table
-    .select(sql<number>`coalesce(max(id), 1)`.as('last'))
-    .executeTakeFirstOrThrow()
-  const ids = [...new Set(SAMPLE_POINTS.map((point) => 1 + Math.floor(point * last)))]
-  const rows = await table
-    .select('search_text')
-    .where('id', 'in', jsonValues<number>(dialect, JSON.stringify(ids), 'bigint'))
-    .execute()
-  return { texts: rows.map((row) => row.search_text), rowsEach: last / ids.length }
+async function sampleOf({ read, dialect }: Database) {
+  const last = sql`(select max(id) from communities)`
+  const { rows } = await sql<{ search_text: string; last: number }>`
+    with points (point) as ${jsonValues(dialect, SAMPLE_POINTS, 'bigint')}
+    select search_text, ${last} as last from communities
+    where id in (select 1 + point * ${last} / 65536 from points)`.execute(read)
+  const rowsEach = Math.max(1, (rows[0]?.last ?? 0) / SAMPLE_SIZE)
+  return { texts: rows.map((row) => row.search_text), rowsEach }
 }
 
 const hasAny = (text: string, group: string[]) => group.some((each) => text.includes(` ${each}`))

@@ -16,7 +16,7 @@ const PHRASE_LENGTH = 4
 /** Shorter words are inside too many names to be worth finding there. */
 const MIN_INNER_LENGTH = 3
 /** A word's first so many characters are terms too. See `stemOf`. */
-const STEM_LENGTHS = [3, 4] as const
+const STEM_LENGTHS = [2, 3, 4] as const
 
 // No word can hold these marks.
 /** Begins a term from inside a name, or a Han character that is a word by itself. */
@@ -191,7 +191,7 @@ export function stemOf(prefix: string): string | undefined {
   if (prefix.startsWith(TAG)) return prefix
   const characters = [...prefix]
   if (NO_STEM.test(prefix) || characters.length < STEM_LENGTHS[0]) return undefined
-  return characters.slice(0, STEM_LENGTHS[1]).join('')
+  return characters.slice(0, STEM_LENGTHS.at(-1)).join('')
 }
 
 /** A community matches if, from every group, one prefix begins one of its terms. */

@@ -1,19 +1,20 @@
 import { execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { openSync, readFileSync } from 'node:fs'
-import { cpus } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { freePort } from '../helpers/loopback.js'
-import { scratchFolder } from '../helpers/stores.js'
+import { postgresUrl, scratchFolder, sqliteUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
 
 export const CLI = '../../dist/src/cli.js'
+
+/** The databases to measure, each with the maker of an empty one. */
+export const ENGINES = { SQLite: sqliteUrl, ...(TEST_DATABASE_URL && { PostgreSQL: postgresUrl }) }
 
 /** Pins this process to core 1, and gives `job` the `teardown` that the test helpers expect. */
 export async function withRig(job) {
   execFileSync('taskset', ['--all-tasks', '--cpu-list', '--pid', '1', String(process.pid)])
-  console.log(`Node ${process.versions.node}, ${cpus()[0].model}, ${cpus().length} cores\n`)
   await scoped(job)
 }
 
