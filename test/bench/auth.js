@@ -1,12 +1,18 @@
 import { Client } from '../helpers/client.js'
 import { Network } from '../helpers/network.js'
-import { median } from './load.js'
-import { ROUNDS, race, times } from './race.js'
-import { CLI, printTable, scoped, startServer, withRig } from './rig.js'
+import { race, times } from './race.js'
+import { CLI, isChosen, printTable, scoped, startServer, withRig } from './rig.js'
 import * as work from './workloads.js'
 
 const USERS = 1024
-const chosen = process.argv.slice(2)
+const PEERS = {
+  atcute: '`@atcute/xrpc-server`',
+  reference: '`@atproto/xrpc-server`',
+  'fast-jwt': '`fast-jwt` and its cache',
+  jose: '`jose`',
+  oauth4webapi: '`oauth4webapi`',
+  none: 'no auth',
+}
 
 await withRig(async (t) => {
   const network = await new Network().start(t)
@@ -23,14 +29,14 @@ await withRig(async (t) => {
 
   const service = work.freshServiceTokens
   const contests = {
-    service: ['new ES256K service token', service, ['atcute', 'reference']],
-    oauth: ['reused ES256 OAuth token', work.reusedOAuthTokens, ['fast-jwt', 'jose', 'none']],
-    dpop: ['new DPoP proof', work.freshProofs, ['oauth4webapi']],
-    writes: ['subscribe and unsubscribe', work.subscriptions, ['reference'], service],
+    service: ['A new ES256K service token', service, ['atcute', 'reference']],
+    oauth: ['A reused ES256 OAuth token', work.reusedOAuthTokens, ['fast-jwt', 'jose', 'none']],
+    dpop: ['A new DPoP proof', work.freshProofs, ['oauth4webapi']],
+    writes: ['`subscribe` and `unsubscribe`', work.subscriptions, ['reference'], service],
   }
   const rows = []
   for (const [name, [title, workloadOf, peers, peersWorkloadOf]] of Object.entries(contests)) {
-    if (chosen.length > 0 && !chosen.includes(name)) continue
+    if (!isChosen(name)) continue
     await scoped(async (t) => {
       const workload = workloadOf(users)
       const entrants = [
@@ -43,19 +49,15 @@ await withRig(async (t) => {
       }
       const [warn, info, ...theirs] = await race(entrants)
       for (const [index, rate] of theirs.entries()) {
-        rows.push([title, warn, info, peers[index], rate, times(warn / rate)])
+        const own = index === 0 ? [title, warn, info] : ['', '', '']
+        rows.push([...own, PEERS[peers[index]], rate, times(warn / rate)])
       }
     })
   }
   if (rows.length > 0)
-    printTable(['work', 'req/s at warn', 'at info', 'peer', "peer's req/s", 'ratio'], rows)
+    printTable(['work', 'req/s', 'at `info`', 'Fastify with', 'its req/s', 'ratio'], rows)
 
-  if (chosen.length > 0 && !chosen.includes('scale')) return
-  const starts = []
-  for (let i = 0; i < ROUNDS; i++)
-    starts.push((await scoped((t) => startServer(t, CLI, env))).readyMs)
-  console.log(`Ready in ${Math.round(median(starts))} ms\n`)
-
+  if (!isChosen('scale')) return
   const entrants = []
   for (const size of [1000, 10_000, 100_000]) {
     const server = await startServer(t, CLI, env)

@@ -128,7 +128,8 @@ async function target(t, network, emptyDatabase, rows, reader) {
   const [token, writer] = [reader, network.user()].map((user) =>
     accessToken(user, { exp: now() + 3600 }),
   )
-  for (let n = 0; n < RARE; n++) await client.ok('subscribe', token, { community: nameOf(5000 + 50 * n) })
+  for (let n = 0; n < RARE; n++)
+    await client.ok('subscribe', token, { community: nameOf(5000 + 50 * n) })
 
   const sent = []
   for (const [title, query, expected] of cases) {

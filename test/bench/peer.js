@@ -14,7 +14,6 @@ const {
   APPVIEW_PUBLIC_URL,
   PLC_DIRECTORY_URL,
   ISSUER,
-  SAME_AS,
 } = process.env
 const METHOD = 'social.coves.auth.getSession'
 
@@ -89,10 +88,4 @@ app.get(
     issuer: claims.iss,
   }),
 )
-if (SAME_AS) {
-  const bytes = Buffer.from(await (await fetch(SAME_AS)).arrayBuffer())
-  app.get(new URL(SAME_AS).pathname, (_request, reply) =>
-    reply.type('application/json').send(bytes),
-  )
-}
 await app.listen({ host: HOST, port: Number(PORT) })

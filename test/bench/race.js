@@ -1,8 +1,8 @@
 import { median, send } from './load.js'
 import { CONNECTIONS } from './workloads.js'
 
-export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 11)
-const ROUND_SECONDS = 1
+export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 7)
+const ROUND_SECONDS = 0.4
 
 /**
  * Warms each entrant up, then lets them take turns, so that drift hits all alike. Returns their

@@ -12,6 +12,9 @@ export const CLI = '../../dist/src/cli.js'
 /** The databases to measure, each with the maker of an empty one. */
 export const ENGINES = { SQLite: sqliteUrl, ...(TEST_DATABASE_URL && { PostgreSQL: postgresUrl }) }
 
+/** Whether the arguments name this part, or name none. */
+export const isChosen = (part) => process.argv.length === 2 || process.argv.includes(part)
+
 /** Pins this process to core 1, and gives `job` the `teardown` that the test helpers expect. */
 export async function withRig(job) {
   execFileSync('taskset', ['--all-tasks', '--cpu-list', '--pid', '1', String(process.pid)])
@@ -46,17 +49,24 @@ export async function startServer(t, script, env) {
   const url = `http://127.0.0.1:${port}`
   while (!(await fetch(`${url}/health`).catch(() => undefined))) {
     if (performance.now() - startedAt > 20_000) throw new Error(`${script} did not start`)
-    await sleep(10)
+    await sleep(5)
   }
   const peakMegabytes = () =>
     (/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1] * 1024) / 1e6
   return { pid: child.pid, port, url, readyMs: performance.now() - startedAt, peakMegabytes }
 }
 
+/** Prints a Markdown table. Its first heading names it in docs/performance.md. */
 export function printTable(head, rows) {
-  const cell = (value) =>
-    typeof value === 'number' ? Math.round(value).toLocaleString('en') : value
-  for (const row of [head, head.map(() => '---'), ...rows])
-    console.log(`| ${row.map(cell).join(' | ')} |`)
+  const text = (value) =>
+    typeof value === 'number' ? Math.round(value).toLocaleString('en') : String(value)
+  const cells = [head, ...rows].map((row) => row.map(text))
+  const widths = head.map((_, column) => Math.max(...cells.map((row) => row[column].length)))
+  for (const row of cells.toSpliced(
+    1,
+    0,
+    widths.map((width) => '-'.repeat(width)),
+  ))
+    console.log(`| ${row.map((cell, column) => cell.padEnd(widths[column])).join(' | ')} |`)
   console.log()
 }

@@ -1,10 +1,9 @@
 import { Client, nsidOf } from '../helpers/client.js'
 import { now } from '../helpers/keys.js'
 import { Network } from '../helpers/network.js'
-import { postgresUrl, sqliteUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
 import { httpRequest } from './load.js'
 import { race, times } from './race.js'
-import { CLI, printTable, startServer, withRig } from './rig.js'
+import { CLI, ENGINES, isChosen, printTable, startServer, withRig } from './rig.js'
 import { accessToken, bearer, population, settings } from './workloads.js'
 
 const COMMUNITIES = 500
@@ -13,7 +12,6 @@ const SUBSCRIPTIONS_EACH = 5
 const WRITES_A_SECOND = 100
 const SUBSCRIBERS = 8192
 const LIST = `/xrpc/${nsidOf('list')}`
-const chosen = process.argv.slice(2)
 
 async function seed(client, creator, viewers) {
   const token = accessToken(creator)
@@ -72,32 +70,24 @@ await withRig(async (t) => {
   const network = await new Network().start(t)
   const env = settings(network)
   const [creator, ...viewers] = population(network, 1 + VIEWERS)
-  const engines = { SQLite: sqliteUrl, ...(TEST_DATABASE_URL && { PostgreSQL: postgresUrl }) }
-  if (!TEST_DATABASE_URL) console.log('Set TEST_DATABASE_URL to measure PostgreSQL too.\n')
   const ours = []
-  for (const emptyDatabase of Object.values(engines)) {
+  for (const emptyDatabase of Object.values(ENGINES)) {
     const server = await startServer(t, CLI, { ...env, DATABASE_URL: await emptyDatabase(t) })
     const client = new Client(t, server.url)
     await seed(client, creator, viewers)
     ours.push({ server, client, beside: amidWrites(client, population(network, 100)) })
   }
 
-  if (chosen.length === 0 || chosen.includes('list')) {
-    const SAME_AS = ours[0].server.url + LIST
-    const bare = await startServer(t, 'peer.js', {
-      ...env,
-      PEER: 'none',
-      ISSUER: network.pds.url,
-      SAME_AS,
-    })
+  if (isChosen('list')) {
     const readers = {
-      anonymous: [httpRequest(LIST)],
-      'signed in': viewers.map((user) =>
-        httpRequest(LIST, bearer(accessToken(user, { exp: now() + 3600 }))),
-      ),
+      Anonymous: [{}],
+      'Signed in': viewers.map((user) => bearer(accessToken(user, { exp: now() + 3600 }))),
     }
     const rows = []
-    for (const [who, requests] of Object.entries(readers)) {
+    for (const [who, headers] of Object.entries(readers)) {
+      const SAME_AS = JSON.stringify({ url: ours[0].server.url + LIST, headers: headers[0] })
+      const bare = await startServer(t, 'bare.js', { SAME_AS })
+      const requests = headers.map((each) => httpRequest(LIST, each))
       const workload = () => (n) => requests[n % requests.length]
       const [theirs, ...rates] = await race([
         { server: bare, workload },
@@ -113,12 +103,12 @@ await withRig(async (t) => {
       }
     }
     printTable(
-      ['list', 'bare Fastify, req/s', ...Object.keys(engines).flatMap((name) => [name, 'ratio'])],
+      ['`list`', 'bare Fastify, req/s', ...Object.keys(ENGINES).flatMap((name) => [name, 'ratio'])],
       rows,
     )
   }
 
-  if (chosen.length === 0 || chosen.includes('subscribe')) {
+  if (isChosen('subscribe')) {
     const users = population(network, SUBSCRIBERS)
     const rates = await race(
       ours.map(({ server, client }) => ({
@@ -127,7 +117,7 @@ await withRig(async (t) => {
         warmUp: SUBSCRIBERS,
       })),
     )
-    const rows = Object.keys(engines).map((name, i) => [name, rates[i], times(rates[i] / rates[0])])
-    printTable(['subscribe, on one community', 'req/s', 'ratio'], rows)
+    const rows = Object.keys(ENGINES).map((name, index) => [name, rates[index]])
+    printTable(['`subscribe`, to one community', 'req/s'], rows)
   }
 })
