@@ -6,7 +6,6 @@ import type {
   FastifyRequest,
   onRequestHookHandler,
 } from 'fastify'
-import fp from 'fastify-plugin'
 import {
   type Auth,
   type AuthOptions as CoreOptions,
@@ -148,4 +147,11 @@ function readRule(
   return { ...config, auth: rule, nsid, ip: undefined }
 }
 
-export default fp(auth, { name: 'coves-appview/auth', fastify: '5.x' })
+// As fastify-plugin marks a plugin. That package calls `require`, which an ESM bundle lacks.
+Object.assign(auth, {
+  [Symbol.for('skip-override')]: true,
+  [Symbol.for('plugin-meta')]: { name: 'coves-appview/auth', fastify: '5.x' },
+  default: auth,
+})
+
+export default auth

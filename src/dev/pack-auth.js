@@ -5,6 +5,7 @@ import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSy
 import { isBuiltin } from 'node:module'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
+import { buildSync } from 'esbuild'
 import ts from 'typescript'
 
 const server = JSON.parse(readFileSync('package.json', 'utf8'))
@@ -19,7 +20,8 @@ const ENTRY_POINTS = {
 const destination = resolve(process.env.INIT_CWD ?? '.', process.argv[2] ?? '.')
 const stage = mkdtempSync(join(tmpdir(), 'coves-auth-'))
 try {
-  const imported = compile(join(stage, 'dist'))
+  const imported = compile()
+  joinModules()
   writeFileSync(join(stage, 'package.json'), JSON.stringify(manifest(imported), null, 2))
   copyFileSync('docs/coves-auth.md', join(stage, 'README.md'))
   execSync('npm pack --silent', { cwd: stage })
@@ -35,13 +37,14 @@ try {
 }
 
 /** Compiles the entry points as `npm run build` does. Returns the packages that the output names. */
-function compile(outDir) {
+function compile() {
   const { config } = ts.readConfigFile('tsconfig.json', ts.sys.readFile)
   const { options } = ts.parseJsonConfigFileContent(config, ts.sys, resolve('.'))
   const sources = Object.values(ENTRY_POINTS).map((path) =>
     resolve(path.replace(/^\.\/dist\/(.+)\.js$/, '$1.ts')),
   )
-  const program = ts.createProgram(sources, { ...options, outDir, noEmitOnError: true })
+  const folders = { outDir: join(stage, 'modules'), declarationDir: join(stage, 'dist') }
+  const program = ts.createProgram(sources, { ...options, ...folders, noEmitOnError: true })
   const packages = new Set()
   const { diagnostics } = program.emit(undefined, (path, text) => {
     ts.sys.writeFile(path, text)
@@ -54,6 +57,22 @@ function compile(outDir) {
     throw new Error(ts.formatDiagnostics(diagnostics, ts.createCompilerHost(options)))
   }
   return packages
+}
+
+/** Node takes longer to find and load many small modules than to run them. */
+function joinModules() {
+  buildSync({
+    absWorkingDir: join(stage, 'modules'),
+    entryPoints: Object.values(ENTRY_POINTS).map((path) => path.replace('./dist/', './')),
+    outbase: '.',
+    outdir: '../dist',
+    bundle: true,
+    splitting: true,
+    packages: 'external',
+    format: 'esm',
+    platform: 'node',
+    charset: 'utf8',
+  })
 }
 
 function manifest(imported) {
@@ -72,6 +91,7 @@ function manifest(imported) {
     description: 'Verifies atproto service, OAuth and session tokens in any Node service',
     type: 'module',
     engines: server.engines,
+    files: ['dist'],
     exports: { ...Object.fromEntries(exports), './package.json': './package.json' },
     dependencies: Object.fromEntries(own.map((name) => [name, server.dependencies[name]])),
     // Loaded by a path that bundlers do not follow, and nor does the search above.

@@ -8,7 +8,6 @@ import {
   type SigningOptions,
   verify,
 } from 'node:crypto'
-import { createRequire } from 'node:module'
 import type { JsonObject } from '../encoding/json.js'
 import { boundedMap } from '../net/bounded-map.js'
 
@@ -81,7 +80,8 @@ interface Libsecp256k1 {
 function loadNative(): Libsecp256k1 | undefined {
   try {
     // The package's main entry would fall back to JavaScript, which is slower than node:crypto.
-    // A CommonJS bundle has no `import.meta.url`.
+    // A CommonJS bundle has no `import.meta.url`, and an ESM one often imports `createRequire` too.
+    const { createRequire } = process.getBuiltinModule('node:module')
     return createRequire(import.meta.url ?? __filename)('secp256k1/bindings')
   } catch {
     return undefined

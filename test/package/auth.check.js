@@ -14,7 +14,7 @@ const README = 'docs/coves-auth.md'
 const PING = 'com.example.ping'
 const { version } = JSON.parse(readFileSync(join(CHECKOUT, 'package.json')))
 const tarball = await packAuth(t)
-const alone = await install(t, tarball)
+const [alone, withFastify] = [await install(t, tarball), await install(t, 'fastify', tarball)]
 
 const evaluate = (cwd, code, type = 'module') =>
   run([process.execPath, `--input-type=${type}`, '--eval', code], { cwd })
@@ -28,7 +28,7 @@ function typeCheck(cwd, ...args) {
 t.test('the tarball holds the guard and its README, and nothing of the server', async (t) => {
   t.equal(basename(tarball), `coves-auth-${version}.tgz`)
   const allowed =
-    /^package\/(package\.json|README\.md|dist\/(plugins\/auth|src\/errors|src\/(auth|identity|net|encoding|testing)\/.+)\.(js|d\.ts))$/
+    /^package\/(package\.json|README\.md|dist\/(chunk-\w+|plugins\/auth|src\/errors|src\/(auth|identity|net|encoding|testing)\/.+)\.(js|d\.ts))$/
   const files = (await run(['tar', '-tzf', tarball])).trim().split('\n')
   t.strictSame(
     files.filter((path) => !allowed.test(path)),
@@ -36,12 +36,6 @@ t.test('the tarball holds the guard and its README, and nothing of the server', 
   )
 
   const installed = join(alone, 'node_modules/coves-auth')
-  const differs = (path) =>
-    !readFileSync(join(installed, path)).equals(readFileSync(join(CHECKOUT, path)))
-  const code = files
-    .filter((path) => path.endsWith('.js'))
-    .map((path) => path.slice('package/'.length))
-  t.strictSame(code.filter(differs), [], "its code is that of the server's build")
   const { messages } = await publint({
     pkgDir: installed,
     pack: false,
@@ -212,10 +206,46 @@ t.test('in a bundle', async (t) => {
   }
 })
 
+t.test('in a bundle with Fastify', async (t) => {
+  const contents = `
+    import auth from 'coves-auth'
+    import { startTestNetwork } from 'coves-auth/testing'
+    import Fastify from 'fastify'
+    startTestNetwork().then(async (network) => {
+      const [app, did, lxm] = [Fastify(), 'did:web:a.test', '${PING}']
+      await app.register(auth, { did, plcUrl: network.plcUrl })
+      app.get('/xrpc/' + lxm, { config: { auth: 'required' } }, async ({ auth }) => auth.kind)
+      const authorization = 'Bearer ' + network.user('alice').serviceToken({ aud: did, lxm })
+      const { body } = await app.inject({ url: '/xrpc/' + lxm, headers: { authorization } })
+      console.log(body, app.hasPlugin('coves-appview/auth'))
+      await Promise.all([app.close(), network.close()])
+    })`
+  // Fastify itself needs this line in an ES module.
+  const esm =
+    "import { createRequire } from 'node:module'; const require = createRequire(import.meta.url);"
+  for (const [format, file, js] of [
+    ['esm', 'app.mjs', esm],
+    ['cjs', 'app.cjs', ''],
+  ]) {
+    const outfile = join(scratchFolder(t), file)
+    const stdin = { contents, resolveDir: withFastify }
+    await bundle({
+      stdin,
+      outfile,
+      format,
+      banner: { js },
+      bundle: true,
+      platform: 'node',
+      logLevel: 'error',
+    })
+    t.equal(await run([process.execPath, outfile]), 'service true\n', format)
+  }
+})
+
 t.test('its weight, beside @fastify/jwt', async (t) => {
   const folders = {
     '@fastify/jwt': await install(t, 'fastify', '@fastify/jwt'),
-    'coves-auth': await install(t, 'fastify', tarball),
+    'coves-auth': withFastify,
   }
   const weights = []
   for (const cwd of Object.values(folders)) {
