@@ -9,7 +9,10 @@ const KEEP_MS = 30 * 86_400_000
 /** Between two batches. On SQLite, other processes can take the lock only while it is free. */
 const PAUSE_MS = 10
 
-/** A removed community's row is renamed to this and its DID, so that no lookup finds it. */
+/**
+ * A removed community's row is renamed to this and its DID, so that no lookup finds it. A trigger
+ * lets a remote community's row be deleted only under such a name.
+ */
 const removedPrefix = (id: number) => `deleted:${id}:`
 
 /** Hides a remote community until its profile returns. Leaves alone one that was made here. */

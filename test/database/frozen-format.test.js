@@ -3,7 +3,6 @@ import { databaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { TABLES } from '#src/database/schema.js'
 import { frozenDatabase, query, rowsOf } from '../helpers/databases.js'
-import { assertServesFormat2 } from '../helpers/format-2.js'
 import { sqliteUrl } from '../helpers/stores.js'
 
 async function opened(url) {
@@ -36,8 +35,6 @@ for (const format of [1, 2]) {
     },
   )
 }
-
-t.test('format 2 is served whole', (t) => assertServesFormat2(t, frozenDatabase(t, 2)))
 
 t.test('copy-database knows every table', async (t) => {
   const known = [...Object.keys(TABLES), 'coves_migrations'].sort()

@@ -1,11 +1,24 @@
 import { DatabaseSync } from '@photostructure/sqlite'
-import { DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompiler } from 'kysely'
+import { CompiledQuery, DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompiler } from 'kysely'
 import pg from 'pg'
 import t from 'tap'
+import { countWrongCounts } from '#src/communities/counts.js'
+import { removeProfile } from '#src/communities/mirror.js'
+import { sweepCommunities } from '#src/communities/removal.js'
 import { initial } from '#src/database/migrations/001-initial.js'
 import { build } from '../helpers/build.js'
-import { frozenDatabase, needsPostgres, pathOf, query } from '../helpers/databases.js'
+import { fakeClock, MINUTE } from '../helpers/clock.js'
+import { addRecords, countOf } from '../helpers/crowd.js'
+import {
+  frozenDatabase,
+  frozenPostgres,
+  needsPostgres,
+  pathOf,
+  query,
+  readFixture,
+} from '../helpers/databases.js'
 import { assertServesFormat1 } from '../helpers/format-1.js'
+import { assertServesFormat2 } from '../helpers/format-2.js'
 import { postgresUrl } from '../helpers/stores.js'
 
 const TABLES = [
@@ -126,3 +139,86 @@ t.test('SQLite: what a deletion by hand left behind is cleared', async (t) => {
   })
   t.strictSame(await server.ok('search', undefined, { q: 'speedruns' }), { communities: [] })
 })
+
+const SECRET = 'did:web:c-secret.coves.test'
+
+for (const [dialect, options, frozen] of [
+  ['sqlite', {}, frozenDatabase],
+  ['postgres', needsPostgres, frozenPostgres],
+]) {
+  async function upgraded(t, DATABASE_URL) {
+    const built = await build(t, { DATABASE_URL, REDIS_URL: '' })
+    const creator = built.network.user({ did: `did:plc:${'a'.repeat(24)}` })
+    const countAt = async (community) =>
+      (await built.server.call('get', creator, { community })).body.subscriberCount
+    const openSecret = () =>
+      built.server.ok('update', creator, { community: SECRET, visibility: 'public' })
+    return { ...built, countAt, openSecret }
+  }
+
+  t.test(`${dialect}: format 2 is served whole`, options, async (t) => {
+    await assertServesFormat2(t, await frozen(t, 2))
+  })
+
+  t.test(`${dialect}: the upgrade mends counts, and finds those who wait`, options, async (t) => {
+    const url = await frozen(t, 2)
+    await query(url, "update communities set subscriber_count = 2 where name_key = 'gaming'")
+    await query(url, 'update communities set subscriber_count = -1 where remote = 1')
+    await addRecords(url, SECRET, 3)
+    const { countAt, openSecret } = await upgraded(t, url)
+    t.strictSame(
+      await Promise.all(['gaming', 'birding@other.test', SECRET].map(countAt)),
+      [1, 1, 0],
+    )
+    await openSecret()
+    t.equal(await countAt(SECRET), 3)
+  })
+
+  // The fixture holds what release 0.2.0 sent to a database of format 2, while it followed a stream:
+  // each call is a statement's number and its parameters. It made `fresh`, indexed `away`, counted
+  // subscribers in and out, stored a stranger's record for `secret`, deleted `gaming`, and failed to
+  // find the DID of `birding`. Last, the profile of `away` was written anew.
+  t.test(
+    `${dialect}: a replica of 0.2.0 writes nothing wrong under format 3`,
+    options,
+    async (t) => {
+      const { statements, writes, returns } = JSON.parse(
+        readFixture(`replica-0.2.0.${dialect}.json`),
+      )
+      const url = await frozen(t, 2)
+      for (const table of ['rereads', 'repo_listings']) await query(url, `delete from ${table}`)
+      const { server, app, countAt, openSecret } = await upgraded(t, url)
+      const replay = (calls) =>
+        app.database.writeExclusive(async (db) => {
+          for (const [index, ...parameters] of calls) {
+            await db.executeQuery(CompiledQuery.raw(statements[index], parameters))
+          }
+        })
+      const names = async (method, input) =>
+        (await server.ok(method, undefined, input)).communities.map(({ name }) => name)
+
+      await replay(writes)
+      const counts = await Promise.all(['fresh', 'away@other.test', SECRET, 'gaming'].map(countAt))
+      t.strictSame(counts, [4, 2, 0, undefined])
+      t.strictSame(await names('list', { sort: 'alphabetical' }), ['away', 'fresh'])
+      t.strictSame(await names('list', { category: 'crafts', language: 'de' }), ['fresh'])
+      t.strictSame(await names('search', { q: 'paper lantern' }), ['fresh'])
+      t.equal(
+        await countOf(url, 'subscriptions where community_id = 4'),
+        2,
+        'birding is only hidden',
+      )
+      await openSecret()
+      t.equal(await countAt(SECRET), 1, "the stranger's record counts once it is open")
+
+      const { did } = await server.ok('get', undefined, { community: 'away@other.test' })
+      await app.database.writeExclusive((db) => removeProfile(db, did))
+      await replay(returns)
+      fakeClock(t).tick(31 * 24 * 60 * MINUTE)
+      await sweepCommunities(app.database)
+      t.equal(await countAt(did), 2, 'a community that it saw return is not purged')
+      t.equal(await countOf(url, 'communities where id = 4'), 0, 'one that it saw leave is')
+      t.equal(await countWrongCounts(app.database), 0)
+    },
+  )
+}

@@ -36,11 +36,20 @@ export async function query(url, text) {
   return withSqlite(url, (sqlite) => sqlite.prepare(text).all())
 }
 
+export const readFixture = (name) =>
+  readFileSync(new URL(`../fixtures/${name}`, import.meta.url), 'utf8')
+
 /** A new SQLite database with what the release of this format wrote. */
 export function frozenDatabase(t, format = 1) {
   const url = sqliteUrl(t)
-  const dump = readFileSync(new URL(`../fixtures/format-${format}.sql`, import.meta.url), 'utf8')
-  withSqlite(url, (sqlite) => sqlite.exec(dump))
+  withSqlite(url, (sqlite) => sqlite.exec(readFixture(`format-${format}.sql`)))
+  return url
+}
+
+/** The same in PostgreSQL, from format 2 on. */
+export async function frozenPostgres(t, format) {
+  const url = await postgresUrl(t)
+  await query(url, readFixture(`format-${format}.postgres.sql`))
   return url
 }
 

@@ -59,6 +59,16 @@ const RECORD = [
 const NAMES_PRIVATE =
   "exists (select 1 from communities where did = new.subject and visibility = 'private')"
 
+/** Release 0.2.0 deletes a remote community that goes away. This hides it instead, as removal.ts does. */
+const hide = (epochSeconds: string) => `
+  update communities set handle = did, name_key = did, cid = '', created_by = '', language = null,
+    record = '{"name":"","visibility":"private"}', visibility = 'unlisted', search_text = '',
+    revision = revision + 1, purge_at = (${epochSeconds} + 30 * 86400) * 1000
+  where id = old.id and cid != '';
+  delete from community_categories where community_id = old.id;
+  delete from image_copies where community_id = old.id;`
+const MAY_RETURN = "(old.remote = 1 and old.did not like 'deleted:%')"
+
 function sqliteTriggers(): string[] {
   const counts = (row: string) =>
     `id = ${row}.community_id and ${row}.active = 1 and ${isActive(`${row}.subscriber`)}`
@@ -80,6 +90,8 @@ function sqliteTriggers(): string[] {
     ]),
     `create trigger community_opened after update of visibility on communities
       when ${IS_OPENED} begin ${OPEN} end`,
+    `create trigger community_kept before delete on communities
+      when ${MAY_RETURN} begin ${hide('unixepoch()')} select raise(ignore); end`,
     ...['insert', 'update'].map(
       (event) => `create trigger record_${event}_waits after ${event} on subscription_records
         when ${NAMES_PRIVATE} begin ${addWaiting('new')}; end`,
@@ -118,6 +130,9 @@ function postgresTriggers(): string[] {
     triggerFunction('coves_open_community', OPEN),
     `create trigger opened after update of visibility on communities
       for each row when ${IS_OPENED} execute function coves_open_community()`,
+    triggerFunction('coves_keep_community', hide('extract(epoch from now())::bigint')),
+    `create trigger kept before delete on communities
+      for each row when ${MAY_RETURN} execute function coves_keep_community()`,
     triggerFunction('coves_add_waiting', `if ${NAMES_PRIVATE} then ${addWaiting('new')}; end if;`),
     `create trigger waits after insert or update on subscription_records
       for each row execute function coves_add_waiting()`,
