@@ -287,7 +287,8 @@ async function notMadeHere({ read: db }: Database, dids: string[]): Promise<stri
 /** Spares a PDS with many users two calls for each, which its rate limit would not allow. */
 async function mayBeOurs({ settings, admin }: Connection, dids: string[]): Promise<string[]> {
   if (!settings.adminPassword) return dids
-  const { infos } = await admin('getAccountInfos', { params: dids.map((did) => ['dids', did]) })
+  const params = dids.map((did): [string, string] => ['dids', did])
+  const { infos } = await admin('getAccountInfos', { params })
   return [infos]
     .flat()
     .filter(isObject)
