@@ -13,14 +13,16 @@ import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
 import { type Communities, createCommunities } from './communities/index.js'
 import { checkKeys } from './communities/pds/credentials.js'
+import { reindexIfStale } from './communities/reindex.js'
 import { type Config, fetchOptions } from './config.js'
 import { sqlAuthStore } from './database/auth-store/index.js'
+import { throttled } from './database/batch.js'
 import type { Database } from './database/database.js'
 import { openStores } from './database/open.js'
 import { createLimits, type Limits } from './limits.js'
 import type { Fetch } from './net/fetch.js'
 import { GuardedFetcher } from './net/guarded-fetch.js'
-import { startWarnings } from './warnings.js'
+import { redisWarnings, settingWarnings } from './warnings.js'
 
 export { type Config, loadConfig } from './config.js'
 
@@ -71,7 +73,12 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
     onProgress: (line) => app.log.info(line),
   })
   app.addHook('onClose', close)
-  for (const warning of await startWarnings(config, redis)) app.log.warn(warning)
+  for (const text of [...settingWarnings(config), ...(await redisWarnings(redis))])
+    app.log.warn(text)
+  const report = throttled((line) => app.log.info(line))
+  await reindexIfStale(database, (done, total) =>
+    report(`rebuilding search words: ${done} of ${total}`),
+  )
 
   const metrics = config.metricsPort ? new (await import('./metrics.js')).Metrics() : undefined
   const fetcher = new GuardedFetcher({

@@ -1,8 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module'
 import { Command, Option } from 'commander'
-import { readEnvironment } from './config/env-file.js'
-import { type Environment, ignoredVariables } from './config/names.js'
+import { type Environment, ignoredVariables, readEnvironment } from './config/environment.js'
 import { type Config, loadConfig } from './config.js'
 import { OperatorError, rootCause, XrpcError } from './errors.js'
 import { manifest } from './manifest.js'
@@ -154,6 +153,15 @@ program
   .action(async (dids) => {
     const { backfill } = await import('./commands/backfill.js')
     process.exitCode = (await backfill(settings(), dids)) ? 0 : 1
+  })
+
+program
+  .command('doctor')
+  .description('check the stores, the settings and the data, and say how to cure what is wrong')
+  .option('--fix', 'upgrade the database, recount subscribers and rebuild search words')
+  .action(async (options) => {
+    const { doctor } = await import('./commands/doctor.js')
+    process.exitCode = (await doctor(settings(), options)) ? 0 : 1
   })
 
 program

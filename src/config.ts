@@ -1,13 +1,13 @@
 import { urlToDidWeb } from '@atproto/did'
 import { CREDENTIAL_KINDS } from './auth/types.js'
-import { secretFromFile } from './config/env-file.js'
 import {
   type Environment,
   ignoredProxy,
   ignoredVariables,
   type Setting,
+  secretFromFile,
   valueIn,
-} from './config/names.js'
+} from './config/environment.js'
 import * as is from './config/parsers.js'
 import { OperatorError } from './errors.js'
 import { manifest } from './manifest.js'

@@ -1,11 +1,10 @@
 import { isAtprotoDid } from '@atproto/did'
 import type { Redis } from 'ioredis'
 import type { Config } from './config.js'
-import { isVolatile } from './database/redis.js'
 import { secp256k1Backend } from './identity/keys.js'
 
 /** Settings that work, but that an operator would want to hear about at start. */
-export async function startWarnings(config: Config, redis: Redis | undefined): Promise<string[]> {
+export function settingWarnings(config: Config): string[] {
   const { auth, production, publicUrl, instanceDid, instanceDomain } = config
   return [
     ...config.nearMisses,
@@ -20,11 +19,20 @@ export async function startWarnings(config: Config, redis: Redis | undefined): P
       `PDSes refuse the DID ${instanceDid}: set APPVIEW_PUBLIC_URL or INSTANCE_DID to a host name with no port or path, not an IP address (only localhost may have a port)`,
     endsInNumber(instanceDomain) &&
       `handles such as c-name.${instanceDomain} are not valid: set APPVIEW_PUBLIC_URL or INSTANCE_DOMAIN to a host name, not an IP address`,
-    redis &&
-      (await isVolatile(redis)) &&
-      'REDIS_URL has no append-only file: if Redis restarts, used tokens can be replayed',
     secp256k1Backend === 'node:crypto' &&
       'the optional secp256k1 package did not load: ES256K tokens verify several times slower',
+  ].filter((warning) => typeof warning === 'string')
+}
+
+export async function redisWarnings(redis: Redis | undefined): Promise<string[]> {
+  // Some hosted services forbid INFO; then there is nothing to warn about.
+  const info = (await redis?.info().catch(() => '')) ?? ''
+  return [
+    info.includes('aof_enabled:0') &&
+      'REDIS_URL has no append-only file: if Redis restarts, used tokens can be replayed. Set appendonly yes',
+    /^maxmemory:[1-9]/m.test(info) &&
+      /^maxmemory_policy:(?!noeviction)/m.test(info) &&
+      'REDIS_URL evicts keys: when Redis is full, used tokens can be replayed. Set maxmemory-policy noeviction',
   ].filter((warning) => typeof warning === 'string')
 }
 

@@ -4,14 +4,13 @@ import { createInterface } from 'node:readline'
 import { buffer } from 'node:stream/consumers'
 import { isDid } from '@atproto/did'
 import { type Config, fetchOptions } from '../config.js'
+import { throttled } from '../database/batch.js'
 import type { Database, OpenOptions } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
 import { decodeText } from '../encoding/text.js'
 import { OperatorError, rootCause, XrpcError } from '../errors.js'
 import type { Fetch } from '../net/fetch.js'
 import { GuardedFetcher } from '../net/guarded-fetch.js'
-
-const PROGRESS_MS = 2000
 
 export interface Context {
   config: Config
@@ -43,15 +42,8 @@ export async function withContext<T>(
   }
 }
 
-/** Gives a `print` for long work, which shows a line every two seconds and drops the rest. */
-export function progress(): (line: string) => void {
-  let shownAt = Date.now()
-  return (line) => {
-    if (Date.now() - shownAt < PROGRESS_MS) return
-    shownAt = Date.now()
-    print(line)
-  }
-}
+/** A `print` for long work. */
+export const progress = (show = print) => throttled(show)
 
 /** A token as people paste it: perhaps quoted, wrapped, or with its header's name and scheme. */
 export async function readToken(argument: string | undefined): Promise<string> {

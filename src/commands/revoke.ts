@@ -7,8 +7,7 @@ import type { Config } from '../config.js'
 import { type RevocationRow, SqlRevocationStore } from '../database/auth-store/revocations.js'
 import { OperatorError } from '../errors.js'
 import { parseIssuer } from '../net/issuer.js'
-import { withDatabase } from './database.js'
-import { print, readToken } from './terminal.js'
+import { print, readToken, withContext } from './command.js'
 
 export async function revokeToken(config: Config, argument: string | undefined): Promise<void> {
   const { did, id, until } = identify(await readToken(argument))
@@ -51,7 +50,7 @@ function identify(compact: string): { did: string; id: string; until: number | n
 }
 
 function withStore<T>(config: Config, job: (store: SqlRevocationStore) => Promise<T>): Promise<T> {
-  return withDatabase(config, (database) => job(new SqlRevocationStore(database)))
+  return withContext(config, ({ database }) => job(new SqlRevocationStore(database)))
 }
 
 function show(revocation: RevocationRow | undefined): void {

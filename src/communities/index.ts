@@ -9,7 +9,6 @@ import { ImageLinks } from './images/links.js'
 import { Accounts } from './pds/accounts.js'
 import { PdsClient, PdsQuota } from './pds/client.js'
 import { Publisher } from './pds/publisher.js'
-import { reindexIfStale } from './reindex.js'
 import type { CommunitySettings } from './settings.js'
 import { CommunityStore } from './store.js'
 import { Subscriptions } from './subscriptions.js'
@@ -32,7 +31,6 @@ export async function createCommunities(
   config: CommunitySettings,
   { database, fetch, limits }: Parts,
 ): Promise<Communities> {
-  await reindexIfStale(database)
   const store = new CommunityStore(database, config.instanceDomain)
   const links = new ImageLinks(config.publicUrl, await sharedSecret(database, 'image_link_secret'))
   const directory = new Directory(database, store, new Views(links))

@@ -49,6 +49,18 @@ export async function writeInBatches(
   return total
 }
 
+export const PROGRESS_MS = 2000
+
+/** For the progress of batches: shows a line every two seconds, and drops the rest. */
+export function throttled(show: (line: string) => void): (line: string) => void {
+  let shownAt = performance.now()
+  return (line) => {
+    if (performance.now() - shownAt < PROGRESS_MS) return
+    shownAt = performance.now()
+    show(line)
+  }
+}
+
 const MAX_BATCH = 512
 const MAX_WAITING = 4096
 

@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { type KyselyPlugin, type Migration, type RawBuilder, sql } from 'kysely'
 import { OperatorError, unavailable } from '../errors.js'
+import { PROGRESS_MS } from './batch.js'
 import type { Dialect, Queries } from './database.js'
 import { initial } from './migrations/001-initial.js'
 import { network } from './migrations/002-network/index.js'
@@ -8,7 +9,6 @@ import { resync } from './migrations/003-resync/index.js'
 import { TABLES } from './schema.js'
 
 export const HISTORY = 'coves_migrations'
-const PROGRESS_MS = 2000
 
 /** Append only: a released migration never changes. */
 const MIGRATIONS: Record<string, (dialect: Dialect) => Migration> = {

@@ -4,6 +4,7 @@ import pg from 'pg'
 import { parseIntoClientConfig } from 'pg-connection-string'
 import { OperatorError, unavailable } from '../errors.js'
 import { KeyedQueue } from '../net/keyed-queue.js'
+import { PROGRESS_MS } from './batch.js'
 import { type Database, NoDatabase, type OpenOptions, type Queries } from './database.js'
 import { assertKnownFormat, migrate, OldServerMayRun, readFormat } from './migrate.js'
 import { TABLES } from './schema.js'
@@ -12,7 +13,6 @@ const POOL_SIZE = 10
 const MAX_WAITING = 1000
 const CONNECT_TIMEOUT_MS = 2000
 const MIGRATION_LOCK = 0x636f766573
-const DEADLOCK = '40P01'
 
 /** Frees the locks of a replica that vanished in mid-transaction. */
 const IDLE_LIMIT: pg.PoolConfig = { idle_in_transaction_session_timeout: 5000 }
@@ -72,7 +72,7 @@ function parseUrl(url: string): pg.ClientConfig {
 }
 
 /** Checks that the database can be used, and upgrades it, in one transaction. */
-async function prepare(server: Server, options: OpenOptions, triesLeft = 5): Promise<void> {
+async function prepare(server: Server, options: OpenOptions): Promise<void> {
   const pool = connect(server, { max: 1, ...IDLE_LIMIT })
   try {
     // On failure, closing the connection rolls back.
@@ -96,18 +96,16 @@ async function prepare(server: Server, options: OpenOptions, triesLeft = 5): Pro
       if (options.mustWrite) await assertWritable(db)
       await sql`commit`.execute(db)
     })
-  } catch (error) {
-    // The replicas that are still serving lock the tables in an order of their own.
-    const isDeadlock = ((error as Error).cause as pg.DatabaseError)?.code === DEADLOCK
-    if (!isDeadlock || triesLeft === 1) throw error
-    await prepare(server, options, triesLeft - 1)
   } finally {
     await pool.destroy()
   }
 }
 
 async function takeTurn(db: Queries, { onProgress }: OpenOptions): Promise<void> {
-  const timer = setInterval(() => onProgress?.('waiting for another process to upgrade'), 2000)
+  const timer = setInterval(
+    () => onProgress?.('waiting for another process to upgrade'),
+    PROGRESS_MS,
+  )
   await sql`select pg_advisory_xact_lock(${MIGRATION_LOCK})`
     .execute(db)
     .finally(() => clearInterval(timer))
@@ -292,6 +290,15 @@ const CURES: [RegExp, string][] = [
   [/startup parameter.*options/, 'Behind a pooler, put options in the URL, and not in PGOPTIONS'],
   [/no schema has been selected/, `Create the schema that search_path names. ${RIGHTS}`],
   [/^42501 /, RIGHTS],
+  [
+    /^(28000|28P01) |password must be a string/,
+    "Check the URL's user and password, and pg_hba.conf",
+  ],
+  [/^3D000 /, 'Create it, or correct its name in the URL'],
+  [
+    /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN) |timeout expired/,
+    "Check the URL's host and port, and that PostgreSQL is running",
+  ],
   [/^25006 /, 'Name the primary, and a role whose default_transaction_read_only is off'],
 ]
 

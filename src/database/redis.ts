@@ -35,20 +35,15 @@ export async function openRedis(url: string, instanceDid: string): Promise<Redis
     return redis
   } catch (error) {
     redis.disconnect()
-    const cause = rootCause(lastError ?? error).trim()
-    const cure = /certificate/i.test(cause) ? `. ${TLS_CURE}` : ''
-    throw new OperatorError(`REDIS_URL cannot be opened: ${cause}${cure}`)
+    const cause = rootCause(lastError ?? error)
+      .trim()
+      .replace(/\.$/, '')
+    const cure = /certificate/i.test(cause) ? TLS_CURE : 'Check the URL, and that Redis is running'
+    throw new OperatorError(`REDIS_URL cannot be opened: ${cause}. ${cure}`)
   }
 }
 
 /** Stores nothing, since the key does not exist. A Redis that is full or read-only still refuses it. */
 export async function pingRedis(redis: Redis): Promise<void> {
   await redis.set('ping', 1, 'XX')
-}
-
-/** Whether a restart of Redis would forget which tokens are used. */
-export async function isVolatile(redis: Redis): Promise<boolean> {
-  // Some hosted services forbid INFO; then there is nothing to warn about.
-  const info = await redis.info('persistence').catch(() => '')
-  return info.includes('aof_enabled:0')
 }

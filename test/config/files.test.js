@@ -1,8 +1,7 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { readEnvironment } from '#src/config/env-file.js'
-import { SECRETS } from '#src/config/names.js'
+import { readEnvironment, SECRETS } from '#src/config/environment.js'
 import { loadConfig } from '#src/config.js'
 import { scratchFolder } from '../helpers/stores.js'
 

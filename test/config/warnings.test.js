@@ -1,6 +1,6 @@
 import t from 'tap'
 import { loadConfig } from '#src/config.js'
-import { startWarnings } from '#src/warnings.js'
+import { settingWarnings } from '#src/warnings.js'
 
 t.test('a DID or a domain that the network would refuse is named, with its cure', async (t) => {
   const [did, domain] = [/^PDSes refuse.+INSTANCE_DID/, /^handles such as.+INSTANCE_DOMAIN/]
@@ -18,7 +18,7 @@ t.test('a DID or a domain that the network would refuse is named, with its cure'
     ['http://[::1]:8081', [], named],
     ['https://coves.test', [did], { INSTANCE_DID: 'did:web:coves.test:appview' }],
   ]) {
-    const all = await startWarnings(loadConfig({ APPVIEW_PUBLIC_URL: url, ...env }))
+    const all = settingWarnings(loadConfig({ APPVIEW_PUBLIC_URL: url, ...env }))
     const warnings = all.filter((warning) => !warning.includes('secp256k1'))
     t.equal(warnings.length, expected.length, url)
     t.match(warnings, expected)

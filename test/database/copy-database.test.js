@@ -92,7 +92,7 @@ t.test('bad arguments', async (t) => {
     [[nowhere, ours], /^<to> must be a postgres:\/\/ URL\n$/],
     [[absent, nowhere], /^<from> must be a SQLite database that coves-appview made\n$/],
     [[foreign, nowhere], /^<from> must be a SQLite database that coves-appview made\n$/],
-    [[ours, nowhere], /^<to> cannot be opened: connect ECONNREFUSED 127.0.0.1:1\n$/],
+    [[ours, nowhere], /^<to> cannot be opened: connect ECONNREFUSED 127.0.0.1:1\. Check .+\n$/],
   ]
   for (const [args, stderr] of cases) t.match(await copy(t, ...args), { code: 1, stderr })
   t.notOk(existsSync(pathOf(absent)), 'no source is made')

@@ -6,6 +6,7 @@ import { countWrongCounts } from '#src/communities/counts.js'
 import { removeProfile } from '#src/communities/mirror.js'
 import { sweepCommunities } from '#src/communities/removal.js'
 import { initial } from '#src/database/migrations/001-initial.js'
+import { openDatabase } from '#src/database/open.js'
 import { build } from '../helpers/build.js'
 import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { addRecords, countOf } from '../helpers/crowd.js'
@@ -16,9 +17,12 @@ import {
   pathOf,
   query,
   readFixture,
+  rowsOf,
 } from '../helpers/databases.js'
 import { assertServesFormat1 } from '../helpers/format-1.js'
 import { assertServesFormat2 } from '../helpers/format-2.js'
+import { eventually } from '../helpers/loopback.js'
+import { cli } from '../helpers/process.js'
 import { postgresUrl } from '../helpers/stores.js'
 
 const TABLES = [
@@ -222,3 +226,75 @@ for (const [dialect, options, frozen] of [
     },
   )
 }
+
+const formatOf = async (url) => (await rowsOf(url, 'coves_migrations', 'name')).at(-1)
+
+for (const [engine, options, moved] of ENGINES) {
+  t.test(
+    `${engine}: no command upgrades format 1 where 0.1.0 may be running`,
+    options,
+    async (t) => {
+      const DATABASE_URL = await moved(t, frozenDatabase(t))
+      const env = { DATABASE_URL, PLC_DIRECTORY_URL: 'http://127.0.0.1:1' }
+      // As an idle server does: it holds a SQLite file open, and no connection to PostgreSQL.
+      if (engine === 'SQLite') {
+        const idle = new DatabaseSync(pathOf(DATABASE_URL))
+        t.teardown(() => idle.close())
+        idle.exec('pragma journal_mode = wal; select * from communities')
+      }
+      const copying =
+        engine === 'SQLite'
+          ? [DATABASE_URL, 'postgres://127.0.0.1:1']
+          : [frozenDatabase(t), DATABASE_URL]
+      const commands = [
+        ['community', 'list'],
+        ['doctor', '--fix'],
+        ['copy-database', ...copying],
+      ]
+      for (const { code, stdout, stderr } of await Promise.all(
+        commands.map((args) => cli(t, args, env)),
+      )) {
+        t.equal(code, 1)
+        t.match(
+          stdout + stderr,
+          /spoil the writes of a running 0\.1\.0 server.+nothing was changed/,
+        )
+      }
+      t.equal(await formatOf(DATABASE_URL), '001-initial')
+
+      const { server } = await build(t, { DATABASE_URL, REDIS_URL: '' })
+      t.match(
+        server.logs.filter(({ msg }) => /^upgrading(?!.*step)/.test(msg)),
+        [/002-network$/, /002-network: done in/, /003-resync$/, /003-resync: done in/].map(
+          (msg) => ({ msg }),
+        ),
+        'the server does, and says so',
+      )
+    },
+  )
+}
+
+t.test('SQLite: a command that is alone upgrades format 1, and then shares the file', async (t) => {
+  const url = frozenDatabase(t)
+  const database = await openDatabase({ dialect: 'sqlite', path: pathOf(url) }, { mustExist: true })
+  t.teardown(() => database.close())
+  t.notMatch(await formatOf(url), '001')
+  await query(url, 'delete from revocations')
+})
+
+t.test(
+  'PostgreSQL: a slow upgrade logs its progress, and so does who waits',
+  needsPostgres,
+  async (t) => {
+    const url = await inPostgres(t, frozenDatabase(t))
+    const holder = new pg.Client(url)
+    await holder.connect()
+    await holder.query('begin; lock table subscriptions')
+    const lines = []
+    const options = { upgrade: 'always', onProgress: (line) => lines.push(line) }
+    const opening = [1, 2].map(() => openDatabase({ dialect: 'postgres', url }, options))
+    const hasBoth = () => /step 1, \d/.test(lines) && /waiting for another process/.test(lines)
+    await t.resolves(eventually(hasBoth, 20_000).finally(() => holder.end()))
+    for (const database of await Promise.all(opening)) await database.close()
+  },
+)

@@ -57,9 +57,15 @@ t.test("with compose.yaml's settings, marks outlive kill -9 of Redis", needsBina
 })
 
 t.test('a Redis that would forget marks gets a warning', needsBinary, async (t) => {
-  const redis = await ownRedis(t, ['--appendonly', 'no'])
+  const redis = await ownRedis(
+    t,
+    '--appendonly no --maxmemory 1gb --maxmemory-policy volatile-lru'.split(' '),
+  )
   const { server } = await build(t, { REDIS_URL: redis.url })
-  t.match(warnings(server), [{ level: 40, msg: /no append-only file/ }])
+  t.match(warnings(server), [
+    { level: 40, msg: /no append-only file/ },
+    { level: 40, msg: /evicts keys/ },
+  ])
 })
 
 t.test('a Redis that is full gives 503', needsBinary, async (t) => {

@@ -1,1 +1,0 @@
-export { sharedSecret } from './database.js' // MOVED
