@@ -1,15 +1,13 @@
 // The guard with no framework: a request goes in, and a caller or an answer comes out.
-import { STATUS_CODES } from 'node:http'
-import { isObject } from '../encoding/json.js'
-import { rootCause, storeUnavailable, unavailable, XrpcError } from '../errors.js'
+import { rootCause, storeUnavailable, XrpcError } from '../errors.js'
 import { secp256k1Backend } from '../identity/keys.js'
 import type { Cache } from '../net/bounded-map.js'
-import { asFetchError, type Fetch } from '../net/fetch.js'
 import { GuardedFetcher } from '../net/guarded-fetch.js'
 import { FetchBudget } from '../net/lookup-cache.js'
 import { createAuthenticator } from './authenticate.js'
+import { callHost, logRefusal, observe, warnOnce, withFetchErrors } from './host-app.js'
 import { type AuthOptions, checkRoute, type RouteConfig, readOptions } from './options.js'
-import { AuthError, explain, Refusal, refusalHeaders, usesDpopScheme } from './refusal.js'
+import { AuthError, Refusal, refusalHeaders, usesDpopScheme } from './refusal.js'
 import { type AnyRequest, addressOf, headerOf, nsidCalledAt, pathIn } from './request.js'
 import type { Attempt, Auth } from './types.js'
 
@@ -31,6 +29,10 @@ export type { Auth, CredentialKind } from './types.js'
 const HOUR = 3_600_000
 const KEY_IDS = ['#atproto']
 const REQUIRED: VerifyConfig = { auth: 'required' }
+const SLOW_SIGNATURES =
+  'the secp256k1 package did not load, so ES256K signatures are checked by node:crypto, which is slower. Install it beside your app or bundle.'
+const NO_ADDRESS =
+  "a request has no usable client address, so bad tokens cannot be limited by address. Pass the client's ip to verify(), or set failureLimit to 0."
 
 export interface VerifyConfig extends RouteConfig {
   /** The client's address, for the limit on bad tokens. A Fetch `Request` does not have one. */
@@ -96,12 +98,12 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     try {
       auth = await authenticate(attempt)
     } catch (error) {
-      failure = await counted(error, attempt)
+      failure = await countFailure(error, attempt)
     }
     if (onVerdict) {
       const seconds = (performance.now() - startedAt) / 1000
-      report(request, () => onVerdict(request, { kind: attempt.claimed?.kind, failure, seconds }))
-    } else if (failure) logRefusal(request, failure)
+      observe(request, () => onVerdict(request, { kind: attempt.claimed?.kind, failure, seconds }))
+    } else if (failure) logRefusal(request, failure, settings.cures)
 
     // RFC 9449 §9: on every answer. Not for a Bearer call with a stray proof, which comes from a
     // PDS's proxy that would take the nonce as its own.
@@ -128,8 +130,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     }
     async function admitFetch(): Promise<void> {
       const group = address()
-      if (group !== undefined)
-        await callHost('failures.admitFetch', () => failures.admitFetch(group))
+      if (group) await callHost('failures.admitFetch', () => failures.admitFetch(group))
     }
     return {
       authorization,
@@ -149,13 +150,10 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   }
 
   async function approve(auth: Auth, request: Request, config: RouteConfig): Promise<void> {
-    if (allow) {
-      const answer = await callHost('allow', () => allow(auth, request))
-      if (!answer && answer !== undefined) {
-        throw new AuthError(403, 'Forbidden', 'You may not use this method', {
-          reason: 'not_allowed',
-        })
-      }
+    // A check that only throws returns nothing. Any other empty answer, such as null, is a no.
+    const answer = allow && (await callHost('allow', () => allow(auth, request)))
+    if (!answer && answer !== undefined) {
+      throw new AuthError(403, 'Forbidden', 'You are not allowed here', { reason: 'not_allowed' })
     }
     if (admit && auth.singleUse) {
       await callHost('admit', async () => {
@@ -166,7 +164,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   }
 
   /** Gives the answer for an error, and counts a bad token against its sender. */
-  async function counted(
+  async function countFailure(
     error: unknown,
     { address, claimed, budget }: Attempt,
   ): Promise<XrpcError> {
@@ -178,22 +176,6 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     return callHost('failures.record', record).then(
       () => error,
       (failure) => failure,
-    )
-  }
-
-  function logRefusal(request: Request, failure: XrpcError): void {
-    const { reason, cause } = failure
-    const why =
-      failure instanceof AuthError
-        ? {
-            detail: failure.detail,
-            found: failure.found,
-            cure: explain(failure, settings.cures).cure,
-          }
-        : { detail: cause && rootCause(cause) }
-    logOf(request)?.[failure.status >= 500 ? 'warn' : 'info'](
-      { reason, ...why },
-      'credential refused',
     )
   }
 
@@ -220,105 +202,11 @@ export function callerOf({ auth }: { auth?: Auth }): Auth {
   throw new Error("callerOf: this request has no caller; its route needs auth: 'required'")
 }
 
-function answerFor(failure: XrpcError, extraHeaders: Record<string, string>): VerifyResult {
+function answerFor(failure: XrpcError, guardHeaders: Record<string, string>): VerifyResult {
   const { status, error, message, reason = error, cause } = failure
-  const all = {
-    ...failure.headers,
-    ...extraHeaders,
-    'content-type': 'application/json; charset=utf-8',
-  }
-  const headers = Object.fromEntries(
-    Object.entries(all).map(([name, value]) => [name, String(value)]),
-  )
-  return {
-    ok: false,
-    status,
-    body: { error, message },
-    headers,
-    reason,
-    ...(cause !== undefined && { cause }),
-  }
-}
-
-/** XRPC's names, where they are not HTTP's. */
-const ERROR_NAMES: Record<number, string> = {
-  400: 'InvalidRequest',
-  401: 'AuthenticationRequired',
-  429: 'RateLimitExceeded',
-}
-
-/** Runs a host app's function. A 4xx that it throws is the answer, and any other error is a 503. */
-async function callHost<T>(name: string, call: () => T | Promise<T>): Promise<T> {
-  try {
-    return await call()
-  } catch (thrown) {
-    if (thrown instanceof XrpcError) throw thrown
-    const { statusCode: status, error, message, headers } = isObject(thrown) ? thrown : {}
-    if (typeof status !== 'number' || !Number.isInteger(status) || status < 400 || status > 499) {
-      throw unavailable(
-        'callback_failed',
-        Object.assign(new Error(`${name}: ${rootCause(thrown)}`), { thrown }),
-      )
-    }
-    const text = STATUS_CODES[status] ?? 'Bad Request'
-    const given = Object.entries(isObject(headers) ? headers : {}).filter(isHeader)
-    throw new XrpcError(
-      status,
-      typeof error === 'string' ? error : (ERROR_NAMES[status] ?? text.replace(/\W/g, '')),
-      typeof message === 'string' && message ? message : text,
-      {
-        reason: 'not_allowed',
-        headers: {
-          ...(status === 401 && { 'www-authenticate': 'Bearer' }),
-          ...Object.fromEntries(given.map(([name, value]) => [name.toLowerCase(), String(value)])),
-        },
-      },
-    )
-  }
-}
-
-function isHeader([name, value]: [string, unknown]): boolean {
-  return /^[\w-]+$/.test(name) && /^[ -~]+$/.test(String(value ?? ''))
-}
-
-/** A replacement's failure is then cached and backed off from, as any other server's is. */
-function withFetchErrors(fetch: Fetch): Fetch {
-  return async (url, options) => {
-    try {
-      return await fetch(url, options)
-    } catch (error) {
-      throw asFetchError(error, url)
-    }
-  }
-}
-
-/** Runs `onVerdict`. It only observes, so its failure changes nothing. */
-function report(request: AnyRequest, call: () => unknown): void {
-  const log = (err: unknown) => (logOf(request) ?? console).error({ err }, 'onVerdict failed')
-  try {
-    const result = call()
-    if (result) Promise.resolve(result).catch(log)
-  } catch (error) {
-    log(error)
-  }
-}
-
-type Log = Record<'info' | 'warn' | 'error', (fields: object, message: string) => void>
-
-/** Fastify and pino-http give each request a logger. */
-function logOf(request: AnyRequest): Log | undefined {
-  const { log } = request as { log?: Partial<Log> }
-  return log?.info && log.warn && log.error ? (log as Log) : undefined
-}
-
-const SLOW_SIGNATURES =
-  'coves-auth: the secp256k1 package did not load, so ES256K signatures are checked by node:crypto, which is slower. In a bundle, mark secp256k1 as external.'
-const NO_ADDRESS =
-  "coves-auth: a request has no usable client address, so bad tokens cannot be limited by address. Pass the client's ip to verify(), or set failureLimit to 0."
-
-const warned = new Set<string>()
-
-function warnOnce(message: string): void {
-  if (!warned.has(message)) process.emitWarning(message)
-  warned.add(message)
+  const headers: Record<string, string> = { 'content-type': 'application/json; charset=utf-8' }
+  for (const [name, value] of Object.entries({ ...failure.headers, ...guardHeaders }))
+    headers[name] ??= String(value)
+  const answer = { ok: false, status, body: { error, message }, headers, reason } as const
+  return cause === undefined ? answer : { ...answer, cause }
 }
