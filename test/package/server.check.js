@@ -57,7 +57,7 @@ async function assertServes(t, cwd, PATH = SHELL_ENV.PATH) {
 
 /** Compiles the README's and the plugin page's examples in the project, and runs the first. */
 async function assertGuards(t, cwd) {
-  await run(['npm', 'install', 'fastify', '@types/node@20'], { cwd })
+  await run(['npm', 'install', 'fastify', 'ioredis', '@types/node@20'], { cwd })
   const [first, ...others] = ['README.md', 'docs/plugin.md']
     .flatMap(examplesIn)
     .filter(({ language }) => language === 'ts')
