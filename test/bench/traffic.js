@@ -33,6 +33,7 @@ async function seed(client, creator, viewers) {
 /** Runs a round while users subscribe and unsubscribe. */
 function amidWrites(client, writers) {
   const tokens = writers.map((user) => accessToken(user))
+  const latest = []
   let turn = 0
   return async (round) => {
     const startedAt = performance.now()
@@ -40,7 +41,10 @@ function amidWrites(client, writers) {
     const timer = setInterval(() => {
       while (writes.length < ((performance.now() - startedAt) * WRITES_A_SECOND) / 1000) {
         const method = Math.floor(turn / tokens.length) % 2 ? 'unsubscribe' : 'subscribe'
-        writes.push(client.ok(method, tokens[turn++ % tokens.length], { community: 'bench0' }))
+        const index = turn++ % tokens.length
+        const write = () => client.ok(method, tokens[index], { community: 'bench0' })
+        latest[index] = latest[index]?.then(write) ?? write()
+        writes.push(latest[index])
       }
     }, 1000 / WRITES_A_SECOND)
     const rate = await round().finally(() => clearInterval(timer))
