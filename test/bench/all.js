@@ -9,7 +9,7 @@ import { parseArgs } from 'node:util'
 import { queryPostgres, TEST_DATABASE_URL } from '../helpers/stores.js'
 
 const PARTS = {
-  'auth.js': ['service', 'oauth', 'dpop', 'writes', 'scale'],
+  'auth.js': ['service', 'oauth', 'dpop', 'writes', 'profile', 'scale'],
   'restart.js': ['start', 'restart'],
   'traffic.js': ['list', 'subscribe'],
   'browse.js': ['browse'],

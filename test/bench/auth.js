@@ -1,5 +1,9 @@
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { tally } from '../helpers/auth.js'
 import { Client } from '../helpers/client.js'
 import { Network } from '../helpers/network.js'
+import { scratchFolder } from '../helpers/stores.js'
 import { race, times } from './race.js'
 import { CLI, isChosen, printTable, scoped, startServer, withRig } from './rig.js'
 import * as work from './workloads.js'
@@ -57,6 +61,16 @@ await withRig(async (t) => {
   if (rows.length > 0)
     printTable(['work', 'req/s', 'at `info`', 'Fastify with', 'its req/s', 'ratio'], rows)
 
+  if (isChosen('profile')) {
+    const folder = scratchFolder(t)
+    const flags = ['--cpu-prof', `--cpu-prof-dir=${folder}`, '--cpu-prof-name=server.json']
+    await scoped(async (t) => {
+      const server = await startServer(t, CLI, env, flags)
+      await race([{ server, workload: service(users), warmUp: 30_000 }])
+    })
+    printTable(['function', 'share of busy time'], sharesIn(join(folder, 'server.json')))
+  }
+
   if (!isChosen('scale')) return
   const entrants = []
   for (const size of [1000, 10_000, 100_000]) {
@@ -69,3 +83,20 @@ await withRig(async (t) => {
     entrants.map(({ server, warmUp }, i) => [warmUp, rates[i], server.peakMegabytes()]),
   )
 })
+
+/** The functions that took the most time in the last third of a profile, when all was warm. */
+function sharesIn(file, count = Number(process.env.BENCH_FUNCTIONS ?? 4)) {
+  const { nodes, samples } = JSON.parse(readFileSync(file))
+  const names = new Map(
+    nodes.map(({ id, callFrame }) => [
+      id,
+      callFrame.functionName || `${callFrame.url.split('/').at(-1)}:${callFrame.lineNumber + 1}`,
+    ]),
+  )
+  const busy = samples.map((id) => names.get(id)).filter((name) => name !== '(idle)')
+  const warm = busy.slice((busy.length * 2) / 3)
+  return Object.entries(tally(warm))
+    .sort(([, a], [, b]) => b - a)
+    .slice(0, count)
+    .map(([name, hits]) => [`\`${name}\``, `${((100 * hits) / warm.length).toFixed(1)}%`])
+}

@@ -31,12 +31,17 @@ export async function scoped(job) {
 }
 
 /** Starts a server on core 0, with its log in a file, and waits until it answers. */
-export async function startServer(t, script, env) {
+export async function startServer(t, script, env, nodeFlags = []) {
   const cwd = scratchFolder(t)
   const port = await freePort()
   // Such as --cpu-prof.
   const flags = process.env.BENCH_NODE_FLAGS?.split(' ') ?? []
-  const node = [process.execPath, ...flags, fileURLToPath(new URL(script, import.meta.url))]
+  const node = [
+    process.execPath,
+    ...flags,
+    ...nodeFlags,
+    fileURLToPath(new URL(script, import.meta.url)),
+  ]
   const startedAt = performance.now()
   const child = spawn('taskset', ['--cpu-list', '0', ...node], {
     cwd,
