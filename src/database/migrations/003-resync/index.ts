@@ -6,16 +6,20 @@ import { subscriptions } from './subscriptions.js'
 
 /**
  * A running replica takes these locks in several orders, so taking them one by one could deadlock.
- * This takes all of them, or lets go and tries again.
+ * This takes all of them, or lets go and tries again. If the replica is too busy to leave a gap,
+ * it takes the writers' own lock first, and outwaits any statement that is then stuck behind it.
  */
 const LOCK_TABLES = `do $$
-declare usual text := current_setting('lock_timeout');
+declare usual text := current_setting('lock_timeout'); tries integer := 0;
 begin
-  perform set_config('lock_timeout', '100ms', true);
   loop
+    tries := tries + 1;
     begin
-      lock table subscriptions, communities, change_counter, subscription_records, community_categories,
-        inactive_accounts, stream_state, followed_accounts, rereads, repo_listings, server_settings;
+      perform set_config('lock_timeout', case when tries <= 10 then '100ms' else '3s' end, true);
+      if tries > 10 then perform from change_counter for update; perform pg_sleep(0.1); end if;
+      lock table subscriptions, communities, subscription_records, community_categories,
+        inactive_accounts, stream_state, followed_accounts, rereads, repo_listings;
+      perform from change_counter for update;
       exit;
     exception when lock_not_available or deadlock_detected then perform pg_sleep(0.05);
     end;
