@@ -1,47 +1,39 @@
-import { type Config, fetchOptions } from '../config.js'
-import { OperatorError } from '../errors.js'
-import { backfill as run } from '../indexer/backfill.js'
-import { isAccountDid } from '../indexer/events.js'
-import { httpTwin } from '../indexer/origins.js'
-import { Report } from '../indexer/report.js'
-import { GuardedFetcher } from '../net/guarded-fetch.js'
-import { withDatabase } from './database.js'
-import { print } from './terminal.js'
+import { isDidWeb } from '@atproto/did'
+import { sweepCommunities } from '../communities/removal.js'
+import type { Config } from '../config.js'
+import { OperatorError, rootCause } from '../errors.js'
+import { Report } from '../indexer/context.js'
+import { type BackfillProgress, backfill as run } from '../indexer/index.js'
+import { isAccountDid } from '../indexer/sources.js'
+import { print, progress, withContext } from './command.js'
 
-const PROGRESS_MS = 2000
-
-/** False if a repository could not be read. */
+/** False if a repository that was asked for could not be read. */
 export async function backfill(config: Config, dids: string[]): Promise<boolean> {
-  const wanted = dids.length > 0 ? { dids: dids.map(parseDid) } : { source: sourceOf(config) }
+  const wanted = dids.length > 0 ? { dids: dids.map(parseDid) } : sourceOf(config)
   const ignore = () => {}
   const report = new Report({ debug: ignore, info: ignore, warn: ignore })
-  const fetcher = new GuardedFetcher({
-    ...fetchOptions(config),
-  })
-  const { fetch } = fetcher
-  let [read, failed, shownAt] = [0, 0, Date.now()]
+  const show = progress()
+  let [read, isComplete] = [0, true]
 
-  await withDatabase(config, (database) =>
-    run({ config, database, fetch, report, signal: new AbortController().signal }, wanted, {
-      resumed: () => print('Resuming the backfill that was cut short.'),
-      done(did, failure) {
-        if (failure === undefined) read++
-        else {
-          failed++
-          print(`${did} could not be read: ${failure}`)
-        }
-      },
-      waiting(count) {
-        if (Date.now() - shownAt < PROGRESS_MS) return
-        shownAt = Date.now()
-        print(`${read} read, ${count} waiting`)
-      },
-    }),
-  ).finally(() => fetcher.close())
+  const terminal: BackfillProgress = {
+    say: print,
+    waiting: (count) => show(`${read} read, ${count} waiting`),
+    done(did, failure, wasAskedFor) {
+      if (failure === undefined) return void read++
+      print(`${did} could not be read: ${rootCause(failure)}`)
+      // Anyone can get a dead did:web onto a relay's list, or name any DID in a subscription.
+      if (wasAskedFor && ('dids' in wanted || !isDidWeb(did))) isComplete = false
+    },
+  }
+  const { signal } = new AbortController()
+  await withContext(config, async (context) => {
+    await run({ ...context, report, signal }, wanted, terminal)
+    await sweepCommunities(context.database)
+  })
 
   print(`Read ${read} ${read === 1 ? 'repository' : 'repositories'}.`)
   for (const [reason, count] of report.skipped) print(`Skipped as ${reason}: ${count}`)
-  return failed === 0
+  return isComplete
 }
 
 function parseDid(text: string): string {
@@ -50,11 +42,11 @@ function parseDid(text: string): string {
   throw new OperatorError(`${JSON.stringify(text)} is not a did:plc or a did:web`)
 }
 
-function sourceOf({ network, pds }: Config): string {
-  if (network.firehoseUrl) return httpTwin(network.firehoseUrl)
+function sourceOf({ network, pds }: Config): { source: string; isPds?: true } {
+  if (network.firehoseUrl) return { source: network.firehoseUrl.replace(/^ws/, 'http') }
   if (network.jetstreamUrl && pds) {
     print(`Jetstream lists no repositories, so only those on ${pds.url} are listed.`)
-    return pds.url
+    return { source: pds.url, isPds: true }
   }
   throw new OperatorError(
     'give the DIDs to read, or set FIREHOSE_URL, in place of any JETSTREAM_URL, to a relay or PDS that lists them',

@@ -3,7 +3,7 @@ import { sweepCommunities } from '../communities/removal.js'
 import { CommunityStore } from '../communities/store.js'
 import type { Config } from '../config.js'
 import { OperatorError } from '../errors.js'
-import { eraseAccount } from '../indexer/followed.js'
+import { eraseAccount } from '../indexer/accounts.js'
 import { confirm, print, readDid, withContext } from './command.js'
 import { show } from './community.js'
 

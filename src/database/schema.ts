@@ -3,7 +3,7 @@ import type { CommunityTables } from './tables/communities.js'
 import type { IndexerTables } from './tables/indexer.js'
 
 export type { Publication, Visibility } from './tables/communities.js'
-export type { RereadOwner } from './tables/indexer.js'
+export type { ResyncOwner } from './tables/indexer.js'
 
 export interface Schema extends AuthTables, CommunityTables, IndexerTables {
   server_settings: { name: string; value: string }
@@ -30,5 +30,6 @@ export const TABLES = {
   followed_accounts: ['did'],
   rereads: ['did', 'owner'],
   repo_listings: ['owner'],
+  inactive_checks: ['did'],
   server_settings: ['name'],
 } satisfies { [Table in keyof Schema]: string[] }

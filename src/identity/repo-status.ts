@@ -23,7 +23,8 @@ export async function getRepoStatus(
     const answer = await xrpc(fetch, pds, 'com.atproto.sync.getRepoStatus', call)
     const { active, rev } = answer
     if (typeof active !== 'boolean' || (answer.did ?? did) !== did) return { state: 'unknown' }
-    if (!active) return { state: 'inactive', status: statusName(answer) }
+    const status = closedAs(answer)
+    if (status) return { state: 'inactive', status }
     return { state: 'active', rev: typeof rev === 'string' ? rev : undefined }
   } catch (error) {
     if (!(error instanceof FetchError && error.isFinal)) throw error
@@ -31,7 +32,12 @@ export async function getRepoStatus(
   }
 }
 
-/** Why an account is not active, by an answer or an event. New statuses may appear. */
-export function statusName({ status }: JsonObject): string {
+/** These say that a relay passes on none of the account's commits, and nothing of the account. */
+const RELAY_STATUSES: unknown[] = ['throttled', 'desynchronized']
+
+/** Why an account is closed, by an answer or an event. Undefined if it is not. New statuses may appear. */
+export function closedAs({ active, status }: JsonObject): string | undefined {
+  if (typeof active !== 'boolean') throw new TypeError('`active` is not a boolean')
+  if (active || RELAY_STATUSES.includes(status)) return undefined
   return typeof status === 'string' && /^[\w-]{1,64}$/.test(status) ? status : 'inactive'
 }

@@ -1,7 +1,6 @@
 import { Resolver } from 'node:dns/promises'
 import { mayBePublicHost } from '../net/addresses.js'
 import { type Fetch, FetchError, fetchDocument } from '../net/fetch.js'
-import { unlessRefused } from './lookups.js'
 
 /** The DID that a handle names, or undefined if it names none. Throws if that is not known now. */
 export type ResolveHandle = (handle: string) => Promise<string | undefined>
@@ -10,6 +9,8 @@ type Dns = Pick<Resolver, 'resolveTxt' | 'resolve4' | 'resolve6'>
 
 /** The handle specification bars these, besides the private ones that the address guard knows. */
 const BARRED_DOMAINS = /\.(alt|example|invalid|onion)$/
+
+const WELL_KNOWN = { maxBytes: 2048, maxRedirects: 3, headers: { accept: 'text/plain' } }
 
 /** Asks a service that answers `com.atproto.identity.resolveHandle`. */
 export function serviceResolver(fetch: Fetch, origin: string): ResolveHandle {
@@ -27,8 +28,8 @@ export function directResolver(
 ): ResolveHandle {
   async function byDns(handle: string): Promise<string | undefined> {
     const records = await dns.resolveTxt(`_atproto.${handle}`).catch(noneIfAbsent)
-    const texts = records.map((chunks) => chunks.join('')).filter((text) => text.startsWith('did='))
-    return new Set(texts).size === 1 ? texts[0]?.slice('did='.length) : undefined
+    const dids = records.flatMap((chunks) => /^did=\s*(.*)/.exec(chunks.join('').trim())?.[1] ?? [])
+    return new Set(dids).size === 1 ? dids[0] : undefined
   }
 
   async function hasAddress(handle: string): Promise<boolean> {
@@ -38,8 +39,7 @@ export function directResolver(
 
   async function byHttps(handle: string): Promise<string | undefined> {
     const url = `https://${handle}/.well-known/atproto-did`
-    const options = { maxBytes: 2048, headers: { accept: 'text/plain' } }
-    const response = await unlessRefused(() => fetch(url, options)).catch(async (error) => {
+    const response = await unlessRefused(() => fetch(url, WELL_KNOWN)).catch(async (error) => {
       // A name with no address has no file, which is not an outage.
       if (await hasAddress(handle)) throw error
     })
@@ -62,4 +62,15 @@ export function directResolver(
 function noneIfAbsent(error: NodeJS.ErrnoException): never[] {
   if (error.code === 'ENOTFOUND' || error.code === 'ENODATA') return []
   throw error
+}
+
+/** Undefined if the answer is a definite no. Throws if there is no answer now. */
+export async function unlessRefused<T>(lookUp: () => T | Promise<T>): Promise<T | undefined> {
+  try {
+    return await lookUp()
+  } catch (error) {
+    const { problem } = error as { problem?: string }
+    if (problem === 'invalid' || problem === 'forbidden') return undefined
+    throw error
+  }
 }

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { Discovery, MAX_STORED } from '#src/indexer/bounds.js'
+import { Discovery, MAX_STORED } from '#src/indexer/records.js'
 import { eventually } from '../helpers/loopback.js'
 import { subscription } from './support/repo.js'
 import { following, newPath, profile, SELF } from './support/world.js'

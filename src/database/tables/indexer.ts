@@ -1,5 +1,5 @@
-/** Who asked for a re-read: the server, `backfill` with no arguments, or `backfill <did>`. */
-export type RereadOwner = 'stream' | 'listed' | 'named'
+/** Who asked for a resync: the server, `backfill` with no arguments, or `backfill <did>`. */
+export type ResyncOwner = 'stream' | 'listed' | 'named'
 
 /** Times are in epoch milliseconds. */
 export interface IndexerTables {
@@ -20,16 +20,29 @@ export interface IndexerTables {
     rev: string
     /** When its profile was last checked. Null if it has none. */
     profile_checked_at: number | null
+    /** The last commit seen on a firehose, in any collection. It is not verified. */
+    seen_rev: string | null
+    /** The revision that its last resync found, and when. */
+    resynced_rev: string | null
+    resynced_at: number | null
   }
-  /** The repositories that must be read again from their PDS. */
+  /** The resync queue: the accounts that must be read again from their PDS. */
   rereads: {
-    owner: RereadOwner
+    owner: ResyncOwner
     did: string
     due_at: number
     attempts: number
     /** Changes with each request, which makes a read that is under way out of date. */
     version: number
   }
-  /** How far a walk over many repositories has come. */
-  repo_listings: { owner: RereadOwner; source: string; stage: string; cursor: string }
+  /** When a crawl may start, and how far it has come. */
+  repo_listings: {
+    owner: ResyncOwner
+    source: string
+    stage: string
+    cursor: string
+    due_at: number
+  }
+  /** When each inactive account is next asked about. */
+  inactive_checks: { did: string; due_at: number; attempts: number }
 }
