@@ -9,6 +9,7 @@ import { readFormat } from '../database/migrate.js'
 import { openDatabase } from '../database/open.js'
 import { openRedis, pingRedis } from '../database/redis.js'
 import { OperatorError, rootCause } from '../errors.js'
+import { checkStream } from '../indexer/consumer.js'
 import { answerError, type Fetch } from '../net/fetch.js'
 import { GuardedFetcher } from '../net/guarded-fetch.js'
 import { redisWarnings, settingWarnings } from '../warnings.js'
@@ -58,6 +59,7 @@ export async function doctor(config: Config, { fix = false }: { fix?: boolean })
     await check('directory', null, () => checkDirectory(context))
     await check('key', 'format', () => checkKey(context))
     await check('pds', 'format', () => checkPds(context))
+    await check('stream', 'format', () => checkStream(context))
     await check('clock', null, () => checkClock(skews))
     await check('communities', 'pds', () => checkMissingCommunities(context, counting('accounts')))
     await check('counts', 'format', () =>

@@ -1,1 +1,0 @@
-export { confirm, print, readDid, readToken } from './command.js' // MOVED

@@ -1,1 +1,0 @@
-export { precompile } from './batch.js' // MOVED
