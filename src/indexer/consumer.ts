@@ -185,7 +185,7 @@ export class Consumer {
 
     const asked = this.#asked
     this.#asked = undefined
-    if (asked && (wasReset(asked, message) || source.hasSkipped(asked, message))) this.#gap(asked)
+    if (asked && source.hasSkipped(asked, message)) this.#gap(asked)
     if ('did' in message) processor.accept(message, frame.length)
     this.#moveTo(message)
     if (writer.load >= 1 && !socket.isPaused) {
@@ -236,11 +236,6 @@ export class Consumer {
     this.#isPds = await this.#parts.source.isPds()
     return this.#isPds
   }
-}
-
-/** The source numbers its events anew. A replay would be older than the cursor in time too. */
-function wasReset(asked: Cursor, first: Cursor): boolean {
-  return first.position < asked.position && first.time > asked.time
 }
 
 /** A refused handshake becomes a `FetchError`, with the answer's error name and `Retry-After`. */

@@ -1,4 +1,5 @@
 // What the indexer asks of the directory, of an account's PDS, and about its handle.
+import { setTimeout as sleep } from 'node:timers/promises'
 import { isDidWeb } from '@atproto/did'
 import { LRUCache } from 'lru-cache'
 import { splitHandle } from '../communities/names.js'
@@ -17,6 +18,8 @@ const BULK_CALLS_PER_HOST = 4
 /** The share of a host's rate limit that is left for auth, whose calls count against it too. */
 const RESERVE = 0.2
 const PAUSE_SECONDS = { unstated: 5, longest: 3600 }
+/** A read is several calls. If it started over at each pause, it might never fit in a short window. */
+const LONGEST_WAIT_MS = 10_000
 
 export type AccountStatus =
   | (RepoStatus & { pds: string })
@@ -111,9 +114,11 @@ function withinRateLimits({ fetch: send, signal }: Context): Fetch {
   const fetch: Fetch = async (url, options) => {
     const { origin } = new URL(url)
     const retryAt = pausedUntil.get(origin) ?? 0
-    if (Date.now() < retryAt) {
+    const waitMs = retryAt - Date.now()
+    if (waitMs > LONGEST_WAIT_MS) {
       throw new FetchError('throttled', `${origin} has no room in its rate limit`, { retryAt })
     }
+    if (waitMs > 0) await sleep(waitMs, undefined, { signal })
     const response = await backedOff(url, options)
     const { 'ratelimit-remaining': remaining, 'ratelimit-limit': limit } = response.headers ?? {}
     if (Number(remaining) / Number(limit) <= RESERVE) {

@@ -72,6 +72,11 @@ export function sourceOf(network: IndexerSettings['network'], fetch: Fetch): Sou
   return firehoseUrl ? firehose(firehoseUrl, fetch) : jetstream(jetstreamUrl)
 }
 
+/** The source numbers its events anew. A replay would be older than the cursor in time too. */
+function wasReset(asked: Cursor, first: Cursor): boolean {
+  return first.position < asked.position && first.time > asked.time
+}
+
 const COMMIT_HEADER = encode({ op: 1, t: '#commit' })
 const COLLECTION_PREFIX = Buffer.from('social.coves.community.')
 const REPO_KEY = Buffer.from(encode('repo'))
@@ -113,7 +118,7 @@ function firehose(url: string, fetch: Fetch): Source {
       )
     },
     // An event's time is its author's word, so only the numbers count. A hole costs needless reads.
-    hasSkipped: (asked, first) => first.position > asked.position + 1,
+    hasSkipped: (asked, first) => first.position > asked.position + 1 || wasReset(asked, first),
   }
 }
 
@@ -198,7 +203,9 @@ function jetstream(address: string): Source {
       )
     },
     // The filter leaves holes in the numbers, but passes the whole network's identity events.
-    hasSkipped: (asked, first) => first.time > asked.time + MAX_QUIET_MS,
+    hasSkipped: (asked, first) =>
+      first.time > asked.time + MAX_QUIET_MS ||
+      (asked.position < FIRST_TIME_CURSOR && wasReset(asked, first)),
   }
 }
 

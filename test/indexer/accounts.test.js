@@ -4,23 +4,13 @@ import { Key } from '../helpers/keys.js'
 import { eventually, hang, status } from '../helpers/loopback.js'
 import { Pds } from '../helpers/network.js'
 import { subscription } from './support/repo.js'
-import { Jetstream, SOURCES } from './support/sources.js'
+import { SOURCES } from './support/sources.js'
 import { following, newPath, World } from './support/world.js'
 
 const REPO_STATUS = '/xrpc/com.atproto.sync.getRepoStatus'
 
 const becomes = (server, caller, outcome) =>
   eventually(async () => (await server.outcome(GET_SESSION, caller)) === outcome)
-
-/** An account that has signed in, and that subscribes to a community of its own. */
-async function member(world, name) {
-  const [club, account] = [await world.community(name), world.account()]
-  await world.subscribe(account, club)
-  const token = account.user.oauth()
-  await world.server.ok(GET_SESSION, token)
-  await eventually(async () => (await world.count(club)) === 1)
-  return { club, account, token }
-}
 
 for (const Source of SOURCES) {
   t.test(Source.name, async (t) => {
@@ -31,7 +21,7 @@ for (const Source of SOURCES) {
     t.test(
       'an inactive account is refused everywhere and not counted, until it is back',
       async (t) => {
-        const { club, account, token } = await member(world, 'takedown')
+        const { club, account, token } = await world.member('takedown')
         await replica.ok(GET_SESSION, token)
         const [takedown] = await world.setStatus(account, 'takendown')
         for (const each of [server, replica]) await becomes(each, token, 'account_inactive')
@@ -48,7 +38,7 @@ for (const Source of SOURCES) {
     )
 
     t.test('another replica refuses a cached token within a second', async (t) => {
-      const { account, token } = await member(world, 'prompt')
+      const { account, token } = await world.member('prompt')
       const delays = []
       for (let i = 0; i < 3; i++) {
         await becomes(replica, token, 'ok')
@@ -63,7 +53,7 @@ for (const Source of SOURCES) {
     })
 
     t.test("the last word of an account's old PDS does not lock it out", async (t) => {
-      const { club, account, token } = await member(world, 'migrated')
+      const { club, account, token } = await world.member('migrated')
       await source.emit({ kind: 'identity', did: account.did })
       await source.emit({ kind: 'account', did: account.did, active: false, status: 'deactivated' })
       await world.caughtUp()
@@ -84,7 +74,7 @@ for (const Source of SOURCES) {
     })
 
     t.test('a deleted account is erased, and may return', async (t) => {
-      const { club, account, token } = await member(world, 'deletion')
+      const { club, account, token } = await world.member('deletion')
       await source.emit({ kind: 'account', did: account.did, active: false, status: 'deleted' })
       await world.caughtUp()
       t.equal(await world.count(club), 1, 'not while its PDS says that it is active')
@@ -110,24 +100,15 @@ for (const Source of SOURCES) {
   })
 }
 
-t.test("with no sign of a move, Jetstream's word alone closes an account", async (t) => {
-  const world = await following(t, Jetstream)
-  const { account, token } = await member(world, 'trusted')
-  await world.source.emit({
-    kind: 'account',
-    did: account.did,
-    active: false,
-    status: 'deactivated',
-  })
-  await t.resolves(becomes(world.server, token, 'account_inactive'))
-})
-
 t.test('a relay', async (t) => {
   const world = await following(t)
   const { server, source, network } = world
 
   t.test('an event that comes just before a first request still counts', async (t) => {
     const { user, did } = world.account()
+    // Its PDS cannot say, so only the event can close it.
+    user.pds = await new Pds().start(t)
+    user.pds.routes.set(REPO_STATUS, status(500))
     await source.emit({ kind: 'account', did, active: false, status: 'takendown' })
     await t.resolves(becomes(server, user.oauth(), 'account_inactive'))
   })
@@ -151,7 +132,7 @@ t.test('a relay', async (t) => {
   })
 
   t.test('a deactivation does not wait for a slow PDS', async (t) => {
-    const { club, account } = await member(world, 'moved')
+    const { club, account } = await world.member('moved')
     network.pds.routes.set(REPO_STATUS, hang)
     await world.setStatus(account, 'deactivated')
     await world.expectCount(t, club, 0, 'before the PDS is given up on', 1500)
@@ -161,7 +142,7 @@ t.test('a relay', async (t) => {
 t.test('a PDS speaks only for the accounts that name it', async (t) => {
   const world = await new World().start(t)
   const { source, network } = world
-  source.methods.set('server.describeServer', () => ({ availableUserDomains: [] }))
+  world.beAPds()
   const { server } = await world.serve()
   const club = await world.community('club')
   const [stays, moves] = [world.account(), world.account()]

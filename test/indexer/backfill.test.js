@@ -1,5 +1,5 @@
 import t from 'tap'
-import { eventually, hang, queryOf, status } from '../helpers/loopback.js'
+import { eventually, freePort, hang, queryOf, status } from '../helpers/loopback.js'
 import { cli, launch } from '../helpers/process.js'
 import { PROFILE, subscription } from './support/repo.js'
 import { newPath, profile, SELF, World } from './support/world.js'
@@ -132,6 +132,44 @@ t.test('one that cannot be read is named, and left for the server', async (t) =>
     return run.child.exitCode !== null
   }, 30_000)
   t.equal(await run.exited, 1)
-  t.match(run.stdout, `${did} could not be read: sync.getLatestCommit answered 500`)
+  t.match(run.stdout, new RegExp(`${did} could not be read: .+sync.getRepoStatus answered 500`))
   t.same(await world.sql('select did, owner from rereads'), [{ did, owner: 'stream' }])
+})
+
+t.test('at a relay, it turns to listRepos only if there is no other list', async (t) => {
+  const { world, club, members } = await deployment(t, 1, NO_STREAM)
+  const { methods } = world.source
+  let listed = 0
+  methods.set('sync.listRepos', (query) => ++listed && pageOf(members, query))
+  const refusals = [400, 401, 403, 500]
+  methods.set('sync.listReposByCollection', () => refusals.pop() ?? 400)
+  const refused = await cli(t, ['backfill'], world.env)
+  t.match(refused, { code: 1, stderr: /cannot be listed: .+ answered 400/ })
+  t.equal(listed, 0)
+
+  for (const code of [404, 501]) {
+    methods.set('sync.listReposByCollection', () => code)
+    t.match(await cli(t, ['backfill'], world.env), { code: 0, stdout: /whole network.*Read /s })
+  }
+  t.equal(await world.count(club), 1)
+
+  methods.set('sync.listReposByCollection', () => 400)
+  world.beAPds()
+  listed = 0
+  t.has(await cli(t, ['backfill'], world.env), { code: 0 }, 'a PDS says so with 400')
+  t.equal(listed, 2)
+})
+
+t.test("a stranger's dead did:web does not fail the run", async (t) => {
+  const { world, club, members } = await deployment(t, 1, NO_STREAM)
+  const dead = async () => `did:web:localhost%3A${await freePort()}`
+  const [listed, named] = [await dead(), await dead()]
+  await members[0].commit({ [newPath()]: subscription(named) })
+  world.source.methods.set('sync.listReposByCollection', (query) =>
+    pageOf([{ did: listed }, ...members], query),
+  )
+  const { code, stdout } = await cli(t, ['backfill'], world.env)
+  t.equal(code, 0)
+  for (const did of [listed, named]) t.match(stdout, `${did} could not be read`)
+  t.equal(await world.count(club), 1)
 })

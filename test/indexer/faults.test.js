@@ -11,6 +11,8 @@ for (const Source of SOURCES) {
   t.test(`${Source.name}: nothing is lost over a restart or a dropped connection`, async (t) => {
     const world = await new World().start(t, Source)
     const { source } = world
+    // Only a PDS may be asked for its whole window.
+    world.beAPds()
     await world.serve()
     t.equal(source.connections[0].get('cursor'), null, 'a first start is live')
     let club
@@ -26,10 +28,7 @@ for (const Source of SOURCES) {
     await world.expectCount(t, club, 2)
     t.ok(Number(source.connections.at(-1).get('cursor')) >= source.log[1][0] - 1)
     t.strictSame([await world.metric('following'), await world.metric('connected')], [1, 1])
-    t.notOk(
-      world.server.logs.some(({ msg }) => /missed/.test(msg)),
-      'none of it was a gap',
-    )
+    t.notOk(world.hasLogged(/missed/), 'none of it was a gap')
     await world.app.close()
     await eventually(() => source.sockets.clients.size === 0)
   })
@@ -68,6 +67,16 @@ t.test('what the source cannot replay is read from the repositories', async (t) 
         source.seq += 1000
         return source.emit({ ...stranger, time: anHourOn() })
       }),
+    'a jump behind an old-dated first frame': () =>
+      world.restart(() => {
+        source.seq += 1000
+        return source.emit({ ...stranger, time: '2020-01-01T00:00:00Z' })
+      }),
+    'a relay that numbers its events anew': async () => {
+      source.seq = source.log.length = 0
+      const [[, first]] = await source.entriesOf({ ...stranger, time: anHourOn() })
+      once((socket) => socket.send(first))
+    },
     'another source': async () => {
       const next = await new Jetstream().start(t)
       await world.restart(undefined, { FIREHOSE_URL: '', ...next.env })
@@ -133,7 +142,9 @@ t.test('nor does one that answers, but slowly, hold up the rest', async (t) => {
 })
 
 t.test('the metrics show lag and a lost connection', async (t) => {
-  const world = await following(t)
+  const world = await new World().start(t)
+  world.beAPds()
+  await world.serve()
   const { source } = world
   const { did } = world.account()
   const time = new Date(Date.now() - 600_000).toISOString()
@@ -144,7 +155,7 @@ t.test('the metrics show lag and a lost connection', async (t) => {
   })
   await t.resolves(
     eventually(async () => (await lag()) === 0),
-    'a quiet source is not behind',
+    'a quiet PDS is not behind',
   )
   source.sockets.close()
   source.drop()

@@ -50,7 +50,7 @@ for (const Source of SOURCES) {
       await source.emit(stale)
       await world.caughtUp()
       await world.subscribe(world.account(), later)
-      await world.expectCount(t, later, 1, 'even if an event that was ignored had named it')
+      await world.expectCount(t, later, 2, 'even if an event that was overtaken had named it')
     })
 
     t.test('what cannot be used is counted, and the stream goes on', async (t) => {

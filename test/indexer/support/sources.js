@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { WebSocketServer } from 'ws'
+import { queryOf } from '../../helpers/loopback.js'
 import { commitBody, frame } from './repo.js'
 
 /** A stream on loopback. It replays what is after a cursor, and with none it starts live. */
@@ -9,25 +10,32 @@ class StandIn {
   log = []
   /** The query of each connection so far. */
   connections = []
-  /** XRPC method → function of the query that gives the answer. */
+  /** XRPC method → function of the query that gives the answer, or else a status. */
   methods = new Map()
   /** Called with each new socket, before the replay. */
   onConnect
+  /** Given the query, may return `[status, headers, body]` to refuse the handshake. */
+  refuse
 
   async start(t, options) {
     const server = createServer((request, response) => {
       const { pathname, searchParams } = new URL(request.url, this.origin)
       const body = this.methods.get(pathname.replace('/xrpc/com.atproto.', ''))?.(searchParams)
-      response.writeHead(body ? 200 : 404).end(JSON.stringify(body ?? {}))
+      const isStatus = typeof body !== 'object'
+      response.writeHead(isStatus ? (body ?? 404) : 200).end(JSON.stringify(isStatus ? {} : body))
     })
-    this.sockets = new WebSocketServer({ server, ...options })
+    const verifyClient = ({ req }, done) => {
+      const [status, headers, body] = this.refuse?.(queryOf(req)) ?? []
+      done(!status, status, JSON.stringify(body), headers)
+    }
+    this.sockets = new WebSocketServer({ server, verifyClient, ...options })
     this.sockets.on('connection', (socket, request) => {
-      const query = new URL(request.url, this.origin).searchParams
+      const query = queryOf(request)
       this.connections.push(query)
       socket.on('error', () => {})
       this.onConnect?.(socket, query)
       const cursor = Number(query.get('cursor') ?? Number.POSITIVE_INFINITY)
-      for (const [position, data] of this.log) if (position > cursor) socket.send(data)
+      for (const entry of this.log) if (this.isReplayed(entry, cursor)) socket.send(entry[1])
     })
     await once(server.listen(0, '127.0.0.1'), 'listening')
     this.origin = `http://127.0.0.1:${server.address().port}`
@@ -37,6 +45,10 @@ class StandIn {
       server.close().closeAllConnections()
     })
     return this
+  }
+
+  isReplayed([position], cursor) {
+    return position > cursor
   }
 
   get position() {
@@ -90,9 +102,48 @@ export class Jetstream extends StandIn {
     })
     return (bodies ?? [{ did, ...event }]).map((body) => {
       this.#micros = Math.max(this.#micros + 2, Date.now() * 1000)
-      return [this.#micros, JSON.stringify({ did, time_us: this.#micros, kind, [kind]: body })]
+      return this.entryOf({ did, time_us: this.#micros, kind, [kind]: body })
     })
+  }
+
+  entryOf(event) {
+    return [event.time_us, JSON.stringify(event)]
   }
 }
 
-export const SOURCES = [Firehose, Jetstream]
+/** The `/subscribe` of Jetstream's second version, which numbers its events. */
+export class NumberedJetstream extends Jetstream {
+  seq = 0
+
+  entryOf(event) {
+    // The filter leaves holes.
+    this.seq += 7
+    return [this.seq, JSON.stringify(this.messageOf(event)), event.time_us]
+  }
+
+  messageOf(event) {
+    return { ...event, cursor: this.seq }
+  }
+
+  isReplayed([seq, , micros], cursor) {
+    return (cursor >= 1e15 ? micros : seq) >= cursor
+  }
+}
+
+const V2 = 'network.bsky.jetstream.subscribeEvents'
+
+export class JetstreamV2 extends NumberedJetstream {
+  refuse = (query) => (query.has('wantedCollections') ? [400] : undefined)
+
+  get env() {
+    return { JETSTREAM_URL: `${this.url}/xrpc/${V2}` }
+  }
+
+  messageOf({ time_us, kind, commit, ...rest }) {
+    const time = new Date(time_us / 1000).toISOString()
+    const payload = { $type: `${V2}#${kind}`, seq: this.seq, time, ...rest, ...commit }
+    return { $type: 'message', payload }
+  }
+}
+
+export const SOURCES = [Firehose, Jetstream, JetstreamV2]

@@ -1,15 +1,17 @@
 import { TID } from '@atproto/common-web'
 import { TABLES } from '#src/database/schema.js'
 import { build, settings } from '../../helpers/build.js'
-import { Client } from '../../helpers/client.js'
+import { Client, GET_SESSION } from '../../helpers/client.js'
 import { query } from '../../helpers/databases.js'
 import { eventually, freePort, queryOf, Site, status } from '../../helpers/loopback.js'
-import { Network } from '../../helpers/network.js'
+import { Network, Pds } from '../../helpers/network.js'
 import { PROFILE, Repo, SUBSCRIPTION, subscription } from './repo.js'
 import { Firehose } from './sources.js'
 
 export const SELF = `${PROFILE}/self`
 export const newPath = () => `${SUBSCRIPTION}/${TID.nextStr()}`
+
+const CLOSED = { error: 'InvalidRequest' }
 
 /** A profile as the Go AppView writes it. */
 export const profile = (name, fields) => ({
@@ -63,8 +65,11 @@ export class World {
       status,
       rev,
     }))
-    route('repo.getRecord', ({ records }) => records.get(SELF) ?? { error: 'RecordNotFound' })
-    route('repo.listRecords', ({ did, records }, { collection, limit, cursor = '' }) => {
+    route('repo.getRecord', ({ records }, _, status) =>
+      status ? CLOSED : (records.get(SELF) ?? { error: 'RecordNotFound' }),
+    )
+    route('repo.listRecords', ({ did, records }, { collection, limit, cursor = '' }, status) => {
+      if (status) return CLOSED
       const paths = [...records.keys()].filter(
         (path) => path.startsWith(collection) && path > cursor,
       )
@@ -75,6 +80,36 @@ export class World {
       }
     })
     return pds
+  }
+
+  /** Has the source list every repository that has records of a collection. */
+  listRepos() {
+    this.source.methods.set('sync.listReposByCollection', (query) => {
+      const has = (path) => path.startsWith(query.get('collection'))
+      const repos = [...this.repos.values()].filter(({ records }) => [...records.keys()].some(has))
+      return { repos: repos.map(({ did }) => ({ did })) }
+    })
+  }
+
+  /** Makes the source describe itself as a PDS. */
+  beAPds() {
+    this.source.methods.set('server.describeServer', () => ({ availableUserDomains: [] }))
+  }
+
+  async anotherPds() {
+    return this.serveRepos(await new Pds().start(this.t))
+  }
+
+  /** Changes the document, and tells no one. */
+  move({ user }, pds) {
+    user.deactivate()
+    user.pds = pds
+    user.activate()
+  }
+
+  tombstone({ did }) {
+    this.network.plc.routes.delete(`/${did}`)
+    this.network.plc.routes.set(`/${did}/log/last`, { type: 'plc_tombstone' })
   }
 
   /** Starts a replica. The first becomes `this.server`. */
@@ -156,6 +191,35 @@ export class World {
   caughtUp(ms) {
     const { position = 0 } = this.source
     return eventually(async () => (await this.cursor()) >= position, ms)
+  }
+
+  /** Waits for the resync queue to empty, with no pause before a retry. */
+  async resynced(ms) {
+    await this.caughtUp(ms)
+    await eventually(async () => {
+      await this.sql('update rereads set due_at = 0 where due_at > 0')
+      return (await this.sql('select did from rereads')).length === 0
+    }, ms)
+  }
+
+  /** How often the account's repository has been read. */
+  reads({ did, user }) {
+    const isRead = ({ url }) => /getRecord/.test(url) && decodeURIComponent(url).includes(did)
+    return user.pds.requests.filter(isRead).length
+  }
+
+  hasLogged(pattern) {
+    return this.server.logs.some(({ msg, detail }) => pattern.test(`${msg}: ${detail}`))
+  }
+
+  /** An account that has signed in, and that subscribes to a community of its own. */
+  async member(name) {
+    const [club, account] = [await this.community(name), this.account()]
+    await this.subscribe(account, club)
+    const token = account.user.oauth()
+    await this.server.ok(GET_SESSION, token)
+    await eventually(async () => (await this.count(club)) === 1)
+    return { club, account, token }
   }
 
   /** The community as anyone sees it, or undefined. */

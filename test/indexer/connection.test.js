@@ -1,0 +1,138 @@
+import { once } from 'node:events'
+import { setTimeout as sleep } from 'node:timers/promises'
+import t from 'tap'
+import { fakeClock, SECOND } from '../helpers/clock.js'
+import { eventually } from '../helpers/loopback.js'
+import { subscription } from './support/repo.js'
+import { Firehose, Jetstream, JetstreamV2, NumberedJetstream } from './support/sources.js'
+import { following, newPath, World } from './support/world.js'
+
+const fakeIntervals = (t) => fakeClock(t, ['setInterval', 'clearInterval'])
+
+/** Lets so many pings go out, and answers each. */
+async function answerPings(clock, peer, count) {
+  for (let i = 0; i < count; i++) {
+    clock.tick(10 * SECOND)
+    await once(peer, 'ping')
+    peer.pong()
+    // Its answer to this shows that the pong has been read.
+    peer.ping()
+    await once(peer, 'pong')
+  }
+}
+
+t.test('pongs, and not events, show that a PDS is alive', async (t) => {
+  const clock = fakeIntervals(t)
+  const world = await new World().start(t, Firehose, { autoPong: false })
+  world.beAPds()
+  await world.serve()
+  await sleep(200)
+  const { source } = world
+  await answerPings(clock, [...source.sockets.clients][0], 10)
+  t.equal(source.connections.length, 1)
+  clock.tick(20 * SECOND)
+  await eventually(() => source.connections.length === 2)
+  t.ok(world.hasLogged(/does not answer pings/))
+})
+
+t.test('nor is a pong missed while reading is paused', async (t) => {
+  const clock = fakeIntervals(t)
+  const world = await following(t, Jetstream, { autoPong: false })
+  const { source, app } = world
+  const { writeExclusive } = app.database
+  const held = once(source.sockets, 'release')
+  app.database.writeExclusive = (job) => held.then(() => writeExclusive(job))
+  const [repeat] = await world.write(world.account(), { [newPath()]: subscription('nobody') })
+  for (let i = 0; i < 4000; i++) source.send(repeat)
+  await eventually(async () => (await world.metric('frames_total')) >= 1000)
+  clock.tick(90 * SECOND)
+  await sleep(100)
+  t.equal(source.sockets.clients.size, 1)
+  t.notOk(world.hasLogged(/disconnected/))
+  source.sockets.emit('release')
+})
+
+for (const Source of [Firehose, Jetstream]) {
+  t.test(`${Source.name}: a minute of pongs and no events is a stall`, async (t) => {
+    const clock = fakeIntervals(t)
+    const world = await following(t, Source, { autoPong: false })
+    const { source } = world
+    await world.community('club')
+    await eventually(async () => (await world.metric('lag_seconds')) >= 2)
+    await answerPings(clock, [...source.sockets.clients][0], 6)
+    t.equal(source.connections.length, 1)
+    clock.tick(10 * SECOND)
+    await eventually(() => source.connections.length === 2)
+    t.ok(world.hasLogged(/sends no events/))
+    await sleep(1100)
+    t.ok((await world.metric('lag_seconds')) >= 3, 'a new connection does not hide the silence')
+  })
+}
+
+t.test(
+  'the wait between connections doubles, and a relay is never asked for cursor 0',
+  async (t) => {
+    const world = await following(t)
+    const { source } = world
+    const times = [performance.now()]
+    source.onConnect = (peer) => {
+      times.push(performance.now())
+      peer.terminate()
+    }
+    source.drop()
+    await eventually(() => times.length === 4)
+    for (const [index, least] of [120, 245, 495].entries()) {
+      t.ok(times[index + 1] - times[index] >= least)
+    }
+
+    source.onConnect = undefined
+    world.listRepos()
+    let club
+    await world.restart(async () => {
+      club = await world.community('club')
+    })
+    await world.expectCount(t, club, 0, 'its list makes up for what was missed')
+    t.notOk(source.connections.some((query) => query.has('cursor')))
+  },
+)
+
+for (const status of [429, 503]) {
+  t.test(`Retry-After on a handshake's ${status} is obeyed`, async (t) => {
+    const world = await new World().start(t)
+    const times = []
+    world.source.refuse = () =>
+      times.push(performance.now()) === 1 ? [status, { 'retry-after': '2' }] : undefined
+    await world.serve()
+    await eventually(() => times.length === 2)
+    t.ok(times[1] - times[0] >= 1950)
+  })
+}
+
+for (const Source of [NumberedJetstream, JetstreamV2]) {
+  t.test(`${Source.name} resumes from the server's own cursor`, async (t) => {
+    const world = await new World().start(t, Source)
+    const { source, env } = world
+    env.JETSTREAM_URL += '?compress=true&requireHello=true&maxMessageSizeBytes=10&key=kept'
+    await world.serve()
+    const filter = Source === JetstreamV2 ? 'collections' : 'wantedCollections'
+    t.strictSame([...source.connections[0].keys()], ['key', filter, filter])
+
+    const [club, alice] = [await world.community('club'), world.account()]
+    await world.caughtUp()
+    const { position } = source
+    await world.restart(() => world.subscribe(alice, club))
+    await world.expectCount(t, club, 1)
+    t.equal(source.connections.at(-1).get('cursor'), String(position))
+    t.notOk(world.hasLogged(/missed/), 'the holes that the filter leaves are no gap')
+
+    const [path] = alice.records.keys()
+    await alice.commit({ [path]: null })
+    await source.emit({ kind: 'sync', did: alice.did })
+    await world.expectCount(t, club, 0, 'a #sync is read')
+
+    await alice.commit({ [path]: subscription(club.did) })
+    source.refuse = (query) => (query.has('cursor') ? [400, {}, { error: 'CursorTooOld' }] : [])
+    source.drop()
+    await world.expectCount(t, club, 1, 'a cursor that is too old is given up')
+  })
+}
