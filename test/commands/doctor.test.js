@@ -103,6 +103,7 @@ t.test('each fault fails its own check, with a cure, and the rest are still made
     [{ PLC_DIRECTORY_URL: await directory(status(503)) }, { directory: /answered 503\. Check/ }],
     [{ PLC_DIRECTORY_URL: await dated(600) }, { clock: /\d{3} s behind .+NTP/ }],
     [{ PLC_DIRECTORY_URL: await dated(-600) }, { clock: /\d{3} s ahead of .+NTP/ }],
+    [{ FIREHOSE_URL: `ws://${nowhere}` }, { stream: /ECONNREFUSED.+Check FIREHOSE_URL/ }],
     [pds, { pds: /Check PDS_URL/ }],
   ]) {
     const report = await doctor(t, { ...env, ...changes })

@@ -190,7 +190,9 @@ export class World {
   /** Waits until all that the stream has sent is committed. */
   caughtUp(ms) {
     const { position = 0 } = this.source
-    return eventually(async () => (await this.cursor()) >= position, ms)
+    // Until its first event, a numbered Jetstream's cursor is a time.
+    const isPast = (cursor) => cursor >= position && (!position || cursor < position + 1e14)
+    return eventually(async () => isPast(await this.cursor()), ms)
   }
 
   /** Waits for the resync queue to empty, with no pause before a retry. */
