@@ -104,7 +104,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   await app.register(logging)
   await app.register(stores, { database, redis, metrics, onFatal: options.onFatal })
   await app.register(housekeeping, { database })
-  // A request meets these in this order.
+  // A request meets CORS and load shedding, then auth, then rate limits. Only then is its body read.
   await app.register(http, {
     limits,
     maxDelayMs: config.overloadDelayMs,

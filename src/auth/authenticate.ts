@@ -68,6 +68,7 @@ export function createAuthenticator(
 
       // A lookup may have taken seconds.
       if (attempt.budget.hasWaited) await watch.catchUp()
+      // The store gives a DID's revocations and any account event that closed it, in one read.
       const inactiveSince = revocations.isClear(auth) ? undefined : await revocations.check(auth)
       onStep?.('not revoked')
 

@@ -42,7 +42,7 @@ export interface ReplayStore {
 }
 
 export interface Revocation {
-  /** For one token, its `tokenId`. */
+  /** For one token, the `Jwt`'s `id`. */
   id: string
   /** `inactive` is the network's report that the account is not active. */
   kind: 'token' | 'all' | 'block' | 'inactive'

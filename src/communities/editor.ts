@@ -148,7 +148,7 @@ export class Editor {
           ? await publisher.update(stored, edit, this.#quotaOf(caller))
           : applyEdit(stored.profile, edit)
         if (!version) return false
-        // A rebased edit may have undone another replica's, which must then fail to be stored.
+        // A rebase may have undone another replica's edit. Storing moves the revision, so that one retries.
         const isUnchanged = version.cid === stored.cid && !('rebased' in version)
         if (!isUnchanged && !(await this.#parts.store.replace(stored, version))) return false
         return { uri: profileUri(did), cid: version.cid, did, handle: stored.handle }

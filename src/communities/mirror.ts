@@ -9,7 +9,6 @@ import { hideCommunity, removeCommunity } from './removal.js'
 import { attach, columnsOf, isTaken } from './store.js'
 import { mergeCommunity } from './subscription-records.js'
 
-export { hideCommunity as removeProfile } from './removal.js'
 export {
   type FoundRecord,
   MAX_RECORDS_PER_ACCOUNT,
@@ -103,7 +102,7 @@ export async function erase(db: Queries, did: string): Promise<void> {
 }
 
 /** Those of the DIDs that are a community, or have a subscription or its record. */
-export async function metByCommunities(db: Queries, dids: string[]): Promise<Set<string>> {
+export async function knownToCommunities(db: Queries, dids: string[]): Promise<Set<string>> {
   if (dids.length === 0) return new Set()
   const subscribers = (table: 'subscriptions' | 'subscription_records') =>
     db.selectFrom(table).select('subscriber as did').where('subscriber', 'in', dids)

@@ -42,7 +42,7 @@ export async function putSubscription(
   const known = await records.selectAll().where('rkey', '=', found.rkey).executeTakeFirst()
   if (known?.cid === found.cid) return undefined
 
-  const row = readRecord(subscriber, found, known !== undefined)
+  const row = rowOf(subscriber, found, known !== undefined)
   if (row?.subject !== known?.subject && known) {
     await removeSubscription(db, subscriber, found.rkey, found.rev)
   }
@@ -79,7 +79,7 @@ export async function removeSubscription(
     .executeTakeFirst()
   if (!removed) return
   await mergeRecords(db, subscriber, removed.subject)
-  await unpublish(db, subscriber, deletedAt([removed], rev), removed.subject)
+  await endRecordless(db, subscriber, deletedAt([removed], rev), removed.subject)
 }
 
 /**
@@ -103,8 +103,7 @@ export async function replaceSubscriptions(
   const skipped: SkippedSubscription[] = []
   for (const each of found) {
     const before = known.get(each.rkey)
-    const row =
-      before?.cid === each.cid ? before : readRecord(subscriber, each, before !== undefined)
+    const row = before?.cid === each.cid ? before : rowOf(subscriber, each, before !== undefined)
     if (row && kept.size < MAX_RECORDS_PER_ACCOUNT) kept.set(row.rkey, row)
     else skipped.push(row ? 'too_many_records' : 'invalid_record')
   }
@@ -115,7 +114,7 @@ export async function replaceSubscriptions(
   const rows = [...kept.values()]
   if (rows.length > 0) await db.insertInto('subscription_records').values(rows).execute()
   await mergeRecords(db, subscriber)
-  await unpublish(db, subscriber, deletedAt(replaced, rev))
+  await endRecordless(db, subscriber, deletedAt(replaced, rev))
   return skipped
 }
 
@@ -166,14 +165,15 @@ export async function endOfBatch(
 }
 
 /** A column of a record's subscription. Given a join, PostgreSQL may read every subscriber for each. */
-function held(column: string): RawBuilder<unknown> {
+function existing(column: string): RawBuilder<unknown> {
   return sql`(select ${sql.raw(column)} from subscriptions
     where subscriber = r.subscriber and community_id = c.id)`
 }
 
 /**
- * Publishes a subscription for each of these records `r` that was written after its author last
- * unsubscribed. A stranger's to a private community waits for that community's next opening.
+ * Stores a subscription for each of these records `r` that was written after its author last
+ * unsubscribed. Triggers then count it: see migrations/003-resync/subscriptions.ts. A new one to a
+ * private community is not counted until `openings`, the times it has left private, reaches `waits_for`.
  */
 async function merge(db: Queries, which: RawBuilder<unknown>): Promise<void> {
   await sql`
@@ -183,10 +183,10 @@ async function merge(db: Queries, which: RawBuilder<unknown>): Promise<void> {
     from (
       select r.*, c.id, row_number() over (partition by r.subscriber, c.id order by r.rkey) as place,
         case when c.visibility != 'private' or c.created_by = r.subscriber then 0
-          else coalesce(${held('case when active = 1 then waits_for end')}, c.openings + 1)
+          else coalesce(${existing('case when active = 1 then waits_for end')}, c.openings + 1)
         end as waits_for
       from subscription_records as r join communities as c on c.did = r.subject
-      where ${which} and r.written_at > coalesce(${held('left_at')}, 0)
+      where ${which} and r.written_at > coalesce(${existing('left_at')}, 0)
     ) as counted
     where place = 1
     on conflict (subscriber, community_id) do update set
@@ -205,7 +205,7 @@ async function merge(db: Queries, which: RawBuilder<unknown>): Promise<void> {
  * Ends the user's published subscriptions that have no record left. One that they asked for here
  * after the record was deleted is the newer wish, and stays as a held one.
  */
-async function unpublish(db: Queries, subscriber: string, at: number, subject?: string) {
+async function endRecordless(db: Queries, subscriber: string, at: number, subject?: string) {
   await sql`
     update subscriptions set publication = 'none', revision = subscriptions.revision + 1,
       active = case when subscribed_at > ${at} and subscribed_at > left_at then 1 else 0 end
@@ -234,7 +234,7 @@ function timeOf(tid: string): number {
 }
 
 /** Only the subject is needed. The rest falls back to a default. */
-function readRecord(subscriber: string, found: FoundRecord, isRewrite: boolean): Row | undefined {
+function rowOf(subscriber: string, found: FoundRecord, isRewrite: boolean): Row | undefined {
   const { rkey, cid, record, rev = rkey } = found
   const { subject, contentVisibility: level, createdAt } = record
   if (!isDid(subject) || subject.length > MAX_SUBJECT_LENGTH) return undefined

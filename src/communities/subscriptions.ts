@@ -57,7 +57,7 @@ export class Subscriptions {
     const now = nowMicros()
     const wanted: Decide<Subscription> = (before) => {
       if (!before?.active) return draft(key, community.did, contentVisibility, before)
-      // A repeat is noted too: the record may be deleted already, and its event still on the way.
+      // A repeat keeps the first settings, and is noted: the record may be deleted already, and its event still on the way.
       return before.subscribed_at < now ? { ...before, subscribed_at: now } : before
     }
 

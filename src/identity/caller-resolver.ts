@@ -114,7 +114,7 @@ export class CallerResolver extends DidResolver {
     } else if (now - (this.#savedWithoutDocument.get(did) ?? 0) >= HOUR) {
       this.#savedWithoutDocument.set(did, now)
       this.#save(this.#store, did, undefined, 0).catch(() => this.#savedWithoutDocument.delete(did))
-      // No change was reported for a DID that was not stored, so an older document is not kept.
+      // Its identity events were ignored until now, so the cached document may be stale.
       if (entry) this.cache.forget(did)
     }
   }

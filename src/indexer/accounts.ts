@@ -1,27 +1,25 @@
-// What the indexer keeps about each account: its status, and its place in the resync queue.
-import { randomInt } from 'node:crypto'
+// What the indexer keeps about each account: whether it is known, and whether it is active.
 import { type RawBuilder, sql } from 'kysely'
-import { erase, metByCommunities, removeProfile } from '../communities/mirror.js'
-import { forgetDid, metByAuth, setActive, setInactive } from '../database/auth-store/changes.js'
+import { erase, knownToCommunities } from '../communities/mirror.js'
+import { hideCommunity } from '../communities/removal.js'
+import { forgetDid, knownToAuth, setActive, setInactive } from '../database/auth-store/changes.js'
 import type { Queries } from '../database/database.js'
-import type { ResyncOwner } from '../database/schema.js'
 import type { AccountStatus } from './lookups.js'
 
-const MAX_WAITING = 100_000
 /** The first wait before an inactive account is asked about again. */
 export const INACTIVE_CHECK_MS = 5000
 /** With no `deleted` event, an account must stay gone for as long as a tombstone can be undone. */
 const ERASE_AFTER_MS = 72 * 3_600_000
 
 /** Those of the DIDs that anything is stored about, and whether each has a profile. */
-export async function metAmong(db: Queries, dids: string[]) {
+export async function knownAmong(db: Queries, dids: string[]) {
   const followed = await db
     .selectFrom('followed_accounts')
     .select(['did', 'profile_checked_at'])
     .where('did', 'in', dids)
     .execute()
   const waiting = await db.selectFrom('rereads').select('did').where('did', 'in', dids).execute()
-  const others = [...(await metByAuth(db, dids)), ...(await metByCommunities(db, dids))]
+  const others = [...(await knownToAuth(db, dids)), ...(await knownToCommunities(db, dids))]
   return new Map<string, { hasProfile: boolean }>([
     ...others.map((did) => [did, { hasProfile: false }] as const),
     ...waiting.map(({ did }) => [did, { hasProfile: false }] as const),
@@ -45,7 +43,7 @@ export function findInactive(db: Queries, did: string) {
 export async function applyStatus(db: Queries, did: string, answer: AccountStatus) {
   if (answer.state === 'unknown') return false
   if (answer.state === 'unresolved') {
-    await removeProfile(db, did)
+    await hideCommunity(db, did)
     return false
   }
   if (answer.state === 'active') {
@@ -108,45 +106,3 @@ export async function eraseAccount(db: Queries, did: string): Promise<void> {
     await db.deleteFrom(table).where('did', '=', did).execute()
   }
 }
-
-interface ResyncOptions {
-  owner?: ResyncOwner
-  /** By default at once, and ahead of what the crawler has queued. */
-  dueAt?: number
-}
-
-/**
- * Queues accounts to be read from their PDS, and makes any such read that is under way out of date.
- * Says `full` for each that there is no room for.
- */
-export async function requestResync(
-  db: Queries,
-  dids: string[],
-  { owner = 'stream', dueAt: due_at = 0 }: ResyncOptions = {},
-): Promise<'full'[]> {
-  if (dids.length === 0) return []
-  if ((await countResyncs(db, owner)) >= MAX_WAITING) return dids.map(() => 'full')
-  const version = newVersion()
-  const sooner = sql<number>`case when rereads.due_at < ${due_at} then rereads.due_at else ${due_at} end`
-  await db
-    .insertInto('rereads')
-    .values([...new Set(dids)].map((did) => ({ did, owner, due_at, version, attempts: 0 })))
-    .onConflict((conflict) =>
-      conflict.columns(['did', 'owner']).doUpdateSet({ due_at: sooner, version }),
-    )
-    .execute()
-  return []
-}
-
-/** Discards what a read by any owner is about to find, and has it done again at once. */
-export async function restartResyncs(db: Queries, did: string): Promise<void> {
-  const again = { due_at: 0, version: newVersion() }
-  await db.updateTable('rereads').set(again).where('did', '=', did).execute()
-}
-
-export async function countResyncs(db: Queries, owner: ResyncOwner): Promise<number> {
-  const query = db.selectFrom('rereads').select(db.fn.countAll<number>().as('total'))
-  return (await query.where('owner', '=', owner).executeTakeFirstOrThrow()).total
-}
-
-const newVersion = () => randomInt(2 ** 47)

@@ -9,8 +9,9 @@ import { rootCause } from '../errors.js'
 import { backOffMs } from '../net/back-off.js'
 import { type Fetch, FetchError } from '../net/fetch.js'
 import { xrpc } from '../net/xrpc.js'
-import { countResyncs, INACTIVE_CHECK_MS, requestResync } from './accounts.js'
+import { INACTIVE_CHECK_MS } from './accounts.js'
 import type { Change, Context, Write } from './context.js'
+import { countResyncs, requestResync } from './resync-queue.js'
 import { isAccountDid, type Source } from './sources.js'
 
 const DAY = 86_400_000

@@ -8,21 +8,14 @@ import { rootCause } from '../errors.js'
 import { backOffMs } from '../net/back-off.js'
 import { boundedMap } from '../net/bounded-map.js'
 import { KeyedQueue } from '../net/keyed-queue.js'
-import {
-  applyStatus,
-  findFollowed,
-  findInactive,
-  markInactive,
-  metAmong,
-  requestResync,
-  restartResyncs,
-} from './accounts.js'
+import { applyStatus, findFollowed, findInactive, knownAmong, markInactive } from './accounts.js'
 import { CommitChains, hasRecords, verifyCommit } from './commits.js'
 import type { Change, Context } from './context.js'
 import { startCrawl } from './crawler.js'
 import type { CursorWriter } from './cursor.js'
 import { type AccountStatus, Lookups } from './lookups.js'
-import { isInFuture, type Records, resyncLater } from './records.js'
+import { isInFuture, type Records } from './records.js'
+import { requestResync, restartResyncs, resyncLater } from './resync-queue.js'
 import type {
   AccountEvent,
   Cursor,
@@ -40,8 +33,8 @@ const WAITING = { maxWaitingPerKey: 250, maxWaitMs: 3000 }
 const CONFIRM_MS = 250
 /** A PDS's word waits for the directory through this many tries, which take about a minute. */
 const DIRECTORY_TRIES = 7
-/** How long an event about a stranger is kept, in case their first request is under way. */
-const STRANGER_MS = 2000
+/** How long an event about an unknown account is kept, in case their first request is under way. */
+const UNKNOWN_KEPT_MS = 2000
 const MAX_REMEMBERED = 2000
 
 type Notice = AccountEvent | IdentityEvent | SyncEvent
@@ -61,13 +54,13 @@ export class Processor {
   readonly #commits = new KeyedQueue(WAITING)
   readonly #statuses = new KeyedQueue(WAITING)
   readonly #statusLookups: Lookups
-  /** How many commits of each account are not yet durable. Such an account counts as met. */
+  /** How many commits of each account are not yet durable. Such an account counts as known. */
   readonly #unwritten = new Map<string, number>()
-  readonly #strangers = boundedMap<string, { event: Notice; until: number }>(MAX_REMEMBERED)
+  readonly #unknown = boundedMap<string, { event: Notice; until: number }>(MAX_REMEMBERED)
   readonly #latestStatus = boundedMap<string, AccountEvent>(MAX_REMEMBERED)
-  readonly #met = batched(async (dids: string[]) => {
-    const met = await metAmong(this.#context.database.read, dids)
-    return dids.map((did) => met.get(did))
+  readonly #known = batched(async (dids: string[]) => {
+    const known = await knownAmong(this.#context.database.read, dids)
+    return dids.map((did) => known.get(did))
   })
 
   constructor(context: Context, parts: Parts) {
@@ -99,14 +92,14 @@ export class Processor {
     void this.#insist(change, undefined, writer.hold(after))
   }
 
-  /** Acts on the recent events about strangers who have been met since. */
-  async reviewStrangers(): Promise<void> {
-    const watched = [...this.#strangers.entries()]
-    const met = await Promise.all(watched.map(([, { event }]) => this.#met(event.did)))
+  /** Acts on the recent events about accounts that have become known since. */
+  async reviewUnknown(): Promise<void> {
+    const watched = [...this.#unknown.entries()]
+    const known = await Promise.all(watched.map(([, { event }]) => this.#known(event.did)))
     for (const [index, [key, watch]] of watched.entries()) {
-      if (this.#strangers.peek(key) !== watch) continue
-      if (met[index] || watch.until < Date.now()) this.#strangers.delete(key)
-      if (met[index]) this.#acceptNotice(watch.event, 0)
+      if (this.#unknown.peek(key) !== watch) continue
+      if (known[index] || watch.until < Date.now()) this.#unknown.delete(key)
+      if (known[index]) this.#acceptNotice(watch.event, 0)
     }
   }
 
@@ -165,7 +158,7 @@ export class Processor {
     return true
   }
 
-  /** Only accounts that have been met matter: the source reports on everyone. */
+  /** The source reports on everyone. Only those that something is stored about, the known, matter. */
   #acceptNotice(event: Notice, bytes: number): void {
     const { did, kind } = event
     const isWriting = this.#unwritten.has(did)
@@ -173,18 +166,19 @@ export class Processor {
     if (kind === 'identity') this.#parts.lookups.forget(did)
 
     const prepare = async (): Promise<Change | undefined> => {
-      const met = isWriting ? { hasProfile: true } : await this.#met(did)
+      // A commit that is not yet written may hold a profile.
+      const known = isWriting ? { hasProfile: true } : await this.#known(did)
       if (kind === 'sync') {
         // A repository that has moved to the followed PDS comes with no commits for its records.
         const mayHaveMovedIn = event.blocks && hasRecords(event.blocks)
-        const matters = met || (mayHaveMovedIn && (await this.#parts.source.isPds()))
+        const matters = known || (mayHaveMovedIn && (await this.#parts.source.isPds()))
         return matters ? (db) => requestResync(db, [did]) : undefined
       }
       const key = `${kind} ${did}`
-      if (!met) return void this.#strangers.set(key, { event, until: Date.now() + STRANGER_MS })
-      this.#strangers.delete(key)
+      if (!known) return void this.#unknown.set(key, { event, until: Date.now() + UNKNOWN_KEPT_MS })
+      this.#unknown.delete(key)
       if (kind === 'account') return this.#statuses.run(did, () => this.#ofStatus(event))
-      if (met.hasProfile) void this.#settle(event, 0, this.#ofHandle(did))
+      if (known.hasProfile) void this.#settle(event, 0, this.#ofHandle(did))
       return async (db) => {
         await documentChanged(db, did)
         await restartResyncs(db, did)
@@ -200,7 +194,7 @@ export class Processor {
     return this.#commits.run(did, async () => {
       // A commit that was ahead in the queue may have looked up the old handle meanwhile.
       lookups.forget(did)
-      if (!this.#unwritten.has(did) && !(await this.#met(did))?.hasProfile) return undefined
+      if (!this.#unwritten.has(did) && !(await this.#known(did))?.hasProfile) return undefined
       const checked = await lookups.handleOf(did)
       return checked && records.ofHandle(did, checked)
     })

@@ -1,14 +1,16 @@
 // Applies an account's profile and subscriptions to the index, from a commit or from a resync.
 import { TID } from '@atproto/common-web'
 import { sql } from 'kysely'
+import { LRUCache } from 'lru-cache'
 import * as mirror from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile.js'
+import { hideCommunity } from '../communities/removal.js'
 import { precompile } from '../database/batch.js'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
-import { countResyncs, requestResync } from './accounts.js'
 import type { Change, Context, SkipReason } from './context.js'
 import type { CheckedHandle } from './lookups.js'
+import { countResyncs, requestResync, resyncLater } from './resync-queue.js'
 import { isAccountDid, type Operation, type StoredRecord } from './sources.js'
 
 // Anyone can make accounts and write records, so what they can make us store and fetch has limits.
@@ -23,8 +25,6 @@ const SUBJECTS_AN_HOUR = { perSubscriber: 200, inAll: 20_000 }
 /** The DIDs that subscriptions name get only the start of the server's resync queue. */
 const DISCOVERY_BACKLOG = 10_000
 const MAX_CLOCK_SKEW_MS = 5 * 60_000
-/** Longer than the wait between two forced fetches of a key, and it spaces out forgeries. */
-export const RESYNC_DELAY_MS = 15_000
 
 export function isInFuture(rev: string): boolean {
   return TID.fromStr(rev).timestamp() / 1000 > Date.now() + MAX_CLOCK_SKEW_MS
@@ -53,6 +53,8 @@ interface AccountState {
 export class Records {
   readonly capacity = new Capacity()
   readonly #discovery = new Discovery()
+  /** Spares most subscriptions a query. */
+  readonly #storedSubjects = new LRUCache<string, true>({ max: 20_000, ttl: 3_600_000 })
   readonly #instanceDomain: string
   readonly #owner: ResyncOwner
   readonly #sql: ReturnType<typeof statements>
@@ -153,7 +155,7 @@ export class Records {
   ): Promise<SkipReason[]> {
     if (!value || !checked) {
       state.profile_checked_at = null
-      await mirror.removeProfile(db, did)
+      await hideCommunity(db, did)
       return []
     }
     if (!state.profile_checked_at && !this.capacity.admits('profile')) return ['full']
@@ -169,29 +171,26 @@ export class Records {
   /** The change that queues a read of each community that is named and has not been seen. */
   #discoverSubjects(did: string, subscriptions: (StoredRecord | undefined)[]): Change {
     const named = subscriptions.map((value) => value?.record.subject).filter(isAccountDid)
+    const subjects = named.filter((subject) => !this.#storedSubjects.get(subject))
     let chosen: string[] | undefined
     return async (db) => {
-      // A subject is chosen only once, so the choice waits for a change that is not discarded.
-      chosen ??= this.#discovery.choose(did, named)
-      const subjects = chosen
       if (subjects.length === 0) return []
       const among = (table: 'communities' | 'deleted_communities' | 'inactive_accounts') =>
         db.selectFrom(table).select('did').where('did', 'in', subjects)
       const seen = await among('communities')
         .union([among('deleted_communities'), among('inactive_accounts')])
         .execute()
-      const unseen = subjects.filter((subject) => !seen.some((row) => row.did === subject))
+      for (const row of seen) this.#storedSubjects.set(row.did, true)
+      const unseen = subjects.filter((subject) => !this.#storedSubjects.has(subject))
+      // Choosing spends the subscriber's allowance, and a change may run twice, or never.
+      chosen ??= this.#discovery.choose(did, unseen)
       const owner = this.#owner
-      const mustShare = owner === 'stream' && unseen.length > 0
+      const mustShare = owner === 'stream' && chosen.length > 0
       const isFull = mustShare && (await countResyncs(db, owner)) >= DISCOVERY_BACKLOG
-      if (isFull) return unseen.map(() => 'full')
-      return requestResync(db, unseen, { owner, dueAt: Date.now() })
+      if (isFull) return chosen.map(() => 'full')
+      return requestResync(db, chosen, { owner, dueAt: Date.now() })
     }
   }
-}
-
-export function resyncLater(db: Queries, did: string): Promise<SkipReason[]> {
-  return requestResync(db, [did], { dueAt: Date.now() + RESYNC_DELAY_MS })
 }
 
 /** The two queries that every commit runs. */

@@ -11,17 +11,11 @@ import { getRepoStatus } from '../identity/repo-status.js'
 import { backOffMs } from '../net/back-off.js'
 import { type Fetch, FetchError } from '../net/fetch.js'
 import { xrpc, xrpcResponse } from '../net/xrpc.js'
-import {
-  applyStatus,
-  findFollowed,
-  findInactive,
-  markActive,
-  metAmong,
-  requestResync,
-} from './accounts.js'
+import { applyStatus, findFollowed, findInactive, knownAmong, markActive } from './accounts.js'
 import type { Change, Context, Write } from './context.js'
 import { type AccountStatus, type Lookups, retryOf } from './lookups.js'
 import { isInFuture, type Records, type Snapshot } from './records.js'
+import { requestResync } from './resync-queue.js'
 import { isCid, isOurs, isRev, recordFrom, type StoredRecord } from './sources.js'
 
 const READS_AT_ONCE = 32
@@ -118,12 +112,12 @@ export class Resyncer {
   #ofClosed(resync: Resync, status: AccountStatus): Change {
     const { did } = resync
     return async (db) => {
-      const isMet = (await metAmong(db, [did])).has(did)
-      const needsRoom = !isMet && status.state === 'inactive'
+      const isKnown = (await knownAmong(db, [did])).has(did)
+      const needsRoom = !isKnown && status.state === 'inactive'
       if (needsRoom && !this.#parts.records.capacity.admits('inactive')) return ['full']
       if (await applyStatus(db, did, status)) return []
       // One lookup that finds no document is no proof.
-      if (isMet && status.state === 'unresolved') await retry(db, { ...resync, owner: 'stream' })
+      if (isKnown && status.state === 'unresolved') await retry(db, { ...resync, owner: 'stream' })
       return ['unreadable']
     }
   }

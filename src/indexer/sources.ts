@@ -134,7 +134,10 @@ export async function describesPds(fetch: Fetch, origin: string): Promise<boolea
   }
 }
 
-/** A record key can imitate the field, but so hides only its own commit, which breaks the chain. */
+/**
+ * Finds the `repo` field by its bytes. An author can put those bytes in a record key, and so have that
+ * commit passed over. Their next commit then shows the gap, which queues a resync.
+ */
 function repoIn(frame: Buffer): string | undefined {
   const key = frame.indexOf(REPO_KEY)
   const at = key + REPO_KEY.length

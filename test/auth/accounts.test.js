@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import {
   forgetDid,
-  metByAuth,
+  knownToAuth,
   recordStreamHealth,
   setActive,
   setInactive,
@@ -87,7 +87,7 @@ t.test('a trusted issuer and parse-only mode ask nothing', async (t) => {
     t.equal(await procedure(server, alice.oauth()), 'ok')
     t.equal(network.pds.count(STATUS) + network.plc.requests.length, 0)
 
-    await eventually(async () => (await metByAuth(app.database.read, [alice.did])).size)
+    await eventually(async () => (await knownToAuth(app.database.read, [alice.did])).size)
     await app.database.write((db) => setInactive(db, alice.did, 'deactivated'))
     await sleep(POLL_MS)
     t.equal(await procedure(server, alice.oauth()), 'account_inactive', 'but an event counts')

@@ -1,6 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { documentChanged, metByAuth, recordStreamHealth } from '#src/database/auth-store/changes.js'
+import {
+  documentChanged,
+  knownToAuth,
+  recordStreamHealth,
+} from '#src/database/auth-store/changes.js'
 import { sweepExpired } from '#src/database/auth-store/index.js'
 import { POLL_MS, procedure, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
@@ -10,7 +14,7 @@ import { Key, now } from '../helpers/keys.js'
 import { eventually, hang } from '../helpers/loopback.js'
 import { User } from '../helpers/network.js'
 
-const isStored = async (app, { did }) => (await metByAuth(app.database.read, [did])).size === 1
+const isStored = async (app, { did }) => (await knownToAuth(app.database.read, [did])).size === 1
 
 async function withReplica(t) {
   const first = await build(t)

@@ -2,7 +2,7 @@
 import { sql } from 'kysely'
 import { encodeCursor, SORTS } from '../../dist/src/communities/listing.js'
 import { applyEdit, newProfile } from '../../dist/src/communities/profile.js'
-import { columnsOf } from '../../dist/src/communities/rows.js'
+import { columnsOf } from '../../dist/src/communities/store.js'
 import { databaseUrl } from '../../dist/src/config/parsers.js'
 import { openDatabase } from '../../dist/src/database/open.js'
 import { Client } from '../helpers/client.js'

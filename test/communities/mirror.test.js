@@ -2,7 +2,7 @@ import { TID } from '@atproto/common-web'
 import t from 'tap'
 import { countWrongCounts, recount } from '#src/communities/counts.js'
 import * as mirror from '#src/communities/mirror.js'
-import { sweepCommunities } from '#src/communities/removal.js'
+import { hideCommunity, sweepCommunities } from '#src/communities/removal.js'
 import { setActive, setInactive } from '#src/database/auth-store/changes.js'
 import { recordCid } from '#src/encoding/cid.js'
 import { times } from '../helpers/auth.js'
@@ -404,7 +404,7 @@ t.test('a remote community that goes away keeps what is held here for 30 days', 
 
   const departures = {
     private: () => put(profile(remote.handle, { visibility: 'private' }, remote.did)),
-    deleted: () => apply(mirror.removeProfile, remote.did),
+    deleted: () => apply(hideCommunity, remote.did),
   }
   for (const [how, depart] of Object.entries(departures)) {
     await depart()

@@ -3,8 +3,7 @@ import { CompiledQuery, DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompi
 import pg from 'pg'
 import t from 'tap'
 import { countWrongCounts } from '#src/communities/counts.js'
-import { removeProfile } from '#src/communities/mirror.js'
-import { sweepCommunities } from '#src/communities/removal.js'
+import { hideCommunity, sweepCommunities } from '#src/communities/removal.js'
 import { initial } from '#src/database/migrations/001-initial.js'
 import { openDatabase } from '#src/database/open.js'
 import { build } from '../helpers/build.js'
@@ -246,7 +245,7 @@ for (const [dialect, options, frozen] of [
       t.equal(await countAt(SECRET), 1, "the stranger's record counts once it is open")
 
       const { did } = await server.ok('get', undefined, { community: 'away@other.test' })
-      await app.database.writeExclusive((db) => removeProfile(db, did))
+      await app.database.writeExclusive((db) => hideCommunity(db, did))
       await replay(returns)
       fakeClock(t).tick(31 * 24 * 60 * MINUTE)
       await sweepCommunities(app.database)

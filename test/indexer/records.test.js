@@ -121,3 +121,17 @@ for (const Source of SOURCES) {
     })
   })
 }
+
+t.test("communities that are known do not use up a subscriber's lookups", async (t) => {
+  const world = await following(t)
+  const [alice, unseen] = [world.account(), world.account('c-unseen.other.test')]
+  await unseen.commit({ [SELF]: profile('unseen') })
+  for (let n = 0; n < 200; n++) {
+    const { did } = await world.server.ok('create', alice.user, { name: `known${n}` })
+    await alice.store(newPath(), subscription(did))
+  }
+  await world.subscribe(alice, { did: 'nobody' })
+  await alice.commit({ [newPath()]: subscription(unseen.did) })
+  await world.source.emit({ kind: 'sync', did: alice.did, blocks: { $bytes: '' } })
+  await world.expectCount(t, unseen, 1)
+})

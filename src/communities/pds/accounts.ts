@@ -24,7 +24,7 @@ const OWN_TOKEN_REFUSALS = ['InvalidRequest', 'ExpiredToken']
 /** The community's account is not active on the PDS, so trying again does not help. */
 export class AccountClosed extends XrpcError {
   constructor(state = 'closed') {
-    const message = `The community's account is ${state} on its PDS, so it can only be deleted here`
+    const message = `The community's account is ${state} on its PDS. Until it is reopened there, it can only be deleted here`
     super(409, 'AccountClosed', message, { reason: 'community_account_closed' })
   }
 }

@@ -30,7 +30,7 @@ export async function readChanges(db: Queries, after: number | undefined): Promi
 }
 
 /** Those of these DIDs that have signed in lately, or are stored as inactive. */
-export async function metByAuth(db: Queries, dids: string[]): Promise<Set<string>> {
+export async function knownToAuth(db: Queries, dids: string[]): Promise<Set<string>> {
   if (dids.length === 0) return new Set()
   const rows = await db
     .selectFrom('callers')

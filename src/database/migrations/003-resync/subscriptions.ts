@@ -22,7 +22,7 @@ const IS_OPENED = "(old.visibility = 'private' and new.visibility != 'private')"
 
 /**
  * Release 0.2.0 stores only the records of those who wait. This adds their subscriptions: in the
- * upgrade, and by a trigger for each record that a replica of that release stores afterwards.
+ * upgrade, and afterwards by a trigger on each record, since a replica of that release may write it.
  */
 function addWaiting(row?: 'new'): string {
   const records = row
