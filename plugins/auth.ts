@@ -135,7 +135,7 @@ function readRule(
   const rule = config.auth ?? (isOpenByDefault ? 'none' : defaultAuth)
   if (!rule || !AUTH_RULES.includes(rule)) {
     throw new Error(
-      `${url ?? 'The not-found handler'} must declare config.auth: ${AUTH_RULES.join(', ')}. ` +
+      `${url ?? 'The not-found handler'} must declare config.auth: ${AUTH_RULES.join(', ')}${rule ? `, and not ${String(rule)}` : ''}. ` +
         'For the routes of another plugin, such as @fastify/static, set the defaultAuth option, ' +
         'or register that plugin outside the scope that holds this one and your own routes.',
     )

@@ -98,7 +98,11 @@ export function createAuthenticator(
 
   /** The token's shape picks one verifier. A failure never falls through to another. */
   function verifyByKind(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
-    const { credentials, skipVerify } = settings
+    const { skipVerify } = settings
+    // The other kinds stand for the account, so a route that refuses its key refuses them too.
+    const credentials = attempt.keyIds.includes('#atproto')
+      ? settings.credentials
+      : settings.credentials.filter((kind) => kind === 'service')
     const unverified = skipVerify ? believe(token) : undefined
     const kind = unverified?.kind ?? kindOf(token)
     if (!kind) throw Refusal.mismatch('unknown_kind', 'iss', token.claims.iss, 'a DID or a URL')

@@ -6,7 +6,7 @@ import { GuardedFetcher } from '../net/guarded-fetch.js'
 import { FetchBudget } from '../net/lookup-cache.js'
 import { createAuthenticator } from './authenticate.js'
 import { callHost, logRefusal, observe, warnOnce, withFetchErrors } from './host-app.js'
-import { type AuthOptions, checkRoute, type RouteConfig, readOptions } from './options.js'
+import { type AuthOptions, checkCall, type RouteConfig, readOptions } from './options.js'
 import { AuthError, Refusal, refusalHeaders, usesDpopScheme } from './refusal.js'
 import { type AnyRequest, addressOf, headerOf, nsidCalledAt, pathIn } from './request.js'
 import type { Attempt, Auth } from './types.js'
@@ -36,7 +36,7 @@ const NO_ADDRESS =
 
 export interface VerifyConfig extends RouteConfig {
   /** The client's address, for the limit on bad tokens. A Fetch `Request` does not have one. */
-  ip?: string
+  ip?: string | undefined
 }
 
 /** Send `headers` with the answer in both cases: they may hold a DPoP nonce. */
@@ -54,13 +54,13 @@ export type VerifyResult =
     }
 
 export interface AtprotoAuth<Request = AnyRequest> {
-  /** Judges a request's credential. It rejects only for a malformed `config`. */
+  /** Judges a request's credential. It rejects only for a malformed argument. */
   verify(request: Request, config?: VerifyConfig): Promise<VerifyResult>
   readonly revocations: {
     /** Refuses this token from now on. */
     revokeToken(auth: Auth): Promise<void>
     /** Refuses every token that was issued to this caller so far. */
-    revokeAll(auth: Auth): Promise<{ undatedRefusedUntil: string }>
+    revokeAll(auth: Auth | { did: string }): Promise<{ undatedRefusedUntil: string }>
   }
   /** Each cache's size, hits and misses, for metrics. */
   readonly caches: readonly Cache[]
@@ -83,7 +83,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   if (secp256k1Backend !== 'libsecp256k1') warnOnce(SLOW_SIGNATURES)
 
   async function verify(request: Request, config = REQUIRED): Promise<VerifyResult> {
-    checkRoute(config)
+    checkCall(request, config)
     const rule = config.auth ?? settings.defaultAuth ?? 'required'
     const authorization = headerOf(request, 'authorization')
     const headers: Record<string, string> = {}
@@ -197,7 +197,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
 }
 
 /** The caller that the plugin, or your own middleware, has put in `request.auth`. */
-export function callerOf({ auth }: { auth?: Auth }): Auth {
+export function callerOf({ auth }: { auth?: Auth | undefined }): Auth {
   if (auth) return auth
   throw new Error("callerOf: this request has no caller; its route needs auth: 'required'")
 }

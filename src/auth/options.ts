@@ -7,6 +7,7 @@ import type { Fetch } from '../net/fetch.js'
 import { parseIssuer } from '../net/issuer.js'
 import { RateLimiter } from '../net/rate-limiter.js'
 import { type FailureLimit, failureLimit } from './failure-limit.js'
+import { warnOnce } from './host-app.js'
 import { memoryStore } from './memory-store.js'
 import type { Reason } from './reasons.js'
 import type { AnyRequest } from './request.js'
@@ -171,7 +172,14 @@ export function readOptions<Request, Config>(options: AuthOptions<Request, Confi
 }
 
 /** A string in place of a list would match its own substrings, so each value's type is checked. */
-export function checkRoute({ auth, audiences, keyIds }: RouteConfig, ruleName = 'auth'): void {
+const NEAR_MISSES = Object.entries({ keyId: 'keyIds', audience: 'audiences', lxm: 'nsid' })
+
+export function checkRoute(config: RouteConfig, ruleName = 'auth'): void {
+  const { auth, audiences, keyIds } = config
+  // Not an error, since a Fastify route's config is shared with other plugins.
+  for (const [name, meant] of NEAR_MISSES) {
+    if (name in config) warnOnce(`a route's ${name} is ignored. Did you mean ${meant}?`)
+  }
   if (auth !== undefined && !AUTH_RULES.includes(auth))
     check(false, ruleName, `one of ${AUTH_RULES.join(', ')}`)
   if (audiences !== undefined) {
@@ -185,6 +193,13 @@ export function checkRoute({ auth, audiences, keyIds }: RouteConfig, ruleName = 
       'a list of fragments, such as #atproto_label',
     )
   }
+}
+
+/** The arguments of `verify`. A config may hold other members, as a Fastify route's does. */
+export function checkCall(request: AnyRequest, config: RouteConfig & { ip?: unknown }): void {
+  check(request?.headers, 'request', "a Fetch Request, or Node's")
+  check(typeof (config.ip ?? '') === 'string', 'ip', 'text')
+  checkRoute(config)
 }
 
 function check(isValid: unknown, name: string, wanted: string): asserts isValid {

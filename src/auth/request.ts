@@ -4,12 +4,12 @@ import { addressGroup, pathOf } from '../net/addresses.js'
 
 /** Node's `IncomingMessage`, or Express's or Fastify's request. */
 export interface NodeRequest {
-  method?: string
-  url?: string
+  method?: string | undefined
+  url?: string | undefined
   headers: IncomingHttpHeaders
-  originalUrl?: string
-  ip?: string
-  socket?: { remoteAddress?: string } | null
+  originalUrl?: string | undefined
+  ip?: string | undefined
+  socket?: { remoteAddress?: string | undefined } | null | undefined
 }
 
 export type AnyRequest = Request | NodeRequest

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { isDid } from '@atproto/did'
 import { XrpcError } from '../errors.js'
 import { boundedMap, type Cache } from '../net/bounded-map.js'
 import { blockNames } from '../net/issuer.js'
@@ -57,6 +58,7 @@ export class Revocations implements Cache {
   }
 
   async revokeToken({ did, token, expiresAt }: Auth): Promise<void> {
+    if (!token?.id) throw new TypeError('revokeToken takes a caller, such as request.auth')
     const until = revokedUntil(expiresAt)
     if (!(await this.#store.addToken(did, token.id, until, MAX_TOKENS_PER_CALLER))) {
       throw new XrpcError(
@@ -68,7 +70,8 @@ export class Revocations implements Cache {
     this.forget(did)
   }
 
-  async revokeAll({ did, issuedAt }: Auth): Promise<{ undatedRefusedUntil: string }> {
+  async revokeAll({ did, issuedAt = 0 }: Pick<Auth, 'did'> & Partial<Auth>) {
+    if (!isDid(did)) throw new TypeError('revokeAll takes a caller, or { did }')
     const now = Date.now()
     // An issuer whose clock runs fast dates the caller's tokens after our now.
     const { revokedAt } = await this.#store.addAll(did, Math.max(now, Math.floor(issuedAt) * 1000))

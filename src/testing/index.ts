@@ -43,6 +43,8 @@ function didOf(name: string): string {
 export class TestUser {
   readonly did: string
   pds: Pds
+  /** Set it to publish an `#atproto_label` key, which signs the service tokens with that `kid`. */
+  labelKey: Key | undefined
   #key: Key | undefined
 
   constructor(did: string, pds: Pds, key?: Key) {
@@ -62,13 +64,16 @@ export class TestUser {
   }
 
   get document(): Fields {
-    const { did, key, pds } = this
-    const publicKeyMultibase = key.multikey
+    const { did, key, labelKey, pds } = this
+    const keys = Object.entries({ atproto: key, ...(labelKey && { atproto_label: labelKey }) })
     return {
       id: did,
-      verificationMethod: [
-        { id: `${did}#atproto`, type: 'Multikey', controller: did, publicKeyMultibase },
-      ],
+      verificationMethod: keys.map(([name, { multikey }]) => ({
+        id: `${did}#${name}`,
+        type: 'Multikey',
+        controller: did,
+        publicKeyMultibase: multikey,
+      })),
       service: [
         { id: '#atproto_pds', type: 'AtprotoPersonalDataServer', serviceEndpoint: pds.url },
       ],
@@ -84,7 +89,8 @@ export class TestUser {
   /** For one call of the method `lxm` at the service `aud`, within a minute. */
   serviceToken(claims: { aud: string; lxm: string } & Fields, header?: Fields): string {
     const valid = { iss: this.did, jti: randomUUID(), iat: now(), exp: now() + 60 }
-    return this.key.jwt({ typ: 'JWT', ...header }, { ...valid, ...claims })
+    const key = (header?.kid === '#atproto_label' && this.labelKey) || this.key
+    return key.jwt({ typ: 'JWT', ...header }, { ...valid, ...claims })
   }
 
   /** A bearer token for every method, for 15 minutes. It is addressed to the PDS. */

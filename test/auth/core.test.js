@@ -122,6 +122,37 @@ t.test('a revoked token', async (t) => {
   t.equal((await auth.verify(request(token), { ip })).reason, 'revoked')
 })
 
+t.test('a DID alone is enough to revoke all, and a wrong argument stores nothing', async (t) => {
+  const { verify, revocations } = guard(t)
+  const token = alice.oauth()
+  await t.rejects(revocations.revokeToken(token), /takes a caller/)
+  await t.rejects(revocations.revokeAll(alice.did), /takes a caller/)
+  await t.rejects(verify(token), /request must be/)
+  await t.rejects(verify(request(token), { ip: { address: ip } }), /ip must be/)
+  t.has(await verify(request(token), { ip }), { ok: true })
+  await revocations.revokeAll({ did: alice.did })
+  t.has(await verify(request(token), { ip }), { reason: 'revoked' })
+})
+
+t.test("a route that refuses the account's key refuses its other tokens too", async (t) => {
+  const auth = guard(t)
+  const labeler = Object.assign(network.user(), { labelKey: new Key('ES256K') })
+  const reasonsWith = async (keyIds) => {
+    const label = labeler.service(PING, {}, { kid: '#atproto_label' })
+    const tokens = [label, labeler.oauth(), labeler.session()]
+    const results = tokens.map((token) => auth.verify(request(token), { keyIds, ip }))
+    return (await Promise.all(results)).map(({ reason = 'ok' }) => reason)
+  }
+  t.strictSame(await reasonsWith(['#atproto', '#atproto_label']), ['ok', 'ok', 'ok'])
+  t.strictSame(await reasonsWith(['#atproto_label']), ['ok', 'kind_disabled', 'kind_disabled'])
+})
+
+t.test("a near miss in a route's config gets a warning", async (t) => {
+  const warnings = t.capture(process, 'emitWarning')
+  await guard(t).verify(request(alice.oauth()), { keyId: ['#atproto_label'], ip })
+  t.match(warnings.calls, { length: 1, 0: { args: [/Did you mean keyIds/] } })
+})
+
 t.test('callers with no address share no limit, and that is said once', async (t) => {
   const warnings = t.capture(process, 'emitWarning')
   const auth = guard(t, { failureLimit: 2 })
