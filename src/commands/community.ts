@@ -130,7 +130,7 @@ const run: typeof withContext = (config, job, options) =>
   withContext(config, job, options).catch((error) => {
     if (!(error instanceof PdsError)) throw error
     throw new OperatorError(
-      `the PDS was not updated (${rootCause(error)}); run this again to finish`,
+      `the PDS was not updated (${rootCause(error)}); when that is mended, run this again to finish`,
     )
   })
 

@@ -1,7 +1,12 @@
 // A check resolves to what it found, or throws what is wrong and how to cure it.
 import { sql } from 'kysely'
 import { countWrongCounts, recount } from '../communities/counts.js'
-import { checkKey, checkMissingCommunities, checkPds } from '../communities/pds/admin.js'
+import {
+  checkKey,
+  checkMissingCommunities,
+  checkPds,
+  findUndoneChanges,
+} from '../communities/pds/checks.js'
 import { countStaleWords, reindex } from '../communities/reindex.js'
 import { type Config, fetchOptions } from '../config.js'
 import type { Database } from '../database/database.js'
@@ -61,7 +66,10 @@ export async function doctor(config: Config, { fix = false }: { fix?: boolean })
     await check('pds', 'format', () => checkPds(context))
     await check('stream', 'format', () => checkStream(context))
     await check('clock', null, () => checkClock(skews))
-    await check('communities', 'pds', () => checkMissingCommunities(context, counting('accounts')))
+    await check('communities', 'pds', async () => {
+      for await (const change of findUndoneChanges(context)) show('warn', 'communities', change)
+      return checkMissingCommunities(context, counting('accounts'))
+    })
     await check('counts', 'format', () =>
       checkRows(context.database, 'subscriber counts', fix, fix ? recount : countWrongCounts),
     )

@@ -20,7 +20,7 @@ export async function serve(config: Config, options?: AppOptions): Promise<Fasti
   }
 
   const app = await buildApp(config, { onFatal, ...options })
-  logStart(app)
+  app.server.once('listening', () => logStart(app))
   try {
     await listen(app, config.host, config.port, 'PORT')
   } catch (error) {

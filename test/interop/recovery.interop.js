@@ -3,7 +3,7 @@ import {
   checkKey,
   checkMissingCommunities,
   checkPds,
-} from '../../dist/src/communities/pds/admin.js'
+} from '../../dist/src/communities/pds/checks.js'
 import { loadConfig } from '../../dist/src/config.js'
 import { build } from '../helpers/build.js'
 import { download, png } from '../helpers/images.js'

@@ -36,6 +36,7 @@ for (const [name, { empty, backUp, restore, options = {} }] of Object.entries(EN
     const first = await spawnServer(t, env, { cwd })
     const create = (name, more) => first.server.ok('create', alice, { name, ...more })
     const [edited, deleted] = [await create('edited'), await create('deleted')]
+    for (const name of ['handed', 'hidden']) await create(name)
     let isBusy = true
     const writers = [1, 2, 3, 4].map(async () => {
       const bob = network.user()
@@ -46,7 +47,15 @@ for (const [name, { empty, backUp, restore, options = {} }] of Object.entries(EN
     await runDocumented(backUp, cwd, env)
     await create('latest')
     await create('later', imageInput('avatar', png(3)))
-    await first.server.ok('update', alice, { community: edited.did, displayName: 'Newer' })
+    await first.server.ok('update', alice, {
+      community: edited.did,
+      displayName: 'Newer',
+      visibility: 'unlisted',
+    })
+    const heir = network.user()
+    const command = (...args) => cli(t, ['community', ...args], env, { cwd })
+    await command('transfer', 'handed', heir.did)
+    await command('takedown', 'hidden')
     await first.server.ok('delete', alice, { community: deleted.did })
     isBusy = false
     await Promise.all(writers)
@@ -59,11 +68,22 @@ for (const [name, { empty, backUp, restore, options = {} }] of Object.entries(EN
 
     const doctor = () => runDocumented('coves-appview doctor', cwd, env)
     const { code, stdout } = await doctor().catch((failure) => failure)
-    const handles = stdout.match(/(?<=community adopt )[\w.-]*\w/g)
-    t.strictSame([code, handles], [1, ['c-latest.coves.test', 'c-later.coves.test']])
-    for (const HANDLE of handles) await runDocumented('community adopt', cwd, { ...env, HANDLE })
-    t.has(await cli(t, ['community', 'delete', 'deleted'], env, { cwd }), { code: 0 }, 'repeated')
-    await t.resolves(doctor())
+    const cures = stdout.match(/(?<=coves-appview community )\w+ [\w.-]+( did:\S+)?/g).sort()
+    t.equal(code, 1)
+    t.strictSame(cures, [
+      ...['edited', 'later', 'latest'].map((name) => `adopt c-${name}.coves.test`),
+      'delete c-deleted.coves.test',
+      'takedown c-hidden.coves.test',
+      `transfer c-handed.coves.test ${heir.did}`,
+    ])
+    for (const cure of cures) {
+      const [verb, HANDLE] = cure.split(' ')
+      if (verb === 'adopt') await runDocumented('community adopt', cwd, { ...env, HANDLE })
+      else t.has(await command(...cure.split(' ')), { code: 0 }, cure)
+    }
+    t.notMatch((await doctor()).stdout, /warn +communities/)
+    t.has(await server.ok('get', alice, { community: 'edited' }), { visibility: 'unlisted' })
+    await server.ok('update', heir, { community: 'handed', description: 'Mine' })
 
     for (const community of ['edited', 'latest', 'later']) {
       const { uri } = await server.ok('update', alice, { community, description: 'Back' })

@@ -1,35 +1,32 @@
-// What the operator does on PDS_URL as its administrator, and what `doctor` checks there.
+// What the operator does on PDS_URL as its administrator.
 import type { Database } from '../../database/database.js'
 import { isObject, type JsonObject } from '../../encoding/json.js'
-import { OperatorError, rootCause } from '../../errors.js'
+import { OperatorError } from '../../errors.js'
 import type { Fetch } from '../../net/fetch.js'
 import type { XrpcCall } from '../../net/xrpc.js'
 import { handleOf, type Reference } from '../names.js'
-import type { Version } from '../profile.js'
+import { imageCids, type Version } from '../profile.js'
 import { readProfile } from '../read-profile.js'
 import type { CommunitySettings } from '../settings.js'
-import { CommunityStore } from '../store.js'
+import { type Community, CommunityStore } from '../store.js'
 import { Accounts } from './accounts.js'
 import { PdsClient, PdsError, refusalIn, textIn } from './client.js'
-import { type CredentialsRow, checkKeys, lockedOut, newPassword } from './credentials.js'
-import { downloadImages, readRecord, withServable } from './record.js'
-import { COMMUNITY_EMAIL, describeServer } from './sign-up.js'
+import { type CredentialsRow, checkKeys, newPassword } from './credentials.js'
+import { downloadImages, readRecord, rebase, withServable } from './record.js'
+import { COMMUNITY_EMAIL } from './sign-up.js'
 
 /** Marks a takedown on the PDS as ours, so that we never lift one that its administrator made. */
 const TAKEDOWN_REF = 'coves-appview'
-/** How many of the oldest communities, and of the newest, `checkPds` looks for. */
-const SAMPLE = 10
-const DIDS_PER_CALL = 20
 
-interface Context {
+export interface Context {
   config: CommunitySettings
   database: Database
   fetch: Fetch
 }
 
-type Connection = ReturnType<typeof connect>
+export type Connection = ReturnType<typeof connect>
 
-function connect({ config, database, fetch }: Context) {
+export function connect({ config, database, fetch }: Context) {
   if (!config.pds) throw new OperatorError('this needs PDS_URL')
   const { url, adminPassword } = config.pds
   const pds = new PdsClient(fetch, url)
@@ -65,7 +62,7 @@ export async function setTakedown(
 }
 
 /**
- * Gives a community's account a new password, and stores the community if the database lacks it.
+ * Gives a community's account a new password, and stores the profile that the PDS holds.
  * If it is cut off at any step, running it again finishes it.
  */
 export async function adopt(context: Context, reference: Reference) {
@@ -85,6 +82,7 @@ export async function adopt(context: Context, reference: Reference) {
       throw new OperatorError(`${handle} has no account on the PDS`)
     }
     await takeOver(connection, did, nameKey, createdBy)
+    await refresh(pds, store, stored)
     return { did, handle, createdBy, isNew: false }
   }
 
@@ -104,8 +102,21 @@ export async function adopt(context: Context, reference: Reference) {
   return { did, handle, createdBy, isNew: true }
 }
 
+/** The creator stays, since a transfer reaches the database first. */
+async function refresh(pds: PdsClient, store: CommunityStore, stored: Community): Promise<void> {
+  const { did } = stored
+  if ((await pds.repoStatus(did)).state !== 'active') return
+  const { cid, record } = await readRecord(pds, did)
+  if (!cid || cid === stored.cid) return
+  const { profile } = rebase(stored.profile, record, { fields: {}, images: [] })
+  const held = imageCids(stored.profile)
+  const images = await downloadImages({ pds, did }, profile, held)
+  // If this fails, an update has stored a newer one.
+  await store.replace(stored, withServable({ profile, cid, images: [] }, held, images))
+}
+
 /** The account and its profile, or why it is not one of this instance's communities. */
-async function identify(
+export async function identify(
   { config, settings, pds, admin }: Connection,
   repo: string,
 ): Promise<{ did: string; handle: string; version: Version } | string> {
@@ -113,8 +124,10 @@ async function identify(
   try {
     described = await pds.call('com.atproto.repo.describeRepo', { params: { repo } })
   } catch (error) {
-    if (!refusalIn(error)) throw error
-    return `${pds.url} has no such active account (${refusalIn(error)?.code})`
+    const refusal = refusalIn(error)
+    if (!refusal) throw error
+    const cure = refusal.code === 'RepoTakendown' ? '. Lift its takedown on the PDS first' : ''
+    return `${pds.url} has no such active account (${refusal.code})${cure}`
   }
   const [did, handle] = [textIn(described, 'did'), textIn(described, 'handle')]
   const { cid, record } = await readRecord(pds, did)
@@ -189,113 +202,6 @@ async function isPresent(pds: PdsClient, did: string): Promise<boolean> {
 }
 
 /** By a call that changes nothing. */
-async function checkAdminPassword({ config, admin }: Connection): Promise<void> {
+export async function checkAdminPassword({ config, admin }: Connection): Promise<void> {
   await admin('getAccountInfos', { params: { dids: config.instanceDid } })
-}
-
-// Each check changes nothing. It says what it found, or throws an `OperatorError` with the cure.
-
-export async function checkKey(context: Context): Promise<string> {
-  if (!context.config.pds) return 'not needed without PDS_URL'
-  const { locked, seen } = await connect(context).credentials.findLocked()
-  if (locked.length > 0) throw new OperatorError(lockedOut(locked))
-  return `opens all stored credentials (${seen})`
-}
-
-export async function checkPds(context: Context): Promise<string> {
-  const query = context.database.read
-    .selectFrom('communities')
-    .select(['did', 'name_key'])
-    .where((eb) => eb.and({ on_pds: 1, remote: 0 }))
-    .limit(SAMPLE)
-  const oldest = await query.orderBy('id').execute()
-  const newest = await query.orderBy('id', 'desc').execute()
-  if (!context.config.pds) {
-    if (oldest.length === 0) return 'not set'
-    throw new OperatorError('Communities that are on a PDS cannot be changed. Set PDS_URL')
-  }
-  const connection = connect(context)
-  const { config, settings, pds, accounts } = connection
-  const sample = new Map([...oldest, ...newest].map((row) => [row.did, row.name_key]))
-  try {
-    const { inviteCodeRequired } = await describeServer(pds, config.instanceDomain)
-    if (settings.adminPassword) await checkAdminPassword(connection)
-    else if (inviteCodeRequired) throw new PdsError('it needs invite codes: set PDS_ADMIN_PASSWORD')
-    for (const [did, name] of sample) await accounts.closedState(pds, did, name)
-    return `${pds.url} answers, and fits the settings`
-  } catch (error) {
-    throw pdsFailure(error)
-  }
-}
-
-export async function checkMissingCommunities(
-  context: Context,
-  onProgress?: (done: number, total: number) => void,
-): Promise<string> {
-  if (!context.config.pds) return 'none without PDS_URL'
-  const connection = connect(context)
-  const handles = new Map<string, string>()
-  try {
-    const strangers = await unknownAccounts(connection, context.database)
-    for (let done = 0; done < strangers.length; done += DIDS_PER_CALL) {
-      onProgress?.(done, strangers.length)
-      for (const did of await mayBeOurs(connection, strangers.slice(done, done + DIDS_PER_CALL))) {
-        const found = await identify(connection, did)
-        if (typeof found !== 'string') handles.set(did, found.handle)
-      }
-    }
-  } catch (error) {
-    throw pdsFailure(error)
-  }
-  // A create that was under way has ended by now.
-  const missing = await notMadeHere(context.database, [...handles.keys()])
-  if (missing.length === 0) return 'the database has every community on the PDS'
-  const cures = missing.map((did) => `coves-appview community adopt ${handles.get(did)}`).sort()
-  throw new OperatorError(
-    `The database lacks ${missing.length} of this instance's communities on the PDS. Run: ${cures.join('; ')}`,
-  )
-}
-
-/** The active accounts on the PDS that are no community made here. */
-async function unknownAccounts({ pds }: Connection, database: Database): Promise<string[]> {
-  const dids: string[] = []
-  for (let cursor = '', isDone = false; !isDone; ) {
-    const params = { limit: '1000', ...(cursor && { cursor }) }
-    const page = await pds.call('com.atproto.sync.listRepos', { params })
-    const repos = [page.repos].flat().filter(isObject)
-    const active = repos.filter((repo) => repo.active !== false).map((repo) => String(repo.did))
-    dids.push(...(await notMadeHere(database, active)))
-    isDone = repos.length === 0 || typeof page.cursor !== 'string' || page.cursor === cursor
-    cursor = String(page.cursor)
-  }
-  return dids
-}
-
-async function notMadeHere({ read: db }: Database, dids: string[]): Promise<string[]> {
-  if (dids.length === 0) return []
-  const rows = await db
-    .selectFrom('communities')
-    .select('did')
-    .where('remote', '=', 0)
-    .where('did', 'in', dids)
-    .union(db.selectFrom('deleted_communities').select('did').where('did', 'in', dids))
-    .execute()
-  const known = new Set(rows.map(({ did }) => did))
-  return dids.filter((did) => !known.has(did))
-}
-
-/** Spares a PDS with many users two calls for each, which its rate limit would not allow. */
-async function mayBeOurs({ settings, admin }: Connection, dids: string[]): Promise<string[]> {
-  if (!settings.adminPassword) return dids
-  const params = dids.map((did): [string, string] => ['dids', did])
-  const { infos } = await admin('getAccountInfos', { params })
-  return [infos]
-    .flat()
-    .filter(isObject)
-    .flatMap(({ did, email }) => (COMMUNITY_EMAIL.test(String(email)) ? String(did) : []))
-}
-
-function pdsFailure(error: unknown): unknown {
-  if (!(error instanceof PdsError)) return error
-  return new OperatorError(`${rootCause(error)}. Check PDS_URL, and the PDS's own settings and log`)
 }

@@ -47,7 +47,9 @@ export class PdsClient {
       return await this.call(nsid, call, `Basic ${credential}`)
     } catch (error) {
       const isUnauthorized = [401, 403].includes(refusalIn(error)?.status ?? 0)
-      throw isUnauthorized ? new PdsError('the PDS refuses PDS_ADMIN_PASSWORD') : error
+      throw isUnauthorized
+        ? new PdsError("the PDS refuses PDS_ADMIN_PASSWORD: set it to that PDS's own")
+        : error
     }
   }
 

@@ -98,7 +98,9 @@ export async function describeServer(pds: PdsClient, domain: string): Promise<Js
   // The PDS goes by the first of its domains that fits.
   const suffixes = [server.availableUserDomains].flat().map(String)
   if (suffixes.find((suffix) => `.${domain}`.endsWith(suffix)) === `.${domain}`) return server
-  throw new PdsError(`the PDS gives no handles directly under INSTANCE_DOMAIN (${domain})`)
+  throw new PdsError(
+    `the PDS gives no handles directly under INSTANCE_DOMAIN (${domain}): add .${domain} to its PDS_SERVICE_HANDLE_DOMAINS`,
+  )
 }
 
 /** createAccount cannot tell us: it answers 500 for the handle of an inactive account. */

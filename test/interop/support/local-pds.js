@@ -1,4 +1,5 @@
 // `npm run pds`: the reference PDS and PLC directory with one account, until Ctrl-C.
+import { pdsSettings } from './appview.js'
 import { Reference } from './reference.js'
 
 const teardowns = []
@@ -12,7 +13,17 @@ const reference = await new Reference().start({ teardown: (undo) => teardowns.un
 const { handle, password } = await reference.signUp('alice')
 const account = `PDS=${reference.url} HANDLE=${handle} PASSWORD=${password}`
 const settings = `PLC_DIRECTORY_URL=${reference.plcUrl} AUTH_ALLOW_PRIVATE_NETWORK=true`
+const hosting = Object.entries({
+  ...pdsSettings(reference),
+  INSTANCE_DOMAIN: 'coves.test',
+  FIREHOSE_URL: reference.url,
+  HANDLE_RESOLVER_URL: reference.url,
+}).map((pair) => pair.join('='))
 console.log(`The reference PDS is listening at ${reference.url} until Ctrl-C, and keeps nothing.
 
 export ${account} ${settings}
+
+To keep the server's communities on it, and follow its stream, add:
+
+export ${hosting.join(' ')}
 `)

@@ -1,0 +1,168 @@
+// What `doctor` checks on PDS_URL. A check changes nothing. It says what it found, or throws an
+// `OperatorError` with the cure.
+import { isDid } from '@atproto/did'
+import type { Database } from '../../database/database.js'
+import { isObject, type JsonObject } from '../../encoding/json.js'
+import { OperatorError, rootCause } from '../../errors.js'
+import { CommunityStore } from '../store.js'
+import { type Connection, type Context, checkAdminPassword, connect, identify } from './admin.js'
+import { type PdsClient, PdsError } from './client.js'
+import { lockedOut } from './credentials.js'
+import { readRecord } from './record.js'
+import { COMMUNITY_EMAIL, describeServer } from './sign-up.js'
+
+/** How many of the oldest communities, and of the newest, `checkPds` looks for. */
+const SAMPLE = 10
+const DIDS_PER_CALL = 20
+const AGREEING_RUN = 50
+
+export async function checkKey(context: Context): Promise<string> {
+  if (!context.config.pds) return 'not needed without PDS_URL'
+  const { locked, seen } = await connect(context).credentials.findLocked()
+  if (locked.length > 0) throw new OperatorError(lockedOut(locked))
+  return `opens all stored credentials (${seen})`
+}
+
+export async function checkPds(context: Context): Promise<string> {
+  const query = context.database.read
+    .selectFrom('communities')
+    .select(['did', 'name_key'])
+    .where((eb) => eb.and({ on_pds: 1, remote: 0 }))
+    .limit(SAMPLE)
+  const oldest = await query.orderBy('id').execute()
+  const newest = await query.orderBy('id', 'desc').execute()
+  if (!context.config.pds) {
+    if (oldest.length === 0) return 'not set'
+    throw new OperatorError('Communities that are on a PDS cannot be changed. Set PDS_URL')
+  }
+  const connection = connect(context)
+  const { config, settings, pds, accounts } = connection
+  const sample = new Map([...oldest, ...newest].map((row) => [row.did, row.name_key]))
+  try {
+    const { inviteCodeRequired } = await describeServer(pds, config.instanceDomain)
+    if (settings.adminPassword) await checkAdminPassword(connection)
+    else if (inviteCodeRequired) throw new PdsError('it needs invite codes: set PDS_ADMIN_PASSWORD')
+    for (const [did, name] of sample) await accounts.closedState(pds, did, name)
+    return `${pds.url} answers, and fits the settings`
+  } catch (error) {
+    throw pdsFailure(error)
+  }
+}
+
+export async function checkMissingCommunities(
+  context: Context,
+  onProgress?: (done: number, total: number) => void,
+): Promise<string> {
+  if (!context.config.pds) return 'none without PDS_URL'
+  const connection = connect(context)
+  const handles = new Map<string, string>()
+  try {
+    const strangers = await unknownAccounts(connection, context.database)
+    for (let done = 0; done < strangers.length; done += DIDS_PER_CALL) {
+      onProgress?.(done, strangers.length)
+      for (const did of await mayBeOurs(connection, strangers.slice(done, done + DIDS_PER_CALL))) {
+        const found = await identify(connection, did)
+        if (typeof found !== 'string') handles.set(did, found.handle)
+      }
+    }
+  } catch (error) {
+    throw pdsFailure(error)
+  }
+  // A create that was under way has ended by now.
+  const missing = await notMadeHere(context.database, [...handles.keys()])
+  if (missing.length === 0) return 'the database has every community on the PDS'
+  const cures = missing.map((did) => `coves-appview community adopt ${handles.get(did)}`).sort()
+  throw new OperatorError(
+    `The database lacks ${missing.length} of this instance's communities on the PDS. Run: ${cures.join('; ')}`,
+  )
+}
+
+/**
+ * What a restore has undone here and not on the PDS, each with its cure. Those communities were
+ * written last, so the search ends at a run of older ones that agree.
+ */
+export async function* findUndoneChanges(context: Context): AsyncIterable<string> {
+  if (!context.config.pds) return
+  const { pds } = connect(context)
+  const store = new CommunityStore(context.database, context.config.instanceDomain)
+  const repos: JsonObject[] = []
+  for await (const page of listRepos(pds)) repos.push(...page)
+  repos.sort((a, b) => (String(a.rev) < String(b.rev) ? 1 : -1))
+
+  let agreeing = 0
+  for (const repo of repos) {
+    const isOpen = repo.active !== false
+    if (isOpen ? agreeing >= AGREEING_RUN : repo.status !== 'takendown') continue
+    const did = String(repo.did)
+    const found = await store.summary({ by: 'did', value: did })
+    if (!found || found.remote || found.hidden === 'takedown') continue
+    const { handle } = found
+    const run = (command: string) => `coves-appview community ${command} ${handle}`
+    if (!isOpen) {
+      yield `${handle} is taken down only on the PDS. Run: ${run('takedown')}, or restore`
+      continue
+    }
+    const { cid, record } = await readRecord(pds, did)
+    // Read last, so that an update that was under way has ended.
+    const stored = await store.find({ by: 'did', value: did })
+    agreeing = cid === stored?.cid ? agreeing + 1 : 0
+    if (!stored || cid === stored.cid) continue
+    const { createdBy } = record
+    if (!cid) yield `${handle} has no profile on the PDS. If it was deleted, run: ${run('delete')}`
+    else if (isDid(createdBy) && createdBy !== stored.createdBy) {
+      yield `${handle} has another creator on the PDS. If that is right, run: ${run('transfer')} ${createdBy}`
+    } else yield `${handle} has a newer profile on the PDS. Run: ${run('adopt')}`
+  }
+}
+
+async function* listRepos(pds: PdsClient): AsyncIterable<JsonObject[]> {
+  for (let cursor = '', isDone = false; !isDone; ) {
+    const params = { limit: '1000', ...(cursor && { cursor }) }
+    const page = await pds.call('com.atproto.sync.listRepos', { params })
+    const repos = [page.repos].flat().filter(isObject)
+    yield repos
+    isDone = repos.length === 0 || typeof page.cursor !== 'string' || page.cursor === cursor
+    cursor = String(page.cursor)
+  }
+}
+
+/** The active accounts on the PDS that are no community made here. */
+async function unknownAccounts({ pds }: Connection, database: Database): Promise<string[]> {
+  const dids: string[] = []
+  for await (const repos of listRepos(pds)) {
+    const active = repos.filter((repo) => repo.active !== false).map((repo) => String(repo.did))
+    dids.push(...(await notMadeHere(database, active)))
+  }
+  return dids
+}
+
+async function notMadeHere({ read: db }: Database, dids: string[]): Promise<string[]> {
+  if (dids.length === 0) return []
+  const rows = await db
+    .selectFrom('communities')
+    .select('did')
+    .where('remote', '=', 0)
+    .where('did', 'in', dids)
+    .union(db.selectFrom('deleted_communities').select('did').where('did', 'in', dids))
+    .execute()
+  const known = new Set(rows.map(({ did }) => did))
+  return dids.filter((did) => !known.has(did))
+}
+
+/** Spares a PDS with many users two calls for each, which its rate limit would not allow. */
+async function mayBeOurs({ settings, admin }: Connection, dids: string[]): Promise<string[]> {
+  if (!settings.adminPassword) return dids
+  const params = dids.map((did): [string, string] => ['dids', did])
+  const { infos } = await admin('getAccountInfos', { params })
+  return [infos]
+    .flat()
+    .filter(isObject)
+    .flatMap(({ did, email }) => (COMMUNITY_EMAIL.test(String(email)) ? String(did) : []))
+}
+
+function pdsFailure(error: unknown): unknown {
+  if (!(error instanceof PdsError)) return error
+  const cause = rootCause(error)
+  const namesASetting = /\b(PDS|INSTANCE)_[A-Z]/.test(cause)
+  return new OperatorError(namesASetting ? cause : `${cause}. Check PDS_URL, and the PDS's own log`)
+}
