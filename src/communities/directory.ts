@@ -14,7 +14,7 @@ import { parseReference } from './names.js'
 import { Page, PageCache, type Viewers, viewersIn } from './pages.js'
 import { reindexIfStale } from './reindex.js'
 import { hasTerms, matchingRows, PARTS, searchRows } from './search.js'
-import type { CommunityStore } from './store.js'
+import type { Community, CommunityStore } from './store.js'
 import type { Views } from './views.js'
 import { existsFor, notFound } from './visibility.js'
 import { type Prefixes, tag } from './words.js'
@@ -64,6 +64,13 @@ export class Directory {
       (await this.cache.get(`get ${reference}`, load)) ?? (caller && (await load(caller)))
     if (!page) throw notFound()
     return page.bodyFor(caller)
+  }
+
+  /** The community as it is stored, or a 404 if it does not exist for this caller. */
+  async visible(caller: string | undefined, reference: string): Promise<Community> {
+    const community = await this.#store.find(parseReference(reference))
+    if (!community || !existsFor(caller, community)) throw notFound()
+    return community
   }
 
   /** The DID of the community, made here, whose handle is this host name. */

@@ -1,14 +1,10 @@
-import { setTimeout as sleep } from 'node:timers/promises'
-import { setFlagsFromString } from 'node:v8'
-import { runInNewContext } from 'node:vm'
-import { createAuth } from 'coves-appview/auth/core'
 import t from 'tap'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { GET_SESSION } from '../helpers/client.js'
-import { now, unverifiable } from '../helpers/keys.js'
+import { CHECKOUT, run } from '../helpers/install.js'
 import { eventually, hang } from '../helpers/loopback.js'
-import { Pds, randomDid, User } from '../helpers/network.js'
+import { Pds, User } from '../helpers/network.js'
 
 t.test('by default, a token that names loopback causes no connection', async (t) => {
   const { server, network, alice } = await build(t, { AUTH_ALLOW_PRIVATE_NETWORK: '' })
@@ -76,39 +72,13 @@ t.test('slow answers to several lookups share one deadline', async (t) => {
 })
 
 t.test('100,000 tokens with distinct issuers leave memory flat', async (t) => {
-  setFlagsFromString('--expose-gc')
-  const collect = runInNewContext('gc')
-  // Half the issuers answer, so that both the entries and the failures fill up.
-  const fetch = async (url) => {
-    const document = url.endsWith('/jwks') ? { keys: [] } : { jwks_uri: `${url}/jwks` }
-    return {
-      status: /[02468]\.invalid/.test(url) ? 200 : 500,
-      body: Buffer.from(JSON.stringify(document)),
-    }
-  }
-  const auth = createAuth({ did: 'did:web:feed.test', fetch, failureLimit: 0 })
-  t.teardown(auth.close)
-  const sub = randomDid()
-  const reasons = {}
-  async function heapAfter(from, to) {
-    for (let i = from; i < to; i++) {
-      const token = unverifiable({
-        iss: `https://issuer${i}.invalid`,
-        sub,
-        exp: now() + 600,
-      })
-      const request = { method: 'GET', url: '/', headers: { authorization: `Bearer ${token}` } }
-      const { reason } = await auth.verify(request)
-      reasons[reason] = (reasons[reason] ?? 0) + 1
-    }
-    // tap tracks each promise, and lets go of it a turn after it is collected.
-    collect()
-    await sleep(100)
-    collect()
-    return process.memoryUsage().heapUsed
-  }
-  const early = await heapAfter(0, 20_000)
-  const late = await heapAfter(20_000, 100_000)
+  const command = [
+    process.execPath,
+    '--expose-gc',
+    '--no-warnings',
+    'test/auth/support/many-issuers.js',
+  ]
+  const { reasons, growth } = JSON.parse(await run(command, { cwd: CHECKOUT }))
   t.strictSame(reasons, { empty_jwks: 50_000, issuer_unreachable: 50_000 })
-  t.ok(late - early < 3_000_000, `grew by ${late - early} bytes`)
+  t.ok(growth < 3_000_000, `grew by ${growth} bytes`)
 })
