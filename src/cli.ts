@@ -1,5 +1,4 @@
 #!/usr/bin/env node
-import { createRequire } from 'node:module'
 import { Command, Option } from 'commander'
 import { type Environment, ignoredVariables, readEnvironment } from './config/environment.js'
 import { type Config, loadConfig } from './config.js'
@@ -18,11 +17,6 @@ function warn(env: Environment): void {
 }
 
 // Each command is imported when it runs, so that it loads only what it needs.
-// `require` reads the server's hundreds of files without a trip to the thread pool for each.
-const serving = async (
-  path = './commands/serve.js',
-): Promise<typeof import('./commands/serve.js')> =>
-  process.features.require_module ? createRequire(import.meta.url)(path) : import(path)
 const moderating = () => import('./commands/community.js')
 const revoking = () => import('./commands/revoke.js')
 
@@ -39,7 +33,8 @@ program
     if (unknown) program.error(`error: unknown command '${unknown}'`)
     const env = readEnvironment()
     try {
-      await (await serving()).serve(loadConfig(env))
+      const { serve } = await import('./commands/serve.js')
+      await serve(loadConfig(env))
     } catch (error) {
       // A server that starts has them in its log.
       warn(env)

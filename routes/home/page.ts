@@ -10,8 +10,8 @@ import { type CredentialKind, SERVICE_ID } from '../../src/auth/types.js'
 import type { Config } from '../../src/config.js'
 import { manifest } from '../../src/manifest.js'
 
-const require = createRequire(import.meta.url)
-const { version } = require('swagger-ui-dist/package.json') as { version: string }
+const fromPackage = createRequire(import.meta.url)
+const { version } = fromPackage('swagger-ui-dist/package.json') as { version: string }
 const loaded = new Map<string, Promise<{ plain: Buffer; zipped: Buffer }>>()
 
 /** The URL holds the library's version, so a browser may keep the file. */
@@ -33,7 +33,7 @@ export async function sendAsset(request: FastifyRequest, reply: FastifyReply, fi
 }
 
 async function load(file: string) {
-  const plain = await readFile(require.resolve(`swagger-ui-dist/${file}`))
+  const plain = await readFile(fromPackage.resolve(`swagger-ui-dist/${file}`))
   return { plain, zipped: await promisify(gzip)(plain) }
 }
 

@@ -6,8 +6,8 @@ import type { Auth } from './types.js'
 
 const MAX_BYTES = 32 * 1024 * 1024
 
-/** A PDS mints a 60-second token for each call that it proxies, so those are not seen again. */
-const MIN_SECONDS_LEFT = 60
+/** A short-lived service token is minted for one call, as by a PDS's proxy, and is not seen again. */
+const MIN_SECONDS_LEFT = { service: 300, oauth: 60 }
 
 interface Entry {
   authorization: string
@@ -39,7 +39,7 @@ export class TokenCache implements Cache {
   /** Only a token that passed gets in. A session token can write to a PDS, and is never kept. */
   remember(authorization: string, { kind, token, expiresAt = 0, singleUse }: Auth): void {
     if (kind === 'session' || singleUse?.what === 'token') return
-    if (expiresAt - nowSeconds() <= MIN_SECONDS_LEFT) return
+    if (expiresAt - nowSeconds() <= MIN_SECONDS_LEFT[kind]) return
     this.#entries.set(keyOf(authorization), { authorization, token })
   }
 

@@ -10,5 +10,6 @@ const { status } = spawnSync(process.execPath, [tsc, ...process.argv.slice(2)], 
   stdio: 'inherit',
 })
 if (status !== 0) process.exit(status ?? 1)
+await import('./bundle.js')
 // npx marks the command as executable only the first time that it runs it.
 chmodSync('dist/src/cli.js', 0o755)
