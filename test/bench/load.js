@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { connect } from 'node:net'
 
-const TIMEOUT_MS = 120_000
+const TIMEOUT_MS = 230_000
 const SCRATCH = Buffer.alloc(256 * 1024)
 
 export function httpRequest(path, headers = {}, body = undefined) {

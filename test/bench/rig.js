@@ -7,7 +7,8 @@ import { fileURLToPath } from 'node:url'
 import { freePort } from '../helpers/loopback.js'
 import { postgresUrl, scratchFolder, sqliteUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
 
-export const CLI = '../../dist/src/cli.js'
+/** BENCH_CLI names another build's, to compare with. */
+export const CLI = process.env.BENCH_CLI ?? '../../dist/src/cli.js'
 
 /** The databases to measure, each with the maker of an empty one. */
 export const ENGINES = { SQLite: sqliteUrl, ...(TEST_DATABASE_URL && { PostgreSQL: postgresUrl }) }
