@@ -73,14 +73,17 @@ await withRig(async (t) => {
 
   if (!isChosen('scale')) return
   const entrants = []
-  for (const size of [1000, 10_000, 100_000]) {
+  const sizes = [1000, 10_000, 100_000]
+  for (const size of sizes) {
     const server = await startServer(t, CLI, env)
-    entrants.push({ server, workload: service(work.population(network, size)), warmUp: size })
+    // Enough for the compiler to have settled in the small ones too.
+    const warmUp = Math.max(size, 20_000)
+    entrants.push({ server, workload: service(work.population(network, size)), warmUp })
   }
   const rates = await race(entrants)
   printTable(
     ['active DIDs', 'req/s', 'peak memory, MB'],
-    entrants.map(({ server, warmUp }, i) => [warmUp, rates[i], server.peakMegabytes()]),
+    entrants.map(({ server }, i) => [sizes[i], rates[i], server.peakMegabytes()]),
   )
 })
 

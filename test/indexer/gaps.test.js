@@ -35,6 +35,18 @@ t.test('an inactive account is asked about again, with no event', async (t) => {
   t.ok(waits[0] > 9000 && waits[1] > 1.8 * waits[0], `at growing waits: ${waits}`)
 })
 
+t.test('so is one that an earlier release closed', async (t) => {
+  const world = await following(t)
+  const { club, account } = await world.member('club')
+  await world.restart(() =>
+    world.sql(
+      `insert into inactive_accounts (did, status, since) values ('${account.did}', 'throttled', ${Date.now()})`,
+    ),
+  )
+  t.equal(await world.count(club), 0)
+  await world.expectCount(t, club, 1, 'within a minute', 60_000)
+})
+
 t.test('a withheld commit shows at the next one', async (t) => {
   const world = await following(t)
   const { club, account } = await world.member('club')

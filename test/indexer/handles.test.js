@@ -2,6 +2,7 @@ import t from 'tap'
 import { directResolver, serviceResolver } from '#src/indexer/handles.js'
 import { FetchError } from '#src/net/fetch.js'
 import { GuardedFetcher } from '#src/net/guarded-fetch.js'
+import { Site } from '../helpers/loopback.js'
 
 const [DID, OTHER] = ['did:web:one.test', 'did:web:two.test']
 const HANDLE = 'c-birds.forum.test'
@@ -28,9 +29,11 @@ const dns = (resolveTxt, resolve4 = async () => ['127.0.0.1']) => ({
 t.test('DNS, then HTTPS', async (t) => {
   const CASES = {
     'a TXT record': [txt(['v=spf1'], ['did=', DID]), noFile, DID],
+    'with spaces around it': [txt([` did=${DID} \n`]), noFile, DID],
     'it wins over the file': [txt([`did=${DID}`]), file(OTHER), DID],
     'two that differ': [txt([`did=${DID}`], [`did=${OTHER}`]), noFile, undefined],
     'the file': [dnsError('ENODATA'), file(`${DID}\n`), DID],
+    'with spaces and a mark of byte order': [noName, file(`\ufeff ${DID}\r\n`), DID],
     neither: [noName, noFile, undefined],
     'the file, while DNS is silent': [dnsError('ETIMEOUT'), file(DID), DID],
     'no file, while DNS is silent': [dnsError('ETIMEOUT'), noFile, UNKNOWN],
@@ -43,6 +46,23 @@ t.test('DNS, then HTTPS', async (t) => {
     const resolve = directResolver(fetch, dns(resolveTxt, resolve4))
     t.equal(await resolve(HANDLE).catch(() => UNKNOWN), expected, name)
   }
+})
+
+t.test('the file may redirect three times, each through the address guard', async (t) => {
+  const [site, other] = [await new Site().start(t), await new Site().start(t)]
+  const to = (location) => (_request, response) => response.writeHead(302, { location }).end()
+  for (const hops of [1, 2, 3, 4]) site.routes.set(`/${hops}`, to(`/${hops - 1}`))
+  site.routes.set('/0', (_request, response) => response.end(DID)).set('/away', to(other.url))
+  async function resolveAt(path, options) {
+    const fetcher = new GuardedFetcher({ operatorUrls: [site.url], ...options })
+    t.teardown(() => fetcher.close())
+    const fetch = (_url, options) => fetcher.fetch(site.url + path, options)
+    return directResolver(fetch, dns(noName))(HANDLE).catch(() => UNKNOWN)
+  }
+  t.equal(await resolveAt('/3', { allowPrivateNetwork: true }), DID)
+  t.equal(await resolveAt('/4', { allowPrivateNetwork: true }), UNKNOWN)
+  t.equal(await resolveAt('/away', { allowPrivateNetwork: false }), undefined)
+  t.equal(other.connections, 0)
 })
 
 t.test('a private name is not looked up, and a private address not called', async (t) => {
