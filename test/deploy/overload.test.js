@@ -2,6 +2,7 @@ import t from 'tap'
 import { tally } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
+import { fakeClock } from '../helpers/clock.js'
 import { needsPostgres } from '../helpers/databases.js'
 import { eventually } from '../helpers/loopback.js'
 import { assertUnavailable } from '../helpers/outage.js'
@@ -37,6 +38,8 @@ t.test('a lagging server sheds methods, answers health checks and recovers', asy
 })
 
 t.test('a full connection pool sheds too, and health checks answer', needsPostgres, async (t) => {
+  // The server's own periodic queries would take places in the queue.
+  fakeClock(t, ['setInterval', 'clearInterval'])
   const { server, app } = await build(t, { DATABASE_URL: await postgresUrl(t) })
   let release
   const held = new Promise((resolve) => {
@@ -57,7 +60,6 @@ t.test('a full connection pool sheds too, and health checks answer', needsPostgr
     ),
   )
   setImmediate(release)
-  // The server's own polls may be among them.
-  t.match(tally(await reads).overloaded, /^[5-8]$/, 'at most 1,000 wait')
+  t.equal(tally(await reads).overloaded, 5, 'at most 1,000 wait')
   t.equal(await server.outcome('list'), 'ok')
 })
