@@ -171,9 +171,9 @@ export function readOptions<Request, Config>(options: AuthOptions<Request, Confi
   }
 }
 
-/** A string in place of a list would match its own substrings, so each value's type is checked. */
 const NEAR_MISSES = Object.entries({ keyId: 'keyIds', audience: 'audiences', lxm: 'nsid' })
 
+/** A string in place of a list would match its own substrings, so each value's type is checked. */
 export function checkRoute(config: RouteConfig, ruleName = 'auth'): void {
   const { auth, audiences, keyIds } = config
   // Not an error, since a Fastify route's config is shared with other plugins.

@@ -4,7 +4,7 @@ import type { Config } from '../config.js'
 import { OperatorError, rootCause } from '../errors.js'
 import { type BackfillProgress, backfill as run } from '../indexer/backfill.js'
 import { Report } from '../indexer/context.js'
-import { isAccountDid } from '../indexer/sources.js'
+import { httpOriginOf, isAccountDid } from '../indexer/sources.js'
 import { print, progress, withContext } from './command.js'
 
 /** False if a repository that was asked for could not be read. */
@@ -43,7 +43,7 @@ function parseDid(text: string): string {
 }
 
 function sourceOf({ network, pds }: Config): { source: string; isPds?: true } {
-  if (network.firehoseUrl) return { source: network.firehoseUrl.replace(/^ws/, 'http') }
+  if (network.firehoseUrl) return { source: httpOriginOf(network.firehoseUrl) }
   if (network.jetstreamUrl && pds) {
     print(`Jetstream lists no repositories, so only those on ${pds.url} are listed.`)
     return { source: pds.url, isPds: true }

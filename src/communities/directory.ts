@@ -56,8 +56,8 @@ export class Directory {
 
   async get(caller: string | undefined, reference: string): Promise<JsonBody> {
     const load = async (viewer?: string) => {
-      const community = await this.#store.find(parseReference(reference))
-      if (!community || !existsFor(viewer, community)) return undefined
+      const community = await this.#findFor(viewer, reference)
+      if (!community) return undefined
       return new Page(new Map([[community.id, this.#views.detailed(community)]]), this.#viewers)
     }
     const page =
@@ -68,8 +68,8 @@ export class Directory {
 
   /** The community as it is stored, or a 404 if it does not exist for this caller. */
   async visible(caller: string | undefined, reference: string): Promise<Community> {
-    const community = await this.#store.find(parseReference(reference))
-    if (!community || !existsFor(caller, community)) throw notFound()
+    const community = await this.#findFor(caller, reference)
+    if (!community) throw notFound()
     return community
   }
 
@@ -105,6 +105,11 @@ export class Directory {
         searchRows(this.#database, params.q, filters, query),
       )
     return (await this.cache.get(`search ${JSON.stringify(params)}`, load)).bodyFor(caller)
+  }
+
+  async #findFor(caller: string | undefined, reference: string): Promise<Community | undefined> {
+    const community = await this.#store.find(parseReference(reference))
+    return community && existsFor(caller, community) ? community : undefined
   }
 
   async #page(

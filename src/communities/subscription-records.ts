@@ -1,12 +1,11 @@
 // The subscription records in people's repositories, and how they merge into `subscriptions`: one
 // row for each user and community. Each function that writes belongs in a `writeExclusive` job.
-import { TID } from '@atproto/common-web'
 import { isDid } from '@atproto/did'
 import { type RawBuilder, sql } from 'kysely'
 import type { Queries } from '../database/database.js'
 import type { Schema } from '../database/schema.js'
 import type { JsonObject } from '../encoding/json.js'
-import { nowMicros } from './clock.js'
+import { nowMicros, timeOf } from './clock.js'
 
 export const SUBSCRIPTION = 'social.coves.community.subscription'
 export const MAX_RECORDS_PER_ACCOUNT = 2000
@@ -226,11 +225,6 @@ async function endRecordless(db: Queries, subscriber: string, at: number, subjec
 /** By the PDS's clock, but never before the records were written, however slow that clock is. */
 function deletedAt(rows: Row[], rev = ''): number {
   return Math.max(timeOf(rev) || nowMicros(), ...rows.map((row) => row.written_at))
-}
-
-/** In epoch microseconds, or 0 if it is no TID. */
-function timeOf(tid: string): number {
-  return /^[2-7a-j][2-7a-z]{12}$/.test(tid) ? TID.fromStr(tid).timestamp() : 0
 }
 
 /** Only the subject is needed. The rest falls back to a default. */

@@ -1,10 +1,12 @@
 // Two checks on a firehose commit: that its author signed it, and that it follows their last one.
+
 import { fromUint8Array, verifyBlock } from '@atcute/car'
 import { decode, encode, fromBytes } from '@atcute/cbor'
 import { toString as cidText, fromString } from '@atcute/cid'
 import { MemoryBlockStore, NodeStore, NodeWalker } from '@atcute/mst'
 import { isCommit } from '@atcute/repo'
 import { sql } from 'kysely'
+import { isTid } from '../communities/clock.js'
 import { inBatches, jsonRows } from '../database/batch.js'
 import type { Database } from '../database/database.js'
 import type { DidResolver } from '../identity/did-resolver.js'
@@ -13,7 +15,7 @@ import { FetchBudget } from '../net/lookup-cache.js'
 import type { Change } from './context.js'
 import { unlessRefused } from './handles.js'
 import { MAX_STORED } from './records.js'
-import { isRev, type Operation, recordFrom, type SignedCommit } from './sources.js'
+import { type Operation, recordFrom, type SignedCommit } from './sources.js'
 
 /** The root of a repository that has no records. */
 const EMPTY_TREE = 'bafyreie5737gdxlw5i64vzichcalba3z2v5n6icifvx5xytvske7mr3hpm'
@@ -118,7 +120,7 @@ export class CommitChains {
     this.#unsaved.add(did)
     if (since === head) return undefined
     // A `since` before the head means that the repository was rolled back.
-    return isRev(since) && since > head ? since : rev
+    return isTid(since) && since > head ? since : rev
   }
 
   /** Loads every account at first, and then those that a resync in any process has added. */

@@ -1,7 +1,7 @@
 // Applies an account's profile and subscriptions to the index, from a commit or from a resync.
-import { TID } from '@atproto/common-web'
 import { sql } from 'kysely'
 import { LRUCache } from 'lru-cache'
+import { timeOf } from '../communities/clock.js'
 import * as mirror from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile.js'
 import { hideCommunity } from '../communities/removal.js'
@@ -27,7 +27,7 @@ const DISCOVERY_BACKLOG = 10_000
 const MAX_CLOCK_SKEW_MS = 5 * 60_000
 
 export function isInFuture(rev: string): boolean {
-  return TID.fromStr(rev).timestamp() / 1000 > Date.now() + MAX_CLOCK_SKEW_MS
+  return timeOf(rev) / 1000 > Date.now() + MAX_CLOCK_SKEW_MS
 }
 
 /** An account's records of ours, as its PDS lists them. */

@@ -1,6 +1,8 @@
 // The resyncer works through the resync queue: it reads an account from its current PDS, and
 // replaces what is stored. The queue is a table, so it outlives a restart.
+
 import { setTimeout as sleep } from 'node:timers/promises'
+import { isTid } from '../communities/clock.js'
 import { type FoundRecord, MAX_RECORDS_PER_ACCOUNT, SUBSCRIPTION } from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile.js'
 import type { Queries } from '../database/database.js'
@@ -16,7 +18,7 @@ import type { Change, Context, Write } from './context.js'
 import { type AccountStatus, type Lookups, retryOf } from './lookups.js'
 import { isInFuture, type Records, type Snapshot } from './records.js'
 import { requestResync } from './resync-queue.js'
-import { isCid, isOurs, isRev, recordFrom, type StoredRecord } from './sources.js'
+import { isCid, isOurs, recordFrom, type StoredRecord } from './sources.js'
 
 const READS_AT_ONCE = 32
 const POLL_MS = 250
@@ -178,7 +180,7 @@ async function readRepository(
   const revIn = async (answer: { state: string; rev?: string }) => {
     const latest = () => xrpc(fetch, pds, 'com.atproto.sync.getLatestCommit', { params: { did } })
     const rev = answer.rev ?? (await latest()).rev
-    if (!isRev(rev) || isInFuture(rev)) throw new Error('its PDS gives no usable revision')
+    if (!isTid(rev) || isInFuture(rev)) throw new Error('its PDS gives no usable revision')
     return rev
   }
   const rev = await revIn(status)

@@ -1,6 +1,8 @@
 // The two stream protocols, read into one kind of event.
+
 import { decode, decodeFirst, encode, fromBytes } from '@atcute/cbor'
 import { isAtprotoDid } from '@atproto/did'
+import { isTid } from '../communities/clock.js'
 import { SUBSCRIPTION } from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile.js'
 import { isObject, type JsonObject, parseJsonObject } from '../encoding/json.js'
@@ -87,7 +89,7 @@ const DESCRIBE = { timeoutMs: 2000, retryMs: 2000 }
 
 /** `com.atproto.sync.subscribeRepos`, at a relay or a PDS. */
 function firehose(url: string, fetch: Fetch): Source {
-  const origin = url.replace(/^ws/, 'http')
+  const origin = httpOriginOf(url)
   let isPds: Promise<boolean | undefined> | undefined
   const askAgain = () => {
     isPds = undefined
@@ -120,6 +122,11 @@ function firehose(url: string, fetch: Fetch): Source {
     // An event's time is its author's word, so only the numbers count. A hole costs needless reads.
     hasSkipped: (asked, first) => first.position > asked.position + 1 || wasReset(asked, first),
   }
+}
+
+/** Where a firehose's host answers XRPC calls. */
+export function httpOriginOf(firehoseUrl: string): string {
+  return firehoseUrl.replace(/^ws/, 'http')
 }
 
 /** Only a PDS describes itself as one. Throws if the server does not say either way. */
@@ -160,7 +167,7 @@ function firehoseEvent(type: unknown, body: JsonObject, cursor: Cursor): Message
     const [collection, rkey, extra] = path.split('/')
     return extra === undefined && isOurs(collection, rkey) ? [path] : []
   })
-  if (!isRev(rev) || paths.length > MAX_OPERATIONS) throw new TypeError('not a valid commit')
+  if (!isTid(rev) || paths.length > MAX_OPERATIONS) throw new TypeError('not a valid commit')
   return { kind: 'commit', ...event(), rev, since, paths, blocks }
 }
 
@@ -221,7 +228,7 @@ function jetstreamEvent({ kind, did, account, commit }: JsonObject, cursor: Curs
   const { rev, operation: action, collection, rkey, cid, record } = commit as JsonObject
   if (!isOurs(collection, rkey)) return { kind: 'other', ...cursor }
   const isWrite = (action === 'create' || action === 'update') && isCid(cid)
-  if (!isRev(rev) || !(isWrite || action === 'delete')) throw new TypeError('not a valid commit')
+  if (!isTid(rev) || !(isWrite || action === 'delete')) throw new TypeError('not a valid commit')
   const value = isWrite ? { cid, record: recordFrom(() => record) } : undefined
   const operation = { collection: String(collection), rkey: String(rkey), value }
   return { kind: 'operation', ...event, rev, operation }
@@ -249,11 +256,6 @@ export function isAccountDid(value: unknown): value is string {
 export function isOurs(collection: unknown, rkey: unknown): boolean {
   if (collection === PROFILE) return rkey === 'self'
   return collection === SUBSCRIPTION && typeof rkey === 'string' && /^[\w.:~-]{1,512}$/.test(rkey)
-}
-
-/** A revision is a TID: a time, written so that later ones sort later. */
-export function isRev(value: unknown): value is string {
-  return typeof value === 'string' && /^[2-7a-j][2-7a-z]{12}$/.test(value)
 }
 
 export function isCid(value: unknown): value is string {
