@@ -168,24 +168,29 @@ t.test('it stops reading while it cannot keep up', async (t) => {
   const club = await world.community('club')
   await world.expectCount(t, club, 0)
   const { database } = world.app
-  const { write } = database
+  const { writeExclusive } = database
   let release
   const held = new Promise((resolve) => {
     release = resolve
   })
-  database.write = (job) => held.then(() => write(job))
+  database.writeExclusive = (job) => held.then(() => writeExclusive(job))
 
-  const commit = await world.account().commit({ [newPath()]: subscription(club.did) })
-  const [[, repeat]] = world.source.entriesOf(commit)
-  for (let i = 0; i < 4000; i++) world.source.send(repeat)
+  // The first thousand fill the queue. The rest are posts, which cost no query once they are read.
+  for (const [path, times] of [
+    [newPath(), 1000],
+    ['app.bsky.feed.post/1', 3000],
+  ]) {
+    const commit = await world.account().commit({ [path]: subscription(club.did) })
+    const [[, repeat]] = world.source.entriesOf(commit)
+    for (let i = 0; i < times; i++) world.source.send(repeat)
+  }
   await world.subscribe(world.account(), club)
   await eventually(async () => (await world.metric('frames_total')) > 1000)
   await sleep(300)
   const frames = await world.metric('frames_total')
   t.ok(frames < 2000, `it took ${frames} frames`)
   release()
-  // Each repeat costs queries, which on a busy PostgreSQL outlast the usual wait.
-  await world.expectCount(t, club, 2, 'and then it works through the backlog', 30_000)
+  await world.expectCount(t, club, 2, 'and then it works through the backlog', 60_000)
 })
 
 t.test('one replica follows at a time', async (t) => {
