@@ -1,12 +1,7 @@
 // A check resolves to what it found, or throws what is wrong and how to cure it.
 import { sql } from 'kysely'
 import { countWrongCounts, recount } from '../communities/counts.js'
-import {
-  checkKey,
-  checkMissingCommunities,
-  checkPds,
-  findUndoneChanges,
-} from '../communities/pds/checks.js'
+import { checkCommunities, checkKey, checkPds } from '../communities/pds/checks.js'
 import { countStaleWords, reindex } from '../communities/reindex.js'
 import { type Config, fetchOptions } from '../config.js'
 import type { Database } from '../database/database.js'
@@ -66,10 +61,9 @@ export async function doctor(config: Config, { fix = false }: { fix?: boolean })
     await check('pds', 'format', () => checkPds(context))
     await check('stream', 'format', () => checkStream(context))
     await check('clock', null, () => checkClock(skews))
-    await check('communities', 'pds', async () => {
-      for await (const change of findUndoneChanges(context)) show('warn', 'communities', change)
-      return checkMissingCommunities(context, counting('accounts'))
-    })
+    await check('communities', 'pds', () =>
+      checkCommunities(context, (text) => show('warn', 'communities', text), counting('accounts')),
+    )
     await check('counts', 'format', () =>
       checkRows(context.database, 'subscriber counts', fix, fix ? recount : countWrongCounts),
     )

@@ -3,7 +3,7 @@ import type { Limits } from '../limits.js'
 import { KeyedQueue } from '../net/keyed-queue.js'
 import { handleOf, nameTaken, parseName, parseReference } from './names.js'
 import { AccountClosed } from './pds/accounts.js'
-import { PdsError, PdsQuota } from './pds/client.js'
+import { PdsQuota, PdsSettingError } from './pds/client.js'
 import type { Publisher } from './pds/publisher.js'
 import {
   applyEdit,
@@ -179,7 +179,7 @@ export class Editor {
 
   #publisherOf({ onPds, remote, handle }: Community): Publisher | undefined {
     if (!onPds || remote) return undefined
-    if (!this.#parts.publisher) throw new PdsError(`${handle} is on a PDS: set PDS_URL`)
+    if (!this.#parts.publisher) throw new PdsSettingError(`${handle} is on a PDS: set PDS_URL`)
     return this.#parts.publisher
   }
 

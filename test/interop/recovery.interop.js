@@ -1,9 +1,5 @@
 import t from 'tap'
-import {
-  checkKey,
-  checkMissingCommunities,
-  checkPds,
-} from '../../dist/src/communities/pds/checks.js'
+import { checkCommunities, checkKey, checkPds } from '../../dist/src/communities/pds/checks.js'
 import { loadConfig } from '../../dist/src/config.js'
 import { build } from '../helpers/build.js'
 import { download, png } from '../helpers/images.js'
@@ -40,12 +36,12 @@ t.test('a community that the database lacks is found and adopted', async (t) => 
     await newCommunity(host, reference),
   ]
   await gone.remove()
-  t.match(await check(checkMissingCommunities, host), 'has every community')
+  t.match(await check(checkCommunities, host), 'has every community')
   const after = await restored(t, host)
   const { server, env } = after
   for (const changes of [{}, { PDS_ADMIN_PASSWORD: '' }]) {
     await t.rejects(
-      check(checkMissingCommunities, after, changes),
+      check(checkCommunities, after, changes),
       new RegExp(
         `lacks 2 .* adopt c-${open.name}.coves.test; .* adopt c-${secret.name}.coves.test$`,
       ),
@@ -59,7 +55,7 @@ t.test('a community that the database lacks is found and adopted', async (t) => 
   t.match(await adopt(open.did), { code: 0, stdout: /^Gave a new password/ }, 'safe to repeat')
   t.match(await adopt(secret.did), { code: 0, stdout: alice.did })
   t.match(await adopt(gone.did), { code: 1, stderr: 'no community profile' })
-  t.match(await check(checkMissingCommunities, after), 'has every community')
+  t.match(await check(checkCommunities, after), 'has every community')
   t.match(await check(checkKey, after), '(2)')
 
   const view = await server.ok('get', alice, { community: open.name })

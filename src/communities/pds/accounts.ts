@@ -7,7 +7,15 @@ import type { Fetch } from '../../net/fetch.js'
 import type { XrpcCall } from '../../net/xrpc.js'
 import { nameTaken } from '../names.js'
 import type { PdsSettings } from '../settings.js'
-import { PdsClient, PdsError, type PdsQuota, refusalIn, type Session, sessionIn } from './client.js'
+import {
+  PdsClient,
+  PdsError,
+  type PdsQuota,
+  PdsSettingError,
+  refusalIn,
+  type Session,
+  sessionIn,
+} from './client.js'
 import { Credentials, type CredentialsRow, newPassword } from './credentials.js'
 import { SignUps } from './sign-up.js'
 
@@ -105,7 +113,7 @@ export class Accounts {
    */
   async confirmDeleted(pds: PdsClient, did: string, onceHadIt: () => Promise<boolean>) {
     if ((await this.#isAbsentAtHome(did)) ?? (await onceHadIt())) return
-    throw new PdsError(`${pds.url} does not have the account ${did}: check PDS_URL`)
+    throw new PdsSettingError(`${pds.url} does not have the account ${did}: check PDS_URL`)
   }
 
   async #isAbsentAtHome(did: string): Promise<boolean | undefined> {

@@ -2,11 +2,11 @@
 // `OperatorError` with the cure.
 import { isDid } from '@atproto/did'
 import type { Database } from '../../database/database.js'
-import { isObject, type JsonObject } from '../../encoding/json.js'
+import { isObject } from '../../encoding/json.js'
 import { OperatorError, rootCause } from '../../errors.js'
 import { CommunityStore } from '../store.js'
 import { type Connection, type Context, checkAdminPassword, connect, identify } from './admin.js'
-import { type PdsClient, PdsError } from './client.js'
+import { type PdsClient, PdsError, PdsSettingError } from './client.js'
 import { lockedOut } from './credentials.js'
 import { readRecord } from './record.js'
 import { COMMUNITY_EMAIL, describeServer } from './sign-up.js'
@@ -41,23 +41,34 @@ export async function checkPds(context: Context): Promise<string> {
   try {
     const { inviteCodeRequired } = await describeServer(pds, config.instanceDomain)
     if (settings.adminPassword) await checkAdminPassword(connection)
-    else if (inviteCodeRequired) throw new PdsError('it needs invite codes: set PDS_ADMIN_PASSWORD')
+    else if (inviteCodeRequired)
+      throw new PdsSettingError('it needs invite codes: set PDS_ADMIN_PASSWORD')
     for (const [did, name] of sample) await accounts.closedState(pds, did, name)
     return `${pds.url} answers, and fits the settings`
   } catch (error) {
-    throw pdsFailure(error)
+    throw withCure(error)
   }
 }
 
-export async function checkMissingCommunities(
+/** Compares the accounts on the PDS with the communities here, as a restore leaves them apart. */
+export async function checkCommunities(
   context: Context,
+  onWarning?: (change: string) => void,
   onProgress?: (done: number, total: number) => void,
 ): Promise<string> {
   if (!context.config.pds) return 'none without PDS_URL'
   const connection = connect(context)
   const handles = new Map<string, string>()
   try {
-    const strangers = await unknownAccounts(connection, context.database)
+    const repos: Repo[] = []
+    const strangers: string[] = []
+    for await (const page of listRepos(connection.pds)) {
+      const active = page.filter(({ isActive }) => isActive).map(({ did }) => did)
+      strangers.push(...(await notMadeHere(context.database, active)))
+      repos.push(...page)
+    }
+    for await (const change of undoneChanges(context, connection.pds, repos)) onWarning?.(change)
+
     for (let done = 0; done < strangers.length; done += DIDS_PER_CALL) {
       onProgress?.(done, strangers.length)
       for (const did of await mayBeOurs(connection, strangers.slice(done, done + DIDS_PER_CALL))) {
@@ -66,7 +77,7 @@ export async function checkMissingCommunities(
       }
     }
   } catch (error) {
-    throw pdsFailure(error)
+    throw withCure(error)
   }
   // A create that was under way has ended by now.
   const missing = await notMadeHere(context.database, [...handles.keys()])
@@ -81,24 +92,16 @@ export async function checkMissingCommunities(
  * What a restore has undone here and not on the PDS, each with its cure. Those communities were
  * written last, so the search ends at a run of older ones that agree.
  */
-export async function* findUndoneChanges(context: Context): AsyncIterable<string> {
-  if (!context.config.pds) return
-  const { pds } = connect(context)
-  const store = new CommunityStore(context.database, context.config.instanceDomain)
-  const repos: JsonObject[] = []
-  for await (const page of listRepos(pds)) repos.push(...page)
-  repos.sort((a, b) => (String(a.rev) < String(b.rev) ? 1 : -1))
-
+async function* undoneChanges({ database, config }: Context, pds: PdsClient, repos: Repo[]) {
+  const store = new CommunityStore(database, config.instanceDomain)
   let agreeing = 0
-  for (const repo of repos) {
-    const isOpen = repo.active !== false
-    if (isOpen ? agreeing >= AGREEING_RUN : repo.status !== 'takendown') continue
-    const did = String(repo.did)
+  for (const { did, isActive, isTakenDown } of repos.sort((a, b) => (a.rev < b.rev ? 1 : -1))) {
+    if (isActive ? agreeing >= AGREEING_RUN : !isTakenDown) continue
     const found = await store.summary({ by: 'did', value: did })
     if (!found || found.remote || found.hidden === 'takedown') continue
     const { handle } = found
     const run = (command: string) => `coves-appview community ${command} ${handle}`
-    if (!isOpen) {
+    if (!isActive) {
       yield `${handle} is taken down only on the PDS. Run: ${run('takedown')}, or restore`
       continue
     }
@@ -115,25 +118,27 @@ export async function* findUndoneChanges(context: Context): AsyncIterable<string
   }
 }
 
-async function* listRepos(pds: PdsClient): AsyncIterable<JsonObject[]> {
+interface Repo {
+  did: string
+  rev: string
+  isActive: boolean
+  isTakenDown: boolean
+}
+
+async function* listRepos(pds: PdsClient): AsyncIterable<Repo[]> {
   for (let cursor = '', isDone = false; !isDone; ) {
     const params = { limit: '1000', ...(cursor && { cursor }) }
     const page = await pds.call('com.atproto.sync.listRepos', { params })
     const repos = [page.repos].flat().filter(isObject)
-    yield repos
+    yield repos.map(({ did, rev, active, status }) => ({
+      did: String(did),
+      rev: String(rev),
+      isActive: active !== false,
+      isTakenDown: status === 'takendown',
+    }))
     isDone = repos.length === 0 || typeof page.cursor !== 'string' || page.cursor === cursor
     cursor = String(page.cursor)
   }
-}
-
-/** The active accounts on the PDS that are no community made here. */
-async function unknownAccounts({ pds }: Connection, database: Database): Promise<string[]> {
-  const dids: string[] = []
-  for await (const repos of listRepos(pds)) {
-    const active = repos.filter((repo) => repo.active !== false).map((repo) => String(repo.did))
-    dids.push(...(await notMadeHere(database, active)))
-  }
-  return dids
 }
 
 async function notMadeHere({ read: db }: Database, dids: string[]): Promise<string[]> {
@@ -160,9 +165,8 @@ async function mayBeOurs({ settings, admin }: Connection, dids: string[]): Promi
     .flatMap(({ did, email }) => (COMMUNITY_EMAIL.test(String(email)) ? String(did) : []))
 }
 
-function pdsFailure(error: unknown): unknown {
+function withCure(error: unknown): unknown {
   if (!(error instanceof PdsError)) return error
-  const cause = rootCause(error)
-  const namesASetting = /\b(PDS|INSTANCE)_[A-Z]/.test(cause)
-  return new OperatorError(namesASetting ? cause : `${cause}. Check PDS_URL, and the PDS's own log`)
+  const cure = error instanceof PdsSettingError ? '' : ". Check PDS_URL, and the PDS's own log"
+  return new OperatorError(rootCause(error) + cure)
 }

@@ -48,7 +48,7 @@ export class PdsClient {
     } catch (error) {
       const isUnauthorized = [401, 403].includes(refusalIn(error)?.status ?? 0)
       throw isUnauthorized
-        ? new PdsError("the PDS refuses PDS_ADMIN_PASSWORD: set it to that PDS's own")
+        ? new PdsSettingError("the PDS refuses PDS_ADMIN_PASSWORD: set it to that PDS's own")
         : error
     }
   }
@@ -146,6 +146,9 @@ export class PdsError extends XrpcError {
     this.answer = answer
   }
 }
+
+/** Its cause names the setting to change. */
+export class PdsSettingError extends PdsError {}
 
 function secondsUntil(retryAt: number | undefined): number {
   if (retryAt === undefined) return WAIT_S.usual

@@ -2,7 +2,15 @@ import { randomBytes } from 'node:crypto'
 import type { JsonObject } from '../../encoding/json.js'
 import { invalidRequest, XrpcError } from '../../errors.js'
 import { KeyedQueue } from '../../net/keyed-queue.js'
-import { type PdsClient, PdsError, refusalIn, type Session, sessionIn, textIn } from './client.js'
+import {
+  type PdsClient,
+  PdsError,
+  PdsSettingError,
+  refusalIn,
+  type Session,
+  sessionIn,
+  textIn,
+} from './client.js'
 
 const INACTIVE = ['RepoDeactivated', 'RepoSuspended', 'RepoTakendown']
 const MAX_SPARE_CODES = 100
@@ -86,7 +94,7 @@ export class SignUps {
 
   async #newCode(pds: PdsClient): Promise<string> {
     const password = this.#adminPassword
-    if (!password) throw new PdsError('the PDS needs invite codes: set PDS_ADMIN_PASSWORD')
+    if (!password) throw new PdsSettingError('the PDS needs invite codes: set PDS_ADMIN_PASSWORD')
     const nsid = 'com.atproto.server.createInviteCode'
     return textIn(await pds.asAdmin(password, nsid, { input: { useCount: 1 } }), 'code')
   }
@@ -98,7 +106,7 @@ export async function describeServer(pds: PdsClient, domain: string): Promise<Js
   // The PDS goes by the first of its domains that fits.
   const suffixes = [server.availableUserDomains].flat().map(String)
   if (suffixes.find((suffix) => `.${domain}`.endsWith(suffix)) === `.${domain}`) return server
-  throw new PdsError(
+  throw new PdsSettingError(
     `the PDS gives no handles directly under INSTANCE_DOMAIN (${domain}): add .${domain} to its PDS_SERVICE_HANDLE_DOMAINS`,
   )
 }
