@@ -46,6 +46,7 @@ for (const [name, { empty, backUp, restore, options = {} }] of Object.entries(EN
     })
     await runDocumented(backUp, cwd, env)
     await create('latest')
+    const spam = await create('spam')
     await create('later', imageInput('avatar', png(3)))
     await first.server.ok('update', alice, {
       community: edited.did,
@@ -55,7 +56,7 @@ for (const [name, { empty, backUp, restore, options = {} }] of Object.entries(EN
     const heir = network.user()
     const command = (...args) => cli(t, ['community', ...args], env, { cwd })
     await command('transfer', 'handed', heir.did)
-    await command('takedown', 'hidden')
+    for (const name of ['hidden', 'spam']) await command('takedown', name)
     await first.server.ok('delete', alice, { community: deleted.did })
     isBusy = false
     await Promise.all(writers)
@@ -81,6 +82,11 @@ for (const [name, { empty, backUp, restore, options = {} }] of Object.entries(EN
       if (verb === 'adopt') await runDocumented('community adopt', cwd, { ...env, HANDLE })
       else t.has(await command(...cure.split(' ')), { code: 0 }, cure)
     }
+    t.match(stdout, `${spam.did} is missing here, and taken down on the PDS`)
+    const subject = { $type: 'com.atproto.admin.defs#repoRef', did: spam.did }
+    const lifted = { subject, takedown: { applied: false } }
+    await reference.api.admin.updateSubjectStatus(lifted, reference.asAdmin)
+    await runDocumented('community adopt', cwd, { ...env, HANDLE: spam.did })
     t.notMatch((await doctor()).stdout, /warn +communities/)
     t.has(await server.ok('get', alice, { community: 'edited' }), { visibility: 'unlisted' })
     await server.ok('update', heir, { community: 'handed', description: 'Mine' })

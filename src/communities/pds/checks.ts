@@ -63,17 +63,25 @@ export async function checkCommunities(
     const repos: Repo[] = []
     const strangers: string[] = []
     for await (const page of listRepos(connection.pds)) {
-      const active = page.filter(({ isActive }) => isActive).map(({ did }) => did)
-      strangers.push(...(await notMadeHere(context.database, active)))
+      const dids = page.map(({ did }) => did)
+      strangers.push(...(await notMadeHere(context.database, dids)))
       repos.push(...page)
     }
     for await (const change of undoneChanges(context, connection.pds, repos)) onWarning?.(change)
 
+    const takenDown = new Set(repos.filter((repo) => repo.isTakenDown).map(({ did }) => did))
     for (let done = 0; done < strangers.length; done += DIDS_PER_CALL) {
       onProgress?.(done, strangers.length)
       for (const did of await mayBeOurs(connection, strangers.slice(done, done + DIDS_PER_CALL))) {
-        const found = await identify(connection, did)
-        if (typeof found !== 'string') handles.set(did, found.handle)
+        if (!takenDown.has(did)) {
+          const found = await identify(connection, did)
+          if (typeof found !== 'string') handles.set(did, found.handle)
+        } else if (connection.settings.adminPassword) {
+          // Its profile is not served, so only its email address shows that it is a community.
+          onWarning?.(
+            `${did} is missing here, and taken down on the PDS. Lift that there, then adopt it`,
+          )
+        }
       }
     }
   } catch (error) {
@@ -95,13 +103,13 @@ export async function checkCommunities(
 async function* undoneChanges({ database, config }: Context, pds: PdsClient, repos: Repo[]) {
   const store = new CommunityStore(database, config.instanceDomain)
   let agreeing = 0
-  for (const { did, isActive, isTakenDown } of repos.sort((a, b) => (a.rev < b.rev ? 1 : -1))) {
-    if (isActive ? agreeing >= AGREEING_RUN : !isTakenDown) continue
+  for (const { did, isTakenDown } of repos.sort((a, b) => (a.rev < b.rev ? 1 : -1))) {
+    if (!isTakenDown && agreeing >= AGREEING_RUN) continue
     const found = await store.summary({ by: 'did', value: did })
     if (!found || found.remote || found.hidden === 'takedown') continue
     const { handle } = found
     const run = (command: string) => `coves-appview community ${command} ${handle}`
-    if (!isActive) {
+    if (isTakenDown) {
       yield `${handle} is taken down only on the PDS. Run: ${run('takedown')}, or restore`
       continue
     }
@@ -121,21 +129,21 @@ async function* undoneChanges({ database, config }: Context, pds: PdsClient, rep
 interface Repo {
   did: string
   rev: string
-  isActive: boolean
   isTakenDown: boolean
 }
 
+/** The accounts that are active or taken down. */
 async function* listRepos(pds: PdsClient): AsyncIterable<Repo[]> {
   for (let cursor = '', isDone = false; !isDone; ) {
     const params = { limit: '1000', ...(cursor && { cursor }) }
     const page = await pds.call('com.atproto.sync.listRepos', { params })
     const repos = [page.repos].flat().filter(isObject)
-    yield repos.map(({ did, rev, active, status }) => ({
-      did: String(did),
-      rev: String(rev),
-      isActive: active !== false,
-      isTakenDown: status === 'takendown',
-    }))
+    yield repos.flatMap(({ did, rev, active, status }) => {
+      const isTakenDown = active === false && status === 'takendown'
+      return active !== false || isTakenDown
+        ? { did: String(did), rev: String(rev), isTakenDown }
+        : []
+    })
     isDone = repos.length === 0 || typeof page.cursor !== 'string' || page.cursor === cursor
     cursor = String(page.cursor)
   }
