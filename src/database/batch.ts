@@ -108,6 +108,10 @@ export function batched<Item, Result>(
 
 type ColumnType = 'text' | 'bigint'
 
+/** PostgreSQL takes any JSON array to hold 100 values, and would read a small table whole to find one. */
+const lengthHint = (json: string | Expression<string>) =>
+  sql`limit json_array_length(${json}::json)`
+
 /**
  * A subquery over a JSON array, for `in`. As one parameter, a list of any length needs only one
  * prepared statement. PostgreSQL refuses JSON that holds a NUL or half a surrogate pair.
@@ -119,7 +123,7 @@ export function jsonValues<Value = string>(
 ): RawBuilder<Value> {
   return dialect === 'sqlite'
     ? sql`(select value from json_each(${json}))`
-    : sql`(select json_array_elements_text(${json}::json)::${sql.raw(type)})`
+    : sql`(select json_array_elements_text(${json}::json)::${sql.raw(type)} ${lengthHint(json)})`
 }
 
 /** As `jsonValues`, for an array of objects: a table with these columns, in this order. */
@@ -136,7 +140,8 @@ export function jsonRows<Row>(
     )
   return dialect === 'sqlite'
     ? sql`(select ${list((name) => `value ->> '${name}' as "${name}"`)} from json_each(${json}))`
-    : sql`(select * from json_to_recordset(${json}::json) as r (${list((name, type) => `"${name}" ${type}`)}))`
+    : sql`(select * from json_to_recordset(${json}::json) as r (${list((name, type) => `"${name}" ${type}`)})
+        ${lengthHint(json)})`
 }
 
 class Slot {

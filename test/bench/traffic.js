@@ -1,4 +1,5 @@
 import { Client, nsidOf } from '../helpers/client.js'
+import { query } from '../helpers/databases.js'
 import { now } from '../helpers/keys.js'
 import { Network } from '../helpers/network.js'
 import { httpRequest } from './load.js'
@@ -75,10 +76,13 @@ await withRig(async (t) => {
   const env = settings(network)
   const [creator, ...viewers] = population(network, 1 + VIEWERS)
   const ours = []
-  for (const emptyDatabase of Object.values(ENGINES)) {
-    const server = await startServer(t, CLI, { ...env, DATABASE_URL: await emptyDatabase(t) })
+  for (const [engine, emptyDatabase] of Object.entries(ENGINES)) {
+    const DATABASE_URL = await emptyDatabase(t)
+    const server = await startServer(t, CLI, { ...env, DATABASE_URL })
     const client = new Client(t, server.url)
     await seed(client, creator, viewers)
+    // Autovacuum would do this too, but not at a known moment.
+    if (engine === 'PostgreSQL') await query(DATABASE_URL, 'analyze communities, subscriptions')
     ours.push({ server, client, beside: amidWrites(client, population(network, 100)) })
   }
 

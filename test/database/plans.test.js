@@ -1,21 +1,23 @@
 // PostgreSQL chooses a plan from its guesses, and a bad one gives the right rows, slowly.
+import { sql } from 'kysely'
 import t from 'tap'
 import { walkRows } from '#src/communities/listing.js'
 import { searchRows } from '#src/communities/search.js'
 import { mergeCommunity, replaceSubscriptions } from '#src/communities/subscription-records.js'
 import { databaseUrl } from '#src/config/parsers.js'
+import { jsonRows, jsonValues } from '#src/database/batch.js'
 import { openDatabase } from '#src/database/open.js'
 import { needsPostgres, query } from '../helpers/databases.js'
 import { postgresUrl } from '../helpers/stores.js'
 
 const ROWS = 20_000
-const SEED = `
+const seed = (rows) => `
   insert into communities (did, handle, name_key, created_by, on_pds, cid, revision, visibility,
     subscriber_count, active_at, listed_at, record, search_text)
   select 'did:web:c' || n, 'c' || n, 'c' || n, 'did:web:creator', 0, '', 1, 'public', n % 97, n, n, '{}',
     concat_ws(' ', '§3', 'all', case when n % 15 = 0 then 'many' end, case when n % 99 = 0 then 'few' end)
-  from generate_series(1, ${ROWS}) as n;
-  insert into inactive_accounts select 'did:web:gone' || n, 'deleted', 0 from generate_series(1, ${ROWS}) as n;
+  from generate_series(1, ${rows}) as n;
+  insert into inactive_accounts select 'did:web:gone' || n, 'deleted', 0 from generate_series(1, ${rows}) as n;
   analyze communities, inactive_accounts`
 
 /** The rows that a plan read from tables or tried in joins, whether it kept them or not. */
@@ -28,11 +30,11 @@ function rowsRead(node) {
 }
 
 /** `explain` runs the statements that `watched` has sent since its last call, and adds up their cost. */
-async function start(t) {
+async function start(t, rows = ROWS) {
   const url = await postgresUrl(t)
   const database = await openDatabase(databaseUrl(url), { patient: true })
   t.teardown(() => database.close())
-  await query(url, SEED)
+  await query(url, seed(rows))
 
   const sent = []
   const read = database.read.withPlugin({
@@ -46,9 +48,8 @@ async function start(t) {
     const cost = { rows: 0, isCompiled: false }
     for (const { node, queryId } of sent.splice(0)) {
       const compiled = database.read.getExecutor().compileQuery(node, queryId)
-      const sql = `explain (analyze, format json) ${compiled.sql}`
-      const { rows } = await database.read.executeQuery({ ...compiled, sql })
-      const [{ Plan, JIT }] = rows[0]['QUERY PLAN']
+      const explained = { ...compiled, sql: `explain (analyze, format json) ${compiled.sql}` }
+      const [{ Plan, JIT }] = (await database.read.executeQuery(explained)).rows[0]['QUERY PLAN']
       cost.rows += rowsRead(Plan)
       cost.isCompiled ||= JIT !== undefined
     }
@@ -74,6 +75,20 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
     const { rows, isCompiled } = await explain()
     t.notOk(isCompiled, `${name} does not look costly enough to compile`)
     t.ok(rows >= 50 && rows < ROWS / 5, `${name} reads ${rows} rows`)
+  }
+})
+
+t.test('a batch of one does not read a small table whole', needsPostgres, async (t) => {
+  const { watched, explain } = await start(t, 1000)
+  for (const batch of [
+    jsonValues('postgres', '["did:web:c7"]'),
+    jsonRows('postgres', '[{"did":"did:web:c7"}]', { did: 'text' }),
+  ]) {
+    const found = await sql`select handle from communities where did in ${batch}`.execute(
+      watched.read,
+    )
+    t.strictSame(found.rows, [{ handle: 'c7' }])
+    t.equal((await explain()).rows, 1)
   }
 })
 
