@@ -190,7 +190,7 @@ t.test('it stops reading while it cannot keep up', async (t) => {
   const frames = await world.metric('frames_total')
   t.ok(frames < 2000, `it took ${frames} frames`)
   release()
-  await world.expectCount(t, club, 2, 'and then it works through the backlog', 60_000)
+  await world.expectCount(t, club, 2, 'and then it works through the backlog', 30_000)
 })
 
 t.test('one replica follows at a time', async (t) => {
