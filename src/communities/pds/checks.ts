@@ -70,18 +70,15 @@ export async function checkCommunities(
     for await (const change of undoneChanges(context, connection.pds, repos)) onWarning?.(change)
 
     const takenDown = new Set(repos.filter((repo) => repo.isTakenDown).map(({ did }) => did))
-    for (let done = 0; done < strangers.length; done += DIDS_PER_CALL) {
-      onProgress?.(done, strangers.length)
-      for (const did of await mayBeOurs(connection, strangers.slice(done, done + DIDS_PER_CALL))) {
-        if (!takenDown.has(did)) {
-          const found = await identify(connection, did)
-          if (typeof found !== 'string') handles.set(did, found.handle)
-        } else if (connection.settings.adminPassword) {
-          // Its profile is not served, so only its email address shows that it is a community.
-          onWarning?.(
-            `${did} is missing here, and taken down on the PDS. Lift that there, then adopt it`,
-          )
-        }
+    for await (const did of mayBeOurs(connection, strangers, onProgress)) {
+      if (!takenDown.has(did)) {
+        const found = await identify(connection, did)
+        if (typeof found !== 'string') handles.set(did, found.handle)
+      } else if (connection.settings.adminPassword) {
+        // Its profile is not served, so only its email address shows that it is a community.
+        onWarning?.(
+          `${did} is missing here, and taken down on the PDS. Lift that there, then adopt it`,
+        )
       }
     }
   } catch (error) {
@@ -163,14 +160,24 @@ async function notMadeHere({ read: db }: Database, dids: string[]): Promise<stri
 }
 
 /** Spares a PDS with many users two calls for each, which its rate limit would not allow. */
-async function mayBeOurs({ settings, admin }: Connection, dids: string[]): Promise<string[]> {
-  if (!settings.adminPassword) return dids
-  const params = dids.map((did): [string, string] => ['dids', did])
-  const { infos } = await admin('getAccountInfos', { params })
-  return [infos]
-    .flat()
-    .filter(isObject)
-    .flatMap(({ did, email }) => (COMMUNITY_EMAIL.test(String(email)) ? String(did) : []))
+async function* mayBeOurs(
+  { settings, admin }: Connection,
+  dids: string[],
+  onProgress?: (done: number, total: number) => void,
+): AsyncIterable<string> {
+  for (let done = 0; done < dids.length; done += DIDS_PER_CALL) {
+    onProgress?.(done, dids.length)
+    const batch = dids.slice(done, done + DIDS_PER_CALL)
+    if (!settings.adminPassword) {
+      yield* batch
+      continue
+    }
+    const params = batch.map((did): [string, string] => ['dids', did])
+    const { infos } = await admin('getAccountInfos', { params })
+    for (const { did, email } of [infos].flat().filter(isObject)) {
+      if (COMMUNITY_EMAIL.test(String(email))) yield String(did)
+    }
+  }
 }
 
 function withCure(error: unknown): unknown {
