@@ -1,7 +1,15 @@
 // `npm run pack:auth -- <folder>`: packs the guard alone, as coves-auth. Its files and its
 // dependencies are whatever its entry points import, so there is no list to keep.
 import { execSync } from 'node:child_process'
-import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import {
+  copyFileSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs'
 import { isBuiltin } from 'node:module'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
@@ -15,13 +23,15 @@ const ENTRY_POINTS = {
   './redis': server.exports['./auth/redis'],
   './testing': server.exports['./testing'],
 }
+/** It loads many modules for three small functions. Its licence, 0BSD, asks for no notice. */
+const INLINED = '@atcute/multibase'
 
 // npm runs a script in the package's folder. INIT_CWD is where the user was.
 const destination = resolve(process.env.INIT_CWD ?? '.', process.argv[2] ?? '.')
 const stage = mkdtempSync(join(tmpdir(), 'coves-auth-'))
 try {
-  const imported = compile()
-  joinModules()
+  const imported = [...compile()].filter((name) => name !== INLINED)
+  joinModules(imported)
   writeFileSync(join(stage, 'package.json'), JSON.stringify(manifest(imported), null, 2))
   copyFileSync('docs/coves-auth.md', join(stage, 'README.md'))
   execSync('npm pack --silent', { cwd: stage })
@@ -60,7 +70,9 @@ function compile() {
 }
 
 /** Node takes longer to find and load many small modules than to run them. */
-function joinModules() {
+function joinModules(external) {
+  // Through a link, so that the output's comments name no folder of the checkout.
+  symlinkSync(resolve('node_modules'), join(stage, 'modules/node_modules'), 'junction')
   buildSync({
     absWorkingDir: join(stage, 'modules'),
     entryPoints: Object.values(ENTRY_POINTS).map((path) => path.replace('./dist/', './')),
@@ -68,7 +80,8 @@ function joinModules() {
     outdir: '../dist',
     bundle: true,
     splitting: true,
-    packages: 'external',
+    external,
+    preserveSymlinks: true,
     format: 'esm',
     platform: 'node',
     charset: 'utf8',
@@ -77,7 +90,7 @@ function joinModules() {
 
 function manifest(imported) {
   const { secp256k1 } = server.optionalDependencies
-  const own = [...imported].filter((name) => name !== 'fastify' && name !== 'secp256k1').sort()
+  const own = imported.filter((name) => name !== 'fastify' && name !== 'secp256k1').sort()
   const unlisted = own.filter((name) => !server.dependencies[name])
   if (unlisted.length > 0) throw new Error(`The guard imports ${unlisted}: not in dependencies`)
   const typesOf = (path) => path.replace(/\.js$/, '.d.ts')
