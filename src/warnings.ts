@@ -1,7 +1,7 @@
 import { isAtprotoDid } from '@atproto/did'
 import type { Redis } from 'ioredis'
 import type { Config } from './config.js'
-import { secp256k1Backend } from './identity/keys.js'
+import { nativeSecp256k1 } from './identity/keys.js'
 
 /** Settings that work, but that an operator would want to hear about at start. */
 export function settingWarnings(config: Config): string[] {
@@ -19,7 +19,7 @@ export function settingWarnings(config: Config): string[] {
       `PDSes refuse the DID ${instanceDid}: set APPVIEW_PUBLIC_URL or INSTANCE_DID to a host name with no port or path, not an IP address (only localhost may have a port)`,
     endsInNumber(instanceDomain) &&
       `handles such as c-name.${instanceDomain} are not valid: set APPVIEW_PUBLIC_URL or INSTANCE_DOMAIN to a host name, not an IP address`,
-    secp256k1Backend === 'node:crypto' &&
+    !nativeSecp256k1() &&
       'the optional secp256k1 package did not load: ES256K tokens verify several times slower',
   ].filter((warning) => typeof warning === 'string')
 }

@@ -1,6 +1,6 @@
 // The guard with no framework: a request goes in, and a caller or an answer comes out.
 import { rootCause, storeUnavailable, XrpcError } from '../errors.js'
-import { secp256k1Backend } from '../identity/keys.js'
+import { nativeSecp256k1 } from '../identity/keys.js'
 import type { Cache } from '../net/bounded-map.js'
 import { GuardedFetcher } from '../net/guarded-fetch.js'
 import { FetchBudget } from '../net/lookup-cache.js'
@@ -80,7 +80,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   const fetch = settings.fetch ? withFetchErrors(settings.fetch) : fetcher.fetch
   const { authenticate, nonce, revocations, caches } = createAuthenticator(settings, store, fetch)
   const admitChecks = new WeakMap<RouteConfig, ReturnType<NonNullable<typeof admit>>>()
-  if (secp256k1Backend !== 'libsecp256k1') warnOnce(SLOW_SIGNATURES)
+  if (!nativeSecp256k1()) warnOnce(SLOW_SIGNATURES)
 
   async function verify(request: Request, config = REQUIRED): Promise<VerifyResult> {
     checkCall(request, config)

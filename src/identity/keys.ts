@@ -77,24 +77,29 @@ interface Libsecp256k1 {
   ecdsaVerify(signature: Uint8Array, digest: Uint8Array, point: Uint8Array): boolean
 }
 
-function loadNative(): Libsecp256k1 | undefined {
+function loadNative(): Libsecp256k1 | false {
   try {
     // The package's main entry would fall back to JavaScript, which is slower than node:crypto.
     // A CommonJS bundle has no `import.meta.url`, and an ESM one often imports `createRequire` too.
     const { createRequire } = process.getBuiltinModule('node:module')
     return createRequire(import.meta.url ?? __filename)('secp256k1/bindings')
   } catch {
-    return undefined
+    return false
   }
 }
 
-const native = loadNative()
+let loaded: Libsecp256k1 | false | undefined
 
-export const secp256k1Backend = native ? 'libsecp256k1' : 'node:crypto'
+/** False if the optional addon does not load. It takes about 10 ms, which a mere import is spared. */
+export function nativeSecp256k1(): Libsecp256k1 | false {
+  loaded ??= loadNative()
+  return loaded
+}
 
 /** Imports a SEC 1 point, compressed or not. Throws if it is not on the curve. */
 export function importPoint(curve: AtprotoCurve, point: Uint8Array): AtprotoKey {
-  return curve === 'secp256k1' && native ? new NativeKey(native, point) : new NodeKey(curve, point)
+  const native = curve === 'secp256k1' && nativeSecp256k1()
+  return native ? new NativeKey(native, point) : new NodeKey(curve, point)
 }
 
 // Reused, since allocating a buffer costs more than filling it.
