@@ -1,4 +1,4 @@
-# The AppView with PostgreSQL and Redis. Settings come from .env; see docs/deployment.md.
+# The AppView with PostgreSQL and Redis. Settings come from .env; see docs/server/deployment.md.
 name: coves-appview
 
 services:

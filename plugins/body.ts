@@ -2,10 +2,10 @@
 import type { Readable } from 'node:stream'
 import { errorCodes, type FastifyRequest, type onSendHookHandler } from 'fastify'
 import fp from 'fastify-plugin'
-import { JsonError, type JsonObject, parseJsonObject } from '../src/encoding/json.js'
-import { decodeText, readsAsUtf8 } from '../src/encoding/text.js'
-import { invalidRequest, unsupportedMediaType, XrpcError } from '../src/errors.js'
-import { KeyedQueue } from '../src/net/keyed-queue.js'
+import { invalidRequest, unsupportedMediaType, XrpcError } from '../src/lib/errors.js'
+import { JsonError, type JsonObject, parseJsonObject } from '../src/lib/json.js'
+import { KeyedQueue } from '../src/lib/keyed-queue.js'
+import { decodeText, readsAsUtf8 } from '../src/text.js'
 
 /** What any request may send at once. More stays in the network until the request has a slot. */
 const SMALL_BODY_BYTES = 64 * 1024

@@ -2,7 +2,7 @@ import { STATUS_CODES } from 'node:http'
 import type { Socket } from 'node:net'
 import type { FastifyHttpOptions, FastifyInstance, RawServerDefault } from 'fastify'
 import fp from 'fastify-plugin'
-import { OperatorError, rootCause } from '../src/errors.js'
+import { OperatorError, rootCause } from '../src/lib/errors.js'
 
 declare module 'fastify' {
   interface FastifyInstance {

@@ -1,8 +1,8 @@
 import fp from 'fastify-plugin'
-import { sweepCommunities } from '../src/communities/removal.js'
+import { sweepCommunities } from '../src/communities/profile/removal.js'
 import { sweepExpired } from '../src/database/auth-store/index.js'
 import type { Database } from '../src/database/database.js'
-import { rootCause } from '../src/errors.js'
+import { rootCause } from '../src/lib/errors.js'
 
 /** Runs the server's background work on the database. Every replica may. */
 export default fp<{ database: Database }>(async (app, { database }) => {

@@ -9,9 +9,9 @@ import type {
 } from 'fastify'
 import fp from 'fastify-plugin'
 import { type RefusalPolicy, refusalHeaders } from '../src/auth/refusal.js'
-import { invalidRequest, unavailable, unsupportedMediaType, XrpcError } from '../src/errors.js'
+import { invalidRequest, unavailable, unsupportedMediaType, XrpcError } from '../src/lib/errors.js'
+import { addressGroup, pathOf } from '../src/lib/http/addresses.js'
 import type { Limits } from '../src/limits.js'
-import { addressGroup, pathOf } from '../src/net/addresses.js'
 
 declare module 'fastify' {
   interface FastifyRequest {

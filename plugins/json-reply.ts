@@ -2,7 +2,7 @@ import { promisify } from 'node:util'
 import { brotliCompress, constants, gzip } from 'node:zlib'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import Negotiator from 'negotiator'
-import type { JsonBody } from '../src/encoding/json-body.js'
+import type { JsonBody } from '../src/communities/browse/json-body.js'
 
 /** Below this, compression saves less than its header costs. */
 const MIN_COMPRESSED_BYTES = 256

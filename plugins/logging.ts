@@ -3,8 +3,8 @@ import { type FastifyServerOptions, LogController } from 'fastify'
 import fp from 'fastify-plugin'
 import { type DestinationStream, type LevelWithSilent, pino } from 'pino'
 import { Refusal } from '../src/auth/refusal.js'
-import { rootCause } from '../src/errors.js'
-import { pathOf } from '../src/net/addresses.js'
+import { rootCause } from '../src/lib/errors.js'
+import { pathOf } from '../src/lib/http/addresses.js'
 
 const MAX_PATH_LENGTH = 128
 const MAX_UNWRITTEN_BYTES = 8 * 2 ** 20

@@ -1,6 +1,6 @@
 import Fastify from 'fastify'
 import fp from 'fastify-plugin'
-import { RateLimitExceeded } from '../src/errors.js'
+import { RateLimitExceeded } from '../src/lib/errors.js'
 import type { Metrics } from '../src/metrics.js'
 import { listen } from './connections.js'
 

@@ -2,7 +2,7 @@ import fp from 'fastify-plugin'
 import { NewerFormat } from '../src/database/migrate.js'
 import type { Stores } from '../src/database/open.js'
 import { pingRedis } from '../src/database/redis.js'
-import { rootCause } from '../src/errors.js'
+import { rootCause } from '../src/lib/errors.js'
 import type { Metrics } from '../src/metrics.js'
 
 const INTERVAL_MS = 1000

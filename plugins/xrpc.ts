@@ -1,10 +1,10 @@
 import type { FastifyContextConfig, FastifyReply, FastifyRequest } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Auth } from '../src/auth/types.js'
-import { isObject, type JsonObject } from '../src/encoding/json.js'
 import { methodOf, verbOf } from '../src/lexicons/index.js'
 import { inputReader, nearMissFinder } from '../src/lexicons/input.js'
 import type { ServedMethod } from '../src/lexicons/openapi.js'
+import { isObject, type JsonObject } from '../src/lib/json.js'
 
 type Handler<Input, Request> = (input: Input, request: Request, reply: FastifyReply) => unknown
 

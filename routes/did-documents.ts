@@ -7,7 +7,7 @@ const CONTEXT = ['https://www.w3.org/ns/did/v1']
 /** The Host header picks the document: a community's on its handle, else this service's. */
 export default function didDocuments(app: FastifyInstance): void {
   const { instanceDid, instanceDomain, publicUrl } = app.config
-  const { directory } = app.communities
+  const { reader } = app.communities
   const service = [{ id: SERVICE_ID, type: 'CovesAppView', serviceEndpoint: publicUrl }]
   const ownHost = new URL(publicUrl).hostname
   // The Go AppView takes a community only if its host's document claims the domain.
@@ -17,7 +17,7 @@ export default function didDocuments(app: FastifyInstance): void {
   app.get('/.well-known/did.json', { config: { auth: 'none' } }, async (request) => {
     const host = request.hostname.toLowerCase()
     const mayBeHandle = host.startsWith('c-') && host !== ownHost
-    const id = mayBeHandle ? await directory.didAt(host) : undefined
+    const id = mayBeHandle ? await reader.didAt(host) : undefined
     if (id === `did:web:${host}`) {
       return { '@context': CONTEXT, id, alsoKnownAs: [`at://${host}`], service }
     }
@@ -26,7 +26,7 @@ export default function didDocuments(app: FastifyInstance): void {
   })
 
   app.get('/.well-known/atproto-did', { config: { auth: 'none' } }, async (request) => {
-    const did = await directory.didAt(request.hostname)
+    const did = await reader.didAt(request.hostname)
     if (!did) throw notFound()
     return did
   })

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { XrpcError } from '../src/errors.js'
+import { XrpcError } from '../src/lib/errors.js'
 import { manifest } from '../src/manifest.js'
 
 export default function health(app: FastifyInstance): void {

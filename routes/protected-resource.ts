@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { ALGORITHMS } from '../src/identity/keys.js'
+import { ALGORITHMS } from '../src/auth/identity/keys.js'
 
 /** RFC 9728 §2. Any user's own issuer will do, so only the operator's can be listed. */
 export default function protectedResource(app: FastifyInstance): void {

@@ -13,15 +13,15 @@ import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
 import { type Communities, createCommunities } from './communities/index.js'
 import { checkKeys } from './communities/pds/credentials.js'
-import { reindexIfStale } from './communities/reindex.js'
+import { reindexIfStale } from './communities/search/reindex.js'
 import { type Config, fetchOptions } from './config.js'
 import { sqlAuthStore } from './database/auth-store/index.js'
 import { throttled } from './database/batch.js'
 import type { Database } from './database/database.js'
 import { openStores } from './database/open.js'
+import type { Fetch } from './lib/http/fetch.js'
+import { GuardedFetcher } from './lib/http/guarded-fetch.js'
 import { createLimits, type Limits } from './limits.js'
-import type { Fetch } from './net/fetch.js'
-import { GuardedFetcher } from './net/guarded-fetch.js'
 import { redisWarnings, settingWarnings } from './warnings.js'
 
 export { type Config, loadConfig } from './config.js'
@@ -123,5 +123,5 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
     await app.register(import('../plugins/indexer.js'), { config, database, fetch, metrics })
   }
   for (const addRoute of routes) addRoute(app)
-  metrics?.watch([...app.atprotoAuth.caches, communities.directory.cache])
+  metrics?.watch([...app.atprotoAuth.caches, communities.reader.cache])
 }

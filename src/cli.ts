@@ -2,7 +2,7 @@
 import { Command, Option } from 'commander'
 import { type Environment, ignoredVariables, readEnvironment } from './config/environment.js'
 import { type Config, loadConfig } from './config.js'
-import { OperatorError, rootCause, XrpcError } from './errors.js'
+import { OperatorError, rootCause, XrpcError } from './lib/errors.js'
 import { manifest } from './manifest.js'
 
 /** The warnings come first, since a misspelt name may be why the settings or the command fail. */

@@ -9,7 +9,7 @@ import {
   valueIn,
 } from './config/environment.js'
 import * as is from './config/parsers.js'
-import { OperatorError } from './errors.js'
+import { OperatorError } from './lib/errors.js'
 import { manifest } from './manifest.js'
 
 export type Config = ReturnType<typeof loadConfig>

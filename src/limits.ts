@@ -1,9 +1,9 @@
 import { createRequire } from 'node:module'
 import type { Redis } from 'ioredis'
 import type { RateLimiterRedis, RateLimiterRes } from 'rate-limiter-flexible'
-import { failureLimit } from './auth/failure-limit.js'
-import type { RatePolicy } from './errors.js'
-import { type Counter, RateLimiter, type Window, WindowCounter } from './net/rate-limiter.js'
+import { failureLimit } from './auth/policy/failure-limit.js'
+import type { RatePolicy } from './lib/errors.js'
+import { type Counter, RateLimiter, type Window, WindowCounter } from './lib/rate-limiter.js'
 
 export type Limits = ReturnType<typeof createLimits>
 

@@ -1,6 +1,6 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client'
 import type { Report } from './indexer/context.js'
-import type { Cache } from './net/bounded-map.js'
+import type { Cache } from './lib/cache/bounded-map.js'
 
 const SECONDS = [0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10]
 

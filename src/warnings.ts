@@ -1,7 +1,7 @@
 import { isAtprotoDid } from '@atproto/did'
 import type { Redis } from 'ioredis'
+import { nativeSecp256k1 } from './auth/identity/keys.js'
 import type { Config } from './config.js'
-import { nativeSecp256k1 } from './identity/keys.js'
 
 /** Settings that work, but that an operator would want to hear about at start. */
 export function settingWarnings(config: Config): string[] {

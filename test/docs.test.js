@@ -12,7 +12,7 @@ const root = new URL('../', import.meta.url)
 const read = (path) => readFileSync(new URL(path, root), 'utf8')
 
 t.test('the troubleshooting page gives the cure that check-token does', async (t) => {
-  const page = read('docs/troubleshooting.md').replaceAll('`', '').replace(/ +/g, ' ')
+  const page = read('docs/server/troubleshooting.md').replaceAll('`', '').replace(/ +/g, ' ')
   for (const [reason, cure] of Object.entries({ ...CURES, ...SERVER_CURES }))
     t.ok(page.includes(`| ${reason} | ${cure} |`), reason)
 })
@@ -21,7 +21,7 @@ t.test('every setting is documented, and the examples load', async (t) => {
   const examples = parse(read('.env.example').replace(/^#(?=[A-Z_]+=)/gm, ''))
   const config = loadConfig({ ...examples, ENCRYPTION_KEY: Buffer.alloc(32).toString('base64') })
   t.strictSame(config.nearMisses, [])
-  for (const name of SETTINGS) t.ok(read('docs/settings.md').includes(`\`${name}\``), name)
+  for (const name of SETTINGS) t.ok(read('docs/server/settings.md').includes(`\`${name}\``), name)
   t.strictSame(
     SETTINGS.filter((name) => !(name in examples)),
     ['NODE_ENV', 'APPVIEW_PORT'],
@@ -29,7 +29,7 @@ t.test('every setting is documented, and the examples load', async (t) => {
 })
 
 t.test("the deployment page has this release's version and body limit", async (t) => {
-  const page = read('docs/deployment.md')
+  const page = read('docs/server/deployment.md')
   t.ok(page.includes(`${manifest.name}-${manifest.version}.tgz`))
   t.ok(page.includes(`admits bodies of ${BODY_LIMITS.profile / 2 ** 20} MiB`))
 })

@@ -6,7 +6,13 @@ import t from 'tap'
 const ROOT = fileURLToPath(new URL('../', import.meta.url))
 
 /** From the bottom up. A file may import from its own entry, and from the rows above its own. */
-const GUARD = [['src/errors.ts'], ['src/encoding/'], ['src/net/'], ['src/identity/'], ['src/auth/']]
+const GUARD = [
+  ['src/lib/errors.ts'],
+  ['src/encoding/'],
+  ['src/net/'],
+  ['src/identity/'],
+  ['src/auth/'],
+]
 const COMMUNITIES = [
   ['clock.ts', 'names.ts', 'settings.ts', 'visibility.ts', 'images/'],
   ['profile.ts', 'words.ts', 'subscription-records.ts', 'listing.ts'],

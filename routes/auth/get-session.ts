@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { boundedMap } from '../../src/net/bounded-map.js'
+import { boundedMap } from '../../src/lib/cache/bounded-map.js'
 
 export default function getSession(app: FastifyInstance): void {
   // Formatting a date costs as much as checking a cached token, and expiries share their seconds.

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { checkScope } from '../../src/auth/scope.js'
+import { checkScope } from '../../src/auth/policy/scope.js'
 import { SERVICE_ID } from '../../src/auth/types.js'
 
 const NSID = 'social.coves.auth.revoke'

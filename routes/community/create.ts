@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import { BODY_LIMITS } from '../../plugins/body.js'
-import type { CreateInput } from '../../src/communities/editor.js'
+import type { CreateInput } from '../../src/communities/profile/editor.js'
 
 export default function create(app: FastifyInstance): void {
   app.xrpc<CreateInput>('social.coves.community.create', {

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import type { ImageParams } from '../../src/communities/image-server.js'
+import type { ImageParams } from '../../src/communities/images/server.js'
 
 /** The bytes behind a URL never change, but a cache must notice a takedown. */
 const MAX_AGE_SECONDS = 3600

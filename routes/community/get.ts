@@ -5,6 +5,6 @@ export default function get(app: FastifyInstance): void {
   app.xrpc<{ community: string }>('social.coves.community.get', {
     auth: 'optional',
     handler: async ({ community }, { userDid }, reply) =>
-      jsonReply(reply, await app.communities.directory.get(userDid, community)),
+      jsonReply(reply, await app.communities.reader.get(userDid, community)),
   })
 }

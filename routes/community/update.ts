@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import { BODY_LIMITS } from '../../plugins/body.js'
-import type { UpdateInput } from '../../src/communities/editor.js'
+import type { UpdateInput } from '../../src/communities/profile/editor.js'
 
 export default function update(app: FastifyInstance): void {
   app.xrpc<UpdateInput>('social.coves.community.update', {

@@ -1,8 +1,8 @@
 // Calls into the host app: its functions, which may fail in any way, and its log.
 import { STATUS_CODES } from 'node:http'
-import { isObject, type JsonObject } from '../encoding/json.js'
-import { rootCause, unavailable, XrpcError } from '../errors.js'
-import { asFetchError, type Fetch } from '../net/fetch.js'
+import { rootCause, unavailable, XrpcError } from '../lib/errors.js'
+import { asFetchError, type Fetch } from '../lib/http/fetch.js'
+import { isObject, type JsonObject } from '../lib/json.js'
 import { AuthError, explain, type RefusalPolicy } from './refusal.js'
 
 /** XRPC's names, where they are not HTTP's. */

@@ -1,21 +1,22 @@
 // The guard with no framework: a request goes in, and a caller or an answer comes out.
-import { rootCause, storeUnavailable, XrpcError } from '../errors.js'
-import { nativeSecp256k1 } from '../identity/keys.js'
-import type { Cache } from '../net/bounded-map.js'
-import { GuardedFetcher } from '../net/guarded-fetch.js'
-import { FetchBudget } from '../net/lookup-cache.js'
+
+import type { Cache } from '../lib/cache/bounded-map.js'
+import { LookupDeadline } from '../lib/cache/lookup-cache.js'
+import { rootCause, storeUnavailable, XrpcError } from '../lib/errors.js'
+import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { createAuthenticator } from './authenticate.js'
 import { callHost, logRefusal, observe, warnOnce, withFetchErrors } from './host-app.js'
+import { nativeSecp256k1 } from './identity/keys.js'
 import { type AuthOptions, checkCall, type RouteConfig, readOptions } from './options.js'
 import { AuthError, Refusal, refusalHeaders, usesDpopScheme } from './refusal.js'
 import { type AnyRequest, addressOf, headerOf, nsidCalledAt, pathIn } from './request.js'
 import type { Attempt, Auth } from './types.js'
 
-export { storeUnavailable } from '../errors.js'
-export type { IdentityStore, StoredDocument } from '../identity/caller-resolver.js'
-export { type MemoryStoreOptions, memoryStore } from './memory-store.js'
+export { storeUnavailable } from '../lib/errors.js'
+export type { IdentityStore, StoredDocument } from './identity/caller-resolver.js'
 export type { AuthOptions, AuthRule, RouteConfig, Verdict } from './options.js'
 export type { Reason } from './reasons.js'
+export { type MemoryStoreOptions, memoryStore } from './stores/memory.js'
 export type {
   AuthStore,
   Changes,
@@ -23,7 +24,7 @@ export type {
   ReplayStore,
   Revocation,
   RevocationStore,
-} from './store.js'
+} from './stores/store.js'
 export type { Auth, CredentialKind } from './types.js'
 
 const HOUR = 3_600_000
@@ -143,7 +144,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       audiences: config.audiences ?? settings.audiences,
       keyIds: config.keyIds ?? KEY_IDS,
       address,
-      budget: new FetchBudget(admitFetch),
+      budget: new LookupDeadline(admitFetch),
       approve: (allow || admit) && ((auth) => approve(auth, request, config)),
       claimed: undefined,
     }

@@ -1,8 +1,9 @@
 // How a refusal is answered, and how it is explained to an operator.
-import { unavailable, XrpcError } from '../errors.js'
-import type { Identity } from '../identity/did-document.js'
-import { ALGORITHMS } from '../identity/keys.js'
-import type { LookupError } from '../net/lookup-cache.js'
+
+import type { LookupError } from '../lib/cache/lookup-cache.js'
+import { unavailable, XrpcError } from '../lib/errors.js'
+import type { Identity } from './identity/did-document.js'
+import { ALGORITHMS } from './identity/keys.js'
 import { CURES, type Reason } from './reasons.js'
 
 const MAX_FOUND_LENGTH = 200

@@ -1,6 +1,6 @@
 // Reads the few things that the guard needs from any framework's request.
 import type { IncomingHttpHeaders } from 'node:http'
-import { addressGroup, pathOf } from '../net/addresses.js'
+import { addressGroup, pathOf } from '../lib/http/addresses.js'
 
 /** Node's `IncomingMessage`, or Express's or Fastify's request. */
 export interface NodeRequest {

@@ -1,5 +1,5 @@
-import type { FetchBudget } from '../net/lookup-cache.js'
-import type { Jwt } from './jwt.js'
+import type { LookupDeadline } from '../lib/cache/lookup-cache.js'
+import type { Jwt } from './tokens/jwt.js'
 
 export const CREDENTIAL_KINDS = ['oauth', 'service', 'session'] as const
 export type CredentialKind = (typeof CREDENTIAL_KINDS)[number]
@@ -26,7 +26,7 @@ export interface Attempt {
   readonly keyIds: readonly string[]
   /** The client's address, as limits count it. */
   readonly address?: () => string | undefined
-  readonly budget: FetchBudget
+  readonly budget: LookupDeadline
   /** The host app's own checks of a proven caller. Rejects to refuse them. */
   readonly approve?: (auth: Auth) => Promise<void>
   /** Told of each check as it passes. */

@@ -1,10 +1,10 @@
 import { isDidWeb } from '@atproto/did'
-import { sweepCommunities } from '../communities/removal.js'
+import { sweepCommunities } from '../communities/profile/removal.js'
 import type { Config } from '../config.js'
-import { OperatorError, rootCause } from '../errors.js'
 import { type BackfillProgress, backfill as run } from '../indexer/backfill.js'
 import { Report } from '../indexer/context.js'
 import { httpOriginOf, isAccountDid } from '../indexer/sources.js'
+import { OperatorError, rootCause } from '../lib/errors.js'
 import { print, progress, withContext } from './command.js'
 
 /** False if a repository that was asked for could not be read. */

@@ -6,7 +6,7 @@ import { backup as copyPages, DatabaseSync } from '@photostructure/sqlite'
 import type { Config } from '../config.js'
 import { NoDatabase } from '../database/database.js'
 import { HISTORY } from '../database/migrate.js'
-import { OperatorError, rootCause } from '../errors.js'
+import { OperatorError, rootCause } from '../lib/errors.js'
 import { print, progress } from './command.js'
 
 /** SQLite takes a file with such an ending for part of the database that it is named after. */

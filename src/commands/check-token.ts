@@ -1,18 +1,18 @@
 import { SERVER_CURES } from '../../plugins/server-auth.js'
 import { createAuthenticator } from '../auth/authenticate.js'
-import { Jwt } from '../auth/jwt.js'
 import { readOptions } from '../auth/options.js'
 import { AuthError, explain } from '../auth/refusal.js'
-import type { AuthStore } from '../auth/store.js'
+import type { AuthStore } from '../auth/stores/store.js'
+import { Jwt } from '../auth/tokens/jwt.js'
 import type { Attempt, Auth } from '../auth/types.js'
 import { authOptions, type Config, fetchOptions } from '../config.js'
 import { sqlAuthStore } from '../database/auth-store/index.js'
 import { NoDatabase } from '../database/database.js'
 import { openStores, type Stores } from '../database/open.js'
-import { OperatorError } from '../errors.js'
 import { isMethod, verbOf } from '../lexicons/index.js'
-import { GuardedFetcher } from '../net/guarded-fetch.js'
-import { FetchBudget } from '../net/lookup-cache.js'
+import { LookupDeadline } from '../lib/cache/lookup-cache.js'
+import { OperatorError } from '../lib/errors.js'
+import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { print, readToken } from './command.js'
 
 const DEFAULT_METHOD = 'social.coves.community.create'
@@ -55,7 +55,7 @@ function attemptWith(compact: string, chosen: string | undefined): Attempt {
     needsScope: !method.startsWith('social.coves.auth.'),
     audiences: [],
     keyIds: ['#atproto'],
-    budget: new FetchBudget(),
+    budget: new LookupDeadline(),
     onStep: (step) => print(`ok    ${step}`),
   }
 }

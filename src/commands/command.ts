@@ -7,10 +7,10 @@ import { type Config, fetchOptions } from '../config.js'
 import { throttled } from '../database/batch.js'
 import type { Database, OpenOptions } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
-import { decodeText } from '../encoding/text.js'
-import { OperatorError, rootCause, XrpcError } from '../errors.js'
-import type { Fetch } from '../net/fetch.js'
-import { GuardedFetcher } from '../net/guarded-fetch.js'
+import { OperatorError, rootCause, XrpcError } from '../lib/errors.js'
+import type { Fetch } from '../lib/http/fetch.js'
+import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
+import { decodeText } from '../text.js'
 
 export interface Context {
   config: Config

@@ -4,7 +4,7 @@ import { inBatches } from '../database/batch.js'
 import { type Database, NoDatabase, type OpenOptions, type Queries } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
 import { TABLES } from '../database/schema.js'
-import { OperatorError, rootCause, XrpcError } from '../errors.js'
+import { OperatorError, rootCause, XrpcError } from '../lib/errors.js'
 import { print, progress } from './command.js'
 
 type AnyTables = Kysely<Record<string, Record<string, unknown>>>

@@ -1,9 +1,9 @@
-import { allCommunities } from '../communities/moderation.js'
-import { sweepCommunities } from '../communities/removal.js'
+import { allCommunities } from '../communities/profile/moderation.js'
+import { sweepCommunities } from '../communities/profile/removal.js'
 import { CommunityStore } from '../communities/store.js'
 import type { Config } from '../config.js'
-import { OperatorError } from '../errors.js'
 import { eraseAccount } from '../indexer/accounts.js'
+import { OperatorError } from '../lib/errors.js'
 import { confirm, print, readDid, withContext } from './command.js'
 import { show } from './community.js'
 

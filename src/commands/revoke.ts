@@ -1,12 +1,12 @@
 import { isDid } from '@atproto/did'
-import { optionalTime } from '../auth/claims.js'
-import { Jwt } from '../auth/jwt.js'
+import { parseIssuer } from '../auth/identity/issuer-url.js'
+import { revokedUntil } from '../auth/policy/revocations.js'
 import { Refusal } from '../auth/refusal.js'
-import { revokedUntil } from '../auth/revocations.js'
+import { optionalTime } from '../auth/tokens/claims.js'
+import { Jwt } from '../auth/tokens/jwt.js'
 import type { Config } from '../config.js'
 import { type RevocationRow, SqlRevocationStore } from '../database/auth-store/revocations.js'
-import { OperatorError } from '../errors.js'
-import { parseIssuer } from '../net/issuer.js'
+import { OperatorError } from '../lib/errors.js'
 import { print, readToken, withContext } from './command.js'
 
 export async function revokeToken(config: Config, argument: string | undefined): Promise<void> {

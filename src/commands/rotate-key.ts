@@ -2,7 +2,7 @@ import { resetLocked } from '../communities/pds/admin.js'
 import { PdsError } from '../communities/pds/client.js'
 import { Credentials, lockedOut } from '../communities/pds/credentials.js'
 import type { Config } from '../config.js'
-import { OperatorError, rootCause } from '../errors.js'
+import { OperatorError, rootCause } from '../lib/errors.js'
 import { confirm, print, withContext } from './command.js'
 
 /** Each account is changed by one statement, so the command can be stopped and run again. */

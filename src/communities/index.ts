@@ -1,21 +1,21 @@
+import { DidResolver } from '../auth/identity/did-resolver.js'
 import { type Database, sharedSecret } from '../database/database.js'
-import { DidResolver } from '../identity/did-resolver.js'
+import type { Fetch } from '../lib/http/fetch.js'
 import type { Limits } from '../limits.js'
-import type { Fetch } from '../net/fetch.js'
-import { Directory } from './directory.js'
-import { Editor } from './editor.js'
-import { ImageServer } from './image-server.js'
+import { CommunityReader } from './browse/reader.js'
+import { Views } from './browse/views.js'
 import { ImageLinks } from './images/links.js'
+import { ImageServer } from './images/server.js'
 import { Accounts } from './pds/accounts.js'
 import { PdsClient, PdsQuota } from './pds/client.js'
 import { Publisher } from './pds/publisher.js'
+import { Editor } from './profile/editor.js'
 import type { CommunitySettings } from './settings.js'
 import { CommunityStore } from './store.js'
-import { Subscriptions } from './subscriptions.js'
-import { Views } from './views.js'
+import { Subscriptions } from './subscriptions/subscriptions.js'
 
 export interface Communities {
-  directory: Directory
+  reader: CommunityReader
   editor: Editor
   images: ImageServer
   subscriptions: Subscriptions
@@ -33,12 +33,12 @@ export async function createCommunities(
 ): Promise<Communities> {
   const store = new CommunityStore(database, config.instanceDomain)
   const links = new ImageLinks(config.publicUrl, await sharedSecret(database, 'image_link_secret'))
-  const directory = new Directory(database, store, new Views(links))
+  const reader = new CommunityReader(database, store, new Views(links))
   const dids = new DidResolver(fetch, config.plcUrl)
   const clientFor = (caller: string, pds: string) =>
     new PdsClient(fetch, pds, pds === config.pds?.url ? new PdsQuota(limits, caller) : undefined)
   return {
-    directory,
+    reader,
     images: new ImageServer({ database, store, links, fetch, dids }),
     editor: createEditor(config, { database, fetch, limits }),
     subscriptions: new Subscriptions(database, store, clientFor),

@@ -1,13 +1,13 @@
 // What the network says, applied to the database. Each write belongs in a `writeExclusive` job.
 import type { Queries } from '../database/database.js'
-import type { JsonObject } from '../encoding/json.js'
+import type { JsonObject } from '../lib/json.js'
 import { nowMicros } from './clock.js'
 import { splitHandle } from './names.js'
-import type { Profile } from './profile.js'
-import { readProfile } from './read-profile.js'
-import { hideCommunity, removeCommunity } from './removal.js'
+import type { Profile } from './profile/profile.js'
+import { readProfile } from './profile/read-profile.js'
+import { hideCommunity, removeCommunity } from './profile/removal.js'
 import { attach, columnsOf, isTaken } from './store.js'
-import { mergeCommunity } from './subscription-records.js'
+import { mergeCommunity } from './subscriptions/records.js'
 
 export {
   type FoundRecord,
@@ -17,7 +17,7 @@ export {
   replaceSubscriptions,
   type SkippedSubscription,
   SUBSCRIPTION,
-} from './subscription-records.js'
+} from './subscriptions/records.js'
 
 export interface FoundProfile {
   did: string

@@ -1,5 +1,5 @@
 import { isDid } from '@atproto/did'
-import { invalidRequest, XrpcError } from '../errors.js'
+import { invalidRequest, XrpcError } from '../lib/errors.js'
 
 const NAME = /^[a-z\d](?:[a-z\d-]{0,59}[a-z\d])?$/i
 const HOST_NAME = /^[a-z\d-]+(?:\.[a-z\d-]+)*$/i

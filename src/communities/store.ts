@@ -6,11 +6,11 @@ import { nowMicros } from './clock.js'
 import type { Image } from './images/image.js'
 import { keepImages, readImages } from './images/store.js'
 import type { Reference } from './names.js'
-import { imageCids, type Profile, type Version } from './profile.js'
-import { removeCommunity } from './removal.js'
-import { mergeCommunity, mergeRecords } from './subscription-records.js'
+import { imageCids, type Profile, type Version } from './profile/profile.js'
+import { removeCommunity } from './profile/removal.js'
+import { categoryKey, searchTextOf } from './search/words.js'
+import { mergeCommunity, mergeRecords } from './subscriptions/records.js'
 import { type Hidden, hidden } from './visibility.js'
-import { categoryKey, searchTextOf } from './words.js'
 
 /** Enough to decide who may see or change a community. */
 export interface CommunitySummary {

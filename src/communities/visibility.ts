@@ -1,6 +1,6 @@
 import { sql } from 'kysely'
 import type { Visibility } from '../database/schema.js'
-import { XrpcError } from '../errors.js'
+import { XrpcError } from '../lib/errors.js'
 
 /**
  * Why a community is hidden: the operator, its account's status, the loss of its handle (or of its

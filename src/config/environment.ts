@@ -2,8 +2,8 @@
 import { existsSync, readFileSync } from 'node:fs'
 import { parse } from 'dotenv'
 import { distance } from 'fastest-levenshtein'
-import { decodeText } from '../encoding/text.js'
-import { OperatorError } from '../errors.js'
+import { OperatorError } from '../lib/errors.js'
+import { decodeText } from '../text.js'
 
 /** Settings that can hold a secret. Each may be read from the file that `<NAME>_FILE` names. */
 export const SECRETS = [

@@ -1,7 +1,7 @@
 import { isDid } from '@atproto/did'
 import ipaddr from 'ipaddr.js'
+import { parseIssuer } from '../auth/identity/issuer-url.js'
 import type { DatabaseLocation } from '../database/database.js'
-import { parseIssuer } from '../net/issuer.js'
 
 /** Reads one setting's text. It throws a phrase that completes "NAME must be …". */
 export type Parser<T> = (text: string) => T

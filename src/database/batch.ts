@@ -7,7 +7,7 @@ import {
   type SelectQueryBuilder,
   sql,
 } from 'kysely'
-import { unavailable } from '../errors.js'
+import { unavailable } from '../lib/errors.js'
 import type { Database, Dialect } from './database.js'
 
 /**

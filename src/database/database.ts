@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import type { CompiledQuery, Kysely, QueryResult } from 'kysely'
-import { OperatorError } from '../errors.js'
+import { OperatorError } from '../lib/errors.js'
 import type { Schema } from './schema.js'
 
 export type DatabaseLocation =

@@ -1,11 +1,12 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { type KyselyPlugin, type Migration, type RawBuilder, sql } from 'kysely'
-import { OperatorError, unavailable } from '../errors.js'
+import { OperatorError, unavailable } from '../lib/errors.js'
 import { PROGRESS_MS } from './batch.js'
 import type { Dialect, Queries } from './database.js'
 import { initial } from './migrations/001-initial.js'
 import { network } from './migrations/002-network/index.js'
 import { resync } from './migrations/003-resync/index.js'
+import { upkeep } from './migrations/004-upkeep/index.js'
 import { TABLES } from './schema.js'
 
 export const HISTORY = 'coves_migrations'
@@ -15,6 +16,7 @@ const MIGRATIONS: Record<string, (dialect: Dialect) => Migration> = {
   '001-initial': initial,
   '002-network': network,
   '003-resync': resync,
+  '004-upkeep': upkeep,
 }
 
 export interface Format {

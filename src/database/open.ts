@@ -1,5 +1,5 @@
 import type { Redis } from 'ioredis'
-import { OperatorError, rootCause } from '../errors.js'
+import { OperatorError, rootCause } from '../lib/errors.js'
 import type { Database, DatabaseLocation, OpenOptions } from './database.js'
 import { openRedis } from './redis.js'
 

@@ -1,6 +1,6 @@
 import { isIP } from 'node:net'
 import type { Redis } from 'ioredis'
-import { OperatorError, rootCause } from '../errors.js'
+import { OperatorError, rootCause } from '../lib/errors.js'
 
 const TIMEOUT_MS = 1000
 const TLS_CURE =

@@ -17,8 +17,8 @@ import {
   SqliteIntrospector,
   SqliteQueryCompiler,
 } from 'kysely'
-import { rootCause, unavailable } from '../errors.js'
-import { boundedMap } from '../net/bounded-map.js'
+import { boundedMap } from '../lib/cache/bounded-map.js'
+import { rootCause, unavailable } from '../lib/errors.js'
 import { type Database, NoDatabase, type OpenOptions, type Queries } from './database.js'
 import { assertKnownFormat, HISTORY, migrate, OldServerMayRun, readFormat } from './migrate.js'
 

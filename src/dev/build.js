@@ -1,15 +1,28 @@
-// `npm run build`. Its arguments go to tsc.
+// @ts-check
+// `npm run build`: compiles what has changed into dist/. Its arguments go to tsc.
+// It is JavaScript because it runs before anything is compiled.
 import { spawnSync } from 'node:child_process'
-import { chmodSync, rmSync } from 'node:fs'
+import { chmodSync, existsSync, readdirSync, rmSync } from 'node:fs'
 import { createRequire } from 'node:module'
+import { join } from 'node:path'
 
-// tsc removes nothing, so the output of a moved or deleted file would stay, and be packed.
-rmSync('dist', { recursive: true, force: true })
+const BUILD_INFO = 'dist/.tsbuildinfo'
+const OUTPUT_ENDING = /\.(js|d\.ts|js\.map)$/
+
+/** tsc removes nothing, so the output of a moved or deleted file would stay and be packed. */
+function removeStaleOutput() {
+  if (!existsSync('dist')) return
+  for (const path of readdirSync('dist', { recursive: true, encoding: 'utf8' })) {
+    if (!OUTPUT_ENDING.test(path)) continue
+    const source = path.replace(OUTPUT_ENDING, '.ts')
+    if (!existsSync(source)) rmSync(join('dist', path))
+  }
+}
+
+removeStaleOutput()
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
-const { status } = spawnSync(process.execPath, [tsc, ...process.argv.slice(2)], {
-  stdio: 'inherit',
-})
+const flags = ['--incremental', '--tsBuildInfoFile', BUILD_INFO, ...process.argv.slice(2)]
+const { status } = spawnSync(process.execPath, [tsc, ...flags], { stdio: 'inherit' })
 if (status !== 0) process.exit(status ?? 1)
-await import('./bundle.js')
 // npx marks the command as executable only the first time that it runs it.
 chmodSync('dist/src/cli.js', 0o755)

@@ -6,7 +6,7 @@ import { fileURLToPath } from 'node:url'
 import type { DestinationStream } from 'pino'
 import { readEnvironment } from '../config/environment.js'
 import { loadConfig } from '../config.js'
-import { OperatorError } from '../errors.js'
+import { OperatorError } from '../lib/errors.js'
 import { askDevNetwork, startDevNetwork } from './network.js'
 
 const [script, ...args] = process.argv.slice(2)

@@ -1,6 +1,6 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
-import { OperatorError } from '../errors.js'
-import { startTestNetwork } from '../testing/index.js'
+import { startTestNetwork } from '../auth/testing/index.js'
+import { OperatorError } from '../lib/errors.js'
 
 const STATE_FILE = 'data/dev.json'
 const TOKEN_PATH = '/dev/token'

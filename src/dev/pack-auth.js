@@ -1,19 +1,10 @@
 // `npm run pack:auth -- <folder>`: packs the guard alone, as coves-auth. Its files and its
 // dependencies are whatever its entry points import, so there is no list to keep.
 import { execSync } from 'node:child_process'
-import {
-  copyFileSync,
-  mkdirSync,
-  mkdtempSync,
-  readFileSync,
-  rmSync,
-  symlinkSync,
-  writeFileSync,
-} from 'node:fs'
+import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { isBuiltin } from 'node:module'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
-import { buildSync } from 'esbuild'
 import ts from 'typescript'
 
 const server = JSON.parse(readFileSync('package.json', 'utf8'))
@@ -23,17 +14,14 @@ const ENTRY_POINTS = {
   './redis': server.exports['./auth/redis'],
   './testing': server.exports['./testing'],
 }
-/** It loads many modules for three small functions. Its licence, 0BSD, asks for no notice. */
-const INLINED = '@atcute/multibase'
 
 // npm runs a script in the package's folder. INIT_CWD is where the user was.
 const destination = resolve(process.env.INIT_CWD ?? '.', process.argv[2] ?? '.')
 const stage = mkdtempSync(join(tmpdir(), 'coves-auth-'))
 try {
-  const imported = [...compile()].filter((name) => name !== INLINED)
-  joinModules(imported)
+  const imported = [...compile()]
   writeFileSync(join(stage, 'package.json'), JSON.stringify(manifest(imported), null, 2))
-  copyFileSync('docs/coves-auth.md', join(stage, 'README.md'))
+  copyFileSync('docs/guard/manual.md', join(stage, 'README.md'))
   execSync('npm pack --silent', { cwd: stage })
   const name = `coves-auth-${server.version}.tgz`
   mkdirSync(destination, { recursive: true })
@@ -53,7 +41,7 @@ function compile() {
   const sources = Object.values(ENTRY_POINTS).map((path) =>
     resolve(path.replace(/^\.\/dist\/(.+)\.js$/, '$1.ts')),
   )
-  const folders = { outDir: join(stage, 'modules'), declarationDir: join(stage, 'dist') }
+  const folders = { outDir: join(stage, 'dist') }
   const program = ts.createProgram(sources, { ...options, ...folders, noEmitOnError: true })
   const packages = new Set()
   const { diagnostics } = program.emit(undefined, (path, text) => {
@@ -67,25 +55,6 @@ function compile() {
     throw new Error(ts.formatDiagnostics(diagnostics, ts.createCompilerHost(options)))
   }
   return packages
-}
-
-/** Node takes longer to find and load many small modules than to run them. */
-function joinModules(external) {
-  // Through a link, so that the output's comments name no folder of the checkout.
-  symlinkSync(resolve('node_modules'), join(stage, 'modules/node_modules'), 'junction')
-  buildSync({
-    absWorkingDir: join(stage, 'modules'),
-    entryPoints: Object.values(ENTRY_POINTS).map((path) => path.replace('./dist/', './')),
-    outbase: '.',
-    outdir: '../dist',
-    bundle: true,
-    splitting: true,
-    external,
-    preserveSymlinks: true,
-    format: 'esm',
-    platform: 'node',
-    charset: 'utf8',
-  })
 }
 
 function manifest(imported) {

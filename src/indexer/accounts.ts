@@ -1,7 +1,7 @@
 // What the indexer keeps about each account: whether it is known, and whether it is active.
 import { type RawBuilder, sql } from 'kysely'
 import { erase, knownToCommunities } from '../communities/mirror.js'
-import { hideCommunity } from '../communities/removal.js'
+import { hideCommunity } from '../communities/profile/removal.js'
 import { forgetDid, knownToAuth, setActive, setInactive } from '../database/auth-store/changes.js'
 import type { Queries } from '../database/database.js'
 import type { AccountStatus } from './lookups.js'

@@ -1,7 +1,7 @@
 // A backfill is the crawler and the resyncer with no stream, run to the end by a command.
-import { PROFILE } from '../communities/profile.js'
-import { OperatorError, rootCause } from '../errors.js'
-import { backOffMs } from '../net/back-off.js'
+import { PROFILE } from '../communities/profile/profile.js'
+import { OperatorError, rootCause } from '../lib/errors.js'
+import { backOffMs } from '../lib/http/back-off.js'
 import type { Context, Write } from './context.js'
 import { CRAWL_BACKLOG, findCrawl, nextPage, queuePage, startCrawl } from './crawler.js'
 import { Lookups, retryOf } from './lookups.js'

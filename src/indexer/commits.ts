@@ -6,12 +6,12 @@ import { toString as cidText, fromString } from '@atcute/cid'
 import { MemoryBlockStore, NodeStore, NodeWalker } from '@atcute/mst'
 import { isCommit } from '@atcute/repo'
 import { sql } from 'kysely'
+import type { DidResolver } from '../auth/identity/did-resolver.js'
+import { verifyLowS } from '../auth/identity/keys.js'
 import { isTid } from '../communities/clock.js'
 import { inBatches, jsonRows } from '../database/batch.js'
 import type { Database } from '../database/database.js'
-import type { DidResolver } from '../identity/did-resolver.js'
-import { verifyLowS } from '../identity/keys.js'
-import { FetchBudget } from '../net/lookup-cache.js'
+import { LookupDeadline } from '../lib/cache/lookup-cache.js'
 import type { Change } from './context.js'
 import { unlessRefused } from './handles.js'
 import { MAX_STORED } from './records.js'
@@ -33,7 +33,7 @@ export async function verifyCommit(
   const proven = await readProof(event).catch(() => undefined)
   if (!proven) return undefined
   const { did } = event
-  const budget = new FetchBudget()
+  const budget = new LookupDeadline()
   // A key can change with no identity event, so a signature that fails gets a second look.
   for (const look of [() => dids.resolve(did, budget), () => dids.refresh(did, budget)]) {
     const key = (await unlessRefused(look))?.signingKey

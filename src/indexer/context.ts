@@ -2,7 +2,7 @@
 import type { BaseLogger } from 'pino'
 import type { SkippedProfile, SkippedSubscription } from '../communities/mirror.js'
 import type { Database, Queries } from '../database/database.js'
-import type { Fetch } from '../net/fetch.js'
+import type { Fetch } from '../lib/http/fetch.js'
 
 export interface IndexerSettings {
   instanceDomain: string

@@ -1,6 +1,6 @@
 import { Resolver } from 'node:dns/promises'
-import { mayBePublicHost } from '../net/addresses.js'
-import { type Fetch, FetchError, fetchDocument } from '../net/fetch.js'
+import { mayBePublicHost } from '../lib/http/addresses.js'
+import { type Fetch, FetchError, fetchDocument } from '../lib/http/fetch.js'
 
 /** The DID that a handle names, or undefined if it names none. Throws if that is not known now. */
 export type ResolveHandle = (handle: string) => Promise<string | undefined>

@@ -9,7 +9,7 @@
 // Any doubt about an account queues a resync, which converges on what its PDS holds.
 import { setMaxListeners } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { rootCause } from '../errors.js'
+import { rootCause } from '../lib/errors.js'
 import { scheduleInactiveChecks } from './accounts.js'
 import { Consumer } from './consumer.js'
 import type { Context } from './context.js'

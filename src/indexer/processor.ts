@@ -1,13 +1,13 @@
 // The processor checks each event and writes what follows from it. Whatever it cannot settle, it
 // leaves to the resyncer.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { PROFILE } from '../communities/profile.js'
+import { PROFILE } from '../communities/profile/profile.js'
 import { documentChanged, recordStreamHealth } from '../database/auth-store/changes.js'
 import { batched } from '../database/batch.js'
-import { rootCause } from '../errors.js'
-import { backOffMs } from '../net/back-off.js'
-import { boundedMap } from '../net/bounded-map.js'
-import { KeyedQueue } from '../net/keyed-queue.js'
+import { boundedMap } from '../lib/cache/bounded-map.js'
+import { rootCause } from '../lib/errors.js'
+import { backOffMs } from '../lib/http/back-off.js'
+import { KeyedQueue } from '../lib/keyed-queue.js'
 import { applyStatus, findFollowed, findInactive, knownAmong, markInactive } from './accounts.js'
 import { CommitChains, hasRecords, verifyCommit } from './commits.js'
 import type { Change, Context } from './context.js'

@@ -2,13 +2,13 @@
 
 import { decode, decodeFirst, encode, fromBytes } from '@atcute/cbor'
 import { isAtprotoDid } from '@atproto/did'
+import { closedAs } from '../auth/identity/repo-status.js'
 import { isTid } from '../communities/clock.js'
 import { SUBSCRIPTION } from '../communities/mirror.js'
-import { PROFILE } from '../communities/profile.js'
-import { isObject, type JsonObject, parseJsonObject } from '../encoding/json.js'
-import { closedAs } from '../identity/repo-status.js'
-import { type Fetch, FetchError } from '../net/fetch.js'
-import { xrpc } from '../net/xrpc.js'
+import { PROFILE } from '../communities/profile/profile.js'
+import { type Fetch, FetchError } from '../lib/http/fetch.js'
+import { xrpc } from '../lib/http/xrpc.js'
+import { isObject, type JsonObject, parseJsonObject } from '../lib/json.js'
 import type { IndexerSettings } from './context.js'
 
 /** A place in a source's stream, and the time of the event there in epoch milliseconds. */

@@ -9,9 +9,9 @@ import {
   type LexXrpcQuery,
   parseLexiconDoc,
 } from '@atproto/lexicon'
-import { decodeText } from '../encoding/text.js'
-import { OperatorError } from '../errors.js'
+import { OperatorError } from '../lib/errors.js'
 import { packageRoot } from '../manifest.js'
+import { decodeText } from '../text.js'
 
 export type Method = LexXrpcQuery | LexXrpcProcedure
 export type Field = LexUserType | LexRefVariant | LexXrpcParameters

@@ -1,8 +1,8 @@
 import { Lexicons, type LexString, type LexXrpcParameters, ValidationError } from '@atproto/lexicon'
 import { parse, stringify } from 'bcp-47'
-import type { JsonObject } from '../encoding/json.js'
-import { cutText } from '../encoding/text.js'
-import { invalidRequest } from '../errors.js'
+import { invalidRequest } from '../lib/errors.js'
+import type { JsonObject } from '../lib/json.js'
+import { cutText } from '../text.js'
 import { type Field, inputOf, lexicons, methodOf, resolve } from './index.js'
 
 const BOOLEANS = new Map(Object.entries({ true: true, false: false, 1: true, 0: false }))

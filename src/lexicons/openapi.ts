@@ -1,4 +1,4 @@
-import type { JsonObject } from '../encoding/json.js'
+import type { JsonObject } from '../lib/json.js'
 import { manifest } from '../manifest.js'
 import { type Field, inputOf, lexicons, type Method, methodOf } from './index.js'
 

@@ -1,5 +1,5 @@
 // Runs the parts that the arguments name, or all of them. Each file gets a process of its own.
-// With --write, each table replaces the one in docs/performance.md that has the same first heading.
+// With --write, each table replaces the one in docs/contributing/performance.md that has the same first heading.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { readFileSync, writeFileSync } from 'node:fs'
@@ -17,7 +17,7 @@ const PARTS = {
   'uploads.js': ['uploads'],
   'events.js': ['events'],
 }
-const PAGE = new URL('../../docs/performance.md', import.meta.url)
+const PAGE = new URL('../../docs/contributing/performance.md', import.meta.url)
 const TABLE = /^(?:\|.*\n)+/gm
 
 const options = { write: { type: 'boolean' } }

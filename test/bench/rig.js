@@ -62,7 +62,7 @@ export async function startServer(t, script, env, nodeFlags = []) {
   return { pid: child.pid, port, url, readyMs: performance.now() - startedAt, peakMegabytes }
 }
 
-/** Prints a Markdown table. Its first heading names it in docs/performance.md. */
+/** Prints a Markdown table. Its first heading names it in docs/contributing/performance.md. */
 export function printTable(head, rows) {
   const text = (value) =>
     typeof value === 'number' ? Math.round(value).toLocaleString('en') : String(value)

@@ -1,9 +1,9 @@
 // PostgreSQL chooses a plan from its guesses, and a bad one gives the right rows, slowly.
 import { sql } from 'kysely'
 import t from 'tap'
-import { walkRows } from '#src/communities/listing.js'
-import { searchRows } from '#src/communities/search.js'
-import { mergeCommunity, replaceSubscriptions } from '#src/communities/subscription-records.js'
+import { walkRows } from '#src/communities/browse/listing.js'
+import { searchRows } from '#src/communities/search/search.js'
+import { mergeCommunity, replaceSubscriptions } from '#src/communities/subscriptions/records.js'
 import { databaseUrl } from '#src/config/parsers.js'
 import { jsonRows, jsonValues } from '#src/database/batch.js'
 import { openDatabase } from '#src/database/open.js'

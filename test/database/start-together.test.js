@@ -9,7 +9,7 @@ import { Network } from '../helpers/network.js'
 import { spawnServer } from '../helpers/process.js'
 import { postgresUrl, sqliteUrl } from '../helpers/stores.js'
 
-const FORMATS = ['001-initial', '002-network', '003-resync']
+const FORMATS = ['001-initial', '002-network', '003-resync', '004-upkeep']
 
 for (const [dialect, options, emptyDatabase] of DIALECTS) {
   t.test(`${dialect}: two processes start together on an empty database`, options, async (t) => {

@@ -9,3 +9,12 @@ export function fakeClock(t, toFake = ['Date']) {
   t.teardown(() => clock.uninstall())
   return clock
 }
+
+/** Gives one of the source's `TIMING` objects shorter waits, until the test ends. */
+export function shorten(t, timing, waits) {
+  const defaults = { ...timing }
+  const unknown = Object.keys(waits).filter((name) => !(name in defaults))
+  if (unknown.length > 0) throw new Error(`there is no wait named ${unknown}`)
+  Object.assign(timing, waits)
+  t.teardown(() => Object.assign(timing, defaults))
+}

@@ -7,7 +7,7 @@ import { promisify } from 'node:util'
 const CLI = fileURLToPath(import.meta.resolve('#src/cli.js'))
 
 export const readPage = (name) =>
-  readFileSync(new URL(`../../docs/${name}.md`, import.meta.url), 'utf8')
+  readFileSync(new URL(`../../docs/server/${name}.md`, import.meta.url), 'utf8')
 
 /** The one code block of a page that is in this language and holds these words. */
 export function blockOf(page, language, words = '') {

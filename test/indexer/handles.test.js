@@ -1,7 +1,7 @@
 import t from 'tap'
 import { directResolver, serviceResolver } from '#src/indexer/handles.js'
-import { FetchError } from '#src/net/fetch.js'
-import { GuardedFetcher } from '#src/net/guarded-fetch.js'
+import { FetchError } from '#src/lib/http/fetch.js'
+import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { Site } from '../helpers/loopback.js'
 
 const [DID, OTHER] = ['did:web:one.test', 'did:web:two.test']

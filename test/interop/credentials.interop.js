@@ -196,10 +196,10 @@ t.test("our errors reach an app through the user's PDS", async (t) => {
   await t.rejects(call('get', { community: '!absent@coves.test' }), { error: 'NotFound' })
 })
 
-t.test('the example in docs/authentication.md runs', async (t) => {
+t.test('the example in docs/api/credentials.md runs', async (t) => {
   const user = await reference.signUp()
   const { handle } = await server.ok('create', user.token, { name: 'documented' })
-  const page = readFileSync(new URL('../../docs/authentication.md', import.meta.url), 'utf8')
+  const page = readFileSync(new URL('../../docs/api/credentials.md', import.meta.url), 'utf8')
   const example = /```js\n(.+?)```/s
     .exec(page)[1]
     .replace('did:web:coves.example', did)

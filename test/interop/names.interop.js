@@ -1,5 +1,5 @@
 import t from 'tap'
-import { Credentials } from '../../dist/src/communities/pds/credentials.js'
+import { Credentials } from '#src/communities/pds/credentials.js'
 import { startHost } from './support/appview.js'
 import { answerLost, unreached } from './support/fault-proxy.js'
 import { Reference } from './support/reference.js'

@@ -1,6 +1,6 @@
 import t from 'tap'
-import { checkCommunities, checkKey, checkPds } from '../../dist/src/communities/pds/checks.js'
-import { loadConfig } from '../../dist/src/config.js'
+import { checkCommunities, checkKey, checkPds } from '#src/communities/pds/checks.js'
+import { loadConfig } from '#src/config.js'
 import { build } from '../helpers/build.js'
 import { download, png } from '../helpers/images.js'
 import { eventually } from '../helpers/loopback.js'

@@ -1,4 +1,4 @@
-// An operator's bad day, with the commands of docs/backups.md and the reference PDS.
+// An operator's bad day, with the commands of docs/server/backups.md and the reference PDS.
 import { rmSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'

@@ -10,7 +10,7 @@ import { Key } from '../helpers/keys.js'
 import { Network } from '../helpers/network.js'
 import { scratchFolder } from '../helpers/stores.js'
 
-const README = 'docs/coves-auth.md'
+const README = 'docs/guard/manual.md'
 const PING = 'com.example.ping'
 const { version } = JSON.parse(readFileSync(join(CHECKOUT, 'package.json')))
 const tarball = await packAuth(t)

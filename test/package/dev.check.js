@@ -45,7 +45,7 @@ t.test('a compile error leaves the last build serving', async (t) => {
 })
 
 t.test("the docs' route is served once it is saved, and its test passes", async (t) => {
-  const examples = examplesIn('docs/development.md').filter(({ file }) => file)
+  const examples = examplesIn('docs/contributing/development.md').filter(({ file }) => file)
   for (const { file, language, code } of examples) {
     write(file, language === 'diff' ? patched(read(file), code) : code)
   }

@@ -22,14 +22,14 @@ const variables = { ...exported, COVES: `http://localhost:${PORT}` }
 
 t.test('curl', async (t) => {
   const env = { ...SHELL_ENV, ...variables }
-  await follow(t, 'docs/guides/curl.md', { cwd: scratchFolder(t), env })
+  await follow(t, 'docs/api/curl.md', { cwd: scratchFolder(t), env })
 })
 
 t.test('a feed generator', async (t) => {
   const [cwd, tarball] = [scratchFolder(t), await packAuth(t)]
   cpSync(tarball, join(cwd, basename(tarball)))
   const env = { ...SHELL_ENV, ...variables, FEED: `http://localhost:${await freePort()}` }
-  const printed = await follow(t, 'docs/guides/feed-generator.md', { cwd, env })
+  const printed = await follow(t, 'docs/guard/feed-generator.md', { cwd, env })
   const [publisher, reader] = printed.match(/(?<=at:\/\/)did:[^/]+/g)
   t.equal(reader, publisher, 'the reader is the account that signed in')
 })
@@ -37,5 +37,5 @@ t.test('a feed generator', async (t) => {
 t.test('a typed client', async (t) => {
   const cwd = scratchFolder(t)
   cpSync(join(CHECKOUT, 'lexicons'), join(cwd, 'lexicons'), { recursive: true })
-  await follow(t, 'docs/guides/typed-client.md', { cwd, env: { ...ON_NODE_24, ...variables } })
+  await follow(t, 'docs/api/typed-client.md', { cwd, env: { ...ON_NODE_24, ...variables } })
 })

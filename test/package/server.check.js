@@ -58,7 +58,7 @@ async function assertServes(t, cwd, PATH = SHELL_ENV.PATH) {
 /** Compiles the README's and the plugin page's examples in the project, and runs the first. */
 async function assertGuards(t, cwd) {
   await run(['npm', 'install', 'fastify', 'ioredis', '@types/node@20'], { cwd })
-  const [first, ...others] = ['README.md', 'docs/plugin.md']
+  const [first, ...others] = ['README.md', 'docs/guard/plugin.md']
     .flatMap(examplesIn)
     .filter(({ language }) => language === 'ts')
     .map(({ code }) => withServerPackage(code))
@@ -108,7 +108,7 @@ t.test('from npm pack', async (t) => {
   const stray = files.filter(({ path }) => /^(test|data|src|\.ci)\/|^\.env$|moved/.test(path))
   t.strictSame(stray, [], 'no sources, tests, data, secrets or earlier output are packed')
 
-  await follow(t, 'docs/guides/embedding.md', { cwd: project })
+  await follow(t, 'docs/server/embedding.md', { cwd: project })
   const pkgDir = join(project, 'node_modules/coves-appview')
   const { messages } = await publint({ pkgDir, pack: false, strict: true, level: 'warning' })
   t.strictSame(messages, [], 'publint')

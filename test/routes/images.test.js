@@ -1,7 +1,7 @@
 import sharp from 'sharp'
 import t from 'tap'
+import { blobCid } from '#src/communities/cid.js'
 import { setInactive } from '#src/database/auth-store/changes.js'
-import { blobCid } from '#src/encoding/cid.js'
 import { build } from '../helpers/build.js'
 import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { download, imageInput, jpeg, png, webp } from '../helpers/images.js'

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { countStaleWords, reindex } from '#src/communities/reindex.js'
+import { countStaleWords, reindex } from '#src/communities/search/reindex.js'
 import { times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { query } from '../helpers/databases.js'

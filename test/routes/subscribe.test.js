@@ -1,5 +1,5 @@
 import t from 'tap'
-import { recordCid } from '#src/encoding/cid.js'
+import { recordCid } from '#src/communities/cid.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { status } from '../helpers/loopback.js'

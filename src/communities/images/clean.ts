@@ -1,6 +1,6 @@
 import type sharp from 'sharp'
 import type { Metadata, Sharp } from 'sharp'
-import { XrpcError } from '../../errors.js'
+import { XrpcError } from '../../lib/errors.js'
 import { damaged, ImageError, type Stripped, strip } from './strip.js'
 
 /** A 50-megapixel phone photo fits. */

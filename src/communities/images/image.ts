@@ -1,6 +1,6 @@
-import { blobCid } from '../../encoding/cid.js'
-import { invalidRequest } from '../../errors.js'
-import { KeyedQueue } from '../../net/keyed-queue.js'
+import { invalidRequest } from '../../lib/errors.js'
+import { KeyedQueue } from '../../lib/keyed-queue.js'
+import { blobCid } from '../cid.js'
 import { clean } from './clean.js'
 import { ImageError } from './strip.js'
 

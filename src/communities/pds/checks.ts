@@ -2,8 +2,8 @@
 // `OperatorError` with the cure.
 import { isDid } from '@atproto/did'
 import type { Database } from '../../database/database.js'
-import { isObject } from '../../encoding/json.js'
-import { OperatorError, rootCause } from '../../errors.js'
+import { OperatorError, rootCause } from '../../lib/errors.js'
+import { isObject } from '../../lib/json.js'
 import { CommunityStore } from '../store.js'
 import { type Connection, type Context, checkAdminPassword, connect, identify } from './admin.js'
 import { type PdsClient, PdsError, PdsSettingError } from './client.js'

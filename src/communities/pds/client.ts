@@ -1,9 +1,9 @@
-import type { JsonObject } from '../../encoding/json.js'
-import { rootCause, XrpcError } from '../../errors.js'
-import { getRepoStatus, type RepoStatus } from '../../identity/repo-status.js'
+import { getRepoStatus, type RepoStatus } from '../../auth/identity/repo-status.js'
+import { rootCause, XrpcError } from '../../lib/errors.js'
+import { type Fetch, FetchError } from '../../lib/http/fetch.js'
+import { type XrpcCall, xrpc, xrpcResponse } from '../../lib/http/xrpc.js'
+import type { JsonObject } from '../../lib/json.js'
 import type { Limits } from '../../limits.js'
-import { type Fetch, FetchError } from '../../net/fetch.js'
-import { type XrpcCall, xrpc, xrpcResponse } from '../../net/xrpc.js'
 import { BLOB_DOWNLOAD } from '../images/image.js'
 
 /** A record may have a million bytes, and more as JSON. */

@@ -6,7 +6,7 @@ import { sql } from 'kysely'
 import { inBatches } from '../../database/batch.js'
 import { changedRows, type Database } from '../../database/database.js'
 import type { Schema } from '../../database/schema.js'
-import { OperatorError } from '../../errors.js'
+import { OperatorError } from '../../lib/errors.js'
 import type { PdsSettings } from '../settings.js'
 
 export type CredentialsRow = Schema['pds_accounts']

@@ -1,10 +1,17 @@
-import { recordCid } from '../../encoding/cid.js'
-import { invalidRequest } from '../../errors.js'
-import { boundedMap } from '../../net/bounded-map.js'
+import { boundedMap } from '../../lib/cache/bounded-map.js'
+import { invalidRequest } from '../../lib/errors.js'
+import { recordCid } from '../cid.js'
 import { IMAGE_FIELDS, type Image, type ImageField } from '../images/image.js'
 import { nameTaken } from '../names.js'
-import { applyEdit, type Edit, imageCids, NO_EDIT, type Profile, type Version } from '../profile.js'
-import { readProfile } from '../read-profile.js'
+import {
+  applyEdit,
+  type Edit,
+  imageCids,
+  NO_EDIT,
+  type Profile,
+  type Version,
+} from '../profile/profile.js'
+import { readProfile } from '../profile/read-profile.js'
 import type { Community, CommunityStore } from '../store.js'
 import { type Account, AccountClosed, type Accounts } from './accounts.js'
 import { PdsError, type PdsQuota, refusalIn } from './client.js'

@@ -1,9 +1,10 @@
 // The profile record as the PDS holds it, whoever wrote it.
-import { isObject, type JsonObject } from '../../encoding/json.js'
-import { XrpcError } from '../../errors.js'
+
+import { XrpcError } from '../../lib/errors.js'
+import { isObject, type JsonObject } from '../../lib/json.js'
 import { checkImage, IMAGE_FIELDS, type Image } from '../images/image.js'
-import { applyEdit, type Edit, PROFILE, type Profile, type Version } from '../profile.js'
-import { readProfile } from '../read-profile.js'
+import { applyEdit, type Edit, PROFILE, type Profile, type Version } from '../profile/profile.js'
+import { readProfile } from '../profile/read-profile.js'
 import { type PdsClient, refusalIn, textIn } from './client.js'
 
 export function addressOf(did: string) {

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
-import type { JsonObject } from '../../encoding/json.js'
-import { invalidRequest, XrpcError } from '../../errors.js'
-import { KeyedQueue } from '../../net/keyed-queue.js'
+import { invalidRequest, XrpcError } from '../../lib/errors.js'
+import type { JsonObject } from '../../lib/json.js'
+import { KeyedQueue } from '../../lib/keyed-queue.js'
 import {
   type PdsClient,
   PdsError,

@@ -2,8 +2,8 @@
 // job, and adds to a log that every process reads within half a second of the commit.
 import { hash } from 'node:crypto'
 import { sql } from 'kysely'
-import type { Changes } from '../../auth/store.js'
-import type { StreamHealth } from '../../identity/caller-resolver.js'
+import type { StreamHealth } from '../../auth/identity/caller-resolver.js'
+import type { Changes } from '../../auth/stores/store.js'
 import type { Queries } from '../database.js'
 
 /** Past this many, it is cheaper to empty the caches. */

@@ -1,5 +1,5 @@
 import { sql } from 'kysely'
-import type { IdentityStore, StoredDocument } from '../../identity/caller-resolver.js'
+import type { IdentityStore, StoredDocument } from '../../auth/identity/caller-resolver.js'
 import { batched, jsonRows, jsonValues, precompile } from '../batch.js'
 import type { Database } from '../database.js'
 import { documentChanged, logChange, setActive } from './changes.js'

@@ -1,8 +1,8 @@
 // The guard's store in the server's database.
 import type { Redis } from 'ioredis'
 import { sql } from 'kysely'
-import { type Marks, redisMarks } from '../../auth/redis-store.js'
-import type { AuthStore, ReplayMark } from '../../auth/store.js'
+import { type Marks, redisMarks } from '../../auth/stores/redis.js'
+import type { AuthStore, ReplayMark } from '../../auth/stores/store.js'
 import { batched, jsonRows, precompile, writeInBatches } from '../batch.js'
 import { type Database, sharedSecret } from '../database.js'
 import { readChanges } from './changes.js'

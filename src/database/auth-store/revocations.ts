@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto'
 import { sql } from 'kysely'
-import type { Revocation, RevocationStore } from '../../auth/store.js'
+import type { Revocation, RevocationStore } from '../../auth/stores/store.js'
 import { batched, jsonValues, precompile } from '../batch.js'
 import type { Database, Queries } from '../database.js'
 import { erasedName, logChange } from './changes.js'

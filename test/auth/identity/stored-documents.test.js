@@ -1,0 +1,140 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import t from 'tap'
+import {
+  documentChanged,
+  knownToAuth,
+  recordStreamHealth,
+} from '#src/database/auth-store/changes.js'
+import { sweepExpired } from '#src/database/auth-store/index.js'
+import { POLL_MS, procedure, times } from '../../helpers/auth.js'
+import { build } from '../../helpers/build.js'
+import { GET_SESSION } from '../../helpers/client.js'
+import { fakeClock, MINUTE } from '../../helpers/clock.js'
+import { Key, now } from '../../helpers/keys.js'
+import { eventually, hang } from '../../helpers/loopback.js'
+import { User } from '../../helpers/network.js'
+
+const isStored = async (app, { did }) => (await knownToAuth(app.database.read, [did])).size === 1
+
+async function withReplica(t) {
+  const first = await build(t)
+  const { server, app, env, network, alice } = first
+  const { server: replica } = await build(t, env, { network })
+  const old = alice.service(GET_SESSION, { exp: now() + 600 })
+  await server.ok('getSession', old)
+  await eventually(() => isStored(app, alice))
+  await replica.ok('getSession', old)
+  return { ...first, replica, old }
+}
+
+t.test('a restart looks up no recent user, on either curve', async (t) => {
+  const { server, network, app, env } = await build(t)
+  const users = await times(20, (i) => network.user({ key: new Key(i % 2 ? 'ES256' : 'ES256K') }))
+  await Promise.all(users.map((user) => server.ok('getSession', user)))
+  await app.close()
+  const { server: restarted } = await build(t, env, { network })
+  t.strictSame(
+    await Promise.all(users.map((user) => procedure(restarted, user))),
+    users.map(() => 'ok'),
+  )
+  t.equal(network.plc.requests.length, 20)
+})
+
+t.test('a query takes an old document at once, and a procedure waits for a new one', async (t) => {
+  const clock = fakeClock(t)
+  const { server, replica, network, app, alice } = await withReplica(t)
+  const held = []
+  network.plc.override = (_request, response) => hang(held.push(response))
+  clock.tick(59 * MINUTE)
+  t.equal(await server.outcome('getSession', alice), 'ok')
+  const waiting = procedure(server, alice)
+  t.equal(await Promise.race([waiting, sleep(100, 'waits')]), 'waits')
+  await eventually(() => held.length === 1)
+  held[0].end(JSON.stringify(alice.document))
+  t.equal(await waiting, 'ok')
+
+  const fetchedAt = () => app.database.read.selectFrom('callers').select('fetched_at').execute()
+  await eventually(async () => (await fetchedAt())[0].fetched_at === Date.now())
+  t.equal(await procedure(replica, alice), 'ok')
+  t.equal(network.plc.requests.length, 2, 'one replica refreshes for all')
+})
+
+t.test("from the new key's first answer, no replica takes the old one", async (t) => {
+  const { server, replica, alice, old } = await withReplica(t)
+  alice.key = new Key('ES256K')
+  t.equal(await server.outcome('getSession', alice), 'ok')
+  t.equal(await replica.outcome('getSession', old), 'bad_signature')
+  t.equal(await server.outcome('getSession', old), 'bad_signature')
+  t.equal(await replica.outcome('getSession', alice), 'ok')
+})
+
+t.test('an identity event has the document fetched anew', async (t) => {
+  const { server, replica, app, alice, old } = await withReplica(t)
+  alice.key = new Key('ES256K')
+  await app.database.write((db) => documentChanged(db, alice.did))
+  await sleep(POLL_MS)
+  for (const each of [server, replica])
+    t.equal(await each.outcome('getSession', old), 'bad_signature')
+})
+
+t.test(
+  'a procedure takes an hour-old document only from under a stream that covers it',
+  async (t) => {
+    const clock = fakeClock(t)
+    for (const [name, change, lookups] of [
+      ['a relay', () => ({}), 1],
+      ['their own PDS', ({ pds }) => ({ pds: pds.url }), 1],
+      ['another PDS', () => ({ pds: 'https://other.test' }), 2],
+      ['a stream that began later', () => ({ since: Date.now() + 1 }), 2],
+      ['a report that has lapsed', () => ({ until: Date.now() + MINUTE }), 2],
+    ]) {
+      const { server, network, app, alice } = await build(t)
+      const health = { since: Date.now(), until: Date.now() + 60 * MINUTE, ...change(network) }
+      await app.database.write((db) => recordStreamHealth(db, health))
+      await server.ok('getSession', alice)
+      clock.tick(50 * MINUTE)
+      t.equal(await procedure(server, alice), 'ok')
+      t.equal(network.plc.requests.length, lookups, name)
+    }
+  },
+)
+
+t.test('only a proven caller is stored, and for a day', async (t) => {
+  const clock = fakeClock(t)
+  const { server, network, app, alice, bob } = await build(t)
+  t.equal(await server.outcome('getSession', new User(network, { did: bob.did })), 'bad_signature')
+  for (const _each of [1, 2]) await server.ok('revoke', alice)
+  t.strictSame([await isStored(app, alice), await isStored(app, bob)], [true, false])
+
+  clock.tick(24 * 60 * MINUTE + 1)
+  await sweepExpired(app.database)
+  t.notOk(await isStored(app, alice))
+  t.same(await app.database.read.selectFrom('identity_changes').select('seq').execute(), [
+    { seq: 2 },
+  ])
+})
+
+t.test('a replica that slept through swept changes drops its caches', async (t) => {
+  const { replica, app, alice, bob, old } = await withReplica(t)
+  alice.key = new Key('ES256K')
+  await app.database.write(async (db) => {
+    for (const { did } of [alice, bob]) await documentChanged(db, did)
+    await db.deleteFrom('identity_changes').where('did', '=', alice.did).execute()
+  })
+  await sleep(POLL_MS)
+  t.equal(await replica.outcome('getSession', old), 'bad_signature')
+})
+
+t.test('a rotation whose log entry fails is finished by the next try', async (t) => {
+  const { server, replica, app, alice, old } = await withReplica(t)
+  const rename = (from, to) =>
+    app.database.write((db) =>
+      db.schema.alterTable('identity_changes').renameColumn(from, to).execute(),
+    )
+  alice.key = new Key('ES256K')
+  await rename('at', 'broken')
+  t.ok((await server.call('getSession', alice)).status >= 500)
+  await rename('broken', 'at')
+  t.equal(await server.outcome('getSession', alice), 'ok')
+  t.equal(await replica.outcome('getSession', old), 'bad_signature')
+})

@@ -1,0 +1,27 @@
+import t from 'tap'
+import { IDENTITY_POLICY } from '#src/auth/identity/did-resolver.js'
+import { LookupCache, LookupDeadline } from '#src/lib/cache/lookup-cache.js'
+import { FetchError } from '#src/lib/http/fetch.js'
+
+const sources = {
+  answer: [async () => 'new', 'new'],
+  failure: [() => Promise.reject(new FetchError('invalid', 'gone')), 'gone'],
+}
+
+// With Redis, admission is a round trip, and another request's whole fetch can fit inside it.
+for (const method of ['get', 'refresh']) {
+  for (const [name, [source, expected]] of Object.entries(sources)) {
+    t.test(`${method} takes the ${name} that came while it was being admitted`, async (t) => {
+      const cache = new LookupCache('did', IDENTITY_POLICY)
+      if (method === 'refresh') await cache.get('key', new LookupDeadline(), async () => 'old')
+      const load = t.captureFn(source)
+      const ask = (admit) =>
+        cache[method]('key', new LookupDeadline(admit), load).catch(({ message }) => message)
+
+      const first = ask()
+      const second = ask(() => first)
+      t.strictSame([await first, await second], [expected, expected])
+      t.equal(load.calls.length, 1)
+    })
+  }
+}
