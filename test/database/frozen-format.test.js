@@ -13,7 +13,7 @@ async function opened(url) {
 const tablesOf = (url) =>
   rowsOf(url, "pragma_table_list where type = 'table' and name not like 'sqlite%'", 'name')
 
-for (const format of [1, 2]) {
+for (const format of [1, 2, 3]) {
   t.test(`format ${format} keeps every row when it is opened`, async (t) => {
     const [frozen, current] = [frozenDatabase(t, format), await opened(frozenDatabase(t, format))]
     for (const table of await tablesOf(frozen)) {

@@ -20,6 +20,7 @@ import {
 } from '../helpers/databases.js'
 import { assertServesFormat1 } from '../helpers/format-1.js'
 import { assertServesFormat2 } from '../helpers/format-2.js'
+import { assertServesFormat3 } from '../helpers/format-3.js'
 import { eventually } from '../helpers/loopback.js'
 import { cli } from '../helpers/process.js'
 import { postgresUrl } from '../helpers/stores.js'
@@ -193,6 +194,10 @@ for (const [dialect, options, frozen] of [
     await assertServesFormat2(t, await frozen(t, 2))
   })
 
+  t.test(`${dialect}: format 3 is served whole`, options, async (t) => {
+    await assertServesFormat3(t, await frozen(t, 3))
+  })
+
   t.test(`${dialect}: the upgrade mends counts, and finds those who wait`, options, async (t) => {
     const url = await frozen(t, 2)
     await query(url, "update communities set subscriber_count = 2 where name_key = 'gaming'")
@@ -212,7 +217,7 @@ for (const [dialect, options, frozen] of [
   // subscribers in and out, stored a stranger's record for `secret`, deleted `gaming`, and failed to
   // find the DID of `birding`. Last, the profile of `away` was written anew.
   t.test(
-    `${dialect}: a replica of 0.2.0 writes nothing wrong under format 3`,
+    `${dialect}: a replica of 0.2.0 writes nothing wrong under today's format`,
     options,
     async (t) => {
       const { statements, writes, returns } = JSON.parse(
@@ -294,9 +299,9 @@ for (const [engine, options, moved] of ENGINES) {
       const { server } = await build(t, { DATABASE_URL, REDIS_URL: '' })
       t.match(
         server.logs.filter(({ msg }) => /^upgrading(?!.*step)/.test(msg)),
-        [/002-network$/, /002-network: done in/, /003-resync$/, /003-resync: done in/].map(
-          (msg) => ({ msg }),
-        ),
+        ['002-network', '003-resync', '004-upkeep']
+          .flatMap((format) => [`${format}$`, `${format}: done in`])
+          .map((pattern) => ({ msg: new RegExp(pattern) })),
         'the server does, and says so',
       )
     },
