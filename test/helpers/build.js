@@ -1,4 +1,5 @@
 import { buildApp, loadConfig } from 'coves-appview'
+import { recordCodes } from '../surface/codes.js'
 import { Client } from './client.js'
 import { Network } from './network.js'
 import { databaseUrl, TEST_REDIS_URL } from './stores.js'
@@ -28,6 +29,12 @@ export async function settings(t, network, env = {}) {
 
 /** A client that can also say why a call was refused, from the server's log. */
 class Server extends Client {
+  async send(...request) {
+    const answer = await super.send(...request)
+    recordCodes(answer.body)
+    return answer
+  }
+
   /** `ok`, or else the reason code, or else the error's name. */
   reasonOf({ status, headers, body }) {
     if (status === 200) return 'ok'
@@ -48,7 +55,12 @@ export async function build(t, env = {}, { network, fetch, extend } = {}) {
   network ??= await new Network().start(t)
   env = await settings(t, network, typeof env === 'function' ? env(network) : env)
   const logs = []
-  const logStream = { write: (line) => logs.push(JSON.parse(line)) }
+  const logStream = {
+    write(line) {
+      logs.push(JSON.parse(line))
+      recordCodes(logs.at(-1))
+    },
+  }
   const app = await buildApp(loadConfig(env), { fetch, logStream })
   t.teardown(() => app.close())
   await extend?.(app)

@@ -13,6 +13,8 @@ import { withoutTap } from '../helpers/process.js'
 const MODULES = [
   '',
   '/auth',
+  '/auth/core',
+  '/auth/redis',
   '/testing',
   '/dist/src/app.js',
   '/dist/src/config.js',
@@ -44,6 +46,7 @@ const ENV = {
   RATE_LIMIT_UPLOADS: '4',
   RATE_LIMIT_AUTH_FAILURES: '5',
   OVERLOAD_DELAY_MS: '6',
+  SHUTDOWN_DELAY_MS: '7',
   COMMUNITY_CREATORS: 'did:web:creator.coves.test',
   PDS_URL: 'https://pds.coves.test',
   PDS_ADMIN_PASSWORD: 'secret',

@@ -7,66 +7,41 @@ import t from 'tap'
 import { observers } from './observe.js'
 
 const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8')
-const released = JSON.parse(read('test/fixtures/surface-0.2.0.json'))
+const surfaces = ['0.2.0', '0.3.0'].map((version) => ({
+  version,
+  facts: JSON.parse(read(`test/fixtures/surface-${version}.json`)),
+}))
 
-/** The error names and reason codes of 0.2.0. Each has a test of its cause in its own area. */
-const CODES = `
-  AccountClosed AuthenticationRequired CommunityCreationRestricted CommunityNotFound
-  HeadersTooLarge InsufficientScope InternalServerError InvalidRequest MethodNotAllowed
-  MethodNotImplemented NameTaken NotAuthorized NotFound NotSubscribed PayloadTooLarge
-  RateLimitExceeded RequestTimeout ServiceUnavailable TooManyRevocations UnsupportedMediaType
-  UpstreamFailure account_inactive address_forbidden bad_algorithm bad_claim bad_header bad_scheme
-  bad_signature blocked community_account_closed did_incomplete did_not_found did_unreachable
-  dpop_bad_signature dpop_malformed dpop_nonce dpop_replayed dpop_required dpop_stale dpop_unbound
-  dpop_wrong_key dpop_wrong_request dpop_wrong_token empty_jwks expired full future_rev
-  insufficient_scope invalid_handle invalid_record issuer_invalid issuer_not_bound
-  issuer_unreachable kind_disabled lifetime_too_long malformed malformed_token
-  missing_atproto_scope missing_header name_taken not_its_host not_yet_valid overloaded
-  pds_rate_limited pds_unreachable pds_write_failed replayed revoked session_rejected
-  sharp_missing slow_upload store_unavailable strict_mode subject_mismatch symmetric_token
-  token_too_large too_many_records too_many_uploads unknown_key unknown_kind unreadable unverified
-  upstream_rate_limit wrong_audience wrong_method
-`.match(/\w+/g)
-
-for (const [name, facts] of Object.entries(released)) {
-  t.test(`the ${name} of 0.2.0 are all there`, async (t) => {
-    const today = new Set(await observers[name](t))
-    t.strictSame(
-      facts.filter((fact) => !today.has(fact)),
-      [],
-    )
+for (const [name, observe] of Object.entries(observers)) {
+  t.test(`the released ${name} are all there`, async (t) => {
+    const today = new Set(await observe(t))
+    for (const { version, facts } of surfaces) {
+      const missing = facts[name].filter((fact) => !today.has(fact))
+      t.strictSame(missing, [], version)
+    }
   })
 }
 
 t.test('no released method or record needs a new field', async (t) => {
-  const idOf = (fact) => fact.split('#')[0]
-  const ids = new Set(released.lexicons.map(idOf))
-  const added = observers
-    .lexicons()
-    .filter((fact) => ids.has(idOf(fact)) && !released.lexicons.includes(fact))
-  t.strictSame(
-    added.filter((fact) => /\.(input\.schema|parameters|record)\.required/.test(fact)),
-    [],
-  )
+  const getId = (fact) => fact.split('#')[0]
+  for (const { version, facts } of surfaces) {
+    const ids = new Set(facts.lexicons.map(getId))
+    const newlyRequired = observers
+      .lexicons()
+      .filter((fact) => ids.has(getId(fact)) && !facts.lexicons.includes(fact))
+      .filter((fact) => /\.(input\.schema|parameters|record)\.required/.test(fact))
+    t.strictSame(newlyRequired, [], version)
+  }
 })
 
-t.test('every error name and reason code is still given and documented', async (t) => {
-  const textOf = (folder, ending) =>
-    readdirSync(new URL(`../../${folder}`, import.meta.url), { recursive: true })
-      .filter((path) => path.endsWith(ending))
-      .map((path) => read(`${folder}/${path}`))
-      .join()
-  const [code, docs] = [textOf('dist', '.js'), textOf('docs', '.md')]
-  t.strictSame(
-    CODES.filter((name) => !code.includes(`'${name}'`)),
-    [],
-    'in the code',
-  )
-  t.strictSame(
-    CODES.filter((name) => !docs.includes(`\`${name}\``)),
-    [],
-    'in the docs',
-  )
+t.test('every released error name and reason code is documented', async (t) => {
+  const manual = readdirSync(new URL('../../docs', import.meta.url), { recursive: true })
+    .filter((path) => path.endsWith('.md'))
+    .map((path) => read(`docs/${path}`))
+    .join()
+  const codes = read('test/fixtures/codes-0.3.0.txt').match(/\w+/g)
+  const undocumented = codes.filter((code) => !manual.includes(`\`${code}\``))
+  t.strictSame(undocumented, [])
 })
 
 t.test('an app with every plugin option and a store of its own', async (t) => {
