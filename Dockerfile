@@ -7,6 +7,7 @@ WORKDIR /app
 COPY package.json package-lock.json ./
 RUN npm ci --ignore-scripts
 COPY tsconfig.json ./
+COPY lexicons lexicons
 COPY plugins plugins
 COPY routes routes
 COPY src src

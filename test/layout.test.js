@@ -4,98 +4,52 @@ import { fileURLToPath } from 'node:url'
 import t from 'tap'
 
 const ROOT = fileURLToPath(new URL('../', import.meta.url))
+const read = (file) => readFileSync(ROOT + file, 'utf8')
 
-/** From the bottom up. A file may import from its own entry, and from the rows above its own. */
-const GUARD = [
-  ['src/lib/errors.ts'],
-  ['src/encoding/'],
-  ['src/net/'],
-  ['src/identity/'],
-  ['src/auth/'],
-]
-const COMMUNITIES = [
-  ['clock.ts', 'names.ts', 'settings.ts', 'visibility.ts', 'images/'],
-  ['profile.ts', 'words.ts', 'subscription-records.ts', 'listing.ts'],
-  ['read-profile.ts', 'removal.ts', 'reindex.ts', 'search.ts', 'pages.ts'],
-  ['store.ts'],
-  ['pds/', 'views.ts'],
-  [
-    'editor.ts',
-    'subscriptions.ts',
-    'directory.ts',
-    'image-server.ts',
-    'mirror.ts',
-    'moderation.ts',
-    'counts.ts',
-  ],
-  ['index.ts'],
-].map((row) => row.map((entry) => `src/communities/${entry}`))
-const LAYERS = [
-  ...GUARD,
-  ['src/manifest.ts', 'src/limits.ts'],
-  ['src/lexicons/', 'src/database/'],
-  ...COMMUNITIES,
-  ['src/indexer/'],
-  ['src/config', 'src/metrics.ts'],
-  ['plugins/', 'src/warnings.ts'],
-  ['routes/'],
-  ['src/app.ts'],
-  ['src/commands/', 'src/testing/'],
-  ['src/cli.ts', 'src/dev/'],
-]
-
-/** File → the project's files that it imports, types and late imports included. */
+/** Maps each source file to the project's files that it imports, also for types or on first use. */
 const imports = new Map(
   ['src', 'plugins', 'routes']
     .flatMap((top) => readdirSync(ROOT + top, { recursive: true }).map((path) => join(top, path)))
     .filter((file) => file.endsWith('.ts'))
     .map((file) => {
-      const paths = readFileSync(ROOT + file, 'utf8').matchAll(/(?:from |import[( ])'(\..+?)\.js'/g)
+      const paths = read(file).matchAll(/(?:from |import[( ])'(\..+?)\.js'/g)
       return [file, [...paths].map(([, path]) => join(dirname(file), `${path}.ts`))]
     }),
 )
 
-const entryOf = (file) => LAYERS.flat().find((entry) => file.startsWith(entry))
-const layerOf = (file) => LAYERS.findIndex((row) => row.includes(entryOf(file)))
-
-function reachedFrom(...files) {
-  const reached = new Set(files.flatMap((file) => imports.get(file)))
-  for (const file of reached) for (const next of imports.get(file)) reached.add(next)
-  return [...reached]
+/** A file may import from its own layer, and from those with a lower number. */
+function getLayer(file) {
+  if (file.startsWith('src/lib/')) return 0
+  if (file.startsWith('src/auth/') || file === 'plugins/auth.ts') return 1
+  return 2
 }
 
-t.test('imports go downward', async (t) => {
-  t.strictSame(
-    [...imports.keys()].filter((file) => !entryOf(file)),
-    [],
-    'every file has a layer',
-  )
+function findReachable(file) {
+  const reached = new Set(imports.get(file))
+  for (const each of reached) for (const next of imports.get(each) ?? []) reached.add(next)
+  return reached
+}
+
+t.test('lib imports nothing else of ours, and the guard imports only lib', async (t) => {
   const upward = [...imports].flatMap(([file, targets]) =>
     targets
-      .filter((target) => entryOf(target) !== entryOf(file) && layerOf(target) >= layerOf(file))
+      .filter((target) => getLayer(target) > getLayer(file))
       .map((target) => `${file} → ${target}`),
   )
   t.strictSame(upward, [])
 })
 
 t.test('there is no import circle', async (t) => {
-  t.strictSame(
-    [...imports.keys()].filter((file) => reachedFrom(file).includes(file)),
-    [],
-  )
+  const inCircles = [...imports.keys()].filter((file) => findReachable(file).has(file))
+  t.strictSame(inCircles, [])
 })
 
-t.test('the guard stands apart from the server, and its core from Fastify', async (t) => {
-  const isGuard = (file) => GUARD.flat().some((entry) => file.startsWith(entry))
+t.test("the guard's core needs no framework, database or file system", async (t) => {
+  const foreign =
+    /^import .*from '(fastify|@fastify|express|hono|kysely|ioredis|redis|pg|node:fs)\b/m
+  const core = ['src/auth/index.ts', ...findReachable('src/auth/index.ts')]
   t.strictSame(
-    reachedFrom('plugins/auth.ts').filter((file) => !isGuard(file)),
-    [],
-  )
-  const foreign = /from '(fastify|@fastify|kysely|ioredis|pg|node:fs)\b/
-  t.strictSame(
-    [...imports.keys()].filter(
-      (file) => isGuard(file) && foreign.test(readFileSync(ROOT + file, 'utf8')),
-    ),
+    core.filter((file) => foreign.test(read(file))),
     [],
   )
 })

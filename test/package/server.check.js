@@ -1,5 +1,5 @@
 // coves-appview, installed outside the checkout.
-import { cpSync, existsSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { publint } from 'publint'
 import t from 'tap'
@@ -7,6 +7,7 @@ import { settings } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
 import { examplesIn, follow, withServerPackage } from '../helpers/examples.js'
 import { CHECKOUT, install, ON_NODE_24, run, SHELL_ENV, startServing } from '../helpers/install.js'
+import { assertJourney } from '../helpers/journey.js'
 import { Key, respell } from '../helpers/keys.js'
 import { freePort } from '../helpers/loopback.js'
 import { Network } from '../helpers/network.js'
@@ -16,8 +17,8 @@ import { Reference } from '../interop/support/reference.js'
 const PING = 'com.example.ping'
 const reference = await new Reference().start(t)
 
-// A repository of the working tree, so that uncommitted changes are checked too. Packing builds, and
-// in the checkout that would empty dist/ under the other tests.
+// A repository of the working tree, so that uncommitted changes are checked too. Packing runs the
+// build, which must not write to the checkout's dist/ while other tests read it.
 const repository = scratchFolder(t)
 const list = ['git', 'ls-files', '-z', '--cached', '--others', '--exclude-standard']
 for (const path of (await run(list, { cwd: CHECKOUT })).split('\0')) {
@@ -55,11 +56,10 @@ async function assertServes(t, cwd, PATH = SHELL_ENV.PATH) {
   return { ...started, alice }
 }
 
-/** Compiles the README's and the plugin page's examples in the project, and runs the first. */
+/** Compiles the README's examples in the project, and runs the first. */
 async function assertGuards(t, cwd) {
   await run(['npm', 'install', 'fastify', 'ioredis', '@types/node@20'], { cwd })
-  const [first, ...others] = ['README.md', 'docs/guard/plugin.md']
-    .flatMap(examplesIn)
+  const [first, ...others] = examplesIn('README.md')
     .filter(({ language }) => language === 'ts')
     .map(({ code }) => withServerPackage(code))
   // Only the addresses change: the reference network is on loopback.
@@ -73,11 +73,13 @@ async function assertGuards(t, cwd) {
     return `example${index}.mts`
   })
   cpSync(join(CHECKOUT, 'test/fixtures/program-0.2.0.mts'), join(cwd, 'released.mts'))
+  const program = readFileSync(join(CHECKOUT, 'test/fixtures/program-0.3.0.mts'), 'utf8')
+  writeFileSync(join(cwd, 'released-0.3.0.mts'), withServerPackage(program))
   const tsc = [join(CHECKOUT, 'node_modules/.bin/tsc'), '--strict', '--module', 'nodenext']
-  const complaints = await run([...tsc, ...files, 'released.mts'], { cwd }).catch(
-    ({ stdout }) => stdout,
-  )
-  t.equal(complaints, '', 'the examples compile, and so does a program written for 0.2.0')
+  const complaints = await run([...tsc, ...files, 'released.mts', 'released-0.3.0.mts'], {
+    cwd,
+  }).catch(({ stdout }) => stdout)
+  t.equal(complaints, '', 'the examples compile, and so do programs written for earlier releases')
 
   const { server } = await startServing(t, [process.execPath, 'example0.mjs'], {
     cwd,
@@ -115,6 +117,16 @@ t.test('from npm pack', async (t) => {
 
   await t.test('on this Node', async (t) => {
     t.notMatch((await assertServes(t, project)).output, FALLBACK_WARNING)
+  })
+
+  await t.test('every kind of token passes, and every part loads', async (t) => {
+    const options = (env) => ({ cwd: project, env: { PATH: SHELL_ENV.PATH, ...env } })
+    const command = join(project, 'node_modules/.bin/coves-appview')
+    const { env, alice } = await assertJourney(t, (env) => startServing(t, [command], options(env)))
+    const cli = (args) => run([command, ...args], options(env))
+    t.match(await cli(['check-token', alice.service(nsidOf('create'))]), alice.did)
+    t.match(await cli(['community', 'list']), 'c-oauth.coves.test')
+    t.match(await cli(['revoke', 'did', alice.did]), alice.did)
   })
 
   await t.test('the test network needs no development package', async (t) => {
