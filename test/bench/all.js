@@ -10,6 +10,7 @@ import { queryPostgres, TEST_DATABASE_URL } from '../helpers/stores.js'
 
 const PARTS = {
   'auth.js': ['service', 'oauth', 'dpop', 'writes', 'profile', 'scale'],
+  'frameworks.js': ['frameworks'],
   'restart.js': ['start', 'restart'],
   'traffic.js': ['list', 'subscribe'],
   'browse.js': ['browse'],
