@@ -35,7 +35,7 @@ export function parseJsonObject(source: string | Uint8Array): JsonObject {
 }
 
 function parse(text: string): unknown {
-  scan(text)
+  scanJson(text)
   return JSON.parse(text)
 }
 
@@ -49,7 +49,7 @@ function parseLarge({ buffer, byteOffset, length }: Uint8Array): unknown {
   const setAside = new Map<unknown, string>()
   let text = ''
   let from = 0
-  for (const [start, end] of scan(raw)) {
+  for (const [start, end] of scanJson(raw)) {
     if (!isAscii(bytes.subarray(start, end))) continue
     const [standIn, content] = [randomUUID(), raw.slice(start, end)]
     setAside.set(
@@ -67,7 +67,7 @@ function parseLarge({ buffer, byteOffset, length }: Uint8Array): unknown {
  * Looks before parsing, so that megabytes of brackets never become objects.
  * Gives the start and the end of each long string that follows a colon.
  */
-function scan(text: string): [number, number][] {
+export function scanJson(text: string): [number, number][] {
   const long: [number, number][] = []
   if (text.length < 4096 && !MANY_BRACKETS.test(text)) return long
   const marks = /["[\]{},:]/g

@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { PUBLIC_URL } from './build.js'
 import { GET_SESSION } from './client.js'
 import { Key } from './keys.js'
@@ -51,6 +53,9 @@ export class Holder {
 
 /** Every process has heard of a change to the store after this long. */
 export const POLL_MS = 510
+
+/** Waits until every process must have heard of a change to the store. */
+export const waitForPoll = () => sleep(STALENESS_TIMING.maxMs + 10)
 
 /** Calls a procedure that changes nothing. Returns `ok` if the caller got past auth. */
 export async function procedure(server, caller, headers) {

@@ -13,8 +13,9 @@ import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import { fromStoredForm, type Identity, toStoredForm } from './did-document.js'
 import { DidResolver, IDENTITY_POLICY } from './did-resolver.js'
 
-/** No answer rests on a view of the store that is older than this. */
-export const MAX_STALENESS_MS = 500
+/** Every process learns of a change to the shared store within `maxMs`, before it answers again. */
+export const STALENESS_TIMING = { maxMs: 500 }
+export const MAX_STALENESS_MS = STALENESS_TIMING.maxMs
 
 /** Says that an event stream reports changes to DID documents. Times are in epoch milliseconds. */
 export interface StreamHealth {
@@ -148,7 +149,7 @@ export class CallerResolver extends DidResolver {
     }
     await this.#save(store, did, identity, fetchedAt)
     // The new key gets its first answer only when no replica takes the old one any more.
-    await sleep(MAX_STALENESS_MS)
+    await sleep(STALENESS_TIMING.maxMs)
     return identity
   }
 
@@ -181,7 +182,10 @@ export class CallerResolver extends DidResolver {
       const row = await store.read(did)
       if (!row) return
       // As in `load`: the other replicas may not have seen a change yet.
-      const waitMs = Math.min(MAX_STALENESS_MS, row.changedAt + MAX_STALENESS_MS - Date.now())
+      const waitMs = Math.min(
+        STALENESS_TIMING.maxMs,
+        row.changedAt + STALENESS_TIMING.maxMs - Date.now(),
+      )
       if (waitMs > 0) await sleep(waitMs)
       if (!isCurrent()) return this.#read(store, did)
       if (row.document && row.fetchedAt > (this.cache.peek(did)?.fetchedAt ?? 0)) {

@@ -3,13 +3,18 @@ import { FetchError, type FetchProblem } from '../http/fetch.js'
 import { boundedMap, type Cache, dropWhere } from './bounded-map.js'
 import { SingleFlight } from './single-flight.js'
 
-/** How long after a failed refresh the source still counts as down. */
-const OUTAGE_MS = 60_000
-const FAILURE_MEMORY_MS = 3000
+/** The waits that all remote lookups share. */
+export const LOOKUP_TIMING = {
+  /** The time that one request may wait for all of its lookups together. */
+  deadlineMs: 9000,
+  /** How long a failed lookup is remembered, and so not repeated. */
+  failureMemoryMs: 3000,
+  /** How long a source counts as down after a refresh got no answer from it. */
+  outageMs: 60_000,
+}
+
 const MAX_FAILURES = 5000
 const MAX_DETAIL_LENGTH = 400
-/** For all the lookups of one request. */
-const MAX_WAIT_MS = 9000
 
 export type LookupName = 'did' | 'jwks' | 'binding' | 'session' | 'status'
 
@@ -82,12 +87,13 @@ export class LookupDeadline {
   async spend<T>(fetch: () => Promise<T>): Promise<T> {
     if (this.#deadline === undefined) {
       await this.#admit?.()
-      this.#deadline = Date.now() + MAX_WAIT_MS
+      this.#deadline = Date.now() + LOOKUP_TIMING.deadlineMs
     }
     const remaining = this.#deadline - Date.now()
     let timer: NodeJS.Timeout | undefined
     const timeout = new Promise<never>((_, reject) => {
-      const giveUp = () => reject(new FetchError('unreachable', `lookups took ${MAX_WAIT_MS} ms`))
+      const giveUp = () =>
+        reject(new FetchError('unreachable', `lookups took ${LOOKUP_TIMING.deadlineMs} ms`))
       timer = setTimeout(giveUp, remaining)
     })
     try {
@@ -232,7 +238,7 @@ export class LookupCache<Value> implements Cache {
 
   #recentFailure(key: string): Failure | undefined {
     const failure = this.#failures.get(key)
-    return failure && Date.now() - failure.at < FAILURE_MEMORY_MS ? failure : undefined
+    return failure && Date.now() - failure.at < LOOKUP_TIMING.failureMemoryMs ? failure : undefined
   }
 
   /** Waits for something newer than `seen`. */
@@ -266,7 +272,7 @@ export class LookupCache<Value> implements Cache {
     const { problem, retryAt = 0 } = failure
     const isTemporary =
       problem === 'throttled' || (problem === 'unreachable' && this.#policy.isWorthRetrying?.(key))
-    const wait = Math.ceil(Math.max(retryAt - Date.now(), FAILURE_MEMORY_MS) / 1000)
+    const wait = Math.ceil(Math.max(retryAt - Date.now(), LOOKUP_TIMING.failureMemoryMs) / 1000)
     return new LookupError(this.name, failure, isTemporary ? wait : undefined)
   }
 
@@ -300,6 +306,6 @@ export class LookupCache<Value> implements Cache {
 }
 
 function isUsable({ fetchedAt, outage }: Entry<unknown>, ages: Ages, now: number): boolean {
-  const isSourceDown = outage !== undefined && now - outage.at < OUTAGE_MS
+  const isSourceDown = outage !== undefined && now - outage.at < LOOKUP_TIMING.outageMs
   return now - fetchedAt < (isSourceDown ? ages.maxAgeInOutageMs : ages.maxAgeMs)
 }

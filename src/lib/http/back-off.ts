@@ -1,70 +1,93 @@
 import { boundedMap } from '../cache/bounded-map.js'
-import { type Fetch, FetchError, type FetchProblem, retryAfterSeconds } from './fetch.js'
+import { getSteadyTime, toEpochTime } from '../clock.js'
+import { type Fetch, FetchError, type FetchProblem, readRequestedWait } from './fetch.js'
 
-/** The longest `Retry-After` that is obeyed. It is the window of a PDS's own limit. */
-const MAX_TOLD_SECONDS = 300
-const MAX_GUESSED_SECONDS = 30
-/** Fewer failures in a row than this may be bad luck, or one caller's doing. */
+/** How long calls to a server are paused after it fails or answers 429. */
+export const BACK_OFF_TIMING = {
+  /** The first pause when the server names no wait. Each further pause in a row is doubled. */
+  firstPauseMs: 2000,
+  /** The longest pause when the server names no wait. */
+  maxPauseMs: 30_000,
+  /** The longest `Retry-After` that is obeyed. It is the window of a PDS's own rate limit. */
+  maxRetryAfterMs: 300_000,
+}
+
+/** A server counts as down after this many failures in a row. Fewer may be one caller's doing. */
 const OUTAGE_FAILURES = 5
 const GATEWAY_ERRORS = [502, 503, 504]
+const MAX_SERVERS = 5000
 
-/** The wait after so many failures in a row: `firstMs` after one, and then twice as long each time. */
+/** Returns the wait after a run of failures: `firstMs` after one, doubled for each further one. */
 export function backOffMs(failures: number, firstMs: number, maxMs: number): number {
   return Math.min(firstMs * 2 ** Math.max(0, failures - 1), maxMs)
 }
 
-interface Pause {
+/** One server's current run of failures. */
+interface Outage {
   problem: FetchProblem
   failures: number
-  /** The number of pauses in a row. Each is twice as long, unless the server names a time. */
-  count: number
-  until: number
+  pauses: number
+  /** When the current pause ends, by `getSteadyTime`. */
+  pausedUntil: number
 }
 
 /**
- * Leaves an origin alone while it is down or has asked for a pause. A URL that a stranger chose
- * is counted apart, under its `referrer`, so that its answers pause nobody else's lookups.
+ * Wraps `fetch` so that calls to an origin fail at once while it is down or has asked for a pause.
+ * Calls with different referrers are counted apart, so that a server that points at a failing URL
+ * on someone else's origin cannot pause other callers' lookups there.
  */
 export function backingOff(fetch: Fetch): Fetch {
-  const pauses = boundedMap<string, Pause>(5000)
+  const outages = boundedMap<string, Outage>(MAX_SERVERS)
 
-  function recordFailure(key: string, problem: FetchProblem, told?: number): number {
-    const pause = pauses.get(key) ?? { problem, failures: 0, count: 0, until: 0 }
-    pauses.set(key, pause)
-    const now = Date.now()
-    const isOutage = ++pause.failures >= OUTAGE_FAILURES
-    const isPaused = pause.until > now
-    // A call that was already on its way neither shortens a pause nor makes a 429 an outage.
-    if (!isPaused || problem === 'throttled') pause.problem = problem
-    if (told) pause.until = Math.max(pause.until, now + 1000 * Math.min(told, MAX_TOLD_SECONDS))
-    else if ((isOutage || problem === 'throttled') && !isPaused) {
-      pause.until = now + backOffMs(++pause.count, 2000, 1000 * MAX_GUESSED_SECONDS)
+  /** Counts a failure, and starts a pause if one is due. Returns the epoch time when it ends. */
+  function recordFailure(key: string, problem: FetchProblem, requestedSeconds?: number): number {
+    const { firstPauseMs, maxPauseMs, maxRetryAfterMs } = BACK_OFF_TIMING
+    const outage = outages.get(key) ?? { problem, failures: 0, pauses: 0, pausedUntil: 0 }
+    outages.set(key, outage)
+    outage.failures++
+    const now = getSteadyTime()
+    // A failure that arrives during a pause is from a call that was sent before it. Such a failure
+    // must not shorten the pause, or turn a pause for a 429 into one for an outage.
+    const isPaused = outage.pausedUntil > now
+    if (!isPaused || problem === 'throttled') outage.problem = problem
+    if (requestedSeconds) {
+      const requestedEnd = now + Math.min(1000 * requestedSeconds, maxRetryAfterMs)
+      outage.pausedUntil = Math.max(outage.pausedUntil, requestedEnd)
+    } else if (!isPaused && (problem === 'throttled' || outage.failures >= OUTAGE_FAILURES)) {
+      outage.pauses++
+      outage.pausedUntil = now + backOffMs(outage.pauses, firstPauseMs, maxPauseMs)
     }
-    return pause.until
+    return outage.pausedUntil && toEpochTime(outage.pausedUntil)
+  }
+
+  /** Returns the server's outage if calls to the server are paused just now. */
+  function findPause(key: string): Outage | undefined {
+    const outage = outages.get(key)
+    return outage && outage.pausedUntil > getSteadyTime() ? outage : undefined
   }
 
   return async (url, options) => {
     const { origin } = new URL(url)
     const key = `${origin} ${options?.referrer ?? ''}`
-    const pause = pauses.get(key)
-    if (pause && pause.until > Date.now()) {
+    const pause = findPause(key)
+    if (pause) {
       const state = pause.problem === 'throttled' ? 'has asked for a pause' : 'is down'
-      throw new FetchError(pause.problem, `${origin} ${state}`, { retryAt: pause.until })
+      const retryAt = toEpochTime(pause.pausedUntil)
+      throw new FetchError(pause.problem, `${origin} ${state}`, { retryAt })
     }
     const response = await fetch(url, options).catch((error) => {
-      if (error.problem === 'unreachable') recordFailure(key, 'unreachable')
+      const isUnreachable = error instanceof FetchError && error.problem === 'unreachable'
+      if (isUnreachable) recordFailure(key, 'unreachable')
       throw error
     })
     const { status } = response
     if (status === 429 || GATEWAY_ERRORS.includes(status)) {
       const problem = status === 429 ? 'throttled' : 'unreachable'
-      // RateLimit-Reset comes with every answer of a PDS, and names a wait only in a 429.
-      const isTold = status === 429 || response.headers?.['retry-after'] !== undefined
-      const retryAt = recordFailure(key, problem, isTold ? retryAfterSeconds(response) : undefined)
+      const retryAt = recordFailure(key, problem, readRequestedWait(response))
       throw new FetchError(problem, `${url} answered ${status}`, { status, retryAt })
     }
-    // An answer that was already on its way does not end a pause.
-    if ((pauses.get(key)?.until ?? 0) <= Date.now()) pauses.delete(key)
+    // A success that arrives during a pause was sent before the pause began, and does not end it.
+    if (!findPause(key)) outages.delete(key)
     return response
   }
 }

@@ -5,13 +5,13 @@ import zlib from 'node:zlib'
 import { dnsResolver, mayBePublicHost, publicLookup, type ResolveHost } from './addresses.js'
 import {
   asFetchError,
+  FETCH_TIMING,
   FetchError,
   type FetchOptions,
   type FetchProblem,
   type FetchResponse,
 } from './fetch.js'
 
-const TIMEOUT_MS = 5000
 const MAX_BYTES = 128 * 1024
 const MAX_IN_FLIGHT = { perOperatorOrigin: 512, perOtherOrigin: 128, allOtherOrigins: 1024 }
 
@@ -64,7 +64,7 @@ export class GuardedFetcher {
   }
 
   async #follow(target: string, options: FetchOptions): Promise<FetchResponse> {
-    const { method = 'GET', maxRedirects = 0, timeoutMs = TIMEOUT_MS } = options
+    const { method = 'GET', maxRedirects = 0, timeoutMs = FETCH_TIMING.timeoutMs } = options
     const deadline = Date.now() + timeoutMs
     let url = new URL(target)
     for (let hop = 0, hopOptions = options; ; hop++) {

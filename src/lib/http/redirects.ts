@@ -1,0 +1,33 @@
+import { FETCH_TIMING, FetchError, type FetchOptions, type FetchResponse } from './fetch.js'
+
+/** Sends one request, follows no redirect, and fails if the answer takes over `timeLeftMs`. */
+type Send = (url: URL, options: FetchOptions, timeLeftMs: number) => Promise<FetchResponse>
+
+/** Whether an answer has a 3xx status. */
+export function isRedirect({ status }: FetchResponse): boolean {
+  return status >= 300 && status < 400
+}
+
+/** Sends a request, and follows up to `maxRedirects` redirects of a GET within one time limit. */
+export async function followRedirects(
+  send: Send,
+  target: string,
+  firstOptions: FetchOptions,
+): Promise<FetchResponse> {
+  const { method = 'GET', maxRedirects = 0, timeoutMs = FETCH_TIMING.timeoutMs } = firstOptions
+  const deadline = performance.now() + timeoutMs
+  let url = new URL(target)
+  let options = firstOptions
+  for (let redirects = 0; ; redirects++) {
+    const response = await send(url, options, Math.max(0, deadline - performance.now()))
+    if (!isRedirect(response)) return response
+    const { status, headers } = response
+    if (redirects >= maxRedirects || method !== 'GET' || typeof headers?.location !== 'string') {
+      throw new FetchError('unreachable', `${url} redirects, which is not followed`, { status })
+    }
+    // The server that answered chose the next URL, so the Authorization header is not sent there.
+    const { authorization: _, ...otherHeaders } = options.headers ?? {}
+    options = { ...options, headers: otherHeaders, referrer: url.origin }
+    url = new URL(headers.location, url)
+  }
+}
