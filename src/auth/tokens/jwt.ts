@@ -21,7 +21,14 @@ export class Jwt {
   #subject: string | undefined
   #digest: string | undefined
 
-  constructor(compact: string) {
+  constructor(compact: string | Jwt) {
+    if (compact instanceof Jwt) {
+      this.#compact = compact.#compact
+      this.#signatureStart = compact.#signatureStart
+      this.header = structuredClone(compact.header)
+      this.claims = structuredClone(compact.claims)
+      return
+    }
     if (compact.length > MAX_TOKEN_LENGTH) throw new Refusal('token_too_large')
     if (!COMPACT_JWS.test(compact)) throw new Refusal('malformed_token')
     const claimsStart = compact.indexOf('.') + 1
@@ -29,6 +36,11 @@ export class Jwt {
     this.#compact = compact
     this.header = decodeHeader(compact.slice(0, claimsStart - 1))
     this.claims = decodePart('payload', compact.slice(claimsStart, this.#signatureStart - 1))
+  }
+
+  /** Returns a copy that shares no object with this token, so that an app may change it freely. */
+  clone(): Jwt {
+    return new Jwt(this)
   }
 
   /** The secret itself. A getter, so that logging a Jwt by accident does not show it. */
