@@ -1,0 +1,64 @@
+// The guard as Express middleware.
+import type { ServerResponse } from 'node:http'
+import type { AtprotoAuth } from '../index.js'
+import type { RouteConfig } from '../options.js'
+import type { NodeRequest } from '../request.js'
+import type { Auth } from '../types.js'
+import { type ExpressRequest, getExpressPattern, prepareRouteConfig } from './route-config.js'
+
+declare global {
+  namespace Express {
+    interface Request {
+      /** The caller's DID. `protect` sets it, unless the route let the request in with no caller. */
+      userDid?: string | undefined
+      /** The caller. `protect` sets it, unless the route let the request in with no caller. */
+      auth?: Auth | undefined
+    }
+  }
+}
+
+/** Middleware for Express 4 or 5. */
+export type Middleware = (
+  request: ExpressRequest & Express.Request,
+  response: ServerResponse,
+  next: (error?: unknown) => void,
+) => void
+
+/**
+ * Returns Express middleware that sets `req.userDid` and `req.auth`, or else sends the refusal
+ * itself. The route requires a caller unless `config.auth` says otherwise.
+ *
+ * @example
+ * ```ts
+ * import { createAuth } from 'coves-auth/core'
+ * import { protect } from 'coves-auth/express'
+ * import express from 'express'
+ *
+ * const guard = createAuth({ did: 'did:web:feed.example' })
+ * const app = express()
+ * app.post('/xrpc/com.example.ping', protect(guard), (req, res) => {
+ *   res.json({ did: req.userDid })
+ * })
+ * ```
+ */
+export function protect(guard: AtprotoAuth<NodeRequest>, config?: RouteConfig): Middleware {
+  const getConfig = prepareRouteConfig(guard, config)
+
+  // Express 4 ignores a returned promise, so errors are passed to `next` here.
+  return (request, response, next) => {
+    guard
+      .verify(request, getConfig(getExpressPattern(request)))
+      .then((result) => {
+        for (const [name, value] of Object.entries(result.headers)) response.setHeader(name, value)
+        if (!result.ok) {
+          response.statusCode = result.status
+          response.end(JSON.stringify(result.body))
+          return
+        }
+        request.auth = result.auth
+        request.userDid = result.auth?.did
+        next()
+      })
+      .catch(next)
+  }
+}

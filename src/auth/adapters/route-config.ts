@@ -1,0 +1,52 @@
+// What the adapters share: they work out which XRPC method a route serves, and give the guard a
+// config that names it.
+import { checkRoute, type RouteConfig } from '../options.js'
+import { type NodeRequest, nsidIn } from '../request.js'
+
+/** Express's request. `route` is absent in middleware that is not part of a route. */
+export interface ExpressRequest extends NodeRequest {
+  baseUrl?: string | undefined
+  route?: { path?: unknown } | undefined
+}
+
+/** Matches `/xrpc/:nsid` and `/xrpc/*`, and the catch-all patterns `*`, `/*` and `/{*name}`. */
+const SERVES_ANY_METHOD = /\/xrpc\{?\/[^/]*[:*][^/]*$|^[/{]*\*[^/]*$/
+
+/**
+ * Checks the config that was given to `protect`, and returns a function that completes it for a
+ * route's URL pattern. The method comes from the pattern where possible, and not from the request's
+ * path. Otherwise `/files/*` would accept any method's token at `/files/xrpc/<that method>`.
+ */
+export function prepareRouteConfig(
+  guard: { verify: unknown },
+  given: RouteConfig = {},
+): (pattern: string | undefined) => RouteConfig {
+  if (typeof guard?.verify !== 'function') {
+    throw new TypeError('coves-auth: call protect(guard, config), with a guard from createAuth()')
+  }
+  checkRoute(given)
+  const config: RouteConfig = { ...given, auth: given.auth ?? 'required' }
+  // The guard remembers things by config object, so each pattern must always get the same one.
+  // The map has one entry for each of the app's routes.
+  const configs = new Map<string, RouteConfig>()
+
+  return (pattern) => {
+    if (pattern === undefined || config.nsid !== undefined) return config
+    let completed = configs.get(pattern)
+    if (!completed) {
+      const nsid = SERVES_ANY_METHOD.test(pattern) ? undefined : (nsidIn(pattern) ?? null)
+      completed = { ...config, nsid }
+      configs.set(pattern, completed)
+    }
+    return completed
+  }
+}
+
+/** Returns the URL pattern of the Express route that a request has reached, if it has a plain one. */
+export function getExpressPattern({ baseUrl = '', route }: ExpressRequest): string | undefined {
+  const path = route?.path
+  // The pattern `/` says nothing, because the whole path is then in the router's mount point.
+  if (typeof path !== 'string' || path === '/') return undefined
+  // `baseUrl` is text that the caller sent, so only a final `/xrpc` is taken from it.
+  return /\/xrpc$/i.test(baseUrl) ? `/xrpc${path}` : path
+}

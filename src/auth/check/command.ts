@@ -1,0 +1,105 @@
+// The `coves-auth` command: its arguments, its help and its exit code.
+import type { Readable } from 'node:stream'
+import { parseArgs } from 'node:util'
+import { OperatorError } from '../../lib/errors.js'
+import { type AuthOptions, readOptions } from '../options.js'
+import { nsidIn } from '../request.js'
+import { printChecks } from './steps.js'
+import { toPrintable, unwrapToken } from './terminal.js'
+
+const HELP = `Usage: coves-auth check <token> --did <did> --nsid <nsid> [options]
+
+Runs the guard's checks on a token, as for a POST, and prints each of them. The token is not used up.
+The exit code is 0 if the token is accepted, and 1 if it is not.
+
+  <token>                  The token, or - to read it from standard input
+  --did <did>              Your service's DID
+  --nsid <nsid>            The method that the token is for
+  --service-id <fragment>  Your service's fragment in its DID document, such as '#bsky_fg'
+  --plc-url <url>          The PLC directory (default: https://plc.directory)
+  --allow-private-network  Let the token lead to http and private addresses, as for a local PDS
+  -h, --help               Show this text`
+
+const FLAGS = {
+  did: { type: 'string' },
+  nsid: { type: 'string' },
+  'service-id': { type: 'string' },
+  'plc-url': { type: 'string' },
+  'allow-private-network': { type: 'boolean' },
+  help: { type: 'boolean', short: 'h' },
+} as const
+
+/** The longest token that the guard accepts is 8 KiB. This leaves room for whatever surrounds it. */
+const MAX_INPUT_BYTES = 64 * 1024
+
+/** Runs the command with these arguments, and resolves to its exit code. */
+export async function runCommand(args: string[], input: Readable = process.stdin): Promise<0 | 1> {
+  try {
+    return (await checkToken(args, input)) ? 0 : 1
+  } catch (error) {
+    if (!(error instanceof OperatorError)) throw error
+    console.error(`${toPrintable(error.message)}\nRun coves-auth --help to see the usage.`)
+    return 1
+  }
+}
+
+/** Resolves to true if the token is accepted, or if the arguments only ask for help. */
+async function checkToken(args: string[], input: Readable): Promise<boolean> {
+  const { values, positionals } = reportBadArgument(() =>
+    parseArgs({ args, options: FLAGS, allowPositionals: true }),
+  )
+  if (values.help) {
+    console.log(HELP)
+    return true
+  }
+
+  const [command, ...words] = positionals
+  const { did, nsid, 'service-id': serviceId } = values
+  if (command !== 'check') throw new OperatorError('The only command is check.')
+  if (!did) throw new OperatorError("Give your service's DID as --did.")
+  if (!nsid || nsidIn(`/xrpc/${nsid}`) !== nsid) {
+    throw new OperatorError("Give the method's name as --nsid, such as com.example.ping.")
+  }
+  const options: AuthOptions = {
+    did,
+    // The # is optional, because a shell takes an unquoted one as the start of a comment.
+    serviceId: serviceId?.replace(/^#?/, '#'),
+    plcUrl: values['plc-url'],
+    allowPrivateNetwork: values['allow-private-network'],
+    cures: {
+      address_forbidden:
+        'Serve it by https on a public address. For a local PDS, add --allow-private-network.',
+    },
+  }
+  reportBadArgument(() => readOptions(options))
+
+  const pasted = words.join(' ')
+  const token = unwrapToken(pasted === '-' ? await readInput(input) : pasted)
+  if (!token) throw new OperatorError('Give a token, or - and a token on standard input.')
+  return printChecks(token, {
+    options,
+    chooseCall: () => ({ nsid, verb: 'POST', needsScope: true }),
+  })
+}
+
+/** Runs a parser, and turns the TypeError with which it rejects a value into a message for the user. */
+function reportBadArgument<T>(parse: () => T): T {
+  try {
+    return parse()
+  } catch (error) {
+    throw error instanceof TypeError ? new OperatorError(error.message) : error
+  }
+}
+
+async function readInput(input: Readable): Promise<string> {
+  let bytes = Buffer.alloc(0)
+  for await (const chunk of input) {
+    bytes = Buffer.concat([bytes, chunk])
+    if (bytes.length > MAX_INPUT_BYTES) {
+      throw new OperatorError('Standard input is too long to be a token.')
+    }
+  }
+  // Windows PowerShell writes files as UTF-16, which start with these two bytes.
+  const isUtf16 = bytes[0] === 0xff && bytes[1] === 0xfe
+  return bytes.toString(isUtf16 ? 'utf16le' : 'utf8')
+}

@@ -1,0 +1,19 @@
+// Reads a token that someone has pasted, and prints lines that may quote one.
+
+/** Removes what people paste along with a token: quotes, line breaks, and a header's name and scheme. */
+export function unwrapToken(pasted: string): string {
+  return pasted
+    .replace(/["']/g, '')
+    .replace(/^\s*(authorization:\s*)?((bearer|dpop)\s+)?/i, '')
+    .replace(/\s+/g, '')
+}
+
+/** Replaces control characters, so that untrusted text cannot send commands to a terminal. */
+export function toPrintable(line: string): string {
+  return line.replace(/[\p{Cc}\p{Cf}]/gu, '\ufffd')
+}
+
+/** Writes a line, which may hold untrusted text, to standard output. */
+export function print(line: string): void {
+  console.log(toPrintable(line))
+}
