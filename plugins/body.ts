@@ -1,208 +1,164 @@
 /// <reference lib="es2024.arraybuffer" />
+// Reads every request body as JSON. A large body is read only when it has an upload slot.
 import type { Readable } from 'node:stream'
 import { errorCodes, type FastifyRequest, type onSendHookHandler } from 'fastify'
 import fp from 'fastify-plugin'
-import { invalidRequest, unsupportedMediaType, XrpcError } from '../src/lib/errors.js'
-import { JsonError, type JsonObject, parseJsonObject } from '../src/lib/json.js'
-import { KeyedQueue } from '../src/lib/keyed-queue.js'
-import { decodeText, readsAsUtf8 } from '../src/text.js'
+import { invalidRequest, unsupportedMediaType } from '../src/lib/errors.js'
+import { JsonError, type JsonObject } from '../src/lib/json.js'
+import { decodeText, isDecodingError, isUtf8Text } from '../src/text.js'
+import { parseLargeJson } from './large-json.js'
+import { UploadSlots } from './uploads.js'
 
-/** What any request may send at once. More stays in the network until the request has a slot. */
+declare module 'fastify' {
+  interface FastifyContextConfig {
+    /** The fields of the body that carry a file. The route also needs a larger `bodyLimit`. */
+    uploadFields?: readonly string[]
+  }
+}
+
+/** This much of a body is read at once. The rest is read only when the request has an upload slot. */
 const SMALL_BODY_BYTES = 64 * 1024
 
+/** The largest body that a route accepts, in bytes. */
 export const BODY_LIMITS = {
   default: SMALL_BODY_BYTES,
-  /** Two images of 6 MiB in base64, wrapped in lines, and every text field at its longest. */
+  /** This fits two images of 6 MiB in line-wrapped base64, and every text field at its longest. */
   profile: 18 * 1024 * 1024,
 }
 
-/** An upload that waits has half of its 30 s left to send its body. */
-const UPLOADS = { total: 6, perKey: 2, maxWaiting: 512, maxWaitingPerKey: 128, maxWaitMs: 15_000 }
-/** What a body must bring in each period to keep its slot while others wait for one. */
-const PACE = { bytes: 1024 * 1024, periodMs: 2000 }
+const BodyTooLargeError = errorCodes.FST_ERR_CTP_BODY_TOO_LARGE
 
-const TooLarge = errorCodes.FST_ERR_CTP_BODY_TOO_LARGE
-
-/** `curl -d` sends the form type, and `fetch` sends text/plain, unless told otherwise. */
-const READ_AS_JSON =
+/** The content types that are read as JSON. They include the defaults of `curl -d` and `fetch`. */
+const JSON_CONTENT_TYPE =
   /^(application\/([\w.-]+\+)?json|text\/plain|application\/x-www-form-urlencoded)?\s*(;|$)/i
 
 export default fp(async (app) => {
+  const uploads = new UploadSlots()
   app.removeAllContentTypeParsers()
-  const uploads = new Uploads()
   app.addContentTypeParser('*', async (request: FastifyRequest, stream: Readable) => {
     const body = await readBody(request, stream, uploads)
-    // A small file can hold many pixels.
-    const hasImage = body.avatarBlob || body.bannerBlob
-    if (hasImage && takesUploads(request.routeOptions)) await uploads.admit(request)
+    // A file needs a slot even in a small body, because it may take a lot of memory to decode.
+    const hasFile = request.routeOptions.config.uploadFields?.some((field) => body[field])
+    if (hasFile) await uploads.acquire(request)
     return body
   })
 
-  // On the answer, and not when the caller hangs up: the work on their body goes on.
-  const release: onSendHookHandler = (request, _reply, _payload, done) => {
+  // Free the slot when the answer is sent. If the caller hangs up earlier, the work still goes on.
+  const releaseSlot: onSendHookHandler = (request, _reply, _payload, done) => {
     uploads.release(request)
     done()
   }
   app.addHook('onRoute', (route) => {
-    if (takesUploads(route)) route.onSend = [route.onSend ?? [], release].flat()
+    const takesUploads = (route.bodyLimit ?? 0) > SMALL_BODY_BYTES || route.config?.uploadFields
+    if (takesUploads) route.onSend = [route.onSend ?? [], releaseSlot].flat()
   })
   app.addHook('onError', (request, _reply, _error, done) => {
-    if (request.method === 'POST') discard(request.raw)
+    if (request.method === 'POST') discardBody(request.raw)
     done()
   })
 })
 
-function takesUploads({ bodyLimit = 0 }: { bodyLimit?: number }): boolean {
-  return bodyLimit > SMALL_BODY_BYTES
-}
-
-function parseBody(body: Buffer, { headers }: FastifyRequest): JsonObject {
-  const { 'content-type': type = '', 'content-encoding': encoding = 'identity' } = headers
-  if (!READ_AS_JSON.test(type) || encoding.toLowerCase() !== 'identity')
-    throw unsupportedMediaType()
-  if (body.length === 0) return {}
-  try {
-    const charset = /;\s*charset="?([\w-]+)/i.exec(type)?.[1]
-    return parseJsonObject(readsAsUtf8(body, charset) ? body : decodeText(body, charset))
-  } catch (error) {
-    if (error instanceof RangeError) throw unsupportedMediaType()
-    throw invalidRequest(`The body ${error instanceof JsonError ? error.message : 'must be UTF-8'}`)
-  }
-}
-
-interface Received {
+/** A buffer, and the number of bytes that have been read into it. */
+interface PartialBody {
   buffer: Buffer
   length: number
 }
 
 /**
- * Reads a body into one buffer. Fastify's reader would hold it twice, and cannot wait halfway,
- * which is where a chunked body shows that it is large.
+ * Reads a body into one buffer, and parses it. Fastify's own reader would keep two copies, and could
+ * not pause for an upload slot when a chunked body turns out to be large.
  */
 async function readBody(
   request: FastifyRequest,
-  body: Readable,
-  uploads: Uploads,
+  stream: Readable,
+  uploads: UploadSlots,
 ): Promise<JsonObject> {
-  const limit = request.routeOptions.bodyLimit
-  const room = Number(request.headers['content-length'] ?? limit)
-  if (room > limit) throw new TooLarge()
+  const { bodyLimit } = request.routeOptions
+  const maxLength = Number(request.headers['content-length'] ?? bodyLimit)
+  if (maxLength > bodyLimit) throw new BodyTooLargeError()
 
-  const start = { buffer: Buffer.allocUnsafe(Math.min(room, SMALL_BODY_BYTES)), length: 0 }
-  if (await fill(start, body)) return parseBody(start.buffer.subarray(0, start.length), request)
-  if (room <= SMALL_BODY_BYTES) throw new TooLarge()
+  const small = { buffer: Buffer.allocUnsafe(Math.min(maxLength, SMALL_BODY_BYTES)), length: 0 }
+  if (await readInto(small, stream)) return parseBody(small, request)
+  if (maxLength <= SMALL_BODY_BYTES) throw new BodyTooLargeError()
 
-  await uploads.admit(request)
-  const memory = new ArrayBuffer(room, { maxByteLength: room })
-  const whole = { buffer: Buffer.from(memory), length: start.length }
-  start.buffer.copy(whole.buffer)
+  await uploads.acquire(request)
+  const memory = new ArrayBuffer(maxLength, { maxByteLength: maxLength })
+  const large = { buffer: Buffer.from(memory), length: small.length }
+  small.buffer.copy(large.buffer)
   try {
-    if (!(await uploads.paced(whole, (evicted) => fill(whole, body, evicted)))) throw new TooLarge()
-    return parseBody(whole.buffer.subarray(0, whole.length), request)
+    const readRest = (signal: AbortSignal) => readInto(large, stream, signal)
+    const isComplete = await uploads.readAtMinimumSpeed(large, readRest)
+    if (!isComplete) throw new BodyTooLargeError()
+    return parseBody(large, request)
   } finally {
-    // Frees it now. The garbage collector would let many of them pile up.
+    // Free the memory now, because the garbage collector would let many such buffers pile up.
     memory.resize(0)
   }
 }
 
-/** True at the body's end. False, with the body paused, if the next piece does not fit. */
-function fill(received: Received, body: Readable, signal?: AbortSignal): Promise<boolean> {
+/**
+ * Copies a stream into a buffer. Resolves to true at the end of the stream, or to false if the next
+ * chunk does not fit. In that case the stream is paused, and that chunk can be read again.
+ */
+function readInto(body: PartialBody, stream: Readable, signal?: AbortSignal): Promise<boolean> {
   return new Promise((resolve, reject) => {
     function stop(outcome: boolean | Error): void {
-      body.pause().off('data', onData).off('end', onEnd).off('close', onClose)
+      stream.pause().off('data', onData).off('end', onEnd).off('close', onClose)
       if (outcome instanceof Error) reject(outcome)
       else resolve(outcome)
     }
-    function onData(piece: Buffer): void {
-      if (received.length + piece.length > received.buffer.length) {
-        stop(false)
-        body.unshift(piece)
-      } else received.length += piece.copy(received.buffer, received.length)
+    function onData(chunk: Buffer): void {
+      if (body.length + chunk.length <= body.buffer.length) {
+        body.length += chunk.copy(body.buffer, body.length)
+        return
+      }
+      stop(false)
+      stream.unshift(chunk)
     }
     const onEnd = () => stop(true)
     const onClose = () => stop(invalidRequest('The body was cut short'))
     signal?.addEventListener('abort', () => stop(signal.reason))
-    if (body.destroyed) onClose()
-    else body.on('data', onData).on('end', onEnd).on('close', onClose).resume()
+    if (stream.destroyed) onClose()
+    else stream.on('data', onData).on('end', onEnd).on('close', onClose).resume()
   })
+}
+
+function parseBody({ buffer, length }: PartialBody, { headers }: FastifyRequest): JsonObject {
+  const { 'content-type': type = '', 'content-encoding': encoding = 'identity' } = headers
+  const isCompressed = encoding.toLowerCase() !== 'identity'
+  if (!JSON_CONTENT_TYPE.test(type) || isCompressed) throw unsupportedMediaType()
+  if (length === 0) return {}
+
+  const charset = /;\s*charset="?([\w-]+)/i.exec(type)?.[1]
+  const utf8 = convertToUtf8(buffer.subarray(0, length), charset)
+  try {
+    return parseLargeJson(utf8)
+  } catch (error) {
+    if (!(error instanceof JsonError)) throw error
+    throw invalidRequest(`The body ${error.message}`)
+  }
+}
+
+function convertToUtf8(bytes: Buffer, charset: string | undefined): Buffer {
+  if (isUtf8Text(bytes, charset)) return bytes
+  try {
+    return Buffer.from(decodeText(bytes, charset))
+  } catch (error) {
+    if (isDecodingError(error)) throw invalidRequest('The body must be UTF-8')
+    const isUnknownCharset = (error as NodeJS.ErrnoException).code === 'ERR_ENCODING_NOT_SUPPORTED'
+    throw isUnknownCharset ? unsupportedMediaType() : error
+  }
 }
 
 /**
- * A refused body must still be read, or its sender may miss the answer. Node would read it as
- * fast as it comes, ahead of other requests. This takes one piece in each turn of the event loop.
+ * Reads and drops a refused body, because a client that is still sending may miss the answer.
+ * It takes one chunk in each turn of the event loop, so that other requests are not held up.
  */
-function discard(body: Readable): void {
-  body.on('data', () => {
-    body.pause()
-    setImmediate(() => body.resume())
+function discardBody(stream: Readable): void {
+  stream.on('data', () => {
+    stream.pause()
+    setImmediate(() => stream.resume())
   })
-  // The read tells Node that the body has a reader.
-  body.resume().read(0)
-}
-
-/** Bounds the uploads in flight: the requests with a large body, or with an image. */
-class Uploads {
-  readonly #queue = new KeyedQueue(UPLOADS)
-  readonly #waiting = new Set<FastifyRequest>()
-  /** Each request that has a slot, and what frees it. */
-  readonly #running = new Map<FastifyRequest, () => void>()
-
-  /** Waits until the request has a slot, which it keeps until `release`. */
-  async admit(request: FastifyRequest): Promise<void> {
-    if (this.#running.has(request)) return
-    this.#waiting.add(request)
-    try {
-      await new Promise((admitted, refused) => {
-        const hold = () => new Promise<void>((free) => admitted(this.#running.set(request, free)))
-        this.#queue.run(uploaderOf(request), hold).catch(refused)
-      })
-    } catch (overloaded) {
-      const isLineFull = this.#queue.size(uploaderOf(request)) >= UPLOADS.maxWaitingPerKey
-      throw isLineFull || this.#waitsForOwn(request) ? tooMany() : overloaded
-    } finally {
-      this.#waiting.delete(request)
-    }
-  }
-
-  release(request: FastifyRequest): void {
-    this.#running.get(request)?.()
-    this.#running.delete(request)
-  }
-
-  /** Runs `read`, and aborts it if the body falls behind while its slot is wanted. */
-  paced<T>(received: Received, read: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    const eviction = new AbortController()
-    let before = received.length
-    const timer = setInterval(() => {
-      const isWanted = [...this.#waiting].some((request) => !this.#waitsForOwn(request))
-      if (isWanted && received.length - before < PACE.bytes) eviction.abort(tooSlow())
-      before = received.length
-    }, PACE.periodMs)
-    return read(eviction.signal).finally(() => clearInterval(timer))
-  }
-
-  /** Whether the caller's other uploads have all the slots that one caller may have. */
-  #waitsForOwn(request: FastifyRequest): boolean {
-    const own = [...this.#running.keys()].filter(
-      (other) => uploaderOf(other) === uploaderOf(request),
-    )
-    return own.length >= UPLOADS.perKey
-  }
-}
-
-function uploaderOf(request: FastifyRequest): string {
-  return request.userDid ?? request.ip
-}
-
-function tooMany(): XrpcError {
-  const message = 'You have too many uploads under way; send this one when they are done'
-  return new XrpcError(429, 'RateLimitExceeded', message, {
-    reason: 'too_many_uploads',
-    headers: { 'retry-after': 5 },
-  })
-}
-
-function tooSlow(): XrpcError {
-  const message = 'The body arrived too slowly while other uploads waited; try again'
-  return new XrpcError(408, 'RequestTimeout', message, { reason: 'slow_upload' })
+  // Calling `read` marks the body as being consumed. Otherwise Node would drain it at full speed.
+  stream.resume().read(0)
 }

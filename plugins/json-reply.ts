@@ -1,48 +1,58 @@
+// Conditional requests and compression, for answers that are already serialized.
 import { promisify } from 'node:util'
 import { brotliCompress, constants, gzip } from 'node:zlib'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import Negotiator from 'negotiator'
 import type { JsonBody } from '../src/communities/browse/json-body.js'
 
-/** Below this, compression saves less than its header costs. */
+/** Compressing a shorter body would save fewer bytes than the extra header takes. */
 const MIN_COMPRESSED_BYTES = 256
 
-const ENCODERS = {
+const COMPRESSORS = {
   gzip: (bytes: Buffer) => promisify(gzip)(bytes),
-  // The default quality is meant for files that are compressed once.
+  // Brotli's default quality is too slow for answers that change often.
   br: (bytes: Buffer) =>
     promisify(brotliCompress)(bytes, { params: { [constants.BROTLI_PARAM_QUALITY]: 4 } }),
 }
-type Encoding = keyof typeof ENCODERS
+type CompressedForms = Partial<Record<keyof typeof COMPRESSORS, Promise<Buffer>>>
 
-/** Lives as long as the body does, so a cached page is compressed once. */
-const compressed = new WeakMap<JsonBody, Partial<Record<Encoding, Promise<Buffer>>>>()
+/** Keeps a buffer's compressed forms while the buffer lives, so a cached page is compressed once. */
+const compressedForms = new WeakMap<Buffer, CompressedForms>()
 
-/** What a handler returns for this body: nothing if the client has it, else the form that it asks for. */
-export function jsonReply(
+/**
+ * Sets the headers of a serialized JSON answer, and returns the bytes to send.
+ * If the client's cached copy is still current, it sends a 304 instead.
+ */
+export function prepareJsonReply(
   reply: FastifyReply,
-  body: JsonBody,
+  { bytes, etag }: JsonBody<unknown>,
 ): Buffer | Promise<Buffer> | FastifyReply {
-  const { headers, raw, userDid } = reply.request
   reply
-    .header('etag', body.etag)
-    .header('cache-control', userDid ? 'private, no-cache' : 'no-cache')
+    .header('etag', etag)
+    .header('cache-control', reply.request.userDid ? 'private, no-cache' : 'no-cache')
     .header('vary', 'Authorization, Accept-Encoding')
-  if (hasEtag(reply.request, body.etag)) return reply.code(304).send()
-
+  if (hasEtag(reply.request, etag)) return reply.code(304).send()
   reply.header('content-type', 'application/json; charset=utf-8')
-  if (!headers['accept-encoding'] || body.bytes.length < MIN_COMPRESSED_BYTES) return body.bytes
+  return compressForClient(reply, bytes)
+}
+
+/** Returns the bytes in the encoding that the client prefers, and sets `Content-Encoding`. */
+export function compressForClient(reply: FastifyReply, bytes: Buffer): Buffer | Promise<Buffer> {
+  const { headers, raw } = reply.request
+  if (!headers['accept-encoding'] || bytes.length < MIN_COMPRESSED_BYTES) return bytes
   const encoding = new Negotiator(raw).encoding(['gzip', 'br', 'identity'])
-  if (encoding !== 'gzip' && encoding !== 'br') return body.bytes
-  const forms = compressed.get(body) ?? {}
-  compressed.set(body, forms)
+  if (encoding !== 'gzip' && encoding !== 'br') return bytes
+
+  const forms = compressedForms.get(bytes) ?? {}
+  compressedForms.set(bytes, forms)
+  forms[encoding] ??= COMPRESSORS[encoding](bytes)
   reply.header('content-encoding', encoding)
-  forms[encoding] ??= ENCODERS[encoding](body.bytes)
   return forms[encoding]
 }
 
-/** Whether the client has this ETag. RFC 9110 §13.1.2: a list of tags, compared weakly, or `*`. */
+/** Whether `If-None-Match` is `*` or lists this ETag, compared weakly (RFC 9110 §13.1.2). */
 export function hasEtag({ headers }: FastifyRequest, etag: string): boolean {
-  const held = headers['if-none-match']
-  return held !== undefined && (held === '*' || held.includes(etag.replace('W/', '')))
+  const clientTags = headers['if-none-match']
+  if (clientTags === undefined) return false
+  return clientTags === '*' || clientTags.includes(etag.replace('W/', ''))
 }

@@ -1,53 +1,76 @@
+// Adds `app.xrpc`, which serves a method as its lexicon describes it.
 import type { FastifyContextConfig, FastifyReply, FastifyRequest } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Auth } from '../src/auth/types.js'
-import { methodOf, verbOf } from '../src/lexicons/index.js'
-import { inputReader, nearMissFinder } from '../src/lexicons/input.js'
+import { isJsonBody, type JsonBody } from '../src/communities/browse/json-body.js'
+import { getMethod, type Input, type MethodId, type Output, verbOf } from '../src/lexicons/index.js'
+import { createInputReader } from '../src/lexicons/input.js'
+import { createNearMissFinder } from '../src/lexicons/near-misses.js'
 import type { ServedMethod } from '../src/lexicons/openapi.js'
 import { isObject, type JsonObject } from '../src/lib/json.js'
+import { prepareJsonReply } from './json-reply.js'
 
-type Handler<Input, Request> = (input: Input, request: Request, reply: FastifyReply) => unknown
+/** A handler returns the method's output, as an object or serialized, or else sends the reply itself. */
+type Result<Id extends MethodId> = Output<Id> | JsonBody<Output<Id>> | FastifyReply
+
+type Handler<Id extends MethodId, Request> = (
+  input: Input<Id>,
+  request: Request,
+  reply: FastifyReply,
+) => Result<Id> | Promise<Result<Id>>
 
 type SignedInRequest = FastifyRequest & { userDid: string; auth: Auth }
 
-type Method<Input> = Pick<FastifyContextConfig, 'needsScope' | 'rateLimit'> & {
+type MethodOptions<Id extends MethodId> = Pick<FastifyContextConfig, 'needsScope' | 'rateLimit'> & {
   bodyLimit?: number
+  /** The fields that carry a file. A request that has one waits for an upload slot. */
+  uploadFields?: readonly (keyof Input<Id> & string)[]
 } & (
-    | { auth: 'required'; handler: Handler<Input, SignedInRequest> }
-    | { auth: 'optional' | 'none'; handler: Handler<Input, FastifyRequest> }
+    | { auth: 'required'; handler: Handler<Id, SignedInRequest> }
+    | { auth: 'optional' | 'none'; handler: Handler<Id, FastifyRequest> }
   )
 
 declare module 'fastify' {
   interface FastifyInstance {
-    /** Adds a method. Its lexicon gives the verb, and checks the input that the handler gets. */
-    xrpc<Input = undefined>(nsid: string, method: Method<Input>): void
+    /** Serves a method. Its lexicon gives the verb, validates the input, and types the handler. */
+    xrpc<Id extends MethodId>(nsid: Id, options: MethodOptions<Id>): void
+    /** The methods that are served, in the order in which they were added. */
     xrpcMethods: ServedMethod[]
   }
 }
 
 export default fp(async (app) => {
-  app.decorate('xrpcMethods', [])
-
-  app.decorate('xrpc', <Input>(nsid: string, { handler, bodyLimit, ...config }: Method<Input>) => {
+  function addMethod<Id extends MethodId>(nsid: Id, options: MethodOptions<Id>): void {
+    const { handler, bodyLimit, ...config } = options
     const verb = verbOf(nsid)
-    const read = inputReader(nsid)
-    const findNearMisses = nearMissFinder(nsid)
+    const isQuery = verb === 'GET'
+    const readInput = createInputReader(nsid)
+    const findNearMisses = createNearMissFinder(nsid)
     app.route({
       method: verb,
       url: `/xrpc/${nsid}`,
       bodyLimit,
-      config: { nsid, rateLimit: verb === 'GET' ? 'reads' : 'writes', ...config },
-      handler(request, reply) {
-        const source = (verb === 'GET' ? request.query : (request.body ?? {})) as JsonObject
-        const output = handler(read(source) as Input, request as SignedInRequest, reply)
-        const warnings = verb === 'GET' ? [] : findNearMisses(source)
-        if (warnings.length === 0) return output
-        return Promise.resolve(output).then((body) =>
-          isObject(body) ? { ...body, warnings } : body,
-        )
+      config: { nsid, rateLimit: isQuery ? 'reads' : 'writes', ...config },
+      async handler(request, reply) {
+        const source = (isQuery ? request.query : (request.body ?? {})) as JsonObject
+        const input = readInput(source) as Input<Id>
+        const nearMisses = isQuery ? [] : findNearMisses(source)
+        const result: unknown = await handler(input, request as SignedInRequest, reply)
+        if (!isObject(result)) return result
+        return isJsonBody(result) ? prepareJsonReply(reply, result) : addWarnings(result, nearMisses)
       },
     })
-    const { description } = methodOf(nsid)
+    const { description } = getMethod(nsid)
     app.xrpcMethods.push({ id: nsid, verb, auth: config.auth, description })
-  })
+  }
+
+  app.decorate('xrpcMethods', [])
+  app.decorate('xrpc', addMethod)
 })
+
+/** Appends warnings to those that the handler's output already has. */
+function addWarnings(output: JsonObject, warnings: string[]): JsonObject {
+  if (warnings.length === 0) return output
+  const ownWarnings = Array.isArray(output.warnings) ? output.warnings : []
+  return { ...output, warnings: [...ownWarnings, ...warnings] }
+}

@@ -8,7 +8,7 @@ const SCOPED_CALL = { method: NSID, path: `/xrpc/${NSID}`, needsScope: true, aud
 export default function revoke(app: FastifyInstance): void {
   const { revocations } = app.atprotoAuth
 
-  app.xrpc<{ all: boolean }>(NSID, {
+  app.xrpc(NSID, {
     auth: 'required',
     needsScope: false,
     // Counted below instead, so that a thief cannot spend the allowance and keep the token.

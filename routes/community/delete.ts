@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 
-export default function remove(app: FastifyInstance): void {
-  app.xrpc<{ community: string }>('social.coves.community.delete', {
+export default function deleteCommunity(app: FastifyInstance): void {
+  app.xrpc('social.coves.community.delete', {
     auth: 'required',
     handler: ({ community }, { userDid }) => app.communities.editor.delete(userDid, community),
   })

@@ -1,11 +1,10 @@
 import type { FastifyInstance } from 'fastify'
-import type { ImageParams } from '../../src/communities/images/server.js'
 
 /** The bytes behind a URL never change, but a cache must notice a takedown. */
 const MAX_AGE_SECONDS = 3600
 
 export default function getImage(app: FastifyInstance): void {
-  app.xrpc<ImageParams>('social.coves.community.getImage', {
+  app.xrpc('social.coves.community.getImage', {
     auth: 'optional',
     async handler(params, { userDid, headers }, reply) {
       const image = await app.communities.images.find(userDid, params)

@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 
 export default function subscribe(app: FastifyInstance): void {
-  app.xrpc<{ community: string; contentVisibility: number }>('social.coves.community.subscribe', {
+  app.xrpc('social.coves.community.subscribe', {
     auth: 'required',
     handler: ({ community, contentVisibility }, { auth }) =>
       app.communities.subscriptions.subscribe(auth, community, contentVisibility),

@@ -1,9 +1,11 @@
 import type { FastifyInstance } from 'fastify'
 
 export default function unsubscribe(app: FastifyInstance): void {
-  app.xrpc<{ community: string }>('social.coves.community.unsubscribe', {
+  app.xrpc('social.coves.community.unsubscribe', {
     auth: 'required',
-    handler: ({ community }, { auth }) =>
-      app.communities.subscriptions.unsubscribe(auth, community),
+    handler: async ({ community }, { auth }) => ({
+      ...(await app.communities.subscriptions.unsubscribe(auth, community)),
+      success: true as const,
+    }),
   })
 }

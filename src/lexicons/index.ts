@@ -1,99 +1,120 @@
+// Loads the lexicons at start, and looks up their methods and definitions.
 import { readdirSync, readFileSync } from 'node:fs'
 import {
   type LexiconDoc,
   Lexicons,
+  type LexObject,
   type LexRefVariant,
   type LexUserType,
   type LexXrpcParameters,
   type LexXrpcProcedure,
   type LexXrpcQuery,
-  parseLexiconDoc,
+  lexiconDoc,
 } from '@atproto/lexicon'
 import { OperatorError } from '../lib/errors.js'
 import { packageRoot } from '../manifest.js'
-import { decodeText } from '../text.js'
+import { decodeText, isDecodingError } from '../text.js'
+import type { Methods } from './types.js'
 
+/** The NSID of a method that has a lexicon. */
+export type MethodId = keyof Methods
+/** A method's parameters or body after validation, which fills in the default values. */
+export type Input<Id extends MethodId> = Methods[Id]['input']
+/** The body of a method's successful answer. */
+export type Output<Id extends MethodId> = Methods[Id]['output']
+
+/** A method's definition in its lexicon. */
 export type Method = LexXrpcQuery | LexXrpcProcedure
+/** Any part of a lexicon that describes a value. */
 export type Field = LexUserType | LexRefVariant | LexXrpcParameters
 
+/** Every lexicon in the package's `lexicons/` folder. */
 export const lexicons = loadLexicons(new URL('lexicons/', packageRoot))
 
-// A method's lexicon is looked up when its route is added. These would be missed only on a write.
-for (const record of ['profile', 'subscription'])
-  mainOf(`social.coves.community.${record}`, 'record')
-
-function mainOf(nsid: string, ...types: LexUserType['type'][]): LexUserType {
-  const main = lexicons.getDef(nsid)
-  if (main && types.includes(main.type)) return main
-  const need = `must define ${nsid} as a ${types.join(' or ')}`
-  throw new OperatorError(
-    `${fileOf(nsid)} ${main ? need : `is missing, or does not define ${nsid}`}`,
-  )
+// Check the records' lexicons at start. Otherwise a missing one would show only at the first write.
+for (const record of ['profile', 'subscription']) {
+  getMainDefinition(`social.coves.community.${record}`, ['record'])
 }
 
-export function methodOf(nsid: string): Method {
-  return mainOf(nsid, 'query', 'procedure') as Method
+/** Returns a method's definition. Throws an error that names the file if there is none. */
+export function getMethod(nsid: string): Method {
+  return getMainDefinition(nsid, ['query', 'procedure']) as Method
 }
 
+/** Whether a value is the NSID of a query or procedure that has a lexicon here. */
 export function isMethod(nsid: unknown): nsid is string {
   const type = typeof nsid === 'string' ? lexicons.get(nsid)?.defs.main?.type : undefined
   return type === 'query' || type === 'procedure'
 }
 
+/** Returns the HTTP verb of a method: GET for a query, and POST for a procedure. */
 export function verbOf(nsid: string): 'GET' | 'POST' {
-  return methodOf(nsid).type === 'query' ? 'GET' : 'POST'
+  return getMethod(nsid).type === 'query' ? 'GET' : 'POST'
 }
 
-export function resolve(field: Field): Field {
+/** Returns the definition that a `ref` field points to. Any other field is returned as it is. */
+export function resolveRef(field: Field): Field {
   return field.type === 'ref' ? lexicons.getDefOrThrow(field.ref) : field
 }
 
-/** A query's parameters, or a procedure's body. */
-export function inputOf(method: Method) {
+/** Returns the schema of a query's parameters, or of a procedure's body. */
+export function getInputSchema(method: Method): LexObject | LexXrpcParameters | undefined {
   const declared = method.type === 'query' ? method.parameters : method.input?.schema
-  const schema = declared && resolve(declared)
+  const schema = declared && resolveRef(declared)
   return schema && 'properties' in schema ? schema : undefined
 }
 
-/** Where the lexicon of an NSID, or of a reference to one of its definitions, belongs. */
-function fileOf(reference: string): string {
-  return `lexicons/${reference.replace(/^lex:|#.*/g, '').replaceAll('.', '/')}.json`
-}
-
-/** Reads every lexicon in a folder. A fault is one line that names the file. */
+/** Reads every lexicon in a folder. A faulty one causes a one-line error that names its file. */
 export function loadLexicons(folder: URL): Lexicons {
-  const lexicons = new Lexicons()
+  const loaded = new Lexicons()
   const files = new Map<LexiconDoc, string>()
   for (const path of readdirSync(folder, { recursive: true, encoding: 'utf8' }).sort()) {
     if (!path.endsWith('.json')) continue
     const file = `lexicons/${path}`
-    const doc = readLexicon(new URL(path, folder), file)
-    const twin = lexicons.get(doc.id)
-    if (twin) throw new OperatorError(`${file} has the same id as ${files.get(twin)}`)
-    lexicons.add(doc)
-    files.set(doc, file)
+    const lexicon = parseLexicon(readFileSync(new URL(path, folder)), file)
+    const duplicate = loaded.get(lexicon.id)
+    if (duplicate) throw new OperatorError(`${file} has the same id as ${files.get(duplicate)}`)
+    loaded.add(lexicon)
+    files.set(lexicon, file)
   }
-  for (const [doc, file] of files) {
-    // `add` has given every reference its full form, which starts with "lex:".
-    for (const [, ref = ''] of JSON.stringify(doc).matchAll(/"lex:([^"]+)"/g)) {
-      if (lexicons.getDef(ref)) continue
-      const fault = lexicons.get(ref.replace(/#.*/, '')) ? 'does not define it' : 'is missing'
-      throw new OperatorError(`${file} refers to ${ref}, but ${fileOf(ref)} ${fault}`)
-    }
-  }
-  return lexicons
+  for (const [lexicon, file] of files) checkReferences(lexicon, file, loaded)
+  return loaded
 }
 
-function readLexicon(url: URL, file: string): LexiconDoc {
+function parseLexicon(bytes: Buffer, file: string): LexiconDoc {
+  const fail = (fault: string) => new OperatorError(`${file} ${fault}`.replace(/\s+/g, ' '))
+  let json: unknown
   try {
-    return parseLexiconDoc(JSON.parse(decodeText(readFileSync(url))))
+    json = JSON.parse(decodeText(bytes))
   } catch (error) {
-    const { message, issues: [issue] = [] } = error as Error & {
-      issues?: { path: unknown[]; message: string }[]
-    }
-    const fault = issue
-      ? `is not a valid lexicon: ${issue.path.join('.') || 'the document'}: ${issue.message}`
-      : `is not valid JSON: ${message}`
-    throw new OperatorError(`${file} ${fault}`.replace(/\s+/g, ' '))
+    if (!(error instanceof SyntaxError || isDecodingError(error))) throw error
+    throw fail(`is not valid JSON: ${error.message}`)
   }
+  const result = lexiconDoc.safeParse(json)
+  if (result.success) return json as LexiconDoc
+  const [issue] = result.error.issues
+  const place = issue?.path.join('.') || 'the document'
+  throw fail(`is not a valid lexicon: ${place}: ${issue?.message}`)
+}
+
+function checkReferences(lexicon: LexiconDoc, file: string, loaded: Lexicons): void {
+  // `Lexicons.add` has rewritten each reference in its full form, which starts with "lex:".
+  for (const [, reference = ''] of JSON.stringify(lexicon).matchAll(/"lex:([^"]+)"/g)) {
+    if (loaded.getDef(reference)) continue
+    const nsid = reference.replace(/#.*/, '')
+    const fault = loaded.get(nsid) ? 'does not define it' : 'is missing'
+    throw new OperatorError(`${file} refers to ${reference}, but ${toFileName(nsid)} ${fault}`)
+  }
+}
+
+function getMainDefinition(nsid: string, allowedTypes: LexUserType['type'][]): LexUserType {
+  const main = lexicons.getDef(nsid)
+  const file = toFileName(nsid)
+  if (!main) throw new OperatorError(`${file} is missing, or does not define ${nsid}`)
+  if (allowedTypes.includes(main.type)) return main
+  throw new OperatorError(`${file} must define ${nsid} as a ${allowedTypes.join(' or ')}`)
+}
+
+function toFileName(nsid: string): string {
+  return `lexicons/${nsid.replaceAll('.', '/')}.json`
 }

@@ -1,6 +1,6 @@
 import type { JsonObject } from '../lib/json.js'
 import { manifest } from '../manifest.js'
-import { type Field, inputOf, lexicons, type Method, methodOf } from './index.js'
+import { type Field, getInputSchema, lexicons, type Method, getMethod } from './index.js'
 
 /** A method that the server has, as `GET /` lists it. */
 export interface ServedMethod {
@@ -47,7 +47,7 @@ export function openApiDocument(methods: ServedMethod[]): JsonObject {
 }
 
 function operationOf({ id, auth, description }: ServedMethod, schemas: JsonSchemas): JsonObject {
-  const method = methodOf(id)
+  const method = getMethod(id)
   const { parameters, output, errors = [] } = method
   const input = method.type === 'procedure' ? method.input : undefined
   const content = ({ encoding, schema }: NonNullable<Method['output']>, example?: object) => ({
@@ -77,7 +77,7 @@ function operationOf({ id, auth, description }: ServedMethod, schemas: JsonSchem
 
 /** A short body. One with every field filled with a placeholder would be refused. */
 function exampleBody(method: Method): JsonObject {
-  const { properties = {}, required = [] } = inputOf(method) ?? {}
+  const { properties = {}, required = [] } = getInputSchema(method) ?? {}
   const names = required.length > 0 ? required : 'community' in properties ? ['community'] : []
   return {
     ...Object.fromEntries(names.map((name) => [name, EXAMPLES[name] ?? ''])),

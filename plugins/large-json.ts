@@ -1,0 +1,74 @@
+// Parses a body that holds megabytes of base64, without copying that text onto the JavaScript heap.
+// The garbage collector is slow to free such copies, so concurrent uploads would pile them up.
+import { isAscii } from 'node:buffer'
+import { randomUUID } from 'node:crypto'
+import { type JsonObject, parseJsonObject } from '../src/lib/json.js'
+
+const LARGE_BODY_BYTES = 1024 * 1024
+const LONG_STRING_LENGTH = 64 * 1024
+/** Bounds the search for long strings. `parseJsonObject` refuses a text that has more strings. */
+const MAX_STRINGS = 100_000
+/** Matches a backslash or a control character, either of which needs the JSON parser's attention. */
+const NEEDS_PARSING = /[^ -[\]-\x7f]/
+
+/**
+ * Parses UTF-8 bytes as `parseJsonObject` does. In a large body, each long ASCII string is swapped
+ * for a placeholder before parsing, and is put back afterwards.
+ */
+export function parseLargeJson(bytes: Buffer): JsonObject {
+  if (bytes.length < LARGE_BODY_BYTES) return parseJsonObject(bytes)
+  // Node keeps a large Latin-1 string outside the heap, and slices of it share its memory.
+  const latin1 = bytes.toString('latin1')
+  const longStrings = new Map<unknown, unknown>()
+  const pieces: Buffer[] = []
+  let copiedUpTo = 0
+  for (const [start, end] of findLongValues(latin1)) {
+    if (!isAscii(bytes.subarray(start, end))) continue
+    const placeholder = randomUUID()
+    longStrings.set(placeholder, unescapeString(latin1.slice(start, end)))
+    pieces.push(bytes.subarray(copiedUpTo, start), Buffer.from(placeholder))
+    copiedUpTo = end
+  }
+  if (longStrings.size === 0) return parseJsonObject(bytes)
+
+  const body = parseJsonObject(Buffer.concat([...pieces, bytes.subarray(copiedUpTo)]))
+  replacePlaceholders(body, longStrings)
+  return body
+}
+
+/** Yields the start and end of each long string in a JSON text, except for those that are keys. */
+function* findLongValues(json: string): Generator<[start: number, end: number]> {
+  const colon = /\s*:/y
+  let quote = json.indexOf('"')
+  for (let count = 0; quote >= 0 && count < MAX_STRINGS; count++) {
+    const start = quote + 1
+    const end = findClosingQuote(json, start)
+    if (end >= json.length) return
+    colon.lastIndex = end + 1
+    if (end - start >= LONG_STRING_LENGTH && !colon.test(json)) yield [start, end]
+    quote = json.indexOf('"', end + 1)
+  }
+}
+
+/** Returns the index of the quote that ends a JSON string, or an index past the text if none does. */
+function findClosingQuote(json: string, start: number): number {
+  const quote = json.indexOf('"', start)
+  if (quote < 0) return json.length
+  if (json[quote - 1] !== '\\') return quote
+  // That quote may be escaped, so walk through the string and skip each escape sequence.
+  let index = start
+  while (index < json.length && json[index] !== '"') index += json[index] === '\\' ? 2 : 1
+  return index
+}
+
+/** Returns the value of a JSON string, given the text between its quotes. */
+function unescapeString(content: string): unknown {
+  return NEEDS_PARSING.test(content) ? parseJsonObject(`{"value":"${content}"}`).value : content
+}
+
+function replacePlaceholders(parent: object, replacements: Map<unknown, unknown>): void {
+  for (const [key, value] of Object.entries(parent)) {
+    if (replacements.has(value)) Reflect.set(parent, key, replacements.get(value))
+    else if (typeof value === 'object' && value !== null) replacePlaceholders(value, replacements)
+  }
+}

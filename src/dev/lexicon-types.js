@@ -1,0 +1,161 @@
+// @ts-check
+// Writes src/lexicons/types.ts from lexicons/. `npm run build` and `npm run dev` call it before they
+// compile, which is why it is JavaScript. atproto's own generators need Node 22.
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { parseLexiconDoc } from '@atproto/lexicon'
+import ts from 'typescript'
+
+/** @import { LexiconDoc, LexObject, LexRefVariant, LexUserType } from '@atproto/lexicon' */
+/** @import { LexXrpcBody, LexXrpcParameters, LexXrpcProcedure, LexXrpcQuery } from '@atproto/lexicon' */
+
+const TYPES_FILE = 'src/lexicons/types.ts'
+const HEADER = `// Generated from lexicons/ by src/dev/lexicon-types.js. Change the lexicon, then build again.
+// biome-ignore-all format: The generator lays this file out.`
+
+/** A file in lexicons/ that is not valid JSON, or is not a lexicon. */
+export class InvalidLexiconError extends Error {}
+
+/** Brings the types up to date. An unchanged file is left alone, so that nothing is compiled again. */
+export function writeLexiconTypes() {
+  const source = generateTypes('lexicons')
+  const isCurrent = existsSync(TYPES_FILE) && readFileSync(TYPES_FILE, 'utf8') === source
+  if (!isCurrent) writeFileSync(TYPES_FILE, source)
+}
+
+/**
+ * Returns TypeScript source with a type for each named definition, and each method's input and output.
+ * @param {string} folder
+ */
+export function generateTypes(folder) {
+  const paths = readdirSync(folder, { recursive: true, encoding: 'utf8' }).sort()
+  const lexicons = paths
+    .filter((path) => path.endsWith('.json'))
+    .map((path) => readLexicon(join(folder, path)))
+
+  const types = []
+  const methods = []
+  for (const { id, defs } of lexicons) {
+    for (const [name, definition] of Object.entries(defs)) {
+      const comment = toComment(definition.description)
+      if (definition.type === 'query' || definition.type === 'procedure') {
+        methods.push(`${comment}'${id}': ${toMethodType(definition, id)}`)
+      } else if (name !== 'main' || definition.type === 'object' || definition.type === 'record') {
+        const typeName = toTypeName(`#${name}`, id)
+        types.push(`${comment}export type ${typeName} = ${toType(definition, id)}`)
+      }
+    }
+  }
+  const methodsComment = toComment('The input and output of each method, by NSID.')
+  const methodsType = `${methodsComment}export interface Methods ${toBlock(methods)}`
+  return `${[HEADER, ...types, methodsType].join('\n\n')}\n`
+}
+
+/**
+ * @param {string} file
+ * @returns {LexiconDoc}
+ */
+function readLexicon(file) {
+  // TypeScript's reader follows a byte-order mark, as the server does.
+  const text = ts.sys.readFile(file) ?? ''
+  try {
+    return parseLexiconDoc(JSON.parse(text))
+  } catch (error) {
+    const isInvalid = error instanceof SyntaxError || (error instanceof Error && 'issues' in error)
+    if (!isInvalid) throw error
+    throw new InvalidLexiconError(`${file} is not a valid lexicon: ${error.message}`)
+  }
+}
+
+/**
+ * @param {LexXrpcQuery | LexXrpcProcedure} method
+ * @param {string} id The NSID of the lexicon that holds the method.
+ */
+function toMethodType(method, id) {
+  const input = method.type === 'query' ? method.parameters : method.input?.schema
+  const inputType = input ? toType(input, id, { hasDefaults: true }) : 'undefined'
+  return toBlock([`input: ${inputType}`, `output: ${toOutputType(method.output, id)}`])
+}
+
+/**
+ * @param {LexXrpcBody | undefined} output
+ * @param {string} id The NSID of the lexicon that holds the method.
+ */
+function toOutputType(output, id) {
+  if (!output) return 'undefined'
+  return output.schema ? toType(output.schema, id) : 'Uint8Array'
+}
+
+/**
+ * @param {LexUserType | LexRefVariant | LexXrpcParameters} field
+ * @param {string} id The NSID of the lexicon that holds the field.
+ * @param {{ hasDefaults?: boolean }} options Whether validation has filled in the default values.
+ * @returns {string}
+ */
+function toType(field, id, { hasDefaults = false } = {}) {
+  if ('const' in field) return JSON.stringify(field.const)
+  if ('enum' in field && field.enum) return field.enum.map((v) => JSON.stringify(v)).join(' | ')
+  switch (field.type) {
+    case 'ref':
+      return toTypeName(field.ref, id)
+    case 'union':
+      return field.refs.map((ref) => toTypeName(ref, id)).join(' | ') || 'unknown'
+    case 'record':
+      return toType(field.record, id)
+    case 'object':
+    case 'params':
+      return toObjectType(field, id, hasDefaults)
+    case 'array':
+      return `Array<${toType(field.items, id)}>`
+    case 'integer':
+      return 'number'
+    case 'boolean':
+      return 'boolean'
+    case 'string':
+    case 'token':
+      return 'string'
+    default:
+      return 'unknown'
+  }
+}
+
+/**
+ * @param {LexObject | LexXrpcParameters} object
+ * @param {string} id The NSID of the lexicon that holds the object.
+ * @param {boolean} hasDefaults Whether a property that has a default value is always present.
+ */
+function toObjectType(object, id, hasDefaults) {
+  const members = Object.entries(object.properties).map(([name, property]) => {
+    const isPresent = object.required?.includes(name) || (hasDefaults && 'default' in property)
+    const isNullable = 'nullable' in object && object.nullable?.includes(name)
+    const key = /^[a-z$_][\w$]*$/i.test(name) ? name : JSON.stringify(name)
+    const type = toType(property, id) + (isNullable ? ' | null' : '')
+    return `${toComment(property.description)}${key}${isPresent ? '' : '?'}: ${type}`
+  })
+  return members.length > 0 ? toBlock(members) : 'Record<string, never>'
+}
+
+/**
+ * Names the type of a definition: `a.b.defs#view` is `View`, and `a.b.post#reply` is `PostReply`.
+ * @param {string} reference
+ * @param {string} id The NSID that a reference of the form `#name` belongs to.
+ */
+function toTypeName(reference, id) {
+  const [nsid, name = 'main'] = reference.split('#')
+  const lastSegment = (nsid || id).split('.').at(-1) ?? ''
+  const words = [lastSegment, name].filter((word) => word !== 'defs' && word !== 'main')
+  return words.map((word) => word.charAt(0).toUpperCase() + word.slice(1)).join('')
+}
+
+/** @param {string[]} members */
+function toBlock(members) {
+  return `{\n${members.join('\n').replace(/^/gm, '  ')}\n}`
+}
+
+/** @param {string | undefined} text */
+function toComment(text) {
+  return text ? `/** ${text.replaceAll('*/', '*\\/')} */\n` : ''
+}
+
+if (process.argv[1] === fileURLToPath(import.meta.url)) writeLexiconTypes()
