@@ -57,7 +57,9 @@ export default fp(async (app) => {
         const nearMisses = isQuery ? [] : findNearMisses(source)
         const result: unknown = await handler(input, request as SignedInRequest, reply)
         if (!isObject(result)) return result
-        return isJsonBody(result) ? prepareJsonReply(reply, result) : addWarnings(result, nearMisses)
+        return isJsonBody(result)
+          ? prepareJsonReply(reply, result)
+          : addWarnings(result, nearMisses)
       },
     })
     const { description } = getMethod(nsid)

@@ -3,7 +3,6 @@ import type { FastifyInstance } from 'fastify'
 export default function search(app: FastifyInstance): void {
   app.xrpc('social.coves.community.search', {
     auth: 'optional',
-    handler: (params, { userDid }) =>
-      app.communities.reader.search(userDid, params),
+    handler: (params, { userDid }) => app.communities.reader.search(userDid, params),
   })
 }

@@ -1,7 +1,7 @@
 // Turns a query string or a JSON body into a method's validated input.
 import {
-  Lexicons,
   type LexInteger,
+  Lexicons,
   type LexString,
   type LexXrpcParameters,
   ValidationError,

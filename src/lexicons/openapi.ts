@@ -1,6 +1,6 @@
 import type { JsonObject } from '../lib/json.js'
 import { manifest } from '../manifest.js'
-import { type Field, getInputSchema, lexicons, type Method, getMethod } from './index.js'
+import { type Field, getInputSchema, getMethod, lexicons, type Method } from './index.js'
 
 /** A method that the server has, as `GET /` lists it. */
 export interface ServedMethod {

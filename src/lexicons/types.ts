@@ -201,6 +201,8 @@ export interface Methods {
       cid: string
       /** Part of a private community's image URL, which lets it work without a credential for an hour or two. */
       proof?: string
+      /** thumb gives the avatar's thumbnail. By default the whole image is sent. */
+      size?: "full" | "thumb"
     }
     output: Uint8Array
   }
