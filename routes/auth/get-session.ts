@@ -20,8 +20,8 @@ export default function getSession(app: FastifyInstance): void {
     handler: (_input, { auth: { did, kind, token, expiresAt } }) => ({
       did,
       kind,
-      issuer: token.claims.iss,
-      expiresAt: expiresAt && dateOf(expiresAt),
+      issuer: token.claims.iss as string | undefined,
+      expiresAt: expiresAt === undefined ? undefined : dateOf(expiresAt),
     }),
   })
 }
