@@ -8,6 +8,9 @@ export interface DualEntry {
   require: string
 }
 
+const IGNORE_NEXT_LINE =
+  '// @ts-ignore With "module": "node16", TypeScript does not know that Node can require an ES module.'
+
 /**
  * Writes the `require` file of each such entry in the working folder's package.json, with its types.
  * The file only loads the ES module, as Node 20.19 can, so there is one copy of the code at run time.
@@ -16,20 +19,16 @@ export function writeCommonJsEntries(): void {
   const { exports } = JSON.parse(readFileSync('package.json', 'utf8'))
   for (const entry of Object.values<string | DualEntry>(exports)) {
     if (typeof entry === 'string') continue
-    const specifier = `./${basename(entry.import)}`
-    writeFileSync(entry.require, `module.exports = require('${specifier}')\n`)
-
-    const reexports = [`export * from '${specifier}'`]
-    const declarations = readFileSync(toTypesPath(entry.import), 'utf8')
-    if (/^export default /m.test(declarations)) {
-      reexports.push(`export { default } from '${specifier}'`)
+    const esModule = `'./${basename(entry.import)}'`
+    const code = ['exports.__esModule = true', `Object.assign(exports, require(${esModule}))`]
+    const types = [IGNORE_NEXT_LINE, `export * from ${esModule}`]
+    // `export *` leaves the default export out, and tools that read the code must see it by name.
+    if (/^export default /m.test(readFileSync(toTypesPath(entry.import), 'utf8'))) {
+      code.push(`exports.default = require(${esModule}).default`)
+      types.push(IGNORE_NEXT_LINE, `export { default } from ${esModule}`)
     }
-    const ignore =
-      '// @ts-ignore Under "module": "node16", TypeScript forbids what Node now allows.'
-    writeFileSync(
-      toTypesPath(entry.require),
-      reexports.map((line) => `${ignore}\n${line}\n`).join(''),
-    )
+    writeFileSync(entry.require, `${code.join('\n')}\n`)
+    writeFileSync(toTypesPath(entry.require), `${types.join('\n')}\n`)
   }
 }
 
