@@ -7,7 +7,7 @@ import { createRequire } from 'node:module'
 import { join } from 'node:path'
 
 const BUILD_INFO = 'dist/.tsbuildinfo'
-const OUTPUT_ENDING = /\.(js|d\.ts|js\.map)$/
+const OUTPUT_ENDING = /\.(c?js|d\.c?ts|js\.map)$/
 
 /** tsc removes nothing, so the output of a moved or deleted file would stay and be packed. */
 function removeStaleOutput() {
@@ -26,3 +26,8 @@ const { status } = spawnSync(process.execPath, [tsc, ...flags], { stdio: 'inheri
 if (status !== 0) process.exit(status ?? 1)
 // npx marks the command as executable only the first time that it runs it.
 chmodSync('dist/src/cli.js', 0o755)
+// The path is computed, so that the type checker does not look for a file that this script writes.
+const commonJs = await import(
+  new URL('../../dist/src/dev/commonjs-entries.js', import.meta.url).href
+)
+commonJs.writeCommonJsEntries()

@@ -269,7 +269,11 @@ for (const [engine, options, moved] of ENGINES) {
     options,
     async (t) => {
       const DATABASE_URL = await moved(t, frozenDatabase(t))
-      const env = { DATABASE_URL, PLC_DIRECTORY_URL: 'http://127.0.0.1:1' }
+      const env = {
+        DATABASE_URL,
+        PLC_DIRECTORY_URL: 'http://127.0.0.1:1',
+        APPVIEW_PUBLIC_URL: 'http://localhost:1',
+      }
       // As an idle server does: it holds a SQLite file open, and no connection to PostgreSQL.
       if (engine === 'SQLite') {
         const idle = new DatabaseSync(pathOf(DATABASE_URL))
