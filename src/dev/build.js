@@ -5,6 +5,7 @@ import { spawnSync } from 'node:child_process'
 import { chmodSync, existsSync, readdirSync, rmSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
+import { InvalidLexiconError, writeLexiconTypes } from './lexicon-types.js'
 
 const BUILD_INFO = 'dist/.tsbuildinfo'
 const OUTPUT_ENDING = /\.(c?js|d\.c?ts|js\.map)$/
@@ -19,6 +20,13 @@ function removeStaleOutput() {
   }
 }
 
+try {
+  writeLexiconTypes()
+} catch (error) {
+  if (!(error instanceof InvalidLexiconError)) throw error
+  console.error(error.message)
+  process.exit(1)
+}
 removeStaleOutput()
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 const flags = ['--incremental', '--tsBuildInfoFile', BUILD_INFO, ...process.argv.slice(2)]
