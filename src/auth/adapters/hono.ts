@@ -56,11 +56,9 @@ export function protect(
   guard: AtprotoAuth<Request>,
   config: HonoRouteConfig,
 ): MiddlewareHandler<{ Variables: Partial<CallerVariables> }>
-export function protect(
-  guard: AtprotoAuth<Request>,
-  { getClientAddress = getConnectionAddress, ...config }: HonoRouteConfig = {},
-): MiddlewareHandler {
+export function protect(guard: AtprotoAuth<Request>, config?: HonoRouteConfig): MiddlewareHandler {
   const getConfig = prepareRouteConfig(guard, config)
+  const getClientAddress = config?.getClientAddress ?? getConnectionAddress
   if (typeof getClientAddress !== 'function') {
     throw new TypeError('coves-auth: getClientAddress must be a function')
   }

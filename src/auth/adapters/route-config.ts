@@ -1,5 +1,6 @@
 // What the adapters share: they work out which XRPC method a route serves, and give the guard a
 // config that names it.
+import { isObject } from '../../lib/json.js'
 import { checkRoute, type RouteConfig } from '../options.js'
 import { type NodeRequest, nsidIn } from '../request.js'
 
@@ -23,6 +24,11 @@ export function prepareRouteConfig(
 ): (pattern: string | undefined) => RouteConfig {
   if (typeof guard?.verify !== 'function') {
     throw new TypeError('coves-auth: call protect(guard, config), with a guard from createAuth()')
+  }
+  if (!isObject(given as unknown)) {
+    throw new TypeError(
+      "coves-auth: a route's config must be an object, such as { auth: 'optional' }",
+    )
   }
   checkRoute(given)
   const config: RouteConfig = { ...given, auth: given.auth ?? 'required' }
