@@ -1,8 +1,10 @@
+// Key pairs that sign tokens and DPoP proofs for tests.
 import {
   constants,
   createECDH,
   createPrivateKey,
   generateKeyPairSync,
+  getCurves,
   hash,
   type JsonWebKey,
   type KeyObject,
@@ -10,100 +12,179 @@ import {
   sign,
 } from 'node:crypto'
 import { toBase58Btc } from '@atcute/multibase'
+import { nativeSecp256k1 } from '../identity/keys.js'
 
-/** A token's claims or header. A field set to undefined is left out. */
+/** A token's claims or header. A field that is set to undefined is left out of the token. */
 export type Fields = Record<string, unknown>
 
-type JwkPair = { publicKey: JsonWebKey; privateKey: JsonWebKey }
-
-const CURVES: Record<string, [jwk: string, openssl: string]> = {
-  ES256: ['P-256', 'prime256v1'],
-  ES256K: ['secp256k1', 'secp256k1'],
-  ES384: ['P-384', 'secp384r1'],
-  ES512: ['P-521', 'secp521r1'],
+interface JwkPair {
+  publicKey: JsonWebKey
+  privateKey: JsonWebKey
 }
-const PSS = {
+
+interface Secp256k1Signer {
+  publicKeyCreate(secret: Uint8Array, compressed: boolean): Uint8Array
+  ecdsaSign(digest: Uint8Array, secret: Uint8Array): { signature: Uint8Array }
+}
+
+/** The curve of each ECDSA algorithm, as a JWK names it and as OpenSSL does. */
+const CURVES: Record<string, { jwk: string; openssl: string }> = {
+  ES256: { jwk: 'P-256', openssl: 'prime256v1' },
+  ES256K: { jwk: 'secp256k1', openssl: 'secp256k1' },
+  ES384: { jwk: 'P-384', openssl: 'secp384r1' },
+  ES512: { jwk: 'P-521', openssl: 'secp521r1' },
+}
+const PSS_OPTIONS = {
   padding: constants.RSA_PKCS1_PSS_PADDING,
   saltLength: constants.RSA_PSS_SALTLEN_DIGEST,
 }
+/** Bun's `node:crypto` lacks this curve, so there the secp256k1 package does its work. */
+const HAS_SECP256K1 = getCurves().includes('secp256k1')
 
-export const now = (): number => Math.floor(Date.now() / 1000)
-export const encode = (value: unknown): string =>
-  Buffer.from(JSON.stringify(value)).toString('base64url')
-const sha256 = (text: string): string => hash('sha256', text, 'base64url')
+/** Encodes a token's header or claims as one part of a JWT. */
+export function encodeJwtPart(fields: Fields): string {
+  return Buffer.from(JSON.stringify(fields)).toString('base64url')
+}
 
-/** A real key pair. It signs whatever it is given, so that tests can make faulty tokens too. */
+/** Returns the current time in whole seconds, as a token's `iat` and `exp` give it. */
+export function getEpochSeconds(): number {
+  return Math.floor(Date.now() / 1000)
+}
+
+/**
+ * A real key pair. It signs whatever it is given, so a test can make faulty tokens as well.
+ *
+ * @example
+ * ```ts
+ * import { Key, startTestNetwork } from 'coves-auth/testing'
+ *
+ * const network = await startTestNetwork()
+ * const key = new Key()
+ * const token = network.user('alice').oauthToken({ cnf: { jkt: key.thumbprint } })
+ * const proof = key.proof(token, { htm: 'GET', htu: 'https://feed.example/me' })
+ * const headers = { authorization: `DPoP ${token}`, dpop: proof }
+ * ```
+ */
 export class Key {
+  /** The JWS algorithm that this key signs with, such as `ES256`. */
   readonly alg: string
+  /** The key's name in an issuer's key set. */
   readonly kid: string
+  /** The public key. */
   readonly jwk: JsonWebKey
-  readonly privateKey: KeyObject
+  readonly #privateJwk: JsonWebKey
+  #privateKey: KeyObject | undefined
 
-  /** `bits` is for RSA. `seed` is for ES256 and ES256K: the same seed gives the same key. */
+  /** `bits` is an RSA key's size. With a `seed`, ES256 and ES256K give the same key every time. */
   constructor(alg = 'ES256', options: { kid?: string; bits?: number; seed?: string } = {}) {
     const { kid = randomUUID(), bits = 2048, seed } = options
-    const pair = seed === undefined ? generate(alg, bits) : derive(alg, seed)
+    const pair = seed === undefined ? generatePair(alg, bits) : derivePair(alg, seed)
     this.alg = alg
     this.kid = kid
     this.jwk = pair.publicKey
-    this.privateKey = createPrivateKey({ key: pair.privateKey, format: 'jwk' })
+    this.#privateJwk = pair.privateKey
   }
 
-  /** RFC 7638. A token that is bound to this key has it as `cnf.jkt`. */
+  /** The private key. Bun cannot hold an ES256K key in this form, so there it throws for one. */
+  get privateKey(): KeyObject {
+    this.#privateKey ??= createPrivateKey({ key: this.#privateJwk, format: 'jwk' })
+    return this.#privateKey
+  }
+
+  /** The key's RFC 7638 thumbprint. A token that is bound to this key has it as `cnf.jkt`. */
   get thumbprint(): string {
-    return sha256(JSON.stringify(this.jwk, Object.keys(this.jwk).sort()))
+    return hashText(JSON.stringify(this.jwk, Object.keys(this.jwk).sort()))
   }
 
-  /** The uncompressed point. */
+  /** An ECDSA public key as an uncompressed point: the byte 4, then x, then y. */
   get point(): Buffer {
     const { x = '', y = '' } = this.jwk
     return Buffer.concat([Buffer.of(4), Buffer.from(x, 'base64url'), Buffer.from(y, 'base64url')])
   }
 
-  /** The public key as a DID document has it. */
+  /** An ES256 or ES256K public key as a DID document gives it, in `publicKeyMultibase`. */
   get multikey(): string {
     const { point } = this
-    const codec = this.alg === 'ES256K' ? [0xe7, 0x01] : [0x80, 0x24]
+    const multicodec = this.alg === 'ES256K' ? [0xe7, 0x01] : [0x80, 0x24]
+    // A compressed point is x, after a byte that says whether y is even (2) or odd (3).
     const parity = 2 + (point.readUInt8(64) & 1)
-    return `z${toBase58Btc(Buffer.of(...codec, parity, ...point.subarray(1, 33)))}`
+    return `z${toBase58Btc(Buffer.of(...multicodec, parity, ...point.subarray(1, 33)))}`
   }
 
+  /** Signs a JWT with exactly this header, plus `alg`, and these claims. */
   jwt(header: Fields, claims: Fields): string {
-    const { alg, privateKey } = this
-    const data = `${encode({ alg, ...header })}.${encode(claims)}`
-    const key = { key: privateKey, dsaEncoding: 'ieee-p1363' as const, ...(alg[0] === 'P' && PSS) }
-    const digest = alg === 'EdDSA' ? null : `sha${alg.slice(2, 5)}`
-    return `${data}.${sign(digest, Buffer.from(data), key).toString('base64url')}`
+    const signed = `${encodeJwtPart({ alg: this.alg, ...header })}.${encodeJwtPart(claims)}`
+    return `${signed}.${this.#sign(Buffer.from(signed)).toString('base64url')}`
   }
 
-  /** A DPoP proof for one request. `claims` gives its `htm`, `htu` and `nonce`. */
+  /** Signs a DPoP proof for one request with `token`. Give `htm`, `htu` and `nonce` in `claims`. */
   proof(token: string, claims?: Fields, header?: Fields): string {
     return this.jwt(
       { typ: 'dpop+jwt', jwk: this.jwk, ...header },
-      { jti: randomUUID(), iat: now(), ath: sha256(token), ...claims },
+      { jti: randomUUID(), iat: getEpochSeconds(), ath: hashText(token), ...claims },
     )
+  }
+
+  #sign(data: Buffer): Buffer {
+    const { alg } = this
+    if (needsAddon(alg)) {
+      const secret = Buffer.from(this.#privateJwk.d ?? '', 'base64url')
+      return Buffer.from(loadAddon().ecdsaSign(hash('sha256', data, 'buffer'), secret).signature)
+    }
+    // An algorithm's name ends in the size of its hash, as in RS384. EdDSA hashes by itself.
+    const digest = alg === 'EdDSA' ? null : `sha${alg.slice(2, 5)}`
+    const padding = alg.startsWith('PS') ? PSS_OPTIONS : {}
+    return sign(digest, data, { key: this.privateKey, dsaEncoding: 'ieee-p1363', ...padding })
   }
 }
 
-function generate(alg: string, bits: number): JwkPair {
-  // Node 20 can deadlock when it exports a generated key object. Its types lack the JWK form.
+function hashText(text: string): string {
+  return hash('sha256', text, 'base64url')
+}
+
+function needsAddon(alg: string): boolean {
+  return alg === 'ES256K' && !HAS_SECP256K1
+}
+
+function loadAddon(): Secp256k1Signer {
+  const addon: unknown = nativeSecp256k1()
+  if (!addon) throw new Error('On this runtime an ES256K key needs the package secp256k1.')
+  return addon as Secp256k1Signer
+}
+
+function generatePair(alg: string, bits: number): JwkPair {
+  if (needsAddon(alg)) return derivePair(alg, randomUUID())
+  const curve = CURVES[alg]
+  let type = 'rsa'
+  if (curve) type = 'ec'
+  if (alg === 'EdDSA') type = 'ed25519'
+
+  // The pair is generated as JWKs, because Node 20 can deadlock when it exports a generated
+  // KeyObject. Node's types do not list that format, hence the cast.
   const generateJwks = generateKeyPairSync as (type: string, options: object) => unknown
-  return generateJwks(CURVES[alg] ? 'ec' : alg === 'EdDSA' ? 'ed25519' : 'rsa', {
-    namedCurve: CURVES[alg]?.[0],
+  return generateJwks(type, {
+    namedCurve: curve?.jwk,
     modulusLength: bits,
     publicKeyEncoding: { format: 'jwk' },
     privateKeyEncoding: { format: 'jwk' },
   }) as JwkPair
 }
 
-function derive(alg: string, seed: string): JwkPair {
-  const [crv, curve] = CURVES[alg] ?? []
+/** Returns the key pair whose private key is the SHA-256 hash of the seed. */
+function derivePair(alg: string, seed: string): JwkPair {
+  const curve = CURVES[alg]
   if (!curve || !alg.startsWith('ES256')) throw new TypeError('A seed needs ES256 or ES256K')
-  const d = sha256(seed)
-  const ecdh = createECDH(curve)
-  ecdh.setPrivateKey(d, 'base64url')
-  const point = ecdh.getPublicKey()
-  const [x, y] = [point.toString('base64url', 1, 33), point.toString('base64url', 33)]
-  const publicKey = { kty: 'EC', crv, x, y }
-  return { publicKey, privateKey: { ...publicKey, d } }
+  const secret = hash('sha256', seed, 'buffer')
+  let point: Buffer
+  if (needsAddon(alg)) {
+    point = Buffer.from(loadAddon().publicKeyCreate(secret, false))
+  } else {
+    const ecdh = createECDH(curve.openssl)
+    ecdh.setPrivateKey(secret)
+    point = ecdh.getPublicKey()
+  }
+  const x = point.toString('base64url', 1, 33)
+  const y = point.toString('base64url', 33)
+  const publicKey = { kty: 'EC', crv: curve.jwk, x, y }
+  return { publicKey, privateKey: { ...publicKey, d: secret.toString('base64url') } }
 }

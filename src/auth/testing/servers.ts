@@ -1,3 +1,4 @@
+// The HTTP servers of the test network.
 import { EventEmitter, once } from 'node:events'
 import {
   createServer,
@@ -9,30 +10,37 @@ import type { AddressInfo } from 'node:net'
 import { buffer } from 'node:stream/consumers'
 import { Key } from './key.js'
 
+/** A request that a `Site` has received. */
 export interface SiteRequest {
+  /** The path alone. */
   path: string
+  /** The path with its query. */
   url: string
   headers: IncomingHttpHeaders
   body: Buffer
 }
 
-/** Returns a JSON document, or answers by itself through `response`. */
+/** Answers a request to a `Site`, by returning a JSON document or by writing to `response`. */
 export type Handler = (request: SiteRequest, response: ServerResponse) => unknown
 
-const MAX_RECORDED = 10_000
+const MAX_RECORDED_REQUESTS = 10_000
 
-/** An HTTP server on loopback that records what it is asked. */
+/** An HTTP server on loopback that serves JSON, and records the requests that it receives. */
 export class Site {
-  /** Path → a JSON document, or a handler. */
+  /** The JSON document, or the handler, that answers each path. Any other path gets 404. */
   readonly routes = new Map<string, Handler | Record<string, unknown>>()
-  /** The latest requests, oldest first. */
+  /** The latest 10,000 requests, oldest first. */
   requests: SiteRequest[] = []
+  /** How many connections have been opened to the server. */
   connections = 0
-  /** When set, answers every request in place of the routes. */
+  /** If set, this handler answers every request in place of the routes, as for an outage. */
   override: Handler | undefined
+  /** The server's port, once it listens. */
   port = 0
+  /** The server's origin, once it listens. */
   url = ''
   readonly #server = createServer((request, response) => {
+    // A test's handler may throw anything. Its message is sent as a 500, where the test can see it.
     this.#answer(request, response).catch((error) => {
       if (response.writableEnded) return
       const message = String(error?.message ?? error)
@@ -41,6 +49,7 @@ export class Site {
     })
   }).on('connection', () => this.connections++)
 
+  /** Starts listening on 127.0.0.1. The default is any free port. */
   async listen(port = 0): Promise<this> {
     await once(this.#server.listen(port, '127.0.0.1'), 'listening')
     this.port = (this.#server.address() as AddressInfo).port
@@ -48,10 +57,12 @@ export class Site {
     return this
   }
 
+  /** Stops the server, and drops its open connections. */
   async close(): Promise<void> {
     await new Promise((resolve) => this.#server.close(resolve).closeAllConnections())
   }
 
+  /** Counts the recorded requests for this path. */
   count(path: string): number {
     return this.requests.filter((request) => request.path === path).length
   }
@@ -60,41 +71,45 @@ export class Site {
     const { url = '/', headers } = request
     const [path = url] = url.split('?')
     const seen = { path, url, headers, body: await buffer(request) }
-    if (this.requests.push(seen) > MAX_RECORDED) this.requests.shift()
-    const route = this.override ?? this.routes.get(path) ?? status(404)
+    if (this.requests.push(seen) > MAX_RECORDED_REQUESTS) this.requests.shift()
+    const route = this.override ?? this.routes.get(path) ?? respondWith(404)
     const document = typeof route === 'function' ? await route(seen, response) : route
     if (isDocument(document) && !response.writableEnded) response.end(JSON.stringify(document))
   }
 }
 
-/** An arrow that answers by itself returns what its call did: the response, a socket or a timer. */
+/**
+ * Whether a handler's return value is JSON to send. A handler such as `(_, res) => res.end()` answers
+ * by itself and returns a response, a socket or a timer only by accident, so those are not sent.
+ */
 function isDocument(value: unknown): boolean {
   if (value === undefined || value instanceof EventEmitter) return false
   return typeof (value as NodeJS.Timeout | null)?.unref !== 'function'
 }
 
-function status(code: number, body: object = {}): Handler {
+function respondWith(code: number, body: object = {}): Handler {
   return (_request, response) => {
     response.statusCode = code
     return body
   }
 }
 
-interface Call {
+/** A call to the PDS with a valid session token, and the record that its body names. */
+interface SignedInCall {
   session: { did: string }
   uri: string
   record: unknown
 }
 
-/** A PDS that is its own OAuth issuer, and publishes its keys. */
+/** A small PDS that is also an OAuth issuer. It knows sessions, account statuses and records. */
 export class Pds extends Site {
-  /** The first one signs. */
+  /** The keys that the issuer publishes. The first one signs the users' OAuth tokens. */
   keys: [Key, ...Key[]]
-  /** Session token → what getSession says. */
+  /** What `getSession` answers for each valid session token. */
   readonly sessions = new Map<string, { did: string }>()
-  /** at:// URI → record. */
+  /** The records that `putRecord` has stored, by `at://` URI. */
   readonly records = new Map<string, unknown>()
-  /** DID → why its account is not active. Every other account is. */
+  /** The status of each inactive account, by DID. Every other account is active. */
   readonly inactive = new Map<string, string>()
 
   constructor(key = new Key()) {
@@ -112,25 +127,29 @@ export class Pds extends Site {
       }))
       .set('/jwks', () => ({ keys: this.keys.map(({ jwk, kid }) => ({ ...jwk, kid })) }))
       .set('/xrpc/com.atproto.sync.getRepoStatus', ({ url }) =>
-        this.#statusOf(new URL(url, this.url).searchParams.get('did') ?? ''),
+        this.#getStatus(new URL(url, this.url).searchParams.get('did') ?? ''),
       )
-    this.#signedIn('server.getSession', ({ session }) => ({
-      ...this.#statusOf(session.did),
+    this.#addSignedInMethod('server.getSession', ({ session }) => ({
+      ...this.#getStatus(session.did),
       ...session,
     }))
-    this.#signedIn('repo.putRecord', ({ uri, record }) => records.set(uri, record) && { uri })
-    this.#signedIn('repo.deleteRecord', ({ uri }) => ({ deleted: records.delete(uri) }))
+    this.#addSignedInMethod('repo.putRecord', ({ uri, record }) => {
+      records.set(uri, record)
+      return { uri }
+    })
+    this.#addSignedInMethod('repo.deleteRecord', ({ uri }) => ({ deleted: records.delete(uri) }))
   }
 
-  #statusOf(did: string): object {
+  #getStatus(did: string): object {
     return { did, active: !this.inactive.has(did), status: this.inactive.get(did) }
   }
 
-  #signedIn(method: string, handle: (call: Call) => object): void {
+  /** Serves `com.atproto.<method>` to callers who send a valid session token. */
+  #addSignedInMethod(method: string, handle: (call: SignedInCall) => object): void {
     const handler: Handler = (request, response) => {
       const token = request.headers.authorization?.slice('Bearer '.length)
       const session = this.sessions.get(token ?? '')
-      if (!session) return status(400, { error: 'InvalidToken' })(request, response)
+      if (!session) return respondWith(400, { error: 'InvalidToken' })(request, response)
       const { repo, collection, rkey, record } = JSON.parse(request.body.toString() || '{}')
       return handle({ session, record, uri: `at://${repo}/${collection}/${rkey}` })
     }
