@@ -9,7 +9,7 @@ import {
   type LexXrpcParameters,
   type LexXrpcProcedure,
   type LexXrpcQuery,
-  lexiconDoc,
+  parseLexiconDoc,
 } from '@atproto/lexicon'
 import { OperatorError } from '../lib/errors.js'
 import { packageRoot } from '../manifest.js'
@@ -82,19 +82,24 @@ export function loadLexicons(folder: URL): Lexicons {
 }
 
 function parseLexicon(bytes: Buffer, file: string): LexiconDoc {
-  const fail = (fault: string) => new OperatorError(`${file} ${fault}`.replace(/\s+/g, ' '))
-  let json: unknown
   try {
-    json = JSON.parse(decodeText(bytes))
+    return parseLexiconDoc(JSON.parse(decodeText(bytes)))
   } catch (error) {
-    if (!(error instanceof SyntaxError || isDecodingError(error))) throw error
-    throw fail(`is not valid JSON: ${error.message}`)
+    const fault = describeFault(error)
+    if (!fault) throw error
+    throw new OperatorError(`${file} ${fault}`.replace(/\s+/g, ' '))
   }
-  const result = lexiconDoc.safeParse(json)
-  if (result.success) return json as LexiconDoc
-  const [issue] = result.error.issues
-  const place = issue?.path.join('.') || 'the document'
-  throw fail(`is not a valid lexicon: ${place}: ${issue?.message}`)
+}
+
+/** Says what is wrong with a lexicon file. Returns undefined if the file did not cause this error. */
+function describeFault(error: unknown): string | undefined {
+  if (error instanceof SyntaxError || isDecodingError(error)) {
+    return `is not valid JSON: ${error.message}`
+  }
+  // The lexicon parser throws Zod's error, which lists the issues that it found.
+  const [issue] = (error as { issues?: { path: unknown[]; message: string }[] }).issues ?? []
+  if (!issue) return undefined
+  return `is not a valid lexicon: ${issue.path.join('.') || 'the document'}: ${issue.message}`
 }
 
 function checkReferences(lexicon: LexiconDoc, file: string, loaded: Lexicons): void {
