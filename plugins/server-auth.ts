@@ -1,5 +1,6 @@
 import type { FastifyRequest } from 'fastify'
 import fp from 'fastify-plugin'
+import { SERVICE_ID } from '../src/auth/types.js'
 import { authOptions, type Config } from '../src/config.js'
 import type { Limits } from '../src/limits.js'
 import type { Metrics } from '../src/metrics.js'
@@ -11,7 +12,7 @@ interface Options extends Pick<AuthOptions, 'development' | 'store' | 'fetch'> {
   metrics: Metrics | undefined
 }
 
-/** The cures that name one of the plugin's options, with the server's setting or command instead. */
+/** Replaces the guard's advice where it names a plugin option, to name the server's setting. */
 export const SERVER_CURES: AuthOptions['cures'] = {
   kind_disabled: 'Send a kind of credential that AUTH_CREDENTIALS lists.',
   strict_mode: 'AUTH_STRICT is on: send a DPoP-bound token with a scope and an aud.',
@@ -36,6 +37,7 @@ export default fp<Options>(async (app, { config, limits, metrics, ...shared }) =
   await app.register(auth, {
     ...authOptions(config),
     ...shared,
+    serviceId: SERVICE_ID,
     cures: SERVER_CURES,
     failures: limits.authFailures,
     admit: ({ rateLimit }) => rateLimit && limits[rateLimit].checkKnown,

@@ -1,28 +1,31 @@
 import type { FastifyInstance } from 'fastify'
 import { SERVICE_ID } from '../src/auth/types.js'
+import { createDidDocument } from '../src/auth/well-known.js'
 import { notFound } from '../src/communities/visibility.js'
 
-const CONTEXT = ['https://www.w3.org/ns/did/v1']
-
-/** The Host header picks the document: a community's on its handle, else this service's. */
-export default function didDocuments(app: FastifyInstance): void {
+/** Serves a community's DID document and DID at its handle's host, and the server's at any other. */
+export default function addDidDocumentRoutes(app: FastifyInstance): void {
   const { instanceDid, instanceDomain, publicUrl } = app.config
   const { reader } = app.communities
   const service = [{ id: SERVICE_ID, type: 'CovesAppView', serviceEndpoint: publicUrl }]
   const ownHost = new URL(publicUrl).hostname
-  // The Go AppView takes a community only if its host's document claims the domain.
+  // The Go AppView indexes a server's communities only if its `alsoKnownAs` names its domain.
   const [, didHost] = /^did:web:([^%:]+)/.exec(instanceDid) ?? []
-  const alsoKnownAs = didHost && [`at://${didHost}`]
+  const ownDocument = {
+    ...createDidDocument(instanceDid, service),
+    alsoKnownAs: didHost && [`at://${didHost}`],
+  }
 
   app.get('/.well-known/did.json', { config: { auth: 'none' } }, async (request) => {
     const host = request.hostname.toLowerCase()
     const mayBeHandle = host.startsWith('c-') && host !== ownHost
-    const id = mayBeHandle ? await reader.didAt(host) : undefined
-    if (id === `did:web:${host}`) {
-      return { '@context': CONTEXT, id, alsoKnownAs: [`at://${host}`], service }
+    if (!mayBeHandle) return ownDocument
+    const did = await reader.didAt(host)
+    if (did === `did:web:${host}`) {
+      return { ...createDidDocument(did, service), alsoKnownAs: [`at://${host}`] }
     }
-    if (mayBeHandle && host.endsWith(`.${instanceDomain}`)) throw notFound()
-    return { '@context': CONTEXT, id: instanceDid, alsoKnownAs, service }
+    if (host.endsWith(`.${instanceDomain}`)) throw notFound()
+    return ownDocument
   })
 
   app.get('/.well-known/atproto-did', { config: { auth: 'none' } }, async (request) => {

@@ -1,37 +1,42 @@
-// The order of the checks, and the parts that they use.
-import { hash } from 'node:crypto'
+// The checks that every credential goes through, in their order.
 import type { Cache } from '../lib/cache/bounded-map.js'
 import { LookupError } from '../lib/cache/lookup-cache.js'
+import { XrpcError } from '../lib/errors.js'
 import type { Fetch } from '../lib/http/fetch.js'
 import { CallerResolver } from './identity/caller-resolver.js'
+import { logFault } from './log.js'
 import type { Settings } from './options.js'
 import { AccountStatuses } from './policy/account-status.js'
 import { Revocations } from './policy/revocations.js'
-import { checkScope, isInScope } from './policy/scope.js'
-import { fromLookupError, Refusal, usesDpopScheme } from './refusal.js'
-import { type AuthStore, watchStore } from './stores/store.js'
-import { checkExpiry, kindOf, nowSeconds } from './tokens/claims.js'
+import { checkScope } from './policy/scope.js'
+import { SingleUseCredentials } from './policy/single-use.js'
+import { convertLookupError, Refusal, usesDpopScheme } from './refusal.js'
+import { type AuthStore, type Changes, withStoreErrors } from './stores/store.js'
+import { StoreWatcher } from './stores/watcher.js'
+import { checkExpiry, kindOf } from './tokens/claims.js'
 import { Nonces, type ProofVerifier, proofVerifier } from './tokens/dpop.js'
 import { Jwt } from './tokens/jwt.js'
 import { oauthTokenVerifier } from './tokens/oauth-token.js'
 import { serviceTokenVerifier } from './tokens/service-token.js'
 import { sessionTokenVerifier } from './tokens/session-token.js'
 import { TokenCache } from './tokens/token-cache.js'
-import type { Attempt, Auth, SingleUse } from './types.js'
+import type { Attempt, Auth } from './types.js'
 
-/** Covers a request's wait between its time check and its claim, and replicas' clock skew. */
-const MARK_MARGIN_SECONDS = 60
-
-/** `verifyProof` is for `check-token`, which has a token but no request to prove. */
+/**
+ * Builds the verifiers and their caches. `verifyProof` replaces the check of DPoP proofs, for the
+ * commands that check a token which came with no request.
+ */
 export function createAuthenticator(
   settings: Settings,
   store: AuthStore,
   fetch: Fetch,
   verifyProof?: ProofVerifier,
 ) {
-  const dids = new CallerResolver(fetch, settings.plcUrl, store.identities)
-  const statuses = new AccountStatuses(fetch, dids)
+  const identities = store.identities && withStoreErrors(store.identities)
+  const dids = new CallerResolver(fetch, settings.plcUrl, identities)
+  const statuses = new AccountStatuses(fetch, dids, settings.accountCheck)
   const revocations = new Revocations(store.revocations)
+  const singleUseCredentials = new SingleUseCredentials(store.replays)
   const tokens = new TokenCache()
   const nonces = new Nonces(store.nonceSecret)
   const dpop = proofVerifier(settings.publicUrl, nonces)
@@ -42,103 +47,113 @@ export function createAuthenticator(
     oauth: oauth.verify,
     session: session.verify,
   }
+  const watcher = new StoreWatcher(store, applyChanges)
 
-  const watch = watchStore(store, ({ dids: changed, stream, nonceSecret = nonces.secret }) => {
-    dids.stream = stream
-    nonces.secret = nonceSecret
-    // A store that holds no identities can only have changed a revocation.
-    const caches = store.identities ? [revocations, dids, statuses.cache] : [revocations]
-    for (const did of changed ?? [undefined]) for (const cache of caches) cache.forget(did)
-    if (changed?.length) session.forgetRefusals(changed)
-  })
-
-  /** Turns a request's headers into a proven caller, or throws. */
+  /** Returns the caller that a request's credential proves, or throws the response to send. */
   async function authenticate(attempt: Attempt): Promise<Auth> {
     const { authorization, isQuery, onStep } = attempt
     if (!authorization) throw new Refusal('missing_header')
 
-    const cached = tokens.get(authorization)
-    const token = cached ?? new Jwt(tokenIn(authorization))
+    const cachedToken = tokens.get(authorization)
+    const token = cachedToken ?? new Jwt(extractToken(authorization))
     onStep?.('parse')
 
+    // Most of these steps are answered from memory, and return a promise only when they must wait.
     try {
-      if (watch.isBehind()) await watch.catchUp()
+      if (watcher.isBehind()) await watcher.catchUp()
       const auth = await verifyByKind(token, attempt)
       dids.keep(auth.did)
 
-      // A lookup may have taken seconds.
-      if (attempt.budget.hasWaited) await watch.catchUp()
-      // The store gives a DID's revocations and any account event that closed it, in one read.
-      const inactiveSince = revocations.isClear(auth) ? undefined : await revocations.check(auth)
+      // Network lookups can take seconds, during which the token may have been revoked.
+      if (attempt.budget.hasWaited) await watcher.catchUp()
+      const denials = revocations.getCached(auth.did) ?? (await revocations.load(auth.did))
+      const reportedInactiveAt = revocations.check(auth, denials)
       onStep?.('not revoked')
 
-      if (inactiveSince !== undefined || !statuses.isClear(auth, isQuery)) {
-        const isActiveAgain = await statuses.check(auth, isQuery, inactiveSince)
+      if (reportedInactiveAt !== undefined) {
+        const isActiveAgain = await statuses.checkReported(auth, isQuery, reportedInactiveAt)
         if (isActiveAgain) await reactivate(auth.did)
+      } else {
+        const statusCheck = statuses.check(auth, isQuery)
+        if (statusCheck) await statusCheck
       }
 
-      if (!settings.skipVerify && !isInScope(auth, attempt))
-        await checkScope(auth, attempt, settings)
+      const scopeCheck = settings.skipVerify ? undefined : checkScope(auth, attempt, settings)
+      if (scopeCheck) await scopeCheck
       if (auth.scope !== undefined && attempt.needsScope) onStep?.('scope')
 
-      if (attempt.approve) await attempt.approve(auth)
+      const caller = copyCaller(auth)
+      const approval = attempt.approve?.(caller)
+      if (approval) await approval
 
-      // Last, so that nothing is used up by a request that fails another check.
+      // This comes last, so that a request which fails another check does not use its token up.
       if (auth.singleUse) {
-        await useUp(auth.singleUse)
+        await singleUseCredentials.spend(auth.did, auth.singleUse)
         onStep?.('not used before')
       }
 
-      if (!cached) tokens.remember(authorization, auth)
-      return auth
+      if (!cachedToken) tokens.remember(authorization, auth)
+      return caller
     } catch (error) {
-      throw error instanceof LookupError ? fromLookupError(error) : error
+      throw error instanceof LookupError ? convertLookupError(error) : error
     }
   }
 
-  /** The token's shape picks one verifier. A failure never falls through to another. */
+  /** Runs the one verifier that the token's shape calls for. If it fails, no other is tried. */
   function verifyByKind(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
-    const { skipVerify } = settings
-    // The other kinds stand for the account, so a route that refuses its key refuses them too.
-    const credentials = attempt.keyIds.includes('#atproto')
-      ? settings.credentials
-      : settings.credentials.filter((kind) => kind === 'service')
-    const unverified = skipVerify ? believe(token) : undefined
+    const unverified = settings.skipVerify ? acceptUnverified(token) : undefined
     const kind = unverified?.kind ?? kindOf(token)
     if (!kind) throw Refusal.mismatch('unknown_kind', 'iss', token.claims.iss, 'a DID or a URL')
     attempt.claimed = { kind, did: token.subject }
+
+    const { credentials = settings.credentials } = attempt
     if (!credentials.includes(kind)) {
-      throw Refusal.mismatch('kind_disabled', 'the kind', kind, credentials.join(' or '))
+      const expected = credentials.join(' or ') || 'one that both the route and the guard accept'
+      throw Refusal.mismatch('kind_disabled', 'the kind', kind, expected)
     }
     attempt.onStep?.(`kind: ${kind}`)
     if (unverified) return unverified
 
-    // RFC 9449 §7.1: the DPoP scheme promises a binding, and only the OAuth verifier checks one.
+    // RFC 9449 §7.1: the DPoP scheme is for key-bound tokens, and only an OAuth token can be one.
     const isBound = token.claims.cnf !== undefined
-    if (isBound ? kind !== 'oauth' : usesDpopScheme(attempt.authorization)) {
-      throw new Refusal('dpop_unbound')
-    }
+    if (isBound && kind !== 'oauth') throw new Refusal('dpop_unbound')
+    if (!isBound && usesDpopScheme(attempt.authorization)) throw new Refusal('dpop_unbound')
     return verifiers[kind](token, attempt)
   }
 
+  /** Deletes the stored report that an account is inactive. */
   async function reactivate(did: string): Promise<void> {
-    await store.identities?.reactivate(did)
+    await identities?.reactivate(did)
     revocations.forget(did)
   }
 
-  async function useUp({ what, id, validUntil }: SingleUse): Promise<void> {
-    const key = hash('sha256', `${what} ${id}`, 'base64url').slice(0, 22)
-    const expiresAt = Math.ceil(validUntil) + MARK_MARGIN_SECONDS
-    // After a slow check, the mark of an earlier use may be gone.
-    if (nowSeconds() >= expiresAt) throw new Refusal(what === 'proof' ? 'dpop_stale' : 'expired')
-    if (!(await store.replays.claim({ key, expiresAt }))) {
-      throw new Refusal(what === 'proof' ? 'dpop_replayed' : 'replayed')
+  /** Drops the cache entries that a poll of the store has shown to be out of date. */
+  function applyChanges({ dids: changed, stream, nonceSecret }: Changes): void {
+    dids.stream = stream
+    nonces.secret = nonceSecret ?? nonces.secret
+    // In a store that holds no identities, only a revocation can have changed.
+    const outdated = identities ? [revocations, dids, statuses.cache] : [revocations]
+    for (const cache of outdated) {
+      if (!changed) cache.forget()
+      for (const did of changed ?? []) cache.forget(did)
     }
+    if (changed?.length) session.forgetRefusals(changed)
   }
 
-  /** The current DPoP nonce, whose secret may come with the store's first answer. */
-  async function nonce(): Promise<string> {
-    if (!watch.hasPolled()) await watch.catchUp().catch(() => {})
+  /** Drops everything that this process has cached about one DID. */
+  function forget(did: string): void {
+    for (const cache of [revocations, dids, statuses.cache]) cache.forget(did)
+    session.forgetRefusals([did])
+  }
+
+  /** Returns the current DPoP nonce. The store is polled first, if it may yet supply the secret. */
+  async function getNonce(): Promise<string> {
+    if (!watcher.hasPolled) {
+      await watcher.catchUp().catch((error) => {
+        // While the store is down, a nonce from this process's own secret will do.
+        if (!(error instanceof XrpcError)) logFault('the store could not be polled', error)
+      })
+    }
     return nonces.current()
   }
 
@@ -151,18 +166,25 @@ export function createAuthenticator(
     dpop.cache,
     revocations,
   ]
-  return { authenticate, nonce, revocations, caches }
+  return { authenticate, forget, getNonce, revocations, caches }
 }
 
-/** RFC 9110 §11.1: a scheme's name is case-insensitive. */
-function tokenIn(authorization: string): string {
+/** Copies a caller for the host app, so that the app's changes to it cannot reach the token cache. */
+function copyCaller(auth: Auth): Auth {
+  const copy = { ...auth, token: auth.token.clone() }
+  if (auth.singleUse) copy.singleUse = { ...auth.singleUse }
+  return copy
+}
+
+/** Returns the token from an `Authorization` header. The scheme may be in any case (RFC 9110 §11.1). */
+function extractToken(authorization: string): string {
   const scheme = /^(?:bearer|dpop)(?: +|$)/i.exec(authorization)
   if (!scheme) throw new Refusal('bad_scheme')
   return authorization.slice(scheme[0].length)
 }
 
-/** `skipVerify`: takes what the token says as true. For development only. */
-function believe(token: Jwt): Auth {
+/** Returns the caller that a token names, without verifying it. Only `skipVerify` uses this. */
+function acceptUnverified(token: Jwt): Auth {
   const { iss, sub = iss, iat } = token.claims
   const kind = kindOf(token) ?? 'oauth'
   if (kind !== 'session' && (typeof iss !== 'string' || iss === '')) {

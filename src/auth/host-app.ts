@@ -1,91 +1,81 @@
-// Calls into the host app: its functions, which may fail in any way, and its log.
+// Calls the functions that the host app has given as options, which may fail in any way.
 import { STATUS_CODES } from 'node:http'
 import { rootCause, unavailable, XrpcError } from '../lib/errors.js'
-import { asFetchError, type Fetch } from '../lib/http/fetch.js'
 import { isObject, type JsonObject } from '../lib/json.js'
-import { AuthError, explain, type RefusalPolicy } from './refusal.js'
+import { logFault } from './log.js'
+import { AuthError } from './refusal.js'
 
-/** XRPC's names, where they are not HTTP's. */
-const ERROR_NAMES: Record<number, string> = {
+/** The error names that XRPC uses in place of HTTP's own status texts. */
+const XRPC_ERROR_NAMES: Record<number, string> = {
   400: 'InvalidRequest',
   401: 'AuthenticationRequired',
   429: 'RateLimitExceeded',
 }
 
-/** Runs a function that may refuse. A 4xx that it throws is the answer, and any other error is a 503. */
+/** Matches the headers that describe a body or a connection, which the guard's answer sets itself. */
+const FRAMING_HEADER = /^(content-(length|type|encoding)|transfer-encoding|connection)$/i
+
+/**
+ * Runs one of the host app's checks. If it throws an error with a 4xx status, that becomes the
+ * answer to the caller. Any other error becomes a 503, so that a broken check lets nobody in.
+ */
 export async function callHost<T>(name: string, call: () => T | Promise<T>): Promise<T> {
   try {
     return await call()
   } catch (thrown) {
     if (thrown instanceof XrpcError) throw thrown
-    if (isObject(thrown) && /^4\d\d$/.test(String(thrown.statusCode))) throw answerIn(thrown)
-    throw unavailable('callback_failed', new Error(`${name}: ${rootCause(thrown)}`))
+    const refusal = isObject(thrown) ? toRefusal(name, thrown) : undefined
+    throw refusal ?? unavailable('callback_failed', new Error(`${name}: ${rootCause(thrown)}`))
   }
 }
 
-/** Reads an error of the kind that http-errors and @atproto/xrpc-server make. */
-function answerIn({ statusCode, error, message, headers: given }: JsonObject): XrpcError {
-  const status = Number(statusCode)
-  const text = STATUS_CODES[status] ?? 'Bad Request'
-  const name = typeof error === 'string' ? error : (ERROR_NAMES[status] ?? text.replace(/\W/g, ''))
-  const headers: Record<string, string> = status === 401 ? { 'www-authenticate': 'Bearer' } : {}
-  for (const [header, value] of Object.entries(isObject(given) ? given : {})) {
-    const isValid = /^[\w-]+$/.test(header) && /^[ -~]+$/.test(String(value ?? ''))
-    if (isValid) headers[header.toLowerCase()] = String(value)
-  }
-  const options = { reason: 'not_allowed', headers }
-  return new XrpcError(status, name, (typeof message === 'string' && message) || text, options)
+/** Converts a framework's HTTP error into the guard's. Returns undefined unless it is a 4xx. */
+function toRefusal(checkName: string, thrown: JsonObject): AuthError | undefined {
+  const status = readStatus(thrown)
+  if (!/^4\d\d$/.test(String(status))) return undefined
+
+  const statusText = STATUS_CODES[status] ?? 'Bad Request'
+  const defaultName = XRPC_ERROR_NAMES[status] ?? statusText.replace(/\W/g, '')
+  const name = typeof thrown.error === 'string' ? thrown.error : defaultName
+  const message = (typeof thrown.message === 'string' && thrown.message) || statusText
+  const challenge = status === 401 ? { 'www-authenticate': 'Bearer' } : undefined
+  const headers = { ...challenge, ...readHeaders(thrown) }
+
+  const refusal = new AuthError(status, name, message, { reason: 'not_allowed', headers })
+  refusal.detail = `${checkName} threw a ${status}: ${message}`
+  return refusal
 }
 
-/** Runs `onVerdict`. It only observes, so its failure changes nothing. */
-export function observe(request: object, call: () => unknown): void {
+/** Reads an error's HTTP status from wherever its framework keeps it. */
+function readStatus(error: JsonObject): number {
+  // Nest has `getStatus()`, Fastify and xrpc-server have `statusCode`, and Hono has `status`.
+  if (typeof error.getStatus === 'function') return Number(error.getStatus())
+  return Number(error.statusCode ?? error.status)
+}
+
+/** Returns those of an HTTP error's headers that are safe to send, with lower-case names. */
+function readHeaders(error: JsonObject): Record<string, string> {
+  // Hono's HTTPException keeps its headers in a Response.
+  const given = error.res instanceof Response ? error.res.headers : error.headers
+  if (!isObject(given)) return {}
+  const entries = given instanceof Headers ? [...given] : Object.entries(given)
+
+  const headers: Record<string, string> = {}
+  for (const [name, value] of entries) {
+    const text = String(value ?? '')
+    const isWellFormed = /^[\w-]+$/.test(name) && /^[ -~]+$/.test(text)
+    if (isWellFormed && !FRAMING_HEADER.test(name)) headers[name.toLowerCase()] = text
+  }
+  return headers
+}
+
+/** Runs the `onVerdict` option. It only observes, so its failure is logged and changes no answer. */
+export function callObserver(request: object, call: () => unknown): void {
+  const logFailure = (error: unknown) => logFault('onVerdict failed', error, request)
   try {
     const result = call()
-    if (result) Promise.resolve(result).catch((error) => logError(request, error))
+    if (result) Promise.resolve(result).catch(logFailure)
   } catch (error) {
-    logError(request, error)
+    logFailure(error)
   }
-}
-
-/** A replacement's failure is then cached and backed off from, as any other server's is. */
-export function withFetchErrors(fetch: Fetch): Fetch {
-  return async (url, options) => {
-    try {
-      return await fetch(url, options)
-    } catch (error) {
-      throw asFetchError(error, url)
-    }
-  }
-}
-
-type Log = Record<'info' | 'warn' | 'error', (fields: object, message: string) => void>
-
-/** Fastify and pino-http give each request a logger. */
-function logOf({ log }: { log?: Partial<Log> }): Log | undefined {
-  return log?.info && log.warn && log.error ? (log as Log) : undefined
-}
-
-function logError(request: object, err: unknown): void {
-  const log = logOf(request) ?? console
-  log.error({ err }, 'onVerdict failed')
-}
-
-export function logRefusal(
-  request: object,
-  failure: XrpcError,
-  cures: RefusalPolicy['cures'],
-): void {
-  const { status, reason, cause } = failure
-  const why =
-    failure instanceof AuthError
-      ? { detail: failure.detail, found: failure.found, cure: explain(failure, cures).cure }
-      : { detail: cause && rootCause(cause) }
-  logOf(request)?.[status >= 500 ? 'warn' : 'info']({ reason, ...why }, 'credential refused')
-}
-
-const warned = new Set<string>()
-
-export function warnOnce(message: string): void {
-  if (!warned.has(message)) process.emitWarning(`coves-auth: ${message}`)
-  warned.add(message)
 }

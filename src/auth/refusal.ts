@@ -1,10 +1,10 @@
-// How a refusal is answered, and how it is explained to an operator.
-
+// How a refusal is answered to the caller, and how it is explained to the developer or operator.
 import type { LookupError } from '../lib/cache/lookup-cache.js'
 import { unavailable, XrpcError } from '../lib/errors.js'
 import type { Identity } from './identity/did-document.js'
 import { ALGORITHMS } from './identity/keys.js'
 import { CURES, type Reason } from './reasons.js'
+import type { CredentialKind } from './types.js'
 
 const MAX_FOUND_LENGTH = 200
 const MAX_PROBLEM_LENGTH = 800
@@ -14,33 +14,34 @@ const MESSAGES: Partial<Record<Reason, string>> = {
   bad_scheme: 'Invalid Authorization header format. Expected: Bearer <token>',
 }
 
-/** An answer with one of the guard's reason codes. */
+/** An error response that has one of the guard's reason codes. */
 export class AuthError extends XrpcError {
   declare readonly reason: Reason
-  /** Names of claims and addresses of documents. Never a token, a proof or a key. */
+  /** What was expected. It may name claims and URLs, but never holds a token, a proof or a key. */
   detail: string | undefined
-  /** The value that the token had, as JSON. It is a stranger's text. */
+  /** The value that was found instead, as JSON. It comes from the caller and is untrusted. */
   found: string | undefined
 }
 
-/** A 401. The caller gets a fixed message; the reason and the detail go to the operator. */
+/** A 401. The caller gets a fixed message, and only the log gets the reason and the detail. */
 export class Refusal extends AuthError {
   constructor(reason: Reason, detail?: string, headers?: XrpcError['headers']) {
-    super(401, 'AuthenticationRequired', MESSAGES[reason] ?? 'Invalid or expired token', {
-      reason,
-      headers,
-    })
+    const message = MESSAGES[reason] ?? 'Invalid or expired token'
+    super(401, 'AuthenticationRequired', message, { reason, headers })
     this.detail = detail
   }
 
-  /** For a claim or header field that is not what it must be. */
-  static mismatch(reason: Reason, name: string, value: unknown, wanted: string): Refusal {
-    return Object.assign(new Refusal(reason, `${name} must be ${wanted}`), { found: quote(value) })
+  /** Creates the refusal for a claim or header field whose value is not the expected one. */
+  static mismatch(reason: Reason, name: string, value: unknown, expected: string): Refusal {
+    const refusal = new Refusal(reason, `${name} must be ${expected}`)
+    refusal.found = quote(value)
+    return refusal
   }
 }
 
+/** A 403 for a valid token whose scope does not cover the call. */
 export class InsufficientScope extends AuthError {
-  /** All that a client must ask for. */
+  /** The whole scope that a client must ask for to make this call. */
   readonly scope: string
 
   constructor(scope: string, granted: string) {
@@ -53,6 +54,7 @@ export class InsufficientScope extends AuthError {
   }
 }
 
+/** Returns the PDS that a DID document names, and refuses the caller if it names none. */
 export function requiredPds({ pds }: Identity): string {
   if (!pds) throw new Refusal('did_incomplete', 'the DID document names no PDS')
   return pds
@@ -70,79 +72,109 @@ const LOOKUP_REASONS = {
   status: { unreachable: 'pds_unreachable', invalid: 'account_inactive' },
 } as const
 
-export function fromLookupError(cause: LookupError): XrpcError {
+/** Converts a failed network lookup into a 503 if a retry may succeed, and otherwise into a 401. */
+export function convertLookupError(cause: LookupError): XrpcError {
   const { lookup, problem, message: detail, retryAfter } = cause
   if (problem === 'busy') return unavailable('overloaded', cause)
   if (problem === 'forbidden') return new Refusal('address_forbidden', detail)
   const reason = problem === 'throttled' ? 'upstream_rate_limit' : LOOKUP_REASONS[lookup][problem]
   if (!retryAfter) return new Refusal(reason, detail)
-  // The token may be good, and clients take a 401 to mean that their user is signed out.
+
+  // The token may be valid, and a 401 would make the client sign its user out.
   const message = `Your identity cannot be checked just now; try again in ${retryAfter} s`
   const options = { reason, cause, headers: { 'retry-after': retryAfter } }
-  return Object.assign(new AuthError(503, 'ServiceUnavailable', message, options), { detail })
+  const outage = new AuthError(503, 'ServiceUnavailable', message, options)
+  outage.detail = detail
+  return outage
 }
 
+/** The settings that shape a refusal's headers. */
 export interface RefusalPolicy {
   publicUrl: string | undefined
-  /** Whether a caller is told why. */
+  /** The kinds of token that are accepted. The default is all of them. */
+  credentials?: readonly CredentialKind[]
+  /** Whether the caller is told the reason, in the `Auth-Reason` header. */
   explains: boolean
   cures?: Partial<Record<Reason, string>>
 }
 
-/** The reason, what was wanted and found, and the cure, in ASCII that is safe to print or send. */
-export function explain({ reason, detail, found }: AuthError, cures?: RefusalPolicy['cures']) {
-  const text = `${reason}${detail ? `: ${detail}` : ''}${found ? `; found ${found}` : ''}`
-  return { problem: ascii(text), cure: ascii(cures?.[reason] ?? CURES[reason]) }
+/**
+ * Explains a refusal in text that is safe to print or to send in a header. `detail` says what was
+ * expected and found, `problem` puts the reason code before that, and `cure` says how to fix it.
+ */
+export function explain(error: AuthError, cures?: RefusalPolicy['cures']) {
+  const { reason, found } = error
+  const facts = [error.detail, found && `found ${found}`].filter(Boolean)
+  const detail = toPrintableAscii(facts.join('; '))
+  return {
+    detail,
+    problem: detail ? `${reason}: ${detail}` : reason,
+    cure: toPrintableAscii(cures?.[reason] ?? CURES[reason]),
+  }
 }
 
-function ascii(text: string): string {
+/** Replaces each character outside printable ASCII with its `\uXXXX` escape. */
+export function toPrintableAscii(text: string): string {
   return text.replace(/[^ -~]/g, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`)
 }
 
-/** The challenge that goes with a 401 or a 403, and a 401's reason if it may be told. */
+/** Returns the headers for a failure: its `WWW-Authenticate` challenge and its `Auth-Reason`. */
 export function refusalHeaders(
   failure: unknown,
   authorization: string | undefined,
-  { publicUrl, explains, cures }: RefusalPolicy,
+  policy: RefusalPolicy,
 ): Record<string, string> {
-  if (!(failure instanceof Refusal || failure instanceof InsufficientScope)) return {}
-  const challenge = { 'www-authenticate': challengeFor(failure, authorization, publicUrl) }
-  if (!explains || failure.status !== 401) return challenge
-  const { problem, cure } = explain(failure, cures)
-  return { ...challenge, 'auth-reason': `${problem.slice(0, MAX_PROBLEM_LENGTH)}. ${cure}` }
+  const headers = getReasonHeader(failure, policy)
+  if (failure instanceof Refusal || failure instanceof InsufficientScope) {
+    headers['www-authenticate'] = createChallenge(failure, authorization, policy)
+  }
+  return headers
+}
+
+/** Returns the `Auth-Reason` header for a 401 or a 403, if callers are to be told the reason. */
+export function getReasonHeader(failure: unknown, policy: RefusalPolicy): Record<string, string> {
+  if (!policy.explains || !(failure instanceof AuthError)) return {}
+  if (failure.status !== 401 && failure.status !== 403) return {}
+  const { problem, cure } = explain(failure, policy.cures)
+  return { 'auth-reason': `${problem.slice(0, MAX_PROBLEM_LENGTH)}. ${cure}` }
 }
 
 export function usesDpopScheme(authorization: string | undefined): boolean {
   return authorization !== undefined && /^dpop /i.test(authorization)
 }
 
-const ALGS = `algs="${[...ALGORITHMS.keys()].join(' ')}"`
+const DPOP_ALGORITHMS = `algs="${[...ALGORITHMS.keys()].join(' ')}"`
 
-/** The `WWW-Authenticate` value: RFC 6750 §3, RFC 9449 §7.1 and §9, RFC 9728 §5.1. */
-function challengeFor(
+/** Builds the `WWW-Authenticate` value, by RFC 6750 §3, RFC 9449 §7.1 and §9, and RFC 9728 §5.1. */
+function createChallenge(
   failure: AuthError,
   authorization: string | undefined,
-  publicUrl: string | undefined,
+  { publicUrl, credentials }: RefusalPolicy,
 ): string {
-  const metadata =
-    publicUrl && `resource_metadata="${publicUrl}/.well-known/oauth-protected-resource"`
   const { reason } = failure
+  const acceptsOauth = credentials?.includes('oauth') ?? true
+  const metadataUrl = `${publicUrl}/.well-known/oauth-protected-resource`
+  const metadata = acceptsOauth && publicUrl && `resource_metadata="${metadataUrl}"`
   if (reason === 'missing_header' || reason === 'bad_scheme') {
-    return metadata ? `Bearer ${metadata}, DPoP ${ALGS}` : 'Bearer'
+    return metadata ? `Bearer ${metadata}, DPoP ${DPOP_ALGORITHMS}` : 'Bearer'
   }
-  // The official client reads a challenge only if it starts with the scheme that it used.
-  const isDpop = usesDpopScheme(authorization) || reason === 'dpop_required'
-  const params = [errorParams(failure, isDpop), metadata, isDpop && ALGS].filter(Boolean)
-  return `${isDpop ? 'DPoP' : 'Bearer'} ${params.join(', ')}`.trimEnd()
+
+  const isDpopClient = usesDpopScheme(authorization) || reason === 'dpop_required'
+  const params = [getErrorParams(failure, isDpopClient), metadata]
+  // @atproto/oauth-client reads a challenge only if it starts with the scheme that it used.
+  const scheme = acceptsOauth && isDpopClient ? 'DPoP' : 'Bearer'
+  if (scheme === 'DPoP') params.push(DPOP_ALGORITHMS)
+  return `${scheme} ${params.filter(Boolean).join(', ')}`.trimEnd()
 }
 
 /**
- * `invalid_token` makes the official client refresh its token, and then delete its session. So a
- * token that this server cannot judge, and that may be good at its PDS, gets no error code.
+ * Returns a challenge's `error` parameter. A token that this service cannot verify, but that may be
+ * valid at its PDS, gets none, because `invalid_token` makes OAuth clients delete their session.
  */
-function errorParams(failure: AuthError, isDpop: boolean): string | undefined {
-  if (failure instanceof InsufficientScope)
+function getErrorParams(failure: AuthError, isDpopClient: boolean): string | undefined {
+  if (failure instanceof InsufficientScope) {
     return `error="insufficient_scope", scope="${failure.scope}"`
+  }
   switch (failure.reason) {
     case 'dpop_nonce':
       return 'error="use_dpop_nonce"'
@@ -159,10 +191,10 @@ function errorParams(failure: AuthError, isDpop: boolean): string | undefined {
     case 'issuer_invalid':
     case 'issuer_unreachable':
       return undefined
-    // A PDS's OAuth token may be opaque, or name no issuer.
+    // A PDS's valid OAuth token gets one of these two reasons if it is not a JWT, or has no `iss`.
     case 'malformed_token':
     case 'unknown_kind':
-      return isDpop ? undefined : 'error="invalid_token"'
+      return isDpopClient ? undefined : 'error="invalid_token"'
     default:
       return 'error="invalid_token"'
   }

@@ -2,7 +2,7 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import { addressGroup, pathOf } from '../lib/http/addresses.js'
 
-/** Node's `IncomingMessage`, or Express's or Fastify's request. */
+/** Node's `IncomingMessage`, or the request of Express or Fastify. */
 export interface NodeRequest {
   method?: string | undefined
   url?: string | undefined
@@ -12,41 +12,53 @@ export interface NodeRequest {
   socket?: { remoteAddress?: string | undefined } | null | undefined
 }
 
+/** A Fetch `Request`, or a request in Node's form. */
 export type AnyRequest = Request | NodeRequest
 
 const XRPC_PATH = /\/xrpc\/([a-z][a-z\d-]*(?:\.[a-z\d-]+){2,})\/?$/i
-/** A router may read such a path otherwise, by decoding, cutting or resolving it. */
+/** Matches a path that a router might decode, cut short or resolve into a different one. */
 const AMBIGUOUS_PATH = /[#;%\\]|\/\.\.?\/|\/xrpc(?=\/).*\/xrpc\//i
 
 function isFetchRequest(request: AnyRequest): request is Request {
   return typeof request.headers.get === 'function'
 }
 
-export function headerOf(request: AnyRequest, name: 'authorization' | 'dpop'): string | undefined {
-  return isFetchRequest(request)
-    ? (request.headers.get(name) ?? undefined)
-    : request.headers[name]?.toString()
+export function getHeader(request: AnyRequest, name: 'authorization' | 'dpop'): string | undefined {
+  if (isFetchRequest(request)) return request.headers.get(name) ?? undefined
+  return request.headers[name]?.toString()
 }
 
-export function pathIn(request: AnyRequest): string {
+/** Returns the path as it reached the server, before the app rewrote it or cut a prefix from it. */
+export function getReceivedPath(request: AnyRequest): string {
   if (isFetchRequest(request)) return new URL(request.url).pathname
-  // Express cuts a router's prefix off `url`. Fastify, which has `raw`, routes by `url`.
-  return pathOf(('raw' in request ? undefined : request.originalUrl) ?? request.url ?? '')
+  return pathOf(request.originalUrl ?? request.url ?? '')
 }
 
-/** The method that a route's URL ends in, under any prefix. */
-export function nsidIn(url: string): string | undefined {
+/** Returns the path that Fastify routes a request by, if its `rewriteUrl` option has changed it. */
+export function getRewrittenPath(request: AnyRequest): string | undefined {
+  // Only Fastify's request has `raw`. In Express, `url` differs because a router cuts its prefix off.
+  if (!('raw' in request) || isFetchRequest(request)) return undefined
+  return request.url === request.originalUrl ? undefined : pathOf(request.url ?? '')
+}
+
+/** Returns the NSID from a route's URL that ends in `/xrpc/<nsid>`. */
+export function extractNsid(url: string): string | undefined {
   return XRPC_PATH.exec(url)?.[1]
 }
 
-/** As `nsidIn`, for a path that a caller chose. */
-export function nsidCalledAt(path: string): string | undefined {
-  return AMBIGUOUS_PATH.test(path) ? undefined : nsidIn(path)
+/**
+ * Returns the NSID from a path that a caller chose. An ambiguous path gives none, because the
+ * router could run a different method from the one that the token was checked for.
+ */
+export function extractCalledNsid(path: string): string | undefined {
+  return AMBIGUOUS_PATH.test(path) ? undefined : extractNsid(path)
 }
 
-/** The client's address as limits count it. Express and Fastify know it behind a trusted proxy. */
-export function addressOf(request: AnyRequest, given: string | undefined): string | undefined {
-  const ip =
-    given || (isFetchRequest(request) ? undefined : (request.ip ?? request.socket?.remoteAddress))
-  return ip ? addressGroup(ip) : undefined
+/** Returns the client's address in the form that rate limits count by. A given `ip` comes first. */
+export function getClientAddress(request: AnyRequest, ip: string | undefined): string | undefined {
+  if (ip) return addressGroup(ip)
+  if (isFetchRequest(request)) return undefined
+  // Express and Fastify set `request.ip` to the client's address, even behind a trusted proxy.
+  const address = request.ip ?? request.socket?.remoteAddress
+  return address ? addressGroup(address) : undefined
 }

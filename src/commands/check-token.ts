@@ -2,6 +2,7 @@
 import { SERVER_CURES } from '../../plugins/server-auth.js'
 import { type Call, printChecks } from '../auth/check/steps.js'
 import type { AuthStore } from '../auth/stores/store.js'
+import { SERVICE_ID } from '../auth/types.js'
 import { authOptions, type Config, fetchOptions } from '../config.js'
 import { sqlAuthStore } from '../database/auth-store/index.js'
 import { NoDatabase } from '../database/database.js'
@@ -28,7 +29,7 @@ export async function checkToken(
   try {
     const store = await createReadOnlyStore(stores)
     return await printChecks(token, {
-      options: { ...authOptions(config), store, cures: SERVER_CURES },
+      options: { ...authOptions(config), serviceId: SERVICE_ID, store, cures: SERVER_CURES },
       chooseCall: (lxm) => describeCall(method ?? lxm),
       fetchOptions: fetchOptions(config),
     })

@@ -1,6 +1,6 @@
 import { isDid } from '@atproto/did'
 import { parseIssuer } from '../auth/identity/issuer-url.js'
-import { revokedUntil } from '../auth/policy/revocations.js'
+import { getRevocationExpiry } from '../auth/policy/revocations.js'
 import { Refusal } from '../auth/refusal.js'
 import { optionalTime } from '../auth/tokens/claims.js'
 import { Jwt } from '../auth/tokens/jwt.js'
@@ -42,7 +42,7 @@ function identify(compact: string): { did: string; id: string; until: number | n
     const token = new Jwt(compact)
     const did = token.subject
     if (!did) throw new OperatorError('the token names no DID, so it is refused already')
-    return { did, id: token.id, until: revokedUntil(optionalTime(token, 'exp')) }
+    return { did, id: token.id, until: getRevocationExpiry(optionalTime(token, 'exp')) }
   } catch (error) {
     if (!(error instanceof Refusal)) throw error
     throw new OperatorError(`that is not a usable token: ${error.detail ?? error.reason}`)

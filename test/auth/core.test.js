@@ -43,8 +43,9 @@ t.test('a Fetch Request', async (t) => {
       'www-authenticate': `Bearer error="invalid_token", resource_metadata="${ORIGIN}/.well-known/oauth-protected-resource"`,
     },
     reason: 'replayed',
+    detail: 'each token works once, and this one has been used before',
   })
-  for (const [rule, token] of [['optional'], ['try', 'junk'], ['none', 'junk']]) {
+  for (const [rule, token] of [['optional'], ['try'], ['none', 'junk']]) {
     t.strictSame(await auth.verify(request(token), { auth: rule, ip }), {
       ok: true,
       auth: undefined,

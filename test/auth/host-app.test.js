@@ -5,7 +5,8 @@ import swaggerUi from '@fastify/swagger-ui'
 import auth, { callerOf, memoryStore } from 'coves-appview/auth'
 import Fastify from 'fastify'
 import t from 'tap'
-import { fakeClock, MINUTE } from '../helpers/clock.js'
+import { CLEANUP_TIMING } from '#src/auth/tokens/hourly-cleanup.js'
+import { shorten } from '../helpers/clock.js'
 import { Key } from '../helpers/keys.js'
 import { eventually } from '../helpers/loopback.js'
 import { Network } from '../helpers/network.js'
@@ -208,12 +209,11 @@ for (const [how, failing] of Object.entries(FAULTS)) {
   })
 
   t.test(`a store's work in the background ${how}: the process lives`, async (t) => {
-    const clock = fakeClock(t, ['setInterval', 'clearInterval'])
+    shorten(t, CLEANUP_TIMING, { everyMs: 20 })
     const warnings = t.capture(process, 'emitWarning')
     const identities = { read: async () => undefined, save: fail }
     const app = await host(t, { store: { ...memoryStore(), identities, dropExpired: fail } })
     t.equal(await outcome(app, alice.service(PING)), alice.did)
-    clock.tick(60 * MINUTE)
     await eventually(() =>
       warnings.calls.some(({ args }) => /dropExpired failed: a secret/.test(args[0])),
     )

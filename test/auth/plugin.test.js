@@ -62,7 +62,10 @@ t.test('a bad option fails by name', async (t) => {
     ['did', undefined],
     ['did', 'feed.example'],
     ['serviceId', 'bsky fg'],
-    ['publicUrl', 'https://feed.example/x'],
+    ['publicUrl', 'https://feed.example/?x'],
+    ['serviceType', ''],
+    ['accountCheck', 'never'],
+    ['wellKnown', 'yes'],
     ['plcUrl', 'plc.test'],
     ['credentials', []],
     ['credentials', ['password']],
@@ -76,11 +79,19 @@ t.test('a bad option fails by name', async (t) => {
     ['store', {}],
     ['store', null],
     ['fetch', 'x'],
-    ['trustedIssuer', []],
   ]) {
     await t.rejects(host(t, { [name]: value }), {
-      message: new RegExp(`^coves-appview/auth: (each of )?${name}\\b`),
+      message: new RegExp(`^coves-auth: (each of )?${name}\\b`),
     })
+  }
+  for (const [name, hint] of [
+    ['audience', 'did you mean "audiences"?'],
+    ['trustedIssuer', 'did you mean "trustedIssuers"?'],
+    ['publicURL', 'did you mean "publicUrl"?'],
+    ['wellknown', 'did you mean "wellKnown"?'],
+    ['secret', 'the options are did, '],
+  ]) {
+    await t.rejects(host(t, { [name]: [] }), { message: `unknown option "${name}"; ${hint}` })
   }
   t.intercept(process, 'env', { value: { NODE_ENV: 'production' } })
   await t.rejects(host(t, { skipVerify: true }), /skipVerify must be false/)
@@ -88,7 +99,7 @@ t.test('a bad option fails by name', async (t) => {
 
 t.test("refusals are the server's, whatever the host does with errors", async (t) => {
   const { server } = await build(t, {}, { network })
-  const app = await host(t, { publicUrl: PUBLIC_URL })
+  const app = await host(t, { publicUrl: PUBLIC_URL, serviceId: '#coves_appview' })
   app.setErrorHandler((_error, _request, reply) => reply.code(418).send())
   const schema = { response: { '4xx': { type: 'object', properties: {} } } }
   const url = '/xrpc/social.coves.community.create'
@@ -312,7 +323,7 @@ t.test('it loads no database, Redis or image module, and leaves nothing running'
     [],
   )
 
-  const clock = fakeClock(t, ['setInterval', 'clearInterval'])
+  const clock = fakeClock(t, ['setTimeout', 'clearTimeout'])
   const app = await host(t)
   t.equal(clock.countTimers(), 1)
   await app.close()

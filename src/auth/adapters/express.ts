@@ -1,8 +1,8 @@
 // The guard as Express middleware.
 import type { ServerResponse } from 'node:http'
 import type { AtprotoAuth } from '../index.js'
-import type { RouteConfig } from '../options.js'
 import type { NodeRequest } from '../request.js'
+import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
 import { type ExpressRequest, getExpressPattern, prepareRouteConfig } from './route-config.js'
 

@@ -2,7 +2,7 @@
 import type { Context, MiddlewareHandler } from 'hono'
 import type { ContentfulStatusCode } from 'hono/utils/http-status'
 import type { AtprotoAuth } from '../index.js'
-import type { RouteConfig } from '../options.js'
+import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
 import { prepareRouteConfig } from './route-config.js'
 
@@ -64,10 +64,7 @@ export function protect(guard: AtprotoAuth<Request>, config?: HonoRouteConfig): 
   }
 
   return async (c, next) => {
-    const result = await guard.verify(c.req.raw, {
-      ...getConfig(getPattern(c)),
-      ip: getClientAddress(c),
-    })
+    const result = await guard.verify(c.req.raw, getConfig(getPattern(c)), getClientAddress(c))
     if (!result.ok) {
       const status = result.status as ContentfulStatusCode
       return c.body(JSON.stringify(result.body), status, result.headers)

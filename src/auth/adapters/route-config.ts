@@ -1,8 +1,8 @@
 // What the adapters share: they work out which XRPC method a route serves, and give the guard a
 // config that names it.
 import { isObject } from '../../lib/json.js'
-import { checkRoute, type RouteConfig } from '../options.js'
-import { type NodeRequest, nsidIn } from '../request.js'
+import { extractNsid, type NodeRequest } from '../request.js'
+import { checkRoute, type RouteConfig } from '../route.js'
 
 /** Express's request. `route` is absent in middleware that is not part of a route. */
 export interface ExpressRequest extends NodeRequest {
@@ -40,7 +40,7 @@ export function prepareRouteConfig(
     if (pattern === undefined || config.nsid !== undefined) return config
     let completed = configs.get(pattern)
     if (!completed) {
-      const nsid = SERVES_ANY_METHOD.test(pattern) ? undefined : (nsidIn(pattern) ?? null)
+      const nsid = SERVES_ANY_METHOD.test(pattern) ? undefined : (extractNsid(pattern) ?? null)
       completed = { ...config, nsid }
       configs.set(pattern, completed)
     }

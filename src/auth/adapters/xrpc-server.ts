@@ -1,8 +1,8 @@
 // The guard as an auth verifier for @atproto/xrpc-server.
 import type { ServerResponse } from 'node:http'
 import type { AtprotoAuth } from '../index.js'
-import type { RouteConfig } from '../options.js'
 import type { NodeRequest } from '../request.js'
+import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
 import { getExpressPattern, prepareRouteConfig } from './route-config.js'
 

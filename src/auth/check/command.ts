@@ -3,7 +3,7 @@ import type { Readable } from 'node:stream'
 import { parseArgs } from 'node:util'
 import { OperatorError } from '../../lib/errors.js'
 import { type AuthOptions, readOptions } from '../options.js'
-import { nsidIn } from '../request.js'
+import { extractNsid } from '../request.js'
 import { printChecks } from './steps.js'
 import { toPrintable, unwrapToken } from './terminal.js'
 
@@ -57,7 +57,7 @@ async function checkToken(args: string[], input: Readable): Promise<boolean> {
   const { did, nsid, 'service-id': serviceId } = values
   if (command !== 'check') throw new OperatorError('The only command is check.')
   if (!did) throw new OperatorError("Give your service's DID as --did.")
-  if (!nsid || nsidIn(`/xrpc/${nsid}`) !== nsid) {
+  if (!nsid || extractNsid(`/xrpc/${nsid}`) !== nsid) {
     throw new OperatorError("Give the method's name as --nsid, such as com.example.ping.")
   }
   const options: AuthOptions = {

@@ -1,125 +1,167 @@
+// Refuses accounts that are deactivated, taken down or deleted, whose PDS still signs their tokens.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { type Ages, LookupCache, LookupDeadline } from '../../lib/cache/lookup-cache.js'
+import {
+  type Ages,
+  LookupCache,
+  LookupDeadline,
+  LookupError,
+} from '../../lib/cache/lookup-cache.js'
 import { backingOff } from '../../lib/http/back-off.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import type { CallerResolver } from '../identity/caller-resolver.js'
 import { getRepoStatus } from '../identity/repo-status.js'
+import { logFault } from '../log.js'
+import type { AuthOptions } from '../options.js'
 import { Refusal } from '../refusal.js'
 import type { Auth } from '../types.js'
 
-const TIMEOUT_MS = 2000
-const SLOT_RETRY_MS = 50
-/** How long an account event is believed before the PDS is asked. Events can be missed. */
-const EVENT_BELIEVED_MS = { whileFollowed: 300_000, otherwise: 10_000 }
-/** With no stream to end it and no PDS to ask, an event lapses. */
-const EVENT_LAPSES_MS = 3_600_000
+export const ACCOUNT_STATUS_TIMING = {
+  /** How long to wait for a PDS's answer, and how long to wait for a free fetch slot. */
+  timeoutMs: 2000,
+  slotRetryMs: 50,
+}
 
-const lasting = (ms: number): Ages => ({
-  refreshAfterMs: ms * 0.8,
-  maxAgeMs: ms,
-  maxAgeInOutageMs: ms,
-})
-const LONG = lasting(300_000)
-const SHORT = lasting(10_000)
+/** How long an account event is trusted before the PDS is asked, since a later event can be missed. */
+const EVENT_TRUSTED_MS = { withStream: 300_000, withoutStream: 10_000 }
+/** How long an event keeps an account out when neither a stream nor the PDS can confirm it. */
+const UNCONFIRMED_EVENT_MS = 3_600_000
 
-/** `unknown` is a PDS that has no such method or repository, and `silent` one that failed. */
-type Status = 'active' | 'inactive' | 'unknown' | 'silent'
+const LONG_LIVED = createAges(300_000)
+const SHORT_LIVED = createAges(10_000)
+
+/** `unknown` means that the PDS lacks the method or the repository, and `failed` that it is down. */
+type Status = 'active' | 'inactive' | 'unknown' | 'failed'
 
 interface Answer {
   pds: string
   status: Status
 }
 
-/** Keeps out the accounts that are not active. A PDS goes on minting tokens for them. */
+/** Asks callers' PDSes whether their accounts are active, and caches the answers. */
 export class AccountStatuses {
   readonly cache = new LookupCache<Answer>('status', {
-    ...LONG,
+    ...LONG_LIVED,
     maxEntries: 100_000,
     cooldownMs: 0,
   })
   readonly #fetch: Fetch
   readonly #dids: CallerResolver
+  readonly #checksQueries: boolean
 
-  constructor(fetch: Fetch, dids: CallerResolver) {
+  constructor(fetch: Fetch, dids: CallerResolver, accountCheck?: AuthOptions['accountCheck']) {
     this.#fetch = backingOff(fetch)
     this.#dids = dids
+    this.#checksQueries = accountCheck === 'always'
   }
 
-  /** Whether `check` would pass with nothing to ask, if no event says that the account is inactive. */
-  isClear({ did, pds }: Auth, isQuery: boolean): boolean {
-    return pds === undefined || (isQuery && this.cache.peek(did)?.value.status !== 'inactive')
+  /** Rejects if the caller's PDS says that the account is inactive. Returns nothing if it is not asked. */
+  check(auth: Auth, isQuery: boolean): Promise<void> | undefined {
+    if (auth.pds === undefined) return undefined
+    if (isQuery && !this.#checksQueries && !this.#wasInactive(auth.did)) return undefined
+    return this.#getStatus(auth, isQuery).then((status) => {
+      if (status === 'inactive') throw new Refusal('account_inactive', 'the PDS says so')
+    })
   }
 
   /**
-   * Throws if the account is not active. `eventAt` is when an account event said so. Returns
-   * whether the PDS has since overruled that event.
+   * Checks an account that an event reported as inactive at `reportedAt`. Rejects while that report
+   * stands. Resolves to true if the PDS says that the account is active again, and to false if the
+   * report has lapsed unconfirmed.
    */
-  async check(auth: Auth, isQuery: boolean, eventAt: number | undefined): Promise<boolean> {
-    if (eventAt === undefined) {
-      if ((await this.#statusOf(auth, isQuery)) !== 'inactive') return false
-      throw new Refusal('account_inactive', 'the PDS says so')
-    }
-    const age = Date.now() - eventAt
-    const isFollowed = this.#dids.isFollowed(auth.pds)
-    if (age >= EVENT_BELIEVED_MS[isFollowed ? 'whileFollowed' : 'otherwise']) {
-      const status = await this.#statusOf(auth, isQuery)
+  async checkReported(auth: Auth, isQuery: boolean, reportedAt: number): Promise<boolean> {
+    const age = Date.now() - reportedAt
+    const hasStream = this.#dids.isFollowed(auth.pds)
+    const trustedMs = hasStream ? EVENT_TRUSTED_MS.withStream : EVENT_TRUSTED_MS.withoutStream
+    // A report that a fast clock has dated far ahead must not lock the account out until that date.
+    if (Math.abs(age) >= trustedMs) {
+      const status = await this.#getStatus(auth, isQuery)
       if (status === 'active') return true
-      if (status !== 'inactive' && !isFollowed && age >= EVENT_LAPSES_MS) return false
+      if (status !== 'inactive' && !hasStream && age >= UNCONFIRMED_EVENT_MS) return false
     }
     throw new Refusal('account_inactive', 'an account event says so')
   }
 
-  /** Throws only if the PDS answers 429, or no fetch slot comes free. */
+  /** Returns an account's status at a PDS. Rejects if the PDS answers 429, or no fetch slot is free. */
   async ask(did: string, pds: string): Promise<Status> {
-    const earlier = this.cache.peek(did)?.value
-    if (earlier && earlier.pds !== pds) this.cache.forget(did)
+    const previous = this.cache.peek(did)?.value
+    if (previous && previous.pds !== pds) this.cache.forget(did)
+    // The caller is authenticated, so this lookup is exempt from their address's limit on bad tokens.
+    const deadline = new LookupDeadline()
     const load = () => this.#load(did, pds)
-    // A proven caller's lookup, so the failures of their address do not count against it.
-    return (await this.cache.get(did, new LookupDeadline(), load, agesOf(earlier?.status))).status
+    const answer = await this.cache.get(did, deadline, load, getAges(previous?.status))
+    return answer.status
   }
 
-  /** For when the PDS has said so in another answer. */
+  /** Caches that an account is inactive, when its PDS has said so in answer to another call. */
   noteInactive(did: string, pds: string): void {
     this.cache.set(did, { pds, status: 'inactive' })
   }
 
-  async #statusOf({ did, pds }: Auth, isQuery: boolean): Promise<Status | undefined> {
+  #wasInactive(did: string): boolean {
+    return this.cache.peek(did)?.value.status === 'inactive'
+  }
+
+  /** A procedure waits for the account's status. A query gets the cached one, if there is one. */
+  async #getStatus({ did, pds }: Auth, isQuery: boolean): Promise<Status | undefined> {
     if (pds === undefined) return undefined
-    const asking = this.ask(did, pds)
-    if (!isQuery) return asking
-    // A query never waits: the answer is for the next one.
-    asking.catch(() => {})
+    // When queries are checked, an inactive account's query waits too. Otherwise the account would
+    // get one query through each time that its cached status expired.
+    const mustWait = !isQuery || (this.#checksQueries && this.#wasInactive(did))
+    if (mustWait) return this.ask(did, pds)
+
+    this.ask(did, pds).catch((error) => {
+      if (!(error instanceof LookupError)) logFault("an account's status lookup failed", error)
+    })
     const entry = this.cache.peek(did)
     if (entry?.value.pds !== pds) return undefined
     const { status } = entry.value
-    return Date.now() - entry.fetchedAt < agesOf(status).maxAgeMs ? status : undefined
+    return Date.now() - entry.fetchedAt < getAges(status).maxAgeMs ? status : undefined
   }
 
   async #load(did: string, pds: string): Promise<Answer> {
-    const status = await this.#statusAt(pds, did)
+    const status = await this.#fetchStatus(pds, did)
     if (status !== 'inactive') return { pds, status }
-    // The PDS that an account has left calls it deactivated.
-    const current = (await this.#dids.refresh(did).catch(() => undefined))?.pds ?? pds
-    return { pds: current, status: current === pds ? status : await this.#statusAt(current, did) }
+    // After an account has moved, its old PDS calls it deactivated, so the new PDS must be asked.
+    const currentPds = (await this.#findCurrentPds(did)) ?? pds
+    if (currentPds === pds) return { pds, status }
+    return { pds: currentPds, status: await this.#fetchStatus(currentPds, did) }
   }
 
-  async #statusAt(pds: string, did: string, waitedMs = 0): Promise<Status> {
+  /** Fetches the DID document again and returns its PDS, or undefined if the lookup fails. */
+  async #findCurrentPds(did: string): Promise<string | undefined> {
     try {
-      const { state } = await getRepoStatus(this.#fetch, pds, did, { timeoutMs: TIMEOUT_MS })
+      return (await this.#dids.refresh(did)).pds
+    } catch (error) {
+      if (error instanceof LookupError) return undefined
+      throw error
+    }
+  }
+
+  async #fetchStatus(pds: string, did: string, waitedMs = 0): Promise<Status> {
+    const { timeoutMs, slotRetryMs } = ACCOUNT_STATUS_TIMING
+    try {
+      const { state } = await getRepoStatus(this.#fetch, pds, did, { timeoutMs })
       return state === 'absent' ? 'unknown' : state
     } catch (error) {
-      if (!(error instanceof FetchError)) return 'silent'
-      if (error.problem === 'busy' && waitedMs < TIMEOUT_MS) {
-        await sleep(SLOT_RETRY_MS)
-        return this.#statusAt(pds, did, waitedMs + SLOT_RETRY_MS)
+      if (!(error instanceof FetchError)) throw error
+      if (error.problem === 'busy' && waitedMs < timeoutMs) {
+        await sleep(slotRetryMs)
+        return this.#fetchStatus(pds, did, waitedMs + slotRetryMs)
       }
-      // Otherwise a closed account could get in by using up our fetches, or our allowance at its PDS.
+      // These two must not count as a PDS that is down. An inactive account could cause either one
+      // with a flood of requests, and would then be let in.
       if (error.problem === 'busy' || error.problem === 'throttled') throw error
-      return 'silent'
+      return 'failed'
     }
   }
 }
 
-function agesOf(status: Status | undefined): Ages {
-  return status === 'inactive' || status === 'silent' ? SHORT : LONG
+/** Returns cache ages for an answer that lasts `lifetimeMs`, and is refreshed shortly before that. */
+function createAges(lifetimeMs: number): Ages {
+  return { refreshAfterMs: lifetimeMs * 0.8, maxAgeMs: lifetimeMs, maxAgeInOutageMs: lifetimeMs }
+}
+
+/** An inactive or failed status is cached only briefly, so that a recovery is noticed soon. */
+function getAges(status: Status | undefined): Ages {
+  return status === 'inactive' || status === 'failed' ? SHORT_LIVED : LONG_LIVED
 }

@@ -1,3 +1,4 @@
+// Sign-outs and blocks: checking a caller against them, and adding a sign-out.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { isDid } from '@atproto/did'
 import { boundedMap, type Cache } from '../../lib/cache/bounded-map.js'
@@ -5,25 +6,33 @@ import { SingleFlight } from '../../lib/cache/single-flight.js'
 import { XrpcError } from '../../lib/errors.js'
 import { blockNames } from '../identity/issuer-url.js'
 import { Refusal } from '../refusal.js'
-import type { Revocation, RevocationStore } from '../stores/store.js'
+import { callStore, type Revocation, type RevocationStore } from '../stores/store.js'
 import { LEEWAY } from '../tokens/claims.js'
 import { MAX_UNDATED_LIFETIME } from '../tokens/service-token.js'
 import type { Auth } from '../types.js'
 
 const MAX_TOKENS_PER_CALLER = 100
+const MAX_CACHED_DIDS = 200_000
+/** A token's revocation outlives the token by this much, because replicas' clocks may differ. */
+const ENTRY_MARGIN_SECONDS = 60
+/** Nearly every DID has no entries, and sharing one empty list between them saves memory. */
+const NO_ENTRIES: readonly Revocation[] = []
 
-type Known = readonly Revocation[]
-const NONE: Known = []
+/** Everything stored that could refuse one DID. */
+interface Denials {
+  entries: readonly Revocation[]
+  blockedServers: ReadonlySet<string>
+}
 
-/** Checks callers against the stored revocations. A DID's rows are cached until they change. */
+/** Checks callers against the store's revocations, which it caches until they change. */
 export class Revocations implements Cache {
   readonly name = 'revocation'
   hits = 0
   misses = 0
   readonly #store: RevocationStore
-  readonly #byDid = boundedMap<string, Known>(200_000)
-  readonly #didReads = new SingleFlight<Known>()
-  #servers: Set<string> | undefined
+  readonly #entriesByDid = boundedMap<string, readonly Revocation[]>(MAX_CACHED_DIDS)
+  readonly #entryReads = new SingleFlight<readonly Revocation[]>()
+  #blockedServers: Set<string> | undefined
   readonly #serverReads = new SingleFlight<Set<string>>()
 
   constructor(store: RevocationStore) {
@@ -31,41 +40,53 @@ export class Revocations implements Cache {
   }
 
   get size(): number {
-    return this.#byDid.size
+    return this.#entriesByDid.size
   }
 
-  /** Whether it is known, without asking the store, that nothing stands against this caller. */
-  isClear(auth: Auth): boolean {
-    const servers = this.#servers
-    if (!servers || this.#byDid.get(auth.did) !== NONE) return false
-    this.hits++
-    return blockedServerOf(auth, servers) === undefined
+  /** Returns a DID's entries and the blocked servers, if both are cached. */
+  getCached(did: string): Denials | undefined {
+    const entries = this.#entriesByDid.get(did)
+    this[entries ? 'hits' : 'misses']++
+    const blockedServers = this.#blockedServers
+    return entries && blockedServers && { entries, blockedServers }
   }
 
-  /** Throws if the token is revoked or blocked. Returns when the account was reported inactive. */
-  async check(auth: Auth): Promise<number | undefined> {
-    const [servers, rows] = await Promise.all([this.#blockedServers(), this.#of(auth.did)])
-    const server = blockedServerOf(auth, servers)
-    if (server || rows.some(({ kind }) => kind === 'block')) throw new Refusal('blocked', server)
-    for (const { id, kind, revokedAt } of rows) {
+  /** Returns a DID's entries and the blocked servers, reading from the store what is not cached. */
+  async load(did: string): Promise<Denials> {
+    const [entries, blockedServers] = await Promise.all([
+      this.#entriesByDid.get(did) ?? this.#readEntries(did),
+      this.#blockedServers ?? this.#readBlockedServers(),
+    ])
+    return { entries, blockedServers }
+  }
+
+  /**
+   * Throws if the token is revoked, or if the caller or their server is blocked. If an account
+   * event has reported the account as inactive, returns the time of that report.
+   */
+  check(auth: Auth, { entries, blockedServers }: Denials): number | undefined {
+    const server = findBlockedServer(auth, blockedServers)
+    if (server) throw new Refusal('blocked', server)
+    if (entries.length === 0) return undefined
+
+    if (entries.some(({ kind }) => kind === 'block')) throw new Refusal('blocked')
+    for (const { id, kind, revokedAt } of entries) {
       if (kind === 'token' && id === auth.token.id) throw new Refusal('revoked')
-      // `iat` counts whole seconds, so the whole second of the revocation is covered.
+      // `iat` counts whole seconds, so a token from the same second as the sign-out is refused too.
       if (kind === 'all' && Math.floor(auth.issuedAt) * 1000 <= revokedAt) {
-        throw revokedWithAll(auth, revokedAt)
+        throw createSignedOutRefusal(auth, revokedAt)
       }
     }
-    return rows.find(({ kind }) => kind === 'inactive')?.revokedAt
+    return entries.find(({ kind }) => kind === 'inactive')?.revokedAt
   }
 
   async revokeToken({ did, token, expiresAt }: Auth): Promise<void> {
     if (!token?.id) throw new TypeError('revokeToken takes a caller, such as request.auth')
-    const until = revokedUntil(expiresAt)
-    if (!(await this.#store.addToken(did, token.id, until, MAX_TOKENS_PER_CALLER))) {
-      throw new XrpcError(
-        400,
-        'TooManyRevocations',
-        `${MAX_TOKENS_PER_CALLER} of your unexpired tokens are revoked already; send {"all": true}`,
-      )
+    const keepUntil = getRevocationExpiry(expiresAt)
+    const added = await this.#store.addToken(did, token.id, keepUntil, MAX_TOKENS_PER_CALLER)
+    if (!added) {
+      const message = `${MAX_TOKENS_PER_CALLER} of your unexpired tokens are revoked already; send {"all": true}`
+      throw new XrpcError(400, 'TooManyRevocations', message)
     }
     this.forget(did)
   }
@@ -73,70 +94,77 @@ export class Revocations implements Cache {
   async revokeAll({ did, issuedAt = 0 }: Pick<Auth, 'did'> & Partial<Auth>) {
     if (!isDid(did)) throw new TypeError('revokeAll takes a caller, or { did }')
     const now = Date.now()
-    // An issuer whose clock runs fast dates the caller's tokens after our now.
-    const { revokedAt } = await this.#store.addAll(did, Math.max(now, Math.floor(issuedAt) * 1000))
+    // A token from this same second is revoked too, so the caller is answered only in the next one.
+    const nextSecond = sleep(1001 - (now % 1000))
+    // If the issuer's clock is ahead of this one, the caller's own token is dated later than now.
+    const cutOff = Math.max(now, Math.floor(issuedAt) * 1000)
+    const { revokedAt } = await this.#store.addAll(did, cutOff)
     this.forget(did)
-    // Answering in the next second lets a later token pass, if its issuer's clock is not slow.
-    await sleep(Math.max(0, 1001 - (now % 1000) - (Date.now() - now)))
-    return { undatedRefusedUntil: undatedRefusedUntil(revokedAt).toISOString() }
+    await nextSecond
+    return { undatedRefusedUntil: getUndatedRefusalEnd(revokedAt).toISOString() }
   }
 
+  /** Drops one DID's cached entries. With no DID, drops all of them and the blocked servers. */
   forget(did?: string): void {
-    this.#didReads.forget(did)
-    if (did !== undefined) this.#byDid.delete(did)
-    else {
-      this.#byDid.clear()
-      this.#serverReads.forget()
-      this.#servers = undefined
+    this.#entryReads.forget(did)
+    if (did !== undefined) {
+      this.#entriesByDid.delete(did)
+      return
     }
+    this.#entriesByDid.clear()
+    this.#serverReads.forget()
+    this.#blockedServers = undefined
   }
 
-  #blockedServers(): Set<string> | Promise<Set<string>> {
-    if (this.#servers) return this.#servers
+  #readEntries(did: string): Promise<readonly Revocation[]> {
+    return this.#entryReads.run(did, async (isCurrent) => {
+      const entries = await callStore(async () => {
+        const stored = await this.#store.of(did)
+        return stored.length === 0 ? NO_ENTRIES : stored
+      })
+      if (isCurrent()) this.#entriesByDid.set(did, entries)
+      return entries
+    })
+  }
+
+  #readBlockedServers(): Promise<Set<string>> {
     return this.#serverReads.run('', async (isCurrent) => {
-      const urls = await this.#store.blockedServers()
-      const servers = new Set(urls.map((url) => blockNames(url).at(-1) as string))
-      if (isCurrent()) this.#servers = servers
+      const servers = await callStore(async () => {
+        const urls = await this.#store.blockedServers()
+        return new Set(urls.map((url) => blockNames(url).at(-1) as string))
+      })
+      if (isCurrent()) this.#blockedServers = servers
       return servers
     })
   }
-
-  #of(did: string): Known | Promise<Known> {
-    const known = this.#byDid.get(did)
-    this[known ? 'hits' : 'misses']++
-    if (known) return known
-    return this.#didReads.run(did, async (isCurrent) => {
-      const rows = await this.#store.of(did)
-      if (isCurrent()) this.#byDid.set(did, rows.length === 0 ? NONE : rows)
-      return rows
-    })
-  }
 }
 
-function blockedServerOf(
-  { issuer, pds, otherPds }: Auth,
-  blocked: Set<string>,
-): string | undefined {
+/** Returns the URL of the caller's issuer or PDS, if one of them is blocked. */
+function findBlockedServer(auth: Auth, blocked: ReadonlySet<string>): string | undefined {
   if (blocked.size === 0) return undefined
-  return [issuer, pds, otherPds].find(
-    (url) => url && blockNames(url).some((name) => blocked.has(name)),
-  )
+  const isBlocked = (url: string) => blockNames(url).some((name) => blocked.has(name))
+  return [auth.issuer, auth.pds, auth.otherPds].find((url) => url && isBlocked(url))
 }
 
-/** A service token with no `iat` may be as old as the longest lifetime allows. */
-function undatedRefusedUntil(revokedAt: number): Date {
+/**
+ * Returns when a sign-out stops affecting new service tokens that have no `iat`. Such a token is
+ * assumed to be as old as the longest allowed lifetime, so until then it may predate the sign-out.
+ */
+function getUndatedRefusalEnd(revokedAt: number): Date {
   return new Date((Math.floor(revokedAt / 1000) + 1 + MAX_UNDATED_LIFETIME) * 1000)
 }
 
-function revokedWithAll({ kind, token }: Auth, revokedAt: number): Refusal {
+/** Creates the refusal for a token that was issued before its DID signed out everywhere. */
+function createSignedOutRefusal({ kind, token }: Auth, revokedAt: number): Refusal {
   if (kind !== 'service' || token.claims.iat !== undefined) return new Refusal('revoked')
-  const until = undatedRefusedUntil(revokedAt)
-  const detail = `a token with no iat may be refused until ${until.toISOString()}`
-  const wait = Math.max(1, Math.ceil((until.getTime() - Date.now()) / 1000))
-  return new Refusal('revoked', detail, { 'retry-after': wait })
+  const end = getUndatedRefusalEnd(revokedAt)
+  const detail = `a token with no iat may be refused until ${end.toISOString()}`
+  const waitSeconds = Math.max(1, Math.ceil((end.getTime() - Date.now()) / 1000))
+  return new Refusal('revoked', detail, { 'retry-after': waitSeconds })
 }
 
-/** When a revoked token's row may go: once no replica, even a slow one, would accept it. */
-export function revokedUntil(expiresAt: number | undefined): number | null {
-  return expiresAt === undefined ? null : Math.ceil(Math.max(expiresAt, 0)) + LEEWAY.expiry + 60
+/** Returns when a token's revocation may be deleted, in epoch seconds, or null for never. */
+export function getRevocationExpiry(tokenExpiresAt: number | undefined): number | null {
+  if (tokenExpiresAt === undefined) return null
+  return Math.ceil(Math.max(tokenExpiresAt, 0)) + LEEWAY.expiry + ENTRY_MARGIN_SECONDS
 }

@@ -1,67 +1,94 @@
+// Checks that the scope of an OAuth token, or of an app password, covers the method being called.
 import { unescape as percentDecode } from 'node:querystring'
 import type { RpcPermission } from '@atproto/oauth-scopes'
 import { InsufficientScope } from '../refusal.js'
 import type { Attempt, Auth } from '../types.js'
 
-type Call = Pick<Attempt, 'method' | 'path' | 'needsScope' | 'audiences'>
+type Call = Pick<Attempt, 'method' | 'path' | 'routedPath' | 'needsScope' | 'audiences'>
 
-/** Loaded on first use, since it takes longer than all the rest. */
-let library: Promise<{ RpcPermission: typeof RpcPermission }> | undefined
+interface Service {
+  did: string
+  serviceId: string
+  /** False if `serviceId` is only the default, which a refusal must not tell clients to ask for. */
+  hasOwnServiceId?: boolean
+}
 
+let permissionParser: typeof RpcPermission | undefined
+
+/** Returns whether a space-separated scope includes `word`. */
 export function hasScope(scope: string, word: string): boolean {
   return ` ${scope} `.includes(` ${word} `)
 }
 
-/** Whether the caller may make this call, as far as can be told with no `rpc:` permission. */
-export function isInScope(auth: Auth, call: Call): boolean {
-  const scope = grantedTo(auth)
-  if (scope === undefined) return true
-  if (!hasScope(scope, 'atproto')) return false
-  return !call.needsScope || hasScope(scope, transitionScopeFor(call))
-}
-
-/** Throws unless the caller may make this call to the service that `did` and `serviceId` name. */
-export async function checkScope(
-  auth: Auth,
-  call: Call,
-  { did, serviceId }: { did: string; serviceId: string },
-): Promise<void> {
-  if (isInScope(auth, call)) return
-  const { method, needsScope, audiences } = call
-  const scope = grantedTo(auth) ?? ''
-  if (!needsScope) throw new InsufficientScope('atproto', scope)
-  if (method === undefined)
-    throw new InsufficientScope(`atproto ${transitionScopeFor(call)}`, scope)
-
-  // An `rpc:` permission always names a service by its fragment.
-  const services = [did, ...audiences].map((name) => (name.includes('#') ? name : name + serviceId))
-  library ??= import('@atproto/oauth-scopes')
-  const { RpcPermission } = await library
-  const permits = (word: string) => {
-    try {
-      const permission = RpcPermission.fromString(word)
-      return services.some((aud) => permission?.matches({ aud, lxm: method } as never))
-    } catch {
-      // The parser throws on a broken percent-escape.
-      return false
-    }
+/**
+ * Throws or rejects with a 403 unless the caller's scope covers this call. It returns a promise
+ * only when it has to read `rpc:` permissions, whose parser is loaded on first use.
+ */
+export function checkScope(auth: Auth, call: Call, service: Service): Promise<void> | undefined {
+  const scope = getGrantedScope(auth)
+  if (scope === undefined) return undefined
+  const hasAtproto = hasScope(scope, 'atproto')
+  if (!call.needsScope) {
+    if (hasAtproto) return undefined
+    throw new InsufficientScope('atproto', scope)
   }
-  if (scope.split(' ').some(permits)) return
-  // The library would leave the % of a did:web's port unescaped, and then not read it back.
-  const service = (did + serviceId).replace(/[%#]/g, encodeURIComponent)
-  throw new InsufficientScope(`atproto rpc:${method}?aud=${service}`, scope)
+  const transitionScope = getTransitionScope(call)
+  if (hasAtproto && hasScope(scope, transitionScope)) return undefined
+  if (call.method === undefined) throw new InsufficientScope(`atproto ${transitionScope}`, scope)
+  return checkRpcPermission(scope, call.method, call.audiences, service)
 }
 
-/** Undefined is no limit. As at a PDS, only a privileged app password reaches direct messages. */
-function grantedTo({ kind, token, scope }: Auth): string | undefined {
+/** Rejects with a 403 unless an `rpc:` permission in `scope` covers this method of this service. */
+async function checkRpcPermission(
+  scope: string,
+  method: string,
+  otherAudiences: readonly string[],
+  { did, serviceId, hasOwnServiceId = true }: Service,
+): Promise<void> {
+  permissionParser ??= await importPermissionParser()
+  // A permission names a service by DID and fragment, so a bare DID gets this service's fragment.
+  const audiences = [did, ...otherAudiences].map((aud) =>
+    aud.includes('#') ? aud : aud + serviceId,
+  )
+  for (const word of scope.split(' ')) {
+    const permission = parsePermission(permissionParser, word)
+    if (audiences.some((aud) => permission?.matches({ aud, lxm: method } as never))) return
+  }
+  // The library's own formatter is not used, because it leaves the % of a did:web's port unescaped.
+  const aud = hasOwnServiceId ? (did + serviceId).replace(/[%#]/g, encodeURIComponent) : '*'
+  throw new InsufficientScope(`atproto rpc:${method}?aud=${aud}`, scope)
+}
+
+/** Loads the parser of `rpc:` permissions, which takes longer to import than the whole guard. */
+async function importPermissionParser(): Promise<typeof RpcPermission> {
+  const library = await import('@atproto/oauth-scopes')
+  // The library is CommonJS, and a split esbuild bundle offers its exports only under `default`.
+  return library.RpcPermission ?? library.default.RpcPermission
+}
+
+/** Parses one word of a scope. Returns null unless it is a well-formed `rpc:` permission. */
+function parsePermission(parser: typeof RpcPermission, word: string): RpcPermission | null {
+  try {
+    return parser.fromString(word)
+  } catch (error) {
+    // The parser throws a URIError for a broken percent-escape.
+    if (error instanceof URIError) return null
+    throw error
+  }
+}
+
+/** Returns the scope that limits the caller, or undefined if their token is not limited by one. */
+function getGrantedScope({ kind, token, scope }: Auth): string | undefined {
+  // As at a PDS, an ordinary app password may call everything except direct messages.
   const isAppPassword = kind === 'session' && token.claims.scope === 'com.atproto.appPass'
   return isAppPassword ? 'atproto transition:generic' : scope
 }
 
-/** A router may ignore case, and decode a path that names no method here. */
-function transitionScopeFor({ method, path }: Call): string {
+/** Returns the broad scope that covers a call. Direct messages have one of their own. */
+function getTransitionScope({ method, path, routedPath = path }: Call): string {
+  // A router may ignore case and decode the path, so the test for direct messages does the same.
   const isChat = method
     ? /^chat\.bsky\./i.test(method)
-    : /\/xrpc\/+chat\.bsky\./i.test(percentDecode(path))
+    : /\/xrpc\/+chat\.bsky\./i.test(percentDecode(routedPath))
   return isChat ? 'transition:chat.bsky' : 'transition:generic'
 }

@@ -1,62 +1,80 @@
-import { SingleFlight } from '../../lib/cache/single-flight.js'
-import {
-  type IdentityStore,
-  MAX_STALENESS_MS,
-  type StreamHealth,
-} from '../identity/caller-resolver.js'
+// The interface between the guard and whatever keeps its replay records and revocations.
+import { storeUnavailable, XrpcError } from '../../lib/errors.js'
+import type { IdentityStore, StreamHealth } from '../identity/caller-resolver.js'
 
-/** What auth needs stored. A method that cannot answer throws, and the caller gets 503. */
+/**
+ * What the guard needs to have stored. Use `memoryStore` or `redisStore`, or implement this over
+ * your own database. If a method throws, the caller gets a 503.
+ */
 export interface AuthStore {
+  /** Remembers which single-use tokens and DPoP proofs have been used. */
   replays: ReplayStore
+  /** Holds sign-outs and blocks. */
   revocations: RevocationStore
-  /** Keys the DPoP nonces, so processes that share a store must share it. */
+  /** The secret from which DPoP nonces are made. Every process must have the same one. */
   nonceSecret: string
-  /** What has changed since an earlier answer's `cursor`. Asked up to twice a second. */
+  /** Reports what has changed since an earlier answer's `cursor`. It is called up to twice a second. */
   changes(cursor: number | undefined): Promise<Changes>
-  /** Without it, each process fetches DID documents for itself. */
+  /** Shares callers' DID documents. Without it, each process fetches them for itself. */
   identities?: IdentityStore
-  /** Called every hour. */
+  /** Deletes what has expired. It is called every hour. */
   dropExpired?(): void | Promise<void>
 }
 
+/** Tells a process which of its cached entries are out of date. */
 export interface Changes {
-  /** Differs after every change to a revocation, an account's status or a stored document. */
+  /** A number that changes whenever a revocation, an account's status or a DID document does. */
   cursor: number
-  /** Whose they were. If it is left out, a new cursor empties the caches. */
+  /** The DIDs that the changes concern. Without it, a new cursor drops the entries of every DID. */
   dids?: string[]
+  /** Says that an event stream reports changes to identities, so that documents may be kept longer. */
   stream?: StreamHealth
-  /** Replaces the store's own, where that must first be read from the store. */
+  /** Replaces `AuthStore.nonceSecret`, for a store that must first read the shared secret. */
   nonceSecret?: string
 }
 
-/** Says that a single-use token or proof has been presented. */
+/** A replay record: it says that a single-use token or DPoP proof has been used. */
 export interface ReplayMark {
+  /** A hash that identifies the token or proof. */
   key: string
-  /** Epoch seconds. */
+  /** When the record may be deleted, in epoch seconds. */
   expiresAt: number
 }
 
+/** The part of a store that keeps replay records. */
 export interface ReplayStore {
-  /** True for the first claim only, once that is durable. */
+  /** Stores the record durably, and resolves to true only if its key was not there before. */
   claim(mark: ReplayMark): Promise<boolean>
+  /**
+   * How many unexpired records one DID may add through one process. Beyond that, the guard answers
+   * that DID with 429. The default is 50,000.
+   */
+  readonly maxPerDid?: number
 }
 
+/** One stored reason to refuse a DID's tokens. */
 export interface Revocation {
-  /** For one token, the `Jwt`'s `id`. */
+  /** Identifies the entry. For a revoked token, it is that token's `id`. */
   id: string
-  /** `inactive` is the network's report that the account is not active. */
+  /**
+   * `token` refuses one token, and `all` every token issued until `revokedAt`. `block` refuses the
+   * DID altogether. `inactive` records an account event which said that the account is not active.
+   */
   kind: 'token' | 'all' | 'block' | 'inactive'
-  /** Epoch milliseconds. */
+  /** When the entry took effect, in epoch milliseconds. */
   revokedAt: number
 }
 
+/** The part of a store that keeps sign-outs and blocks. */
 export interface RevocationStore {
+  /** Returns a DID's entries. It may include those of tokens that have expired. */
   of(did: string): Promise<Revocation[]>
-  /** The URLs of the blocked issuers and PDSes, in any spelling. */
+  /** Returns the URLs of the blocked issuers and PDSes. The guard normalises them. */
   blockedServers(): Promise<string[]>
   /**
-   * `expiresAt` is when it may be forgotten, in epoch seconds, or null for never. Adds nothing
-   * if `limit` unexpired tokens of this DID are revoked already.
+   * Revokes one token. The entry may be deleted after `expiresAt`, in epoch seconds, or never if
+   * that is null. Resolves to undefined, and adds nothing, if the DID already has `limit` revoked
+   * tokens that have not expired.
    */
   addToken(
     did: string,
@@ -64,35 +82,28 @@ export interface RevocationStore {
     expiresAt: number | null,
     limit: number,
   ): Promise<Revocation | undefined>
-  /** Every token issued to this DID until then, in epoch milliseconds. It never moves back. */
+  /**
+   * Revokes every token issued to the DID until `at`, in epoch milliseconds. If a later time is
+   * stored already, that one must stay.
+   */
   addAll(did: string, at: number): Promise<Revocation>
 }
 
-/**
- * Keeps this process's caches in step with the store. It polls only while requests come.
- * `onPoll` gets no `dids` if anything may have changed.
- */
-export function watchStore(store: AuthStore, onPoll: (changes: Changes) => void) {
-  const polls = new SingleFlight<void>()
-  let cursor: number | undefined
-  let polledAt = Number.NEGATIVE_INFINITY
-
-  async function poll(): Promise<void> {
-    const startedAt = performance.now()
-    const changes = await store.changes(cursor)
-    onPoll(changes.cursor === cursor ? { ...changes, dids: [] } : changes)
-    cursor = changes.cursor
-    polledAt = startedAt
+/** Calls a store, and turns whatever it throws into a 503, unless that is already a response. */
+export async function callStore<T>(call: () => T | Promise<T>): Promise<T> {
+  try {
+    return await call()
+  } catch (error) {
+    throw error instanceof XrpcError ? error : storeUnavailable(error)
   }
+}
 
+/** Wraps an identity store, so that whatever one of its methods throws becomes a 503. */
+export function withStoreErrors(store: IdentityStore): IdentityStore {
   return {
-    hasPolled: () => cursor !== undefined,
-    /** Whether the latest poll is too old to answer from. */
-    isBehind: () => performance.now() - polledAt > MAX_STALENESS_MS,
-    async catchUp(): Promise<void> {
-      const arrivedAt = performance.now()
-      // A poll that is under way may itself have begun too long ago.
-      while (arrivedAt - polledAt > MAX_STALENESS_MS) await polls.run('', poll)
-    },
+    read: (...args) => callStore(() => store.read(...args)),
+    save: (...args) => callStore(() => store.save(...args)),
+    expire: (...args) => callStore(() => store.expire(...args)),
+    reactivate: (...args) => callStore(() => store.reactivate(...args)),
   }
 }

@@ -22,7 +22,7 @@ export class SqlRevocationStore implements RevocationStore {
         sql<RevocationRow>`select id, subject, kind, revoked_at as "revokedAt" from revocations
           where subject in ${jsonValues(dialect, names)}
           union all select status, did, 'inactive', since from inactive_accounts
-          where did in ${jsonValues(dialect, names)}`.compile(db),
+          where did in ${jsonValues(dialect, names)} and status != 'blocked'`.compile(db),
     }))
     this.of = batched(async (dids: string[]) => {
       const names = dids.map((did) => [did, erasedName(did)])

@@ -1,0 +1,306 @@
+// The guard itself: a request goes in, and either a caller or a ready-made refusal comes out.
+import type { Cache } from '../lib/cache/bounded-map.js'
+import { LookupDeadline } from '../lib/cache/lookup-cache.js'
+import { XrpcError } from '../lib/errors.js'
+import { adaptFetch } from '../lib/http/custom-fetch.js'
+import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
+import { createAuthenticator } from './authenticate.js'
+import { callHost, callObserver } from './host-app.js'
+import { nativeSecp256k1 } from './identity/keys.js'
+import { logFault, logRefusal, warnOnce } from './log.js'
+import { type AuthOptions, readOptions } from './options.js'
+import { createApprover } from './policy/approval.js'
+import { Refusal, usesDpopScheme } from './refusal.js'
+import {
+  type AnyRequest,
+  extractCalledNsid,
+  getClientAddress,
+  getHeader,
+  getReceivedPath,
+  getRewrittenPath,
+} from './request.js'
+import { toAnonymous, toRefused, type VerifyResult } from './result.js'
+import { checkRoute, getAcceptedKinds, type RouteConfig } from './route.js'
+import { startHourlyCleanup } from './tokens/hourly-cleanup.js'
+import type { Attempt, Auth } from './types.js'
+import { check } from './validation.js'
+import { createWellKnown, type WellKnown } from './well-known.js'
+
+const DEFAULT_KEY_IDS = ['#atproto']
+const DEFAULT_CONFIG: VerifyConfig = { auth: 'required' }
+const SLOW_SIGNATURES_WARNING =
+  'the secp256k1 package did not load, so ES256K signatures are checked by node:crypto, which is slower. Install it beside your app or bundle.'
+const NO_ADDRESS_WARNING =
+  "a request has no usable client address, so bad tokens cannot be limited by address. Pass the client's ip to verify(), or set failureLimit to 0."
+
+/** A route's config, with what `verify` cannot always read from the request. */
+export interface VerifyConfig<Request = AnyRequest> extends RouteConfig<Request> {
+  /** The client's address, for the limit on bad tokens. A Fetch `Request` does not have one. */
+  ip?: string | undefined
+}
+
+/** The guard that `createAuth` returns. In Fastify it is `app.atprotoAuth`. */
+export interface AtprotoAuth<Request = AnyRequest> {
+  /**
+   * Checks a request's credential against a route's config, by default `{ auth: 'required' }`. A
+   * bad token or an outage gives a result that is not `ok`. Only a malformed argument rejects.
+   * The argument `ip` does the same as `config.ip`, and lets one config serve every request.
+   *
+   * @example
+   * ```ts
+   * import { createAuth } from 'coves-auth/core'
+   *
+   * const guard = createAuth({ did: 'did:web:feed.example', serviceId: '#bsky_fg' })
+   *
+   * export async function handle(request: Request, ip: string): Promise<Response> {
+   *   const result = await guard.verify(request, { auth: 'required', ip })
+   *   if (!result.ok) return Response.json(result.body, result)
+   *   return Response.json({ did: result.auth.did }, { headers: result.headers })
+   * }
+   * ```
+   */
+  verify(
+    request: Request,
+    config?: VerifyConfig<Request> & { auth: 'required' },
+    ip?: string,
+  ): Promise<VerifyResult<Auth>>
+  /** Checks a request's credential, on a route that may allow a request to have no caller. */
+  verify(request: Request, config?: VerifyConfig<Request>, ip?: string): Promise<VerifyResult>
+
+  /**
+   * Checks a token that came with no request, as from a browser's WebSocket or a queue. It is
+   * checked as for a POST, so a service token works once and must name `config.nsid`. A DPoP-bound
+   * token is refused. `allow` and `onVerdict` receive a stand-in request with only that token.
+   *
+   * @example
+   * ```ts
+   * import { createAuth } from 'coves-auth/core'
+   *
+   * const guard = createAuth({ did: 'did:web:chat.example', serviceId: '#chat' })
+   *
+   * export async function identify(token: string): Promise<string> {
+   *   const result = await guard.verifyToken(token, { auth: 'required', nsid: 'com.example.join' })
+   *   if (!result.ok) throw new Error(`${result.reason}: ${result.detail}`)
+   *   return result.auth.did
+   * }
+   * ```
+   */
+  verifyToken(
+    token: string | null | undefined,
+    config?: VerifyConfig & { auth: 'required' },
+  ): Promise<VerifyResult<Auth>>
+  /** Checks a token that came with no request, where having no caller may be allowed. */
+  verifyToken(token: string | null | undefined, config?: VerifyConfig): Promise<VerifyResult>
+
+  /**
+   * Drops what this process has cached about a DID, so that its next request is checked afresh.
+   * Call it when an identity or account event names the DID. Revocations stay in force.
+   */
+  forget(did: string): void
+  /** The service's DID document and OAuth metadata, by the path at which to serve each. */
+  readonly wellKnown: WellKnown
+  /** Signs callers out. Every process that shares the store obeys within half a second. */
+  readonly revocations: {
+    /** Refuses this caller's present token from now on. */
+    revokeToken(auth: Auth): Promise<void>
+    /**
+     * Refuses every token that has been issued to this DID so far. A new service token with no
+     * `iat` cannot be told from an old one, and may be refused until `undatedRefusedUntil`.
+     */
+    revokeAll(auth: Auth | { did: string }): Promise<{ undatedRefusedUntil: string }>
+  }
+  /** Each cache's size, hits and misses, for metrics. */
+  readonly caches: readonly Cache[]
+  /** Stops the hourly cleanup, and closes the connections that the guard has opened. */
+  close(): Promise<void>
+}
+
+/**
+ * Creates a guard, which tells your service which atproto user is calling. It verifies service
+ * tokens, OAuth access tokens with or without DPoP, and PDS session tokens. Create one guard and
+ * share it between routes, because it holds the caches. A bad option throws an error that names it.
+ *
+ * @example
+ * ```ts
+ * import { createServer } from 'node:http'
+ * import { createAuth } from 'coves-auth/core'
+ *
+ * const guard = createAuth({ did: 'did:web:feed.example', serviceId: '#bsky_fg' })
+ *
+ * export const server = createServer(async (request, response) => {
+ *   const result = await guard.verify(request)
+ *   response.writeHead(result.ok ? 200 : result.status, result.headers)
+ *   response.end(JSON.stringify(result.ok ? { did: result.auth.did } : result.body))
+ * })
+ * ```
+ */
+export function createAuth<Request extends AnyRequest = AnyRequest>(
+  options: AuthOptions<Request>,
+): AtprotoAuth<Request> {
+  const settings = readOptions(options)
+  const { store, failures, onVerdict } = settings
+  const fetcher = new GuardedFetcher({
+    operatorUrls: [settings.plcUrl, ...settings.trustedIssuers],
+    allowPrivateNetwork: settings.allowPrivateNetwork ?? false,
+  })
+  const fetch = settings.fetch ? adaptFetch(settings.fetch) : fetcher.fetch
+  const authenticator = createAuthenticator(settings, store, fetch)
+  const getApproval = createApprover(settings)
+  const cleanup = startHourlyCleanup(authenticator.caches, store)
+  const checkedConfigs = new WeakSet<object>()
+  if (!nativeSecp256k1()) warnOnce(SLOW_SIGNATURES_WARNING)
+
+  /** An `ip` of null says that the credential has no client address, so none is warned about. */
+  async function verify(
+    request: Request,
+    config: VerifyConfig<Request> = DEFAULT_CONFIG,
+    ip: string | null | undefined = config.ip,
+  ): Promise<VerifyResult> {
+    checkArguments(request, config, ip)
+    const rule = config.auth ?? settings.defaultAuth ?? 'required'
+    const authorization = getHeader(request, 'authorization')
+    if (rule === 'none' || (authorization === undefined && rule !== 'required')) {
+      return { ok: true, auth: undefined, headers: {} }
+    }
+
+    const attempt = createAttempt(request, config, authorization, ip)
+    const startedAt = onVerdict ? performance.now() : 0
+    let result: VerifyResult
+    let failure: XrpcError | undefined
+    try {
+      result = { ok: true, auth: await authenticator.authenticate(attempt), headers: {} }
+    } catch (error) {
+      failure = await handleError(error, attempt, request)
+      const policy = { ...settings, credentials: attempt.credentials }
+      const isTolerated = rule === 'try' && (failure.status === 401 || failure.status === 403)
+      result = isTolerated
+        ? toAnonymous(failure, policy)
+        : toRefused(failure, authorization, policy)
+    }
+
+    if (onVerdict) {
+      const seconds = (performance.now() - startedAt) / 1000
+      const verdict = { kind: attempt.claimed?.kind, failure, seconds }
+      callObserver(request, () => onVerdict(request, verdict))
+    } else if (failure) {
+      logRefusal(request, failure, settings.cures)
+    }
+    if (needsNonce(attempt)) result.headers['dpop-nonce'] = await authenticator.getNonce()
+    return result
+  }
+
+  async function verifyToken(token: unknown, config = DEFAULT_CONFIG): Promise<VerifyResult> {
+    // The token may come from a client's JSON, so a value of another type is refused as malformed.
+    const text = typeof token === 'string' ? token : ''
+    const headers = token ? { authorization: `Bearer ${text}` } : {}
+    const request: AnyRequest = { method: 'POST', url: '/', headers }
+    return verify(request as Request, config, config.ip ?? null)
+  }
+
+  function checkArguments(request: Request, config: VerifyConfig<Request>, ip: unknown): void {
+    check(request?.headers, 'request', "a Fetch Request, or Node's IncomingMessage")
+    check(typeof (ip ?? '') === 'string', 'ip', 'a string')
+    if (checkedConfigs.has(config)) return
+    checkRoute(config)
+    // A config that holds a client's address is made for one request, and is not seen again.
+    if (config.ip === undefined) checkedConfigs.add(config)
+  }
+
+  function createAttempt(
+    request: Request,
+    config: VerifyConfig<Request>,
+    authorization: string | undefined,
+    ip: string | null | undefined,
+  ): Attempt {
+    const verb = request.method ?? ''
+    const path = getReceivedPath(request)
+    const routedPath = getRewrittenPath(request) ?? path
+
+    function getAddress(): string | undefined {
+      if (ip === null) return undefined
+      const address = getClientAddress(request, ip)
+      const isMissing = address === undefined || address === 'unknown'
+      if (isMissing && settings.failureLimit > 0) warnOnce(NO_ADDRESS_WARNING)
+      return address
+    }
+
+    async function checkFailureLimit(): Promise<void> {
+      const address = getAddress()
+      if (address) await callHost('failures.admitFetch', () => failures.admitFetch(address))
+    }
+
+    return {
+      authorization,
+      proof: getHeader(request, 'dpop'),
+      verb,
+      isQuery: verb === 'GET' || verb === 'HEAD',
+      path,
+      routedPath,
+      method:
+        config.nsid === undefined ? extractCalledNsid(routedPath) : (config.nsid ?? undefined),
+      needsScope: config.needsScope !== false,
+      audiences: config.audiences ?? settings.audiences,
+      keyIds: config.keyIds ?? DEFAULT_KEY_IDS,
+      credentials: getAcceptedKinds(settings.credentials, config),
+      address: getAddress,
+      budget: new LookupDeadline(checkFailureLimit),
+      approve: getApproval(request, config),
+      claimed: undefined,
+    }
+  }
+
+  /** Returns the failure to answer with, and counts a refused token against its sender's address. */
+  async function handleError(error: unknown, attempt: Attempt, request: Request) {
+    if (!(error instanceof Refusal)) return toFailure(error, request)
+    const address = attempt.address?.()
+    if (address === undefined) return error
+    const { claimed, budget } = attempt
+    try {
+      const record = () => failures.record(address, error.reason, claimed, budget.hasFetched)
+      await callHost('failures.record', record)
+      return error
+    } catch (recordError) {
+      return toFailure(recordError, request)
+    }
+  }
+
+  function forget(did: string): void {
+    check(typeof did === 'string', "forget's argument", 'a DID')
+    authenticator.forget(did)
+  }
+
+  async function close(): Promise<void> {
+    fetcher.close()
+    await cleanup.stop()
+  }
+
+  return {
+    verify: verify as AtprotoAuth<Request>['verify'],
+    verifyToken: verifyToken as AtprotoAuth['verifyToken'],
+    forget,
+    wellKnown: createWellKnown(settings),
+    revocations: authenticator.revocations,
+    caches: authenticator.caches,
+    close,
+  }
+}
+
+/**
+ * Passes on an error that is meant as an answer. Any other is a bug in the guard, because errors
+ * from the host app and its store are converted where they occur, so it is logged and becomes a 500.
+ */
+function toFailure(error: unknown, request: object): XrpcError {
+  if (error instanceof XrpcError) return error
+  logFault('a credential could not be checked, because of an unexpected error', error, request)
+  const options = { reason: 'internal_error', cause: error }
+  return new XrpcError(500, 'InternalServerError', 'Internal server error', options)
+}
+
+/**
+ * Every answer to a DPoP client carries the current nonce (RFC 9449 §9). A Bearer call with a proof
+ * gets none, because it comes through a PDS's proxy, which would mistake the nonce for its own.
+ */
+function needsNonce({ authorization, proof, credentials }: Attempt): boolean {
+  const isDpop = authorization === undefined ? proof !== undefined : usesDpopScheme(authorization)
+  return isDpop && credentials?.includes('oauth') === true
+}

@@ -1,0 +1,43 @@
+// Tells the host app's developer about refusals, faults and mistakes in the setup.
+import { rootCause, type XrpcError } from '../lib/errors.js'
+import { AuthError, explain, type RefusalPolicy } from './refusal.js'
+
+type Logger = Record<'info' | 'warn' | 'error', (fields: object, message: string) => void>
+
+/** Returns the logger that Fastify or pino-http has put on the request, if there is one. */
+function findLogger({ log }: { log?: Partial<Logger> }): Logger | undefined {
+  return log?.info && log.warn && log.error ? (log as Logger) : undefined
+}
+
+/** Logs an unexpected error to the request's logger, or to the console if there is no logger. */
+export function logFault(message: string, error: unknown, request: object = {}): void {
+  const logger = findLogger(request)
+  if (logger) logger.error({ err: error }, message)
+  else console.error(`coves-auth: ${message}`, error)
+}
+
+/** Logs why a credential was refused. A request that has no logger logs nothing. */
+export function logRefusal(
+  request: object,
+  failure: XrpcError,
+  cures: RefusalPolicy['cures'],
+): void {
+  const logger = findLogger(request)
+  if (!logger) return
+  const { status, reason, cause } = failure
+  const explanation =
+    failure instanceof AuthError
+      ? { detail: failure.detail, found: failure.found, cure: explain(failure, cures).cure }
+      : { detail: cause && rootCause(cause) }
+  logger[status >= 500 ? 'warn' : 'info']({ reason, ...explanation }, 'credential refused')
+}
+
+/** This set stays small, because every warning is one of a fixed number of texts. */
+const emittedWarnings = new Set<string>()
+
+/** Emits a process warning, unless the same text has been emitted before. */
+export function warnOnce(message: string): void {
+  if (emittedWarnings.has(message)) return
+  emittedWarnings.add(message)
+  process.emitWarning(`coves-auth: ${message}`)
+}

@@ -1,0 +1,54 @@
+// The host app's own checks of an authenticated caller: `allow`, a route's `allow`, and `admit`.
+import { callHost } from '../host-app.js'
+import { warnOnce } from '../log.js'
+import type { AuthOptions } from '../options.js'
+import { AuthError } from '../refusal.js'
+import type { RouteConfig } from '../route.js'
+import type { Attempt, Auth } from '../types.js'
+
+type AdmitCheck = ((did: string) => unknown) | undefined
+
+const NO_ANSWER_WARNING =
+  'the allow option returned undefined, which lets the caller in. Return true to accept a caller, and false to refuse one.'
+
+/** Returns a function that gives each request its checks, or undefined if it has none to run. */
+export function createApprover<Request>({
+  allow,
+  admit,
+}: Pick<AuthOptions<Request>, 'allow' | 'admit'>) {
+  const admitChecks = new WeakMap<RouteConfig<Request>, AdmitCheck>()
+
+  async function approve(auth: Auth, request: Request, config: RouteConfig<Request>) {
+    const { did, singleUse } = auth
+    if (allow) {
+      const answer = await callHost('allow', () => allow(auth, request))
+      if (answer === undefined) warnOnce(NO_ANSWER_WARNING)
+      else if (!answer) throw createForbiddenError('the allow option', answer)
+    }
+    if (typeof config.allow === 'function') {
+      const answer = await callHost("the route's allow", () => config.allow?.(auth, request))
+      if (!answer) throw createForbiddenError("the route's allow", answer)
+    }
+    if (admit && singleUse) {
+      await callHost('admit', async () => {
+        if (!admitChecks.has(config)) admitChecks.set(config, await admit(config as RouteConfig))
+        await admitChecks.get(config)?.(did)
+      })
+    }
+  }
+
+  return function getApproval(request: Request, config: RouteConfig<Request>): Attempt['approve'] {
+    const hasAllow = allow !== undefined || typeof config.allow === 'function'
+    if (!hasAllow && !admit) return undefined
+    return (auth) => (hasAllow || auth.singleUse ? approve(auth, request, config) : undefined)
+  }
+}
+
+function createForbiddenError(checkName: string, answer: unknown): AuthError {
+  const error = new AuthError(403, 'Forbidden', 'You are not allowed here', {
+    reason: 'not_allowed',
+  })
+  error.detail = `${checkName} must return true`
+  error.found = String(answer)
+  return error
+}

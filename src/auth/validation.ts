@@ -1,0 +1,54 @@
+// What the checks of the guard's options and of a route's config have in common.
+
+export const FLAG_OPTIONS = ['strict', 'development', 'skipVerify', 'allowPrivateNetwork'] as const
+export const FUNCTION_OPTIONS = ['allow', 'admit', 'onVerdict', 'fetch'] as const
+export const OPTION_NAMES: readonly string[] = [
+  'did',
+  'serviceId',
+  'serviceType',
+  'audiences',
+  'publicUrl',
+  'plcUrl',
+  'credentials',
+  'trustedIssuers',
+  'accountCheck',
+  'failureLimit',
+  'store',
+  'defaultAuth',
+  'cures',
+  'failures',
+  ...FLAG_OPTIONS,
+  ...FUNCTION_OPTIONS,
+]
+
+/** Throws a TypeError that names the setting and says what it must be, unless `isValid`. */
+export function check(isValid: unknown, name: string, expected: string): asserts isValid {
+  if (!isValid) throw new TypeError(`coves-auth: ${name} must be ${expected}`)
+}
+
+/** Returns whether `list` is an array of strings that all pass `isValid`. */
+export function isListOf(list: unknown, isValid: (text: string) => unknown): boolean {
+  return Array.isArray(list) && list.every((item) => typeof item === 'string' && isValid(item))
+}
+
+/** Throws if `options` has a key that is not in `names`, and suggests the name that was meant. */
+export function checkOptionNames(options: object, names: readonly string[]): void {
+  const unknown = Object.keys(options).find((name) => !names.includes(name))
+  if (unknown === undefined) return
+  const meant = names.find((name) => isNearMiss(unknown.toLowerCase(), name.toLowerCase()))
+  const hint = meant ? `did you mean "${meant}"?` : `the options are ${names.join(', ')}`
+  throw new TypeError(`coves-auth: unknown option ${JSON.stringify(unknown)}; ${hint}`)
+}
+
+/** Returns whether two names differ only in one stretch of at most two characters. */
+function isNearMiss(a: string, b: string): boolean {
+  const shorter = Math.min(a.length, b.length)
+  let sameAtStart = 0
+  while (sameAtStart < shorter && a[sameAtStart] === b[sameAtStart]) sameAtStart++
+  let sameAtEnd = 0
+  while (sameAtStart + sameAtEnd < shorter && a.at(-1 - sameAtEnd) === b.at(-1 - sameAtEnd)) {
+    sameAtEnd++
+  }
+  const same = sameAtStart + sameAtEnd
+  return same >= 3 && Math.max(a.length, b.length) - same <= 2
+}
