@@ -109,6 +109,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
     limits,
     maxDelayMs: config.overloadDelayMs,
     publicUrl: config.publicUrl,
+    credentials: config.auth.credentials,
     explains: development || config.auth.skipVerify,
   })
   await app.register(serverAuth, { config, development, store, fetch, limits, metrics })
