@@ -1,5 +1,38 @@
 import type { Dialect } from '../../database.js'
 
-export function images(_dialect: Dialect): string[] {
-  return []
+/** Triggers delete a thumbnail with its avatar, so that happens whichever release changes the profile. */
+const STATEMENTS: Record<Dialect, string[]> = {
+  sqlite: [
+    `create table image_thumbnails (
+      community_id integer not null primary key references communities (id) on delete cascade,
+      cid text not null,
+      mime_type text not null,
+      bytes blob not null
+    )`,
+    `create trigger thumbnail_outdated after update of record on communities begin
+      delete from image_thumbnails where community_id = new.id and instr(new.record, cid) = 0;
+    end`,
+    // The foreign key is not enough, because the sqlite3 shell turns foreign keys off.
+    `create trigger thumbnail_removed after delete on communities begin
+      delete from image_thumbnails where community_id = old.id;
+    end`,
+  ],
+  postgres: [
+    `create table image_thumbnails (
+      community_id bigint not null primary key references communities (id) on delete cascade,
+      cid text not null,
+      mime_type text not null,
+      bytes bytea not null
+    )`,
+    `create function coves_delete_thumbnail() returns trigger language plpgsql as $$ begin
+      delete from image_thumbnails where community_id = new.id and strpos(new.record, cid) = 0;
+      return null;
+    end $$`,
+    `create trigger thumbnail_outdated after update of record on communities
+      for each row execute function coves_delete_thumbnail()`,
+  ],
+}
+
+export function images(dialect: Dialect): string[] {
+  return STATEMENTS[dialect]
 }
