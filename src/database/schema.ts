@@ -1,11 +1,12 @@
 import type { AuthTables } from './tables/auth.js'
 import type { CommunityTables } from './tables/communities.js'
+import type { ImageTables } from './tables/images.js'
 import type { IndexerTables } from './tables/indexer.js'
 
 export type { Publication, Visibility } from './tables/communities.js'
 export type { ResyncOwner } from './tables/indexer.js'
 
-export interface Schema extends AuthTables, CommunityTables, IndexerTables {
+export interface Schema extends AuthTables, CommunityTables, ImageTables, IndexerTables {
   server_settings: { name: string; value: string }
 }
 
@@ -15,6 +16,7 @@ export const TABLES = {
   community_categories: ['community_id', 'category'],
   community_images: ['community_id', 'cid'],
   image_copies: ['community_id', 'cid'],
+  image_thumbnails: ['community_id'],
   deleted_communities: ['did'],
   takedowns: ['did'],
   change_counter: ['id'],
