@@ -1,105 +1,139 @@
+// Parsers for the values of settings. Each is named after the kind of value that it accepts.
+import { existsSync } from 'node:fs'
+import { homedir } from 'node:os'
+import { join } from 'node:path'
 import { isDid } from '@atproto/did'
 import ipaddr from 'ipaddr.js'
 import { parseIssuer } from '../auth/identity/issuer-url.js'
+import { splitConnectionUrl } from '../database/connection-url.js'
 import type { DatabaseLocation } from '../database/database.js'
 
-/** Reads one setting's text. It throws a phrase that completes "NAME must be …". */
-export type Parser<T> = (text: string) => T
+/** Turns the text of a setting into its value, or throws `InvalidValue`. */
+export type Parser<T> = ((text: string) => T) & { isList?: boolean }
 
-function expected(what: string): never {
-  throw new Error(what)
+/** Its message completes the sentence "NAME must be …". */
+export class InvalidValue extends Error {}
+
+function throwExpected(what: string): never {
+  throw new InvalidValue(what)
 }
 
 export const text: Parser<string> = (value) => value
 
-export const boolean: Parser<boolean> = (value) =>
-  /^(true|1)$/i.test(value) || (/^(false|0)$/i.test(value) ? false : expected('true or false'))
+export const boolean: Parser<boolean> = (value) => {
+  if (/^(true|1)$/i.test(value)) return true
+  if (/^(false|0)$/i.test(value)) return false
+  return throwExpected('true or false')
+}
 
+/** Accepts the name of any environment, and gives whether that is production. */
 export const production: Parser<boolean> = (value) => /^prod(uction)?$/i.test(value)
 
+/** Creates a parser for the whole numbers from `min` to `max`. */
 export function integer(min: number, max: number): Parser<number> {
-  return (value) =>
-    /^\d+$/.test(value) && Number(value) >= min && Number(value) <= max
-      ? Number(value)
-      : expected(`a whole number from ${min} to ${max}`)
-}
-
-export function oneOf<T extends string>(choices: readonly T[]): Parser<T> {
-  return (value) =>
-    choices.find((choice) => choice === value.toLowerCase()) ??
-    expected(`one of ${choices.join(', ')}`)
-}
-
-export function listOf<T>(item: Parser<T>): Parser<T[]> {
   return (value) => {
-    const items = value.split(',').flatMap((part) => part.trim() || [])
-    if (items.length === 0) expected('a comma-separated list')
-    try {
-      return items.map(item)
-    } catch (error) {
-      return expected(`a comma-separated list, each item ${(error as Error).message}`)
-    }
+    const isInRange = /^\d+$/.test(value) && Number(value) >= min && Number(value) <= max
+    return isInRange ? Number(value) : throwExpected(`a whole number from ${min} to ${max}`)
   }
 }
 
-export const did: Parser<string> = (value) =>
-  isDid(value) ? value : expected('a DID, such as did:web:coves.social')
+export const count = integer(0, 1_000_000_000)
 
-export const hostName: Parser<string> = (value) =>
-  /^(?=.{1,189}$)(?!.*(^|\.)-|.*-(\.|$))[a-z\d-]{1,63}(\.[a-z\d-]{1,63})*$/i.test(value)
+/** Creates a parser that accepts one of these words, in any case. */
+export function oneOf<T extends string>(choices: readonly T[]): Parser<T> {
+  return (value) =>
+    choices.find((choice) => choice === value.toLowerCase()) ??
+    throwExpected(`one of ${choices.join(', ')}`)
+}
+
+/** Creates a parser for a comma-separated list with at least one item. */
+export function listOf<T>(parseItem: Parser<T>): Parser<T[]> {
+  function parseList(value: string): T[] {
+    const items = value.split(',').flatMap((part) => part.trim() || [])
+    if (items.length === 0) throwExpected('a comma-separated list')
+    try {
+      return items.map((item) => parseItem(item))
+    } catch (error) {
+      if (!(error instanceof InvalidValue)) throw error
+      return throwExpected(`a comma-separated list, each item ${error.message}`)
+    }
+  }
+  return Object.assign(parseList, { isList: true })
+}
+
+export const did: Parser<string> = (value) =>
+  isDid(value) ? value : throwExpected('a DID, such as did:web:coves.social')
+
+/** A handle has at most 253 characters, and a community's own label and its dot take up to 64. */
+const MAX_DOMAIN_LENGTH = 189
+
+export const hostName: Parser<string> = (value) => {
+  const hasValidLabels = value.split('.').every((label) => /^(?!-)[a-z\d-]{1,63}(?<!-)$/i.test(label))
+  return hasValidLabels && value.length <= MAX_DOMAIN_LENGTH
     ? value.toLowerCase()
-    : expected('a host name, such as coves.social')
+    : throwExpected('a host name, such as coves.social')
+}
 
 export const listenHost: Parser<string> = (value) =>
-  /^[\w.:%-]+$/.test(value) ? value : expected('a host name or an IP address')
+  /^[\w.:%-]+$/.test(value) ? value : throwExpected('a host name or an IP address')
 
 export const baseUrl: Parser<string> = (value) =>
-  parseIssuer(value) ?? expected('an http or https URL with no query or password')
+  parseIssuer(value) ?? throwExpected('an http or https URL with no query or password')
 
 export const origin: Parser<string> = (value) => {
   const url = baseUrl(value)
-  return url === new URL(url).origin ? url : expected('a URL with no path')
+  return url === new URL(url).origin ? url : throwExpected('a URL with no path')
 }
 
-/** Relays are usually named by their https address, which is the same server. */
-function streamUrl(value: string): URL | undefined {
+/** Parses a WebSocket URL. It may start with `http` too, since relays are usually named that way. */
+function parseStreamUrl(value: string): URL | undefined {
   if (!/^(ws|http)s?:\/\/[^\s#@]+$/i.test(value) || !URL.canParse(value)) return undefined
   return new URL(value.replace(/^http/i, 'ws'))
 }
 
-/** A `ws` or `wss` origin. */
+/** Gives the `ws` or `wss` origin of a relay or a PDS. */
 export const firehoseUrl: Parser<string> = (value) => {
-  const url = streamUrl(value.replace(/\/xrpc\/com\.atproto\.sync\.subscribeRepos$/, ''))
+  const url = parseStreamUrl(value.replace(/\/xrpc\/com\.atproto\.sync\.subscribeRepos$/, ''))
   return url?.pathname === '/' && !url.search
     ? url.origin
-    : expected('the ws or wss origin of a relay or PDS, such as wss://bsky.network')
+    : throwExpected('the ws or wss origin of a relay or PDS, such as wss://bsky.network')
 }
 
-/** A `ws` or `wss` URL with a path. */
+/** Gives the `ws` or `wss` URL of a Jetstream. */
 export const jetstreamUrl: Parser<string> = (value) => {
-  const url = streamUrl(value) ?? expected("a Jetstream's ws or wss URL, ending in /subscribe")
+  const url =
+    parseStreamUrl(value) ??
+    throwExpected("a Jetstream's ws or wss URL, such as wss://jetstream.us-east.bsky.network")
   if (url.pathname === '/') url.pathname = '/subscribe'
   return url.href
 }
 
 export const databaseUrl: Parser<DatabaseLocation> = (value) => {
   const path = /^sqlite:(?:\/\/)?(.+)$/.exec(value)?.[1]
-  if (path) return { dialect: 'sqlite', path }
+  if (path) return { dialect: 'sqlite', path: expandHomeFolder(path) }
   if (/^postgres(ql)?:\/\//.test(value)) return { dialect: 'postgres', url: value }
-  return expected('sqlite:<path> or a postgres:// URL')
+  return throwExpected('sqlite:<path> or a postgres:// URL')
+}
+
+/**
+ * Replaces a leading `~` with the home folder. Releases up to 0.3.0 made a folder named `~`
+ * instead, so a file that exists in such a folder is still used.
+ */
+function expandHomeFolder(path: string): string {
+  return /^~[/\\]/.test(path) && !existsSync(path) ? join(homedir(), path.slice(2)) : path
 }
 
 export const redisUrl: Parser<string> = (value) =>
-  /^rediss?:\/\//.test(value) && URL.canParse(value)
+  /^rediss?:\/\//.test(value) && URL.canParse(splitConnectionUrl(value).address)
     ? value
-    : expected('a redis:// or rediss:// URL')
+    : throwExpected('a redis:// or rediss:// URL')
 
 export const encryptionKey: Parser<Buffer> = (value) =>
   /^[\w+/-]{43}=?$/.test(value)
     ? Buffer.from(value, 'base64')
-    : expected('32 bytes in base64; make one with: openssl rand -base64 32')
+    : throwExpected('32 bytes in base64; make one with: openssl rand -base64 32')
 
-/** How many proxies stand in front of the server, or their addresses. */
+/** Gives how many proxies stand in front of the server, or else their addresses and ranges. */
 export const proxies: Parser<number | string[]> = (value) => {
   if (/^(true|false)$/i.test(value)) return Number(boolean(value))
   if (/^\d$/.test(value)) return Number(value)
@@ -108,5 +142,5 @@ export const proxies: Parser<number | string[]> = (value) => {
     /[.:]/.test(range) && (ipaddr.isValid(range) || ipaddr.isValidCIDR(range))
   return ranges.every(isRange)
     ? ranges
-    : expected('true, false, a number of proxies, or their addresses or CIDR ranges')
+    : throwExpected('true, false, a number of proxies, or their addresses or CIDR ranges')
 }

@@ -1,4 +1,4 @@
-// Ways to make few queries do much work, and to keep each one short.
+// Helpers that split large jobs into short queries, and that combine many small queries into one.
 import {
   type Compilable,
   type CompiledQuery,
@@ -11,7 +11,8 @@ import { unavailable } from '../lib/errors.js'
 import type { Database, Dialect } from './database.js'
 
 /**
- * Reads a query's rows a batch at a time, in the order of `key`: unique columns that it selects.
+ * Reads a query's rows a batch at a time, sorted by `key`. The query must select the columns of
+ * `key`, and together they must be unique.
  * No lock or snapshot is held between batches, so the caller may write meanwhile.
  */
 export async function* inBatches<Tables, From extends keyof Tables, Row>(
@@ -49,9 +50,10 @@ export async function writeInBatches(
   return total
 }
 
+/** The time between two reports of a long job's progress. */
 export const PROGRESS_MS = 2000
 
-/** For the progress of batches: shows a line every two seconds, and drops the rest. */
+/** Wraps `show` so that it gets at most one line of progress every two seconds. Others are dropped. */
 export function throttled(show: (line: string) => void): (line: string) => void {
   let shownAt = performance.now()
   return (line) => {
@@ -81,14 +83,14 @@ export function batched<Item, Result>(
   const waiting: Call<Item, Result>[] = []
   let isDraining = false
 
-  async function drain(): Promise<void> {
+  async function runWaitingCalls(): Promise<void> {
     while (waiting.length > 0) {
       const calls = waiting.splice(0, MAX_BATCH)
       try {
         const results = await run(calls.map(({ item }) => item))
         for (const [index, { resolve }] of calls.entries()) resolve(results[index] as Result)
       } catch (error) {
-        // An outage would fail each later run in turn, slowly, so they fail with this one.
+        // The calls that still wait fail too. In an outage, each later run would only time out in turn.
         for (const { reject } of [...calls, ...waiting.splice(0)]) reject(error)
       }
     }
@@ -101,20 +103,24 @@ export function batched<Item, Result>(
       waiting.push({ item, resolve, reject })
       if (isDraining) return
       isDraining = true
-      // A tick queued from a microtask runs after every pending microtask.
-      queueMicrotask(() => process.nextTick(drain))
+      // This runs after all pending microtasks, so that the calls they make join the same batch.
+      queueMicrotask(() => process.nextTick(runWaitingCalls))
     })
 }
 
 type ColumnType = 'text' | 'bigint'
 
-/** PostgreSQL takes any JSON array to hold 100 values, and would read a small table whole to find one. */
-const lengthHint = (json: string | Expression<string>) =>
-  sql`limit json_array_length(${json}::json)`
+/**
+ * Builds a `limit` that tells PostgreSQL's planner how long a JSON array is. The planner otherwise
+ * assumes 100 values, and scans a whole table where an index would find the one row.
+ */
+function limitToLength(json: string | Expression<string>) {
+  return sql`limit json_array_length(${json}::json)`
+}
 
 /**
- * A subquery over a JSON array, for `in`. As one parameter, a list of any length needs only one
- * prepared statement. PostgreSQL refuses JSON that holds a NUL or half a surrogate pair.
+ * Builds a subquery over a JSON array, for use with `in`. The list is a single parameter, so one
+ * prepared statement serves every length. PostgreSQL refuses JSON that holds a NUL or half a surrogate pair.
  */
 export function jsonValues<Value = string>(
   dialect: Dialect,
@@ -123,27 +129,26 @@ export function jsonValues<Value = string>(
 ): RawBuilder<Value> {
   return dialect === 'sqlite'
     ? sql`(select value from json_each(${json}))`
-    : sql`(select json_array_elements_text(${json}::json)::${sql.raw(type)} ${lengthHint(json)})`
+    : sql`(select json_array_elements_text(${json}::json)::${sql.raw(type)} ${limitToLength(json)})`
 }
 
-/** As `jsonValues`, for an array of objects: a table with these columns, in this order. */
+/** Builds a subquery that turns a JSON array of objects into rows, with these columns in order. */
 export function jsonRows<Row>(
   dialect: Dialect,
   json: string | Expression<string>,
   columns: Record<keyof Row & string, ColumnType>,
 ): RawBuilder<Row> {
-  const list = (each: (name: string, type: string) => string) =>
-    sql.raw(
-      Object.entries<string>(columns)
-        .map(([name, type]) => each(name, type))
-        .join(),
-    )
-  return dialect === 'sqlite'
-    ? sql`(select ${list((name) => `value ->> '${name}' as "${name}"`)} from json_each(${json}))`
-    : sql`(select * from json_to_recordset(${json}::json) as r (${list((name, type) => `"${name}" ${type}`)})
-        ${lengthHint(json)})`
+  const entries = Object.entries<string>(columns)
+  if (dialect === 'sqlite') {
+    const selections = entries.map(([name]) => `value ->> '${name}' as "${name}"`)
+    return sql`(select ${sql.raw(selections.join())} from json_each(${json}))`
+  }
+  const definitions = entries.map(([name, type]) => `"${name}" ${type}`)
+  return sql`(select * from json_to_recordset(${json}::json) as r (${sql.raw(definitions.join())})
+    ${limitToLength(json)})`
 }
 
+/** Stands for an argument in a precompiled query, until the argument's value is known. */
 class Slot {
   readonly name: string
 
@@ -154,7 +159,10 @@ class Slot {
 
 type Slots<Args> = { [Name in keyof Args]: Expression<Args[Name]> }
 
-/** Builds a hot query's SQL once. Building takes longer than SQLite takes to run it. */
+/**
+ * Compiles a frequent query once, and returns a function that fills in its arguments. Kysely takes
+ * longer to build a simple query than SQLite takes to run it.
+ */
 export function precompile<Args extends object, Row>(
   build: (slots: Slots<Args>) => Compilable<Row>,
 ): (args: Args) => CompiledQuery<Row> {

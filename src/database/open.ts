@@ -1,34 +1,19 @@
 import type { Redis } from 'ioredis'
 import { OperatorError, rootCause } from '../lib/errors.js'
-import type { Database, DatabaseLocation, OpenOptions } from './database.js'
+import { findAdvice, POSTGRES_ADVICE } from './advice.js'
+import {
+  type Database,
+  type DatabaseLocation,
+  isProgrammingError,
+  type OpenOptions,
+} from './database.js'
 import { openRedis } from './redis.js'
 
+/** The server's open stores. */
 export interface Stores {
   database: Database
   redis: Redis | undefined
   close(): Promise<void>
-}
-
-/** Opens the database and brings its format up to date. Only the driver in use is loaded. */
-export async function openDatabase(
-  location: DatabaseLocation,
-  options: OpenOptions = {},
-): Promise<Database> {
-  const wanted = { mustWrite: !options.mustExist, ...options }
-  if (location.dialect === 'sqlite') {
-    const { openSqlite, cureFor } = await import('./sqlite.js')
-    return openSqlite(location.path, wanted).catch((error) =>
-      refuse(error, cureFor(error, location.path)),
-    )
-  }
-  const { openPostgres, cureFor } = await import('./postgres.js')
-  return openPostgres(location.url, wanted).catch((error) => refuse(error, cureFor(error)))
-}
-
-function refuse(error: unknown, cure: string | undefined): never {
-  if (error instanceof OperatorError) throw error
-  const advice = cure ? `. ${cure}` : ''
-  throw new OperatorError(`DATABASE_URL cannot be opened: ${rootCause(error).trim()}${advice}`)
 }
 
 interface StoreSettings {
@@ -37,17 +22,52 @@ interface StoreSettings {
   instanceDid: string
 }
 
+/** Opens the database and brings its format up to date. Only the driver in use is loaded. */
+export async function openDatabase(
+  location: DatabaseLocation,
+  options: OpenOptions = {},
+): Promise<Database> {
+  const withDefaults = { mustWrite: !options.mustExist, ...options }
+  try {
+    if (location.dialect === 'sqlite') {
+      const { openSqlite } = await import('./sqlite/open.js')
+      return await openSqlite(location.path, withDefaults)
+    }
+    const { openPostgres } = await import('./postgres/open.js')
+    return await openPostgres(location.url, withDefaults)
+  } catch (error) {
+    if (error instanceof OperatorError || isProgrammingError(error)) throw error
+    const explanation = await explainDatabaseError(error as Error, location)
+    throw new OperatorError(`DATABASE_URL cannot be opened: ${explanation}`)
+  }
+}
+
+/** Describes a failure of the database in one line, with what to do about it if that is known. */
+export async function explainDatabaseError(
+  error: Error,
+  location: DatabaseLocation,
+): Promise<string> {
+  const cause = rootCause(error).trim()
+  const advice =
+    location.dialect === 'sqlite'
+      ? (await import('./sqlite/open.js')).findSqliteAdvice(error, location.path)
+      : findAdvice(POSTGRES_ADVICE, error)
+  return advice ? `${cause}. ${advice}` : cause
+}
+
+/** Opens the database, and Redis if it is set. If either fails, neither is left open. */
 export async function openStores(config: StoreSettings, options?: OpenOptions): Promise<Stores> {
   const database = await openDatabase(config.database, options)
+  let redis: Redis | undefined
+  function close(): Promise<void> {
+    redis?.disconnect()
+    return database.close()
+  }
   try {
-    const redis = config.redisUrl ? await openRedis(config.redisUrl, config.instanceDid) : undefined
-    const close = () => {
-      redis?.disconnect()
-      return database.close()
-    }
+    if (config.redisUrl) redis = await openRedis(config.redisUrl, config.instanceDid, options)
     return { database, redis, close }
   } catch (error) {
-    await database.close()
+    await close()
     throw error
   }
 }

@@ -1,49 +1,78 @@
 import { isIP } from 'node:net'
-import type { Redis } from 'ioredis'
+import type { Redis, RedisOptions } from 'ioredis'
 import { OperatorError, rootCause } from '../lib/errors.js'
+import { findAdvice, REDIS_ADVICE } from './advice.js'
+import { splitConnectionUrl } from './connection-url.js'
+import { isProgrammingError, type OpenOptions } from './database.js'
+import { takeTlsOptions } from './tls.js'
 
-const TIMEOUT_MS = 1000
-const TLS_CURE =
-  'Use the host name in its certificate. For a private CA, set NODE_EXTRA_CA_CERTS=<its file> in the environment, not in .env'
+export const REDIS_TIMING = { connectTimeoutMs: 2000, commandTimeoutMs: 1000, reconnectMs: 200 }
 
-/** A client that never queues: while Redis is away, commands fail at once and it reconnects. */
-export async function openRedis(url: string, instanceDid: string): Promise<Redis> {
+/** Connects a client that never queues: while Redis is away, commands fail at once. */
+export async function openRedis(
+  url: string,
+  instanceDid: string,
+  { onWarning }: Pick<OpenOptions, 'onWarning'> = {},
+): Promise<Redis> {
   const { Redis } = await import('ioredis')
-  const { protocol, hostname } = new URL(url)
-  const hasName = !isIP(hostname.replace(/^\[|\]$/g, ''))
-  const redis = new Redis(url, {
-    // Node sends no server name by itself, and a hosted Redis may route by it.
-    ...(protocol === 'rediss:' && hasName && { tls: { servername: hostname } }),
-    keyPrefix: `coves:${instanceDid}:`,
-    lazyConnect: true,
-    enableOfflineQueue: false,
-    autoResendUnfulfilledCommands: false,
-    maxRetriesPerRequest: 0,
-    connectTimeout: 2 * TIMEOUT_MS,
-    commandTimeout: TIMEOUT_MS,
-    socketTimeout: TIMEOUT_MS,
-    retryStrategy: () => 200,
-    // After a failover the name leads to the new primary, but this connection to the old one.
-    reconnectOnError: ({ message }) => message.includes('READONLY'),
-  })
-  let lastError: unknown
-  redis.on('error', (error) => {
-    lastError = error
-  })
+  let redis: Redis | undefined
+  // The event has the cause of a failed connection. The rejection only says that it is closed.
+  let connectionError: Error | undefined
   try {
+    const { clientUrl, tls, warnings } = parseRedisUrl(url)
+    for (const warning of warnings) onWarning?.(`REDIS_URL: ${warning}`)
+    redis = new Redis(clientUrl, {
+      tls,
+      keyPrefix: `coves:${instanceDid}:`,
+      lazyConnect: true,
+      enableOfflineQueue: false,
+      autoResendUnfulfilledCommands: false,
+      maxRetriesPerRequest: 0,
+      connectTimeout: REDIS_TIMING.connectTimeoutMs,
+      commandTimeout: REDIS_TIMING.commandTimeoutMs,
+      socketTimeout: REDIS_TIMING.commandTimeoutMs,
+      retryStrategy: () => REDIS_TIMING.reconnectMs,
+      // After a failover, the host name leads to the new primary, but this connection to the old one.
+      reconnectOnError: ({ message }) => message.includes('READONLY'),
+    })
+    redis.on('error', (error) => {
+      connectionError = error
+    })
     await redis.connect()
     return redis
   } catch (error) {
-    redis.disconnect()
-    const cause = rootCause(lastError ?? error)
-      .trim()
-      .replace(/\.$/, '')
-    const cure = /certificate/i.test(cause) ? TLS_CURE : 'Check the URL, and that Redis is running'
-    throw new OperatorError(`REDIS_URL cannot be opened: ${cause}. ${cure}`)
+    redis?.disconnect()
+    if (isProgrammingError(error)) throw error
+    const failure = connectionError ?? (error as Error)
+    const cause = rootCause(failure).trim().replace(/\.$/, '')
+    const advice = findAdvice(REDIS_ADVICE, failure)
+    throw new OperatorError(`REDIS_URL cannot be opened: ${cause}${advice ? `. ${advice}` : ''}`)
   }
 }
 
-/** Stores nothing, since the key does not exist. A Redis that is full or read-only still refuses it. */
+/** Takes the TLS parameters out of the URL. The others stay in it, as options for ioredis. */
+function parseRedisUrl(url: string) {
+  const { address, parameters } = splitConnectionUrl(url)
+  const { protocol, hostname } = new URL(address)
+  // In ioredis, a value such as tls=RedisCloudFixed names a built-in set of CA certificates.
+  const profile = parameters.remaining.find((pair) => pair.join('=').startsWith('tls=RedisCloud'))
+  if (profile) parameters.take('tls')
+
+  const options = takeTlsOptions(parameters, protocol === 'rediss:' || profile !== undefined)
+  // Node sends no server name unless it is told to, and a hosted Redis may route by that name.
+  const servername = isIP(hostname.replace(/^\[|\]$/g, '')) ? undefined : hostname
+  const tls = options ? { ...options, servername, profile: profile?.[1] } : undefined
+  return {
+    clientUrl: `${address}?${new URLSearchParams(parameters.remaining)}`,
+    tls: tls as RedisOptions['tls'],
+    warnings: parameters.warnings,
+  }
+}
+
+/**
+ * Rejects if Redis would refuse a write, as it does when it is full or read-only. The command
+ * stores nothing, because it only replaces a key that does not exist.
+ */
 export async function pingRedis(redis: Redis): Promise<void> {
   await redis.set('ping', 1, 'XX')
 }

@@ -1,7 +1,8 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { readEnvironment, SECRETS } from '#src/config/environment.js'
+import { readEnvironment } from '#src/config/environment.js'
+import { SECRETS } from '#src/config/settings.js'
 import { loadConfig } from '#src/config.js'
 import { scratchFolder } from '../helpers/stores.js'
 

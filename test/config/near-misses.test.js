@@ -1,5 +1,5 @@
 import t from 'tap'
-import { SECRETS, SETTINGS } from '#src/config/environment.js'
+import { SECRETS, SETTINGS } from '#src/config/settings.js'
 import { loadConfig } from '#src/config.js'
 
 const warnings = (names, value = 'hunter2') =>

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { DatabaseSync } from '@photostructure/sqlite'
 import t from 'tap'
-import { GroupCommit } from '#src/database/sqlite.js'
+import { GroupCommit } from '#src/database/sqlite/group-commit.js'
 import { build } from '../helpers/build.js'
 import { pathOf } from '../helpers/databases.js'
 import { sqliteUrl } from '../helpers/stores.js'

@@ -1,0 +1,119 @@
+// A Kysely driver for the synchronous API of `node:sqlite`, as `@photostructure/sqlite` provides it.
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { DatabaseSyncInstance, StatementSyncInstance } from '@photostructure/sqlite'
+import {
+  type CompiledQuery,
+  type DatabaseConnection,
+  type Driver,
+  Kysely,
+  type QueryResult,
+  SqliteAdapter,
+  SqliteIntrospector,
+  SqliteQueryCompiler,
+} from 'kysely'
+import { boundedMap } from '../../lib/cache/bounded-map.js'
+import { type Queries, toStoreError } from '../database.js'
+
+const MAX_PREPARED_STATEMENTS = 256
+
+/** SQLite's primary result codes. */
+export const RESULT_CODES = { busy: 5, readOnly: 8, ioError: 10, full: 13 }
+
+/** Returns the primary result code of an error from SQLite, or of the error that caused this one. */
+export function getResultCode(error: unknown): number | undefined {
+  const { errcode, cause } = Object(error)
+  if (typeof errcode === 'number') return errcode & 0xff
+  return cause === undefined ? undefined : getResultCode(cause)
+}
+
+/** Whether the error says that another connection has locked the database. */
+export function isLockedError(error: unknown): boolean {
+  return getResultCode(error) === RESULT_CODES.busy
+}
+
+/**
+ * Runs a statement, and tries again for `waitMs` while another process has the database locked.
+ * SQLite's own way of waiting would block the event loop, and so every request.
+ */
+export async function execWhenUnlocked(
+  sqlite: DatabaseSyncInstance,
+  sql: string,
+  waitMs: number,
+): Promise<void> {
+  const deadline = performance.now() + waitMs
+  for (;;) {
+    try {
+      return sqlite.exec(sql)
+    } catch (error) {
+      if (!isLockedError(error) || performance.now() > deadline) throw error
+      await sleep(2)
+    }
+  }
+}
+
+/** Creates a query builder for one connection. It has no transactions: `GroupCommit` runs those. */
+export function createQueries(sqlite: DatabaseSyncInstance): Queries {
+  const connection = new Connection(sqlite)
+  const doNothing = async () => {}
+  const refuseTransaction = () => Promise.reject(new Error('use Database.write for a transaction'))
+  // The connection is synchronous, so queries cannot overlap and it needs no pool or lock.
+  const driver: Driver = {
+    init: doNothing,
+    acquireConnection: async () => connection,
+    releaseConnection: doNothing,
+    beginTransaction: refuseTransaction,
+    commitTransaction: refuseTransaction,
+    rollbackTransaction: refuseTransaction,
+    destroy: doNothing,
+  }
+  return new Kysely({
+    dialect: {
+      createDriver: () => driver,
+      createAdapter: () => new SqliteAdapter(),
+      createQueryCompiler: () => new SqliteQueryCompiler(),
+      createIntrospector: (db) => new SqliteIntrospector(db),
+    },
+  })
+}
+
+type SqliteValue = string | number | null | Uint8Array
+
+interface PreparedStatement {
+  statement: StatementSyncInstance
+  returnsRows: boolean
+}
+
+/** Runs Kysely's queries, and keeps their prepared statements for the next time. */
+class Connection implements DatabaseConnection {
+  readonly #sqlite: DatabaseSyncInstance
+  readonly #statements = boundedMap<string, PreparedStatement>(MAX_PREPARED_STATEMENTS)
+
+  constructor(sqlite: DatabaseSyncInstance) {
+    this.#sqlite = sqlite
+  }
+
+  async executeQuery<Row>({ sql, parameters }: CompiledQuery): Promise<QueryResult<Row>> {
+    try {
+      const { statement, returnsRows } = this.#prepare(sql)
+      if (returnsRows) return { rows: statement.all(...(parameters as SqliteValue[])) }
+      const { changes } = statement.run(...(parameters as SqliteValue[]))
+      return { rows: [], numAffectedRows: BigInt(changes) }
+    } catch (error) {
+      throw toStoreError(error)
+    }
+  }
+
+  streamQuery(): never {
+    throw new Error('streaming is not supported')
+  }
+
+  #prepare(sql: string): PreparedStatement {
+    let prepared = this.#statements.get(sql)
+    if (!prepared) {
+      const statement = this.#sqlite.prepare(sql)
+      prepared = { statement, returnsRows: statement.columns().length > 0 }
+      this.#statements.set(sql, prepared)
+    }
+    return prepared
+  }
+}

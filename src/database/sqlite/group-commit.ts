@@ -1,0 +1,89 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import type { DatabaseSyncInstance } from '@photostructure/sqlite'
+import { unavailable } from '../../lib/errors.js'
+import { toStoreError } from '../database.js'
+import { execWhenUnlocked } from './driver.js'
+
+/** How long to wait while another process has the database locked. */
+export const SQLITE_TIMING = {
+  openWaitMs: 5000,
+  /** The other process may be upgrading a large file. */
+  upgradeWaitMs: 120_000,
+  writeWaitMs: 2000,
+}
+
+const MAX_QUEUED_WRITES = 4096
+
+interface QueuedWrite {
+  job: () => Promise<unknown>
+  resolve: (result: never) => void
+  reject: (error: unknown) => void
+}
+
+/**
+ * Runs all the writes of one event-loop turn in one transaction, so that they share one fsync.
+ *
+ * A job waits only for the synchronous driver, so a whole batch runs within one run of microtasks.
+ * No other request gets a turn in between, and so none can read rows that are not committed yet.
+ */
+export class GroupCommit {
+  readonly #sqlite: DatabaseSyncInstance
+  readonly #onError: ((error: unknown) => void) | undefined
+  #queue: QueuedWrite[] = []
+  #draining: Promise<void> | undefined
+
+  /** `onError` receives the error of each job or commit that fails. */
+  constructor(sqlite: DatabaseSyncInstance, onError?: (error: unknown) => void) {
+    this.#sqlite = sqlite
+    this.#onError = onError
+  }
+
+  /** Queues a job, and resolves to its result once its transaction is committed. */
+  run<T>(job: () => Promise<T>): Promise<T> {
+    if (this.#queue.length >= MAX_QUEUED_WRITES) return Promise.reject(unavailable('overloaded'))
+    return new Promise<T>((resolve, reject) => {
+      this.#queue.push({ job, resolve, reject })
+      this.#draining ??= this.#drainQueue()
+    })
+  }
+
+  /** Resolves when every queued job has been committed or has failed. */
+  async waitUntilIdle(): Promise<void> {
+    await this.#draining
+  }
+
+  async #drainQueue(): Promise<void> {
+    while (this.#queue.length > 0) {
+      await nextTurn()
+      try {
+        await execWhenUnlocked(this.#sqlite, 'begin immediate', SQLITE_TIMING.writeWaitMs)
+        await this.#commitBatch(this.#queue.splice(0))
+      } catch (error) {
+        this.#onError?.(error)
+        for (const { reject } of this.#queue.splice(0)) reject(toStoreError(error))
+      }
+    }
+    this.#draining = undefined
+  }
+
+  async #commitBatch(batch: QueuedWrite[]): Promise<void> {
+    const results: unknown[] = []
+    try {
+      for (const { job } of batch) results.push(await job())
+      this.#sqlite.exec('commit')
+    } catch (error) {
+      this.#onError?.(error)
+      const [failedWrite] = batch.splice(results.length, 1)
+      if (failedWrite) {
+        // Only the job that threw fails. The others are rolled back, and run again in the next batch.
+        failedWrite.reject(error)
+        this.#queue.unshift(...batch)
+      } else {
+        for (const { reject } of batch) reject(toStoreError(error))
+      }
+      if (this.#sqlite.isTransaction) this.#sqlite.exec('rollback')
+      return
+    }
+    for (const [index, { resolve }] of batch.entries()) resolve(results[index] as never)
+  }
+}

@@ -1,0 +1,172 @@
+// Turns the TLS parameters of a PostgreSQL or Redis URL into Node's TLS options. The rule is that a
+// URL which asks for TLS, in the spelling of any client library, never connects without it.
+import { existsSync, readFileSync } from 'node:fs'
+import { homedir } from 'node:os'
+import { join } from 'node:path'
+import {
+  type ConnectionOptions,
+  createSecureContext,
+  rootCertificates,
+  type SecureContextOptions,
+  type SecureVersion,
+} from 'node:tls'
+import type { UrlParameters } from './connection-url.js'
+
+/** From the weakest to the strictest. */
+const MODES = ['disable', 'no-verify', 'verify-ca', 'verify-full'] as const
+type Mode = (typeof MODES)[number]
+
+const TLS_VERSIONS: SecureVersion[] = ['TLSv1', 'TLSv1.1', 'TLSv1.2', 'TLSv1.3']
+
+/** Where Debian, Red Hat, and Alpine or macOS keep the certificates that the system trusts. */
+const SYSTEM_CA_FILES = [
+  '/etc/ssl/certs/ca-certificates.crt',
+  '/etc/pki/tls/certs/ca-bundle.crt',
+  '/etc/ssl/cert.pem',
+]
+
+const OFF = /^(0|false|no|off|none|disabled?)$/i
+const ON = /^(|1|true|yes|on|required?|strict)$/i
+const ABOUT_TLS = /ssl|tls|encrypt/i
+
+/** Parameters that say how to use TLS if it is used. They do not ask for it. */
+const NO_REQUEST = ['sslcompression', 'sslsni', 'sslcertmode', 'sslkeylogfile', 'sslnegotiation']
+
+/**
+ * Takes the TLS parameters from a URL. Returns false if they turn TLS off, and undefined if they
+ * say nothing. `isRequired` tells that another part of the URL, such as its scheme, asks for TLS.
+ */
+export function takeTlsOptions(
+  parameters: UrlParameters,
+  isRequired: boolean,
+): ConnectionOptions | false | undefined {
+  // The second and later names are those of Python's Redis client and of other drivers.
+  const files = {
+    ca: parameters.take('sslrootcert', 'ssl_ca_certs', 'sslca'),
+    cert: parameters.take('sslcert', 'ssl_certfile'),
+    key: parameters.take('sslkey', 'ssl_keyfile'),
+    crl: parameters.take('sslcrl'),
+  }
+  const passphrase = parameters.take('sslpassword')
+  const minVersion = takeTlsVersion(parameters, 'ssl_min_protocol_version')
+  const maxVersion = takeTlsVersion(parameters, 'ssl_max_protocol_version')
+  const statedMode = takeSslMode(parameters, files.ca !== undefined)
+  const otherMode = takeOtherSpellings(parameters)
+  const hasDetails = [...Object.values(files), passphrase, minVersion, maxVersion].some(Boolean)
+
+  // sslmode says how strictly the certificate is checked, but cannot cancel another request for TLS.
+  let mode = statedMode
+  if (mode === undefined || mode === 'disable') mode = getStrictestMode([statedMode, otherMode])
+  const isImplied = isRequired || (hasDetails && statedMode !== 'disable')
+  if (isImplied && (mode === undefined || mode === 'disable')) mode = 'verify-full'
+  // Anyone can get a certificate from a public authority, so only its host name proves anything.
+  if (files.ca === 'system') mode = 'verify-full'
+
+  if (mode === undefined) return undefined
+  if (mode === 'disable') return false
+  if (statedMode === 'disable') {
+    parameters.warn('sslmode', 'is ignored, because another part of the URL asks for TLS')
+  }
+
+  const options: ConnectionOptions = {}
+  if (mode === 'no-verify') options.rejectUnauthorized = false
+  if (mode === 'verify-ca') options.checkServerIdentity = () => undefined
+  if (hasDetails) {
+    // All connections share one context, because parsing a bundle of certificates is slow.
+    const context = { ...readTlsFiles(files), passphrase, minVersion, maxVersion }
+    options.secureContext = createSecureContext(context)
+  }
+  return options
+}
+
+/**
+ * Takes libpq's `sslmode`. As in node-postgres, `require` also checks the certificate unless the
+ * URL has `uselibpqcompat=true`, and no mode falls back to a connection without TLS.
+ */
+function takeSslMode(parameters: UrlParameters, hasCaFile: boolean): Mode | undefined {
+  const followsLibpq = parameters.take('uselibpqcompat') === 'true'
+  const value = parameters.take('sslmode')?.toLowerCase()
+  switch (value) {
+    case undefined:
+    case 'disable':
+    case 'no-verify':
+    case 'verify-full':
+      return value
+    case 'verify-ca':
+      return hasCaFile ? 'verify-ca' : 'verify-full'
+    case 'require':
+      if (!followsLibpq) return 'verify-full'
+      return hasCaFile ? 'verify-ca' : 'no-verify'
+    case 'allow':
+    case 'prefer':
+      parameters.warn('sslmode', 'is taken to require TLS: there is no fallback to plain text')
+      return followsLibpq && value === 'prefer' ? 'no-verify' : 'verify-full'
+    default:
+      parameters.warn('sslmode', 'has an unknown value, and is taken to mean verify-full')
+      return 'verify-full'
+  }
+}
+
+/** Takes every other parameter whose name mentions TLS, such as `ssl`, `requiressl` or `useSSL`. */
+function takeOtherSpellings(parameters: UrlParameters): Mode | undefined {
+  const modes: Mode[] = []
+  for (const [name, value] of parameters.remaining) {
+    if (!ABOUT_TLS.test(name) || NO_REQUEST.includes(name)) continue
+    parameters.take(name)
+    const isSwitch = /^(ssl|tls|requiressl|ssl_cert_reqs)$/.test(name)
+    const skipsChecks = name === 'ssl_cert_reqs' ? /^(cert_)?none$/i : /^no-verify$/i
+    if (isSwitch && skipsChecks.test(value)) {
+      modes.push('no-verify')
+    } else if (OFF.test(value) && !/verif|reject|check|cert/i.test(name)) {
+      if (name === 'ssl') modes.push('disable')
+      if (!isSwitch) parameters.warn(name, 'is not supported, and is ignored')
+    } else {
+      modes.push('verify-full')
+      const isUnderstood = isSwitch && ON.test(value)
+      if (!isUnderstood) parameters.warn(name, 'is not understood, except as a request for TLS')
+    }
+  }
+  return getStrictestMode(modes)
+}
+
+function getStrictestMode(modes: (Mode | undefined)[]): Mode | undefined {
+  return MODES.findLast((mode) => modes.includes(mode))
+}
+
+function takeTlsVersion(parameters: UrlParameters, name: string): SecureVersion | undefined {
+  const value = parameters.take(name)?.toLowerCase()
+  const version = TLS_VERSIONS.find((known) => known.toLowerCase() === value)
+  if (value && !version) parameters.warn(name, 'is ignored: it must be TLSv1.2 or TLSv1.3')
+  return version
+}
+
+function readTlsFiles(
+  paths: Record<'ca' | 'cert' | 'key' | 'crl', string | undefined>,
+): SecureContextOptions {
+  return {
+    ca: paths.ca === 'system' ? readSystemCertificates() : readPemFile(paths.ca, 'sslrootcert'),
+    cert: readPemFile(paths.cert, 'sslcert'),
+    key: readPemFile(paths.key, 'sslkey'),
+    crl: readPemFile(paths.crl, 'sslcrl'),
+  }
+}
+
+/** Returns the certificates that the operating system trusts, and those that Node trusts. */
+function readSystemCertificates(): string[] {
+  const { SSL_CERT_FILE, NODE_EXTRA_CA_CERTS } = process.env
+  const paths = [SSL_CERT_FILE ?? SYSTEM_CA_FILES.find(existsSync), NODE_EXTRA_CA_CERTS]
+  const bundles = paths.flatMap((path) => (path && existsSync(path) ? readFileSync(path, 'utf8') : []))
+  return [...rootCertificates, ...bundles]
+}
+
+/** Reads the file that a parameter names. An error leaves out the path, which may be a pasted key. */
+function readPemFile(path: string | undefined, parameter: string): string | undefined {
+  if (path === undefined) return undefined
+  try {
+    return readFileSync(path.startsWith('~/') ? join(homedir(), path.slice(2)) : path, 'utf8')
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException
+    if (!code) throw error
+    throw new Error(`${code}: ${parameter} must name a file that this user can read`)
+  }
+}
