@@ -2,35 +2,24 @@ import fp from 'fastify-plugin'
 import { sweepCommunities } from '../src/communities/profile/removal.js'
 import { sweepExpired } from '../src/database/auth-store/index.js'
 import type { Database } from '../src/database/database.js'
-import { rootCause } from '../src/lib/errors.js'
+import { rootCause, XrpcError } from '../src/lib/errors.js'
+import { repeat } from '../src/lib/repeat.js'
 
-/** Runs the server's background work on the database. Every replica may. */
+/** The time between two runs of each sweep. */
+export const SWEEP_TIMING = { expiredRowsMs: 60_000, deletedCommunitiesMs: 1000 }
+
+/** Deletes rows that are no longer needed, in the background. All replicas may do so at once. */
 export default fp<{ database: Database }>(async (app, { database }) => {
-  const closing = new AbortController()
-
-  function repeat(everyMs: number, sweep: typeof sweepCommunities): void {
-    let sweeping: Promise<void> | undefined
-    let isFailing = false
-    async function run(): Promise<void> {
-      try {
-        await sweep(database, closing.signal)
-        isFailing = false
-      } catch (error) {
-        if (!isFailing) app.log.warn({ detail: rootCause(error) }, 'sweep failed')
-        isFailing = true
-      }
-      sweeping = undefined
-    }
-    const timer = setInterval(() => {
-      sweeping ??= run()
-    }, everyMs).unref()
-    app.addHook('onClose', async () => {
-      clearInterval(timer)
-      closing.abort()
-      await sweeping
-    })
+  function onError(error: unknown): void {
+    if (error instanceof XrpcError) app.log.warn({ detail: rootCause(error) }, 'sweep failed')
+    else app.log.error({ err: error }, 'sweep failed')
   }
 
-  repeat(60_000, sweepExpired)
-  repeat(1000, sweepCommunities)
+  function scheduleSweep(sweep: typeof sweepCommunities, everyMs: number): void {
+    const task = repeat((signal) => sweep(database, signal), { everyMs, onError })
+    app.addHook('onClose', () => task.stop())
+  }
+
+  scheduleSweep(sweepExpired, SWEEP_TIMING.expiredRowsMs)
+  scheduleSweep(sweepCommunities, SWEEP_TIMING.deletedCommunitiesMs)
 })

@@ -3,9 +3,10 @@ import { NewerFormat } from '../src/database/migrate.js'
 import type { Stores } from '../src/database/open.js'
 import { pingRedis } from '../src/database/redis.js'
 import { rootCause } from '../src/lib/errors.js'
+import { type RepeatingTask, repeat } from '../src/lib/repeat.js'
 import type { Metrics } from '../src/metrics.js'
 
-const INTERVAL_MS = 1000
+export const STORE_CHECK_TIMING = { everyMs: 1000 }
 
 interface Options extends Pick<Stores, 'database' | 'redis'> {
   metrics: Metrics | undefined
@@ -14,39 +15,61 @@ interface Options extends Pick<Stores, 'database' | 'redis'> {
 }
 
 /**
- * Pings each store every second, so that an outage shows even when no request meets it. Stops the
- * server once a newer release has upgraded the database.
+ * Checks every second that each store takes writes, so that an outage or a full disk shows in the
+ * log and the metrics even when no request meets it. It also stops the server if a newer release
+ * has upgraded the database.
  */
 export default fp<Options>(async (app, { database, redis, metrics, onFatal }) => {
-  let isClosed = false
-  app.addHook('onClose', async () => {
-    isClosed = true
-  })
+  const watchers: RepeatingTask[] = []
+  let isStopped = false
 
-  function watch(store: string, name: string, ping: () => Promise<void>, wasUp = true): void {
-    metrics?.storeUp.set({ store }, Number(wasUp))
-    setTimeout(async () => {
-      if (isClosed) return
-      const failure = await ping().then(
-        () => undefined,
-        (error: Error) => error,
-      )
-      if (isClosed) return
-      if (failure?.cause instanceof NewerFormat) return stop(failure.cause)
-      if (failure && wasUp) {
-        app.log.error({ store, detail: rootCause(failure) }, `${name} is unavailable`)
+  /** `store` is the label in the log and the metrics, and `name` is the word in the message. */
+  function watchStore(store: string, name: string, check: () => Promise<void>): void {
+    let isUp = true
+    metrics?.storeUp.set({ store }, 1)
+
+    async function checkAndReportRecovery(): Promise<void> {
+      try {
+        await check()
+      } catch (error) {
+        const { cause } = error as Error
+        if (!(cause instanceof NewerFormat)) throw error
+        return stopServer(cause)
       }
-      if (!failure && !wasUp) app.log.info({ store }, `${name} is available again`)
-      watch(store, name, ping, !failure)
-    }, INTERVAL_MS).unref()
+      if (!isUp) app.log.info({ store }, `${name} is available again`)
+      isUp = true
+      metrics?.storeUp.set({ store }, 1)
+    }
+
+    function reportOutage(error: unknown): void {
+      if (isStopped) return
+      isUp = false
+      metrics?.storeUp.set({ store }, 0)
+      app.log.error({ store, detail: rootCause(error) }, `${name} is unavailable`)
+    }
+
+    const { everyMs } = STORE_CHECK_TIMING
+    watchers.push(repeat(checkAndReportRecovery, { everyMs, onError: reportOutage }))
   }
 
-  function stop(error: NewerFormat): void {
+  function stopWatching(): void {
+    isStopped = true
+    // A check that is under way is not waited for, because its store may have hung.
+    for (const watcher of watchers) void watcher.stop()
+  }
+
+  function stopServer(error: NewerFormat): void {
+    if (isStopped) return
+    stopWatching()
     app.log.fatal(`stopping: ${error.message}`)
     if (onFatal) onFatal(error)
     else void app.close()
   }
 
-  watch('database', database.dialect === 'sqlite' ? 'SQLite' : 'PostgreSQL', database.ping)
-  if (redis) watch('redis', 'Redis', () => pingRedis(redis))
+  watchStore('database', database.dialect === 'sqlite' ? 'SQLite' : 'PostgreSQL', async () => {
+    await database.ping()
+    await database.checkWritable()
+  })
+  if (redis) watchStore('redis', 'Redis', () => pingRedis(redis))
+  app.addHook('onClose', async () => stopWatching())
 })

@@ -1,16 +1,23 @@
 import type { FastifyInstance } from 'fastify'
 import { XrpcError } from '../src/lib/errors.js'
 import { manifest } from '../src/manifest.js'
+import { createProbeReport, PROBE_PATH, readProbeKey } from '../src/probe.js'
 
-export default function health(app: FastifyInstance): void {
-  // Liveness asks no store, since a restart does not bring one back.
-  app.get('/health/live', { config: { auth: 'none' } }, async (_request, reply) => {
+const OPEN_TO_ALL = { config: { auth: 'none' } } as const
+
+/** Adds the liveness and readiness checks. The readiness check also answers `doctor`'s probe. */
+export default function addHealthRoutes(app: FastifyInstance): void {
+  const { version } = manifest
+
+  // The liveness check asks no store, because restarting this server would not bring a store back.
+  app.get('/health/live', OPEN_TO_ALL, async (_request, reply) => {
     reply.preventCache()
-    return { version: manifest.version }
+    return { version }
   })
 
-  for (const url of ['/health', '/xrpc/_health']) {
-    app.get(url, { config: { auth: 'none' } }, async (_request, reply) => {
+  let probeKey: string | undefined
+  for (const url of ['/health', PROBE_PATH]) {
+    app.get<{ Querystring: { probe?: unknown } }>(url, OPEN_TO_ALL, async (request, reply) => {
       reply.preventCache()
       if (app.isDraining) {
         throw new XrpcError(503, 'ServiceUnavailable', 'This server is shutting down', {
@@ -19,7 +26,10 @@ export default function health(app: FastifyInstance): void {
         })
       }
       await app.database.ping()
-      return { version: manifest.version }
+      const { probe } = request.query
+      if (probe === undefined) return { version }
+      probeKey ??= await readProbeKey(app.database)
+      return { version, probe: probe === probeKey && createProbeReport(request, app.config) }
     })
   }
 }

@@ -2,30 +2,30 @@ import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom
 import type { Report } from './indexer/context.js'
 import type { Cache } from './lib/cache/bounded-map.js'
 
-const SECONDS = [0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10]
+const DURATION_BUCKETS = [0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10]
 
-/** Every label's values come from a fixed list in the code, never from a request. */
+/** The server's Prometheus metrics. No label's value comes from a request, so their number is bounded. */
 export class Metrics {
   readonly registry = new Registry()
 
   readonly auth = new Counter({
     name: 'coves_auth_total',
-    help: 'Credentials judged, by kind and by outcome: ok, or the reason code',
+    help: 'Credentials checked, by kind and by outcome: ok, or the reason code',
     labelNames: ['kind', 'outcome'],
     registers: [this.registry],
   })
   readonly authDuration = new Histogram({
     name: 'coves_auth_duration_seconds',
-    help: 'Time to judge a credential, fetches included',
+    help: 'Time to check a credential, fetches included',
     labelNames: ['kind'],
-    buckets: SECONDS,
+    buckets: DURATION_BUCKETS,
     registers: [this.registry],
   })
   readonly requestDuration = new Histogram({
     name: 'coves_http_request_duration_seconds',
     help: 'Time to answer a request',
     labelNames: ['route', 'status'],
-    buckets: SECONDS,
+    buckets: DURATION_BUCKETS,
     registers: [this.registry],
   })
   readonly fetches = new Counter({
@@ -42,7 +42,7 @@ export class Metrics {
   })
   readonly storeUp = new Gauge({
     name: 'coves_store_up',
-    help: '1 while the store answers',
+    help: '1 while the store answers and takes writes',
     labelNames: ['store'],
     registers: [this.registry],
   })
@@ -51,7 +51,7 @@ export class Metrics {
     collectDefaultMetrics({ register: this.registry })
   }
 
-  /** Caches keep their own counts, which are read only when scraped. */
+  /** Adds metrics for these caches. They keep their own counts, which are read at each scrape. */
   watch(caches: Cache[]): void {
     const common = { labelNames: ['cache'], registers: [this.registry] }
     for (const count of ['hits', 'misses'] as const) {
@@ -75,12 +75,16 @@ export class Metrics {
     })
   }
 
-  /** The indexer keeps its own counts too. */
+  /** Adds metrics for the indexer. It keeps its own counts, which are read at each scrape. */
   watchStream(report: Report): void {
     const registers = [this.registry]
     const gauges: [string, string, () => number][] = [
-      ['following', '1 on the replica that follows the stream', () => +report.isFollowing],
-      ['connected', '1 while this replica is connected to the source', () => +report.isConnected],
+      ['following', '1 on the replica that follows the stream', () => Number(report.isFollowing)],
+      [
+        'connected',
+        '1 while this replica is connected to the source',
+        () => Number(report.isConnected),
+      ],
       ['lag_seconds', 'How far behind the source this replica is', () => report.lagMs / 1000],
       ['rereads_waiting', 'Repositories that wait to be read again', () => report.rereads],
     ]

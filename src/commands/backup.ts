@@ -4,15 +4,18 @@ import { copyFile, link, open, rm, stat, writeFile } from 'node:fs/promises'
 import { dirname, resolve } from 'node:path'
 import { backup as copyPages, DatabaseSync } from '@photostructure/sqlite'
 import type { Config } from '../config.js'
-import { NoDatabase } from '../database/database.js'
+import { isProgrammingError, NoDatabase } from '../database/database.js'
 import { HISTORY } from '../database/migrate.js'
 import { OperatorError, rootCause } from '../lib/errors.js'
 import { print, progress } from './command.js'
 
-/** SQLite takes a file with such an ending for part of the database that it is named after. */
+/** SQLite treats a file whose name is the database's, plus one of these, as part of the database. */
 const SIDE_FILES = ['-wal', '-shm', '-journal']
 
-/** The copy gets its name only once it is whole and checked, so a file of that name is a backup. */
+/**
+ * Copies the SQLite database to a new file, even while a server writes to it. The copy gets its name
+ * only once it is complete and checked, so a file with that name is always a good backup.
+ */
 export async function backup({ database }: Config, file: string): Promise<void> {
   if (database.dialect === 'postgres') {
     const quoted = /^[\w./-]+$/.test(file) ? file : `'${file.replaceAll("'", "'\\''")}'`
@@ -31,22 +34,22 @@ export async function backup({ database }: Config, file: string): Promise<void> 
 
   const partial = `${target}.${randomBytes(4).toString('hex')}.partial`
   try {
-    // It holds sealed passwords, and private communities.
+    // Only the owner may read the copy, because it holds encrypted passwords and private communities.
     await writeFile(partial, '', { mode: 0o600, flag: 'wx' })
     await copySnapshot(source, partial)
-    check(partial)
-    // A rename would overwrite. Some file systems have no links.
-    await link(partial, target).catch(() => copyFile(partial, target, constants.COPYFILE_EXCL))
+    verifyCopy(partial)
+    await linkOrCopy(partial, target)
     await syncToDisk(target, 'r+')
     if (process.platform !== 'win32') await syncToDisk(dirname(target), 'r')
   } catch (error) {
-    if (error instanceof OperatorError) throw error
+    if (error instanceof OperatorError || isProgrammingError(error)) throw error
     throw new OperatorError(`${source} was not copied to ${target}: ${rootCause(error)}`)
   } finally {
-    // Where the file could not be made, it cannot be removed either.
+    // Failures are ignored here, because most of these files do not exist.
     await Promise.allSettled(['', ...SIDE_FILES].map((ending) => rm(partial + ending)))
   }
-  print(`Backed up ${source} to ${target} (${((await stat(target)).size / 1e6).toFixed(1)} MB).`)
+  const megabytes = (await stat(target)).size / 1e6
+  print(`Backed up ${source} to ${target} (${megabytes.toFixed(1)} MB).`)
 }
 
 async function copySnapshot(source: string, target: string): Promise<void> {
@@ -68,16 +71,28 @@ async function copySnapshot(source: string, target: string): Promise<void> {
   }
 }
 
-function check(path: string): void {
+function verifyCopy(path: string): void {
   print('Checking the copy.')
   const sqlite = new DatabaseSync(path)
   try {
-    // So that the backup is one file, which can be read from a read-only disk.
+    // Without a write-ahead log the backup is one file, and can be read from a read-only disk.
     sqlite.exec('pragma journal_mode = delete')
     const { quick_check: verdict } = sqlite.prepare('pragma quick_check(1)').get()
     if (verdict !== 'ok') throw new Error(`it is damaged (${verdict.replace(/\s+/g, ' ')})`)
   } finally {
     sqlite.close()
+  }
+}
+
+/** Gives a file a second name. Unlike a rename, this fails if a file with that name exists. */
+async function linkOrCopy(source: string, target: string): Promise<void> {
+  try {
+    await link(source, target)
+  } catch (error) {
+    // A file system without hard links says so with one of many codes.
+    const { code, syscall } = error as NodeJS.ErrnoException
+    if (!syscall || code === 'EEXIST') throw error
+    await copyFile(source, target, constants.COPYFILE_EXCL)
   }
 }
 

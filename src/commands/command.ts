@@ -1,8 +1,10 @@
-// What every command shares: its set-up, and its dealings with the terminal.
+// What the commands share: opening the server's database, and talking to the terminal.
 import { resolve } from 'node:path'
 import { createInterface } from 'node:readline'
 import { buffer } from 'node:stream/consumers'
 import { isDid } from '@atproto/did'
+import { print, toPrintable, unwrapToken } from '../auth/check/terminal.js'
+import { CommunityStore } from '../communities/store.js'
 import { type Config, fetchOptions } from '../config.js'
 import { throttled } from '../database/batch.js'
 import type { Database, OpenOptions } from '../database/database.js'
@@ -12,15 +14,24 @@ import type { Fetch } from '../lib/http/fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { decodeText } from '../text.js'
 
+export { print }
+
+/** The parts of the server that a command works with. */
 export interface Context {
   config: Config
   database: Database
+  store: CommunityStore
   fetch: Fetch
 }
 
+/** Creates a command's context. The caller closes the database and the fetch. */
+export function createContext(config: Config, database: Database, fetch: Fetch): Context {
+  return { config, database, fetch, store: new CommunityStore(database, config.instanceDomain) }
+}
+
 /**
- * Runs a job with the server's database and guarded fetch, and closes both. It makes no new
- * database: run from the wrong folder, a command would then succeed and reach no server.
+ * Runs a job with the server's database and guarded fetch, and closes both. It never creates a
+ * database, because a command that is run in the wrong folder would then seem to succeed.
  */
 export async function withContext<T>(
   config: Config,
@@ -31,10 +42,11 @@ export async function withContext<T>(
   const database = await openDatabase(location, { onProgress: note, ...options, mustExist: true })
   const fetcher = new GuardedFetcher(fetchOptions(config))
   try {
-    return await job({ config, database, fetch: fetcher.fetch })
+    return await job(createContext(config, database, fetcher.fetch))
   } catch (error) {
-    const isFault = error instanceof XrpcError && error.reason === 'store_unavailable'
-    if (!isFault || location.dialect !== 'sqlite') throw error
+    const isStoreError = error instanceof XrpcError && error.reason === 'store_unavailable'
+    if (!isStoreError || location.dialect !== 'sqlite') throw error
+    // SQLite's own messages do not say which file they are about.
     throw new OperatorError(`The database ${resolve(location.path)} failed: ${rootCause(error)}`)
   } finally {
     fetcher.close()
@@ -42,31 +54,32 @@ export async function withContext<T>(
   }
 }
 
-/** A `print` for long work. */
-export const progress = (show = print) => throttled(show)
+/** Returns a function that prints a long job's progress, at most one line every two seconds. */
+export function progress(show = print): (line: string) => void {
+  return throttled(show)
+}
 
-/** A token as people paste it: perhaps quoted, wrapped, or with its header's name and scheme. */
+/** Reads a token from a command's argument, or from standard input if that is `-` or is absent. */
 export async function readToken(argument: string | undefined): Promise<string> {
   const isPiped = argument === '-' || (argument === undefined && !process.stdin.isTTY)
-  const text = isPiped ? await readInput() : (argument ?? '')
-  const token = text
-    .replace(/["']/g, '')
-    .replace(/^\s*(authorization:\s*)?((bearer|dpop)\s+)?/i, '')
-    .replace(/\s+/g, '')
+  const token = unwrapToken(isPiped ? await readStandardInput() : (argument ?? ''))
   if (!token) throw new OperatorError('give a token, as an argument or on standard input')
   return token
 }
 
+/** Returns a command's argument as a DID, or throws if it is not one. */
 export function readDid(text: string): string {
   const did = text.trim()
   if (!isDid(did)) throw new OperatorError('give a DID, such as did:plc:… or did:web:…')
   return did
 }
 
-async function readInput(): Promise<string> {
+async function readStandardInput(): Promise<string> {
   try {
     return decodeText(await buffer(process.stdin))
-  } catch {
+  } catch (error) {
+    const { code, syscall } = error as NodeJS.ErrnoException
+    if (!syscall && code !== 'ERR_ENCODING_INVALID_ENCODED_DATA') throw error
     throw new OperatorError('standard input must be text')
   }
 }
@@ -74,24 +87,15 @@ async function readInput(): Promise<string> {
 /** Throws unless the person at the terminal agrees. A script has no terminal, and is not asked. */
 export async function confirm(question: string, { yes }: { yes?: boolean }): Promise<void> {
   if (yes || !process.stdin.isTTY) return
-  // On standard error, so that it shows when the output is redirected.
-  process.stderr.write(`${printable(question)} [y/N] `)
+  // The question goes to standard error, so that it shows even when the output is redirected.
+  process.stderr.write(`${toPrintable(question)} [y/N] `)
   const lines = createInterface({ input: process.stdin })
   const { value: answer = '' } = await lines[Symbol.asyncIterator]().next()
   lines.close()
   if (!/^\s*y(es)?\s*$/i.test(answer)) throw new OperatorError('Nothing was changed.')
 }
 
-export function print(line: string): void {
-  console.log(printable(line))
-}
-
-/** On standard error, which a script that reads the output does not see. */
+/** Prints a line on standard error, where it does not disturb a script that reads the output. */
 export function note(line: string): void {
-  console.error(printable(line))
-}
-
-/** A line may hold a stranger's text, which must not reach the terminal as control codes. */
-function printable(line: string): string {
-  return line.replace(/[\p{Cc}\p{Cf}]/gu, '\ufffd')
+  console.error(toPrintable(line))
 }

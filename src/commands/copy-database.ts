@@ -1,20 +1,22 @@
 import { type Kysely, sql } from 'kysely'
-import { databaseUrl } from '../config/parsers.js'
+import { databaseUrl, InvalidValue } from '../config/parsers.js'
 import { inBatches } from '../database/batch.js'
 import { type Database, NoDatabase, type OpenOptions, type Queries } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
 import { TABLES } from '../database/schema.js'
 import { OperatorError, rootCause, XrpcError } from '../lib/errors.js'
-import { print, progress } from './command.js'
+import { note, print, progress } from './command.js'
 
+/** A query builder for tables whose names are known only at run time. */
 type AnyTables = Kysely<Record<string, Record<string, unknown>>>
 
+/** Runs the `copy-database` command, which moves a deployment from SQLite to PostgreSQL. */
 export async function copy(from: string, to: string): Promise<void> {
   if (!/^postgres(ql)?:\/\//.test(to)) throw new OperatorError('<to> must be a postgres:// URL')
   const path = from.replace(/^sqlite:(\/\/)?/, '')
-  const source = await open('<from>', `sqlite:${path}`, { mustExist: true })
+  const source = await openArgument('<from>', `sqlite:${path}`, { mustExist: true })
   try {
-    const target = await open('<to>', to, { patient: true })
+    const target = await openArgument('<to>', to, { patient: true })
     const rows = await copyDatabase(source, target).finally(() => target.close())
     print(`Copied ${rows} rows. Every table's count matches.`)
   } catch (error) {
@@ -25,16 +27,21 @@ export async function copy(from: string, to: string): Promise<void> {
   }
 }
 
-/** An error names the argument, since the setting plays no part here. */
-async function open(argument: string, url: string, options: OpenOptions): Promise<Database> {
+/** Opens the database that an argument gives. An error names that argument, and not DATABASE_URL. */
+async function openArgument(
+  argument: string,
+  url: string,
+  options: OpenOptions,
+): Promise<Database> {
   try {
-    return await openDatabase(databaseUrl(url), { ...options, onProgress: print })
+    const onWarning = (line: string) => note(line.replace('DATABASE_URL', argument))
+    return await openDatabase(databaseUrl(url), { ...options, onProgress: print, onWarning })
   } catch (error) {
-    throw new OperatorError(
-      error instanceof NoDatabase
-        ? `${argument} must be a SQLite database that coves-appview made`
-        : (error as Error).message.replace('DATABASE_URL', argument),
-    )
+    if (error instanceof NoDatabase || error instanceof InvalidValue) {
+      throw new OperatorError(`${argument} must be a SQLite database that coves-appview made`)
+    }
+    if (!(error instanceof OperatorError)) throw error
+    throw new OperatorError(error.message.replace('DATABASE_URL', argument))
   }
 }
 
@@ -43,17 +50,17 @@ async function copyDatabase(source: Database, target: Database): Promise<number>
   await sql`begin`.execute(source.read)
   try {
     return await target.write(async (db) => {
-      await claimEmpty(db)
-      // The counts are copied too, so the triggers must not count again.
+      await lockAndAssertEmpty(db)
+      // Subscriber counts are copied as they are, so the triggers must not count the rows again.
       await setTriggers(db, 'disable')
       const show = progress()
       let rows = 0
       for (const [table, key] of Object.entries(TABLES)) {
-        const total = await count(source.read, table)
+        const total = await countRows(source.read, table)
         await copyTable(source.read, db, table, key, (copied) => {
           if (copied < total) show(`${table}: ${copied} of ${total}`)
         })
-        const arrived = await count(db, table)
+        const arrived = await countRows(db, table)
         if (arrived !== total) {
           throw new OperatorError(
             `${table} has ${total} rows but ${arrived} arrived; nothing was kept`,
@@ -63,8 +70,8 @@ async function copyDatabase(source: Database, target: Database): Promise<number>
         rows += total
       }
       await setTriggers(db, 'enable')
-      await continueIds(source.read, db)
-      await sql`analyze ${tableList()}`.execute(db)
+      await copySequences(source.read, db)
+      await sql`analyze ${joinTableNames()}`.execute(db)
       return rows
     })
   } finally {
@@ -78,8 +85,8 @@ async function setTriggers(db: Queries, state: 'enable' | 'disable'): Promise<vo
   }
 }
 
-/** From SQLite's own record, which also covers the ids of deleted rows. */
-async function continueIds(source: Queries, target: Queries): Promise<void> {
+/** Makes PostgreSQL's ids go on from the highest that SQLite has given out, even to a deleted row. */
+async function copySequences(source: Queries, target: Queries): Promise<void> {
   const { rows } = await sql<{ name: string; seq: number }>`
     select name, seq from sqlite_sequence where seq > 0`.execute(source)
   for (const { name, seq } of rows) {
@@ -88,17 +95,17 @@ async function continueIds(source: Queries, target: Queries): Promise<void> {
   }
 }
 
-function tableList() {
+function joinTableNames() {
   return sql.join(Object.keys(TABLES).map((table) => sql.table(table)))
 }
 
-async function claimEmpty(db: Queries): Promise<void> {
-  await sql`lock table ${tableList()} in exclusive mode`.execute(db)
-  // A server that merely started on the target has left its own secret there.
+async function lockAndAssertEmpty(db: Queries): Promise<void> {
+  await sql`lock table ${joinTableNames()} in exclusive mode`.execute(db)
+  // A server that has only started on the target has left these rows. They do not count as data.
   await db.deleteFrom('server_settings').execute()
   await db.deleteFrom('change_counter').execute()
   for (const table of Object.keys(TABLES)) {
-    if ((await count(db, table)) > 0) {
+    if ((await countRows(db, table)) > 0) {
       throw new OperatorError(
         `the target already has rows in ${table}; copy into an empty database`,
       )
@@ -114,6 +121,7 @@ async function copyTable(
   onBatch: (copied: number) => void,
 ): Promise<void> {
   const [from, to] = [source, target] as unknown as [AnyTables, AnyTables]
+  // A row that holds an image can take megabytes, so few of those are read at a time.
   const size = table.includes('image') ? 8 : 1000
   let copied = 0
   for await (const rows of inBatches(from.selectFrom(table).selectAll(), key, { size })) {
@@ -123,7 +131,7 @@ async function copyTable(
   }
 }
 
-async function count(db: Queries, table: string): Promise<number> {
+async function countRows(db: Queries, table: string): Promise<number> {
   const query = sql<{ count: number }>`select count(*) as count from ${sql.table(table)}`
   return (await query.execute(db)).rows[0]?.count ?? 0
 }

@@ -68,7 +68,9 @@ export const did: Parser<string> = (value) =>
 const MAX_DOMAIN_LENGTH = 189
 
 export const hostName: Parser<string> = (value) => {
-  const hasValidLabels = value.split('.').every((label) => /^(?!-)[a-z\d-]{1,63}(?<!-)$/i.test(label))
+  const hasValidLabels = value
+    .split('.')
+    .every((label) => /^(?!-)[a-z\d-]{1,63}(?<!-)$/i.test(label))
   return hasValidLabels && value.length <= MAX_DOMAIN_LENGTH
     ? value.toLowerCase()
     : throwExpected('a host name, such as coves.social')

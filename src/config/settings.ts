@@ -45,7 +45,11 @@ function readServerSettings(reader: SettingReader) {
     instanceDid: reader.read('INSTANCE_DID', parse.did, urlToDidWeb(new URL(publicUrl))),
     instanceDomain: reader.read('INSTANCE_DOMAIN', parse.hostName, new URL(publicUrl).hostname),
     proxies: reader.read('TRUST_PROXY', parse.proxies, 'false'),
-    keepAliveTimeoutMs: reader.read('KEEP_ALIVE_TIMEOUT_MS', parse.integer(1000, 86_400_000), '72000'),
+    keepAliveTimeoutMs: reader.read(
+      'KEEP_ALIVE_TIMEOUT_MS',
+      parse.integer(1000, 86_400_000),
+      '72000',
+    ),
     overloadDelayMs: reader.read('OVERLOAD_DELAY_MS', parse.count, '500'),
     shutdownDelayMs: reader.read('SHUTDOWN_DELAY_MS', parse.integer(0, 600_000), '0'),
   }

@@ -155,7 +155,9 @@ function readTlsFiles(
 function readSystemCertificates(): string[] {
   const { SSL_CERT_FILE, NODE_EXTRA_CA_CERTS } = process.env
   const paths = [SSL_CERT_FILE ?? SYSTEM_CA_FILES.find(existsSync), NODE_EXTRA_CA_CERTS]
-  const bundles = paths.flatMap((path) => (path && existsSync(path) ? readFileSync(path, 'utf8') : []))
+  const bundles = paths.flatMap((path) =>
+    path && existsSync(path) ? readFileSync(path, 'utf8') : [],
+  )
   return [...rootCertificates, ...bundles]
 }
 

@@ -177,7 +177,8 @@ function takeDuration(parameters: UrlParameters, name: string): number | undefin
 }
 
 function takeConnectTimeout(parameters: UrlParameters): number | undefined {
-  const seconds = parameters.takeNumber('connect_timeout') ?? Number(process.env.PGCONNECT_TIMEOUT || Number.NaN)
+  const seconds =
+    parameters.takeNumber('connect_timeout') ?? Number(process.env.PGCONNECT_TIMEOUT || Number.NaN)
   if (Number.isNaN(seconds)) return undefined
   const isUnlimited = seconds <= 0 || seconds > MAX_CONNECT_TIMEOUT_S
   return 1000 * (isUnlimited ? MAX_CONNECT_TIMEOUT_S : seconds)
