@@ -1,22 +1,21 @@
-import { allCommunities } from '../communities/profile/moderation.js'
+import { listCommunities } from '../communities/profile/moderation.js'
 import { sweepCommunities } from '../communities/profile/removal.js'
-import { CommunityStore } from '../communities/store.js'
 import type { Config } from '../config.js'
 import { eraseAccount } from '../indexer/accounts.js'
 import { OperatorError } from '../lib/errors.js'
 import { confirm, print, readDid, withContext } from './command.js'
-import { show } from './community.js'
+import { printCommunity } from './community.js'
 
+/** Deletes what is stored about a person, and lists the communities that still name them as creator. */
 export function erase(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
   const did = readDid(text)
-  return withContext(config, async ({ database }) => {
-    const store = new CommunityStore(database, config.instanceDomain)
+  return withContext(config, async ({ database, store }) => {
     const community = await store.summary({ by: 'did', value: did })
     if (community?.remote === 0) {
       throw new OperatorError(`that is ${community.handle}; use: coves-appview community delete`)
     }
     await confirm(
-      `Erase the subscriptions and all else that is held about ${did}, for good?`,
+      `Erase the subscriptions and all else that is stored about ${did}, for good?`,
       options,
     )
     await database.writeExclusive((db) => eraseAccount(db, did))
@@ -24,11 +23,12 @@ export function erase(config: Config, text: string, options: { yes?: boolean }):
     print(`Erased: ${did}`)
 
     let isFirst = true
-    for await (const entry of allCommunities(database, did)) {
-      if (isFirst)
+    for await (const entry of listCommunities(database, did)) {
+      if (isFirst) {
         print('These communities still name them as creator. Transfer or delete the local ones:')
+      }
       isFirst = false
-      show(entry)
+      printCommunity(entry)
     }
   })
 }

@@ -1,19 +1,33 @@
 import { TID } from '@atproto/common-web'
+import { isValidTid } from '@atproto/syntax'
 
-let last = 0
+/** A clock that is further than this behind its last reading has been corrected. */
+const MAX_LEAD_MICROS = 1e6
 
-/** Epoch microseconds that never repeat in this process, so that what happens here has one order. */
+let lastMicros = 0
+
+/**
+ * Returns the time in epoch microseconds. Calls within one millisecond get increasing values.
+ *
+ * Replicas' clocks differ and a clock can be set back, so this does not order two writes. A write
+ * that must follow a stored one takes the later of this time and the stored one's.
+ */
 export function nowMicros(): number {
-  last = Math.max(Date.now() * 1000, last + 1)
-  return last
+  const now = Date.now() * 1000
+  const wasSetBack = lastMicros - now > MAX_LEAD_MICROS
+  lastMicros = wasSetBack ? now : Math.max(now, lastMicros + 1)
+  return lastMicros
 }
 
-/** A TID is a time, written so that later ones sort later. Revisions and most record keys are TIDs. */
+/**
+ * Tells whether a value is a TID: a timestamp, written so that later ones sort later. Repository
+ * revisions and most record keys are TIDs.
+ */
 export function isTid(value: unknown): value is string {
-  return typeof value === 'string' && /^[2-7a-j][2-7a-z]{12}$/.test(value)
+  return typeof value === 'string' && isValidTid(value)
 }
 
-/** In epoch microseconds, or 0 if it is no TID. */
-export function timeOf(tid: string): number {
+/** Returns a TID's time in epoch microseconds, or 0 for a value that is not a TID. */
+export function timeOf(tid: string | null | undefined): number {
   return isTid(tid) ? TID.fromStr(tid).timestamp() : 0
 }

@@ -6,14 +6,13 @@ import { CommunityReader } from './browse/reader.js'
 import { Views } from './browse/views.js'
 import { ImageLinks } from './images/links.js'
 import { ImageServer } from './images/server.js'
-import { Accounts } from './pds/accounts.js'
 import { PdsClient, PdsQuota } from './pds/client.js'
-import { Publisher } from './pds/publisher.js'
 import { Editor } from './profile/editor.js'
-import type { CommunitySettings } from './settings.js'
+import type { CommunityContext, CommunitySettings } from './settings.js'
 import { CommunityStore } from './store.js'
 import { Subscriptions } from './subscriptions/subscriptions.js'
 
+/** The services that the community routes call. */
 export interface Communities {
   reader: CommunityReader
   editor: Editor
@@ -21,37 +20,26 @@ export interface Communities {
   subscriptions: Subscriptions
 }
 
-interface Parts {
-  database: Database
-  fetch: Fetch
-  limits: Limits
-}
-
+/** Creates the server's community services, which share one store. */
 export async function createCommunities(
   config: CommunitySettings,
-  { database, fetch, limits }: Parts,
+  { database, fetch, limits }: { database: Database; fetch: Fetch; limits: Limits },
 ): Promise<Communities> {
   const store = new CommunityStore(database, config.instanceDomain)
+  const context: CommunityContext = { config, database, store, fetch }
   const links = new ImageLinks(config.publicUrl, await sharedSecret(database, 'image_link_secret'))
   const reader = new CommunityReader(database, store, new Views(links))
   const dids = new DidResolver(fetch, config.plcUrl)
-  const clientFor = (caller: string, pds: string) =>
-    new PdsClient(fetch, pds, pds === config.pds?.url ? new PdsQuota(limits, caller) : undefined)
+
+  /** Creates a client for a subscriber's PDS. If that is our own PDS, the caller is charged for calls. */
+  function createClient(caller: string, pdsUrl: string): PdsClient {
+    const quota = pdsUrl === config.pds?.url ? new PdsQuota(limits, caller) : undefined
+    return new PdsClient(fetch, pdsUrl, quota)
+  }
   return {
     reader,
     images: new ImageServer({ database, store, links, fetch, dids }),
-    editor: createEditor(config, { database, fetch, limits }),
-    subscriptions: new Subscriptions(database, store, clientFor),
+    editor: new Editor(context, limits),
+    subscriptions: new Subscriptions(database, store, createClient),
   }
-}
-
-/** The operator's commands have no limits. */
-export function createEditor(
-  config: CommunitySettings,
-  { database, fetch, limits }: { database: Database; fetch: Fetch; limits?: Limits },
-): Editor {
-  const store = new CommunityStore(database, config.instanceDomain)
-  const accounts = config.pds && new Accounts(database, fetch, config.pds, config.plcUrl)
-  const publisher = accounts && new Publisher(accounts, store)
-  return new Editor(config, { store, publisher, limits })
 }

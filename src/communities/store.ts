@@ -12,42 +12,59 @@ import { categoryKey, searchTextOf } from './search/words.js'
 import { mergeCommunity, mergeRecords } from './subscriptions/records.js'
 import { type Hidden, hidden } from './visibility.js'
 
-/** Enough to decide who may see or change a community. */
+/** The columns that decide who may see or change a community. */
 export interface CommunitySummary {
   id: number
   did: string
   handle: string
   visibility: Visibility
   createdBy: string
-  /** 1 if it was read from the network, where `createdBy` is only a claim. */
+  /** 1 if the community was read from the network, where `createdBy` is only a claim. */
   remote: 0 | 1
   hidden: Hidden
 }
 
+/** A stored community, with its profile. */
 export interface Community extends CommunitySummary {
   profile: Profile
   cid: string
+  /** Counts the changes to the row, so that a writer can tell whether someone else came first. */
   revision: number
+  /** 1 if the community has an account on a PDS. */
   onPds: 0 | 1
+  /** A revision at which its repository on our PDS had this profile, if that is known. */
+  repoRev: string | null
+  /** 1 while the PDS has not confirmed the record with the creator that a transfer stored. */
+  transferPending: 0 | 1
   subscriberCount: number
 }
 
-const SUMMARY = ['id', 'did', 'handle', 'visibility', 'created_by as createdBy', 'remote'] as const
-const REST = [
+const SUMMARY_COLUMNS = [
+  'id',
+  'did',
+  'handle',
+  'visibility',
+  'created_by as createdBy',
+  'remote',
+] as const
+const OTHER_COLUMNS = [
   'record',
   'cid',
   'revision',
   'on_pds as onPds',
+  'repo_rev as repoRev',
+  'transfer_pending as transferPending',
   'subscriber_count as subscriberCount',
 ] as const
 
-function lookups({ read: db, dialect }: Database, by: Reference['by']) {
-  const select = db.selectFrom('communities').select([...SUMMARY, hidden.as('hidden')])
+/** Prepares the queries that find a community by one of its unique columns. */
+function prepareLookups({ read: db, dialect }: Database, by: Reference['by']) {
+  const select = db.selectFrom('communities').select([...SUMMARY_COLUMNS, hidden.as('hidden')])
   const summaries = precompile<{ list: string }, CommunitySummary & { key: string }>(({ list }) =>
     select.select(`${by} as key`).where(by, 'in', jsonValues(dialect, list)),
   )
   const whole = precompile<{ value: string }, Omit<Community, 'profile'> & { record: string }>(
-    ({ value }) => select.select(REST).where(by, '=', value),
+    ({ value }) => select.select(OTHER_COLUMNS).where(by, '=', value),
   )
   return {
     summary: batched(async (values: string[]) => {
@@ -64,46 +81,52 @@ function lookups({ read: db, dialect }: Database, by: Reference['by']) {
   }
 }
 
-/** Finds any community, a hidden one too, and stores those that are made here. */
+/** Finds any community, even a hidden one, and stores those that are made here. A process has one. */
 export class CommunityStore {
   readonly #database: Database
-  readonly #by: Record<Reference['by'], ReturnType<typeof lookups>>
+  readonly #by: Record<Reference['by'], ReturnType<typeof prepareLookups>>
   readonly #instanceDomain: string
 
   constructor(database: Database, instanceDomain: string) {
     this.#database = database
     this.#instanceDomain = instanceDomain
     this.#by = {
-      did: lookups(database, 'did'),
-      handle: lookups(database, 'handle'),
-      name_key: lookups(database, 'name_key'),
+      did: prepareLookups(database, 'did'),
+      handle: prepareLookups(database, 'handle'),
+      name_key: prepareLookups(database, 'name_key'),
     }
   }
 
+  /** Finds a community without its profile. Lookups in one event-loop turn share a query. */
   summary(reference: Reference): Promise<CommunitySummary | undefined> {
     return this.#lookUp(reference, this.#by[reference.by].summary)
   }
 
+  /** Finds a community with its profile. */
   find(reference: Reference): Promise<Community | undefined> {
     return this.#lookUp(reference, this.#by[reference.by].find)
   }
 
-  /** A bare name is that of a community made here, or else of an indexed one of our domain. */
+  /** Looks a reference up. A bare name means a community made here, or else an indexed one of our domain. */
   #lookUp<T>({ by, value }: Reference, read: (value: string) => Promise<T | undefined>) {
     if (by !== 'name_key') return read(value)
     return read(value).then((found) => found ?? read(`${value}!${this.#instanceDomain}`))
   }
 
-  /** The indexed row of `adopted` does not count. */
+  /** Tells whether a name or handle is, or was, in use. An indexed row with the DID `adopted` is ignored. */
   isTaken(nameKey: string, handle: string, adopted?: string): Promise<boolean> {
     return isTaken(this.#database.read, nameKey, handle, adopted)
   }
 
+  /** Reads those of a community's stored images that have these CIDs. */
   images(id: number, cids: string[]): Promise<Image[]> {
     return readImages(this.#database.read, id, cids)
   }
 
-  /** False if the name is taken. An indexed row of the same DID becomes ours, with its subscribers. */
+  /**
+   * Stores a new community, and returns false if its name is taken. If the same DID was indexed from
+   * the network, that row becomes the community's and keeps its subscribers.
+   */
   insert(
     { did, handle, onPds }: Pick<Community, 'did' | 'handle' | 'onPds'>,
     version: Version,
@@ -111,7 +134,8 @@ export class CommunityStore {
   ): Promise<boolean> {
     const name_key = version.profile.name.toLowerCase()
     const columns = columnsOf(version, handle)
-    const row = { did, handle, name_key, on_pds: onPds, remote: 0 as const, ...columns }
+    const origin = { on_pds: onPds, remote: 0 as const, repo_rev: version.rev ?? null }
+    const row = { did, handle, name_key, ...origin, ...columns }
     return this.#database.writeExclusive(async (db) => {
       if (await isTaken(db, name_key, handle, did)) return false
       const inserted = await db
@@ -137,31 +161,38 @@ export class CommunityStore {
     })
   }
 
-  /** False if the profile has changed, or is gone, since `community` was read. */
-  replace(community: Community, version: Version): Promise<boolean> {
-    const { id, did, handle, revision, createdBy } = community
-    const columns = columnsOf(version, handle)
+  /** Stores a new version. Returns false if the row has changed, or gone, since `community` was read. */
+  replace(
+    community: Community,
+    version: Version,
+    { transferPending }: Pick<Community, 'transferPending'> = { transferPending: 0 },
+  ): Promise<boolean> {
+    const { id, did, handle, revision, createdBy, repoRev } = community
+    const { active_at: now, ...columns } = columnsOf(version, handle)
+    // A replica with a slow clock must not move the community down in the `active` order.
+    const active_at = sql<number>`case when active_at > ${now} then active_at else ${now} end`
     return this.#database.writeExclusive(async (db) => {
       const { numUpdatedRows } = await db
         .updateTable('communities')
-        .set({ revision: revision + 1, ...columns })
+        .set({ ...columns, active_at, revision: revision + 1 })
+        .set({ repo_rev: version.rev ?? repoRev, transfer_pending: transferPending })
         .where((eb) => eb.and({ id, revision }))
         .executeTakeFirstOrThrow()
       if (numUpdatedRows === 0n) return false
       await attach(db, id, version)
-      // The new creator of a private community is no stranger to it, so their record now counts.
+      // A private community counts its creator's subscription record, so merge the new creator's.
       if (columns.created_by !== createdBy) await mergeRecords(db, columns.created_by, did)
       return true
     })
   }
 
-  /** The name stays taken. False if there was no such community. */
+  /** Deletes a community, and returns false if there was none. Its name stays taken. */
   remove(did: string): Promise<boolean> {
     return this.#database.writeExclusive((db) => removeCommunity(db, did))
   }
 }
 
-/** The columns that follow from a profile. */
+/** Returns the columns of a community's row that are derived from its profile. */
 export function columnsOf({ profile, cid }: Version, handle: string) {
   return {
     record: JSON.stringify(profile),
@@ -174,9 +205,9 @@ export function columnsOf({ profile, cid }: Version, handle: string) {
   }
 }
 
-/** Brings the community's categories and images in line with its profile. */
+/** Stores the categories and images of a community's new version, and deletes those of the old. */
 export async function attach(db: Queries, id: number, { profile, images }: Version): Promise<void> {
-  // Only a replica of 0.2.0 reads this table. Lists find a category among the search terms.
+  // Only a 0.2.0 replica reads this table. Later releases find a category among the search terms.
   await db.deleteFrom('community_categories').where('community_id', '=', id).execute()
   for (const category of new Set(profile.categories?.map(categoryKey))) {
     await db.insertInto('community_categories').values({ community_id: id, category }).execute()
@@ -184,20 +215,20 @@ export async function attach(db: Queries, id: number, { profile, images }: Versi
   await keepImages(db, id, imageCids(profile), images)
 }
 
-/** Whether a community has this name or handle, or had it. The indexed row of `adopted` does not count. */
+/** Tells whether a name or handle is, or was, in use. An indexed row with the DID `adopted` is ignored. */
 export async function isTaken(
   db: Queries,
   nameKey: string,
   handle: string,
   adopted = '',
 ): Promise<boolean> {
-  const holders = (table: 'communities' | 'deleted_communities') =>
+  const selectUsers = (table: 'communities' | 'deleted_communities') =>
     db
       .selectFrom(table)
       .select('did')
       .where((eb) => eb.or({ name_key: nameKey, handle }))
-  const query = holders('communities')
+  const query = selectUsers('communities')
     .where(sql<boolean>`not (did = ${adopted} and remote = 1)`)
-    .unionAll(holders('deleted_communities'))
+    .unionAll(selectUsers('deleted_communities'))
   return (await query.executeTakeFirst()) !== undefined
 }

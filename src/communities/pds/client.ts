@@ -1,107 +1,140 @@
 import { getRepoStatus, type RepoStatus } from '../../auth/identity/repo-status.js'
-import { rootCause, XrpcError } from '../../lib/errors.js'
-import { type Fetch, FetchError } from '../../lib/http/fetch.js'
+import { rootCause } from '../../lib/errors.js'
+import { type Fetch, FetchError, type FetchResponse } from '../../lib/http/fetch.js'
 import { type XrpcCall, xrpc, xrpcResponse } from '../../lib/http/xrpc.js'
-import type { JsonObject } from '../../lib/json.js'
+import { isObject, type JsonObject } from '../../lib/json.js'
 import type { Limits } from '../../limits.js'
+import { isTid } from '../clock.js'
 import { BLOB_DOWNLOAD } from '../images/image.js'
+import { getRefusal, PdsError, PdsSettingError } from './errors.js'
+
+/** The waits of calls to a PDS. */
+export const PDS_TIMING = {
+  /** The time for one call. */
+  timeoutMs: 10_000,
+  /** The time for each of the two calls that the server makes when it starts. */
+  startupTimeoutMs: 1500,
+  /** How long `doctor` lets an update finish before it reports that the two copies differ. */
+  settleMs: 1000,
+}
 
 /** A record may have a million bytes, and more as JSON. */
-const BOUNDS = { timeoutMs: 10_000, maxBytes: 2 * 1024 * 1024 }
-/** For a 429 that names no wait, and one that names too long a wait. */
-const WAIT_S = { usual: 60, most: 86_400 }
+const MAX_ANSWER_BYTES = 2 * 1024 * 1024
 
+/** An account's session on a PDS. */
 export interface Session {
   did: string
   accessJwt: string
   refreshJwt: string
 }
 
-/** XRPC calls to one PDS, for one request or command. Every failure is a `PdsError`. */
+/** Makes XRPC calls to one PDS, for one request or command. A failed call throws a `PdsError`. */
 export class PdsClient {
   readonly url: string
   readonly #fetch: Fetch
   readonly #quota: PdsQuota | undefined
 
-  /** The operator's calls, and repairs, have no quota. */
+  /** Without a `quota`, as for the operator's commands, calls are charged to nobody. */
   constructor(fetch: Fetch, url: string, quota?: PdsQuota) {
     this.url = url
     this.#fetch = fetch
     this.#quota = quota
   }
 
+  /** Calls a method, and returns its JSON output. */
   call(nsid: string, call: XrpcCall = {}, authorization?: string): Promise<JsonObject> {
     const headers = { ...call.headers, ...(authorization && { authorization }) }
-    return this.#send(nsid, () =>
-      xrpc(this.#fetch, this.url, nsid, { ...BOUNDS, ...call, headers }),
-    )
+    const options = { ...getBounds(), ...call, headers }
+    return this.#send(nsid, () => xrpc(this.#fetch, this.url, nsid, options))
   }
 
-  procedure(nsid: string, input: object | undefined, authorization?: string): Promise<JsonObject> {
+  /** Calls a method, and returns the whole answer, for a caller that needs its bytes or headers. */
+  callRaw(nsid: string, call: XrpcCall = {}): Promise<FetchResponse> {
+    const options = { ...getBounds(), ...call }
+    return this.#send(nsid, () => xrpcResponse(this.#fetch, this.url, nsid, options))
+  }
+
+  /** Calls a procedure, which is a POST even if it has no input. */
+  post(nsid: string, input: object | undefined, authorization?: string): Promise<JsonObject> {
     return this.call(nsid, { method: 'POST', input }, authorization)
   }
 
-  async asAdmin(adminPassword: string, nsid: string, call: XrpcCall): Promise<JsonObject> {
+  /** Calls a method as the PDS's administrator. A rejected password is a `PdsSettingError`. */
+  async callAsAdmin(adminPassword: string, nsid: string, call: XrpcCall): Promise<JsonObject> {
     const credential = Buffer.from(`admin:${adminPassword}`).toString('base64')
     try {
       return await this.call(nsid, call, `Basic ${credential}`)
     } catch (error) {
-      const isUnauthorized = [401, 403].includes(refusalIn(error)?.status ?? 0)
-      throw isUnauthorized
-        ? new PdsSettingError("the PDS refuses PDS_ADMIN_PASSWORD: set it to that PDS's own")
-        : error
+      const status = getRefusal(error)?.status
+      if (status !== 401 && status !== 403) throw error
+      throw new PdsSettingError(
+        "The PDS rejects this server's admin password",
+        "the PDS refuses PDS_ADMIN_PASSWORD: set it to that PDS's own",
+      )
     }
   }
 
   async signIn(identifier: string, password: string): Promise<Session> {
-    const nsid = 'com.atproto.server.createSession'
-    return sessionIn(await this.procedure(nsid, { identifier, password }))
+    const output = await this.post('com.atproto.server.createSession', { identifier, password })
+    return readSession(output)
   }
 
-  async blob(did: string, cid: string): Promise<Uint8Array> {
-    const [nsid, call] = ['com.atproto.sync.getBlob', { ...BLOB_DOWNLOAD, params: { did, cid } }]
-    return (await this.#send(nsid, () => xrpcResponse(this.#fetch, this.url, nsid, call))).body
+  async getBlob(did: string, cid: string): Promise<Uint8Array> {
+    const call = { ...BLOB_DOWNLOAD, params: { did, cid } }
+    const { body } = await this.callRaw('com.atproto.sync.getBlob', call)
+    return body
   }
 
-  repoStatus(did: string): Promise<RepoStatus> {
-    const ask = () => getRepoStatus(this.#fetch, this.url, did, BOUNDS)
+  getRepoStatus(did: string): Promise<RepoStatus> {
+    const ask = () => getRepoStatus(this.#fetch, this.url, did, getBounds())
     return this.#send('com.atproto.sync.getRepoStatus', ask)
   }
 
+  /** Charges the quota for one call, makes the call, and converts its failure to a `PdsError`. */
   async #send<T>(nsid: string, send: () => Promise<T>): Promise<T> {
     await this.#quota?.charge(nsid)
     try {
       return await send()
     } catch (error) {
-      if (!(error instanceof FetchError) || (error.status ?? 0) < 400) {
-        throw new PdsError(rootCause(error))
-      }
+      if (!(error instanceof FetchError)) throw error
+      if ((error.status ?? 0) < 300) throw new PdsError(rootCause(error))
       const answer = `${error.status} ${error.code ?? ''}`.trim()
       throw new PdsError(`${this.url} answered ${nsid} with ${answer}`, error)
     }
   }
 }
 
-export function textIn(output: JsonObject, field: string): string {
+function getBounds(): XrpcCall {
+  return { timeoutMs: PDS_TIMING.timeoutMs, maxBytes: MAX_ANSWER_BYTES }
+}
+
+/** Returns a string field of a PDS's answer. Throws a `PdsError` if the field is missing. */
+export function readString(output: JsonObject, field: string): string {
   const value = output[field]
   if (typeof value !== 'string') throw new PdsError(`the PDS's answer has no ${field}`)
   return value
 }
 
-export function sessionIn(output: JsonObject): Session {
+/** Returns the session in the answer to a sign-up, a sign-in or a refresh. */
+export function readSession(output: JsonObject): Session {
   return {
-    did: textIn(output, 'did'),
-    accessJwt: textIn(output, 'accessJwt'),
-    refreshJwt: textIn(output, 'refreshJwt'),
+    did: readString(output, 'did'),
+    accessJwt: readString(output, 'accessJwt'),
+    refreshJwt: readString(output, 'refreshJwt'),
   }
 }
 
+/** Returns the repository revision that a write made. A write that changed nothing has none. */
+export function readCommitRev({ commit }: JsonObject): string | undefined {
+  return isObject(commit) && isTid(commit.rev) ? commit.rev : undefined
+}
+
 /**
- * Charges one request's calls to PDS_URL to its caller. The PDS limits calls by address, so all
- * of this server's users share one allowance there.
+ * Charges one request's calls to PDS_URL to the request's caller. The PDS limits calls by address,
+ * so without this one user could spend the allowance that all of this server's users share.
  */
 export class PdsQuota {
-  /** Whether the PDS was asked to make an account or to sign in, which it allows least often. */
+  /** Whether the PDS was asked for a sign-up or a sign-in, the calls that it allows least often. */
   hasAskedForAccount = false
   readonly #limits: Pick<Limits, 'pdsCalls' | 'uploads'>
   readonly #caller: string
@@ -111,52 +144,12 @@ export class PdsQuota {
     this.#caller = caller
   }
 
-  /** Throws a 429 if the call may not be made. */
+  /** Counts one call. Throws a 429 if the caller has no calls, or no uploads, left. */
   async charge(nsid: string): Promise<void> {
     const { pdsCalls, uploads } = this.#limits
     const chargeCall = () => pdsCalls.charge(this.#caller)
-    await (nsid.endsWith('.uploadBlob')
-      ? uploads.chargeFor(this.#caller, chargeCall)
-      : chargeCall())
+    if (nsid.endsWith('.uploadBlob')) await uploads.chargeFor(this.#caller, chargeCall)
+    else await chargeCall()
     this.hasAskedForAccount ||= /\.create(Account|Session)$/.test(nsid)
   }
-}
-
-/** A 502, or a 503 if the PDS's rate limit was met: that limit is not the caller's own. */
-export class PdsError extends XrpcError {
-  /** The PDS's error answer, if it gave one. Its message is for our decisions, and is not logged. */
-  readonly answer: FetchError | undefined
-
-  constructor(cause: string, answer?: FetchError) {
-    const wait = answer?.status === 429 && secondsUntil(answer.retryAt)
-    const failure: ConstructorParameters<typeof XrpcError> = wait
-      ? [
-          503,
-          'ServiceUnavailable',
-          `The PDS takes no more calls for now; try again in ${wait} s`,
-          { reason: 'pds_rate_limited', cause, headers: { 'retry-after': wait } },
-        ]
-      : [
-          502,
-          'UpstreamFailure',
-          'The PDS did not complete the write; try again',
-          { reason: 'pds_write_failed', cause },
-        ]
-    super(...failure)
-    this.answer = answer
-  }
-}
-
-/** Its cause names the setting to change. */
-export class PdsSettingError extends PdsError {}
-
-function secondsUntil(retryAt: number | undefined): number {
-  if (retryAt === undefined) return WAIT_S.usual
-  return Math.min(Math.max(1, Math.ceil((retryAt - Date.now()) / 1000)), WAIT_S.most)
-}
-
-/** What the PDS said, if it understood the call and turned it down. A 404 is some other server's. */
-export function refusalIn(error: unknown): FetchError | undefined {
-  const answer = error instanceof PdsError ? error.answer : undefined
-  return [400, 401, 403, 413].includes(answer?.status ?? 0) ? answer : undefined
 }

@@ -1,10 +1,11 @@
-// What the operator's `community` command reads and writes.
+// The queries behind the operator's `community` command.
 import { inBatches } from '../../database/batch.js'
 import { changedRows, type Database } from '../../database/database.js'
 import type { Reference } from '../names.js'
 import { type Hidden, hidden } from '../visibility.js'
 
-export interface Entry {
+/** One line of `community list`. */
+export interface CommunityEntry {
   id: number
   did: string
   handle: string
@@ -15,7 +16,10 @@ export interface Entry {
   hidden: Hidden
 }
 
-/** Kept by DID, so that a remote community cannot shed it by writing its profile anew. False if it was down already. */
+/**
+ * Takes a community down, and returns false if it already was. The takedown is stored by DID, so a
+ * remote community cannot end it by deleting its profile and writing a new one.
+ */
 export async function takeDown(database: Database, did: string): Promise<boolean> {
   const insert = database.read
     .insertInto('takedowns')
@@ -24,17 +28,17 @@ export async function takeDown(database: Database, did: string): Promise<boolean
   return changedRows(await database.writeOne(insert.compile()))
 }
 
-/** False if it was not down. */
-export async function restore(database: Database, did: string): Promise<boolean> {
+/** Lifts a community's takedown, and returns false if it had none. */
+export async function liftTakedown(database: Database, did: string): Promise<boolean> {
   const remove = database.read.deleteFrom('takedowns').where('did', '=', did)
   return changedRows(await database.writeOne(remove.compile()))
 }
 
-/** Every community that has a profile, oldest first, whoever may see it. */
-export async function* allCommunities(
+/** Yields every community that has a profile, or one creator's, oldest first and hidden ones too. */
+export async function* listCommunities(
   { read: db }: Database,
   creator?: string,
-): AsyncIterable<Entry> {
+): AsyncIterable<CommunityEntry> {
   const select = db
     .selectFrom('communities')
     .select(['id', 'did', 'handle', 'visibility', 'remote', hidden.as('hidden')])
@@ -44,6 +48,7 @@ export async function* allCommunities(
   for await (const rows of inBatches(select, ['id'])) yield* rows
 }
 
+/** Finds a community that was made here and has been deleted. */
 export function findDeleted(
   { read: db }: Database,
   { by, value }: Reference,

@@ -1,4 +1,5 @@
-import { validateLanguage } from '@atproto/common-web'
+// A community's profile record, and the edits that `create` and `update` make to it.
+import { isValidLanguage } from '@atproto/syntax'
 import type { Visibility } from '../../database/schema.js'
 import { invalidRequest } from '../../lib/errors.js'
 import { isObject } from '../../lib/json.js'
@@ -11,9 +12,12 @@ import {
   type Image,
   type ImageField,
 } from '../images/image.js'
+import { isAcceptedLanguage } from './language.js'
 
+/** The collection of profile records. */
 export const PROFILE = 'social.coves.community.profile'
 
+/** The fields that a community's creator may change, apart from the images. */
 interface Settings {
   displayName?: string
   description?: string
@@ -26,44 +30,50 @@ interface Settings {
   contentWarnings?: string[]
 }
 
-/** The record, in atproto's JSON form. */
+/** A community's profile record, in atproto's JSON form. */
 export interface Profile extends Settings, Partial<Record<ImageField, BlobRef>> {
   $type: typeof PROFILE
   name: string
   createdAt: string
   createdBy: string
   hostedBy: string
-  /** Where other Coves servers look for the flag. Records of the first release lack it. */
+  /** Other Coves servers read the discovery flag from here. Records of release 0.1.0 lack it. */
   federation?: { allowExternalDiscovery: boolean }
 }
 
+/** The profile's fields as `create` and `update` take them, with each image as base64. */
 export type ProfileInput = Partial<Settings & Record<`${ImageField}${'Blob' | 'MimeType'}`, string>>
 
-/** What one call changes. An empty string removes its field. */
+/** The changes that one call makes to a profile. An empty string removes its field. */
 export interface Edit {
   fields: Partial<Settings & Record<ImageField, BlobRef | ''> & Pick<Profile, 'createdBy'>>
   images: Image[]
 }
 
+/** The edit that changes nothing. */
 export const NO_EDIT: Edit = { fields: {}, images: [] }
 
 /** One version of a profile, with those of its images that may not be stored yet. */
 export interface Version {
   profile: Profile
-  /** What `cid` is of, if another writer's record holds more than `profile` can show. */
+  /** The whole record, if another program wrote one with more in it than `profile` has. */
   record?: object
+  /** The CID of `record`, or else of `profile`. */
   cid: string
+  /** A revision at which the community's repository had this version, if that is known. */
+  rev?: string
   images: Image[]
 }
 
-/** Blanks, controls, marks with no letter to sit on, and characters that are drawn as nothing. */
+/** Matches text that has only spaces, controls, combining marks and characters with no shape. */
 const INVISIBLE = /^[\p{Z}\p{Cc}\p{Cf}\p{M}\p{Default_Ignorable_Code_Point}\u2800\u{1d159}]*$/u
 
-/** A display name with nothing visible in it counts as none. */
+/** Returns the text, or undefined if nothing in it would be visible on a screen. */
 export function visibleText(text: string | undefined): string | undefined {
   return text === undefined || INVISIBLE.test(text) ? undefined : text
 }
 
+/** Creates the profile of a new community, with the default settings. */
 export function newProfile(name: string, createdBy: string, hostedBy: string): Profile {
   return {
     $type: PROFILE,
@@ -76,12 +86,22 @@ export function newProfile(name: string, createdBy: string, hostedBy: string): P
   }
 }
 
-export async function readEdit(input: ProfileInput): Promise<Edit> {
+/** Converts a call's input to an edit, and decodes its images. A warning names an ignored field. */
+export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warnings: string[] }> {
   const { avatarBlob, avatarMimeType, bannerBlob, bannerMimeType, ...settings } = input
-  if (settings.language && !validateLanguage(settings.language)) {
-    throw invalidRequest('language must be a well-formed BCP 47 language tag')
+  const warnings: string[] = []
+  if (settings.language && !isAcceptedLanguage(settings.language)) {
+    if (!isValidLanguage(settings.language)) {
+      throw invalidRequest('language must be a well-formed BCP 47 language tag')
+    }
+    // Earlier releases took such a tag, so the call still passes.
+    warnings.push(
+      'language is not a tag that atproto clients accept, and was ignored: send one such as en or pt-BR',
+    )
+    delete settings.language
   }
   if (settings.displayName) settings.displayName = visibleText(settings.displayName) ?? ''
+
   const edit: Edit = { fields: settings, images: [] }
   for (const [field, blob, mimeType] of [
     ['avatar', avatarBlob, avatarMimeType],
@@ -91,33 +111,43 @@ export async function readEdit(input: ProfileInput): Promise<Edit> {
       const image = await decodeImage(field, blob)
       edit.fields[field] = blobRefOf(image)
       edit.images.push(image)
-    } else if (blob === '') edit.fields[field] = ''
-    else if (mimeType) throw invalidRequest(`${field}Blob is required with ${field}MimeType`)
+    } else if (blob === '') {
+      edit.fields[field] = ''
+    } else if (mimeType) {
+      throw invalidRequest(`${field}Blob is required with ${field}MimeType`)
+    }
   }
-  return edit
+  return { edit, warnings }
 }
 
+/** Returns the version that an edit makes of a profile, and of its whole record if one is given. */
 export function applyEdit(base: Profile, { fields, images }: Edit, baseRecord?: object): Version {
-  const profile = edited(base, fields)
-  const record = baseRecord && edited(baseRecord, fields)
+  const profile = applyFields(base, fields)
+  const record = baseRecord && applyFields(baseRecord, fields)
   const cids = imageCids(profile)
-  const used = images.filter(({ cid }) => cids.includes(cid))
-  return { profile, record, cid: recordCid(record ?? profile), images: used }
+  const usedImages = images.filter(({ cid }) => cids.includes(cid))
+  return { profile, record, cid: recordCid(record ?? profile), images: usedImages }
 }
 
-/** All else stays as it is, except that the nested discovery flag follows the flat one. */
-function edited<Base extends object>(base: Base, fields: Edit['fields']): Base {
+/**
+ * Returns a copy of a record with the fields changed. The copy also has the discovery flag under
+ * `federation`, and has no `language` that atproto clients refuse, whoever stored it.
+ */
+function applyFields<Base extends object>(base: Base, fields: Edit['fields']): Base {
   const result: Record<string, unknown> = { ...base, ...fields }
   for (const [field, value] of Object.entries(fields)) if (value === '') delete result[field]
+  if (!isAcceptedLanguage(result.language)) delete result.language
   const { federation, allowExternalDiscovery } = result
   result.federation = { ...(isObject(federation) && federation), allowExternalDiscovery }
   return result as Base
 }
 
+/** Returns the CIDs of a profile's avatar and banner. */
 export function imageCids(profile: Pick<Profile, ImageField>): string[] {
   return IMAGE_FIELDS.flatMap((field) => profile[field]?.ref.$link ?? [])
 }
 
+/** Returns the AT URI of a community's profile record. */
 export function profileUri(did: string): string {
   return `at://${did}/${PROFILE}/self`
 }

@@ -1,21 +1,23 @@
-// How a community goes away. It is hidden at once, by one write to its row. Its subscribers may be
-// many, so they are deleted a batch at a time, in `sweepCommunities` if one batch is not enough.
+// Removes communities. One write to its row hides a community at once. Its subscriptions may be many,
+// so they are deleted in batches, and `sweepCommunities` goes on if one batch is not enough.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Database, Queries } from '../../database/database.js'
-import { COMMUNITY_IN, endOfBatch, mergeCommunity } from '../subscriptions/records.js'
+import { COMMUNITY_COLUMNS, findEndOfBatch, mergeCommunity } from '../subscriptions/records.js'
 
-/** How long a remote community that went away keeps what is held here. */
+/** How long we keep the subscriptions of a remote community whose profile has gone. */
 const KEEP_MS = 30 * 86_400_000
-/** Between two batches. On SQLite, other processes can take the lock only while it is free. */
+/** The pause between two batches, in which another process can take SQLite's write lock. */
 const PAUSE_MS = 10
 
 /**
- * A removed community's row is renamed to this and its DID, so that no lookup finds it. A trigger
- * lets a remote community's row be deleted only under such a name.
+ * Returns the prefix that a removed community's DID gets in its row, so that no lookup finds the row.
+ * A trigger refuses to delete a remote community's row unless its DID has this prefix.
  */
-const removedPrefix = (id: number) => `deleted:${id}:`
+function getRemovedPrefix(id: number): string {
+  return `deleted:${id}:`
+}
 
-/** Hides a remote community until its profile returns. Leaves alone one that was made here. */
+/** Hides a remote community until its profile returns. It does nothing to one made here. */
 export async function hideCommunity(db: Queries, did: string): Promise<void> {
   const remote = await db
     .selectFrom('communities')
@@ -26,7 +28,10 @@ export async function hideCommunity(db: Queries, did: string): Promise<void> {
   if (remote) await clearProfile(db, remote.id, { did, purge_at: Date.now() + KEEP_MS })
 }
 
-/** For good. The name of one that was made here stays taken. False if there was none. */
+/**
+ * Removes a community permanently, and returns false if there was none. The name of one that was
+ * made here stays taken.
+ */
 export async function removeCommunity(db: Queries, did: string): Promise<boolean> {
   const found = await db
     .selectFrom('communities')
@@ -40,14 +45,14 @@ export async function removeCommunity(db: Queries, did: string): Promise<boolean
     await db.insertInto('deleted_communities').values(deleted).execute()
     await db.deleteFrom('takedowns').where('did', '=', did).execute()
   }
-  await clearProfile(db, id, { did: removedPrefix(id) + did, purge_at: 0, on_pds: 0 })
-  await purge(db, id, remote ? undefined : did)
+  await clearProfile(db, id, { did: getRemovedPrefix(id) + did, purge_at: 0, on_pds: 0 })
+  await purgeBatch(db, id, remote ? undefined : did)
   return true
 }
 
 /**
- * Leaves a row that only holds subscriptions. With its DID in its handle's place it is hidden, also
- * from a replica of 0.2.0, and its name is free.
+ * Empties a community's row and deletes its images, which leaves only its subscriptions. The DID
+ * replaces the handle and the name. That frees both, and hides the row even from a 0.2.0 replica.
  */
 async function clearProfile(
   db: Queries,
@@ -67,12 +72,15 @@ async function clearProfile(
   }
 }
 
-/** Deletes a batch of its subscriptions, and of the records that name `subject`. Last, its row. */
-async function purge(db: Queries, id: number, subject: string | undefined): Promise<void> {
-  /** True if that was the last batch. */
-  async function deleteBatch(table: keyof typeof COMMUNITY_IN, community: number | string) {
-    const last = await endOfBatch(db, table, community)
-    const all = db.deleteFrom(table).where(COMMUNITY_IN[table], '=', community)
+/**
+ * Deletes one batch of a removed community's subscriptions, or of the subscription records that name
+ * `subject`. When none of either is left, it deletes the community's row.
+ */
+async function purgeBatch(db: Queries, id: number, subject: string | undefined): Promise<void> {
+  /** Deletes one batch of the table's rows, and returns true if it was the last. */
+  async function deleteBatch(table: keyof typeof COMMUNITY_COLUMNS, community: number | string) {
+    const last = await findEndOfBatch(db, table, community)
+    const all = db.deleteFrom(table).where(COMMUNITY_COLUMNS[table], '=', community)
     await (last ? all.where('subscriber', '<=', last) : all).execute()
     return !last
   }
@@ -83,17 +91,18 @@ async function purge(db: Queries, id: number, subject: string | undefined): Prom
 }
 
 /**
- * Finishes the removals and merges that took more than a batch, and removes the remote communities
- * that have been away too long. All that is left to do is in the rows, so any process may go on.
+ * Finishes the removals and merges that need more than one batch, and removes the remote communities
+ * whose profiles have been gone for 30 days. The rows show what is left, so any process can go on.
  */
 export async function sweepCommunities(database: Database, signal?: AbortSignal): Promise<void> {
-  while (!signal?.aborted && (await nextToSweep(database.read))) {
+  while (!signal?.aborted && (await findNextToSweep(database.read))) {
     await database.writeExclusive(async (db) => {
-      const next = await nextToSweep(db)
+      const next = await findNextToSweep(db)
       if (!next) return
       const { id, did, remote, merged_to } = next
-      const prefix = removedPrefix(id)
-      if (did.startsWith(prefix)) await purge(db, id, remote ? undefined : did.slice(prefix.length))
+      const prefix = getRemovedPrefix(id)
+      if (did.startsWith(prefix))
+        await purgeBatch(db, id, remote ? undefined : did.slice(prefix.length))
       else if (merged_to !== null) await mergeCommunity(db, did, merged_to)
       else await removeCommunity(db, did)
     })
@@ -101,10 +110,11 @@ export async function sweepCommunities(database: Database, signal?: AbortSignal)
   }
 }
 
-async function nextToSweep(db: Queries) {
+/** Finds a community whose records are still being merged, or else one that is due for removal. */
+async function findNextToSweep(db: Queries) {
   const first = db.selectFrom('communities').select(['id', 'did', 'remote', 'merged_to']).limit(1)
   const merging = first.where('merged_to', 'is not', null).orderBy('merged_to', 'desc')
-  // A replica of 0.2.0 that stores a returning profile leaves `purge_at` as it was.
+  // Check `cid` too, because a 0.2.0 replica leaves `purge_at` set when a profile returns.
   const due = first.where('purge_at', '<=', Date.now()).where('cid', '=', '').orderBy('purge_at')
   return (await merging.executeTakeFirst()) ?? due.executeTakeFirst()
 }

@@ -1,41 +1,48 @@
-// Triggers keep each community's counts. This checks them against the rows, for `doctor`.
+// Triggers maintain each community's subscriber counts. `doctor` checks them here against the rows.
 import { sql } from 'kysely'
 import { inBatches } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 
 type OnProgress = (done: number, total: number) => void
 
-const countOf = (waits: '<=' | '>') => sql<number>`(
+/** Counts a community's active subscribers: those who count now (`<=`), or those who wait (`>`). */
+const countSubscribers = (waits: '<=' | '>') => sql<number>`(
   select count(*) from subscriptions
   where community_id = communities.id and active = 1 and waits_for ${sql.raw(waits)} openings
     and (select 1 from inactive_accounts where inactive_accounts.did = subscriber) is null
 )`
-const ACTUAL = { subscriber_count: countOf('<='), waiting_count: countOf('>') }
-
-/** How many communities have a count that differs from their rows. */
-export async function countWrongCounts(database: Database, onProgress?: OnProgress) {
-  return (await findWrong(database, onProgress)).length
+const TRUE_COUNTS = {
+  subscriber_count: countSubscribers('<='),
+  waiting_count: countSubscribers('>'),
 }
 
-/** Mends the wrong counts, each in a transaction of its own. Returns how many there were. */
+/** Returns how many communities have a subscriber count that differs from their rows. */
+export async function countWrongCounts(database: Database, onProgress?: OnProgress) {
+  return (await findWrongCounts(database, onProgress)).length
+}
+
+/** Corrects each wrong subscriber count in a transaction of its own, and returns how many it did. */
 export async function recount(database: Database, onProgress?: OnProgress): Promise<number> {
-  const ids = await findWrong(database, onProgress)
+  const ids = await findWrongCounts(database, onProgress)
   for (const [index, id] of ids.entries()) {
     await database.writeExclusive((db) =>
-      db.updateTable('communities').set(ACTUAL).where('id', '=', id).execute(),
+      db.updateTable('communities').set(TRUE_COUNTS).where('id', '=', id).execute(),
     )
     onProgress?.(index + 1, ids.length)
   }
   return ids.length
 }
 
-/** One statement reads a count and its rows, so a busy server causes no false alarm. */
-async function findWrong({ read: db }: Database, onProgress?: OnProgress): Promise<number[]> {
+/**
+ * Returns the ids of the communities whose counts are wrong. A count and its rows are read by one
+ * statement, so writes by a running server cause no false alarm.
+ */
+async function findWrongCounts({ read: db }: Database, onProgress?: OnProgress): Promise<number[]> {
   const communities = db.selectFrom('communities')
   const all = communities.select((eb) => eb.fn.countAll<number>().as('total'))
   const { total } = await all.executeTakeFirstOrThrow()
-  const isWrong = sql<boolean>`subscriber_count != ${ACTUAL.subscriber_count}
-    or waiting_count != ${ACTUAL.waiting_count}`
+  const isWrong = sql<boolean>`subscriber_count != ${TRUE_COUNTS.subscriber_count}
+    or waiting_count != ${TRUE_COUNTS.waiting_count}`
   const checked = communities.select(['id', sql<boolean>`(${isWrong})`.as('isWrong')])
   const wrong: number[] = []
   let done = 0

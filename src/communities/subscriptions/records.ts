@@ -1,5 +1,5 @@
-// The subscription records in people's repositories, and how they merge into `subscriptions`: one
-// row for each user and community. Each function that writes belongs in a `writeExclusive` job.
+// Stores the subscription records from people's repositories, and merges them into `subscriptions`,
+// which has one row for each user and community. Call each writing function in `writeExclusive`.
 import { isDid } from '@atproto/did'
 import { type RawBuilder, sql } from 'kysely'
 import type { Queries } from '../../database/database.js'
@@ -7,130 +7,140 @@ import type { Schema } from '../../database/schema.js'
 import type { JsonObject } from '../../lib/json.js'
 import { nowMicros, timeOf } from '../clock.js'
 
+/** The collection of subscription records. */
 export const SUBSCRIPTION = 'social.coves.community.subscription'
+/** How many of one user's subscription records are stored. */
 export const MAX_RECORDS_PER_ACCOUNT = 2000
-/** How many of one community's rows a transaction works on. Other writers wait for it. */
-const BATCH = 500
+/** How many of one community's rows a transaction works on. Other writers wait while it does. */
+const BATCH_SIZE = 500
 
 const MAX_SUBJECT_LENGTH = 300
+const MAX_DATE_LENGTH = 64
+const CONTENT_VISIBILITIES = [1, 2, 3, 4, 5]
 const DEFAULT_CONTENT_VISIBILITY = 3
 
-type Row = Schema['subscription_records']
+type RecordRow = Schema['subscription_records']
 
 /** A record in someone's repository, in atproto's JSON form. */
 export interface FoundRecord {
   rkey: string
   cid: string
   record: JsonObject
-  /** Of the commit that wrote it. A resync does not know. */
+  /** The revision of the commit that wrote the record. A listing of records does not give it. */
   rev?: string
 }
 
+/** Why a subscription record was not stored. */
 export type SkippedSubscription = 'invalid_record' | 'too_many_records'
 
+/** Returns the AT URI of a user's subscription record. */
 export function subscriptionUri(subscriber: string, rkey: string): string {
   return `at://${subscriber}/${SUBSCRIPTION}/${rkey}`
 }
 
-/** Says why, if the record is skipped. A record that is known already changes nothing. */
+/**
+ * Applies changes to one user's subscription records, with a fixed number of statements, and returns
+ * a reason for each record that is skipped. A record that is already stored changes nothing. `rev`
+ * is a revision of the repository by which the records in `remove` had been deleted.
+ */
+export async function applySubscriptions(
+  db: Queries,
+  subscriber: string,
+  { put, remove }: { put: FoundRecord[]; remove: string[] },
+  rev?: string,
+): Promise<SkippedSubscription[]> {
+  const known = await findRecords(db, subscriber, [...remove, ...put.map(({ rkey }) => rkey)])
+  const skipped: SkippedSubscription[] = []
+  const deleted = remove.flatMap((rkey) => known.get(rkey) ?? [])
+  const redirected: RecordRow[] = []
+  const rewritten: RecordRow[] = []
+  const added: RecordRow[] = []
+  for (const found of put) {
+    const before = known.get(found.rkey)
+    if (before?.cid === found.cid) continue
+    const row = toRecordRow(subscriber, found, before !== undefined)
+    if (!row) {
+      skipped.push('invalid_record')
+      if (before) deleted.push(before)
+    } else if (before) {
+      rewritten.push(row)
+      if (before.subject !== row.subject) redirected.push(before)
+    } else {
+      added.push(row)
+    }
+  }
+
+  await deleteRecords(db, subscriber, deleted)
+  if (added.length > 0) {
+    const room = Math.max(0, MAX_RECORDS_PER_ACCOUNT - (await countRecords(db, subscriber)))
+    for (const _ of added.splice(room)) skipped.push('too_many_records')
+  }
+  const saved = [...rewritten, ...added]
+  await upsertRecords(db, saved)
+
+  const withdrawn = [...deleted, ...redirected]
+  await mergeSubjects(db, subscriber, [...saved, ...withdrawn])
+  await endWithoutRecords(db, subscriber, withdrawn, rev)
+  return skipped
+}
+
+/** Stores one record. Returns the reason if it is skipped. */
 export async function putSubscription(
   db: Queries,
   { subscriber, ...found }: FoundRecord & { subscriber: string },
 ): Promise<SkippedSubscription | undefined> {
-  const records = db.selectFrom('subscription_records').where('subscriber', '=', subscriber)
-  const known = await records.selectAll().where('rkey', '=', found.rkey).executeTakeFirst()
-  if (known?.cid === found.cid) return undefined
-
-  const row = rowOf(subscriber, found, known !== undefined)
-  if (row?.subject !== known?.subject && known) {
-    await removeSubscription(db, subscriber, found.rkey, found.rev)
-  }
-  if (!row) return 'invalid_record'
-  const last = records
-    .select('rkey')
-    .limit(1)
-    .offset(MAX_RECORDS_PER_ACCOUNT - 1)
-  if (!known && (await last.executeTakeFirst())) return 'too_many_records'
-  await saveRecord(db, row)
-  return undefined
+  return (await applySubscriptions(db, subscriber, { put: [found], remove: [] }, found.rev))[0]
 }
 
-export async function saveRecord(db: Queries, row: Row): Promise<void> {
-  await db
-    .insertInto('subscription_records')
-    .values(row)
-    .onConflict((conflict) => conflict.columns(['subscriber', 'rkey']).doUpdateSet(row))
-    .execute()
-  await mergeRecords(db, row.subscriber, row.subject)
-}
-
-/** `rev` is that of the commit that deleted it. */
+/** Removes one record. `rev` is the revision of the commit that deleted it. */
 export async function removeSubscription(
   db: Queries,
   subscriber: string,
   rkey: string,
   rev?: string,
 ): Promise<void> {
-  const removed = await db
-    .deleteFrom('subscription_records')
-    .where((eb) => eb.and({ subscriber, rkey }))
-    .returningAll()
-    .executeTakeFirst()
-  if (!removed) return
-  await mergeRecords(db, subscriber, removed.subject)
-  await endRecordless(db, subscriber, deletedAt([removed], rev), removed.subject)
+  await applySubscriptions(db, subscriber, { put: [], remove: [rkey] }, rev)
 }
 
 /**
- * Takes `found` for all that the repository held at `rev`. A record that was written through this
- * server since `readAt`, in epoch milliseconds, stays. Returns a reason for each record skipped.
+ * Replaces a user's records with `found`, which is all that the repository had at `rev`. A record
+ * that was written after `readAt`, in epoch milliseconds, stays.
  */
 export async function replaceSubscriptions(
   db: Queries,
   subscriber: string,
   found: FoundRecord[],
-  readAt = Number.POSITIVE_INFINITY,
+  readAt = Number.MAX_SAFE_INTEGER / 1000,
   rev?: string,
 ): Promise<SkippedSubscription[]> {
   const stored = await db
     .selectFrom('subscription_records')
-    .selectAll()
+    .select('rkey')
     .where('subscriber', '=', subscriber)
+    .where('written_at', '<=', Math.floor(readAt * 1000))
     .execute()
-  const known = new Map(stored.map((row) => [row.rkey, row]))
-  const kept = new Map([...known].filter(([, row]) => row.written_at > readAt * 1000))
-  const skipped: SkippedSubscription[] = []
-  for (const each of found) {
-    const before = known.get(each.rkey)
-    const row = before?.cid === each.cid ? before : rowOf(subscriber, each, before !== undefined)
-    if (row && kept.size < MAX_RECORDS_PER_ACCOUNT) kept.set(row.rkey, row)
-    else skipped.push(row ? 'too_many_records' : 'invalid_record')
-  }
-
-  const replaced = stored.filter((row) => row !== kept.get(row.rkey))
-  if (replaced.length === 0 && kept.size === known.size) return skipped
-  await db.deleteFrom('subscription_records').where('subscriber', '=', subscriber).execute()
-  const rows = [...kept.values()]
-  if (rows.length > 0) await db.insertInto('subscription_records').values(rows).execute()
-  await mergeRecords(db, subscriber)
-  await endRecordless(db, subscriber, deletedAt(replaced, rev))
-  return skipped
+  const foundKeys = new Set(found.map(({ rkey }) => rkey))
+  const remove = stored.map(({ rkey }) => rkey).filter((rkey) => !foundKeys.has(rkey))
+  return applySubscriptions(db, subscriber, { put: found, remove }, rev)
 }
 
-/** Merges one user's records: all, or those that name one community. */
-export function mergeRecords(db: Queries, subscriber: string, subject?: string): Promise<void> {
-  return merge(
-    db,
-    sql`r.subscriber = ${subscriber} ${subject ? sql`and r.subject = ${subject}` : sql``}`,
-  )
+/** Stores a record that this server has written to the user's repository, and counts it. */
+export async function saveOwnRecord(db: Queries, row: RecordRow): Promise<void> {
+  await upsertRecords(db, [row])
+  await mergeRecords(db, row.subscriber, row.subject)
+}
+
+/** Merges one user's records for one community into their subscription. */
+export function mergeRecords(db: Queries, subscriber: string, subject: string): Promise<void> {
+  return mergeSubjects(db, subscriber, [{ subject }])
 }
 
 /**
- * Merges the records that name a new community: a batch of those whose authors sort `after` this DID.
- * If more are left, `merged_to` says where the sweep goes on.
+ * Merges one batch of the records that name a newly stored community: those whose authors sort after
+ * the DID `after`. If more are left, the community's `merged_to` says where the next batch starts.
  */
 export async function mergeCommunity(db: Queries, did: string, after = ''): Promise<void> {
-  const last = await endOfBatch(db, 'subscription_records', did, after)
+  const last = await findEndOfBatch(db, 'subscription_records', did, after)
   const upToLast = last ? sql`r.subscriber <= ${last}` : sql`true`
   await merge(db, sql`r.subject = ${did} and r.subscriber > ${after} and ${upToLast}`)
   await db
@@ -142,57 +152,126 @@ export async function mergeCommunity(db: Queries, did: string, after = ''): Prom
 }
 
 /** The column by which each table names a community. Each has an index on it and `subscriber`. */
-export const COMMUNITY_IN = {
+export const COMMUNITY_COLUMNS = {
   subscriptions: 'community_id',
   subscription_records: 'subject',
 } as const
 
-/** The subscriber who ends a batch of a community's rows. Undefined if less than a batch is left. */
-export async function endOfBatch(
+/** Returns the last subscriber in a batch of a community's rows, or undefined if fewer are left. */
+export async function findEndOfBatch(
   db: Queries,
-  table: keyof typeof COMMUNITY_IN,
+  table: keyof typeof COMMUNITY_COLUMNS,
   community: number | string,
   after = '',
 ): Promise<string | undefined> {
-  // Given `=` on the column, PostgreSQL sorts all the community's rows if it expects them to be few.
-  const column = sql.ref(COMMUNITY_IN[table])
+  // The row comparison makes PostgreSQL walk the index. Given `=` on the community's column, it
+  // would sort all of the community's rows whenever it expects them to be few.
+  const column = sql.ref(COMMUNITY_COLUMNS[table])
   const { rows } = await sql<{ community: number | string; subscriber: string }>`
     select ${column} as community, subscriber from ${sql.table(table)}
     where (${column}, subscriber) > (${community}, ${after})
-    order by ${column}, subscriber limit 1 offset ${sql.lit(BATCH - 1)}`.execute(db)
+    order by ${column}, subscriber limit 1 offset ${sql.lit(BATCH_SIZE - 1)}`.execute(db)
   return rows[0]?.community === community ? rows[0].subscriber : undefined
 }
 
-/** A column of a record's subscription. Given a join, PostgreSQL may read every subscriber for each. */
-function existing(column: string): RawBuilder<unknown> {
+/** Returns those of a user's stored records that have one of these keys, by their keys. */
+async function findRecords(db: Queries, subscriber: string, rkeys: string[]) {
+  if (rkeys.length === 0) return new Map<string, RecordRow>()
+  const rows = await db
+    .selectFrom('subscription_records')
+    .selectAll()
+    .where('subscriber', '=', subscriber)
+    .where('rkey', 'in', rkeys)
+    .execute()
+  return new Map(rows.map((row) => [row.rkey, row]))
+}
+
+async function countRecords(db: Queries, subscriber: string): Promise<number> {
+  const { total } = await db
+    .selectFrom('subscription_records')
+    .select((eb) => eb.fn.countAll<number>().as('total'))
+    .where('subscriber', '=', subscriber)
+    .executeTakeFirstOrThrow()
+  return total
+}
+
+async function deleteRecords(db: Queries, subscriber: string, rows: RecordRow[]): Promise<void> {
+  if (rows.length === 0) return
+  const rkeys = rows.map(({ rkey }) => rkey)
+  await db
+    .deleteFrom('subscription_records')
+    .where('subscriber', '=', subscriber)
+    .where('rkey', 'in', rkeys)
+    .execute()
+}
+
+async function upsertRecords(db: Queries, rows: RecordRow[]): Promise<void> {
+  if (rows.length === 0) return
+  await db
+    .insertInto('subscription_records')
+    .values(rows)
+    .onConflict((conflict) =>
+      conflict.columns(['subscriber', 'rkey']).doUpdateSet((eb) => ({
+        subject: eb.ref('excluded.subject'),
+        cid: eb.ref('excluded.cid'),
+        content_visibility: eb.ref('excluded.content_visibility'),
+        created_at: eb.ref('excluded.created_at'),
+        written_at: eb.ref('excluded.written_at'),
+      })),
+    )
+    .execute()
+}
+
+/** Merges all of a user's records for the communities that `rows` name. */
+async function mergeSubjects(db: Queries, subscriber: string, rows: { subject: string }[]) {
+  if (rows.length === 0) return
+  await merge(db, sql`r.subscriber = ${subscriber} and r.subject in (${listSubjects(rows)})`)
+}
+
+function listSubjects(rows: { subject: string }[]): RawBuilder<unknown> {
+  return sql.join([...new Set(rows.map(({ subject }) => subject))])
+}
+
+/**
+ * Selects a column of the subscription that belongs to the record `r` and the community `c`. It is
+ * a subquery because, given a join, PostgreSQL may read all subscribers for each record.
+ */
+function selectFromSubscription(column: string): RawBuilder<unknown> {
   return sql`(select ${sql.raw(column)} from subscriptions
     where subscriber = r.subscriber and community_id = c.id)`
 }
 
 /**
- * Stores a subscription for each of these records `r` that was written after its author last
- * unsubscribed. Triggers then count it: see migrations/003-resync/subscriptions.ts. A new one to a
- * private community is not counted until `openings`, the times it has left private, reaches `waits_for`.
+ * Stores a subscription for each record `r` that meets the condition and was written after its
+ * author last unsubscribed. Of a user's several records, the one with the lowest key is shown.
+ *
+ * Triggers count the subscriptions. A new one to someone else's private community is not counted
+ * until the community's `openings`, the number of times it has ceased to be private, reaches the
+ * subscription's `waits_for`.
  */
-async function merge(db: Queries, which: RawBuilder<unknown>): Promise<void> {
+async function merge(db: Queries, condition: RawBuilder<unknown>): Promise<void> {
+  // A PDS with a fast clock must not move a community to the top of the `active` order.
+  const now = nowMicros()
+  const activeAt = sql`case when written_at < ${now} then written_at else ${now} end`
+  const earlierWait = selectFromSubscription('case when active = 1 then waits_for end')
   await sql`
     insert into subscriptions (subscriber, community_id, rkey, cid, content_visibility, created_at,
       active, publication, active_at, waits_for)
-    select subscriber, id, rkey, cid, content_visibility, created_at, 1, 'done', written_at, waits_for
+    select subscriber, id, rkey, cid, content_visibility, created_at, 1, 'done', ${activeAt}, waits_for
     from (
       select r.*, c.id, row_number() over (partition by r.subscriber, c.id order by r.rkey) as place,
         case when c.visibility != 'private' or c.created_by = r.subscriber then 0
-          else coalesce(${existing('case when active = 1 then waits_for end')}, c.openings + 1)
+          else coalesce(${earlierWait}, c.openings + 1)
         end as waits_for
       from subscription_records as r join communities as c on c.did = r.subject
-      where ${which} and r.written_at > coalesce(${existing('left_at')}, 0)
+      where ${condition} and r.written_at > coalesce(${selectFromSubscription('left_at')}, 0)
     ) as counted
     where place = 1
     on conflict (subscriber, community_id) do update set
       rkey = excluded.rkey, cid = excluded.cid, content_visibility = excluded.content_visibility,
       created_at = excluded.created_at, waits_for = excluded.waits_for,
       active_at = case when subscriptions.active = 1 then subscriptions.active_at else excluded.active_at end,
-      -- Format 002 has no subscribed_at, but an unpublished subscription can only have been made here.
+      -- Release 0.2.0 stored no subscribed_at. An unpublished subscription was made here when it began.
       subscribed_at = case
         when subscriptions.active = 1 and subscriptions.publication != 'done'
           and subscriptions.active_at > subscriptions.subscribed_at
@@ -201,16 +280,24 @@ async function merge(db: Queries, which: RawBuilder<unknown>): Promise<void> {
 }
 
 /**
- * Ends the user's published subscriptions that have no record left. One that they asked for here
- * after the record was deleted is the newer wish, and stays as a held one.
+ * Ends a user's published subscriptions whose last record was among `withdrawn`. If the user
+ * subscribed here after that record was deleted, the subscription stays, as an unpublished one.
  */
-async function endRecordless(db: Queries, subscriber: string, at: number, subject?: string) {
+async function endWithoutRecords(
+  db: Queries,
+  subscriber: string,
+  withdrawn: RecordRow[],
+  rev: string | undefined,
+): Promise<void> {
+  if (withdrawn.length === 0) return
+  // However slow the PDS's clock is, a record was not deleted before it was written.
+  const writeTimes = withdrawn.map((row) => row.written_at)
+  const deletedAt = Math.max(timeOf(rev) || nowMicros(), ...writeTimes)
   await sql`
     update subscriptions set publication = 'none', revision = subscriptions.revision + 1,
-      active = case when subscribed_at > ${at} and subscribed_at > left_at then 1 else 0 end
+      active = case when subscribed_at > ${deletedAt} and subscribed_at > left_at then 1 else 0 end
     from communities as c
-    where c.id = community_id and subscriber = ${subscriber}
-      ${subject ? sql`and c.did = ${subject}` : sql``}
+    where c.id = community_id and subscriber = ${subscriber} and c.did in (${listSubjects(withdrawn)})
       and publication = 'done' and not exists (
         select 1 from subscription_records as r
         where r.subject = c.did and r.subscriber = ${subscriber} and r.written_at > left_at
@@ -222,32 +309,46 @@ async function endRecordless(db: Queries, subscriber: string, at: number, subjec
     .execute()
 }
 
-/** By the PDS's clock, but never before the records were written, however slow that clock is. */
-function deletedAt(rows: Row[], rev = ''): number {
-  return Math.max(timeOf(rev) || nowMicros(), ...rows.map((row) => row.written_at))
-}
-
-/** Only the subject is needed. The rest falls back to a default. */
-function rowOf(subscriber: string, found: FoundRecord, isRewrite: boolean): Row | undefined {
-  const { rkey, cid, record, rev = rkey } = found
-  const { subject, contentVisibility: level, createdAt } = record
+/** Converts a record to its row, with defaults for bad fields. Undefined if it names no DID. */
+function toRecordRow(
+  subscriber: string,
+  found: FoundRecord,
+  isRewrite: boolean,
+): RecordRow | undefined {
+  const { rkey, cid, record } = found
+  const { subject, contentVisibility, createdAt } = record
   if (!isDid(subject) || subject.length > MAX_SUBJECT_LENGTH) return undefined
 
-  // The later of the PDS's clock and the client's, so that one slow clock loses no subscription.
-  const claimed = (typeof createdAt === 'string' && Date.parse(createdAt.slice(0, 64)) * 1000) || 0
-  const now = nowMicros()
-  const writtenAt =
-    isRewrite && !found.rev ? now : Math.min(now, Math.max(claimed, timeOf(rev)) || now)
+  const claimedAt = parseMicros(createdAt)
+  const writtenAt = estimateWriteTime(found, claimedAt, isRewrite)
+  const shownAt = Math.min(claimedAt || writtenAt, writtenAt, nowMicros())
+  const level = CONTENT_VISIBILITIES.find((known) => known === contentVisibility)
   return {
     subscriber,
     rkey,
     subject,
     cid,
-    content_visibility:
-      [1, 2, 3, 4, 5].find((each) => each === level) ?? DEFAULT_CONTENT_VISIBILITY,
-    created_at: new Date(
-      Math.min(claimed > 0 ? claimed : writtenAt, writtenAt) / 1000,
-    ).toISOString(),
+    content_visibility: level ?? DEFAULT_CONTENT_VISIBILITY,
+    created_at: new Date(shownAt / 1000).toISOString(),
     written_at: writtenAt,
   }
+}
+
+/**
+ * Estimates when a record was written, in epoch microseconds. It takes the later of the PDS's time
+ * and the client's, so that one slow clock does not make a new record look older than an unsubscribe.
+ * The client chooses `createdAt` and the key, so those two count only up to the present.
+ */
+function estimateWriteTime({ rkey, rev }: FoundRecord, claimedAt: number, isRewrite: boolean) {
+  const now = nowMicros()
+  if (rev) return Math.max(timeOf(rev), Math.min(claimedAt, now)) || now
+  // A rewritten record keeps its key and may keep its date, so neither says when it changed.
+  if (isRewrite) return now
+  return Math.min(Math.max(claimedAt, timeOf(rkey)), now) || now
+}
+
+/** Parses a date to epoch microseconds. Returns 0 for anything that is not a date after 1970. */
+function parseMicros(date: unknown): number {
+  const time = typeof date === 'string' ? Date.parse(date.slice(0, MAX_DATE_LENGTH)) : 0
+  return time > 0 ? time * 1000 : 0
 }

@@ -1,70 +1,96 @@
 // `subscribe` and `unsubscribe`. With a session token they also write to the caller's repository.
 import { TID } from '@atproto/common-web'
-import { sql } from 'kysely'
 import type { Auth } from '../../auth/types.js'
-import { batched, jsonRows, precompile } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
-import type { Schema } from '../../database/schema.js'
+import type { Output } from '../../lexicons/index.js'
 import { unavailable, XrpcError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import { recordCid } from '../cid.js'
-import { nowMicros } from '../clock.js'
+import { nowMicros, timeOf } from '../clock.js'
 import { parseReference } from '../names.js'
-import { type PdsClient, PdsError } from '../pds/client.js'
+import { type PdsClient, readCommitRev } from '../pds/client.js'
+import { PdsError } from '../pds/errors.js'
 import type { CommunityStore } from '../store.js'
 import { existsFor, notFound } from '../visibility.js'
-import { SUBSCRIPTION, saveRecord, subscriptionUri } from './records.js'
+import { SUBSCRIPTION, saveOwnRecord, subscriptionUri } from './records.js'
+import {
+  createSubscriptionRows,
+  formatKey,
+  type Subscription,
+  type SubscriptionKey,
+  type SubscriptionRows,
+} from './rows.js'
 
-/** Other clients write a new record for each subscribe, so a user may hold several. */
+/** How many records one `unsubscribe` deletes. Some clients write a new one for each subscribe. */
 const MAX_RECORDS_DELETED = 20
-/** Each lost round means that another change to the same subscription was stored. */
-const MAX_ROUNDS = 100
-/** By then our own write has come back on the stream, if it ever will. */
-const ECHO_MICROS = 10 * 60e6
+/** How often one change is tried again because another change to the same row was stored first. */
+const MAX_ATTEMPTS = 100
+/** How long the event for our own write may take to come back on the network's stream. */
+const MAX_ECHO_MICROS = 10 * 60e6
 
-type Subscription = Schema['subscriptions']
-type Key = Pick<Subscription, 'subscriber' | 'community_id'>
-type Decide<After> = (before: Subscription | undefined) => After
+/** Returns the row to store in place of `before`, or `before` itself to store nothing. */
+type Decide<After> = (before: Subscription | undefined) => After | Promise<After>
 
 interface Change<After = Subscription | undefined> {
   before: Subscription | undefined
   after: After
 }
 
-/** Calls one method on the caller's own repository. */
-type OwnRepo = (method: 'putRecord' | 'deleteRecord', input: object) => Promise<unknown>
-type ClientFor = (caller: string, pds: string) => PdsClient
+/**
+ * Writes to the caller's own repository. It resolves to the time of the commit by the PDS's clock, in
+ * epoch microseconds, or to 0 if the PDS names no commit.
+ */
+type WriteRepo = (method: 'putRecord' | 'deleteRecord', input: object) => Promise<number>
+type CreateClient = (caller: string, pdsUrl: string) => PdsClient
 
+/**
+ * Starts and ends subscriptions.
+ *
+ * A subscription's times decide which of a user's actions was the last, and the clocks of replicas and
+ * PDSes differ. So a time comes from the repository's commit where there is one, and is never
+ * earlier than the stored times that it must follow.
+ */
 export class Subscriptions {
   readonly #database: Database
   readonly #communities: CommunityStore
-  readonly #clientFor: ClientFor
-  readonly #rows: ReturnType<typeof batchedRows>
-  /** Keeps the PDS calls for one subscription in order. */
+  readonly #createClient: CreateClient
+  readonly #rows: SubscriptionRows
+  /** Runs the PDS calls for one subscription in order. */
   readonly #queue = new KeyedQueue({ maxWaitingPerKey: 256, maxWaitMs: 15_000 })
 
-  constructor(database: Database, communities: CommunityStore, clientFor: ClientFor) {
+  constructor(database: Database, communities: CommunityStore, createClient: CreateClient) {
     this.#database = database
     this.#communities = communities
-    this.#clientFor = clientFor
-    this.#rows = batchedRows(database)
+    this.#createClient = createClient
+    this.#rows = createSubscriptionRows(database)
   }
 
-  async subscribe(auth: Auth, reference: string, contentVisibility: number) {
+  async subscribe(
+    auth: Auth,
+    reference: string,
+    contentVisibility: number,
+  ): Promise<Output<'social.coves.community.subscribe'>> {
     const community = await this.#communities.summary(parseReference(reference))
     if (!community || !existsFor(auth.did, community)) throw notFound('CommunityNotFound')
     const key = { subscriber: auth.did, community_id: community.id }
     const now = nowMicros()
-    const wanted: Decide<Subscription> = (before) => {
-      if (!before?.active) return draft(key, community.did, contentVisibility, before)
-      // A repeat keeps the first settings, and is noted: the record may be deleted already, and its event still on the way.
-      return before.subscribed_at < now ? { ...before, subscribed_at: now } : before
+    const decide = (before: Subscription | undefined): Subscription => {
+      const subscribed_at = Math.max(now, (before?.left_at ?? 0) + 1)
+      if (!before?.active) {
+        return {
+          ...draftSubscription(key, community.did, contentVisibility, before),
+          subscribed_at,
+        }
+      }
+      // A repeat keeps the first settings. Its time is stored, because the user's record may have been
+      // deleted already, and the late event for that must not end the subscription.
+      return before.subscribed_at < subscribed_at ? { ...before, subscribed_at } : before
     }
 
-    const repo = this.#repoOf(auth)
-    const { before, after } = await (repo
-      ? this.#queue.run(idOf(key), () => this.#publish(repo, key, community.did, wanted))
-      : this.#change(key, wanted))
+    const writeRepo = this.#getRepoWriter(auth)
+    const { before, after } = await (writeRepo
+      ? this.#queue.run(formatKey(key), () => this.#publish(writeRepo, key, community.did, decide))
+      : this.#changeRow(key, decide))
     if (!after?.active) throw notFound('CommunityNotFound')
     return {
       uri: subscriptionUri(auth.did, after.rkey),
@@ -74,103 +100,141 @@ export class Subscriptions {
     }
   }
 
-  /** A subscriber may leave a community that has since become private. */
-  async unsubscribe(auth: Auth, reference: string) {
+  /** Ends a subscription. A subscriber may also leave a community that has since become private. */
+  async unsubscribe(
+    auth: Auth,
+    reference: string,
+  ): Promise<Output<'social.coves.community.unsubscribe'>> {
     const community = await this.#communities.summary(parseReference(reference))
     if (!community || community.hidden) throw notFound('CommunityNotFound')
     const key = { subscriber: auth.did, community_id: community.id }
-    const exists = existsFor(auth.did, community)
-    if (!exists && !(await this.#isCounted(key))) throw notFound('CommunityNotFound')
+    const isVisible = existsFor(auth.did, community)
+    if (!isVisible && !(await this.#isCounted(key))) throw notFound('CommunityNotFound')
 
-    const repo = this.#repoOf(auth)
-    const { wasActive, left } = await (repo
-      ? this.#queue.run(idOf(key), () => this.#unpublish(repo, key, community.did))
+    const writeRepo = this.#getRepoWriter(auth)
+    const { wasActive, remainingKeys } = await (writeRepo
+      ? this.#queue.run(formatKey(key), () => this.#unpublish(writeRepo, key, community.did))
       : this.#end(key, community.did))
     if (!wasActive) {
       throw new XrpcError(400, 'NotSubscribed', 'You are not subscribed to this community')
     }
-    const uris = left.map((rkey) => subscriptionUri(auth.did, rkey))
+    const uris = remainingKeys.map((rkey) => subscriptionUri(auth.did, rkey))
     return { success: true, ...(uris.length > 0 && { uri: uris[0], uris }) }
   }
 
-  /** The record's key is stored before the PDS is called, so a retry cannot leave two records. */
+  /**
+   * Subscribes, and writes the record to the caller's repository unless one is there. The record's
+   * key is stored before the PDS is called, so that a retry cannot leave two records.
+   */
   async #publish(
-    repo: OwnRepo,
-    key: Key,
+    writeRepo: WriteRepo,
+    key: SubscriptionKey,
     subject: string,
-    wanted: Decide<Subscription>,
+    decide: (before: Subscription | undefined) => Subscription,
   ): Promise<Change> {
-    const intent = await this.#change(key, (before): Subscription => {
-      const row = wanted(before)
+    const intent = await this.#changeRow(key, (before): Subscription => {
+      const row = decide(before)
       if (row.publication === 'done') return row
-      const cid = recordCid(recordOf(subject, row))
+      const cid = recordCid(toRecord(subject, row))
       return { ...row, cid, active: before?.active ?? 0, publication: 'attempted' }
     })
     if (intent.after.publication === 'done') return intent
-    const { subscriber, rkey, cid, content_visibility, created_at, left_at } = intent.after
-    await repo('putRecord', { rkey, record: recordOf(subject, intent.after) })
+    const { subscriber, rkey, cid, content_visibility, created_at } = intent.after
+    const record = toRecord(subject, intent.after)
+    const committedAt = await writeRepo('putRecord', { rkey, record })
 
     return this.#database.writeExclusive(async (db) => {
-      const row = db
+      const select = db
         .selectFrom('subscriptions')
         .selectAll()
         .where((eb) => eb.and(key))
-      // The stream may have confirmed this call's own record first.
-      const before = intent.before?.rkey === rkey ? await row.executeTakeFirst() : intent.before
+      const current = await select.executeTakeFirst()
+      const leftAt = current?.left_at ?? 0
+      const written_at = Math.max(committedAt || nowMicros(), leftAt + 1)
+
+      // Records from before an unsubscribe are kept so that their late events change nothing. No
+      // event is still on its way for the old ones.
       await db
         .deleteFrom('subscription_records')
         .where((eb) => eb.and({ subject, subscriber }))
-        .where('written_at', '<', Math.min(left_at, nowMicros() - ECHO_MICROS))
+        .where('written_at', '<=', Math.min(leftAt, written_at - MAX_ECHO_MICROS))
         .execute()
-      const record = { subscriber, subject, rkey, cid, content_visibility, created_at }
-      await saveRecord(db, { ...record, written_at: nowMicros() })
-      return { before, after: await row.executeTakeFirst() }
+      const row = { subscriber, subject, rkey, cid, content_visibility, created_at, written_at }
+      await saveOwnRecord(db, row)
+      // Deleting this record must end the subscription, even if our clock is ahead of the PDS's.
+      await db
+        .updateTable('subscriptions')
+        .set({ subscribed_at: written_at })
+        .where((eb) => eb.and(key))
+        .where('subscribed_at', '>', written_at)
+        .execute()
+
+      // A new subscription may be active by now only because the stream brought this very record.
+      const before = intent.before?.rkey === rkey ? current : intent.before
+      return { before, after: await select.executeTakeFirst() }
     })
   }
 
-  /** Deletes the records that it can, and ends the subscription even if the PDS fails. */
-  async #unpublish(repo: OwnRepo, key: Key, subject: string) {
-    const held = await this.#rows.find(key)
-    const rkeys = await this.#rkeysOf(held, subject)
-    const deleted: string[] = []
+  /** Deletes the caller's records for a community, and ends the subscription even if the PDS fails. */
+  async #unpublish(writeRepo: WriteRepo, key: SubscriptionKey, subject: string) {
+    const row = await this.#rows.find(key)
+    const { rkeys } = await this.#findRecords(row, subject)
+    const deletedKeys: string[] = []
+    let deletedAt = 0
     try {
       for (const rkey of rkeys.slice(0, MAX_RECORDS_DELETED)) {
-        await repo('deleteRecord', { rkey })
-        deleted.push(rkey)
+        deletedAt = Math.max(deletedAt, await writeRepo('deleteRecord', { rkey }))
+        deletedKeys.push(rkey)
       }
     } catch (error) {
       if (!(error instanceof PdsError)) throw error
     }
-    // The stream may have ended it first, on seeing the deletes.
-    const { wasActive, left } = await this.#end(key, subject, deleted)
-    return { wasActive: wasActive || held?.active === 1, left }
+    // The events for these deletes may already have ended the subscription.
+    const { wasActive, remainingKeys } = await this.#end(key, subject, deletedKeys, deletedAt)
+    return { wasActive: wasActive || row?.active === 1, remainingKeys }
   }
 
-  /** `left` holds the keys of the records that may still be in the caller's repository. */
-  async #end(key: Key, subject: string, deleted: string[] = []) {
-    const { before } = await this.#change(key, (row): Subscription | undefined => {
-      // An unconfirmed attempt is kept, so that a later call can still reuse or delete its record.
-      if (!row || (!row.active && !deleted.includes(row.rkey))) return row
-      return { ...row, active: 0, publication: 'none', left_at: nowMicros() }
-    })
-    const left = (await this.#rkeysOf(before, subject)).filter((rkey) => !deleted.includes(rkey))
-    return { wasActive: before?.active === 1, left }
+  /**
+   * Ends a subscription here, so that none of its known records counts any more. Returns the keys of
+   * the records that may still be in the caller's repository.
+   */
+  async #end(key: SubscriptionKey, subject: string, deletedKeys: string[] = [], deletedAt = 0) {
+    let remainingKeys: string[] = []
+    const { before } = await this.#changeRow(
+      key,
+      async (row): Promise<Subscription | undefined> => {
+        const { rkeys, lastWrittenAt } = await this.#findRecords(row, subject)
+        remainingKeys = rkeys.filter((rkey) => !deletedKeys.includes(rkey))
+        // The row of an unconfirmed write is kept, so that a later call can reuse or delete its record.
+        if (!row || (!row.active && !deletedKeys.includes(row.rkey))) return row
+        const left_at = Math.max(deletedAt || nowMicros(), lastWrittenAt, row.left_at)
+        return { ...row, active: 0, publication: 'none', subscribed_at: 0, left_at }
+      },
+    )
+    return { wasActive: before?.active === 1, remainingKeys }
   }
 
-  /** The keys of the records that count for it, and of one whose write was never confirmed. */
-  async #rkeysOf(row: Subscription | undefined, subject: string): Promise<string[]> {
-    if (!row || row.publication === 'none') return []
+  /**
+   * Returns the keys of the records that count for a subscription, with the key of a write that was
+   * never confirmed, and the time at which the last of those records was written.
+   */
+  async #findRecords(row: Subscription | undefined, subject: string) {
+    if (!row || row.publication === 'none') return { rkeys: [], lastWrittenAt: 0 }
     const records = await this.#database.read
       .selectFrom('subscription_records')
-      .select('rkey')
+      .select(['rkey', 'written_at'])
       .where((eb) => eb.and({ subject, subscriber: row.subscriber }))
       .where('written_at', '>', row.left_at)
       .orderBy('rkey')
       .execute()
-    return [...new Set([row.rkey, ...records.map(({ rkey }) => rkey)])]
+    return {
+      rkeys: [...new Set([row.rkey, ...records.map(({ rkey }) => rkey)])],
+      lastWrittenAt: Math.max(0, ...records.map((record) => record.written_at)),
+    }
   }
 
-  async #isCounted(key: Key): Promise<boolean> {
+  /** Tells whether a subscription is active and does not wait for a private community to open. */
+  async #isCounted(key: SubscriptionKey): Promise<boolean> {
     const counted = await this.#database.read
       .selectFrom('subscriptions')
       .innerJoin('communities', 'id', 'community_id')
@@ -181,14 +245,14 @@ export class Subscriptions {
     return counted !== undefined
   }
 
-  /** Stores what `decide` returns, unless that is what it was given. Asks again if it lost a race. */
-  async #change<After extends Subscription | undefined>(
-    key: Key,
+  /** Stores the row that `decide` returns. If the stored row has changed meanwhile, it starts over. */
+  async #changeRow<After extends Subscription | undefined>(
+    key: SubscriptionKey,
     decide: Decide<After>,
   ): Promise<Change<After>> {
-    for (let round = 0; round < MAX_ROUNDS; round++) {
+    for (let count = 0; count < MAX_ATTEMPTS; count++) {
       const before = await this.#rows.find(key)
-      const after = decide(before)
+      const after: After = await decide(before)
       if (!after || after === before) return { before, after }
       const revision = (before?.revision ?? 0) + 1
       if (await this.#rows.save({ ...after, revision })) return { before, after }
@@ -200,101 +264,54 @@ export class Subscriptions {
     throw unavailable('overloaded')
   }
 
-  /** Only a session token may write there, and only at the PDS that confirmed it. */
-  #repoOf({ kind, did, pds, token }: Auth): OwnRepo | undefined {
+  /**
+   * Returns a function that writes to the caller's repository, if the credential allows that. Only a
+   * session token does, and it is sent only to the PDS that confirmed it.
+   */
+  #getRepoWriter({ kind, did, pds, token }: Auth): WriteRepo | undefined {
     if (kind !== 'session' || !pds) return undefined
-    const client = this.#clientFor(did, pds)
-    return (method, input) =>
-      client.procedure(
+    const client = this.#createClient(did, pds)
+    return async (method, input) => {
+      const body = { repo: did, collection: SUBSCRIPTION, ...input }
+      const output = await client.post(
         `com.atproto.repo.${method}`,
-        { repo: did, collection: SUBSCRIPTION, ...input },
+        body,
         `Bearer ${token.compact}`,
       )
+      // The caller chooses their PDS, so a time far in the future is not used.
+      const committedAt = timeOf(readCommitRev(output))
+      return committedAt < nowMicros() + MAX_ECHO_MICROS ? committedAt : 0
+    }
   }
 }
 
-function recordOf(subject: string, row: Pick<Subscription, 'created_at' | 'content_visibility'>) {
+function toRecord(subject: string, row: Pick<Subscription, 'created_at' | 'content_visibility'>) {
   const { created_at: createdAt, content_visibility: contentVisibility } = row
   return { $type: SUBSCRIPTION, subject, createdAt, contentVisibility }
 }
 
-/** A new subscription. It takes over the key and date of an attempt that may have left a record. */
-function draft(
-  key: Key,
+/**
+ * Makes the row of a new subscription. If an earlier attempt may have left a record in the user's
+ * repository, the row takes over that record's key and date.
+ */
+function draftSubscription(
+  key: SubscriptionKey,
   subject: string,
   content_visibility: number,
   before: Subscription | undefined,
-): Subscription {
+): Omit<Subscription, 'subscribed_at'> {
   const attempt = before?.publication === 'attempted' ? before : undefined
   const fields = { created_at: attempt?.created_at ?? new Date().toISOString(), content_visibility }
-  const now = nowMicros()
   return {
     ...key,
     ...fields,
     rkey: attempt?.rkey ?? TID.nextStr(),
-    cid: recordCid(recordOf(subject, fields)),
+    cid: recordCid(toRecord(subject, fields)),
     active: 1,
     publication: attempt?.publication ?? 'none',
     revision: 0,
-    active_at: now,
-    subscribed_at: now,
+    active_at: nowMicros(),
     left_at: before?.left_at ?? 0,
     waits_for: 0,
-  }
-}
-
-const idOf = (key: Key) => `${key.subscriber} ${key.community_id}`
-
-const KEY = { subscriber: 'text', community_id: 'bigint' } as const
-const VALUES = {
-  rkey: 'text',
-  cid: 'text',
-  content_visibility: 'bigint',
-  created_at: 'text',
-  active: 'bigint',
-  publication: 'text',
-  revision: 'bigint',
-  active_at: 'bigint',
-  subscribed_at: 'bigint',
-  left_at: 'bigint',
-  waits_for: 'bigint',
-} as const
-
-/** The calls of one event-loop turn share one read and one write, and hold no lock between them. */
-function batchedRows(database: Database) {
-  const { read: db, dialect } = database
-  const list = (each: (name: string) => string) => sql.raw(Object.keys(VALUES).map(each).join())
-  const select = precompile<{ keys: string }, Subscription>(({ keys }) => ({
-    compile: () =>
-      sql<Subscription>`select subscriptions.* from ${jsonRows(dialect, keys, KEY)} as wanted
-        join subscriptions using (subscriber, community_id)`.compile(db),
-  }))
-  const upsert = precompile<{ rows: string }, Key>(({ rows }) => ({
-    compile: () =>
-      sql<Key>`insert into subscriptions (subscriber, community_id, ${list((name) => name)})
-        select given.* from ${jsonRows(dialect, rows, { ...KEY, ...VALUES })} as given
-          join communities on id = community_id
-        where true ${sql.raw(dialect === 'postgres' ? 'for key share of communities' : '')}
-        on conflict (subscriber, community_id) do update
-          set ${list((name) => `${name} = excluded.${name}`)}
-          where subscriptions.revision + 1 = excluded.revision
-        returning subscriber, community_id`.compile(db),
-  }))
-
-  return {
-    find: batched(async (keys: Key[]) => {
-      const { rows } = await db.executeQuery(select({ keys: JSON.stringify(keys) }))
-      const found = new Map(rows.map((row) => [idOf(row), row]))
-      return keys.map((key) => found.get(idOf(key)))
-    }),
-    /** False unless the row's revision follows the stored one, and its community is still there. */
-    save: batched(async (wanted: Subscription[]) => {
-      // One statement may change a row once, so of two changes to a row the later one is stored.
-      const chosen = new Map(wanted.map((row) => [idOf(row), row]))
-      const query = upsert({ rows: JSON.stringify([...chosen.values()]) })
-      const saved = (await database.writeOne(query)).rows.map((key) => chosen.get(idOf(key)))
-      const isSaved = new Set(saved)
-      return wanted.map((row) => isSaved.has(row))
-    }),
   }
 }
