@@ -63,7 +63,8 @@ export default fp(async (app) => {
       },
     })
     const { description } = getMethod(nsid)
-    app.xrpcMethods.push({ id: nsid, verb, auth: config.auth, description })
+    const { auth, needsScope = true } = config
+    app.xrpcMethods.push({ id: nsid, verb, auth, needsScope, description })
   }
 
   app.decorate('xrpcMethods', [])

@@ -1,31 +1,32 @@
 import type { FastifyInstance } from 'fastify'
+import Negotiator from 'negotiator'
+import { createOpenApiDocument } from '../../src/lexicons/openapi.js'
 import { manifest } from '../../src/manifest.js'
+import { ASSETS, prepareAssetReply } from './assets.js'
+import { sendPage } from './page.js'
 
 const config = { auth: 'none' } as const
 
-/** What the service is, for programs and for people. Each part loads when it is first asked for. */
-export default function home(app: FastifyInstance): void {
-  app.get('/', { config }, async (request, reply) => {
-    const { default: Negotiator } = await import('negotiator')
+/** Adds the routes that describe the service: `/` as JSON or as a page, and `/openapi.json`. */
+export default function addHomeRoutes(app: FastifyInstance): void {
+  app.get('/', { config }, (request, reply) => {
     reply.header('vary', 'Accept')
-    if (new Negotiator(request).mediaType(['application/json', 'text/html']) === 'text/html') {
-      return (await import('./page.js')).sendPage(reply, app.config)
-    }
+    const type = new Negotiator(request).mediaType(['application/json', 'text/html'])
+    if (type === 'text/html') return sendPage(reply, app.config, app.xrpcMethods)
     const { name, description, version } = manifest
-    return { name, description, version, did: app.config.instanceDid, methods: app.xrpcMethods }
+    const methods = app.xrpcMethods.map(({ needsScope: _, ...method }) => method)
+    return { name, description, version, did: app.config.instanceDid, methods }
   })
 
   let document: object | undefined
-  app.get('/openapi.json', { config }, async () => {
-    document ??= (await import('../../src/lexicons/openapi.js')).openApiDocument(app.xrpcMethods)
+  app.get('/openapi.json', { config }, () => {
+    document ??= createOpenApiDocument(app.xrpcMethods)
     return document
   })
 
-  for (const file of ['swagger-ui-bundle.js', 'swagger-ui.css']) {
-    app.get(
-      `/assets/${file}`,
-      { config: { ...config, rateLimit: 'reads' } },
-      async (request, reply) => (await import('./page.js')).sendAsset(request, reply, file),
+  for (const file of ASSETS) {
+    app.get(`/assets/${file}`, { config: { ...config, rateLimit: 'reads' } }, (_request, reply) =>
+      prepareAssetReply(reply, file),
     )
   }
 }

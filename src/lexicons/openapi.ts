@@ -1,12 +1,17 @@
+// Describes the served methods as an OpenAPI 3.1 document, which is derived from their lexicons.
+import type { LexObject, LexString, LexXrpcBody, LexXrpcParameters } from '@atproto/lexicon'
 import type { JsonObject } from '../lib/json.js'
 import { manifest } from '../manifest.js'
-import { type Field, getInputSchema, getMethod, lexicons, type Method } from './index.js'
+import { EXAMPLES } from './examples.js'
+import { type Field, getMethod, lexicons, type MethodId } from './index.js'
 
-/** A method that the server has, as `GET /` lists it. */
+/** A method that the server has a route for. */
 export interface ServedMethod {
-  id: string
+  id: MethodId
   verb: string
   auth: 'required' | 'optional' | 'none'
+  /** Whether an OAuth token needs more scope than `atproto` to call the method. */
+  needsScope: boolean
   description?: string
 }
 
@@ -16,132 +21,138 @@ const ACCESS = {
   none: { security: [], description: 'Takes no token.' },
 }
 
-/** So that trying one method after another, with the values given, works. */
-const EXAMPLES: Record<string, string> = { name: 'gardening', community: 'gardening', q: 'garden' }
-
-const ERROR = {
+const ERROR_SCHEMA = {
   type: 'object',
   required: ['error', 'message'],
   properties: { error: { type: 'string' }, message: { type: 'string' } },
 }
-const TOKEN = {
+
+const TOKEN_SCHEME = {
   type: 'http',
   scheme: 'bearer',
   bearerFormat: 'JWT',
   description: 'A session token, an OAuth access token, or a service token (good for one call).',
 }
 
-export function openApiDocument(methods: ServedMethod[]): JsonObject {
+/** Creates the document that `/openapi.json` serves. */
+export function createOpenApiDocument(methods: ServedMethod[]): JsonObject {
   const schemas = new JsonSchemas()
   const paths = methods.map((method) => [
     `/xrpc/${method.id}`,
-    { [method.verb.toLowerCase()]: operationOf(method, schemas) },
+    { [method.verb.toLowerCase()]: describeOperation(method, schemas) },
   ])
   return {
     openapi: '3.1.0',
     info: { title: 'Coves AppView', description: manifest.description, version: manifest.version },
     servers: [{ url: '/' }],
     paths: Object.fromEntries(paths),
-    components: { schemas: { ...schemas.named, Error: ERROR }, securitySchemes: { token: TOKEN } },
+    components: {
+      schemas: { ...schemas.named, Error: ERROR_SCHEMA },
+      securitySchemes: { token: TOKEN_SCHEME },
+    },
   }
 }
 
-function operationOf({ id, auth, description }: ServedMethod, schemas: JsonSchemas): JsonObject {
+function describeOperation(served: ServedMethod, schemas: JsonSchemas): JsonObject {
+  const { id, auth, description } = served
   const method = getMethod(id)
   const { parameters, output, errors = [] } = method
   const input = method.type === 'procedure' ? method.input : undefined
-  const content = ({ encoding, schema }: NonNullable<Method['output']>, example?: object) => ({
-    [encoding]: { schema: schema && schemas.of(schema), example },
-  })
-  const names = errors.map(({ name }) => `\`${name}\``).join(', ')
+  const example: JsonObject = EXAMPLES[id] ?? {}
+  const errorNames = errors.map(({ name }) => `\`${name}\``).join(', ')
   return {
     operationId: id,
     tags: [id.slice(0, id.lastIndexOf('.'))],
     summary: description,
     ...ACCESS[auth],
     parameters: Object.entries<Field>(parameters?.properties ?? {}).map(([name, field]) => {
-      const { description, ...schema } = schemas.of(field)
+      const { description, ...schema } = schemas.convert(field)
       const required = parameters?.required?.includes(name)
-      return { name, in: 'query', description, required, schema, example: EXAMPLES[name] }
+      return { name, in: 'query', description, required, schema, example: example[name] }
     }),
-    requestBody: input && { required: true, content: content(input, exampleBody(method)) },
+    requestBody: input && { required: true, content: describeBody(input, schemas, example) },
     responses: {
-      200: { description: output?.description ?? 'Success.', content: output && content(output) },
+      200: {
+        description: output?.description ?? 'Success.',
+        content: output && describeBody(output, schemas),
+      },
       default: {
-        description: `An error.${names && ` Besides those of every method: ${names}.`}`,
+        description: errorNames ? `An error. This method can also give ${errorNames}.` : 'An error.',
         content: { 'application/json': { schema: { $ref: '#/components/schemas/Error' } } },
       },
     },
   }
 }
 
-/** A short body. One with every field filled with a placeholder would be refused. */
-function exampleBody(method: Method): JsonObject {
-  const { properties = {}, required = [] } = getInputSchema(method) ?? {}
-  const names = required.length > 0 ? required : 'community' in properties ? ['community'] : []
-  return {
-    ...Object.fromEntries(names.map((name) => [name, EXAMPLES[name] ?? ''])),
-    ...('description' in properties && { description: 'Seeds, soil and slugs.' }),
-  }
+function describeBody(body: LexXrpcBody, schemas: JsonSchemas, example?: object): JsonObject {
+  return { [body.encoding]: { schema: body.schema && schemas.convert(body.schema), example } }
 }
 
-const FORMATS: Record<string, string> = { datetime: 'date-time' }
-
-/** Turns lexicon definitions into JSON Schema, and collects those that they refer to. */
+/** Converts lexicon definitions to JSON Schema, and collects the definitions that they refer to. */
 export class JsonSchemas {
-  /** For OpenAPI's `components.schemas`. */
+  /** The schemas that were referred to, for OpenAPI's `components.schemas`. */
   readonly named: Record<string, JsonObject> = {}
 
-  of(field: Field): JsonObject {
+  /** Returns the JSON Schema of a lexicon field. */
+  convert(field: Field): JsonObject {
     const { type, description } = field
     switch (field.type) {
       case 'ref':
-        return { ...this.#refer(field.ref), description }
+        return { ...this.#convertReference(field.ref), description }
       case 'union':
-        return { anyOf: field.refs.map((ref) => this.#refer(ref)), description }
+        return { anyOf: field.refs.map((ref) => this.#convertReference(ref)), description }
       case 'record':
-        return this.of(field.record)
+        return this.convert(field.record)
       case 'object':
-      case 'params': {
-        const properties = Object.entries<Field>(field.properties).map(([name, property]) => {
-          const isNullable = 'nullable' in field && field.nullable?.includes(name)
-          const schema = this.of(property)
-          return [name, isNullable ? { anyOf: [schema, { type: 'null' }] } : schema]
-        })
-        const { required } = field
-        return { type: 'object', description, required, properties: Object.fromEntries(properties) }
-      }
+      case 'params':
+        return this.#convertObject(field)
       case 'array': {
         const { items, minLength: minItems, maxLength: maxItems } = field
-        return { type, description, items: this.of(items), minItems, maxItems }
+        return { type, description, items: this.convert(items), minItems, maxItems }
       }
-      case 'string': {
-        // A lexicon counts bytes and JSON Schema counts characters, so its bound is the looser.
-        const { format, knownValues, maxGraphemes, minGraphemes, minLength, ...same } = field
-        const limit = maxGraphemes && `Up to ${maxGraphemes} graphemes.`
-        return {
-          ...same,
-          description: [description, limit].filter(Boolean).join(' ') || undefined,
-          format: format && (FORMATS[format] ?? format),
-          examples: knownValues,
-        }
-      }
+      case 'string':
+        return convertString(field)
       case 'integer':
       case 'boolean':
         return { ...field }
+      case 'token':
+        return { type: 'string', description }
       default:
-        // Blobs, bytes, links and unknown values are all objects in atproto's JSON.
-        return { type: type === 'token' ? 'string' : 'object', description }
+        // Blobs, bytes, CID links and unknown values are all objects in atproto's JSON.
+        return { type: 'object', description }
     }
   }
 
-  #refer(ref: string): JsonObject {
+  #convertObject(field: LexObject | LexXrpcParameters): JsonObject {
+    const properties = Object.entries<Field>(field.properties).map(([name, property]) => {
+      const isNullable = 'nullable' in field && field.nullable?.includes(name)
+      const schema = this.convert(property)
+      return [name, isNullable ? { anyOf: [schema, { type: 'null' }] } : schema]
+    })
+    const { description, required } = field
+    return { type: 'object', description, required, properties: Object.fromEntries(properties) }
+  }
+
+  #convertReference(ref: string): JsonObject {
     const name = ref.slice('lex:'.length).replace('#', '.')
     if (!this.named[name]) {
-      // Named first, since a definition may refer to itself.
+      // Reserve the name first, or a definition that refers to itself would be converted for ever.
       this.named[name] = {}
-      this.named[name] = { title: ref.split('#')[1], ...this.of(lexicons.getDefOrThrow(ref)) }
+      this.named[name] = { title: ref.split('#')[1], ...this.convert(lexicons.getDefOrThrow(ref)) }
     }
     return { $ref: `#/components/schemas/${name}` }
+  }
+}
+
+function convertString(field: LexString): JsonObject {
+  // A lexicon counts bytes, and JSON Schema counts characters. A maximum in bytes is therefore safe
+  // to copy, but a minimum is not. JSON Schema cannot count graphemes, so the description gives those.
+  const { format, knownValues, maxGraphemes, minGraphemes, minLength, ...copied } = field
+  const limit = maxGraphemes && `Up to ${maxGraphemes} graphemes.`
+  return {
+    ...copied,
+    description: [field.description, limit].filter(Boolean).join(' ') || undefined,
+    format: format === 'datetime' ? 'date-time' : format,
+    examples: knownValues,
   }
 }

@@ -70,7 +70,7 @@ t.test('kinds of field that a new method may use', async (t) => {
     note: { type: 'string', format: 'datetime' },
     state: { type: 'union', refs: ['lex:social.coves.community.defs#viewerState'] },
   }
-  const schema = new JsonSchemas().of({ type: 'object', nullable: ['note'], properties })
+  const schema = new JsonSchemas().convert({ type: 'object', nullable: ['note'], properties })
   t.strictSame(JSON.parse(JSON.stringify(schema.properties)), {
     picture: { type: 'object' },
     note: { anyOf: [{ type: 'string', format: 'date-time' }, { type: 'null' }] },

@@ -1,0 +1,20 @@
+// Example inputs for the OpenAPI document. Tried in the order of the routes, each of them works.
+import type { Input, MethodId } from './index.js'
+
+const community = 'gardening'
+/** A green square of 32 pixels, as a PNG in base64. */
+const AVATAR = 'iVBORw0KGgoAAAANSUhEUgAAACAAAAAgAQMAAABJtOi3AAAAA1BMVEUaf1UFbds+AAAADElEQVR42mNgGNwAAACgAAGO+7G0AAAAAElFTkSuQmCC'
+const AVATAR_CID = 'bafkreics3cl3cgkq5sk4hlhr42g4dg4vokbsvd3jf73gry2pfkedn7obqy'
+
+/** The parameters or body to suggest for each method. A method that is not listed needs none. */
+export const EXAMPLES: { [Id in MethodId]?: Partial<Input<Id>> } = {
+  'social.coves.community.create': { name: community, description: 'Seeds, soil and slugs.' },
+  'social.coves.community.update': { community, displayName: 'Gardening', avatarBlob: AVATAR },
+  'social.coves.community.subscribe': { community },
+  'social.coves.community.get': { community },
+  'social.coves.community.getImage': { community, cid: AVATAR_CID },
+  'social.coves.community.search': { q: 'garden' },
+  'social.coves.community.unsubscribe': { community },
+  // A deleted name can never be used again, so this example names a community of its own.
+  'social.coves.community.delete': { community: 'throwaway' },
+}
