@@ -1,4 +1,5 @@
-// What every request meets around auth: batching, CORS, load shedding, rate limits and errors.
+// The steps that every request takes before and after authentication: CORS, unknown routes,
+// load shedding, rate limits and error answers.
 import underPressure from '@fastify/under-pressure'
 import type {
   FastifyError,
@@ -12,61 +13,48 @@ import { type RefusalPolicy, refusalHeaders } from '../src/auth/refusal.js'
 import { invalidRequest, unavailable, unsupportedMediaType, XrpcError } from '../src/lib/errors.js'
 import { addressGroup, pathOf } from '../src/lib/http/addresses.js'
 import type { Limits } from '../src/limits.js'
+import { addCorsHeaders, answerPreflight } from './cors.js'
 
 declare module 'fastify' {
   interface FastifyRequest {
-    /** The error that was answered, for the log and the metrics. */
+    /** The error that this request was answered with. The log and the metrics read it. */
     failure: XrpcError | undefined
   }
   interface FastifyContextConfig {
+    /** The rate limit that a call to this route counts against. */
     rateLimit?: 'reads' | 'writes'
   }
 }
 
 interface Options extends RefusalPolicy {
   limits: Limits
-  /** The event loop's delay past which XRPC methods get a 503. 0 turns that off. */
+  /** XRPC methods answer 503 while the event loop's delay is above this. 0 turns that off. */
   maxDelayMs: number
 }
 
-const EXPOSED_HEADERS = [
-  'WWW-Authenticate',
-  'DPoP-Nonce',
-  'Retry-After',
-  'RateLimit-Limit',
-  'RateLimit-Remaining',
-  'RateLimit-Reset',
-  'RateLimit-Policy',
-  'X-Request-Id',
-  'Auth-Reason',
-  'ETag',
-].join(', ')
-
 export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
-  // With no limits of its own, the library only measures.
+  // With no options, under-pressure only measures the event loop's delay, and refuses nothing.
   if (maxDelayMs > 0) await app.register(underPressure)
   const isOverloaded = () => maxDelayMs > 0 && app.memoryUsage().eventLoopDelay > maxDelayMs
 
-  // The requests that one event-loop turn reads are released together at its end. They then pass
-  // each step side by side, while its code is in the processor's caches, and share their queries.
-  const waiting: (() => void)[] = []
-  const release = () => {
-    for (const done of waiting.splice(0)) done()
+  // The requests that arrive in one turn of the event loop all continue together at its end. They
+  // then reach each later step at the same time, which lets them share database queries.
+  const batch: (() => void)[] = []
+  function continueBatch(): void {
+    for (const done of batch.splice(0)) done()
   }
 
   app.addHook('onRequest', (request, reply, done) => {
-    // Open to every origin: no cookie is used, so a page gains nothing that it does not hold.
-    // @fastify/cors would merge its options on every request, and load Ajv at start.
-    reply.header('access-control-allow-origin', '*')
-    reply.header('access-control-expose-headers', EXPOSED_HEADERS)
-    if (request.method === 'OPTIONS') answerPreflight(request, reply)
-    // Not in a not-found handler, which would run only after the body is parsed.
-    else if (request.is404) done(noRoute(app, pathOf(request.url)))
-    else if (isOverloaded() && request.routeOptions.config.nsid) done(unavailable('overloaded'))
-    else if (waiting.push(done) === 1) setImmediate(release)
+    addCorsHeaders(reply)
+    if (request.method === 'OPTIONS') return answerPreflight(request, reply)
+    // Refuse an unknown route here, because a not-found handler would run after the body is read.
+    if (request.is404) return done(createNoRouteError(app, pathOf(request.url)))
+    if (isOverloaded() && request.routeOptions.config.nsid) return done(unavailable('overloaded'))
+    batch.push(done)
+    if (batch.length === 1) setImmediate(continueBatch)
   })
 
-  // After the route's auth hook, so that only a proven caller spends a DID's allowance.
+  // Count a request after it is authenticated, so that nobody can use up another DID's rate limit.
   app.addHook('onRoute', (route) => {
     const limiter = route.config?.rateLimit && limits[route.config.rateLimit]
     if (!limiter) return
@@ -80,23 +68,14 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
 
   app.decorateRequest('failure', undefined)
   app.setErrorHandler((error: FastifyError, request, reply) => {
-    // A handler may refuse a caller too.
+    // A handler can refuse a caller too, and its 401 needs the same challenge as the auth hook's.
     reply.headers(refusalHeaders(error, request.headers.authorization, policy))
     sendError(error, request, reply)
   })
 })
 
-function answerPreflight({ headers }: FastifyRequest, reply: FastifyReply): void {
-  reply
-    .header('access-control-allow-methods', 'GET, HEAD, POST')
-    .header('access-control-allow-headers', headers['access-control-request-headers'] ?? '*')
-    .header('access-control-max-age', 86_400)
-    .header('vary', 'Access-Control-Request-Headers')
-    .code(204)
-    .send()
-}
-
-function noRoute(app: FastifyInstance, url: string): XrpcError {
+/** Creates a 405 if the path has a route for another verb, and otherwise a 501 or a 404. */
+function createNoRouteError(app: FastifyInstance, url: string): XrpcError {
   const verb = ['GET', 'POST'].find((method) => app.findRoute({ method, url }))
   if (verb) {
     const headers = { allow: verb === 'GET' ? 'GET, HEAD' : verb }
@@ -107,21 +86,22 @@ function noRoute(app: FastifyInstance, url: string): XrpcError {
     : new XrpcError(404, 'NotFound', 'No such route; GET / lists the methods')
 }
 
-/** Answers with any error, in XRPC's form. */
+/** Answers with an error in XRPC's format, and records it on the request for the log. */
 export function sendError(error: FastifyError, request: FastifyRequest, reply: FastifyReply): void {
-  const failure = error instanceof XrpcError ? error : translate(error, request)
+  const failure = error instanceof XrpcError ? error : toXrpcError(error, request)
   request.failure = failure
   reply
-    // Closing while a client still uploads would cost it the answer. The request timeout bounds it.
+    // Keep the connection open, or a client that is still uploading would miss the answer.
     .removeHeader('connection')
     .headers({ ...failure.headers, 'x-request-id': request.id })
     .code(failure.status)
     .type('application/json; charset=utf-8')
-    // As text, so that no response schema or serializer of the route reshapes it.
+    // Send a string, so that the route's response schema cannot change the error's shape.
     .send(JSON.stringify({ error: failure.error, message: failure.message }))
 }
 
-function translate(error: FastifyError, request: FastifyRequest): XrpcError {
+/** Converts Fastify's complaints about a request. Any other error is a fault of ours, and a 500. */
+function toXrpcError(error: FastifyError, request: FastifyRequest): XrpcError {
   if (error.statusCode === 413) {
     const limit = request.routeOptions.bodyLimit
     return new XrpcError(413, 'PayloadTooLarge', `The body must not be larger than ${limit} bytes`)

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { type FastifyServerOptions, LogController } from 'fastify'
+import { type FastifyReply, type FastifyRequest, type FastifyServerOptions, LogController } from 'fastify'
 import fp from 'fastify-plugin'
 import { type DestinationStream, type LevelWithSilent, pino } from 'pino'
 import { Refusal } from '../src/auth/refusal.js'
@@ -9,29 +9,32 @@ import { pathOf } from '../src/lib/http/addresses.js'
 const MAX_PATH_LENGTH = 128
 const MAX_UNWRITTEN_BYTES = 8 * 2 ** 20
 
-let shared: DestinationStream | undefined
+const WARNING_INTERVAL_MS = 60_000
+
+/** All servers in one process share one writer, so that its listeners are added only once. */
+let standardOutput: DestinationStream | undefined
 
 /**
- * Writes each turn's lines at once, and drops those that cannot be written. pino's own destination
- * ends the process on a full disk, and then retries for ever in its exit handler.
+ * Creates a log stream that writes to standard output once in each turn of the event loop, and drops
+ * lines that cannot be written. pino's own stream would crash the server when the disk is full.
  */
-function standardOutput(): DestinationStream {
+function createStandardOutput(): DestinationStream {
   const { stdout } = process
   let lines = ''
   let warnedAt = Number.NEGATIVE_INFINITY
 
-  function warn(why: string): void {
-    if (performance.now() - warnedAt < 60_000) return
+  function warnOfDroppedLines(why: string): void {
+    if (performance.now() - warnedAt < WARNING_INTERVAL_MS) return
     warnedAt = performance.now()
     console.error(`Log lines are being dropped: standard output cannot be written (${why})`)
   }
   function flush(): void {
-    if (stdout.writableLength > MAX_UNWRITTEN_BYTES) warn('nothing reads it')
+    if (stdout.writableLength > MAX_UNWRITTEN_BYTES) warnOfDroppedLines('nothing reads it')
     else if (lines) stdout.write(lines)
     lines = ''
   }
-  stdout.on('error', (error) => warn(rootCause(error)))
-  // It is often on the same disk.
+  stdout.on('error', (error) => warnOfDroppedLines(rootCause(error)))
+  // Standard error is often on the same full disk, and its failure must not end the process either.
   process.stderr.on('error', () => {})
   process.on('exit', flush)
   return {
@@ -42,44 +45,51 @@ function standardOutput(): DestinationStream {
   }
 }
 
+/** Returns Fastify's options for logging and request IDs. Logs go to standard output by default. */
 export function loggingOptions(level: LevelWithSilent, stream?: DestinationStream) {
-  if (!stream) shared ??= standardOutput()
-  // Tells replicas and restarts apart, at less cost than a UUID for each request.
+  if (!stream) standardOutput ??= createStandardOutput()
+  // A random prefix keeps request IDs unique across replicas and restarts, and costs less than UUIDs.
   const prefix = randomBytes(4).toString('hex')
   let count = 0
   return {
-    loggerInstance: pino({ level }, stream ?? shared) as FastifyServerOptions['loggerInstance'],
+    loggerInstance: pino({ level }, stream ?? standardOutput) as FastifyServerOptions['loggerInstance'],
     logController: new LogController({ disableRequestLogging: true }),
     genReqId: () => `${prefix}-${++count}`,
   }
 }
 
-/** One line for each request. It has no header, query or body, so no token can reach it. */
+/** Logs one line for each request. It omits headers, query and body, so that no token is logged. */
 export default fp(async (app) => {
   const logsAll = ['info', 'debug', 'trace'].includes(app.log.level)
 
-  // onSend, since onResponse never runs for a client that has hung up.
+  // Log in onSend, because onResponse never runs for a client that has hung up.
   app.addHook('onSend', (request, reply, _payload, done) => {
-    const { failure } = request
-    const status = reply.statusCode
-    const level = status === 500 ? 'error' : status === 502 || status === 503 ? 'warn' : 'info'
-    if (logsAll || level !== 'info') {
-      const cause = failure?.cause === undefined ? undefined : rootCause(failure.cause)
-      const line = {
-        method: request.method,
-        path: pathOf(request.url).slice(0, MAX_PATH_LENGTH),
-        status,
-        ms: Math.round(reply.elapsedTime * 100) / 100,
-        ip: request.ip,
-        did: request.userDid,
-        kind: request.auth?.kind,
-        error: failure?.error,
-        reason: failure?.reason,
-        detail: failure instanceof Refusal ? failure.detail : cause,
-        stack: status === 500 ? (failure?.cause as Error | undefined)?.stack : undefined,
-      }
-      request.log[level](line, 'request')
-    }
+    const level = getLogLevel(reply.statusCode)
+    if (logsAll || level !== 'info') request.log[level](describeRequest(request, reply), 'request')
     done()
   })
 })
+
+function getLogLevel(status: number): 'error' | 'warn' | 'info' {
+  if (status === 500) return 'error'
+  return status === 502 || status === 503 ? 'warn' : 'info'
+}
+
+function describeRequest(request: FastifyRequest, reply: FastifyReply): object {
+  const { failure } = request
+  const cause = failure?.cause
+  const causeText = cause === undefined ? undefined : rootCause(cause)
+  return {
+    method: request.method,
+    path: pathOf(request.url).slice(0, MAX_PATH_LENGTH),
+    status: reply.statusCode,
+    ms: Math.round(reply.elapsedTime * 100) / 100,
+    ip: request.ip,
+    did: request.userDid,
+    kind: request.auth?.kind,
+    error: failure?.error,
+    reason: failure?.reason,
+    detail: failure instanceof Refusal ? failure.detail : causeText,
+    stack: reply.statusCode === 500 && cause instanceof Error ? cause.stack : undefined,
+  }
+}

@@ -1,7 +1,7 @@
 import getSession from './auth/get-session.js'
 import revoke from './auth/revoke.js'
 import create from './community/create.js'
-import remove from './community/delete.js'
+import deleteCommunity from './community/delete.js'
 import get from './community/get.js'
 import getImage from './community/get-image.js'
 import list from './community/list.js'
@@ -14,16 +14,17 @@ import health from './health.js'
 import home from './home/index.js'
 import protectedResource from './protected-resource.js'
 
+/** Each function adds its routes. `GET /` and the page list the methods in this order. */
 export const routes = [
   create,
   update,
-  remove,
   subscribe,
-  unsubscribe,
   get,
   getImage,
   list,
   search,
+  unsubscribe,
+  deleteCommunity,
   getSession,
   revoke,
   home,

@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import { BODY_LIMITS } from '../../plugins/body.js'
 
-export default function create(app: FastifyInstance): void {
+export default function addCreateRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.create', {
     auth: 'required',
     bodyLimit: BODY_LIMITS.profile,

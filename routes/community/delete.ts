@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 
-export default function deleteCommunity(app: FastifyInstance): void {
+export default function addDeleteRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.delete', {
     auth: 'required',
     handler: ({ community }, { userDid }) => app.communities.editor.delete(userDid, community),

@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 
-export default function get(app: FastifyInstance): void {
+export default function addGetRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.get', {
     auth: 'optional',
     handler: ({ community }, { userDid }) => app.communities.reader.get(userDid, community),

@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 
-export default function search(app: FastifyInstance): void {
+export default function addSearchRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.search', {
     auth: 'optional',
     handler: (params, { userDid }) => app.communities.reader.search(userDid, params),

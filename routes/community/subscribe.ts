@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 
-export default function subscribe(app: FastifyInstance): void {
+export default function addSubscribeRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.subscribe', {
     auth: 'required',
     handler: ({ community, contentVisibility }, { auth }) =>

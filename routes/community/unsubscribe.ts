@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 
-export default function unsubscribe(app: FastifyInstance): void {
+export default function addUnsubscribeRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.unsubscribe', {
     auth: 'required',
     handler: async ({ community }, { auth }) => ({

@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import { BODY_LIMITS } from '../../plugins/body.js'
 
-export default function update(app: FastifyInstance): void {
+export default function addUpdateRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.update', {
     auth: 'required',
     bodyLimit: BODY_LIMITS.profile,

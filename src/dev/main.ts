@@ -5,13 +5,14 @@ import type { AddressInfo } from 'node:net'
 import { fileURLToPath } from 'node:url'
 import type { DestinationStream } from 'pino'
 import { readEnvironment } from '../config/environment.js'
-import { loadConfig } from '../config.js'
+import { fetchOptions, loadConfig } from '../config.js'
 import { OperatorError } from '../lib/errors.js'
+import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { askDevNetwork, startDevNetwork } from './network.js'
 
 const [script, ...args] = process.argv.slice(2)
 try {
-  if (script === 'token') console.log((await askDevNetwork(args[0]?.trim().toLowerCase())).token)
+  if (script === 'token') await printToken()
   else if (script === 'check-token') await checkToken()
   else await serveWithTestUsers()
 } catch (error) {
@@ -20,7 +21,12 @@ try {
   process.exit(1)
 }
 
-/** The `check-token` command, with the development network as its directory. */
+async function printToken(): Promise<void> {
+  const { token } = await askDevNetwork(args[0]?.trim().toLowerCase())
+  console.log(token)
+}
+
+/** Runs the `check-token` command with the development network as its PLC directory. */
 async function checkToken(): Promise<void> {
   const env = { ...process.env, PLC_DIRECTORY_URL: (await askDevNetwork()).plcUrl }
   const command = [fileURLToPath(new URL('../cli.js', import.meta.url)), 'check-token', ...args]
@@ -28,17 +34,20 @@ async function checkToken(): Promise<void> {
 }
 
 async function serveWithTestUsers(): Promise<void> {
-  // The server ends with its watcher, even one that was killed.
+  // Exit when the watcher that started this process is gone, even if it was killed.
   process.once('disconnect', () => process.exit())
   process.channel?.unref()
 
-  const network = await startDevNetwork()
-  // As the directory, the network may be on loopback. It gets no other trust: every check runs.
-  const config = loadConfig({ ...readEnvironment(), PLC_DIRECTORY_URL: network.plcUrl })
-  if (config.production) throw new OperatorError('npm run dev is not for production')
-  // Imported late, so that a faulty lexicon is reported in one line too.
+  const environment = readEnvironment()
+  const configured = loadConfig(environment)
+  if (configured.production) throw new OperatorError('npm run dev is not for production')
+  const { fetch } = new GuardedFetcher(fetchOptions(configured))
+  const network = await startDevNetwork(configured.plcUrl, fetch)
+  // The server may reach its PLC directory on loopback, so no check has to be turned off.
+  const config = loadConfig({ ...environment, PLC_DIRECTORY_URL: network.plcUrl })
+  // Import the server only now, so that a faulty lexicon is caught and reported in one line.
   const { serve } = await import('../commands/serve.js')
-  const app = await serve(config, { development: true, logStream: await readableLogs() })
+  const app = await serve(config, { development: true, logStream: await createReadableLogStream() })
   app.server.once('close', network.close)
 
   const url = `http://localhost:${(app.server.address() as AddressInfo).port}`
@@ -47,15 +56,16 @@ async function serveWithTestUsers(): Promise<void> {
 Open ${url} to try each method. The test network is at ${network.plcUrl}.
   alice is ${network.user('alice').did}
   bob   is ${network.user('bob').did}
+Real accounts work too: other DIDs are looked up at ${configured.plcUrl}.
 For a token: npm run --silent token -- bob
 To create a community as alice:
 
-curl -X POST ${url}/xrpc/social.coves.community.create -H "Authorization: Bearer ${network.tokenOf('alice')}" -d '${body}'
+curl -X POST ${url}/xrpc/social.coves.community.create -H "Authorization: Bearer ${network.issueToken('alice')}" -d '${body}'
 `)
 }
 
-/** A line a person can read for each entry, with a request's own fields first. */
-async function readableLogs(): Promise<DestinationStream> {
+/** Creates a log stream that prints one short line for each entry, in place of JSON. */
+async function createReadableLogStream(): Promise<DestinationStream> {
   const { default: pretty } = await import('pino-pretty')
   return pretty({
     sync: true,
@@ -65,7 +75,7 @@ async function readableLogs(): Promise<DestinationStream> {
     errorLikeObjectKeys: ['err'],
     messageFormat: ({ msg, method, path, status, ms }) =>
       msg === 'request' ? `${status} ${method} ${path} ${ms} ms` : String(msg),
-    // A stack is easier to follow with its line breaks.
+    // Print a stack trace with its line breaks, which makes it easier to read.
     customPrettifiers: { stack: (stack) => `\n${stack}` },
   })
 }

@@ -1,8 +1,9 @@
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { Client } from '../helpers/client.js'
+import { Client, GET_SESSION } from '../helpers/client.js'
 import { eventually, freePort, Site } from '../helpers/loopback.js'
+import { Network, randomDid } from '../helpers/network.js'
 import { cli, spawnServer } from '../helpers/process.js'
 import { scratchFolder } from '../helpers/stores.js'
 
@@ -10,11 +11,19 @@ const cwd = scratchFolder(t)
 const PORT = await freePort()
 const script = (...args) => cli(t, args, {}, { cwd, script: 'dev/main.js' })
 const tokenOf = async (name) => (await script('token', name)).stdout.replace(/\n$/, '')
+const realNetwork = await new Network().start(t)
+const env = {
+  PORT,
+  INSTANCE_DID: realNetwork.audience,
+  PLC_DIRECTORY_URL: realNetwork.plc.url,
+  AUTH_ALLOW_PRIVATE_NETWORK: 'true',
+  OVERLOAD_DELAY_MS: '0',
+}
 const community = 'mine'
 let carol
 
 async function start(t) {
-  const dev = await spawnServer(t, { PORT }, { cwd, script: 'dev/main.js' })
+  const dev = await spawnServer(t, env, { cwd, script: 'dev/main.js' })
   const [, alice] = await eventually(() => /Bearer (\S+)"/.exec(dev.stdout))
   return { dev, alice, server: new Client(t, `http://localhost:${PORT}`) }
 }
@@ -27,6 +36,21 @@ t.test('tokens pass every check, and a refusal says why', async (t) => {
   t.has(await server.call('update', alice, { community }), { status: 403 })
   const { did } = await server.ok('getSession', carol)
   t.match(await script('check-token', carol), { code: 0, stdout: `Accepted: ${did}` })
+
+  t.strictSame(realNetwork.plc.requests, [], "a test user's DID is not looked up elsewhere")
+  const real = realNetwork.user()
+  for (const caller of [real, real.session(), real.oauth()]) {
+    t.has(await server.ok('getSession', caller), { did: real.did })
+  }
+  const refusalOf = async (iss) => {
+    const token = real.service(GET_SESSION, { iss })
+    const { status, headers } = await server.call('getSession', token)
+    return `${status} ${headers['auth-reason']}`
+  }
+  t.equal(await refusalOf(randomDid()), '401 did_not_found')
+  realNetwork.plc.override = (_request, response) => response.destroy()
+  t.match(await refusalOf(randomDid()), /^503 /)
+  realNetwork.plc.override = undefined
 
   const forged = carol.replace(/[^.]+$/, alice.split('.')[2])
   t.match(await server.call('getSession', forged), { headers: { 'auth-reason': 'bad_signature' } })

@@ -6,7 +6,12 @@ import { CHECKOUT, copyOfCheckout, run, SHELL_ENV, startServing } from '../helpe
 import { eventually, freePort } from '../helpers/loopback.js'
 
 const cwd = copyOfCheckout(t)
-const env = { PATH: SHELL_ENV.PATH, HOME: SHELL_ENV.HOME, PORT: await freePort() }
+const env = {
+  PATH: SHELL_ENV.PATH,
+  HOME: SHELL_ENV.HOME,
+  PORT: await freePort(),
+  PLC_DIRECTORY_URL: `http://127.0.0.1:${await freePort()}`,
+}
 const read = (file) => readFileSync(join(cwd, file), 'utf8')
 
 function write(file, text) {
@@ -63,6 +68,16 @@ t.test('a faulty lexicon is named, and the watcher outlives the server', async (
   await after(() => write(file, '{'), /^lexicons\S+get\.json is not valid JSON.*\nThe server has/m)
   await after(() => write(file, lexicon))
   t.has(await server.call('update', bob, { community: 'mine' }), { status: 200 })
+})
+
+t.test('a lexicon that no longer fits its route stops the compile', async (t) => {
+  const file = 'lexicons/social/coves/community/subscribe.json'
+  const lexicon = read(file)
+  const changed = lexicon.replace('"contentVisibility"', '"depth"').replaceAll('"existing"', '"old"')
+  await after(() => write(file, changed), /does not compile/)
+  t.match(dev.output, /subscribe\.ts.*error TS.*contentVisibility/, 'the input is checked')
+  t.match(dev.output, /Property 'old' is missing/, 'the output is checked')
+  await after(() => write(file, lexicon), /Compiling…[^]*^curl /m)
 })
 
 t.test('a change to .env takes effect', async (t) => {

@@ -2,8 +2,11 @@ import { once } from 'node:events'
 import { connect } from 'node:net'
 import { text } from 'node:stream/consumers'
 import { gzipSync } from 'node:zlib'
+import fc from 'fast-check'
 import t from 'tap'
+import { parseLargeJson } from '../../dist/plugins/large-json.js'
 import { build } from '../helpers/build.js'
+import { sized } from '../helpers/size.js'
 
 const CREATE = '/xrpc/social.coves.community.create'
 const fail = () => Promise.reject(new Error('secret detail'))
@@ -150,5 +153,33 @@ t.test('CORS', async (t) => {
       headers['access-control-expose-headers'],
       /WWW-Authenticate, DPoP-Nonce, Retry-After, RateLimit-Limit.*Auth-Reason, ETag/,
     )
+  }
+})
+
+const LONG = 'A'.repeat(1024 * 1024)
+
+t.test('a large text reads as JSON.parse reads it', async (t) => {
+  const ends = fc.string({ unit: fc.constantFrom(...'"\\\n:{[,/é猫\ufeff ') })
+  const property = fc.property(ends, ends, fc.jsonValue({ maxDepth: 3 }), (start, end, other) => {
+    const long = start + LONG + end
+    const text = JSON.stringify({ other, long, nested: { plain: LONG, [long]: [long] }, end })
+    return JSON.stringify(parseLargeJson(Buffer.from(text))) === text
+  })
+  t.doesNotThrow(() => fc.assert(property, { seed: 1, numRuns: sized(4, 15) }))
+  t.ok(parseLargeJson(Buffer.from(`\ufeff{"a" : "${LONG}\\u00e9"}`)).a === `${LONG}é`)
+  t.ok(parseLargeJson(Buffer.from(`{"${LONG}"\n : 1}`))[LONG] === 1)
+})
+
+t.test('a large text is refused as a small one is, or for its many values', async (t) => {
+  for (const [text, message] of [
+    [`{"a":"${LONG}`, 'must be valid JSON'],
+    [`{"a":"${LONG}\n"}`, 'must be valid JSON'],
+    [`{"a":"${LONG}\\x"}`, 'must be valid JSON'],
+    [`{"a":"${LONG}","b":"\xff"}`, 'must be valid JSON'],
+    [`{"a":"${LONG}\\\\","b":${'['.repeat(32)}`, 'must not nest deeper than 32 levels'],
+    [`{"a":[${'0,'.repeat(100_000)}0]}`, 'has too many values'],
+    [`{"a":"${LONG}","b":[${'"",'.repeat(100_000)}0]}`, 'has too many values'],
+  ]) {
+    t.throws(() => parseLargeJson(Buffer.from(text, 'latin1')), { message })
   }
 })

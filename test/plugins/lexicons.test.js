@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
 import { loadLexicons } from '#src/lexicons/index.js'
+import { generateTypes } from '../../src/dev/lexicon-types.js'
 import { CHECKOUT, copyOfCheckout, run } from '../helpers/install.js'
 import { scratchFolder } from '../helpers/stores.js'
 
@@ -36,13 +37,36 @@ t.test('a faulty lexicon is named in one line', async (t) => {
 })
 
 t.test('a missing lexicon stops the start', async (t) => {
+  const cwd = copyOfCheckout(t)
+  const env = { PORT: '0', LOG_LEVEL: 'silent', PLC_DIRECTORY_URL: 'http://127.0.0.1:9' }
+  const options = { cwd, env, timeout: 60_000 }
+  // The server looks for a record's lexicon before any method's, so the second case needs no new copy.
   for (const name of ['get', 'profile']) {
-    const cwd = copyOfCheckout(t)
     rmSync(join(cwd, FOLDER, `${name}.json`))
-    const options = { cwd, env: { PORT: '0', LOG_LEVEL: 'silent' }, timeout: 60_000 }
     await t.rejects(run([process.execPath, 'dist/src/cli.js'], options), {
       code: 1,
       stderr: new RegExp(`^${FOLDER}/${name}.json is missing.*\n$`),
     })
   }
+})
+
+t.test('the types follow the lexicons', async (t) => {
+  const folder = scratchFolder(t)
+  const properties = {
+    size: { type: 'integer', default: 1 },
+    'x-note': { type: 'string', description: 'Ends */ early' },
+    reply: { type: 'ref', ref: '#reply' },
+  }
+  const schema = { type: 'object', nullable: ['reply'], properties }
+  const body = { encoding: 'application/json', schema }
+  const reply = { type: 'array', items: { type: 'string', enum: ['yes', 'no'] } }
+  const defs = { main: { type: 'procedure', input: body, output: body }, reply }
+  writeFileSync(join(folder, 'a.json'), JSON.stringify({ lexicon: 1, id: 'a.b.post', defs }))
+  const types = generateTypes(folder).replace(/\s+/g, ' ')
+  t.match(types, 'export type PostReply = Array<"yes" | "no">')
+  const rest = '/** Ends *\\/ early */ "x-note"?: string reply?: PostReply | null }'
+  t.match(types, `'a.b.post': { input: { size: number ${rest} output: { size?: number ${rest} }`)
+
+  const committed = readFileSync(join(CHECKOUT, 'src/lexicons/types.ts'), 'utf8')
+  t.equal(committed, generateTypes(join(CHECKOUT, 'lexicons')))
 })

@@ -44,7 +44,8 @@ function decodePart(base64url: string): Record<string, unknown> | undefined {
     const binary = atob(base64url.replaceAll('-', '+').replaceAll('_', '/'))
     const bytes = Uint8Array.from(binary, (character) => character.charCodeAt(0))
     const value = JSON.parse(new TextDecoder().decode(bytes))
-    return value?.constructor !== Array && typeof value === 'object' ? value : undefined
+    const isObject = typeof value === 'object' && value !== null && !Array.isArray(value)
+    return isObject ? value : undefined
   } catch (error) {
     const isMalformed = error instanceof SyntaxError || error instanceof DOMException
     if (!isMalformed) throw error

@@ -1,4 +1,5 @@
-// `npm run pds`: the reference PDS and PLC directory with one account, until Ctrl-C.
+// `npm run pds`: runs the reference PDS and a PLC directory, with one account, until Ctrl-C.
+import { randomBytes } from 'node:crypto'
 import { pdsSettings } from './appview.js'
 import { Reference } from './reference.js'
 
@@ -15,6 +16,8 @@ const account = `PDS=${reference.url} HANDLE=${handle} PASSWORD=${password}`
 const settings = `PLC_DIRECTORY_URL=${reference.plcUrl} AUTH_ALLOW_PRIVATE_NETWORK=true`
 const hosting = Object.entries({
   ...pdsSettings(reference),
+  // Each run has new accounts and a new ENCRYPTION_KEY, which could not open an earlier run's data.
+  DATABASE_URL: `sqlite:data/local-pds-${randomBytes(4).toString('hex')}.sqlite`,
   INSTANCE_DOMAIN: 'coves.test',
   FIREHOSE_URL: reference.url,
   HANDLE_RESOLVER_URL: reference.url,
@@ -23,7 +26,8 @@ console.log(`The reference PDS is listening at ${reference.url} until Ctrl-C, an
 
 export ${account} ${settings}
 
-To keep the server's communities on it, and follow its stream, add:
+To keep the server's communities on it and follow its stream, add the next line too.
+It gives the server a new database, because the communities end with this PDS.
 
 export ${hosting.join(' ')}
 `)
