@@ -1,5 +1,10 @@
 import { randomBytes } from 'node:crypto'
-import { type FastifyReply, type FastifyRequest, type FastifyServerOptions, LogController } from 'fastify'
+import {
+  type FastifyReply,
+  type FastifyRequest,
+  type FastifyServerOptions,
+  LogController,
+} from 'fastify'
 import fp from 'fastify-plugin'
 import { type DestinationStream, type LevelWithSilent, pino } from 'pino'
 import { Refusal } from '../src/auth/refusal.js'
@@ -52,7 +57,10 @@ export function loggingOptions(level: LevelWithSilent, stream?: DestinationStrea
   const prefix = randomBytes(4).toString('hex')
   let count = 0
   return {
-    loggerInstance: pino({ level }, stream ?? standardOutput) as FastifyServerOptions['loggerInstance'],
+    loggerInstance: pino(
+      { level },
+      stream ?? standardOutput,
+    ) as FastifyServerOptions['loggerInstance'],
     logController: new LogController({ disableRequestLogging: true }),
     genReqId: () => `${prefix}-${++count}`,
   }

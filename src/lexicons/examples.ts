@@ -3,7 +3,8 @@ import type { Input, MethodId } from './index.js'
 
 const community = 'gardening'
 /** A green square of 32 pixels, as a PNG in base64. */
-const AVATAR = 'iVBORw0KGgoAAAANSUhEUgAAACAAAAAgAQMAAABJtOi3AAAAA1BMVEUaf1UFbds+AAAADElEQVR42mNgGNwAAACgAAGO+7G0AAAAAElFTkSuQmCC'
+const AVATAR =
+  'iVBORw0KGgoAAAANSUhEUgAAACAAAAAgAQMAAABJtOi3AAAAA1BMVEUaf1UFbds+AAAADElEQVR42mNgGNwAAACgAAGO+7G0AAAAAElFTkSuQmCC'
 const AVATAR_CID = 'bafkreics3cl3cgkq5sk4hlhr42g4dg4vokbsvd3jf73gry2pfkedn7obqy'
 
 /** The parameters or body to suggest for each method. A method that is not listed needs none. */

@@ -77,7 +77,9 @@ function describeOperation(served: ServedMethod, schemas: JsonSchemas): JsonObje
         content: output && describeBody(output, schemas),
       },
       default: {
-        description: errorNames ? `An error. This method can also give ${errorNames}.` : 'An error.',
+        description: errorNames
+          ? `An error. This method can also give ${errorNames}.`
+          : 'An error.',
         content: { 'application/json': { schema: { $ref: '#/components/schemas/Error' } } },
       },
     },

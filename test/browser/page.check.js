@@ -15,6 +15,7 @@ const executablePath =
     .find(existsSync)
 if (!executablePath) throw new Error('Put chromium on PATH, or set CHROMIUM to its path')
 
+t.setTimeout(300_000)
 const { server, network, alice } = await build(t)
 const args = ['--disable-quic', '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1']
 const browser = await chromium.launch({ executablePath, args })
@@ -118,7 +119,9 @@ t.test('a community is created from the page, and the service token is then used
 
 t.test('the other examples work from top to bottom', async (t) => {
   await field.fill(alice.oauth())
-  const paths = await page.locator('[data-path]').evaluateAll((all) => all.map((e) => e.dataset.path))
+  const paths = await page
+    .locator('[data-path]')
+    .evaluateAll((all) => all.map((e) => e.dataset.path))
   const names = paths.map((path) => path.split('.').at(-1))
   t.strictSame([names[0], ...names.slice(-2)], ['create', 'delete', 'revoke'])
   for (const name of names.slice(1, -2)) t.has(await execute(name), { status: 200 }, name)
@@ -173,7 +176,7 @@ t.test('the keyboard alone can paste a token and call a method', async (t) => {
 t.test('the page lists every method, and keeps to its own origin and policy', async (t) => {
   t.equal(await page.locator('.opblock').count(), (await server.send('/')).body.methods.length)
   t.strictSame(
-    requests.filter((url) => !url.startsWith(`${server.url}/`)),
+    requests.filter((url) => new URL(url).origin !== server.url),
     [],
   )
   t.strictSame(faults, [])

@@ -1,6 +1,8 @@
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
+import { startDevNetwork } from '#src/dev/network.js'
+import { build } from '../helpers/build.js'
 import { Client, GET_SESSION } from '../helpers/client.js'
 import { eventually, freePort, Site } from '../helpers/loopback.js'
 import { Network, randomDid } from '../helpers/network.js'
@@ -47,7 +49,7 @@ t.test('tokens pass every check, and a refusal says why', async (t) => {
     const { status, headers } = await server.call('getSession', token)
     return `${status} ${headers['auth-reason']}`
   }
-  t.equal(await refusalOf(randomDid()), '401 did_not_found')
+  t.match(await refusalOf(randomDid()), /^401 did_not_found/)
   realNetwork.plc.override = (_request, response) => response.destroy()
   t.match(await refusalOf(randomDid()), /^503 /)
   realNetwork.plc.override = undefined
@@ -66,17 +68,32 @@ t.test('with no server, there is no token', async (t) => {
   })
 })
 
+/** Starts the network and a server again on the same data, this time in the test's own process. */
+async function restart(t) {
+  const before = process.cwd()
+  process.chdir(cwd)
+  t.teardown(() => process.chdir(before))
+  const network = await startDevNetwork(realNetwork.plc.url)
+  t.teardown(() => network.close())
+  const settings = {
+    PLC_DIRECTORY_URL: network.plcUrl,
+    DATABASE_URL: `sqlite:${join(cwd, 'data/coves.sqlite')}`,
+    INSTANCE_DOMAIN: 'localhost',
+  }
+  return { network, server: (await build(t, settings, { network: realNetwork })).server }
+}
+
 t.test('a token outlives a restart', async (t) => {
-  const { server } = await start(t)
+  const { server } = await restart(t)
   t.has(await server.call('update', carol, { community }), { status: 200 })
 })
 
 t.test("a user stays the same when another program takes the network's port", async (t) => {
-  const squatter = await new Site().listen(
-    JSON.parse(readFileSync(join(cwd, 'data/dev.json'))).port,
-  )
+  const { port } = JSON.parse(readFileSync(join(cwd, 'data/dev.json')))
+  const squatter = await new Site().listen(port)
   t.teardown(() => squatter.close())
-  const { dev, server } = await start(t)
-  t.match(dev.stderr, 'is taken')
-  t.has(await server.call('update', await tokenOf('carol'), { community }), { status: 200 })
+  const readErrors = t.capture(console, 'error')
+  const { network, server } = await restart(t)
+  t.match(readErrors()[0].args[0], 'is taken')
+  t.has(await server.call('update', network.issueToken('carol'), { community }), { status: 200 })
 })

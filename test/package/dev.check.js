@@ -73,7 +73,9 @@ t.test('a faulty lexicon is named, and the watcher outlives the server', async (
 t.test('a lexicon that no longer fits its route stops the compile', async (t) => {
   const file = 'lexicons/social/coves/community/subscribe.json'
   const lexicon = read(file)
-  const changed = lexicon.replace('"contentVisibility"', '"depth"').replaceAll('"existing"', '"old"')
+  const changed = lexicon
+    .replace('"contentVisibility"', '"depth"')
+    .replaceAll('"existing"', '"old"')
   await after(() => write(file, changed), /does not compile/)
   t.match(dev.output, /subscribe\.ts.*error TS.*contentVisibility/, 'the input is checked')
   t.match(dev.output, /Property 'old' is missing/, 'the output is checked')

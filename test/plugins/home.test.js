@@ -87,7 +87,9 @@ t.test("the examples work in the document's order, and delete has one of its own
   const { server, alice } = await build(t)
   await server.ok('create', alice, { name: 'throwaway' })
   const { paths } = (await server.send('/openapi.json')).body
-  for (const { operationId, requestBody, parameters } of Object.values(paths).flatMap(Object.values)) {
+  for (const { operationId, requestBody, parameters } of Object.values(paths).flatMap(
+    Object.values,
+  )) {
     const query = Object.fromEntries(parameters.map(({ name, example }) => [name, example]))
     const input = requestBody?.content['application/json'].example ?? query
     t.equal(await server.outcome(operationId, alice.oauth(), input), 'ok', operationId)
@@ -122,7 +124,10 @@ t.test('the page fails a token exactly where the server does', async (t) => {
     ['none ok', [service(), alice.session(), alice.oauth()]],
     ['none ok', [service({ aud: `${network.audience}#coves_appview`, iat: undefined })]],
     ['none ok', [service({ exp: now() - 4 }), service({ exp: now() + 3630 })]],
-    ['none ok', [service({ iat: now() + 180, exp: now() + 240 }), alice.oauth({ iat: now() + 30 })]],
+    [
+      'none ok',
+      [service({ iat: now() + 180, exp: now() + 240 }), alice.oauth({ iat: now() + 30 })],
+    ],
     ['none ok', [alice.oauth({ aud: network.pds.url }), alice.oauth({ scope: undefined })]],
     ['none ok', [scoped(`rpc:${list}?aud=${aud}`), scoped(`rpc:*?aud=${aud}`)]],
     ['none ok', [scoped(`rpc?lxm=com.example.other&lxm=${list}&aud=*`)]],
@@ -131,7 +136,10 @@ t.test('the page fails a token exactly where the server does', async (t) => {
     ['Format token_too_large', [service({ padding: 'x'.repeat(8192) })]],
     ['Kind unknown_kind', [alice.session({ scope: 'com.atproto.refresh' })]],
     ['Algorithm symmetric_token', [alice.oauth({}, { alg: 'HS256' })]],
-    ['Algorithm bad_algorithm', [service({}, { alg: 'RS256' }), alice.session({}, { alg: 'none' })]],
+    [
+      'Algorithm bad_algorithm',
+      [service({}, { alg: 'RS256' }), alice.session({}, { alg: 'none' })],
+    ],
     ['Header bad_header', [service({}, { typ: 'at+jwt' }), service({}, { kid: '#other' })]],
     ['Header bad_header', [alice.oauth({}, { crit: ['b64'] })]],
     ['Caller subject_mismatch', [service({ sub: bob.did })]],
@@ -165,16 +173,19 @@ t.test("the page follows the server's settings", async (t) => {
   t.equal(await judge(unsigned({ sub: alice.did, exp: 1 })), 'Expiry expired')
 })
 
-t.test('a token is found in what people paste, and its claims cannot disguise themselves', async (t) => {
-  for (const pasted of [
-    ' a.b.c\r\n',
-    '"a.b.c"',
-    'Authorization: Bearer a.\nb.c',
-    'DPoP a.b.c',
-    '{"token": "a.b.c"}',
-    '{"did":"d","accessJwt":"a.b.c","refreshJwt":"d.e.f"}',
-  ]) {
-    t.equal(extractToken(pasted), 'a.b.c', pasted)
-  }
-  t.equal(quote('a\u202eb'), '"a\\u{202e}b"')
-})
+t.test(
+  'a token is found in what people paste, and its claims cannot disguise themselves',
+  async (t) => {
+    for (const pasted of [
+      ' a.b.c\r\n',
+      '"a.b.c"',
+      'Authorization: Bearer a.\nb.c',
+      'DPoP a.b.c',
+      '{"token": "a.b.c"}',
+      '{"did":"d","accessJwt":"a.b.c","refreshJwt":"d.e.f"}',
+    ]) {
+      t.equal(extractToken(pasted), 'a.b.c', pasted)
+    }
+    t.equal(quote('a\u202eb'), '"a\\u{202e}b"')
+  },
+)

@@ -76,7 +76,11 @@ export function checkForMethod(token: Token, service: Service, method: Method): 
   if (token.kind !== 'service') return undefined
   const { lxm } = token.claims
   if (lxm === method.id) return pass('Method', 'Its lxm names this method.')
-  return fail('Method', `Its lxm is ${quote(lxm)}.`, `Ask the PDS for a token with lxm=${method.id}`)
+  return fail(
+    'Method',
+    `Its lxm is ${quote(lxm)}.`,
+    `Ask the PDS for a token with lxm=${method.id}`,
+  )
 }
 
 function pass(name: string, finding: string): Check {
@@ -209,7 +213,8 @@ function checkOAuthAudience({ claims: { aud } }: Token, service: Service): Check
   const finding = `Its aud is ${quote(aud)}.`
   if (strict) return fail('Audience', finding, `Have the issuer set aud to ${audience}`)
   if (aud === undefined) return pass('Audience', 'It has no aud, so any service may take it.')
-  const condition = "That passes if it names the caller's PDS, or an issuer that this server trusts."
+  const condition =
+    "That passes if it names the caller's PDS, or an issuer that this server trusts."
   return { name: 'Audience', outcome: 'unknown', finding: `${finding} ${condition}` }
 }
 
@@ -231,7 +236,9 @@ function checkScope({ claims }: Token, { audience }: Service, method: Method): C
   if (granted === undefined && claims.client_id === undefined) {
     return pass('Scope', 'It has no scope, so it is not limited to certain methods.')
   }
-  const scopes = [granted ?? []].flat().flatMap((scope) => (typeof scope === 'string' ? scope.split(' ') : []))
+  const scopes = [granted ?? []]
+    .flat()
+    .flatMap((scope) => (typeof scope === 'string' ? scope.split(' ') : []))
   const coversMethod = (scope: string) =>
     scope === 'transition:generic' || isRpcScopeFor(scope, method.id, audience)
   if (scopes.includes('atproto') && (!method.needsScope || scopes.some(coversMethod))) {

@@ -76,7 +76,11 @@ function wrapParameters(Parameters: unknown, swagger: Swagger) {
       null,
       React.createElement(Parameters, props),
       path === DELETE_PATH && React.createElement(renderThrowawayStep, swagger),
-      React.createElement('div', { className: 'method-checks', 'data-method': method, ref: updatePanel }),
+      React.createElement('div', {
+        className: 'method-checks',
+        'data-method': method,
+        ref: updatePanel,
+      }),
     )
   }
 }
@@ -133,7 +137,9 @@ SwaggerUIBundle({
   defaultModelsExpandDepth: -1,
   validatorUrl: null,
   plugins: [
-    { wrapComponents: { DeepLink: wrapDeepLink, parameters: wrapParameters, execute: wrapExecute } },
+    {
+      wrapComponents: { DeepLink: wrapDeepLink, parameters: wrapParameters, execute: wrapExecute },
+    },
   ],
   requestInterceptor(request: { url: string; method: string; headers: object }) {
     Object.assign(request.headers, getAuthorization())

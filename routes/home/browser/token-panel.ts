@@ -73,7 +73,9 @@ export class TokenPanel {
   #selectForMethod(token: Token | undefined, checks: Check[], id: string | undefined): Check[] {
     const method = this.#service.methods.find((method) => method.id === id)
     const own = token && method && checkForMethod(token, this.#service, method)
-    const failures = checks.filter(({ name, outcome }) => outcome === 'failed' && name !== own?.name)
+    const failures = checks.filter(
+      ({ name, outcome }) => outcome === 'failed' && name !== own?.name,
+    )
     return own ? [...failures, own] : failures
   }
 
@@ -83,7 +85,10 @@ export class TokenPanel {
     const facts = {
       Kind: kind ? KIND_NAMES[kind] : 'Unknown',
       Caller: caller ?? 'Unknown',
-      ...(kind === 'oauth' && { Issuer: quote(claims.iss), Scope: quote(claims.scope ?? claims.scp) }),
+      ...(kind === 'oauth' && {
+        Issuer: quote(claims.iss),
+        Scope: quote(claims.scope ?? claims.scp),
+      }),
     }
     const rows = Object.entries(facts).flatMap(([name, value]) => [
       createElement('dt', '', name),
