@@ -79,7 +79,7 @@ t.test('a lexicon that no longer fits its route stops the compile', async (t) =>
   await after(() => write(file, changed), /does not compile/)
   t.match(dev.output, /subscribe\.ts.*error TS.*contentVisibility/, 'the input is checked')
   t.match(dev.output, /Property 'old' is missing/, 'the output is checked')
-  await after(() => write(file, lexicon), /Compiling…[^]*^curl /m)
+  await after(() => write(file, lexicon), /Compiling…[\s\S]*^curl /m)
 })
 
 t.test('a change to .env takes effect', async (t) => {

@@ -12,7 +12,9 @@ import { scratchFolder } from '../helpers/stores.js'
 async function startPds(t) {
   const options = { cwd: CHECKOUT, env: SHELL_ENV }
   const pds = await startServing(t, ['npm', 'run', 'pds'], options, 'SIGINT')
-  const [, ...lines] = await eventually(() => /^export (.+)\n[^]+^export (.+)\n/m.exec(pds.output))
+  const [, ...lines] = await eventually(() =>
+    /^export (.+)\n[\s\S]+^export (.+)\n/m.exec(pds.output),
+  )
   return lines.map((line) =>
     Object.fromEntries(line.split(' ').map((pair) => pair.split(/=(.*)/, 2))),
   )

@@ -92,7 +92,7 @@ export class TokenPanel {
     }
     const rows = Object.entries(facts).flatMap(([name, value]) => [
       createElement('dt', '', name),
-      createElement('dd', '', value),
+      createElement('dd', '', ...addBreaks(value)),
     ])
     let note = kind ? KIND_NOTES[kind] : ''
     if (this.#service.skipVerify) note = 'This server is in parse-only mode, and verifies no token.'
@@ -116,12 +116,17 @@ function summarize(token: Token | undefined, checks: Check[]): string {
 
 function createCheckList(checks: Check[]): Element {
   const items = checks.map(({ name, outcome, finding, fix }) => {
-    const text = [createElement('b', '', `${name}. `), finding]
-    if (fix) text.push(createElement('span', 'fix', `Fix: ${fix}`))
+    const text = [createElement('b', '', `${name}. `), ...addBreaks(finding)]
+    if (fix) text.push(createElement('span', 'fix', ...addBreaks(`Fix: ${fix}`)))
     const label = createElement('span', 'outcome', OUTCOME_LABELS[outcome])
     return createElement('li', outcome, label, createElement('span', '', ...text))
   })
   return createElement('ul', 'checks', ...items)
+}
+
+/** Lets the long names in a text wrap between their words, which a phone's narrow screen needs. */
+function addBreaks(text: string): (Element | string)[] {
+  return text.split(/(?<=\w[.:=])(?=\w)|(?=#)/).flatMap((part) => [part, createElement('wbr', '')])
 }
 
 function describeExpiry(exp: unknown, now: number): string {
