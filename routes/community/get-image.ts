@@ -1,21 +1,21 @@
 import type { FastifyInstance } from 'fastify'
+import { hasEtag } from '../../plugins/json-reply.js'
 
-/** The bytes behind a URL never change, but a cache must notice a takedown. */
+/** The bytes behind an image's URL never change, but a cache must notice a takedown within an hour. */
 const MAX_AGE_SECONDS = 3600
 
 export default function getImage(app: FastifyInstance): void {
   app.xrpc('social.coves.community.getImage', {
     auth: 'optional',
-    async handler(params, { userDid, headers }, reply) {
-      const image = await app.communities.images.find(userDid, params)
-      const etag = `"${params.cid}"`
-      const held = headers['if-none-match']
-      const file = held === '*' || held?.includes(etag) ? undefined : await image.read()
+    async handler(params, request, reply) {
+      const image = await app.communities.images.find(request.userDid, params)
+      const etag = params.size === 'thumb' ? `"${params.cid}-thumb"` : `"${params.cid}"`
+      const file = hasEtag(request, etag) ? undefined : await image.read()
 
       const audience = image.isPrivate ? 'private' : 'public'
       reply.headers({ etag, 'cache-control': `${audience}, max-age=${MAX_AGE_SECONDS}` })
       if (!file) return reply.code(304).send()
-      // An animated PNG is a PNG too, and more clients know that name.
+      // An animated PNG is sent as image/png, because not every client knows image/apng.
       reply.type(file.mimeType.replace('apng', 'png')).header('x-content-type-options', 'nosniff')
       return file.bytes
     },

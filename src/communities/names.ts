@@ -5,34 +5,39 @@ const NAME = /^[a-z\d](?:[a-z\d-]{0,59}[a-z\d])?$/i
 const HOST_NAME = /^[a-z\d-]+(?:\.[a-z\d-]+)*$/i
 const PROFILE_URI = /^at:\/\/([^/]+)(?:\/social\.coves\.community\.profile\/self)?\/?$/
 
-/** Where to look for a community: by one of its unique columns. */
+/** Identifies a community by the value of one of its unique columns. */
 export type Reference = { by: 'did' | 'handle' | 'name_key'; value: string }
 
+/** Trims the name of a new community. Throws a 400 if it cannot be part of a handle. */
 export function parseName(text: string): string {
   const name = text.trim()
   if (NAME.test(name)) return name
   throw invalidRequest('name must be 1 to 61 ASCII letters, digits and inner hyphens')
 }
 
+/** Builds a community's handle, such as `c-gaming.coves.social`. */
 export function handleOf(name: string, domain: string): string {
   return `c-${name}.${domain}`.toLowerCase()
 }
 
-/** `c-gaming.coves.social` as `!gaming@coves.social`. */
-export function displayHandleOf(handle: string): string {
+/** Turns the handle `c-gaming.coves.social` into `!gaming@coves.social`. */
+export function toDisplayHandle(handle: string): string {
   return `!${handle.slice('c-'.length).replace('.', '@')}`
 }
 
-/** The name and domain in a community's handle, which is in lower case. */
+/** Splits a community's lower-case handle into its name and domain. Any other text gives undefined. */
 export function splitHandle(handle: string): { name: string; domain: string } | undefined {
   const [, name = '', domain = ''] = /^c-([^.]+)\.(.+)$/.exec(handle) ?? []
   return NAME.test(name) && HOST_NAME.test(domain) ? { name, domain } : undefined
 }
 
-/** Undefined if the text is no kind of reference. A bare name is one of this instance's. */
+/**
+ * Reads any way of naming a community: a DID, a handle, `name@domain`, a profile's URI, or the bare
+ * name of a community on this instance. Any other text gives undefined.
+ */
 export function readReference(text: string): Reference | undefined {
   const reference = PROFILE_URI.exec(text.trim())?.[1] ?? text.trim()
-  // `isDid` says no by catching an error, which is slow.
+  // The prefix is checked first because `isDid` is slow for text that is not a DID.
   if (reference.startsWith('did:') && isDid(reference)) return { by: 'did', value: reference }
   const [, name, domain] = /^[!@]?([^@.]+)@(.+)$/.exec(reference) ?? []
   const value = name ? `c-${name}.${domain}` : reference.replace(/^[!@]/, '')
@@ -40,6 +45,7 @@ export function readReference(text: string): Reference | undefined {
   return { by: value.includes('.') ? 'handle' : 'name_key', value: value.toLowerCase() }
 }
 
+/** Reads a method's `community` parameter. Throws a 400 if it is not a way of naming a community. */
 export function parseReference(text: string): Reference {
   const reference = readReference(text)
   if (reference) return reference

@@ -3,12 +3,18 @@ import type { Visibility } from '../database/schema.js'
 import { XrpcError } from '../lib/errors.js'
 
 /**
- * Why a community is hidden: the operator, its account's status, the loss of its handle (or of its
- * whole profile), or that it is newly found and its many subscribers are still being counted.
+ * Why a community is hidden from everyone, or null if it is not.
+ * - `takedown`: the operator has taken it down.
+ * - `inactive`: its account is deactivated, suspended or deleted.
+ * - `no-handle`: it has lost its handle or its profile.
+ * - `indexing`: it was just found on the network, and its subscribers are still being counted.
  */
 export type Hidden = 'takedown' | 'inactive' | 'no-handle' | 'indexing' | null
 
-/** A column for any query on `communities`. With `exists`, PostgreSQL would read both tables whole. */
+/**
+ * The SQL for why a row of `communities` is hidden. It uses scalar subqueries, because with `exists`
+ * PostgreSQL would read all of `takedowns` and `inactive_accounts`.
+ */
 export const hidden = sql<Hidden>`coalesce(
   (select 'takedown' from takedowns where takedowns.did = communities.did),
   (select 'inactive' from inactive_accounts where inactive_accounts.did = communities.did),
@@ -17,14 +23,15 @@ export const hidden = sql<Hidden>`coalesce(
 )`
 
 /**
- * The visibility in a community's view. Its column says `unlisted` also for another domain's public
- * community that asks not to be discovered. A quote within a JSON string is escaped, so cannot match.
+ * The SQL for the visibility that a community's view shows. The `visibility` column differs from it
+ * in one case: it says `unlisted` for another host's public community that asks not to be discovered.
+ * A user's text cannot match the pattern, because JSON escapes the quotes inside a string.
  */
 export const shownVisibility = sql<Visibility>`case
   when communities.remote = 1 and communities.record like '%"visibility":"public"%' then 'public'
   else communities.visibility end`
 
-/** A hidden community does not exist for anyone, and a private one only for its creator. */
+/** Whether the caller may see a community. Nobody sees a hidden one, and only its creator a private one. */
 export function existsFor(
   caller: string | undefined,
   community: { visibility: Visibility; createdBy: string; hidden: Hidden },
@@ -32,6 +39,7 @@ export function existsFor(
   return !community.hidden && (community.visibility !== 'private' || community.createdBy === caller)
 }
 
+/** Creates the 404 for a community that does not exist, or that the caller may not see. */
 export function notFound(error: 'NotFound' | 'CommunityNotFound' = 'NotFound'): XrpcError {
   return new XrpcError(404, error, 'Community not found')
 }

@@ -1,6 +1,6 @@
 // What an uncached page costs with 10,000 communities, and with 100,000.
 import { sql } from 'kysely'
-import { encodeCursor, SORTS } from '#src/communities/browse/listing.js'
+import { encodeCursor, SORTS } from '#src/communities/browse/cursor.js'
 import { applyEdit, newProfile } from '#src/communities/profile/profile.js'
 import { columnsOf } from '#src/communities/store.js'
 import { databaseUrl } from '#src/config/parsers.js'
@@ -42,7 +42,7 @@ function rowOf(n, size, random, reader) {
     ...Array.from({ length: 8 }, () => `w${Math.floor(random() * 5000)}`),
     ...SHARES.filter((share) => random() < 1 / share).map((share) => `of${share}x`),
     'hay',
-    isRare ? 'needles northern southern' : side,
+    isRare ? 'needles northern southern C++ الرياضة' : side,
   ]
   const fields = {
     description: words.join(' '),
@@ -50,7 +50,7 @@ function rowOf(n, size, random, reader) {
     categories: [isRare ? 'knitting' : category],
     visibility: n % 10 === 1 ? 'unlisted' : 'public',
   }
-  const creator = n % (size / RARE) === 1 ? reader : 'did:web:creator.test'
+  const creator = ['did:web:modest.test', reader][n % (size / RARE)] ?? 'did:web:creator.test'
   const profile = newProfile(nameOf(n), creator, 'did:web:coves.test')
   const handle = `c-${profile.name}.coves.test`
   const columns = columnsOf(applyEdit(profile, { fields, images: [] }), handle)
@@ -108,9 +108,13 @@ const requests = (cursors) => [
   ['`list` new, a language of the oldest 1%', 'list?sort=new&language=la', 50],
   ['`list`, a rare category', 'list?category=knitting', RARE],
   ['`list`, a common language and category, never together', 'list?language=en&category=music', 0],
+  ['`list`, the creator of nearly all', 'list?creator=did:web:creator.test', 50],
+  ['`list`, the creator of a few', 'list?creator=did:web:modest.test', RARE],
   ["`list`, the caller's unlisted", 'list?visibility=unlisted', RARE],
   ["`list`, the caller's subscriptions", 'list?subscribed=true', RARE],
   [`\`search\`, ${RARE} matches`, 'search?q=needle', RARE],
+  ['`search`, a word with symbols', 'search?q=C%2B%2B', RARE],
+  ['`search`, a word behind an article', `search?q=${encodeURIComponent('رياضة')}`, RARE],
   ...SHARES.map((share) => [`\`search\`, 1 in ${share} match`, `search?q=of${share}x`, 50]),
   ['`search`, all match', 'search?q=hay', 50],
   ['`search`, all match, last page', `search?q=hay&cursor=${cursors.popular}`, 25],

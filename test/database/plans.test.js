@@ -1,8 +1,10 @@
 // PostgreSQL chooses a plan from its guesses, and a bad one gives the right rows, slowly.
 import { sql } from 'kysely'
 import t from 'tap'
-import { walkRows } from '#src/communities/browse/listing.js'
-import { searchRows } from '#src/communities/search/search.js'
+import { scanInOrder } from '#src/communities/browse/listing.js'
+import { readMatchingPage } from '#src/communities/search/matching.js'
+import { readSearchPage } from '#src/communities/search/search.js'
+import { createTag } from '#src/communities/search/words.js'
 import { mergeCommunity, replaceSubscriptions } from '#src/communities/subscriptions/records.js'
 import { databaseUrl } from '#src/config/parsers.js'
 import { jsonRows, jsonValues } from '#src/database/batch.js'
@@ -11,11 +13,15 @@ import { needsPostgres, query } from '../helpers/databases.js'
 import { postgresUrl } from '../helpers/stores.js'
 
 const ROWS = 20_000
+const [PROLIFIC, MODEST] = ['did:web:creator', 'did:web:modest'].map((did) =>
+  createTag('creator', did),
+)
 const seed = (rows) => `
   insert into communities (did, handle, name_key, created_by, on_pds, cid, revision, visibility,
     subscriber_count, active_at, listed_at, record, search_text)
   select 'did:web:c' || n, 'c' || n, 'c' || n, 'did:web:creator', 0, '', 1, 'public', n % 97, n, n, '{}',
-    concat_ws(' ', '§3', 'all', case when n % 15 = 0 then 'many' end, case when n % 99 = 0 then 'few' end)
+    concat_ws(' ', '§3 §4', case when n % 199 = 0 then '${MODEST}' else '${PROLIFIC}' end, 'all',
+      case when n % 15 = 0 then 'many' end, case when n % 99 = 0 then 'few' end)
   from generate_series(1, ${rows}) as n;
   insert into inactive_accounts select 'did:web:gone' || n, 'deleted', 0 from generate_series(1, ${rows}) as n;
   analyze communities, inactive_accounts`
@@ -63,11 +69,17 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
   const pages = [
     ...['popular', 'new', 'alphabetical', 'active'].map((sort) => [
       `list ${sort}`,
-      () => walkRows(watched, { sort, limit: 50 }),
+      () => scanInOrder(watched, { sort, limit: 50 }),
     ]),
+    ...Object.entries({ most: PROLIFIC, few: MODEST }).flatMap(([share, tag]) =>
+      ['popular', 'alphabetical'].map((sort) => [
+        `list ${sort}, by the creator of ${share}`,
+        () => readMatchingPage(watched, [[tag]], { sort, limit: 50 }),
+      ]),
+    ),
     ...['few', 'many', 'all', 'all few', 'all many'].map((q) => [
       `search, ${q} match`,
-      () => searchRows(watched, q, [], { sort: 'popular', limit: 50 }),
+      () => readSearchPage(watched, q, [], { sort: 'popular', limit: 50 }),
     ]),
   ]
   for (const [name, page] of pages) {

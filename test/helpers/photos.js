@@ -82,3 +82,32 @@ export function blackPng(width, height, { frames = 0, interlaced = false } = {})
     chunk('IEND', Buffer.alloc(0)),
   ])
 }
+
+/** An animated PNG. Each frame is a sharp pipeline, and the first one is as large as the canvas. */
+export async function animatedPng(frames, { plays = 0 } = {}) {
+  const chunks = []
+  let sequence = 0
+  for (const { image, left = 0, delayMs = 100, dispose = 0, blend = 0 } of frames) {
+    const { data, info } = await image.ensureAlpha().raw().toBuffer({ resolveWithObject: true })
+    const { width, height } = info
+    const rows = Array.from({ length: height }, (_, y) =>
+      insert(data.subarray(4 * width * y, 4 * width * (y + 1)), 0, [0]),
+    )
+    const pixels = deflateSync(Buffer.concat(rows))
+    const isFirst = sequence === 0
+    if (isFirst) {
+      chunks.push(chunk('IHDR', insert(words(width, height), 8, [8, 6, 0, 0, 0])))
+      chunks.push(chunk('acTL', words(frames.length, plays)))
+    }
+    const control = words(sequence++, width, height, left, 0, delayMs * 2 ** 16 + 1000)
+    chunks.push(chunk('fcTL', insert(control, 24, [dispose, blend])))
+    chunks.push(
+      isFirst ? chunk('IDAT', pixels) : chunk('fdAT', insert(pixels, 0, words(sequence++))),
+    )
+  }
+  return Buffer.concat([
+    Buffer.from('89504e470d0a1a0a', 'hex'),
+    ...chunks,
+    chunk('IEND', Buffer.alloc(0)),
+  ])
+}

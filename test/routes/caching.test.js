@@ -1,6 +1,7 @@
 import t from 'tap'
 import { times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
+import { sized } from '../helpers/size.js'
 
 const READS = { get: { community: 'gaming' }, list: {}, search: { q: 'gaming' } }
 const viewOf = (body) => body.communities?.find(({ name }) => name === 'gaming') ?? body
@@ -81,7 +82,7 @@ t.test(
     async function subscriber(index) {
       const user = network.user()
       const token = user.oauth()
-      for (let step = 0; step < 12; step++) {
+      for (let step = 0; step < sized(4, 12); step++) {
         const [writer, reader] = (index + step) % 3 ? servers : servers.toReversed()
         const { uri } = await writer.ok(step % 2 ? 'unsubscribe' : 'subscribe', token, READS.get)
         for (const [method, input] of Object.entries(READS)) {
@@ -130,7 +131,7 @@ t.test(
     }
 
     const background = Promise.all([owner(), times(4, stranger)])
-    await times(12, subscriber)
+    await times(sized(6, 12), subscriber)
     isDone = true
     await background
     t.strictSame(faults, [])

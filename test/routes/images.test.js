@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto'
 import sharp from 'sharp'
 import t from 'tap'
 import { blobCid } from '#src/communities/cid.js'
@@ -8,6 +9,11 @@ import { download, imageInput, jpeg, png, webp } from '../helpers/images.js'
 import { blackPng, photo, picture, SECRET } from '../helpers/photos.js'
 
 const MIB = 1024 * 1024
+
+function inPieces(bytes, length) {
+  const starts = Array.from({ length: Math.ceil(bytes.length / length) }, (_, i) => i * length)
+  return starts.map((start) => bytes.subarray(start, start + length).toString('base64'))
+}
 
 async function start(t, input) {
   const built = await build(t)
@@ -49,18 +55,24 @@ t.test('each type is served as it was sent, whatever its MIME type said', async 
   }
 })
 
-t.test('base64 may be wrapped, unpadded, URL-safe or in a data: URL', async (t) => {
-  const { update, view, get } = await start(t)
-  for (const [shade, write] of [
-    (text) => `${text.replace(/.{76}/g, '$&\r\n')}\n`,
-    (text) => Buffer.from(text, 'base64').toString('base64url'),
-    (text) => `data:image/png;base64,${text}`,
-    (text) => `data:application/octet-stream;name=a.png;base64,${text}`,
-  ].entries()) {
-    await update({ avatarBlob: write(png(shade + 1).toString('base64')) })
-    t.strictSame((await get((await view()).avatar)).body, png(shade + 1))
-  }
-})
+t.test(
+  'base64 may be wrapped, unpadded, URL-safe, joined from pieces or in a data: URL',
+  async (t) => {
+    const { update, view, get } = await start(t)
+    for (const [shade, write] of [
+      (text) => `${text.replace(/.{76}/g, '$&\r\n')}\n`,
+      (text) => Buffer.from(text, 'base64').toString('base64url'),
+      (text) => `data:image/png;base64,${text}`,
+      (text) => text.replace(/.{10}/g, '$&\u00a0'),
+      (text) => inPieces(Buffer.from(text, 'base64'), 40).join(''),
+      (text) => inPieces(Buffer.from(text, 'base64'), 5).join('\n'),
+      (text) => `data:application/octet-stream;name=a.png;base64,${text}`,
+    ].entries()) {
+      await update({ avatarBlob: write(png(shade + 1).toString('base64')) })
+      t.strictSame((await get((await view()).avatar)).body, png(shade + 1))
+    }
+  },
+)
 
 t.test("a phone's photo of 6 MiB is both avatar and banner, and tells nothing", async (t) => {
   const { update, view, get } = await start(t)
@@ -81,6 +93,51 @@ t.test("a phone's photo of 6 MiB is both avatar and banner, and tells nothing", 
   }
 })
 
+t.test('every view with an avatar has a small, still thumbnail', async (t) => {
+  const { server, db, update, view, get } = await start(t, imageInput('banner', png(1)))
+  const large = { width: 720, height: 400 }
+  const noise = sharp(randomBytes(360 * 360 * 4), { raw: { width: 360, height: 360, channels: 4 } })
+  for (const [file, expected] of [
+    [await photo({ ...large, grain: 30 }), { format: 'webp', width: 360, height: 200 }],
+    [
+      await picture({ ...large, alpha: true })
+        .png()
+        .toBuffer(),
+      { width: 360, hasAlpha: true },
+    ],
+    [await picture({ frames: 3 }).gif().toBuffer(), { format: 'webp', width: 64, height: 48 }],
+    [blackPng(8, 8, { frames: 2 }), { format: 'webp', width: 8 }],
+    [blackPng(4000, 1), { width: 360, height: 1 }],
+    [await noise.png().toBuffer(), { hasAlpha: true }],
+    [jpeg, { format: 'jpeg', size: jpeg.length }],
+  ]) {
+    await update(imageInput('avatar', file))
+    const { body, headers } = await get((await view()).avatarThumb)
+    const metadata = await sharp(body).metadata()
+    t.has(metadata, { ...expected, pages: undefined })
+    t.equal(headers['content-type'], `image/${metadata.format}`)
+    t.ok(body.length <= 36_000, `${body.length} bytes`)
+  }
+
+  const { avatar, avatarThumb, banner } = await view()
+  for (const method of ['list', 'search']) {
+    t.has((await server.ok(method, undefined, { q: 'gaming' })).communities, [{ avatarThumb }])
+  }
+  const [full, thumb] = [(await get(avatar)).headers.etag, (await get(avatarThumb)).headers.etag]
+  t.has(await get(avatarThumb, { 'if-none-match': full }), { status: 200 })
+  t.has(await get(avatarThumb, { 'if-none-match': thumb }), { status: 304 })
+  t.has(await get(`${banner}&size=thumb`), { status: 404 })
+
+  const stored = () => db.selectFrom('image_thumbnails').select('cid').execute()
+  await update({ description: 'Changed' })
+  t.same(await stored(), [{ cid: blobCid(jpeg) }])
+  await update({ avatarBlob: '' })
+  t.strictSame(
+    [(await view()).avatarThumb, (await get(avatarThumb)).status, await stored()],
+    [undefined, 404, []],
+  )
+})
+
 t.test('a replaced or removed image is gone, unless the other field still uses it', async (t) => {
   const { db, update, view, get } = await start(t)
   const { avatar } = await view()
@@ -97,6 +154,7 @@ t.test('a replaced or removed image is gone, unless the other field still uses i
 t.test('a bad image changes nothing, and its field is named', async (t) => {
   const { update, view } = await start(t)
   const before = await view()
+  const text = (await photo({ grain: 30 })).toString('base64')
   for (const [input, message] of [
     [imageInput('avatar', Buffer.from('<svg onload="x()"/>')), /^avatarBlob must be a PNG, JPEG/],
     [imageInput('avatar', png().subarray(0, 40)), /^avatarBlob does not decode/],
@@ -104,6 +162,13 @@ t.test('a bad image changes nothing, and its field is named', async (t) => {
     [imageInput('banner', png(1, 6 * MIB + 1)), /^bannerBlob must not be larger than 6 MiB/],
     [{ avatarBlob: 'not base64!' }, /^avatarBlob must be base64/],
     [{ avatarBlob: 'https://coves.test/a.png' }, /^avatarBlob must be base64/],
+    [{ avatarBlob: text.replace('A', 'Ł') }, /^avatarBlob must be base64/],
+    [{ avatarBlob: `${text.slice(0, 1001)}=${text.slice(1001)}` }, /^avatarBlob must be base64/],
+    [
+      { avatarBlob: text.replaceAll('+', ' ') },
+      /^avatarBlob .* \+ in it has been turned into a space/,
+    ],
+    [{ avatarBlob: 'QQ=='.repeat(100_001) }, /^avatarBlob must not be joined from more than/],
     [{ avatarMimeType: 'image/png' }, /^avatarBlob is required/],
   ]) {
     t.match(await update({ description: 'Changed', ...input }), { status: 400, body: { message } })
@@ -131,11 +196,12 @@ t.test("a private community's URL works for an hour or two, and the bare one nev
     visibility: 'private',
     ...imageInput('banner', png(1)),
   })
-  const { avatar, banner } = await view()
+  const { avatar, avatarThumb, banner } = await view()
   const [bare, proof] = avatar.split('&proof=')
   const as = (user) => ({ authorization: `Bearer ${user.oauth()}` })
   const served = { status: 200, headers: { 'cache-control': 'private, max-age=3600' } }
   t.has(await get(avatar), served)
+  t.has(await get(avatarThumb), served)
   t.has(await get(bare, as(alice)), served)
   t.has(await download((await build(t, env, { network })).server, avatar), served, 'on a replica')
 
@@ -146,6 +212,7 @@ t.test("a private community's URL works for an hour or two, and the bare one nev
   })
   for (const [what, url, headers] of [
     ['no proof', bare],
+    ['a thumbnail with no proof', avatarThumb.split('&proof=')[0]],
     ["another's credential", bare, as(bob)],
     ['a shorter proof', avatar.slice(0, -1)],
     ["another image's proof", banner.replace(/proof=.*/, `proof=${proof}`)],
@@ -173,14 +240,25 @@ t.test('an image ends with its community, for a cache that asks too', async (t) 
     transfer: (db) =>
       db.updateTable('communities').set({ created_by: 'did:web:heir.coves.test' }).execute(),
   }
+  const { app, server, alice } = await build(t)
+  const get = (url, headers) => download(server, url, headers)
   for (const [name, end] of Object.entries(endings)) {
     for (const visibility of name === 'transfer' ? ['private'] : ['public', 'private']) {
-      const { app, did, view, get } = await start(t, { visibility })
-      const { avatar } = await view()
+      const input = { name: `${name}-${visibility}`, visibility, ...imageInput('avatar', png()) }
+      const { did } = await server.ok('create', alice, input)
+      const { avatar, avatarThumb } = await server.ok('get', alice, { community: did })
+      t.has(await get(avatarThumb), { status: 200 })
       const { etag } = (await get(avatar)).headers
       await app.database.write((db) => end(db, did))
       const answers = [await get(avatar), await get(avatar, { 'if-none-match': etag })]
       t.has(answers, [{ status: 404 }, { status: 404 }], `${name}, ${visibility}`)
+      t.has(await get(avatarThumb), { status: 404 })
+      if (name === 'delete') {
+        t.strictSame(
+          await app.database.read.selectFrom('image_thumbnails').select('cid').execute(),
+          [],
+        )
+      }
       t.notOk(answers[0].headers['cache-control'], 'a restore shows at once')
     }
   }

@@ -1,7 +1,7 @@
 import t from 'tap'
 import { build } from '../helpers/build.js'
 
-const { server, alice, bob } = await build(t)
+const { server, network, app, alice, bob } = await build(t)
 const ref = (name) => ({ community: `!${name}@coves.test` })
 for (const input of [
   { name: 'delta', categories: ['Café', 'games'], language: 'en-GB' },
@@ -71,9 +71,29 @@ t.test('viewer state is there for a caller only', async (t) => {
   const [bravo, , , charlie] = await viewers(bob)
   t.strictSame(
     [bravo, charlie],
-    [{ subscribed: true, subscriptionUri: uri }, { subscribed: false }],
+    [
+      { subscribed: true, subscriptionUri: uri, subscriptionPublished: false },
+      { subscribed: false },
+    ],
   )
   t.strictSame(await viewers(), Array(4).fill(undefined))
+})
+
+t.test('a subscription shows as published once its record is stored', async (t) => {
+  const viewers = async () => [
+    (await server.ok('get', bob, ref('bravo'))).viewer,
+    (await server.ok('list', bob)).communities[0].viewer,
+    (await server.ok('search', bob, { q: 'bravo' })).communities[0].viewer,
+  ]
+  for (const publication of ['attempted', 'done', 'none']) {
+    await app.database.write((db) => db.updateTable('subscriptions').set({ publication }).execute())
+    const expected = {
+      subscribed: true,
+      subscriptionUri: uri,
+      subscriptionPublished: publication === 'done',
+    }
+    t.strictSame(await viewers(), Array(3).fill(expected))
+  }
 })
 
 t.test('bad parameters', async (t) => {
@@ -97,6 +117,7 @@ t.test('bad parameters', async (t) => {
     { sort: 'random' },
     { subscribed: 'yes' },
     { language: '%' },
+    { creator: 'alice.test' },
   ]) {
     const { status, body } = await server.call('list', undefined, params)
     t.strictSame([status, body.message.split(' ')[0]], [400, Object.keys(params)[0]], body.message)
@@ -112,4 +133,37 @@ t.test('a community made between two pages repeats nothing', async (t) => {
     communities.map(({ name }) => name),
     ['Bravo', 'delta'],
   )
+})
+
+t.test("one creator's communities, with every sort and filter", async (t) => {
+  const carol = network.user()
+  for (const input of [
+    { name: 'zulu', categories: ['games'] },
+    { name: 'yankee', language: 'en' },
+    { name: 'xray', visibility: 'unlisted' },
+    { name: 'whiskey', visibility: 'private' },
+  ]) {
+    await server.ok('create', carol, input)
+  }
+  await server.ok('subscribe', bob, ref('zulu'))
+  const hers = (params, caller) => names({ creator: carol.did, limit: 1, ...params }, caller)
+
+  for (const caller of [undefined, bob, carol]) t.equal(await hers({}, caller), 'zulu yankee')
+  t.equal(await hers({ sort: 'active' }), 'zulu yankee')
+  t.equal(await hers({ sort: 'new' }), 'yankee zulu')
+  t.equal(await hers({ sort: 'alphabetical' }), 'yankee zulu')
+  t.equal(await hers({ category: 'games' }), 'zulu')
+  t.equal(await hers({ language: 'en' }), 'yankee')
+  t.equal(await hers({ subscribed: true }, bob), 'zulu')
+  t.equal(await hers({ visibility: 'unlisted' }, carol), 'xray')
+  t.equal(await hers({ visibility: 'private' }, carol), 'whiskey')
+  for (const caller of [undefined, alice]) {
+    for (const visibility of ['unlisted', 'private'])
+      t.equal(await hers({ visibility }, caller), '')
+  }
+  t.equal(await names({ creator: bob.did }), '')
+  t.equal(await names({ creator: carol.did.replace(/[a-z](?=\d*$)/, (c) => c.toUpperCase()) }), '')
+
+  const { communities } = await server.ok('list', undefined, { creator: carol.did })
+  t.has(communities, Array(2).fill({ createdBy: carol.did }))
 })

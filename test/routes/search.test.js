@@ -3,6 +3,7 @@ import { countStaleWords, reindex } from '#src/communities/search/reindex.js'
 import { times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { query } from '../helpers/databases.js'
+import { sized } from '../helpers/size.js'
 
 const { server, alice, bob, app, env } = await build(t)
 for (const input of [
@@ -90,22 +91,27 @@ const setTerms = (name, terms) =>
     `update communities set search_text = '${terms}' where name_key = '${name}'`,
   )
 
-t.test('a profile that a replica of 0.2.0 writes is found at once', async (t) => {
+t.test('a profile that a replica of an earlier release writes is found at once', async (t) => {
   const fields = { displayName: "Women's", categories: ['Sport'], language: 'eu' }
   await server.ok('create', alice, { name: 'wfc', ...fields })
   for (const [method, input] of [
     ['search', { q: 'womens coves.test' }],
     ['list', { category: 'sport' }],
     ['list', { language: 'eu' }],
+    ['list', { creator: alice.did, sort: 'new' }],
   ]) {
-    await setTerms('wfc', 'wfc women s ·wfc')
-    t.match((await server.ok(method, undefined, input)).communities, [{ name: 'wfc' }])
+    for (const version of ['', '§3 ']) {
+      await setTerms('wfc', `${version}wfc women s ·wfc`)
+      t.match((await server.ok(method, undefined, input)).communities, [{ name: 'wfc' }])
+    }
   }
+  const outdated = "select id from communities where search_text not like '§3 %'"
+  t.strictSame(await query(env.DATABASE_URL, outdated), [], '0.3.0 leaves the new terms alone')
 })
 
 t.test('wrong terms are counted, and made again', async (t) => {
   t.equal(await countStaleWords(app.database), 0)
-  await setTerms('wfc', '§3 bad')
+  await setTerms('wfc', '§3 §4 bad')
   await setTerms('world', '')
   t.equal(await countStaleWords(app.database), 2)
   t.equal(await found('bad'), 'wfc', 'counting changes nothing')
@@ -116,14 +122,16 @@ t.test('wrong terms are counted, and made again', async (t) => {
   t.equal(await countStaleWords(app.database), 0)
 })
 
-t.test('a search with over 1,000 matches follows the same rules', async (t) => {
+t.test('a search with very many matches follows the same rules', async (t) => {
+  const count = sized(210, 1010)
   const token = alice.oauth()
   const create = (name, fields) =>
     server.ok('create', token, { name, description: 'Thé crowd', ...fields })
-  for (let tens = 0; tens < 101; tens++) await times(10, (i) => create(`crowd${10 * tens + i}`))
+  for (let tens = 0; tens < count / 10; tens++)
+    await times(10, (i) => create(`crowd${10 * tens + i}`))
   await create('inner', { description: 'The overcrowded' })
   await create('hidden', { visibility: 'unlisted' })
-  await server.ok('subscribe', bob, { community: '!crowd500@coves.test' })
+  await server.ok('subscribe', bob, { community: '!crowd50@coves.test' })
 
   const names = []
   let cursor
@@ -132,8 +140,8 @@ t.test('a search with over 1,000 matches follows the same rules', async (t) => {
     names.push(...page.communities.map(({ name }) => name))
     cursor = page.cursor
   } while (cursor)
-  t.equal(names[0], 'crowd500')
-  t.strictSame(names.sort(), Array.from({ length: 1010 }, (_, i) => `crowd${i}`).sort())
+  t.equal(names[0], 'crowd50')
+  t.strictSame(names.sort(), Array.from({ length: count }, (_, i) => `crowd${i}`).sort())
   t.equal(await found('the overcrowded'), 'inner', 'a common word beside a rare one')
   t.equal(await found('crowd overcrowded'), '', 'the common word still has to match')
 })

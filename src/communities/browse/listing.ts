@@ -1,182 +1,168 @@
-// Reads a page of communities in a sort's order, from a cursor on.
+// The SQL that reads one page of communities, in a sort's order and starting after a cursor.
 import { type Expression, type SqlBool, sql } from 'kysely'
 import type { Database } from '../../database/database.js'
 import type { Visibility } from '../../database/schema.js'
-import { invalidRequest } from '../../lib/errors.js'
 import { hidden, shownVisibility } from '../visibility.js'
-
-const POPULAR = { columns: ['subscriber_count', 'active_at', 'id'], direction: 'desc' } as const
-
-/** Each sort has an index. SQLite does not seek on a trailing `id`, so long ties must end before it. */
-export const SORTS = {
-  popular: POPULAR,
-  new: { columns: ['listed_at', 'id'], direction: 'desc' },
-  alphabetical: { columns: ['name_key'], direction: 'asc' },
-  active: { columns: ['active_at', 'id'], direction: 'desc' },
-  // The parts of a search's results before and after `popular`.
-  named: POPULAR,
-  loose: POPULAR,
-} as const
-
-export type Sort = keyof typeof SORTS
-
-/** A row's place in a sort. A cursor holds one, so a deep page costs what the first does. */
-export interface Position {
-  sort: Sort
-  values: (string | number)[]
-}
-
-export function encodeCursor({ sort, values }: Position): string {
-  return Buffer.from([sort, ...values].join(' ')).toString('base64url')
-}
-
-/** Refuses a cursor that is not from one of these sorts. */
-export function decodeCursor(cursor: string, sorts: readonly Sort[]): Position {
-  const [name, ...parts] = Buffer.from(cursor, 'base64url').toString().split(' ')
-  const sort = sorts.find((each) => each === name) ?? refuseCursor()
-  // In format 1, a cursor of `new` held the id alone.
-  const columns = sort === 'new' && parts.length === 1 ? ['id'] : SORTS[sort].columns
-  const values = columns.map((column, index) => {
-    const part = parts[index] ?? ''
-    if (column === 'name_key') return /^[a-z\d!.-]+$/.test(part) ? part : refuseCursor()
-    const limit = column === 'subscriber_count' ? 2 ** 31 : Number.MAX_SAFE_INTEGER
-    return /^\d+$/.test(part) && Number(part) < limit ? Number(part) : refuseCursor()
-  })
-  return encodeCursor({ sort, values }) === cursor ? { sort, values } : refuseCursor()
-}
-
-function refuseCursor(): never {
-  throw invalidRequest('cursor must come from the previous page of the same sort')
-}
+import { type Position, SORTS, type Sort } from './cursor.js'
 
 export type Condition = Expression<SqlBool>
 
 export interface PageQuery {
   sort: Sort
   limit: number
+  /** The page starts after this position. Without one, it is the first page. */
   after?: Position
-  /** Tested row by row, until the page is full. */
-  tests?: Condition[]
+  /** Conditions that the database checks on one row after another, until the page is full. */
+  rowFilters?: Condition[]
 }
 
+/** A community on a page. */
 export interface Row {
   id: number
   did: string
   handle: string
+  /** The profile record, as JSON. */
   record: string
   subscriberCount: number
   position: Position
 }
 
-/**
- * The same condition, hidden from the planner, which then uses no index for it. PostgreSQL also
- * expects half the rows to pass. Where it expects very few, it reads the whole table.
- */
-const opaque = (condition: Condition) => sql<SqlBool>`coalesce(${condition}, false)`
-export const allOf = (conditions: Condition[]) =>
-  sql<SqlBool>`(${sql.join(conditions, sql` and `)})`
+const IS_PUBLIC = sql<SqlBool>`visibility = 'public'`
+const IS_NOT_HIDDEN = sql<SqlBool>`${hidden} is null`
 
-const isPublic = sql<SqlBool>`visibility = 'public'`
-const isShown = sql<SqlBool>`${hidden} is null`
-
-/** Walks down the sort's index of public communities, through at most `within` of them. */
-export function walkRows(database: Database, query: PageQuery, within?: number): Promise<Row[]> {
-  const limit = within === undefined ? sql`` : sql`order by ${order(query)} limit ${within}`
-  const from = sql`(select * from communities where ${remaining(query)} ${limit}) as communities`
-  return readRows(database, query, from, order(query))
+/** Combines conditions into one that holds when all of them do. An empty list always holds. */
+export function joinWithAnd(conditions: Condition[]): Condition {
+  return sql`(${sql.join([sql`true`, ...conditions], sql` and `)})`
 }
 
-/** Whether the sort has more than `within` public communities left. */
-export async function goesOn(
+/**
+ * Reads a page of public communities by following the sort's own index. If `maxScanned` is given, it
+ * looks at no more communities than that, and the page may come back short.
+ */
+export function scanInOrder(
+  database: Database,
+  query: PageQuery,
+  maxScanned?: number,
+): Promise<Row[]> {
+  const order = toOrderBy(query.sort)
+  const limit = maxScanned === undefined ? sql`` : sql`order by ${order} limit ${maxScanned}`
+  const from = sql`(
+    select * from communities where ${IS_PUBLIC} and ${isAfterCursor(query)} ${limit}
+  ) as communities`
+  return readRows(database, query, from, order)
+}
+
+/** Whether more than `count` public communities follow the query's cursor. */
+export async function hasMoreThan(
   { read }: Database,
   query: PageQuery,
-  within: number,
+  count: number,
 ): Promise<boolean> {
-  const { rows } = await sql`select 1 from communities where ${remaining(query)}
-    order by ${order(query)} limit 1 offset ${within}`.execute(read)
+  const { rows } = await sql`select 1 from communities
+    where ${IS_PUBLIC} and ${isAfterCursor(query)}
+    order by ${toOrderBy(query.sort)} limit 1 offset ${count}`.execute(read)
   return rows.length > 0
 }
 
-/** Sorts the communities that `found` selects by an index of its own, if they are `visible`. */
-export function sortRows(
+/**
+ * Reads a page by finding all the communities that meet `isCandidate`, and sorting those that also
+ * meet `isVisible`. The database must have an index for `isCandidate`.
+ */
+export function findAndSort(
   database: Database,
   query: PageQuery,
-  found: Condition,
-  visible: Condition = isPublic,
+  isCandidate: Condition,
+  isVisible: Condition = IS_PUBLIC,
 ): Promise<Row[]> {
   const { columns, direction } = SORTS[query.sort]
-  const keys = columns.map((column) => `${column} as by_${column}`).join()
-  // Only the keys are sorted, and only the first rows are then read and tested. The limit keeps
-  // the planner from merging the two steps.
+  const sortKeys = columns.map((column) => `${column} as by_${column}`).join()
+  const isWanted = hideFromPlanner(joinWithAnd([isVisible, isAfterCursor(query)]))
+  // The subquery sorts only the keys, so that whole rows are read only until the page is full. Its
+  // huge limit cuts nothing off: it stops the planner from merging it into the outer query.
   const from = sql`(
-    select id as found, ${sql.raw(keys)} from communities
-    where ${found} and ${opaque(remaining(query, visible))}
-    order by ${order(query)} limit ${sql.lit(Number.MAX_SAFE_INTEGER)}
+    select id as found, ${sql.raw(sortKeys)} from communities
+    where ${isCandidate} and ${isWanted}
+    order by ${toOrderBy(query.sort)} limit ${sql.lit(Number.MAX_SAFE_INTEGER)}
   ) as sorted cross join communities`
-  const byKeys = sql.raw(columns.map((column) => `by_${column} ${direction}`).join())
-  return readRows(database, query, from, byKeys, sql`id = found`)
+  const order = sql.raw(columns.map((column) => `by_${column} ${direction}`).join())
+  return readRows(database, query, from, order, sql`id = found`)
 }
 
-/** The caller's subscriptions, or else the communities that they created here. */
-export function ownRows(
+export interface CallerFilter {
+  caller: string
+  subscribed?: boolean
+  visibility?: Visibility
+}
+
+/** Reads a page of the caller's subscriptions, or else of the communities that they created here. */
+export function readCallersPage(
   database: Database,
   query: PageQuery,
-  {
-    caller,
-    subscribed,
-    visibility,
-  }: { caller: string; subscribed?: boolean; visibility?: Visibility },
+  { caller, subscribed, visibility }: CallerFilter,
 ): Promise<Row[]> {
+  // Another host's record can name anyone as its creator, so only local communities count.
   const isCreator = sql<SqlBool>`created_by = ${caller} and remote = 0`
-  const isAsked = visibility ? sql<SqlBool>`${shownVisibility} = ${visibility}` : sql<SqlBool>`true`
-  if (!subscribed)
-    return sortRows(database, query, sql`created_by = ${caller}`, allOf([isCreator, isAsked]))
+  const hasVisibility = visibility ? [sql<SqlBool>`${shownVisibility} = ${visibility}`] : []
+  if (!subscribed) {
+    const isVisible = joinWithAnd([isCreator, ...hasVisibility])
+    return findAndSort(database, query, sql`created_by = ${caller}`, isVisible)
+  }
   const isSubscribed = sql<SqlBool>`id in (
     select community_id from subscriptions where subscriber = ${caller} and active = 1
   )`
-  const visible = allOf([sql`(visibility != 'private' or ${isCreator})`, isAsked])
-  return sortRows(database, query, isSubscribed, visible)
+  const isVisible = joinWithAnd([sql`(visibility != 'private' or ${isCreator})`, ...hasVisibility])
+  return findAndSort(database, query, isSubscribed, isVisible)
 }
 
+/** Reads the first rows of `from` that pass the query's row filters and are not hidden. */
 async function readRows(
   { read }: Database,
-  { sort, limit, tests = [] }: PageQuery,
+  { sort, limit, rowFilters = [] }: PageQuery,
   from: Expression<unknown>,
-  orderBy: Expression<unknown>,
-  joined: Condition = sql`true`,
+  order: Expression<unknown>,
+  joinCondition: Condition = sql`true`,
 ): Promise<Row[]> {
-  type Columns = Omit<Row, 'position'> & Record<(typeof SORTS)[Sort]['columns'][number], number>
-  const { columns } = SORTS[sort]
-  const { rows } = await sql<Columns>`
+  type SortColumn = (typeof SORTS)[Sort]['columns'][number]
+  type StoredRow = Omit<Row, 'position'> & Record<SortColumn, number>
+  const { rows } = await sql<StoredRow>`
     select id, did, handle, record, subscriber_count, name_key, active_at, listed_at from ${from}
-    where ${joined} and ${opaque(allOf([...tests, isShown]))}
-    order by ${orderBy} limit ${limit}`.execute(read)
+    where ${joinCondition} and ${hideFromPlanner(joinWithAnd([...rowFilters, IS_NOT_HIDDEN]))}
+    order by ${order} limit ${limit}`.execute(read)
   return rows.map((row) => ({
     id: row.id,
     did: row.did,
     handle: row.handle,
     record: row.record,
     subscriberCount: row.subscriber_count,
-    position: { sort, values: columns.map((column) => row[column]) },
+    position: { sort, values: SORTS[sort].columns.map((column) => row[column]) },
   }))
 }
 
-function order({ sort }: PageQuery): Expression<unknown> {
+/**
+ * Wraps a condition so that the query planner uses no index for it. PostgreSQL then also assumes that
+ * half of the rows pass. If it expected very few to pass, it would read the whole table.
+ */
+function hideFromPlanner(condition: Condition): Condition {
+  return sql`coalesce(${condition}, false)`
+}
+
+function toOrderBy(sort: Sort): Expression<unknown> {
   const { columns, direction } = SORTS[sort]
   return sql.raw(columns.map((column) => `${column} ${direction}`).join())
 }
 
-/** The visible communities that follow the cursor. */
-function remaining({ sort, after }: PageQuery, visible: Condition = isPublic): Condition {
-  if (!after) return visible
+/** The SQL condition that a community comes after the query's cursor. It always holds without one. */
+function isAfterCursor({ sort, after }: PageQuery): Condition {
+  if (!after) return sql`true`
   const { columns, direction } = SORTS[sort]
   const values: unknown[] = [...after.values]
   if (values.length < columns.length) {
-    // Format 1's cursor of `new`. Its rows kept the order of their ids.
+    // A cursor of `new` from release 0.1.0 has only the id. That release's communities are listed in
+    // the order of their ids, so the nearest one that still exists supplies the missing time.
     values.unshift(
       sql`(select listed_at from communities where id <= ${values[0]} order by id desc limit 1)`,
     )
   }
-  const beyond = sql.raw(direction === 'asc' ? '>' : '<')
-  return sql`${visible} and (${sql.raw(columns.join())}) ${beyond} (${sql.join(values)})`
+  const comesAfter = sql.raw(direction === 'asc' ? '>' : '<')
+  return sql`(${sql.raw(columns.join())}) ${comesAfter} (${sql.join(values)})`
 }

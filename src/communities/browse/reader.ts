@@ -1,138 +1,120 @@
 import { batched } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
-import type { Visibility } from '../../database/schema.js'
+import type { Input } from '../../lexicons/index.js'
+import type { CommunityPage, CommunityView, CommunityViewDetailed } from '../../lexicons/types.js'
 import { parseReference } from '../names.js'
+import { hasTerms, readMatchingPage } from '../search/matching.js'
+import type { Prefixes } from '../search/query.js'
 import { reindexIfStale } from '../search/reindex.js'
-import { hasTerms, matchingRows, PARTS, searchRows } from '../search/search.js'
-import { type Prefixes, tag } from '../search/words.js'
-import type { Community, CommunityStore } from '../store.js'
+import { readSearchPage, SECTIONS } from '../search/search.js'
+import { createTag } from '../search/words.js'
+import type { CommunityStore } from '../store.js'
 import { existsFor, notFound } from '../visibility.js'
+import { decodeCursor, encodeCursor, type Sort } from './cursor.js'
 import type { JsonBody } from './json-body.js'
-import {
-  decodeCursor,
-  encodeCursor,
-  ownRows,
-  type PageQuery,
-  type Row,
-  type Sort,
-} from './listing.js'
-import { Page, PageCache, type Viewers, viewersIn } from './pages.js'
+import { type PageQuery, type Row, readCallersPage } from './listing.js'
+import { Page } from './page.js'
+import { PageCache } from './page-cache.js'
+import { ViewerReader } from './viewers.js'
 import type { Views } from './views.js'
 
-interface PageParams {
-  limit: number
-  cursor?: string
-  category?: string
-  language?: string
-}
+/** The parameters that narrow a list. Each is stored among a community's search terms, as a tag. */
+const FILTERS = ['category', 'language', 'creator'] as const
 
-export interface ListParams extends PageParams {
-  sort: Sort
-  visibility?: Visibility
-  subscribed?: boolean
-}
+type ListParams = Input<'social.coves.community.list'>
+type SearchParams = Input<'social.coves.community.search'>
 
-export interface SearchParams extends PageParams {
-  q: string
-}
-
-/** Everything that reads communities. The cache holds only what anyone may see. */
+/** Answers `get`, `list` and `search`. It caches only the pages that anyone may see. */
 export class CommunityReader {
-  readonly cache: PageCache<Page | undefined>
+  readonly cache: PageCache
   readonly #database: Database
   readonly #store: CommunityStore
   readonly #views: Views
-  readonly #viewers: Viewers
-  readonly #reindex: (nothing: undefined) => Promise<unknown>
+  readonly #viewers: ViewerReader
+  readonly #reindexIfStale: (nothing: undefined) => Promise<unknown>
 
   constructor(database: Database, store: CommunityStore, views: Views) {
     this.cache = new PageCache(database)
     this.#database = database
     this.#store = store
     this.#views = views
-    this.#viewers = viewersIn(database)
-    this.#reindex = batched(async () => [await reindexIfStale(database)])
+    this.#viewers = new ViewerReader(database)
+    this.#reindexIfStale = batched(async () => [await reindexIfStale(database)])
   }
 
-  async get(caller: string | undefined, reference: string): Promise<JsonBody> {
-    const load = async (viewer?: string) => {
-      const community = await this.#findFor(viewer, reference)
-      if (!community) return undefined
-      return new Page(new Map([[community.id, this.#views.detailed(community)]]), this.#viewers)
-    }
-    const page =
-      (await this.cache.get(`get ${reference}`, load)) ?? (caller && (await load(caller)))
+  /** Gives one community's detailed view. Throws a 404 if the caller may not see it. */
+  async get(
+    caller: string | undefined,
+    reference: string,
+  ): Promise<JsonBody<CommunityViewDetailed>> {
+    const loadForAnyone = () => this.#loadCommunity(undefined, reference)
+    const body = await this.cache.getBody(`get ${reference}`, caller, loadForAnyone)
+    if (body) return body
+    // The community may be the caller's own private one, which is never cached.
+    const page = caller && (await this.#loadCommunity(caller, reference))
     if (!page) throw notFound()
-    return page.bodyFor(caller)
+    return page.render(caller)
   }
 
-  /** The community as it is stored, or a 404 if it does not exist for this caller. */
-  async visible(caller: string | undefined, reference: string): Promise<Community> {
-    const community = await this.#findFor(caller, reference)
-    if (!community) throw notFound()
-    return community
-  }
-
-  /** The DID of the community, made here, whose handle is this host name. */
+  /** Finds the DID of the community whose handle is `hostname`, if this server hosts it openly. */
   async didAt(hostname: string): Promise<string | undefined> {
     const community = await this.#store.summary({ by: 'handle', value: hostname.toLowerCase() })
-    return community && !community.remote && existsFor(undefined, community)
-      ? community.did
-      : undefined
+    if (!community || community.remote || !existsFor(undefined, community)) return undefined
+    return community.did
   }
 
-  async list(caller: string | undefined, params: ListParams): Promise<JsonBody> {
+  /** Gives a page of public communities, or of the caller's own communities or subscriptions. */
+  async list(caller: string | undefined, params: ListParams): Promise<JsonBody<CommunityPage>> {
     const { sort, visibility, subscribed } = params
     const database = this.#database
-    const isOwn = subscribed || (visibility ?? 'public') !== 'public'
-    const load = () =>
-      this.#page(params, [sort], (filters, query) => {
-        if (!isOwn) return matchingRows(database, filters, query)
-        const tests = [hasTerms(database, filters)]
-        return ownRows(
-          database,
-          { ...query, tests },
-          { caller: caller ?? '', subscribed, visibility },
-        )
-      })
-    const page = await (isOwn ? load() : this.cache.get(`list ${JSON.stringify(params)}`, load))
-    return page.bodyFor(caller)
-  }
-
-  async search(caller: string | undefined, params: SearchParams): Promise<JsonBody> {
-    const load = () =>
-      this.#page(params, PARTS, (filters, query) =>
-        searchRows(this.#database, params.q, filters, query),
+    const isSameForEveryone = !subscribed && (visibility ?? 'public') === 'public'
+    if (isSameForEveryone) {
+      return this.cache.getBody(`list ${JSON.stringify(params)}`, caller, () =>
+        this.#loadPage(params, [sort], (tags, query) => readMatchingPage(database, tags, query)),
       )
-    return (await this.cache.get(`search ${JSON.stringify(params)}`, load)).bodyFor(caller)
+    }
+    const page = await this.#loadPage(params, [sort], (tags, query) => {
+      const filtered = { ...query, rowFilters: [hasTerms(database, tags)] }
+      return readCallersPage(database, filtered, { caller: caller ?? '', subscribed, visibility })
+    })
+    return page.render(caller)
   }
 
-  async #findFor(caller: string | undefined, reference: string): Promise<Community | undefined> {
+  /** Gives a page of the public communities that match `params.q`. */
+  search(caller: string | undefined, params: SearchParams): Promise<JsonBody<CommunityPage>> {
+    return this.cache.getBody(`search ${JSON.stringify(params)}`, caller, () =>
+      this.#loadPage(params, SECTIONS, (tags, query) =>
+        readSearchPage(this.#database, params.q, tags, query),
+      ),
+    )
+  }
+
+  async #loadCommunity(caller: string | undefined, reference: string): Promise<Page | undefined> {
     const community = await this.#store.find(parseReference(reference))
-    return community && existsFor(caller, community) ? community : undefined
+    if (!community || !existsFor(caller, community)) return undefined
+    return new Page(new Map([[community.id, this.#views.toDetailed(community)]]), this.#viewers)
   }
 
-  async #page(
-    { limit, cursor, category, language, q }: PageParams & { q?: string },
+  /** Builds a page, with its cursor, from the rows that `readRows` finds. */
+  async #loadPage(
+    params: Partial<ListParams & SearchParams> & { limit: number },
     sorts: readonly [Sort, ...Sort[]],
-    read: (filters: Prefixes, query: PageQuery) => Promise<Row[]>,
+    readRows: (tags: Prefixes, query: PageQuery) => Promise<Row[]>,
   ): Promise<Page> {
+    const { limit, cursor, q } = params
     const after = cursor === undefined ? undefined : decodeCursor(cursor, sorts)
-    const filters: Prefixes = []
-    if (category) filters.push([tag('category', category)])
-    if (language) filters.push([tag('language', language)])
-    // A replica of 0.2.0 may still be writing profiles.
-    if (q || filters.length > 0) await this.#reindex(undefined)
+    const tags = FILTERS.flatMap((name) => (params[name] ? [[createTag(name, params[name])]] : []))
+    // During an upgrade, a replica of the previous release may still store outdated search terms.
+    if (q || tags.length > 0) await this.#reindexIfStale(undefined)
 
-    // One more shows whether there is a next page.
-    const rows = await read(filters, { sort: sorts[0], limit: limit + 1, after })
+    // One row more than the limit is read, to learn whether there is a next page.
+    const rows = await readRows(tags, { sort: sorts[0], limit: limit + 1, after })
+    const views = new Map<number, CommunityView>()
+    for (const row of rows.slice(0, limit)) {
+      views.set(row.id, this.#views.toBrief({ ...row, profile: JSON.parse(row.record) }))
+    }
     const last = rows.length > limit ? rows[limit - 1] : undefined
-    const views = rows
-      .slice(0, limit)
-      .map(
-        (row) => [row.id, this.#views.brief({ ...row, profile: JSON.parse(row.record) })] as const,
-      )
-    const close = last ? `],"cursor":"${encodeCursor(last.position)}"}` : ']}'
-    return new Page(new Map(views), this.#viewers, '{"communities":[', close)
+    const suffix = last ? `],"cursor":"${encodeCursor(last.position)}"}` : ']}'
+    return new Page(views, this.#viewers, '{"communities":[', suffix)
   }
 }

@@ -1,11 +1,13 @@
+import type { CommunityView, CommunityViewDetailed } from '../../lexicons/types.js'
 import type { ImageLinks } from '../images/links.js'
-import { displayHandleOf } from '../names.js'
+import { toDisplayHandle } from '../names.js'
+import { isAcceptedLanguage } from '../profile/language.js'
 import { visibleText } from '../profile/profile.js'
 import type { Community } from '../store.js'
 
-type Shown = Pick<Community, 'did' | 'handle' | 'profile' | 'subscriberCount'>
+type StoredCommunity = Pick<Community, 'did' | 'handle' | 'profile' | 'subscriberCount'>
 
-/** Shapes stored communities. `Page` adds what differs between viewers. */
+/** Turns stored communities into the API's views. `Page` adds each caller's `viewer` field. */
 export class Views {
   readonly #links: ImageLinks
 
@@ -13,35 +15,40 @@ export class Views {
     this.#links = links
   }
 
-  brief({ did, handle, profile, subscriberCount }: Shown) {
+  /** Builds the view that lists and search results hold. */
+  toBrief({ did, handle, profile, subscriberCount }: StoredCommunity): CommunityView {
     return {
       did,
       handle,
       name: profile.name,
       displayName: visibleText(profile.displayName) ?? profile.name,
-      displayHandle: displayHandleOf(handle),
+      displayHandle: toDisplayHandle(handle),
       description: profile.description,
-      avatar: this.#links.url({ did, profile }, 'avatar'),
+      avatar: this.#links.createUrl({ did, profile }, 'avatar'),
+      avatarThumb: this.#links.createUrl({ did, profile }, 'avatar', 'thumb'),
       visibility: profile.visibility,
+      createdBy: profile.createdBy,
       subscriberCount,
       memberCount: 0,
       postCount: 0,
     }
   }
 
-  detailed(community: Shown) {
+  /** Builds the view that `get` gives. */
+  toDetailed(community: StoredCommunity): CommunityViewDetailed {
     const { profile } = community
     return {
-      ...this.brief(community),
-      banner: this.#links.url(community, 'banner'),
+      ...this.toBrief(community),
       createdBy: profile.createdBy,
+      banner: this.#links.createUrl(community, 'banner'),
       hostedBy: profile.hostedBy,
       createdAt: profile.createdAt,
       rules: profile.rules,
       categories: profile.categories,
-      language: profile.language,
+      // Earlier releases stored tags such as `english`, for which clients refuse the whole view.
+      language: isAcceptedLanguage(profile.language) ? profile.language : undefined,
       allowExternalDiscovery: profile.allowExternalDiscovery,
-      moderationType: profile.moderationType,
+      moderationType: profile.moderationType as CommunityViewDetailed['moderationType'],
       contentWarnings: profile.contentWarnings,
     }
   }

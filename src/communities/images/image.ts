@@ -1,37 +1,35 @@
+// What the rest of the server knows of images: their types, their limits, and how one is taken in.
 import { invalidRequest } from '../../lib/errors.js'
-import { KeyedQueue } from '../../lib/keyed-queue.js'
 import { blobCid } from '../cid.js'
-import { clean } from './clean.js'
-import { ImageError } from './strip.js'
+import { decodeBase64 } from './base64.js'
+import { type DecoderQueue, runInDecoder } from './decoder-process.js'
+import { ImageError } from './errors.js'
 
+/** The fields of a profile that hold an image. */
 export const IMAGE_FIELDS = ['avatar', 'banner'] as const
 export type ImageField = (typeof IMAGE_FIELDS)[number]
 
-/** The largest file that is read, whoever sends it. */
+/** The largest image file that is read, from a caller or from a PDS. */
 export const MAX_FILE_BYTES = 6 * 1024 * 1024
-/** For getBlob. A PDS may redirect to where it keeps its blobs. */
+/** The fetch options for `getBlob`. A PDS may redirect to the storage that holds its blobs. */
 export const BLOB_DOWNLOAD = {
   headers: { accept: '*/*' },
   maxBytes: MAX_FILE_BYTES,
   timeoutMs: 10_000,
   maxRedirects: 3,
 }
+/** The largest image that is stored and served. A larger upload is scaled down to it. */
 const MAX_CLEAN_BYTES: Record<ImageField, number> = { avatar: 1_000_000, banner: 2_000_000 }
-
-const DATA_URL = /^\s{0,8}data:[^,]{0,200};base64,/i
-
-/** One image at a time for writers and one for readers, so that neither waits for the other. */
-const decoders = new KeyedQueue({ maxWaitingPerKey: 64, maxWaitMs: 30_000 })
 
 export interface ImageFile {
   mimeType: string
   bytes: Uint8Array
 }
 
-/** A blob: `cid` is the CID of `bytes`. */
+/** An image as a repository stores it: `cid` is the CID of `bytes`. */
 export interface Image extends ImageFile {
   cid: string
-  /** Set if this server cleaned it. Any other is cleaned before it is served. */
+  /** Set if this server has removed its metadata. Any other image is served as a cleaned copy. */
   clean?: true
 }
 
@@ -43,50 +41,48 @@ export interface BlobRef {
   size: number
 }
 
+/** Builds the value by which a record points at this image. */
 export function blobRefOf({ cid, mimeType, bytes }: Image): BlobRef {
   return { $type: 'blob', ref: { $link: cid }, mimeType, size: bytes.length }
 }
 
-/** Cleans an upload, which is base64 or a `data:` URL. Its bytes decide its type. */
+/** Turns an upload, in base64 or as a `data:` URL, into a cleaned image. Throws a 400 if it is unusable. */
 export async function decodeImage(field: ImageField, base64: string): Promise<Image> {
-  const text = base64.slice(DATA_URL.exec(base64)?.[0].length)
-  let file = Buffer.from(text, 'base64')
-  // Node's decoder skips what is not base64. Only blanks may be: the base64 command wraps lines.
-  const hasSkipped = file.length !== Buffer.byteLength(text, 'base64')
-  if (hasSkipped && /[^\w+/=\r\n\t -]/.test(text)) {
-    if (/[^\w+/=\s-]/.test(text)) {
-      throw invalidRequest(`${field}Blob must be base64, or a data: URL that holds base64`)
-    }
-    // It misreads the blanks beyond ASCII.
-    file = Buffer.from(text.replace(/\s+/g, ''), 'base64')
+  try {
+    const { mimeType, bytes } = await cleanImage(field, decodeBase64(base64), 'uploads')
+    return { cid: blobCid(bytes), mimeType, bytes, clean: true }
+  } catch (error) {
+    throw toCallerError(field, error)
   }
-  const { mimeType, bytes } = await cleanImage(field, file, 'writers')
-  return { cid: blobCid(bytes), mimeType, bytes, clean: true }
 }
 
-/** Passes a blob that another writer's record names, unchanged, if it can be served. */
+/** Takes in a blob that another program put in a profile, unchanged. Throws a 400 if it is unusable. */
 export async function checkImage(
   field: ImageField,
   bytes: Uint8Array,
   mimeType: string,
 ): Promise<Image> {
-  await cleanImage(field, bytes, 'writers')
-  return { cid: blobCid(bytes), mimeType, bytes }
+  try {
+    await cleanImage(field, bytes, 'uploads')
+    return { cid: blobCid(bytes), mimeType, bytes }
+  } catch (error) {
+    throw toCallerError(field, error)
+  }
 }
 
-/** Throws a 400 that names the field if the file is no usable image. */
+/** Removes a file's metadata, and fits it to the field's size limit. Throws `ImageError` if it cannot. */
 export async function cleanImage(
   field: ImageField,
-  { buffer, byteOffset, length }: Uint8Array,
-  askedBy: 'writers' | 'readers',
+  file: Uint8Array,
+  queue: DecoderQueue,
 ): Promise<ImageFile> {
-  if (length > MAX_FILE_BYTES) {
-    throw invalidRequest(`${field}Blob must not be larger than 6 MiB (${MAX_FILE_BYTES} bytes)`)
+  if (file.length > MAX_FILE_BYTES) {
+    throw new ImageError(`must not be larger than 6 MiB (${MAX_FILE_BYTES} bytes)`)
   }
-  const file = Buffer.from(buffer, byteOffset, length)
-  try {
-    return await decoders.run(askedBy, () => clean(file, MAX_CLEAN_BYTES[field]))
-  } catch (error) {
-    throw error instanceof ImageError ? invalidRequest(`${field}Blob ${error.message}`) : error
-  }
+  return runInDecoder(queue, { task: 'clean', file, maxBytes: MAX_CLEAN_BYTES[field] })
+}
+
+/** Turns an `ImageError` into a 400 that names the input field. Any other error stays as it is. */
+function toCallerError(field: ImageField, error: unknown): unknown {
+  return error instanceof ImageError ? invalidRequest(`${field}Blob ${error.message}`) : error
 }

@@ -1,79 +1,80 @@
+// Removes the metadata from a PNG, JPEG, WebP or GIF file, without decoding its pixels. sharp can
+// remove metadata only by encoding the picture again, which costs quality.
 import { crc32 } from 'node:zlib'
+import { createDamagedError, ImageError } from './errors.js'
+import { createChunk } from './png.js'
 
 /** Bounds the work on a file that is made of millions of empty parts. */
 const MAX_PARTS = 50_000
 
-/** Its message completes a sentence such as "The image …" and quotes none of the input. */
-export class ImageError extends Error {}
-
-export function damaged(cause?: unknown): ImageError {
-  return new ImageError('does not decode: it is damaged or cut short', { cause })
-}
-
 /** A file with only the parts that a decoder needs. Its pixels are untouched. */
 export interface Stripped {
-  /** As a PDS names it, which refuses a record that says otherwise. */
+  /** The type that a PDS detects in the file. It refuses a record that states another. */
   mimeType: string
   bytes: Buffer
-  /** What sharp does not count: an animated PNG's frames, and a JPEG's scans. */
+  /** The number of frames of an animated PNG, which sharp does not count. */
   frames?: number
+  /** The number of scans of a JPEG, which sharp does not count. */
   scans?: number
+  /** True for an animated PNG or a WebP that stores its pixels exactly. */
+  isLossless?: boolean
 }
 
-const SIGNATURES: [RegExp, (file: Buffer) => Stripped][] = [
-  [/^\x89PNG\r\n/, stripPng],
-  [/^\xff\xd8\xff/, stripJpeg],
-  [/^RIFF....WEBP/s, stripWebp],
-  [/^GIF8[79]a/, stripGif],
+const FORMATS = [
+  { signature: /^\x89PNG\r\n/, stripFile: stripPng },
+  { signature: /^\xff\xd8\xff/, stripFile: stripJpeg },
+  { signature: /^RIFF....WEBP/s, stripFile: stripWebp },
+  { signature: /^GIF8[79]a/, stripFile: stripGif },
 ]
 
 /**
- * Keeps the parts of a file that are known to shape the picture, and nothing after its end. A file
- * that is cut short gets a proper end. sharp removes metadata only by encoding anew, which costs
- * quality, and it does not report all.
+ * Keeps only the parts of a file that are known to shape its picture, and nothing after its end. A file
+ * that is cut short gets a proper end. Throws an `ImageError` if the file is of another format.
  */
 export function strip(file: Buffer): Stripped {
   const start = file.toString('latin1', 0, 12)
-  const stripper = SIGNATURES.find(([signature]) => signature.test(start))?.[1]
-  if (!stripper) throw new ImageError('must be a PNG, JPEG, WebP or GIF image')
+  const format = FORMATS.find(({ signature }) => signature.test(start))
+  if (!format) throw new ImageError('must be a PNG, JPEG, WebP or GIF image')
   try {
-    return stripper(file)
+    return format.stripFile(file)
   } catch (error) {
-    // A read beyond the file's end.
-    throw error instanceof RangeError ? damaged(error) : error
+    // Buffer throws a RangeError when a length in the file points beyond the file's end.
+    throw error instanceof RangeError ? createDamagedError(error) : error
   }
 }
 
-/** Hands out a file's parts, one after the other. The last may be shorter than was asked for. */
-class Parts {
+/** Reads a file's parts one after the other. The last part may be shorter than was asked for. */
+class PartReader {
+  offset = 0
   readonly #file: Buffer
-  #count = 0
-  at = 0
+  #partCount = 0
 
   constructor(file: Buffer) {
     this.#file = file
   }
 
+  /** Whether the last part that was taken reaches beyond the end of the file. */
   get isCutShort(): boolean {
-    return this.at > this.#file.length
+    return this.offset > this.#file.length
   }
 
-  has(length: number): boolean {
-    return this.at + length <= this.#file.length
+  hasBytesLeft(length: number): boolean {
+    return this.offset + length <= this.#file.length
   }
 
   take(length: number): Buffer {
-    if (++this.#count > MAX_PARTS) throw damaged()
-    this.at += length
-    return this.#file.subarray(this.at - length, this.at)
+    if (++this.#partCount > MAX_PARTS) throw createDamagedError()
+    this.offset += length
+    return this.#file.subarray(this.offset - length, this.offset)
   }
 }
 
+/** Whether a file that should be `wholeLength` bytes long lacks less than an eighth of what it has. */
 function isNearlyWhole(file: Buffer, wholeLength: number): boolean {
   return wholeLength - file.length < file.length / 8
 }
 
-/** The chunks that shape the picture, each with the most data that it can rightly hold. */
+/** The PNG chunks that are kept, each with the most bytes of data that a valid one can hold. */
 const PNG_CHUNKS = new Map(
   Object.entries({
     ...{ IHDR: 13, PLTE: 768, tRNS: 256, IDAT: Infinity },
@@ -81,144 +82,179 @@ const PNG_CHUNKS = new Map(
     ...{ acTL: 8, fcTL: 26, fdAT: Infinity },
   }),
 )
+/** The kept PNG chunks that only give hints. Viewers skip one whose checksum is wrong. */
+const PNG_HINTS = ['gAMA', 'cHRM', 'sRGB', 'cICP', 'sBIT', 'bKGD', 'pHYs']
+/** A colour profile overrides these PNG chunks, so they must not take effect when it is removed. */
+const PNG_OVERRIDDEN_BY_PROFILE = ['gAMA', 'cHRM']
 
-/** A chunk is its data's length, its type, its data and a checksum. */
 function stripPng(file: Buffer): Stripped {
-  const parts = new Parts(file)
-  const kept = [parts.take(8)]
+  const reader = new PartReader(file)
+  const signature = reader.take(8)
   const types: string[] = []
-  while (parts.has(8) && types.at(-1) !== 'IEND') {
-    const length = file.readUInt32BE(parts.at)
-    const chunk = parts.take(12 + length)
+  let kept: { type: string; chunk: Buffer }[] = []
+  while (reader.hasBytesLeft(8) && types.at(-1) !== 'IEND') {
+    const length = file.readUInt32BE(reader.offset)
+    let chunk = reader.take(12 + length)
     const type = chunk.toString('latin1', 4, 8)
     types.push(type)
     if (length > (PNG_CHUNKS.get(type) ?? -1)) continue
-    kept.push(parts.isCutShort ? pngChunk(chunk.subarray(4, 8 + length)) : chunk)
+    if (reader.isCutShort) chunk = createChunk(type, chunk.subarray(8, 8 + length))
+    if (!PNG_HINTS.includes(type) || hasValidChecksum(chunk)) kept.push({ type, chunk })
   }
-  const bytes = Buffer.concat([...kept, pngChunk(Buffer.from('IEND'))])
+  if (types.includes('iCCP')) {
+    kept = kept.filter(({ type }) => !PNG_OVERRIDDEN_BY_PROFILE.includes(type))
+  }
+  const bytes = Buffer.concat([signature, ...kept.map(({ chunk }) => chunk), createChunk('IEND')])
+
   const isAnimated = types.slice(0, types.indexOf('IDAT')).includes('acTL')
   if (!isAnimated) return { mimeType: 'image/png', bytes }
+  // sharp decodes only the first frame, so it would not notice that later ones are missing.
   const frames = types.filter((type) => type === 'fcTL').length
-  // Only the first frame is decoded, so nothing else would show that others are missing.
-  const hasAll = types.at(-1) === 'fdAT' && frames === bytes.readUInt32BE(bytes.indexOf('acTL') + 4)
-  if (!hasAll && !types.includes('IEND')) throw damaged()
-  return { mimeType: 'image/apng', bytes, frames }
+  if (!types.includes('IEND')) {
+    const declaredFrames = bytes.readUInt32BE(bytes.indexOf('acTL') + 4)
+    if (frames !== declaredFrames || types.at(-1) !== 'fdAT') throw createDamagedError()
+  }
+  return { mimeType: 'image/apng', bytes, frames, isLossless: true }
 }
 
-function pngChunk(typeAndData: Buffer): Buffer {
-  const chunk = Buffer.concat([Buffer.alloc(4), typeAndData, Buffer.alloc(4)])
-  chunk.writeUInt32BE(typeAndData.length - 4)
-  chunk.writeUInt32BE(crc32(typeAndData), chunk.length - 4)
-  return chunk
+function hasValidChecksum(pngChunk: Buffer): boolean {
+  return crc32(pngChunk.subarray(4, -4)) === pngChunk.readUInt32BE(pngChunk.length - 4)
 }
 
-const JPEG = { startOfScan: 0xda, endOfImage: 0xd9 }
+const JPEG = { startOfScan: 0xda, endOfImage: 0xd9, firstApplicationSegment: 0xe0 }
+/** The markers that start the frame of a JPEG that is not progressive. */
+const JPEG_SEQUENTIAL_FRAMES = [0xc0, 0xc1, 0xc9]
+/** The last bytes of a scan's header if the scan holds all coefficients, 0 to 63, at full precision. */
+const JPEG_WHOLE_SCAN = Buffer.of(0, 63, 0)
+const JFIF_HEADER = '\xff\xe0\0\x10JFIF\0'
+const ADOBE_HEADER = '\xff\xee\0\x0eAdobe'
 
 function stripJpeg(file: Buffer): Stripped {
-  const parts = new Parts(file)
-  const kept = [parts.take(2)]
+  const reader = new PartReader(file)
+  const kept = [reader.take(2)]
   let scans = 0
-  parts.at = nextMarker(file, parts.at)
-  while (parts.has(4) && file[parts.at + 1] !== JPEG.endOfImage) {
-    const marker = file.readUInt8(parts.at + 1)
-    const segment = parts.take(2 + file.readUInt16BE(parts.at + 2))
-    if (parts.isCutShort) break
-    if (marker < 0xe0 || namesColourSpace(segment)) kept.push(segment)
-    // After any other segment, what comes before the next marker is junk.
-    const data = parts.take(nextMarker(file, parts.at) - parts.at)
+  let isSequential = false
+  reader.offset = findNextMarker(file, reader.offset)
+  while (reader.hasBytesLeft(4) && file[reader.offset + 1] !== JPEG.endOfImage) {
+    const marker = file.readUInt8(reader.offset + 1)
+    const segment = reader.take(2 + file.readUInt16BE(reader.offset + 2))
+    if (reader.isCutShort) break
+    // A scan's pixel data runs up to the next marker. After any other segment, such bytes are junk.
+    const data = reader.take(findNextMarker(file, reader.offset) - reader.offset)
+    isSequential ||= JPEG_SEQUENTIAL_FRAMES.includes(marker)
+
     if (marker === JPEG.startOfScan) {
-      kept.push(data)
+      // Some phones end this header in zeros. Decoders ignore its last three bytes unless the JPEG is
+      // progressive, but they warn of wrong ones, so the only right value is written.
+      if (isSequential) kept.push(segment.subarray(0, -3), JPEG_WHOLE_SCAN, data)
+      else kept.push(segment, data)
       scans++
-    }
+    } else if (marker < JPEG.firstApplicationSegment) kept.push(segment)
+    else kept.push(...keepIfColourSpace(segment))
   }
   const bytes = Buffer.concat([...kept, Buffer.of(0xff, JPEG.endOfImage)])
   return { mimeType: 'image/jpeg', bytes, scans }
 }
 
-/** The file's end, if there is none. */
-function nextMarker(file: Buffer, from: number): number {
-  for (let at = from; at < file.length; at++) {
-    if (file[at] !== 0xff) continue
-    // Within a scan's data, 0xff is followed by a zero or by a restart marker.
-    const code = file[at + 1] ?? JPEG.endOfImage
-    if (code !== 0 && code !== 0xff && (code < 0xd0 || code > 0xd7)) return at
+/** Finds the offset of the next JPEG marker at or after `from`, or else the end of the file. */
+function findNextMarker(file: Buffer, from: number): number {
+  for (let offset = from; offset < file.length; offset++) {
+    if (file[offset] !== 0xff) continue
+    // Within a scan's data, 0xff is followed by a zero, by more padding, or by a restart marker.
+    const code = file[offset + 1] ?? JPEG.endOfImage
+    const isRestart = code >= 0xd0 && code <= 0xd7
+    if (code !== 0 && code !== 0xff && !isRestart) return offset
   }
   return file.length
 }
 
-/** Of the segments that applications add, two matter: JFIF's, if it has no thumbnail, and Adobe's. */
-function namesColourSpace(segment: Buffer): boolean {
-  return ['\xff\xe0\0\x10JFIF\0', '\xff\xee\0\x0eAdobe'].includes(segment.toString('latin1', 0, 9))
+/**
+ * Gives the bytes to keep of a JPEG segment that an application added. Only two such segments affect
+ * the picture, by naming its colour space: Adobe's, and JFIF's (kept unless it holds a thumbnail).
+ */
+function keepIfColourSpace(segment: Buffer): Buffer[] {
+  const header = segment.toString('latin1', 0, 9)
+  if (header === ADOBE_HEADER) return [segment]
+  // JFIF's major version follows its header. It is always 1, and decoders warn of any other.
+  return header === JFIF_HEADER ? [segment.subarray(0, 9), Buffer.of(1), segment.subarray(10)] : []
 }
 
-const WEBP_PIXELS = ['VP8 ', 'VP8L', 'ALPH']
-/** The file, and each frame of an animation, is a header of fixed length and then more chunks. */
-const WEBP_FILE = { headerLength: 12, kept: [...WEBP_PIXELS, 'VP8X', 'ANIM', 'ANMF'] }
-const WEBP_FRAME = { headerLength: 24, kept: WEBP_PIXELS }
+const WEBP_PIXEL_CHUNKS = ['VP8 ', 'VP8L', 'ALPH']
+/** A WebP file, and each frame of an animation in it, is a header of fixed length and then chunks. */
+const WEBP_FILE = { headerLength: 12, keptTypes: [...WEBP_PIXEL_CHUNKS, 'VP8X', 'ANIM', 'ANMF'] }
+const WEBP_FRAME = { headerLength: 24, keptTypes: WEBP_PIXEL_CHUNKS }
 /** The bits of the VP8X chunk that announce a colour profile, EXIF and XMP. */
 const WEBP_METADATA_FLAGS = 0x2c
 
 function stripWebp(file: Buffer): Stripped {
-  const parts = new Parts(file)
-  const nextLength = () => {
-    const length = file.readUInt32LE(parts.at + 4)
-    return 8 + length + (length % 2)
+  const reader = new PartReader(file)
+  function peekChunkLength(): number {
+    const dataLength = file.readUInt32LE(reader.offset + 4)
+    return 8 + dataLength + (dataLength % 2)
   }
-  // libwebp decodes no part of a short chunk, so zeros stand in for a few missing bytes.
-  const fileEnd = nextLength()
-  const mayFill = isNearlyWhole(file, fileEnd)
+  const declaredLength = peekChunkLength()
+  // libwebp decodes nothing of a chunk that is cut short, so zeros stand in for a few missing bytes.
+  const mayPad = isNearlyWhole(file, declaredLength)
+  let isLossless = true
 
-  function stripChunks({ headerLength, kept }: typeof WEBP_FILE): Buffer {
-    const end = parts.at + nextLength()
-    const chunks = [parts.take(headerLength)]
-    while (parts.at < end && parts.has(8)) {
-      const [type, length] = [file.toString('latin1', parts.at, parts.at + 4), nextLength()]
-      const isKept = kept.includes(type)
-      const chunk = isKept && type === 'ANMF' ? stripChunks(WEBP_FRAME) : parts.take(length)
-      const isFilled = parts.isCutShort && mayFill && parts.at <= fileEnd && type !== 'ANMF'
-      if (isKept) chunks.push(isFilled ? Buffer.concat([chunk], length) : chunk)
+  function stripContainer({ headerLength, keptTypes }: typeof WEBP_FILE): Buffer {
+    const end = reader.offset + peekChunkLength()
+    const kept = [reader.take(headerLength)]
+    while (reader.offset < end && reader.hasBytesLeft(8)) {
+      const type = file.toString('latin1', reader.offset, reader.offset + 4)
+      const length = peekChunkLength()
+      if (type === 'VP8 ') isLossless = false
+      if (!keptTypes.includes(type)) reader.take(length)
+      else if (type === 'ANMF') kept.push(stripContainer(WEBP_FRAME))
+      else {
+        const chunk = reader.take(length)
+        const needsPadding = mayPad && reader.isCutShort && reader.offset <= declaredLength
+        kept.push(needsPadding ? Buffer.concat([chunk], length) : chunk)
+      }
     }
-    const whole = Buffer.concat(chunks)
-    whole.writeUInt32LE(whole.length - 8, 4)
-    return whole
+    const container = Buffer.concat(kept)
+    container.writeUInt32LE(container.length - 8, 4)
+    return container
   }
 
-  const bytes = stripChunks(WEBP_FILE)
+  const bytes = stripContainer(WEBP_FILE)
   if (bytes.toString('latin1', 12, 16) === 'VP8X') {
     bytes.writeUInt8(bytes.readUInt8(20) & ~WEBP_METADATA_FLAGS, 20)
   }
-  return { mimeType: 'image/webp', bytes }
+  return { mimeType: 'image/webp', bytes, isLossless }
 }
 
-const GIF = { extension: 0x21, frame: 0x2c, trailer: 0x3b }
+const GIF = { extension: 0x21, frame: 0x2c, trailer: 0x3b, graphicControl: 0xf9 }
 
 function stripGif(file: Buffer): Stripped {
-  const parts = new Parts(file)
-  const kept = [parts.take(13 + paletteLength(file.readUInt8(10)))]
-  // Some encoders leave the trailer out.
-  while (parts.at < file.length && file[parts.at] !== GIF.trailer) {
-    const { at } = parts
-    const isFrame = file[at] === GIF.frame
-    if (!isFrame && file[at] !== GIF.extension) throw damaged()
-    let end = at + (isFrame ? 11 + paletteLength(file.readUInt8(at + 9)) : 2)
-    // The data comes in pieces, each after its length, and ends with an empty one.
+  const reader = new PartReader(file)
+  const kept = [reader.take(13 + getPaletteLength(file.readUInt8(10)))]
+  // The loop also ends at the end of the file, because some encoders leave the trailer out.
+  while (reader.hasBytesLeft(1) && file[reader.offset] !== GIF.trailer) {
+    const start = reader.offset
+    const isFrame = file[start] === GIF.frame
+    if (!isFrame && file[start] !== GIF.extension) throw createDamagedError()
+    let end = start + (isFrame ? 11 + getPaletteLength(file.readUInt8(start + 9)) : 2)
+    // A block's data comes in pieces, each after its length, and ends with an empty piece.
     while (file[end]) end += 1 + (file[end] as number)
-    const block = parts.take(end + 1 - at)
-    // Zeros fill a piece that is cut short, and end the frame.
-    if (isFrame) kept.push(parts.isCutShort ? Buffer.concat([block], end + 1 - at) : block)
-    else if (controlsAnimation(block)) kept.push(block)
+    const length = end + 1 - start
+    const block = reader.take(length)
+    // If a frame is cut short, zeros fill up its last piece and end it.
+    if (isFrame) kept.push(reader.isCutShort ? Buffer.concat([block], length) : block)
+    else if (isAnimationControl(block)) kept.push(block)
   }
-  if (parts.isCutShort && !isNearlyWhole(file, parts.at)) throw damaged()
-  if (parts.at !== file.length) kept.push(Buffer.of(GIF.trailer))
+  if (reader.isCutShort && !isNearlyWhole(file, reader.offset)) throw createDamagedError()
+  if (reader.offset !== file.length) kept.push(Buffer.of(GIF.trailer))
   return { mimeType: 'image/gif', bytes: Buffer.concat(kept) }
 }
 
-function paletteLength(flags: number): number {
+/** Gives the length in bytes of the palette that a GIF's or a frame's flags announce. */
+function getPaletteLength(flags: number): number {
   return flags & 0x80 ? 3 << ((flags & 7) + 1) : 0
 }
 
-/** A frame's delay and transparency, or the number of loops. */
-function controlsAnimation(extension: Buffer): boolean {
-  if (extension[1] === 0xf9) return extension.length === 8
+/** Whether a GIF extension holds a frame's delay and transparency, or the number of loops. */
+function isAnimationControl(extension: Buffer): boolean {
+  if (extension[1] === GIF.graphicControl) return extension.length === 8
   return extension.length === 19 && extension.toString('latin1', 3, 14) === 'NETSCAPE2.0'
 }

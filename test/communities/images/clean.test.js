@@ -1,11 +1,16 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel'
+import { deflateSync } from 'node:zlib'
 import fc from 'fast-check'
 import sharp from 'sharp'
 import t from 'tap'
-import { clean } from '#src/communities/images/clean.js'
-import { ImageError } from '#src/communities/images/strip.js'
+import { DECODER_TIMING, runInDecoder } from '#src/communities/images/decoder-process.js'
+import { ImageError } from '#src/communities/images/errors.js'
+import { shorten } from '../../helpers/clock.js'
 import { chunk, jpeg, png, webp } from '../../helpers/images.js'
+import { eventually } from '../../helpers/loopback.js'
 import {
   AFTER_IHDR,
+  animatedPng,
   blackPng,
   insert,
   photo,
@@ -14,8 +19,19 @@ import {
   quartersOf,
   SECRET,
 } from '../../helpers/photos.js'
+import { sized } from '../../helpers/size.js'
 
 const LIMIT = 50_000
+
+const clean = (file, maxBytes) => runInDecoder('uploads', { task: 'clean', file, maxBytes })
+const pixelsOf = (file) => sharp(file, { animated: true }).ensureAlpha().raw().toBuffer()
+
+const readSharpSettings = () => [
+  sharp.cache().items.max,
+  sharp.cache().memory.max,
+  sharp.concurrency(),
+]
+const SHARP_SETTINGS = readSharpSettings()
 
 const CLEAN = {
   png: await picture().png().toBuffer(),
@@ -42,6 +58,15 @@ async function cleaned(t, file) {
   t.notOk(exif ?? xmp ?? iptc ?? icc ?? orientation ?? comments, 'it has no metadata')
   t.ok(bytes.equals((await clean(bytes, LIMIT)).bytes), 'sent again, it stays as it is')
   return { ...metadata, bytes, mimeType }
+}
+
+function findChunk(file, type) {
+  const start = file.indexOf(type) - 4
+  return file.subarray(start, start + 12 + file.readUInt32BE(start))
+}
+
+async function orientationChunk(orientation) {
+  return findChunk(await picture().withMetadata({ orientation }).png().toBuffer(), 'eXIf')
 }
 
 async function assertColours(t, bytes, expected = QUARTERS) {
@@ -123,11 +148,15 @@ t.test('every orientation comes out upright', async (t) => {
     const file = await picture().withMetadata({ orientation }).toFormat(format).toBuffer()
     const image = await cleaned(t, file)
     t.has(image, { format, width: orientation < 5 ? 64 : 48 })
-    await assertColours(
-      t,
-      image.bytes,
-      [...order].map((quarter) => QUARTERS[quarter]),
-    )
+    const expected = [...order].map((quarter) => QUARTERS[quarter])
+    await assertColours(t, image.bytes, expected)
+
+    const animation = picture({ frames: 2 })
+      .withMetadata({ orientation })
+      .webp({ delay: [70, 120] })
+    const moving = await cleaned(t, await animation.toBuffer())
+    t.has(moving, { pages: 2, width: image.width, delay: [70, 120] })
+    await assertColours(t, moving.bytes, expected)
   }
 })
 
@@ -195,6 +224,109 @@ t.test('a fault that harms no pixel is mended', async (t) => {
   await assertColours(t, (await cleaned(t, file)).bytes)
 })
 
+t.test('a black, grey or clear lower part is no sign of missing data', async (t) => {
+  const upper = await picture({ width: 120, height: 32, grain: 30 }).png().toBuffer()
+  const over = (background) => sharp(upper).extend({ bottom: 96, background })
+  for (const colour of ['#000000', '#808080']) {
+    const whole = await over(colour).jpeg().toBuffer()
+    const scanEndsInZero = Buffer.from(whole)
+    scanEndsInZero[whole.indexOf('ffda', 'hex') + 12] = 0
+    t.ok((await clean(scanEndsInZero, LIMIT)).bytes.equals(whole), `${colour}: nothing is lost`)
+
+    const jfif = (version) => insert(whole, 2, `\xff\xe0\0\x10JFIF\0${version}\0\0\0\x01\0\x01\0\0`)
+    t.ok((await clean(jfif('\0'), LIMIT)).bytes.equals(jfif('\x01')), 'an unknown JFIF version')
+
+    for (const file of [insert(whole, -2, Buffer.alloc(40, 7)), whole.subarray(0, -6)]) {
+      await assertColours(t, (await cleaned(t, file)).bytes, await quartersOf(whole))
+    }
+  }
+  for (const colour of ['#000000', '#00000000']) {
+    const whole = await over(colour).png().toBuffer()
+    const { bytes } = await cleaned(t, whole.subarray(0, -22))
+    await assertColours(t, bytes, await quartersOf(whole))
+    const badHint = Buffer.from(chunk('gAMA', Buffer.alloc(4, 1))).fill(0, 12)
+    t.ok((await clean(insert(whole, AFTER_IHDR, badHint), LIMIT)).bytes.equals(whole))
+  }
+})
+
+t.test('a profile that changes no colour is only removed', async (t) => {
+  const { icc } = await sharp(await picture().withIccProfile('srgb').png().toBuffer()).metadata()
+  const profile = chunk('iCCP', Buffer.concat([Buffer.from('sRGB\0\0'), deflateSync(icc)]))
+  const overridden = chunk('gAMA', Buffer.of(0, 1, 134, 160))
+  const moving = await animatedPng([{ image: picture() }, { image: picture().flip() }])
+  const { bytes, mimeType } = await cleaned(t, insert(moving, AFTER_IHDR, profile, overridden))
+  t.ok(bytes.equals(moving))
+  t.equal(mimeType, 'image/apng')
+
+  for (const [format, frames] of [
+    ['jpeg', 1],
+    ['webp', 1],
+    ['webp', 3],
+  ]) {
+    const file = await picture({ grain: 30, frames })
+      .withIccProfile('srgb')
+      .toFormat(format)
+      .toBuffer()
+    const image = await cleaned(t, file)
+    t.ok(file.includes(image.bytes.subarray(-200)), `a ${format} of ${frames} is not encoded again`)
+  }
+})
+
+t.test('what must be encoded again stays lossless if it fits', async (t) => {
+  const grainy = () => picture({ grain: 30 })
+  const wide = await grainy().withIccProfile('p3').webp({ lossless: true }).toBuffer()
+  t.ok((await pixelsOf((await cleaned(t, wide)).bytes)).equals(await pixelsOf(wide)))
+
+  const bulky = await picture({ width: 200, height: 200 }).png({ compressionLevel: 0 }).toBuffer()
+  t.ok(bulky.length > LIMIT)
+  t.ok((await pixelsOf((await cleaned(t, bulky)).bytes)).equals(await pixelsOf(bulky)))
+})
+
+t.test('an animated PNG that must be converted keeps moving', async (t) => {
+  const square = (background, width = 1) =>
+    sharp({ create: { width, height: 1, channels: 4, background } })
+  const [red, blue, clear] = ['ff0000ff', '0000ffff', '00000000']
+  const file = await animatedPng(
+    [
+      { image: square('#f00', 3), delayMs: 50 },
+      { image: square('#0000ff80'), left: 1, blend: 1, dispose: 2, delayMs: 100 },
+      { image: square('#00f'), left: 2, dispose: 1, delayMs: 150 },
+      { image: square('#00f'), left: 0, delayMs: 200 },
+    ],
+    { plays: 3 },
+  )
+  // Turned by half, so that each row is read from its end.
+  const image = await cleaned(t, insert(file, AFTER_IHDR, await orientationChunk(3)))
+  t.has(image, { mimeType: 'image/webp', pages: 4, delay: [50, 100, 150, 200], loop: 3 })
+  t.strictSame((await pixelsOf(image.bytes)).toString('hex').match(/.{8}/g), [
+    ...[red, red, red],
+    ...[red, '7f0080ff', red],
+    ...[blue, red, red],
+    ...[clear, red, blue],
+  ])
+
+  const wide = await picture().withIccProfile('p3').png().toBuffer()
+  const frames = [false, true].map((flip) => ({
+    image: sharp(wide, { ignoreIcc: true }).flip(flip),
+  }))
+  const converted = await cleaned(
+    t,
+    insert(await animatedPng(frames), AFTER_IHDR, findChunk(wide, 'iCCP')),
+  )
+  t.equal(converted.pages, 2)
+  await assertColours(t, converted.bytes)
+
+  const grainy = [false, true].map((flip) => ({
+    image: picture({ width: 200, height: 100, grain: 30 }).flip(flip),
+  }))
+  const large = await animatedPng(grainy)
+  t.ok(large.length > LIMIT)
+  t.has(await cleaned(t, large), { pages: 2, width: 200, height: 100 })
+
+  const huge = insert(blackPng(2100, 2001, { frames: 2 }), AFTER_IHDR, await orientationChunk(3))
+  await t.rejects(clean(huge, LIMIT), /animated PNG .* 4200000 pixels in a frame/)
+})
+
 t.test('a file that lacks its last bytes is mended', async (t) => {
   const size = { width: 120, height: 90, grain: 30 }
   for (const [name, file] of Object.entries({
@@ -204,7 +336,7 @@ t.test('a file that lacks its last bytes is mended', async (t) => {
     webp: await picture(size).webp({ lossless: true }).toBuffer(),
     gif: await picture(size).gif().toBuffer(),
   })) {
-    for (const missing of [1, 2, 5, 12, 20, 100]) {
+    for (const missing of sized([1, 12, 100], [1, 2, 5, 12, 20, 100])) {
       await t.test(`a ${name} without ${missing}`, async (t) => {
         const { bytes } = await cleaned(t, file.subarray(0, -missing))
         await assertColours(t, bytes, await quartersOf(file))
@@ -235,6 +367,11 @@ t.test('what is refused says why', async (t) => {
       .filter(([name]) => name !== 'jpeg in scans')
       .map(([name, file]) => [`half a ${name}`, half(file), damaged]),
     ['half the pixels, then an end', insert(half(grainy), grainy.length, [0xff, 0xd9]), damaged],
+    [
+      'half a CMYK JPEG',
+      half(await picture({ grain: 30 }).toColourspace('cmyk').jpeg().toBuffer()),
+      damaged,
+    ],
     ['a bad checksum', Buffer.from(CLEAN.png).fill(0, 80, 90), damaged],
     ['a GIF with no frame', Buffer.from('GIF89a\x01\0\x01\0\0\0\0;'), damaged],
     ['too many scans', insert(CLEAN['jpeg in scans'], -2, ...Array(64).fill(scan)), damaged],
@@ -249,8 +386,12 @@ t.test('what is refused says why', async (t) => {
   }
 })
 
-t.test('no other decoder can run', async (t) => {
-  await t.rejects(sharp(await picture().tiff().toBuffer()).metadata(), /unsupported image format/)
+t.test("no other decoder can run on a file, and this process's sharp is left alone", async (t) => {
+  const file = await picture().tiff().toBuffer()
+  // This task hands the file to sharp first. If sharp read it, the message would be "must be a PNG".
+  await t.rejects(runInDecoder('serving', { task: 'thumbnail', file }), /^does not decode/)
+  t.has(await sharp(file).metadata(), { format: 'tiff' })
+  t.strictSame(readSharpSettings(), SHARP_SETTINGS)
 })
 
 t.test('a changed byte gives a usable image or a refusal, and nothing else', async (t) => {
@@ -263,5 +404,23 @@ t.test('a changed byte gives a usable image or a refusal, and nothing else', asy
     if (result instanceof Error) return result instanceof ImageError
     return (await clean(result.bytes, LIMIT)).bytes.equals(result.bytes)
   })
-  await t.resolves(fc.assert(property, { seed: 1, numRuns: 300 }))
+  await t.resolves(fc.assert(property, { seed: 1, numRuns: sized(60, 300) }))
 })
+
+t.test(
+  'a decoder that hangs or has been idle is ended, and the next job gets a new one',
+  async (t) => {
+    const started = []
+    const onStart = ({ process }) => started.push(process)
+    subscribe('child_process', onStart)
+    t.teardown(() => unsubscribe('child_process', onStart))
+
+    await t.test('hangs', async (t) => {
+      shorten(t, DECODER_TIMING, { jobMs: 1 })
+      await t.rejects(clean(blackPng(8000, 6500), LIMIT), /took more than 1 ms/)
+    })
+    shorten(t, DECODER_TIMING, { idleMs: 10 })
+    t.ok((await clean(jpeg, LIMIT)).bytes.equals(jpeg))
+    await eventually(() => started.at(-1).signalCode)
+  },
+)

@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto'
+import sharp from 'sharp'
 import t from 'tap'
 import { blobCid } from '#src/communities/cid.js'
 import { blobRefOf } from '#src/communities/images/image.js'
-import { keepCopy } from '#src/communities/images/store.js'
+import { saveCopy, saveThumbnail } from '#src/communities/images/store.js'
 import { build } from '../../helpers/build.js'
 import { fakeClock, MINUTE, SECOND } from '../../helpers/clock.js'
 import { download, png } from '../../helpers/images.js'
@@ -44,7 +45,14 @@ async function start(t, env) {
       return row.id
     })
     const url = `https://api.coves.test/xrpc/social.coves.community.getImage?community=${did}&cid=${cid}`
-    return { id, did, cid, url, get: () => download(server, url) }
+    return {
+      id,
+      did,
+      cid,
+      url,
+      get: () => download(server, url),
+      getThumb: () => download(server, `${url}&size=thumb`),
+    }
   }
   const rows = (table) => app.database.read.selectFrom(table).selectAll().execute()
   return { ...built, blobs, sendBlob, community, rows, fetches: () => network.pds.count(GET_BLOB) }
@@ -72,6 +80,40 @@ t.test('an upload that lacks its last bytes is stored and served', async (t) => 
   const { avatar } = await server.ok('get', alice, { community: did })
   const { status, body } = await download(server, avatar)
   t.strictSame([status, body.includes(SECRET)], [200, false])
+})
+
+t.test('a thumbnail is made once, for a stored image and for that of another host', async (t) => {
+  const { app, env, network, community, rows, fetches } = await start(t)
+  const { server: replica } = await build(t, env, { network })
+  const taken = await photo({ width: 800, height: 600 })
+  for (const remote of [0, 1]) {
+    const { id, cid, url, getThumb } = await community(taken, remote)
+    for (const { body } of await Promise.all(Array.from({ length: 4 }, getThumb))) {
+      t.has(await sharp(body).metadata(), { width: 360, height: 270, exif: undefined })
+    }
+    t.equal(fetches(), remote)
+
+    await app.database.write(async (db) => {
+      await db.deleteFrom('image_copies').execute()
+      await db.updateTable('image_thumbnails').set({ bytes: png() }).execute()
+    })
+    t.strictSame(
+      (await download(replica, `${url}&size=thumb`)).body,
+      png(),
+      'the stored one is sent',
+    )
+    t.equal(fetches(), remote)
+
+    // As when another host's community goes away, with a thumbnail still being made.
+    await app.database.writeExclusive(async (db) => {
+      await db.updateTable('communities').set({ record: '{}' }).where('id', '=', id).execute()
+      await saveThumbnail(db, id, cid, { mimeType: 'image/png', bytes: png() })
+    })
+    t.strictSame(await rows('image_thumbnails'), [])
+  }
+  t.equal((await (await community(Buffer.from('<svg/>'), 1)).getThumb()).status, 404)
+  network.pds.routes.set(GET_BLOB, status(500))
+  t.equal((await (await community(png(9), 1)).getThumb()).status, 502)
 })
 
 t.test('a PDS may redirect to a blob, three times at most', async (t) => {
@@ -175,14 +217,14 @@ t.test('one PDS is asked for four images at a time', async (t) => {
   )
 })
 
-t.test('beyond 512 MiB, the oldest copies go', async (t) => {
+t.test('beyond 512 MiB, the oldest copies go, whatever the clock says', async (t) => {
   const clock = fakeClock(t)
   const { app, community, rows } = await start(t)
   const { id } = await community(png(), 1)
   const keep = (cid) =>
     app.database.write(async (db) => {
-      clock.tick(1)
-      await keepCopy(db, id, cid, { mimeType: 'image/png', bytes: png() })
+      clock.setSystemTime(Date.now() - MINUTE)
+      await saveCopy(db, id, cid, { mimeType: 'image/png', bytes: png() })
       await db
         .updateTable('image_copies')
         .set({ weight: 256 * 1024 * 1024 })

@@ -120,6 +120,60 @@ t.test('spellings that differ by keyboard find each other', async (t) => {
   t.strictSame(await find('می خواهم'), ['می\u200cخواهم'], 'a space for the non-joiner')
 })
 
+t.test('symbols are part of the words that need them', async (t) => {
+  const expected = {
+    'C++': ['Modern C++20', 'C/C++ tips', 'C++入門', 'learn cpp'],
+    'c#': ['C# and F#', 'C♯ devs', 'CSharp'],
+    'F#': ['C# and F#'],
+    '.NET': ['ASP.NET', 'The .NET runtime', 'dotnet'],
+    'D&D': ['D&D nights', 'D & D', 'DnD'],
+    'AT&T': ['AT&T'],
+    'U.S.A.': ['U.S.A. travel', 'USA'],
+    'I/O': ['Async I/O'],
+    'Disney+': ['Disney+ shows', 'Disney parks'],
+    'rock+roll': ['rock and roll'],
+    '#cooking': ['Cooking'],
+  }
+  const decoys = ['Plain C', 'Networks', 'Dogs', 'At the top', 'Under sea arches', 'In or out']
+  const find = await withTexts(t, [...new Set([...decoys, ...Object.values(expected).flat()])])
+  for (const [q, texts] of Object.entries(expected)) t.strictSame(await find(q), texts, q)
+  for (const [q, same] of [
+    ['cpp', 'C++'],
+    ['Ｃ＋＋', 'C++'],
+    ['csharp', 'c#'],
+    ['d & d', 'D&D'],
+    ['usa', 'U.S.A.'],
+  ]) {
+    t.strictSame(await find(q), expected[same], q)
+  }
+  t.strictSame(await find('c++ tips'), ['C/C++ tips'])
+  t.strictSame(await find('disney'), expected['Disney+'])
+})
+
+t.test('a word is found behind an attached article, and a query without its own', async (t) => {
+  const forms = {
+    رياضة: ['رياضة', 'الرياضة', 'والرياضة', 'بالرياضة', 'للرياضة', 'ورياضة'],
+    فن: ['فن', 'الفن'],
+    ספורט: ['ספורט', 'הספורט', 'בספורט', 'והספורט', 'מהספורט', 'כשהספורט'],
+    ים: ['ים', 'הים'],
+    ስፖርት: ['ስፖርት', 'የስፖርት'],
+    ܣܘܪܝܬ: ['ܣܘܪܝܬ', 'ܒܣܘܪܝܬ'],
+    linux: ['Linux', 'בLinux', 'الـLinux'],
+    été: ['été', "l'été"],
+  }
+  const find = await withTexts(t, ['مرياضة', 'תספורט', ...Object.values(forms).flat()])
+  for (const [q, texts] of Object.entries(forms)) t.strictSame(await find(q), texts, q)
+  for (const [bare, q] of [
+    ['رياضة', 'الرياضة'],
+    ['ספורט', 'הספורט'],
+    ['été', "l'été"],
+  ]) {
+    const texts = await find(q, 2)
+    t.equal(texts[0], q, 'as typed comes first')
+    t.strictSame(texts.sort(), forms[bare].toSorted(), q)
+  }
+})
+
 t.test('a domain finds its communities, and a link the one that it ends in', async (t) => {
   const all = Object.keys(communities).sort()
   for (const q of ['coves.test', '@Coves.Test', 'https://coves.test/', 'https://www.coves.test']) {
@@ -135,6 +189,11 @@ t.test('a domain finds its communities, and a link the one that it ends in', asy
     'coves.test/c/Gaming/',
     'https://coves.test/c/gaming?from=today#japan',
     'https://app.test/c/gaming',
+    'https://app.test/c/gaming.coves.test',
+    'https://app.test/c/gaming.coves.test/post/alice.test/japan',
+    '/c/gaming.coves.test',
+    'c/gaming',
+    'gaming.coves.test',
     'http://localhost:3000/c/!gaming@coves.test',
     'https://app.test/c/%21gaming%40coves.test',
     'https://app.test/#/c/gaming',

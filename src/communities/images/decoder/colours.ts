@@ -1,0 +1,49 @@
+// Tells whether an image's colours would change if its colour profile were simply removed.
+import { deflateSync } from 'node:zlib'
+import type { Metadata } from 'sharp'
+import { createChunk, createPng, createProfileChunk } from '../png.js'
+import { openImage, tryDecode } from './decode.js'
+
+/** The many versions of the sRGB profile differ from each other by up to this much, out of 255. */
+const TOLERANCE = 2
+const LEVELS = Array.from({ length: 16 }, (_, index) => index * 17)
+
+/** A row of test pixels for each kind of profile, with the number by which PNG names that kind. */
+const SWATCHES: Record<string, { pngColourType: number; pixels: number[][] }> = {
+  'RGB ': {
+    pngColourType: 2,
+    pixels: LEVELS.flatMap((red) =>
+      LEVELS.flatMap((green) => LEVELS.map((blue) => [red, green, blue])),
+    ),
+  },
+  GRAY: { pngColourType: 0, pixels: LEVELS.map((grey) => [grey]) },
+}
+
+/**
+ * Whether an image's pixels must be converted to look right as sRGB. A profile's name proves nothing,
+ * so the profile is applied to a row of test colours, to see whether any of them changes.
+ */
+export async function needsColourConversion({ space, icc }: Metadata): Promise<boolean> {
+  if (space === 'cmyk') return true
+  if (!icc) return false
+  // These four bytes of an ICC profile name the colour space that it converts from.
+  const swatch = SWATCHES[icc.toString('latin1', 16, 20)]
+  if (!swatch) return false
+
+  const { pngColourType, pixels } = swatch
+  const header = Buffer.of(0, 0, 0, 0, 0, 0, 0, 1, 8, pngColourType, 0, 0, 0)
+  header.writeUInt32BE(pixels.length)
+  // A row of a PNG starts with the number of its filter, and 0 is none.
+  const row = createChunk('IDAT', deflateSync(Buffer.from([0, ...pixels.flat()])))
+  const probe = openImage(createPng(header, [createProfileChunk(icc), row]), 'none')
+  // The PNG decoder drops some faulty profiles that other decoders apply, so those cannot be tested.
+  if (!(await tryDecode(probe.metadata()))?.hasProfile) return true
+  const converted = await tryDecode(probe.toColourspace('srgb').raw().toBuffer())
+  if (!converted) return true
+
+  return converted.some((value, index) => {
+    const pixel = pixels[Math.floor(index / 3)] as number[]
+    const original = pixel[index % pixel.length] as number
+    return Math.abs(value - original) > TOLERANCE
+  })
+}

@@ -1,0 +1,72 @@
+// Opens a file with sharp, within bounds on time and memory.
+import sharp, { type Metadata, type Sharp, type SharpOptions } from 'sharp'
+import { createDamagedError, ImageError } from '../errors.js'
+import type { Stripped } from '../strip.js'
+
+/** This is enough for a 50-megapixel phone photo. */
+const MAX_PIXELS = 52_000_000
+/** A GIF, a WebP and a progressive or interlaced file are decoded whole, and so have a lower limit. */
+const MAX_PIXELS_DECODED_WHOLE = 25_000_000
+/** A decoder keeps hundreds of rows in memory. This is also the longest side that a WebP can have. */
+const MAX_SIDE = 16_383
+const MAX_FRAMES = 1000
+/** Each scan of a JPEG is a pass over every pixel. Encoders write about ten. */
+const MAX_SCANS = 64
+/** How long one pass over an image may take. */
+export const TIMEOUT_SECONDS = 15
+
+/** With `warning`, any fault in a file makes decoding fail. With `none`, sharp fills in what is missing. */
+export type Strictness = 'warning' | 'none'
+
+/** Opens a file, by default with all of its frames. Call `assertWithinBounds` before decoding. */
+export function openImage(file: Buffer, failOn: Strictness, options?: SharpOptions): Sharp {
+  const image = sharp(file, { failOn, animated: true, limitInputPixels: false, ...options })
+  return image.timeout({ seconds: TIMEOUT_SECONDS })
+}
+
+/** Waits for sharp's result, and gives undefined if sharp could not decode the file. */
+export async function tryDecode<Result>(decoding: Promise<Result>): Promise<Result | undefined> {
+  try {
+    return await decoding
+  } catch (error) {
+    // sharp reports a bad file as a plain Error with no code. Any other kind is not about the file.
+    const isFromSharp = error instanceof Error && error.constructor === Error && !('code' in error)
+    if (!isFromSharp) throw error
+    if (error.message.startsWith('timeout')) throw createTimeoutError()
+    return undefined
+  }
+}
+
+/** Creates the error for an image that takes too long to decode. */
+export function createTimeoutError(): ImageError {
+  return new ImageError(`must decode within ${TIMEOUT_SECONDS} s`)
+}
+
+/** Reads a file's header, from the first of these versions of it that has a readable one. */
+export async function readMetadata(...versions: Buffer[]): Promise<Metadata> {
+  for (const file of versions) {
+    const metadata = await tryDecode(openImage(file, 'none').metadata())
+    if (metadata) return metadata
+  }
+  throw createDamagedError()
+}
+
+/** Throws an `ImageError` if decoding the image would take too much time or memory. */
+export function assertWithinBounds(metadata: Metadata, stripped: Stripped): void {
+  const { format, isProgressive, width, pageHeight: height = metadata.height } = metadata
+  const { frames = metadata.pages ?? 1, scans = 1 } = stripped
+  function refuse(bound: string): never {
+    const size = `${frames} frame(s) of ${width} × ${height}`
+    throw new ImageError(`must not have more than ${bound}; it has ${size}`)
+  }
+
+  if (scans > MAX_SCANS)
+    throw new ImageError(`does not decode: it has over ${MAX_SCANS} JPEG scans`)
+  if (frames > MAX_FRAMES) refuse(`${MAX_FRAMES} frames`)
+  if (Math.max(width, height) > MAX_SIDE) refuse(`${MAX_SIDE} pixels on a side`)
+  if (width * height * frames > MAX_PIXELS) refuse(`${MAX_PIXELS} pixels`)
+  const isDecodedWhole = isProgressive || format === 'gif' || format === 'webp'
+  if (isDecodedWhole && width * height > MAX_PIXELS_DECODED_WHOLE) {
+    refuse(`${MAX_PIXELS_DECODED_WHOLE} pixels as a GIF, a WebP or a progressive image`)
+  }
+}

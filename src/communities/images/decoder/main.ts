@@ -1,0 +1,45 @@
+// The entry point of the image decoder process. `decoder-process.ts` starts it, and says why it exists.
+import { ImageError } from '../errors.js'
+import type { Job, Outcome, Request, Response } from './messages.js'
+
+const ALLOWED_LOADERS = ['Png', 'Jpeg', 'Webp', 'Nsgif'].map(
+  (name) => `VipsForeignLoad${name}Buffer`,
+)
+
+/** Loads sharp, restricts it to the formats that we accept, and loads the code that uses it. */
+async function loadTasks() {
+  const { default: sharp } = await import('sharp')
+  sharp.block({ operation: ['VipsForeignLoad'] })
+  sharp.unblock({ operation: ALLOWED_LOADERS })
+  // sharp's cache would keep up to 150 MB for each large image, and its threads would take every core.
+  sharp.cache(false)
+  sharp.concurrency(1)
+  return { ...(await import('./clean.js')), ...(await import('./thumbnail.js')) }
+}
+
+// A terminal or a supervisor may signal the whole process group. The server then still finishes its
+// uploads, so this process ends only when the server disconnects.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {})
+process.on('disconnect', () => process.exit())
+
+const [tasks] = await Promise.allSettled([loadTasks()])
+
+async function runJob(job: Job): Promise<Outcome> {
+  if (tasks.status === 'rejected') return { status: 'sharp_missing', error: tasks.reason }
+  const { clean, createThumbnail } = tasks.value
+  const file = Buffer.from(job.file.buffer, job.file.byteOffset, job.file.length)
+  try {
+    const image =
+      job.task === 'clean' ? await clean(file, job.maxBytes) : await createThumbnail(file)
+    return { status: 'done', image: { mimeType: image.mimeType, bytes: image.bytes } }
+  } catch (error) {
+    if (error instanceof ImageError) return { status: 'refused', message: error.message }
+    // The server logs this error, and answers with a 500.
+    return { status: 'failed', error }
+  }
+}
+
+process.on('message', async ({ id, ...job }: Request) => {
+  const response: Response = { id, ...(await runJob(job)) }
+  if (process.connected) process.send?.(response)
+})
