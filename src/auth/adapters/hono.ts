@@ -15,7 +15,7 @@ export interface CallerVariables {
 }
 
 /** A route's config, with a setting that only Hono needs. */
-export interface HonoRouteConfig extends RouteConfig {
+export interface HonoRouteConfig extends RouteConfig<Request> {
   /**
    * Returns the client's address, for the limit on bad tokens. The default is the address of the
    * connection on Node, Bun and Deno. Behind a proxy, return the address that the proxy reports.

@@ -18,10 +18,10 @@ const SERVES_ANY_METHOD = /\/xrpc\{?\/[^/]*[:*][^/]*$|^[/{]*\*[^/]*$/
  * route's URL pattern. The method comes from the pattern where possible, and not from the request's
  * path. Otherwise `/files/*` would accept any method's token at `/files/xrpc/<that method>`.
  */
-export function prepareRouteConfig(
+export function prepareRouteConfig<Request>(
   guard: { verify: unknown },
-  given: RouteConfig = {},
-): (pattern: string | undefined) => RouteConfig {
+  given: RouteConfig<Request> = {},
+): (pattern: string | undefined) => RouteConfig<Request> {
   if (typeof guard?.verify !== 'function') {
     throw new TypeError('coves-auth: call protect(guard, config), with a guard from createAuth()')
   }
@@ -31,10 +31,10 @@ export function prepareRouteConfig(
     )
   }
   checkRoute(given)
-  const config: RouteConfig = { ...given, auth: given.auth ?? 'required' }
+  const config: RouteConfig<Request> = { ...given, auth: given.auth ?? 'required' }
   // The guard remembers things by config object, so each pattern must always get the same one.
   // The map has one entry for each of the app's routes.
-  const configs = new Map<string, RouteConfig>()
+  const configs = new Map<string, RouteConfig<Request>>()
 
   return (pattern) => {
     if (pattern === undefined || config.nsid !== undefined) return config

@@ -2,15 +2,16 @@
 import type { ServerResponse } from 'node:http'
 import type { AtprotoAuth } from '../index.js'
 import type { NodeRequest } from '../request.js'
+import type { Refused } from '../result.js'
 import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
 import { getExpressPattern, prepareRouteConfig } from './route-config.js'
 
-/** The `auth` of a method or of a subscription. A subscription has no `res`. */
+/** The `auth` of a method or of a subscription. It rejects to refuse. A subscription has no `res`. */
 export type AuthVerifier<Credentials> = (context: {
   req: NodeRequest
   res?: ServerResponse
-}) => Promise<{ credentials: Credentials } | { status: number; error: string; message: string }>
+}) => Promise<{ credentials: Credentials }>
 
 /**
  * Returns the `auth` for a method or a subscription of `@atproto/xrpc-server`. The handler finds
@@ -34,23 +35,32 @@ export type AuthVerifier<Credentials> = (context: {
  */
 export function protect(
   guard: AtprotoAuth<NodeRequest>,
-  config?: RouteConfig & { auth?: 'required' },
+  config?: RouteConfig<NodeRequest> & { auth?: 'required' },
 ): AuthVerifier<Auth>
 /** Returns the `auth` for a method that may have no caller, so `auth.credentials` may be undefined. */
 export function protect(
   guard: AtprotoAuth<NodeRequest>,
-  config: RouteConfig,
+  config: RouteConfig<NodeRequest>,
 ): AuthVerifier<Auth | undefined>
 export function protect(
   guard: AtprotoAuth<NodeRequest>,
-  config?: RouteConfig,
+  config?: RouteConfig<NodeRequest>,
 ): AuthVerifier<Auth | undefined> {
   const getConfig = prepareRouteConfig(guard, config)
 
   return async ({ req, res }) => {
     const result = await guard.verify(req, getConfig(getExpressPattern(req)))
     for (const [name, value] of Object.entries(result.headers)) res?.setHeader(name, value)
-    // xrpc-server turns a returned status into its own XRPCError, so that class need not be imported.
-    return result.ok ? { credentials: result.auth } : { status: result.status, ...result.body }
+    if (!result.ok) throw toHttpError(result)
+    return { credentials: result.auth }
   }
+}
+
+/**
+ * Gives a refusal the shape of an error from the http-errors package. xrpc-server answers with such
+ * an error's status, name and message, so its own XRPCError class need not be imported.
+ */
+function toHttpError({ status, body }: Refused): Error {
+  const fields = { name: body.error, status, statusCode: status, expose: true }
+  return Object.assign(new Error(body.message), fields)
 }
