@@ -1,5 +1,7 @@
 import { readdirSync } from 'node:fs'
 import t from 'tap'
+import { checkToken } from '#src/commands/check-token.js'
+import { loadConfig } from '#src/config.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
 import { Key } from '../helpers/keys.js'
@@ -8,7 +10,15 @@ import { cli } from '../helpers/process.js'
 import { scratchFolder } from '../helpers/stores.js'
 
 const { server, network, alice, env } = await build(t)
-const check = (t, args, options) => cli(t, ['check-token', ...args], env, options)
+/** Starts the command as a process, for what only a process shows: its input, flags and exit code. */
+const spawnCheck = (t, args, options) => cli(t, ['check-token', ...args], env, options)
+
+async function check(t, [token]) {
+  const [out, errors] = [t.capture(console, 'log'), t.capture(console, 'error')]
+  const isAccepted = await checkToken(loadConfig(env), token)
+  const toText = (calls) => calls.args().map(([line]) => `${line}\n`).join('')
+  return { code: isAccepted ? 0 : 1, stdout: toText(out), stderr: toText(errors) }
+}
 
 t.test('it prints each step, and does not use the token up', async (t) => {
   const token = alice.service(nsidOf('create'))
@@ -22,13 +32,13 @@ t.test('it prints each step, and does not use the token up', async (t) => {
   t.notMatch(stdout, token.split('.')[2])
 
   await server.ok('create', token, { name: 'gaming' })
-  t.match(await check(t, [token]), { code: 1, stdout: /FAIL {2}replayed\nGet a new service token/ })
+  t.match(await check(t, [token]), { code: 1, stdout: /FAIL {2}replayed: .+\nGet a new service token/ })
 })
 
 t.test('it reads standard input, as pasted', async (t) => {
   const input = `\ufeffAuthorization: Bearer ${alice.session()}\r\n`
-  t.match(await check(t, [], { input }), { code: 0, stdout: 'confirmed by the PDS' })
-  t.match(await check(t, [], { input: '\n' }), { code: 1, stderr: /^give a token/ })
+  t.match(await spawnCheck(t, [], { input }), { code: 0, stdout: 'confirmed by the PDS' })
+  t.match(await spawnCheck(t, [], { input: '\n' }), { code: 1, stderr: /^give a token/ })
 })
 
 t.test('it stops at the step that fails, and says what to do', async (t) => {
@@ -48,14 +58,15 @@ t.test('it stops at the step that fails, and says what to do', async (t) => {
       [alice.oauth({ scope: 'atproto' })],
       /FAIL {2}insufficient_scope: .*rpc:social.coves.community.create/,
     ],
-    [
-      [alice.service(nsidOf('get')), '--method', nsidOf('list')],
-      /FAIL {2}wrong_method: lxm must be \S+list; found "\S+get"/,
-    ],
     [['junk'], /^FAIL {2}malformed_token/],
   ]) {
     t.match(await check(t, args), { code: 1, stdout, stderr: /^$/ })
   }
+  t.match(await spawnCheck(t, [alice.service(nsidOf('get')), '--method', nsidOf('list')]), {
+    code: 1,
+    stdout: /FAIL {2}wrong_method: lxm must be \S+list; found "\S+get"/,
+    stderr: /^$/,
+  })
 })
 
 t.test('a bound token is checked without a proof, and says so', async (t) => {

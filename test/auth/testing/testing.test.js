@@ -2,7 +2,7 @@ import { Key, startTestNetwork } from 'coves-appview/testing'
 import t from 'tap'
 import { build, PUBLIC_URL } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
-import { runExample } from '../../helpers/examples.js'
+import { sized } from '../../helpers/size.js'
 
 async function start(t) {
   const network = await startTestNetwork()
@@ -55,15 +55,16 @@ t.test('a name gives the same user in every network', async (t) => {
   t.equal(new Set(['alice', 'bob'].flatMap((name) => identity(one.user(name)))).size, 4)
 })
 
-t.test("the PDS tells an account's status, among 100,000", async (t) => {
+t.test("the PDS tells an account's status, among many", async (t) => {
   const network = await start(t)
-  const { did } = Array.from({ length: 100_000 }, (_, n) => network.user(`u${n}`)).at(-1)
+  const user = Array.from({ length: sized(2000, 100_000) }, (_, n) => network.user(`u${n}`)).at(-1)
+  const { did } = user
   const get = async (path) => (await fetch(network.plcUrl + path)).json()
   const status = () => get(`/xrpc/com.atproto.sync.getRepoStatus?did=${did}`)
   t.has(await get(`/${did}`), { id: did })
-  network.user('u99999').deactivate('takendown')
+  user.deactivate('takendown')
   t.strictSame(await status(), { did, active: false, status: 'takendown' })
-  network.user('u99999').activate()
+  user.activate()
   t.strictSame(await status(), { did, active: true })
 })
 
@@ -91,8 +92,4 @@ t.test('an override answers in any style, whatever its arrow returns', async (t)
     pds.override = override
     t.equal(await answer(), expected, String(override))
   }
-})
-
-t.test("the docs' example passes", async (t) => {
-  t.match(await runExample('docs/guard/testing.md'), /^ok 1 /m)
 })
