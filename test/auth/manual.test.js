@@ -62,7 +62,8 @@ t.test('signing out', async (t) => {
   const { app } = await load('sign-out.mjs')
   t.teardown(() => app.close())
   const headers = { authorization: `Bearer ${alice.sessionToken()}` }
-  const signOut = async () => (await app.inject({ method: 'POST', url: '/logout', headers })).statusCode
+  const signOut = async () =>
+    (await app.inject({ method: 'POST', url: '/logout', headers })).statusCode
   t.strictSame([await signOut(), await signOut()], [200, 401])
 })
 

@@ -16,7 +16,11 @@ const spawnCheck = (t, args, options) => cli(t, ['check-token', ...args], env, o
 async function check(t, [token]) {
   const [out, errors] = [t.capture(console, 'log'), t.capture(console, 'error')]
   const isAccepted = await checkToken(loadConfig(env), token)
-  const toText = (calls) => calls.args().map(([line]) => `${line}\n`).join('')
+  const toText = (calls) =>
+    calls
+      .args()
+      .map(([line]) => `${line}\n`)
+      .join('')
   return { code: isAccepted ? 0 : 1, stdout: toText(out), stderr: toText(errors) }
 }
 
@@ -32,7 +36,10 @@ t.test('it prints each step, and does not use the token up', async (t) => {
   t.notMatch(stdout, token.split('.')[2])
 
   await server.ok('create', token, { name: 'gaming' })
-  t.match(await check(t, [token]), { code: 1, stdout: /FAIL {2}replayed: .+\nGet a new service token/ })
+  t.match(await check(t, [token]), {
+    code: 1,
+    stdout: /FAIL {2}replayed: .+\nGet a new service token/,
+  })
 })
 
 t.test('it reads standard input, as pasted', async (t) => {

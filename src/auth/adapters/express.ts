@@ -41,7 +41,10 @@ export type Middleware = (
  * })
  * ```
  */
-export function protect(guard: AtprotoAuth<NodeRequest>, config?: RouteConfig<NodeRequest>): Middleware {
+export function protect(
+  guard: AtprotoAuth<NodeRequest>,
+  config?: RouteConfig<NodeRequest>,
+): Middleware {
   const getConfig = prepareRouteConfig(guard, config)
 
   // Express 4 ignores a returned promise, so errors are passed to `next` here.
