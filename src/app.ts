@@ -36,18 +36,34 @@ declare module 'fastify' {
   }
 }
 
+/** What a program that embeds the server can change, beside its settings. */
 export interface AppOptions {
-  /** Replaces the guarded fetch. */
+  /** Makes all outgoing requests, in place of the built-in fetch that refuses private addresses. */
   fetch?: Fetch
-  /** Replaces standard output. */
+  /** Receives the log, in place of standard output. */
   logStream?: DestinationStream
   /** Tells a refused caller why, in the `Auth-Reason` header. */
   development?: boolean
-  /** Called, in place of closing the app, when it must not go on serving. */
+  /**
+   * Called when the server must stop, as when a newer release has upgraded its database.
+   * Without it, the app closes itself.
+   */
   onFatal?: (error: Error) => void
 }
 
-/** Builds the server, ready to listen. Closing it closes all that it opened. */
+/**
+ * Builds the whole server as a Fastify app that is not listening yet. It opens the database, and
+ * upgrades it if needed. `app.close()` closes everything that was opened.
+ *
+ * @example
+ * ```ts
+ * import { buildApp, loadConfig } from 'coves-appview'
+ *
+ * const config = loadConfig(process.env)
+ * const app = await buildApp(config)
+ * await app.listen({ host: config.host, port: config.port })
+ * ```
+ */
 export async function buildApp(config: Config, options: AppOptions = {}): Promise<FastifyInstance> {
   const { proxies } = config
   const app = Fastify({

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { closeSync, openSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { CHECKOUT, run, SHELL_ENV } from './install.js'
+import { CHECKOUT, SHELL_ENV } from './install.js'
 import { withoutTap } from './process.js'
 import { scratchFolder } from './stores.js'
 
@@ -12,13 +12,6 @@ export function examplesIn(page) {
   return [...readFileSync(join(CHECKOUT, page), 'utf8').matchAll(blocks)].map(
     ([, file, language, code]) => ({ file, language, code }),
   )
-}
-
-/** Runs a page's first JavaScript block. Resolves to what it printed, and rejects if it fails. */
-export function runExample(page) {
-  const { code } = examplesIn(page).find(({ language }) => language === 'js')
-  const local = withServerPackage(code)
-  return run([process.execPath, '--input-type=module', '--eval', local], { cwd: CHECKOUT })
 }
 
 /** The same code, importing the guard from the server's package. */

@@ -50,12 +50,6 @@ export async function install(t, ...args) {
 export const NODE_24 = join(CHECKOUT, 'test/interop/node_modules/node/bin/node')
 export const ON_NODE_24 = { ...SHELL_ENV, PATH: `${dirname(NODE_24)}:${SHELL_ENV.PATH}` }
 
-/** The path of a new coves-auth tarball. */
-export async function packAuth(t) {
-  const command = ['npm', 'run', '--silent', 'pack:auth', '--', scratchFolder(t)]
-  return (await run(command, { cwd: CHECKOUT })).trimEnd().split('\n').at(-1)
-}
-
 /** Starts a command that serves. It has a process group of its own, which ends with the test. */
 export async function startServing(t, command, options, signal = 'SIGKILL') {
   const child = spawn(...withoutTap(command), { ...options, detached: true })

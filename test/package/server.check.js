@@ -114,6 +114,10 @@ t.test('from npm pack', async (t) => {
   const pkgDir = join(project, 'node_modules/coves-appview')
   const { messages } = await publint({ pkgDir, pack: false, strict: true, level: 'warning' })
   t.strictSame(messages, [], 'publint')
+  const entries = ['', '/core', '/redis', '/express', '/hono', '/xrpc-server', '/testing']
+  const attw = [join(CHECKOUT, 'node_modules/.bin/attw'), tarball, '--entrypoints', 'testing']
+  const report = await run([...attw, ...entries.map((entry) => `auth${entry}`)])
+  t.match(report, 'No problems found', "the guard's types resolve in every kind of project")
 
   await t.test('on this Node', async (t) => {
     t.notMatch((await assertServes(t, project)).output, FALLBACK_WARNING)
