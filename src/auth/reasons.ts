@@ -1,7 +1,7 @@
 const USE_PROXY =
   "Call through the user's PDS with the atproto-proxy header, or send a getServiceAuth token."
 
-/** Every reason for refusing a credential, with its cure. The codes are stable. */
+/** Each reason code for refusing a credential, with advice on how to fix it. Codes never change. */
 export const CURES = {
   missing_header: 'Send Authorization: Bearer <token>.',
   bad_scheme: 'Use the Bearer or DPoP scheme, a space, then the token.',
@@ -56,4 +56,5 @@ export const CURES = {
   blocked: 'The operator has blocked this DID or its server.',
 } as const
 
+/** A stable code that says why a credential was refused. */
 export type Reason = keyof typeof CURES

@@ -1,15 +1,16 @@
-// A bad token can make this server ask a directory or a PDS, and they limit all its calls together.
-// These limits keep one sender from using that allowance up.
+// A bad token can make the guard call a directory or a PDS, and those limit all of its calls
+// together. The limits in this file keep one sender from using up that shared allowance.
 import { FetchError } from '../../lib/http/fetch.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import { RateLimiter } from '../../lib/rate-limiter.js'
 import type { Reason } from '../reasons.js'
 import type { Attempt } from '../types.js'
 
+/** Limits how many network lookups one address's bad tokens may cause. */
 export interface FailureLimit {
-  /** Runs before a request's first fetch, and throws to forbid it. */
+  /** Is called before a request's first network lookup, and throws to forbid it. */
   admitFetch(address: string): Promise<void> | void
-  /** Told of each 401. `hasFetched` says whether the token caused a fetch. */
+  /** Is called for each 401. `hasFetched` says whether the token caused a network lookup. */
   record(
     address: string,
     reason: string,
@@ -18,8 +19,8 @@ export interface FailureLimit {
   ): Promise<void> | void
 }
 
-/** These are given only to callers who have proved who they are. */
-const AFTER_PROOF = new Set<string>([
+/** A token that is refused for one of these reasons is authentic, so it does not count as bad. */
+const AUTHENTIC_TOKEN_REASONS = new Set<string>([
   'dpop_nonce',
   'dpop_replayed',
   'replayed',
@@ -29,20 +30,21 @@ const AFTER_PROOF = new Set<string>([
 ] satisfies Reason[])
 
 /**
- * Counts the fetches that an address has wasted. A token that is refused with no fetch is free,
- * since all the users of a PDS, and all the readers of a feed, come from one address.
+ * Creates the default limit, which counts only the bad tokens that caused a network lookup. Other
+ * bad tokens cost little, and counting them could lock out all the users behind one PDS's address.
  */
 export function failureLimit(limiter: RateLimiter): FailureLimit {
   return {
     admitFetch: (address) => limiter.check(address),
     async record(address, reason, _claimed, hasFetched) {
-      if (hasFetched && !AFTER_PROOF.has(reason)) await limiter.count(address)
+      if (hasFetched && !AUTHENTIC_TOKEN_REASONS.has(reason)) await limiter.count(address)
     },
   }
 }
 
-const LOWEST_LIMIT = 3
-const MAX_WAIT_MS = 9000
+/** How long a new session token may wait behind its DID's other new tokens. */
+export const SESSION_QUEUE_TIMING = { maxWaitMs: 9000 }
+const MIN_SESSION_LIMIT = 3
 
 interface Sender {
   did: string
@@ -51,49 +53,52 @@ interface Sender {
 }
 
 /**
- * Limits on asking a PDS about session tokens, which only it can tell from forged ones. Each is a
- * share of the failure limit: 10, 30, 60, 120 and 60 a minute at its default. The reference PDS
- * allows 600 calls.
+ * Creates the limits on asking a PDS to confirm session tokens, which is the only way to tell a
+ * real one from a forgery. Each limit is a fraction of `failuresPerMinute`. At the default of 300,
+ * each stays well below the 600 calls a minute that the reference PDS allows.
  */
 export function sessionLimits(failuresPerMinute: number, isForged: (error: unknown) => boolean) {
-  function limiter(share: number): RateLimiter {
-    const limit = failuresPerMinute && Math.max(LOWEST_LIMIT, Math.round(share * failuresPerMinute))
+  function createLimiter(fraction: number): RateLimiter {
+    const scaled = Math.max(MIN_SESSION_LIMIT, Math.round(fraction * failuresPerMinute))
+    const limit = failuresPerMinute === 0 ? 0 : scaled
     return new RateLimiter({ name: 'sessions', limit, seconds: 60 })
   }
-  const forgedByAddressForDid = limiter(1 / 30)
-  const forgedForDid = limiter(1 / 10)
-  const forgedByAddressForPds = limiter(1 / 5)
-  const newTokens = limiter(2 / 5)
-  const knownTokens = limiter(1 / 5)
-  // One at a time for each DID, or a burst would be sent before its first rejection was counted.
+  const forgeriesByAddressAndDid = createLimiter(1 / 30)
+  const forgeriesByDid = createLimiter(1 / 10)
+  const forgeriesByAddressAndPds = createLimiter(1 / 5)
+  const newTokensByDid = createLimiter(2 / 5)
+  const knownTokensByDid = createLimiter(1 / 5)
+  // A DID's new tokens are confirmed one at a time. Otherwise a burst of forgeries would all reach
+  // the PDS before the first of them was counted.
   const queue = new KeyedQueue({
-    maxWaitMs: MAX_WAIT_MS,
-    refusal: () => new FetchError('busy', 'too many tokens of one DID wait'),
+    maxWaitMs: SESSION_QUEUE_TIMING.maxWaitMs,
+    refusal: () => new FetchError('busy', "too many of one DID's session tokens await confirmation"),
   })
 
   return {
-    /** For a token that was never confirmed. */
+    /** Runs `ask`, the call to the PDS, for a token that has never been confirmed. */
     askFirst<T>({ did, pds, address }: Sender, ask: () => Promise<T>): Promise<T> {
-      const forgeries = new Map([[forgedForDid, did]])
+      const forgeryCounts = new Map([[forgeriesByDid, did]])
       if (address !== undefined) {
-        forgeries
-          .set(forgedByAddressForDid, `${address} ${did}`)
-          .set(forgedByAddressForPds, `${address} ${pds}`)
+        forgeryCounts.set(forgeriesByAddressAndDid, `${address} ${did}`)
+        forgeryCounts.set(forgeriesByAddressAndPds, `${address} ${pds}`)
       }
       return queue.run(did, async () => {
-        for (const [limiter, key] of forgeries) await limiter.check(key)
-        // A user can also mint real tokens without end.
-        await newTokens.charge(did)
-        return ask().catch(async (error) => {
-          if (isForged(error)) for (const [limiter, key] of forgeries) await limiter.count(key)
+        for (const [limiter, key] of forgeryCounts) await limiter.check(key)
+        // Real tokens are limited too, because a user can get any number of them.
+        await newTokensByDid.charge(did)
+        try {
+          return await ask()
+        } catch (error) {
+          if (isForged(error)) for (const [limiter, key] of forgeryCounts) await limiter.count(key)
           throw error
-        })
+        }
       })
     },
 
-    /** For a token that was confirmed before. Forgeries do not count against these. */
+    /** Runs `ask` for a token that was confirmed before. Forgeries cannot use up this allowance. */
     async askAgain<T>(did: string, ask: () => Promise<T>): Promise<T> {
-      await knownTokens.charge(did)
+      await knownTokensByDid.charge(did)
       return ask()
     },
   }

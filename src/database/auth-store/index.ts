@@ -7,21 +7,21 @@ import { batched, jsonRows, precompile, writeInBatches } from '../batch.js'
 import { type Database, sharedSecret } from '../database.js'
 import { readChanges } from './changes.js'
 import { SqlIdentityStore } from './identities.js'
-import { SqlRevocationStore } from './revocations.js'
+import { getExpiryTime, SqlRevocationStore } from './revocations.js'
 
-const BATCH = 1000
+const BATCH_SIZE = 1000
 const CALLER_KEPT_MS = 24 * 3_600_000
 const MAX_CALLERS = 1_000_000
 const CHANGE_KEPT_MS = 10 * 60_000
 
-/** Replay marks go to Redis, if there is one. */
+/** Creates the server's store. Replay records go to Redis if there is one, and the rest to SQL. */
 export async function sqlAuthStore(
   database: Database,
   redis: Redis | undefined,
 ): Promise<AuthStore & { replays: Marks; identities: SqlIdentityStore }> {
   return {
-    // The client has a prefix of its own.
-    replays: redis ? redisMarks(redis, '') : sqlMarks(database),
+    // The server's Redis client adds a prefix to each key itself.
+    replays: redis ? redisMarks(redis, '') : createSqlReplayStore(database),
     revocations: new SqlRevocationStore(database),
     identities: new SqlIdentityStore(database),
     nonceSecret: await sharedSecret(database, 'dpop_nonce_secret'),
@@ -29,10 +29,10 @@ export async function sqlAuthStore(
   }
 }
 
-function sqlMarks(database: Database): Marks {
+function createSqlReplayStore(database: Database): Marks {
   const { read: db, dialect } = database
   const columns = { key: 'text', expiresAt: 'bigint' } as const
-  // In order of key, so that two replicas' statements cannot wait for each other.
+  // Rows are inserted in key order, so that two replicas' statements cannot deadlock.
   const insert = precompile<{ marks: string }, { key: string }>(({ marks }) => ({
     compile: () =>
       sql<{ key: string }>`insert into replay_marks (key, expires_at)
@@ -43,7 +43,7 @@ function sqlMarks(database: Database): Marks {
     claim: batched(async (marks: ReplayMark[]) => {
       const { rows } = await database.writeOne(insert({ marks: JSON.stringify(marks) }))
       const inserted = new Set(rows.map(({ key }) => key))
-      // Of two claims of one key in this batch, only the first finds it.
+      // If a batch has the same key twice, `delete` returns true for the first claim only.
       return marks.map(({ key }) => inserted.delete(key))
     }),
     async has({ key }) {
@@ -53,32 +53,31 @@ function sqlMarks(database: Database): Marks {
   }
 }
 
-/** Deletes auth's expired rows, in batches that hold no lock for long. */
+/** Deletes the guard's expired rows, in small batches so that no lock is held for long. */
 export async function sweepExpired(database: Database, signal?: AbortSignal): Promise<void> {
-  const now = Date.now()
-  const seconds = Math.floor(now / 1000)
   const db = database.read
-  const marks = db.selectFrom('replay_marks').select('key').where('expires_at', '<', seconds)
-  const tokens = db.selectFrom('revocations').select('id').where('expires_at', '<', seconds)
+  const now = Date.now()
+  const expiryTime = await getExpiryTime(database)
+
+  const replays = db.selectFrom('replay_marks').select('key').where('expires_at', '<', expiryTime)
+  const revocations = db.selectFrom('revocations').select('id').where('expires_at', '<', expiryTime)
   const callers = db.selectFrom('callers').select('did')
-  const idle = callers.where('seen_at', '<', now - CALLER_KEPT_MS)
-  const surplus = callers.orderBy('seen_at', 'desc').offset(MAX_CALLERS)
-  const log = db.selectFrom('identity_changes')
-  // The latest entry stays, since the next one takes its number from it.
-  const changes = log
+  const idleCallers = callers.where('seen_at', '<', now - CALLER_KEPT_MS)
+  const surplusCallers = callers.orderBy('seen_at', 'desc').offset(MAX_CALLERS)
+  const changes = db.selectFrom('identity_changes')
+  // The latest change is never deleted, because the next one takes its number from it.
+  const latestChange = changes.select((eb) => eb.fn.max('seq').as('latest'))
+  const oldChanges = changes
     .select('seq')
     .where('at', '<', now - CHANGE_KEPT_MS)
-    .where(
-      'seq',
-      '<',
-      log.select((eb) => eb.fn.max('seq').as('latest')),
-    )
+    .where('seq', '<', latestChange)
+
   const deletes = [
-    db.deleteFrom('replay_marks').where('key', 'in', marks.limit(BATCH)).compile(),
-    db.deleteFrom('revocations').where('id', 'in', tokens.limit(BATCH)).compile(),
-    db.deleteFrom('callers').where('did', 'in', idle.limit(BATCH)).compile(),
-    db.deleteFrom('callers').where('did', 'in', surplus.limit(BATCH)).compile(),
-    db.deleteFrom('identity_changes').where('seq', 'in', changes.limit(BATCH)).compile(),
+    db.deleteFrom('replay_marks').where('key', 'in', replays.limit(BATCH_SIZE)),
+    db.deleteFrom('revocations').where('id', 'in', revocations.limit(BATCH_SIZE)),
+    db.deleteFrom('callers').where('did', 'in', idleCallers.limit(BATCH_SIZE)),
+    db.deleteFrom('callers').where('did', 'in', surplusCallers.limit(BATCH_SIZE)),
+    db.deleteFrom('identity_changes').where('seq', 'in', oldChanges.limit(BATCH_SIZE)),
   ]
-  for (const query of deletes) await writeInBatches(database, query, BATCH, signal)
+  for (const query of deletes) await writeInBatches(database, query.compile(), BATCH_SIZE, signal)
 }

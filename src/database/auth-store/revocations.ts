@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto'
 import { sql } from 'kysely'
+import { ExpiryClock } from '../../auth/stores/expiry-clock.js'
 import type { Revocation, RevocationStore } from '../../auth/stores/store.js'
 import { batched, jsonValues, precompile } from '../batch.js'
 import type { Database, Queries } from '../database.js'
@@ -7,16 +8,19 @@ import { erasedName, logChange } from './changes.js'
 
 const COLUMNS = ['id', 'subject', 'kind', 'revoked_at as revokedAt'] as const
 
-/** `subject` is a DID, or an issuer's or PDS's URL. */
+/** `subject` is a DID, or the URL of a blocked issuer or PDS. */
 export type RevocationRow = Revocation & { subject: string }
 
+/** Keeps sign-outs and blocks in the `revocations` table. */
 export class SqlRevocationStore implements RevocationStore {
+  /** Returns a DID's revocations, and any report that its account is inactive. */
   readonly of: RevocationStore['of']
   readonly #database: Database
 
   constructor(database: Database) {
     const { read: db, dialect } = database
     this.#database = database
+    // The status `blocked` is the indexer's copy of a block, and is not a report about the account.
     const select = precompile<{ names: string }, RevocationRow>(({ names }) => ({
       compile: () =>
         sql<RevocationRow>`select id, subject, kind, revoked_at as "revokedAt" from revocations
@@ -25,72 +29,75 @@ export class SqlRevocationStore implements RevocationStore {
           where did in ${jsonValues(dialect, names)} and status != 'blocked'`.compile(db),
     }))
     this.of = batched(async (dids: string[]) => {
-      const names = dids.map((did) => [did, erasedName(did)])
-      const { rows } = await db.executeQuery(select({ names: JSON.stringify(names.flat()) }))
-      return names.map((pair) => rows.filter(({ subject }) => pair.includes(subject)))
+      // Erasing a user's data keeps their revocations, under a hash of the DID.
+      const namesByDid = dids.map((did) => [did, erasedName(did)])
+      const { rows } = await db.executeQuery(select({ names: JSON.stringify(namesByDid.flat()) }))
+      return namesByDid.map((names) => rows.filter(({ subject }) => names.includes(subject)))
     })
   }
 
   async blockedServers(): Promise<string[]> {
-    const blocks = this.#select().where('kind', '=', 'block').where('subject', 'like', 'http%')
+    const blocks = this.#selectAll().where('kind', '=', 'block').where('subject', 'like', 'http%')
     return (await blocks.execute()).map(({ subject }) => subject)
   }
 
   list(): Promise<RevocationRow[]> {
-    return this.#select().orderBy('revoked_at').execute()
+    return this.#selectAll().orderBy('revoked_at').execute()
   }
 
-  addToken(
+  async addToken(
     did: string,
     tokenId: string,
     expiresAt: number | null,
     limit = Number.POSITIVE_INFINITY,
   ): Promise<RevocationRow | undefined> {
-    return this.#change(did, async (db) => {
-      const now = Math.floor(Date.now() / 1000)
+    const expiryTime = await getExpiryTime(this.#database)
+    return this.#writeChange(did, async (db) => {
       await db
         .deleteFrom('revocations')
         .where('subject', '=', did)
-        .where('expires_at', '<', now)
+        .where('expires_at', '<', expiryTime)
         .execute()
       const { count } = await db
         .selectFrom('revocations')
         .select((eb) => eb.fn.countAll<number>().as('count'))
         .where((eb) => eb.and({ subject: did, kind: 'token' }))
         .executeTakeFirstOrThrow()
-      return count < limit ? upsert(db, 'token', did, { id: tokenId, expiresAt }) : undefined
+      if (count >= limit) return undefined
+      return upsertRevocation(db, 'token', did, { id: tokenId, expiresAt })
     })
   }
 
   addAll(did: string, at = Date.now()): Promise<RevocationRow> {
-    return this.#change(did, (db) => upsert(db, 'all', did, { at }))
+    return this.#writeChange(did, (db) => upsertRevocation(db, 'all', did, { at }))
   }
 
-  addBlock(didOrIssuer: string): Promise<RevocationRow> {
-    return this.#change(null, (db) => upsert(db, 'block', didOrIssuer))
+  addBlock(didOrUrl: string): Promise<RevocationRow> {
+    return this.#writeChange(null, (db) => upsertRevocation(db, 'block', didOrUrl))
   }
 
   remove(id: string): Promise<RevocationRow | undefined> {
-    return this.#change(null, (db) =>
+    return this.#writeChange(null, (db) =>
       db.deleteFrom('revocations').where('id', '=', id).returning(COLUMNS).executeTakeFirst(),
     )
   }
 
-  #select() {
+  #selectAll() {
     return this.#database.read.selectFrom('revocations').select(COLUMNS)
   }
 
-  /** A null `did` has every process read all its callers' rows again. */
-  #change<T>(did: string | null, job: (db: Queries) => Promise<T>): Promise<T> {
+  /** Runs a write, and tells every process to reread this DID's rows, or all rows if `did` is null. */
+  #writeChange<T>(did: string | null, write: (db: Queries) => Promise<T>): Promise<T> {
     return this.#database.write(async (db) => {
-      // First, so that its lock also makes changes take turns.
+      // The change is logged first, because that takes a lock which makes concurrent writes wait.
       await logChange(db, did)
-      return job(db)
+      return write(db)
     })
   }
 }
 
-function upsert(
+/** Stores a revocation. Repeating a sign-out or a block updates its row, since the id is the same. */
+function upsertRevocation(
   db: Queries,
   kind: 'token' | 'all' | 'block',
   subject: string,
@@ -98,20 +105,29 @@ function upsert(
 ): Promise<RevocationRow> {
   const { at = Date.now(), expiresAt = null } = options
   const { id = hash('sha256', `${kind} ${subject}`, 'hex').slice(0, 32) } = options
+  // The later time wins, so that a replica with a slow clock cannot undo part of a sign-out.
+  const laterTime = sql<number>`case when revocations.revoked_at > excluded.revoked_at
+    then revocations.revoked_at else excluded.revoked_at end`
   return db
     .insertInto('revocations')
     .values({ id, subject, kind, revoked_at: at, expires_at: expiresAt })
-    .onConflict((conflict) =>
-      conflict.column('id').doUpdateSet((eb) => ({
-        // A replica with a slow clock must not move a cut-off back.
-        revoked_at: eb
-          .case()
-          .when('revocations.revoked_at', '>', at)
-          .then(eb.ref('revocations.revoked_at'))
-          .else(eb.ref('excluded.revoked_at'))
-          .end(),
-      })),
-    )
+    .onConflict((conflict) => conflict.column('id').doUpdateSet({ revoked_at: laterTime }))
     .returning(COLUMNS)
     .executeTakeFirstOrThrow()
+}
+
+const expiryClocks = new WeakMap<Database, ExpiryClock>()
+
+/**
+ * Returns the epoch second before which replay records and revocations may be deleted. PostgreSQL's
+ * clock must have passed it too, so that a replica whose clock is fast cannot delete the records of
+ * tokens that the other replicas still accept.
+ */
+export async function getExpiryTime(database: Database): Promise<number> {
+  const clock = expiryClocks.get(database) ?? new ExpiryClock()
+  expiryClocks.set(database, clock)
+  if (database.dialect === 'sqlite') return clock.getSeconds()
+  const query = sql<{ now: number }>`select floor(extract(epoch from now()))::bigint as now`
+  const { rows } = await query.execute(database.read)
+  return Math.min(clock.getSeconds(), ...rows.map(({ now }) => now))
 }
