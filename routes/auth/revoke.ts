@@ -5,18 +5,20 @@ import { SERVICE_ID } from '../../src/auth/types.js'
 const NSID = 'social.coves.auth.revoke'
 const SCOPED_CALL = { method: NSID, path: `/xrpc/${NSID}`, needsScope: true, audiences: [] }
 
-export default function revoke(app: FastifyInstance): void {
+/** Adds the method that revokes the caller's present token, or with `all`, every token so far. */
+export default function addRevokeRoute(app: FastifyInstance): void {
   const { revocations } = app.atprotoAuth
+  const service = { did: app.config.instanceDid, serviceId: SERVICE_ID }
 
   app.xrpc(NSID, {
     auth: 'required',
     needsScope: false,
-    // Counted below instead, so that a thief cannot spend the allowance and keep the token.
+    // The handler has a limit of its own. With the shared limit on writes, someone who has stolen a
+    // token could use up the user's allowance, and so keep them from revoking it.
     rateLimit: undefined,
     async handler({ all }, { auth }) {
-      // An app that may only sign the user in may not sign them out of their other apps.
-      if (all)
-        await checkScope(auth, SCOPED_CALL, { did: app.config.instanceDid, serviceId: SERVICE_ID })
+      // Signing out of every app needs more than the bare `atproto` scope.
+      if (all) await checkScope(auth, SCOPED_CALL, service)
       await app.limits.revokes.charge(`${all ? 'all' : 'one'} ${auth.did}`)
       if (all) return { success: true, ...(await revocations.revokeAll(auth)) }
       await revocations.revokeToken(auth)

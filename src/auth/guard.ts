@@ -19,7 +19,7 @@ import {
   getReceivedPath,
   getRewrittenPath,
 } from './request.js'
-import { toAnonymous, toRefused, type VerifyResult } from './result.js'
+import { type Accepted, type Refused, toAnonymous, toRefused } from './result.js'
 import { checkRoute, getAcceptedKinds, type RouteConfig } from './route.js'
 import { startHourlyCleanup } from './tokens/hourly-cleanup.js'
 import type { Attempt, Auth } from './types.js'
@@ -63,9 +63,9 @@ export interface AtprotoAuth<Request = AnyRequest> {
     request: Request,
     config?: VerifyConfig<Request> & { auth: 'required' },
     ip?: string,
-  ): Promise<VerifyResult<Auth>>
+  ): Promise<Accepted<Auth> | Refused>
   /** Checks a request's credential, on a route that may allow a request to have no caller. */
-  verify(request: Request, config?: VerifyConfig<Request>, ip?: string): Promise<VerifyResult>
+  verify(request: Request, config?: VerifyConfig<Request>, ip?: string): Promise<Accepted | Refused>
 
   /**
    * Checks a token that came with no request, as from a browser's WebSocket or a queue. It is
@@ -88,9 +88,9 @@ export interface AtprotoAuth<Request = AnyRequest> {
   verifyToken(
     token: string | null | undefined,
     config?: VerifyConfig & { auth: 'required' },
-  ): Promise<VerifyResult<Auth>>
+  ): Promise<Accepted<Auth> | Refused>
   /** Checks a token that came with no request, where having no caller may be allowed. */
-  verifyToken(token: string | null | undefined, config?: VerifyConfig): Promise<VerifyResult>
+  verifyToken(token: string | null | undefined, config?: VerifyConfig): Promise<Accepted | Refused>
 
   /**
    * Drops what this process has cached about a DID, so that its next request is checked afresh.
@@ -155,7 +155,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     request: Request,
     config: VerifyConfig<Request> = DEFAULT_CONFIG,
     ip: string | null | undefined = config.ip,
-  ): Promise<VerifyResult> {
+  ): Promise<Accepted | Refused> {
     checkArguments(request, config, ip)
     const rule = config.auth ?? settings.defaultAuth ?? 'required'
     const authorization = getHeader(request, 'authorization')
@@ -165,7 +165,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
 
     const attempt = createAttempt(request, config, authorization, ip)
     const startedAt = onVerdict ? performance.now() : 0
-    let result: VerifyResult
+    let result: Accepted | Refused
     let failure: XrpcError | undefined
     try {
       result = { ok: true, auth: await authenticator.authenticate(attempt), headers: {} }
@@ -189,7 +189,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     return result
   }
 
-  async function verifyToken(token: unknown, config = DEFAULT_CONFIG): Promise<VerifyResult> {
+  async function verifyToken(token: unknown, config = DEFAULT_CONFIG): Promise<Accepted | Refused> {
     // The token may come from a client's JSON, so a value of another type is refused as malformed.
     const text = typeof token === 'string' ? token : ''
     const headers = token ? { authorization: `Bearer ${text}` } : {}

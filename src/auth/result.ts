@@ -49,8 +49,11 @@ export interface Refused {
   cause?: unknown
 }
 
-/** The guard's decision about a request. Send its `headers` whether or not it is `ok`. */
-export type VerifyResult<Caller = Auth | undefined> = Accepted<Caller> | Refused
+/**
+ * The guard's decision about a request. Send its `headers` whether or not it is `ok`. The guard
+ * always gives a refusal its `detail`, but a result that you build yourself may leave that out.
+ */
+export type VerifyResult = Accepted | (Omit<Refused, 'detail'> & { detail?: string })
 
 /** Builds the result that refuses a request because of `failure`. */
 export function toRefused(

@@ -285,6 +285,59 @@ t.test("a proof names a did:web's own origin, and with none known it is refused"
   }
 })
 
+t.test('a proof names the URL that the client called, whoever rewrites it', async (t) => {
+  const key = new Key()
+  const token = alice.oauth({ cnf: { jkt: key.thumbprint } })
+  const path = `/xrpc/${PING}`
+  for (const [name, publicUrl, url] of [
+    ['a proxy strips the prefix', 'https://feed.test/api/', path],
+    ['the app strips it', 'https://feed.test', `/api${path}`],
+    ['the app strips it, and publicUrl has it', 'https://feed.test/api', `/api${path}`],
+  ]) {
+    const app = Fastify({ rewriteUrl: ({ url }) => url.replace(/^\/api/, '') })
+    t.teardown(() => app.close())
+    await app.register(auth, { ...base, publicUrl })
+    app.post('/xrpc/:nsid', REQUIRED, whoAmI)
+    const send = (htu, nonce) => {
+      const dpop = key.proof(token, { htm: 'POST', htu, nonce })
+      return call(app, undefined, { url, headers: { authorization: `DPoP ${token}`, dpop } })
+    }
+    const nonce = (await send()).headers['dpop-nonce']
+    t.equal((await send(`https://feed.test/api${path}`, nonce)).statusCode, 200, name)
+    t.equal((await send(`https://feed.test${path}`, nonce)).statusCode, 401, name)
+    t.equal(await statusOf(app, alice.service(PING), { url }), 200, name)
+  }
+})
+
+t.test('wellKnown: true serves the documents to anyone', async (t) => {
+  const app = await host(t, { wellKnown: true, serviceId: '#bsky_fg', defaultAuth: 'required' })
+  const without = await host(t)
+  const documents = Object.entries(app.atprotoAuth.wellKnown)
+  t.equal(documents.length, 2)
+  for (const [url, document] of documents) {
+    t.strictSame((await call(app, 'junk', { method: 'GET', url })).json(), document)
+    t.equal(await statusOf(without, undefined, { method: 'GET', url }), 404)
+  }
+  t.ok(app.hasPlugin('coves-auth') && app.hasPlugin('coves-appview/auth'))
+})
+
+t.test("a route's allow and credentials hold, and a not-found handler's too", async (t) => {
+  const app = await host(t)
+  const config = { auth: 'required', nsid: PING }
+  const allow = ({ did }, request) => request.params.did === did
+  app.post('/users/:did', { config: { ...config, allow, credentials: ['service'] } }, whoAmI)
+  app.post('/missing', { config }, (_request, reply) => reply.callNotFound())
+  app.setNotFoundHandler({ config: { ...config, allow: () => false } }, whoAmI)
+  for (const [token, url, expected] of [
+    [alice.service(PING), `/users/${alice.did}`, 200],
+    [alice.service(PING), '/users/other', 403],
+    [alice.oauth(), `/users/${alice.did}`, 401],
+    [alice.oauth(), '/missing', 403],
+  ]) {
+    t.equal(await statusOf(app, token, { url }), expected, url)
+  }
+})
+
 t.test('a full or failing store is a 503, and forgets no live mark', async (t) => {
   const clock = fakeClock(t)
   const store = memoryStore({ maxMarks: 1 })

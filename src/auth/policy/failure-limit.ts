@@ -72,7 +72,8 @@ export function sessionLimits(failuresPerMinute: number, isForged: (error: unkno
   // the PDS before the first of them was counted.
   const queue = new KeyedQueue({
     maxWaitMs: SESSION_QUEUE_TIMING.maxWaitMs,
-    refusal: () => new FetchError('busy', "too many of one DID's session tokens await confirmation"),
+    refusal: () =>
+      new FetchError('busy', "too many of one DID's session tokens await confirmation"),
   })
 
   return {

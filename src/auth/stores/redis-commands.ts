@@ -56,7 +56,8 @@ function adaptNodeRedis(client: NodeRedisClient): RedisCommands {
   return {
     runScript,
     createKey: async (key, seconds) => Number(await runScript(create, key, seconds)) === 1,
-    hasKey: async (key) => Number(await runScript("return redis.call('exists', KEYS[1])", key)) === 1,
+    hasKey: async (key) =>
+      Number(await runScript("return redis.call('exists', KEYS[1])", key)) === 1,
   }
 }
 

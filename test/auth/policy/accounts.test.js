@@ -1,5 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
+import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
+import { ACCOUNT_STATUS_TIMING } from '#src/auth/policy/account-status.js'
 import {
   forgetDid,
   knownToAuth,
@@ -8,15 +10,17 @@ import {
   setInactive,
 } from '#src/database/auth-store/changes.js'
 import { FetchError } from '#src/lib/http/fetch.js'
-import { POLL_MS, procedure, tally, times } from '../../helpers/auth.js'
+import { procedure, tally, times, waitForPoll } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
-import { fakeClock, MINUTE, SECOND } from '../../helpers/clock.js'
+import { fakeClock, MINUTE, SECOND, shorten } from '../../helpers/clock.js'
 import { now } from '../../helpers/keys.js'
 import { eventually, hang, status } from '../../helpers/loopback.js'
 import { Pds } from '../../helpers/network.js'
 
 const STATUS = '/xrpc/com.atproto.sync.getRepoStatus'
+
+shorten(t, STALENESS_TIMING, { maxMs: 20 })
 
 const lasting = () => ({ exp: now() + 3600 })
 const reusableTokens = (user) => [
@@ -63,6 +67,7 @@ t.test('a session that the PDS refuses without saying why is checked for a taked
 })
 
 t.test('a PDS that cannot say leaves it to the token', async (t) => {
+  shorten(t, ACCOUNT_STATUS_TIMING, { timeoutMs: 200 })
   const { server, network, bob } = await build(t)
   for (const [name, route] of Object.entries({
     'no such method': status(501),
@@ -89,7 +94,7 @@ t.test('a trusted issuer and parse-only mode ask nothing', async (t) => {
 
     await eventually(async () => (await knownToAuth(app.database.read, [alice.did])).size)
     await app.database.write((db) => setInactive(db, alice.did, 'deactivated'))
-    await sleep(POLL_MS)
+    await waitForPoll()
     t.equal(await procedure(server, alice.oauth()), 'account_inactive', 'but an event counts')
   }
 })
@@ -112,7 +117,7 @@ t.test('an account event reaches every replica, and cached tokens too', async (t
 
   alice.deactivate()
   await app.database.write((db) => setInactive(db, alice.did, 'deactivated'))
-  await sleep(POLL_MS)
+  await waitForPoll()
   t.strictSame(await onBoth(), [all('account_inactive'), all('account_inactive')])
   tokens[2] = alice.session()
   t.equal(await server.outcome('getSession', tokens[2]), 'account_inactive')
@@ -124,7 +129,7 @@ t.test('an account event reaches every replica, and cached tokens too', async (t
 
   alice.activate()
   await app.database.write((db) => setActive(db, alice.did))
-  await sleep(POLL_MS)
+  await waitForPoll()
   t.strictSame(await onBoth(), [all('ok'), all('ok')])
 })
 
@@ -151,6 +156,20 @@ t.test('a reported account is not locked out for ever', async (t) => {
   t.equal(await procedure(server, bob), 'ok', 'and a stream that is no longer followed')
 })
 
+t.test('a report that a fast clock has dated ahead does not outrank the PDS', async (t) => {
+  const clock = fakeClock(t)
+  const { server, app, alice, bob } = await build(t)
+  const reportFrom = async (aheadMs, { did }) => {
+    clock.setSystemTime(Date.now() + aheadMs)
+    await app.database.write((db) => setInactive(db, did, 'deactivated'))
+    clock.setSystemTime(Date.now() - aheadMs)
+  }
+  await reportFrom(2 * SECOND, alice)
+  await reportFrom(60 * MINUTE, bob)
+  t.equal(await procedure(server, alice), 'account_inactive', 'a small difference changes nothing')
+  t.equal(await procedure(server, bob), 'ok')
+})
+
 t.test('forgetting a DID leaves no trace of it, and lets no revoked token back in', async (t) => {
   const { server, app, alice, bob } = await build(t)
   const token = alice.oauth()
@@ -164,7 +183,7 @@ t.test('forgetting a DID leaves no trace of it, and lets no revoked token back i
     await setInactive(db, bob.did, 'deleted')
     await forgetDid(db, bob.did)
   })
-  await sleep(POLL_MS)
+  await waitForPoll()
   t.equal(await server.outcome('getSession', token), 'revoked')
   t.equal(await server.outcome('getSession', alice), 'ok')
   t.equal(await server.outcome('getSession', bob), 'account_inactive')
@@ -183,6 +202,7 @@ t.test(
       const response = await globalThis.fetch(url)
       return { status: response.status, body: Buffer.from(await response.arrayBuffer()) }
     }
+    shorten(t, ACCOUNT_STATUS_TIMING, { timeoutMs: 100 })
     const full = await build(t, {}, { network, fetch })
     t.equal(await procedure(full.server, full.alice), 'overloaded')
   },

@@ -6,7 +6,10 @@ import { build } from '../../helpers/build.js'
 import { nsidOf } from '../../helpers/client.js'
 import { fakeClock, MINUTE } from '../../helpers/clock.js'
 import { now, respell } from '../../helpers/keys.js'
+import { fakeBothClocks } from './support.js'
 
+/** Signing out everywhere waits for the next second, so a test starts late in this one. */
+const LATE_IN_SECOND = 990
 const bare = { jti: undefined, iat: undefined }
 
 t.test('{} revokes the presented token and no other, for good', async (t) => {
@@ -55,10 +58,12 @@ t.test('{all: true} says until when a token with no iat is refused', async (t) =
   const clock = fakeClock(t)
   const { server, alice } = await build(t)
   const undated = () => alice.service(nsidOf('getSession'), { iat: undefined, exp: now() + 1 })
+  const startedAt = Date.now()
+  clock.tick(LATE_IN_SECOND)
   const { undatedRefusedUntil } = await server.ok('revoke', alice, { all: true })
-  const wait = Date.parse(undatedRefusedUntil) - Date.now()
+  const wait = Date.parse(undatedRefusedUntil) - startedAt
   t.equal(wait, 3_631_000)
-  clock.tick(wait - 2000)
+  clock.tick(wait - 2000 - LATE_IN_SECOND)
   t.has(await server.call('getSession', undated()), {
     status: 401,
     headers: { 'retry-after': '2' },
@@ -92,6 +97,7 @@ t.test('a block holds in every spelling of the host, its own included', async (t
 })
 
 t.test("{all: true} goes by the issuer's clock when that runs fast", async (t) => {
+  fakeClock(t).tick(LATE_IN_SECOND)
   const { server, alice } = await build(t)
   const [earlier, presented, later] = [10, 20, 22].map((ahead) =>
     alice.oauth({ iat: now() + ahead }),
@@ -103,6 +109,7 @@ t.test("{all: true} goes by the issuer's clock when that runs fast", async (t) =
 })
 
 t.test('a thief cannot spend the allowance for revoking', async (t) => {
+  fakeClock(t).tick(LATE_IN_SECOND)
   const { server, alice } = await build(t, { RATE_LIMIT_WRITES: '2' })
   const stolen = alice.session()
   await times(3, () => server.call('revoke', stolen, { all: 'junk' }))
@@ -125,7 +132,8 @@ t.test('all must be a boolean', async (t) => {
 })
 
 t.test('a caller holds 101 rows at most, and expired ones are swept', async (t) => {
-  const clock = fakeClock(t)
+  const clock = fakeBothClocks(t)
+  clock.tick(LATE_IN_SECOND)
   const { server, app, alice } = await build(t)
   const rows = () => app.database.read.selectFrom('revocations').select('kind').execute()
 

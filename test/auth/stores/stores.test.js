@@ -1,22 +1,31 @@
 // One suite for every store. `open` gives two handles on one store, as two replicas would hold.
+import { spawn, spawnSync } from 'node:child_process'
 import { randomUUID } from 'node:crypto'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { once } from 'node:events'
 import { createAuth, memoryStore } from 'coves-appview/auth/core'
 import { redisStore } from 'coves-appview/auth/redis'
-import { Redis } from 'ioredis'
+import { Cluster, Redis } from 'ioredis'
 import t from 'tap'
+import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
+import { REDIS_STORE_TIMING } from '#src/auth/stores/redis-commands.js'
 import { sqlAuthStore } from '#src/database/auth-store/index.js'
-import { POLL_MS, tally, times } from '../../helpers/auth.js'
+import { tally, times, waitForPoll } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
+import { fakeClock, MINUTE, shorten } from '../../helpers/clock.js'
 import { Key, now } from '../../helpers/keys.js'
-import { eventually } from '../../helpers/loopback.js'
+import { eventually, freePort } from '../../helpers/loopback.js'
 import { Network, randomDid } from '../../helpers/network.js'
 import { FaultProxy } from '../../helpers/proxy.js'
-import { TEST_REDIS_URL } from '../../helpers/stores.js'
+import { sized } from '../../helpers/size.js'
+import { scratchFolder, TEST_REDIS_URL } from '../../helpers/stores.js'
 
 const PING = 'com.example.ping'
 const ORIGIN = 'https://feed.test'
 const network = await new Network().start(t)
+/** Signing out everywhere waits for the next second, so a test starts late in this one. */
+const LATE_IN_SECOND = 990
+
+shorten(t, STALENESS_TIMING, { maxMs: 20 })
 
 function connect(t, url = TEST_REDIS_URL) {
   const client = new Redis(url).on('error', () => {})
@@ -35,16 +44,75 @@ function newPrefix(t) {
   return prefix
 }
 
+/** Starts a Redis Cluster of two primaries on loopback, and returns a client and a port for each. */
+async function startCluster(t) {
+  const nodes = []
+  for (const slots of [
+    [0, 8191],
+    [8192, 16383],
+  ]) {
+    const [port, busPort] = [await freePort(), await freePort()]
+    const settings = `--bind 127.0.0.1 --port ${port} --cluster-enabled yes --cluster-port ${busPort}`
+    const server = spawn('redis-server', [...settings.split(' '), '--save', ''], {
+      cwd: scratchFolder(t),
+      stdio: 'ignore',
+    })
+    t.teardown(() => server.kill('SIGKILL') && once(server, 'exit'))
+    const client = connect(t, `redis://127.0.0.1:${port}`)
+    await client.cluster('ADDSLOTSRANGE', ...slots)
+    nodes.push({ client, port, busPort })
+  }
+  await nodes[0].client.cluster('MEET', '127.0.0.1', nodes[1].port, nodes[1].busPort)
+  for (const { client } of nodes) {
+    await eventually(
+      async () => (await client.cluster('INFO')).includes('cluster_state:ok'),
+      30_000,
+    )
+  }
+  return nodes
+}
+
+async function connectNodeRedis(t, factory, options) {
+  const client = (await import('redis'))[factory](options)
+  await client.connect()
+  t.teardown(() => client.destroy())
+  return client
+}
+
+const hasCluster = TEST_REDIS_URL && spawnSync('redis-server', ['--version']).status === 0
+const cluster = hasCluster ? await startCluster(t) : undefined
+
+const SHARE = 5
+const openRedis = (prefix, connectClient) =>
+  times(2, async () => redisStore(await connectClient(), { prefix, maxMarksPerDid: SHARE }))
+
+/** Each store's `open`, or something falsy if it cannot be tested here. */
 const STORES = {
-  memory: () => Array(2).fill(memoryStore()),
+  memory: () => Array(2).fill(memoryStore({ maxMarks: 10 * SHARE })),
   async SQL(t) {
     const { app } = await build(t, {}, { network })
-    return [await sqlAuthStore(app.database), await sqlAuthStore(app.database)]
+    const stores = await times(2, () => sqlAuthStore(app.database))
+    return stores.map((store) => ({ ...store, replays: { ...store.replays, maxPerDid: SHARE } }))
   },
-  Redis(t) {
-    const prefix = newPrefix(t)
-    return [1, 2].map(() => redisStore(connect(t), { prefix }))
-  },
+  ioredis: TEST_REDIS_URL && ((t) => openRedis(newPrefix(t), () => connect(t))),
+  'node-redis':
+    TEST_REDIS_URL &&
+    ((t) =>
+      openRedis(newPrefix(t), () => connectNodeRedis(t, 'createClient', { url: TEST_REDIS_URL }))),
+  'an ioredis cluster':
+    cluster &&
+    ((t) =>
+      openRedis('io:', () => {
+        const client = new Cluster([{ host: '127.0.0.1', port: cluster[0].port }])
+        t.teardown(() => client.disconnect())
+        return client
+      })),
+  'a node-redis cluster':
+    cluster &&
+    ((t) => {
+      const rootNodes = [{ url: `redis://127.0.0.1:${cluster[0].port}` }]
+      return openRedis('node:', () => connectNodeRedis(t, 'createCluster', { rootNodes }))
+    }),
 }
 
 function replica(t, store) {
@@ -65,7 +133,7 @@ function replica(t, store) {
 }
 
 for (const [name, open] of Object.entries(STORES)) {
-  t.test(name, { skip: name === 'Redis' && !TEST_REDIS_URL }, async (t) => {
+  t.test(name, { skip: !open }, async (t) => {
     const stores = await open(t)
     const [one, other] = stores
     const replicas = stores.map((store) => replica(t, store))
@@ -83,23 +151,52 @@ for (const [name, open] of Object.entries(STORES)) {
 
     await t.test('of many uses of one token at once, one passes', async (t) => {
       const token = network.user().service(PING)
-      t.strictSame(tally(await times(40, (i) => replicas[i % 2].outcome(token))), {
+      const unlimited = stores.map((store) => {
+        const replays = { claim: (mark) => store.replays.claim(mark) }
+        return replica(t, { ...store, replays })
+      })
+      t.strictSame(tally(await times(40, (i) => unlimited[i % 2].outcome(token))), {
         ok: 1,
         replayed: 39,
       })
     })
 
+    await t.test('one DID gets 429 at its share, and others pass', async (t) => {
+      const [alice, bob] = [network.user(), network.user()]
+      const longLived = () => alice.service(PING, { exp: now() + 3600 })
+      const used = longLived()
+      t.equal(await a.outcome(used), 'ok')
+      for (let i = 0; i < SHARE; i++) t.equal(await a.outcome(used), 'replayed', 'costs nothing')
+      t.strictSame(tally(await times(3 * SHARE, () => a.outcome(longLived()))), {
+        ok: SHARE - 1,
+        rate_limit_single_use: 2 * SHARE + 1,
+      })
+      const refused = longLived()
+      t.match(await a.bearer(refused), {
+        status: 429,
+        body: { error: 'RateLimitExceeded' },
+        headers: { 'retry-after': /^36\d\d$/ },
+        detail: `at most ${SHARE} `,
+      })
+      t.equal(await b.outcome(refused), 'ok', 'a token that got 429 is not used up')
+      t.equal(await a.outcome(alice.oauth()), 'ok', 'a reusable token is not counted')
+      t.equal(await a.outcome(bob.service(PING)), 'ok')
+    })
+
     await t.test('a sign-out at one replica holds at the other', async (t) => {
+      const clock = fakeClock(t)
+      clock.tick(LATE_IN_SECOND)
       const [alice, bob] = [network.user(), network.user()]
       const [first, second, bobs] = [alice.oauth(), alice.oauth(), bob.oauth()]
       const outcomes = () => Promise.all([first, second, bobs].map(b.outcome))
       t.strictSame(await outcomes(), ['ok', 'ok', 'ok'])
       await a.revocations.revokeToken((await a.bearer(first)).auth)
-      await sleep(POLL_MS)
+      await waitForPoll()
       t.strictSame(await outcomes(), ['revoked', 'ok', 'ok'])
       await a.revocations.revokeAll((await a.bearer(second)).auth)
-      await sleep(POLL_MS)
+      await waitForPoll()
       t.strictSame(await outcomes(), ['revoked', 'revoked', 'ok'])
+      clock.tick(11)
       t.equal(await b.outcome(alice.oauth()), 'ok')
     })
 
@@ -108,6 +205,19 @@ for (const [name, open] of Object.entries(STORES)) {
       t.equal((await other.changes(cursor)).cursor, cursor)
       await one.revocations.addAll(randomDid(), Date.now())
       t.not((await other.changes(cursor)).cursor, cursor)
+    })
+
+    await t.test('many DIDs can sign out, and each stays signed out', async (t) => {
+      const dids = Array.from({ length: sized(100, 12_000) }, randomDid)
+      const revokedAt = now() * 1000
+      const found = []
+      for (let i = 0; i < dids.length; i += 100) {
+        await Promise.all(
+          dids.slice(i, i + 100).map((did) => one.revocations.addAll(did, revokedAt)),
+        )
+      }
+      for (const did of dids) found.push((await other.revocations.of(did))[0]?.revokedAt)
+      t.strictSame(tally(found), { [revokedAt]: dids.length })
     })
 
     await t.test('a cut-off never moves back', async (t) => {
@@ -132,6 +242,60 @@ for (const [name, open] of Object.entries(STORES)) {
   })
 }
 
+t.test("a DID's share comes back as its tokens expire", async (t) => {
+  const clock = fakeClock(t)
+  const { bearer, outcome } = replica(t, memoryStore({ maxMarksPerDid: 2 }))
+  const alice = network.user()
+  for (const _each of [1, 2]) t.equal(await outcome(alice.service(PING)), 'ok')
+  const { headers } = await bearer(alice.service(PING))
+  clock.tick((headers['retry-after'] - 1) * 1000)
+  t.equal(await outcome(alice.service(PING)), 'rate_limit_single_use')
+  clock.tick(1000)
+  t.equal(await outcome(alice.service(PING)), 'ok')
+})
+
+t.test('a full memory store still signs out, and lets no revoked token back in', async (t) => {
+  const clock = fakeClock(t)
+  clock.tick(LATE_IN_SECOND)
+  const store = memoryStore({ maxRevokedDids: 3 })
+  const { bearer, outcome, revocations } = replica(t, store)
+  const [alice, bob, carol] = await times(3, () => network.user())
+  const session = bob.session({ iat: now() + 170 })
+  const tokens = [alice.oauth(), session, carol.oauth()]
+  await revocations.revokeAll(alice)
+  await revocations.revokeToken((await bearer(session)).auth)
+
+  for (let i = 0; i < sized(2000, 20_000); i++)
+    await store.revocations.addAll(randomDid(), Date.now())
+  await waitForPoll()
+  store.dropExpired()
+  t.strictSame(await Promise.all(tokens.map(outcome)), ['revoked', 'revoked', 'ok'])
+  clock.tick(4 * MINUTE)
+  t.strictSame([await outcome(alice.oauth()), await outcome(bob.session())], ['ok', 'ok'])
+})
+
+t.test('the memory store forgets nothing while the clock is ahead, for over an hour', async (t) => {
+  const clock = fakeClock(t, ['Date', 'performance'])
+  const { replays, revocations, dropExpired } = memoryStore()
+  const [did, mark] = [randomDid(), { key: 'k', expiresAt: now() + 7200 }]
+  await replays.claim(mark)
+  await revocations.addToken(did, 'id', mark.expiresAt, 9)
+  const isKept = async () => {
+    dropExpired()
+    return [!(await replays.claim(mark)), (await revocations.of(did)).length === 1]
+  }
+  clock.setSystemTime(Date.now() + 24 * 60 * MINUTE)
+  t.strictSame(await isKept(), [true, true])
+  clock.tick(60 * MINUTE)
+  t.strictSame(await isKept(), [true, true])
+  clock.tick(6 * MINUTE)
+  t.strictSame(await isKept(), [false, false], 'the clock was right, it seems')
+})
+
+t.test('both nodes of the cluster have been given keys', { skip: !cluster }, async (t) => {
+  for (const { client } of cluster) t.ok((await client.dbsize()) > 0)
+})
+
 t.test('Redis', { skip: !TEST_REDIS_URL }, async (t) => {
   await t.test('keys stay under the prefix, and end with what they hold', async (t) => {
     const [client, prefix, did] = [connect(t), newPrefix(t), randomDid()]
@@ -152,6 +316,42 @@ t.test('Redis', { skip: !TEST_REDIS_URL }, async (t) => {
     )
   })
 
+  await t.test('keys in the form that 0.3.0 wrote stay in force', async (t) => {
+    const [client, prefix, alice] = [connect(t), newPrefix(t), network.user()]
+    const token = alice.oauth()
+    const entry = { id: 'all', kind: 'all', revokedAt: Date.now(), expiresAt: null }
+    await client.hset(`${prefix}revoked:${alice.did}`, 'all', JSON.stringify(entry))
+    await client.hset(`${prefix}state`, 'cursor', 7, 'secret', 'the secret of an older release')
+    await client.set(`${prefix}mark:k`, '1', 'EX', 100)
+    const nodeRedis = await connectNodeRedis(t, 'createClient', { url: TEST_REDIS_URL })
+    for (const store of [client, nodeRedis].map((each) => redisStore(each, { prefix }))) {
+      t.equal(await replica(t, store).outcome(token), 'revoked')
+      t.equal(await store.replays.claim({ key: 'k', expiresAt: now() + 9 }), false)
+      t.strictSame(await store.changes(), {
+        cursor: 7,
+        nonceSecret: 'the secret of an older release',
+      })
+    }
+  })
+
+  await t.test('a sign-out whose writer stops halfway still reaches the others', async (t) => {
+    shorten(t, REDIS_STORE_TIMING, { writeDeadlineMs: 100 })
+    const [client, prefix, alice] = [connect(t), newPrefix(t), network.user()]
+    const { outcome } = replica(t, redisStore(connect(t), { prefix }))
+    const token = alice.oauth()
+    t.equal(await outcome(token), 'ok')
+
+    const run = client.eval.bind(client)
+    client.eval = async (script, keyCount, key, ...args) => {
+      const answer = await run(script, keyCount, key, ...args)
+      if (key.includes(':revoked:')) throw new Error('the connection is lost')
+      return answer
+    }
+    const signingOut = redisStore(client, { prefix }).revocations.addAll(alice.did, Date.now())
+    await t.rejects(signingOut, { status: 503 })
+    t.ok(await eventually(async () => (await outcome(token)) === 'revoked'))
+  })
+
   await t.test(
     "an outage is a prompt 503 with ioredis's default settings, and then ends",
     async (t) => {
@@ -162,8 +362,9 @@ t.test('Redis', { skip: !TEST_REDIS_URL }, async (t) => {
       )
       const alice = network.user()
       t.equal(await outcome(alice.service(PING)), 'ok')
+      shorten(t, REDIS_STORE_TIMING, { timeoutMs: 200 })
       proxy.drop()
-      await sleep(POLL_MS)
+      await waitForPoll()
       const startedAt = performance.now()
       for (const result of await Promise.all([alice.service(PING), alice.oauth()].map(bearer))) {
         t.match(result, {
