@@ -1,7 +1,10 @@
+import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { createServer } from 'node:http'
 import t from 'tap'
-import { eventually, Site } from '../helpers/loopback.js'
+import { build } from '../helpers/build.js'
+import { fakeClock, SECOND } from '../helpers/clock.js'
+import { eventually, freePort, Site } from '../helpers/loopback.js'
 import { cli } from '../helpers/process.js'
 import { startAppView } from './support/appview.js'
 import { oauthLogin, officialLogin } from './support/oauth.js'
@@ -90,8 +93,26 @@ const closings = {
     ),
 }
 
+/** Starts a server in this process, so that a fake clock can age its caches. */
+async function startInProcess(t) {
+  const port = await freePort()
+  const did = `did:web:localhost%3A${port}`
+  const settings = {
+    INSTANCE_DID: did,
+    APPVIEW_PUBLIC_URL: `http://localhost:${port}`,
+    PLC_DIRECTORY_URL: reference.plcUrl,
+  }
+  const { server, app } = await build(t, settings)
+  // The DID had to name a port before the server chose one, so serve on that port too.
+  const front = createServer((request, response) => app.routing(request, response))
+  await once(front.listen(port, '127.0.0.1'), 'listening')
+  t.teardown(() => front.close().closeAllConnections())
+  return { server, did }
+}
+
 for (const [state, setClosed] of Object.entries(closings)) {
   t.test(`an account that is ${state} is refused, until it is back`, async (t) => {
+    const { server, did } = await startInProcess(t)
     const user = await reference.signUp()
     const input = { name: user.handle.split('.')[0] }
     // The user's own agent would drop its session on a 401.
@@ -99,17 +120,16 @@ for (const [state, setClosed] of Object.entries(closings)) {
     agent.setHeader('authorization', `Bearer ${user.token}`)
     const proxied = throughPds(agent, did)
     await setClosed(user, true)
-    t.equal(
-      await refusalOf('create', await serviceToken(user, 'create'), input),
-      'account_inactive',
-    )
+    const clock = fakeClock(t)
+    const token = await serviceToken(user, 'create', did)
+    t.equal(await server.outcome('create', token, input), 'account_inactive')
     await t.rejects(proxied('create', input), { error: 'AuthenticationRequired' })
     await t.rejects(proxied('getSession'), { error: 'AuthenticationRequired' })
-    t.equal(await refusalOf('getSession', user.token), 'account_inactive')
+    t.equal(await server.outcome('getSession', user.token), 'account_inactive')
 
     await setClosed(user, false)
-    await sleep(10_000)
-    t.equal(await refusalOf('getSession', user.token), 200)
+    clock.tick(10 * SECOND + 1)
+    t.equal(await server.outcome('getSession', user.token), 'ok')
     t.ok(await proxied('create', input))
   })
 }

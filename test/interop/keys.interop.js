@@ -84,5 +84,5 @@ t.test('after the key is lost, the command that the refusal names gets all back'
   t.equal((await doomed.remove(after)).status, 200)
   t.equal(await after.outcome('create', alice, { name: 'unmade' }), 'ok')
   const login = { identifier: person.handle, password: person.password }
-  await t.resolves(reference.agent().login(login), "a stranger's account is left alone")
+  await t.resolves(reference.agent().login(login), "another person's account is left alone")
 })

@@ -2,6 +2,7 @@ import fc from 'fast-check'
 import t from 'tap'
 import { canonicalLanguage } from '#src/lexicons/input.js'
 import { build } from '../helpers/build.js'
+import { sized } from '../helpers/size.js'
 
 const { server, alice, bob } = await build(t)
 let count = 0
@@ -149,5 +150,5 @@ t.test('a language tag only ever changes its case and separators', async (t) => 
   const subtag = fc.stringMatching(/^([a-zA-Z]{1,4}|[xX]|\d{3}|[a-z\d]{0,9})$/)
   const tags = fc.array(subtag, { minLength: 1, maxLength: 6 }).map((parts) => parts.join('-'))
   const keeps = (tag) => canonicalLanguage(tag).toLowerCase() === tag.toLowerCase()
-  t.doesNotThrow(() => fc.assert(fc.property(tags, keeps), { numRuns: 2000 }))
+  t.doesNotThrow(() => fc.assert(fc.property(tags, keeps), { numRuns: sized(200, 2000) }))
 })

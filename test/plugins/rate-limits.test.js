@@ -6,6 +6,7 @@ import { GET_SESSION, nsidOf } from '../helpers/client.js'
 import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { now } from '../helpers/keys.js'
 import { User } from '../helpers/network.js'
+import { sized } from '../helpers/size.js'
 
 const from = (address) => ({ 'x-forwarded-for': address })
 
@@ -35,17 +36,20 @@ t.test("a DID's reads are its own, and return with the next window", async (t) =
   t.equal(await server.outcome('getSession', alice), 'ok')
 })
 
-t.test('a replay spends no allowance, and a limited caller leaves no more marks', async (t) => {
-  const { server, app, alice } = await build(t, { RATE_LIMIT_WRITES: '2', REDIS_URL: '' })
-  const token = alice.service(nsidOf('create'))
-  await times(5, () => server.call('create', token, { name: 'one' }))
-  t.equal(await server.outcome('create', alice, { name: 'two' }), 'ok')
-  for (const name of ['three', 'four', 'five']) {
-    t.equal(await server.outcome('create', alice, { name }), 'rate_limit_writes')
-  }
-  t.equal((await app.database.read.selectFrom('replay_marks').select('key').execute()).length, 3)
-  t.equal(await server.outcome('revoke', alice.oauth()), 'ok', 'a token can still be revoked')
-})
+t.test(
+  'a replay spends no allowance, and a limited caller adds no more replay records',
+  async (t) => {
+    const { server, app, alice } = await build(t, { RATE_LIMIT_WRITES: '2', REDIS_URL: '' })
+    const token = alice.service(nsidOf('create'))
+    await times(5, () => server.call('create', token, { name: 'one' }))
+    t.equal(await server.outcome('create', alice, { name: 'two' }), 'ok')
+    for (const name of ['three', 'four', 'five']) {
+      t.equal(await server.outcome('create', alice, { name }), 'rate_limit_writes')
+    }
+    t.equal((await app.database.read.selectFrom('replay_marks').select('key').execute()).length, 3)
+    t.equal(await server.outcome('revoke', alice.oauth()), 'ok', 'a token can still be revoked')
+  },
+)
 
 t.test('only a community that is made counts as a create', async (t) => {
   const { server, alice } = await build(t, { RATE_LIMIT_CREATES: '2' })
@@ -158,7 +162,9 @@ t.test('0 is off', async (t) => {
   t.equal(await server.outcome('list'), 'ok')
 })
 
-t.test('a limiter remembers 200,000 keys', async (t) => {
+const ONLY_AT_FULL_SIZE = { skip: sized('needs TEST_FULL_SIZE', false) }
+
+t.test('a limiter remembers 200,000 keys', ONLY_AT_FULL_SIZE, async (t) => {
   const limiter = new RateLimiter({ name: 'reads', limit: 1, seconds: 600 })
   for (let key = 0; key <= 200_000; key++) await limiter.charge(String(key))
   t.ok(await limiter.peek('1'))
