@@ -1,5 +1,5 @@
 import { isDid } from '@atproto/did'
-import { invalidRequest, XrpcError } from '../lib/errors.js'
+import { invalidRequest } from '../lib/errors.js'
 
 const NAME = /^[a-z\d](?:[a-z\d-]{0,59}[a-z\d])?$/i
 const HOST_NAME = /^[a-z\d-]+(?:\.[a-z\d-]+)*$/i
@@ -52,8 +52,4 @@ export function parseReference(text: string): Reference {
   throw invalidRequest(
     "community must be a DID, a handle, a name, name@domain or its profile's URI",
   )
-}
-
-export function nameTaken(): XrpcError {
-  return new XrpcError(409, 'NameTaken', 'A community with this name already exists')
 }

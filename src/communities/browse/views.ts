@@ -1,9 +1,20 @@
+import { Lexicons } from '@atproto/lexicon'
 import type { CommunityView, CommunityViewDetailed } from '../../lexicons/types.js'
 import type { ImageLinks } from '../images/links.js'
 import { toDisplayHandle } from '../names.js'
 import { isAcceptedLanguage } from '../profile/language.js'
 import { visibleText } from '../profile/profile.js'
 import type { Community } from '../store.js'
+
+/** `@atproto/lexicon` can check a datetime only as a field of an object, so this declares one. */
+const DATED = 'social.coves.dated'
+const datetimeValidator = new Lexicons([
+  {
+    lexicon: 1,
+    id: DATED,
+    defs: { main: { type: 'object', properties: { at: { type: 'string', format: 'datetime' } } } },
+  },
+])
 
 type StoredCommunity = Pick<Community, 'did' | 'handle' | 'profile' | 'subscriberCount'>
 
@@ -42,7 +53,7 @@ export class Views {
       createdBy: profile.createdBy,
       banner: this.#links.createUrl(community, 'banner'),
       hostedBy: profile.hostedBy,
-      createdAt: profile.createdAt,
+      createdAt: toAcceptedDatetime(profile.createdAt),
       rules: profile.rules,
       categories: profile.categories,
       // Earlier releases stored tags such as `english`, for which clients refuse the whole view.
@@ -52,4 +63,13 @@ export class Views {
       contentWarnings: profile.contentWarnings,
     }
   }
+}
+
+/**
+ * Gives a datetime as it was written, or else the same moment in UTC. Clients that are built on
+ * `@atproto/lexicon` refuse an offset that no time zone has, such as `+23:59`.
+ */
+function toAcceptedDatetime(datetime: string): string {
+  const isAccepted = datetimeValidator.validate(DATED, { at: datetime }).success
+  return isAccepted ? datetime : new Date(datetime).toISOString()
 }

@@ -49,8 +49,8 @@ class DecoderProcess {
 
   constructor() {
     this.#child = fork(new URL('./decoder/main.js', import.meta.url), {
-      // The server's own flags, such as --inspect or --eval, are not meant for the decoder.
-      execArgv: [],
+      // This also keeps the server's own flags, such as --inspect or --eval, away from the decoder.
+      execArgv: ['--expose-gc'],
       serialization: 'advanced',
       stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
     })

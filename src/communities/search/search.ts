@@ -1,6 +1,7 @@
 import { sql } from 'kysely'
 import type { Database } from '../../database/database.js'
 import { invalidRequest } from '../../lib/errors.js'
+import type { Sort } from '../browse/cursor.js'
 import { type Condition, findAndSort, type PageQuery, type Row } from '../browse/listing.js'
 import { readReference } from '../names.js'
 import { hasTerms, readMatchingPage } from './matching.js'
@@ -12,7 +13,7 @@ const MAX_WORDS = 32
  * The sections of a search's results, in order: the communities that the query names, those that have
  * its words, and those that only come close. Within each section, the most popular come first.
  */
-export const SECTIONS = ['named', 'popular', 'loose'] as const
+export const SECTIONS: readonly [Sort, ...Sort[]] = ['named', 'popular', 'loose']
 
 /** Matches a link, or only its path. The groups are the host, the path, and the query or fragment. */
 const LINK = /^(?:(?:https?:\/\/)?(?:www\.)?([a-z\d.-]+)(?::\d+)?)?(\/[^\s?#]*)?([?#]\S*)?$/i
@@ -29,12 +30,13 @@ export async function readSearchPage(
   if (wordCount > MAX_WORDS) throw invalidRequest(`q must not have more than ${MAX_WORDS} words`)
 
   const isNamed = await findNamedCondition(database, q.trim())
-  const firstSection = after ? SECTIONS.findIndex((sort) => sort === after.sort) : 0
+  const firstSection = after ? SECTIONS.indexOf(after.sort) : 0
+  const prefixesBySection: Partial<Record<Sort, Prefixes>> = { popular: exact, loose }
   const rows: Row[] = []
   const notInEarlierSections: Condition[] = []
 
   for (const [index, sort] of SECTIONS.entries()) {
-    const prefixes = { named: undefined, popular: exact, loose }[sort]
+    const prefixes = prefixesBySection[sort]
     const isInSection =
       sort === 'named' ? isNamed : prefixes?.length && hasTerms(database, prefixes)
     if (!isInSection) continue

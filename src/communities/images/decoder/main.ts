@@ -6,6 +6,8 @@ const ALLOWED_LOADERS = ['Png', 'Jpeg', 'Webp', 'Nsgif'].map(
   (name) => `VipsForeignLoad${name}Buffer`,
 )
 
+const LARGE_FILE_BYTES = 1_000_000
+
 /** Loads sharp, restricts it to the formats that we accept, and loads the code that uses it. */
 async function loadTasks() {
   const { default: sharp } = await import('sharp')
@@ -42,4 +44,6 @@ async function runJob(job: Job): Promise<Outcome> {
 process.on('message', async ({ id, ...job }: Request) => {
   const response: Response = { id, ...(await runJob(job)) }
   if (process.connected) process.send?.(response)
+  // Left to itself, V8 would let the buffers of many large files pile up before it freed them.
+  if (job.file.length > LARGE_FILE_BYTES) globalThis.gc?.()
 })
