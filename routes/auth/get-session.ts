@@ -1,19 +1,7 @@
 import type { FastifyInstance } from 'fastify'
-import { boundedMap } from '../../src/lib/cache/bounded-map.js'
 
-export default function getSession(app: FastifyInstance): void {
-  // Formatting a date costs as much as checking a cached token, and expiries share their seconds.
-  const dates = boundedMap<number, string>(10_000)
-
-  function dateOf(seconds: number): string {
-    let date = dates.get(seconds)
-    if (!date) {
-      date = new Date(seconds * 1000).toISOString()
-      dates.set(seconds, date)
-    }
-    return date
-  }
-
+/** Adds the method that tells a caller whom their token authenticates, and until when. */
+export default function addGetSessionRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.auth.getSession', {
     auth: 'required',
     needsScope: false,
@@ -21,7 +9,7 @@ export default function getSession(app: FastifyInstance): void {
       did,
       kind,
       issuer: token.claims.iss as string | undefined,
-      expiresAt: expiresAt === undefined ? undefined : dateOf(expiresAt),
+      expiresAt: expiresAt === undefined ? undefined : new Date(expiresAt * 1000).toISOString(),
     }),
   })
 }

@@ -58,7 +58,6 @@ export function createAuthenticator(
     const token = cachedToken ?? new Jwt(extractToken(authorization))
     onStep?.('parse')
 
-    // Most of these steps are answered from memory, and return a promise only when they must wait.
     try {
       if (watcher.isBehind()) await watcher.catchUp()
       const auth = await verifyByKind(token, attempt)
@@ -66,25 +65,21 @@ export function createAuthenticator(
 
       // Network lookups can take seconds, during which the token may have been revoked.
       if (attempt.budget.hasWaited) await watcher.catchUp()
-      const denials = revocations.getCached(auth.did) ?? (await revocations.load(auth.did))
-      const reportedInactiveAt = revocations.check(auth, denials)
+      const reportedInactiveAt = await revocations.check(auth)
       onStep?.('not revoked')
 
-      if (reportedInactiveAt !== undefined) {
+      if (reportedInactiveAt === undefined) {
+        await statuses.check(auth, isQuery)
+      } else {
         const isActiveAgain = await statuses.checkReported(auth, isQuery, reportedInactiveAt)
         if (isActiveAgain) await reactivate(auth.did)
-      } else {
-        const statusCheck = statuses.check(auth, isQuery)
-        if (statusCheck) await statusCheck
       }
 
-      const scopeCheck = settings.skipVerify ? undefined : checkScope(auth, attempt, settings)
-      if (scopeCheck) await scopeCheck
+      if (!settings.skipVerify) await checkScope(auth, attempt, settings)
       if (auth.scope !== undefined && attempt.needsScope) onStep?.('scope')
 
       const caller = copyCaller(auth)
-      const approval = attempt.approve?.(caller)
-      if (approval) await approval
+      if (attempt.approve) await attempt.approve(caller)
 
       // This comes last, so that a request which fails another check does not use its token up.
       if (auth.singleUse) {

@@ -41,7 +41,7 @@ export interface Attempt {
   /** One deadline for all the network lookups that this request needs. */
   readonly budget: LookupDeadline
   /** Runs the host app's own checks of an authenticated caller, and rejects to refuse them. */
-  readonly approve?: (auth: Auth) => Promise<void> | undefined
+  readonly approve?: (auth: Auth) => Promise<void>
   /** Receives the name of each check as it passes. */
   readonly onStep?: (step: string) => void
   /** The token's kind and DID before verification, so that a refusal can be counted by them. */

@@ -54,13 +54,12 @@ export class AccountStatuses {
     this.#checksQueries = accountCheck === 'always'
   }
 
-  /** Rejects if the caller's PDS says that the account is inactive. Returns nothing if it is not asked. */
-  check(auth: Auth, isQuery: boolean): Promise<void> | undefined {
-    if (auth.pds === undefined) return undefined
-    if (isQuery && !this.#checksQueries && !this.#wasInactive(auth.did)) return undefined
-    return this.#getStatus(auth, isQuery).then((status) => {
-      if (status === 'inactive') throw new Refusal('account_inactive', 'the PDS says so')
-    })
+  /** Rejects if the caller's PDS says that the account is not active. */
+  async check(auth: Auth, isQuery: boolean): Promise<void> {
+    // By default a query causes no lookup, unless the account was inactive when it was last checked.
+    if (isQuery && !this.#checksQueries && !this.#wasInactive(auth.did)) return
+    const status = await this.#getStatus(auth, isQuery)
+    if (status === 'inactive') throw new Refusal('account_inactive', 'the PDS says so')
   }
 
   /**

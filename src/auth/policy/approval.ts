@@ -38,9 +38,8 @@ export function createApprover<Request>({
   }
 
   return function getApproval(request: Request, config: RouteConfig<Request>): Attempt['approve'] {
-    const hasAllow = allow !== undefined || typeof config.allow === 'function'
-    if (!hasAllow && !admit) return undefined
-    return (auth) => (hasAllow || auth.singleUse ? approve(auth, request, config) : undefined)
+    const hasChecks = allow || admit || typeof config.allow === 'function'
+    return hasChecks ? (auth) => approve(auth, request, config) : undefined
   }
 }
 

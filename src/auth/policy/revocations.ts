@@ -18,12 +18,6 @@ const ENTRY_MARGIN_SECONDS = 60
 /** Nearly every DID has no entries, and sharing one empty list between them saves memory. */
 const NO_ENTRIES: readonly Revocation[] = []
 
-/** Everything stored that could refuse one DID. */
-interface Denials {
-  entries: readonly Revocation[]
-  blockedServers: ReadonlySet<string>
-}
-
 /** Checks callers against the store's revocations, which it caches until they change. */
 export class Revocations implements Cache {
   readonly name = 'revocation'
@@ -43,32 +37,18 @@ export class Revocations implements Cache {
     return this.#entriesByDid.size
   }
 
-  /** Returns a DID's entries and the blocked servers, if both are cached. */
-  getCached(did: string): Denials | undefined {
-    const entries = this.#entriesByDid.get(did)
-    this[entries ? 'hits' : 'misses']++
-    const blockedServers = this.#blockedServers
-    return entries && blockedServers && { entries, blockedServers }
-  }
-
-  /** Returns a DID's entries and the blocked servers, reading from the store what is not cached. */
-  async load(did: string): Promise<Denials> {
-    const [entries, blockedServers] = await Promise.all([
-      this.#entriesByDid.get(did) ?? this.#readEntries(did),
-      this.#blockedServers ?? this.#readBlockedServers(),
-    ])
-    return { entries, blockedServers }
-  }
-
   /**
-   * Throws if the token is revoked, or if the caller or their server is blocked. If an account
-   * event has reported the account as inactive, returns the time of that report.
+   * Rejects if the token is revoked, or if the caller or their server is blocked. If an account
+   * event has reported the account as inactive, resolves to the time of that report.
    */
-  check(auth: Auth, { entries, blockedServers }: Denials): number | undefined {
+  async check(auth: Auth): Promise<number | undefined> {
+    const blockedServers = this.#blockedServers ?? (await this.#readBlockedServers())
     const server = findBlockedServer(auth, blockedServers)
     if (server) throw new Refusal('blocked', server)
-    if (entries.length === 0) return undefined
 
+    const cachedEntries = this.#entriesByDid.get(auth.did)
+    this[cachedEntries ? 'hits' : 'misses']++
+    const entries = cachedEntries ?? (await this.#readEntries(auth.did))
     if (entries.some(({ kind }) => kind === 'block')) throw new Refusal('blocked')
     for (const { id, kind, revokedAt } of entries) {
       if (kind === 'token' && id === auth.token.id) throw new Refusal('revoked')

@@ -20,22 +20,19 @@ export function hasScope(scope: string, word: string): boolean {
   return ` ${scope} `.includes(` ${word} `)
 }
 
-/**
- * Throws or rejects with a 403 unless the caller's scope covers this call. It returns a promise
- * only when it has to read `rpc:` permissions, whose parser is loaded on first use.
- */
-export function checkScope(auth: Auth, call: Call, service: Service): Promise<void> | undefined {
+/** Rejects with a 403 unless the caller's scope covers this call. The 403 names a scope that does. */
+export async function checkScope(auth: Auth, call: Call, service: Service): Promise<void> {
   const scope = getGrantedScope(auth)
-  if (scope === undefined) return undefined
+  if (scope === undefined) return
   const hasAtproto = hasScope(scope, 'atproto')
   if (!call.needsScope) {
-    if (hasAtproto) return undefined
+    if (hasAtproto) return
     throw new InsufficientScope('atproto', scope)
   }
   const transitionScope = getTransitionScope(call)
-  if (hasAtproto && hasScope(scope, transitionScope)) return undefined
+  if (hasAtproto && hasScope(scope, transitionScope)) return
   if (call.method === undefined) throw new InsufficientScope(`atproto ${transitionScope}`, scope)
-  return checkRpcPermission(scope, call.method, call.audiences, service)
+  await checkRpcPermission(scope, call.method, call.audiences, service)
 }
 
 /** Rejects with a 403 unless an `rpc:` permission in `scope` covers this method of this service. */
