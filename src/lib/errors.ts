@@ -1,6 +1,6 @@
 import { inspect } from 'node:util'
 
-/** A chain of causes may be a circle. */
+/** How many causes of an error are followed. The limit ends a chain that is circular. */
 const MAX_CAUSES = 16
 
 interface XrpcErrorOptions extends ErrorOptions {
@@ -9,7 +9,7 @@ interface XrpcErrorOptions extends ErrorOptions {
   headers?: Record<string, string | number>
 }
 
-/** An answer meant for the caller. Any other error that reaches a route becomes a blank 500. */
+/** An error whose status, name and message are sent to the client. Any other error becomes a 500. */
 export class XrpcError extends Error {
   readonly status: number
   readonly error: string
@@ -25,15 +25,18 @@ export class XrpcError extends Error {
   }
 }
 
+/** Creates the 400 for input that the client must correct. */
 export function invalidRequest(message: string): XrpcError {
   return new XrpcError(400, 'InvalidRequest', message)
 }
 
+/** Creates the 415 for a request body that is not plain JSON. */
 export function unsupportedMediaType(): XrpcError {
   const message = 'The body must be application/json, in UTF-8 and not compressed'
   return new XrpcError(415, 'UnsupportedMediaType', message)
 }
 
+/** Creates a 503 that asks the client to try again in a second. `cause` is for the log only. */
 export function unavailable(
   reason: 'store_unavailable' | 'overloaded' | 'callback_failed',
   cause?: unknown,
@@ -46,24 +49,26 @@ export function unavailable(
   })
 }
 
-/** The 503 for a store that cannot answer. */
+/** Creates the 503 for a store that cannot answer. A custom store may throw it. */
 export function storeUnavailable(cause?: unknown): XrpcError {
   return unavailable('store_unavailable', cause)
 }
 
+/** A rate limit of `limit` uses in each window of `seconds`. */
 export interface RatePolicy {
   name: string
-  /** 0 is off. */
+  /** The uses that one window allows. A limit of 0 turns the policy off. */
   limit: number
   seconds: number
 }
 
+/** The 429 for a client that is over a rate limit until `resetAt`, in epoch milliseconds. */
 export class RateLimitExceeded extends XrpcError {
   readonly policy: string
 
   constructor({ name, limit, seconds }: RatePolicy, resetAt: number) {
     const wait = Math.max(1, Math.ceil((resetAt - Date.now()) / 1000))
-    // The message has the wait too, since a PDS's proxy drops these headers.
+    // The message repeats the wait, because a PDS that proxies the call drops these headers.
     super(429, 'RateLimitExceeded', `Rate limit exceeded; try again in ${wait} s`, {
       reason: `rate_limit_${name}`,
       headers: {
@@ -78,10 +83,10 @@ export class RateLimitExceeded extends XrpcError {
   }
 }
 
-/** A fault that the operator can mend. The command prints its message as one line and exits. */
+/** A problem that the operator can fix. The command prints its message, with no stack, and exits. */
 export class OperatorError extends Error {}
 
-/** An error's innermost cause in one line, for logs and terminals. */
+/** Returns the message of an error's innermost cause, for logs and terminals. */
 export function rootCause(error: unknown, depth = 0): string {
   if (!(error instanceof Error))
     return typeof error === 'string' ? error : inspect(error, { depth: 0 })

@@ -1,109 +1,133 @@
 import { boundedMap } from './cache/bounded-map.js'
+import { getSteadyTime, toEpochTime, toSteadyTime } from './clock.js'
 import { RateLimitExceeded, type RatePolicy } from './errors.js'
 
 const MAX_KEYS = 200_000
+const MAX_REFUSED_KEYS = 10_000
 
+/** One key's count in its current rate-limit window. */
 export interface Window {
   used: number
-  /** Epoch milliseconds. */
-  resetAt: number
+  /** When the window ends, in epoch milliseconds. */
+  readonly resetAt: number
 }
 
+/** Where a rate limiter keeps its counts: in this process, or in a store that replicas share. */
 export interface Counter {
+  /** Adds uses to the key's window, and starts a window if there is none. The default is one use. */
   add(key: string, uses?: number): Window | Promise<Window>
+  /** Returns the key's window, unless it has ended. */
   get(key: string): Window | undefined | Promise<Window | undefined>
 }
 
-/** Counts per key in fixed windows, each starting at the key's first use. */
+/** A window that keeps its length when the wall clock is set back. */
+class LocalWindow implements Window {
+  used = 0
+  readonly endsAt: number
+
+  constructor(lengthMs: number) {
+    this.endsAt = getSteadyTime() + lengthMs
+  }
+
+  get resetAt(): number {
+    return toEpochTime(this.endsAt)
+  }
+}
+
+/** Counts uses in memory, in fixed windows. Each key's window starts at its first use. */
 export class WindowCounter implements Counter {
-  readonly #ms: number
-  readonly #windows = boundedMap<string, Window>(MAX_KEYS)
+  readonly #lengthMs: number
+  readonly #windows = boundedMap<string, LocalWindow>(MAX_KEYS)
 
   constructor(seconds: number) {
-    this.#ms = seconds * 1000
+    this.#lengthMs = seconds * 1000
   }
 
   add(key: string, uses = 1): Window {
     let window = this.get(key)
     if (!window) {
-      window = { used: 0, resetAt: Date.now() + this.#ms }
+      window = new LocalWindow(this.#lengthMs)
       this.#windows.set(key, window)
     }
     window.used += uses
     return window
   }
 
-  get(key: string): Window | undefined {
-    // The oldest window is the one to forget, so reading one does not count as a use.
+  get(key: string): LocalWindow | undefined {
+    // `peek` leaves the eviction order alone, so a full map evicts the window that started first.
     const window = this.#windows.peek(key)
-    return window && window.resetAt > Date.now() ? window : undefined
+    return window && window.endsAt > getSteadyTime() ? window : undefined
   }
 }
 
-/** Allows each key so many uses in a window. */
+/** Allows each key a limited number of uses in each window of time. */
 export class RateLimiter {
   readonly #policy: RatePolicy
   readonly #counter: Counter | undefined
-  readonly #spentUntil = boundedMap<string, number>(10_000)
+  /** For each key that this process has refused, when its window ends, by `getSteadyTime`. */
+  readonly #refusedUntil = boundedMap<string, number>(MAX_REFUSED_KEYS)
 
   constructor(policy: RatePolicy, counter: Counter = new WindowCounter(policy.seconds)) {
     this.#policy = policy
     this.#counter = policy.limit > 0 ? counter : undefined
   }
 
-  /** Counts one use. Returns when the window ends, if that use was over the limit. */
+  /** Counts one use without throwing. If it is over the limit, returns when the window ends. */
   async count(key: string): Promise<number | undefined> {
     const window = await this.#counter?.add(key)
     return window && window.used > this.#policy.limit ? window.resetAt : undefined
   }
 
-  /** Counts one use, and rejects if it is over the limit. */
+  /** Counts one use, and rejects with `RateLimitExceeded` if it is over the limit. */
   async charge(key: string): Promise<void> {
     await this.chargeAtOnce(key)
   }
 
-  /** As `charge`, but only Redis has to be waited for: otherwise it returns or throws at once. */
+  /** Counts one use, and throws if it is over the limit. Only a remote counter gives a promise. */
   chargeAtOnce(key: string): Promise<void> | undefined {
     const window = this.#counter?.add(key)
-    if (window instanceof Promise) return window.then((counted) => this.#judge(key, counted))
-    if (window) this.#judge(key, window)
+    if (window instanceof Promise) return window.then((counted) => this.#enforceLimit(key, counted))
+    if (window) this.#enforceLimit(key, window)
     return undefined
   }
 
-  /** Charges for the job. A failed one is free, unless it `hasCost` something all the same. */
+  /** Counts one use and runs `job`. If the job fails, the use is refunded unless `hasCost()` is true. */
   async chargeFor<T>(key: string, job: () => Promise<T>, hasCost?: () => boolean): Promise<T> {
     try {
       await this.charge(key)
       return await job()
     } catch (error) {
       if (hasCost?.()) throw error
-      // After the window has ended, a refund would be a gift to the next one.
-      if ((await this.#counter?.get(key))?.used) await this.#counter?.add(key, -1)
+      // Refund only within the same window, or the next window would start at -1.
+      const window = await this.#counter?.get(key)
+      if (window?.used) await this.#counter?.add(key, -1)
       throw error
     }
   }
 
-  /** Counts nothing. Returns when the window ends, if the next use would be over the limit. */
+  /** Returns when the window ends if the key has no uses left. It counts nothing. */
   async peek(key: string): Promise<number | undefined> {
     const window = await this.#counter?.get(key)
     return window && window.used >= this.#policy.limit ? window.resetAt : undefined
   }
 
-  /** Throws if nothing is left, without counting. */
+  /** Rejects with `RateLimitExceeded` if the key has no uses left. It counts nothing. */
   async check(key: string): Promise<void> {
     const resetAt = await this.peek(key)
     if (resetAt !== undefined) throw new RateLimitExceeded(this.#policy, resetAt)
   }
 
-  /** Throws if this process has refused the key in this window. Costs no round trip. */
+  /** Throws if this process has refused the key in the current window. It does not ask the counter. */
   readonly checkKnown = (key: string): void => {
-    const resetAt = this.#spentUntil.get(key) ?? 0
-    if (resetAt > Date.now()) throw new RateLimitExceeded(this.#policy, resetAt)
+    const endsAt = this.#refusedUntil.get(key)
+    if (endsAt !== undefined && endsAt > getSteadyTime()) {
+      throw new RateLimitExceeded(this.#policy, toEpochTime(endsAt))
+    }
   }
 
-  #judge(key: string, { used, resetAt }: Window): void {
-    if (used <= this.#policy.limit) return
-    this.#spentUntil.set(key, resetAt)
-    throw new RateLimitExceeded(this.#policy, resetAt)
+  #enforceLimit(key: string, window: Window): void {
+    if (window.used <= this.#policy.limit) return
+    this.#refusedUntil.set(key, toSteadyTime(window.resetAt))
+    throw new RateLimitExceeded(this.#policy, window.resetAt)
   }
 }

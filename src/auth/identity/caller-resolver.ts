@@ -2,128 +2,126 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { boundedMap } from '../../lib/cache/bounded-map.js'
 import {
   type Ages,
-  type Entry,
   isOutage,
   type LookupDeadline,
   LookupError,
 } from '../../lib/cache/lookup-cache.js'
 import { SingleFlight } from '../../lib/cache/single-flight.js'
+import { getSteadyTime, toEpochTime, toSteadyTime } from '../../lib/clock.js'
 import { XrpcError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
-import { fromStoredForm, type Identity, toStoredForm } from './did-document.js'
+import { type Identity, parseStoredForm, toStoredForm } from './did-document.js'
 import { DidResolver, IDENTITY_POLICY } from './did-resolver.js'
+import type { IdentityStore, StoredDocument, StreamHealth } from './identity-store.js'
+
+export type { IdentityStore, StoredDocument, StreamHealth } from './identity-store.js'
 
 /** Every process learns of a change to the shared store within `maxMs`, before it answers again. */
 export const STALENESS_TIMING = { maxMs: 500 }
 export const MAX_STALENESS_MS = STALENESS_TIMING.maxMs
 
-/** Says that an event stream reports changes to DID documents. Times are in epoch milliseconds. */
-export interface StreamHealth {
-  /** No event since then has been missed. */
-  since: number
-  /** When this report lapses, unless it is renewed. */
-  until: number
-  /** Set if the source is one PDS, which knows of its own accounts only. */
-  pds?: string
-}
-
-/** Times are in epoch milliseconds. */
-export interface StoredDocument {
-  /** The parts that are used, as text. Null if it must be fetched. */
-  document: string | null
-  fetchedAt: number
-  /** When it last changed, or 0. */
-  changedAt: number
-}
-
-/** What restarts and replicas share about the DIDs that have signed in. */
-export interface IdentityStore {
-  read(did: string): Promise<StoredDocument | undefined>
-  /** Keeps the later of two documents, and reports a change if they differ. Null keeps the DID. */
-  save(did: string, document: string | null, fetchedAt: number): Promise<void>
-  /** Drops the document, and reports a change. */
-  expire(did: string): Promise<void>
-  /** Undoes a report that the account is not active. */
-  reactivate(did: string): Promise<void>
-}
-
-/** The request that needs a DID document. A query may use an older one. */
+/** The request that needs a DID document. A query may use an older document than a procedure may. */
 interface Use {
   budget: LookupDeadline
   isQuery: boolean
 }
 
 const HOUR = 3_600_000
-const FOR_QUERIES: Ages = { ...IDENTITY_POLICY, maxAgeMs: HOUR }
-const WHILE_FOLLOWED: Ages = { ...FOR_QUERIES, refreshAfterMs: HOUR - 300_000 }
+const QUERY_AGES: Ages = { ...IDENTITY_POLICY, maxAgeMs: HOUR }
+/** A document may be used for longer while an event stream would report any change to it. */
+const FOLLOWED_AGES: Ages = { ...QUERY_AGES, refreshAfterMs: HOUR - 300_000 }
+/** A stored document that is dated further ahead than this has no known age, and is fetched again. */
+const MAX_CLOCK_SKEW_MS = 5000
 
-/** Resolves callers' DIDs. Once one has signed in, its document is shared through the store. */
+/** Resolves callers' DIDs. Once a caller has signed in, their document is shared through the store. */
 export class CallerResolver extends DidResolver {
-  stream: StreamHealth | undefined
   readonly #store: IdentityStore | undefined
-  readonly #reads = new SingleFlight<void>()
+  readonly #reads = new SingleFlight<StoredDocument | undefined>()
+  /** For each DID that was saved with no document, when that was, by `getSteadyTime`. */
   readonly #savedWithoutDocument = boundedMap<string, number>(100_000)
+  #stream: StreamHealth | undefined
+  #streamLapsesAt = 0
 
   constructor(fetch: Fetch, plcUrl: string, store?: IdentityStore) {
     super(fetch, plcUrl)
     this.#store = store
   }
 
-  /** The identity, if it is recent enough for any use. */
-  recent(did: string): Identity | undefined {
-    return this.cache.recent(did, this.#agesOf)
+  /** Takes the latest report of the event stream. A new report's end is fixed on this process's clock. */
+  set stream(report: StreamHealth | undefined) {
+    if (report && report.until !== this.#stream?.until) {
+      const { until, lastsMs = Number.POSITIVE_INFINITY } = report
+      this.#streamLapsesAt = Math.min(toSteadyTime(until), getSteadyTime() + lastsMs)
+    }
+    this.#stream = report && { ...report }
   }
 
-  resolveFor(did: string, use: Use): Identity | Promise<Identity> {
-    return this.recent(did) ?? this.#lookUp(did, use.budget, use.isQuery)
+  /** Returns the cached identity if it is fresh enough for any request. It never fetches. */
+  getIfFresh(did: string): Identity | undefined {
+    return this.cache.getIfFresh(did, this.#getAges)
+  }
+
+  /** Returns an identity that is fresh enough for this request, from the cache, store or network. */
+  resolveForRequest(did: string, use: Use): Identity | Promise<Identity> {
+    return this.getIfFresh(did) ?? this.#lookUp(did, use)
   }
 
   /**
-   * Runs a check that asks the DID's PDS, and throws for a no. If the account has moved since its
-   * document was cached, the check runs once more. Returns the identity whose PDS said yes.
+   * Runs `check`, which asks the DID's PDS something and throws if the answer is no. The account
+   * may have moved since its document was cached, so after a no the check runs once more if the
+   * current document names another PDS. Returns the identity whose PDS said yes.
    */
   async checkAtPds(
     did: string,
     use: Use,
     check: (identity: Identity) => Promise<void>,
   ): Promise<Identity> {
-    const known = await this.resolveFor(did, use)
+    const cached = await this.resolveForRequest(did, use)
     try {
-      await check(known)
-      return known
-    } catch (error) {
-      const isRefusal = error instanceof XrpcError && error.status === 401
-      if (!(isRefusal || error instanceof LookupError)) throw error
-      const current = await this.refresh(did, use.budget).catch((failure) => {
-        // While the directory or that PDS is down, the first answer stands.
-        if (!isOutage(error) && !isOutage(failure)) throw failure
+      await check(cached)
+      return cached
+    } catch (checkError) {
+      const isRefusal = checkError instanceof XrpcError && checkError.status === 401
+      if (!(isRefusal || checkError instanceof LookupError)) throw checkError
+      const current = await this.refresh(did, use.budget).catch((refreshError) => {
+        // While the PLC directory or the PDS is down, the first error is the one to report.
+        const isExpected = refreshError instanceof LookupError || refreshError instanceof XrpcError
+        if (isOutage(refreshError) || (isExpected && isOutage(checkError))) throw checkError
+        throw refreshError
       })
-      if (!current || current.pds === known.pds) throw error
+      if (current.pds === cached.pds) throw checkError
       await check(current)
       return current
     }
   }
 
-  /** Stores a proven caller, in the background. Anyone can have us look a stranger up. */
+  /**
+   * Saves a caller to the store in the background. Call this only after authentication, or
+   * anonymous requests could fill the store.
+   */
   keep(did: string): void {
     if (!this.#store) return
     const entry = this.cache.peek(did)
     if (entry?.value.isStored) return
-    const now = Date.now()
+    const now = getSteadyTime()
     if (entry && now - entry.fetchedAt < IDENTITY_POLICY.cooldownMs) {
-      this.#save(this.#store, did, entry.value, entry.fetchedAt).catch(() => {})
-    } else if (now - (this.#savedWithoutDocument.get(did) ?? 0) >= HOUR) {
-      this.#savedWithoutDocument.set(did, now)
-      this.#save(this.#store, did, undefined, 0).catch(() => this.#savedWithoutDocument.delete(did))
-      // Its identity events were ignored until now, so the cached document may be stale.
-      if (entry) this.cache.forget(did)
+      this.#saveInBackground(did, entry.value, toEpochTime(entry.fetchedAt))
+      return
     }
+    const savedAt = this.#savedWithoutDocument.get(did)
+    if (savedAt !== undefined && now - savedAt < HOUR) return
+    this.#savedWithoutDocument.set(did, now)
+    // A store may fail with any error. The caller's next request then tries the save again.
+    this.#store.save(did, null, 0).catch(() => this.#savedWithoutDocument.delete(did))
+    // Events about this DID were ignored until now, so an older cached document may be out of date.
+    if (entry) this.cache.forget(did)
   }
 
-  /** Whether a healthy stream would report an event of an account on this PDS. */
+  /** Whether a running event stream would report the events of an account on this PDS. */
   isFollowed(pds: string | undefined): boolean {
-    const { stream } = this
-    return stream !== undefined && stream.until > Date.now() && (stream.pds ?? pds) === pds
+    const stream = this.#stream
+    if (!stream || this.#streamLapsesAt <= getSteadyTime()) return false
+    return stream.pds === undefined || stream.pds === pds
   }
 
   override forget(did?: string): void {
@@ -134,63 +132,110 @@ export class CallerResolver extends DidResolver {
   }
 
   protected override async load(did: string): Promise<Identity> {
+    return this.#fetchAndShare(did, await this.#store?.read(did))
+  }
+
+  async #lookUp(did: string, { budget, isQuery }: Use): Promise<Identity> {
+    // Another replica, or this one before a restart, may have fetched the document already.
+    const stored = this.#store && (await this.#readIntoCache(this.#store, did))
+    const ages = this.#getAges(this.cache.peek(did)?.value, isQuery)
+    return this.cache.get(did, budget, () => this.#fetchAndShare(did, stored), ages)
+  }
+
+  readonly #getAges = (identity: Identity | undefined, isQuery = false): Ages => {
+    const wouldHearOfChange =
+      identity?.isStored &&
+      identity.streamSince === this.#stream?.since &&
+      this.isFollowed(identity.pds)
+    if (wouldHearOfChange) return FOLLOWED_AGES
+    return isQuery ? QUERY_AGES : IDENTITY_POLICY
+  }
+
+  /**
+   * Fetches a DID's document, and updates the store if the store already has one for that DID.
+   * `stored` must have been read before the fetch, which proves that the fetched document is newer.
+   */
+  async #fetchAndShare(did: string, stored: StoredDocument | undefined): Promise<Identity> {
     const store = this.#store
-    const fetchedAt = Date.now()
-    const previous = this.cache.peek(did)?.value
-    if (!store || !previous?.isStored) return super.load(did)
+    const startedAt = getSteadyTime()
+    const conditions = { storeVersion: stored?.version, streamSince: this.#findRunAt(Date.now()) }
+    const cached = this.cache.peek(did)?.value
+    const previous = cached?.isStored ? cached : undefined
+    const sharedTexts = [previous && toStoredForm(previous), stored?.document].filter(Boolean)
 
     const identity = await super.load(did).catch(async (error) => {
-      if (error instanceof FetchError && error.isFinal) await store.expire(did)
+      const isGone = error instanceof FetchError && error.isFinal
+      if (isGone && sharedTexts.length > 0) await store?.expire(did)
       throw error
     })
-    if (toStoredForm(identity) === toStoredForm(previous)) {
-      this.#save(store, did, identity, fetchedAt).catch(() => {})
-      return previous
+    Object.assign(identity, conditions)
+    if (sharedTexts.length === 0) return identity
+
+    const fetchedAt = toEpochTime(startedAt)
+    const text = toStoredForm(identity)
+    if (sharedTexts.every((shared) => shared === text)) {
+      // The previous object is kept, so that tokens verified with its keys need no new check.
+      const unchanged = Object.assign(previous ?? identity, conditions)
+      this.#saveInBackground(did, unchanged, fetchedAt)
+      return unchanged
     }
-    await this.#save(store, did, identity, fetchedAt)
-    // The new key gets its first answer only when no replica takes the old one any more.
+    // A store with no versions keeps the document with the later date, so the new document is dated
+    // after the stored one even if that one came from a fast clock.
+    const minDate = stored && stored.version === undefined ? stored.fetchedAt + 1 : 0
+    await this.#save(did, identity, Math.max(fetchedAt, minDate))
+    // The new key is first accepted only after every replica has stopped accepting the old one.
     await sleep(STALENESS_TIMING.maxMs)
     return identity
   }
 
-  async #lookUp(did: string, budget: LookupDeadline, isQuery: boolean): Promise<Identity> {
-    // Another replica, or this one before a restart, may have fetched it since.
-    if (this.#store) await this.#read(this.#store, did)
-    return this.resolve(did, budget, this.#agesOf(this.cache.peek(did), isQuery))
+  /** Returns the `since` of the event stream's current run, if that run had begun by `epochTime`. */
+  #findRunAt(epochTime: number): number | undefined {
+    const since = this.#stream?.since
+    return since !== undefined && since <= epochTime ? since : undefined
   }
 
-  readonly #agesOf = (entry: Entry<Identity> | undefined, isQuery = false): Ages => {
-    const isWatched =
-      entry?.value.isStored &&
-      this.isFollowed(entry.value.pds) &&
-      entry.fetchedAt >= (this.stream as StreamHealth).since
-    return isWatched ? WHILE_FOLLOWED : isQuery ? FOR_QUERIES : IDENTITY_POLICY
-  }
-
-  async #save(store: IdentityStore, did: string, identity: Identity | undefined, at: number) {
-    if (identity) identity.isStored = true
+  async #save(did: string, identity: Identity, fetchedAt: number): Promise<void> {
+    const { storeVersion: version = 0, streamSince = 0 } = identity
+    identity.isStored = true
     try {
-      await store.save(did, identity ? toStoredForm(identity) : null, at)
+      await this.#store?.save(did, toStoredForm(identity), fetchedAt, { version, streamSince })
     } catch (error) {
-      if (identity) identity.isStored = false
+      identity.isStored = false
       throw error
     }
   }
 
-  #read(store: IdentityStore, did: string): Promise<void> {
+  #saveInBackground(did: string, identity: Identity, fetchedAt: number): void {
+    // A store may fail with any error. The identity then counts as not stored, so the caller's next
+    // request tries the save again.
+    this.#save(did, identity, fetchedAt).catch(() => {})
+  }
+
+  /** Reads a DID from the store, and caches its document if that is newer than the cached one. */
+  #readIntoCache(store: IdentityStore, did: string): Promise<StoredDocument | undefined> {
     return this.#reads.run(did, async (isCurrent) => {
-      const row = await store.read(did)
-      if (!row) return
-      // As in `load`: the other replicas may not have seen a change yet.
-      const waitMs = Math.min(
-        STALENESS_TIMING.maxMs,
-        row.changedAt + STALENESS_TIMING.maxMs - Date.now(),
-      )
+      const cachedBefore = this.cache.peek(did)
+      const stored = await store.read(did)
+      if (!stored) return undefined
+      // A document that has just changed is not used until every replica has heard of the change.
+      const { maxMs } = STALENESS_TIMING
+      const waitMs = Math.min(maxMs, stored.changedAt + maxMs - Date.now())
       if (waitMs > 0) await sleep(waitMs)
-      if (!isCurrent()) return this.#read(store, did)
-      if (row.document && row.fetchedAt > (this.cache.peek(did)?.fetchedAt ?? 0)) {
-        this.cache.set(did, fromStoredForm(row.document), row.fetchedAt)
-      }
+      if (!isCurrent()) return this.#readIntoCache(store, did)
+      // A fetch that ended during the read has the newer document, whatever the dates say.
+      if (this.cache.peek(did) === cachedBefore) this.#cacheIfNewer(did, stored)
+      return stored
     })
+  }
+
+  #cacheIfNewer(did: string, stored: StoredDocument): void {
+    const ageMs = Date.now() - stored.fetchedAt
+    if (!stored.document || ageMs < -MAX_CLOCK_SKEW_MS) return
+    const fetchedAt = getSteadyTime() - Math.max(0, ageMs)
+    const cached = this.cache.peek(did)
+    if (cached && cached.fetchedAt >= fetchedAt) return
+    const identity = parseStoredForm(stored.document)
+    identity.streamSince = stored.streamSince ?? this.#findRunAt(stored.fetchedAt)
+    this.cache.set(did, identity, fetchedAt)
   }
 }

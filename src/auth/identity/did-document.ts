@@ -1,9 +1,10 @@
 import { fromBase58Btc } from '@atcute/multibase'
+import { isValidHandle } from '@atproto/syntax'
 import { isObject, type JsonObject } from '../../lib/json.js'
-import { originOf } from './issuer-url.js'
-import { type AtprotoCurve, type AtprotoKey, importPoint } from './keys.js'
+import { getOrigin } from './issuer-url.js'
+import { type AtprotoCurve, type AtprotoKey, InvalidPointError, importPoint } from './keys.js'
 
-/** All that is kept of a DID document. A part that is absent or malformed is undefined. */
+/** The parts of a DID document that are used. A part that is absent or malformed is undefined. */
 export interface Identity {
   /** The `#atproto` key. */
   signingKey: AtprotoKey | undefined
@@ -11,24 +12,29 @@ export interface Identity {
   otherKeys: Map<string, AtprotoKey> | undefined
   /** The origin of the account's PDS. */
   pds: string | undefined
-  /** The origin of a PDS entry that is malformed and comes first. It counts for blocks only. */
+  /**
+   * The origin in the first PDS entry, if that entry is malformed. It is never called. Other
+   * software may accept it, so a block of that server applies to this account too.
+   */
   otherPds: string | undefined
   /** The handle that the document claims, in lower case. Whether it resolves back is not checked. */
   handle: string | undefined
-  /** Whether this document is in the store, so that a change to it is reported. */
+  /** Whether this document is in the shared store, which then reports any change to it. */
   isStored?: boolean
+  /** The version that the DID had in the shared store just before this document was fetched. */
+  storeVersion?: number
+  /** The `since` of the event stream that was running when this document was fetched, if one was. */
+  streamSince?: number
 }
 
-// Base58 decodes in quadratic time. The longest real key has 90 characters.
-const MAX_KEY_LENGTH = 128
+/** Base58 takes quadratic time to decode, so its length is limited. A real key has 90 characters at most. */
+const BASE58_MULTIBASE = /^z[1-9A-HJ-NP-Za-km-z]{1,127}$/
 const MAX_ENDPOINT_LENGTH = 300
 /** How many entries of `verificationMethod` are read, besides `#atproto`. */
 const MAX_OTHER_KEYS = 10
 
+/** Matches the fragment that names a key in a DID document, such as `#atproto_label`. */
 export const KEY_ID = /^#[\w.~-]{1,64}$/
-
-const HANDLE_URI =
-  /^at:\/\/(?=.{1,253}$)((?:[a-z\d](?:[a-z\d-]{0,61}[a-z\d])?\.)+[a-z](?:[a-z\d-]{0,61}[a-z\d])?)$/i
 
 const MULTICODEC_CURVES = new Map<string, AtprotoCurve>([
   ['e701', 'secp256k1'],
@@ -39,105 +45,126 @@ const LEGACY_CURVES = new Map<unknown, AtprotoCurve>([
   ['EcdsaSecp256r1VerificationKey2019', 'P-256'],
 ])
 
-/** The first valid entry with the right `id` counts. */
+/** Reads a DID document. Where several entries have the same `id`, the first valid one is used. */
 export function readIdentity(did: string, document: JsonObject): Identity {
-  function first<T>(list: unknown, fragment: string, read: (entry: JsonObject) => T | undefined) {
-    for (const entry of Array.isArray(list) ? list : []) {
-      const matches = isObject(entry) && (entry.id === fragment || entry.id === did + fragment)
-      const value = matches ? read(entry) : undefined
+  function findFirst<T>(list: unknown, id: string, read: (entry: JsonObject) => T | undefined) {
+    for (const entry of toArray(list).filter(isObject)) {
+      const value = getFragment(did, entry) === id ? read(entry) : undefined
       if (value) return value
     }
     return undefined
   }
-  const pds = first(document.service, '#atproto_pds', readPds)
-  const named = first(document.service, '#atproto_pds', readOrigin)
+  const { service, verificationMethod } = document
+  const pds = findFirst(service, '#atproto_pds', readPdsOrigin)
+  const firstOrigin = findFirst(service, '#atproto_pds', readEndpointOrigin)
   return {
-    signingKey: first(document.verificationMethod, '#atproto', (method) => readKey(did, method)),
-    otherKeys: readOtherKeys(did, document.verificationMethod),
+    signingKey: findFirst(verificationMethod, '#atproto', (method) => readKey(did, method)),
+    otherKeys: readOtherKeys(did, verificationMethod),
     pds,
-    otherPds: named === pds ? undefined : named,
+    otherPds: firstOrigin === pds ? undefined : firstOrigin,
     handle: readHandle(document.alsoKnownAs),
     isStored: false,
+    storeVersion: undefined,
+    streamSince: undefined,
   }
 }
 
+function toArray(value: unknown): unknown[] {
+  return Array.isArray(value) ? value : []
+}
+
+/** Returns an entry's `id` without the document's own DID in front, which is optional there. */
+function getFragment(did: string, { id }: JsonObject): string {
+  if (typeof id !== 'string') return ''
+  return id.startsWith(`${did}#`) ? id.slice(did.length) : id
+}
+
 function readOtherKeys(did: string, methods: unknown): Identity['otherKeys'] {
-  const idOf = ({ id }: JsonObject) => (typeof id === 'string' ? id.replace(`${did}#`, '#') : '')
-  const others = (Array.isArray(methods) ? methods : [])
-    .filter(
-      (method) => isObject(method) && idOf(method) !== '#atproto' && KEY_ID.test(idOf(method)),
-    )
-    .slice(0, MAX_OTHER_KEYS)
+  const otherMethods = toArray(methods)
+    .filter(isObject)
+    .map((method) => ({ id: getFragment(did, method), method }))
+    .filter(({ id }) => id !== '#atproto' && KEY_ID.test(id))
   const keys = new Map<string, AtprotoKey>()
-  for (const method of others) {
-    const key = keys.get(idOf(method)) ?? readKey(did, method)
-    if (key) keys.set(idOf(method), key)
+  for (const { id, method } of otherMethods.slice(0, MAX_OTHER_KEYS)) {
+    const key = keys.get(id) ?? readKey(did, method)
+    if (key) keys.set(id, key)
   }
   return keys.size > 0 ? keys : undefined
 }
 
+/** Imports a verification method's key. Returns undefined if it is malformed or another DID's. */
 function readKey(did: string, method: JsonObject): AtprotoKey | undefined {
   const { type, controller = did, publicKeyMultibase: text } = method
-  if (
-    controller !== did ||
-    typeof text !== 'string' ||
-    text[0] !== 'z' ||
-    text.length > MAX_KEY_LENGTH
-  ) {
+  if (controller !== did || typeof text !== 'string' || !BASE58_MULTIBASE.test(text)) {
     return undefined
   }
+  const bytes = Buffer.from(fromBase58Btc(text.slice(1)))
+  // A Multikey names its curve in its first two bytes, and a legacy key names it in `type`.
+  const [curve, point] =
+    type === 'Multikey'
+      ? [MULTICODEC_CURVES.get(bytes.toString('hex', 0, 2)), bytes.subarray(2)]
+      : [LEGACY_CURVES.get(type), bytes]
   try {
-    const bytes = Buffer.from(fromBase58Btc(text.slice(1)))
-    const isMultikey = type === 'Multikey'
-    const curve = isMultikey
-      ? MULTICODEC_CURVES.get(bytes.toString('hex', 0, 2))
-      : LEGACY_CURVES.get(type)
-    return curve && importPoint(curve, isMultikey ? bytes.subarray(2) : bytes)
-  } catch {
-    return undefined
+    return curve && importPoint(curve, point)
+  } catch (error) {
+    if (error instanceof InvalidPointError) return undefined
+    throw error
   }
 }
 
-function readPds(service: JsonObject): string | undefined {
-  const origin = service.type === 'AtprotoPersonalDataServer' && readOrigin(service)
+/** Returns a service's origin if the service has a PDS's type, and its URL is only an origin. */
+function readPdsOrigin(service: JsonObject): string | undefined {
+  const origin = service.type === 'AtprotoPersonalDataServer' && readEndpointOrigin(service)
   if (!origin) return undefined
   const url = new URL(service.serviceEndpoint as string)
   return url.href === `${url.origin}/` ? origin : undefined
 }
 
-function readOrigin({ serviceEndpoint: endpoint }: JsonObject): string | undefined {
+function readEndpointOrigin({ serviceEndpoint: endpoint }: JsonObject): string | undefined {
   if (typeof endpoint !== 'string' || !URL.canParse(endpoint)) return undefined
-  const origin = originOf(new URL(endpoint))
+  const origin = getOrigin(new URL(endpoint))
   return /^https?:/.test(origin) && origin.length <= MAX_ENDPOINT_LENGTH ? origin : undefined
 }
 
-function readHandle(names: unknown): string | undefined {
-  for (const name of Array.isArray(names) ? names : []) {
-    const handle = typeof name === 'string' && HANDLE_URI.exec(name)?.[1]
-    if (handle) return handle.toLowerCase()
+/** Returns the first valid handle among a DID document's `alsoKnownAs` URIs, in lower case. */
+function readHandle(uris: unknown): string | undefined {
+  for (const uri of toArray(uris)) {
+    if (typeof uri !== 'string' || !/^at:\/\//i.test(uri)) continue
+    const handle = uri.slice('at://'.length)
+    if (isValidHandle(handle)) return handle.toLowerCase()
   }
   return undefined
 }
 
 type StoredKey = { curve: AtprotoCurve; point: string }
 
-/** An identity as text. Equal identities give equal texts. */
+/** Converts an identity to the text that the store keeps. Equal identities give equal texts. */
 export function toStoredForm({ signingKey, otherKeys, pds, otherPds, handle }: Identity): string {
-  const stored = (key: AtprotoKey) => ({ curve: key.type, point: key.point.toString('base64') })
-  const keys = otherKeys && [...otherKeys].map(([id, key]) => [id, stored(key)])
-  return JSON.stringify({ ...(signingKey && stored(signingKey)), pds, otherPds, handle, keys })
+  const keys = otherKeys && [...otherKeys].map(([id, key]) => [id, toStoredKey(key)])
+  const mainKey = signingKey && toStoredKey(signingKey)
+  return JSON.stringify({ ...mainKey, pds, otherPds, handle, keys })
 }
 
-export function fromStoredForm(text: string): Identity {
-  const key = ({ curve, point }: StoredKey) => importPoint(curve, Buffer.from(point, 'base64'))
-  const stored = JSON.parse(text)
-  const { curve, pds, otherPds, handle, keys } = stored
+/** Rebuilds an identity from the text that `toStoredForm` made. */
+export function parseStoredForm(text: string): Identity {
+  const { curve, point, pds, otherPds, handle, keys } = JSON.parse(text)
+  const otherKeys = keys?.map(([id, key]: [string, StoredKey]) => [id, importStoredKey(key)])
   return {
-    signingKey: curve && key(stored),
-    otherKeys: keys && new Map(keys.map(([id, other]: [string, StoredKey]) => [id, key(other)])),
+    signingKey: curve && importStoredKey({ curve, point }),
+    otherKeys: otherKeys && new Map(otherKeys),
     pds,
     otherPds,
     handle,
     isStored: true,
+    storeVersion: undefined,
+    streamSince: undefined,
   }
+}
+
+function toStoredKey(key: AtprotoKey): StoredKey {
+  return { curve: key.type, point: key.point.toString('base64') }
+}
+
+function importStoredKey({ curve, point }: StoredKey): AtprotoKey {
+  return importPoint(curve, Buffer.from(point, 'base64'))
 }

@@ -11,6 +11,7 @@ import { type Identity, readIdentity } from './did-document.js'
 
 const MINUTE = 60_000
 
+/** How many DID documents are cached, and for how long. */
 export const IDENTITY_POLICY: LookupPolicy = {
   maxEntries: 200_000,
   refreshAfterMs: 5 * MINUTE,
@@ -23,7 +24,8 @@ export const IDENTITY_POLICY: LookupPolicy = {
 export class DidResolver {
   readonly cache = new LookupCache<Identity>('did', {
     ...IDENTITY_POLICY,
-    // The directory will be back. A did:web's host may be anyone's invention.
+    // An unreachable PLC directory gives 503. An unreachable did:web host gives 401, because a
+    // token can name a host that does not exist.
     isWorthRetrying: (did) => !isDidWeb(did),
   })
   readonly #fetch: Fetch
@@ -35,13 +37,14 @@ export class DidResolver {
     this.#plcUrl = plcUrl
   }
 
-  resolve(did: string, budget = new LookupDeadline(), ages?: Ages): Identity | Promise<Identity> {
-    return this.cache.get(did, budget, this.#load, ages)
+  /** Returns a DID's identity from the cache, or fetches it. Throws a `LookupError` if it cannot. */
+  resolve(did: string, deadline = new LookupDeadline(), ages?: Ages): Identity | Promise<Identity> {
+    return this.cache.get(did, deadline, this.#load, ages)
   }
 
-  /** For when the cached identity did not fit: the key may have rotated, or the account moved. */
-  refresh(did: string, budget = new LookupDeadline()): Promise<Identity> {
-    return this.cache.refresh(did, budget, this.#load)
+  /** Fetches a DID's document again, in case its key has been rotated or its account has moved. */
+  refresh(did: string, deadline = new LookupDeadline()): Promise<Identity> {
+    return this.cache.refresh(did, deadline, this.#load)
   }
 
   /** Drops one document, or all, from this process's cache. */
@@ -49,6 +52,7 @@ export class DidResolver {
     this.cache.forget(did)
   }
 
+  /** Fetches a DID's document from the PLC directory, or from the did:web host. */
   protected async load(did: string): Promise<Identity> {
     if (!isAtprotoDid(did)) {
       throw new FetchError('invalid', 'the DID is not a did:plc or a host-only did:web')

@@ -1,75 +1,53 @@
-// Public keys: the algorithms, atproto's two curves, and JWKs.
-import {
-  constants,
-  createPublicKey,
-  ECDH,
-  hash,
-  type KeyObject,
-  type SigningOptions,
-  verify,
-} from 'node:crypto'
+// The signature algorithms, and public keys on atproto's two curves. JWKs are in tokens/jwk.ts.
+import { createPublicKey, ECDH, hash, type KeyObject, verify } from 'node:crypto'
 import { boundedMap } from '../../lib/cache/bounded-map.js'
-import type { JsonObject } from '../../lib/json.js'
 
+/** A public key's curve, or `RSA`. */
 export type KeyType = 'secp256k1' | 'P-256' | 'P-384' | 'P-521' | 'RSA' | 'Ed25519'
 
-interface Algorithm {
-  keyType: KeyType
-  hash: string | null
-  options: SigningOptions
-}
-
-const ecdsa = { dsaEncoding: 'ieee-p1363' } as const
-const pss = {
-  padding: constants.RSA_PKCS1_PSS_PADDING,
-  saltLength: constants.RSA_PSS_SALTLEN_DIGEST,
-}
-
-/** RFC 8725 §3.1: a closed list, each algorithm tied to one type of key. No `none`, no HMAC. */
-export const ALGORITHMS: ReadonlyMap<string, Algorithm> = new Map<string, Algorithm>([
-  ['ES256', { keyType: 'P-256', hash: 'sha256', options: ecdsa }],
-  ['ES256K', { keyType: 'secp256k1', hash: 'sha256', options: ecdsa }],
-  ['ES384', { keyType: 'P-384', hash: 'sha384', options: ecdsa }],
-  ['ES512', { keyType: 'P-521', hash: 'sha512', options: ecdsa }],
-  ['RS256', { keyType: 'RSA', hash: 'sha256', options: {} }],
-  ['RS384', { keyType: 'RSA', hash: 'sha384', options: {} }],
-  ['RS512', { keyType: 'RSA', hash: 'sha512', options: {} }],
-  ['PS256', { keyType: 'RSA', hash: 'sha256', options: pss }],
-  ['PS384', { keyType: 'RSA', hash: 'sha384', options: pss }],
-  ['PS512', { keyType: 'RSA', hash: 'sha512', options: pss }],
-  ['EdDSA', { keyType: 'Ed25519', hash: null, options: {} }],
-  // RFC 9864's name for the same thing.
-  ['Ed25519', { keyType: 'Ed25519', hash: null, options: {} }],
+/**
+ * The accepted signature algorithms, each with the one type of key that it may be used with, as
+ * RFC 8725 §3.1 requires. `none` and HMAC are left out on purpose.
+ */
+export const ALGORITHMS: ReadonlyMap<string, KeyType> = new Map<string, KeyType>([
+  ['ES256', 'P-256'],
+  ['ES256K', 'secp256k1'],
+  ['ES384', 'P-384'],
+  ['ES512', 'P-521'],
+  ['RS256', 'RSA'],
+  ['RS384', 'RSA'],
+  ['RS512', 'RSA'],
+  ['PS256', 'RSA'],
+  ['PS384', 'RSA'],
+  ['PS512', 'RSA'],
+  ['EdDSA', 'Ed25519'],
+  // RFC 9864 gives EdDSA on this curve the name of the curve.
+  ['Ed25519', 'Ed25519'],
 ])
 
-/** An imported public key. jose is not used for this: it has no ES256K, and WebCrypto is slower. */
+/** A public key that verifies signatures synchronously. */
 export interface PublicKey {
   readonly type: KeyType
-  /** False for a bad signature, and for an algorithm that is not this key's. */
+  /** Returns false for a bad signature, and for an algorithm that does not fit this key. */
   verify(alg: string, data: string | Uint8Array, signature: Uint8Array): boolean
 }
 
-function nodeKey(type: KeyType, key: KeyObject): PublicKey {
-  return {
-    type,
-    verify(alg, data, signature) {
-      const algorithm = ALGORITHMS.get(alg)
-      if (algorithm?.keyType !== type) return false
-      try {
-        return verify(algorithm.hash, Buffer.from(data), { key, ...algorithm.options }, signature)
-      } catch {
-        return false
-      }
-    },
-  }
-}
-
+/** The curves that the keys in an atproto DID document may use. */
 export type AtprotoCurve = 'secp256k1' | 'P-256'
 
+/** A key from a DID document. jose has no secp256k1, and takes twice as long for P-256. */
 export interface AtprotoKey extends PublicKey {
-  /** Uncompressed. */
+  readonly type: AtprotoCurve
+  /** The key as an uncompressed SEC 1 point. */
   readonly point: Buffer
 }
+
+/** Bytes that are not a point on the curve. */
+export class InvalidPointError extends RangeError {}
+
+const COMPRESSED_POINT_BYTES = 33
+const POINT_BYTES = 65
+const SIGNATURE_BYTES = 64
 
 interface Libsecp256k1 {
   publicKeyConvert(point: Uint8Array, compressed: boolean, output: Uint8Array): Uint8Array
@@ -77,46 +55,63 @@ interface Libsecp256k1 {
   ecdsaVerify(signature: Uint8Array, digest: Uint8Array, point: Uint8Array): boolean
 }
 
-function loadNative(): Libsecp256k1 | false {
+function requireAddon(): Libsecp256k1 | false {
+  // The global is used because a user's ESM bundle often declares its own `createRequire`.
+  const { createRequire } = process.getBuiltinModule('node:module')
   try {
-    // The package's main entry would fall back to JavaScript, which is slower than node:crypto.
-    // A CommonJS bundle has no `import.meta.url`, and an ESM one often imports `createRequire` too.
-    const { createRequire } = process.getBuiltinModule('node:module')
+    // A CommonJS bundle has no `import.meta.url`. The package's main entry is avoided, because it
+    // falls back to a JavaScript implementation that is slower than node:crypto.
     return createRequire(import.meta.url ?? __filename)('secp256k1/bindings')
   } catch {
+    // An addon can fail to load with any error. The guard then warns, and uses node:crypto.
     return false
   }
 }
 
-let loaded: Libsecp256k1 | false | undefined
+let addon: Libsecp256k1 | false | undefined
 
-/** False if the optional addon does not load. It takes about 10 ms, which a mere import is spared. */
+/** Loads the optional libsecp256k1 addon on the first call. Returns false if it is not available. */
 export function nativeSecp256k1(): Libsecp256k1 | false {
-  loaded ??= loadNative()
-  return loaded
+  addon ??= requireAddon()
+  return addon
 }
 
-/** Imports a SEC 1 point, compressed or not. Throws if it is not on the curve. */
+/** Imports a SEC 1 point, compressed or not. Throws an `InvalidPointError` if it is not on the curve. */
 export function importPoint(curve: AtprotoCurve, point: Uint8Array): AtprotoKey {
-  const native = curve === 'secp256k1' && nativeSecp256k1()
-  return native ? new NativeKey(native, point) : new NodeKey(curve, point)
+  const library = curve === 'secp256k1' && nativeSecp256k1()
+  return library ? new NativeKey(library, point) : new NodeKey(curve, point)
 }
 
-// Reused, since allocating a buffer costs more than filling it.
-const scratch = Buffer.alloc(65)
-const digest = Buffer.alloc(32)
+function checkPointLength({ length }: Uint8Array): void {
+  if (length !== COMPRESSED_POINT_BYTES && length !== POINT_BYTES) throw new InvalidPointError()
+}
 
+/** Whether libsecp256k1 has refused a key or a signature as malformed. Its errors have no code. */
+function isParseError(error: unknown): boolean {
+  return /could not be parsed/.test((error as Error).message)
+}
+
+// Every verification reuses these buffers, because allocating one costs more than filling it.
+const pointBuffer = Buffer.alloc(POINT_BYTES)
+const digestBuffer = Buffer.alloc(32)
+
+/** A secp256k1 key that verifies with the libsecp256k1 addon. */
 class NativeKey implements AtprotoKey {
   readonly type = 'secp256k1'
   readonly #library: Libsecp256k1
-  /** As text, which takes a quarter of the memory that a typed array does. */
+  /** The point is kept as a Latin-1 string, which takes a quarter of a typed array's memory. */
   readonly #point: string
 
   constructor(library: Libsecp256k1, point: Uint8Array) {
+    checkPointLength(point)
+    try {
+      // The point is decompressed once here, to save a square root in each verification.
+      library.publicKeyConvert(point, false, pointBuffer)
+    } catch (error) {
+      throw isParseError(error) ? new InvalidPointError() : error
+    }
     this.#library = library
-    // Decompressing costs a square root, so it is done once.
-    library.publicKeyConvert(point, false, scratch)
-    this.#point = scratch.toString('latin1')
+    this.#point = pointBuffer.toString('latin1')
   }
 
   get point(): Buffer {
@@ -124,35 +119,36 @@ class NativeKey implements AtprotoKey {
   }
 
   verify(alg: string, data: string | Uint8Array, signature: Uint8Array): boolean {
-    if (alg !== 'ES256K' || signature.length !== 64) return false
+    if (alg !== 'ES256K' || signature.length !== SIGNATURE_BYTES) return false
     try {
-      // The reference verifier takes high-S signatures; the library takes only low-S.
+      // atproto's reference verifier accepts a token with a high-S signature. libsecp256k1 does not,
+      // so such a signature is converted to its low-S form first.
       const mayBeHighS = (signature[32] as number) >= 0x7f
       const lowS = mayBeHighS ? this.#library.signatureNormalize(Buffer.from(signature)) : signature
-      scratch.write(this.#point, 'latin1')
-      digest.write(hash('sha256', data, 'binary'), 'binary')
-      return this.#library.ecdsaVerify(lowS, digest, scratch)
-    } catch {
-      return false
+      pointBuffer.write(this.#point, 'latin1')
+      digestBuffer.write(hash('sha256', data, 'binary'), 'binary')
+      return this.#library.ecdsaVerify(lowS, digestBuffer, pointBuffer)
+    } catch (error) {
+      if (isParseError(error)) return false
+      throw error
     }
   }
 }
 
-/** An OpenSSL key takes kilobytes outside the heap, so only the recently used stay imported. */
-const imported = boundedMap<NodeKey, PublicKey>(10_000)
+/** An OpenSSL key takes kilobytes outside the heap, so only the most recently used ones are kept. */
+const keyObjects = boundedMap<NodeKey, KeyObject>(10_000)
 
+/** A key that verifies with node:crypto: any P-256 key, and a secp256k1 key if there is no addon. */
 export class NodeKey implements AtprotoKey {
   readonly type: AtprotoCurve
   readonly #x: string
   readonly #y: string
 
   constructor(curve: AtprotoCurve, point: Uint8Array) {
-    const name = curve === 'P-256' ? 'prime256v1' : curve
-    const full = ECDH.convertKey(point, name, undefined, undefined, 'uncompressed') as Buffer
-    if (full.length !== 65) throw new RangeError('not a point on the curve')
+    const uncompressed = decompressPoint(curve, point)
     this.type = curve
-    this.#x = full.toString('base64url', 1, 33)
-    this.#y = full.toString('base64url', 33)
+    this.#x = uncompressed.toString('base64url', 1, 33)
+    this.#y = uncompressed.toString('base64url', 33)
   }
 
   get point(): Buffer {
@@ -161,70 +157,40 @@ export class NodeKey implements AtprotoKey {
   }
 
   verify(alg: string, data: string | Uint8Array, signature: Uint8Array): boolean {
-    let key = imported.get(this)
+    if (ALGORITHMS.get(alg) !== this.type || signature.length !== SIGNATURE_BYTES) return false
+    let key = keyObjects.get(this)
     if (!key) {
       const jwk = { kty: 'EC', crv: this.type, x: this.#x, y: this.#y }
-      key = nodeKey(this.type, createPublicKey({ key: jwk, format: 'jwk' }))
-      imported.set(this, key)
+      key = createPublicKey({ key: jwk, format: 'jwk' })
+      keyObjects.set(this, key)
     }
-    return key.verify(alg, data, signature)
+    return verify('sha256', Buffer.from(data), { key, dsaEncoding: 'ieee-p1363' }, signature)
   }
 }
 
+function decompressPoint(curve: AtprotoCurve, point: Uint8Array): Buffer {
+  checkPointLength(point)
+  const opensslName = curve === 'P-256' ? 'prime256v1' : curve
+  try {
+    return ECDH.convertKey(point, opensslName, undefined, undefined, 'uncompressed') as Buffer
+  } catch (error) {
+    throw /Failed to convert/.test((error as Error).message) ? new InvalidPointError() : error
+  }
+}
+
+/** Half the order of each curve, in hex. A signature is low-S if its S is no greater than this. */
 const HALF_ORDERS = {
   secp256k1: '7fffffffffffffffffffffffffffffff5d576e7357a4501ddfe92f46681b20a0',
   'P-256': '7fffffff800000007fffffffffffffffde737d56d38bcf4279dce5617e3192a8',
 }
 
-/** Checks a repository commit's signature, of whose two spellings atproto allows the low-S one. */
+/**
+ * Verifies a repository commit's signature. Every ECDSA signature has a low-S and a high-S form,
+ * and atproto allows only the low-S form in a commit.
+ */
 export function verifyLowS(key: PublicKey, data: Uint8Array, signature: Uint8Array): boolean {
   const { type } = key
   if (type !== 'secp256k1' && type !== 'P-256') return false
   const isLowS = Buffer.from(signature.subarray(32)).toString('hex') <= HALF_ORDERS[type]
   return isLowS && key.verify(type === 'P-256' ? 'ES256' : 'ES256K', data, signature)
-}
-
-const RSA_BITS = { min: 2048, max: 8192 }
-// A huge exponent makes each verification as slow as signing; 1 makes forgery trivial.
-const RSA_EXPONENT = { min: 3n, max: 2n ** 32n }
-
-const PRIVATE_MEMBERS = ['d', 'p', 'q', 'dp', 'dq', 'qi', 'oth', 'k']
-
-/** Imports a JWK that is public, meant for signatures and of a supported type and size. */
-export function importJwk(jwk: JsonObject): PublicKey | undefined {
-  const { use = 'sig', key_ops: operations = ['verify'] } = jwk
-  if (use !== 'sig' || !Array.isArray(operations) || !operations.includes('verify'))
-    return undefined
-  if (PRIVATE_MEMBERS.some((member) => member in jwk)) return undefined
-  try {
-    return importByType(jwk)
-  } catch {
-    return undefined
-  }
-}
-
-function importByType(jwk: JsonObject): PublicKey | undefined {
-  const { kty, crv, x, y } = jwk
-  if (kty === 'EC' && crv === 'secp256k1') {
-    return importPoint(crv, Buffer.concat([Buffer.of(4), coordinate(x), coordinate(y)]))
-  }
-  const key = createPublicKey({ key: jwk, format: 'jwk' })
-  if (kty === 'EC' && (crv === 'P-256' || crv === 'P-384' || crv === 'P-521')) {
-    return nodeKey(crv, key)
-  }
-  if (kty === 'OKP' && crv === 'Ed25519') return nodeKey(crv, key)
-  const { modulusLength = 0, publicExponent = 0n } = key.asymmetricKeyDetails ?? {}
-  const isSound = within(modulusLength, RSA_BITS) && within(publicExponent, RSA_EXPONENT)
-  return kty === 'RSA' && isSound ? nodeKey(kty, key) : undefined
-}
-
-/** Some encoders drop a coordinate's leading zeros, which node:crypto also forgives. */
-function coordinate(value: unknown): Buffer {
-  if (typeof value !== 'string') throw new TypeError('a coordinate must be a string')
-  const bytes = Buffer.from(value, 'base64url')
-  return Buffer.concat([Buffer.alloc(32 - bytes.length), bytes])
-}
-
-function within<T extends number | bigint>(value: T, { min, max }: { min: T; max: T }): boolean {
-  return value >= min && value <= max
 }

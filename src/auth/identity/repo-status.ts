@@ -2,16 +2,17 @@ import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import { type XrpcCall, xrpc } from '../../lib/http/xrpc.js'
 import type { JsonObject } from '../../lib/json.js'
 
+/** What a server says about an account's repository. */
 export type RepoStatus =
   | { state: 'active'; rev: string | undefined }
-  /** `status` is the network's word for it, such as `deactivated`. */
+  /** The account is not active, and `status` says why, such as `deactivated`. */
   | { state: 'inactive'; status: string }
-  /** This server has no such repository: it was deleted, or was never here. */
+  /** The server has no such repository, because it was deleted or was never there. */
   | { state: 'absent' }
-  /** The server does not have the method, or its answer makes no sense. */
+  /** The server does not have the method, or its answer is malformed. */
   | { state: 'unknown' }
 
-/** What a PDS says of an account. Throws a `FetchError` if it cannot say just now. */
+/** Asks a PDS whether an account is active. Throws a `FetchError` if the PDS cannot answer now. */
 export async function getRepoStatus(
   fetch: Fetch,
   pds: string,
@@ -32,10 +33,13 @@ export async function getRepoStatus(
   }
 }
 
-/** These say that a relay passes on none of the account's commits, and nothing of the account. */
+/** These statuses mean only that a relay has stopped passing on commits. The account still works. */
 const RELAY_STATUSES: unknown[] = ['throttled', 'desynchronized']
 
-/** Why an account is closed, by an answer or an event. Undefined if it is not. New statuses may appear. */
+/**
+ * Reads why an account is inactive from a `getRepoStatus` answer or an account event. Returns
+ * undefined if the account is active. A status that is not known here is returned as it is.
+ */
 export function closedAs({ active, status }: JsonObject): string | undefined {
   if (typeof active !== 'boolean') throw new TypeError('`active` is not a boolean')
   if (active || RELAY_STATUSES.includes(status)) return undefined

@@ -1,20 +1,25 @@
 // The checks of a header and claims that every kind of token shares.
+//
+// jose's checks of exp, nbf and iat cannot replace these. It runs them only after the signature and
+// with one tolerance, while these run before any key is fetched, and again each time a token is used.
 import { isDid } from '@atproto/did'
 import type { Reason } from '../reasons.js'
 import { Refusal } from '../refusal.js'
 import type { CredentialKind } from '../types.js'
-import { type Jwt, withoutLabeler } from './jwt.js'
+import { type Jwt, removeLabelerFragment } from './jwt.js'
 
-/** Seconds by which another clock may run ahead of ours, and behind it. */
+/** The seconds by which a token issuer's clock may differ from ours. */
 export const LEEWAY = {
+  /** How far in the future `nbf` may be, and an OAuth token's `iat`. */
   future: 30,
-  /** For the `iat` of what a PDS or a phone signs. The reference OAuth server allows as much. */
+  /** How far in the future a PDS's or a client's `iat` may be. The reference PDS allows as much. */
   fastClock: 180,
+  /** How long after `exp` a token still passes. */
   expiry: 5,
 }
 
-/** The last second of the year 9999. A later `exp` is read as this, so that it can be stored. */
-const END_OF_TIME = 253_402_300_799
+/** The last second of the year 9999. A later time is read as this one, so that it can be stored. */
+const MAX_TIME = 253_402_300_799
 
 const SESSION_SCOPES = new Set<unknown>([
   'com.atproto.access',
@@ -22,46 +27,50 @@ const SESSION_SCOPES = new Set<unknown>([
   'com.atproto.appPassPrivileged',
 ])
 
+/** Returns the current time in epoch seconds, with a fraction. */
 export function nowSeconds(): number {
   return Date.now() / 1000
 }
 
-/** The token's shape picks its one verifier. */
+/** Tells from a token's unverified `iss`, `scope` and `typ` which kind it is, if it is any. */
 export function kindOf(token: Jwt): CredentialKind | undefined {
   const { iss, scope } = token.claims
   if (iss === undefined) return SESSION_SCOPES.has(scope) ? 'session' : undefined
-  if (typeof iss === 'string' && iss.startsWith('did:')) {
-    // Most tokens have no other `sub`, and the token remembers that its subject is a DID.
-    if (iss !== token.subject && !isDid(iss))
-      return isDid(withoutLabeler(iss)) ? 'service' : undefined
-    return SESSION_SCOPES.has(scope) && typeOf(token) === 'at+jwt' ? 'session' : 'service'
+  if (typeof iss !== 'string' || !iss.startsWith('did:')) {
+    return token.issuerUrl ? 'oauth' : undefined
   }
-  return token.issuerUrl ? 'oauth' : undefined
+  // `token.subject` is always a valid DID, so an `iss` that equals it needs no second check.
+  const isBareDid = iss === token.subject || isDid(iss)
+  if (!isBareDid) return isDid(removeLabelerFragment(iss)) ? 'service' : undefined
+  const isSession = SESSION_SCOPES.has(scope) && getHeaderType(token) === 'at+jwt'
+  return isSession ? 'session' : 'service'
 }
 
-export function requiredString({ claims }: Jwt, name: string): string {
+/** Returns a claim's value, and throws a `Refusal` unless it is a string that is not empty. */
+export function requireStringClaim({ claims }: Jwt, name: string): string {
   const value = claims[name]
   if (typeof value === 'string' && value !== '') return value
   throw Refusal.mismatch('bad_claim', name, value, 'a non-empty string')
 }
 
+/** Returns a time claim in epoch seconds if the token has it. Throws a `Refusal` for a non-number. */
 export function optionalTime({ claims }: Jwt, name: 'exp' | 'iat' | 'nbf'): number | undefined {
   const value = claims[name]
   if (value === undefined) return undefined
-  if (typeof value === 'number' && Number.isFinite(value)) return Math.min(value, END_OF_TIME)
+  if (typeof value === 'number' && Number.isFinite(value)) return Math.min(value, MAX_TIME)
   throw Refusal.mismatch('bad_claim', name, value, 'a number')
 }
 
-/** RFC 7519 §4.1.4. Returns `exp`, if there is one. */
+/** Throws a `Refusal` if the token has expired (RFC 7519 §4.1.4). Returns `exp`, if it has one. */
 export function checkExpiry(token: Jwt, now = nowSeconds()): number | undefined {
   const exp = optionalTime(token, 'exp')
   if (exp !== undefined && now >= exp + LEEWAY.expiry) {
-    throw timeMismatch('expired', 'exp', exp, 'after', now)
+    throw createTimeRefusal('expired', 'exp', exp, 'after', now)
   }
   return exp
 }
 
-/** RFC 7519 §4.1.4–6. `exp` is required. */
+/** Throws a `Refusal` unless the token has an `exp`, and its `exp`, `iat` and `nbf` allow use now. */
 export function checkTimes(
   token: Jwt,
   iatLeeway = LEEWAY.future,
@@ -72,39 +81,48 @@ export function checkTimes(
   const issuedAt = optionalTime(token, 'iat')
   const notBefore = optionalTime(token, 'nbf')
   if (issuedAt !== undefined && issuedAt > now + iatLeeway) {
-    throw timeMismatch('not_yet_valid', 'iat', issuedAt, 'before', now + iatLeeway)
+    throw createTimeRefusal('not_yet_valid', 'iat', issuedAt, 'before', now + iatLeeway)
   }
   if (notBefore !== undefined && notBefore > now + LEEWAY.future) {
-    throw timeMismatch('not_yet_valid', 'nbf', notBefore, 'before', now + LEEWAY.future)
+    throw createTimeRefusal('not_yet_valid', 'nbf', notBefore, 'before', now + LEEWAY.future)
   }
   return { issuedAt, expiresAt }
 }
 
-export function timeMismatch(
+/** Creates the refusal for a time claim that must be before or after `limit`. It shows both as dates. */
+export function createTimeRefusal(
   reason: Reason,
   name: string,
   value: number,
   side: 'before' | 'after',
   limit: number,
 ): Refusal {
-  const date = (seconds: number) => new Date(Math.max(0, Math.floor(seconds)) * 1000).toISOString()
-  return Refusal.mismatch(reason, name, date(value), `${side} ${date(limit)}`)
+  return Refusal.mismatch(reason, name, toIsoDate(value), `${side} ${toIsoDate(limit)}`)
 }
 
-/** RFC 7515 §4.1.9: `typ` is a media type, in any case, whose `application/` may be left out. */
-export function typeOf({ header: { typ = 'JWT' } }: Jwt): string | undefined {
-  if (typ === 'JWT') return 'jwt'
+function toIsoDate(epochSeconds: number): string {
+  return new Date(Math.max(0, Math.floor(epochSeconds)) * 1000).toISOString()
+}
+
+/**
+ * Returns the header's `typ` in lower case and without `application/`, which RFC 7515 §4.1.9 makes
+ * optional. A header with no `typ` counts as `jwt`.
+ */
+export function getHeaderType({ header: { typ = 'JWT' } }: Jwt): string | undefined {
   if (typeof typ !== 'string') return undefined
   const type = typ.toLowerCase()
   return type.startsWith('application/') ? type.slice('application/'.length) : type
 }
 
-/** RFC 8725 §3.12: a token made for one use must not pass for another. */
+/**
+ * Throws a `Refusal` unless the header's `typ` is one of `types`, so that a token made for one use
+ * cannot pass for another (RFC 8725 §3.12).
+ */
 export function checkHeader(token: Jwt, types: readonly unknown[]): void {
-  if (!types.includes(typeOf(token))) {
-    throw Refusal.mismatch('bad_header', 'typ', token.header.typ, types.join(' or '))
+  const { typ, crit } = token.header
+  if (!types.includes(getHeaderType(token))) {
+    throw Refusal.mismatch('bad_header', 'typ', typ, types.join(' or '))
   }
-  // RFC 7515 §4.1.11: no extension is understood here.
-  const { crit } = token.header
+  // RFC 7515 §4.1.11: `crit` lists extensions that a verifier must understand, and we support none.
   if (crit !== undefined) throw Refusal.mismatch('bad_header', 'crit', crit, 'left out')
 }

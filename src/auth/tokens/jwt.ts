@@ -1,16 +1,17 @@
+// The JWT parser. Every kind of token, and every DPoP proof, is read by it.
 import { hash } from 'node:crypto'
 import { isDid } from '@atproto/did'
-import { type JsonObject, parseJsonObject } from '../../lib/json.js'
+import { copyJson, JsonError, type JsonObject, parseJsonObject } from '../../lib/json.js'
 import { parseIssuer } from '../identity/issuer-url.js'
 import type { PublicKey } from '../identity/keys.js'
 import { Refusal } from '../refusal.js'
 
 const MAX_TOKEN_LENGTH = 8192
-/** The service that a labeler may put after its DID in `iss`. */
-export const LABELER = '#atproto_labeler'
+/** The fragment that a labeler may put after its DID in `iss`. */
+export const LABELER_FRAGMENT = '#atproto_labeler'
 const COMPACT_JWS = /^[\w-]+\.[\w-]+\.[\w-]*$/
 
-/** A parsed JWT. Parsing proves nothing: every header and claim is a stranger's word. */
+/** A parsed JWT. Parsing verifies nothing, so its header and claims are untrusted until checked. */
 export class Jwt {
   readonly header: Readonly<JsonObject>
   readonly claims: JsonObject
@@ -21,21 +22,21 @@ export class Jwt {
   #subject: string | undefined
   #digest: string | undefined
 
-  constructor(compact: string | Jwt) {
-    if (compact instanceof Jwt) {
-      this.#compact = compact.#compact
-      this.#signatureStart = compact.#signatureStart
-      this.header = structuredClone(compact.header)
-      this.claims = structuredClone(compact.claims)
+  /** Parses a token's text, or copies a parsed token. Throws a `Refusal` if the text is malformed. */
+  constructor(source: string | Jwt) {
+    if (source instanceof Jwt) {
+      this.#compact = source.#compact
+      this.#signatureStart = source.#signatureStart
+      this.header = copyJson(source.header)
+      this.claims = copyJson(source.claims)
       return
     }
-    if (compact.length > MAX_TOKEN_LENGTH) throw new Refusal('token_too_large')
-    if (!COMPACT_JWS.test(compact)) throw new Refusal('malformed_token')
-    const claimsStart = compact.indexOf('.') + 1
-    this.#signatureStart = compact.indexOf('.', claimsStart) + 1
-    this.#compact = compact
-    this.header = decodeHeader(compact.slice(0, claimsStart - 1))
-    this.claims = decodePart('payload', compact.slice(claimsStart, this.#signatureStart - 1))
+    checkCompactForm(source)
+    const claimsStart = source.indexOf('.') + 1
+    this.#signatureStart = source.indexOf('.', claimsStart) + 1
+    this.#compact = source
+    this.header = decodePart('header', source.slice(0, claimsStart - 1))
+    this.claims = decodePart('payload', source.slice(claimsStart, this.#signatureStart - 1))
   }
 
   /** Returns a copy that shares no object with this token, so that an app may change it freely. */
@@ -43,50 +44,62 @@ export class Jwt {
     return new Jwt(this)
   }
 
-  /** The secret itself. A getter, so that logging a Jwt by accident does not show it. */
+  /** The token's text, which is a secret. It is a getter so that logging a `Jwt` does not show it. */
   get compact(): string {
     return this.#compact
   }
 
+  /** Whether the token's signature part is empty. */
   get isUnsigned(): boolean {
     return this.#signatureStart === this.#compact.length
   }
 
-  /** `iss` in its one spelling, if it is a URL. */
+  /** The `iss` claim in its canonical form, if it is a URL. */
   get issuerUrl(): string | undefined {
     this.#issuerUrl ??= parseIssuer(this.claims.iss)
     return this.#issuerUrl
   }
 
-  /** Whom the token says it speaks for, if that is a DID: `sub`, or else `iss`. */
+  /** The DID that the token claims to speak for, from `sub`, or from `iss` if there is no `sub`. */
   get subject(): string | undefined {
     if (this.#subject === undefined) {
       const { iss, sub = iss } = this.claims
-      const did = sub === iss ? withoutLabeler(iss) : sub
+      const did = sub === iss ? removeLabelerFragment(iss) : sub
       this.#subject = isDid(did) ? did : undefined
     }
     return this.#subject
   }
 
-  /** The SHA-256 of the whole token, in the form of DPoP's `ath`. */
+  /** The base64url SHA-256 of the whole token, which a DPoP proof carries as `ath`. */
   get digest(): string {
     this.#digest ??= hash('sha256', this.#compact, 'base64url')
     return this.#digest
   }
 
-  /** Names the token by its signed part, since anyone can respell an ECDSA signature. */
+  /**
+   * A hash of the header and payload, which identifies the token. It leaves the signature out,
+   * because anyone can turn an ECDSA signature into a second valid one.
+   */
   get id(): string {
     return hash('sha256', this.#signedPart, 'hex').slice(0, 32)
   }
 
-  /** Remembers the key object that passed. A refetched key is a new object, and is checked anew. */
+  /**
+   * The signature's bytes, or undefined if its base64url is not canonical. Decoders ignore the last
+   * character's spare bits, which would otherwise let one token be written in several ways.
+   */
+  get signature(): Uint8Array | undefined {
+    const text = this.#compact.slice(this.#signatureStart)
+    const bytes = Buffer.from(text, 'base64url')
+    return bytes.toString('base64url') === text ? bytes : undefined
+  }
+
+  /** Verifies the signature. A key object that has passed once is not checked again for this token. */
   isSignedBy(key: PublicKey): boolean {
     if (this.#signedBy === key) return true
     const { alg } = this.header
-    const text = this.#compact.slice(this.#signatureStart)
-    const signature = Buffer.from(text, 'base64url')
-    // The decoder ignores spare bits, which would give one signature several spellings.
-    if (typeof alg !== 'string' || signature.toString('base64url') !== text) return false
+    const { signature } = this
+    if (typeof alg !== 'string' || !signature) return false
     if (!key.verify(alg, this.#signedPart, signature)) return false
     this.#signedBy = key
     return true
@@ -97,24 +110,30 @@ export class Jwt {
   }
 }
 
-let lastHeader: { text: string; value: JsonObject } | undefined
-
-/** Nearly every service token has the same header. A copy is kept, since a slice holds its token. */
-function decodeHeader(text: string): JsonObject {
-  if (lastHeader?.text !== text) {
-    lastHeader = { text: Buffer.from(text).toString(), value: decodePart('header', text) }
+/** Throws unless the text is within the size limit, and is three base64url parts joined by dots. */
+function checkCompactForm(text: string): void {
+  if (text.length > MAX_TOKEN_LENGTH) {
+    const detail = `it must have up to ${MAX_TOKEN_LENGTH} characters, and has ${text.length}`
+    throw new Refusal('token_too_large', detail)
   }
-  return lastHeader.value
+  if (COMPACT_JWS.test(text)) return
+  const { length } = text.split('.')
+  const found = length === 3 ? 'a part that is empty or not base64url' : length
+  const detail = `it must have 3 base64url parts joined by dots, and has ${found}`
+  throw new Refusal('malformed_token', detail)
 }
 
-function decodePart(name: string, part: string): JsonObject {
+function decodePart(name: 'header' | 'payload', part: string): JsonObject {
   try {
     return parseJsonObject(Buffer.from(part, 'base64url'))
   } catch (error) {
-    throw new Refusal('malformed_token', `the ${name} ${(error as Error).message}`)
+    if (!(error instanceof JsonError)) throw error
+    throw new Refusal('malformed_token', `the ${name} ${error.message}`)
   }
 }
 
-export function withoutLabeler<Issuer>(iss: Issuer): Issuer | string {
-  return typeof iss === 'string' && iss.endsWith(LABELER) ? iss.slice(0, -LABELER.length) : iss
+/** Returns `iss` without `#atproto_labeler` at its end. Any other value is returned unchanged. */
+export function removeLabelerFragment<Issuer>(iss: Issuer): Issuer | string {
+  const hasFragment = typeof iss === 'string' && iss.endsWith(LABELER_FRAGMENT)
+  return hasFragment ? iss.slice(0, -LABELER_FRAGMENT.length) : iss
 }

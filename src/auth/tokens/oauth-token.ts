@@ -10,20 +10,22 @@ import type { Settings } from '../options.js'
 import { hasScope } from '../policy/scope.js'
 import { Refusal } from '../refusal.js'
 import type { Attempt, Auth } from '../types.js'
-import { checkHeader, checkTimes, typeOf } from './claims.js'
+import { listAdvisedAudiences } from './audience.js'
+import { checkHeader, checkTimes, getHeaderType } from './claims.js'
 import type { ProofVerifier } from './dpop.js'
-import { issuerBinding, jwksFetcher } from './jwks.js'
+import { IssuerBinding } from './issuer-binding.js'
+import { JwksFetcher } from './jwks.js'
 import type { Jwt } from './jwt.js'
 
 const TYPES = ['jwt', 'at+jwt']
-/** The claims of an ID token (OpenID Connect Core §2, FAPI), and of a logout or event token. */
+/** These claims show that a JWT is an OpenID Connect ID token, or a logout or event token. */
 const OTHER_USES = ['at_hash', 'c_hash', 's_hash', 'nonce', 'events']
-/** Keycloak's `typ` claim, in its tokens that are not access tokens. */
+/** Keycloak puts these values in the `typ` claim of its tokens that are not access tokens. */
 const OTHER_TYPES: unknown[] = ['ID', 'Serialized-ID', 'Refresh', 'Offline', 'Logout']
-/** The members of `cnf` that bind a token by other means than DPoP, which cannot be checked here. */
+/** These members of `cnf` bind a token by a means other than DPoP, which cannot be checked here. */
 const OTHER_BINDINGS = ['jwk', 'jwe', 'kid', 'jku', 'x5t#S256', 'x5t', 'x5c', 'x5u', 'osc', 'tbh']
 
-/** An OAuth access token, signed with a key that its issuer publishes. */
+/** Creates the verifier of OAuth access tokens, which are signed with a key in their issuer's JWKS. */
 export function oauthTokenVerifier(
   settings: Settings,
   fetch: Fetch,
@@ -31,24 +33,25 @@ export function oauthTokenVerifier(
   verifyProof: ProofVerifier,
 ) {
   const { did: ownDid, serviceId, publicUrl, strict, trustedIssuers } = settings
-  const ownNames = [ownDid + serviceId, ownDid, ...(publicUrl ? [publicUrl, `${publicUrl}/`] : [])]
-  const jwks = jwksFetcher(fetch, trustedIssuers)
-  const binding = issuerBinding(fetch, dids)
+  const ownAudiences = [ownDid + serviceId, ownDid]
+  if (publicUrl) ownAudiences.push(publicUrl, `${publicUrl}/`)
+  const jwks = new JwksFetcher(fetch, trustedIssuers)
+  const binding = new IssuerBinding(fetch, dids)
 
   async function verify(token: Jwt, attempt: Attempt): Promise<Auth> {
     const { budget, onStep } = attempt
     const issuer = token.issuerUrl as string
 
-    checkAccessHeader(token)
+    checkAccessTokenHeader(token)
     onStep?.('header')
 
     const did = token.subject
     if (!did) throw Refusal.mismatch('bad_claim', 'sub', token.claims.sub, 'a DID')
-    checkPurpose(token)
-    const audience = audienceOf(token)
-    const scope = scopeOf(token)
-    const thumbprint = thumbprintOf(token)
-    if (strict && !(audience && scope && thumbprint)) {
+    checkIsAccessToken(token)
+    const audiences = readAudiences(token)
+    const scope = readScope(token)
+    const thumbprint = readBoundThumbprint(token)
+    if (strict && !(audiences && scope && thumbprint)) {
       const wanted = 'ones that include aud, scope and cnf'
       throw Refusal.mismatch('strict_mode', 'the claims', Object.keys(token.claims), wanted)
     }
@@ -57,10 +60,11 @@ export function oauthTokenVerifier(
     const { issuedAt = 0, expiresAt } = checkTimes(token)
     onStep?.('time')
 
-    if (!jwks.isKnownSigner(issuer, token)) await jwks.checkSignature(issuer, token, budget)
+    if (!jwks.hasVerified(issuer, token)) await jwks.checkSignature(issuer, token, budget)
     onStep?.('signature')
 
-    // After the signature: a token that only its issuer can verify may hold a scope of its own kind.
+    // The scope is checked after the signature. A token that only its issuer can verify may have a
+    // scope in another format, and should be refused for its key and not for that.
     const isGrantedNothing = scope === '' && token.claims.client_id !== undefined
     if (scope !== undefined && !isGrantedNothing && !hasScope(scope, 'atproto')) {
       throw Refusal.mismatch('missing_atproto_scope', 'scope', scope, 'a list that has atproto')
@@ -70,19 +74,19 @@ export function oauthTokenVerifier(
     let identity = isTrusted ? undefined : await binding.check(did, issuer, attempt)
     onStep?.(isTrusted ? 'issuer is trusted' : 'issuer binding')
 
-    // RFC 8725 §3.9. An issuer addresses its tokens to the PDS, so that passes unless strict.
-    const isFor = (server: string | undefined) =>
-      !strict && audience?.some((name) => names(name, server))
-    const isOurs = (name: string) => ownNames.includes(name) || attempt.audiences.includes(name)
-    if (audience && !audience.some(isOurs) && !(isTrusted && isFor(issuer))) {
-      if (!strict) identity ??= await identityIfBound(did, issuer, attempt)
-      if (!isFor(identity?.pds)) {
-        throw Refusal.mismatch('wrong_audience', 'aud', token.claims.aud, ownDid + serviceId)
+    // An atproto issuer addresses its tokens to the user's PDS. Unless `strict` is on, a token for
+    // that PDS therefore passes, and so does a trusted issuer's token for the issuer itself.
+    if (audiences && !isForThisService(audiences, attempt)) {
+      if (strict) throw createAudienceRefusal(token, attempt)
+      if (!(isTrusted && isForServer(audiences, issuer))) {
+        identity ??= await findIdentityIfBound(did, issuer, attempt)
+        if (!isForServer(audiences, identity?.pds)) throw createAudienceRefusal(token, attempt)
       }
     }
     onStep?.('audience')
 
-    const singleUse = thumbprint === undefined ? undefined : verifyProof(token, thumbprint, attempt)
+    const singleUse =
+      thumbprint === undefined ? undefined : await verifyProof(token, thumbprint, attempt)
 
     const { pds, otherPds } = identity ?? {}
     return {
@@ -99,7 +103,18 @@ export function oauthTokenVerifier(
     }
   }
 
-  async function identityIfBound(
+  function isForThisService(audiences: string[], attempt: Attempt): boolean {
+    return audiences.some((aud) => ownAudiences.includes(aud) || attempt.audiences.includes(aud))
+  }
+
+  function createAudienceRefusal(token: Jwt, attempt: Attempt): Refusal {
+    const wanted = [...listAdvisedAudiences(settings), ...attempt.audiences]
+    if (!strict) wanted.push("the caller's PDS")
+    return Refusal.mismatch('wrong_audience', 'aud', token.claims.aud, wanted.join(' or '))
+  }
+
+  /** Returns the DID's identity if its PDS names the issuer. Throws only if that is not known yet. */
+  async function findIdentityIfBound(
     did: string,
     issuer: string,
     attempt: Attempt,
@@ -107,11 +122,9 @@ export function oauthTokenVerifier(
     try {
       return await binding.check(did, issuer, attempt)
     } catch (error) {
-      const isNo =
-        error instanceof LookupError
-          ? !isOutage(error) && error.problem !== 'busy'
-          : error instanceof Refusal
-      if (isNo) return undefined
+      if (error instanceof Refusal) return undefined
+      const isFinal = error instanceof LookupError && !isOutage(error) && error.problem !== 'busy'
+      if (isFinal) return undefined
       throw error
     }
   }
@@ -119,7 +132,7 @@ export function oauthTokenVerifier(
   return { verify, caches: [jwks.cache, binding.cache] }
 }
 
-function checkAccessHeader(token: Jwt): void {
+function checkAccessTokenHeader(token: Jwt): void {
   const { alg, kid } = token.header
   if (!ALGORITHMS.has(alg as string)) {
     const isSymmetric = typeof alg === 'string' && alg.startsWith('HS')
@@ -133,28 +146,34 @@ function checkAccessHeader(token: Jwt): void {
 }
 
 /**
- * RFC 8725 §2.8: a provider signs its other JWTs with the same keys, `iss` and `sub`. RFC 9068's
- * `typ` settles it. Without that, the claims must show no other use.
+ * Throws if the token is some other JWT, such as an ID token, which a provider signs with the same
+ * keys, `iss` and `sub` (RFC 8725 §2.8). A `typ` of `at+jwt` proves that it is an access token.
+ * Without that `typ`, none of its claims may show another use.
  */
-function checkPurpose(token: Jwt): void {
-  if (typeOf(token) === 'at+jwt') return
-  // `token_use` is Amazon Cognito's.
+function checkIsAccessToken(token: Jwt): void {
+  if (getHeaderType(token) === 'at+jwt') return
+  // Amazon Cognito states each token's purpose in `token_use`.
   const { typ, token_use: use = 'access' } = token.claims
-  const sign =
-    OTHER_USES.find((name) => name in token.claims) ??
-    (OTHER_TYPES.includes(typ) ? 'typ' : use !== 'access' && 'token_use')
-  if (sign) throw new Refusal('not_access_token', `its ${sign} claim shows another use`)
+  let claim = OTHER_USES.find((name) => name in token.claims)
+  if (OTHER_TYPES.includes(typ)) claim ??= 'typ'
+  if (use !== 'access') claim ??= 'token_use'
+  if (claim === undefined) return
+  const detail = `it must be an access token, and its ${claim} claim shows another use`
+  throw new Refusal('not_access_token', detail)
 }
 
-function audienceOf({ claims: { aud } }: Jwt): string[] | undefined {
+function readAudiences({ claims: { aud } }: Jwt): string[] | undefined {
   if (aud === undefined) return undefined
   const audience = Array.isArray(aud) ? aud : [aud]
   if (audience.every(isString)) return audience
   throw Refusal.mismatch('bad_claim', 'aud', aud, 'a string or a list of strings')
 }
 
-/** Some providers write `scp`, and some write nothing for a client that they granted nothing. */
-function scopeOf({ claims: { scope, scp, client_id: client } }: Jwt): string | undefined {
+/**
+ * Returns the token's scope, which some providers put in `scp`. Some write no scope when they grant
+ * nothing, so a token that has a `client_id` and no scope is given the empty scope.
+ */
+function readScope({ claims: { scope, scp, client_id: client } }: Jwt): string | undefined {
   if (scope !== undefined) {
     if (isString(scope)) return scope
     throw Refusal.mismatch('bad_claim', 'scope', scope, 'a string')
@@ -165,21 +184,25 @@ function scopeOf({ claims: { scope, scp, client_id: client } }: Jwt): string | u
   throw Refusal.mismatch('bad_claim', 'scp', scp, 'a string or a list of strings')
 }
 
-/** RFC 9449 §6.1. RFC 7800 §3.1: a member that is not understood is ignored. */
-function thumbprintOf({ claims: { cnf } }: Jwt): string | undefined {
+/**
+ * Returns the thumbprint of the DPoP key that the token is bound to, if it is bound (RFC 9449 §6.1).
+ * Members of `cnf` that are not known here are ignored, as RFC 7800 §3.1 requires.
+ */
+function readBoundThumbprint({ claims: { cnf } }: Jwt): string | undefined {
   if (cnf === undefined) return undefined
   if (isObject(cnf) && isString(cnf.jkt) && !OTHER_BINDINGS.some((name) => name in cnf))
     return cnf.jkt
   throw Refusal.mismatch('bad_claim', 'cnf', cnf, 'an object with jkt and no other binding')
 }
 
-/** Whether an audience is this server's URL or its did:web. */
-function names(audience: string, server: string | undefined): boolean {
-  if (server === undefined) return false
-  if (audience === server) return true
-  return isDid(audience)
-    ? audience === urlToDidWeb(new URL(server))
-    : parseIssuer(audience) === server
+/** Whether any of the audiences names the server, by its URL or by its did:web. */
+function isForServer(audiences: string[], serverUrl: string | undefined): boolean {
+  if (serverUrl === undefined) return false
+  return audiences.some((aud) => {
+    if (aud === serverUrl) return true
+    if (isDid(aud)) return aud === urlToDidWeb(new URL(serverUrl))
+    return parseIssuer(aud) === serverUrl
+  })
 }
 
 function isString(value: unknown): value is string {

@@ -4,25 +4,26 @@ import type { PublicKey } from '../identity/keys.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import type { SingleUse, Verifier } from '../types.js'
+import { listAdvisedAudiences } from './audience.js'
 import {
   checkHeader,
   checkTimes,
+  createTimeRefusal,
   LEEWAY,
   nowSeconds,
-  requiredString,
-  timeMismatch,
+  requireStringClaim,
 } from './claims.js'
-import { type Jwt, LABELER, withoutLabeler } from './jwt.js'
+import { type Jwt, LABELER_FRAGMENT, removeLabelerFragment } from './jwt.js'
 
-const MAX_LIFETIME = 3600
-/** How long before its `exp` a token with no `iat` can have been issued. */
-export const MAX_UNDATED_LIFETIME = MAX_LIFETIME + LEEWAY.future
+const MAX_LIFETIME_SECONDS = 3600
+/** How many seconds before its `exp` a service token with no `iat` can have been issued. */
+export const MAX_UNDATED_LIFETIME = MAX_LIFETIME_SECONDS + LEEWAY.future
 const TYPES = ['jwt']
 const LABEL_KEY = '#atproto_label'
 
-/** An atproto inter-service token, signed with a key in the caller's DID document. */
+/** Creates the verifier of service tokens, which are signed with a key in the caller's DID document. */
 export function serviceTokenVerifier(settings: Settings, dids: CallerResolver): Verifier {
-  const ownNames = [settings.did + settings.serviceId, settings.did]
+  const ownAudiences = [settings.did + settings.serviceId, settings.did]
 
   return async (token, attempt) => {
     const { isQuery, method, audiences, budget, onStep } = attempt
@@ -30,72 +31,97 @@ export function serviceTokenVerifier(settings: Settings, dids: CallerResolver): 
     if (alg !== 'ES256K' && alg !== 'ES256') {
       throw Refusal.mismatch('bad_algorithm', 'alg', alg, 'ES256K or ES256')
     }
-    const iss = requiredString(token, 'iss')
-    const keyId = keyIdOf(token, iss, attempt.keyIds)
+    const iss = requireStringClaim(token, 'iss')
+    const keyId = readKeyId(token, iss, attempt.keyIds)
     checkHeader(token, TYPES)
     onStep?.('header')
 
-    const did = withoutLabeler(iss)
-    const jti = isQuery && token.claims.jti === undefined ? undefined : requiredString(token, 'jti')
+    const did = removeLabelerFragment(iss)
+    const jti = token.claims.jti === undefined ? undefined : requireStringClaim(token, 'jti')
     if (token.subject !== did) {
       throw Refusal.mismatch('subject_mismatch', 'sub', token.claims.sub, 'the same as iss')
     }
     onStep?.('claims')
 
-    const times = checkTimes(token, LEEWAY.fastClock)
-    const { expiresAt, issuedAt = expiresAt - MAX_UNDATED_LIFETIME } = times
-    const latest = Math.max(nowSeconds() + LEEWAY.future, times.issuedAt ?? 0) + MAX_LIFETIME
-    if (expiresAt > latest) {
-      throw timeMismatch('lifetime_too_long', 'exp', expiresAt, 'before', latest)
-    }
+    const { issuedAt, expiresAt } = checkLifetime(token)
     onStep?.('time')
 
-    const aud = requiredString(token, 'aud')
-    if (!ownNames.includes(aud) && !audiences.includes(aud)) {
-      throw Refusal.mismatch('wrong_audience', 'aud', aud, [...ownNames, ...audiences].join(' or '))
+    const aud = requireStringClaim(token, 'aud')
+    if (!ownAudiences.includes(aud) && !audiences.includes(aud)) {
+      const wanted = [...listAdvisedAudiences(settings), ...audiences].join(' or ')
+      throw Refusal.mismatch('wrong_audience', 'aud', aud, wanted)
     }
     onStep?.('audience')
 
-    const lxm = requiredString(token, 'lxm')
+    const lxm = requireStringClaim(token, 'lxm')
     if (lxm !== method) {
       const wanted = method ?? "the route's NSID, and it has none"
       throw Refusal.mismatch('wrong_method', 'lxm', lxm, wanted)
     }
     onStep?.('method')
 
-    let identity = dids.recent(did) ?? (await dids.resolveFor(did, attempt))
-    const known = keyOf(identity, keyId)
-    if (!known || !token.isSignedBy(known)) {
-      // The key may have been rotated.
+    let identity = await dids.resolveForRequest(did, attempt)
+    const cachedKey = findKey(identity, keyId)
+    if (!cachedKey || !token.isSignedBy(cachedKey)) {
+      // The caller may have rotated their key since their document was cached.
       identity = await dids.refresh(did, budget)
-      const current = keyOf(identity, keyId)
-      if (!current) throw new Refusal('did_incomplete', `no usable ${keyId} key`)
-      if (!token.isSignedBy(current)) throw new Refusal('bad_signature')
+      checkSignature(token, findKey(identity, keyId), keyId)
     }
     onStep?.('signature')
 
-    // A PDS may retry a proxied query with the same token.
-    const singleUse: SingleUse | undefined = isQuery
-      ? undefined
-      : { what: 'token', id: `${did} ${jti}`, validUntil: expiresAt + LEEWAY.expiry }
+    // A query does not use the token up, because a PDS may retry a proxied query with the same one.
+    const singleUse = isQuery ? undefined : toSingleUse(token, did, jti, expiresAt)
 
     const { pds, otherPds } = identity
     return { did, kind: 'service', token, pds, otherPds, issuedAt, expiresAt, singleUse }
   }
 }
 
-/** The one key that the token names, if the route takes it. Older labelers name theirs in `iss`. */
-function keyIdOf(token: Jwt, iss: string, keyIds: readonly string[]): string {
-  const isLabeler = iss.endsWith(LABELER)
-  if (isLabeler && !keyIds.includes(LABEL_KEY)) {
+/**
+ * Returns the fragment of the key that the token names, and throws unless `allowedKeyIds` has it.
+ * An older labeler names its key by a fragment on `iss`, and not by `kid`.
+ */
+function readKeyId(token: Jwt, iss: string, allowedKeyIds: readonly string[]): string {
+  const isLabeler = iss.endsWith(LABELER_FRAGMENT)
+  if (isLabeler && !allowedKeyIds.includes(LABEL_KEY)) {
     throw Refusal.mismatch('unknown_kind', 'iss', iss, `a bare DID, unless keyIds has ${LABEL_KEY}`)
   }
-  const allowed = isLabeler ? [LABEL_KEY] : keyIds
+  const allowed = isLabeler ? [LABEL_KEY] : allowedKeyIds
   const { kid = isLabeler ? LABEL_KEY : '#atproto' } = token.header
   if (typeof kid === 'string' && allowed.includes(kid)) return kid
   throw Refusal.mismatch('bad_header', 'kid', kid, allowed.join(' or '))
 }
 
-function keyOf({ signingKey, otherKeys }: Identity, keyId: string): PublicKey | undefined {
+/**
+ * Throws unless the token is valid now and expires within an hour. For a token with no `iat`, the
+ * returned `issuedAt` is the earliest time at which it can have been issued.
+ */
+function checkLifetime(token: Jwt): { issuedAt: number; expiresAt: number } {
+  const { issuedAt, expiresAt } = checkTimes(token, LEEWAY.fastClock)
+  const latestStart = Math.max(nowSeconds() + LEEWAY.future, issuedAt ?? 0)
+  const latestExpiry = latestStart + MAX_LIFETIME_SECONDS
+  if (expiresAt > latestExpiry) {
+    throw createTimeRefusal('lifetime_too_long', 'exp', expiresAt, 'before', latestExpiry)
+  }
+  return { issuedAt: issuedAt ?? expiresAt - MAX_UNDATED_LIFETIME, expiresAt }
+}
+
+function findKey({ signingKey, otherKeys }: Identity, keyId: string): PublicKey | undefined {
   return keyId === '#atproto' ? signingKey : otherKeys?.get(keyId)
+}
+
+function checkSignature(token: Jwt, key: PublicKey | undefined, keyId: string): void {
+  if (!key) throw new Refusal('did_incomplete', `the DID document has no usable ${keyId} key`)
+  if (token.isSignedBy(key)) return
+  const expected = `the DID document's ${keyId} key, on ${key.type}, must verify the signature`
+  throw new Refusal('bad_signature', `${expected}, and does not for ${token.header.alg}`)
+}
+
+/**
+ * Describes a token for the replay record that lets it be used only once. Some PDSes send no `jti`,
+ * so such a token is identified by a hash of its signed part, which its sender cannot vary.
+ */
+function toSingleUse(token: Jwt, did: string, jti: string | undefined, exp: number): SingleUse {
+  const id = jti === undefined ? `${did}#${token.id}` : `${did} ${jti}`
+  return { what: 'token', id, validUntil: exp + LEEWAY.expiry }
 }

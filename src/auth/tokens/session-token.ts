@@ -11,12 +11,15 @@ import { checkHeader, checkTimes, LEEWAY } from './claims.js'
 import type { Jwt } from './jwt.js'
 
 const TYPES = ['jwt', 'at+jwt']
-const INACTIVE = new Set<unknown>(['AccountDeactivated', 'AccountTakedown'])
+const INACTIVE_ERRORS = new Set<unknown>(['AccountDeactivated', 'AccountTakedown'])
 
-const FOR_QUERIES: Ages = { refreshAfterMs: 270_000, maxAgeMs: 300_000, maxAgeInOutageMs: 300_000 }
-const FOR_PROCEDURES: Ages = { refreshAfterMs: 45_000, maxAgeMs: 60_000, maxAgeInOutageMs: 60_000 }
+const QUERY_AGES: Ages = { refreshAfterMs: 270_000, maxAgeMs: 300_000, maxAgeInOutageMs: 300_000 }
+const PROCEDURE_AGES: Ages = { refreshAfterMs: 45_000, maxAgeMs: 60_000, maxAgeInOutageMs: 60_000 }
 
-/** A `createSession` token. Only the PDS that made it can verify it, so that PDS is asked. */
+/**
+ * Creates the verifier of session tokens, which come from `createSession`. Only the PDS that issued
+ * such a token can verify it, so that PDS is asked, and its answer is cached.
+ */
 export function sessionTokenVerifier(
   baseFetch: Fetch,
   dids: CallerResolver,
@@ -26,7 +29,7 @@ export function sessionTokenVerifier(
   const fetch = backingOff(baseFetch)
   const limits = sessionLimits(failureLimit, isForged)
   const cache = new LookupCache<true>('session', {
-    ...FOR_QUERIES,
+    ...QUERY_AGES,
     maxEntries: 100_000,
     cooldownMs: 0,
     isWorthRetrying: () => true,
@@ -48,77 +51,104 @@ export function sessionTokenVerifier(
     const { issuedAt = 0, expiresAt } = checkTimes(token, LEEWAY.fastClock)
     onStep?.('time')
 
-    // After a move, the host that the user left must not be handed a token for the new one.
-    const { pds: known } = await dids.resolveFor(did, attempt)
-    if (known && !cache.peek(keyOf(token, known)) && isForAnotherHost(token, known)) {
+    // If the token is addressed to another PDS than the cached one, the account may have moved. The
+    // document is then fetched again, so that the former PDS is not sent a token for the new one.
+    const { pds: cachedPds } = await dids.resolveForRequest(did, attempt)
+    const isNewToken = cachedPds && !cache.peek(toCacheKey(token, cachedPds))
+    if (isNewToken && isForAnotherHost(token, cachedPds)) {
       await dids.refresh(did, budget).catch((error) => {
         if (!isOutage(error)) throw error
       })
     }
     const { pds, otherPds } = await dids.checkAtPds(did, attempt, (identity) =>
-      confirm(token, did, requiredPds(identity), attempt),
+      confirmAtPds(token, did, requiredPds(identity), attempt),
     )
     onStep?.('confirmed by the PDS')
 
     return { did, kind: 'session', token, pds, otherPds, issuedAt, expiresAt }
   }
 
-  async function confirm(token: Jwt, did: string, pds: string, attempt: Attempt): Promise<void> {
-    const key = keyOf(token, pds)
+  /** Throws unless the PDS says, now or lately, that the token is a session of this DID. */
+  async function confirmAtPds(token: Jwt, did: string, pds: string, attempt: Attempt): Promise<void> {
+    const key = toCacheKey(token, pds)
     const ask = () => getSession(token, did, pds)
     const load = () =>
       cache.peek(key)
         ? limits.askAgain(did, ask)
         : limits.askFirst({ did, pds, address: attempt.address?.() }, ask)
     try {
-      await cache.get(key, attempt.budget, load, attempt.isQuery ? FOR_QUERIES : FOR_PROCEDURES)
+      await cache.get(key, attempt.budget, load, attempt.isQuery ? QUERY_AGES : PROCEDURE_AGES)
     } catch (error) {
-      const isInactive = error instanceof LookupError && (await saysInactive(error, did, pds))
-      throw isInactive ? new Refusal('account_inactive', 'the PDS says so') : error
+      if (error instanceof LookupError && (await isAccountInactive(error, did, pds))) {
+        throw new Refusal('account_inactive', `the account must be active, and ${pds} says it is not`)
+      }
+      throw error
     }
   }
 
-  /** The reference PDS refuses a taken-down account's session with no more than `InvalidRequest`. */
-  async function saysInactive({ code }: LookupError, did: string, pds: string): Promise<boolean> {
-    if (code !== 'InvalidRequest') return INACTIVE.has(code)
-    return (await statuses.ask(did, pds).catch(() => undefined)) === 'inactive'
+  /**
+   * Whether the PDS refused a session because its account is not active. The reference PDS says only
+   * `InvalidRequest` for a taken-down account, so after that error its status is looked up.
+   */
+  async function isAccountInactive({ code }: LookupError, did: string, pds: string): Promise<boolean> {
+    if (code !== 'InvalidRequest') return INACTIVE_ERRORS.has(code)
+    try {
+      return (await statuses.ask(did, pds)) === 'inactive'
+    } catch (error) {
+      // The session is refused in any case, so a failed lookup only makes the reason less exact.
+      if (error instanceof LookupError) return false
+      throw error
+    }
   }
 
   async function getSession(token: Jwt, did: string, pds: string): Promise<true> {
     const headers = { authorization: `Bearer ${token.compact}` }
-    const session = await xrpc(fetch, pds, 'com.atproto.server.getSession', { headers }).catch(
-      (error) => {
-        const { problem, code, status, message } = error as FetchError
-        const isNo = status === 400 || status === 401 || code !== undefined
-        // Any other refusal comes from a firewall, or from a proxy whose PDS is down.
-        const isFromProxy = problem === 'invalid' && status !== undefined && !isNo
-        throw isFromProxy ? new FetchError('unreachable', message, { status }) : error
-      },
-    )
+    const call = xrpc(fetch, pds, 'com.atproto.server.getSession', { headers })
+    const session = await call.catch((error) => {
+      if (!(error instanceof FetchError && isRefusalByProxy(error))) throw error
+      throw new FetchError('unreachable', error.message, { status: error.status })
+    })
     if (session.did !== did) throw new FetchError('invalid', `${pds} names another DID`)
     if (session.active !== false) return true
-    // Only an answer that names the DID counts: a closed account's token may name anyone as `sub`.
+    // The status is cached only after the PDS has named the DID. Otherwise, the token of an inactive
+    // account could name someone else as `sub` and lock them out.
     statuses.noteInactive(did, pds)
     throw new FetchError('invalid', 'the account is not active', { code: 'AccountDeactivated' })
   }
 
-  /** Forgets that a PDS has just refused these DIDs' tokens, since they may be active again. */
+  /** Forgets that a PDS has just refused these DIDs' tokens, since the accounts may be active again. */
   function forgetRefusals(changed: string[]): void {
     const set = new Set(changed)
     cache.forgetFailures((key) => set.has(key.slice(0, key.indexOf(' '))))
   }
 
-  return { verify, cache, forgetRefusals }
+  /** Forgets every answer about a DID's session tokens, so that its PDS is asked again. */
+  function forget(did: string): void {
+    cache.forgetWhere((key) => key.startsWith(`${did} `))
+  }
+
+  return { verify, cache, forget, forgetRefusals }
 }
 
+/**
+ * Whether a refusal came from a firewall or a proxy, and so says nothing about the token. A PDS
+ * refuses a token with 400, with 401, or with an XRPC error name.
+ */
+function isRefusalByProxy({ problem, status, code }: FetchError): boolean {
+  if (problem !== 'invalid' || status === undefined) return false
+  return status !== 400 && status !== 401 && code === undefined
+}
+
+/** Whether the PDS has refused the token itself, and not just reported an inactive account. */
 function isForged(error: unknown): boolean {
-  return error instanceof FetchError && error.problem === 'invalid' && !INACTIVE.has(error.code)
+  return error instanceof FetchError && error.problem === 'invalid' && !INACTIVE_ERRORS.has(error.code)
 }
 
-function keyOf(token: Jwt, pds: string): string {
+function toCacheKey(token: Jwt, pds: string): string {
   return `${token.subject} ${token.digest} ${pds}`
 }
 
+/** Whether the token's `aud` is the did:web of a host other than this PDS's. */
 function isForAnotherHost({ claims: { aud } }: Jwt, pds: string): boolean {
   const host = typeof aud === 'string' ? /^did:web:([^%:]+)/.exec(aud)?.[1] : undefined
   return host !== undefined && host !== new URL(pds).hostname

@@ -6,7 +6,10 @@ import type { Jwt } from './jwt.js'
 
 const MAX_BYTES = 32 * 1024 * 1024
 
-/** A short-lived service token is minted for one call, as by a PDS's proxy, and is not seen again. */
+/**
+ * A token is cached only if it has more seconds left than this. A short-lived service token is
+ * usually made for a single call, as by a PDS's proxy, and is not seen again.
+ */
 const MIN_SECONDS_LEFT = { service: 300, oauth: 60 }
 
 interface Entry {
@@ -15,32 +18,36 @@ interface Entry {
 }
 
 /**
- * Spares a returning token its parsing and its signature arithmetic, and nothing else:
- * every check runs again on the cached Jwt, against the keys of the moment.
+ * Keeps parsed tokens, so that a token that is used again need not be parsed again, nor have its
+ * signature computed again while its key is unchanged. Every other check runs on each use.
  */
 export class TokenCache implements Cache {
   readonly name = 'token'
   hits = 0
   misses = 0
-  readonly #entries = new LRUCache<string, Entry>({ maxSize: MAX_BYTES, sizeCalculation: sizeOf })
+  readonly #entries = new LRUCache<string, Entry>({
+    maxSize: MAX_BYTES,
+    sizeCalculation: estimateBytes,
+  })
 
   get size(): number {
     return this.#entries.size
   }
 
+  /** Returns the parsed token for exactly this `Authorization` header, if it is cached. */
   get(authorization: string): Jwt | undefined {
-    const entry = this.#entries.get(keyOf(authorization))
+    const entry = this.#entries.get(toCacheKey(authorization))
     const token = entry?.authorization === authorization ? entry.token : undefined
     if (token) this.hits++
     else this.misses++
     return token
   }
 
-  /** Only a token that passed gets in. A session token can write to a PDS, and is never kept. */
+  /** Caches a token that has passed. A session token opens a whole account, so it is never kept. */
   remember(authorization: string, { kind, token, expiresAt = 0, singleUse }: Auth): void {
     if (kind === 'session' || singleUse?.what === 'token') return
     if (expiresAt - nowSeconds() <= MIN_SECONDS_LEFT[kind]) return
-    this.#entries.set(keyOf(authorization), { authorization, token })
+    this.#entries.set(toCacheKey(authorization), { authorization, token })
   }
 
   dropExpired(): void {
@@ -49,13 +56,13 @@ export class TokenCache implements Cache {
   }
 }
 
-/** The end of the signature finds the entry: hashing the whole header is slower than comparing it. */
-function keyOf(authorization: string): string {
+/** Uses the end of the token's signature as its key, since a map would be slow to hash all of it. */
+function toCacheKey(authorization: string): string {
   return authorization.slice(-12)
 }
 
-/** Counts parsed values too, since three characters of JSON can become an object. */
-function sizeOf({ authorization, token }: Entry): number {
+/** Estimates an entry's memory. Each JSON value counts, since three characters can become an object. */
+function estimateBytes({ authorization, token }: Entry): number {
   const values = JSON.stringify([token.header, token.claims]).split(/[[{,]/).length
   return 2 * authorization.length + 64 * values
 }

@@ -1,15 +1,15 @@
-// Changes to what auth knows of a DID. Each function that writes belongs in a `database.write`
-// job, and adds to a log that every process reads within half a second of the commit.
+// Changes to what the guard knows about a DID. Call each function that writes inside a
+// `database.write` job. It adds to a log that every process reads within half a second.
 import { hash } from 'node:crypto'
 import { sql } from 'kysely'
-import type { StreamHealth } from '../../auth/identity/caller-resolver.js'
+import type { StreamHealth } from '../../auth/identity/identity-store.js'
 import type { Changes } from '../../auth/stores/store.js'
 import type { Queries } from '../database.js'
 
-/** Past this many, it is cheaper to empty the caches. */
+/** A process that is more log entries behind than this empties its caches instead of reading them. */
 const MAX_CHANGES = 5000
 
-/** Reads the log of changed DIDs, and the event stream's health. */
+/** Reads which DIDs have changed since log entry number `after`, and the event stream's health. */
 export async function readChanges(db: Queries, after: number | undefined): Promise<Changes> {
   const { rows } = await sql<{ cursor: number; health: string | null }>`select
     (select coalesce(max(seq), 0) from identity_changes) as cursor,
@@ -24,12 +24,12 @@ export async function readChanges(db: Queries, after: number | undefined): Promi
     .select('did')
     .where((eb) => eb.between('seq', after + 1, cursor))
     .execute()
-  // An entry may name no DID, or have been swept.
+  // If an entry names no DID or has been deleted, no list is returned, and every cache is emptied.
   const dids = changes.flatMap(({ did }) => did ?? [])
   return { cursor, stream, dids: dids.length === cursor - after ? dids : undefined }
 }
 
-/** Those of these DIDs that have signed in lately, or are stored as inactive. */
+/** Returns those of `dids` that have signed in lately, or whose account is stored as inactive. */
 export async function knownToAuth(db: Queries, dids: string[]): Promise<Set<string>> {
   if (dids.length === 0) return new Set()
   const rows = await db
@@ -41,7 +41,7 @@ export async function knownToAuth(db: Queries, dids: string[]): Promise<Set<stri
   return new Set(rows.map(({ did }) => did))
 }
 
-/** `status` is the network's word for it, such as `deactivated` or `deleted`. */
+/** Records that an account is not active. `status` says why, such as `deactivated` or `deleted`. */
 export async function setInactive(db: Queries, did: string, status: string): Promise<void> {
   await logChange(db, did)
   const report = { status, since: Date.now() }
@@ -52,35 +52,36 @@ export async function setInactive(db: Queries, did: string, status: string): Pro
     .execute()
 }
 
+/** Records that an account is active again. */
 export async function setActive(db: Queries, did: string): Promise<void> {
-  // Also with no row to delete: a process may have heard "inactive" from the PDS itself.
+  // The change is logged even if there is no row, since a process may have cached the PDS's answer.
   await logChange(db, did)
   await db.deleteFrom('inactive_accounts').where('did', '=', did).execute()
 }
 
-/** Has the DID's document fetched anew at its next use. */
+/** Discards a DID's stored document, so that every process fetches it again at its next use. */
 export async function documentChanged(db: Queries, did: string): Promise<void> {
   await logChange(db, did)
   const now = Date.now()
   await db
     .updateTable('callers')
-    .set({ document: null, fetched_at: now, changed_at: now })
+    .set({ document: null, fetched_at: now, changed_at: now, version: sql`version + 1` })
     .where('did', '=', did)
     .execute()
 }
 
 /**
- * Removes what auth holds about a DID, except what keeps someone out: a block, an inactive
- * status, and revocations, which stay under a hash of the DID.
+ * Erases what the guard stores about a DID, except the rows that refuse its tokens. A block and an
+ * inactive status stay as they are, and revocations stay under a hash of the DID.
  */
 export async function forgetDid(db: Queries, did: string): Promise<void> {
-  const isNamedAnyway = await db
+  const isStoredAsInactive = await db
     .selectFrom('inactive_accounts')
     .select('did')
     .where('did', '=', did)
     .executeTakeFirst()
-  await logChange(db, isNamedAnyway ? did : null)
-  if (!isNamedAnyway) {
+  await logChange(db, isStoredAsInactive ? did : null)
+  if (!isStoredAsInactive) {
     await db.updateTable('identity_changes').set({ did: null }).where('did', '=', did).execute()
   }
   await db.deleteFrom('callers').where('did', '=', did).execute()
@@ -92,10 +93,12 @@ export async function forgetDid(db: Queries, did: string): Promise<void> {
     .execute()
 }
 
+/** Returns the hashed name under which an erased DID's revocations are kept. */
 export function erasedName(did: string): string {
   return `erased:${hash('sha256', did, 'base64url')}`
 }
 
+/** Stores the indexer's latest report that its event stream is running. */
 export async function recordStreamHealth(db: Queries, health: StreamHealth): Promise<void> {
   const value = JSON.stringify(health)
   await db
@@ -105,8 +108,10 @@ export async function recordStreamHealth(db: Queries, health: StreamHealth): Pro
     .execute()
 }
 
+/** Tells every process to drop a DID from its caches, or to drop all DIDs if `did` is null. */
 export async function logChange(db: Queries, did: string | null): Promise<void> {
-  // The counter's lock makes entries commit in the order of their numbers, so no reader skips one.
+  // This update only takes a row lock. The lock makes entries commit in the order of their numbers,
+  // so that no reader skips one.
   await sql`update change_counter set version = version`.execute(db)
   const seq = sql<number>`(select coalesce(max(seq), 0) + 1 from identity_changes)`
   await db.insertInto('identity_changes').values({ seq, did, at: Date.now() }).execute()

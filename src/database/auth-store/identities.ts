@@ -1,20 +1,39 @@
 import { sql } from 'kysely'
-import type { IdentityStore, StoredDocument } from '../../auth/identity/caller-resolver.js'
+import type {
+  FetchConditions,
+  IdentityStore,
+  StoredDocument,
+} from '../../auth/identity/identity-store.js'
 import { batched, jsonRows, jsonValues, precompile } from '../batch.js'
 import type { Database } from '../database.js'
 import { documentChanged, logChange, setActive } from './changes.js'
 
+/** A row to write to `callers`. Its `version` is one more than the version read before the fetch. */
 interface Save {
   did: string
   document: string | null
   fetched_at: number
+  version: number
+  stream_since: number | null
 }
 
+const SAVE_COLUMNS = {
+  did: 'text',
+  document: 'text',
+  fetched_at: 'bigint',
+  version: 'bigint',
+  stream_since: 'bigint',
+} as const
+
+/**
+ * Keeps callers' DID documents in the database. A saved document replaces the stored one only if
+ * the row has not been written since just before the fetch, so no clocks are compared.
+ */
 export class SqlIdentityStore implements IdentityStore {
   readonly read: IdentityStore['read']
   readonly #database: Database
   readonly #save: (save: Save) => Promise<unknown>
-  /** Changes that are saved and not logged yet. If the log's write fails, the next save makes it. */
+  /** The DIDs whose change is saved but not yet logged. If logging fails, the next save retries it. */
   readonly #unlogged = new Set<string>()
   #latestSave: Promise<unknown> | undefined
 
@@ -26,6 +45,7 @@ export class SqlIdentityStore implements IdentityStore {
       db
         .selectFrom('callers')
         .select(['did', 'document', 'fetched_at as fetchedAt', 'changed_at as changedAt'])
+        .select(['version', 'stream_since as streamSince'])
         .where('did', 'in', jsonValues(dialect, dids)),
     )
     this.read = batched(async (dids: string[]) => {
@@ -36,8 +56,16 @@ export class SqlIdentityStore implements IdentityStore {
     this.#save = batched((saves: Save[]) => this.#saveAll(saves).then(() => []))
   }
 
-  async save(did: string, document: string | null, fetchedAt: number): Promise<void> {
-    this.#latestSave = this.#save({ did, document, fetched_at: fetchedAt })
+  async save(
+    did: string,
+    document: string | null,
+    fetchedAt: number,
+    conditions?: FetchConditions,
+  ): Promise<void> {
+    let version = 0
+    if (document !== null) version = 1 + ((conditions ?? (await this.read(did)))?.version ?? 0)
+    const stream_since = conditions?.streamSince ?? null
+    this.#latestSave = this.#save({ did, document, fetched_at: fetchedAt, version, stream_since })
     await this.#latestSave
   }
 
@@ -49,32 +77,40 @@ export class SqlIdentityStore implements IdentityStore {
     return this.#database.write((db) => setActive(db, did))
   }
 
-  /** Resolves when the saves that nobody waits for have ended. */
+  /** Resolves when the saves that are under way have ended, whether or not they succeeded. */
   async idle(): Promise<void> {
-    await this.#latestSave?.catch(() => {})
+    await Promise.allSettled([this.#latestSave])
   }
 
   async #saveAll(saves: Save[]): Promise<void> {
     const database = this.#database
     const now = Date.now()
-    // A statement may touch a row once, so each DID's latest save stands for the others.
-    const latest = new Map(
-      saves.toSorted((a, b) => a.fetched_at - b.fetched_at).map((save) => [save.did, save]),
+    // One statement may write a row only once, so each DID's save with the highest version is kept.
+    const byDid = new Map(
+      saves.toSorted((a, b) => a.version - b.version).map((save) => [save.did, save]),
     )
-    const json = JSON.stringify([...latest.values()])
-    const columns = { did: 'text', document: 'text', fetched_at: 'bigint' } as const
-    const ifLater = (column: string) =>
-      sql.raw(`${column} = case when excluded.fetched_at >= callers.fetched_at
-        then excluded.${column} else callers.${column} end`)
-    // In order of DID, so that two replicas' statements cannot wait for each other.
+    const rowsToSave = jsonRows<Save>(
+      database.dialect,
+      JSON.stringify([...byDid.values()]),
+      SAVE_COLUMNS,
+    )
+    const isNext = sql`excluded.version = callers.version + 1`
+    const differs = sql`excluded.document != callers.document`
+    // If the row was written during the fetch and the two documents differ, either may be the older.
+    // Both are then discarded, and the next request fetches the document again.
+    // The rows are written in order of DID, so that two replicas' statements cannot deadlock.
     const upsert = sql<{ did: string; changed_at: number }>`
-      insert into callers (did, document, fetched_at, seen_at)
-      select did, document, fetched_at, cast(${now} as bigint)
-      from ${jsonRows<Save>(database.dialect, json, columns)} as saves where true order by did
+      insert into callers (did, document, fetched_at, version, stream_since, seen_at)
+      select did, document, fetched_at, version, stream_since, cast(${now} as bigint)
+      from ${rowsToSave} as saves where true order by did
       on conflict (did) do update set
-        ${ifLater('document')}, ${ifLater('fetched_at')}, seen_at = excluded.seen_at,
-        changed_at = case when callers.document != excluded.document
-          then excluded.seen_at else callers.changed_at end
+        document = case
+          when ${isNext} then excluded.document when ${differs} then null else callers.document end,
+        fetched_at = case when ${isNext} then excluded.fetched_at else callers.fetched_at end,
+        stream_since = case when ${isNext} then excluded.stream_since else callers.stream_since end,
+        version = case when ${isNext} or ${differs} then callers.version + 1 else callers.version end,
+        changed_at = case when ${differs} then excluded.seen_at else callers.changed_at end,
+        seen_at = excluded.seen_at
       returning did, changed_at`
     const { rows } = await database.writeOne(upsert.compile(database.read))
     for (const { did, changed_at } of rows) if (changed_at === now) this.#unlogged.add(did)

@@ -6,10 +6,14 @@ export interface Cache {
   readonly size: number
   readonly hits: number
   readonly misses: number
+  /** Deletes the entries that are too old for any use. */
   dropExpired?(): void
 }
 
-/** An LRU map that grows on demand. The library's `max` would allocate every slot at start. */
+/**
+ * Creates a map that evicts its least recently used entry when it is full. It counts each entry as
+ * size 1, because lru-cache's `max` option would allocate every slot at the start.
+ */
 export function boundedMap<Key extends {}, Value extends {}>(
   maxEntries: number,
   onEvict?: (key: Key) => void,
@@ -21,9 +25,10 @@ export function boundedMap<Key extends {}, Value extends {}>(
   })
 }
 
+/** Deletes every entry for which `shouldDrop` returns true. */
 export function dropWhere<Key extends {}, Value extends {}>(
   map: LRUCache<Key, Value>,
-  isExpired: (value: Value, key: Key) => boolean,
+  shouldDrop: (value: Value, key: Key) => boolean,
 ): void {
-  for (const [key, value] of [...map.entries()]) if (isExpired(value, key)) map.delete(key)
+  for (const [key, value] of [...map.entries()]) if (shouldDrop(value, key)) map.delete(key)
 }

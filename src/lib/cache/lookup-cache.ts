@@ -1,49 +1,51 @@
 import type { LRUCache } from 'lru-cache'
+import { getSteadyTime, toSteadyTime } from '../clock.js'
 import { FetchError, type FetchProblem } from '../http/fetch.js'
 import { boundedMap, type Cache, dropWhere } from './bounded-map.js'
+import { LOOKUP_TIMING, type LookupDeadline } from './lookup-deadline.js'
 import { SingleFlight } from './single-flight.js'
 
-/** The waits that all remote lookups share. */
-export const LOOKUP_TIMING = {
-  /** The time that one request may wait for all of its lookups together. */
-  deadlineMs: 9000,
-  /** How long a failed lookup is remembered, and so not repeated. */
-  failureMemoryMs: 3000,
-  /** How long a source counts as down after a refresh got no answer from it. */
-  outageMs: 60_000,
-}
+export { LOOKUP_TIMING, LookupDeadline } from './lookup-deadline.js'
 
 const MAX_FAILURES = 5000
-const MAX_DETAIL_LENGTH = 400
+const MAX_MESSAGE_LENGTH = 400
+const NEVER = Number.NEGATIVE_INFINITY
 
+/** The kinds of remote lookup. Each has its own cache, which has this name in metrics. */
 export type LookupName = 'did' | 'jwks' | 'binding' | 'session' | 'status'
 
-/** How old a cached answer may be for one use. */
+/** How old a cached value may be for one use. */
 export interface Ages {
-  /** From this age, a use also starts a refresh in the background. */
+  /** From this age, a use gets the cached value and starts a refresh in the background. */
   refreshAfterMs: number
   /** From this age, a use waits for the refresh. */
   maxAgeMs: number
-  /** Until this age, an entry still serves if its source is unreachable. */
+  /** Until this age, the cached value is still used while its source is unreachable. */
   maxAgeInOutageMs: number
 }
 
-/** Its ages are the defaults, and no use may allow more than its `maxAgeInOutageMs`. */
+/** A cache's limits and default ages. Entries that are older than `maxAgeInOutageMs` are deleted. */
 export interface LookupPolicy extends Ages {
   maxEntries: number
-  /** The least time between two refreshes that callers force. */
+  /** The least time between two fetches of one key that `refresh` causes. */
   cooldownMs: number
-  /** Whether an outage of this key's source is worth waiting out. A 429 always is. */
+  /** Whether a client is told to retry when this key's source is down. After a 429 it always is. */
   isWorthRetrying?: (key: string) => boolean
 }
 
-type Failure = Pick<FetchError, 'problem' | 'message' | 'code' | 'retryAt'>
+/** A failed fetch. Its times are from `getSteadyTime`. */
+interface Failure extends Pick<FetchError, 'problem' | 'message' | 'code'> {
+  failedAt: number
+  retryAt: number
+}
 
+/** A remote lookup that gave no usable value. */
 export class LookupError extends Error {
   readonly lookup: LookupName
   readonly problem: FetchProblem
+  /** The XRPC error name in the source's answer, if it had one. */
   readonly code: string | undefined
-  /** Seconds. Set if the caller should try again, and not take this for a refusal. */
+  /** The seconds after which the client should try again. It is undefined for a refusal. */
   readonly retryAfter: number | undefined
 
   constructor(lookup: LookupName, { problem, message, code }: Failure, retryAfter?: number) {
@@ -55,83 +57,33 @@ export class LookupError extends Error {
   }
 }
 
+/** Whether an error is a lookup's temporary failure, after which the client should try again. */
 export function isOutage(error: unknown): boolean {
   return error instanceof LookupError && error.retryAfter !== undefined
 }
 
-/** One request's right to wait for the network, shared by all the lookups that it needs. */
-export class LookupDeadline {
-  /** Whether a fetch was started for this request. Waiting for another's does not count. */
-  hasFetched = false
-  readonly #admit: (() => Promise<void>) | undefined
-  #deadline: number | undefined
-  #received: unknown[] | undefined
-
-  /** `admit` runs before the first fetch, and throws to forbid it. */
-  constructor(admit?: () => Promise<void>) {
-    this.#admit = admit
-  }
-
-  get hasWaited(): boolean {
-    return this.#deadline !== undefined
-  }
-
-  /** Runs a fetch that the request does not wait for, if the request may cause one. */
-  spendLater(fetch: () => Promise<unknown> | undefined): void {
-    // A failure is recorded for the next caller; this one has its answer.
-    Promise.resolve(this.#admit?.())
-      .then(fetch)
-      .catch(() => {})
-  }
-
-  async spend<T>(fetch: () => Promise<T>): Promise<T> {
-    if (this.#deadline === undefined) {
-      await this.#admit?.()
-      this.#deadline = Date.now() + LOOKUP_TIMING.deadlineMs
-    }
-    const remaining = this.#deadline - Date.now()
-    let timer: NodeJS.Timeout | undefined
-    const timeout = new Promise<never>((_, reject) => {
-      const giveUp = () =>
-        reject(new FetchError('unreachable', `lookups took ${LOOKUP_TIMING.deadlineMs} ms`))
-      timer = setTimeout(giveUp, remaining)
-    })
-    try {
-      const result = await Promise.race([fetch(), timeout])
-      this.#received ??= []
-      this.#received.push(result)
-      return result
-    } finally {
-      clearTimeout(timer)
-    }
-  }
-
-  /** Whether this came off the network while the request waited, and so cannot be out of date. */
-  received(result: unknown): boolean {
-    return this.#received?.includes(result) ?? false
-  }
-}
-
+/** A cached value. Its times are from `getSteadyTime`. */
 export interface Entry<Value> {
   value: Value
   fetchedAt: number
+  /** When `refresh` last caused a fetch, which starts the cooldown. */
   forcedAt: number
-  /** The latest refresh, if it got no answer. */
-  outage: (Failure & { at: number }) | undefined
+  /** The failure of the latest refresh, if its source gave no answer. */
+  outage: Failure | undefined
 }
 
-/** Given with each call, so that the cache never holds what a loader closes over. */
+/** Fetches a key's value. It is passed with each call, so the cache keeps nothing that it captures. */
 type Load<Value> = (key: string) => Promise<Value>
 
-/** The cache behind every remote lookup: bounded, one fetch per key, failures remembered. */
+/** A bounded cache of remote lookups. It fetches each key once at a time, and remembers failures. */
 export class LookupCache<Value> implements Cache {
   readonly name: LookupName
   hits = 0
   misses = 0
   readonly #policy: LookupPolicy
   readonly #entries: LRUCache<string, Entry<Value>>
-  /** Apart from the answers, so that a flood of failures evicts no good one. */
-  readonly #failures = boundedMap<string, Failure & { at: number }>(MAX_FAILURES)
+  /** Failures have a map of their own, so that a flood of them cannot evict good values. */
+  readonly #failures = boundedMap<string, Failure>(MAX_FAILURES)
   readonly #inFlight = new SingleFlight<Entry<Value>>()
 
   constructor(name: LookupName, policy: LookupPolicy) {
@@ -144,80 +96,91 @@ export class LookupCache<Value> implements Cache {
     return this.#entries.size
   }
 
-  /** Whatever its age. */
+  /** Returns a key's entry however old it is, and does not count that as a use. */
   peek(key: string): Readonly<Entry<Value>> | undefined {
     return this.#entries.peek(key)
   }
 
-  /** The value, if it is too young even to be refreshed. */
-  recent(key: string, agesOf?: (entry: Entry<Value>) => Ages): Value | undefined {
+  /** Returns the cached value if it is not yet due for a refresh. It never fetches. */
+  getIfFresh(key: string, getAges?: (value: Value) => Ages): Value | undefined {
     const entry = this.#entries.get(key)
     if (!entry) return undefined
-    if (Date.now() - entry.fetchedAt >= (agesOf?.(entry) ?? this.#policy).refreshAfterMs)
-      return undefined
+    const { refreshAfterMs } = getAges?.(entry.value) ?? this.#policy
+    if (getSteadyTime() - entry.fetchedAt >= refreshAfterMs) return undefined
     this.hits++
     return entry.value
   }
 
+  /** Returns the cached value if `ages` allows it, and else fetches one or throws a `LookupError`. */
   get(
     key: string,
-    budget: LookupDeadline,
+    deadline: LookupDeadline,
     load: Load<Value>,
     ages: Ages = this.#policy,
   ): Value | Promise<Value> {
     const entry = this.#entries.get(key)
-    const now = Date.now()
-    if (!entry || !isUsable(entry, ages, now)) {
+    if (!entry || !isUsable(entry, ages)) {
       this.misses++
-      return this.#wait(key, entry, budget, () => this.#fetch(key, load)).catch((error) => {
+      const fetch = () => this.#fetch(key, load)
+      return this.#waitForNewer(key, entry, deadline, fetch).catch((error) => {
+        // If the fetch has just shown that the source is down, an older value may now be used.
         const latest = this.#entries.get(key)
-        if (latest?.outage && isUsable(latest, ages, Date.now())) return latest.value
+        if (error instanceof LookupError && latest?.outage && isUsable(latest, ages)) {
+          return latest.value
+        }
         throw error
       })
     }
     this.hits++
-    if (now - entry.fetchedAt >= ages.refreshAfterMs) {
+    if (getSteadyTime() - entry.fetchedAt >= ages.refreshAfterMs) {
       const isDue = () =>
-        this.peek(key) === entry && !this.#inFlight.has(key) && !this.#recentFailure(key)
-      if (isDue()) budget.spendLater(() => (isDue() ? this.#fetch(key, load) : undefined))
+        this.peek(key) === entry && !this.#inFlight.has(key) && !this.#findRecentFailure(key)
+      if (isDue()) deadline.runInBackground(() => (isDue() ? this.#fetch(key, load) : undefined))
     }
     return entry.value
   }
 
-  /** For when the cached value did not fit a token: fetches again, if the cooldown allows. */
-  async refresh(key: string, budget: LookupDeadline, load: Load<Value>): Promise<Value> {
+  /**
+   * Fetches a key again because its cached value did not fit a token, as after a key rotation.
+   * Within the cooldown it returns the cached value, so that bad tokens cannot cause many fetches.
+   */
+  async refresh(key: string, deadline: LookupDeadline, load: Load<Value>): Promise<Value> {
     const entry = this.#entries.get(key)
-    if (!entry) return this.get(key, budget, load)
-    if (budget.received(entry)) return entry.value
+    if (!entry) return this.get(key, deadline, load)
+    if (deadline.hasReceived(entry)) return entry.value
     let didFetch = false
     try {
-      if (Date.now() - entry.forcedAt < this.#policy.cooldownMs && !this.#inFlight.has(key)) {
-        if (entry.outage) throw this.#errorFor(key, entry.outage)
+      const isCoolingDown = getSteadyTime() - entry.forcedAt < this.#policy.cooldownMs
+      if (isCoolingDown && !this.#inFlight.has(key)) {
+        if (entry.outage) throw this.#toLookupError(key, entry.outage)
         return entry.value
       }
-      return await this.#wait(key, entry, budget, () => {
+      return await this.#waitForNewer(key, entry, deadline, () => {
         didFetch = true
-        entry.forcedAt = Date.now()
+        entry.forcedAt = getSteadyTime()
         return this.#fetch(key, load)
       })
     } catch (error) {
-      // A fault of our own must not make the caller's next try wait out the cooldown.
-      if (didFetch && !(error instanceof LookupError)) entry.forcedAt = 0
-      // The old value is known not to fit, so it is the answer only where waiting would not help.
-      const isFinal = error instanceof LookupError && error.retryAfter === undefined
-      if (isFinal && this.#entries.peek(key)?.outage) return entry.value
+      if (!(error instanceof LookupError)) {
+        // The fault is in this process or its store, so the next try need not wait for the cooldown.
+        if (didFetch) entry.forcedAt = NEVER
+        throw error
+      }
+      // The cached value will get the token refused. That is right only if a retry would not help.
+      if (!isOutage(error) && this.#entries.peek(key)?.outage) return entry.value
       throw error
     }
   }
 
-  set(key: string, value: Value, fetchedAt = Date.now()): Entry<Value> {
-    const forcedAt = this.#entries.peek(key)?.forcedAt ?? 0
+  /** Caches a value that was obtained elsewhere. `fetchedAt` is a time from `getSteadyTime`. */
+  set(key: string, value: Value, fetchedAt = getSteadyTime()): Entry<Value> {
+    const forcedAt = this.#entries.peek(key)?.forcedAt ?? NEVER
     const entry = { value, fetchedAt, forcedAt, outage: undefined }
     this.#entries.set(key, entry)
     return entry
   }
 
-  /** Forgets one key, or all. What a fetch in flight brings back is not kept either. */
+  /** Forgets one key, or all keys. The result of a fetch that is under way is not cached either. */
   forget(key?: string): void {
     this.#inFlight.forget(key)
     for (const map of [this.#entries, this.#failures]) {
@@ -226,63 +189,73 @@ export class LookupCache<Value> implements Cache {
     }
   }
 
-  forgetFailures(isOutdated: (key: string) => boolean): void {
-    dropWhere(this.#failures, (_failure, key) => isOutdated(key))
+  /** Forgets the values and failures of all keys that match. It reads every key in the cache. */
+  forgetWhere(matches: (key: string) => boolean): void {
+    for (const key of [...this.#entries.keys(), ...this.#failures.keys()]) {
+      if (matches(key)) this.forget(key)
+    }
+  }
+
+  /** Forgets the failures of the keys that match, so that their next use fetches at once. */
+  forgetFailures(matches: (key: string) => boolean): void {
+    dropWhere(this.#failures, (_failure, key) => matches(key))
   }
 
   dropExpired(): void {
-    const now = Date.now()
+    const now = getSteadyTime()
     dropWhere(this.#entries, (entry) => now - entry.fetchedAt >= this.#policy.maxAgeInOutageMs)
-    this.forgetFailures((key) => !this.#recentFailure(key))
+    this.forgetFailures((key) => !this.#findRecentFailure(key))
   }
 
-  #recentFailure(key: string): Failure | undefined {
+  #findRecentFailure(key: string): Failure | undefined {
     const failure = this.#failures.get(key)
-    return failure && Date.now() - failure.at < LOOKUP_TIMING.failureMemoryMs ? failure : undefined
+    if (!failure) return undefined
+    return getSteadyTime() - failure.failedAt < LOOKUP_TIMING.failureMemoryMs ? failure : undefined
   }
 
-  /** Waits for something newer than `seen`. */
-  async #wait(
+  /** Waits, within the request's deadline, for a value that is newer than the entry `outdated`. */
+  async #waitForNewer(
     key: string,
-    seen: Entry<Value> | undefined,
-    budget: LookupDeadline,
+    outdated: Entry<Value> | undefined,
+    deadline: LookupDeadline,
     fetch: () => Promise<Entry<Value>>,
   ): Promise<Value> {
     const throwRecentFailure = () => {
-      const failure = this.#recentFailure(key)
-      if (failure) throw this.#errorFor(key, failure)
+      const failure = this.#findRecentFailure(key)
+      if (failure) throw this.#toLookupError(key, failure)
     }
     try {
       throwRecentFailure()
-      const entry = await budget.spend(async () => {
-        // Another request's fetch may have ended while this one was being admitted.
+      const entry = await deadline.run(async () => {
+        // Another request's fetch may have ended while this request's rate limit was being checked.
         throwRecentFailure()
         const latest = this.#entries.get(key)
-        if (latest && latest !== seen) return latest
-        budget.hasFetched ||= !this.#inFlight.has(key)
+        if (latest && latest !== outdated) return latest
+        deadline.hasFetched ||= !this.#inFlight.has(key)
         return fetch()
       })
       return entry.value
     } catch (error) {
-      throw error instanceof FetchError ? this.#errorFor(key, error) : error
+      throw error instanceof FetchError ? this.#toLookupError(key, toFailure(error)) : error
     }
   }
 
-  #errorFor(key: string, failure: Failure): LookupError {
-    const { problem, retryAt = 0 } = failure
+  #toLookupError(key: string, failure: Failure): LookupError {
+    const { problem, retryAt } = failure
     const isTemporary =
       problem === 'throttled' || (problem === 'unreachable' && this.#policy.isWorthRetrying?.(key))
-    const wait = Math.ceil(Math.max(retryAt - Date.now(), LOOKUP_TIMING.failureMemoryMs) / 1000)
-    return new LookupError(this.name, failure, isTemporary ? wait : undefined)
+    if (!isTemporary) return new LookupError(this.name, failure)
+    const waitMs = Math.max(retryAt - getSteadyTime(), LOOKUP_TIMING.failureMemoryMs)
+    return new LookupError(this.name, failure, Math.ceil(waitMs / 1000))
   }
 
   #fetch(key: string, load: Load<Value>): Promise<Entry<Value>> {
     return this.#inFlight.run(key, async (isCurrent) => {
-      const fetchedAt = Date.now()
+      const fetchedAt = getSteadyTime()
       try {
         const value = await load(key)
         if (isCurrent()) return this.set(key, value, fetchedAt)
-        return { value, fetchedAt, forcedAt: 0, outage: undefined }
+        return { value, fetchedAt, forcedAt: NEVER, outage: undefined }
       } catch (error) {
         if (isCurrent() && error instanceof FetchError) this.#recordFailure(key, error)
         throw error
@@ -290,22 +263,30 @@ export class LookupCache<Value> implements Cache {
     })
   }
 
-  #recordFailure(key: string, { problem, message, code, retryAt, isFinal }: FetchError): void {
-    const failure = {
-      problem,
-      message: message.slice(0, MAX_DETAIL_LENGTH),
-      code,
-      retryAt,
-      at: Date.now(),
-    }
-    if (problem !== 'busy') this.#failures.set(key, failure)
+  /** Remembers a failed fetch. A final refusal deletes the cached value, and an outage keeps it. */
+  #recordFailure(key: string, error: FetchError): void {
+    const failure = toFailure(error)
+    if (error.problem !== 'busy') this.#failures.set(key, failure)
     const entry = this.#entries.peek(key)
-    if (!entry || isFinal) this.#entries.delete(key)
+    if (!entry || error.isFinal) this.#entries.delete(key)
     else entry.outage = failure
   }
 }
 
-function isUsable({ fetchedAt, outage }: Entry<unknown>, ages: Ages, now: number): boolean {
-  const isSourceDown = outage !== undefined && now - outage.at < LOOKUP_TIMING.outageMs
+/** Keeps the facts of a `FetchError` without its stack, which would take kilobytes in the cache. */
+function toFailure({ problem, message, code, retryAt = 0 }: FetchError): Failure {
+  return {
+    problem,
+    message: message.slice(0, MAX_MESSAGE_LENGTH),
+    code,
+    failedAt: getSteadyTime(),
+    retryAt: toSteadyTime(retryAt),
+  }
+}
+
+/** Whether an entry is young enough to use without waiting. It may be older during an outage. */
+function isUsable({ fetchedAt, outage }: Entry<unknown>, ages: Ages): boolean {
+  const now = getSteadyTime()
+  const isSourceDown = outage !== undefined && now - outage.failedAt < LOOKUP_TIMING.outageMs
   return now - fetchedAt < (isSourceDown ? ages.maxAgeInOutageMs : ages.maxAgeMs)
 }

@@ -1,14 +1,15 @@
-/** One load at a time for each key. Whoever asks meanwhile shares its result. */
+/** Runs one load at a time for each key. Callers that ask during a load share its result. */
 export class SingleFlight<Value> {
   readonly #loads = new Map<string, Promise<Value>>()
 
+  /** Whether a load of this key is under way. */
   has(key: string): boolean {
     return this.#loads.has(key)
   }
 
   /**
-   * `isCurrent` turns false if the key is forgotten during the load, whose result may then
-   * predate a change and should not be kept.
+   * Starts `load`, unless a load of this key is under way. `isCurrent` returns false once the key
+   * has been forgotten during the load. The result may then be out of date, and must not be cached.
    */
   run(key: string, load: (isCurrent: () => boolean) => Promise<Value>): Promise<Value> {
     const underWay = this.#loads.get(key)
@@ -20,7 +21,7 @@ export class SingleFlight<Value> {
     return loading
   }
 
-  /** Has the next caller of this key, or of any, start a load of its own. */
+  /** Makes the next caller start a new load of this key, or of every key if none is given. */
   forget(key?: string): void {
     if (key === undefined) this.#loads.clear()
     else this.#loads.delete(key)

@@ -1,46 +1,121 @@
+// Which IP addresses and hosts are public, and how clients' addresses are grouped for rate limits.
 import type { LookupAddress } from 'node:dns'
 import { Resolver } from 'node:dns/promises'
 import type { LookupFunction } from 'node:net'
 import ipaddr from 'ipaddr.js'
-import { FetchError } from './fetch.js'
+import { FETCH_TIMING, FetchError } from './fetch.js'
 
-const GLOBAL_IPV6 = ipaddr.parseCIDR('2000::/3')
+const parseRange = (cidr: string) => ipaddr.IPv6.parseCIDR(cidr)
 
+const GLOBAL_IPV6 = parseRange('2000::/3')
+/** NAT64's well-known prefix (RFC 6052) and SIIT's (RFC 2765). The last four bytes are IPv4. */
+const TRANSLATED = ['64:ff9b::/96', '::ffff:0:0:0/96'].map(parseRange)
+const IPV4_COMPATIBLE = parseRange('::/96')
+const LOCAL_NAT64 = parseRange('64:ff9b:1::/48')
+const SIX_TO_FOUR = parseRange('2002::/16')
+const TEREDO = parseRange('2001::/32')
+
+const LAST_FOUR_BYTES = [12, 13, 14, 15]
+/** RFC 6052 §2.2: the bytes that hold the IPv4 address under a /48, /56, /64 and /96 prefix. */
+const NAT64_LAYOUTS = [[6, 7, 9, 10], [7, 9, 10, 11], [9, 10, 11, 12], LAST_FOUR_BYTES]
+
+/**
+ * Whether an IP address is a unicast address on the public internet. An IPv6 address that leads to
+ * an IPv4 address, through a translator or a tunnel, is judged by that IPv4 address.
+ */
 export function isPublicAddress(address: string): boolean {
   if (!ipaddr.isValid(address)) return false
   const ip = ipaddr.process(address)
-  return ip.range() === 'unicast' && (ip.kind() === 'ipv4' || ip.match(GLOBAL_IPV6))
+  if (ip instanceof ipaddr.IPv4) return isUnicast(ip)
+  const embedded = findEmbeddedIPv4(ip)
+  if (embedded.length > 0) return embedded.every(isUnicast)
+  // RFC 5214 §6.1: an ISATAP address has an ordinary prefix, and ends in 5efe and an IPv4 address.
+  const isIsatap = ip.parts[5] === 0x5efe && (ip.parts[4] === 0 || ip.parts[4] === 0x200)
+  if (isIsatap && !isUnicast(readIPv4(ip.toByteArray(), LAST_FOUR_BYTES))) return false
+  return isUnicast(ip) && ip.match(GLOBAL_IPV6)
 }
 
-/** Whether a URL's host may be public. For a name, the connect-time lookup has the last word. */
+function isUnicast(ip: ipaddr.IPv4 | ipaddr.IPv6): boolean {
+  return ip.range() === 'unicast'
+}
+
+/** Returns every IPv4 address that packets for this IPv6 address may be delivered to. */
+function findEmbeddedIPv4(ip: ipaddr.IPv6): ipaddr.IPv4[] {
+  const bytes = ip.toByteArray()
+  if (isTranslated(ip) || ip.match(IPV4_COMPATIBLE)) return [readIPv4(bytes, LAST_FOUR_BYTES)]
+  if (ip.match(SIX_TO_FOUR)) return [readIPv4(bytes, [2, 3, 4, 5])]
+  if (ip.match(TEREDO)) {
+    // RFC 4380 §4: the address holds the Teredo server's address, and the client's with its bits flipped.
+    const flipped = bytes.map((byte) => byte ^ 0xff)
+    return [readIPv4(bytes, [4, 5, 6, 7]), readIPv4(flipped, LAST_FOUR_BYTES)]
+  }
+  if (ip.match(LOCAL_NAT64)) {
+    // RFC 8215 lets each network choose the prefix's length, so every layout is read. A reading
+    // that starts with 0 is padding, since no IPv4 destination starts with 0.
+    const readings = NAT64_LAYOUTS.map((layout) => readIPv4(bytes, layout))
+    return readings.filter(({ octets }) => octets[0] !== 0)
+  }
+  return []
+}
+
+function isTranslated(ip: ipaddr.IPv6): boolean {
+  return TRANSLATED.some((range) => ip.match(range))
+}
+
+function readIPv4(bytes: number[], positions: number[]): ipaddr.IPv4 {
+  return new ipaddr.IPv4(positions.map((position) => bytes[position] as number))
+}
+
+/**
+ * Whether a URL's host may be public, judged without DNS. A name that passes is checked again, by
+ * its addresses, when the socket connects.
+ */
 export function mayBePublicHost(hostname: string): boolean {
   const host = hostname.replace(/^\[|\]$|\.+$/g, '')
   if (ipaddr.isValid(host)) return isPublicAddress(host)
   return host.includes('.') && !/\.(localhost|local|internal|arpa)$/.test(host)
 }
 
-/** The unit that per-address limits count: an IPv4 address, or an IPv6 /64. */
+/** Parses an address as a socket or a proxy reports it. Some proxies add brackets or a port. */
+export function parseForwardedAddress(
+  text: string | undefined,
+): ipaddr.IPv4 | ipaddr.IPv6 | undefined {
+  if (text === undefined) return undefined
+  if (ipaddr.isValid(text)) return ipaddr.process(text)
+  const bare = text.replace(/:\d+$/, '').replace(/^\[(.*)\]$/, '$1')
+  return ipaddr.isValid(bare) ? ipaddr.process(bare) : undefined
+}
+
+/**
+ * Returns the key under which per-address limits count a client: its IPv4 address, or its IPv6 /64
+ * network, because one subscriber usually has a whole /64. It is `unknown` for an invalid address.
+ */
 export function addressGroup(address: string | undefined): string {
-  // Some proxies append the client's port.
-  const bare = address?.replace(/^\[(.*)\](:\d+)?$|^([\d.]+):\d+$/, '$1$3') ?? ''
-  if (!ipaddr.isValid(bare)) return 'unknown'
-  const ip = ipaddr.process(bare)
-  if (!(ip instanceof ipaddr.IPv6)) return ip.toString()
+  const ip = parseForwardedAddress(address)
+  if (!ip) return 'unknown'
+  if (ip instanceof ipaddr.IPv4) return ip.toString()
+  // Behind a translator, all IPv4 clients arrive from the same /64.
+  if (isTranslated(ip)) return readIPv4(ip.toByteArray(), LAST_FOUR_BYTES).toString()
   return `${new ipaddr.IPv6([...ip.parts.slice(0, 4), 0, 0, 0, 0])}/64`
 }
 
-/** A request's URL without its query. */
+/** Returns a request's URL without its query string. */
 export function pathOf(url: string): string {
   const end = url.indexOf('?')
   return end < 0 ? url : url.slice(0, end)
 }
 
+/** Returns a host's IP addresses, or an empty list if it has none. */
 export type ResolveHost = (hostname: string) => Promise<string[]>
 
-/** Asks DNS directly. `dns.lookup` uses a few threads, which one hung name server can fill. */
-export function dnsResolver(): ResolveHost {
-  const resolver = new Resolver({ timeout: 1000, tries: 2 })
+/**
+ * Creates a resolver that queries DNS directly. `dns.lookup` is not used, because it runs on a few
+ * threads that a single unresponsive name server could occupy.
+ */
+export function createDnsResolver(): ResolveHost {
+  const resolver = new Resolver({ timeout: FETCH_TIMING.dnsTimeoutMs, tries: 2 })
   return async (hostname) => {
+    // Many hosts have addresses of one family only, so a failed query just adds no address.
     const answers = await Promise.allSettled([
       resolver.resolve4(hostname),
       resolver.resolve6(hostname),
@@ -49,9 +124,12 @@ export function dnsResolver(): ResolveHost {
   }
 }
 
-/** Checks the very addresses that the socket will dial, so DNS rebinding gains nothing. */
-export function publicLookup(resolve: ResolveHost): LookupFunction {
-  async function lookup(hostname: string): Promise<[LookupAddress, ...LookupAddress[]]> {
+/**
+ * Creates a socket's `lookup` function that fails unless all of a host's addresses are public. The
+ * socket dials the same addresses that were checked, so DNS rebinding cannot change them.
+ */
+export function createPublicLookup(resolve: ResolveHost): LookupFunction {
+  async function lookUp(hostname: string): Promise<[LookupAddress, ...LookupAddress[]]> {
     const addresses = await resolve(hostname)
     if (!addresses.every(isPublicAddress)) {
       throw new FetchError('forbidden', `${hostname} resolves to an address that is not public`)
@@ -64,7 +142,7 @@ export function publicLookup(resolve: ResolveHost): LookupFunction {
     return [first, ...rest]
   }
   return (hostname, options, callback) => {
-    lookup(hostname).then(
+    lookUp(hostname).then(
       (all) => (options.all ? callback(null, all) : callback(null, all[0].address, all[0].family)),
       (error) => callback(error, []),
     )

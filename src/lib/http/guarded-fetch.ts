@@ -2,134 +2,139 @@ import http from 'node:http'
 import https from 'node:https'
 import { promisify } from 'node:util'
 import zlib from 'node:zlib'
-import { dnsResolver, mayBePublicHost, publicLookup, type ResolveHost } from './addresses.js'
+import {
+  createDnsResolver,
+  createPublicLookup,
+  mayBePublicHost,
+  type ResolveHost,
+} from './addresses.js'
 import {
   asFetchError,
+  DEFAULT_MAX_BYTES,
   FETCH_TIMING,
   FetchError,
   type FetchOptions,
   type FetchProblem,
   type FetchResponse,
 } from './fetch.js'
+import { followRedirects } from './redirects.js'
+import { checkRuntime } from './runtime.js'
 
-const MAX_BYTES = 128 * 1024
-const MAX_IN_FLIGHT = { perOperatorOrigin: 512, perOtherOrigin: 128, allOtherOrigins: 1024 }
+const MAX_IN_FLIGHT = { perTrustedOrigin: 512, perUntrustedOrigin: 128, allUntrusted: 1024 }
 
 interface FetcherOptions {
-  /** URLs that the operator configured. Their origins may be http and private. */
+  /** The URLs that the operator configured. Their origins are trusted, and may be http or private. */
   operatorUrls: string[]
+  /** Lets every URL be http or private. It is for development only. */
   allowPrivateNetwork: boolean
   userAgent?: string
   resolveHost?: ResolveHost
+  /** Receives the outcome of each call, for metrics. */
   onOutcome?: (outcome: FetchProblem | 'answered') => void
 }
 
-/** The only way out of this process by HTTP: to public addresses, and capped in time and size. */
+/**
+ * The HTTP client for all outgoing calls. It connects to an untrusted URL only by https at a public
+ * address, and limits each call's time and size, and the number of calls in flight.
+ */
 export class GuardedFetcher {
   readonly #options: FetcherOptions
-  readonly #operatorOrigins: Set<string>
-  readonly #agents: Record<'http' | 'https' | 'guarded', http.Agent>
-  readonly #inFlight = new Map<string, number>()
-  #othersInFlight = 0
+  readonly #trustedOrigins: Set<string>
+  readonly #agents: Record<'http' | 'https' | 'publicOnly', http.Agent>
+  readonly #inFlightByOrigin = new Map<string, number>()
+  #untrustedInFlight = 0
 
   constructor(options: FetcherOptions) {
+    if (!options.allowPrivateNetwork) checkRuntime()
     this.#options = options
-    this.#operatorOrigins = new Set(options.operatorUrls.map((url) => new URL(url).origin))
-    // Node's 250 ms for each address would fail a distant host whose last address has no route.
-    const dial = { autoSelectFamilyAttemptTimeout: 2000 }
-    const pool = { ...dial, keepAlive: true, timeout: 4000, maxFreeSockets: 16 }
-    const lookup = publicLookup(options.resolveHost ?? dnsResolver())
+    this.#trustedOrigins = new Set(options.operatorUrls.map((url) => new URL(url).origin))
+    const { addressAttemptMs, idleConnectionMs } = FETCH_TIMING
+    const dial = { autoSelectFamilyAttemptTimeout: addressAttemptMs }
+    const pool = { ...dial, keepAlive: true, timeout: idleConnectionMs, maxFreeSockets: 16 }
+    const lookup = createPublicLookup(options.resolveHost ?? createDnsResolver())
     this.#agents = {
       http: new http.Agent(pool),
       https: new https.Agent(pool),
-      // No keep-alive: strangers could hold idle sockets open, outside the caps on fetches.
-      guarded: new https.Agent({ ...dial, lookup }),
+      // This agent has no keep-alive, or untrusted hosts could hold any number of idle sockets open.
+      publicOnly: new https.Agent({ ...dial, lookup }),
     }
   }
 
+  /** Makes one call. It resolves for any status, and rejects with a `FetchError` for no answer. */
   readonly fetch = async (target: string, options: FetchOptions = {}): Promise<FetchResponse> => {
     try {
-      const response = await this.#follow(target, options)
+      const response = await followRedirects(this.#send, target, options)
+      const decompressed = await decompress(target, response, options.maxBytes)
       this.#options.onOutcome?.('answered')
-      return response
+      return decompressed
     } catch (error) {
+      // Node's errors for a malformed URL or header have a code. One without is a fault of ours.
+      if (!(error instanceof FetchError || (error as NodeJS.ErrnoException).code)) throw error
       const failure = asFetchError(error, target)
       this.#options.onOutcome?.(failure.problem)
       throw failure
     }
   }
 
+  /** Closes every connection. */
   close(): void {
     for (const agent of Object.values(this.#agents)) agent.destroy()
   }
 
-  async #follow(target: string, options: FetchOptions): Promise<FetchResponse> {
-    const { method = 'GET', maxRedirects = 0, timeoutMs = FETCH_TIMING.timeoutMs } = options
-    const deadline = Date.now() + timeoutMs
-    let url = new URL(target)
-    for (let hop = 0, hopOptions = options; ; hop++) {
-      const response = await this.#send(url, hopOptions, deadline)
-      const { status, headers } = response
-      if (status < 300 || status >= 400) return decoded(url, response, options.maxBytes)
-      if (hop >= maxRedirects || method !== 'GET' || typeof headers?.location !== 'string') {
-        throw new FetchError('unreachable', `${url} redirects, which is not followed`, { status })
-      }
-      // The server that answered chose the next URL, and no credential goes there.
-      const { authorization: _, ...others } = options.headers ?? {}
-      hopOptions = { ...options, headers: others, referrer: url.origin }
-      url = new URL(headers.location, url)
-    }
-  }
-
-  async #send(url: URL, options: FetchOptions, deadline: number): Promise<FetchResponse> {
+  readonly #send = async (url: URL, options: FetchOptions, timeLeftMs: number) => {
     const { origin } = url
-    const isOperators =
+    const isTrusted =
       !options.isStranger &&
-      this.#operatorOrigins.has(origin) &&
-      this.#operatorOrigins.has(new URL(options.referrer ?? origin).origin)
-    const agent = this.#agentFor(url, isOperators || this.#options.allowPrivateNetwork)
-
-    const toOrigin = this.#inFlight.get(origin) ?? 0
-    const isFull = isOperators
-      ? toOrigin >= MAX_IN_FLIGHT.perOperatorOrigin
-      : toOrigin >= MAX_IN_FLIGHT.perOtherOrigin ||
-        this.#othersInFlight >= MAX_IN_FLIGHT.allOtherOrigins
-    if (isFull) throw new FetchError('busy', `too many fetches in flight to reach ${origin}`)
-
-    this.#count(origin, isOperators, +1)
+      this.#trustedOrigins.has(origin) &&
+      this.#trustedOrigins.has(new URL(options.referrer ?? origin).origin)
+    const agent = this.#chooseAgent(url, isTrusted || this.#options.allowPrivateNetwork)
+    if (!this.#hasFreeSlot(origin, isTrusted)) {
+      throw new FetchError('busy', `too many fetches in flight to reach ${origin}`)
+    }
+    this.#countInFlight(origin, isTrusted, +1)
     try {
       const { userAgent = 'coves-auth' } = this.#options
       const headers = { accept: 'application/json', 'user-agent': userAgent, ...options.headers }
-      return await exchange(url, agent, { ...options, headers }, deadline)
+      return await sendRequest(url, agent, { ...options, headers }, timeLeftMs)
     } finally {
-      this.#count(origin, isOperators, -1)
+      this.#countInFlight(origin, isTrusted, -1)
     }
   }
 
-  #agentFor(url: URL, mayBePrivate: boolean): http.Agent {
+  /** Returns the agent that may connect to this URL, or throws if none may. */
+  #chooseAgent(url: URL, mayBePrivate: boolean): http.Agent {
     if (!url.username && !url.password) {
       if (mayBePrivate && url.protocol === 'http:') return this.#agents.http
       if (mayBePrivate && url.protocol === 'https:') return this.#agents.https
-      if (url.protocol === 'https:' && mayBePublicHost(url.hostname)) return this.#agents.guarded
+      if (url.protocol === 'https:' && mayBePublicHost(url.hostname)) return this.#agents.publicOnly
     }
     throw new FetchError('forbidden', `${url.protocol}//${url.host} is not a public https address`)
   }
 
-  #count(origin: string, isOperators: boolean, change: 1 | -1): void {
-    const count = (this.#inFlight.get(origin) ?? 0) + change
-    if (count > 0) this.#inFlight.set(origin, count)
-    else this.#inFlight.delete(origin)
-    if (!isOperators) this.#othersInFlight += change
+  #hasFreeSlot(origin: string, isTrusted: boolean): boolean {
+    const { perTrustedOrigin, perUntrustedOrigin, allUntrusted } = MAX_IN_FLIGHT
+    const inFlight = this.#inFlightByOrigin.get(origin) ?? 0
+    if (isTrusted) return inFlight < perTrustedOrigin
+    return inFlight < perUntrustedOrigin && this.#untrustedInFlight < allUntrusted
+  }
+
+  #countInFlight(origin: string, isTrusted: boolean, change: 1 | -1): void {
+    const count = (this.#inFlightByOrigin.get(origin) ?? 0) + change
+    if (count > 0) this.#inFlightByOrigin.set(origin, count)
+    else this.#inFlightByOrigin.delete(origin)
+    if (!isTrusted) this.#untrustedInFlight += change
   }
 }
 
-async function exchange(
+/** Sends one request and reads its whole answer, within the time and size limits. */
+async function sendRequest(
   url: URL,
   agent: http.Agent,
   options: FetchOptions,
-  deadline: number,
+  timeLeftMs: number,
 ): Promise<FetchResponse> {
-  const { method = 'GET', headers, maxBytes = MAX_BYTES } = options
+  const { method = 'GET', headers, maxBytes = DEFAULT_MAX_BYTES } = options
+  const startedAt = performance.now()
   const client = url.protocol === 'https:' ? https : http
   const request = client.request(url, { agent, method, headers })
   let timer: NodeJS.Timeout | undefined
@@ -137,7 +142,7 @@ async function exchange(
     return await new Promise<FetchResponse>((resolve, reject) => {
       const fail = (problem: FetchProblem, what: string) =>
         reject(new FetchError(problem, `${url} ${what}`))
-      timer = setTimeout(fail, deadline - Date.now(), 'unreachable', 'did not answer in time')
+      timer = setTimeout(fail, timeLeftMs, 'unreachable', 'did not answer in time')
       request.on('error', reject).end(options.body)
       request.on('response', (response) => {
         const status = response.statusCode ?? 0
@@ -156,30 +161,39 @@ async function exchange(
     })
   } catch (error) {
     request.destroy()
-    // The server may close an idle connection just as it is reused.
+    // A server may close an idle connection just as it is reused, and a GET is then safe to repeat.
     const wasStale = request.reusedSocket && (error as NodeJS.ErrnoException).code === 'ECONNRESET'
-    if (wasStale && method === 'GET') return exchange(url, agent, options, deadline)
-    throw error
+    if (!wasStale || method !== 'GET') throw asFetchError(error, url.href)
+    const elapsedMs = performance.now() - startedAt
+    return sendRequest(url, agent, options, Math.max(0, timeLeftMs - elapsedMs))
   } finally {
     clearTimeout(timer)
   }
 }
 
-const DECODERS = new Map<unknown, (body: Uint8Array, options: zlib.ZlibOptions) => Promise<Buffer>>(
-  [
-    ['gzip', promisify(zlib.gunzip)],
-    ['x-gzip', promisify(zlib.gunzip)],
-    ['deflate', promisify(zlib.inflate)],
-    ['br', promisify(zlib.brotliDecompress)],
-  ],
-)
+type Decompress = (body: Uint8Array, options: zlib.ZlibOptions) => Promise<Buffer>
 
-/** RFC 9110 §12.5.3: a server may compress unasked. The size limit holds for the result. */
-async function decoded(url: URL, response: FetchResponse, maxBytes = MAX_BYTES) {
-  const decode = DECODERS.get(response.headers?.['content-encoding']?.toString().toLowerCase())
-  if (!decode || response.body.length === 0) return response
+const DECOMPRESSORS = new Map<unknown, Decompress>([
+  ['gzip', promisify(zlib.gunzip)],
+  ['x-gzip', promisify(zlib.gunzip)],
+  ['deflate', promisify(zlib.inflate)],
+  ['br', promisify(zlib.brotliDecompress)],
+])
+
+/**
+ * Decompresses an answer's body, since RFC 9110 §12.5.3 lets a server compress it without being
+ * asked. The size limit applies to the result too.
+ */
+async function decompress(
+  url: string,
+  response: FetchResponse,
+  maxBytes = DEFAULT_MAX_BYTES,
+): Promise<FetchResponse> {
+  const encoding = response.headers?.['content-encoding']?.toString().toLowerCase()
+  const decompressBody = DECOMPRESSORS.get(encoding)
+  if (!decompressBody || response.body.length === 0) return response
   try {
-    return { ...response, body: await decode(response.body, { maxOutputLength: maxBytes }) }
+    return { ...response, body: await decompressBody(response.body, { maxOutputLength: maxBytes }) }
   } catch (error) {
     if (!(error instanceof RangeError)) throw error
     throw new FetchError('invalid', `${url} is larger than ${maxBytes} bytes`)

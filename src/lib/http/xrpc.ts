@@ -1,23 +1,24 @@
-import { type JsonObject, parseJsonObject } from '../json.js'
+import type { JsonObject } from '../json.js'
 import {
   answerError,
   type Fetch,
-  FetchError,
   type FetchOptions,
   type FetchResponse,
+  parseJsonResponse,
 } from './fetch.js'
 
-/** With these, the server has understood the call and said no. */
+/** The statuses with which a server has understood a call and refused it. Others are outages. */
 const REFUSALS = [400, 401, 403, 404, 410, 413, 501]
 
+/** The arguments of a call to another server's XRPC method. */
 export interface XrpcCall extends FetchOptions {
-  /** As pairs, if a name is repeated. */
+  /** The query parameters. Give them as pairs to repeat a name. */
   params?: Record<string, string> | [string, string][]
-  /** Sent as JSON, by POST. */
+  /** A procedure's input, which is sent as JSON by POST. */
   input?: object
 }
 
-/** Calls an XRPC method. Any answer but 200 is a `FetchError` with its status and error name. */
+/** Calls an XRPC method, and returns its raw answer. Any status but 200 throws a `FetchError`. */
 export async function xrpcResponse(
   fetch: Fetch,
   origin: string,
@@ -25,29 +26,24 @@ export async function xrpcResponse(
   { params, input, ...options }: XrpcCall = {},
 ): Promise<FetchResponse> {
   const query = new URLSearchParams(params).toString()
-  const json = input && {
+  const postOptions = input && {
     method: 'POST' as const,
     headers: { 'content-type': 'application/json', ...options.headers },
     body: JSON.stringify(input),
   }
   const url = `${origin}/xrpc/${nsid}`
-  const response = await fetch(query ? `${url}?${query}` : url, { ...options, ...json })
+  const response = await fetch(query ? `${url}?${query}` : url, { ...options, ...postOptions })
   if (response.status !== 200) throw answerError(url, response, REFUSALS)
   return response
 }
 
-/** As `xrpcResponse`, for a method whose output is JSON, or nothing. */
+/** Calls an XRPC method, and returns its JSON output, or `{}` if the answer has no body. */
 export async function xrpc(
   fetch: Fetch,
   origin: string,
   nsid: string,
   call?: XrpcCall,
 ): Promise<JsonObject> {
-  const { status, body } = await xrpcResponse(fetch, origin, nsid, call)
-  try {
-    return body.length === 0 ? {} : parseJsonObject(body)
-  } catch (error) {
-    const problem = `${origin}/xrpc/${nsid} ${(error as Error).message}`
-    throw new FetchError('unreachable', problem, { status })
-  }
+  const response = await xrpcResponse(fetch, origin, nsid, call)
+  return response.body.length === 0 ? {} : parseJsonResponse(`${origin}/xrpc/${nsid}`, response)
 }

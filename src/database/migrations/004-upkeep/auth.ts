@@ -1,5 +1,9 @@
 import type { Dialect } from '../../database.js'
 
+/** Lets stored DID documents be ordered without comparing the clocks of different processes. */
 export function auth(_dialect: Dialect): string[] {
-  return []
+  return [
+    'alter table callers add column version bigint not null default 0',
+    'alter table callers add column stream_since bigint',
+  ]
 }

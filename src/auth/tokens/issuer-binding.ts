@@ -1,0 +1,55 @@
+import { LookupCache } from '../../lib/cache/lookup-cache.js'
+import { backingOff } from '../../lib/http/back-off.js'
+import { type Fetch, FetchError, fetchDocument } from '../../lib/http/fetch.js'
+import type { CallerResolver } from '../identity/caller-resolver.js'
+import type { Identity } from '../identity/did-document.js'
+import { IDENTITY_POLICY } from '../identity/did-resolver.js'
+import { parseIssuer } from '../identity/issuer-url.js'
+import { Refusal, requiredPds } from '../refusal.js'
+import type { Attempt } from '../types.js'
+
+const MAX_ISSUERS = 8
+
+/**
+ * Checks that an OAuth issuer may speak for a DID. Anyone can publish keys and sign a token with
+ * any `sub`, so the DID's own PDS must name the issuer as its authorization server.
+ */
+export class IssuerBinding {
+  /** The issuers that each PDS names. */
+  readonly cache = new LookupCache<string[]>('binding', { ...IDENTITY_POLICY, maxEntries: 10_000 })
+  readonly #fetch: Fetch
+  readonly #dids: CallerResolver
+
+  constructor(fetch: Fetch, dids: CallerResolver) {
+    this.#fetch = backingOff(fetch)
+    this.#dids = dids
+  }
+
+  /** Returns the DID's identity if its PDS names the issuer, and otherwise throws. */
+  check(did: string, issuer: string, attempt: Attempt): Identity | Promise<Identity> {
+    const cached = this.#dids.getIfFresh(did)
+    if (cached?.pds && this.cache.getIfFresh(cached.pds)?.includes(issuer)) return cached
+    return this.#dids.checkAtPds(did, attempt, async (identity) => {
+      const pds = requiredPds(identity)
+      let issuers = await this.cache.get(pds, attempt.budget, this.#fetchIssuers)
+      if (issuers.includes(issuer)) return
+      issuers = await this.cache.refresh(pds, attempt.budget, this.#fetchIssuers)
+      if (issuers.includes(issuer)) return
+      const detail = `${pds} does not name ${issuer}; it names ${issuers.join(', ') || 'no issuer'}`
+      throw new Refusal('issuer_not_bound', detail)
+    })
+  }
+
+  readonly #fetchIssuers = async (pds: string): Promise<string[]> => {
+    const url = `${pds}/.well-known/oauth-protected-resource`
+    const { resource, authorization_servers: issuers } = await fetchDocument(this.#fetch, url)
+    // RFC 9728 §3.3: the metadata must describe the server that it was fetched from.
+    if (resource !== undefined && parseIssuer(resource) !== pds) {
+      throw new FetchError('invalid', `${url} describes another resource`)
+    }
+    if (!Array.isArray(issuers) || issuers.length > MAX_ISSUERS) {
+      throw new FetchError('invalid', `${url} must list up to ${MAX_ISSUERS} authorization_servers`)
+    }
+    return issuers.flatMap((issuer) => parseIssuer(issuer) ?? [])
+  }
+}
