@@ -137,8 +137,7 @@ export function createAuthenticator(
 
   /** Drops everything that this process has cached about one DID. */
   function forget(did: string): void {
-    for (const cache of [revocations, dids, statuses.cache]) cache.forget(did)
-    session.forgetRefusals([did])
+    for (const cache of [revocations, dids, statuses.cache, session]) cache.forget(did)
   }
 
   /** Returns the current DPoP nonce. The store is polled first, if it may yet supply the secret. */

@@ -6,7 +6,7 @@ import { adaptFetch } from '../lib/http/custom-fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { createAuthenticator } from './authenticate.js'
 import { callHost, callObserver } from './host-app.js'
-import { nativeSecp256k1 } from './identity/keys.js'
+import { checkSecp256k1Support, nativeSecp256k1 } from './identity/keys.js'
 import { logFault, logRefusal, warnOnce } from './log.js'
 import { type AuthOptions, readOptions } from './options.js'
 import { createApprover } from './policy/approval.js'
@@ -139,6 +139,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
 ): AtprotoAuth<Request> {
   const settings = readOptions(options)
   const { store, failures, onVerdict } = settings
+  checkSecp256k1Support()
   const fetcher = new GuardedFetcher({
     operatorUrls: [settings.plcUrl, ...settings.trustedIssuers],
     allowPrivateNetwork: settings.allowPrivateNetwork ?? false,

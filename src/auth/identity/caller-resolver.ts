@@ -10,6 +10,7 @@ import { SingleFlight } from '../../lib/cache/single-flight.js'
 import { getSteadyTime, toEpochTime, toSteadyTime } from '../../lib/clock.js'
 import { XrpcError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
+import { logFault } from '../log.js'
 import { type Identity, parseStoredForm, toStoredForm } from './did-document.js'
 import { DidResolver, IDENTITY_POLICY } from './did-resolver.js'
 import type { IdentityStore, StoredDocument, StreamHealth } from './identity-store.js'
@@ -18,7 +19,6 @@ export type { IdentityStore, StoredDocument, StreamHealth } from './identity-sto
 
 /** Every process learns of a change to the shared store within `maxMs`, before it answers again. */
 export const STALENESS_TIMING = { maxMs: 500 }
-export const MAX_STALENESS_MS = STALENESS_TIMING.maxMs
 
 /** The request that needs a DID document. A query may use an older document than a procedure may. */
 interface Use {
@@ -111,8 +111,10 @@ export class CallerResolver extends DidResolver {
     const savedAt = this.#savedWithoutDocument.get(did)
     if (savedAt !== undefined && now - savedAt < HOUR) return
     this.#savedWithoutDocument.set(did, now)
-    // A store may fail with any error. The caller's next request then tries the save again.
-    this.#store.save(did, null, 0).catch(() => this.#savedWithoutDocument.delete(did))
+    this.#store.save(did, null, 0).catch((error) => {
+      this.#savedWithoutDocument.delete(did)
+      logUnlessStoreIsDown(error)
+    })
     // Events about this DID were ignored until now, so an older cached document may be out of date.
     if (entry) this.cache.forget(did)
   }
@@ -206,9 +208,7 @@ export class CallerResolver extends DidResolver {
   }
 
   #saveInBackground(did: string, identity: Identity, fetchedAt: number): void {
-    // A store may fail with any error. The identity then counts as not stored, so the caller's next
-    // request tries the save again.
-    this.#save(did, identity, fetchedAt).catch(() => {})
+    this.#save(did, identity, fetchedAt).catch(logUnlessStoreIsDown)
   }
 
   /** Reads a DID from the store, and caches its document if that is newer than the cached one. */
@@ -238,4 +238,9 @@ export class CallerResolver extends DidResolver {
     identity.streamSince = stored.streamSince ?? this.#findRunAt(stored.fetchedAt)
     this.cache.set(did, identity, fetchedAt)
   }
+}
+
+/** Logs a background save's error. A store's 503 is not logged, since the next request retries. */
+function logUnlessStoreIsDown(error: unknown): void {
+  if (!(error instanceof XrpcError)) logFault('a caller could not be saved', error)
 }

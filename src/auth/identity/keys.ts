@@ -1,5 +1,5 @@
 // The signature algorithms, and public keys on atproto's two curves. JWKs are in tokens/jwk.ts.
-import { createPublicKey, ECDH, hash, type KeyObject, verify } from 'node:crypto'
+import { createPublicKey, ECDH, getCurves, hash, type KeyObject, verify } from 'node:crypto'
 import { boundedMap } from '../../lib/cache/bounded-map.js'
 
 /** A public key's curve, or `RSA`. */
@@ -74,6 +74,14 @@ let addon: Libsecp256k1 | false | undefined
 export function nativeSecp256k1(): Libsecp256k1 | false {
   addon ??= requireAddon()
   return addon
+}
+
+/** Throws if neither the addon nor node:crypto has secp256k1, the curve of most atproto accounts. */
+export function checkSecp256k1Support(): void {
+  if (nativeSecp256k1() || getCurves().includes('secp256k1')) return
+  throw new Error(
+    'coves-auth: this runtime cannot verify ES256K signatures, which most accounts use. Install the secp256k1 package beside your app or bundle.',
+  )
 }
 
 /** Imports a SEC 1 point, compressed or not. Throws an `InvalidPointError` if it is not on the curve. */

@@ -6,6 +6,7 @@ import {
   LookupDeadline,
   LookupError,
 } from '../../lib/cache/lookup-cache.js'
+import { getSteadyTime } from '../../lib/clock.js'
 import { backingOff } from '../../lib/http/back-off.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import type { CallerResolver } from '../identity/caller-resolver.js'
@@ -114,7 +115,7 @@ export class AccountStatuses {
     const entry = this.cache.peek(did)
     if (entry?.value.pds !== pds) return undefined
     const { status } = entry.value
-    return Date.now() - entry.fetchedAt < getAges(status).maxAgeMs ? status : undefined
+    return getSteadyTime() - entry.fetchedAt < getAges(status).maxAgeMs ? status : undefined
   }
 
   async #load(did: string, pds: string): Promise<Answer> {

@@ -17,7 +17,8 @@ const MAX_CANDIDATES = 4
 const MINUTE = 60_000
 const JWKS_HEADERS = { accept: 'application/jwk-set+json, application/json' }
 
-interface PublishedKey {
+/** A usable key from an issuer's JWKS, with the `kid` and `alg` that the issuer gave it. */
+export interface PublishedKey {
   kid: string | undefined
   alg: string | undefined
   key: JwkKey
@@ -57,10 +58,10 @@ export class JwksFetcher {
 
   /** Throws a `Refusal` unless one of the keys that the issuer publishes signed the token. */
   async checkSignature(issuer: string, token: Jwt, deadline: LookupDeadline): Promise<void> {
-    const cached = await this.cache.get(issuer, deadline, this.#fetchKeySet)
+    const cached = await this.cache.get(issuer, deadline, this.fetchKeySet)
     if (await this.#verify(token, cached)) return
     // The issuer may have rotated its keys since they were cached.
-    const current = await this.cache.refresh(issuer, deadline, this.#fetchKeySet)
+    const current = await this.cache.refresh(issuer, deadline, this.fetchKeySet)
     if (current !== cached && (await this.#verify(token, current))) return
     throw createSignatureRefusal(issuer, token, current)
   }
@@ -76,7 +77,8 @@ export class JwksFetcher {
     return false
   }
 
-  readonly #fetchKeySet = async (issuer: string): Promise<PublishedKey[]> => {
+  /** Fetches an issuer's usable keys without the cache. Rejects with a `FetchError` if it cannot. */
+  readonly fetchKeySet = async (issuer: string): Promise<PublishedKey[]> => {
     const uri = await this.#discoverJwksUri(issuer)
     if (uri === undefined) return []
     const options = { referrer: issuer, headers: JWKS_HEADERS }

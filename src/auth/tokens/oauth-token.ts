@@ -10,7 +10,6 @@ import type { Settings } from '../options.js'
 import { hasScope } from '../policy/scope.js'
 import { Refusal } from '../refusal.js'
 import type { Attempt, Auth } from '../types.js'
-import { listAdvisedAudiences } from './audience.js'
 import { checkHeader, checkTimes, getHeaderType } from './claims.js'
 import type { ProofVerifier } from './dpop.js'
 import { IssuerBinding } from './issuer-binding.js'
@@ -108,7 +107,7 @@ export function oauthTokenVerifier(
   }
 
   function createAudienceRefusal(token: Jwt, attempt: Attempt): Refusal {
-    const wanted = [...listAdvisedAudiences(settings), ...attempt.audiences]
+    const wanted = [...settings.namedAudiences, ...attempt.audiences]
     if (!strict) wanted.push("the caller's PDS")
     return Refusal.mismatch('wrong_audience', 'aud', token.claims.aud, wanted.join(' or '))
   }

@@ -4,7 +4,6 @@ import type { PublicKey } from '../identity/keys.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import type { SingleUse, Verifier } from '../types.js'
-import { listAdvisedAudiences } from './audience.js'
 import {
   checkHeader,
   checkTimes,
@@ -48,7 +47,7 @@ export function serviceTokenVerifier(settings: Settings, dids: CallerResolver): 
 
     const aud = requireStringClaim(token, 'aud')
     if (!ownAudiences.includes(aud) && !audiences.includes(aud)) {
-      const wanted = [...listAdvisedAudiences(settings), ...audiences].join(' or ')
+      const wanted = [...settings.namedAudiences, ...audiences].join(' or ')
       throw Refusal.mismatch('wrong_audience', 'aud', aud, wanted)
     }
     onStep?.('audience')
@@ -60,7 +59,7 @@ export function serviceTokenVerifier(settings: Settings, dids: CallerResolver): 
     }
     onStep?.('method')
 
-    let identity = await dids.resolveForRequest(did, attempt)
+    let identity = dids.getIfFresh(did) ?? (await dids.resolveForRequest(did, attempt))
     const cachedKey = findKey(identity, keyId)
     if (!cachedKey || !token.isSignedBy(cachedKey)) {
       // The caller may have rotated their key since their document was cached.

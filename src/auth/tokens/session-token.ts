@@ -1,3 +1,4 @@
+import { boundedMap } from '../../lib/cache/bounded-map.js'
 import { type Ages, isOutage, LookupCache, LookupError } from '../../lib/cache/lookup-cache.js'
 import { backingOff } from '../../lib/http/back-off.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
@@ -10,6 +11,7 @@ import type { Attempt, Auth } from '../types.js'
 import { checkHeader, checkTimes, LEEWAY } from './claims.js'
 import type { Jwt } from './jwt.js'
 
+const MAX_SESSIONS = 100_000
 const TYPES = ['jwt', 'at+jwt']
 const INACTIVE_ERRORS = new Set<unknown>(['AccountDeactivated', 'AccountTakedown'])
 
@@ -30,10 +32,19 @@ export function sessionTokenVerifier(
   const limits = sessionLimits(failureLimit, isForged)
   const cache = new LookupCache<true>('session', {
     ...QUERY_AGES,
-    maxEntries: 100_000,
+    maxEntries: MAX_SESSIONS,
     cooldownMs: 0,
     isWorthRetrying: () => true,
   })
+  // Each DID's cache keys contain a number. Deleting that number makes all of the DID's cached
+  // answers unreachable, without a search of the cache.
+  const generations = boundedMap<string, number>(MAX_SESSIONS)
+  let latestGeneration = 0
+
+  function getCacheKey(token: Jwt, did: string, pds: string): string {
+    if (!generations.has(did)) generations.set(did, ++latestGeneration)
+    return `${did} ${generations.get(did)} ${token.digest} ${pds}`
+  }
 
   async function verify(token: Jwt, attempt: Attempt): Promise<Auth> {
     const { budget, onStep } = attempt
@@ -54,7 +65,7 @@ export function sessionTokenVerifier(
     // If the token is addressed to another PDS than the cached one, the account may have moved. The
     // document is then fetched again, so that the former PDS is not sent a token for the new one.
     const { pds: cachedPds } = await dids.resolveForRequest(did, attempt)
-    const isNewToken = cachedPds && !cache.peek(toCacheKey(token, cachedPds))
+    const isNewToken = cachedPds && !cache.peek(getCacheKey(token, did, cachedPds))
     if (isNewToken && isForAnotherHost(token, cachedPds)) {
       await dids.refresh(did, budget).catch((error) => {
         if (!isOutage(error)) throw error
@@ -70,7 +81,7 @@ export function sessionTokenVerifier(
 
   /** Throws unless the PDS says, now or lately, that the token is a session of this DID. */
   async function confirmAtPds(token: Jwt, did: string, pds: string, attempt: Attempt): Promise<void> {
-    const key = toCacheKey(token, pds)
+    const key = getCacheKey(token, did, pds)
     const ask = () => getSession(token, did, pds)
     const load = () =>
       cache.peek(key)
@@ -124,7 +135,7 @@ export function sessionTokenVerifier(
 
   /** Forgets every answer about a DID's session tokens, so that its PDS is asked again. */
   function forget(did: string): void {
-    cache.forgetWhere((key) => key.startsWith(`${did} `))
+    generations.delete(did)
   }
 
   return { verify, cache, forget, forgetRefusals }
@@ -144,9 +155,6 @@ function isForged(error: unknown): boolean {
   return error instanceof FetchError && error.problem === 'invalid' && !INACTIVE_ERRORS.has(error.code)
 }
 
-function toCacheKey(token: Jwt, pds: string): string {
-  return `${token.subject} ${token.digest} ${pds}`
-}
 
 /** Whether the token's `aud` is the did:web of a host other than this PDS's. */
 function isForAnotherHost({ claims: { aud } }: Jwt, pds: string): boolean {

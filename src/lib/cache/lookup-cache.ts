@@ -189,13 +189,6 @@ export class LookupCache<Value> implements Cache {
     }
   }
 
-  /** Forgets the values and failures of all keys that match. It reads every key in the cache. */
-  forgetWhere(matches: (key: string) => boolean): void {
-    for (const key of [...this.#entries.keys(), ...this.#failures.keys()]) {
-      if (matches(key)) this.forget(key)
-    }
-  }
-
   /** Forgets the failures of the keys that match, so that their next use fetches at once. */
   forgetFailures(matches: (key: string) => boolean): void {
     dropWhere(this.#failures, (_failure, key) => matches(key))

@@ -68,7 +68,7 @@ export class LookupDeadline {
 
 /**
  * Warns of a background lookup's error, at most once a minute. A `FetchError` needs no warning
- * because the cache records it, and an `XrpcError` means that a rate limit forbade the lookup.
+ * because the cache records it, and an `XrpcError` is a rate limit or a store's outage.
  */
 function warnIfUnexpected(error: unknown): void {
   if (error instanceof FetchError || error instanceof XrpcError) return

@@ -1,6 +1,6 @@
 /**
  * The oldest version of each runtime, other than Node, that is known to call an HTTP agent's
- * `lookup` function. Bun 1.2 ignores it, and connects to whatever address a name resolves to.
+ * `lookup` function. Bun 1.3 ignores it, and connects to whatever address a name resolves to.
  */
 const MIN_VERSIONS = { bun: '1.4.0', deno: '2.2.15' }
 
