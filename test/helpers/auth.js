@@ -21,7 +21,14 @@ export async function checkTable(t, server, make, rows) {
     if (expected === 'ok') continue
     const refusal = { error: 'AuthenticationRequired', message: 'Invalid or expired token' }
     t.strictSame([answer.status, answer.body], [401, refusal], `${name}: says no more`)
+    checkExplained(t, server, answer)
   }
+}
+
+/** Checks that the server's log says what was wrong with a refused credential. */
+export function checkExplained(t, server, { headers }) {
+  const line = server.logs.findLast(({ reqId }) => reqId === headers['x-request-id'])
+  t.ok(line.detail, `${line.reason} has a detail`)
 }
 
 /** A user's DPoP-bound token, with the means to send it. */

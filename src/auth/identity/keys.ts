@@ -43,7 +43,10 @@ export interface AtprotoKey extends PublicKey {
 }
 
 /** Bytes that are not a point on the curve. */
-export class InvalidPointError extends RangeError {}
+export class InvalidPointError extends RangeError {
+  override readonly name = 'InvalidPointError'
+  override readonly message = 'the key is not a point on its curve'
+}
 
 const COMPRESSED_POINT_BYTES = 33
 const POINT_BYTES = 65

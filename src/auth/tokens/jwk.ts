@@ -80,6 +80,7 @@ function extractKeyMaterial(jwk: JsonObject): JWK | undefined {
  * base64, and some drop a coordinate's leading zeros.
  */
 function normalizeBase64(member: unknown, minBytes = 0): string | undefined {
+  // jose cannot compute the thumbprint of a member that is not ASCII.
   if (typeof member !== 'string' || !/^[\s!-~]+$/.test(member)) return undefined
   const bytes = Buffer.from(member, 'base64url')
   const zeros = Buffer.alloc(Math.max(0, minBytes - bytes.length))
@@ -114,7 +115,8 @@ async function importWithJose(type: KeyType, material: JWK): Promise<JwkKey> {
       await compactVerify(token.compact, key)
       return true
     } catch (error) {
-      if (error instanceof JWSSignatureVerificationFailed || error instanceof JWSInvalid) return false
+      if (error instanceof JWSSignatureVerificationFailed || error instanceof JWSInvalid)
+        return false
       throw error
     }
   }

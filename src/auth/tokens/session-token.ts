@@ -80,7 +80,12 @@ export function sessionTokenVerifier(
   }
 
   /** Throws unless the PDS says, now or lately, that the token is a session of this DID. */
-  async function confirmAtPds(token: Jwt, did: string, pds: string, attempt: Attempt): Promise<void> {
+  async function confirmAtPds(
+    token: Jwt,
+    did: string,
+    pds: string,
+    attempt: Attempt,
+  ): Promise<void> {
     const key = getCacheKey(token, did, pds)
     const ask = () => getSession(token, did, pds)
     const load = () =>
@@ -91,7 +96,10 @@ export function sessionTokenVerifier(
       await cache.get(key, attempt.budget, load, attempt.isQuery ? QUERY_AGES : PROCEDURE_AGES)
     } catch (error) {
       if (error instanceof LookupError && (await isAccountInactive(error, did, pds))) {
-        throw new Refusal('account_inactive', `the account must be active, and ${pds} says it is not`)
+        throw new Refusal(
+          'account_inactive',
+          `the account must be active, and ${pds} says it is not`,
+        )
       }
       throw error
     }
@@ -101,7 +109,11 @@ export function sessionTokenVerifier(
    * Whether the PDS refused a session because its account is not active. The reference PDS says only
    * `InvalidRequest` for a taken-down account, so after that error its status is looked up.
    */
-  async function isAccountInactive({ code }: LookupError, did: string, pds: string): Promise<boolean> {
+  async function isAccountInactive(
+    { code }: LookupError,
+    did: string,
+    pds: string,
+  ): Promise<boolean> {
     if (code !== 'InvalidRequest') return INACTIVE_ERRORS.has(code)
     try {
       return (await statuses.ask(did, pds)) === 'inactive'
@@ -152,9 +164,10 @@ function isRefusalByProxy({ problem, status, code }: FetchError): boolean {
 
 /** Whether the PDS has refused the token itself, and not just reported an inactive account. */
 function isForged(error: unknown): boolean {
-  return error instanceof FetchError && error.problem === 'invalid' && !INACTIVE_ERRORS.has(error.code)
+  return (
+    error instanceof FetchError && error.problem === 'invalid' && !INACTIVE_ERRORS.has(error.code)
+  )
 }
-
 
 /** Whether the token's `aud` is the did:web of a host other than this PDS's. */
 function isForAnotherHost({ claims: { aud } }: Jwt, pds: string): boolean {

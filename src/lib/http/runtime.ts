@@ -5,7 +5,9 @@
 const MIN_VERSIONS = { bun: '1.4.0', deno: '2.2.15' }
 
 /** Throws on a runtime where the check against connecting to private addresses may not run. */
-export function checkRuntime(versions: Record<string, string | undefined> = process.versions): void {
+export function checkRuntime(
+  versions: Record<string, string | undefined> = process.versions,
+): void {
   for (const [runtime, minimum] of Object.entries(MIN_VERSIONS)) {
     const version = versions[runtime]
     if (version && version.localeCompare(minimum, 'en', { numeric: true }) < 0) {

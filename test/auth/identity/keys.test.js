@@ -2,8 +2,9 @@ import { P256Keypair, Secp256k1Keypair, verifySignature } from '@atproto/crypto'
 import fc from 'fast-check'
 import t from 'tap'
 import { readIdentity } from '#src/auth/identity/did-document.js'
-import { importJwk, importPoint, NodeKey, verifyLowS } from '#src/auth/identity/keys.js'
+import { importPoint, NodeKey, verifyLowS } from '#src/auth/identity/keys.js'
 import { Key, respell } from '../../helpers/keys.js'
+import { sized } from '../../helpers/size.js'
 
 const ORDER = 'fffffffffffffffffffffffffffffffebaaedce6af48a03bbfd25e8cd0364141'
 const spliced = (signature, hex, at) => Buffer.from(signature).fill(hex, at, at + 32, 'hex')
@@ -47,7 +48,7 @@ for (const [name, Keypair, alg, importKey] of [
       const keypair = await Keypair.import(privateKey)
       const lowS = Buffer.from(await keypair.sign(Buffer.from(data)))
       const highS = Buffer.from(
-        respell(`../..${lowS.toString('base64url')}`, alg).slice(2),
+        respell(`..${lowS.toString('base64url')}`, alg).slice(2),
         'base64url',
       )
       const signature = corrupt(isHighS ? highS : lowS)
@@ -62,7 +63,7 @@ for (const [name, Keypair, alg, importKey] of [
     }
     await fc.assert(fc.asyncProperty(secret, fc.string(), fc.boolean(), corruption, agrees), {
       seed: 256,
-      numRuns: 300,
+      numRuns: sized(30, 300),
     })
     t.equal(verdicts.size, 2, 'both verdicts came up')
   })
@@ -70,18 +71,12 @@ for (const [name, Keypair, alg, importKey] of [
   t.test(`${name} refuses a point that is not on the curve`, async (t) => {
     const { point } = new Key(alg)
     t.ok(importKey(point))
-    t.throws(() => importKey(point.map((byte, i) => (i === 64 ? byte ^ 1 : byte))))
-    t.throws(() => importKey(Buffer.of(0)))
+    t.throws(() => importKey(point.map((byte, i) => (i === 64 ? byte ^ 1 : byte))), {
+      name: 'InvalidPointError',
+    })
+    t.throws(() => importKey(Buffer.of(0)), { name: 'InvalidPointError' })
   })
 }
-
-t.test('RSA keys have 2,048 to 8,192 bits and a sane exponent', async (t) => {
-  const rsa = (bits, e = 'AQAB') =>
-    importJwk({ kty: 'RSA', n: Buffer.alloc(bits / 8, 255).toString('base64url'), e })
-  t.ok(rsa(2048) && rsa(8192))
-  t.notOk(rsa(2040) || rsa(8200))
-  t.notOk(rsa(2048, 'AQ') || rsa(2048, 'AQAAAAAB'))
-})
 
 t.test("a commit's signature passes in its low-S spelling only", async (t) => {
   for (const [alg, curve] of [

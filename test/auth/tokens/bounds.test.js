@@ -1,10 +1,15 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
+import { LOOKUP_TIMING } from '#src/lib/cache/lookup-deadline.js'
+import { FETCH_TIMING } from '#src/lib/http/fetch.js'
 import { tally, times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
+import { shorten } from '../../helpers/clock.js'
 import { CHECKOUT, run } from '../../helpers/install.js'
 import { eventually, hang } from '../../helpers/loopback.js'
 import { Pds, User } from '../../helpers/network.js'
+import { sized } from '../../helpers/size.js'
 
 t.test('by default, a token that names loopback causes no connection', async (t) => {
   const { server, network, alice } = await build(t, { AUTH_ALLOW_PRIVATE_NETWORK: '' })
@@ -33,7 +38,8 @@ t.test(
   async (t) => {
     const { server, network, alice } = await build(t)
     const pds = await new Pds().start(t)
-    pds.override = hang
+    const hung = []
+    pds.override = (_request, response) => hang(hung.push(response))
     const stuck = network.user({ pds })
     const call = async (token) =>
       (
@@ -42,7 +48,6 @@ t.test(
         })
       ).status
 
-    const startedAt = performance.now()
     const waiting = times(128, (i) => call(stuck.oauth({ iss: `${pds.url}/${i}` })))
     await eventually(() => pds.requests.length === 128)
     const quick = Promise.all([
@@ -50,35 +55,45 @@ t.test(
       server.outcome('getSession', stuck.oauth()),
     ])
     t.strictSame(await Promise.race([quick, waiting]), ['ok', 'overloaded'])
+    for (const response of hung) response.destroy()
     t.strictSame(tally(await waiting), { 401: 128 })
-    t.ok(performance.now() - startedAt < 10_000)
+
+    shorten(t, FETCH_TIMING, { timeoutMs: 100 })
+    const startedAt = performance.now()
+    t.equal(await call(stuck.oauth({ iss: `${pds.url}/late` })), 401, 'the time limit ends a wait')
+    t.ok(performance.now() - startedAt < 4000)
   },
 )
 
 t.test('slow answers to several lookups share one deadline', async (t) => {
   const { server, network, alice } = await build(t)
-  for (const { routes } of [network.pds, network.plc]) {
-    for (const [path, route] of routes) {
-      const document = typeof route === 'function' ? route : () => route
-      routes.set(
-        path,
-        () => new Promise((resolve) => setTimeout(() => resolve(document()), 4000).unref()),
-      )
-    }
+  shorten(t, LOOKUP_TIMING, { deadlineMs: 1200 })
+  // Each lookup alone fits in the deadline. The key set and the DID document together do not.
+  for (const [{ routes }, path, delayMs] of [
+    [network.pds, '/jwks', 400],
+    [network.plc, `/${alice.did}`, 900],
+  ]) {
+    const route = routes.get(path)
+    routes.set(path, () =>
+      sleep(delayMs).then(() => (typeof route === 'function' ? route() : route)),
+    )
   }
   const startedAt = performance.now()
   t.equal(await server.outcome('getSession', alice.oauth()), 'did_unreachable')
-  t.ok(performance.now() - startedAt < 10_000)
+  t.ok(performance.now() - startedAt < 4000)
 })
 
-t.test('100,000 tokens with distinct issuers leave memory flat', async (t) => {
+t.test('tokens with ever new issuers leave memory flat', async (t) => {
+  const [first, total] = sized([10_000, 14_000], [20_000, 100_000])
   const command = [
     process.execPath,
     '--expose-gc',
     '--no-warnings',
     'test/auth/tokens/support/many-issuers.js',
+    String(first),
+    String(total),
   ]
   const { reasons, growth } = JSON.parse(await run(command, { cwd: CHECKOUT }))
-  t.strictSame(reasons, { empty_jwks: 50_000, issuer_unreachable: 50_000 })
+  t.strictSame(reasons, { empty_jwks: total / 2, issuer_unreachable: total / 2 })
   t.ok(growth < 3_000_000, `grew by ${growth} bytes`)
 })

@@ -1,12 +1,15 @@
 import { randomUUID } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
+import { CLEANUP_TIMING } from '#src/auth/tokens/hourly-cleanup.js'
 import { FetchError } from '#src/lib/http/fetch.js'
 import { tally, times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
-import { fakeClock, MINUTE, SECOND } from '../../helpers/clock.js'
+import { fakeClock, MINUTE, SECOND, shorten } from '../../helpers/clock.js'
 import { Key, now } from '../../helpers/keys.js'
 import { eventually, status } from '../../helpers/loopback.js'
+import { sized } from '../../helpers/size.js'
 
 const cacheOf = (app, wanted) => app.atprotoAuth.caches.find(({ name }) => name === wanted)
 const lasting = () => ({ exp: now() + 86_400 })
@@ -19,14 +22,15 @@ t.test('100 requests on a cold cache fetch each document once', async (t) => {
   t.equal(network.plc.requests.length, 1)
 })
 
-t.test('1,000 random kids cause one fetch in 30 s, and known keys keep working', async (t) => {
+t.test('many random kids cause one fetch in 30 s, and known keys keep working', async (t) => {
   const clock = fakeClock(t)
   const { server, network, alice } = await build(t)
   await server.ok('getSession', alice.oauth())
-  const outcomes = await times(1000, () =>
+  const count = sized(100, 1000)
+  const outcomes = await times(count, () =>
     server.outcome('getSession', alice.oauth({}, { kid: randomUUID() })),
   )
-  t.strictSame(tally(outcomes), { unknown_key: 1000 })
+  t.strictSame(tally(outcomes), { unknown_key: count })
   t.equal(network.pds.count('/jwks'), 2)
   t.equal(await server.outcome('getSession', alice.oauth()), 'ok')
 
@@ -132,20 +136,26 @@ t.test('a failure is remembered for 3 s', async (t) => {
 })
 
 t.test('the hourly timer drops what has expired, and stops on close', async (t) => {
-  const clock = fakeClock(t, ['Date', 'setInterval', 'clearInterval'])
+  const clock = fakeClock(t)
+  shorten(t, CLEANUP_TIMING, { everyMs: 10 })
   const { server, app, alice, bob } = await build(t)
   const sizes = () =>
     ['did', 'jwks', 'binding', 'session', 'token'].map((name) => cacheOf(app, name).size)
   await server.ok('getSession', alice.oauth())
   await server.ok('getSession', alice.session())
-  clock.tick(59 * MINUTE)
-  await server.ok('getSession', bob)
-  t.strictSame(sizes(), [2, 1, 1, 1, 1])
   clock.tick(MINUTE)
+  await server.ok('getSession', bob)
+  const sweeps = t.capture(cacheOf(app, 'status'), 'dropExpired')
+  await eventually(() => sweeps().length > 0)
+  t.strictSame(sizes(), [2, 1, 1, 1, 1])
+  clock.tick(59 * MINUTE)
+  await eventually(() => sweeps().length > 0)
   t.strictSame(sizes(), [1, 0, 0, 0, 0])
 
   await app.close()
-  t.equal(clock.countTimers(), 0)
+  sweeps()
+  await sleep(5 * CLEANUP_TIMING.everyMs)
+  t.equal(sweeps().length, 0)
 })
 
 t.test('a cached token still meets every check', async (t) => {
@@ -184,4 +194,23 @@ t.test('a cached token still meets every check', async (t) => {
   network.pds.routes.set('/.well-known/oauth-protected-resource', { authorization_servers: [] })
   clock.tick(6 * MINUTE)
   t.equal(await server.outcome('getSession', unbound), 'issuer_not_bound')
+})
+
+t.test('a clock that is set back makes no cached answer or cooldown last longer', async (t) => {
+  const clock = fakeClock(t)
+  const { server, network, alice } = await build(t)
+  await server.ok('getSession', alice.oauth())
+  t.equal(await server.outcome('getSession', alice.oauth({}, { kid: 'new' })), 'unknown_key')
+  const oldKey = network.pds.keys[0]
+
+  clock.setSystemTime(Date.now() - 24 * 60 * MINUTE)
+  t.equal(await server.outcome('getSession', alice.oauth()), 'ok')
+  network.pds.keys = [new Key()]
+  clock.tick(30 * SECOND)
+  t.equal(await server.outcome('getSession', alice.oauth()), 'ok', 'the cooldown has ended')
+
+  const retired = network.pds.keys[0]
+  network.pds.keys = [oldKey]
+  clock.tick(60 * MINUTE)
+  t.equal(await server.outcome('getSession', alice.oauth({}, {}, retired)), 'unknown_key')
 })

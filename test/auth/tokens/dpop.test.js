@@ -1,10 +1,15 @@
+import { JoseKey } from '@atproto/jwk-jose'
+import { createAuth } from 'coves-appview/auth/core'
+import { calculateJwkThumbprint } from 'jose'
+import * as oauth from 'oauth4webapi'
 import t from 'tap'
 import { sweepExpired } from '#src/database/auth-store/index.js'
-import { Holder, tally, times } from '../../helpers/auth.js'
+import { checkExplained, Holder, tally, times } from '../../helpers/auth.js'
 import { build, PUBLIC_URL } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
 import { fakeClock, MINUTE } from '../../helpers/clock.js'
 import { Key, now, respell, sha256 } from '../../helpers/keys.js'
+import { Network } from '../../helpers/network.js'
 
 const PATH = `/xrpc/${GET_SESSION}`
 
@@ -67,7 +72,9 @@ t.test('the checks of RFC 9449 §4.3', async (t) => {
     const answer = await holder.send(holder.proof(...change))
     t.equal(server.reasonOf(answer), expected, name)
     t.equal(answer.headers['dpop-nonce'], holder.nonce, `${name}: has the nonce`)
-    if (expected !== 'ok') t.match(answer.headers['www-authenticate'], /^DPoP error="/)
+    if (expected === 'ok') continue
+    t.match(answer.headers['www-authenticate'], /^DPoP error="/)
+    checkExplained(t, server, answer)
   }
 
   t.equal(await holder.outcome(''), 'dpop_malformed', 'no proof')
@@ -138,3 +145,101 @@ t.test('a nonce holds on the same database, and not on another', async (t) => {
   holder.server = (await build(t, {}, { network })).server
   t.equal(await holder.outcome(), 'dpop_nonce')
 })
+
+t.test('publicUrl may have a path, which a proxy may remove or keep', async (t) => {
+  const network = await new Network().start(t)
+  const guard = createAuth({
+    did: network.audience,
+    plcUrl: network.plc.url,
+    publicUrl: 'https://app.test/api',
+    allowPrivateNetwork: true,
+    failureLimit: 0,
+  })
+  t.teardown(() => guard.close())
+  const key = new Key()
+  const token = network.user().oauth({ cnf: { jkt: key.thumbprint } })
+  const verify = (url, dpop) =>
+    guard.verify({ method: 'GET', url, headers: { authorization: `DPoP ${token}`, dpop } })
+  const nonce = (await verify('/')).headers['dpop-nonce']
+  for (const [called, received, expected] of [
+    ['/api/me', '/me', 'ok'],
+    ['/api/me', '/api/me', 'ok'],
+    ['/api/api/me', '/api/me', 'ok'],
+    ['/api', '/', 'ok'],
+    ['/api/apiary', '/apiary', 'ok'],
+    ['/apiary', '/apiary', 'dpop_wrong_request'],
+    ['/me', '/me', 'dpop_wrong_request'],
+    ['/other/me', '/me', 'dpop_wrong_request'],
+  ]) {
+    const proof = key.proof(token, { htm: 'GET', htu: `https://app.test${called}`, nonce })
+    t.equal((await verify(received, proof)).reason ?? 'ok', expected, `${called} as ${received}`)
+  }
+})
+
+// The package does not export the wrapper that its sessions fetch with.
+const { dpopFetchWrapper } = await import(
+  new URL('fetch-dpop.js', import.meta.resolve('@atproto/oauth-client'))
+)
+
+const CREATE = `${PUBLIC_URL}/xrpc/social.coves.community.create`
+
+/** Stands in for a TLS proxy: clients name the public URL, and the server is reached by http. */
+function proxyTo(server, statuses) {
+  return async (...args) => {
+    const request = new Request(...args)
+    const { method, headers } = request
+    const body = await request.text()
+    const response = await fetch(request.url.replace(PUBLIC_URL, server.url), {
+      method,
+      headers,
+      body,
+    })
+    statuses.push(response.status)
+    return Object.defineProperty(response, 'url', { value: request.url })
+  }
+}
+
+t.test('oauth4webapi learns the nonce from the challenge', async (t) => {
+  const { server, alice } = await build(t)
+  const DPoP = oauth.DPoP({}, await oauth.generateKeyPair('ES256'))
+  const token = alice.oauth({ cnf: { jkt: await DPoP.calculateThumbprint() } })
+  const statuses = []
+  const options = { DPoP, [oauth.customFetch]: proxyTo(server, statuses) }
+  const create = (name) =>
+    oauth.protectedResourceRequest(
+      token,
+      'POST',
+      new URL(CREATE),
+      undefined,
+      JSON.stringify({ name }),
+      options,
+    )
+
+  // The library keeps the nonce, and leaves the second call to its user.
+  await create('one').catch((error) =>
+    oauth.isDPoPNonceError(error) ? create('one') : t.error(error),
+  )
+  await create('two')
+  t.strictSame(statuses, [401, 200, 200])
+})
+
+for (const alg of ['ES256', 'ES256K']) {
+  t.test(`@atproto/oauth-client retries by itself, with ${alg}`, async (t) => {
+    const { server, alice } = await build(t)
+    const key = await JoseKey.generate([alg])
+    const token = alice.oauth({ cnf: { jkt: await calculateJwkThumbprint(key.bareJwk) } })
+    const statuses = []
+    const dpopFetch = dpopFetchWrapper({
+      key,
+      supportedAlgs: [alg],
+      nonces: new Map(),
+      isAuthServer: false,
+      fetch: proxyTo(server, statuses),
+    })
+    for (const name of ['one', 'two']) {
+      const headers = { authorization: `DPoP ${token}` }
+      await dpopFetch(CREATE, { method: 'POST', headers, body: JSON.stringify({ name }) })
+    }
+    t.strictSame(statuses, [401, 200, 200])
+  })
+}

@@ -11,7 +11,8 @@ import { eventually, Site, status } from '../../helpers/loopback.js'
 import { Pds, User } from '../../helpers/network.js'
 
 const CONFIRM = '/xrpc/com.atproto.server.getSession'
-const limited = (headers) => (_request, response) => void response.writeHead(429, headers).end()
+const limited = (headers) => (_request, response) =>
+  void response.writeHead(429, { date: new Date().toUTCString(), ...headers }).end()
 const from = (address) => ({ 'x-forwarded-for': address })
 
 t.test('which outages are a 503', async (t) => {
@@ -54,6 +55,7 @@ t.test("the directory's Retry-After is obeyed for everyone, up to 5 minutes", as
     [() => ({ 'retry-after': 60 }), 60],
     [() => ({ 'retry-after': new Date(Date.now() + 20 * SECOND).toUTCString() }), 20],
     [() => ({ 'ratelimit-reset': now() + 40 }), 40],
+    [() => ({ 'retry-after': '4.5' }), 5],
     [() => ({ 'retry-after': 86_400 }), 300],
   ]) {
     await server.ok('getSession', alice)

@@ -4,6 +4,7 @@ import { Holder } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
 import { GET_SESSION, nsidOf } from '../../helpers/client.js'
 import { now } from '../../helpers/keys.js'
+import { sized } from '../../helpers/size.js'
 
 // Generated claims may name any host, so the server reaches only the two that the test runs.
 let origins = []
@@ -23,7 +24,7 @@ const { did: community } = await server.ok('create', alice, { name: 'gaming' })
 
 function property(name, ...parts) {
   t.test(name, (t) =>
-    t.resolves(fc.assert(fc.asyncProperty(...parts), { seed: 9449, numRuns: 300 })),
+    t.resolves(fc.assert(fc.asyncProperty(...parts), { seed: 9449, numRuns: sized(40, 300) })),
   )
 }
 

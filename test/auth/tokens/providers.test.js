@@ -186,7 +186,6 @@ t.test('a token that may be good at its PDS is not called invalid', async (t) =>
     ],
     ['no iss', await send(alice.oauth({ cnf: 'x', iss: undefined }))],
     ['opaque', await send('opaque')],
-    ['a kind that is off', await send(alice.oauth({ cnf }), serviceOnly)],
     ['expired', await send(alice.oauth({ cnf, exp: now() - 60 })), true],
     ['forged', await send(alice.oauth({ cnf }, { kid: network.pds.keys[0].kid }, new Key())), true],
   ]) {
@@ -194,6 +193,8 @@ t.test('a token that may be good at its PDS is not called invalid', async (t) =>
     t.match(challengeOf(answer), /^DPoP .*algs="/, name)
     t.equal(challengeOf(answer).includes('error='), isInvalid ?? false, name)
   }
+  const kindOff = await send(alice.oauth({ cnf }), serviceOnly)
+  t.strictSame([kindOff.status, challengeOf(kindOff)], [401, 'Bearer'], 'a kind that is off')
   const bearer = await server.call('getSession', alice.oauth({}, { alg: 'HS256' }))
   t.equal(
     challengeOf(bearer),

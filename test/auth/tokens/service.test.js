@@ -1,12 +1,15 @@
 import { base58btc } from 'multiformats/bases/base58'
 import t from 'tap'
-import { checkTable, tally, times } from '../../helpers/auth.js'
+import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
+import { checkTable, procedure, tally, times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
-import { GET_SESSION } from '../../helpers/client.js'
-import { fakeClock, SECOND } from '../../helpers/clock.js'
+import { GET_SESSION, nsidOf } from '../../helpers/client.js'
+import { fakeClock, SECOND, shorten } from '../../helpers/clock.js'
 import { Key, now, respell } from '../../helpers/keys.js'
 import { Site } from '../../helpers/loopback.js'
 import { randomDid, User } from '../../helpers/network.js'
+
+shorten(t, STALENESS_TIMING, { maxMs: 20 })
 
 t.test('claims and header', async (t) => {
   fakeClock(t)
@@ -120,4 +123,29 @@ t.test('bad signatures refresh the document once, and the real user still gets i
   }
   t.equal(network.plc.requests.length, 2)
   t.equal(await server.outcome('getSession', alice), 'ok')
+})
+
+t.test('a token with no jti works once on a procedure, however it is spelled', async (t) => {
+  const { server, network } = await build(t)
+  for (const alg of ['ES256K', 'ES256']) {
+    const user = network.user({ key: new Key(alg) })
+    const claims = { jti: undefined, iat: undefined, exp: now() + 600 }
+    const sign = (change) => user.service(nsidOf('subscribe'), { ...claims, ...change })
+    const token = sign()
+    t.strictSame(tally(await times(5, () => procedure(server, token))), { ok: 1, replayed: 4 })
+    t.equal(await procedure(server, respell(token, alg)), 'replayed', 'the other ECDSA form')
+    t.equal(await procedure(server, sign()), 'replayed', 'the same claims, signed again')
+    const spareBit = String.fromCharCode(token.charCodeAt(token.length - 1) + 1)
+    t.equal(await procedure(server, token.slice(0, -1) + spareBit), 'bad_signature')
+    t.equal(await procedure(server, sign({ exp: claims.exp + 1 })), 'ok', 'another token')
+    t.equal(await procedure(server, sign({ jti: '' })), 'bad_claim')
+  }
+})
+
+t.test('a token with no jti can be revoked, in either spelling', async (t) => {
+  const { server, alice } = await build(t)
+  const token = alice.service(nsidOf('revoke'), { jti: undefined })
+  await server.ok('revoke', token)
+  for (const each of [token, respell(token)])
+    t.equal(await server.outcome('revoke', each), 'revoked')
 })

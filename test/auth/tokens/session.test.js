@@ -1,12 +1,15 @@
 import t from 'tap'
+import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { checkTable, tally, times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
-import { fakeClock, SECOND } from '../../helpers/clock.js'
+import { fakeClock, SECOND, shorten } from '../../helpers/clock.js'
 import { encode, now } from '../../helpers/keys.js'
 import { Site, status } from '../../helpers/loopback.js'
 import { Pds } from '../../helpers/network.js'
 
 const ASK = '/xrpc/com.atproto.server.getSession'
+
+shorten(t, STALENESS_TIMING, { maxMs: 20 })
 
 t.test('claims and header', async (t) => {
   const { server, alice, bob } = await build(t)
@@ -104,4 +107,14 @@ t.test('after a move, the old PDS is not shown a token for the new one', async (
   alice.pds = await new Pds().start(t)
   t.equal(await server.outcome('getSession', alice.session({ aud: 'did:web:new-pds.test' })), 'ok')
   t.equal(network.pds.count(ASK), 1)
+})
+
+t.test("forget has the PDS asked again about that DID's sessions only", async (t) => {
+  const { server, network, app, alice, bob } = await build(t)
+  const tokens = [alice.session(), bob.session()]
+  for (const token of tokens) await server.ok('getSession', token)
+  network.pds.sessions.clear()
+  app.atprotoAuth.forget(alice.did)
+  t.equal(await server.outcome('getSession', tokens[0]), 'session_rejected')
+  t.equal(await server.outcome('getSession', tokens[1]), 'ok')
 })

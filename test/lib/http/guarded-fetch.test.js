@@ -1,5 +1,5 @@
 import t from 'tap'
-import { isPublicAddress, publicLookup } from '#src/lib/http/addresses.js'
+import { createPublicLookup, isPublicAddress } from '#src/lib/http/addresses.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { hang, Site } from '../../helpers/loopback.js'
 
@@ -22,7 +22,7 @@ t.test('which addresses are public', async (t) => {
 t.test('a name is dialled only if all its addresses are public', async (t) => {
   const lookup = (addresses) =>
     new Promise((resolve) =>
-      publicLookup(async () => addresses)('pds.test', { all: true }, (error, all) =>
+      createPublicLookup(async () => addresses)('pds.test', { all: true }, (error, all) =>
         resolve(error?.problem ?? all),
       ),
     )

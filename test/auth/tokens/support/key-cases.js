@@ -1,4 +1,5 @@
 // Seeded OAuth tokens, key sets and DPoP proofs, each with a few odd or faulty parts.
+// key-cases.txt holds the answer of release 0.3.0 to each case, in order.
 import { constants, createECDH, createPrivateKey, createPublicKey, hash, sign } from 'node:crypto'
 import { encode, Key, now, sha256 } from '../../../helpers/keys.js'
 
@@ -84,7 +85,16 @@ const JWK_CHANGES = [
   ['a number that is not text', rewrite(() => 7)],
 ]
 const HEADER_CHANGES = [
-  ...withValues('alg', ['ES256', 'ES256K', 'RS256', 'PS256', 'Ed25519', 'none', 'HS256', undefined]),
+  ...withValues('alg', [
+    'ES256',
+    'ES256K',
+    'RS256',
+    'PS256',
+    'Ed25519',
+    'none',
+    'HS256',
+    undefined,
+  ]),
   ...withValues('typ', [undefined, 'JWT', 'application/AT+JWT', 'application/dpop+jwt', 7]),
   ...withValues('kid', [undefined, 'other', 7]),
   ...withValues('crit', [['b64'], []]),
@@ -114,7 +124,7 @@ const SET_CHANGES = [
   ['after four such keys', (jwk) => [...Array(4).fill({ ...otherKey.jwk, kid: 'key' }), jwk]],
 ]
 
-/** Builds case number `index`. It depends on nothing else, so adding cases changes no earlier one. */
+/** Builds case number `index`. Changing a list above changes the cases, and so the answers. */
 export function createCase(index) {
   let draws = 0
   const draw = (range) => hash('sha256', `${index} ${draws++}`, 'buffer').readUInt32BE() % range
@@ -162,7 +172,13 @@ export async function judge(createAuth, { alg, subject, header, claims = {}, ...
   })
   const guard = createAuth({ did: SERVICE, trustedIssuers: [ISSUER], failureLimit: 0, fetch })
   const verify = (headers) => guard.verify({ method: 'GET', url: '/', headers })
-  const access = { iss: ISSUER, sub: 'did:web:alice.test', aud: SERVICE, iat: now(), exp: now() + 600 }
+  const access = {
+    iss: ISSUER,
+    sub: 'did:web:alice.test',
+    aud: SERVICE,
+    iat: now(),
+    exp: now() + 600,
+  }
   try {
     if (subject === 'token') {
       const token = createJwt({ typ: 'at+jwt', kid: 'key' }, access)

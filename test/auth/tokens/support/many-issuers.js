@@ -12,6 +12,7 @@ const fetch = async (url) => {
   }
 }
 const auth = createAuth({ did: 'did:web:feed.test', fetch, failureLimit: 0 })
+const [first, total] = process.argv.slice(2).map(Number)
 const sub = randomDid()
 const reasons = {}
 async function heapAfter(from, to) {
@@ -28,6 +29,6 @@ async function heapAfter(from, to) {
   globalThis.gc()
   return process.memoryUsage().heapUsed
 }
-const early = await heapAfter(0, 20_000)
-const late = await heapAfter(20_000, 100_000)
+const early = await heapAfter(0, first)
+const late = await heapAfter(first, total)
 console.log(JSON.stringify({ reasons, growth: late - early }))

@@ -1,4 +1,5 @@
 import t from 'tap'
+import { Jwt } from '#src/auth/tokens/jwt.js'
 import { checkTable } from '../../helpers/auth.js'
 import { build, PUBLIC_URL } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
@@ -102,4 +103,17 @@ t.test('a route that does not declare its auth fails at start', async (t) => {
   t.strictSame((await get(alice.oauth())).body, { did: alice.did })
   t.equal((await get(alice.service(GET_SESSION))).status, 401)
   t.equal((await server.send('/me', { method: 'HEAD' })).status, 401)
+})
+
+t.test('a clone shares nothing with its token, at any depth', async (t) => {
+  const text = '{"exp":1,"aud":["a"],"cnf":{"list":[{"jkt":"b"}]},"none":null,"__proto__":{"c":1}}'
+  const token = new Jwt(unverifiable(JSON.parse(text)))
+  const clone = token.clone()
+  t.strictSame([JSON.stringify(clone.claims), clone.id], [text, token.id])
+  clone.header.alg = 'none'
+  clone.claims.exp++
+  clone.claims.aud.push('other')
+  clone.claims.cnf.list[0].jkt = 'other'
+  Object.getOwnPropertyDescriptor(clone.claims, '__proto__').value.c++
+  t.strictSame([JSON.stringify(token.claims), token.header.alg], [text, 'ES256'])
 })
