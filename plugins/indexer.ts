@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import fp from 'fastify-plugin'
+import { applyBlocks } from '../src/indexer/blocks.js'
 import { type Context, Report } from '../src/indexer/context.js'
-import { follow } from '../src/indexer/index.js'
+import { INDEXER_TIMING } from '../src/indexer/timing.js'
+import { repeat } from '../src/lib/repeat.js'
 import type { Metrics } from '../src/metrics.js'
 
 const START_WAIT_MS = 1000
@@ -10,14 +12,23 @@ interface Options extends Pick<Context, 'config' | 'database' | 'fetch'> {
   metrics: Metrics | undefined
 }
 
-/** Follows the network's event stream for as long as the server runs. */
+/** Applies the operator's blocks to the index, and follows the network's stream if one is set. */
 export default fp<Options>(async (app, { config, database, fetch, metrics }) => {
   const report = new Report(app.log)
+  // `revoke` applies a block itself. This finishes one that it did not, or that an older release made.
+  const blocks = repeat((signal) => applyBlocks({ config, database, fetch }, { signal }), {
+    everyMs: INDEXER_TIMING.blocksEveryMs,
+    onError: (error) => report.logFailure('warn', 'blocks could not be applied', error),
+  })
+  app.addHook('onClose', () => blocks.stop())
+  if (!config.network.firehoseUrl && !config.network.jetstreamUrl) return
+
+  const { follow } = await import('../src/indexer/index.js')
   metrics?.watchStream(report)
   const closing = new AbortController()
   let following: Promise<void> | undefined
 
-  // Waits a moment for the connection, so that a write made right after a first start is heard.
+  // The start waits a moment for the connection, so that a write made right after it is not missed.
   app.addHook('onReady', async () => {
     const started = new Promise<void>((resolve) => {
       following = follow({ config, database, fetch, report, signal: closing.signal }, resolve)

@@ -5,6 +5,7 @@ import body, { BODY_LIMITS } from '../plugins/body.js'
 import connections, { connectionOptions } from '../plugins/connections.js'
 import housekeeping from '../plugins/housekeeping.js'
 import http, { sendError } from '../plugins/http.js'
+import indexer from '../plugins/indexer.js'
 import logging, { loggingOptions } from '../plugins/logging.js'
 import metricsServer from '../plugins/metrics.js'
 import serverAuth from '../plugins/server-auth.js'
@@ -136,9 +137,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   app.decorate('communities', communities)
   const keyWarning = config.pds && (await checkKeys(database, config.pds))
   if (keyWarning) app.log.warn(keyWarning)
-  if (config.network.firehoseUrl || config.network.jetstreamUrl) {
-    await app.register(import('../plugins/indexer.js'), { config, database, fetch, metrics })
-  }
+  await app.register(indexer, { config, database, fetch, metrics })
   for (const addRoute of routes) addRoute(app)
   metrics?.watch([...app.atprotoAuth.caches, communities.reader.cache])
 }

@@ -145,9 +145,10 @@ program
   .command('backfill')
   .description('read communities and subscriptions from their repositories')
   .argument('[did...]', 'default: all that the source lists')
-  .action(async (dids) => {
+  .option('--relay <url>', 'take the list of repositories from this relay or PDS')
+  .action(async (dids, options) => {
     const { backfill } = await import('./commands/backfill.js')
-    process.exitCode = (await backfill(settings(), dids)) ? 0 : 1
+    process.exitCode = (await backfill(settings(), dids, options)) ? 0 : 1
   })
 
 program

@@ -3,7 +3,7 @@ import t from 'tap'
 import { build } from './helpers/build.js'
 import { freePort } from './helpers/loopback.js'
 
-const STREAM_CODE = /\/(node_modules\/(ws|@atcute\/mst|@atcute\/car)|dist\/src\/indexer)\//
+const STREAM_CODE = /\/(node_modules\/(ws|@atcute\/mst|@atcute\/car)|dist\/src\/indexer\/sources)\//
 
 function loaded() {
   const found = new Set()

@@ -1,4 +1,5 @@
-// What the network says, applied to the database. Each write belongs in a `writeExclusive` job.
+// Applies records from the network to the communities' tables. Call each function that writes from
+// inside a `writeExclusive` job.
 import type { Queries } from '../database/database.js'
 import type { JsonObject } from '../lib/json.js'
 import { nowMicros } from './clock.js'
@@ -10,27 +11,30 @@ import { attach, columnsOf, isTaken } from './store.js'
 import { mergeCommunity } from './subscriptions/records.js'
 
 export {
+  applySubscriptions,
   type FoundRecord,
   MAX_RECORDS_PER_ACCOUNT,
-  putSubscription,
-  removeSubscription,
-  replaceSubscriptions,
   type SkippedSubscription,
   SUBSCRIPTION,
 } from './subscriptions/records.js'
 
+/** A profile record in an account's repository. */
 export interface FoundProfile {
   did: string
-  /** Named by the DID's document, and resolved back to the DID. */
+  /** The handle in the DID's document, if it resolves back to the DID. */
   handle: string | undefined
   cid: string
-  /** In atproto's JSON form. */
+  /** The record in atproto's JSON form. */
   record: JsonObject
 }
 
+/** Why a profile was not indexed. */
 export type SkippedProfile = 'invalid_record' | 'invalid_handle' | 'private' | 'name_taken'
 
-/** Says why, if the profile is skipped, and then an earlier version is no longer shown. */
+/**
+ * Stores the profile of another host's community. If the profile cannot be indexed, it returns the
+ * reason and hides any earlier version. A community that was made here is never changed.
+ */
 export async function putProfile(
   db: Queries,
   { did, handle = '', cid, record }: FoundProfile,
@@ -43,8 +47,9 @@ export async function putProfile(
     .executeTakeFirst()
   if (stored?.remote === 0 || (stored?.cid === cid && stored.handle === handle)) return undefined
   const skip = async (reason: SkippedProfile) => {
-    const isHandle = reason === 'invalid_handle' || reason === 'name_taken'
-    if (stored) await (isHandle ? dropHandle(db, stored.handle) : hideCommunity(db, did))
+    if (!stored) return reason
+    if (reason === 'invalid_handle' || reason === 'name_taken') await dropHandle(db, stored.handle)
+    else await hideCommunity(db, did)
     return reason
   }
 
@@ -53,11 +58,11 @@ export async function putProfile(
   const isOurDomain = parts.domain === instanceDomain
   if (isOurDomain && !stored && (await hasOurAccount(db, parts.name))) return undefined
   const firstSeen = stored?.listed_at ?? nowMicros()
-  const profile = profileAt(parts, did, record, new Date(firstSeen / 1000).toISOString())
+  const profile = readRemoteProfile(parts, did, record, new Date(firstSeen / 1000).toISOString())
   if (!profile) return skip('invalid_record')
   if (profile.visibility === 'private') return skip('private')
 
-  // A handle resolves to one DID, so another that had it has lost it.
+  // A handle resolves to only one DID, so any other community that has this handle has lost it.
   if (stored?.handle !== handle) await dropHandle(db, handle)
   const name_key = `${parts.name}!${parts.domain}`
   if (stored?.handle !== handle && (await isTaken(db, name_key, handle))) return skip('name_taken')
@@ -66,7 +71,8 @@ export async function putProfile(
   const isListed = isOurDomain || profile.allowExternalDiscovery
   const row = { ...columnsOf(version, handle), handle, name_key, purge_at: null }
   if (!isListed) row.visibility = 'unlisted'
-  // A date cannot be later than our first sight of it, so a false one pins nothing to the top.
+  // The sort date is never later than when we first saw the community, so that a false `createdAt`
+  // cannot keep it at the top of the newest.
   const listed_at = Math.min(firstSeen, Date.parse(profile.createdAt) * 1000)
   const start = { remote: 1, on_pds: 1, revision: 1, subscriber_count: 0 } as const
   const { id } = await db
@@ -80,7 +86,7 @@ export async function putProfile(
   return undefined
 }
 
-/** Hides a remote community, with its DID in its handle's place. A lapse then loses no subscriber. */
+/** Hides the remote community with this handle by replacing the handle with its DID. Subscribers stay. */
 async function dropHandle(db: Queries, handle: string): Promise<void> {
   await db
     .updateTable('communities')
@@ -89,8 +95,8 @@ async function dropHandle(db: Queries, handle: string): Promise<void> {
     .execute()
 }
 
-/** Removes the account's subscriptions, and the community that it is. Those that it created stay. */
-export async function erase(db: Queries, did: string): Promise<void> {
+/** Removes the account's subscriptions, and its profile if it is a community. Communities it created stay. */
+export async function eraseFromCommunities(db: Queries, did: string): Promise<void> {
   await removeCommunity(db, did)
   await db.deleteFrom('subscriptions').where('subscriber', '=', did).execute()
   await db.deleteFrom('subscription_records').where('subscriber', '=', did).execute()
@@ -101,21 +107,24 @@ export async function erase(db: Queries, did: string): Promise<void> {
     .execute()
 }
 
-/** Those of the DIDs that are a community, or have a subscription or its record. */
-export async function knownToCommunities(db: Queries, dids: string[]): Promise<Set<string>> {
+/** Returns the DIDs among these that are a community, or have a subscription or a subscription record. */
+export async function findKnownToCommunities(db: Queries, dids: string[]): Promise<Set<string>> {
   if (dids.length === 0) return new Set()
-  const subscribers = (table: 'subscriptions' | 'subscription_records') =>
+  const selectSubscribers = (table: 'subscriptions' | 'subscription_records') =>
     db.selectFrom(table).select('subscriber as did').where('subscriber', 'in', dids)
   const rows = await db
     .selectFrom('communities')
     .select('did')
     .where('did', 'in', dids)
-    .union([subscribers('subscriptions'), subscribers('subscription_records')])
+    .union([selectSubscribers('subscriptions'), selectSubscribers('subscription_records')])
     .execute()
   return new Set(rows.map(({ did }) => did))
 }
 
-/** Our own write reaches the stream before its community is stored, and after it is deleted. */
+/**
+ * Whether this server made the PDS account for a name. Our own write can come back on the stream
+ * before its community is stored or after it is deleted, and must not be indexed as another host's.
+ */
 async function hasOurAccount(db: Queries, nameKey: string): Promise<boolean> {
   const accounts = db
     .selectFrom('pds_accounts')
@@ -124,8 +133,8 @@ async function hasOurAccount(db: Queries, nameKey: string): Promise<boolean> {
   return (await accounts.where('name_key', '=', nameKey).executeTakeFirst()) !== undefined
 }
 
-/** The record, without its word on what only the handle can prove. */
-function profileAt(
+/** Reads a profile record, and replaces a `name` or `hostedBy` that does not agree with the handle. */
+function readRemoteProfile(
   { name, domain }: { name: string; domain: string },
   did: string,
   record: JsonObject,
@@ -136,10 +145,10 @@ function profileAt(
   if (!profile) return undefined
   const host = /^did:web:([a-z\d.-]+)$/.exec(profile.hostedBy)?.[1]
   const isRelated = host && (`.${host}`.endsWith(`.${domain}`) || domain.endsWith(`.${host}`))
+  const isSameName = /^[\w-]+$/.test(profile.name) && profile.name.toLowerCase() === name
   return {
     ...profile,
-    name:
-      /^[\w-]+$/.test(profile.name) && profile.name.toLowerCase() === name ? profile.name : name,
+    name: isSameName ? profile.name : name,
     hostedBy: isRelated ? profile.hostedBy : hostedBy,
   }
 }

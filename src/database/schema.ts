@@ -33,5 +33,7 @@ export const TABLES = {
   rereads: ['did', 'owner'],
   repo_listings: ['owner'],
   inactive_checks: ['did'],
+  account_hosts: ['did'],
+  blocked_hosts: ['host'],
   server_settings: ['name'],
 } satisfies { [Table in keyof Schema]: string[] }

@@ -1,89 +1,112 @@
-// A backfill is the crawler and the resyncer with no stream, run to the end by a command.
+// A backfill runs the crawler and the resyncer, without a stream, until they have nothing left to do.
+import { setMaxListeners } from 'node:events'
 import { PROFILE } from '../communities/profile/profile.js'
+import type { ResyncOwner } from '../database/schema.js'
 import { OperatorError, rootCause } from '../lib/errors.js'
-import { backOffMs } from '../lib/http/back-off.js'
-import type { Context, Write } from './context.js'
-import { CRAWL_BACKLOG, findCrawl, nextPage, queuePage, startCrawl } from './crawler.js'
-import { Lookups, retryOf } from './lookups.js'
+import { applyBlocks } from './blocks.js'
+import type { Context } from './context.js'
+import { type Crawl, Crawler, findCrawl, startCrawl } from './crawler.js'
+import { isOutsideFailure } from './failures.js'
+import { Lookups } from './lookups.js'
 import { Records } from './records.js'
-import { countResyncs, requestResync } from './resync-queue.js'
+import { countResyncs, MAX_ROUTINE_BACKLOG, requestResync } from './resync-queue.js'
 import { Resyncer } from './resyncer.js'
-import { describesPds } from './sources.js'
+import { createPdsCheck } from './sources/firehose.js'
+import { advanceQueueTime } from './timing.js'
+import { Writer } from './writer.js'
 
 const LIST_ATTEMPTS = 4
 
-export interface BackfillProgress {
-  say(line: string): void
+/** The accounts to read: these DIDs, or all that the server at the origin `source` lists. */
+export type BackfillTarget = { dids: string[] } | { source: string; isPds?: true }
+
+/** What a backfill tells the command that runs it. */
+export interface BackfillListener {
+  onMessage(line: string): void
   /** `wasAskedFor` is false for an account that only someone's subscription named. */
-  done(did: string, failure: unknown, wasAskedFor: boolean): void
-  waiting(count: number): void
+  onDone(did: string, failure: unknown, wasAskedFor: boolean): void
+  onWaiting(count: number): void
+}
+
+/** Resyncs the target's accounts. Its place is stored, so the next run finishes one that was cut short. */
+export async function runBackfill(
+  context: Context,
+  target: BackfillTarget,
+  listener: BackfillListener,
+): Promise<void> {
+  const { database, fetch, signal } = context
+  const db = database.read
+  setMaxListeners(0, signal)
+  const owner = 'dids' in target ? 'named' : 'listed'
+  const askedFor = new Set<string>()
+  const writer = new Writer(context)
+  const lookups = new Lookups(context)
+  const resyncer = new Resyncer(context, {
+    owner,
+    lookups,
+    writer,
+    records: new Records(context, owner),
+    onDone: (did, failure) => listener.onDone(did, failure, askedFor.delete(did)),
+  })
+  const mustAskSource = 'source' in target && !target.isPds
+  const isPds = mustAskSource ? createPdsCheck(fetch, target.source) : async () => true
+  const crawler = new Crawler(context, writer, lookups.bulkFetch, isPds)
+
+  /** Queues the list's next page. Returns false if the list must be tried again later. */
+  async function queueNextPage(crawl: Crawl): Promise<boolean> {
+    const page = await crawler.readPage(crawl).catch((error) => {
+      if (!isOutsideFailure(error)) throw error
+      if (crawler.failures < LIST_ATTEMPTS) return undefined
+      throw new OperatorError(`${crawl.source} cannot be listed: ${rootCause(error)}`)
+    })
+    if (!page) return false
+    if (page.next?.stage === 'all' && crawl.stage !== 'all') {
+      listener.onMessage(
+        `${crawl.source} has no listReposByCollection, so every repository in listRepos is read. At a relay that is the whole network.`,
+      )
+    }
+    for (const did of page.dids) askedFor.add(did)
+    await crawler.queuePage(crawl, page)
+    return true
+  }
+
+  await applyBlocks(context)
+  const unfinishedDids = await resumeQueue(context, owner)
+  if ('dids' in target) {
+    for (const did of target.dids) askedFor.add(did)
+    const queueOne = (did: string) => writer.write((db) => requestResync(db, [did], { owner }), did)
+    await Promise.all(target.dids.map(queueOne))
+  } else {
+    const { source } = target
+    for (const did of unfinishedDids) askedFor.add(did)
+    const crawl = await findCrawl(db, owner)
+    const isResuming = crawl ? crawl.source === source : unfinishedDids.length > 0
+    if (isResuming) listener.onMessage('Resuming the backfill that was cut short.')
+    else await database.write((db) => startCrawl(db, { owner, source, stage: PROFILE }))
+  }
+
+  try {
+    for (;;) {
+      const crawl = await findCrawl(db, owner)
+      const waiting = await countResyncs(db, owner)
+      if (!crawl && waiting === 0) return
+      listener.onWaiting(waiting)
+      const hasQueuedPage = crawl && waiting < MAX_ROUTINE_BACKLOG && (await queueNextPage(crawl))
+      if (!hasQueuedPage) await resyncer.startDueReads()
+    }
+  } finally {
+    await resyncer.waitUntilIdle()
+  }
 }
 
 /**
- * Resyncs these accounts, or all that the source at this origin lists. Its place is kept in the
- * database, so a run that is cut short is finished by the next.
+ * Makes the reads that an earlier run left in the queue due now, whatever its clock said, and adopts
+ * the server's clock for new ones. Returns the DIDs of those that were asked for.
  */
-export async function backfill(
-  context: Context,
-  wanted: { dids: string[] } | { source: string; isPds?: true },
-  progress: BackfillProgress,
-): Promise<void> {
-  const { database, report } = context
-  const db = database.read
-  const owner = 'dids' in wanted ? 'named' : 'listed'
-  const write: Write = async (change, did) => {
-    for (const reason of await database.writeExclusive(change)) report.skip(reason, did)
-  }
-  const askedFor = new Set('dids' in wanted ? wanted.dids : [])
-  const lookups = new Lookups(context)
-  const resyncer = new Resyncer(context, {
-    ...{ owner, lookups, write, records: new Records(context, owner) },
-    onDone: (did, failure) => progress.done(did, failure, askedFor.delete(did)),
-  })
-
-  if ('dids' in wanted) {
-    for (const did of wanted.dids) await write((db) => requestResync(db, [did], { owner }), did)
-  } else {
-    const { source } = wanted
-    const unfinished = await findCrawl(db, owner)
-    const queued = await db.selectFrom('rereads').select('did').where('owner', '=', owner).execute()
-    for (const { did } of queued) askedFor.add(did)
-    if (unfinished ? unfinished.source === source : queued.length > 0) {
-      progress.say('Resuming the backfill that was cut short.')
-    } else await database.write((db) => startCrawl(db, { owner, source, stage: PROFILE }))
-  }
-
-  let [failures, listAt] = [0, 0]
-  try {
-    for (;;) {
-      const [current, waiting] = [await findCrawl(db, owner), await countResyncs(db, owner)]
-      if (!current && waiting === 0) return
-      progress.waiting(waiting)
-      if (!current || waiting >= CRAWL_BACKLOG || Date.now() < listAt) {
-        await resyncer.step()
-        continue
-      }
-      const { source } = current
-      const isPds = async () => 'isPds' in wanted || describesPds(context.fetch, source)
-      try {
-        const page = await nextPage(db, lookups.bulkFetch, current, isPds)
-        if (page.next?.stage === 'all' && current.stage !== 'all') {
-          progress.say(
-            `${source} has no listReposByCollection, so all that listRepos gives is read. At a relay that is the whole network.`,
-          )
-        }
-        await write(queuePage(current, page))
-        for (const did of page.dids) askedFor.add(did)
-        failures = 0
-      } catch (error) {
-        const { retryAt, wasHeldBack } = retryOf(error)
-        if (!wasHeldBack && ++failures === LIST_ATTEMPTS) {
-          throw new OperatorError(`${source} cannot be listed: ${rootCause(error)}`)
-        }
-        listAt = Math.max(retryAt, Date.now() + backOffMs(failures, 1000, 10_000))
-      }
-    }
-  } finally {
-    await resyncer.idle()
-  }
+async function resumeQueue({ database }: Context, owner: ResyncOwner): Promise<string[]> {
+  const stream = await database.read.selectFrom('stream_state').select('clock').executeTakeFirst()
+  advanceQueueTime(stream?.clock ?? 0)
+  const update = database.read.updateTable('rereads').set({ due_at: 0 }).where('owner', '=', owner)
+  const { rows } = await database.writeOne(update.returning(['did', 'cause']).compile())
+  return rows.filter(({ cause }) => !cause).map(({ did }) => did)
 }

@@ -1,287 +1,223 @@
 // The consumer keeps a connection to the source, and hands its events to the processor.
-import { once } from 'node:events'
-import type { IncomingMessage } from 'node:http'
-import { setTimeout as sleep } from 'node:timers/promises'
-import WebSocket from 'ws'
+import type WebSocket from 'ws'
 import { recordStreamHealth } from '../database/auth-store/changes.js'
-import { OperatorError, rootCause } from '../lib/errors.js'
+import { rootCause } from '../lib/errors.js'
 import { backOffMs } from '../lib/http/back-off.js'
-import { answerError, FetchError } from '../lib/http/fetch.js'
-import { manifest } from '../manifest.js'
+import { pause } from '../lib/repeat.js'
 import type { Context } from './context.js'
-import type { CursorWriter, Lease } from './cursor.js'
+import { classifyFailure } from './failures.js'
+import type { Lease } from './lease.js'
 import type { Processor } from './processor.js'
-import { type Cursor, type Message, type Source, sourceOf } from './sources.js'
+import { connect } from './sources/connect.js'
+import type { Cursor, Source } from './sources/source.js'
+import { INDEXER_TIMING } from './timing.js'
 
-const PING_MS = 10_000
-/** A relay or Jetstream carries the whole network, which is never quiet for this long. */
-const MAX_SILENCE_MS = 60_000
-const RECONNECT_MS = { first: 250, longest: 30_000, longestAsked: 300_000 }
+export { checkStream } from './checks.js'
+
+/** A source's `Retry-After` is obeyed up to this wait. */
+const MAX_RETRY_AFTER_MS = 300_000
 /** A connection that lasts this long resets the wait before the next one. */
 const STABLE_MS = 2000
-/** Well over the protocols' limits, so that an oversized frame can be read and passed over. */
-const MAX_PAYLOAD = 32 * 1024 * 1024
-/** Auth trusts its DID documents for longer while the stream is reported as healthy. */
+/** The auth guard caches DID documents for longer while the stream is reported as healthy. */
 const HEALTH = { lastsMs: 30_000, maxLagMs: 30_000 }
-/** After these, resuming at the same cursor would only fail again. */
-const CURSOR_ERRORS = ['CursorTooOld', 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH']
+/** After these errors, resuming at the same cursor would only fail again. */
+const CURSOR_ERRORS: unknown[] = ['CursorTooOld', 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH']
 
-interface Parts {
-  source: Source
-  writer: CursorWriter
-  processor: Processor
-}
-
+/** Reads the stream, reconnects when it fails, and notices when events may have been missed. */
 export class Consumer {
-  /** Resolves when the first attempt to connect has ended, either way. */
-  readonly started: Promise<void>
-  #markStarted = () => {}
   readonly #context: Context
-  readonly #parts: Parts
+  readonly #source: Source
+  readonly #lease: Lease
+  readonly #processor: Processor
   #socket: WebSocket | undefined
-  /** The latest frame, if it was passed over. It is decoded only when its position is wanted. */
-  #passed: Buffer | undefined
-  /** Where this connection asked to resume, until its first event shows whether it did. */
-  #asked: Cursor | undefined
+  /** The latest frame, if it was ignored. It is decoded only when its position is needed. */
+  #ignoredFrame: Buffer | undefined
+  /** Where this connection asked to resume. It is cleared once the first event has been compared. */
+  #askedCursor: Cursor | undefined
   #hasLostCursor: boolean
   #isPds: boolean | undefined
-  /** No event since then has been missed. */
+  #healthDueAt = 0
+  /** No event has been missed since this time. */
   #unbrokenSince = Date.now()
-  /** Kept by the heartbeat, to spare each frame a look at the clock. */
-  #heard = { frames: 0, at: Date.now() }
+  /** The frame count, and when it last grew. Updating it once a second spares a clock read a frame. */
+  #lastActivity = { frames: 0, at: performance.now() }
 
-  constructor(context: Context, parts: Parts, from: Lease['from']) {
+  constructor(context: Context, source: Source, lease: Lease, processor: Processor) {
     this.#context = context
-    this.#parts = parts
-    this.#hasLostCursor = from === 'lost'
-    parts.writer.received = from === 'lost' ? undefined : from
-    this.started = new Promise((resolve) => {
-      this.#markStarted = resolve
-    })
+    this.#source = source
+    this.#lease = lease
+    this.#processor = processor
+    this.#hasLostCursor = lease.hasSourceChanged
   }
 
-  /** Reconnects until the signal aborts. */
-  async run(): Promise<void> {
+  /** Follows the stream until the signal aborts. Calls `onAttempt` as each connection opens or fails. */
+  async run(onAttempt: () => void): Promise<void> {
     const { report, signal } = this.#context
     for (let failures = 1; !signal.aborted; failures++) {
-      const { error, lastedMs } = await this.#follow()
+      const { error, lastedMs } = await this.#followOneConnection(onAttempt)
       report.isConnected = false
-      this.#markStarted()
+      onAttempt()
+      const cursor = this.#updateCursor()
       if (signal.aborted) return
       report.log.warn({ detail: error && rootCause(error) }, 'the stream is disconnected')
-      if (!this.#cursor() || CURSOR_ERRORS.includes(error?.code ?? '')) this.#loseCursor()
+      if (!cursor || CURSOR_ERRORS.includes(error?.code)) this.#loseCursor()
 
       if (lastedMs >= STABLE_MS) failures = 1
-      const { first, longest, longestAsked } = RECONNECT_MS
-      const ownMs = backOffMs(failures, first, longest) * (0.5 + Math.random() / 2)
-      const askedMs = error instanceof FetchError ? (error.retryAt ?? 0) - Date.now() : 0
-      const waitMs = Math.max(ownMs, Math.min(askedMs, longestAsked))
-      await sleep(waitMs, undefined, { signal }).catch(() => {})
+      const { reconnectMs, maxReconnectMs } = INDEXER_TIMING
+      const jitter = 0.5 + Math.random() / 2
+      const ownWaitMs = backOffMs(failures, reconnectMs, maxReconnectMs) * jitter
+      const askedWaitMs = Math.min(classifyFailure(error).waitMs, MAX_RETRY_AFTER_MS)
+      await pause(Math.max(ownWaitMs, askedWaitMs), signal)
     }
   }
 
-  /** Each second: measures the lag, renews the lease and saves the cursor. */
-  async heartbeat(): Promise<void> {
+  /** Brings the lease's cursor up to date, and reports how far behind the source we are. */
+  measureProgress(): void {
     const { report } = this.#context
-    const [now, cursor] = [Date.now(), this.#cursor()]
-    if (report.frames !== this.#heard.frames) this.#heard = { frames: report.frames, at: now }
-    const silentMs = now - this.#heard.at
-    const behindMs = cursor ? Math.max(0, now - cursor.time) : 0
-    // A quiet PDS is not behind, however old its last event.
+    const cursor = this.#updateCursor()
+    const now = performance.now()
+    if (report.frames !== this.#lastActivity.frames) {
+      this.#lastActivity = { frames: report.frames, at: now }
+    }
+    const silentMs = Math.round(now - this.#lastActivity.at)
+    const behindMs = cursor ? Math.max(0, Date.now() - cursor.time) : 0
+    // A quiet PDS is normal, so the age of its last event does not count as lag.
     const isIdle = silentMs > 0 && report.isConnected && !this.#socket?.isPaused
     report.lagMs = this.#isPds && isIdle ? 0 : Math.max(behindMs, silentMs)
-    await this.#parts.writer.write()
   }
 
-  async reportHealth(): Promise<void> {
+  /** Tells the auth guard that identity events are arriving, if the stream is connected and current. */
+  async reportHealthIfDue(): Promise<void> {
+    if (performance.now() < this.#healthDueAt) return
+    this.#healthDueAt = performance.now() + INDEXER_TIMING.healthEveryMs
     const { database, report } = this.#context
     const isPds = await this.#identifySource()
     if (!report.isConnected || report.lagMs > HEALTH.maxLagMs || isPds === undefined) return
-    const pds = isPds ? this.#parts.source.origin : undefined
+    const pds = isPds ? this.#source.origin : undefined
     const health = { since: this.#unbrokenSince, until: Date.now() + HEALTH.lastsMs, pds }
     await database.write((db) => recordStreamHealth(db, health))
   }
 
-  /** One connection, from the handshake until it closes. */
-  async #follow(): Promise<{ error?: NodeJS.ErrnoException; lastedMs: number }> {
-    const { source } = this.#parts
-    const { signal } = this.#context
-    // Cursor 0 asks for the source's whole window, which at a relay is days of the network.
-    if (this.#cursor()?.position === 0 && !(await this.#identifySource())) this.#loseCursor()
-    if (signal.aborted) return { lastedMs: 0 }
+  async #followOneConnection(onOpen: () => void) {
+    // Cursor 0 asks for all that the source has kept, which at a relay is days of the whole network.
+    if (this.#lease.received?.position === 0 && !(await this.#identifySource())) this.#loseCursor()
 
-    const socket = connect(source.url(this.#cursor()?.position))
-    this.#socket = socket
-    let error: Error | undefined
     let openedAt = Number.POSITIVE_INFINITY
-    const end = () => socket.terminate()
-    signal.addEventListener('abort', end)
-    socket.on('open', () => {
-      openedAt = Date.now()
-      this.#watch(socket)
-      this.#opened()
-    })
-    socket.on('message', (frame: Buffer) => signal.aborted || this.#receive(socket, frame))
-    socket.on('error', (cause) => {
-      error ??= cause
-      end()
-    })
-    await new Promise((resolve) => socket.on('close', resolve))
-    signal.removeEventListener('abort', end)
-    this.#cursor()
-    return { error, lastedMs: Date.now() - openedAt }
+    const error = await connect(
+      this.#source.listUrls(this.#lease.received),
+      {
+        onOpen: (socket) => {
+          openedAt = performance.now()
+          this.#startReading(socket)
+          onOpen()
+        },
+        onFrame: (frame, socket) => this.#receiveFrame(frame, socket),
+      },
+      this.#context.signal,
+    )
+    return { error, lastedMs: performance.now() - openedAt }
   }
 
-  #opened(): void {
-    const { source, writer } = this.#parts
+  #startReading(socket: WebSocket): void {
     const { report } = this.#context
-    // Only now, so that the resyncs start after the point from which events arrive.
-    if (this.#hasLostCursor) this.#gap(undefined)
+    this.#socket = socket
+    this.#dropWhenStalled(socket)
+    // The gap is reported only now, so that its resyncs start after events have begun to arrive.
+    if (this.#hasLostCursor) this.#reportGap(undefined)
     this.#hasLostCursor = false
-    this.#asked = writer.received
-    writer.received ??= source.present()
+    this.#askedCursor = this.#lease.received
+    this.#lease.received ??= this.#source.getPresentCursor()
     report.isConnected = true
-    report.log.info({ position: this.#asked?.position }, 'following the stream')
-    void this.#identifySource()
-    // At once, so that even a first start has a cursor to come back to.
-    writer.write().then(this.#markStarted, this.#markStarted)
+    const endpoint = new URL(socket.url).pathname
+    report.log.info({ endpoint, position: this.#askedCursor?.position }, 'following the stream')
+    this.#identifySource().catch((error) => {
+      report.logFailure('warn', 'cannot tell whether the source is a PDS', error)
+    })
   }
 
-  /** Drops a connection that answers no ping, or that should carry events and does not. */
-  #watch(socket: WebSocket): void {
+  /** Drops the connection if it answers no ping, or if a relay or Jetstream sends no events. */
+  #dropWhenStalled(socket: WebSocket): void {
     const { report } = this.#context
-    let [frames, silentMs, hasAnswered] = [report.frames, 0, true]
-    const drop = (why: string) => socket.emit('error', new Error(why))
+    const { pingMs, maxSilenceMs } = INDEXER_TIMING
+    let frames = report.frames
+    let silentMs = 0
+    let hasAnswered = true
+    const drop = (reason: string) => socket.emit('error', new Error(reason))
     const timer = setInterval(() => {
       const isAlive = report.frames !== frames || socket.isPaused
       frames = report.frames
-      silentMs = isAlive ? 0 : silentMs + PING_MS
+      silentMs = isAlive ? 0 : silentMs + pingMs
       if (!isAlive && !hasAnswered) return drop('the source does not answer pings')
-      if (silentMs >= MAX_SILENCE_MS && !this.#isPds) return drop('the source sends no events')
-      // An answer cannot be read during a pause.
+      if (silentMs >= maxSilenceMs && !this.#isPds) return drop('the source sends no events')
+      // A paused socket cannot read the pong, so none is expected from it.
       hasAnswered = socket.isPaused
       return socket.ping()
-    }, PING_MS)
+    }, pingMs)
     socket.on('pong', () => {
       hasAnswered = true
     })
     socket.on('close', () => clearInterval(timer))
   }
 
-  #receive(socket: WebSocket, frame: Buffer): void {
-    const { source, writer, processor } = this.#parts
+  #receiveFrame(frame: Buffer, socket: WebSocket): void {
     const { report } = this.#context
+    const askedCursor = this.#askedCursor
     report.frames++
-    const author = this.#asked ? undefined : source.otherCommitBy(frame)
-    if (author !== undefined && !processor.follows(author)) {
-      this.#passed = frame
+    // A connection's first event is always decoded, to compare it with the cursor that was asked for.
+    const author = askedCursor ? undefined : this.#source.findUnrelatedAuthor(frame)
+    if (author !== undefined && !this.#processor.chains.has(author)) {
+      this.#ignoredFrame = frame
       return
     }
 
-    const message = this.#read(frame)
-    if (!message || message.kind === 'malformed') report.skip('malformed')
-    if (message?.kind === 'notice') this.#notice(message.name)
+    const message = this.#source.decodeFrame(frame)
+    if (!message || message.kind === 'malformed') report.countSkip('malformed')
+    if (message?.kind === 'notice') this.#handleNotice(message.name)
     if (!message || message.kind === 'notice') return
 
-    const asked = this.#asked
-    this.#asked = undefined
-    if (asked && source.hasSkipped(asked, message)) this.#gap(asked)
-    if ('did' in message) processor.accept(message, frame.length)
-    this.#moveTo(message)
-    if (writer.load >= 1 && !socket.isPaused) {
+    this.#askedCursor = undefined
+    if (askedCursor && this.#source.hasSkipped(askedCursor, message)) this.#reportGap(askedCursor)
+    if ('did' in message) this.#processor.accept(message, frame.length)
+    this.#moveCursor(message)
+    if (this.#processor.isFull && !socket.isPaused) {
       socket.pause()
-      void writer.room().then(() => socket.resume())
+      this.#processor.callWhenHalfFree(() => socket.resume())
     }
   }
 
-  #notice(name: string): void {
+  #handleNotice(name: string): void {
     this.#context.report.log.warn({ detail: name.slice(0, 100) }, 'the source sent a notice')
-    if (name === 'OutdatedCursor') this.#gap(this.#asked)
+    if (name === 'OutdatedCursor') this.#reportGap(this.#askedCursor)
     if (name === 'FutureCursor') this.#loseCursor()
   }
 
-  #gap(after: Cursor | undefined): void {
+  #reportGap(after: Cursor | undefined): void {
     this.#context.report.log.warn('events may have been missed, so repositories are read again')
-    this.#asked = undefined
+    this.#askedCursor = undefined
     this.#unbrokenSince = Date.now()
-    this.#parts.processor.acceptGap(after)
+    this.#processor.acceptGap(after)
   }
 
-  /** The latest event received. */
-  #cursor(): Cursor | undefined {
-    const message = this.#passed && this.#read(this.#passed)
-    if (message && message.kind !== 'notice') this.#moveTo(message)
-    return this.#parts.writer.received
+  /** Moves the cursor to the latest frame if that frame was ignored, and returns the cursor. */
+  #updateCursor(): Cursor | undefined {
+    const message = this.#ignoredFrame && this.#source.decodeFrame(this.#ignoredFrame)
+    if (message && message.kind !== 'notice') this.#moveCursor(message)
+    return this.#lease.received
   }
 
-  #moveTo({ position, time }: Cursor): void {
-    this.#parts.writer.received = { position, time }
-    this.#passed = undefined
+  #moveCursor({ position, time }: Cursor): void {
+    this.#lease.received = { position, time }
+    this.#ignoredFrame = undefined
   }
 
   #loseCursor(): void {
     this.#hasLostCursor = true
-    this.#parts.writer.received = this.#passed = undefined
-  }
-
-  #read(frame: Buffer): Message | undefined {
-    try {
-      return this.#parts.source.read(frame)
-    } catch {
-      return undefined
-    }
+    this.#lease.received = undefined
+    this.#ignoredFrame = undefined
   }
 
   async #identifySource(): Promise<boolean | undefined> {
-    this.#isPds = await this.#parts.source.isPds()
+    this.#isPds = await this.#source.isPds()
     return this.#isPds
   }
-}
-
-/** A refused handshake becomes a `FetchError`, with the answer's error name and `Retry-After`. */
-function connect(url: string): WebSocket {
-  const socket = new WebSocket(url, {
-    handshakeTimeout: PING_MS,
-    maxPayload: MAX_PAYLOAD,
-    perMessageDeflate: false,
-    skipUTF8Validation: true,
-    headers: { 'user-agent': `${manifest.name}/${manifest.version}` },
-  })
-  socket.on('unexpected-response', async (_request, response) => {
-    const { statusCode: status = 0, headers } = response
-    const body = await startOf(response)
-    socket.emit('error', answerError('the source', { status, headers, body }, []))
-  })
-  return socket
-}
-
-/** As much of a body as an XRPC error needs. */
-async function startOf(response: IncomingMessage): Promise<Buffer> {
-  let body = Buffer.alloc(0)
-  response.on('data', (chunk) => {
-    if (body.length < 4096) body = Buffer.concat([body, chunk])
-  })
-  await once(response, 'end', { signal: AbortSignal.timeout(1000) }).catch(() => {})
-  return body
-}
-
-/** For `doctor`. It takes no lease and writes nothing. */
-export async function checkStream({
-  config: { network },
-  database,
-  fetch,
-}: Pick<Context, 'config' | 'database' | 'fetch'>): Promise<string> {
-  if (!network.firehoseUrl && !network.jetstreamUrl) return 'not set'
-  const socket = connect(sourceOf(network, fetch).url()).on('error', () => {})
-  try {
-    await once(socket, 'open')
-  } catch (error) {
-    const setting = network.firehoseUrl ? 'FIREHOSE_URL' : 'JETSTREAM_URL'
-    throw new OperatorError(`No stream opens: ${rootCause(error)}. Check ${setting}`)
-  } finally {
-    socket.terminate()
-  }
-  const lease = database.read.selectFrom('stream_state').select('id')
-  const isHeld = await lease.where('held_until', '>', Date.now()).executeTakeFirst()
-  return `the source answers, and ${isHeld ? 'a' : 'no'} server follows it`
 }

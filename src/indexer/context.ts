@@ -1,33 +1,29 @@
 // What the four parts of the indexer share. index.ts says how they fit together.
 import type { BaseLogger } from 'pino'
 import type { SkippedProfile, SkippedSubscription } from '../communities/mirror.js'
-import type { Database, Queries } from '../database/database.js'
+import type { Database } from '../database/database.js'
+import { rootCause } from '../lib/errors.js'
 import type { Fetch } from '../lib/http/fetch.js'
+import { isOutsideFailure } from './failures.js'
 
+/** The server's settings that the indexer reads. */
 export interface IndexerSettings {
   instanceDomain: string
   plcUrl: string
   network: { firehoseUrl?: string; jetstreamUrl?: string; handleResolverUrl?: string }
 }
 
+/** The settings and connections that every part of the indexer works with. */
 export interface Context {
   config: IndexerSettings
   database: Database
   fetch: Fetch
   report: Report
-  /** Ends all waiting. */
+  /** Aborts when the indexer must stop. It ends all waiting, and prevents further writes. */
   signal: AbortSignal
 }
 
-/**
- * A write for which all has been fetched and checked. It runs inside `writeExclusive`, perhaps
- * twice, and returns a reason for each thing that it skipped.
- */
-export type Change = (db: Queries) => Promise<SkipReason[]>
-
-/** Resolves once the change to this account is durable. */
-export type Write = (change: Change, did?: string) => Promise<void>
-
+/** Why something was not indexed. These are the `reason` labels of `coves_stream_skipped_total`. */
 export type SkipReason =
   | SkippedProfile
   | SkippedSubscription
@@ -38,7 +34,7 @@ export type SkipReason =
   | 'unreadable'
   | 'full'
 
-type Log = Pick<BaseLogger, 'debug' | 'info' | 'warn'>
+type Log = Pick<BaseLogger, 'debug' | 'info' | 'warn' | 'error'>
 
 /** What the indexer tells the operator, through the log and the metrics. */
 export class Report {
@@ -55,8 +51,14 @@ export class Report {
     this.log = log
   }
 
-  skip(reason: SkipReason, did?: string): void {
+  countSkip(reason: SkipReason, did?: string): void {
     this.skipped.set(reason, (this.skipped.get(reason) ?? 0) + 1)
     this.log.debug({ reason, did }, 'skipped')
+  }
+
+  /** Logs a failure of another server or the database at `level`, and any other error as a bug. */
+  logFailure(level: 'debug' | 'warn', message: string, error: unknown, did?: string): void {
+    if (isOutsideFailure(error)) this.log[level]({ did, detail: rootCause(error) }, message)
+    else this.log.error({ did, err: error, detail: rootCause(error) }, message)
   }
 }

@@ -1,46 +1,56 @@
 import { Resolver } from 'node:dns/promises'
 import { mayBePublicHost } from '../lib/http/addresses.js'
 import { type Fetch, FetchError, fetchDocument } from '../lib/http/fetch.js'
+import { classifyFailure, findUnlessRefused } from './failures.js'
 
-/** The DID that a handle names, or undefined if it names none. Throws if that is not known now. */
+/** Returns the DID that a handle names, or undefined if it names none. Throws if there is no answer. */
 export type ResolveHandle = (handle: string) => Promise<string | undefined>
 
 type Dns = Pick<Resolver, 'resolveTxt' | 'resolve4' | 'resolve6'>
 
-/** The handle specification bars these, besides the private ones that the address guard knows. */
+/** The handle specification forbids these endings, as well as those of private host names. */
 const BARRED_DOMAINS = /\.(alt|example|invalid|onion)$/
 
 const WELL_KNOWN = { maxBytes: 2048, maxRedirects: 3, headers: { accept: 'text/plain' } }
 
-/** Asks a service that answers `com.atproto.identity.resolveHandle`. */
-export function serviceResolver(fetch: Fetch, origin: string): ResolveHandle {
+/** Creates a resolver that asks a server's `com.atproto.identity.resolveHandle`. */
+export function createServiceResolver(fetch: Fetch, origin: string): ResolveHandle {
   return async (handle) => {
     const url = `${origin}/xrpc/com.atproto.identity.resolveHandle?handle=${handle}`
-    const did = (await unlessRefused(() => fetchDocument(fetch, url, {}, [400, 404])))?.did
-    return typeof did === 'string' ? did : undefined
+    try {
+      const { did } = await fetchDocument(fetch, url)
+      return typeof did === 'string' ? did : undefined
+    } catch (error) {
+      // The reference PDS answers a plain 400 for a handle that does not resolve.
+      const isPlainRefusal = error instanceof FetchError && error.status === 400
+      if (isPlainRefusal || classifyFailure(error).kind === 'gone') return undefined
+      throw error
+    }
   }
 }
 
-/** The handle specification's two methods: a DNS record, which wins, and a well-known file. */
-export function directResolver(
+/** Creates a resolver that uses the specification's methods: a DNS record, or else a well-known file. */
+export function createDirectResolver(
   fetch: Fetch,
   dns: Dns = new Resolver({ timeout: 1000, tries: 2 }),
 ): ResolveHandle {
-  async function byDns(handle: string): Promise<string | undefined> {
-    const records = await dns.resolveTxt(`_atproto.${handle}`).catch(noneIfAbsent)
+  async function resolveByDns(handle: string): Promise<string | undefined> {
+    const records = await dns.resolveTxt(`_atproto.${handle}`).catch(ignoreMissingName)
     const dids = records.flatMap((chunks) => /^did=\s*(.*)/.exec(chunks.join('').trim())?.[1] ?? [])
     return new Set(dids).size === 1 ? dids[0] : undefined
   }
 
   async function hasAddress(handle: string): Promise<boolean> {
     const lookups = [dns.resolve4(handle), dns.resolve6(handle)]
-    return (await Promise.all(lookups.map((each) => each.catch(noneIfAbsent)))).flat().length > 0
+    return (
+      (await Promise.all(lookups.map((each) => each.catch(ignoreMissingName)))).flat().length > 0
+    )
   }
 
-  async function byHttps(handle: string): Promise<string | undefined> {
+  async function resolveByHttps(handle: string): Promise<string | undefined> {
     const url = `https://${handle}/.well-known/atproto-did`
-    const response = await unlessRefused(() => fetch(url, WELL_KNOWN)).catch(async (error) => {
-      // A name with no address has no file, which is not an outage.
+    const response = await findUnlessRefused(() => fetch(url, WELL_KNOWN)).catch(async (error) => {
+      // A name that has no address has no file either, so the failure is not an outage.
       if (await hasAddress(handle)) throw error
     })
     if (!response) return undefined
@@ -53,24 +63,17 @@ export function directResolver(
 
   return async (handle) => {
     if (!mayBePublicHost(handle) || BARRED_DOMAINS.test(handle)) return undefined
-    const record = byDns(handle)
-    // While DNS is silent the file may still say yes, but it cannot say no.
-    return (await record.catch(() => undefined)) ?? (await byHttps(handle)) ?? record
+    const [dnsAnswer] = await Promise.allSettled([resolveByDns(handle)])
+    if (dnsAnswer.status === 'fulfilled') return dnsAnswer.value ?? resolveByHttps(handle)
+    // While DNS does not answer, the file can confirm the handle but its absence proves nothing.
+    const did = await resolveByHttps(handle)
+    if (did === undefined) throw dnsAnswer.reason
+    return did
   }
 }
 
-function noneIfAbsent(error: NodeJS.ErrnoException): never[] {
+/** Turns DNS's "no such name" into an empty list of records, and any other failure into an outage. */
+function ignoreMissingName(error: NodeJS.ErrnoException): never[] {
   if (error.code === 'ENOTFOUND' || error.code === 'ENODATA') return []
-  throw error
-}
-
-/** Undefined if the answer is a definite no. Throws if there is no answer now. */
-export async function unlessRefused<T>(lookUp: () => T | Promise<T>): Promise<T | undefined> {
-  try {
-    return await lookUp()
-  } catch (error) {
-    const { problem } = error as { problem?: string }
-    if (problem === 'invalid' || problem === 'forbidden') return undefined
-    throw error
-  }
+  throw new FetchError('unreachable', `DNS gave no answer: ${error.message}`)
 }

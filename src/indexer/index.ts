@@ -5,110 +5,136 @@
 //                    ▼             │
 //   crawler ───► resync queue ──► resyncer
 //
-// Two rules hold throughout. The account's current PDS decides, and anything else may only hide.
-// Any doubt about an account queues a resync, which converges on what its PDS holds.
+// Three rules hold throughout:
+//
+// - The account's current PDS decides. Anything else may hide a record, but never delete it.
+// - Any doubt about an account queues a resync, which converges on what its PDS holds.
+// - No account or host takes more than its share of the work. scheduler.ts has that rule.
 import { setMaxListeners } from 'node:events'
-import { setTimeout as sleep } from 'node:timers/promises'
-import { rootCause } from '../lib/errors.js'
+import { pause, repeat } from '../lib/repeat.js'
 import { scheduleInactiveChecks } from './accounts.js'
 import { Consumer } from './consumer.js'
 import type { Context } from './context.js'
-import { crawl, queueDueChecks } from './crawler.js'
-import { CursorWriter, type Lease, takeLease } from './cursor.js'
+import { Crawler } from './crawler.js'
+import { type Lease, LeaseContender } from './lease.js'
 import { Lookups } from './lookups.js'
 import { Processor } from './processor.js'
 import { Records } from './records.js'
 import { countResyncs } from './resync-queue.js'
 import { Resyncer } from './resyncer.js'
-import { type Source, sourceOf } from './sources.js'
-
-const SECOND = 1000
+import { createSource } from './sources/index.js'
+import type { Source } from './sources/source.js'
+import { INDEXER_TIMING } from './timing.js'
+import { Writer } from './writer.js'
 
 /**
  * Follows the stream whenever no other replica does, until the signal aborts. `onStarted` is called
- * once a write at the source would be heard, or it is clear that it would not be heard here.
+ * once a new write at the source would reach this process, or it is clear that it would not.
  */
 export async function follow(context: Context, onStarted: () => void): Promise<void> {
   const { config, database, fetch, report, signal } = context
-  const source = sourceOf(config.network, fetch)
-  while (!signal.aborted) {
+  const source = createSource(config.network, fetch)
+  const contender = new LeaseContender(database, source)
+  do {
     try {
-      const lease = await takeLease(database, source)
+      const lease = await contender.tryToTake()
       if (lease) await followWhileLeased(context, source, lease, onStarted)
     } catch (error) {
-      report.log.warn({ detail: rootCause(error) }, 'cannot take the stream lease')
+      report.logFailure('warn', 'cannot take the stream lease', error)
     }
     onStarted()
-    await sleep(SECOND, undefined, { signal }).catch(() => {})
-  }
+  } while (await pause(INDEXER_TIMING.heartbeatMs, signal))
 }
 
+/** Runs the four parts until the server closes, the lease is lost, or the database fails. */
 async function followWhileLeased(
-  outer: Context,
+  serverContext: Context,
   source: Source,
   lease: Lease,
   onStarted: () => void,
-) {
-  const stop = new AbortController()
-  const context = { ...outer, signal: stop.signal }
+): Promise<void> {
+  const stopping = new AbortController()
+  const stop = (reason?: unknown) => stopping.abort(reason)
+  const context = { ...serverContext, signal: stopping.signal }
   const { database, report, signal } = context
-  const close = () => stop.abort()
   setMaxListeners(0, signal)
-  outer.signal.addEventListener('abort', close, { signal })
-  if (outer.signal.aborted) close()
+  serverContext.signal.addEventListener('abort', () => stop(), { signal })
+  if (serverContext.signal.aborted) stop()
 
-  const writer = new CursorWriter(context, lease, stop)
-  const { write } = writer
+  const writer = new Writer(context, (db) => lease.renew(db))
   const lookups = new Lookups(context)
   const records = new Records(context, 'stream')
-  const processor = new Processor(context, { source, writer, lookups, records })
-  const consumer = new Consumer(context, { source, writer, processor }, lease.from)
+  const processor = new Processor(context, { source, lease, writer, lookups, records, stop })
+  const consumer = new Consumer(context, source, lease, processor)
+  const crawler = new Crawler(context, writer, lookups.bulkFetch, source.isPds)
   const resyncer = new Resyncer(context, {
-    ...{ owner: 'stream', lookups, records, write },
-    onDone(did, error) {
-      if (error) report.log.warn({ did, detail: rootCause(error) }, 'gave up reading a repository')
+    owner: 'stream',
+    lookups,
+    records,
+    writer,
+    onDone(did, failure) {
+      if (failure) report.logFailure('warn', 'gave up reading a repository', failure, did)
     },
   })
 
-  async function every(ms: number, job: () => Promise<unknown>, firstMs = ms): Promise<void> {
-    const wait = (ms: number) => sleep(ms, true, { signal }).catch(() => false)
-    for (let waitMs = firstMs; await wait(waitMs); ) {
-      waitMs = ms
-      await job().catch((error) => {
-        if (!signal.aborted) report.log.warn({ detail: rootCause(error) }, 'an indexer job failed')
-        waitMs = Math.max(ms, 5 * SECOND)
-      })
-    }
+  let renewal = Promise.resolve()
+  /** Renews the lease and saves the cursor, after any renewal under way. Following stops if it fails. */
+  function renewLease(): Promise<void> {
+    renewal = renewal.then(async () => {
+      if (signal.aborted) return
+      consumer.measureProgress()
+      await database.write((db) => lease.renew(db)).catch(stop)
+    })
+    return renewal
   }
 
+  async function saveChainsAndQueueChecks(): Promise<void> {
+    const saveChains = processor.prepareChainSave()
+    if (saveChains) await writer.write(saveChains)
+    await crawler.queueDueChecks()
+    report.rereads = await countResyncs(database.read, 'stream')
+  }
+
+  function logJobFailure(error: unknown): void {
+    if (!signal.aborted) report.logFailure('warn', 'an indexer job failed', error)
+  }
+
+  /** Repeats a job until the stop. A run that outlasts the stop can no longer write anything. */
+  function repeatUntilStop(everyMs: number, job: () => Promise<unknown>): void {
+    if (signal.aborted) return
+    const task = repeat(job, { everyMs, onError: logJobFailure })
+    signal.addEventListener('abort', () => task.stop())
+  }
+
+  const { heartbeatMs, pollMs } = INDEXER_TIMING
   report.isFollowing = true
-  const heartbeat = every(SECOND, () => consumer.heartbeat())
+  repeatUntilStop(heartbeatMs, renewLease)
   try {
     await processor.chains.load()
-    // An earlier release may have closed accounts, and scheduled nothing.
-    await write((db) => scheduleInactiveChecks(db).then(() => []))
-    void consumer.started.then(onStarted)
-    // These may be waiting for the network at the stop, after which they can write nothing.
-    void every(0, () => resyncer.step())
-    void every(SECOND, () => crawl(context, { source, write, fetch: lookups.bulkFetch }))
-    void every(10 * SECOND, () => consumer.reportHealth(), SECOND)
-    await Promise.all([
-      consumer.run(),
-      every(SECOND / 4, () => Promise.all([processor.reviewUnknown(), processor.chains.load()])),
-      every(SECOND, async () => {
-        await processor.saveChains()
-        await queueDueChecks(database.read, write)
-        report.rereads = await countResyncs(database.read, 'stream')
-      }),
-    ])
+    // An earlier release may have marked accounts as inactive without scheduling a check of them.
+    await writer.write((db) => scheduleInactiveChecks(db))
+    repeatUntilStop(0, () => resyncer.startDueReads())
+    repeatUntilStop(heartbeatMs, () => crawler.continueServerCrawl(source.origin))
+    repeatUntilStop(heartbeatMs, saveChainsAndQueueChecks)
+    repeatUntilStop(heartbeatMs, () => consumer.reportHealthIfDue())
+    repeatUntilStop(pollMs, () => processor.reviewUnknownAccounts())
+    repeatUntilStop(pollMs, () => processor.chains.load())
+    // The cursor is saved as soon as a connection opens, so that even a first start can resume.
+    await consumer.run(() => renewLease().then(onStarted))
   } catch (error) {
-    stop.abort(error)
+    stop(error)
   }
-  await heartbeat
-  if (!outer.signal.aborted) {
-    report.log.warn({ detail: rootCause(signal.reason) }, 'stopped following')
-  }
+
+  if (!serverContext.signal.aborted) report.logFailure('warn', 'stopped following', signal.reason)
   Object.assign(report, { isFollowing: false, isConnected: false, lagMs: 0, rereads: 0 })
-  // If this fails, the lease runs out by itself.
-  await writer.close(processor.chains.save(() => false)).catch(() => {})
+  await Promise.all([renewal, writer.waitUntilIdle()])
+  const saveChains = processor.prepareChainSave()
+  try {
+    await database.write(async (db) => {
+      await lease.release(db)
+      await saveChains?.(db)
+    })
+  } catch (error) {
+    report.logFailure('debug', 'the lease was not released, and will run out by itself', error)
+  }
 }

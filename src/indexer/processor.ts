@@ -1,280 +1,318 @@
-// The processor checks each event and writes what follows from it. Whatever it cannot settle, it
-// leaves to the resyncer.
-import { setTimeout as sleep } from 'node:timers/promises'
+// The processor checks each event and writes what follows from it. An event that it cannot settle,
+// or that is beyond its account's share of the backlog, is replaced by a resync of that account.
 import { PROFILE } from '../communities/profile/profile.js'
 import { documentChanged, recordStreamHealth } from '../database/auth-store/changes.js'
 import { batched } from '../database/batch.js'
 import { boundedMap } from '../lib/cache/bounded-map.js'
-import { rootCause } from '../lib/errors.js'
-import { backOffMs } from '../lib/http/back-off.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
-import { applyStatus, findFollowed, findInactive, knownAmong, markInactive } from './accounts.js'
-import { CommitChains, hasRecords, verifyCommit } from './commits.js'
-import type { Change, Context } from './context.js'
+import { findFollowed, findInactive, findKnownAccounts } from './accounts.js'
+import { invalidateHost, toHost } from './blocks.js'
+import { CommitChains, isEmptyRepository, verifyCommit } from './commits.js'
+import type { Context } from './context.js'
 import { startCrawl } from './crawler.js'
-import type { CursorWriter } from './cursor.js'
-import { type AccountStatus, Lookups } from './lookups.js'
-import { isInFuture, type Records } from './records.js'
-import { requestResync, restartResyncs, resyncLater } from './resync-queue.js'
+import type { Lease } from './lease.js'
+import type { Lookups } from './lookups.js'
+import { type Author, type Records, requestDelayedResync } from './records.js'
+import { isInFuture } from './repository.js'
+import { requestResync, restartResyncs } from './resync-queue.js'
+import { FairShare } from './scheduler.js'
 import type {
   AccountEvent,
   Cursor,
   IdentityEvent,
+  Operation,
   SignedCommit,
   Source,
   StreamEvent,
   SyncEvent,
   TrustedCommit,
-} from './sources.js'
+} from './sources/source.js'
+import { StatusChecker } from './statuses.js'
+import { INDEXER_TIMING } from './timing.js'
+import { type Change, RECORDS_PER_CHANGE, type Writer } from './writer.js'
 
-/** An event that cannot wait behind its account's earlier ones becomes a resync. */
-const WAITING = { maxWaitingPerKey: 250, maxWaitMs: 3000 }
-/** How long a relay's word waits for the PDS's, before the account is hidden meanwhile. */
-const CONFIRM_MS = 250
-/** A PDS's word waits for the directory through this many tries, which take about a minute. */
-const DIRECTORY_TRIES = 7
-/** How long an event about an unknown account is kept, in case their first request is under way. */
-const UNKNOWN_KEPT_MS = 2000
+/**
+ * The total cost of the events that may be unfinished at once. An event costs 1 for each of its
+ * records or for each 32 KiB, whichever is more, so the backlog also holds about 32 MiB at most.
+ */
+const BACKLOG = { capacity: 1000, bytesPerUnit: 32 * 1024, minimumShare: 10 }
 const MAX_REMEMBERED = 2000
 
+/** An event that is not a commit. */
 type Notice = AccountEvent | IdentityEvent | SyncEvent
 
-interface Parts {
+interface ProcessorOptions {
   source: Source
-  writer: CursorWriter
+  lease: Lease
+  writer: Writer
   lookups: Lookups
   records: Records
+  /** Stops following. The next holder of the lease resumes before the unfinished events. */
+  stop(reason: unknown): void
 }
 
+/** Takes the stream's events, and keeps the cursor from passing one until its work is durable. */
 export class Processor {
   readonly chains: CommitChains
   readonly #context: Context
-  readonly #parts: Parts
-  // Account events have a queue and fetches of their own, so that no backlog of commits delays them.
-  readonly #commits = new KeyedQueue(WAITING)
-  readonly #statuses = new KeyedQueue(WAITING)
-  readonly #statusLookups: Lookups
-  /** How many commits of each account are not yet durable. Such an account counts as known. */
+  readonly #options: ProcessorOptions
+  readonly #statuses: StatusChecker
+  readonly #backlog = new FairShare(BACKLOG.capacity, BACKLOG.minimumShare)
+  #onHalfFree: (() => void) | undefined
+  /** Keeps the checks of each account's commits in order. */
+  readonly #commits = new KeyedQueue({ maxWaitMs: INDEXER_TIMING.eventWaitMs })
+  /** How many writes of each account's commits are not yet durable. Such an account counts as known. */
   readonly #unwritten = new Map<string, number>()
-  readonly #unknown = boundedMap<string, { event: Notice; until: number }>(MAX_REMEMBERED)
-  readonly #latestStatus = boundedMap<string, AccountEvent>(MAX_REMEMBERED)
-  readonly #known = batched(async (dids: string[]) => {
-    const known = await knownAmong(this.#context.database.read, dids)
+  /** The resyncs that stand in for events, by kind and DID, until their writes begin. */
+  readonly #substitutes = new Map<string, Promise<void>>()
+  readonly #aboutUnknown = boundedMap<string, { event: Notice; until: number }>(MAX_REMEMBERED)
+  readonly #findKnown = batched(async (dids: string[]) => {
+    const known = await findKnownAccounts(this.#context.database.read, dids)
     return dids.map((did) => known.get(did))
   })
 
-  constructor(context: Context, parts: Parts) {
+  constructor(context: Context, options: ProcessorOptions) {
     this.chains = new CommitChains(context.database)
     this.#context = context
-    this.#parts = parts
-    this.#statusLookups = new Lookups(context)
+    this.#options = options
+    this.#statuses = new StatusChecker(context, options.source, options.writer)
   }
 
-  /** Whether this account's commits matter even when they have none of our records. */
-  follows(did: string): boolean {
-    return this.chains.has(did)
+  /** Whether the backlog is full, so that reading must pause. */
+  get isFull(): boolean {
+    return this.#backlog.free <= 0
   }
 
-  accept(event: StreamEvent, bytes = 0): void {
-    if (event.kind === 'commit' || event.kind === 'operation') this.#acceptCommit(event, bytes)
-    else if (event.kind !== 'account' || this.#isLatest(event)) this.#acceptNotice(event, bytes)
+  /** Calls `callback` once, when half of the backlog is free again. */
+  callWhenHalfFree(callback: () => void): void {
+    this.#onHalfFree = callback
   }
 
-  /** Events after this cursor may have been lost, so every account is in doubt. */
+  /** Starts the work for an event whose frame had this many bytes. */
+  accept(event: StreamEvent, bytes: number): void {
+    const sizeCost = Math.ceil(bytes / BACKLOG.bytesPerUnit)
+    if (event.kind === 'commit' || event.kind === 'operation') this.#acceptCommit(event, sizeCost)
+    else if (event.kind !== 'account' || this.#statuses.noteIfLatest(event)) {
+      this.#acceptNotice(event, sizeCost)
+    }
+  }
+
+  /** Starts a crawl of every account, because events after this cursor may have been lost. */
   acceptGap(after: Cursor | undefined): void {
-    const { writer, source } = this.#parts
+    const { source, lease, writer, stop } = this.#options
     const now = Date.now()
+    const releaseCursor = lease.holdCursor(after)
     const change: Change = async (db) => {
       await recordStreamHealth(db, { since: now, until: now })
       await startCrawl(db, { owner: 'stream', source: source.origin ?? '', stage: 'known' })
-      return []
     }
-    void this.#insist(change, undefined, writer.hold(after))
+    // Nothing can stand in for this write, so following stops if it fails.
+    writer.write(change).then(releaseCursor, stop)
   }
 
-  /** Acts on the recent events about accounts that have become known since. */
-  async reviewUnknown(): Promise<void> {
-    const watched = [...this.#unknown.entries()]
-    const known = await Promise.all(watched.map(([, { event }]) => this.#known(event.did)))
-    for (const [index, [key, watch]] of watched.entries()) {
-      if (this.#unknown.peek(key) !== watch) continue
-      if (known[index] || watch.until < Date.now()) this.#unknown.delete(key)
-      if (known[index]) this.#acceptNotice(watch.event, 0)
+  /** Acts on recent events about accounts that were unknown then, and have become known since. */
+  async reviewUnknownAccounts(): Promise<void> {
+    const entries = [...this.#aboutUnknown.entries()]
+    const known = await Promise.all(entries.map(([, { event }]) => this.#findKnown(event.did)))
+    for (const [index, [key, entry]] of entries.entries()) {
+      if (this.#aboutUnknown.peek(key) !== entry) continue
+      if (known[index] || entry.until < performance.now()) this.#aboutUnknown.delete(key)
+      if (known[index]) this.#acceptNotice(entry.event, 1)
     }
   }
 
-  async saveChains(): Promise<void> {
-    const change = this.chains.save((did) => this.#unwritten.has(did))
-    if (change) await this.#parts.writer.write(change)
+  /** Returns the change that saves the last commit of each account whose writes are all durable. */
+  prepareChainSave(): Change | undefined {
+    return this.chains.prepareSave((did) => this.#unwritten.has(did))
   }
 
-  #acceptCommit(event: SignedCommit | TrustedCommit, bytes: number): void {
+  #acceptCommit(event: SignedCommit | TrustedCommit, sizeCost: number): void {
     const { did, rev } = event
-    const isOurs = event.kind === 'operation' || event.paths.length > 0
-    if (!isOurs && !this.follows(did)) return
+    const recordCount = event.kind === 'commit' ? event.paths.length : 1
+    if (recordCount === 0 && !this.chains.has(did)) return
     if (isInFuture(rev)) {
-      if (isOurs) this.#context.report.skip('future_rev', did)
+      if (recordCount > 0) this.#context.report.countSkip('future_rev', did)
       return
     }
     const missedUpTo = event.kind === 'commit' && this.chains.extend(event)
-    if (missedUpTo) this.#resyncMissed(event, missedUpTo)
-    if (!isOurs) return
+    if (missedUpTo) this.#resyncMissedCommits(event, missedUpTo)
+    if (recordCount === 0) return
 
-    this.#countUnwritten(did, +1)
-    const change = this.#commits.run(did, () => this.#ofCommit(event))
-    void this.#settle(event, bytes, change).then(() => this.#countUnwritten(did, -1))
+    const cost = Math.max(recordCount, sizeCost)
+    const markWritten = this.#markUnwritten(did)
+    void this.#process(event, cost, () => this.#applyCommit(event)).then(markWritten)
   }
 
-  async #ofCommit(event: SignedCommit | TrustedCommit): Promise<Change> {
-    const { lookups, records } = this.#parts
+  async #applyCommit(event: SignedCommit | TrustedCommit): Promise<void> {
+    const { records, writer } = this.#options
     const { did, rev } = event
-    const operations =
-      event.kind === 'commit' ? await verifyCommit(event, lookups.dids) : [event.operation]
-    // It may be a forgery, or older than the account's key.
-    if (!operations) return async (db) => ['unverified', ...(await resyncLater(db, did))]
-    const hasProfile = operations.some(({ collection, value }) => collection === PROFILE && value)
-    return records.ofCommit(did, rev, operations, hasProfile ? await lookups.handleOf(did) : {})
+    const commit = await this.#commits.run(did, () => this.#checkCommit(event))
+    if (!commit) {
+      // The commit may be a forgery, or it may have been signed before the account changed its key.
+      const resync: Change = async (db) => ['unverified', ...(await requestDelayedResync(db, did))]
+      return writer.write(resync, did)
+    }
+    const writes = []
+    for (let start = 0; start < commit.operations.length; start += RECORDS_PER_CHANGE) {
+      const part = commit.operations.slice(start, start + RECORDS_PER_CHANGE)
+      writes.push(writer.write(records.prepareCommit(commit.author, rev, part), did, part.length))
+    }
+    await Promise.all(writes)
   }
 
-  /** Written at once, so that it is durable before the chain's new head is. */
-  #resyncMissed(event: SignedCommit, upTo: string): void {
+  /** Verifies a firehose commit, and checks the handle if a profile is written. Undefined if unproven. */
+  async #checkCommit(event: SignedCommit | TrustedCommit) {
+    const { lookups } = this.#options
+    const author: Author = { did: event.did }
+    let operations: Operation[]
+    if (event.kind === 'operation') operations = [event.operation]
+    else {
+      const verified = await verifyCommit(event, lookups.dids)
+      if (!verified) return undefined
+      operations = verified.operations
+      author.host = toHost(verified.pds)
+    }
+    const writesProfile = operations.some(
+      ({ collection, value }) => collection === PROFILE && value,
+    )
+    if (writesProfile) author.handle = await lookups.checkHandle(event.did)
+    return { author, operations }
+  }
+
+  /** Queues a resync for commits up to a revision that never arrived, unless one has covered them. */
+  #resyncMissedCommits(event: SignedCommit, upTo: string): void {
     const { did } = event
-    const isWriting = this.#unwritten.has(did)
-    const change: Change = async (db) => {
-      const account = await findFollowed(db, did)
-      if (account ? (account.resynced_rev ?? '') < upTo : isWriting) return requestResync(db, [did])
-      // It has been erased, or its only commit was a forgery.
-      if (!account && event.paths.length === 0) this.chains.forget(did)
-      return []
+    const isBeingWritten = this.#unwritten.has(did)
+    // The chain's new head must not be saved before this write, or a crash would hide the gap.
+    const markWritten = this.#markUnwritten(did)
+    void this.#process(event, 1, () =>
+      this.#options.writer.write(async (db) => {
+        const account = await findFollowed(db, did)
+        const needsResync = account ? (account.resynced_rev ?? '') < upTo : isBeingWritten
+        if (needsResync) return requestResync(db, [did])
+        // With no row, the account has been erased, or its only commit was a forgery.
+        if (!account && event.paths.length === 0) this.chains.forget(did)
+        return []
+      }, did),
+    ).then(markWritten)
+  }
+
+  #acceptNotice(event: Notice, cost: number): void {
+    // The cached document goes at once, because the account's next commit may have a new key.
+    if (event.kind === 'identity') this.#options.lookups.forget(event.did)
+    void this.#process(event, cost, () => this.#applyNotice(event))
+  }
+
+  /** Acts on an event if its account is known here. The source reports on the whole network. */
+  async #applyNotice(event: Notice): Promise<void> {
+    const { source, writer } = this.#options
+    const { did } = event
+    // A commit that is not yet written may contain a profile.
+    const known = this.#unwritten.has(did) ? { hasProfile: true } : await this.#findKnown(did)
+    if (event.kind === 'sync') {
+      // A repository that moves to the followed PDS arrives with no commits for its records.
+      const mayHaveMovedIn = !known && event.blocks && !isEmptyRepository(event.blocks)
+      const matters = known || (mayHaveMovedIn && (await source.isPds()))
+      if (matters) await writer.write((db) => requestResync(db, [did]), did)
+      return
     }
-    void this.#insist(change, did, this.#parts.writer.hold(before(event)))
-  }
 
-  /** False for an account event that repeats, or that a later one has overtaken. */
-  #isLatest(event: AccountEvent): boolean {
-    const latest = this.#latestStatus.get(event.did)
-    if (latest && event.position <= latest.position && event.time <= latest.time) return false
-    this.#latestStatus.set(event.did, event)
-    return true
-  }
-
-  /** The source reports on everyone. Only those that something is stored about, the known, matter. */
-  #acceptNotice(event: Notice, bytes: number): void {
-    const { did, kind } = event
-    const isWriting = this.#unwritten.has(did)
-    // At once, since the account's next commit may be signed with a new key.
-    if (kind === 'identity') this.#parts.lookups.forget(did)
-
-    const prepare = async (): Promise<Change | undefined> => {
-      // A commit that is not yet written may hold a profile.
-      const known = isWriting ? { hasProfile: true } : await this.#known(did)
-      if (kind === 'sync') {
-        // A repository that has moved to the followed PDS comes with no commits for its records.
-        const mayHaveMovedIn = event.blocks && hasRecords(event.blocks)
-        const matters = known || (mayHaveMovedIn && (await this.#parts.source.isPds()))
-        return matters ? (db) => requestResync(db, [did]) : undefined
-      }
-      const key = `${kind} ${did}`
-      if (!known) return void this.#unknown.set(key, { event, until: Date.now() + UNKNOWN_KEPT_MS })
-      this.#unknown.delete(key)
-      if (kind === 'account') return this.#statuses.run(did, () => this.#ofStatus(event))
-      if (known.hasProfile) void this.#settle(event, 0, this.#ofHandle(did))
-      return async (db) => {
-        await documentChanged(db, did)
-        await restartResyncs(db, did)
-        // An account that has moved is inactive only at the PDS that it has left.
-        return (await findInactive(db, did)) ? requestResync(db, [did]) : []
-      }
+    const key = `${event.kind} ${did}`
+    if (!known) {
+      const until = performance.now() + INDEXER_TIMING.unknownEventMs
+      this.#aboutUnknown.set(key, { event, until })
+      return
     }
-    void this.#settle(event, bytes, prepare())
+    this.#aboutUnknown.delete(key)
+    if (event.kind === 'account') return this.#statuses.apply(event)
+    await Promise.all([this.#invalidateIdentity(did), known.hasProfile && this.#recheckHandle(did)])
   }
 
-  #ofHandle(did: string): Promise<Change | undefined> {
-    const { lookups, records } = this.#parts
-    return this.#commits.run(did, async () => {
-      // A commit that was ahead in the queue may have looked up the old handle meanwhile.
+  /** Discards what was derived from the account's old DID document. */
+  #invalidateIdentity(did: string): Promise<void> {
+    return this.#options.writer.write(async (db) => {
+      await documentChanged(db, did)
+      await restartResyncs(db, did)
+      // An account that has moved may have left or joined a blocked server. If it was inactive, that
+      // may have been true only at the PDS that it has left.
+      const needsResync = (await invalidateHost(db, did)) || (await findInactive(db, did))
+      return needsResync ? requestResync(db, [did]) : []
+    }, did)
+  }
+
+  async #recheckHandle(did: string): Promise<void> {
+    const { lookups, records, writer } = this.#options
+    const checked = await this.#commits.run(did, async () => {
+      // A commit that was ahead in the queue may have cached the old handle in the meantime.
       lookups.forget(did)
-      if (!this.#unwritten.has(did) && !(await this.#known(did))?.hasProfile) return undefined
-      const checked = await lookups.handleOf(did)
-      return checked && records.ofHandle(did, checked)
+      const hasProfile = this.#unwritten.has(did) || (await this.#findKnown(did))?.hasProfile
+      return hasProfile ? lookups.checkHandle(did) : undefined
     })
+    if (checked) await writer.write(records.prepareHandleChange(did, checked), did)
   }
 
-  /** An account event is not signed. The account's current PDS decides, and the event may only hide. */
-  async #ofStatus({ did, status }: AccountEvent): Promise<Change> {
-    const { source, writer } = this.#parts
-    const hide: Change = async (db) => {
-      if (status) await markInactive(db, did, status)
-      return []
-    }
-    // A relay or Jetstream speaks for every account, and a PDS only for those that name it.
-    const isRelay = (await source.isPds()) === false
-    const hideMeanwhile = () => writer.write(hide).catch(() => {})
-    const timer = isRelay && status ? setTimeout(hideMeanwhile, CONFIRM_MS) : undefined
-    const { pds, answer } = await this.#askPds(did, isRelay ? 1 : DIRECTORY_TRIES)
-    clearTimeout(timer)
-    const mayHide = isRelay || pds === source.origin || answer?.state === 'tombstoned'
+  /**
+   * Does an event's work if it fits in the account's share of the backlog. If it does not fit, or
+   * the work fails, a resync takes its place. The cursor stays before the event until either is durable.
+   */
+  async #process(event: StreamEvent, cost: number, work: () => Promise<void>): Promise<void> {
+    const { did, kind, position, time } = event
+    // Each kind of event has its own share, so that an account's commits never delay its takedown.
+    const party = `${kind} ${did}`
+    const fits = this.#backlog.canTake(party, cost)
+    // A resync that has yet to be queued will cover this event too, so a flood costs nothing more.
+    if (!fits && this.#substitutes.has(party)) return
 
-    return async (db) => {
-      const isOverruled = answer?.state === 'active' || answer?.state === 'inactive'
-      if (mayHide && (!isOverruled || saysDeleted(answer))) await hide(db)
-      const isSettled = answer !== undefined && (await applyStatus(db, did, answer))
-      // While an account was closed, or throttled by a relay, its commits may have been withheld.
-      if (!isSettled || answer?.state === 'active') {
-        await restartResyncs(db, did)
-        await requestResync(db, [did])
-      }
-      return mayHide ? [] : ['not_its_host']
-    }
-  }
-
-  /** Leaves out what cannot be learned just now. */
-  async #askPds(did: string, tries: number): Promise<{ pds?: string; answer?: AccountStatus }> {
-    const { signal } = this.#context
-    const lookups = this.#statusLookups
-    for (let failures = 1; ; failures++) {
-      try {
-        const pds = await lookups.pdsOf(did)
-        return { pds, answer: await lookups.statusAt(pds, did).catch(() => undefined) }
-      } catch {
-        if (failures === tries) return {}
-        await sleep(backOffMs(failures, 1000, 30_000), undefined, { signal })
-      }
-    }
-  }
-
-  /** Holds the cursor until the event's change is durable, or else a resync in its place. */
-  async #settle(event: StreamEvent, bytes: number, prepared: Promise<Change | undefined>) {
-    const { writer } = this.#parts
-    const { did, kind } = event
-    const pending = writer.hold(before(event), bytes)
+    const releaseCursor = this.#options.lease.holdCursor({ position: position - 1, time })
+    const freeBacklog = this.#backlog.take(fits ? cost : 1)
+    const cancelCharge = this.#backlog.charge(party, fits ? cost : 1)
     try {
-      const change = await prepared
-      if (change) await writer.write(change, did, pending)
-      else writer.release(pending)
+      if (!fits || !(await this.#tryWork(did, work))) await this.#substituteResync(party, event)
+      releaseCursor()
     } catch (error) {
-      this.#context.report.log.debug({ did, detail: rootCause(error) }, 'an event was put off')
-      const resync: Change = async (db) => {
-        if (kind === 'identity') await documentChanged(db, did)
-        return requestResync(db, [did], { dueAt: Date.now() + 1000 })
-      }
-      await this.#insist(resync, did, pending)
+      this.#options.stop(error)
+    }
+    cancelCharge()
+    freeBacklog()
+    if (this.#backlog.free >= BACKLOG.capacity / 2) {
+      this.#onHalfFree?.()
+      this.#onHalfFree = undefined
     }
   }
 
-  /** For a change that has no fallback. If it fails, following stops and resumes before its event. */
-  #insist(...write: Parameters<CursorWriter['write']>): Promise<void> {
-    return this.#parts.writer.write(...write).catch((error) => this.#parts.writer.fail(error))
+  /** Runs an event's work. If the work fails, logs why and returns false. */
+  async #tryWork(did: string, work: () => Promise<void>): Promise<boolean> {
+    try {
+      await work()
+      return true
+    } catch (error) {
+      if (this.#context.signal.aborted) return false
+      this.#context.report.logFailure('debug', 'an event was replaced by a resync', error, did)
+      return false
+    }
   }
 
-  #countUnwritten(did: string, change: 1 | -1): void {
-    const count = (this.#unwritten.get(did) ?? 0) + change
-    if (count > 0) this.#unwritten.set(did, count)
-    else this.#unwritten.delete(did)
+  /** Queues a resync in place of an event. The events of one party share a write until it begins. */
+  #substituteResync(party: string, { did, kind }: StreamEvent): Promise<void> {
+    const change: Change = async (db) => {
+      this.#substitutes.delete(party)
+      if (kind === 'identity') await documentChanged(db, did)
+      return requestResync(db, [did], { delayMs: INDEXER_TIMING.retryMs })
+    }
+    const written = this.#substitutes.get(party) ?? this.#options.writer.write(change, did)
+    this.#substitutes.set(party, written)
+    return written
+  }
+
+  /** Notes that a write for the account is not yet durable, until the returned function is called. */
+  #markUnwritten(did: string): () => void {
+    this.#unwritten.set(did, (this.#unwritten.get(did) ?? 0) + 1)
+    return () => {
+      // After a stop the write may have failed, and then the chain's head must not be saved.
+      if (this.#context.signal.aborted) return
+      const count = (this.#unwritten.get(did) ?? 0) - 1
+      if (count > 0) this.#unwritten.set(did, count)
+      else this.#unwritten.delete(did)
+    }
   }
 }
-
-const before = ({ position, time }: Cursor): Cursor => ({ position: position - 1, time })
-
-const saysDeleted = (answer?: AccountStatus) =>
-  answer?.state === 'inactive' && answer.status === 'deleted'

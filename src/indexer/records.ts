@@ -1,200 +1,262 @@
 // Applies an account's profile and subscriptions to the index, from a commit or from a resync.
 import { sql } from 'kysely'
-import { LRUCache } from 'lru-cache'
-import { timeOf } from '../communities/clock.js'
 import * as mirror from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile/profile.js'
 import { hideCommunity } from '../communities/profile/removal.js'
 import { precompile } from '../database/batch.js'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
-import type { Change, Context, SkipReason } from './context.js'
+import { ANY_HOST_IS_BLOCKED, BLOCKED, saveHost, updateBlockedStatus } from './blocks.js'
+import { Capacity } from './capacity.js'
+import type { Context, SkipReason } from './context.js'
+import { Discovery } from './discovery.js'
 import type { CheckedHandle } from './lookups.js'
-import { countResyncs, requestResync, resyncLater } from './resync-queue.js'
-import { isAccountDid, type Operation, type StoredRecord } from './sources.js'
+import type { Snapshot } from './repository.js'
+import { requestResync } from './resync-queue.js'
+import type { Operation, StoredRecord } from './sources/source.js'
+import { getQueueTime, INDEXER_TIMING } from './timing.js'
+import { type Change, RECORDS_PER_CHANGE } from './writer.js'
 
-// Anyone can make accounts and write records, so what they can make us store and fetch has limits.
-export const MAX_STORED = {
-  account: 1_000_000,
-  subscription: 5_000_000,
-  profile: 100_000,
-  inactive: 1_000_000,
-}
-const RECOUNT_AFTER = { writes: 10_000, ms: 10 * 60_000 }
-const SUBJECTS_AN_HOUR = { perSubscriber: 200, inAll: 20_000 }
-/** The DIDs that subscriptions name get only the start of the server's resync queue. */
-const DISCOVERY_BACKLOG = 10_000
-const MAX_CLOCK_SKEW_MS = 5 * 60_000
-
-export function isInFuture(rev: string): boolean {
-  return timeOf(rev) / 1000 > Date.now() + MAX_CLOCK_SKEW_MS
+/** What has been looked up about the account whose records are being applied. */
+export interface Author {
+  did: string
+  /** The host of its PDS. Undefined if it was not looked up, as for an event from Jetstream. */
+  host?: string
+  /** Undefined unless there is a profile to apply, of a community that was not made here. */
+  handle?: CheckedHandle
 }
 
-/** An account's records of ours, as its PDS lists them. */
-export interface Snapshot {
-  /** Asked for first, so every change that the records lack has a later one. */
-  rev: string
-  /** Asked for last, so every record that they lack was deleted by then. */
-  finalRev: string
-  /** Epoch milliseconds. */
-  readAt: number
-  profile: StoredRecord | undefined
-  subscriptions: mirror.FoundRecord[]
-}
+/** One transaction's part of a resync. Like a `Change`, it may be run twice. */
+export type ResyncStep = (db: Queries) => Promise<{
+  skipped?: SkipReason[]
+  /** The step that writes the next part, if any is left. */
+  next?: ResyncStep
+  /** Set if the index may still differ from the PDS, so that the account must be read again. */
+  isInDoubt?: boolean
+}>
 
-/** Each is null if nothing is stored. */
+/** What is stored about an account. A member is null if its row does not exist. */
 interface AccountState {
   rev: string | null
   resynced_rev: string | null
   profile_checked_at: number | null
   status: string | null
+  host: string | null
+  any_host_is_blocked: 1 | null
 }
 
+/** A subscription record to write, or the key of one to remove. */
+type SubscriptionEdit = mirror.FoundRecord | string
+
+/** Prepares the writes that bring the stored records of an account up to date. */
 export class Records {
   readonly capacity = new Capacity()
-  readonly #discovery = new Discovery()
-  /** Spares most subscriptions a query. */
-  readonly #storedSubjects = new LRUCache<string, true>({ max: 20_000, ttl: 3_600_000 })
+  readonly #discovery: Discovery
   readonly #instanceDomain: string
-  readonly #owner: ResyncOwner
-  readonly #sql: ReturnType<typeof statements>
+  readonly #statements: ReturnType<typeof compileStatements>
 
-  /** `owner` is who reads the communities that subscriptions name. */
+  /** `owner` is the process that reads the communities which subscriptions name. */
   constructor({ config, database }: Context, owner: ResyncOwner) {
+    this.#discovery = new Discovery(owner)
     this.#instanceDomain = config.instanceDomain
-    this.#owner = owner
-    this.#sql = statements(database.read)
+    this.#statements = compileStatements(database.read)
   }
 
-  /** Jetstream sends a commit in parts, which share its `rev`. A part that repeats does no harm. */
-  ofCommit(did: string, rev: string, operations: Operation[], handle?: CheckedHandle): Change {
+  /**
+   * Prepares the write of some of a commit's operations. The parts of one commit share its `rev`,
+   * and a part that is repeated does no harm.
+   */
+  prepareCommit(author: Author, rev: string, operations: Operation[]): Change {
+    const { did, handle } = author
     const profile = operations.find(({ collection }) => collection === PROFILE)
     const subscriptions = operations.filter(({ collection }) => collection !== PROFILE)
-    const values = subscriptions.map(({ value }) => value)
-    const discover = this.#discoverSubjects(did, values)
+    const editsByKey = new Map<string, SubscriptionEdit>(
+      subscriptions.map(({ rkey, value }) => [rkey, value ? { rkey, rev, ...value } : rkey]),
+    )
+    const written = subscriptions.flatMap(({ value }) => value ?? [])
+    const discoverSubjects = this.#discovery.prepareReads(did, written)
 
     return async (db) => {
-      const state = await this.#find(db, did)
+      const state = await this.#findState(db, did)
       if (state.resynced_rev && rev <= state.resynced_rev) return []
-      // An earlier commit may be a repeat, or have been overtaken. The PDS knows.
-      if (state.status === 'deleted' || rev < (state.rev ?? '')) return requestResync(db, [did])
-      if (!state.rev && !this.capacity.admits('account')) return ['full']
+      // An earlier commit may be a repeat or may have been overtaken, and only the PDS can tell.
+      const isOutOfOrder = rev < (state.rev ?? '')
+      // The account may be on a blocked server, which a resync finds out before it stores anything.
+      const mayBeBlocked = state.any_host_is_blocked && (author.host ?? state.host) === null
+      if (isOutOfOrder || mayBeBlocked || state.status === 'deleted')
+        return requestResync(db, [did])
+      if (state.rev === null && !this.capacity.tryToReserve('account')) return ['full']
 
-      const skipped = profile ? await this.#setProfile(db, did, state, profile.value, handle) : []
-      for (const each of subscriptions) skipped.push(...(await this.#apply(db, did, rev, each)))
-      await db.executeQuery(this.#sql.save({ ...state, did, rev }))
-      // An inactive account writes nothing, so it may be back.
-      if (state.status) await requestResync(db, [did])
-      else if (handle?.isPending) await resyncLater(db, did)
-      return [...skipped, ...(await discover(db))]
+      const isBlocked = await this.#updateHost(db, author, state)
+      const skipped = profile ? await this.#setProfile(db, author, state, profile.value) : []
+      skipped.push(...(await this.#editSubscriptions(db, did, [...editsByKey.values()], rev)))
+      await db.executeQuery(this.#statements.save({ ...state, did, rev }))
+
+      // An inactive account cannot write, so this commit suggests that the account is back.
+      if (state.status && state.status !== BLOCKED) await requestResync(db, [did])
+      else if (handle?.isPending) await requestDelayedResync(db, did)
+      return isBlocked ? skipped : skipped.concat((await discoverSubjects(db)) ?? [])
     }
   }
 
-  /** After an identity event, which may have given or taken a community's handle. */
-  ofHandle(did: string, checked: CheckedHandle): Change {
+  /** Prepares the write after an identity event, which may have given or taken a community's handle. */
+  prepareHandleChange(did: string, checked: CheckedHandle): Change {
     return async (db) => {
       const stored = await db
         .selectFrom('communities')
         .select(['cid', 'record', 'handle'])
         .where('did', '=', did)
         .executeTakeFirst()
-      if (checked.isPending) await resyncLater(db, did)
-      // What was written while it had no handle was skipped.
-      else if (checked.handle && checked.handle !== stored?.handle) await requestResync(db, [did])
-      // A community that has gone away keeps a row with no record.
+      // A new handle needs a resync, because profile edits were skipped while there was no handle.
+      const hasNewHandle = checked.handle && checked.handle !== stored?.handle
+      if (checked.isPending) await requestDelayedResync(db, did)
+      else if (hasNewHandle) await requestResync(db, [did])
+      // A community whose profile has gone away keeps a row with an empty CID.
       if (!stored?.cid) return []
       const value = { cid: stored.cid, record: JSON.parse(stored.record) }
       return this.#putProfile(db, did, value, checked)
     }
   }
 
-  ofSnapshot(did: string, snapshot: Snapshot, handle?: CheckedHandle): Change {
-    const { rev, finalRev, profile, subscriptions, readAt } = snapshot
-    const discover = this.#discoverSubjects(did, subscriptions)
+  /**
+   * Prepares the first step of replacing the account's stored records with a snapshot. `storedBefore`
+   * holds the subscription records that were stored when the read began. Only those may be removed,
+   * because any other was written during the read and may be missing from it for that reason.
+   */
+  prepareSnapshot(
+    author: Author,
+    snapshot: Snapshot,
+    storedBefore: Map<string, string>,
+  ): ResyncStep {
+    const { did } = author
+    const { rev, profile, subscriptions } = snapshot
+    const found = subscriptions?.records ?? []
+    const discoverSubjects = this.#discovery.prepareReads(did, found)
 
     return async (db) => {
-      const state = await this.#find(db, did)
-      const isNew = !state.rev && (profile || subscriptions.length > 0)
-      if (isNew && !this.capacity.admits('account')) return ['full']
-      if (!this.capacity.admits('subscription', subscriptions.length) && isNew) return ['full']
-      const skipped = [
-        ...(await this.#setProfile(db, did, state, profile, handle)),
-        ...(await mirror.replaceSubscriptions(db, did, subscriptions, readAt, finalRev)),
-      ]
-      if (state.rev || isNew) {
-        await db.executeQuery(this.#sql.save({ ...state, did, rev }))
-        await db
-          .updateTable('followed_accounts')
-          .set({ resynced_rev: rev, resynced_at: Date.now() })
-          .where('did', '=', did)
-          .execute()
-      }
-      return [...skipped, ...(await discover(db))]
+      const state = await this.#findState(db, did)
+      const isNew = state.rev === null && (profile !== undefined || found.length > 0)
+      if (isNew && !this.capacity.tryToReserve('account')) return { skipped: ['full'] }
+      const stored = subscriptions ? await listStoredSubscriptions(db, did) : new Map()
+      if (state.rev === null && !isNew && stored.size === 0) return {}
+
+      const isBlocked = await this.#updateHost(db, author, state)
+      const skipped = await this.#setProfile(db, author, state, profile)
+      // From here on, commits up to `rev` are ignored, so none can interfere with the later steps.
+      await this.#saveResynced(db, did, state, subscriptions && rev)
+      if (!subscriptions) return { skipped }
+
+      if (!isBlocked) skipped.push(...((await discoverSubjects(db)) ?? []))
+      const { edits, isInDoubt } = compareSubscriptions(found, stored, storedBefore)
+      const writeFrom =
+        (start: number): ResyncStep =>
+        async (db) => {
+          // A newer commit has been applied between two steps, and the rest might undo it.
+          if (start > 0 && (await this.#findState(db, did)).rev !== rev) return { isInDoubt: true }
+          const end = start + RECORDS_PER_CHANGE
+          const part = edits.slice(start, end)
+          const skipped = await this.#editSubscriptions(db, did, part, subscriptions.finalRev)
+          return end < edits.length ? { skipped, next: writeFrom(end) } : { skipped, isInDoubt }
+        }
+      const firstPart = await writeFrom(0)(db)
+      return { ...firstPart, skipped: skipped.concat(firstPart.skipped ?? []) }
     }
   }
 
-  async #find(db: Queries, did: string): Promise<AccountState> {
-    return (await db.executeQuery(this.#sql.find({ did }))).rows[0] as AccountState
+  async #findState(db: Queries, did: string): Promise<AccountState> {
+    return (await db.executeQuery(this.#statements.find({ did }))).rows[0] as AccountState
   }
 
-  async #apply(db: Queries, subscriber: string, rev: string, { rkey, value }: Operation) {
-    let skipped: SkipReason | undefined
-    if (!value) await mirror.removeSubscription(db, subscriber, rkey, rev)
-    else if (!this.capacity.admits('subscription')) skipped = 'full'
-    else skipped = await mirror.putSubscription(db, { subscriber, rkey, rev, ...value })
-    return skipped ? [skipped] : []
+  /** Stores the author's host if it has changed. Returns whether the author is blocked. */
+  async #updateHost(db: Queries, { did, host }: Author, state: AccountState): Promise<boolean> {
+    const hasChanged = host !== undefined && host !== state.host
+    if (hasChanged) await saveHost(db, did, host)
+    if (hasChanged && state.any_host_is_blocked) return updateBlockedStatus(db, did)
+    return state.status === BLOCKED
   }
 
-  /** Notes in `state` whether the account has a profile to check each day. */
+  /** Notes that the account has been read: in full at `rev`, or with no `rev` only its profile. */
+  async #saveResynced(db: Queries, did: string, state: AccountState, rev: string | undefined) {
+    await db.executeQuery(this.#statements.save({ ...state, did, rev: rev ?? state.rev ?? '' }))
+    // Other processes load the rows above the highest value they have seen, so it must only grow.
+    const resynced_at = sql<number>`(select max(n) from (
+      select max(resynced_at) + 1 as n from followed_accounts where resynced_at is not null
+      union all select cast(${getQueueTime()} as bigint)
+    ) as candidates)`
+    await db
+      .updateTable('followed_accounts')
+      .set({ resynced_at, resynced_rev: rev ?? state.resynced_rev })
+      .where('did', '=', did)
+      .execute()
+  }
+
+  /** Applies the edits. If the table is full, it applies only the removals. */
+  async #editSubscriptions(db: Queries, did: string, edits: SubscriptionEdit[], rev: string) {
+    const remove = edits.filter((edit) => typeof edit === 'string')
+    const put = edits.filter((edit) => typeof edit !== 'string')
+    const hasRoom = this.capacity.tryToReserve('subscription', put.length)
+    const skipped: SkipReason[] = hasRoom ? [] : put.map(() => 'full')
+    if (edits.length === skipped.length) return skipped
+    const changes = { put: hasRoom ? put : [], remove }
+    return skipped.concat(await mirror.applySubscriptions(db, did, changes, rev))
+  }
+
+  /** Stores or hides the profile, and notes in `state` whether there is one to check each day. */
   async #setProfile(
     db: Queries,
-    did: string,
+    { did, handle }: Author,
     state: AccountState,
     value: StoredRecord | undefined,
-    checked: CheckedHandle | undefined,
   ): Promise<SkipReason[]> {
-    if (!value || !checked) {
+    if (!value || !handle) {
       state.profile_checked_at = null
       await hideCommunity(db, did)
       return []
     }
-    if (!state.profile_checked_at && !this.capacity.admits('profile')) return ['full']
-    state.profile_checked_at = Date.now()
-    return this.#putProfile(db, did, value, checked)
+    if (!state.profile_checked_at && !this.capacity.tryToReserve('profile')) return ['full']
+    state.profile_checked_at = getQueueTime()
+    return this.#putProfile(db, did, value, handle)
   }
 
   async #putProfile(db: Queries, did: string, value: StoredRecord, { handle }: CheckedHandle) {
     const skipped = await mirror.putProfile(db, { did, handle, ...value }, this.#instanceDomain)
     return skipped ? [skipped] : []
   }
+}
 
-  /** The change that queues a read of each community that is named and has not been seen. */
-  #discoverSubjects(did: string, subscriptions: (StoredRecord | undefined)[]): Change {
-    const named = subscriptions.map((value) => value?.record.subject).filter(isAccountDid)
-    const subjects = named.filter((subject) => !this.#storedSubjects.get(subject))
-    let chosen: string[] | undefined
-    return async (db) => {
-      if (subjects.length === 0) return []
-      const among = (table: 'communities' | 'deleted_communities' | 'inactive_accounts') =>
-        db.selectFrom(table).select('did').where('did', 'in', subjects)
-      const seen = await among('communities')
-        .union([among('deleted_communities'), among('inactive_accounts')])
-        .execute()
-      for (const row of seen) this.#storedSubjects.set(row.did, true)
-      const unseen = subjects.filter((subject) => !this.#storedSubjects.has(subject))
-      // Choosing spends the subscriber's allowance, and a change may run twice, or never.
-      chosen ??= this.#discovery.choose(did, unseen)
-      const owner = this.#owner
-      const mustShare = owner === 'stream' && chosen.length > 0
-      const isFull = mustShare && (await countResyncs(db, owner)) >= DISCOVERY_BACKLOG
-      if (isFull) return chosen.map(() => 'full')
-      return requestResync(db, chosen, { owner, dueAt: Date.now() })
-    }
+/** Queues a resync for after the cooldown on fetching a key, which also spaces out forgeries. */
+export function requestDelayedResync(db: Queries, did: string): Promise<'full'[]> {
+  return requestResync(db, [did], { delayMs: INDEXER_TIMING.delayedResyncMs })
+}
+
+/** Returns the CID of each of the account's stored subscription records, by record key. */
+export async function listStoredSubscriptions(db: Queries, did: string) {
+  const records = db.selectFrom('subscription_records').select(['rkey', 'cid'])
+  const rows = await records.where('subscriber', '=', did).execute()
+  return new Map(rows.map(({ rkey, cid }) => [rkey, cid]))
+}
+
+/** Lists the edits that turn the stored records into those found at the PDS. The maps hold CIDs. */
+function compareSubscriptions(
+  found: mirror.FoundRecord[],
+  stored: Map<string, string>,
+  storedBefore: Map<string, string>,
+): { edits: SubscriptionEdit[]; isInDoubt: boolean } {
+  const foundKeys = new Set(found.map(({ rkey }) => rkey))
+  const missing = [...stored.keys()].filter((rkey) => !foundKeys.has(rkey))
+  const removals = missing.filter((rkey) => storedBefore.get(rkey) === stored.get(rkey))
+  const writes = found.filter(({ rkey, cid }) => stored.get(rkey) !== cid)
+  // Removals go last, so that a subscription whose record was replaced never lapses in between.
+  // Only those that must make room under the limit on records go first.
+  const excess = Math.max(0, found.length + missing.length - mirror.MAX_RECORDS_PER_ACCOUNT)
+  return {
+    edits: [...removals.slice(0, excess), ...writes, ...removals.slice(excess)],
+    isInDoubt: removals.length < missing.length,
   }
 }
 
-/** The two queries that every commit runs. */
-function statements(db: Queries) {
+/** Compiles the two queries that every commit runs. Building one takes longer than running it. */
+function compileStatements(db: Queries) {
   type Saved = { did: string; rev: string; profile_checked_at: number | null }
   return {
     find: precompile<{ did: string }, AccountState>(({ did }) =>
@@ -202,7 +264,9 @@ function statements(db: Queries) {
         .selectFrom(sql<{ did: string }>`(select cast(${did} as text) as did)`.as('wanted'))
         .leftJoin('followed_accounts', 'followed_accounts.did', 'wanted.did')
         .leftJoin('inactive_accounts', 'inactive_accounts.did', 'wanted.did')
-        .select(['rev', 'resynced_rev', 'profile_checked_at', 'status']),
+        .leftJoin('account_hosts', 'account_hosts.did', 'wanted.did')
+        .select(['rev', 'resynced_rev', 'profile_checked_at', 'status', 'host'])
+        .select(ANY_HOST_IS_BLOCKED.as('any_host_is_blocked')),
     ),
     save: precompile<Saved, unknown>(({ did, rev, profile_checked_at }) =>
       db
@@ -210,60 +274,5 @@ function statements(db: Queries) {
         .values({ did, rev, profile_checked_at })
         .onConflict((conflict) => conflict.column('did').doUpdateSet({ rev, profile_checked_at })),
     ),
-  }
-}
-
-type Kind = keyof typeof MAX_STORED
-
-/** Whether there is room for more. Counting is slow, so it is done once in many writes. */
-class Capacity {
-  readonly #hasRoom = { account: true, subscription: true, profile: true, inactive: true }
-  #writes = 0
-  #countedAt = 0
-
-  admits(kind: Kind, count = 1): boolean {
-    if (this.#hasRoom[kind]) this.#writes += count
-    return this.#hasRoom[kind]
-  }
-
-  async recountIfDue(db: Queries): Promise<void> {
-    const isOld = Date.now() - this.#countedAt > RECOUNT_AFTER.ms
-    if (!isOld && this.#writes < RECOUNT_AFTER.writes) return
-    this.#writes = 0
-    this.#countedAt = Date.now()
-    const rows = {
-      account: sql`followed_accounts`,
-      subscription: sql`subscription_records`,
-      profile: sql`followed_accounts where profile_checked_at is not null`,
-      inactive: sql`inactive_accounts`,
-    }
-    for (const kind of Object.keys(rows) as Kind[]) {
-      const count = sql<{ total: number }>`select count(*) as total from ${rows[kind]}`
-      this.#hasRoom[kind] = Number((await count.execute(db)).rows[0]?.total) < MAX_STORED[kind]
-    }
-  }
-}
-
-/** Chooses which of the communities that subscriptions name are worth a look. */
-export class Discovery {
-  #hour = 0
-  readonly #subjects = new Set<string>()
-  readonly #bySubscriber = new Map<string, number>()
-
-  choose(subscriber: string, subjects: string[]): string[] {
-    const hour = Math.floor(Date.now() / 3_600_000)
-    if (hour !== this.#hour) {
-      this.#hour = hour
-      this.#subjects.clear()
-      this.#bySubscriber.clear()
-    }
-    return subjects.filter((subject) => {
-      if (this.#subjects.has(subject) || this.#subjects.size >= SUBJECTS_AN_HOUR.inAll) return false
-      const spent = this.#bySubscriber.get(subscriber) ?? 0
-      if (spent >= SUBJECTS_AN_HOUR.perSubscriber) return false
-      this.#bySubscriber.set(subscriber, spent + 1)
-      this.#subjects.add(subject)
-      return true
-    })
   }
 }

@@ -1,237 +1,315 @@
-// The resyncer works through the resync queue: it reads an account from its current PDS, and
+// The resyncer works through the resync queue. It reads an account from its current PDS, and
 // replaces what is stored. The queue is a table, so it outlives a restart.
-
-import { setTimeout as sleep } from 'node:timers/promises'
-import { getRepoStatus } from '../auth/identity/repo-status.js'
-import { isTid } from '../communities/clock.js'
-import { type FoundRecord, MAX_RECORDS_PER_ACCOUNT, SUBSCRIPTION } from '../communities/mirror.js'
-import { PROFILE } from '../communities/profile/profile.js'
+import { didWebToUrl, isDidWeb } from '@atproto/did'
 import type { Queries } from '../database/database.js'
-import type { ResyncOwner, Schema } from '../database/schema.js'
-import { rootCause } from '../lib/errors.js'
-import { backOffMs } from '../lib/http/back-off.js'
-import { type Fetch, FetchError } from '../lib/http/fetch.js'
-import { xrpc, xrpcResponse } from '../lib/http/xrpc.js'
-import type { JsonObject } from '../lib/json.js'
-import { applyStatus, findFollowed, findInactive, knownAmong, markActive } from './accounts.js'
-import type { Change, Context, Write } from './context.js'
-import { type AccountStatus, type Lookups, retryOf } from './lookups.js'
-import { isInFuture, type Records, type Snapshot } from './records.js'
-import { requestResync } from './resync-queue.js'
-import { isCid, isOurs, recordFrom, type StoredRecord } from './sources.js'
+import type { ResyncOwner } from '../database/schema.js'
+import { boundedMap } from '../lib/cache/bounded-map.js'
+import { pause } from '../lib/repeat.js'
+import { applyStatus, findFollowed, findInactive, isStoredAccount, markActive } from './accounts.js'
+import { toHost } from './blocks.js'
+import type { Context } from './context.js'
+import { classifyFailure, getRetryDelay } from './failures.js'
+import type { AccountStatus, Lookups } from './lookups.js'
+import { listStoredSubscriptions, type Records, type ResyncStep } from './records.js'
+import { RepositoryReader } from './repository.js'
+import { IS_FULL_READ, IS_PROFILE_READ, insertUnlessQueued, type Resync } from './resync-queue.js'
+import { FairShare } from './scheduler.js'
+import { getQueueTime, INDEXER_TIMING } from './timing.js'
+import { RECORDS_PER_CHANGE, type Writer } from './writer.js'
 
+/** Full reads and profile reads each have this many slots, so neither kind waits for the other. */
 const READS_AT_ONCE = 32
-const POLL_MS = 250
-const RETRY_MS = { first: 1000, longest: 86_400_000 }
-/** The server tries for about a week. */
+/** With doubling waits, the server's attempts last for about a week. */
 const MAX_ATTEMPTS = { stream: 24, listed: 4, named: 4 }
 /** A PDS that is behind its own stream may only be slow. After this many reads, it was rolled back. */
 const ROLLBACK_ATTEMPTS = 3
-const PAGE_RECORDS = 100
-const PAGE = { maxBytes: 2_000_000, timeoutMs: 10_000 }
+/** The queue is read at most this often, so that reads which end together share one query. */
+const MIN_POLL_MS = 10
+const MAX_REMEMBERED = 10_000
 
-type Resync = Schema['rereads']
-
-interface Parts {
+interface ResyncerOptions {
   owner: ResyncOwner
   lookups: Lookups
   records: Records
-  write: Write
-  /** Told of each account that this owner is finished with, and why if it could not be read. */
+  writer: Writer
+  /** Called for each account that this owner is finished with. `failure` says why it was not read. */
   onDone(did: string, failure?: unknown): void
 }
 
+/** A read that is under way, and the slot that it holds. */
+interface Read {
+  resync: Resync
+  slots: FairShare
+  /** The parties that the slot is charged to, each with the function that cancels its charge. */
+  charges: Map<string, () => void>
+  /** The host that the read is waiting for. It is empty while that is the directory. */
+  host: string
+}
+
+/**
+ * Runs the reads that are due. A read's slot is charged to each host that it waits for, and to the
+ * subscriber who caused it. A read whose host has had its share stays in the queue, and holds no slot.
+ */
 export class Resyncer {
   readonly #context: Context
-  readonly #parts: Parts
-  readonly #reading = new Map<string, Promise<void>>()
+  readonly #options: ResyncerOptions
+  readonly #pools = [
+    { rows: IS_FULL_READ, slots: new FairShare(READS_AT_ONCE, 1) },
+    { rows: IS_PROFILE_READ, slots: new FairShare(READS_AT_ONCE, 1) },
+  ]
+  readonly #running = new Map<string, Promise<void>>()
+  /** The accounts whose last read was refused outright. */
+  readonly #refusedOnce = boundedMap<string, true>(MAX_REMEMBERED)
+  /** When each host began to answer only that we must wait. */
+  readonly #throttledSince = boundedMap<string, number>(MAX_REMEMBERED)
+  #onSlotFreed = () => {}
 
-  constructor(context: Context, parts: Parts) {
+  constructor(context: Context, options: ResyncerOptions) {
     this.#context = context
-    this.#parts = parts
+    this.#options = options
   }
 
-  /** Starts the reads that are due, and resolves when it is time to look for more. */
-  async step(): Promise<void> {
+  /** Starts the reads that are due and fit, and resolves when it is worth looking for more. */
+  async startDueReads(): Promise<void> {
     const { database, signal } = this.#context
-    await this.#parts.records.capacity.recountIfDue(database.read)
-    const underWay = new Set(this.#reading.keys())
-    const due = await database.read
+    const slotFreed = new Promise<void>((resolve) => {
+      this.#onSlotFreed = resolve
+    })
+    // This comes first, so that a failing database is not queried in a busy loop.
+    await pause(MIN_POLL_MS, signal)
+    if (signal.aborted) return
+    await this.#options.records.capacity.recountIfDue(database.read)
+    const alreadyRunning = new Set(this.#running.keys())
+    let hasStartedAny = false
+    for (const { rows, slots } of this.#pools) {
+      for (const resync of await this.#findDue(rows, slots)) {
+        const parties = [resync.host, resync.cause].filter(Boolean)
+        const fits = slots.free > 0 && parties.every((party) => slots.canTake(party))
+        if (!fits || alreadyRunning.has(resync.did) || this.#running.has(resync.did)) continue
+        this.#start(resync, slots, parties)
+        hasStartedAny = true
+      }
+    }
+    if (!hasStartedAny) await Promise.race([slotFreed, pause(INDEXER_TIMING.pollMs, signal)])
+  }
+
+  /** Resolves when the reads that are under way have ended. */
+  async waitUntilIdle(): Promise<void> {
+    await Promise.all(this.#running.values())
+  }
+
+  /** Returns the first due rows whose host and cause may take another slot. */
+  async #findDue(rows: typeof IS_FULL_READ, slots: FairShare): Promise<Resync[]> {
+    if (slots.free === 0) return []
+    let query = this.#context.database.read
       .selectFrom('rereads')
       .selectAll()
-      .where('owner', '=', this.#parts.owner)
-      .where('due_at', '<=', Date.now())
+      .where('owner', '=', this.#options.owner)
+      .where(rows)
+      .where('due_at', '<=', getQueueTime())
+    const atLimit = slots.listPartiesAtLimit()
+    if (atLimit.length > 0) query = query.where('host', 'not in', atLimit)
+    if (atLimit.length > 0 && rows === IS_PROFILE_READ)
+      query = query.where('cause', 'not in', atLimit)
+    return query
       .orderBy('due_at')
-      .limit(READS_AT_ONCE + underWay.size)
+      .limit(slots.free + this.#running.size)
       .execute()
-    const fresh = due.filter(({ did }) => !underWay.has(did))
-    for (const resync of fresh.slice(0, READS_AT_ONCE - this.#reading.size)) {
-      const reading = this.#resync(resync).finally(() => this.#reading.delete(resync.did))
-      this.#reading.set(resync.did, reading)
-    }
-    const hasBacklog = due.length >= READS_AT_ONCE
-    await sleep(hasBacklog ? POLL_MS / 10 : POLL_MS, undefined, { signal })
   }
 
-  async idle(): Promise<void> {
-    await Promise.all(this.#reading.values())
+  #start(resync: Resync, slots: FairShare, parties: string[]): void {
+    const freeSlot = slots.take()
+    const charges = new Map(parties.map((party) => [party, slots.charge(party)]))
+    const running = this.#run({ resync, slots, charges, host: '' }).finally(() => {
+      freeSlot()
+      for (const cancelCharge of charges.values()) cancelCharge()
+      this.#running.delete(resync.did)
+      this.#onSlotFreed()
+    })
+    this.#running.set(resync.did, running)
   }
 
-  async #resync(resync: Resync): Promise<void> {
+  async #run(read: Read): Promise<void> {
+    const { report, signal } = this.#context
     try {
-      if (await this.#finish(resync, await this.#read(resync))) this.#parts.onDone(resync.did)
+      await this.#readAndWrite(read).catch((error) => this.#handleFailure(read, error))
     } catch (error) {
-      // If even this fails, the row is still in the queue.
-      await this.#failed(resync, error).catch(() => sleep(POLL_MS))
+      // The failure could not be recorded, so the row is still due. The pause prevents a busy loop.
+      report.logFailure('debug', 'a resync could not be rescheduled', error, read.resync.did)
+      await pause(INDEXER_TIMING.retryMs, signal)
     }
   }
 
-  async #read(resync: Resync): Promise<Change> {
-    const { lookups, records } = this.#parts
-    const { did, attempts } = resync
-    const readAt = Date.now()
-    const before = await findFollowed(this.#context.database.read, did)
-    const status = await lookups.statusAt(await lookups.pdsOf(did), did, lookups.bulkFetch)
-    // A PDS that has no `getRepoStatus` shows that an account is active by serving its records.
-    if (status.state !== 'active' && status.state !== 'unknown') {
-      return this.#ofClosed(resync, status)
+  async #readAndWrite(read: Read): Promise<void> {
+    const { lookups } = this.#options
+    const { resync } = read
+    const { did } = resync
+    if (isDidWeb(did) && !tryToChargeHost(read, toHost(didWebToUrl(did).href))) {
+      return this.#requeue(resync, { host: read.host })
     }
-    const snapshot = await readRepository(lookups.bulkFetch, status, did, readAt)
-    const handle = snapshot.profile && (await lookups.handleOf(did))
-    const replace = records.ofSnapshot(did, snapshot, handle)
+    // A row that has only been waiting for its host's turn had its DID resolved a moment ago.
+    if (!resync.host || resync.attempts > 0) lookups.forget(did)
+    const pds = await lookups.findPds(did)
+    this.#throttledSince.delete(read.host)
+    if (pds && !tryToChargeHost(read, toHost(pds)))
+      return this.#requeue(resync, { host: read.host })
 
-    return async (db) => {
+    const status = await lookups.getStatus(pds, did, lookups.bulkFetch)
+    // A PDS that lacks `getRepoStatus` shows that an account is active by serving its records.
+    if (status.state === 'active' || status.state === 'unknown')
+      await this.#copyRecords(resync, status)
+    else await this.#applyInactiveStatus(resync, status)
+    this.#throttledSince.delete(read.host)
+  }
+
+  async #copyRecords(resync: Resync, status: AccountStatus & { pds: string }): Promise<void> {
+    const { lookups, records } = this.#options
+    const { read: db } = this.#context.database
+    const { did, cause, attempts } = resync
+    const revBefore = (await findFollowed(db, did))?.rev
+    const storedBefore = cause ? new Map() : await listStoredSubscriptions(db, did)
+
+    const reader = new RepositoryReader(lookups.bulkFetch, status.pds, did)
+    const snapshot = await (cause ? reader.readProfileOnly(status) : reader.readAll(status))
+    const handle = snapshot.profile && (await lookups.checkHandle(did))
+    const author = { did, host: toHost(status.pds), handle }
+    const replaceRecords = records.prepareSnapshot(author, snapshot, storedBefore)
+    this.#refusedOnce.delete(did)
+
+    const firstStep: ResyncStep = async (db) => {
       if (await findInactive(db, did)) await markActive(db, did)
       const { rev = '' } = (await findFollowed(db, did)) ?? {}
-      const wasRolledBack = rev === before?.rev && attempts >= ROLLBACK_ATTEMPTS
-      const isOutdated = snapshot.rev < rev && !wasRolledBack
-      // Even a read that a commit has overtaken may hold something that the stream missed.
-      if (isOutdated || handle?.isPending) await retry(db, { ...resync, owner: 'stream' })
-      return isOutdated ? [] : replace(db)
+      const wasRolledBack = rev === revBefore && attempts >= ROLLBACK_ATTEMPTS
+      // A commit has overtaken this read. The stream may still have missed something before it.
+      if (snapshot.rev < rev && !wasRolledBack) return { isInDoubt: true }
+      return replaceRecords(db)
     }
+    const cost = Math.min(1 + (snapshot.subscriptions?.records.length ?? 0), RECORDS_PER_CHANGE)
+    await this.#writeSteps(resync, firstStep, { cost, isInDoubt: handle?.isPending })
   }
 
-  #ofClosed(resync: Resync, status: AccountStatus): Change {
+  /** Acts on an account that is inactive, that its PDS does not have, or that has no PDS. */
+  async #applyInactiveStatus(resync: Resync, status: AccountStatus): Promise<void> {
     const { did } = resync
-    return async (db) => {
-      const isKnown = (await knownAmong(db, [did])).has(did)
-      const needsRoom = !isKnown && status.state === 'inactive'
-      if (needsRoom && !this.#parts.records.capacity.admits('inactive')) return ['full']
-      if (await applyStatus(db, did, status)) return []
-      // One lookup that finds no document is no proof.
-      if (isKnown && status.state === 'unresolved') await retry(db, { ...resync, owner: 'stream' })
-      return ['unreadable']
-    }
-  }
+    const isStored = await isStoredAccount(this.#context.database.read, did)
+    const isNotFound = status.state !== 'inactive'
+    if (!isStored && isNotFound && !this.#isSecondRefusal(did)) return this.#retryLater(resync)
 
-  async #failed(resync: Resync, error: unknown): Promise<void> {
-    const { did, owner, attempts } = resync
-    const { retryAt, wasHeldBack } = retryOf(error)
-    // The address guard refuses its PDS, or an answer is over the size limit.
-    const isHopeless = error instanceof FetchError && error.isFinal && error.status === undefined
-    const isLast = !wasHeldBack && attempts + 1 >= MAX_ATTEMPTS[owner]
-    const wasCurrent = await this.#finish(resync, async (db) => {
-      if (isHopeless) return ['unreadable']
-      if (wasHeldBack) await putBack(db, { ...resync, due_at: retryAt })
-      else if (!isLast) await retry(db, resync, retryAt)
-      // What a backfill could not read is left for the server to try.
-      else if (owner !== 'stream') await requestResync(db, [did], { dueAt: Date.now() + 60_000 })
-      return isLast ? ['unreadable'] : []
+    await this.#writeSteps(resync, async (db) => {
+      const needsRoom = !isStored && !isNotFound
+      const hasRoom = !needsRoom || this.#options.records.capacity.tryToReserve('inactive')
+      if (!hasRoom) return { skipped: ['full'] }
+      if (await applyStatus(db, did, status)) return {}
+      // A stored account whose DID does not resolve is tried for as long as any failed read is.
+      return { skipped: ['unreadable'], isInDoubt: isStored && status.state === 'unresolved' }
     })
-    this.#context.report.log.debug({ did, detail: rootCause(error) }, 'a resync failed')
-    if (wasCurrent && (isLast || isHopeless))
-      this.#parts.onDone(did, isHopeless ? undefined : error)
   }
 
-  /** Takes the row off the queue and makes the change. False if an event has outdated the read. */
-  async #finish({ did, owner, version }: Resync, change: Change): Promise<boolean> {
-    let isCurrent = false
-    await this.#parts.write(async (db) => {
-      const row = db.deleteFrom('rereads').where((eb) => eb.and({ did, owner, version }))
-      isCurrent = (await row.executeTakeFirstOrThrow()).numDeletedRows > 0
-      return isCurrent ? change(db) : []
-    }, did)
-    return isCurrent
-  }
-}
-
-async function retry(db: Queries, resync: Resync, notBefore = 0): Promise<void> {
-  const attempts = resync.attempts + 1
-  const waitMs = backOffMs(attempts, RETRY_MS.first, RETRY_MS.longest)
-  const due_at = Math.max(notBefore, Date.now() + waitMs)
-  if (attempts < MAX_ATTEMPTS.stream) await putBack(db, { ...resync, attempts, due_at })
-}
-
-async function putBack(db: Queries, resync: Resync): Promise<void> {
-  await db
-    .insertInto('rereads')
-    .values(resync)
-    .onConflict((conflict) => conflict.doNothing())
-    .execute()
-}
-
-async function readRepository(
-  fetch: Fetch,
-  status: AccountStatus & { pds: string },
-  did: string,
-  readAt: number,
-): Promise<Snapshot> {
-  const { pds } = status
-  const revIn = async (answer: { state: string; rev?: string }) => {
-    const latest = () => xrpc(fetch, pds, 'com.atproto.sync.getLatestCommit', { params: { did } })
-    const rev = answer.rev ?? (await latest()).rev
-    if (!isTid(rev) || isInFuture(rev)) throw new Error('its PDS gives no usable revision')
-    return rev
-  }
-  const rev = await revIn(status)
-  const profile = await readProfile(fetch, pds, did)
-  const subscriptions = await readSubscriptions(fetch, pds, did)
-  const finalRev = await revIn(await getRepoStatus(fetch, pds, did))
-  return { rev, finalRev, readAt, profile, subscriptions }
-}
-
-async function readProfile(fetch: Fetch, pds: string, repo: string) {
-  try {
-    const params = { repo, collection: PROFILE, rkey: 'self' }
-    return storedRecord(await readPage(fetch, pds, 'getRecord', params))
-  } catch (error) {
-    if (error instanceof FetchError && error.code === 'RecordNotFound') return undefined
-    throw error
-  }
-}
-
-async function readSubscriptions(fetch: Fetch, pds: string, repo: string): Promise<FoundRecord[]> {
-  const found: FoundRecord[] = []
-  const params: Record<string, string> = { repo, collection: SUBSCRIPTION }
-  params.limit = String(PAGE_RECORDS)
-  for (let page = 0; page <= MAX_RECORDS_PER_ACCOUNT / PAGE_RECORDS; page++) {
-    const { records, cursor } = await readPage(fetch, pds, 'listRecords', params)
-    if (!Array.isArray(records)) throw new Error('listRecords gave no list')
-    for (const each of records.slice(0, PAGE_RECORDS)) {
-      const rkey = String(each.uri).split('/').at(-1) as string
-      if (!isOurs(SUBSCRIPTION, rkey)) continue
-      const { cid, record } = storedRecord(each)
-      // Only what is read of it, since all pages are in memory at once.
-      const [subject, createdAt, contentVisibility] = FIELDS.map((name) => short(record[name]))
-      found.push({ rkey, cid, record: { subject, createdAt, contentVisibility } })
+  /** Writes each step in a turn of its own. The row leaves the queue with the last step. */
+  async #writeSteps(
+    resync: Resync,
+    firstStep: ResyncStep,
+    { cost = 1, isInDoubt = false } = {},
+  ): Promise<void> {
+    let step: ResyncStep | undefined = firstStep
+    while (step) {
+      const currentStep: ResyncStep = step
+      let result: Awaited<ReturnType<ResyncStep>> | undefined
+      const change = async (db: Queries) => {
+        result = (await isCurrent(db, resync)) ? await currentStep(db) : undefined
+        if (!result || result.next) return result?.skipped
+        await removeFromQueue(db, resync)
+        if (isInDoubt || result.isInDoubt) await leaveForServer(db, resync)
+        return result.skipped
+      }
+      await this.#options.writer.write(change, resync.did, cost)
+      if (!result) return
+      step = result.next
     }
-    if (typeof cursor !== 'string' || records.length === 0) break
-    params.cursor = cursor
+    this.#options.onDone(resync.did)
   }
-  return found
+
+  async #handleFailure({ resync, host }: Read, error: unknown): Promise<void> {
+    const { did, owner, attempts } = resync
+    const { kind, waitMs, isThrottled } = classifyFailure(error)
+    this.#context.report.logFailure('debug', 'a resync failed', error, did)
+
+    // A rate limit says nothing about the account, so waiting for it does not use up an attempt.
+    if (isThrottled && this.#isWorthWaitingFor(host)) {
+      const due_at = getQueueTime() + Math.max(waitMs, INDEXER_TIMING.retryMs)
+      return this.#requeue(resync, { due_at, host })
+    }
+    if (kind !== 'unsupported') this.#refusedOnce.delete(did)
+    else if (this.#isSecondRefusal(did)) {
+      return this.#writeSteps(resync, async () => ({ skipped: ['unreadable'] }))
+    }
+    if (attempts + 1 < MAX_ATTEMPTS[owner]) return this.#retryLater(resync, waitMs)
+
+    let wasCurrent = false
+    await this.#options.writer.write(async (db) => {
+      wasCurrent = await removeFromQueue(db, resync)
+      if (!wasCurrent) return []
+      await leaveForServer(db, resync)
+      return ['unreadable']
+    }, did)
+    if (wasCurrent) this.#options.onDone(did, error)
+  }
+
+  /** Notes that the account's read was refused outright. One refusal may be a passing fault. */
+  #isSecondRefusal(did: string): boolean {
+    if (this.#refusedOnce.delete(did)) return true
+    this.#refusedOnce.set(did, true)
+    return false
+  }
+
+  /** Notes that the host has asked us to wait. False once it has done nothing else for too long. */
+  #isWorthWaitingFor(host: string): boolean {
+    const since = this.#throttledSince.get(host) ?? getQueueTime()
+    this.#throttledSince.set(host, since)
+    return getQueueTime() - since < INDEXER_TIMING.maxThrottledMs
+  }
+
+  #retryLater(resync: Resync, minWaitMs = 0): Promise<void> {
+    return this.#requeue(resync, planRetry(resync, minWaitMs))
+  }
+
+  /** Changes the queue's row, unless a new request has replaced it during the read. */
+  #requeue({ did, owner, version }: Resync, changes: Partial<Resync>): Promise<void> {
+    return this.#options.writer.write(async (db) => {
+      const row = db.updateTable('rereads').where((eb) => eb.and({ did, owner, version }))
+      await row.set(changes).execute()
+    }, did)
+  }
 }
 
-const FIELDS = ['subject', 'createdAt', 'contentVisibility']
-
-const short = (value: unknown) => (JSON.stringify(value)?.length < 1000 ? value : undefined)
-
-/** With no limit on depth: that is checked for each record, so that one cannot spoil its page. */
-async function readPage(fetch: Fetch, pds: string, method: string, params: Record<string, string>) {
-  const { body } = await xrpcResponse(fetch, pds, `com.atproto.repo.${method}`, { ...PAGE, params })
-  return JSON.parse(Buffer.from(body).toString()) as JsonObject
+/** Charges the read's slot to the host that it needs next. False if that host has had its share. */
+function tryToChargeHost(read: Read, host: string): boolean {
+  read.host = host
+  if (read.charges.has(host)) return true
+  if (!read.slots.canTake(host)) return false
+  read.charges.set(host, read.slots.charge(host))
+  return true
 }
 
-function storedRecord({ cid, value }: JsonObject): StoredRecord {
-  if (!isCid(cid)) throw new Error('its PDS gives a record with no CID')
-  return { cid, record: recordFrom(() => value) }
+/** Whether the row is still as it was when the read began. A later request changes its version. */
+async function isCurrent(db: Queries, { did, owner, version }: Resync): Promise<boolean> {
+  const row = db.selectFrom('rereads').where((eb) => eb.and({ did, owner, version }))
+  return (await row.select('did').executeTakeFirst()) !== undefined
+}
+
+/** Deletes the row. Returns false if a later request has replaced it. */
+async function removeFromQueue(db: Queries, { did, owner, version }: Resync): Promise<boolean> {
+  const row = db.deleteFrom('rereads').where((eb) => eb.and({ did, owner, version }))
+  return (await row.executeTakeFirstOrThrow()).numDeletedRows > 0
+}
+
+/** Queues the read again for the server, unless it has used up the server's attempts. */
+async function leaveForServer(db: Queries, resync: Resync): Promise<void> {
+  const retry = { ...resync, ...planRetry(resync), owner: 'stream' as const }
+  if (retry.attempts < MAX_ATTEMPTS.stream) await insertUnlessQueued(db, [retry])
+}
+
+function planRetry(resync: Resync, minWaitMs = 0): Pick<Resync, 'attempts' | 'due_at'> {
+  const attempts = resync.attempts + 1
+  return { attempts, due_at: getQueueTime() + Math.max(minWaitMs, getRetryDelay(attempts)) }
 }

@@ -5,6 +5,7 @@ import * as mirror from '#src/communities/mirror.js'
 import { hideCommunity, sweepCommunities } from '#src/communities/profile/removal.js'
 import { countWrongCounts, recount } from '#src/communities/subscriptions/counts.js'
 import { setActive, setInactive } from '#src/database/auth-store/changes.js'
+import { listStoredSubscriptions } from '#src/indexer/records.js'
 import { times } from '../helpers/auth.js'
 import { build, settings } from '../helpers/build.js'
 import { fakeClock, MINUTE } from '../helpers/clock.js'
@@ -16,6 +17,21 @@ import { spawnServer } from '../helpers/process.js'
 
 const DAY = 24 * 60 * MINUTE
 const revAt = (at) => TID.fromTime(at * 1000 + 999, 1).toString()
+
+async function putSubscription(db, { subscriber, ...found }) {
+  const changes = { put: [found], remove: [] }
+  return (await mirror.applySubscriptions(db, subscriber, changes, found.rev))[0]
+}
+
+const removeSubscription = (db, subscriber, rkey, rev) =>
+  mirror.applySubscriptions(db, subscriber, { put: [], remove: [rkey] }, rev)
+
+/** Makes the edits that a resync would. */
+async function replaceSubscriptions(db, subscriber, put, rev) {
+  const stored = await listStoredSubscriptions(db, subscriber)
+  for (const { rkey } of put) stored.delete(rkey)
+  return mirror.applySubscriptions(db, subscriber, { put, remove: [...stored.keys()] }, rev)
+}
 
 async function start(t) {
   const built = await build(t)
@@ -47,12 +63,12 @@ t.test('records and a held subscription are one, which ends with the last record
   const { server, bob, input, apply, found, state } = await start(t)
   await server.ok('subscribe', bob, input)
   const [first, second] = [found({}, Date.now() - 2000), found()]
-  for (const record of [second, first, second]) await apply(mirror.putSubscription, record)
+  for (const record of [second, first, second]) await apply(putSubscription, record)
   t.strictSame(await state(), [1, first.rkey])
   t.has(await server.ok('subscribe', bob, input), { existing: true, published: true })
-  await apply(mirror.removeSubscription, bob.did, first.rkey)
+  await apply(removeSubscription, bob.did, first.rkey)
   t.strictSame(await state(), [1, second.rkey])
-  await apply(mirror.removeSubscription, bob.did, second.rkey)
+  await apply(removeSubscription, bob.did, second.rkey)
   t.strictSame(await state(), [0, undefined])
 })
 
@@ -60,21 +76,21 @@ t.test('only a record written after an unsubscribe brings the subscription back'
   const { server, bob, input, apply, found, state } = await start(t)
   const known = found({ createdAt: '9999-01-01T00:00:00Z' })
   const late = found({}, Date.now() - 1000)
-  await apply(mirror.putSubscription, known)
+  await apply(putSubscription, known)
   t.match((await server.ok('unsubscribe', bob, input)).uri, known.rkey)
-  for (const record of [known, late]) await apply(mirror.putSubscription, record)
+  for (const record of [known, late]) await apply(putSubscription, record)
   const unseen = { ...found({}, Date.now() - 5000), rev: undefined }
-  await apply(mirror.replaceSubscriptions, bob.did, [known, late, unseen])
+  await apply(replaceSubscriptions, bob.did, [known, late, unseen])
   t.strictSame(await state(), [0, undefined])
 
   await server.ok('subscribe', bob, input)
-  await apply(mirror.removeSubscription, bob.did, known.rkey)
+  await apply(removeSubscription, bob.did, known.rkey)
   t.equal((await state())[0], 1, 'nor does deleting an old record end a new subscription')
   await server.ok('unsubscribe', bob, input)
 
   const slowPds = { ...found(), rev: found({}, Date.now() - 95_000).rev }
   slowPds.record.createdAt = new Date(Date.now() + 1).toISOString()
-  await apply(mirror.putSubscription, slowPds)
+  await apply(putSubscription, slowPds)
   t.strictSame(await state(), [1, slowPds.rkey])
 })
 
@@ -89,14 +105,13 @@ t.test('our own writes change nothing when they come back, however late', async 
     record: network.pds.records.get(uri),
   }
   await server.ok('unsubscribe', bob.session(), input)
-  await apply(mirror.putSubscription, echo)
+  await apply(putSubscription, echo)
   t.strictSame(await state(), [0, undefined])
 })
 
 t.test('unsubscribing with a session deletes every record', async (t) => {
   const { server, network, bob, input, apply, found } = await start(t)
-  for (const age of [1000, 2000, 3000])
-    await apply(mirror.putSubscription, found({}, Date.now() - age))
+  for (const age of [1000, 2000, 3000]) await apply(putSubscription, found({}, Date.now() - age))
   t.strictSame(await server.ok('unsubscribe', bob.session(), input), { success: true })
   t.equal(network.pds.count('/xrpc/com.atproto.repo.deleteRecord'), 3)
 })
@@ -105,7 +120,7 @@ t.test('a record may be rewritten, unusable, or one too many', async (t) => {
   const { server, alice, bob, apply, found, state } = await start(t)
   const { did: other } = await server.ok('create', alice, { name: 'other' })
   const { rkey } = found()
-  const write = (fields) => apply(mirror.putSubscription, { ...found(fields), rkey })
+  const write = (fields) => apply(putSubscription, { ...found(fields), rkey })
   t.equal(await write({ contentVisibility: 'high', createdAt: 7 }), undefined)
   await write({ subject: other })
   t.strictSame(
@@ -122,8 +137,8 @@ t.test('a record may be rewritten, unusable, or one too many', async (t) => {
   const flood = Array.from({ length: max + 1 }, (_, age) =>
     found({}, Date.now() - 1000 * (age + 1)),
   )
-  t.strictSame(await apply(mirror.replaceSubscriptions, bob.did, flood), ['too_many_records'])
-  t.equal(await apply(mirror.putSubscription, found()), 'too_many_records')
+  t.strictSame(await apply(replaceSubscriptions, bob.did, flood), ['too_many_records'])
+  t.equal(await apply(putSubscription, found()), 'too_many_records')
   t.equal((await state())[0], 1)
 })
 
@@ -131,7 +146,7 @@ t.test("a stranger's record does not count while the community is private", asyn
   const { server, alice, input, apply, found } = await start(t)
   const count = async () => (await server.ok('get', alice, input)).subscriberCount
   await server.ok('update', alice, { ...input, visibility: 'private' })
-  await apply(mirror.putSubscription, found())
+  await apply(putSubscription, found())
   t.equal(await count(), 0)
   await server.ok('update', alice, { ...input, visibility: 'public' })
   t.equal(await count(), 1)
@@ -163,7 +178,7 @@ t.test('a remote community is what its handle proves', async (t) => {
     handle: 'x.test',
   })
   const early = found({ subject: remote.did })
-  await apply(mirror.putSubscription, early)
+  await apply(putSubscription, early)
   t.equal(await put(remote), undefined)
   t.strictSame(await state('gaming@forum.test'), [1, early.rkey], 'a subscription may come first')
   t.has(await server.ok('get', bob, { community: remote.did }), {
@@ -298,7 +313,7 @@ t.test('unsubscribe names every record that it leaves', async (t) => {
     [bob.session(), 23, 20],
   ]) {
     const records = Array.from({ length: written }, () => found({}, clock.tick(10)))
-    for (const record of records.toReversed()) await apply(mirror.putSubscription, record)
+    for (const record of records.toReversed()) await apply(putSubscription, record)
     const uris = records.slice(deleted).map(uriOf)
     t.strictSame(await server.ok('unsubscribe', caller, input), {
       success: true,
@@ -313,15 +328,15 @@ t.test('the latest wish wins, however late its events come', async (t) => {
   const { server, network, input, apply, found } = await start(t)
   const clock = fakeClock(t)
   const ways = {
-    event: ({ subscriber, rkey }, rev) => apply(mirror.removeSubscription, subscriber, rkey, rev),
+    event: ({ subscriber, rkey }, rev) => apply(removeSubscription, subscriber, rkey, rev),
     resync: ({ subscriber }, rev) => {
       const published = [...network.pds.records]
         .filter(([uri]) => uri.includes(subscriber))
         .map(([uri, record]) => ({ rkey: uri.split('/').at(-1), record, cid: recordCid(record) }))
-      return apply(mirror.replaceSubscriptions, subscriber, published, Date.now(), rev)
+      return apply(replaceSubscriptions, subscriber, published, rev)
     },
     rewrite: (record, rev) =>
-      apply(mirror.putSubscription, {
+      apply(putSubscription, {
         ...record,
         ...found({ subject: randomDid() }),
         subscriber: record.subscriber,
@@ -357,7 +372,7 @@ t.test('the latest wish wins, however late its events come', async (t) => {
         s: () => server.ok('subscribe', user, input),
         S: () => server.ok('subscribe', user.session(), input),
         u: () => server.ok('unsubscribe', user, input),
-        W: () => apply(mirror.putSubscription, record),
+        W: () => apply(putSubscription, record),
         D: () => deleted(record, rev),
       }
       for (const step of life.replaceAll(' ', '')) {
@@ -376,14 +391,14 @@ t.test('the latest wish wins, however late its events come', async (t) => {
 t.test('a subscription that outlived its record can be published again', async (t) => {
   const { server, network, bob, input, apply, found } = await start(t)
   const record = found({ via: 'another client' }, Date.now() - 2000)
-  await apply(mirror.putSubscription, record)
+  await apply(putSubscription, record)
   await server.ok('subscribe', bob, input)
-  await apply(mirror.removeSubscription, bob.did, record.rkey, revAt(Date.now() - 1000))
+  await apply(removeSubscription, bob.did, record.rkey, revAt(Date.now() - 1000))
   t.has(await server.ok('subscribe', bob, input), { existing: true, published: false })
   const { uri, cid, published } = await server.ok('subscribe', bob.session(), input)
   t.strictSame([published, cid], [true, recordCid(network.pds.records.get(uri))])
 
-  await apply(mirror.removeSubscription, bob.did, record.rkey, revAt(Date.now() - 95_000))
+  await apply(removeSubscription, bob.did, record.rkey, revAt(Date.now() - 95_000))
   t.has(await server.ok('get', bob, input), { subscriberCount: 0 }, "a slow PDS's delete ends it")
 })
 
@@ -399,7 +414,7 @@ t.test('a remote community that goes away keeps what is held here for 30 days', 
   }
   await put(remote)
   await server.ok('subscribe', alice, input)
-  await apply(mirror.putSubscription, found({ subject: remote.did }, Date.now() - 1000))
+  await apply(putSubscription, found({ subject: remote.did }, Date.now() - 1000))
   await server.ok('unsubscribe', bob, input)
 
   const departures = {
@@ -424,7 +439,7 @@ t.test('a remote community that goes away keeps what is held here for 30 days', 
   t.equal((await subscribers())[0], 1, 'nothing is purged from one that has returned')
 
   await departures.deleted()
-  await apply(mirror.putSubscription, {
+  await apply(putSubscription, {
     ...found({ subject: remote.did }),
     subscriber: network.user().did,
   })
@@ -467,14 +482,14 @@ t.test('those who wait for a private community count from the moment that it ope
   const set = (visibility) => server.ok('update', alice, { ...input, visibility })
   const write = async (subscriber) => {
     const record = { ...found(), subscriber }
-    await apply(mirror.putSubscription, record)
+    await apply(putSubscription, record)
     return record
   }
   for (const before of [0, 3]) {
     await set('private')
     const [stays, leaves, closes, reopens] = Array.from({ length: 4 }, () => network.user())
     for (const { did } of [stays, closes, reopens]) await write(did)
-    await apply(mirror.removeSubscription, leaves.did, (await write(leaves.did)).rkey)
+    await apply(removeSubscription, leaves.did, (await write(leaves.did)).rkey)
     for (const { did } of [closes, reopens]) await apply(setInactive, did, 'deactivated')
     await apply(setActive, reopens.did)
     t.equal(await server.outcome('unsubscribe', stays, input), 'CommunityNotFound')

@@ -1,5 +1,8 @@
 import t from 'tap'
-import { eventually, freePort, hang, queryOf, status } from '../helpers/loopback.js'
+import { INDEXER_TIMING } from '#src/indexer/timing.js'
+import { BACK_OFF_TIMING } from '#src/lib/http/back-off.js'
+import { shorten } from '../helpers/clock.js'
+import { freePort, hang, queryOf, status } from '../helpers/loopback.js'
 import { cli, launch } from '../helpers/process.js'
 import { PROFILE, subscription } from './support/repo.js'
 import { newPath, profile, SELF, World } from './support/world.js'
@@ -50,7 +53,7 @@ t.test('it reads what a relay lists, beside the live stream, and resumes', async
     }
     return answer
   })
-  const { code, stdout } = await cli(t, ['backfill'], world.env)
+  const { code, stdout } = await world.backfill()
   t.match({ code, stdout }, { code: 0, stdout: /^Resuming.*\nRead \d repositor/s })
   t.notOk(
     pds.requests.some((request) => isOf(request, members[0])),
@@ -72,7 +75,7 @@ t.test("it lists a PDS's repositories, and keeps within the rate limit", async (
     response.setHeader('ratelimit-remaining', Math.max(0, 20 - window.used))
     return pds.routes.get(request.path)(request, response)
   }
-  t.match(await cli(t, ['backfill'], world.env), { code: 0, stdout: /Read 8 repositories/ })
+  t.match(await world.backfill(), { code: 0, stdout: /Read 8 repositories/ })
   t.strictSame([await world.count(club), window.over], [6, 0])
   t.strictSame(await world.tablesWith(idle), [])
 })
@@ -90,8 +93,16 @@ t.test('with Jetstream it lists the repositories of PDS_URL', async (t) => {
     PDS_URL: network.pds.url,
     ENCRYPTION_KEY: Buffer.alloc(32).toString('base64'),
   }
-  t.match(await cli(t, ['backfill'], env), { code: 0, stdout: /^Jetstream lists no.*Read 3 /s })
+  t.match(await world.backfill([], env), { code: 0, stdout: /^Jetstream lists no.*Read 3 /s })
   t.equal(await world.count(club), 2)
+
+  const elsewhere = world.account()
+  await elsewhere.commit({ [newPath()]: subscription(club.did) })
+  world.listRepos()
+  const run = await cli(t, ['backfill', '--relay', source.origin], env)
+  t.match(run, { code: 0, stdout: /^Read \d+ repositories/m }, "or those in a relay's list")
+  t.equal(await world.count(club), 3)
+  t.match(await world.backfill([], env, { relay: 'bsky.network' }), { stderr: /--relay must be/ })
 })
 
 t.test('named repositories need no stream', async (t) => {
@@ -105,17 +116,14 @@ t.test('named repositories need no stream', async (t) => {
     return status(429)(...call)
   }
   const env = { ...world.env, ...NO_STREAM }
-  t.match(await cli(t, ['backfill', alice.did], env), {
+  t.match(await world.backfill([alice.did], env), {
     code: 0,
     stdout: /Read 2 repositories.\nSkipped as invalid_record: 149\n$/,
   })
   t.equal(await world.count(club), 1)
   t.equal((await world.sql('select rkey from subscription_records')).length, 2, 'both pages')
 
-  const refusals = await Promise.all([
-    cli(t, ['backfill'], env),
-    cli(t, ['backfill', 'a.test'], env),
-  ])
+  const refusals = [await world.backfill([], env), await world.backfill(['a.test'], env)]
   t.match(refusals, [
     { code: 1, stderr: /give the DIDs to read, or set FIREHOSE_URL/ },
     { code: 1, stderr: /"a.test" is not a did:plc/ },
@@ -126,12 +134,8 @@ t.test('one that cannot be read is named, and left for the server', async (t) =>
   const { world, members } = await deployment(t, 1, NO_STREAM)
   const [{ did }] = members
   world.network.pds.override = status(500)
-  const run = launch(t, ['backfill', did], world.env)
-  await eventually(async () => {
-    await world.sql("update rereads set due_at = 0 where owner = 'named'")
-    return run.child.exitCode !== null
-  }, 30_000)
-  t.equal(await run.exited, 1)
+  const run = await world.backfill([did])
+  t.equal(run.code, 1)
   t.match(run.stdout, new RegExp(`${did} could not be read: .+sync.getRepoStatus answered 500`))
   t.same(await world.sql('select did, owner from rereads'), [{ did, owner: 'stream' }])
 })
@@ -143,20 +147,20 @@ t.test('at a relay, it turns to listRepos only if there is no other list', async
   methods.set('sync.listRepos', (query) => ++listed && pageOf(members, query))
   const refusals = [400, 401, 403, 500]
   methods.set('sync.listReposByCollection', () => refusals.pop() ?? 400)
-  const refused = await cli(t, ['backfill'], world.env)
+  const refused = await world.backfill()
   t.match(refused, { code: 1, stderr: /cannot be listed: .+ answered 400/ })
   t.equal(listed, 0)
 
   for (const code of [404, 501]) {
     methods.set('sync.listReposByCollection', () => code)
-    t.match(await cli(t, ['backfill'], world.env), { code: 0, stdout: /whole network.*Read /s })
+    t.match(await world.backfill(), { code: 0, stdout: /whole network.*Read /s })
   }
   t.equal(await world.count(club), 1)
 
   methods.set('sync.listReposByCollection', () => 400)
   world.beAPds()
   listed = 0
-  t.has(await cli(t, ['backfill'], world.env), { code: 0 }, 'a PDS says so with 400')
+  t.has(await world.backfill(), { code: 0 }, 'a PDS says so with 400')
   t.equal(listed, 2)
 })
 
@@ -168,8 +172,40 @@ t.test("a stranger's dead did:web does not fail the run", async (t) => {
   world.source.methods.set('sync.listReposByCollection', (query) =>
     pageOf([{ did: listed }, ...members], query),
   )
-  const { code, stdout } = await cli(t, ['backfill'], world.env)
+  const { code, stdout } = await world.backfill()
   t.equal(code, 0)
   for (const did of [listed, named]) t.match(stdout, `${did} could not be read`)
   t.equal(await world.count(club), 1)
+})
+
+t.test('it waits for as long as a 429 asks, and that uses up no attempt', async (t) => {
+  for (const name of ['directory', 'PDS', 'relay']) {
+    await t.test(name, async (t) => {
+      const { world, club } = await deployment(t, 1, NO_STREAM)
+      shorten(t, BACK_OFF_TIMING, { maxRetryAfterMs: 50 })
+      world.listRepos()
+      let refusals = 0
+      const { plc, pds } = world.network
+      const site = { directory: plc, PDS: pds }[name]
+      if (site) {
+        site.override = (request, response) => {
+          if (++refusals === 10) site.override = undefined
+          return status(429)(request, response.setHeader('retry-after', 15))
+        }
+      } else {
+        const list = world.source.methods.get('sync.listReposByCollection')
+        const throttledList = (query) => (++refusals <= 5 ? 429 : list(query))
+        world.source.methods.set('sync.listReposByCollection', throttledList)
+      }
+      t.has(await world.backfill(), { code: 0 })
+      t.equal(await world.count(club), 1)
+    })
+  }
+})
+
+t.test('it gives up on a server that does nothing but ask it to wait', async (t) => {
+  const { world, members } = await deployment(t, 1, NO_STREAM)
+  shorten(t, INDEXER_TIMING, { maxThrottledMs: 100 })
+  world.network.pds.override = status(429)
+  t.match(await world.backfill([members[0].did]), { code: 1, stdout: /could not be read/ })
 })

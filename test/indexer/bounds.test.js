@@ -1,5 +1,7 @@
 import t from 'tap'
-import { Discovery, MAX_STORED } from '#src/indexer/records.js'
+import { MAX_STORED } from '#src/indexer/capacity.js'
+import { Discovery } from '#src/indexer/discovery.js'
+import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { eventually } from '../helpers/loopback.js'
 import { subscription } from './support/repo.js'
 import { following, newPath, profile, SELF } from './support/world.js'
@@ -53,9 +55,9 @@ t.test('what there is no room for is skipped', async (t) => {
 t.test('the DIDs that subscriptions name cannot crowd out other re-reads', async (t) => {
   const world = await following(t)
   const [club, alice, unseen] = [await world.community('club'), world.account(), world.account()]
-  await world.sql(`insert into rereads (did, owner, due_at, attempts, version)
+  await world.sql(`insert into rereads (did, owner, due_at, attempts, version, cause)
     with recursive numbers (n) as (select 1 union all select n + 1 from numbers where n < 10000)
-    select 'waiting-' || n, 'stream', ${Date.now() + 3_600_000}, 0, 0 from numbers`)
+    select 'waiting-' || n, 'stream', ${Date.now() + 3_600_000}, 0, 0, 'subscriber-' || n from numbers`)
   await world.subscribe(alice, unseen)
   await world.caughtUp()
   t.equal(await world.skipped('full'), 1)
@@ -67,16 +69,19 @@ t.test('the DIDs that subscriptions name cannot crowd out other re-reads', async
 })
 
 t.test('each hour has so many lookups, for one subscriber and in all', async (t) => {
-  let now = 0
-  t.capture(Date, 'now', () => now)
-  const discovery = new Discovery()
+  const clock = fakeClock(t)
+  const discovery = new Discovery('stream')
   const chosen = (subscriber) => {
     const subjects = Array.from({ length: 300 }, (_, n) => `${subscriber} ${n}`)
-    return discovery.choose(subscriber, subjects).length
+    return discovery.chooseSubjects(subscriber, subjects).length
   }
   t.strictSame([chosen('first'), chosen('first')], [200, 0])
-  for (let n = 0; n < 99; n++) chosen(`other-${n}`)
+  let total = 200
+  for (let n = 0; n < 99; n++) total += chosen(`other-${n}`)
+  t.ok(chosen('newcomer') > 0, 'a hundred greedy subscribers leave room for another')
+  for (let n = 99; n < 200; n++) total += chosen(`other-${n}`)
+  t.ok(total <= 20_000)
   t.equal(chosen('last'), 0)
-  now += 3_600_000
+  clock.tick(60 * MINUTE)
   t.equal(chosen('last'), 200)
 })

@@ -1,11 +1,12 @@
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { fakeClock, SECOND } from '../helpers/clock.js'
+import { INDEXER_TIMING } from '#src/indexer/timing.js'
+import { fakeClock, SECOND, shorten } from '../helpers/clock.js'
 import { eventually } from '../helpers/loopback.js'
 import { subscription } from './support/repo.js'
 import { Firehose, Jetstream, JetstreamV2, NumberedJetstream } from './support/sources.js'
-import { following, newPath, World } from './support/world.js'
+import { following, World } from './support/world.js'
 
 const fakeIntervals = (t) => fakeClock(t, ['setInterval', 'clearInterval'])
 
@@ -38,18 +39,15 @@ t.test('pongs, and not events, show that a PDS is alive', async (t) => {
 t.test('nor is a pong missed while reading is paused', async (t) => {
   const clock = fakeIntervals(t)
   const world = await following(t, Jetstream, { autoPong: false })
-  const { source, app } = world
-  const { writeExclusive } = app.database
-  const held = once(source.sockets, 'release')
-  app.database.writeExclusive = (job) => held.then(() => writeExclusive(job))
-  const [repeat] = await world.write(world.account(), { [newPath()]: subscription('nobody') })
-  for (let i = 0; i < 4000; i++) source.send(repeat)
+  const { source } = world
+  const release = world.holdWrites()
+  world.sendCrowd(1500)
   await eventually(async () => (await world.metric('frames_total')) >= 1000)
   clock.tick(90 * SECOND)
   await sleep(100)
   t.equal(source.sockets.clients.size, 1)
   t.notOk(world.hasLogged(/disconnected/))
-  source.sockets.emit('release')
+  release()
 })
 
 for (const Source of [Firehose, Jetstream]) {
@@ -58,14 +56,18 @@ for (const Source of [Firehose, Jetstream]) {
     const world = await following(t, Source, { autoPong: false })
     const { source } = world
     await world.community('club')
-    await eventually(async () => (await world.metric('lag_seconds')) >= 2)
+    await eventually(async () => (await world.metric('lag_seconds')) >= 0.3)
     await answerPings(clock, [...source.sockets.clients][0], 6)
     t.equal(source.connections.length, 1)
     clock.tick(10 * SECOND)
     await eventually(() => source.connections.length === 2)
     t.ok(world.hasLogged(/sends no events/))
-    await sleep(1100)
-    t.ok((await world.metric('lag_seconds')) >= 3, 'a new connection does not hide the silence')
+    const lag = await world.metric('lag_seconds')
+    const later = await eventually(async () => {
+      const later = await world.metric('lag_seconds')
+      return later !== lag && later
+    })
+    t.ok(lag >= 0.3 && later > lag, 'a new connection does not hide the silence')
   })
 }
 
@@ -74,6 +76,7 @@ t.test(
   async (t) => {
     const world = await following(t)
     const { source } = world
+    shorten(t, INDEXER_TIMING, { reconnectMs: 50 })
     const times = [performance.now()]
     source.onConnect = (peer) => {
       times.push(performance.now())
@@ -81,7 +84,7 @@ t.test(
     }
     source.drop()
     await eventually(() => times.length === 4)
-    for (const [index, least] of [120, 245, 495].entries()) {
+    for (const [index, least] of [24, 49, 99].entries()) {
       t.ok(times[index + 1] - times[index] >= least)
     }
 
@@ -101,10 +104,10 @@ for (const status of [429, 503]) {
     const world = await new World().start(t)
     const times = []
     world.source.refuse = () =>
-      times.push(performance.now()) === 1 ? [status, { 'retry-after': '2' }] : undefined
+      times.push(performance.now()) === 1 ? [status, { 'retry-after': '1' }] : undefined
     await world.serve()
     await eventually(() => times.length === 2)
-    t.ok(times[1] - times[0] >= 1950)
+    t.ok(times[1] - times[0] >= 950)
   })
 }
 

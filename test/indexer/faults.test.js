@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { encode } from '@atcute/cbor'
 import t from 'tap'
+import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { GET_SESSION } from '../helpers/client.js'
+import { shorten } from '../helpers/clock.js'
 import { eventually, hang, status } from '../helpers/loopback.js'
 import { frame, subscription } from './support/repo.js'
 import { Firehose, Jetstream, SOURCES } from './support/sources.js'
@@ -167,26 +169,17 @@ t.test('it stops reading while it cannot keep up', async (t) => {
   const world = await following(t, Jetstream)
   const club = await world.community('club')
   await world.expectCount(t, club, 0)
-  const { database } = world.app
-  const { writeExclusive } = database
-  let release
-  const held = new Promise((resolve) => {
-    release = resolve
-  })
-  database.writeExclusive = (job) => held.then(() => writeExclusive(job))
+  const release = world.holdWrites()
 
-  // The first thousand fill the queue. The rest are posts, which cost no query once they are read.
-  for (const [path, times] of [
-    [newPath(), 1000],
-    ['app.bsky.feed.post/1', 3000],
-  ]) {
-    const commit = await world.account().commit({ [path]: subscription(club.did) })
-    const [[, repeat]] = world.source.entriesOf(commit)
-    for (let i = 0; i < times; i++) world.source.send(repeat)
-  }
+  // The first thousand fill the backlog. The rest are posts, which cost no query once they are read.
+  await world.subscribe(world.account(), club)
+  world.sendCrowd(1000)
+  const post = await world.account().commit({ 'app.bsky.feed.post/1': subscription(club.did) })
+  const [[, repeat]] = world.source.entriesOf(post)
+  for (let i = 0; i < 3000; i++) world.source.send(repeat)
   await world.subscribe(world.account(), club)
   await eventually(async () => (await world.metric('frames_total')) > 1000)
-  await sleep(300)
+  await sleep(100)
   const frames = await world.metric('frames_total')
   t.ok(frames < 2000, `it took ${frames} frames`)
   release()
@@ -208,6 +201,30 @@ t.test('one replica follows at a time', async (t) => {
 
   await app.close()
   Object.assign(world, second)
-  await world.sql('update stream_state set held_until = 1')
+  // By the holder's clock the lease has a minute left, but it is not being renewed.
+  shorten(t, INDEXER_TIMING, { leaseMs: 100 })
   await world.expectCount(t, club, 1, 'when the lease runs out, the other goes on from the cursor')
+})
+
+t.test('a lease that is being renewed is not taken, however slow its clock is', async (t) => {
+  const world = await following(t)
+  await world.restart(() => world.sql("update stream_state set holder = 'slow', held_until = 1"))
+  for (let renewals = 0; renewals < 5; renewals++) {
+    await world.sql('update stream_state set held_until = held_until + 1')
+    await sleep(INDEXER_TIMING.heartbeatMs)
+  }
+  t.same(await world.sql('select holder from stream_state'), [{ holder: 'slow' }])
+})
+
+t.test('a resync falls due on time after a clock has been set back', async (t) => {
+  const world = await following(t)
+  const { club, account } = await world.member('club')
+  await account.commit({ [[...account.records.keys()][0]]: null })
+  const fastNow = Date.now() + 3_600_000
+  await world.restart(async () => {
+    await world.sql(`update stream_state set clock = ${fastNow}`)
+    await world.sql(`insert into rereads (did, owner, due_at, attempts, version)
+      values ('${account.did}', 'stream', ${fastNow + 100}, 1, 0)`)
+  })
+  await world.expectCount(t, club, 0)
 })

@@ -1,8 +1,9 @@
 // Any doubt about an account queues a resync, which converges on what its PDS holds.
 import t from 'tap'
+import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { GET_SESSION } from '../helpers/client.js'
+import { shorten } from '../helpers/clock.js'
 import { eventually } from '../helpers/loopback.js'
-import { cli } from '../helpers/process.js'
 import { subscription } from './support/repo.js'
 import { SOURCES } from './support/sources.js'
 import { following, newPath, profile, SELF } from './support/world.js'
@@ -17,10 +18,16 @@ t.test('an inactive account is asked about again, with no event', async (t) => {
   await unseen.commit({ [SELF]: profile('unseen') })
   unseen.user.deactivate('takendown')
   await world.subscribe(world.account(), unseen)
-  t.has(await cli(t, ['backfill', unseen.did], world.env), { code: 0 })
+  t.has(await world.backfill([unseen.did]), { code: 0 })
   await world.expectCount(t, back.club, 0)
 
+  await world.resynced()
   for (const { user } of [back.account, unseen]) user.activate()
+  const dueIn = ({ due_at }) => Number(due_at) - Date.now()
+  for (const row of await world.sql('select due_at from inactive_checks where attempts = 0')) {
+    t.ok(dueIn(row) <= 5100, 'the first check is due within 5 s')
+  }
+  await world.sql('update inactive_checks set due_at = 0')
   await world.expectCount(t, back.club, 1, 'a missed reactivation', 60_000)
   await world.expectCount(t, unseen, 1, 'a community that a backfill found taken down', 60_000)
   await eventually(async () => (await world.server.outcome(GET_SESSION, back.token)) === 'ok')
@@ -38,12 +45,12 @@ t.test('an inactive account is asked about again, with no event', async (t) => {
 t.test('so is one that an earlier release closed', async (t) => {
   const world = await following(t)
   const { club, account } = await world.member('club')
-  await world.restart(() =>
-    world.sql(
-      `insert into inactive_accounts (did, status, since) values ('${account.did}', 'throttled', ${Date.now()})`,
-    ),
+  await world.sql(
+    `insert into inactive_accounts (did, status, since) values ('${account.did}', 'throttled', ${Date.now()})`,
   )
-  t.equal(await world.count(club), 0)
+  await world.expectCount(t, club, 0)
+  shorten(t, INDEXER_TIMING, { inactiveCheckMs: 50 })
+  await world.restart()
   await world.expectCount(t, club, 1, 'within a minute', 60_000)
 })
 
@@ -78,7 +85,7 @@ t.test('a withheld commit shows at the next one', async (t) => {
   const backfilled = world.account()
   const path = newPath()
   await backfilled.commit({ [path]: subscription(club.did) })
-  await cli(t, ['backfill', backfilled.did], world.env)
+  await world.backfill([backfilled.did])
   await backfilled.commit({ [path]: null })
   await eventually(async () => {
     await world.write(backfilled, post())

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { directResolver, serviceResolver } from '#src/indexer/handles.js'
+import { createDirectResolver, createServiceResolver } from '#src/indexer/handles.js'
 import { FetchError } from '#src/lib/http/fetch.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { Site } from '../helpers/loopback.js'
@@ -43,7 +43,7 @@ t.test('DNS, then HTTPS', async (t) => {
     'one whose address is not known now': [noName, down, UNKNOWN, dnsError('ESERVFAIL')],
   }
   for (const [name, [resolveTxt, fetch, expected, resolve4]] of Object.entries(CASES)) {
-    const resolve = directResolver(fetch, dns(resolveTxt, resolve4))
+    const resolve = createDirectResolver(fetch, dns(resolveTxt, resolve4))
     t.equal(await resolve(HANDLE).catch(() => UNKNOWN), expected, name)
   }
 })
@@ -57,7 +57,7 @@ t.test('the file may redirect three times, each through the address guard', asyn
     const fetcher = new GuardedFetcher({ operatorUrls: [site.url], ...options })
     t.teardown(() => fetcher.close())
     const fetch = (_url, options) => fetcher.fetch(site.url + path, options)
-    return directResolver(fetch, dns(noName))(HANDLE).catch(() => UNKNOWN)
+    return createDirectResolver(fetch, dns(noName))(HANDLE).catch(() => UNKNOWN)
   }
   t.equal(await resolveAt('/3', { allowPrivateNetwork: true }), DID)
   t.equal(await resolveAt('/4', { allowPrivateNetwork: true }), UNKNOWN)
@@ -69,7 +69,7 @@ t.test('a private name is not looked up, and a private address not called', asyn
   const asked = []
   const note = async (name) => asked.push(name) && []
   for (const handle of ['c-a.local', 'c-a.b.internal', 'c-a.onion', 'c-a.invalid']) {
-    t.equal(await directResolver(note, dns(note, note))(handle), undefined, handle)
+    t.equal(await createDirectResolver(note, dns(note, note))(handle), undefined, handle)
   }
   t.strictSame(asked, [])
 
@@ -80,14 +80,17 @@ t.test('a private name is not looked up, and a private address not called', asyn
     resolveHost: async () => ['127.0.0.1'],
     onOutcome: (outcome) => outcomes.push(outcome),
   })
-  t.equal(await directResolver(fetch, dns(noName))(HANDLE), undefined)
+  t.equal(await createDirectResolver(fetch, dns(noName))(HANDLE), undefined)
   t.strictSame(outcomes, ['forbidden'])
 })
 
 t.test("a resolver's no differs from its outage", async (t) => {
   const ask = (status, body) =>
-    serviceResolver(async () => ({ status, body: Buffer.from(JSON.stringify(body)) }), 'x')(HANDLE)
+    createServiceResolver(
+      async () => ({ status, body: Buffer.from(JSON.stringify(body)) }),
+      'x',
+    )(HANDLE)
   t.equal(await ask(200, { did: DID }), DID)
   t.equal(await ask(400, { error: 'HandleNotFound' }), undefined)
-  for (const status of [429, 502]) await t.rejects(ask(status, {}))
+  for (const status of [404, 429, 502]) await t.rejects(ask(status, {}))
 })

@@ -1,6 +1,7 @@
 import assert from 'node:assert'
 import fc from 'fast-check'
 import t from 'tap'
+import { sized } from '../helpers/size.js'
 import { subscription } from './support/repo.js'
 import { SOURCES } from './support/sources.js'
 import { following, newPath, profile, SELF } from './support/world.js'
@@ -94,7 +95,7 @@ for (const Source of SOURCES) {
   t.test(`${Source.name}: any order and repetition ends in the same rows and counts`, async (t) => {
     const world = await following(t, Source)
     const property = fc.asyncProperty(scenario, (each) => play(world, each))
-    const { SEED = 20261221, RUNS = 15 } = process.env
+    const { SEED = 20261221, RUNS = sized(5, 15) } = process.env
     await t.resolves(
       fc.assert(property, { seed: Number(SEED), numRuns: Number(RUNS), endOnFailure: true }),
     )

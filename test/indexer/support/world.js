@@ -1,10 +1,21 @@
 import { TID } from '@atproto/common-web'
+import { loadConfig } from 'coves-appview'
+import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
+import { backfill } from '#src/commands/backfill.js'
+import { SqlRevocationStore } from '#src/database/auth-store/revocations.js'
 import { TABLES } from '#src/database/schema.js'
+import { applyBlocks } from '#src/indexer/blocks.js'
+import { INDEXER_TIMING } from '#src/indexer/timing.js'
+import { LOOKUP_TIMING } from '#src/lib/cache/lookup-cache.js'
+import { OperatorError } from '#src/lib/errors.js'
+import { BACK_OFF_TIMING } from '#src/lib/http/back-off.js'
+import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { build, settings } from '../../helpers/build.js'
 import { Client, GET_SESSION } from '../../helpers/client.js'
+import { shorten } from '../../helpers/clock.js'
 import { query } from '../../helpers/databases.js'
 import { eventually, freePort, queryOf, Site, status } from '../../helpers/loopback.js'
-import { Network, Pds } from '../../helpers/network.js'
+import { Network, Pds, randomDid } from '../../helpers/network.js'
 import { PROFILE, Repo, SUBSCRIPTION, subscription } from './repo.js'
 import { Firehose } from './sources.js'
 
@@ -27,6 +38,15 @@ export const profile = (name, fields) => ({
   ...fields,
 })
 
+/** Shortens the polls and the waits between tries. Deadlines stay, so a slow machine misses none. */
+function shortenWaits(t) {
+  const polls = { heartbeatMs: 40, pollMs: 20, blocksEveryMs: 200 }
+  shorten(t, INDEXER_TIMING, { ...polls, reconnectMs: 20, retryMs: 40 })
+  shorten(t, LOOKUP_TIMING, { failureMemoryMs: 40 })
+  shorten(t, BACK_OFF_TIMING, { firstPauseMs: 40, maxPauseMs: 200 })
+  shorten(t, STALENESS_TIMING, { maxMs: 100 })
+}
+
 /** The test network, with repositories on its PDS, a handle resolver and a stream. */
 export class World {
   /** DID → Repo. */
@@ -36,6 +56,7 @@ export class World {
 
   async start(t, Source = Firehose, sourceOptions = {}) {
     this.t = t
+    shortenWaits(t)
     this.network = await new Network().start(t)
     this.source = await new Source().start(t, sourceOptions)
     this.resolver = await new Site().start(t)
@@ -179,6 +200,62 @@ export class World {
     return this.source.emit({ kind: 'account', did, active: !status, status })
   }
 
+  /** Runs the command in this process. The result is what running it as a program would give. */
+  async backfill(dids = [], env = {}, options = {}) {
+    const { log } = console
+    let stdout = ''
+    console.log = (line) => {
+      stdout += `${line}\n`
+    }
+    try {
+      const isComplete = await backfill(loadConfig({ ...this.env, ...env }), dids, options)
+      return { code: isComplete ? 0 : 1, stdout }
+    } catch (error) {
+      if (!(error instanceof OperatorError)) throw error
+      return { code: 1, stdout, stderr: error.message }
+    } finally {
+      console.log = log
+    }
+  }
+
+  /** Blocks a DID or a URL as `revoke block` does. Returns the function that lifts the block. */
+  async block(subject) {
+    const getStore = () => new SqlRevocationStore(this.app.database)
+    const { id } = await getStore().addBlock(subject)
+    await this.applyBlocks()
+    return async () => {
+      await getStore().remove(id)
+      await this.applyBlocks()
+    }
+  }
+
+  async applyBlocks() {
+    const fetcher = new GuardedFetcher({ operatorUrls: [], allowPrivateNetwork: true })
+    const context = { config: loadConfig(this.env), database: this.app.database }
+    return applyBlocks({ ...context, fetch: fetcher.fetch }).finally(() => fetcher.close())
+  }
+
+  /** Holds back the indexer's transactions until the returned function is called. */
+  holdWrites() {
+    const { database } = this.app
+    const { writeExclusive } = database
+    let release
+    const released = new Promise((resolve) => {
+      release = resolve
+    })
+    database.writeExclusive = (job) => released.then(() => writeExclusive(job))
+    return release
+  }
+
+  /** Sends Jetstream events that each delete a record of another account. */
+  sendCrowd(count) {
+    const ops = [{ action: 'delete', path: newPath() }]
+    for (let n = 0; n < count; n++) {
+      const event = { kind: 'commit', did: randomDid(), rev: TID.nextStr(), ops, writes: {} }
+      this.source.send(this.source.entriesOf(event)[0][1])
+    }
+  }
+
   sql(text) {
     return query(this.env.DATABASE_URL, text)
   }
@@ -236,8 +313,12 @@ export class World {
 
   /** Waits for a count. Undefined waits for the community to be gone. */
   async expectCount(t, community, count, message, ms) {
-    await eventually(async () => (await this.count(community)) === count, ms).catch(() => {})
-    t.equal(await this.count(community), count, message)
+    let found = 'no answer'
+    await eventually(async () => {
+      found = await this.count(community)
+      return found === count
+    }, ms).catch(() => {})
+    t.equal(found, count, message)
   }
 
   skipped(reason) {

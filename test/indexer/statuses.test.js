@@ -1,4 +1,4 @@
-// An unsigned event or one failed lookup may hide, and never destroys.
+// An unsigned event or one failed lookup may hide an account, and never deletes its data.
 import t from 'tap'
 import { GET_SESSION } from '../helpers/client.js'
 import { eventually, status } from '../helpers/loopback.js'

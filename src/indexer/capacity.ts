@@ -1,0 +1,51 @@
+import { sql } from 'kysely'
+import type { Queries } from '../database/database.js'
+
+/** The most rows of each kind that the network can make us store, since anyone can write records. */
+export const MAX_STORED = {
+  account: 1_000_000,
+  subscription: 5_000_000,
+  profile: 100_000,
+  inactive: 1_000_000,
+}
+
+type Kind = keyof typeof MAX_STORED
+
+const ROWS_OF_KIND = {
+  account: sql`followed_accounts`,
+  subscription: sql`subscription_records`,
+  profile: sql`followed_accounts where profile_checked_at is not null`,
+  inactive: sql`inactive_accounts`,
+}
+const RECOUNT_AFTER = { writes: 10_000, ms: 10 * 60_000 }
+
+/**
+ * Tracks whether there is room for more rows. Counting a large table is slow, so it is done only
+ * now and then, or when the writes since the last count could have filled it.
+ */
+export class Capacity {
+  readonly #counts = new Map<Kind, { rows: number; writes: number; at: number }>()
+
+  /** Notes `writes` more rows of this kind. Returns false if the last count found no room. */
+  tryToReserve(kind: Kind, writes = 1): boolean {
+    const count = this.#counts.get(kind)
+    if (count && count.rows >= MAX_STORED[kind]) return false
+    if (count) count.writes += writes
+    return true
+  }
+
+  async recountIfDue(db: Queries): Promise<void> {
+    for (const kind of Object.keys(MAX_STORED) as Kind[]) {
+      if (!this.#isRecountDue(kind)) continue
+      const query = sql<{ total: number }>`select count(*) as total from ${ROWS_OF_KIND[kind]}`
+      const rows = Number((await query.execute(db)).rows[0]?.total)
+      this.#counts.set(kind, { rows, writes: 0, at: performance.now() })
+    }
+  }
+
+  #isRecountDue(kind: Kind): boolean {
+    const count = this.#counts.get(kind)
+    if (!count || performance.now() - count.at > RECOUNT_AFTER.ms) return true
+    return count.writes >= Math.max(RECOUNT_AFTER.writes, MAX_STORED[kind] - count.rows)
+  }
+}

@@ -1,0 +1,127 @@
+// Reads an account's profile and subscriptions from its PDS.
+import { getRepoStatus } from '../auth/identity/repo-status.js'
+import { isTid, timeOf } from '../communities/clock.js'
+import { type FoundRecord, MAX_RECORDS_PER_ACCOUNT, SUBSCRIPTION } from '../communities/mirror.js'
+import { PROFILE } from '../communities/profile/profile.js'
+import { type Fetch, FetchError } from '../lib/http/fetch.js'
+import { xrpc, xrpcResponse } from '../lib/http/xrpc.js'
+import { isObject, type JsonObject } from '../lib/json.js'
+import { createBadAnswerError } from './failures.js'
+import {
+  decodeRecord,
+  isCid,
+  isIndexedPath,
+  type StoredRecord,
+  tryToDecode,
+} from './sources/source.js'
+
+const MAX_CLOCK_SKEW_MS = 5 * 60_000
+const RECORDS_PER_PAGE = 100
+const PAGE_LIMITS = { maxBytes: 2_000_000, timeoutMs: 10_000 }
+/** A subscription's field is dropped if its JSON is this long. No valid value comes near it. */
+const MAX_FIELD_LENGTH = 1000
+
+/** The records of an account, as its PDS listed them. */
+export interface Snapshot {
+  /** The revision before the records were read. Any change that they lack has a later one. */
+  rev: string
+  profile: StoredRecord | undefined
+  /** Undefined if only the profile was read. */
+  subscriptions?: {
+    records: FoundRecord[]
+    /** The revision after the records were read. Any record that they lack was deleted by then. */
+    finalRev: string
+  }
+}
+
+/** Whether a revision is dated so far ahead that storing it would make later commits look old. */
+export function isInFuture(rev: string): boolean {
+  return timeOf(rev) / 1000 > Date.now() + MAX_CLOCK_SKEW_MS
+}
+
+/** Reads one account's repository at one PDS. Each method throws a `FetchError` if a call fails. */
+export class RepositoryReader {
+  readonly #fetch: Fetch
+  readonly #pds: string
+  readonly #did: string
+
+  constructor(fetch: Fetch, pds: string, did: string) {
+    this.#fetch = fetch
+    this.#pds = pds
+    this.#did = did
+  }
+
+  /** Reads the profile. `status` is the answer of a `getRepoStatus` call that was just made. */
+  async readProfileOnly(status: { state: string; rev?: string }): Promise<Snapshot> {
+    const rev = await this.#getRevision(status)
+    try {
+      const answer = await this.#query('getRecord', { collection: PROFILE, rkey: 'self' })
+      return { rev, profile: toStoredRecord(answer) }
+    } catch (error) {
+      const hasNoProfile = error instanceof FetchError && error.code === 'RecordNotFound'
+      if (hasNoProfile) return { rev, profile: undefined }
+      throw error
+    }
+  }
+
+  /** Reads the profile and the subscriptions. `status` is as for `readProfileOnly`. */
+  async readAll(status: { state: string; rev?: string }): Promise<Snapshot> {
+    const snapshot = await this.readProfileOnly(status)
+    const records = await this.#listSubscriptions()
+    const finalRev = await this.#getRevision(await getRepoStatus(this.#fetch, this.#pds, this.#did))
+    return { ...snapshot, subscriptions: { records, finalRev } }
+  }
+
+  /** Returns the revision in a status, or asks for the latest commit if the status has none. */
+  async #getRevision(status: { state: string; rev?: string }): Promise<string> {
+    const params = { did: this.#did }
+    const method = 'com.atproto.sync.getLatestCommit'
+    const rev = status.rev ?? (await xrpc(this.#fetch, this.#pds, method, { params })).rev
+    if (isTid(rev) && !isInFuture(rev)) return rev
+    throw createBadAnswerError('its PDS gives no usable revision')
+  }
+
+  async #listSubscriptions(): Promise<FoundRecord[]> {
+    const found = new Map<string, FoundRecord>()
+    const params: Record<string, string> = {
+      collection: SUBSCRIPTION,
+      limit: String(RECORDS_PER_PAGE),
+    }
+    for (let page = 0; page <= MAX_RECORDS_PER_ACCOUNT / RECORDS_PER_PAGE; page++) {
+      const { records, cursor } = await this.#query('listRecords', params)
+      if (!Array.isArray(records)) throw createBadAnswerError('listRecords gave no list')
+      for (const entry of records.slice(0, RECORDS_PER_PAGE).filter(isObject)) {
+        const rkey = typeof entry.uri === 'string' ? entry.uri.split('/').at(-1) : undefined
+        if (!rkey || !isIndexedPath(SUBSCRIPTION, rkey)) continue
+        const { cid, record } = toStoredRecord(entry)
+        found.set(rkey, { rkey, cid, record: keepUsedFields(record) })
+      }
+      if (typeof cursor !== 'string' || records.length === 0) break
+      params.cursor = cursor
+    }
+    return [...found.values()]
+  }
+
+  /** Calls a `com.atproto.repo` query. Depth is checked later, so one deep record spoils no page. */
+  async #query(method: string, params: Record<string, string>): Promise<JsonObject> {
+    const call = { ...PAGE_LIMITS, params: { repo: this.#did, ...params } }
+    const { body } = await xrpcResponse(this.#fetch, this.#pds, `com.atproto.repo.${method}`, call)
+    const answer: unknown = tryToDecode(() => JSON.parse(Buffer.from(body).toString()))
+    if (isObject(answer)) return answer
+    throw createBadAnswerError(`${method} gave no JSON object`)
+  }
+}
+
+function toStoredRecord({ cid, value }: JsonObject): StoredRecord {
+  if (!isCid(cid)) throw createBadAnswerError('its PDS gives a record with no CID')
+  return { cid, record: decodeRecord(() => value) }
+}
+
+/** Keeps only the fields of a subscription that are indexed, since all pages are in memory at once. */
+function keepUsedFields(record: JsonObject): JsonObject {
+  const kept: JsonObject = {}
+  for (const name of ['subject', 'createdAt', 'contentVisibility']) {
+    if (JSON.stringify(record[name])?.length < MAX_FIELD_LENGTH) kept[name] = record[name]
+  }
+  return kept
+}

@@ -1,0 +1,150 @@
+// The firehose: `com.atproto.sync.subscribeRepos` at a relay or a PDS.
+import { decode, decodeFirst, encode, fromBytes } from '@atcute/cbor'
+import { closedAs } from '../../auth/identity/repo-status.js'
+import { isTid } from '../../communities/clock.js'
+import { type Fetch, FetchError } from '../../lib/http/fetch.js'
+import { xrpc } from '../../lib/http/xrpc.js'
+import { isObject, type JsonObject } from '../../lib/json.js'
+import { classifyFailure } from '../failures.js'
+import { INDEXER_TIMING } from '../timing.js'
+import {
+  type Cursor,
+  decodeEvent,
+  isIndexedPath,
+  type Message,
+  requireAccountDid,
+  type Source,
+  toSourceId,
+  tryToDecode,
+  wasRenumbered,
+} from './source.js'
+
+const COMMIT_HEADER = encode({ op: 1, t: '#commit' })
+const COLLECTION_PREFIX = Buffer.from('social.coves.community.')
+const REPO_KEY = Buffer.from(encode('repo'))
+/** In CBOR, this byte starts a string of 24 to 255 bytes. The next byte is the string's length. */
+const SHORT_STRING = 0x78
+// These two limits are those of the sync specification.
+const MAX_FRAME_BYTES = 5_000_000
+const MAX_OPERATIONS = 200
+const DESCRIBE_TIMEOUT_MS = 2000
+/** A proxy may refuse every path but the stream's, so this many refusals also mean "not a PDS". */
+const MAX_DESCRIBE_REFUSALS = 3
+
+/** Creates the source for the firehose at a `ws` or `wss` origin. */
+export function createFirehose(wsOrigin: string, fetch: Fetch): Source {
+  const origin = toHttpOrigin(wsOrigin)
+  const url = `${wsOrigin}/xrpc/com.atproto.sync.subscribeRepos`
+  return {
+    ids: [toSourceId(url)],
+    origin,
+    listUrls: (cursor) => [cursor ? `${url}?cursor=${cursor.position}` : url],
+    isPds: createPdsCheck(fetch, origin),
+    getPresentCursor: () => ({ position: 0, time: Date.now() }),
+    findUnrelatedAuthor,
+    decodeFrame,
+    // An event's time is chosen by its author, so only a jump in the numbers counts as a skip.
+    hasSkipped: (asked, first) =>
+      first.position > asked.position + 1 || wasRenumbered(asked, first),
+  }
+}
+
+/** Returns the origin at which a firehose's host answers XRPC calls. */
+export function toHttpOrigin(wsOrigin: string): string {
+  return wsOrigin.replace(/^ws/, 'http')
+}
+
+/**
+ * Creates a function that says whether the server is a PDS, as only a PDS has `describeServer`. A
+ * definite answer is remembered. After a failure it gives undefined for a moment, and asks again.
+ */
+export function createPdsCheck(fetch: Fetch, origin: string): Source['isPds'] {
+  let answer: Promise<boolean | undefined> | undefined
+  let askAgainAt = Number.POSITIVE_INFINITY
+  let refusals = 0
+
+  async function askServer(): Promise<boolean | undefined> {
+    askAgainAt = Number.POSITIVE_INFINITY
+    try {
+      const options = { timeoutMs: DESCRIBE_TIMEOUT_MS }
+      const description = await xrpc(fetch, origin, 'com.atproto.server.describeServer', options)
+      return Array.isArray(description.availableUserDomains)
+    } catch (error) {
+      if (!(error instanceof FetchError)) throw error
+      if (classifyFailure(error).kind === 'unsupported') return false
+      if (error.isFinal && ++refusals >= MAX_DESCRIBE_REFUSALS) return false
+      askAgainAt = performance.now() + INDEXER_TIMING.retryMs
+      return undefined
+    }
+  }
+
+  return () => {
+    if (!answer || performance.now() >= askAgainAt) answer = askServer()
+    return answer
+  }
+}
+
+/**
+ * Returns the author of a commit that has none of our records, by searching the frame's bytes.
+ * Nearly all of a relay's frames are such commits, and decoding one takes several times as long.
+ *
+ * An author who puts the bytes of the `repo` key into a record key gets that commit ignored. Their
+ * next commit then shows the gap, which queues a resync.
+ */
+function findUnrelatedAuthor(frame: Buffer): string | undefined {
+  const isCommit = COMMIT_HEADER.every((byte, index) => frame[index] === byte)
+  if (!isCommit || frame.includes(COLLECTION_PREFIX)) return undefined
+  const keyStart = frame.indexOf(REPO_KEY)
+  const valueStart = keyStart + REPO_KEY.length
+  if (keyStart < 0 || frame[valueStart] !== SHORT_STRING) return undefined
+  const length = frame[valueStart + 1] ?? 0
+  return frame.toString('latin1', valueStart + 2, valueStart + 2 + length)
+}
+
+function decodeFrame(frame: Buffer): Message | undefined {
+  if (frame.length > MAX_FRAME_BYTES) return undefined
+  return tryToDecode(() => {
+    const [header, rest] = decodeFirst(frame)
+    const body: JsonObject = decode(rest)
+    if (header.op === -1) return { kind: 'notice', name: String(body.error) }
+    if (header.t === '#info') return { kind: 'notice', name: String(body.name) }
+    const time = Date.parse(body.time as string)
+    return decodeEvent(body.seq, time, (cursor) => toMessage(header.t, body, cursor))
+  })
+}
+
+/** Converts the body of a frame of this type. Throws if the body is malformed. */
+function toMessage(type: unknown, body: JsonObject, cursor: Cursor): Message {
+  const getBlocks = () => fromBytes(body.blocks as { $bytes: string })
+  switch (type) {
+    case '#identity':
+      return { kind: 'identity', did: requireAccountDid(body.did), ...cursor }
+    case '#account':
+      return {
+        kind: 'account',
+        did: requireAccountDid(body.did),
+        status: closedAs(body),
+        ...cursor,
+      }
+    case '#sync':
+      return { kind: 'sync', did: requireAccountDid(body.did), blocks: getBlocks(), ...cursor }
+    case '#commit': {
+      const { repo, rev, since, ops } = body
+      const paths = listIndexedPaths(ops as unknown[])
+      if (!isTid(rev) || paths.length > MAX_OPERATIONS) throw new TypeError('not a valid commit')
+      const did = requireAccountDid(repo)
+      return { kind: 'commit', did, rev, since, paths, getBlocks, ...cursor }
+    }
+    default:
+      return { kind: 'other', ...cursor }
+  }
+}
+
+/** Lists the paths of those operations that change a profile or a subscription. */
+function listIndexedPaths(operations: unknown[]): string[] {
+  return operations.flatMap((operation) => {
+    const path = isObject(operation) ? String(operation.path) : ''
+    const [collection, rkey, extra] = path.split('/')
+    return extra === undefined && isIndexedPath(collection, rkey) ? [path] : []
+  })
+}
