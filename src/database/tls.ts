@@ -154,7 +154,7 @@ function readTlsFiles(
 /** Returns the certificates that the operating system trusts, and those that Node trusts. */
 function readSystemCertificates(): string[] {
   const { SSL_CERT_FILE, NODE_EXTRA_CA_CERTS } = process.env
-  const paths = [SSL_CERT_FILE ?? SYSTEM_CA_FILES.find(existsSync), NODE_EXTRA_CA_CERTS]
+  const paths = [SSL_CERT_FILE || SYSTEM_CA_FILES.find(existsSync), NODE_EXTRA_CA_CERTS]
   const bundles = paths.flatMap((path) =>
     path && existsSync(path) ? readFileSync(path, 'utf8') : [],
   )

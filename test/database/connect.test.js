@@ -1,12 +1,18 @@
 import { randomBytes } from 'node:crypto'
 import t from 'tap'
+import { databaseUrl } from '#src/config/parsers.js'
+import { openDatabase } from '#src/database/open.js'
+import { POSTGRES_TIMING } from '#src/database/postgres/open.js'
+import { parsePostgresUrl } from '#src/database/postgres/url.js'
+import { REDIS_TIMING } from '#src/database/redis.js'
+import { OperatorError } from '#src/lib/errors.js'
 import { build } from '../helpers/build.js'
+import { shorten } from '../helpers/clock.js'
 import { needsPostgres, query } from '../helpers/databases.js'
 import { WriteLoad } from '../helpers/load.js'
 import { freePort } from '../helpers/loopback.js'
 import { Network } from '../helpers/network.js'
 import { needsPgBouncer, startPgBouncer } from '../helpers/pgbouncer.js'
-import { cli } from '../helpers/process.js'
 import { FaultProxy } from '../helpers/proxy.js'
 import { blockOf } from '../helpers/runbook.js'
 import { newDatabase, postgresUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
@@ -26,20 +32,93 @@ t.test('a schema that is missing is named as the cause', needsPostgres, async (t
 for (const [setting, scheme] of Object.entries({ DATABASE_URL: 'postgres', REDIS_URL: 'redis' })) {
   for (const state of ['absent', 'hung']) {
     t.test(`${setting} is ${state} at start: one line, without the password`, async (t) => {
+      shorten(t, POSTGRES_TIMING, { startWaitMs: 200 })
+      shorten(t, REDIS_TIMING, { commandTimeoutMs: 200 })
       const absent = `${scheme}://coves:hunter2@127.0.0.1:${await freePort()}`
       const proxy = await new FaultProxy().start(t, absent)
       proxy.hang()
-      const { code, stdout, stderr } = await cli(t, [], {
-        [setting]: state === 'hung' ? proxy.url : absent,
-        PORT: '0',
-        PLC_DIRECTORY_URL: 'http://127.0.0.1:1',
-      })
-      t.equal(code, 1)
-      t.match(stderr, new RegExp(`^${setting} cannot be opened: .+\n$`))
-      t.notMatch(stdout + stderr, 'hunter2')
+      const error = await t.rejects(build(t, { [setting]: state === 'hung' ? proxy.url : absent }))
+      t.type(error, OperatorError, 'which the command prints, and exits with 1')
+      t.match(error.message, new RegExp(`^${setting} cannot be opened: .+\\. Check .+$`))
+      t.notMatch(error.message, 'hunter2')
     })
   }
 }
+
+t.test('a database that is waking is waited for', needsPostgres, async (t) => {
+  shorten(t, POSTGRES_TIMING, { connectTimeoutMs: 50 })
+  const proxy = await new FaultProxy().start(t, await postgresUrl(t))
+  const open = (more = '') => openDatabase({ dialect: 'postgres', url: proxy.url + more })
+  proxy.delayMs = 200
+  const impatient = await open()
+  await t.rejects(impatient.ping(), { status: 503 }, 'only the start waits by default')
+  await impatient.close()
+  await t.rejects(open('&connect_timeout=0.1'), /timeout expired/)
+
+  proxy.drop()
+  setTimeout(() => proxy.restore(), 300)
+  const patient = await open('&connect_timeout=30')
+  await t.resolves(patient.ping(), 'connect_timeout holds for later connections too')
+  await patient.close()
+})
+
+t.test("each of libpq's and node-postgres's parameters is obeyed or named", async (t) => {
+  const parse = (query) => parsePostgresUrl(`postgres://u:p@127.0.0.1/db?${query}`)
+  for (const [query, expected] of Object.entries({
+    'host=/run/pg&port=6432&user=a&password=b': { host: '/run/pg', port: 6432, password: 'b' },
+    'user=me@corp': { host: '127.0.0.1', user: 'me@corp', password: 'p' },
+    'hostaddr=127.0.0.2': { host: '127.0.0.2' },
+    'options=-cx%3D1&application_name=a': { options: '-cx=1', application_name: 'a' },
+    'fallback_application_name=a': { fallback_application_name: 'a' },
+    'keepalives=0': { keepAlive: false },
+    'keepalives_idle=30': { keepAlive: true, keepAliveInitialDelayMillis: 30_000 },
+    'sslnegotiation=direct': { sslnegotiation: 'direct', ssl: {} },
+    'channel_binding=prefer': { enableChannelBinding: true },
+    'enableChannelBinding=true': { enableChannelBinding: true },
+    'statement_timeout=30s': { statement_timeout: '30000', query_timeout: 30_500 },
+    'statement_timeout=0': { statement_timeout: '0', query_timeout: 0 },
+    'lock_timeout=500&query_timeout=900': { lock_timeout: '500', query_timeout: 900 },
+    'idle_in_transaction_session_timeout=1min': { idle_in_transaction_session_timeout: '60000' },
+    'max=3&min=1&maxUses=9&idleTimeoutMillis=5': { max: 3, min: 1, maxUses: 9 },
+    'client_encoding=UTF8&target_session_attrs=read-write&gssencmode=disable&sslsni=1': {},
+  })) {
+    const { config, warnings } = parse(query)
+    t.has(config, expected, query)
+    t.strictSame(warnings, [], query)
+  }
+  t.equal(parsePostgresUrl('postgres://127.0.0.1?dbname=coves').config.database, 'coves')
+  t.equal(parsePostgresUrl('postgres://127.0.0.1:5432/a@b').config.database, 'a@b')
+  t.equal(parsePostgresUrl('postgres://u:p@127.0.0.1:5432/a@b').config.database, 'a@b')
+
+  const notObeyed = `service passfile dbname client_encoding keepalives_interval keepalives_count
+    tcp_user_timeout sslcompression sslcertmode sslcrldir sslsni sslkeylogfile requirepeer
+    require_auth gssencmode krbsrvname gsslib gssdelegation replication target_session_attrs
+    load_balance_hosts scram_client_key scram_server_key binary connectionString schema
+    connect_timeout statement_timeout max sslmode ssl ssl_min_protocol_version`
+  for (const name of notObeyed.split(/\s+/)) {
+    const { warnings } = parse(`${name}=hunter2`)
+    t.strictSame(warnings.length, 1, name)
+    t.match(warnings[0], `the parameter ${name} `)
+    t.notMatch(warnings[0], 'hunter2')
+  }
+})
+
+t.test('a parameter that is ignored is logged, and stops nothing', needsPostgres, async (t) => {
+  const url = `${await postgresUrl(t)}&pgbouncer=true&connection_limit=5&sslmode=disable`
+  const { server } = await build(t, { DATABASE_URL: url })
+  t.match(
+    server.logs.filter(({ msg }) => msg.startsWith('DATABASE_URL')),
+    [{ level: 40, msg: /connection_limit is not supported.+Use max/ }],
+  )
+})
+
+t.test('a URL that cannot be read is refused without showing it', async (t) => {
+  for (const rest of ['a:hunter2@127.0.0.1:port/db', 'a:hunter2@127.0.0.1/db?port=hunter2']) {
+    const { message } = await t.rejects(openDatabase(databaseUrl(`postgres://${rest}`)))
+    t.match(message, /^DATABASE_URL cannot be opened: .*port/)
+    t.notMatch(message, 'hunter2')
+  }
+})
 
 t.test('a URL with several hosts is refused, and a comma elsewhere is not', async (t) => {
   for (const [rest, message] of [

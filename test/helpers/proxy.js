@@ -9,13 +9,17 @@ export class FaultProxy {
   #links = new Set()
   /** How often a client has spoken after an answer. */
   roundTrips = 0
+  /** How long each new connection waits before it carries anything, as with a store that is waking. */
+  delayMs = 0
 
   /** Afterwards `url` reaches the same store through the proxy. */
   async start(t, storeUrl) {
     const url = new URL(storeUrl)
     const store = { host: url.hostname, port: url.port || DEFAULT_PORTS[url.protocol] }
     const server = createServer({ allowHalfOpen: true, noDelay: true }, (client) =>
-      this.#accept(client, store),
+      this.delayMs
+        ? setTimeout(() => this.#accept(client, store), this.delayMs, client.on('error', () => {}))
+        : this.#accept(client, store),
     )
     await once(server.listen(0, '127.0.0.1'), 'listening')
     t.teardown(() => {
@@ -58,12 +62,12 @@ export class FaultProxy {
     this.#links.add(link)
     for (const [index, end] of ends.entries()) {
       const other = ends[1 - index]
-      end.on('data', (bytes) => link.isHung || other.write(bytes))
+      end.on('data', (bytes) => link.isHung || other?.write(bytes))
       end.on('data', () => {
         if (end === client && link.lastSpeaker !== client) this.roundTrips++
         link.lastSpeaker = end
       })
-      end.on('end', () => link.isHung || other.end())
+      end.on('end', () => link.isHung || other?.end())
       end.on('error', () => {}).on('close', () => link.isHung || cut())
     }
     if (this.#state === 'down') cut()
