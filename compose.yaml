@@ -6,18 +6,18 @@ services:
     build: .
     restart: unless-stopped
     env_file: .env
-    # These win over env_file. Only ENV, HOST and PORT cannot be set in .env.
+    # These override env_file. All but ENV, HOST and PORT take their value from .env if it has one.
     environment:
       ENV: production
       HOST: 0.0.0.0
       PORT: "8081"
       APPVIEW_PUBLIC_URL: ${APPVIEW_PUBLIC_URL:?set it in .env}
       DATABASE_URL: ${DATABASE_URL:-postgres://coves@postgres/coves}
-      # Apart from the URL, where some characters would need escaping.
+      # The password is given apart from the URL, so that none of its characters needs escaping.
       PGPASSWORD: ${POSTGRES_PASSWORD:?set it in .env}
       REDIS_URL: ${REDIS_URL:-redis://redis}
       TRUST_PROXY: ${TRUST_PROXY:-true}
-    # Loopback only: a TLS proxy on the host stands in front.
+    # The port is published on loopback only, for a proxy on the host that provides TLS.
     ports:
       - 127.0.0.1:8081:8081
     depends_on:
@@ -35,7 +35,7 @@ services:
     volumes:
       - postgres:/var/lib/postgresql/data
     healthcheck:
-      # Over TCP, since the server that initialises the database listens on its socket only.
+      # The check uses TCP, so that it fails while the image's temporary server sets the database up.
       test: pg_isready --host 127.0.0.1 --username coves
       interval: 5s
       retries: 12
@@ -43,7 +43,7 @@ services:
   redis:
     image: redis:7
     restart: unless-stopped
-    # A replay mark that Redis forgets lets a used token pass again.
+    # Redis must forget nothing, or a token that has been used could pass again.
     command: redis-server --appendonly yes --appendfsync always --maxmemory-policy noeviction
     volumes:
       - redis:/data

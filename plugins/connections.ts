@@ -1,95 +1,99 @@
+// The server's side of an HTTP connection: its limits, which proxies it trusts, and its port.
 import { STATUS_CODES } from 'node:http'
 import type { Socket } from 'node:net'
 import type { FastifyHttpOptions, FastifyInstance, RawServerDefault } from 'fastify'
-import fp from 'fastify-plugin'
+import ipaddr from 'ipaddr.js'
+import type { Config } from '../src/config.js'
 import { OperatorError, rootCause } from '../src/lib/errors.js'
+import { parseForwardedAddress } from '../src/lib/http/addresses.js'
 
-declare module 'fastify' {
-  interface FastifyInstance {
-    /** Set to fail `/health`, so that a proxy stops sending requests before the port closes. */
-    isDraining: boolean
+const MAX_HEADER_BYTES = 16 * 1024
+
+/** How long a client may take to send a request. */
+export const REQUEST_TIMING = { headersMs: 10_000, wholeRequestMs: 30_000, checkEveryMs: 1000 }
+
+/** Returns Fastify's options for connections. */
+export function getConnectionOptions({ keepAliveTimeoutMs, proxies }: Config) {
+  return {
+    http: {
+      maxHeaderSize: MAX_HEADER_BYTES,
+      headersTimeout: REQUEST_TIMING.headersMs,
+      connectionsCheckingInterval: REQUEST_TIMING.checkEveryMs,
+    },
+    requestTimeout: REQUEST_TIMING.wholeRequestMs,
+    keepAliveTimeout: keepAliveTimeoutMs,
+    trustProxy: createProxyCheck(proxies),
+    // A request that arrives while the server closes can still be served, so it gets no 503.
+    return503OnClosing: false,
+    clientErrorHandler: answerParserError,
+  } satisfies FastifyHttpOptions<RawServerDefault>
+}
+
+/**
+ * Creates the function that tells Fastify whether a hop is one of the operator's proxies. Fastify
+ * asks from the nearest hop outwards, and takes the first that is not one for the client.
+ */
+function createProxyCheck(proxies: Config['proxies']) {
+  if (proxies === 0) return false
+  if (typeof proxies === 'number') return (_address: string, hop: number) => hop < proxies
+  const ranges = proxies.map(parseRange)
+  return (text: string) => {
+    const address = parseForwardedAddress(text)
+    return ranges.some(
+      ([base, bits]) => address?.kind() === base.kind() && address.match(base, bits),
+    )
   }
 }
 
-const HEADER_BYTES = 16 * 1024
-const SECONDS = { headers: 10, request: 30, shutdown: 8 }
+/** Parses an address or a CIDR range. One that is IPv4 written as IPv6 becomes plain IPv4. */
+function parseRange(text: string): [base: ipaddr.IPv4 | ipaddr.IPv6, bits: number] {
+  const [address = '', prefix] = text.split('/')
+  const writtenBits = ipaddr.parse(address).kind() === 'ipv4' ? 32 : 128
+  const hostBits = writtenBits - Number(prefix ?? writtenBits)
+  const base = hostBits <= 32 ? ipaddr.process(address) : ipaddr.parse(address)
+  return [base, (base.kind() === 'ipv4' ? 32 : 128) - hostBits]
+}
 
-export const connectionOptions = {
-  http: {
-    maxHeaderSize: HEADER_BYTES,
-    headersTimeout: SECONDS.headers * 1000,
-    connectionsCheckingInterval: 1000,
-  },
-  requestTimeout: SECONDS.request * 1000,
-  // Fastify's own 503 is not in our error format, and a request that has arrived can be served.
-  return503OnClosing: false,
-  clientErrorHandler: refuse,
-} satisfies FastifyHttpOptions<RawServerDefault>
+/**
+ * Returns the address to listen on for `HOST`. For the name `localhost`, Fastify would start a
+ * second server, to which the limits and the orderly shutdown would not apply.
+ */
+export function toListenAddress(host: string): string {
+  return host === 'localhost' ? '127.0.0.1' : host
+}
 
-/** On close, lets requests finish. Node would then keep their idle connections open for a minute. */
-export default fp(async (app) => {
-  app.decorate('isDraining', false)
-  const { server } = app
-  const sockets = new Set<Socket>()
-  server.on('connection', (socket) => {
-    sockets.add(socket.once('close', () => sockets.delete(socket)))
-  })
-
-  function closeIdle(): void {
-    server.closeIdleConnections()
-    // Node counts one that was opened ahead of need, as browsers and proxies do, as busy.
-    for (const socket of sockets) if (socket.bytesRead === 0) socket.destroy()
-  }
-
-  app.addHook('preClose', async () => {
-    if (!server.listening) return
-    const idle = setInterval(closeIdle, 50).unref()
-    const all = setTimeout(() => server.closeAllConnections(), SECONDS.shutdown * 1000).unref()
-    server.once('close', () => {
-      clearInterval(idle)
-      clearTimeout(all)
-    })
-  })
-})
-
-/** `setting` is the port's name, for the error. */
+/** Opens the app's port. `portSetting` is the name of the setting that an error tells to check. */
 export async function listen(
   app: FastifyInstance,
   host: string,
   port: number,
-  setting: string,
+  portSetting: string,
 ): Promise<void> {
   await app.ready()
   try {
-    // For `localhost` Fastify adds a second server, which the limits and the draining would miss.
-    await app.listen({ host: host === 'localhost' ? '127.0.0.1' : host, port })
+    await app.listen({ host: toListenAddress(host), port })
   } catch (error) {
-    throw new OperatorError(`HOST and ${setting} cannot be listened on: ${rootCause(error)}`)
+    if (!(error as NodeJS.ErrnoException).syscall) throw error
+    throw new OperatorError(`HOST and ${portSetting} cannot be listened on: ${rootCause(error)}`)
   }
 }
 
-type Answer = [status: number, error: string, message: string]
-
-const ANSWERS: Record<string, Answer> = {
-  HPE_HEADER_OVERFLOW: [
-    431,
-    'HeadersTooLarge',
-    `The headers must not exceed ${HEADER_BYTES} bytes`,
-  ],
-  ERR_HTTP_REQUEST_TIMEOUT: [
-    408,
-    'RequestTimeout',
-    `Send the headers within ${SECONDS.headers} s, and the whole request within ${SECONDS.request} s`,
-  ],
+function describeParserError(code: string | undefined) {
+  if (code === 'HPE_HEADER_OVERFLOW') {
+    const message = `The headers must not exceed ${MAX_HEADER_BYTES} bytes`
+    return { status: 431, error: 'HeadersTooLarge', message }
+  }
+  if (code === 'ERR_HTTP_REQUEST_TIMEOUT') {
+    const { headersMs, wholeRequestMs } = REQUEST_TIMING
+    const message = `Send the headers within ${headersMs / 1000} s, and the whole request within ${wholeRequestMs / 1000} s`
+    return { status: 408, error: 'RequestTimeout', message }
+  }
+  return { status: 400, error: 'InvalidRequest', message: 'The request is not valid HTTP' }
 }
 
-/** Answers what Node's HTTP parser turns down before there is a request. */
-function refuse({ code = '' }: NodeJS.ErrnoException, socket: Socket): void {
-  const [status, error, message] = ANSWERS[code] ?? [
-    400,
-    'InvalidRequest',
-    'The request is not valid HTTP',
-  ]
+/** Sends an XRPC error for input that Node's HTTP parser rejects, and closes the connection. */
+function answerParserError({ code }: NodeJS.ErrnoException, socket: Socket): void {
+  const { status, error, message } = describeParserError(code)
   const body = JSON.stringify({ error, message })
   const head = [
     `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,
@@ -101,3 +105,10 @@ function refuse({ code = '' }: NodeJS.ErrnoException, socket: Socket): void {
   if (socket.writable) socket.write(`${head.join('\r\n')}\r\n\r\n${body}`)
   socket.destroy()
 }
+
+// For app.ts, until it calls getConnectionOptions and registers the shutdown plugin itself.
+export const connectionOptions = getConnectionOptions({
+  keepAliveTimeoutMs: 72_000,
+  proxies: 0,
+} as Config)
+export { default } from './shutdown.js'

@@ -1,11 +1,19 @@
+// Finds settings that let the server start, but that an operator would want to hear about.
 import { isAtprotoDid } from '@atproto/did'
 import type { Redis } from 'ioredis'
 import { nativeSecp256k1 } from './auth/identity/keys.js'
 import type { Config } from './config.js'
+import { isProgrammingError } from './database/database.js'
+import { rootCause } from './lib/errors.js'
+import { tryRedisCounter } from './limits.js'
 
-/** Settings that work, but that an operator would want to hear about at start. */
-export function settingWarnings(config: Config): string[] {
-  const { auth, production, publicUrl, instanceDid, instanceDomain } = config
+/** A number of milliseconds that is this small was probably meant as seconds. */
+const MIN_PLAUSIBLE_MS = { SHUTDOWN_DELAY_MS: 100, OVERLOAD_DELAY_MS: 20 }
+
+/** Returns the warnings that follow from the settings alone. */
+export function findSettingWarnings(config: Config): string[] {
+  const { auth, production, publicUrl, instanceDid, instanceDomain, database } = config
+  const isHttps = publicUrl.startsWith('https:')
   return [
     ...config.nearMisses,
     config.proxyWarning,
@@ -13,34 +21,67 @@ export function settingWarnings(config: Config): string[] {
     auth.allowPrivateNetwork &&
       'AUTH_ALLOW_PRIVATE_NETWORK is on: a token can make this server fetch from private addresses',
     production &&
-      !publicUrl.startsWith('https:') &&
+      !isHttps &&
       'APPVIEW_PUBLIC_URL is not https: DPoP proofs, image URLs and the DID document depend on it',
-    !suitsPds(instanceDid) &&
-      `PDSes refuse the DID ${instanceDid}: set APPVIEW_PUBLIC_URL or INSTANCE_DID to a host name with no port or path, not an IP address (only localhost may have a port)`,
-    endsInNumber(instanceDomain) &&
+    production &&
+      isHttps &&
+      config.proxies === 0 &&
+      "TRUST_PROXY is not set, though an https APPVIEW_PUBLIC_URL needs a proxy: all anonymous callers share the rate limits of the proxy's address",
+    findDidProblem(instanceDid),
+    isIpAddress(instanceDomain) &&
       `handles such as c-name.${instanceDomain} are not valid: set APPVIEW_PUBLIC_URL or INSTANCE_DOMAIN to a host name, not an IP address`,
+    database.dialect === 'sqlite' &&
+      /^~[/\\]/.test(database.path) &&
+      'DATABASE_URL leads into a folder named ~ in the working folder. To use the home folder, stop the server and move the files there',
+    findUnitWarning('SHUTDOWN_DELAY_MS', config.shutdownDelayMs),
+    findUnitWarning('OVERLOAD_DELAY_MS', config.overloadDelayMs),
     !nativeSecp256k1() &&
       'the optional secp256k1 package did not load: ES256K tokens verify several times slower',
   ].filter((warning) => typeof warning === 'string')
 }
 
-export async function redisWarnings(redis: Redis | undefined): Promise<string[]> {
-  // Some hosted services forbid INFO; then there is nothing to warn about.
-  const info = (await redis?.info().catch(() => '')) ?? ''
+/** Says why a PDS would refuse to send calls to this DID, if it would. */
+export function findDidProblem(did: string): string | undefined {
+  const host = /^did:web:(.*)/.exec(did)?.[1] ?? ''
+  if (isAtprotoDid(did) && !isIpAddress(host)) return undefined
+  return `PDSes refuse the DID ${did}: set APPVIEW_PUBLIC_URL or INSTANCE_DID to a host name with no port or path, not an IP address (only localhost may have a port)`
+}
+
+/** Whether atproto takes a host for an IP address, which it does if the last label starts with a digit. */
+function isIpAddress(host: string): boolean {
+  return /(^|\.)\d[^.]*$/.test(host)
+}
+
+function findUnitWarning(name: keyof typeof MIN_PLAUSIBLE_MS, value: number): string | undefined {
+  if (value === 0 || value >= MIN_PLAUSIBLE_MS[name]) return undefined
+  return `${name} is only ${value} ms: it counts milliseconds, not seconds`
+}
+
+/** Returns a warning for each way in which Redis could forget a used token, or not share the limits. */
+export async function findRedisWarnings(redis: Redis | undefined): Promise<string[]> {
+  if (!redis) return []
+  // Some hosted services forbid INFO. Their configuration is then unknown, and gets no warning.
+  const [info = '', counterError] = await Promise.all([
+    redis.info().catch((error) => void assertFromRedis(error)),
+    tryRedisCounter(redis).catch(assertFromRedis),
+  ])
+  const evictsKeys =
+    /^maxmemory:[1-9]/m.test(info) && /^maxmemory_policy:(?!noeviction)/m.test(info)
   return [
     info.includes('aof_enabled:0') &&
       'REDIS_URL has no append-only file: if Redis restarts, used tokens can be replayed. Set appendonly yes',
-    /^maxmemory:[1-9]/m.test(info) &&
-      /^maxmemory_policy:(?!noeviction)/m.test(info) &&
+    evictsKeys &&
       'REDIS_URL evicts keys: when Redis is full, used tokens can be replayed. Set maxmemory-policy noeviction',
+    counterError &&
+      `REDIS_URL cannot share the rate limits, so each replica counts by itself. Its user needs +@scripting +@transaction +@read +@write. Redis said: ${rootCause(counterError)}`,
   ].filter((warning) => typeof warning === 'string')
 }
 
-function suitsPds(did: string): boolean {
-  return isAtprotoDid(did) && !endsInNumber(/^did:web:(.*)/.exec(did)?.[1] ?? '')
+/** Returns an error that came from Redis or its connection, and throws any other. */
+function assertFromRedis(error: Error): Error {
+  if (isProgrammingError(error)) throw error
+  return error
 }
 
-/** atproto tells an IP address from a host name by this: a last label that begins with a digit. */
-function endsInNumber(host: string): boolean {
-  return /(^|\.)\d[^.]*$/.test(host)
-}
+// For app.ts, until it uses the new names.
+export { findRedisWarnings as redisWarnings, findSettingWarnings as settingWarnings }

@@ -1,169 +1,185 @@
-// A check resolves to what it found, or throws what is wrong and how to cure it.
-import { sql } from 'kysely'
-import { checkCommunities, checkKey, checkPds } from '../communities/pds/checks.js'
+import { checkCommunities, checkKey } from '../communities/pds/checks.js'
+import { checkPdsSettings } from '../communities/pds/setup-checks.js'
 import { countStaleWords, reindex } from '../communities/search/reindex.js'
 import { countWrongCounts, recount } from '../communities/subscriptions/counts.js'
 import { type Config, fetchOptions } from '../config.js'
-import type { Database } from '../database/database.js'
-import { readFormat } from '../database/migrate.js'
+import { type Database, isProgrammingError } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
-import { openRedis, pingRedis } from '../database/redis.js'
-import { checkStream } from '../indexer/consumer.js'
+import { checkHandleResolver, checkStream } from '../indexer/checks.js'
 import { OperatorError, rootCause } from '../lib/errors.js'
-import { answerError, type Fetch } from '../lib/http/fetch.js'
+import type { Fetch } from '../lib/http/fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
-import { redisWarnings, settingWarnings } from '../warnings.js'
-import { type Context, note, print, progress } from './command.js'
+import { readProbeKey } from '../probe.js'
+import { findSettingWarnings } from '../warnings.js'
+import { CouldNotTry, type Warn } from './checks/check.js'
+import { ClockComparison } from './checks/clock.js'
+import { getServerUrls, ServerChecks } from './checks/server.js'
+import { checkCreators, checkCredentials, checkDirectory, checkIssuers } from './checks/sign-in.js'
+import { checkDatabase, checkFormat, checkRedis, RUN_FIX } from './checks/stores.js'
+import { type Context, createContext, note, print, progress } from './command.js'
 
-/** A token that is dated further ahead than this may be refused. */
-const MAX_CLOCK_SKEW_S = 30
-/** Well formed, and nobody's. */
-const UNKNOWN_DID = `did:plc:${'2'.repeat(24)}`
-const FIX = 'Run: coves-appview doctor --fix'
+interface DoctorOptions {
+  /** Upgrades the database, and mends subscriber counts and search words. */
+  fix?: boolean
+  /** Receives each line of the report. The default writes it to standard output. */
+  print?: (line: string) => void
+}
 
-/** How many seconds this machine's clock is ahead of each other one. */
-type Skews = Map<string, number>
+/** Runs checks, and prints a line for each. */
+class Report {
+  hasFailed = false
+  readonly #print: (line: string) => void
 
-/** Prints a line for each check. False if one fails. */
-export async function doctor(config: Config, { fix = false }: { fix?: boolean }): Promise<boolean> {
-  const passed = new Set<string>()
-  let hasFailed = false
-  async function check(name: string, needs: string | null, job: () => Promise<string>) {
-    if (needs && !passed.has(needs)) return show('skip', name, `needs ${needs}`)
+  constructor(print: (line: string) => void) {
+    this.#print = print
+  }
+
+  /** Resolves to whether the check passed. */
+  async run(name: string, check: (warn: Warn) => Promise<string>): Promise<boolean> {
     try {
-      show('ok', name, await job())
-      passed.add(name)
+      this.printLine('ok', name, await check((text) => this.printLine('warn', name, text)))
+      return true
     } catch (error) {
-      show('FAIL', name, error instanceof OperatorError ? error.message : rootCause(error))
-      hasFailed = true
+      if (error instanceof CouldNotTry) {
+        this.printLine('warn', name, error.message)
+        return false
+      }
+      this.hasFailed = true
+      this.printLine(
+        'FAIL',
+        name,
+        error instanceof OperatorError ? error.message : rootCause(error),
+      )
+      if (isProgrammingError(error)) console.error(error)
+      return false
     }
   }
 
-  const fetcher = new GuardedFetcher(fetchOptions(config))
-  const skews: Skews = new Map()
-  // The first check adds the database, and each that uses it needs that one.
-  const context = { config, fetch: readingClocks(fetcher.fetch, skews) } as Context
+  printLine(verdict: 'ok' | 'warn' | 'skip' | 'FAIL', name: string, text: string): void {
+    this.#print(`${verdict.padEnd(4)}  ${name.padEnd(11)}  ${text}`)
+  }
+}
+
+/**
+ * Uses each setting for its real purpose, and prints what it finds. Resolves to false if a check
+ * fails. Without `fix`, it changes nothing.
+ */
+export async function doctor(config: Config, options: DoctorOptions): Promise<boolean> {
+  const { fix = false } = options
+  const report = new Report(options.print ?? print)
+  const serverOptions = fetchOptions(config)
+  const operatorUrls = [...serverOptions.operatorUrls, ...getServerUrls(config)]
+  const fetcher = new GuardedFetcher({ ...serverOptions, operatorUrls })
+  const clocks = new ClockComparison()
+  let database: Database | undefined
   try {
-    // Every command has shown the near misses already.
-    for (const warning of settingWarnings({ ...config, nearMisses: [] }))
-      show('warn', 'settings', warning)
-    await check('database', null, async () => {
-      context.database = await openDatabase(config.database, {
-        ...{ mustExist: true, mustWrite: true, patient: true, onProgress: note },
-        upgrade: fix ? undefined : 'never',
-      })
-      return checkDatabase(context.database, skews)
+    // Misspelt names are left out, because every command prints those as it starts.
+    for (const warning of findSettingWarnings({ ...config, nearMisses: [] })) {
+      report.printLine('warn', 'settings', warning)
+    }
+    let probeKey: string | undefined
+    const isUsable = await report.run('database', async (warn) => {
+      database = await openForChecks(config, fix, warn)
+      await clocks.readDatabaseClock(database)
+      probeKey = await readProbeKey(database)
+      return checkDatabase(config, database, warn)
     })
-    await check('redis', null, () => checkRedis(config))
-    await check('format', 'database', () => checkFormat(context.database))
-    await check('directory', null, () => checkDirectory(context))
-    await check('key', 'format', () => checkKey(context))
-    await check('pds', 'format', () => checkPds(context))
-    await check('stream', 'format', () => checkStream(context))
-    await check('clock', null, () => checkClock(skews))
-    await check('communities', 'pds', () =>
-      checkCommunities(context, (text) => show('warn', 'communities', text), counting('accounts')),
-    )
-    await check('counts', 'format', () =>
-      checkRows(context.database, 'subscriber counts', fix, fix ? recount : countWrongCounts),
-    )
-    await check('search', 'format', () =>
-      checkRows(context.database, 'search words', fix, fix ? reindex : countStaleWords),
-    )
+    const usable = isUsable ? database : undefined
+    if (!usable) report.printLine('skip', 'format', 'needs database')
+    const isCurrent = usable && (await report.run('format', () => checkFormat(usable)))
+    const current = isCurrent ? usable : undefined
+    await report.run('redis', (warn) => checkRedis(config, warn))
+
+    await runServerChecks(report, config, fetcher.fetch, probeKey)
+    const network = { config, fetch: clocks.wrapFetch(fetcher.fetch) }
+    await report.run('directory', (warn) => checkDirectory(network, current, warn))
+    await report.run('credentials', (warn) => checkCredentials(config, warn))
+    await report.run('issuers', () => checkIssuers(network))
+    // The clock of a creator's own host does not matter, so this fetch does not record it.
+    await report.run('creators', (warn) => checkCreators({ config, fetch: fetcher.fetch }, warn))
+    const isPdsUsable = await report.run('pds', (warn) => checkPdsSettings(network, warn))
+    await report.run('stream', (warn) => checkStream({ ...network, database: current }, warn))
+    await report.run('resolver', () => checkHandleResolver(network))
+    await report.run('clock', () => clocks.check())
+
+    const context = current && createContext(config, current, network.fetch)
+    await runDataChecks(report, context, { isPdsUsable, fix })
   } finally {
     fetcher.close()
-    await context.database?.close()
+    await database?.close()
   }
-  return !hasFailed
+  return !report.hasFailed
 }
 
-function show(verdict: 'ok' | 'warn' | 'skip' | 'FAIL', name: string, text: string): void {
-  print(`${verdict.padEnd(4)}  ${name.padEnd(11)}  ${text}`)
+function openForChecks(config: Config, fix: boolean, onWarning: Warn): Promise<Database> {
+  return openDatabase(config.database, {
+    mustExist: true,
+    mustWrite: true,
+    patient: true,
+    upgrade: fix ? undefined : 'never',
+    onProgress: note,
+    onWarning,
+  })
 }
 
-function counting(what: string): (done: number, total: number) => void {
-  const report = progress(note)
-  return (done, total) => report(`checking ${what}: ${done} of ${total}`)
+async function runServerChecks(
+  report: Report,
+  config: Config,
+  fetch: Fetch,
+  probeKey: string | undefined,
+): Promise<void> {
+  const server = await ServerChecks.create({ config, fetch }, probeKey)
+  await report.run('port', (warn) => server.checkPorts(warn))
+  await report.run('url', (warn) => server.checkPublicUrl(warn))
+  await report.run('did', () => server.checkDid())
 }
 
-async function checkDatabase({ dialect, read: db, isPooled }: Database, skews: Skews) {
-  if (dialect === 'postgres') {
-    const query = sql<{ now: Date }>`select clock_timestamp() as now`
-    for (const { now } of (await query.execute(db)).rows)
-      skews.set('PostgreSQL', secondsSince(+now))
-    return `PostgreSQL takes writes${isPooled ? ', behind a pooler' : ''}`
+/** Checks the stored data. `context` is undefined unless the database has this release's format. */
+async function runDataChecks(
+  report: Report,
+  context: Context | undefined,
+  { isPdsUsable, fix }: { isPdsUsable: boolean; fix: boolean },
+): Promise<void> {
+  if (!context) {
+    for (const name of ['key', 'communities', 'counts', 'search']) {
+      report.printLine('skip', name, 'needs format')
+    }
+    return
   }
-  const verdict = await sql<{ quick_check: string }>`pragma quick_check(1)`
-    .execute(db)
-    .then(({ rows }) => rows[0]?.quick_check.replace(/\s+/g, ' '), rootCause)
-  if (verdict === 'ok') return 'SQLite takes writes, and is undamaged'
-  throw new OperatorError(`The SQLite file is damaged (${verdict}). Restore it from a backup`)
-}
-
-async function checkRedis({ redisUrl, instanceDid }: Config): Promise<string> {
-  if (!redisUrl) return 'not set'
-  const redis = await openRedis(redisUrl, instanceDid)
-  try {
-    await pingRedis(redis).catch(advise('Give Redis more memory or disk, or name its primary'))
-    for (const warning of await redisWarnings(redis)) show('warn', 'redis', warning)
-    return 'takes writes'
-  } finally {
-    redis.disconnect()
+  const { database } = context
+  await report.run('key', () => checkKey(context))
+  if (isPdsUsable) {
+    const onProgress = createProgressReporter('accounts')
+    await report.run('communities', (warn) => checkCommunities(context, warn, onProgress))
+  } else {
+    report.printLine('skip', 'communities', 'needs pds')
   }
+  await report.run('counts', () =>
+    checkDerivedValues(database, 'subscriber counts', fix, fix ? recount : countWrongCounts),
+  )
+  await report.run('search', () =>
+    checkDerivedValues(database, 'search words', fix, fix ? reindex : countStaleWords),
+  )
 }
 
-async function checkFormat({ read: db, dialect }: Database): Promise<string> {
-  const { name, pending, mustUpgradeAlone } = await readFormat(db, dialect)
-  if (pending.length === 0) return String(name)
-  const cure = mustUpgradeAlone ? "Stop every 0.1.0 server, then start this release's" : FIX
-  throw new OperatorError(`${name} is older than ${pending.at(-1)}. Take a backup. ${cure}`)
+/**
+ * Checks values that are computed from other rows. `countWrong` resolves to the number of
+ * communities whose values are wrong. With `fix`, it has also mended them.
+ */
+async function checkDerivedValues(
+  database: Database,
+  what: string,
+  fix: boolean,
+  countWrong: typeof recount,
+): Promise<string> {
+  const wrongCount = await countWrong(database, createProgressReporter(what))
+  if (wrongCount === 0) return `${what} agree with their rows`
+  const values = `the ${what} of ${wrongCount} ${wrongCount === 1 ? 'community' : 'communities'}`
+  if (fix) return `mended ${values}`
+  throw new OperatorError(`Rows disagree with ${values}. ${RUN_FIX}`)
 }
 
-async function checkDirectory({ config: { plcUrl }, fetch }: Context): Promise<string> {
-  const cure = advise('Check PLC_DIRECTORY_URL, and that this machine can reach it with no proxy')
-  const url = `${plcUrl}/${UNKNOWN_DID}`
-  const response = await fetch(url).catch(cure)
-  if (response.status !== 404) cure(answerError(url, response, []))
-  return `${plcUrl} answers`
-}
-
-function readingClocks(fetch: Fetch, skews: Skews): Fetch {
-  return async (url, options) => {
-    const response = await fetch(url, options)
-    const { date, age = 0 } = response.headers ?? {}
-    // A cache in front may have kept the answer for a while.
-    const time = Date.parse(String(date)) + 1000 * Number(age)
-    if (time) skews.set(new URL(url).host, secondsSince(time))
-    return response
-  }
-}
-
-async function checkClock(skews: Skews): Promise<string> {
-  for (const [other, seconds] of skews) {
-    if (Math.abs(seconds) <= MAX_CLOCK_SKEW_S) continue
-    throw new OperatorError(
-      `This machine is ${Math.abs(seconds)} s ${seconds > 0 ? 'ahead of' : 'behind'} ${other}, so good tokens may be refused. Turn on NTP on both`,
-    )
-  }
-  if (skews.size === 0) return 'there is no other clock to compare with'
-  return `within ${MAX_CLOCK_SKEW_S} s of ${[...skews.keys()].join(', ')}`
-}
-
-/** `compare` gives the number of communities that are wrong, or with `fix` that were. */
-async function checkRows(database: Database, what: string, fix: boolean, compare: typeof recount) {
-  const wrong = await compare(database, counting(what))
-  if (wrong === 0) return `${what} agree with their rows`
-  const whose = `the ${what} of ${wrong} ${wrong === 1 ? 'community' : 'communities'}`
-  if (fix) return `mended ${whose}`
-  throw new OperatorError(`Rows disagree with ${whose}. ${FIX}`)
-}
-
-function secondsSince(time: number): number {
-  return Math.round((Date.now() - time) / 1000)
-}
-
-function advise(cure: string): (error: unknown) => never {
-  return (error) => {
-    throw new OperatorError(`${rootCause(error).replace(/\.$/, '')}. ${cure}`)
-  }
+function createProgressReporter(what: string): (done: number, total: number) => void {
+  const show = progress(note)
+  return (done, total) => show(`checking ${what}: ${done} of ${total}`)
 }

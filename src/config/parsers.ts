@@ -101,12 +101,11 @@ export const firehoseUrl: Parser<string> = (value) => {
     : throwExpected('the ws or wss origin of a relay or PDS, such as wss://bsky.network')
 }
 
-/** Gives the `ws` or `wss` URL of a Jetstream. */
+/** Gives the `ws` or `wss` URL of a Jetstream. For a bare origin, the indexer picks the endpoint. */
 export const jetstreamUrl: Parser<string> = (value) => {
   const url =
     parseStreamUrl(value) ??
     throwExpected("a Jetstream's ws or wss URL, such as wss://jetstream.us-east.bsky.network")
-  if (url.pathname === '/') url.pathname = '/subscribe'
   return url.href
 }
 

@@ -5,9 +5,11 @@ import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
+import { OperatorError } from '#src/lib/errors.js'
 import { manifest } from '#src/manifest.js'
+import { build } from '../helpers/build.js'
 import { Client } from '../helpers/client.js'
-import { eventually, freePort, Site } from '../helpers/loopback.js'
+import { eventually, freePort, Site, status } from '../helpers/loopback.js'
 import { cli, launch, spawnServer, withoutTap } from '../helpers/process.js'
 import { scratchFolder } from '../helpers/stores.js'
 
@@ -39,17 +41,37 @@ t.test('a start that fails still names the misspelt setting', async (t) => {
 })
 
 t.test('what stops the start is one line that names the setting', async (t) => {
+  for (const PORT of ['eighty', plc.port]) {
+    t.match(await cli(t, [], { ...env, PORT }), { code: 1, stderr: /^.*PORT.*\n$/ })
+  }
   for (const [name, value] of [
-    ['PORT', 'eighty'],
-    ['PORT', plc.port],
-    ['METRICS_PORT', plc.port],
+    ['METRICS_PORT', String(plc.port)],
     ['DATABASE_URL', 'sqlite:.'],
     ['DATABASE_URL', `postgres://127.0.0.1:${await freePort()}/none`],
     ['REDIS_URL', `redis://127.0.0.1:${await freePort()}`],
   ]) {
-    const run = await cli(t, [], { ...env, PORT: '0', [name]: value })
-    t.match(run, { code: 1, stderr: new RegExp(`^.*${name}.*\n$`) })
+    const message = new RegExp(`^.*${name}.*$`)
+    t.type(await t.rejects(build(t, { [name]: value }), { message }), OperatorError)
   }
+})
+
+t.test('an admin password that the PDS rejects is logged', async (t) => {
+  const pds = await new Site().start(t)
+  const description = { did: 'did:web:localhost', availableUserDomains: ['.coves.test'] }
+  pds.override = (request, response) => {
+    if (request.path.endsWith('describeServer')) return description
+    return status(401, { error: 'AuthenticationRequired' })(request, response)
+  }
+  const run = await spawnServer(t, {
+    ...env,
+    PORT: '0',
+    INSTANCE_DOMAIN: 'coves.test',
+    PDS_URL: pds.url,
+    PDS_ADMIN_PASSWORD: 'hunter2',
+    ENCRYPTION_KEY: Buffer.alloc(32).toString('base64'),
+  })
+  await t.resolves(eventually(() => /"level":40.+PDS_ADMIN_PASSWORD/.test(run.stdout)))
+  t.notMatch(run.stdout, 'hunter2')
 })
 
 t.test('--help, --version and a mistyped command', async (t) => {

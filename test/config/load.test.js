@@ -41,8 +41,11 @@ t.test('a stream has one spelling', async (t) => {
   for (const url of ['wss://Relay.test/', 'https://relay.test', `wss://relay.test${method}`]) {
     t.equal(loadConfig({ FIREHOSE_URL: url }).network.firehoseUrl, 'wss://relay.test')
   }
-  for (const url of ['ws://jet.test:6008', 'ws://jet.test:6008/subscribe']) {
-    t.equal(loadConfig({ JETSTREAM_URL: url }).network.jetstreamUrl, 'ws://jet.test:6008/subscribe')
+  for (const [url, expected] of [
+    ['http://jet.test:6008', 'ws://jet.test:6008/'],
+    ['ws://jet.test:6008/subscribe', 'ws://jet.test:6008/subscribe'],
+  ]) {
+    t.equal(loadConfig({ JETSTREAM_URL: url }).network.jetstreamUrl, expected)
   }
 })
 

@@ -1,10 +1,13 @@
 import { existsSync, readFileSync } from 'node:fs'
 import t from 'tap'
+import { copy as copyInProcess } from '#src/commands/copy-database.js'
 import { TABLES } from '#src/database/schema.js'
+import { OperatorError } from '#src/lib/errors.js'
 import { build } from '../helpers/build.js'
 import { frozenDatabase, needsPostgres, pathOf, query, rowsOf } from '../helpers/databases.js'
 import { assertServesFormat1 } from '../helpers/format-1.js'
 import { assertServesFormat2 } from '../helpers/format-2.js'
+import { assertServesFormat3 } from '../helpers/format-3.js'
 import { cli } from '../helpers/process.js'
 import { postgresUrl, sqliteUrl } from '../helpers/stores.js'
 
@@ -26,6 +29,7 @@ async function startedOn(t) {
 for (const [format, assertServes] of [
   [1, assertServesFormat1],
   [2, assertServesFormat2],
+  [3, assertServesFormat3],
 ]) {
   t.test(`every table of format ${format} is copied, and then served`, needsPostgres, async (t) => {
     const [from, to] = [frozenDatabase(t, format), await postgresUrl(t)]
@@ -87,14 +91,16 @@ t.test('bad arguments', async (t) => {
   await query(foreign, 'create table notes (title text)')
   const foreignBytes = readFileSync(pathOf(foreign))
   const nowhere = 'postgres://coves:hunter2@127.0.0.1:1/coves'
+  t.match(await copy(t, ours), { code: 1, stderr: /missing required argument 'to'/ })
   const cases = [
-    [[ours], /missing required argument 'to'/],
-    [[nowhere, ours], /^<to> must be a postgres:\/\/ URL\n$/],
-    [[absent, nowhere], /^<from> must be a SQLite database that coves-appview made\n$/],
-    [[foreign, nowhere], /^<from> must be a SQLite database that coves-appview made\n$/],
-    [[ours, nowhere], /^<to> cannot be opened: connect ECONNREFUSED 127.0.0.1:1\. Check .+\n$/],
+    [[nowhere, ours], /^<to> must be a postgres:\/\/ URL$/],
+    [[absent, nowhere], /^<from> must be a SQLite database that coves-appview made$/],
+    [[foreign, nowhere], /^<from> must be a SQLite database that coves-appview made$/],
+    [[ours, nowhere], /^<to> cannot be opened: connect ECONNREFUSED 127.0.0.1:1\. Check .+$/],
   ]
-  for (const [args, stderr] of cases) t.match(await copy(t, ...args), { code: 1, stderr })
+  for (const [args, message] of cases) {
+    t.type(await t.rejects(copyInProcess(...args), { message }), OperatorError)
+  }
   t.notOk(existsSync(pathOf(absent)), 'no source is made')
   t.ok(readFileSync(pathOf(foreign)).equals(foreignBytes), 'nor changed')
 })

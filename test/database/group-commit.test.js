@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { DatabaseSync } from '@photostructure/sqlite'
 import t from 'tap'
-import { GroupCommit } from '#src/database/sqlite/group-commit.js'
+import { GroupCommit, SQLITE_TIMING } from '#src/database/sqlite/group-commit.js'
 import { build } from '../helpers/build.js'
+import { shorten } from '../helpers/clock.js'
 import { pathOf } from '../helpers/databases.js'
 import { sqliteUrl } from '../helpers/stores.js'
 
@@ -73,15 +74,16 @@ t.test("another process's lock", async (t) => {
   t.teardown(() => other.close())
   other.exec('begin immediate')
 
+  shorten(t, SQLITE_TIMING, { writeWaitMs: 600 })
   const startedAt = performance.now()
   const write = server.call('create', alice, { name: 'second' })
-  const read = sleep(200).then(() => server.call('list'))
+  const read = sleep(50).then(() => server.call('list'))
   t.has(await Promise.race([write, read]), { status: 200 }, 'reads go on meanwhile')
   t.has(await write, { status: 503, headers: { 'retry-after': '1' } })
   t.ok(performance.now() - startedAt < 6000, 'promptly')
 
   const waiting = server.call('create', alice, { name: 'second' })
-  await sleep(200)
+  await sleep(50)
   other.exec('rollback')
   t.has(await waiting, { status: 200 }, 'a short lock is waited for')
 })

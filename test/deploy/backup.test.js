@@ -1,7 +1,10 @@
 import { spawnSync } from 'node:child_process'
 import { openSync, readdirSync, readFileSync, statSync, writeFileSync, writeSync } from 'node:fs'
-import { join } from 'node:path'
+import { join, resolve } from 'node:path'
+import { loadConfig } from 'coves-appview'
 import t from 'tap'
+import { backup } from '#src/commands/backup.js'
+import { OperatorError } from '#src/lib/errors.js'
 import { build, settings } from '../helpers/build.js'
 import { frozenDatabase, needsPostgres, pathOf, query, rowsOf } from '../helpers/databases.js'
 import { imageInput, png } from '../helpers/images.js'
@@ -9,6 +12,7 @@ import { WriteLoad } from '../helpers/load.js'
 import { Network } from '../helpers/network.js'
 import { cli, spawnServer } from '../helpers/process.js'
 import { readPage, runDocumented } from '../helpers/runbook.js'
+import { sized } from '../helpers/size.js'
 import { newDatabase, queryPostgres, scratchFolder, sqliteUrl } from '../helpers/stores.js'
 
 const lacks = (program) => spawnSync(program, ['--version']).error && `install ${program}`
@@ -29,7 +33,8 @@ async function assertRestores(t, { url, backUp, restore }) {
   await first.server.ok('create', alice, { name: 'later' })
   await first.stop('SIGKILL')
 
-  const { server } = await start(await restore(cwd))
+  const DATABASE_URL = (await restore(cwd)) || `sqlite:${cwd}/data/coves.sqlite`
+  const { server } = await build(t, { DATABASE_URL, REDIS_URL: '' }, { network })
   t.strictSame(await server.ok('get', bob, { community }), before)
   const { pathname, search } = new URL(before.avatar)
   t.strictSame((await server.send(pathname + search)).body, png(7))
@@ -74,17 +79,19 @@ for (const schema of ['public', 'coves']) {
   )
 }
 
-t.test('a copy of 100 MB under steady writes is one moment, and is served', async (t) => {
+t.test('a large copy under steady writes is one moment, and is served', async (t) => {
+  const megabytes = sized(20, 100)
   const { server, network, env } = await build(t, { DATABASE_URL: sqliteUrl(t), REDIS_URL: '' })
   await query(
     env.DATABASE_URL,
     `create table ballast as
-      with n (i) as (select 1 union select i + 1 from n limit 100) select randomblob(1000000) from n`,
+      with n (i) as (select 1 union select i + 1 from n limit ${megabytes}) select randomblob(1000000) from n`,
   )
   const load = await new WriteLoad().start(t, network, server)
   const before = load.acknowledged.filter(({ method }) => method === 'create')
   const [copy, writes] = [sqliteUrl(t), load.acknowledged.length]
-  t.match(await cli(t, ['backup', pathOf(copy)], env), { code: 0, stdout: /\(10\d\.\d MB\)\.\n$/ })
+  const stdout = new RegExp(`\\(${megabytes / 10}\\d\\.\\d MB\\)\\.\n$`)
+  t.match(await cli(t, ['backup', pathOf(copy)], env), { code: 0, stdout })
   t.ok(load.acknowledged.length > writes, 'the server went on writing')
   await load.stop()
   t.strictSame([...load.outcomes], [200])
@@ -103,9 +110,9 @@ t.test('a copy of 100 MB under steady writes is one moment, and is served', asyn
 t.test('backup upgrades nothing, overwrites nothing, and leaves no half file', async (t) => {
   const [url, damaged, foreign] = [frozenDatabase(t), frozenDatabase(t), sqliteUrl(t)]
   const cwd = scratchFolder(t)
-  const backup = (file, DATABASE_URL = url) => cli(t, ['backup', file], { DATABASE_URL }, { cwd })
   const bytes = readFileSync(pathOf(url))
-  t.has(await backup("it's ä copy?"), { code: 0, stderr: '' })
+  const first = await cli(t, ['backup', "it's ä copy?"], { DATABASE_URL: url }, { cwd })
+  t.has(first, { code: 0, stderr: '' })
   t.strictSame(await rowsOf(`sqlite:${cwd}/it's ä copy?`, 'coves_migrations', 'name'), [
     '001-initial',
   ])
@@ -117,17 +124,19 @@ t.test('backup upgrades nothing, overwrites nothing, and leaves no half file', a
     "select rootpage from sqlite_schema where name = 'communities'",
   )
   writeSync(openSync(pathOf(damaged), 'r+'), 'x'.repeat(100), (rootpage - 1) * 4096)
-  await Promise.all(
-    [
-      [['mine'], /mine exists/],
-      [[pathOf(url)], /exists/],
-      [[`${pathOf(url)}-wal`], /exists|belongs to the database/],
-      [['no/folder'], /was not copied .+ENOENT/],
-      [['new', sqliteUrl(t)], /^There is no database at/],
-      [['new', foreign], /^There is no database in/],
-      [['new', damaged], /was not copied .+(damaged|malformed)/],
-    ].map(async ([args, stderr]) => t.match(await backup(...args), { code: 1, stderr })),
-  )
+  t.capture(console, 'log')
+  for (const [[file, DATABASE_URL = url], message] of [
+    [['mine'], /mine exists/],
+    [[pathOf(url)], /exists/],
+    [[`${pathOf(url)}-wal`], /exists|belongs to the database/],
+    [['no/folder'], /was not copied .+ENOENT/],
+    [['new', sqliteUrl(t)], /^There is no database at/],
+    [['new', foreign], /^There is no database in/],
+    [['new', damaged], /was not copied .+(damaged|malformed)/],
+  ]) {
+    const copying = backup(loadConfig({ DATABASE_URL }), resolve(cwd, file))
+    t.type(await t.rejects(copying, { message }), OperatorError)
+  }
   t.strictSame(readdirSync(cwd).sort(), ["it's ä copy?", 'mine'])
   t.equal(readFileSync(join(cwd, 'mine'), 'utf8'), 'mine')
   t.ok(readFileSync(pathOf(url)).equals(bytes))

@@ -1,5 +1,7 @@
 import t from 'tap'
+import { POSTGRES_TIMING } from '#src/database/postgres/open.js'
 import { build } from '../helpers/build.js'
+import { shorten } from '../helpers/clock.js'
 import { needsPostgres, query } from '../helpers/databases.js'
 import { WriteLoad } from '../helpers/load.js'
 import { eventually } from '../helpers/loopback.js'
@@ -9,6 +11,7 @@ import { postgresUrl } from '../helpers/stores.js'
 
 for (const fault of ['drop', 'hang']) {
   t.test(`PostgreSQL's connections ${fault} under load, then work`, needsPostgres, async (t) => {
+    shorten(t, POSTGRES_TIMING, { connectTimeoutMs: 1000, queryTimeoutMs: 1000 })
     const proxy = await new FaultProxy().start(t, await postgresUrl(t))
     const { server, network, alice, bob } = await build(t, {
       DATABASE_URL: proxy.url,

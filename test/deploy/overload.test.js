@@ -1,8 +1,9 @@
+import { SWEEP_TIMING } from 'coves-appview/dist/plugins/housekeeping.js'
 import t from 'tap'
 import { tally } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
-import { fakeClock } from '../helpers/clock.js'
+import { shorten } from '../helpers/clock.js'
 import { needsPostgres } from '../helpers/databases.js'
 import { eventually } from '../helpers/loopback.js'
 import { assertUnavailable } from '../helpers/outage.js'
@@ -39,7 +40,7 @@ t.test('a lagging server sheds methods, answers health checks and recovers', asy
 
 t.test('a full connection pool sheds too, and health checks answer', needsPostgres, async (t) => {
   // The server's own periodic queries would take places in the queue.
-  fakeClock(t, ['setInterval', 'clearInterval'])
+  shorten(t, SWEEP_TIMING, { deletedCommunitiesMs: 60_000 })
   const { server, app } = await build(t, { DATABASE_URL: await postgresUrl(t) })
   let release
   const held = new Promise((resolve) => {

@@ -4,8 +4,10 @@ import pg from 'pg'
 import t from 'tap'
 import { databaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
+import { POSTGRES_TIMING } from '#src/database/postgres/open.js'
 import { rootCause } from '#src/lib/errors.js'
 import { build } from '../helpers/build.js'
+import { shorten } from '../helpers/clock.js'
 import { frozenDatabase, needsPostgres, query, rowsOf } from '../helpers/databases.js'
 import { WriteLoad } from '../helpers/load.js'
 import { needsPgBouncer, startPgBouncer } from '../helpers/pgbouncer.js'
@@ -64,7 +66,7 @@ for (const [route, options, start] of [
     options,
     async (t) => {
       const url = await postgresUrl(t)
-      const database = await open(t, `${(await start(t))(url)}&statement_timeout=700`)
+      const database = await open(t, `${(await start(t))(url)}&statement_timeout=300`)
       const slow = sql`with gone as (delete from change_counter returning id)
       select pg_sleep(${60}) from gone`
       for (const run of [
@@ -84,8 +86,9 @@ for (const [route, options, start] of [
     const holder = new pg.Client(url)
     await holder.connect()
     await holder.query('begin; lock table coves_migrations')
-    const opening = open(t, `${(await start(t))(url)}&statement_timeout=500`)
-    await t.resolves(Promise.all([opening, sleep(3000).then(() => holder.end())]))
+    shorten(t, POSTGRES_TIMING, { statementTimeoutMs: 200, queryTimeoutMs: 300 })
+    const opening = open(t, `${(await start(t))(url)}&statement_timeout=200`)
+    await t.resolves(Promise.all([opening, sleep(1000).then(() => holder.end())]))
   })
 }
 

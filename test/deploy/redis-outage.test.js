@@ -1,6 +1,8 @@
+import { STORE_CHECK_TIMING } from 'coves-appview/dist/plugins/stores.js'
 import t from 'tap'
 import { tally } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
+import { shorten } from '../helpers/clock.js'
 import { needsRedis } from '../helpers/databases.js'
 import { WriteLoad } from '../helpers/load.js'
 import { eventually, freePort } from '../helpers/loopback.js'
@@ -45,6 +47,7 @@ for (const fault of ['drop', 'hang']) {
 }
 
 t.test('an outage shows in the log and the metrics, with no request', needsRedis, async (t) => {
+  shorten(t, STORE_CHECK_TIMING, { everyMs: 20 })
   const port = await freePort()
   const { proxy, server } = await behindProxy(t, { METRICS_PORT: String(port) })
   const gauges = async () =>

@@ -5,6 +5,7 @@ import { connect } from 'node:net'
 import { createServer } from 'node:tls'
 import { Redis } from 'ioredis'
 import t from 'tap'
+import { openRedis, pingRedis } from '#src/database/redis.js'
 import { build, settings } from '../helpers/build.js'
 import { certificate } from '../helpers/certificate.js'
 import { needsRedis } from '../helpers/databases.js'
@@ -123,4 +124,60 @@ t.test('rediss:// sends its host name, and checks the certificate', needsBinary,
       stderr: /^REDIS_URL .+host name.+NODE_EXTRA_CA_CERTS/,
     })
   }
+})
+
+t.test("Redis's own TLS, with a self-signed certificate", needsBinary, async (t) => {
+  const { cert, key } = certificate(scratchFolder(t))
+  const port = await freePort()
+  const tls = ['--tls-port', port, '--tls-cert-file', cert, '--tls-key-file', key]
+  const password = 'ab/c#d'
+  const { url: plainUrl } = await ownRedis(t, [
+    ...[...tls, '--tls-ca-cert-file', cert, '--tls-auth-clients', 'optional'],
+    ...['--requirepass', password],
+  ])
+  const address = `:${password}@127.0.0.1:${port}`
+  async function tryUrl(url) {
+    try {
+      const redis = await openRedis(url, 'did:web:coves.test')
+      const { encrypted } = redis.stream
+      await pingRedis(redis).finally(() => redis.disconnect())
+      return encrypted ? 'TLS' : 'plain'
+    } catch (error) {
+      return error.message
+    }
+  }
+  for (const [url, expected] of [
+    [`rediss://${address}`, /sslrootcert=.+sslmode=no-verify/],
+    [`rediss://${address}?sslmode=disable`, /self.signed/],
+    [`rediss://${address}?sslrootcert=${cert}`, /^TLS$/],
+    [`rediss://${address}/1?ssl_ca_certs=${cert}&ssl_cert_reqs=required&family=4`, /^TLS$/],
+    [`rediss://${address}?sslrootcert=${cert}&sslcert=${cert}&sslkey=${key}`, /^TLS$/],
+    [`rediss://${address}?sslmode=no-verify`, /^TLS$/],
+    [`rediss://${address}?ssl_cert_reqs=none`, /^TLS$/],
+    [`redis://${address}?ssl=no-verify`, /^TLS$/],
+    [`redis://${address}?ssl=true`, /self.signed/],
+    [`redis://${address}`, /rediss:\/\//],
+    [plainUrl.replace('//', `//:${password}@`), /^plain$/],
+    [plainUrl.replace('//', '//:wrong@'), /user and password/],
+  ]) {
+    t.match(await tryUrl(url), expected, url.replace(address, '').replaceAll(cert, 'ca.pem'))
+  }
+})
+
+t.test('a user who may not run scripts gets a warning, and limits hold', needsBinary, async (t) => {
+  const { url } = await ownRedis(t, composeFlags)
+  const admin = new Redis(url)
+  t.teardown(() => admin.disconnect())
+  async function startAs(name, rights) {
+    await admin.acl('setuser', name, 'on', '>secret', '~coves:*', ...rights.split(' '))
+    return build(t, { REDIS_URL: url.replace('//', `//${name}:secret@`), RATE_LIMIT_READS: '1' })
+  }
+  const { server, alice } = await startAs('limited', '+@all -@scripting')
+  const [warning] = warnings(server)
+  t.match(warning, { level: 40, msg: /cannot share the rate limits.+NOPERM/ })
+  t.equal(await server.outcome('list', alice), 'ok')
+  t.equal(await server.outcome('list', alice), 'rate_limit_reads')
+
+  const advised = warning.msg.match(/\+@\w+/g).join(' ')
+  t.strictSame(warnings((await startAs('advised', advised)).server), [], 'the advice is enough')
 })

@@ -1,13 +1,18 @@
 import { spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import { readFileSync, writeFileSync } from 'node:fs'
+import { get, request as httpRequest } from 'node:http'
 import { request } from 'node:https'
 import { connect } from 'node:net'
 import { join } from 'node:path'
+import { buffer } from 'node:stream/consumers'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { SHUTDOWN_TIMING } from 'coves-appview/dist/plugins/shutdown.js'
 import t from 'tap'
 import { build, settings } from '../helpers/build.js'
 import { certificate } from '../helpers/certificate.js'
 import { Client } from '../helpers/client.js'
+import { shorten } from '../helpers/clock.js'
 import { DIALECTS, needsPostgres } from '../helpers/databases.js'
 import { WriteLoad } from '../helpers/load.js'
 import { eventually, freePort } from '../helpers/loopback.js'
@@ -16,6 +21,8 @@ import { launch, spawnServer } from '../helpers/process.js'
 import { FaultProxy } from '../helpers/proxy.js'
 import { blockOf, readPage } from '../helpers/runbook.js'
 import { postgresUrl, scratchFolder } from '../helpers/stores.js'
+
+const noError = () => undefined
 
 async function start(t, given) {
   const network = await new Network().start(t)
@@ -57,9 +64,14 @@ t.test('a request in flight finishes, through a second signal too', async (t) =>
   run.child.kill('SIGINT')
   await eventually(() => run.stdout.includes('shutting down'))
   const exit = assertCleanExit(t, run, 'SIGINT')
-  await t.rejects(run.server.send('/health'), { code: /^ECONN/ }, 'no new connection is taken')
+  const refusal = await eventually(() => run.server.send('/health').then(noError, (error) => error))
+  t.match(refusal, { code: 'ECONNREFUSED' }, 'no new connection is taken')
   answerLookup(alice.document)
-  t.has(await call, { status: 200, body: { handle: 'c-gaming.coves.test' } })
+  t.has(await call, {
+    status: 200,
+    headers: { connection: 'close' },
+    body: { handle: 'c-gaming.coves.test' },
+  })
   await exit
 })
 
@@ -89,7 +101,7 @@ t.test('SIGTERM during the start is handled, as process 1 must', async (t) => {
 })
 
 t.test('during SHUTDOWN_DELAY_MS only /health fails', async (t) => {
-  const { network, run } = await start(t, { SHUTDOWN_DELAY_MS: '3000' })
+  const { network, run } = await start(t, { SHUTDOWN_DELAY_MS: '1500' })
   const startedAt = performance.now()
   run.child.kill('SIGTERM')
   await eventually(() => run.stdout.includes('shutting down'))
@@ -100,11 +112,68 @@ t.test('during SHUTDOWN_DELAY_MS only /health fails', async (t) => {
     ['/xrpc/_health', 503],
     ['/health/live', 200],
   ]) {
-    t.has(await fresh.send(path), { status }, path)
+    t.has(await fresh.send(path), { status, headers: { connection: 'close' } }, path)
   }
   await fresh.ok('create', network.user(), { name: 'gaming' })
   t.equal(await run.exited, 0)
-  t.ok(performance.now() - startedAt >= 3000)
+  t.ok(performance.now() - startedAt >= 1500)
+})
+
+for (const SHUTDOWN_DELAY_MS of ['0', '300']) {
+  t.test(`with a delay of ${SHUTDOWN_DELAY_MS} ms, no busy client is reset`, async (t) => {
+    const { run } = await start(t, { SHUTDOWN_DELAY_MS, RATE_LIMIT_READS: '0' })
+    let answers = 0
+    async function callUntilError() {
+      const client = new Client(t, run.server.url)
+      for (let call = 0; call < 10_000; call++) {
+        const error = await client.call('list').then(noError, (error) => error)
+        if (error) return error.code
+        answers++
+      }
+    }
+    const endings = Promise.all(Array.from({ length: 32 }, callUntilError))
+    await eventually(() => answers > 100)
+    await assertCleanExit(t, run)
+    t.strictSame([...new Set(await endings)], ['ECONNREFUSED'])
+  })
+}
+
+/** Starts the download of more than the kernel's buffers hold, and reads none of it yet. */
+async function startSlowDownload(t) {
+  const bytes = Buffer.alloc(32 * 2 ** 20)
+  const extend = (app) => app.get('/large', { config: { auth: 'none' } }, async () => bytes)
+  const { server, app } = await build(t, {}, { extend })
+  const [download] = await once(get(`${server.url}/large`), 'response')
+  return { app, download, size: bytes.length }
+}
+
+t.test('an answer that is being sent is finished', async (t) => {
+  const { app, download, size } = await startSlowDownload(t)
+  const closed = app.close()
+  await sleep(4 * SHUTDOWN_TIMING.pollMs)
+  t.equal((await buffer(download)).length, size)
+  await closed
+})
+
+t.test('one that is not finished by the deadline is cut', async (t) => {
+  shorten(t, SHUTDOWN_TIMING, { deadlineMs: 100 })
+  const { app, download } = await startSlowDownload(t)
+  await app.close()
+  await t.rejects(buffer(download), { code: 'ECONNRESET' })
+})
+
+t.test('a client that is still uploading gets its refusal', async (t) => {
+  const { server, app } = await build(t)
+  app.isDraining = true
+  const upload = httpRequest(`${server.url}/xrpc/social.coves.community.create`, { method: 'POST' })
+  const answered = once(upload, 'response')
+  for (let part = 0; part < 5; part++) {
+    upload.write(Buffer.alloc(100_000))
+    await sleep(20)
+  }
+  await once(upload.end(), 'finish')
+  const [answer] = await answered
+  t.has(answer.resume(), { statusCode: 401, headers: { connection: 'close' } })
 })
 
 // Debian puts it in /usr/sbin, which only root has on the path.

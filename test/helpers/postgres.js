@@ -10,7 +10,9 @@ import { scratchFolder } from './stores.js'
 // Debian keeps the server's programs off the path, in a folder for each version.
 const DEBIAN = '/usr/lib/postgresql'
 const versions = existsSync(DEBIAN) ? readdirSync(DEBIAN) : []
-const env = { PATH: [process.env.PATH, ...versions.map((name) => `${DEBIAN}/${name}/bin`)].join(':') }
+const env = {
+  PATH: [process.env.PATH, ...versions.map((name) => `${DEBIAN}/${name}/bin`)].join(':'),
+}
 
 export const needsPostgresServer = {
   skip: needsPostgres.skip || (spawnSync('initdb', ['-V'], { env }).error && 'install postgresql'),

@@ -18,7 +18,11 @@ export class FaultProxy {
     const store = { host: url.hostname, port: url.port || DEFAULT_PORTS[url.protocol] }
     const server = createServer({ allowHalfOpen: true, noDelay: true }, (client) =>
       this.delayMs
-        ? setTimeout(() => this.#accept(client, store), this.delayMs, client.on('error', () => {}))
+        ? setTimeout(
+            () => this.#accept(client, store),
+            this.delayMs,
+            client.on('error', () => {}),
+          )
         : this.#accept(client, store),
     )
     await once(server.listen(0, '127.0.0.1'), 'listening')

@@ -1,0 +1,101 @@
+// Checks the settings that decide who can sign in, and who can create a community.
+import { DidResolver } from '../../auth/identity/did-resolver.js'
+import { JwksFetcher } from '../../auth/tokens/jwks.js'
+import type { Config } from '../../config.js'
+import type { Database } from '../../database/database.js'
+import { OperatorError } from '../../lib/errors.js'
+import { FetchError, fetchDocument } from '../../lib/http/fetch.js'
+import { createFailure, type NetworkContext, settleFetch, type Warn } from './check.js'
+
+/** A long-standing account that the public directory, and so each mirror of it, knows. */
+export const PUBLIC_DID = 'did:plc:ewvi7nxzyoun6zhxrhs64oiz'
+
+const MAX_CALLERS_TRIED = 3
+const MAX_CREATORS_TRIED = 20
+
+/**
+ * Checks that PLC_DIRECTORY_URL is a directory. It must give the document of a DID that should
+ * exist, or else refuse it in the directory's own words, since any web server can answer 404.
+ */
+export async function checkDirectory(
+  { config: { plcUrl }, fetch }: NetworkContext,
+  database: Database | undefined,
+  warn: Warn,
+): Promise<string> {
+  const advice = 'Check PLC_DIRECTORY_URL, and that this machine can reach it with no proxy'
+  const callers = database ? await listRecentCallers(database) : []
+  let isDirectory = false
+  for (const did of [...callers, PUBLIC_DID]) {
+    const document = await settleFetch(fetchDocument(fetch, `${plcUrl}/${did}`))
+    if (document instanceof FetchError) {
+      if (document.status !== 404 && document.status !== 410) throw createFailure(document, advice)
+      isDirectory ||= /^DID not (registered|available)/i.test(document.said ?? '')
+    } else if (document.id === did) {
+      return `${plcUrl} resolves DIDs`
+    }
+  }
+  if (!isDirectory) throw createFailure(`${plcUrl} answers, but is not a PLC directory`, advice)
+  warn(`${plcUrl} knows no public account or recent caller, so only its own accounts can sign in`)
+  return `${plcUrl} is a PLC directory`
+}
+
+async function listRecentCallers({ read: db }: Database): Promise<string[]> {
+  const rows = await db
+    .selectFrom('callers')
+    .select('did')
+    .where('did', 'like', 'did:plc:%')
+    .orderBy('seen_at', 'desc')
+    .limit(MAX_CALLERS_TRIED)
+    .execute()
+  return rows.map(({ did }) => did)
+}
+
+/** Checks that the kinds of credential that are accepted let a call through a PDS in. */
+export async function checkCredentials({ auth }: Config, warn: Warn): Promise<string> {
+  if (!auth.credentials.includes('service')) {
+    throw new OperatorError(
+      'A PDS sends a service token with each call that it proxies, so all of those are refused. Add service to AUTH_CREDENTIALS',
+    )
+  }
+  if (auth.strict && auth.credentials.includes('oauth')) {
+    warn("AUTH_STRICT refuses OAuth tokens that are addressed to a PDS, as a PDS's own tokens are")
+  }
+  if (auth.trustedIssuers.length > 0 && !auth.credentials.includes('oauth')) {
+    warn('AUTH_TRUSTED_ISSUERS has no effect unless AUTH_CREDENTIALS has oauth')
+  }
+  return `accepts ${auth.credentials.join(', ')}`
+}
+
+/** Fetches the keys of each trusted issuer, as the first token from it would. */
+export async function checkIssuers({ config, fetch }: NetworkContext): Promise<string> {
+  const { trustedIssuers } = config.auth
+  const advice = 'Check that AUTH_TRUSTED_ISSUERS has the iss of its tokens'
+  const jwks = new JwksFetcher(fetch, trustedIssuers)
+  for (const issuer of trustedIssuers) {
+    const keys = await settleFetch(jwks.fetchKeySet(issuer))
+    if (keys instanceof FetchError) throw createFailure(keys, advice)
+    if (keys.length === 0)
+      throw createFailure(`${issuer} publishes no key that can be used`, advice)
+  }
+  return trustedIssuers.length > 0 ? 'each trusted issuer publishes keys' : 'not set'
+}
+
+/** Checks that at least one of the DIDs that may create a community can sign in. */
+export async function checkCreators(
+  { config, fetch }: NetworkContext,
+  warn: Warn,
+): Promise<string> {
+  if (!config.communityCreators) return 'anyone may create a community'
+  const resolver = new DidResolver(fetch, config.plcUrl)
+  const creators = config.communityCreators.slice(0, MAX_CREATORS_TRIED)
+  const results = await Promise.all(creators.map(async (did) => settleFetch(resolver.resolve(did))))
+  let resolvedCount = 0
+  for (const [index, result] of results.entries()) {
+    if (result instanceof FetchError) warn(`${creators[index]} does not resolve: ${result.message}`)
+    else resolvedCount++
+  }
+  if (resolvedCount === 0) {
+    throw new OperatorError('No creator can sign in. Check the DIDs in COMMUNITY_CREATORS')
+  }
+  return `${resolvedCount} of the ${creators.length} DIDs that were tried can sign in`
+}

@@ -1,0 +1,80 @@
+// Checks the database and Redis.
+import { sql } from 'kysely'
+import type { Config } from '../../config.js'
+import { type Database, isProgrammingError } from '../../database/database.js'
+import { readFormat } from '../../database/migrate.js'
+import { explainDatabaseError } from '../../database/open.js'
+import { openRedis, pingRedis } from '../../database/redis.js'
+import { OperatorError, rootCause, XrpcError } from '../../lib/errors.js'
+import { findRedisWarnings } from '../../warnings.js'
+import { createFailure, type Warn } from './check.js'
+
+/** How to mend what `doctor` itself can mend. */
+export const RUN_FIX = 'Run: coves-appview doctor --fix'
+
+/** With less free space than this beside a SQLite file, `doctor` warns. */
+const LOW_DISK_BYTES = 100e6
+
+/** Checks that the database takes a large write, and that a SQLite file is undamaged. */
+export async function checkDatabase(
+  { database: location }: Config,
+  database: Database,
+  warn: Warn,
+): Promise<string> {
+  if (location.dialect === 'sqlite') await assertUndamaged(database)
+  try {
+    await database.checkWritable({ tryWrite: true })
+  } catch (error) {
+    if (!(error instanceof XrpcError)) throw error
+    throw new OperatorError(`Writes fail: ${await explainDatabaseError(error, location)}`)
+  }
+  if (location.dialect === 'postgres') {
+    return `PostgreSQL takes writes${database.isPooled ? ', behind a pooler' : ''}`
+  }
+  const { getFreeBytes } = await import('../../database/sqlite/open.js')
+  const freeBytes = getFreeBytes(location.path) ?? Number.POSITIVE_INFINITY
+  if (freeBytes < LOW_DISK_BYTES) warn(`its disk has only ${Math.round(freeBytes / 1e6)} MB free`)
+  return 'SQLite takes writes, and is undamaged'
+}
+
+async function assertUndamaged({ read: db }: Database): Promise<void> {
+  let verdict: string | undefined
+  try {
+    const { rows } = await sql<{ quick_check: string }>`pragma quick_check(1)`.execute(db)
+    verdict = rows[0]?.quick_check.replace(/\s+/g, ' ')
+  } catch (error) {
+    // Some damage stops the check itself.
+    if (!(error instanceof XrpcError)) throw error
+    verdict = rootCause(error)
+  }
+  if (verdict === 'ok') return
+  throw new OperatorError(`The SQLite file is damaged (${verdict}). Restore it from a backup`)
+}
+
+/** Checks that the database needs no upgrade. */
+export async function checkFormat({ read: db, dialect }: Database): Promise<string> {
+  const { name, pending, mustUpgradeAlone } = await readFormat(db, dialect)
+  if (pending.length === 0) return String(name)
+  const advice = mustUpgradeAlone ? "Stop every 0.1.0 server, then start this release's" : RUN_FIX
+  throw new OperatorError(`${name} is older than ${pending.at(-1)}. Take a backup. ${advice}`)
+}
+
+/** Checks that Redis, if it is set, can record a used token. */
+export async function checkRedis({ redisUrl, instanceDid }: Config, warn: Warn): Promise<string> {
+  if (!redisUrl) return 'not set'
+  const redis = await openRedis(redisUrl, instanceDid, { onWarning: warn })
+  try {
+    await pingRedis(redis)
+    await redis.exists('ping')
+    for (const warning of await findRedisWarnings(redis)) warn(warning)
+    return 'takes writes'
+  } catch (error) {
+    if (isProgrammingError(error)) throw error
+    const advice = rootCause(error).startsWith('NOPERM')
+      ? "Let REDIS_URL's user read and write the keys that start with coves:"
+      : 'Give Redis more memory or disk, or name its primary'
+    throw createFailure(error, advice)
+  } finally {
+    redis.disconnect()
+  }
+}
