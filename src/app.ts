@@ -2,13 +2,14 @@ import sensible from '@fastify/sensible'
 import Fastify, { type FastifyInstance } from 'fastify'
 import type { DestinationStream } from 'pino'
 import body, { BODY_LIMITS } from '../plugins/body.js'
-import connections, { connectionOptions } from '../plugins/connections.js'
+import { getConnectionOptions } from '../plugins/connections.js'
 import housekeeping from '../plugins/housekeeping.js'
 import http, { sendError } from '../plugins/http.js'
 import indexer from '../plugins/indexer.js'
 import logging, { loggingOptions } from '../plugins/logging.js'
 import metricsServer from '../plugins/metrics.js'
 import serverAuth from '../plugins/server-auth.js'
+import shutdown from '../plugins/shutdown.js'
 import stores from '../plugins/stores.js'
 import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
@@ -23,7 +24,7 @@ import { openStores } from './database/open.js'
 import type { Fetch } from './lib/http/fetch.js'
 import { GuardedFetcher } from './lib/http/guarded-fetch.js'
 import { createLimits, type Limits } from './limits.js'
-import { redisWarnings, settingWarnings } from './warnings.js'
+import { findRedisWarnings, findSettingWarnings } from './warnings.js'
 
 export { type Config, loadConfig } from './config.js'
 
@@ -66,14 +67,11 @@ export interface AppOptions {
  * ```
  */
 export async function buildApp(config: Config, options: AppOptions = {}): Promise<FastifyInstance> {
-  const { proxies } = config
   const app = Fastify({
-    ...connectionOptions,
+    ...getConnectionOptions(config),
     ...loggingOptions(config.logLevel, options.logStream),
     bodyLimit: BODY_LIMITS.default,
     frameworkErrors: sendError,
-    // Only the nearest hops: a client can write anything at the far end of X-Forwarded-For.
-    trustProxy: Array.isArray(proxies) ? proxies : proxies > 0 && ((_ip, hop) => hop < proxies),
   })
   try {
     await assemble(app, config, options)
@@ -88,10 +86,11 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   const { database, redis, close } = await openStores(config, {
     upgrade: 'always',
     onProgress: (line) => app.log.info(line),
+    onWarning: (line) => app.log.warn(line),
   })
   app.addHook('onClose', close)
-  for (const text of [...settingWarnings(config), ...(await redisWarnings(redis))])
-    app.log.warn(text)
+  const warnings = [...findSettingWarnings(config), ...(await findRedisWarnings(redis))]
+  for (const warning of warnings) app.log.warn(warning)
   const report = throttled((line) => app.log.info(line))
   await reindexIfStale(database, (done, total) =>
     report(`rebuilding search words: ${done} of ${total}`),
@@ -117,7 +116,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
     await app.register(metricsServer, { metrics, host: config.host, port: config.metricsPort })
   }
   await app.register(sensible)
-  await app.register(connections)
+  await app.register(shutdown)
   await app.register(logging)
   await app.register(stores, { database, redis, metrics, onFatal: options.onFatal })
   await app.register(housekeeping, { database })
