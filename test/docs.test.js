@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { parse } from 'dotenv'
 import t from 'tap'
 import { CURES } from '#src/auth/reasons.js'
-import { SETTINGS } from '#src/config/environment.js'
+import { SETTINGS } from '#src/config/settings.js'
 import { loadConfig } from '#src/config.js'
 import { manifest } from '#src/manifest.js'
 import { BODY_LIMITS } from '../dist/plugins/body.js'
@@ -11,11 +11,17 @@ import { SERVER_CURES } from '../dist/plugins/server-auth.js'
 const root = new URL('../', import.meta.url)
 const read = (path) => readFileSync(new URL(path, root), 'utf8')
 
-t.test('the troubleshooting page gives the cure that check-token does', async (t) => {
-  const page = read('docs/server/troubleshooting.md').replaceAll('`', '').replace(/ +/g, ' ')
-  for (const [reason, cure] of Object.entries({ ...CURES, ...SERVER_CURES }))
-    t.ok(page.includes(`| ${reason} | ${cure} |`), reason)
-})
+for (const [path, fixes] of [
+  ['docs/guard/manual.md', CURES],
+  ['docs/server/troubleshooting.md', SERVER_CURES],
+]) {
+  t.test(`${path} gives the same fixes as the check command`, async (t) => {
+    const page = read(path).replaceAll('`', '').replace(/ +/g, ' ')
+    for (const [reason, fix] of Object.entries(fixes)) {
+      t.ok(page.includes(`| ${reason} | ${fix} |`), reason)
+    }
+  })
+}
 
 t.test('every setting is documented, and the examples load', async (t) => {
   const examples = parse(read('.env.example').replace(/^#(?=[A-Z_]+=)/gm, ''))
