@@ -26,9 +26,9 @@ export const SERVER_CURES: AuthOptions['cures'] = {
   blocked: 'The operator has blocked this DID or its server: see coves-appview revoke list.',
 }
 
-/** Registers the public plugin with the server's store, limits, log and metrics. */
+/** Registers the guard's Fastify plugin with the server's own store, limits, log and metrics. */
 export default fp<Options>(async (app, { config, limits, metrics, ...shared }) => {
-  function onVerdict(request: FastifyRequest, { kind = 'unknown', failure, seconds }: Verdict) {
+  function recordVerdict(request: FastifyRequest, { kind = 'unknown', failure, seconds }: Verdict) {
     request.failure = failure
     metrics?.auth.inc({ kind, outcome: failure ? (failure.reason ?? 'error') : 'ok' })
     metrics?.authDuration.observe({ kind }, seconds)
@@ -40,7 +40,8 @@ export default fp<Options>(async (app, { config, limits, metrics, ...shared }) =
     serviceId: SERVICE_ID,
     cures: SERVER_CURES,
     failures: limits.authFailures,
+    // A caller who is known to be over their rate limit is refused before their token is used up.
     admit: ({ rateLimit }) => rateLimit && limits[rateLimit].checkKnown,
-    onVerdict,
+    onVerdict: recordVerdict,
   })
 })

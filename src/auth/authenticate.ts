@@ -111,8 +111,12 @@ export function createAuthenticator(
 
     // RFC 9449 §7.1: the DPoP scheme is for key-bound tokens, and only an OAuth token can be one.
     const isBound = token.claims.cnf !== undefined
-    if (isBound && kind !== 'oauth') throw new Refusal('dpop_unbound')
-    if (!isBound && usesDpopScheme(attempt.authorization)) throw new Refusal('dpop_unbound')
+    if (isBound && kind !== 'oauth') {
+      throw new Refusal('dpop_unbound', `a ${kind} token must have no cnf claim, and this one has`)
+    }
+    if (!isBound && usesDpopScheme(attempt.authorization)) {
+      throw new Refusal('dpop_unbound', 'the DPoP scheme needs a token with cnf, and this has none')
+    }
     return verifiers[kind](token, attempt)
   }
 
@@ -173,7 +177,7 @@ function copyCaller(auth: Auth): Auth {
 /** Returns the token from an `Authorization` header. The scheme may be in any case (RFC 9110 §11.1). */
 function extractToken(authorization: string): string {
   const scheme = /^(?:bearer|dpop)(?: +|$)/i.exec(authorization)
-  if (!scheme) throw new Refusal('bad_scheme')
+  if (!scheme) throw new Refusal('bad_scheme', 'the scheme must be Bearer or DPoP')
   return authorization.slice(scheme[0].length)
 }
 

@@ -8,7 +8,7 @@ import { createAuthenticator } from './authenticate.js'
 import { callHost, callObserver } from './host-app.js'
 import { checkSecp256k1Support, nativeSecp256k1 } from './identity/keys.js'
 import { logFault, logRefusal, warnOnce } from './log.js'
-import { type AuthOptions, readOptions } from './options.js'
+import { type AuthOptions, readOptions, type Settings } from './options.js'
 import { createApprover } from './policy/approval.js'
 import { Refusal, usesDpopScheme } from './refusal.js'
 import {
@@ -140,12 +140,8 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   const settings = readOptions(options)
   const { store, failures, onVerdict } = settings
   checkSecp256k1Support()
-  const fetcher = new GuardedFetcher({
-    operatorUrls: [settings.plcUrl, ...settings.trustedIssuers],
-    allowPrivateNetwork: settings.allowPrivateNetwork ?? false,
-  })
-  const fetch = settings.fetch ? adaptFetch(settings.fetch) : fetcher.fetch
-  const authenticator = createAuthenticator(settings, store, fetch)
+  const fetcher = createFetcher(settings)
+  const authenticator = createAuthenticator(settings, store, fetcher.fetch)
   const getApproval = createApprover(settings)
   const cleanup = startHourlyCleanup(authenticator.caches, store)
   const checkedConfigs = new WeakSet<object>()
@@ -284,6 +280,15 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     caches: authenticator.caches,
     close,
   }
+}
+
+/** Returns the host app's own HTTP client if it gave one, and otherwise the built-in one. */
+function createFetcher(settings: Settings): Pick<GuardedFetcher, 'fetch' | 'close'> {
+  if (settings.fetch) return { fetch: adaptFetch(settings.fetch), close() {} }
+  return new GuardedFetcher({
+    operatorUrls: [settings.plcUrl, ...settings.trustedIssuers],
+    allowPrivateNetwork: settings.allowPrivateNetwork ?? false,
+  })
 }
 
 /**

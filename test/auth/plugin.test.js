@@ -129,7 +129,10 @@ t.test('Auth-Reason is for development and parse-only mode, and is safe in a hea
     await reasonOf({ development: true }, token),
     /^wrong_audience: aud must be did:web:.+; found "\\u00e9\\r\\nx: [ -~]+ Ask for/,
   )
-  t.match(await reasonOf({ skipVerify: true }, 'junk'), /^malformed_token\. Send a JWT/)
+  t.match(
+    await reasonOf({ skipVerify: true }, 'junk'),
+    /^malformed_token: it must have 3 .+\. Send a JWT/,
+  )
 
   for (const [env, expected] of [
     [{}, undefined],

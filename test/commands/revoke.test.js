@@ -1,10 +1,19 @@
-import { setTimeout as sleep } from 'node:timers/promises'
+import { loadConfig } from 'coves-appview'
 import t from 'tap'
+import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
+import { block, list, revokeDid, revokeToken, undo } from '#src/commands/revoke.js'
+import { OperatorError } from '#src/lib/errors.js'
+import { waitForPoll } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { GET_SESSION } from '../helpers/client.js'
+import { fakeClock, SECOND, shorten } from '../helpers/clock.js'
 import { now } from '../helpers/keys.js'
 import { Pds } from '../helpers/network.js'
 import { cli } from '../helpers/process.js'
+
+const COMMANDS = { token: revokeToken, did: revokeDid, block, list, undo }
+
+shorten(t, STALENESS_TIMING, { maxMs: 20 })
 
 const tokensOf = (user) => [
   user.oauth({ jti: undefined, iat: undefined }),
@@ -14,12 +23,14 @@ const tokensOf = (user) => [
 
 async function start(t) {
   const built = await build(t)
-  /** Runs the command, then waits out the second within which a server must see it. */
-  async function revoke(...args) {
-    const { code, stdout, stderr } = await cli(t, ['revoke', ...args], built.env)
-    if (code !== 0) throw new Error(stderr)
-    await sleep(1000)
-    return stdout
+  const printed = t.capture(console, 'log')
+  /** Runs a command, waits until the server must have seen it, and returns what it printed. */
+  async function revoke(command, argument) {
+    await COMMANDS[command](loadConfig(built.env), argument)
+    await waitForPoll()
+    return printed()
+      .map(({ args }) => `${args[0]}\n`)
+      .join('')
   }
   const outcomes = async (tokens) =>
     (await Promise.all(tokens.map((token) => built.server.outcome('getSession', token)))).join(' ')
@@ -30,7 +41,8 @@ t.test('one token of each kind, with list and undo', async (t) => {
   const { alice, revoke, outcomes } = await start(t)
   const tokens = tokensOf(alice)
   t.equal(await outcomes(tokens), 'ok ok ok')
-  const lines = await Promise.all(tokens.map((token) => revoke('token', token)))
+  const lines = []
+  for (const token of tokens) lines.push(await revoke('token', token))
   t.equal(await outcomes([...tokens, alice]), 'revoked revoked revoked ok')
 
   t.strictSame((await revoke('list')).split(/(?<=\n)/).sort(), lines.toSorted())
@@ -39,10 +51,12 @@ t.test('one token of each kind, with list and undo', async (t) => {
 })
 
 t.test("a DID's tokens so far", async (t) => {
+  const clock = fakeClock(t)
   const { alice, bob, revoke, outcomes } = await start(t)
   const tokens = tokensOf(alice)
   t.equal(await outcomes(tokens), 'ok ok ok')
   await revoke('did', alice.did)
+  clock.tick(SECOND)
   t.equal(await outcomes([...tokens, alice, bob]), 'revoked revoked revoked ok ok')
 })
 
@@ -58,13 +72,27 @@ t.test('a block of a DID or of an issuer lasts until it is undone', async (t) =>
 })
 
 t.test('bad arguments get one line', async (t) => {
-  const { env } = await start(t)
+  const { env, revoke } = await start(t)
   for (const args of [
     ['token', 'junk'],
     ['did', 'alice.test'],
     ['block', 'pds.test'],
     ['undo', 'nothing'],
   ]) {
-    t.match(await cli(t, ['revoke', ...args], env), { code: 1, stdout: /^$/, stderr: /^.+\n$/ })
+    const error = await revoke(...args).catch((thrown) => thrown)
+    t.type(error, OperatorError)
+    t.match(error.message, /^.+$/)
   }
+  const run = await cli(t, ['revoke', 'undo', 'nothing'], env)
+  t.match(run, { code: 1, stdout: /^$/, stderr: /^.+\n$/ })
+})
+
+t.test('a command in another process reaches the running server', async (t) => {
+  const { env, alice, outcomes } = await start(t)
+  const token = alice.oauth()
+  t.equal(await outcomes([token]), 'ok')
+  const run = await cli(t, ['revoke', 'token'], env, { input: token })
+  t.match(run, { code: 0, stdout: alice.did })
+  await waitForPoll()
+  t.equal(await outcomes([token]), 'revoked')
 })

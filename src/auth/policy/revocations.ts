@@ -49,9 +49,12 @@ export class Revocations implements Cache {
     const cachedEntries = this.#entriesByDid.get(auth.did)
     this[cachedEntries ? 'hits' : 'misses']++
     const entries = cachedEntries ?? (await this.#readEntries(auth.did))
-    if (entries.some(({ kind }) => kind === 'block')) throw new Refusal('blocked')
+    const isBlocked = entries.some(({ kind }) => kind === 'block')
+    if (isBlocked) throw new Refusal('blocked', auth.did)
     for (const { id, kind, revokedAt } of entries) {
-      if (kind === 'token' && id === auth.token.id) throw new Refusal('revoked')
+      if (kind === 'token' && id === auth.token.id) {
+        throw new Refusal('revoked', 'this one token has been revoked')
+      }
       // `iat` counts whole seconds, so a token from the same second as the sign-out is refused too.
       if (kind === 'all' && Math.floor(auth.issuedAt) * 1000 <= revokedAt) {
         throw createSignedOutRefusal(auth, revokedAt)
@@ -136,7 +139,10 @@ function getUndatedRefusalEnd(revokedAt: number): Date {
 
 /** Creates the refusal for a token that was issued before its DID signed out everywhere. */
 function createSignedOutRefusal({ kind, token }: Auth, revokedAt: number): Refusal {
-  if (kind !== 'service' || token.claims.iat !== undefined) return new Refusal('revoked')
+  if (kind !== 'service' || token.claims.iat !== undefined) {
+    const expected = `after the DID's sign-out at ${Math.floor(revokedAt / 1000)}`
+    return Refusal.mismatch('revoked', 'iat', token.claims.iat, expected)
+  }
   const end = getUndatedRefusalEnd(revokedAt)
   const detail = `a token with no iat may be refused until ${end.toISOString()}`
   const waitSeconds = Math.max(1, Math.ceil((end.getTime() - Date.now()) / 1000))

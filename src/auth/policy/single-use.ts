@@ -40,7 +40,10 @@ export class SingleUseCredentials {
     const expiresAt = Math.ceil(validUntil) + RECORD_MARGIN_SECONDS
     const now = nowSeconds()
     // If verification outlasted the credential, the record of an earlier use may have expired.
-    if (now >= expiresAt) throw new Refusal(what === 'proof' ? 'dpop_stale' : 'expired')
+    if (now >= expiresAt) {
+      const reason = what === 'proof' ? 'dpop_stale' : 'expired'
+      throw new Refusal(reason, `the ${what} expired while it was being checked`)
+    }
 
     // The record is counted before it is stored, so that concurrent requests cannot pass the limit.
     const bucket = this.#countRecord(did, expiresAt, now)
