@@ -1,18 +1,23 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { createAuth, memoryStore } from 'coves-appview/auth/core'
 import t from 'tap'
+import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import {
   documentChanged,
   knownToAuth,
   recordStreamHealth,
 } from '#src/database/auth-store/changes.js'
+import { SqlIdentityStore } from '#src/database/auth-store/identities.js'
 import { sweepExpired } from '#src/database/auth-store/index.js'
-import { POLL_MS, procedure, times } from '../../helpers/auth.js'
+import { procedure, times, waitForPoll } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
-import { fakeClock, MINUTE } from '../../helpers/clock.js'
+import { fakeClock, MINUTE, SECOND, shorten } from '../../helpers/clock.js'
 import { Key, now } from '../../helpers/keys.js'
-import { eventually, hang } from '../../helpers/loopback.js'
-import { User } from '../../helpers/network.js'
+import { eventually, hang, status } from '../../helpers/loopback.js'
+import { Network, randomDid, User } from '../../helpers/network.js'
+
+shorten(t, STALENESS_TIMING, { maxMs: 50 })
 
 const isStored = async (app, { did }) => (await knownToAuth(app.database.read, [did])).size === 1
 
@@ -72,7 +77,7 @@ t.test('an identity event has the document fetched anew', async (t) => {
   const { server, replica, app, alice, old } = await withReplica(t)
   alice.key = new Key('ES256K')
   await app.database.write((db) => documentChanged(db, alice.did))
-  await sleep(POLL_MS)
+  await waitForPoll()
   for (const each of [server, replica])
     t.equal(await each.outcome('getSession', old), 'bad_signature')
 })
@@ -87,6 +92,7 @@ t.test(
       ['another PDS', () => ({ pds: 'https://other.test' }), 2],
       ['a stream that began later', () => ({ since: Date.now() + 1 }), 2],
       ['a report that has lapsed', () => ({ until: Date.now() + MINUTE }), 2],
+      ['a lapsed report from a fast clock', () => ({ lastsMs: MINUTE }), 2],
     ]) {
       const { server, network, app, alice } = await build(t)
       const health = { since: Date.now(), until: Date.now() + 60 * MINUTE, ...change(network) }
@@ -121,7 +127,7 @@ t.test('a replica that slept through swept changes drops its caches', async (t) 
     for (const { did } of [alice, bob]) await documentChanged(db, did)
     await db.deleteFrom('identity_changes').where('did', '=', alice.did).execute()
   })
-  await sleep(POLL_MS)
+  await waitForPoll()
   t.equal(await replica.outcome('getSession', old), 'bad_signature')
 })
 
@@ -137,4 +143,96 @@ t.test('a rotation whose log entry fails is finished by the next try', async (t)
   await rename('broken', 'at')
   t.equal(await server.outcome('getSession', alice), 'ok')
   t.equal(await replica.outcome('getSession', old), 'bad_signature')
+})
+
+t.test('a document that was stored under a fast clock does not outrank a newer one', async (t) => {
+  const clock = fakeClock(t)
+  for (const fastMs of [2 * SECOND, 30 * SECOND]) {
+    const { server, replica, network, env, alice, old } = await withReplica(t)
+    clock.setSystemTime(Date.now() - fastMs)
+    alice.key = new Key('ES256K')
+    t.equal(await server.outcome('getSession', alice), 'ok')
+    clock.tick(MINUTE)
+    network.plc.override = status(500)
+    const { server: restarted } = await build(t, env, { network })
+    for (const each of [server, replica, restarted]) {
+      t.equal(await each.outcome('getSession', alice), 'ok', 'the new key is stored')
+      t.not(await each.outcome('getSession', old), 'ok', 'the retired key is refused')
+    }
+  }
+})
+
+t.test('after a restart, a document that is dated in the future is fetched again', async (t) => {
+  const clock = fakeClock(t)
+  const { network, env, alice, old } = await withReplica(t)
+  clock.setSystemTime(Date.now() - 30 * SECOND)
+  alice.key = new Key('ES256K')
+  const { server: restarted } = await build(t, env, { network })
+  t.equal(await restarted.outcome('getSession', old), 'bad_signature')
+})
+
+t.test('a document from before a gap in the stream is not trusted for its date', async (t) => {
+  const clock = fakeClock(t)
+  const { server, network, app, alice } = await build(t)
+  const until = Date.now() + 60 * MINUTE
+  const report = (since) => app.database.write((db) => recordStreamHealth(db, { since, until }))
+  await report(Date.now() - MINUTE)
+  await server.ok('getSession', alice)
+  // The replica that saw the gap has a clock 30 s behind the one that fetched the document.
+  await report(Date.now() - 30 * SECOND)
+  await waitForPoll()
+  clock.tick(50 * MINUTE)
+  t.equal(await procedure(server, alice), 'ok')
+  t.equal(network.plc.requests.length, 2)
+})
+
+t.test('a save that another write overtook does not win, whatever its date', async (t) => {
+  const { app } = await build(t)
+  const store = new SqlIdentityStore(app.database)
+  for (const [name, overtake, expected] of [
+    ['nothing', () => {}, 'mine'],
+    ['a sign-in with no document', (did) => store.save(did, null, 0), 'mine'],
+    ['the same document', (did, read) => store.save(did, 'mine', 1, read), 'mine'],
+    ['another document', (did, read) => store.save(did, 'theirs', 1, read), null],
+    ['an identity event', (did) => store.expire(did), null],
+  ]) {
+    const did = randomDid()
+    await store.save(did, 'first', Date.now())
+    const read = { version: (await store.read(did)).version, streamSince: 0 }
+    await overtake(did, read)
+    await store.save(did, 'mine', Date.now() + MINUTE, read)
+    t.equal((await store.read(did)).document, expected, name)
+  }
+})
+
+t.test('a store that orders documents by date also ends up with the newer one', async (t) => {
+  const clock = fakeClock(t)
+  const network = await new Network().start(t)
+  const alice = network.user()
+  let row
+  const identities = {
+    read: async () => row,
+    async save(_did, document, fetchedAt) {
+      if (!row || fetchedAt > row.fetchedAt) row = { document, fetchedAt, changedAt: 0 }
+    },
+  }
+  async function verifyAfterRestart(token) {
+    const store = { ...memoryStore(), identities }
+    const guard = createAuth({
+      did: network.audience,
+      plcUrl: network.plc.url,
+      store,
+      failureLimit: 0,
+    })
+    t.teardown(() => guard.close())
+    const headers = { authorization: `Bearer ${token}` }
+    return (await guard.verify({ method: 'GET', url: `/xrpc/${GET_SESSION}`, headers })).reason
+  }
+  const old = alice.service(GET_SESSION, { exp: now() + 600 })
+  t.equal(await verifyAfterRestart(old), undefined)
+  clock.setSystemTime(Date.now() - 30 * SECOND)
+  alice.key = new Key('ES256K')
+  t.equal(await verifyAfterRestart(alice.service(GET_SESSION)), undefined)
+  clock.tick(MINUTE)
+  t.equal(await verifyAfterRestart(old), 'bad_signature')
 })
