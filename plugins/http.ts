@@ -59,9 +59,7 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
     const limiter = route.config?.rateLimit && limits[route.config.rateLimit]
     if (!limiter) return
     const charge: onRequestHookHandler = (request, _reply, done) => {
-      const charging = limiter.chargeAtOnce(request.userDid ?? addressGroup(request.ip))
-      if (charging) charging.then(() => done(), done)
-      else done()
+      limiter.charge(request.userDid ?? addressGroup(request.ip)).then(() => done(), done)
     }
     route.onRequest = [route.onRequest ?? [], charge].flat() as onRequestHookHandler[]
   })

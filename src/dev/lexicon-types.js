@@ -12,7 +12,11 @@ import ts from 'typescript'
 
 const TYPES_FILE = 'src/lexicons/types.ts'
 const HEADER = `// Generated from lexicons/ by src/dev/lexicon-types.js. Change the lexicon, then build again.
-// biome-ignore-all format: The generator lays this file out.`
+// biome-ignore-all format: The generator lays this file out.
+
+// This makes an incremental build check every file again when these types change. It would otherwise
+// skip the routes, which reach these types only through Fastify's \`app.xrpc\` and import nothing here.
+declare global {}`
 
 /** A file in lexicons/ that is not valid JSON, or is not a lexicon. */
 export class InvalidLexiconError extends Error {}

@@ -1,6 +1,10 @@
 // Generated from lexicons/ by src/dev/lexicon-types.js. Change the lexicon, then build again.
 // biome-ignore-all format: The generator lays this file out.
 
+// This makes an incremental build check every file again when these types change. It would otherwise
+// skip the routes, which reach these types only through Fastify's `app.xrpc` and import nothing here.
+declare global {}
+
 export type DisplayName = string
 
 export type Description = string

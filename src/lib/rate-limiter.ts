@@ -80,15 +80,8 @@ export class RateLimiter {
 
   /** Counts one use, and rejects with `RateLimitExceeded` if it is over the limit. */
   async charge(key: string): Promise<void> {
-    await this.chargeAtOnce(key)
-  }
-
-  /** Counts one use, and throws if it is over the limit. Only a remote counter gives a promise. */
-  chargeAtOnce(key: string): Promise<void> | undefined {
-    const window = this.#counter?.add(key)
-    if (window instanceof Promise) return window.then((counted) => this.#enforceLimit(key, counted))
+    const window = await this.#counter?.add(key)
     if (window) this.#enforceLimit(key, window)
-    return undefined
   }
 
   /** Counts one use and runs `job`. If the job fails, the use is refunded unless `hasCost()` is true. */

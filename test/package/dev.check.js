@@ -55,9 +55,9 @@ t.test("the docs' route is served once it is saved, and its test passes", async 
     write(file, language === 'diff' ? patched(read(file), code) : code)
   }
   const headers = { authorization: `Bearer ${bob}` }
-  const greet = () => server.send('/xrpc/social.coves.community.greet?community=mine', { headers })
+  const greet = () => server.send('/xrpc/social.coves.community.greet?place=Coves', { headers })
   const greeting = async () => (await greet().catch(() => undefined))?.body.greeting
-  t.match(await eventually(greeting, 60_000), /^Welcome to c-mine\.localhost, did:plc:/)
+  t.match(await eventually(greeting, 60_000), /^Welcome to Coves, did:plc:/)
   cpSync(join(CHECKOUT, 'test/helpers'), join(cwd, 'test/helpers'), { recursive: true })
   t.match(await run([process.execPath, examples.at(-1).file], { cwd }), /^ok 1 /m)
 })
@@ -78,7 +78,7 @@ t.test('a lexicon that no longer fits its route stops the compile', async (t) =>
     .replaceAll('"existing"', '"old"')
   await after(() => write(file, changed), /does not compile/)
   t.match(dev.output, /subscribe\.ts.*error TS.*contentVisibility/, 'the input is checked')
-  t.match(dev.output, /Property 'old' is missing/, 'the output is checked')
+  t.match(dev.output, /error TS.*'existing' does not exist/, 'the output is checked')
   await after(() => write(file, lexicon), /Compiling…[\s\S]*^curl /m)
 })
 

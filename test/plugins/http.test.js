@@ -4,8 +4,10 @@ import { text } from 'node:stream/consumers'
 import { gzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import t from 'tap'
+import { REQUEST_TIMING } from '../../dist/plugins/connections.js'
 import { parseLargeJson } from '../../dist/plugins/large-json.js'
 import { build } from '../helpers/build.js'
+import { shorten } from '../helpers/clock.js'
 import { sized } from '../helpers/size.js'
 
 const CREATE = '/xrpc/social.coves.community.create'
@@ -21,8 +23,8 @@ function post(body, headers, path = CREATE) {
   return server.send(path, { method: 'POST', body, headers: { authorization, ...headers } })
 }
 
-async function raw(request) {
-  const socket = connect(new URL(server.url).port, '127.0.0.1')
+async function raw(request, { url } = server) {
+  const socket = connect(new URL(url).port, '127.0.0.1')
   await once(socket, 'connect')
   socket.write(request)
   const [head, body] = (await text(socket)).split('\r\n\r\n')
@@ -126,7 +128,9 @@ t.test('what the HTTP parser refuses is JSON too', async (t) => {
     'HeadersTooLarge',
     '16384',
   )
-  isError(t, await raw('GET / HTTP/1.1\r\nhost: slow'), 408, 'RequestTimeout', '10 s')
+  shorten(t, REQUEST_TIMING, { headersMs: 200, checkEveryMs: 50 })
+  const { server: hasty } = await build(t)
+  isError(t, await raw('GET / HTTP/1.1\r\nhost: slow', hasty), 408, 'RequestTimeout', '0.2 s')
 })
 
 t.test('CORS', async (t) => {
