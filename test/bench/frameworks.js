@@ -5,7 +5,8 @@ import { printTable, scoped, startServer, withRig } from './rig.js'
 import * as work from './workloads.js'
 
 const USERS = 1024
-const REUSED = ['A reused OAuth token', work.reusedOAuthTokens]
+// Hono's `jwk` refuses the usual `typ` of an access token, `at+jwt`.
+const REUSED = ['A reused OAuth token', (users) => work.reusedOAuthTokens(users, { typ: 'JWT' })]
 const NEW = ['A new ES256K service token', work.freshServiceTokens]
 const CONTESTS = [
   ['express', 'Express', '`express-oauth2-jwt-bearer`', ...REUSED],

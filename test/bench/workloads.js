@@ -28,8 +28,8 @@ export function population(network, size) {
 }
 
 export const bearer = (token) => ({ authorization: `Bearer ${token}` })
-export const accessToken = (user, claims) =>
-  user.oauth({ client_id: 'https://app.test', ...claims })
+export const accessToken = (user, claims, header) =>
+  user.oauth({ client_id: 'https://app.test', ...claims }, header)
 
 /** A workload is a function of a server that returns the maker of that round's nth request. */
 export function freshServiceTokens(users) {
@@ -43,8 +43,8 @@ export function freshServiceTokens(users) {
   }
 }
 
-export function reusedOAuthTokens(users) {
-  const requests = users.map((user) => httpRequest(PATH, bearer(accessToken(user))))
+export function reusedOAuthTokens(users, header) {
+  const requests = users.map((user) => httpRequest(PATH, bearer(accessToken(user, {}, header))))
   return () => (n) => requests[n % requests.length]
 }
 
