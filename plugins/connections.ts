@@ -105,10 +105,3 @@ function answerParserError({ code }: NodeJS.ErrnoException, socket: Socket): voi
   if (socket.writable) socket.write(`${head.join('\r\n')}\r\n\r\n${body}`)
   socket.destroy()
 }
-
-// For app.ts, until it calls getConnectionOptions and registers the shutdown plugin itself.
-export const connectionOptions = getConnectionOptions({
-  keepAliveTimeoutMs: 72_000,
-  proxies: 0,
-} as Config)
-export { default } from './shutdown.js'

@@ -82,6 +82,3 @@ function assertFromRedis(error: Error): Error {
   if (isProgrammingError(error)) throw error
   return error
 }
-
-// For app.ts, until it uses the new names.
-export { findRedisWarnings as redisWarnings, findSettingWarnings as settingWarnings }

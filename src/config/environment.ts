@@ -6,7 +6,7 @@ import { OperatorError } from '../lib/errors.js'
 import { type Environment, getVariable, readTextFile } from './reader.js'
 import { OVERRIDES, SECRETS, SETTINGS } from './settings.js'
 
-export { type Environment, SETTINGS }
+export type { Environment }
 
 const KNOWN_VARIABLES = [...SETTINGS, ...SECRETS.map((name) => `${name}_FILE`)]
 

@@ -1,4 +1,4 @@
-// Parsers for the values of settings. Each is named after the kind of value that it accepts.
+// Parsers for the values of settings.
 import { existsSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { join } from 'node:path'
@@ -18,36 +18,36 @@ function throwExpected(what: string): never {
   throw new InvalidValue(what)
 }
 
-export const text: Parser<string> = (value) => value
+export const parseText: Parser<string> = (value) => value
 
-export const boolean: Parser<boolean> = (value) => {
+export const parseBoolean: Parser<boolean> = (value) => {
   if (/^(true|1)$/i.test(value)) return true
   if (/^(false|0)$/i.test(value)) return false
   return throwExpected('true or false')
 }
 
 /** Accepts the name of any environment, and gives whether that is production. */
-export const production: Parser<boolean> = (value) => /^prod(uction)?$/i.test(value)
+export const isProductionName: Parser<boolean> = (value) => /^prod(uction)?$/i.test(value)
 
 /** Creates a parser for the whole numbers from `min` to `max`. */
-export function integer(min: number, max: number): Parser<number> {
+export function createIntegerParser(min: number, max: number): Parser<number> {
   return (value) => {
     const isInRange = /^\d+$/.test(value) && Number(value) >= min && Number(value) <= max
     return isInRange ? Number(value) : throwExpected(`a whole number from ${min} to ${max}`)
   }
 }
 
-export const count = integer(0, 1_000_000_000)
+export const parseCount = createIntegerParser(0, 1_000_000_000)
 
 /** Creates a parser that accepts one of these words, in any case. */
-export function oneOf<T extends string>(choices: readonly T[]): Parser<T> {
+export function createChoiceParser<T extends string>(choices: readonly T[]): Parser<T> {
   return (value) =>
     choices.find((choice) => choice === value.toLowerCase()) ??
     throwExpected(`one of ${choices.join(', ')}`)
 }
 
 /** Creates a parser for a comma-separated list with at least one item. */
-export function listOf<T>(parseItem: Parser<T>): Parser<T[]> {
+export function createListParser<T>(parseItem: Parser<T>): Parser<T[]> {
   function parseList(value: string): T[] {
     const items = value.split(',').flatMap((part) => part.trim() || [])
     if (items.length === 0) throwExpected('a comma-separated list')
@@ -61,13 +61,13 @@ export function listOf<T>(parseItem: Parser<T>): Parser<T[]> {
   return Object.assign(parseList, { isList: true })
 }
 
-export const did: Parser<string> = (value) =>
+export const parseDid: Parser<string> = (value) =>
   isDid(value) ? value : throwExpected('a DID, such as did:web:coves.social')
 
 /** A handle has at most 253 characters, and a community's own label and its dot take up to 64. */
 const MAX_DOMAIN_LENGTH = 189
 
-export const hostName: Parser<string> = (value) => {
+export const parseHostName: Parser<string> = (value) => {
   const hasValidLabels = value
     .split('.')
     .every((label) => /^(?!-)[a-z\d-]{1,63}(?<!-)$/i.test(label))
@@ -76,14 +76,14 @@ export const hostName: Parser<string> = (value) => {
     : throwExpected('a host name, such as coves.social')
 }
 
-export const listenHost: Parser<string> = (value) =>
+export const parseListenHost: Parser<string> = (value) =>
   /^[\w.:%-]+$/.test(value) ? value : throwExpected('a host name or an IP address')
 
-export const baseUrl: Parser<string> = (value) =>
+export const parseBaseUrl: Parser<string> = (value) =>
   parseIssuer(value) ?? throwExpected('an http or https URL with no query or password')
 
-export const origin: Parser<string> = (value) => {
-  const url = baseUrl(value)
+export const parseOrigin: Parser<string> = (value) => {
+  const url = parseBaseUrl(value)
   return url === new URL(url).origin ? url : throwExpected('a URL with no path')
 }
 
@@ -102,7 +102,7 @@ export const firehoseUrl: Parser<string> = (value) => {
 }
 
 /** Gives the `ws` or `wss` URL of a Jetstream. For a bare origin, the indexer picks the endpoint. */
-export const jetstreamUrl: Parser<string> = (value) => {
+export const parseJetstreamUrl: Parser<string> = (value) => {
   const url =
     parseStreamUrl(value) ??
     throwExpected("a Jetstream's ws or wss URL, such as wss://jetstream.us-east.bsky.network")
@@ -124,19 +124,19 @@ function expandHomeFolder(path: string): string {
   return /^~[/\\]/.test(path) && !existsSync(path) ? join(homedir(), path.slice(2)) : path
 }
 
-export const redisUrl: Parser<string> = (value) =>
+export const parseRedisUrl: Parser<string> = (value) =>
   /^rediss?:\/\//.test(value) && URL.canParse(splitConnectionUrl(value).address)
     ? value
     : throwExpected('a redis:// or rediss:// URL')
 
-export const encryptionKey: Parser<Buffer> = (value) =>
+export const parseEncryptionKey: Parser<Buffer> = (value) =>
   /^[\w+/-]{43}=?$/.test(value)
     ? Buffer.from(value, 'base64')
     : throwExpected('32 bytes in base64; make one with: openssl rand -base64 32')
 
 /** Gives how many proxies stand in front of the server, or else their addresses and ranges. */
-export const proxies: Parser<number | string[]> = (value) => {
-  if (/^(true|false)$/i.test(value)) return Number(boolean(value))
+export const parseProxies: Parser<number | string[]> = (value) => {
+  if (/^(true|false)$/i.test(value)) return Number(parseBoolean(value))
   if (/^\d$/.test(value)) return Number(value)
   const ranges = value.split(',').map((range) => range.trim())
   const isRange = (range: string) =>

@@ -2,7 +2,26 @@
 import { urlToDidWeb } from '@atproto/did'
 import { CREDENTIAL_KINDS } from '../auth/types.js'
 import { OperatorError } from '../lib/errors.js'
-import * as parse from './parsers.js'
+import {
+  createChoiceParser,
+  createIntegerParser,
+  createListParser,
+  databaseUrl,
+  firehoseUrl,
+  isProductionName,
+  parseBaseUrl,
+  parseBoolean,
+  parseCount,
+  parseDid,
+  parseEncryptionKey,
+  parseHostName,
+  parseJetstreamUrl,
+  parseListenHost,
+  parseOrigin,
+  parseProxies,
+  parseRedisUrl,
+  parseText,
+} from './parsers.js'
 import { SettingReader } from './reader.js'
 
 const LOG_LEVELS = ['fatal', 'error', 'warn', 'info', 'debug', 'trace', 'silent'] as const
@@ -10,90 +29,90 @@ const LOG_LEVELS = ['fatal', 'error', 'warn', 'info', 'debug', 'trace', 'silent'
 /** Reads all settings, and throws an OperatorError for the first that is wrong. */
 export function readSettings(reader: SettingReader) {
   const production =
-    reader.read('NODE_ENV', parse.production) || reader.read('ENV', parse.production, '')
+    reader.read('NODE_ENV', isProductionName) || reader.read('ENV', isProductionName, '')
   return {
     production,
     ...readServerSettings(reader),
-    database: reader.readSecret('DATABASE_URL', parse.databaseUrl, 'sqlite:data/coves.sqlite'),
-    redisUrl: reader.readSecret('REDIS_URL', parse.redisUrl),
-    plcUrl: reader.read('PLC_DIRECTORY_URL', parse.baseUrl, 'https://plc.directory'),
+    database: reader.readSecret('DATABASE_URL', databaseUrl, 'sqlite:data/coves.sqlite'),
+    redisUrl: reader.readSecret('REDIS_URL', parseRedisUrl),
+    plcUrl: reader.read('PLC_DIRECTORY_URL', parseBaseUrl, 'https://plc.directory'),
     network: readNetworkSettings(reader),
     auth: readAuthSettings(reader, production),
     rateLimits: {
-      reads: reader.read('RATE_LIMIT_READS', parse.count, '3000'),
-      writes: reader.read('RATE_LIMIT_WRITES', parse.count, '120'),
-      creates: reader.read('RATE_LIMIT_CREATES', parse.count, '10'),
-      uploads: reader.read('RATE_LIMIT_UPLOADS', parse.count, '100'),
-      authFailures: reader.read('RATE_LIMIT_AUTH_FAILURES', parse.count, '300'),
+      reads: reader.read('RATE_LIMIT_READS', parseCount, '3000'),
+      writes: reader.read('RATE_LIMIT_WRITES', parseCount, '120'),
+      creates: reader.read('RATE_LIMIT_CREATES', parseCount, '10'),
+      uploads: reader.read('RATE_LIMIT_UPLOADS', parseCount, '100'),
+      authFailures: reader.read('RATE_LIMIT_AUTH_FAILURES', parseCount, '300'),
     },
     ...readCommunitySettings(reader),
-    logLevel: reader.read('LOG_LEVEL', parse.oneOf(LOG_LEVELS), 'info'),
+    logLevel: reader.read('LOG_LEVEL', createChoiceParser(LOG_LEVELS), 'info'),
   }
 }
 
 function readServerSettings(reader: SettingReader) {
-  const portNumber = parse.integer(0, 65_535)
-  const port = reader.read('PORT', portNumber) ?? reader.read('APPVIEW_PORT', portNumber, '8081')
-  const metricsPort = reader.read('METRICS_PORT', parse.integer(1, 65_535))
+  const parsePort = createIntegerParser(0, 65_535)
+  const port = reader.read('PORT', parsePort) ?? reader.read('APPVIEW_PORT', parsePort, '8081')
+  const metricsPort = reader.read('METRICS_PORT', createIntegerParser(1, 65_535))
   if (metricsPort === port) throw new OperatorError('METRICS_PORT must differ from PORT')
-  const publicUrl = reader.read('APPVIEW_PUBLIC_URL', parse.origin, `http://localhost:${port}`)
+  const publicUrl = reader.read('APPVIEW_PUBLIC_URL', parseOrigin, `http://localhost:${port}`)
   return {
     port,
     metricsPort,
-    host: reader.read('HOST', parse.listenHost, 'localhost'),
+    host: reader.read('HOST', parseListenHost, 'localhost'),
     publicUrl,
-    instanceDid: reader.read('INSTANCE_DID', parse.did, urlToDidWeb(new URL(publicUrl))),
-    instanceDomain: reader.read('INSTANCE_DOMAIN', parse.hostName, new URL(publicUrl).hostname),
-    proxies: reader.read('TRUST_PROXY', parse.proxies, 'false'),
+    instanceDid: reader.read('INSTANCE_DID', parseDid, urlToDidWeb(new URL(publicUrl))),
+    instanceDomain: reader.read('INSTANCE_DOMAIN', parseHostName, new URL(publicUrl).hostname),
+    proxies: reader.read('TRUST_PROXY', parseProxies, 'false'),
     keepAliveTimeoutMs: reader.read(
       'KEEP_ALIVE_TIMEOUT_MS',
-      parse.integer(1000, 86_400_000),
+      createIntegerParser(1000, 86_400_000),
       '72000',
     ),
-    overloadDelayMs: reader.read('OVERLOAD_DELAY_MS', parse.count, '500'),
-    shutdownDelayMs: reader.read('SHUTDOWN_DELAY_MS', parse.integer(0, 600_000), '0'),
+    overloadDelayMs: reader.read('OVERLOAD_DELAY_MS', parseCount, '500'),
+    shutdownDelayMs: reader.read('SHUTDOWN_DELAY_MS', createIntegerParser(0, 600_000), '0'),
   }
 }
 
 function readNetworkSettings(reader: SettingReader) {
   // A firehose wins over a Jetstream, because its commits can be verified.
   reader.overrides.push(['FIREHOSE_URL', 'JETSTREAM_URL'], ['FIREHOSE_URL', 'JETSTREAM_URL_FILE'])
-  const firehoseUrl = reader.read('FIREHOSE_URL', parse.firehoseUrl)
+  const firehose = reader.read('FIREHOSE_URL', firehoseUrl)
   return {
-    firehoseUrl,
-    jetstreamUrl: firehoseUrl ? undefined : reader.readSecret('JETSTREAM_URL', parse.jetstreamUrl),
-    handleResolverUrl: reader.read('HANDLE_RESOLVER_URL', parse.origin),
+    firehoseUrl: firehose,
+    jetstreamUrl: firehose ? undefined : reader.readSecret('JETSTREAM_URL', parseJetstreamUrl),
+    handleResolverUrl: reader.read('HANDLE_RESOLVER_URL', parseOrigin),
   }
 }
 
 function readAuthSettings(reader: SettingReader, isProduction: boolean) {
-  const skipVerify = reader.read('AUTH_SKIP_VERIFY', parse.boolean, 'false')
+  const skipVerify = reader.read('AUTH_SKIP_VERIFY', parseBoolean, 'false')
   if (skipVerify && isProduction) {
     throw new OperatorError('AUTH_SKIP_VERIFY must be false when NODE_ENV or ENV is production')
   }
-  const credentialKinds = parse.listOf(parse.oneOf(CREDENTIAL_KINDS))
+  const parseKinds = createListParser(createChoiceParser(CREDENTIAL_KINDS))
   return {
     skipVerify,
-    strict: reader.read('AUTH_STRICT', parse.boolean, 'false'),
-    credentials: reader.read('AUTH_CREDENTIALS', credentialKinds, CREDENTIAL_KINDS.join()),
-    trustedIssuers: reader.read('AUTH_TRUSTED_ISSUERS', parse.listOf(parse.baseUrl)) ?? [],
-    allowPrivateNetwork: reader.read('AUTH_ALLOW_PRIVATE_NETWORK', parse.boolean, 'false'),
+    strict: reader.read('AUTH_STRICT', parseBoolean, 'false'),
+    credentials: reader.read('AUTH_CREDENTIALS', parseKinds, CREDENTIAL_KINDS.join()),
+    trustedIssuers: reader.read('AUTH_TRUSTED_ISSUERS', createListParser(parseBaseUrl)) ?? [],
+    allowPrivateNetwork: reader.read('AUTH_ALLOW_PRIVATE_NETWORK', parseBoolean, 'false'),
   }
 }
 
 function readCommunitySettings(reader: SettingReader) {
-  const url = reader.read('PDS_URL', parse.origin)
-  const adminPassword = reader.readSecret('PDS_ADMIN_PASSWORD', parse.text)
-  const encryptionKey = reader.readSecret('ENCRYPTION_KEY', parse.encryptionKey)
+  const url = reader.read('PDS_URL', parseOrigin)
+  const adminPassword = reader.readSecret('PDS_ADMIN_PASSWORD', parseText)
+  const encryptionKey = reader.readSecret('ENCRYPTION_KEY', parseEncryptionKey)
   const previousKeys =
-    reader.readSecret('ENCRYPTION_KEY_PREVIOUS', parse.listOf(parse.encryptionKey)) ?? []
+    reader.readSecret('ENCRYPTION_KEY_PREVIOUS', createListParser(parseEncryptionKey)) ?? []
   if (url && !encryptionKey) {
     throw new OperatorError(
       'ENCRYPTION_KEY is required with PDS_URL; make one with: openssl rand -base64 32',
     )
   }
   return {
-    communityCreators: reader.read('COMMUNITY_CREATORS', parse.listOf(parse.did)),
+    communityCreators: reader.read('COMMUNITY_CREATORS', createListParser(parseDid)),
     encryptionKey,
     previousKeys,
     pds: url && encryptionKey ? { url, encryptionKey, previousKeys, adminPassword } : undefined,

@@ -3,7 +3,8 @@ import { DidResolver } from '../../auth/identity/did-resolver.js'
 import { JwksFetcher } from '../../auth/tokens/jwks.js'
 import type { Config } from '../../config.js'
 import type { Database } from '../../database/database.js'
-import { OperatorError } from '../../lib/errors.js'
+import { LookupError } from '../../lib/cache/lookup-cache.js'
+import { OperatorError, rootCause } from '../../lib/errors.js'
 import { FetchError, fetchDocument } from '../../lib/http/fetch.js'
 import { createFailure, type NetworkContext, settleFetch, type Warn } from './check.js'
 
@@ -88,12 +89,18 @@ export async function checkCreators(
   if (!config.communityCreators) return 'anyone may create a community'
   const resolver = new DidResolver(fetch, config.plcUrl)
   const creators = config.communityCreators.slice(0, MAX_CREATORS_TRIED)
-  const results = await Promise.all(creators.map(async (did) => settleFetch(resolver.resolve(did))))
-  let resolvedCount = 0
-  for (const [index, result] of results.entries()) {
-    if (result instanceof FetchError) warn(`${creators[index]} does not resolve: ${result.message}`)
-    else resolvedCount++
+  async function canResolve(did: string): Promise<boolean> {
+    try {
+      await resolver.resolve(did)
+      return true
+    } catch (error) {
+      if (!(error instanceof LookupError)) throw error
+      warn(`${did} does not resolve: ${rootCause(error)}`)
+      return false
+    }
   }
+  const results = await Promise.all(creators.map(canResolve))
+  const resolvedCount = results.filter(Boolean).length
   if (resolvedCount === 0) {
     throw new OperatorError('No creator can sign in. Check the DIDs in COMMUNITY_CREATORS')
   }
