@@ -17,7 +17,7 @@ export const SERVER_CURES: AuthOptions['cures'] = {
   kind_disabled: 'Send a kind of credential that AUTH_CREDENTIALS lists.',
   strict_mode: 'AUTH_STRICT is on: send a DPoP-bound token with a scope and an aud.',
   address_forbidden:
-    'Serve it by https on a public address. In development, set AUTH_ALLOW_PRIVATE_NETWORK=true.',
+    'Serve the URL that the token leads to by https, at a public address. In development, set AUTH_ALLOW_PRIVATE_NETWORK=true.',
   did_unreachable: 'Check that this server can reach PLC_DIRECTORY_URL, or the did:web host.',
   issuer_not_bound:
     "Sign in at the issuer that the user's PDS names, or list this one in AUTH_TRUSTED_ISSUERS.",

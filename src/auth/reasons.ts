@@ -25,7 +25,7 @@ export const CURES = {
   insufficient_scope: 'Ask for the scope that the message names.',
   not_allowed: "The service's own allow check has refused this caller.",
   address_forbidden:
-    'Serve it by https on a public address. In development, set allowPrivateNetwork.',
+    'Serve the URL that the token leads to by https, at a public address. In development, set allowPrivateNetwork.',
   did_unreachable: 'Check that this server can reach plcUrl, or the did:web host.',
   did_not_found: 'Use a did:plc or host-only did:web whose document exists and has that id.',
   did_incomplete: 'Publish an #atproto key and an #atproto_pds origin in the DID document.',

@@ -4,7 +4,6 @@ import { unavailable, XrpcError } from '../lib/errors.js'
 import type { Identity } from './identity/did-document.js'
 import { ALGORITHMS } from './identity/keys.js'
 import { CURES, type Reason } from './reasons.js'
-import type { CredentialKind } from './types.js'
 
 const MAX_FOUND_LENGTH = 200
 const MAX_PROBLEM_LENGTH = 800
@@ -92,7 +91,7 @@ export function convertLookupError(cause: LookupError): XrpcError {
 export interface RefusalPolicy {
   publicUrl: string | undefined
   /** The kinds of token that are accepted. The default is all of them. */
-  credentials?: readonly CredentialKind[]
+  credentials?: readonly string[]
   /** Whether the caller is told the reason, in the `Auth-Reason` header. */
   explains: boolean
   cures?: Partial<Record<Reason, string>>

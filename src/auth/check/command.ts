@@ -68,7 +68,7 @@ async function checkToken(args: string[], input: Readable): Promise<boolean> {
     allowPrivateNetwork: values['allow-private-network'],
     cures: {
       address_forbidden:
-        'Serve it by https on a public address. For a local PDS, add --allow-private-network.',
+        'Serve the URL that the token leads to by https, at a public address. For a local PDS, add --allow-private-network.',
     },
   }
   reportBadArgument(() => readOptions(options))

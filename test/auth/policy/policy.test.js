@@ -79,6 +79,11 @@ t.test('AUTH_CREDENTIALS picks the kinds', async (t) => {
         kind === accepted ? 'ok' : 'kind_disabled',
       )
     }
+    // The second call is refused by its handler, and not by the guard.
+    for (const call of [['getSession'], ['list', undefined, { subscribed: true }]]) {
+      const { headers } = await server.call(...call)
+      t.equal(/DPoP|resource_metadata/.test(headers['www-authenticate']), accepted === 'oauth')
+    }
   }
 })
 
