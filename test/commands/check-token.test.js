@@ -60,7 +60,7 @@ t.test('it stops at the step that fails, and says what to do', async (t) => {
       [alice.oauth({}, { alg: 'HS256' })],
       /FAIL {2}symmetric_token.*found "HS256"\n.*atproto-proxy/,
     ],
-    [[network.user({ pds: keyless }).oauth()], /FAIL {2}empty_jwks\n.*atproto-proxy/],
+    [[network.user({ pds: keyless }).oauth()], /FAIL {2}empty_jwks: .+\n.*atproto-proxy/],
     [
       [alice.oauth({ scope: 'atproto' })],
       /FAIL {2}insufficient_scope: .*rpc:social.coves.community.create/,

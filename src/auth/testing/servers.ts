@@ -67,12 +67,18 @@ export class Site {
     return this.requests.filter((request) => request.path === path).length
   }
 
+  /** Returns the body of the 404 for a path that has no route. */
+  protected describeMissing(_path: string): object {
+    return {}
+  }
+
   async #answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { url = '/', headers } = request
     const [path = url] = url.split('?')
     const seen = { path, url, headers, body: await buffer(request) }
     if (this.requests.push(seen) > MAX_RECORDED_REQUESTS) this.requests.shift()
-    const route = this.override ?? this.routes.get(path) ?? respondWith(404)
+    const route =
+      this.override ?? this.routes.get(path) ?? respondWith(404, this.describeMissing(path))
     const document = typeof route === 'function' ? await route(seen, response) : route
     if (isDocument(document) && !response.writableEnded) response.end(JSON.stringify(document))
   }
@@ -87,7 +93,7 @@ function isDocument(value: unknown): boolean {
   return typeof (value as NodeJS.Timeout | null)?.unref !== 'function'
 }
 
-function respondWith(code: number, body: object = {}): Handler {
+function respondWith(code: number, body: object): Handler {
   return (_request, response) => {
     response.statusCode = code
     return body
@@ -138,6 +144,12 @@ export class Pds extends Site {
       return { uri }
     })
     this.#addSignedInMethod('repo.deleteRecord', ({ uri }) => ({ deleted: records.delete(uri) }))
+  }
+
+  /** This server is also the test network's PLC directory, so it reports an unknown DID as one does. */
+  protected override describeMissing(path: string): object {
+    const did = path.slice(1).replace(/%3A/gi, ':')
+    return did.startsWith('did:plc:') ? { message: `DID not registered: ${did}` } : {}
   }
 
   #getStatus(did: string): object {

@@ -62,6 +62,7 @@ t.test("the PDS tells an account's status, among many", async (t) => {
   const get = async (path) => (await fetch(network.plcUrl + path)).json()
   const status = () => get(`/xrpc/com.atproto.sync.getRepoStatus?did=${did}`)
   t.has(await get(`/${did}`), { id: did })
+  t.strictSame(await get('/did%3Aplc%3Anobody'), { message: 'DID not registered: did:plc:nobody' })
   user.deactivate('takendown')
   t.strictSame(await status(), { did, active: false, status: 'takendown' })
   user.activate()
