@@ -145,13 +145,13 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   const getApproval = createApprover(settings)
   const cleanup = startHourlyCleanup(authenticator.caches, store)
   const checkedConfigs = new WeakSet<object>()
+  const standInRequests = new WeakSet<object>()
   if (!nativeSecp256k1()) warnOnce(SLOW_SIGNATURES_WARNING)
 
-  /** An `ip` of null says that the credential has no client address, so none is warned about. */
   async function verify(
     request: Request,
     config: VerifyConfig<Request> = DEFAULT_CONFIG,
-    ip: string | null | undefined = config.ip,
+    ip = config.ip,
   ): Promise<Accepted | Refused> {
     checkArguments(request, config, ip)
     const rule = config.auth ?? settings.defaultAuth ?? 'required'
@@ -191,7 +191,8 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     const text = typeof token === 'string' ? token : ''
     const headers = token ? { authorization: `Bearer ${text}` } : {}
     const request: AnyRequest = { method: 'POST', url: '/', headers }
-    return verify(request as Request, config, config.ip ?? null)
+    standInRequests.add(request)
+    return verify(request as Request, config)
   }
 
   function checkArguments(request: Request, config: VerifyConfig<Request>, ip: unknown): void {
@@ -207,17 +208,18 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     request: Request,
     config: VerifyConfig<Request>,
     authorization: string | undefined,
-    ip: string | null | undefined,
+    ip: string | undefined,
   ): Attempt {
     const verb = request.method ?? ''
     const path = getReceivedPath(request)
     const routedPath = getRewrittenPath(request) ?? path
 
     function getAddress(): string | undefined {
-      if (ip === null) return undefined
       const address = getClientAddress(request, ip)
       const isMissing = address === undefined || address === 'unknown'
-      if (isMissing && settings.failureLimit > 0) warnOnce(NO_ADDRESS_WARNING)
+      // A token that came with no request, as from a queue, is not expected to have an address.
+      const isNeeded = settings.failureLimit > 0 && !standInRequests.has(request)
+      if (isMissing && isNeeded) warnOnce(NO_ADDRESS_WARNING)
       return address
     }
 

@@ -171,6 +171,10 @@ t.test('callers with no address share no limit, and that is said once', async (t
   for (let i = 0; i < 2; i++) await reasonOf(new User(network, {}), ip)
   t.equal(await reasonOf(network.user(), ip), 'rate_limit_auth_failures')
   t.equal(await reasonOf(network.user(), '192.0.2.2'), undefined)
+  const headers = { authorization: `Bearer ${network.user().oauth()}` }
+  const fromSocket = await auth.verify({ headers, socket: { remoteAddress: ip } }, { ip: null })
+  t.equal(fromSocket.reason, 'rate_limit_auth_failures', 'an ip of null is no ip')
+  t.equal((await auth.verifyToken('junk')).reason, 'malformed_token')
   t.equal(warnings.calls.length, 0)
 
   for (let i = 0; i < 4; i++) t.equal(await reasonOf(new User(network, {})), 'did_not_found')
