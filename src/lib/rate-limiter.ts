@@ -50,7 +50,8 @@ export class WindowCounter implements Counter {
       this.#windows.set(key, window)
     }
     window.used += uses
-    return window
+    // Return a copy, or a caller that awaits it would also see the uses that were added meanwhile.
+    return { used: window.used, resetAt: window.resetAt }
   }
 
   get(key: string): LocalWindow | undefined {
