@@ -1,6 +1,7 @@
 import t from 'tap'
 import { TABLES } from '#src/database/schema.js'
 import { build } from '../helpers/build.js'
+import { runCommand } from '../helpers/community-commands.js'
 import { rowsOf } from '../helpers/databases.js'
 import { imageInput, png } from '../helpers/images.js'
 import { cli } from '../helpers/process.js'
@@ -15,7 +16,7 @@ async function start(t) {
   await server.ok('create', bob, { name: 'fine', visibility: 'private' })
   await server.ok('subscribe', bob, { community: did })
   const run = async (...args) => {
-    const { code, stdout, stderr } = await cli(t, args, env)
+    const { code, stdout, stderr } = await runCommand(env, ...args)
     return code === 0 ? stdout : `${code}: ${stderr}`
   }
   return { ...built, did, input: { community: did }, run }
@@ -35,7 +36,7 @@ t.test('a takedown hides everything at once, and a restore loses nothing', async
   ]
   t.strictSame(await shown(), [200, 200, 200, 1, 1, 1])
 
-  t.equal(await run('community', 'takedown', '!spam@coves.test'), 'Taken down: c-spam.coves.test\n')
+  t.equal(await run('takedown', '!spam@coves.test'), 'Taken down: c-spam.coves.test\n')
   t.strictSame(await shown(), [404, 404, 404, 0, 0, 0])
   for (const method of ['update', 'delete', 'subscribe', 'unsubscribe']) {
     t.has(
@@ -46,27 +47,28 @@ t.test('a takedown hides everything at once, and a restore loses nothing', async
   }
   t.equal(await server.outcome('create', bob, { name: 'spam' }), 'NameTaken')
   t.equal(
-    await run('community', 'list', '--creator', alice.did),
+    await run('list', '--creator', alice.did),
     `${did}  c-spam.coves.test  takedown   local   1  ${alice.did}\n`,
   )
 
-  t.equal(await run('community', 'restore', 'spam'), 'Restored: c-spam.coves.test\n')
+  t.equal(await run('restore', 'spam'), 'Restored: c-spam.coves.test\n')
   t.strictSame(await shown(), [200, 200, 200, 1, 1, 1])
   t.strictSame(await server.ok('get', bob, input), view)
 })
 
 t.test('transfer, then delete, which may be run again', async (t) => {
-  const { server, alice, bob, input, run } = await start(t)
-  t.match(await run('community', 'transfer', 'spam', 'bob'), /^1: give a DID/)
-  t.match(await run('community', 'transfer', 'spam', bob.did), /^Transferred/)
+  const { server, env, alice, bob, input, run } = await start(t)
+  t.match(await run('transfer', 'spam', 'bob'), /^1: give a DID/)
+  const transferred = await cli(t, ['community', 'transfer', 'spam', bob.did], env)
+  t.match(transferred, { code: 0, stdout: /^Transferred/ })
   t.equal(await server.outcome('update', alice, input), 'NotAuthorized')
   await server.ok('update', bob, { ...input, description: 'Mine' })
   t.has(await server.ok('get', undefined, input), { createdBy: bob.did })
 
-  t.match(await run('community', 'delete', 'spam', '--yes'), /^Deleted/)
-  t.match(await run('community', 'delete', 'spam', '--yes'), /^Already deleted/)
-  t.match(await run('community', 'takedown', 'spam'), /^1: there is no such community/)
-  t.match(await run('community', 'list'), /^\S+ +c-fine.coves.test +private [^\n]+\n$/)
+  t.match(await run('delete', 'spam'), /^Deleted/)
+  t.match(await run('delete', 'spam'), /^Already deleted/)
+  t.match(await run('takedown', 'spam'), /^1: there is no such community/)
+  t.match(await run('list'), /^\S+ +c-fine.coves.test +private [^\n]+\n$/)
 })
 
 t.test('erase leaves a block, and the communities for the operator', async (t) => {
@@ -80,12 +82,9 @@ t.test('erase leaves a block, and the communities for the operator', async (t) =
   }
   await server.ok('subscribe', bob.session(), input)
   await server.ok('revoke', bob.oauth())
-  await run('revoke', 'block', bob.did)
-  t.match(await run('erase', did, '--yes'), /^1: that is c-spam.coves.test/)
-  t.match(
-    await run('erase', bob.did, '--yes'),
-    /^Erased: .+\nThese communities .+\n\S+ +c-fine.coves.test/,
-  )
+  await cli(t, ['revoke', 'block', bob.did], env)
+  t.match(await run('erase', did), /^1: that is c-spam.coves.test/)
+  t.match(await run('erase', bob.did), /^Erased: .+\nThese communities .+\n\S+ +c-fine.coves.test/)
 
   t.has(await server.ok('get', undefined, input), { subscriberCount: 0 })
   t.strictSame(await tablesNaming(), ['communities', 'revocations'])

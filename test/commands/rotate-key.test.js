@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import t from 'tap'
 import { Credentials } from '#src/communities/pds/credentials.js'
 import { build } from '../helpers/build.js'
-import { cli } from '../helpers/process.js'
+import { runCommand } from '../helpers/community-commands.js'
 
 const [OLD, NEW, OTHER] = [1, 2, 3].map(() => randomBytes(32))
 const sealerOf = (encryptionKey, ...previousKeys) =>
@@ -49,7 +49,7 @@ t.test('a rotation that was cut off is noticed, and is finished by the next', as
   await t.rejects(store.reseal(), /cut off/)
   t.match(await warningWith(NEW), 'of name-209, name-208.')
 
-  const rotate = (...keys) => cli(t, ['rotate-key'], withKeys(...keys))
+  const rotate = (...keys) => runCommand(withKeys(...keys), 'rotate-key')
   t.match(await rotate(NEW), { code: 1, stderr: 'of name-208, name-209.' })
   t.match(await rotate(NEW, OLD), { code: 0, stdout: 'of 2 accounts' })
   t.equal(await warningWith(NEW), undefined)

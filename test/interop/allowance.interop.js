@@ -1,15 +1,21 @@
+import { once } from 'node:events'
+import { request } from 'node:http'
 import t from 'tap'
 import { build } from '../helpers/build.js'
 import { imageInput, png } from '../helpers/images.js'
-import { pdsSettings, startAppView, startHost } from './support/appview.js'
+import { blockOf } from '../helpers/runbook.js'
+import { pdsSettings, startHost } from './support/appview.js'
 import { newCommunity } from './support/community.js'
 import { answerLost, unreached } from './support/fault-proxy.js'
 import { Reference } from './support/reference.js'
 
-const LIMITED = { PDS_RATE_LIMITS_ENABLED: 'true' }
 const TOO_LONG = 'x'.repeat(20)
 
-const reference = await new Reference().start(t, LIMITED)
+const [, documented] = blockOf('hosting', 'sh', 'PDS_RATE_LIMIT_BYPASS_IPS').trim().split('=')
+const reference = await new Reference().start(t, {
+  PDS_RATE_LIMITS_ENABLED: 'true',
+  PDS_RATE_LIMIT_BYPASS_IPS: `${documented.replaceAll('10.0.0.', '127.0.0.')},127.0.0.9`,
+})
 const host = await startHost(t, reference, { RATE_LIMIT_WRITES: '', RATE_LIMIT_CREATES: '' })
 const { server, network, proxy } = host
 const subscriber = await reference.signUp()
@@ -136,10 +142,8 @@ t.test("the PDS's 429 is a 503 that says how long to wait", async (t) => {
 })
 
 t.test("so is a 429 from a subscriber's own PDS", async (t) => {
-  const { server, serviceToken } = await startAppView(t, reference)
-  const { did: community } = await server.ok('create', await serviceToken(subscriber, 'create'), {
-    name: 'birds',
-  })
+  const { server } = await build(t, { PLC_DIRECTORY_URL: reference.plcUrl })
+  const { did: community } = await server.ok('create', subscriber.token, { name: 'birds' })
   // A delete costs an account 1 of its 5,000 points an hour, also if it is refused.
   const write = { $type: 'com.atproto.repo.applyWrites#delete', collection: 'a.b.c', rkey: 'a' }
   const input = { repo: subscriber.did, writes: Array(1000).fill(write) }
@@ -149,12 +153,20 @@ t.test("so is a 429 from a subscriber's own PDS", async (t) => {
   t.ok(Number(headers['retry-after']) > 3000)
 })
 
-t.test('PDS_RATE_LIMIT_BYPASS_IPS lifts the limits', async (t) => {
-  const exempt = await new Reference().start(t, {
-    ...LIMITED,
-    PDS_RATE_LIMIT_BYPASS_IPS: '127.0.0.1',
-  })
-  await spendSignUps(exempt)
-  const { server, alice } = await startHost(t, exempt)
-  t.equal(await server.outcome('create', alice, { name: 'late' }), 'ok')
+/** Asks for an account by a direct IPv4 connection from a loopback address. Returns the answer. */
+async function signUpFrom(localAddress) {
+  const { port } = new URL(reference.url)
+  const path = '/xrpc/com.atproto.server.createAccount'
+  const headers = { 'content-type': 'application/json' }
+  const sent = request({ host: '127.0.0.1', port, localAddress, path, method: 'POST', headers })
+  const [response] = await once(sent.end('{"handle":"a.coves.test"}'), 'response')
+  return response.resume()
+}
+
+t.test('PDS_RATE_LIMIT_BYPASS_IPS lifts the limits, as the manual writes it', async (t) => {
+  const statuses = async (address) =>
+    new Set((await times(101, () => signUpFrom(address))).map(({ statusCode }) => statusCode))
+  t.strictSame(await statuses('127.0.0.5'), new Set([400]))
+  const isPlainEnough = !(await statuses('127.0.0.9')).has(429)
+  t.equal(isPlainEnough, !reference.isDualStack, 'the plain form alone does not')
 })

@@ -1,11 +1,21 @@
 import t from 'tap'
-import { pdsSettings, startAppView } from './support/appview.js'
+import { applySubscriptions } from '../../dist/src/communities/subscriptions/records.js'
+import { build } from '../helpers/build.js'
+import { nsidOf } from '../helpers/client.js'
+import { fakeClock } from '../helpers/clock.js'
+import { pdsSettings } from './support/appview.js'
 import { Reference } from './support/reference.js'
 
 const collection = 'social.coves.community.subscription'
 
 const reference = await new Reference().start(t)
-const { server, serviceToken } = await startAppView(t, reference, pdsSettings(reference))
+const { server, app, network } = await build(t, {
+  ...pdsSettings(reference),
+  PLC_DIRECTORY_URL: reference.plcUrl,
+})
+const serviceToken = async ({ agent }, name) =>
+  (await agent.com.atproto.server.getServiceAuth({ aud: network.audience, lxm: nsidOf(name) })).data
+    .token
 const { did: community } = await server.ok('create', (await reference.signUp()).token, {
   name: 'gaming',
 })
@@ -88,4 +98,33 @@ t.test('when the PDS refuses writes, unsubscribe holds and subscribe does not', 
 
   await user.agent.com.atproto.server.activateAccount()
   t.has(await bySession('subscribe', user), { existing: false, published: true })
+})
+
+t.test("the repository's revisions order a user's actions, whatever our clocks say", async (t) => {
+  const user = await reference.signUp()
+  const { repo } = user.agent.com.atproto
+  const clock = fakeClock(t)
+  const start = clock.now
+  const onReplica = (seconds) => clock.setSystemTime(start + 1000 * seconds)
+  const hear = (changes, rev) =>
+    app.database.writeExclusive((db) =>
+      applySubscriptions(db, user.did, { put: [], remove: [], ...changes }, rev),
+    )
+
+  onReplica(+20)
+  await bySession('subscribe', user)
+  await bySession('unsubscribe', user)
+  onReplica(-20)
+  const record = { subject: community, createdAt: new Date().toISOString() }
+  const { data } = await repo.createRecord({ repo: user.did, collection, record })
+  const rkey = data.uri.split('/').at(-1)
+  await hear({ put: [{ rkey, cid: data.cid, record, rev: data.commit.rev }] })
+  t.equal(await isSubscribed(user), true, 'a record written after the unsubscribe counts')
+
+  await bySession('unsubscribe', user)
+  onReplica(+20)
+  const own = (await bySession('subscribe', user)).uri.split('/').at(-1)
+  const deleted = await repo.deleteRecord({ repo: user.did, collection, rkey: own })
+  await hear({ remove: [own] }, deleted.data.commit.rev)
+  t.equal(await isSubscribed(user), false, 'a delete after the subscribe ends it')
 })

@@ -170,3 +170,14 @@ t.test('every field at its longest fits in one request', async (t) => {
   })
   t.equal(answer.status, 200)
 })
+
+t.test("NameTaken says when the community is the caller's own", async (t) => {
+  const { server, alice, bob } = await build(t)
+  const { did } = await server.ok('create', alice, { name: 'gaming' })
+  const messageFor = async (user) =>
+    (await server.call('create', user, { name: 'Gaming' })).body.message
+  t.equal(await messageFor(alice), 'You have already created a community with this name')
+  t.equal(await messageFor(bob), 'A community with this name already exists')
+  await server.ok('delete', alice, { community: did })
+  t.equal(await messageFor(alice), 'A community with this name already exists')
+})

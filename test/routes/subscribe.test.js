@@ -1,7 +1,9 @@
 import t from 'tap'
 import { recordCid } from '#src/communities/cid.js'
+import { applySubscriptions } from '#src/communities/subscriptions/records.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
+import { fakeClock } from '../helpers/clock.js'
 import { status } from '../helpers/loopback.js'
 
 const PUT = '/xrpc/com.atproto.repo.putRecord'
@@ -119,4 +121,40 @@ t.test('a subscriber can leave a community that has become private', async (t) =
   await server.ok('update', alice, { ...input, visibility: 'private' })
   t.equal(await server.outcome('unsubscribe', bob, input), 'ok')
   t.equal(await count(), 0)
+})
+
+t.test("the last call wins, whichever replica's clock is ahead", async (t) => {
+  const { server, network, app, pds, input } = await start(t)
+  const clock = fakeClock(t)
+  const now = clock.now
+  // Each step is a call with a session (capital) or a service token, and the replica's offset in seconds.
+  for (const steps of [
+    'S+0 U+2 S+0',
+    's+0 u+2 S+0',
+    'S+2 U+0 S+0',
+    'S+2 u+0',
+    'S+2 u+0 s+0 S+0 U+0',
+  ]) {
+    const user = network.user()
+    const session = user.session()
+    let isSubscribed
+    for (const [letter, ...offset] of steps.split(' ')) {
+      clock.setSystemTime(now + 1000 * Number(offset.join('')))
+      isSubscribed = /s/i.test(letter)
+      const caller = /[A-Z]/.test(letter) ? session : user
+      await server.ok(isSubscribed ? 'subscribe' : 'unsubscribe', caller, input)
+    }
+    // The event for an old record makes the server merge all of the user's records anew.
+    const put = [
+      {
+        rkey: 'old',
+        cid: 'old',
+        record: { subject: input.community, createdAt: '2020-01-01T00:00:00Z' },
+      },
+    ]
+    await app.database.writeExclusive((db) => applySubscriptions(db, user.did, { put, remove: [] }))
+    t.has(await server.ok('get', user, input), { viewer: { subscribed: isSubscribed } }, steps)
+    if (isSubscribed)
+      t.equal([...pds.records.keys()].filter((uri) => uri.includes(user.did)).length, 1)
+  }
 })

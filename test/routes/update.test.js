@@ -112,3 +112,26 @@ t.test('a private community answers everyone else as a missing one does', async 
   t.equal(await server.outcome('subscribe', alice, { community }), 'ok')
   t.has(await view(), { visibility: 'private' })
 })
+
+t.test('a language that current validators refuse is ignored, with a warning', async (t) => {
+  const { server, alice, created, community, app } = await start(t, { language: 'English' })
+  const row = app.database.read.selectFrom('communities').select('record')
+  const stored = async () => JSON.parse((await row.executeTakeFirst()).record)
+  t.match(created.warnings, [/^language .* was ignored/])
+  t.equal((await stored()).language, undefined)
+
+  t.equal((await server.ok('update', alice, { community, language: 'PT_br' })).warnings, undefined)
+  for (const language of ['English', 'jaja', 'de-1996-1996']) {
+    t.match((await server.ok('update', alice, { community, language })).warnings, [/^language/])
+    t.equal((await stored()).language, 'pt-BR', language)
+  }
+
+  const record = JSON.stringify({ ...(await stored()), language: 'english' })
+  await app.database.write((db) => db.updateTable('communities').set({ record }).execute())
+  await server.ok('update', alice, { community, description: 'Changed' })
+  t.equal(
+    (await stored()).language,
+    undefined,
+    "an earlier release's value goes at the next update",
+  )
+})

@@ -1,4 +1,6 @@
 import { randomBytes } from 'node:crypto'
+import { CommunityStore } from '../../../dist/src/communities/store.js'
+import { loadConfig } from '../../../dist/src/config.js'
 import { build, settings } from '../../helpers/build.js'
 import { nsidOf } from '../../helpers/client.js'
 import { freePort } from '../../helpers/loopback.js'
@@ -36,4 +38,12 @@ export async function startHost(t, reference, extra) {
   const { env, network } = first
   const replica = async (changes) => (await build(t, { ...env, ...changes }, { network })).server
   return { ...first, proxy, replica }
+}
+
+/** Runs one of `doctor`'s checks on a host's database, with these changes to its settings. */
+export function check(run, { app, env }, changes, onWarning = () => {}) {
+  const { database, fetch } = app
+  const config = loadConfig({ ...env, ...changes })
+  const store = new CommunityStore(database, config.instanceDomain)
+  return run({ config, database, store, fetch }, onWarning)
 }

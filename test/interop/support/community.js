@@ -4,7 +4,7 @@ let count = 0
 
 /** A new community of Alice's with an avatar, and ways to reach its repository behind our back. */
 export async function newCommunity({ server, alice, proxy }, reference, fields) {
-  const name = `name-${++count}`
+  const name = `club-${++count}`
   const input = { name, description: 'First', ...imageInput('avatar', png(0)), ...fields }
   const { did, uri } = await server.ok('create', alice, input)
   const { asCommunity } = proxy

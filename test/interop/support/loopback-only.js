@@ -7,7 +7,8 @@ function guard(owner, method, hostOf = (host) => host) {
   const original = owner[method]
   owner[method] = function (...args) {
     const host = hostOf(...args)
-    if (['localhost', '127.0.0.1', '::1'].includes(host)) return original.apply(this, args)
+    if (['localhost', '127.0.0.1', '::ffff:127.0.0.1', '::1'].includes(host))
+      return original.apply(this, args)
     console.error(new Error(`the reference servers tried to reach ${host}`))
     process.exit(1)
   }

@@ -5,6 +5,7 @@ import { fileURLToPath } from 'node:url'
 import { AtpAgent } from '@atproto/api'
 import { scratchFolder } from '../../helpers/stores.js'
 
+const NODE_COMPILE_CACHE = fileURLToPath(new URL('../node_modules/.cache/node', import.meta.url))
 const random = (bytes) => randomBytes(bytes).toString('hex')
 
 /** The reference PDS, with invites required, and its PLC directory. */
@@ -17,7 +18,7 @@ export class Reference {
     this.#child = fork(new URL('servers.js', import.meta.url), {
       execPath: fileURLToPath(new URL('../node_modules/node/bin/node', import.meta.url)),
       execArgv: ['--no-deprecation'],
-      env: { ADMIN_PASSWORD: this.adminPassword, ...settings },
+      env: { ADMIN_PASSWORD: this.adminPassword, NODE_COMPILE_CACHE, ...settings },
       cwd: scratchFolder(t),
     })
     const exited = once(this.#child, 'exit')

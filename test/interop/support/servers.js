@@ -3,21 +3,31 @@ import './loopback-only.js'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
+import { flushCompileCache } from 'node:module'
 import { join } from 'node:path'
 import { envToCfg, envToSecrets, PDS, readEnv } from '@atproto/pds'
 import { Database, PlcServer } from '@did-plc/server'
 import FakeTimers from '@sinonjs/fake-timers'
 
-/** Their own `start` would listen on every interface. */
+/**
+ * Their own `start` listens on every interface, with an IPv6 socket where there is one. This binds the
+ * same kind of socket to loopback only, so that an IPv4 caller's address has the same form.
+ */
 async function listen() {
   const server = createServer()
-  await once(server.listen(0, '127.0.0.1'), 'listening')
+  try {
+    await once(server.listen(0, '::ffff:127.0.0.1'), 'listening')
+  } catch (error) {
+    if (!['EAFNOSUPPORT', 'EADDRNOTAVAIL'].includes(error.code)) throw error
+    await once(server.listen(0, '127.0.0.1'), 'listening')
+  }
   return { server, port: server.address().port }
 }
 
 const [plc, pds] = [await listen(), await listen()]
+const given = readEnv()
 const env = {
-  ...readEnv(),
+  ...given,
   devMode: true,
   hostname: 'localhost',
   port: pds.port,
@@ -26,8 +36,10 @@ const env = {
   adminPassword: process.env.ADMIN_PASSWORD,
   jwtSecret: randomBytes(32).toString('hex'),
   plcRotationKeyK256PrivateKeyHex: randomBytes(32).toString('hex'),
-  serviceHandleDomains: ['.coves.test'],
-  inviteRequired: true,
+  serviceHandleDomains: given.serviceHandleDomains?.length
+    ? given.serviceHandleDomains
+    : ['.coves.test'],
+  inviteRequired: given.inviteRequired ?? true,
   disableSsrfProtection: true,
   // By name: the PDS resolves no DID through a bare address.
   didPlcUrl: `http://localhost:${plc.port}`,
@@ -48,4 +60,7 @@ process.on('message', ({ skipMs }) => {
   process.send('skipped')
 })
 process.on('disconnect', () => process.exit())
-process.send({ url: `http://localhost:${pds.port}`, plcUrl: env.didPlcUrl })
+// This process is killed, so it would never write the cache that makes the next start quicker.
+flushCompileCache()
+const isDualStack = pds.server.address().family === 'IPv6'
+process.send({ url: `http://localhost:${pds.port}`, plcUrl: env.didPlcUrl, isDualStack })
