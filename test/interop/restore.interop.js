@@ -122,7 +122,8 @@ for (const [name, { empty, backUp, restore, options = {} }] of Object.entries(EN
 
     const doctor = () => runDocumented('coves-appview doctor', cwd, env)
     const { code, stdout } = await doctor().catch((failure) => failure)
-    const fixes = stdout.match(/(?<=coves-appview community )\w+ [\w.-]+/g).sort()
+    const fixes = stdout.match(/(?<=coves-appview community )\w+ [\w.-]+/g)?.sort()
+    t.match(stdout, /^FAIL +communities/m)
     t.equal(code, 1)
     t.strictSame(fixes, [
       ...['edited', 'handed', 'later', 'latest'].map((name) => `adopt c-${name}.${domain}`),

@@ -1,5 +1,6 @@
 import { DidResolver } from '../../auth/identity/did-resolver.js'
 import { getRepoStatus } from '../../auth/identity/repo-status.js'
+import { LookupError } from '../../lib/cache/lookup-cache.js'
 import { XrpcError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import type { XrpcCall } from '../../lib/http/xrpc.js'
@@ -141,7 +142,7 @@ export class Accounts {
       const { state } = await getRepoStatus(this.#fetch, pds, did)
       return state === 'unknown' ? undefined : state === 'absent'
     } catch (error) {
-      if (error instanceof FetchError) return undefined
+      if (error instanceof LookupError || error instanceof FetchError) return undefined
       throw error
     }
   }

@@ -13,7 +13,7 @@ import { PdsAdmin } from './admin.js'
 import { PDS_TIMING, type PdsClient } from './client.js'
 import { Credentials, describeLostCredentials } from './credentials.js'
 import { fetchRecord, getCurrentCreator, isOlderThanStored, rebase } from './record.js'
-import { checkPdsSettings, toOperatorError } from './setup-checks.js'
+import { toOperatorError } from './setup-checks.js'
 import { COMMUNITY_EMAIL } from './sign-up.js'
 
 /** How many of the communities that the PDS does not list are looked up, to test PDS_URL. */
@@ -290,9 +290,4 @@ function toDid({ did }: Repo): string {
 
 function formatCommand(verb: string, target: string): string {
   return `coves-appview community ${verb} ${target}`
-}
-
-/** Runs `checkPdsSettings` without its warnings. */
-export function checkPds(context: CommunityContext): Promise<string> {
-  return checkPdsSettings(context, () => {})
 }
