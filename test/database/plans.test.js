@@ -107,10 +107,14 @@ t.test('a batch of one does not read a small table whole', needsPostgres, async 
 t.test('merging records does not compare each with every other', needsPostgres, async (t) => {
   const { url, watched, explain } = await start(t)
   const RECORDS = 1000
-  /** A resync that finds one more record, and keeps the others. */
-  const ofUser = (did) => (rkey) => {
-    const found = { rkey, cid: rkey, record: { subject: 'did:web:c1' } }
-    return replaceSubscriptions(watched.read, did, [found], 0)
+  /** A resync that finds a new version of each of the user's records. */
+  const ofUser = (did, getSubject) => (cid) => {
+    const found = Array.from({ length: RECORDS }, (_, n) => ({
+      rkey: String(n + 1),
+      cid,
+      record: { subject: getSubject(n + 1) },
+    }))
+    return replaceSubscriptions(watched.read, did, found, 0)
   }
   async function ofCommunity() {
     for (let after = ''; after !== null; ) {
@@ -120,8 +124,18 @@ t.test('merging records does not compare each with every other', needsPostgres, 
     }
   }
   const floods = [
-    ['one user, one community', `'did:web:a'`, `'did:web:c1'`, ofUser('did:web:a')],
-    ['one user, many communities', `'did:web:b'`, `'did:web:c' || n`, ofUser('did:web:b')],
+    [
+      'one user, one community',
+      `'did:web:a'`,
+      `'did:web:c1'`,
+      ofUser('did:web:a', () => 'did:web:c1'),
+    ],
+    [
+      'one user, many communities',
+      `'did:web:b'`,
+      `'did:web:c' || n`,
+      ofUser('did:web:b', (n) => `did:web:c${n}`),
+    ],
     ['many users, one community', `'did:web:u' || n`, `'did:web:c2'`, ofCommunity],
   ]
   for (const [name, subscriber, subject, merge] of floods) {

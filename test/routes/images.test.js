@@ -15,9 +15,12 @@ function inPieces(bytes, length) {
   return starts.map((start) => bytes.subarray(start, start + length).toString('base64'))
 }
 
-async function start(t, input) {
-  const built = await build(t)
-  const { server, alice } = built
+const built = await build(t)
+
+/** Gives a test the shared server, with one new community named `gaming`. */
+async function start(input) {
+  const { app, server, alice } = built
+  await app.database.write((db) => db.deleteFrom('communities').execute())
   const { did } = await server.ok('create', alice, {
     name: 'gaming',
     ...imageInput('avatar', png()),
@@ -34,7 +37,7 @@ async function start(t, input) {
 }
 
 t.test('each type is served as it was sent, whatever its MIME type said', async (t) => {
-  const { update, view, get } = await start(t)
+  const { update, view, get } = await start()
   for (const [type, bytes, said] of [
     ['image/png', png(1), 'image/webp'],
     ['image/jpeg', jpeg, 'image/jpg'],
@@ -58,7 +61,7 @@ t.test('each type is served as it was sent, whatever its MIME type said', async 
 t.test(
   'base64 may be wrapped, unpadded, URL-safe, joined from pieces or in a data: URL',
   async (t) => {
-    const { update, view, get } = await start(t)
+    const { update, view, get } = await start()
     for (const [shade, write] of [
       (text) => `${text.replace(/.{76}/g, '$&\r\n')}\n`,
       (text) => Buffer.from(text, 'base64').toString('base64url'),
@@ -75,7 +78,7 @@ t.test(
 )
 
 t.test("a phone's photo of 6 MiB is both avatar and banner, and tells nothing", async (t) => {
-  const { update, view, get } = await start(t)
+  const { update, view, get } = await start()
   const taken = await photo({ width: 2400, height: 1800, grain: 38 })
   t.ok(taken.length > 2_000_000 && taken.includes(SECRET))
   const blob = Buffer.concat([taken], 6 * MIB)
@@ -94,7 +97,7 @@ t.test("a phone's photo of 6 MiB is both avatar and banner, and tells nothing", 
 })
 
 t.test('every view with an avatar has a small, still thumbnail', async (t) => {
-  const { server, db, update, view, get } = await start(t, imageInput('banner', png(1)))
+  const { server, db, update, view, get } = await start(imageInput('banner', png(1)))
   const large = { width: 720, height: 400 }
   const noise = sharp(randomBytes(360 * 360 * 4), { raw: { width: 360, height: 360, channels: 4 } })
   for (const [file, expected] of [
@@ -139,7 +142,7 @@ t.test('every view with an avatar has a small, still thumbnail', async (t) => {
 })
 
 t.test('a replaced or removed image is gone, unless the other field still uses it', async (t) => {
-  const { db, update, view, get } = await start(t)
+  const { db, update, view, get } = await start()
   const { avatar } = await view()
   await update({ ...imageInput('banner', png()), ...imageInput('avatar', png(1)) })
   t.equal((await get(avatar)).status, 200)
@@ -152,7 +155,7 @@ t.test('a replaced or removed image is gone, unless the other field still uses i
 })
 
 t.test('a bad image changes nothing, and its field is named', async (t) => {
-  const { update, view } = await start(t)
+  const { update, view } = await start()
   const before = await view()
   const text = (await photo({ grain: 30 })).toString('base64')
   for (const [input, message] of [
@@ -177,7 +180,7 @@ t.test('a bad image changes nothing, and its field is named', async (t) => {
 })
 
 t.test('a cache may ask whether its copy still holds', async (t) => {
-  const { view, get } = await start(t)
+  const { view, get } = await start()
   const { avatar } = await view()
   const { etag } = (await get(avatar)).headers
   for (const held of [etag, `W/${etag}`, `"other", ${etag}`, '*']) {
@@ -192,7 +195,7 @@ t.test('a cache may ask whether its copy still holds', async (t) => {
 t.test("a private community's URL works for an hour or two, and the bare one never", async (t) => {
   const clock = fakeClock(t)
   clock.setSystemTime(new Date().setUTCMinutes(30))
-  const { server, network, env, alice, bob, view, get } = await start(t, {
+  const { server, network, env, alice, bob, view, get } = await start({
     visibility: 'private',
     ...imageInput('banner', png(1)),
   })
@@ -240,8 +243,7 @@ t.test('an image ends with its community, for a cache that asks too', async (t) 
     transfer: (db) =>
       db.updateTable('communities').set({ created_by: 'did:web:heir.coves.test' }).execute(),
   }
-  const { app, server, alice } = await build(t)
-  const get = (url, headers) => download(server, url, headers)
+  const { app, server, alice, get } = await start()
   for (const [name, end] of Object.entries(endings)) {
     for (const visibility of name === 'transfer' ? ['private'] : ['public', 'private']) {
       const input = { name: `${name}-${visibility}`, visibility, ...imageInput('avatar', png()) }

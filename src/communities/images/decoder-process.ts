@@ -67,7 +67,6 @@ class DecoderProcess {
     const giveUp = () => this.#stop(new Error(`the image decoder took more than ${jobMs} ms`))
     // This timer is also what keeps the server alive until the answer comes.
     const jobTimer = setTimeout(giveUp, jobMs)
-    clearTimeout(this.#idleTimer)
     try {
       return await new Promise((settle) => {
         this.#pending.set(request.id, settle)
@@ -79,8 +78,13 @@ class DecoderProcess {
       this.#pending.delete(request.id)
       this.#child.unref()
       this.#child.channel?.unref()
-      if (this.#pending.size === 0) this.#idleTimer = setTimeout(() => this.#stop(), idleMs).unref()
+      clearTimeout(this.#idleTimer)
+      this.#idleTimer = setTimeout(() => this.#stopIfIdle(), idleMs).unref()
     }
+  }
+
+  #stopIfIdle(): void {
+    if (this.#pending.size === 0) this.#stop()
   }
 
   /** Kills the process, and fails each job that is still under way with `error`. */

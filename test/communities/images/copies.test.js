@@ -13,14 +13,18 @@ import { photo, SECRET } from '../../helpers/photos.js'
 const GET_BLOB = '/xrpc/com.atproto.sync.getBlob'
 const TAKEN = await photo()
 
-async function start(t, env) {
-  const built = await build(t, env)
+const built = await build(t)
+
+/** Gives a test the shared server, with no community and a PDS that has served nothing. */
+async function start() {
   const { app, server, network, alice } = built
+  await app.database.write((db) => db.deleteFrom('communities').execute())
+  const earlierFetches = network.pds.count(GET_BLOB)
   const blobs = new Map()
   const sendBlob = ({ url }, response) => void response.end(blobs.get(url.split('cid=')[1]))
   network.pds.routes.set(GET_BLOB, sendBlob)
 
-  /** A community whose avatar came by no upload: another host's, or stored by the last release. */
+  /** A community whose avatar came by no upload: another host's, or stored by release 0.1.0. */
   async function community(bytes, remote) {
     const { did } = network.user()
     const name = did.slice(-12)
@@ -55,11 +59,18 @@ async function start(t, env) {
     }
   }
   const rows = (table) => app.database.read.selectFrom(table).selectAll().execute()
-  return { ...built, blobs, sendBlob, community, rows, fetches: () => network.pds.count(GET_BLOB) }
+  return {
+    ...built,
+    blobs,
+    sendBlob,
+    community,
+    rows,
+    fetches: () => network.pds.count(GET_BLOB) - earlierFetches,
+  }
 }
 
-t.test('an image of the last release is served clean, and its original stays', async (t) => {
-  const { community, rows } = await start(t)
+t.test('an image of release 0.1.0 is served clean, and its original stays', async (t) => {
+  const { community, rows } = await start()
   const { status, headers, body } = await (await community(TAKEN, 0)).get()
   t.strictSame([status, headers['content-type'], body.includes(SECRET)], [200, 'image/jpeg', false])
   t.ok(TAKEN.equals((await rows('community_images'))[0].bytes))
@@ -74,7 +85,7 @@ t.test('an image of the last release is served clean, and its original stays', a
 })
 
 t.test('an upload that lacks its last bytes is stored and served', async (t) => {
-  const { server, alice } = await start(t)
+  const { server, alice } = await start()
   const avatarBlob = TAKEN.subarray(0, -4).toString('base64')
   const { did } = await server.ok('create', alice, { name: 'short', avatarBlob })
   const { avatar } = await server.ok('get', alice, { community: did })
@@ -83,7 +94,7 @@ t.test('an upload that lacks its last bytes is stored and served', async (t) => 
 })
 
 t.test('a thumbnail is made once, for a stored image and for that of another host', async (t) => {
-  const { app, env, network, community, rows, fetches } = await start(t)
+  const { app, env, network, community, rows, fetches } = await start()
   const { server: replica } = await build(t, env, { network })
   const taken = await photo({ width: 800, height: 600 })
   for (const remote of [0, 1]) {
@@ -117,7 +128,7 @@ t.test('a thumbnail is made once, for a stored image and for that of another hos
 })
 
 t.test('a PDS may redirect to a blob, three times at most', async (t) => {
-  const { network, community, sendBlob } = await start(t)
+  const { network, community, sendBlob } = await start()
   network.pds.routes.set('/blobs', sendBlob)
   const redirecting = (hops) => (request, response) => {
     const path = --hops > 0 ? GET_BLOB : '/blobs'
@@ -131,7 +142,7 @@ t.test('a PDS may redirect to a blob, three times at most', async (t) => {
 })
 
 t.test("another host's image is fetched once, on first use, and cleaned", async (t) => {
-  const { app, env, network, community, fetches, rows } = await start(t)
+  const { app, env, network, community, fetches, rows } = await start()
   const { did, cid, url, get } = await community(TAKEN, 1)
   t.equal(fetches(), 0)
   for (const { status, body } of await Promise.all(Array.from({ length: 10 }, get))) {
@@ -150,7 +161,7 @@ t.test("another host's image is fetched once, on first use, and cleaned", async 
 
 t.test('a failure is remembered, and then tried again', async (t) => {
   const clock = fakeClock(t)
-  const { network, community, sendBlob, fetches } = await start(t)
+  const { network, community, sendBlob, fetches } = await start()
   const sending = (bytes) => (_request, response) => void response.end(bytes)
   for (const [what, route, expected, memory] of [
     ['another blob', sending(png()), 404, 10 * MINUTE],
@@ -173,14 +184,14 @@ t.test('a failure is remembered, and then tried again', async (t) => {
 })
 
 t.test('a PDS on a private address is not asked', async (t) => {
-  const { network, env, community, fetches } = await start(t)
+  const { network, env, community, fetches } = await start()
   const { url } = await community(TAKEN, 1)
   const { server } = await build(t, { ...env, AUTH_ALLOW_PRIVATE_NETWORK: 'false' }, { network })
   t.strictSame([(await download(server, url)).status, fetches()], [404, 0])
 })
 
 t.test('a redirect to a private address is not followed', async (t) => {
-  const { network, env, community, sendBlob, fetches } = await start(t)
+  const { network, env, community, sendBlob, fetches } = await start()
   const inside = await new Site().start(t)
   inside.routes.set('/blobs', sendBlob)
   const { url, cid } = await community(TAKEN, 1)
@@ -200,7 +211,7 @@ t.test('a redirect to a private address is not followed', async (t) => {
 })
 
 t.test('one PDS is asked for four images at a time', async (t) => {
-  const { network, community, sendBlob } = await start(t)
+  const { network, community, sendBlob } = await start()
   const all = []
   for (let shade = 0; shade < 6; shade++) all.push(await community(png(shade), 1))
   const held = []
@@ -219,7 +230,7 @@ t.test('one PDS is asked for four images at a time', async (t) => {
 
 t.test('beyond 512 MiB, the oldest copies go, whatever the clock says', async (t) => {
   const clock = fakeClock(t)
-  const { app, community, rows } = await start(t)
+  const { app, community, rows } = await start()
   const { id } = await community(png(), 1)
   const keep = (cid) =>
     app.database.write(async (db) => {

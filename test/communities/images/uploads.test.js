@@ -4,9 +4,10 @@ import { json } from 'node:stream/consumers'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { KeyedQueue } from '#src/lib/keyed-queue.js'
+import { UPLOAD_TIMING } from '../../../dist/plugins/uploads.js'
 import { build } from '../../helpers/build.js'
 import { nsidOf } from '../../helpers/client.js'
-import { fakeClock, SECOND } from '../../helpers/clock.js'
+import { fakeClock, SECOND, shorten } from '../../helpers/clock.js'
 import { imageInput, png } from '../../helpers/images.js'
 import { eventually } from '../../helpers/loopback.js'
 
@@ -49,7 +50,7 @@ async function start(t) {
       finish: () => sent.end(body.slice(offset)) && answer,
     }
   }
-  return { server, network, alice, bob, begin, arrived }
+  return { server, network, alice, bob, begin }
 }
 
 for (const chunked of [false, true]) {
@@ -73,19 +74,17 @@ for (const chunked of [false, true]) {
 }
 
 t.test('a wait is bounded, for a small body with an image too', async (t) => {
-  const { server, alice, begin, arrived } = await start(t)
+  shorten(t, UPLOAD_TIMING, { maxWaitMs: 50 })
+  const { server, alice, begin } = await start(t)
   const slow = [await begin(alice), await begin(alice)]
-  const clock = fakeClock(t, ['setTimeout', 'clearTimeout'])
   const waiting = server.call('create', alice, { name: 'small', ...imageInput('avatar', png()) })
-  await eventually(() => arrived[2]?.readableEnded)
-  clock.tick(15 * SECOND)
   t.has(await waiting, { status: 429, headers: { 'retry-after': '5' } })
   for (const { finish } of slow) t.has(await finish(), { status: 200 })
 })
 
 t.test('a slow upload keeps its slot only while nobody else wants it', async (t) => {
   const { network, bob, begin } = await start(t)
-  const clock = fakeClock(t, ['setInterval', 'clearInterval'])
+  const clock = fakeClock(t, ['setTimeout', 'clearTimeout'])
   const brisk = await begin(network.user(), { length: 2048 * KIB })
   const slow = []
   for (let i = 0; i < 5; i++) slow.push(await begin(network.user()))

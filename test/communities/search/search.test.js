@@ -56,11 +56,15 @@ t.test('words are found where people expect them', async (t) => {
   }
 })
 
-/** A server whose communities are named `c0`, `c1`… and have these texts, the first most popular. */
-async function withTexts(t, texts) {
-  const { server, alice } = await build(t)
+const second = await build(t)
+
+/** Leaves a second server with only the communities `c0`, `c1`… with these texts, the first most popular. */
+async function withTexts(texts) {
+  const { app, server, alice } = second
+  const token = alice.oauth()
+  await app.database.write((db) => db.deleteFrom('communities').execute())
   for (const [index, description] of [...texts.entries()].reverse()) {
-    await server.ok('create', alice, { name: `c${index}`, description })
+    await server.ok('create', token, { name: `c${index}`, description })
   }
   return async (q, limit) => (await found(q, limit, server)).map((name) => texts[name.slice(1)])
 }
@@ -80,11 +84,7 @@ t.test('an unspaced query finds its words apart, after the exact run', async (t)
     မြန်မာအစားအစာ: ['မြန်မာ ရိုးရာ အစားအစာ'],
   }
   const decoys = ['東の京で大いに学ぶ', '学大と京東', '子猫と写真', '울서 집맛', 'ไทยหาอารมณ์']
-  const find = await withTexts(t, [
-    ...decoys,
-    ...Object.values(apart).flat(),
-    ...Object.keys(apart),
-  ])
+  const find = await withTexts([...decoys, ...Object.values(apart).flat(), ...Object.keys(apart)])
   for (const [q, texts] of Object.entries(apart)) t.strictSame(await find(q), [q, ...texts], q)
   for (const limit of [1, 2, 3]) {
     t.strictSame(await find('東京大学', limit), await find('東京大学'), `${limit} a page`)
@@ -111,7 +111,7 @@ t.test('spellings that differ by keyboard find each other', async (t) => {
     ['Timișoara', 'Timişoara'],
     ['Ðông', 'Đông'],
   ]
-  const find = await withTexts(t, spellings.flat())
+  const find = await withTexts(spellings.flat())
   for (const texts of spellings) {
     for (const q of texts) t.strictSame(await find(q), texts, q)
   }
@@ -135,7 +135,7 @@ t.test('symbols are part of the words that need them', async (t) => {
     '#cooking': ['Cooking'],
   }
   const decoys = ['Plain C', 'Networks', 'Dogs', 'At the top', 'Under sea arches', 'In or out']
-  const find = await withTexts(t, [...new Set([...decoys, ...Object.values(expected).flat()])])
+  const find = await withTexts([...new Set([...decoys, ...Object.values(expected).flat()])])
   for (const [q, texts] of Object.entries(expected)) t.strictSame(await find(q), texts, q)
   for (const [q, same] of [
     ['cpp', 'C++'],
@@ -161,7 +161,7 @@ t.test('a word is found behind an attached article, and a query without its own'
     linux: ['Linux', 'בLinux', 'الـLinux'],
     été: ['été', "l'été"],
   }
-  const find = await withTexts(t, ['مرياضة', 'תספורט', ...Object.values(forms).flat()])
+  const find = await withTexts(['مرياضة', 'תספורט', ...Object.values(forms).flat()])
   for (const [q, texts] of Object.entries(forms)) t.strictSame(await find(q), texts, q)
   for (const [bare, q] of [
     ['رياضة', 'الرياضة'],
