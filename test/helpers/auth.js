@@ -58,9 +58,6 @@ export class Holder {
   }
 }
 
-/** Every process has heard of a change to the store after this long. */
-export const POLL_MS = 510
-
 /** Waits until every process must have heard of a change to the store. */
 export const waitForPoll = () => sleep(STALENESS_TIMING.maxMs + 10)
 
