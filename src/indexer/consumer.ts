@@ -94,7 +94,8 @@ export class Consumer {
     const isPds = await this.#identifySource()
     if (!report.isConnected || report.lagMs > HEALTH.maxLagMs || isPds === undefined) return
     const pds = isPds ? this.#source.origin : undefined
-    const health = { since: this.#unbrokenSince, until: Date.now() + HEALTH.lastsMs, pds }
+    const { lastsMs } = HEALTH
+    const health = { since: this.#unbrokenSince, until: Date.now() + lastsMs, lastsMs, pds }
     await database.write((db) => recordStreamHealth(db, health))
   }
 
@@ -194,7 +195,8 @@ export class Consumer {
   #reportGap(after: Cursor | undefined): void {
     this.#context.report.log.warn('events may have been missed, so repositories are read again')
     this.#askedCursor = undefined
-    this.#unbrokenSince = Date.now()
+    // The guard tells one unbroken run from the next by this value, so it must change.
+    this.#unbrokenSince = Math.max(Date.now(), this.#unbrokenSince + 1)
     this.#processor.acceptGap(after)
   }
 

@@ -1,10 +1,11 @@
+import { hash } from 'node:crypto'
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { fakeClock, SECOND, shorten } from '../helpers/clock.js'
 import { eventually } from '../helpers/loopback.js'
-import { subscription } from './support/repo.js'
+import { PROFILE, SUBSCRIPTION, subscription } from './support/repo.js'
 import { Firehose, Jetstream, JetstreamV2, NumberedJetstream } from './support/sources.js'
 import { following, World } from './support/world.js'
 
@@ -139,3 +140,40 @@ for (const Source of [NumberedJetstream, JetstreamV2]) {
     await world.expectCount(t, club, 1, 'a cursor that is too old is given up')
   })
 }
+
+t.test("a bare Jetstream origin means v2's endpoint if there is one", async (t) => {
+  const world = await new World().start(t, NumberedJetstream)
+  const { source } = world
+  const v2Path = '/xrpc/network.bsky.jetstream.subscribeEvents'
+  const bare = { JETSTREAM_URL: source.url }
+  await world.serve()
+  const club = await world.community('club')
+  await world.caughtUp()
+  const stored = `${source.url}/subscribe?wantedCollections=${PROFILE}&wantedCollections=${SUBSCRIPTION}`
+  t.same(
+    await world.sql('select source from stream_state'),
+    [{ source: hash('sha256', stored, 'base64url') }],
+    'the cursor is stored under the name that 0.3.0 gave it',
+  )
+
+  source.paths.push(v2Path)
+  const { position } = source
+  await world.restart(() => world.subscribe(world.account(), club), bare)
+  await world.expectCount(t, club, 1)
+  const query = source.connections.at(-1)
+  t.strictSame([query.has('collections'), query.get('cursor')], [true, String(position)])
+
+  source.paths.pop()
+  await world.restart(() => world.subscribe(world.account(), club), bare)
+  await world.expectCount(t, club, 2, 'and otherwise the legacy one')
+  t.ok(Number(source.connections.at(-1).get('cursor')) > 1e15, 'which is given a time')
+  t.notOk(world.hasLogged(/missed/), 'the cursor kept its place')
+
+  source.paths.push(v2Path)
+  const refusals = [[503], [429]]
+  source.refuse = () => refusals.pop()
+  const count = source.connections.length
+  source.drop()
+  await eventually(() => source.connections.length > count)
+  t.ok(source.connections.at(-1).has('collections'), 'a busy v2 endpoint is waited for')
+})

@@ -6,10 +6,10 @@ import { GET_SESSION } from '../helpers/client.js'
 import { shorten } from '../helpers/clock.js'
 import { eventually, hang, status } from '../helpers/loopback.js'
 import { frame, subscription } from './support/repo.js'
-import { Firehose, Jetstream, SOURCES } from './support/sources.js'
+import { Firehose, Jetstream, ALL_SOURCES } from './support/sources.js'
 import { following, newPath, World } from './support/world.js'
 
-for (const Source of SOURCES) {
+for (const Source of ALL_SOURCES) {
   t.test(`${Source.name}: nothing is lost over a restart or a dropped connection`, async (t) => {
     const world = await new World().start(t, Source)
     const { source } = world

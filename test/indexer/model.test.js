@@ -3,11 +3,12 @@ import { hash } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { eventually, status } from '../helpers/loopback.js'
+import { sized } from '../helpers/size.js'
 import { SUBSCRIPTION, subscription } from './support/repo.js'
 import { SOURCES } from './support/sources.js'
 import { newPath, profile, SELF, World } from './support/world.js'
 
-const { SEED = 20261224, STEPS = 400 } = process.env
+const { SEED = 20261224, STEPS = sized(160, 400) } = process.env
 const [CLUBS, WRITERS, HOLDERS] = [6, 12, 4]
 
 class Model {
@@ -20,6 +21,8 @@ class Model {
   /** `user club` for each subscription held here, and the paths that an unsubscribe has ended. */
   #held = new Set()
   #ended = new Set()
+  /** Each blocked DID or PDS URL, with the function that lifts its block. */
+  #blocks = new Map()
 
   constructor(world, hosts, seed) {
     Object.assign(this, { world, hosts, seed })
@@ -69,6 +72,10 @@ class Model {
       [4, () => this.#tell(anyone(), pick(['throttled', 'takendown', 'deactivated', 'deleted']))],
       [1, () => this.below(2) && this.#deleteAccount(anyone())],
       [2, () => this.#failLookups()],
+      [1, () => this.#flood(this.writers[0])],
+      [2, () => this.#slowDown(pick(this.hosts))],
+      [3, () => this.#toggleBlock(pick([...this.clubs.slice(-1), ...this.writers.slice(-3)]).did)],
+      [2, () => this.#toggleBlock(this.hosts[1].url)],
       [1, () => (this.#stalledFor = 15)],
       [1, () => this.world.source.drop()],
       [1, () => this.world.restart()],
@@ -87,11 +94,8 @@ class Model {
     // A repeat takes the cursor back, so the last frame must be a new one.
     await world.write(world.account(), { [newPath()]: subscription('nobody') })
     await world.caughtUp(30_000)
-    const crawl = async () => (await world.sql('select due_at from repo_listings'))[0]
-    const isWaiting = async () => Number((await crawl())?.due_at) > Date.now()
-    await eventually(isWaiting, 30_000)
-    await world.sql('update repo_listings set due_at = 0')
-    await eventually(isWaiting, 30_000)
+    await eventually(() => world.applyBlocks(), 30_000)
+    await world.queueCrawl(30_000)
     // A DID that has gone is asked about for a week, so the queue need not empty.
     await eventually(async () => {
       await world.sql('update rereads set due_at = 0 where attempts < 5')
@@ -103,10 +107,10 @@ class Model {
   expected() {
     return this.clubs.map((club) => {
       const record = club.records.get(SELF)?.value
-      if (!isActive(club) || record?.visibility !== 'public') return undefined
+      if (!this.#counts(club) || record?.visibility !== 'public') return undefined
       const subscribers = [...this.writers, ...this.holders].filter(
         (account) =>
-          isActive(account) &&
+          this.#counts(account) &&
           (this.#held.has(`${account.did} ${club.did}`) ||
             pathsOf(account, club).some((path) => !this.#ended.has(path))),
       )
@@ -130,6 +134,38 @@ class Model {
 
   async #write(repo, path, record) {
     if (isActive(repo)) this.#backlog.push(await repo.commit({ [path]: record }))
+  }
+
+  #counts(account) {
+    const isBlocked = this.#blocks.has(account.did) || this.#blocks.has(account.user.pds.url)
+    return isActive(account) && !isBlocked
+  }
+
+  /** Makes more changes at once than an account's share of the backlog. The last commit leaves few. */
+  async #flood(repo) {
+    if (!isActive(repo)) return
+    const paths = Array.from({ length: 80 }, newPath)
+    const pickRecord = () => subscription(this.pick(this.clubs).did)
+    const commit = async (paths, getRecord) => {
+      const writes = Object.fromEntries(paths.map((path) => [path, getRecord()]))
+      this.#backlog.push(await repo.commit(writes))
+    }
+    for (let round = 0; round < 2; round++) await commit(paths, pickRecord)
+    await commit(paths.slice(2), () => null)
+  }
+
+  #slowDown(pds) {
+    pds.override = async (request, response) => {
+      await sleep(150)
+      return pds.routes.get(request.path)(request, response)
+    }
+    this.#failingFor = 20
+  }
+
+  async #toggleBlock(subject) {
+    const lift = this.#blocks.get(subject)
+    if (lift) await lift()
+    if (!this.#blocks.delete(subject)) this.#blocks.set(subject, await this.world.block(subject))
   }
 
   #deleteRecord(repo) {

@@ -1,9 +1,9 @@
 import t from 'tap'
 import { PROFILE, subscription } from './support/repo.js'
-import { SOURCES } from './support/sources.js'
+import { ALL_SOURCES } from './support/sources.js'
 import { following, newPath, profile, SELF } from './support/world.js'
 
-for (const Source of SOURCES) {
+for (const Source of ALL_SOURCES) {
   t.test(Source.name, async (t) => {
     const world = await following(t, Source)
     const { server, source } = world

@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { WebSocketServer } from 'ws'
 import { queryOf } from '../../helpers/loopback.js'
+import { sized } from '../../helpers/size.js'
 import { commitBody, frame } from './repo.js'
 
 /** A stream on loopback. It replays what is after a cursor, and with none it starts live. */
@@ -25,7 +26,8 @@ class StandIn {
       response.writeHead(isStatus ? (body ?? 404) : 200).end(JSON.stringify(isStatus ? {} : body))
     })
     const verifyClient = ({ req }, done) => {
-      const [status, headers, body] = this.refuse?.(queryOf(req)) ?? []
+      const hasPath = this.paths.includes(req.url.split('?')[0])
+      const [status, headers, body] = hasPath ? (this.refuse?.(queryOf(req)) ?? []) : [404]
       done(!status, status, JSON.stringify(body), headers)
     }
     this.sockets = new WebSocketServer({ server, verifyClient, ...options })
@@ -74,6 +76,7 @@ class StandIn {
 }
 
 export class Firehose extends StandIn {
+  paths = ['/xrpc/com.atproto.sync.subscribeRepos']
   seq = 0
 
   get env() {
@@ -88,6 +91,7 @@ export class Firehose extends StandIn {
 }
 
 export class Jetstream extends StandIn {
+  paths = ['/subscribe']
   #micros = 0
 
   get env() {
@@ -133,6 +137,7 @@ export class NumberedJetstream extends Jetstream {
 const V2 = 'network.bsky.jetstream.subscribeEvents'
 
 export class JetstreamV2 extends NumberedJetstream {
+  paths = [`/xrpc/${V2}`]
   refuse = (query) => (query.has('wantedCollections') ? [400] : undefined)
 
   get env() {
@@ -146,4 +151,6 @@ export class JetstreamV2 extends NumberedJetstream {
   }
 }
 
-export const SOURCES = [Firehose, Jetstream, JetstreamV2]
+export const ALL_SOURCES = [Firehose, Jetstream, JetstreamV2]
+/** Jetstream's endpoints differ only in framing and cursors, so a quick run takes one of them. */
+export const SOURCES = sized([Firehose, JetstreamV2], ALL_SOURCES)

@@ -281,6 +281,23 @@ export class World {
     }, ms)
   }
 
+  /** Runs the weekly crawl now, and waits until it has queued all its accounts. */
+  async queueCrawl(ms) {
+    const isScheduled = async () => {
+      const [crawl] = await this.sql('select due_at from repo_listings')
+      return Number(crawl?.due_at) > Date.now()
+    }
+    await eventually(isScheduled, ms)
+    await this.sql('update repo_listings set due_at = 0')
+    await eventually(isScheduled, ms)
+  }
+
+  /** Runs the weekly crawl now, to its end. */
+  async crawl() {
+    await this.queueCrawl()
+    await this.resynced()
+  }
+
   /** How often the account's repository has been read. */
   reads({ did, user }) {
     const isRead = ({ url }) => /getRecord/.test(url) && decodeURIComponent(url).includes(did)
