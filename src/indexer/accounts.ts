@@ -91,7 +91,7 @@ async function wasAlreadyGone(db: Queries, did: string): Promise<boolean> {
 }
 
 /** Whether the account has indexed records, or subscriptions that are stored only here. */
-async function hasCountedData(db: Queries, did: string): Promise<boolean> {
+export async function hasCountedData(db: Queries, did: string): Promise<boolean> {
   const subscriptions = db.selectFrom('subscriptions').select('rkey').where('subscriber', '=', did)
   return Boolean((await findFollowed(db, did)) ?? (await subscriptions.limit(1).executeTakeFirst()))
 }

@@ -106,7 +106,9 @@ export async function runBackfill(
 async function resumeQueue({ database }: Context, owner: ResyncOwner): Promise<string[]> {
   const stream = await database.read.selectFrom('stream_state').select('clock').executeTakeFirst()
   advanceQueueTime(stream?.clock ?? 0)
-  const update = database.read.updateTable('rereads').set({ due_at: 0 }).where('owner', '=', owner)
-  const { rows } = await database.writeOne(update.returning(['did', 'cause']).compile())
+  const rows = await database.writeExclusive((db) => {
+    const update = db.updateTable('rereads').set({ due_at: 0 }).where('owner', '=', owner)
+    return update.returning(['did', 'cause']).execute()
+  })
   return rows.filter(({ cause }) => !cause).map(({ did }) => did)
 }

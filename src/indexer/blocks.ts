@@ -205,17 +205,17 @@ async function lookUpMissingHosts(
   return isComplete
 }
 
-/** Reads one page of the accounts that have records. `last` is undefined on the final page. */
+/** Reads one page of the accounts that have records or subscriptions. `last` is unset on the final page. */
 async function listAccountsWithoutHost(db: Queries, after: string) {
+  const selectFirst = (table: string, column: string) => sql`select did from (
+    select distinct ${sql.ref(column)} as did from ${sql.table(table)}
+    where ${sql.ref(column)} > ${after} order by 1 limit ${LOOKUPS.perPage}
+  ) as ${sql.id(`first_${table}`)}`
   const { rows } = await sql<{ did: string; host: string | null }>`
     select did, (select host from account_hosts as h where h.did = page.did) as host from (
-      select did from (
-        select did from followed_accounts where did > ${after} order by 1 limit ${LOOKUPS.perPage}
-      ) as followed
-      union select did from (
-        select distinct subscriber as did from subscription_records
-        where subscriber > ${after} order by 1 limit ${LOOKUPS.perPage}
-      ) as subscribers
+      ${selectFirst('followed_accounts', 'did')}
+      union ${selectFirst('subscriptions', 'subscriber')}
+      union ${selectFirst('subscription_records', 'subscriber')}
     ) as page order by did limit ${LOOKUPS.perPage}`.execute(db)
   const dids = rows.filter(({ host }) => host === null).map(({ did }) => did)
   return { dids, last: rows[LOOKUPS.perPage - 1]?.did }

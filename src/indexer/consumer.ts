@@ -12,8 +12,6 @@ import { connect } from './sources/connect.js'
 import type { Cursor, Source } from './sources/source.js'
 import { INDEXER_TIMING } from './timing.js'
 
-export { checkStream } from './checks.js'
-
 /** A source's `Retry-After` is obeyed up to this wait. */
 const MAX_RETRY_AFTER_MS = 300_000
 /** A connection that lasts this long resets the wait before the next one. */

@@ -6,6 +6,7 @@ import { hideCommunity } from '../communities/profile/removal.js'
 import { precompile } from '../database/batch.js'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
+import { hasCountedData } from './accounts.js'
 import { ANY_HOST_IS_BLOCKED, BLOCKED, saveHost, updateBlockedStatus } from './blocks.js'
 import { Capacity } from './capacity.js'
 import type { Context, SkipReason } from './context.js'
@@ -138,7 +139,11 @@ export class Records {
       const isNew = state.rev === null && (profile !== undefined || found.length > 0)
       if (isNew && !this.capacity.tryToReserve('account')) return { skipped: ['full'] }
       const stored = subscriptions ? await listStoredSubscriptions(db, did) : new Map()
-      if (state.rev === null && !isNew && stored.size === 0) return {}
+      if (state.rev === null && !isNew && stored.size === 0) {
+        // The account has no records, but a block must also find subscriptions stored only here.
+        if (await hasCountedData(db, did)) await this.#updateHost(db, author, state)
+        return {}
+      }
 
       const isBlocked = await this.#updateHost(db, author, state)
       const skipped = await this.#setProfile(db, author, state, profile)

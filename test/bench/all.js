@@ -17,6 +17,7 @@ const PARTS = {
   'large.js': ['large'],
   'uploads.js': ['uploads'],
   'events.js': ['events'],
+  'fairness.js': ['fairness'],
 }
 const PAGE = new URL('../../docs/contributing/performance.md', import.meta.url)
 const TABLE = /^(?:\|.*\n)+/gm

@@ -46,7 +46,11 @@ for (const Source of [Firehose, JetstreamV2]) {
         t.has(await world.backfill([backfilled.did]), { code: 0 })
         for (const each of ['deactivated', undefined]) await world.setStatus(stored, each)
         await world.resynced()
-        t.equal(await world.count(club), 1, 'from the stream, a resync, a backfill or a reactivation')
+        t.equal(
+          await world.count(club),
+          1,
+          'from the stream, a resync, a backfill or a reactivation',
+        )
         t.equal(world.reads(unseen), 0, 'what they name is not looked up')
         t.equal(await server.outcome(GET_SESSION, streamed.user), 'blocked')
 

@@ -6,7 +6,7 @@ import { GET_SESSION } from '../helpers/client.js'
 import { shorten } from '../helpers/clock.js'
 import { eventually, hang, status } from '../helpers/loopback.js'
 import { frame, subscription } from './support/repo.js'
-import { Firehose, Jetstream, ALL_SOURCES } from './support/sources.js'
+import { ALL_SOURCES, Firehose, Jetstream } from './support/sources.js'
 import { following, newPath, World } from './support/world.js'
 
 for (const Source of ALL_SOURCES) {

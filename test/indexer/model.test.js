@@ -98,7 +98,7 @@ class Model {
     await world.queueCrawl(30_000)
     // A DID that has gone is asked about for a week, so the queue need not empty.
     await eventually(async () => {
-      await world.sql('update rereads set due_at = 0 where attempts < 5')
+      await world.hastenResyncs(5)
       return (await world.sql('select did from rereads where attempts < 5')).length === 0
     }, 30_000)
   }
@@ -114,7 +114,7 @@ class Model {
           (this.#held.has(`${account.did} ${club.did}`) ||
             pathsOf(account, club).some((path) => !this.#ended.has(path))),
       )
-      const dids = subscribers.map(({ did }) => did).sort()
+      const dids = subscribers.map(({ did }) => this.#describe(did)).sort()
       return { description: record.description || undefined, count: dids.length, dids }
     })
   }
@@ -126,7 +126,7 @@ class Model {
       const rows = await this.world.sql(`select subscriber from subscriptions
         join communities on id = community_id where did = '${club.did}' and active = 1
         and subscriber not in (select did from inactive_accounts)`)
-      const dids = rows.map(({ subscriber }) => subscriber).sort()
+      const dids = rows.map(({ subscriber }) => this.#describe(subscriber)).sort()
       views.push(view && { description: view.description, count: view.subscriberCount, dids })
     }
     return views
@@ -134,6 +134,14 @@ class Model {
 
   async #write(repo, path, record) {
     if (isActive(repo)) this.#backlog.push(await repo.commit({ [path]: record }))
+  }
+
+  /** Names an account by its role and state, so that a failure can be understood. */
+  #describe(did) {
+    const account = this.world.repos.get(did)
+    const role = this.writers.includes(account) ? 'writers' : 'holders'
+    const host = this.hosts.indexOf(account.user.pds)
+    return `${role}[${this[role].indexOf(account)}] on host ${host}, ${statusOf(account) ?? 'active'}`
   }
 
   #counts(account) {
@@ -144,14 +152,12 @@ class Model {
   /** Makes more changes at once than an account's share of the backlog. The last commit leaves few. */
   async #flood(repo) {
     if (!isActive(repo)) return
-    const paths = Array.from({ length: 80 }, newPath)
-    const pickRecord = () => subscription(this.pick(this.clubs).did)
-    const commit = async (paths, getRecord) => {
-      const writes = Object.fromEntries(paths.map((path) => [path, getRecord()]))
-      this.#backlog.push(await repo.commit(writes))
+    const paths = Array.from({ length: 110 }, newPath)
+    const writes = paths.map((path) => [path, subscription(this.pick(this.clubs).did)])
+    const deletes = paths.slice(2).map((path) => [path, null])
+    for (const each of [writes, deletes]) {
+      this.#backlog.push(await repo.commit(Object.fromEntries(each)))
     }
-    for (let round = 0; round < 2; round++) await commit(paths, pickRecord)
-    await commit(paths.slice(2), () => null)
   }
 
   #slowDown(pds) {

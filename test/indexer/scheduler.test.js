@@ -174,7 +174,9 @@ t.test("a subscription's subject costs one look for its profile", async (t) => {
   t.equal(await world.count(community), 1)
   t.strictSame(await world.tablesWith(person), ['subscription_records'], 'only as a subject')
 
-  await world.sql('update followed_accounts set profile_checked_at = 1 where profile_checked_at > 1')
+  await world.sql(
+    'update followed_accounts set profile_checked_at = 1 where profile_checked_at > 1',
+  )
   await eventually(() => world.reads(community) === 2)
   await world.crawl()
   t.equal(world.reads(community), 3)

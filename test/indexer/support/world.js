@@ -272,11 +272,21 @@ export class World {
     return eventually(async () => isPast(await this.cursor()), ms)
   }
 
+  /** Makes resyncs due now. It takes the writers' lock, since it could otherwise deadlock with them. */
+  hastenResyncs(maxAttempts = 100) {
+    const lock = this.env.DATABASE_URL.startsWith('sqlite:')
+      ? ''
+      : 'select from change_counter for update;'
+    return this.sql(
+      `${lock} update rereads set due_at = 0 where due_at > 0 and attempts < ${maxAttempts}`,
+    )
+  }
+
   /** Waits for the resync queue to empty, with no pause before a retry. */
   async resynced(ms) {
     await this.caughtUp(ms)
     await eventually(async () => {
-      await this.sql('update rereads set due_at = 0 where due_at > 0')
+      await this.hastenResyncs()
       return (await this.sql('select did from rereads')).length === 0
     }, ms)
   }
