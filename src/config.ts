@@ -11,7 +11,12 @@ export type Config = ReturnType<typeof loadConfig>
  * If a value is wrong, it throws an error whose message names the setting and what is expected.
  *
  * @example
+ * ```ts
+ * import { loadConfig } from 'coves-appview'
+ *
  * const config = loadConfig({ ...process.env, DATABASE_URL: 'sqlite:coves.sqlite' })
+ * console.log(config.publicUrl)
+ * ```
  */
 export function loadConfig(env: Environment) {
   return {

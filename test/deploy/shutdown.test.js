@@ -20,6 +20,7 @@ import { Network } from '../helpers/network.js'
 import { launch, spawnServer } from '../helpers/process.js'
 import { FaultProxy } from '../helpers/proxy.js'
 import { blockOf, readPage } from '../helpers/runbook.js'
+import { sized } from '../helpers/size.js'
 import { postgresUrl, scratchFolder } from '../helpers/stores.js'
 
 const noError = () => undefined
@@ -119,7 +120,7 @@ t.test('during SHUTDOWN_DELAY_MS only /health fails', async (t) => {
   t.ok(performance.now() - startedAt >= 1500)
 })
 
-for (const SHUTDOWN_DELAY_MS of ['0', '300']) {
+for (const SHUTDOWN_DELAY_MS of sized(['0'], ['0', '3000'])) {
   t.test(`with a delay of ${SHUTDOWN_DELAY_MS} ms, no busy client is reset`, async (t) => {
     const { run } = await start(t, { SHUTDOWN_DELAY_MS, RATE_LIMIT_READS: '0' })
     let answers = 0

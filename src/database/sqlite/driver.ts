@@ -15,20 +15,13 @@ import { boundedMap } from '../../lib/cache/bounded-map.js'
 import { type Queries, toStoreError } from '../database.js'
 
 const MAX_PREPARED_STATEMENTS = 256
-
-/** SQLite's primary result codes. */
-export const RESULT_CODES = { busy: 5, readOnly: 8, ioError: 10, full: 13 }
-
-/** Returns the primary result code of an error from SQLite, or of the error that caused this one. */
-export function getResultCode(error: unknown): number | undefined {
-  const { errcode, cause } = Object(error)
-  if (typeof errcode === 'number') return errcode & 0xff
-  return cause === undefined ? undefined : getResultCode(cause)
-}
+const SQLITE_BUSY = 5
 
 /** Whether the error says that another connection has locked the database. */
 export function isLockedError(error: unknown): boolean {
-  return getResultCode(error) === RESULT_CODES.busy
+  const { errcode = 0 } = error as { errcode?: number }
+  // The higher bits of the code only tell which kind of lock it was.
+  return (errcode & 0xff) === SQLITE_BUSY
 }
 
 /**

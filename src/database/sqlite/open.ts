@@ -12,20 +12,17 @@ import {
   toStoreError,
 } from '../database.js'
 import { assertKnownFormat, HISTORY, migrate, OldServerMayRun, readFormat } from '../migrate.js'
-import {
-  createQueries,
-  execWhenUnlocked,
-  getResultCode,
-  isLockedError,
-  RESULT_CODES,
-} from './driver.js'
+import { createQueries, execWhenUnlocked, isLockedError } from './driver.js'
 import { GroupCommit, SQLITE_TIMING } from './group-commit.js'
 
 /** A negative size is in KiB. */
 const SET_CACHE_SIZE = 'pragma cache_size = -32000'
 
-/** A disk that is full gives the first of these, and a quota that is used up gives the second. */
-const DISK_FAULTS: unknown[] = [RESULT_CODES.full, RESULT_CODES.ioError, RESULT_CODES.readOnly]
+/**
+ * SQLite's messages for a full disk, an exhausted quota and a read-only file. The message is used
+ * because the driver gives no result code for a statement that returns rows.
+ */
+const DISK_FAULT = /disk is full|disk I\/O error|readonly database/
 
 export async function openSqlite(path: string, options: OpenOptions): Promise<Database> {
   if (options.mustExist && !existsSync(path)) throw new NoDatabase(`at ${resolve(path)}`)
@@ -41,7 +38,7 @@ export async function openSqlite(path: string, options: OpenOptions): Promise<Da
 
   let hasDiskFailed = false
   const writes = new GroupCommit(sqlite, (error) => {
-    hasDiskFailed ||= DISK_FAULTS.includes(getResultCode(error))
+    hasDiskFailed ||= DISK_FAULT.test(rootCause(error))
   })
   const absolutePath = resolve(path)
   return {
