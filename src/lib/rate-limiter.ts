@@ -9,7 +9,7 @@ const MAX_REFUSED_KEYS = 10_000
 export interface Window {
   used: number
   /** When the window ends, in epoch milliseconds. */
-  readonly resetAt: number
+  resetAt: number
 }
 
 /** Where a rate limiter keeps its counts: in this process, or in a store that replicas share. */
@@ -20,45 +20,46 @@ export interface Counter {
   get(key: string): Window | undefined | Promise<Window | undefined>
 }
 
-/** A window that keeps its length when the wall clock is set back. */
-class LocalWindow implements Window {
-  used = 0
-  readonly endsAt: number
-
-  constructor(lengthMs: number) {
-    this.endsAt = getSteadyTime() + lengthMs
-  }
-
-  get resetAt(): number {
-    return toEpochTime(this.endsAt)
-  }
+/** A count in memory. `endsAt` is from `getSteadyTime`, so setting the clock back does not extend it. */
+interface Count {
+  used: number
+  endsAt: number
 }
 
 /** Counts uses in memory, in fixed windows. Each key's window starts at its first use. */
 export class WindowCounter implements Counter {
   readonly #lengthMs: number
-  readonly #windows = boundedMap<string, LocalWindow>(MAX_KEYS)
+  readonly #counts = boundedMap<string, Count>(MAX_KEYS)
 
   constructor(seconds: number) {
     this.#lengthMs = seconds * 1000
   }
 
   add(key: string, uses = 1): Window {
-    let window = this.get(key)
-    if (!window) {
-      window = new LocalWindow(this.#lengthMs)
-      this.#windows.set(key, window)
+    let count = this.#findCurrentCount(key)
+    if (!count) {
+      count = { used: 0, endsAt: getSteadyTime() + this.#lengthMs }
+      this.#counts.set(key, count)
     }
-    window.used += uses
-    // Return a copy, or a caller that awaits it would also see the uses that were added meanwhile.
-    return { used: window.used, resetAt: window.resetAt }
+    count.used += uses
+    return toWindow(count)
   }
 
-  get(key: string): LocalWindow | undefined {
-    // `peek` leaves the eviction order alone, so a full map evicts the window that started first.
-    const window = this.#windows.peek(key)
-    return window && window.endsAt > getSteadyTime() ? window : undefined
+  get(key: string): Window | undefined {
+    const count = this.#findCurrentCount(key)
+    return count && toWindow(count)
   }
+
+  #findCurrentCount(key: string): Count | undefined {
+    // `peek` leaves the eviction order alone, so a full map evicts the window that started first.
+    const count = this.#counts.peek(key)
+    return count && count.endsAt > getSteadyTime() ? count : undefined
+  }
+}
+
+/** Copies a count, so that a caller that awaits the result does not see uses that are added later. */
+function toWindow({ used, endsAt }: Count): Window {
+  return { used, resetAt: toEpochTime(endsAt) }
 }
 
 /** Allows each key a limited number of uses in each window of time. */

@@ -202,11 +202,11 @@ t.test('a token that may be good at its PDS is not called invalid', async (t) =>
   )
 })
 
-t.test('the permission set opens every community method, and no other', async (t) => {
+t.test('the permission set opens every method of the API', async (t) => {
   const folder = new URL('../../../lexicons/social/coves/', import.meta.url)
   const read = (path) => JSON.parse(readFileSync(new URL(path, folder)))
-  const methods = readdirSync(new URL('community', folder))
-    .map((name) => read(`community/${name}`))
+  const methods = ['auth', 'community']
+    .flatMap((group) => readdirSync(new URL(group, folder)).map((name) => read(`${group}/${name}`)))
     .filter(({ defs }) => /query|procedure/.test(defs.main?.type))
   const { id, defs } = read('authCommunities.json')
   t.strictSame(defs.main.permissions[0].lxm, methods.map(({ id }) => id).sort())
@@ -214,9 +214,9 @@ t.test('the permission set opens every community method, and no other', async (t
   // As an issuer expands it.
   const include = IncludeScope.fromString(`include:${id}?aud=${network.audience}%23coves_appview`)
   const token = alice.oauth({ scope: ['atproto', ...include.toScopes(defs.main)].join(' ') })
-  for (const { id } of methods)
+  for (const { id } of methods.filter(({ id }) => id !== nsidOf('revoke')))
     t.notMatch(String((await server.call(id, token)).status), /40[13]/, id)
-  t.equal(await server.outcome('revoke', token, { all: true }), 'insufficient_scope')
+  t.equal(await server.outcome('revoke', token), 'ok')
 })
 
 t.test('oidc-provider', async (t) => {
