@@ -1,10 +1,10 @@
 // What an uncached page costs with 10,000 communities, and with 100,000.
 import { sql } from 'kysely'
-import { encodeCursor, SORTS } from '#src/communities/browse/cursor.js'
-import { applyEdit, newProfile } from '#src/communities/profile/profile.js'
-import { columnsOf } from '#src/communities/store.js'
-import { databaseUrl } from '#src/config/parsers.js'
-import { openDatabase } from '#src/database/open.js'
+import { encodeCursor, SORTS } from '../../dist/src/communities/browse/cursor.js'
+import { applyEdit, newProfile } from '../../dist/src/communities/profile/profile.js'
+import { columnsOf } from '../../dist/src/communities/store.js'
+import { databaseUrl } from '../../dist/src/config/parsers.js'
+import { openDatabase } from '../../dist/src/database/open.js'
 import { Client } from '../helpers/client.js'
 import { now } from '../helpers/keys.js'
 import { Network } from '../helpers/network.js'
@@ -42,7 +42,7 @@ function rowOf(n, size, random, reader) {
     ...Array.from({ length: 8 }, () => `w${Math.floor(random() * 5000)}`),
     ...SHARES.filter((share) => random() < 1 / share).map((share) => `of${share}x`),
     'hay',
-    isRare ? 'needles northern southern C++ الرياضة' : side,
+    isRare ? 'needles northern southern C# الرياضة' : side,
   ]
   const fields = {
     description: words.join(' '),
@@ -113,7 +113,7 @@ const requests = (cursors) => [
   ["`list`, the caller's unlisted", 'list?visibility=unlisted', RARE],
   ["`list`, the caller's subscriptions", 'list?subscribed=true', RARE],
   [`\`search\`, ${RARE} matches`, 'search?q=needle', RARE],
-  ['`search`, a word with symbols', 'search?q=C%2B%2B', RARE],
+  ['`search`, a word with symbols', 'search?q=C%23', RARE],
   ['`search`, a word behind an article', `search?q=${encodeURIComponent('رياضة')}`, RARE],
   ...SHARES.map((share) => [`\`search\`, 1 in ${share} match`, `search?q=of${share}x`, 50]),
   ['`search`, all match', 'search?q=hay', 50],

@@ -51,9 +51,10 @@ function listPrefixes(parts: string[], match: 'exact' | 'loose'): Prefixes {
     const pieces = foldText(part).split(SYMBOL_WORD)
     const wordGroups = pieces.flatMap((piece, index) => {
       const hasSymbols = index % 2 === 1
-      const keepsSymbols = hasSymbols && (match === 'exact' || !isSearchableWithoutSymbols(piece))
-      if (keepsSymbols) return [spellOut(piece).flatMap(listWordPrefixes)]
-      return match === 'exact' ? listExactPrefixes(piece) : listLoosePrefixes(piece)
+      if (match === 'exact') return hasSymbols ? [spellOut(piece)] : listExactPrefixes(piece)
+      if (!hasSymbols || isSearchableWithoutSymbols(piece)) return listLoosePrefixes(piece)
+      // `C++` also comes close to a name that only contains it, such as `learncpp`.
+      return [spellOut(piece).flatMap(listWordPrefixes)]
     })
     // If the part is a domain, a community of that domain matches without having its words.
     const domain = DOMAIN.exec(part)?.[1]

@@ -6,6 +6,7 @@ const { server, network, alice } = await build(t)
 const communities = {
   RetroGaming: {},
   askscience: {},
+  learncpp: {},
   'board-games': {},
   gaming: {},
   korean: { displayName: '한국어게임' },
@@ -39,6 +40,7 @@ t.test('words are found where people expect them', async (t) => {
   const queries = {
     RetroGaming: ['retro gaming', 'retro-gaming', 'RETROGAMING'],
     askscience: ['science', 'ask science', 'AskScience', 'scien'],
+    learncpp: ['C++'],
     'board-games': ['boardgames', 'board games'],
     korean: ['게임', '한국어', '어게', '게임'.normalize('NFD')],
     servers: ['Linux', 'サーバー', '運用', 'ｻｰﾊﾞｰ', 'Linux運用', '運用サーバー'],
