@@ -58,7 +58,9 @@ t.test("the docs' route is served once it is saved, and its test passes", async 
   const greet = () => server.send('/xrpc/social.coves.community.greet?place=Coves', { headers })
   const greeting = async () => (await greet().catch(() => undefined))?.body.greeting
   t.match(await eventually(greeting, 60_000), /^Welcome to Coves, did:plc:/)
-  cpSync(join(CHECKOUT, 'test/helpers'), join(cwd, 'test/helpers'), { recursive: true })
+  for (const folder of ['test/helpers', 'test/surface']) {
+    cpSync(join(CHECKOUT, folder), join(cwd, folder), { recursive: true })
+  }
   t.match(await run([process.execPath, examples.at(-1).file], { cwd }), /^ok 1 /m)
 })
 
