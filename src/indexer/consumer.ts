@@ -178,7 +178,7 @@ export class Consumer {
     if (askedCursor && this.#source.hasSkipped(askedCursor, message)) this.#reportGap(askedCursor)
     if ('did' in message) this.#processor.accept(message, frame.length)
     this.#moveCursor(message)
-    if (this.#processor.isFull && !socket.isPaused) {
+    if (this.#processor.load >= 1 && !socket.isPaused) {
       socket.pause()
       this.#processor.callWhenHalfFree(() => socket.resume())
     }

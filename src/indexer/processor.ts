@@ -32,10 +32,16 @@ import { INDEXER_TIMING } from './timing.js'
 import { type Change, RECORDS_PER_CHANGE, type Writer } from './writer.js'
 
 /**
- * The total cost of the events that may be unfinished at once. An event costs 1 for each of its
- * records or for each 32 KiB, whichever is more, so the backlog also holds about 32 MiB at most.
+ * The backlog is the events whose work is unfinished. An event costs 1 for each of its records or
+ * for each 16 KiB, whichever is more. Accounts get their shares of `capacity`.
  */
-const BACKLOG = { capacity: 1000, bytesPerUnit: 32 * 1024, minimumShare: 10 }
+const BACKLOG = { capacity: 1000, bytesPerUnit: 16 * 1024, minimumShare: 3 }
+/**
+ * Reading pauses when this many changes wait for the database, or when the accounts' minimum shares
+ * have taken the backlog this far over its capacity. The hundred accounts that a relay admits from a
+ * new host cannot reach that, however slowly the host answers.
+ */
+const PAUSE_AT = { waitingChanges: 1000, overCapacity: 1000 }
 const MAX_REMEMBERED = 2000
 
 /** An event that is not a commit. */
@@ -78,12 +84,13 @@ export class Processor {
     this.#statuses = new StatusChecker(context, options.source, options.writer)
   }
 
-  /** Whether the backlog is full, so that reading must pause. */
-  get isFull(): boolean {
-    return this.#backlog.free <= 0
+  /** How close reading is to being paused. At 1 or more it must pause. */
+  get load(): number {
+    const writerLoad = this.#options.writer.waitingCount / PAUSE_AT.waitingChanges
+    return Math.max(writerLoad, -this.#backlog.free / PAUSE_AT.overCapacity)
   }
 
-  /** Calls `callback` once, when half of the backlog is free again. */
+  /** Calls `callback` once, when the load has fallen to a half. */
   callWhenHalfFree(callback: () => void): void {
     this.#onHalfFree = callback
   }
@@ -274,7 +281,7 @@ export class Processor {
     }
     cancelCharge()
     freeBacklog()
-    if (this.#backlog.free >= BACKLOG.capacity / 2) {
+    if (this.load <= 0.5) {
       this.#onHalfFree?.()
       this.#onHalfFree = undefined
     }

@@ -134,6 +134,7 @@ export class Resyncer {
     try {
       await this.#readAndWrite(read).catch((error) => this.#handleFailure(read, error))
     } catch (error) {
+      if (signal.aborted) return
       // The failure could not be recorded, so the row is still due. The pause prevents a busy loop.
       report.logFailure('debug', 'a resync could not be rescheduled', error, read.resync.did)
       await pause(INDEXER_TIMING.retryMs, signal)
@@ -231,6 +232,7 @@ export class Resyncer {
 
   async #handleFailure({ resync, host }: Read, error: unknown): Promise<void> {
     const { did, owner, attempts } = resync
+    if (this.#context.signal.aborted) return
     const { kind, waitMs, isThrottled } = classifyFailure(error)
     this.#context.report.logFailure('debug', 'a resync failed', error, did)
 

@@ -40,6 +40,11 @@ export class Writer {
     this.#assertMayWrite = assertMayWrite
   }
 
+  /** How many changes wait for their turn. */
+  get waitingCount(): number {
+    return this.#queue.size
+  }
+
   /** Resolves once the change is durable. `did` caused it, and `cost` is its number of records. */
   write(change: Change, did?: string, cost = 1): Promise<void> {
     return new Promise((resolve, reject) => {

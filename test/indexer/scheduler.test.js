@@ -1,6 +1,7 @@
 // No account or host delays the others. These tests count and order work, and time nothing.
 import t from 'tap'
 import { FairQueue, FairShare } from '#src/indexer/scheduler.js'
+import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { FETCH_TIMING } from '#src/lib/http/fetch.js'
 import { shorten } from '../helpers/clock.js'
 import { eventually } from '../helpers/loopback.js'
@@ -159,6 +160,21 @@ t.test('slow hosts hold only their share of the reads', async (t) => {
   answer()
   await world.resynced(60_000)
   t.equal((await world.sql('select did from communities')).length, 82, 'the rest are read in turn')
+})
+
+t.test("a slow host's accounts cannot fill the backlog of events", async (t) => {
+  shorten(t, INDEXER_TIMING, { eventWaitMs: 120_000 })
+  shorten(t, FETCH_TIMING, { timeoutMs: 120_000 })
+  const world = await following(t, JetstreamV2)
+  const club = await world.community('club')
+  const { accounts } = await createSlowHost(world, sized(30, 60), () => new Promise(() => {}))
+  for (const account of accounts) await world.subscribe(account, { did: 'nobody' })
+  await world.caughtUp()
+  for (const { did } of accounts) {
+    for (let n = 0; n < 100; n++) await world.source.emit({ kind: 'account', did, active: true })
+  }
+  await world.subscribe(world.account(), club)
+  await world.expectCount(t, club, 1, undefined, 60_000)
 })
 
 t.test("a subscription's subject costs one look for its profile", async (t) => {
