@@ -43,6 +43,7 @@ async function measure(t, createDatabase) {
   const client = new Client(t, server.url)
   world.server = client
   const { source } = world
+  await eventually(() => source.sockets.clients.size === 1, GIVE_UP_MS)
 
   const communities = []
   for (let n = 0; n < COMMUNITIES; n++) communities.push(await world.community(`bench${n}`))

@@ -182,14 +182,16 @@ t.test('it waits for as long as a 429 asks, and that uses up no attempt', async 
   for (const name of ['directory', 'PDS', 'relay']) {
     await t.test(name, async (t) => {
       const { world, club } = await deployment(t, 1, NO_STREAM)
-      shorten(t, BACK_OFF_TIMING, { maxRetryAfterMs: 50 })
+      // The directory's one pause outlasts all four attempts. The others pause more than four times.
+      const [pauses, maxRetryAfterMs] = name === 'directory' ? [1, 800] : [10, 20]
+      shorten(t, BACK_OFF_TIMING, { maxRetryAfterMs })
       world.listRepos()
       let refusals = 0
       const { plc, pds } = world.network
       const site = { directory: plc, PDS: pds }[name]
       if (site) {
         site.override = (request, response) => {
-          if (++refusals === 10) site.override = undefined
+          if (++refusals === pauses) site.override = undefined
           return status(429)(request, response.setHeader('retry-after', 15))
         }
       } else {
