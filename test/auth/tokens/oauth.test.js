@@ -215,7 +215,7 @@ t.test('an issuer with OpenID discovery only, whose keys have their own media ty
   t.equal(await server.outcome('getSession', alice.oauth()), 'ok')
 })
 
-t.test("a stranger's issuer path is not fetched from the operator's own origin", async (t) => {
+t.test("an untrusted issuer path is not fetched from the operator's own origin", async (t) => {
   const { server, network, alice } = await build(t, ({ pds }) => ({
     AUTH_ALLOW_PRIVATE_NETWORK: '',
     AUTH_TRUSTED_ISSUERS: `${pds.url}/realm`,

@@ -97,7 +97,7 @@ t.test('a key that rotated during an outage is a 503, and not a bad signature', 
   for (const _try of [1, 2]) t.equal((await server.call('getSession', alice)).status, 503)
 })
 
-t.test("a stranger's URL cannot pause an origin for its users", async (t) => {
+t.test("an untrusted server's URL cannot pause an origin for its users", async (t) => {
   const { server, network, alice } = await build(t)
   const { pds } = network
   const mallory = await new Site().start(t)

@@ -154,19 +154,19 @@ t.test('a trusted issuer', async (t) => {
     )
   })
 
-  await t.test("is worth waiting for, and a stranger's issuer is not", async (t) => {
+  await t.test('is worth waiting for, and an untrusted issuer is not', async (t) => {
     const faults = [
       (pds) => pds.close(),
       (pds) => pds.routes.set(METADATA, status(500)),
       (pds) => pds.routes.set('/jwks', status(503)),
     ]
     for (const [i, fault] of faults.entries()) {
-      const stranger = await new Pds().start(t)
-      for (const pds of [failing[i], stranger]) await fault(pds)
+      const untrusted = await new Pds().start(t)
+      for (const pds of [failing[i], untrusted]) await fault(pds)
       const answer = await server.call('getSession', tokenFrom(failing[i], network.user()))
       t.strictSame([answer.status, server.reasonOf(answer)], [503, 'issuer_unreachable'])
       t.match(answer.headers['retry-after'], /^\d+$/)
-      t.equal((await server.call('getSession', tokenFrom(stranger, network.user()))).status, 401)
+      t.equal((await server.call('getSession', tokenFrom(untrusted, network.user()))).status, 401)
     }
   })
 })

@@ -52,7 +52,7 @@ t.test(
     const [site, other] = [await new Site().start(t), await new Site().start(t)]
     const fetch = fetcher(t, { operatorUrls: [site.url] })
     t.equal((await fetch(site.url)).status, 404)
-    await t.rejects(fetch(site.url, { referrer: 'https://stranger.test' }), {
+    await t.rejects(fetch(site.url, { referrer: 'https://untrusted.test' }), {
       problem: 'forbidden',
     })
     await t.rejects(fetch(site.url.replace('//', '//user:password@')), { problem: 'forbidden' })
