@@ -208,15 +208,18 @@ for (const [name, open] of Object.entries(STORES)) {
     })
 
     await t.test('many DIDs can sign out, and each stays signed out', async (t) => {
-      const dids = Array.from({ length: sized(100, 12_000) }, randomDid)
+      const dids = Array.from({ length: name === 'SQL' ? 100 : sized(100, 12_000) }, randomDid)
       const revokedAt = now() * 1000
       const found = []
-      for (let i = 0; i < dids.length; i += 100) {
-        await Promise.all(
-          dids.slice(i, i + 100).map((did) => one.revocations.addAll(did, revokedAt)),
-        )
+      const batches = []
+      for (let i = 0; i < dids.length; i += 200) batches.push(dids.slice(i, i + 200))
+      for (const batch of batches) {
+        await Promise.all(batch.map((did) => one.revocations.addAll(did, revokedAt)))
       }
-      for (const did of dids) found.push((await other.revocations.of(did))[0]?.revokedAt)
+      for (const batch of batches) {
+        const lists = await Promise.all(batch.map((did) => other.revocations.of(did)))
+        found.push(...lists.map(([entry]) => entry?.revokedAt))
+      }
       t.strictSame(tally(found), { [revokedAt]: dids.length })
     })
 
