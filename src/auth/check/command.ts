@@ -67,6 +67,8 @@ async function checkToken(args: string[], input: Readable): Promise<boolean> {
     plcUrl: values['plc-url'],
     allowPrivateNetwork: values['allow-private-network'],
     cures: {
+      wrong_audience:
+        "Ask for a token whose aud is your service's DID. If the aud ends in your service's fragment, give that as --service-id.",
       address_forbidden:
         'Serve the URL that the token leads to by https, at a public address. For a local PDS, add --allow-private-network.',
     },

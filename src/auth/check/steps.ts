@@ -9,6 +9,8 @@ import { Jwt } from '../tokens/jwt.js'
 import type { Attempt } from '../types.js'
 import { print } from './terminal.js'
 
+const STEPS_THAT_READ_THE_STORE = ['not revoked', 'not used before']
+
 /** The call that a token is checked for. */
 export interface Call {
   nsid: string
@@ -46,8 +48,12 @@ export async function printChecks(
 
     const scheme = token.claims.cnf === undefined ? 'Bearer' : 'DPoP'
     const attempt = createAttempt(`${scheme} ${compactToken}`, call, settings)
+    function onStep(step: string): void {
+      const isUnknown = !options.store && STEPS_THAT_READ_THE_STORE.includes(step)
+      print(isUnknown ? `skip  ${step}: only your service's store can tell` : `ok    ${step}`)
+    }
     const { authenticate } = createAuthenticator(settings, settings.store, fetcher.fetch, skipProof)
-    const { did, kind } = await authenticate(attempt)
+    const { did, kind } = await authenticate({ ...attempt, onStep })
     print(`Accepted: ${did} (${kind})`)
     return true
   } catch (error) {
@@ -74,7 +80,6 @@ function createAttempt(authorization: string, call: Call, settings: Settings): A
     audiences: settings.audiences,
     keyIds: ['#atproto'],
     budget: new LookupDeadline(),
-    onStep: (step) => print(`ok    ${step}`),
   }
 }
 

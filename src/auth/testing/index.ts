@@ -131,7 +131,9 @@ export class TestUser {
   /** Makes a session token, as `createSession` does, for two hours. Only the PDS can confirm it. */
   sessionToken(claims?: Fields, header?: Fields): string {
     const now = getEpochSeconds()
-    const valid = { scope: 'com.atproto.access', sub: this.did, iat: now, exp: now + 7200 }
+    // The `jti` makes two tokens of the same second differ, so that revoking one spares the other.
+    const jti = randomBytes(16).toString('hex')
+    const valid = { scope: 'com.atproto.access', sub: this.did, iat: now, exp: now + 7200, jti }
     const token = [
       encodeJwtPart({ typ: 'at+jwt', alg: 'HS256', ...header }),
       encodeJwtPart({ ...valid, ...claims }),
