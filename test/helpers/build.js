@@ -1,6 +1,6 @@
 import { buildApp, loadConfig } from 'coves-appview'
-import { recordCodes } from '../surface/codes.js'
 import { Client } from './client.js'
+import { recordCodes } from './codes.js'
 import { Network } from './network.js'
 import { databaseUrl, TEST_REDIS_URL } from './stores.js'
 

@@ -28,6 +28,7 @@ t.test('it prints each step, and a token passes as often as it is checked', asyn
     const { code, stdout } = await check(t, token)
     t.equal(code, 0)
     t.match(stdout, /ok {4}audience\nok {4}method\nok {4}signature\n/)
+    t.match(stdout, /skip {2}not revoked.+\nskip {2}not used before/, 'it has no store to ask')
     t.match(stdout, `Accepted: ${alice.did} (service)`)
     t.notMatch(stdout, token.split('.')[2])
   }

@@ -1,5 +1,5 @@
 // Error names and reason codes are part of the released surface. The test helpers record each one
-// that a running server gives, and codes.check.js then requires every released code among them.
+// that a running server gives, and surface/codes.check.js requires every released code among them.
 import { appendFileSync } from 'node:fs'
 
 const { TEST_CODES_FILE } = process.env
