@@ -5,7 +5,7 @@ import { scanInOrder } from '#src/communities/browse/listing.js'
 import { readMatchingPage } from '#src/communities/search/matching.js'
 import { readSearchPage } from '#src/communities/search/search.js'
 import { createTag } from '#src/communities/search/words.js'
-import { mergeCommunity, replaceSubscriptions } from '#src/communities/subscriptions/records.js'
+import { applySubscriptions, mergeCommunity } from '#src/communities/subscriptions/records.js'
 import { databaseUrl } from '#src/config/parsers.js'
 import { jsonRows, jsonValues } from '#src/database/batch.js'
 import { openDatabase } from '#src/database/open.js'
@@ -114,7 +114,7 @@ t.test('merging records does not compare each with every other', needsPostgres, 
       cid,
       record: { subject: getSubject(n + 1) },
     }))
-    return replaceSubscriptions(watched.read, did, found, 0)
+    return applySubscriptions(watched.read, did, { put: found, remove: [] })
   }
   async function ofCommunity() {
     for (let after = ''; after !== null; ) {

@@ -2,7 +2,8 @@
 import { LexiconIterableIndexer, LexiconSchemaBuilder } from '@atproto/lex-document'
 import t from 'tap'
 import { blobCid, recordCid } from '../../dist/src/communities/cid.js'
-import { putProfile, putSubscription } from '../../dist/src/communities/mirror.js'
+import { putProfile } from '../../dist/src/communities/mirror.js'
+import { applySubscriptions } from '../../dist/src/communities/subscriptions/records.js'
 import { build } from '../helpers/build.js'
 import { readLexicons } from '../helpers/client.js'
 import { imageInput, png } from '../helpers/images.js'
@@ -115,8 +116,8 @@ t.test("whatever another host's record holds, its views are valid", async (t) =>
 t.test('a subscription has a valid URI under any record key', async (t) => {
   for (const [index, rkey] of ['self', 'a:b~c.d-e_f', 'x'.repeat(512)].entries()) {
     const { did } = await server.ok('create', alice, { name: `keys${index}` })
-    const found = { subscriber: alice.did, rkey, cid: recordCid({}), record: { subject: did } }
-    await write((db) => putSubscription(db, found))
+    const found = { rkey, cid: recordCid({}), record: { subject: did } }
+    await write((db) => applySubscriptions(db, alice.did, { put: [found], remove: [] }))
     const { viewer } = await assertValidViews(t, did, rkey.slice(0, 20))
     t.match(viewer, { subscriptionUri: rkey, subscriptionPublished: true })
   }
