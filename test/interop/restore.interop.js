@@ -130,8 +130,8 @@ for (const [name, { empty, backUp, restore, options = {} }] of Object.entries(EN
       `delete c-deleted.${domain}`,
       `takedown c-hidden.${domain}`,
     ])
-    t.equal(await server.outcome('update', alice, { community: 'handed' }), 'NotAuthorized')
-    t.equal(await server.outcome('update', alice, { community: 'deleted' }), 'NotFound')
+    t.has(await server.call('update', alice, { community: 'handed' }), { status: 403 })
+    t.has(await server.call('update', alice, { community: 'deleted' }), { status: 404 })
     for (const fix of fixes) t.has(await command(...fix.split(' ')), { code: 0 }, fix)
     t.match(stdout, `${spam.did} is missing here, and taken down on the PDS`)
     const subject = { $type: 'com.atproto.admin.defs#repoRef', did: spam.did }

@@ -1,6 +1,7 @@
 import t from 'tap'
 import { build } from '../helpers/build.js'
 import { Key, unverifiable } from '../helpers/keys.js'
+import { Pds } from '../helpers/network.js'
 
 const credentials = {
   'a service token (ES256K)': (user) => user,
@@ -14,12 +15,15 @@ for (const alg of ['ES256', 'ES256K', 'RS256']) {
   }
 }
 
-for (const [name, credentialOf] of Object.entries(credentials)) {
-  t.test(`the four routes with ${name}`, async (t) => {
-    const { server, alice } = await build(t)
-    const caller = credentialOf(alice)
+const { server, network } = await build(t)
 
-    const { did: community } = await server.ok('create', caller, { name: 'gaming' })
+for (const [index, [name, getCredential]] of Object.entries(credentials).entries()) {
+  t.test(`the four routes with ${name}`, async (t) => {
+    // Each user has a PDS of their own, whose signing keys the server has not cached yet.
+    const alice = network.user({ pds: await new Pds().start(t) })
+    const caller = getCredential(alice)
+
+    const { did: community } = await server.ok('create', caller, { name: `gaming-${index}` })
     await server.ok('update', caller, { community, description: 'Games' })
     const { uri } = await server.ok('subscribe', caller, { community })
     t.has(await server.ok('get', caller, { community }), {
@@ -34,7 +38,6 @@ for (const [name, credentialOf] of Object.entries(credentials)) {
 }
 
 t.test('the four routes refuse a call with no credential, before reading its body', async (t) => {
-  const { server } = await build(t)
   for (const name of ['create', 'update', 'subscribe', 'unsubscribe']) {
     const path = `/xrpc/social.coves.community.${name}`
     const { status, body } = await server.send(path, { method: 'POST', body: '{not json' })
