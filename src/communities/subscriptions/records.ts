@@ -84,46 +84,6 @@ export async function applySubscriptions(
   return skipped
 }
 
-/** Stores one record. Returns the reason if it is skipped. */
-export async function putSubscription(
-  db: Queries,
-  { subscriber, ...found }: FoundRecord & { subscriber: string },
-): Promise<SkippedSubscription | undefined> {
-  return (await applySubscriptions(db, subscriber, { put: [found], remove: [] }, found.rev))[0]
-}
-
-/** Removes one record. `rev` is the revision of the commit that deleted it. */
-export async function removeSubscription(
-  db: Queries,
-  subscriber: string,
-  rkey: string,
-  rev?: string,
-): Promise<void> {
-  await applySubscriptions(db, subscriber, { put: [], remove: [rkey] }, rev)
-}
-
-/**
- * Replaces a user's records with `found`, which is all that the repository had at `rev`. A record
- * that was written after `readAt`, in epoch milliseconds, stays.
- */
-export async function replaceSubscriptions(
-  db: Queries,
-  subscriber: string,
-  found: FoundRecord[],
-  readAt = Number.MAX_SAFE_INTEGER / 1000,
-  rev?: string,
-): Promise<SkippedSubscription[]> {
-  const stored = await db
-    .selectFrom('subscription_records')
-    .select('rkey')
-    .where('subscriber', '=', subscriber)
-    .where('written_at', '<=', Math.floor(readAt * 1000))
-    .execute()
-  const foundKeys = new Set(found.map(({ rkey }) => rkey))
-  const remove = stored.map(({ rkey }) => rkey).filter((rkey) => !foundKeys.has(rkey))
-  return applySubscriptions(db, subscriber, { put: found, remove }, rev)
-}
-
 /** Stores a record that this server has written to the user's repository, and counts it. */
 export async function saveOwnRecord(db: Queries, row: RecordRow): Promise<void> {
   await upsertRecords(db, [row])
