@@ -15,7 +15,7 @@ const PARTS = {
   'traffic.js': ['list', 'subscribe'],
   'browse.js': ['browse'],
   'large.js': ['large'],
-  'uploads.js': ['uploads'],
+  'uploads.js': ['uploads', 'thumbnails'],
   'events.js': ['events'],
   'fairness.js': ['fairness'],
 }

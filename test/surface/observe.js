@@ -128,7 +128,7 @@ export const observers = {
   lexicons() {
     return readLexicons().flatMap(({ id, defs }) =>
       leaves(defs)
-        .filter(([path]) => !/(?<!properties)\.description$/.test(path))
+        .filter(([path]) => !/(?<!properties)\.(description|detail)$/.test(path))
         .map(([path, value]) => `${id.replace('social.coves.', '')}#${path} = ${value}`)
         .map((fact) => fact.replace(/\.(schema\.)?properties\./g, ' ')),
     )
