@@ -27,12 +27,14 @@ function escapePassword(url: string): string {
 
   // The password ends at the last @. One in the query, as in ?user=me@example, does not count.
   const isValidUrl = URL.canParse(url.replace('@/', '@host/'))
-  const [beforeQuery = ''] = rest.split(/\?[\w.-]+=/)
+  const [beforeQuery = ''] = rest.split(/\?[\w.&-]+=/)
   const end = (isValidUrl || beforeQuery.includes('@') ? beforeQuery : rest).lastIndexOf('@')
-  const isInDatabaseName = isValidUrl && /^([^/?#]*:)?\d*\/[^/?#]*@[^/:@]*$/.test(beforeQuery)
+  // In a valid URL, an @ that is followed by neither a port nor a path is part of the database's name.
+  const isInDatabaseName = isValidUrl && /^[^/?#]*\/[^/?#]*@[^/:@]*$/.test(beforeQuery)
   if (end < 0 || isInDatabaseName) return url
 
   let password = rest.slice(0, end)
+  // In a password that was not encoded, node-postgres still decodes a % before two digits, so that stays.
   if (!isPercentEncoded(password)) password = password.replace(/%(?![0-7]\d)/g, '%25')
   return schemeAndUser + password.replace(/[/?#]/g, encodeURIComponent) + rest.slice(end)
 }
@@ -40,7 +42,7 @@ function escapePassword(url: string): string {
 function isPercentEncoded(text: string): boolean {
   try {
     decodeURIComponent(text)
-    return true
+    return !text.includes(' ')
   } catch (error) {
     if (error instanceof URIError) return false
     throw error

@@ -27,6 +27,7 @@ const SYSTEM_CA_FILES = [
 
 const OFF = /^(0|false|no|off|none|disabled?)$/i
 const ON = /^(|1|true|yes|on|required?|strict)$/i
+const SWITCHES = ['ssl', 'tls', 'requiressl', 'ssl_cert_reqs']
 const ABOUT_TLS = /ssl|tls|encrypt/i
 
 /** Parameters that say how to use TLS if it is used. They do not ask for it. */
@@ -51,13 +52,14 @@ export function takeTlsOptions(
   const minVersion = takeTlsVersion(parameters, 'ssl_min_protocol_version')
   const maxVersion = takeTlsVersion(parameters, 'ssl_max_protocol_version')
   const statedMode = takeSslMode(parameters, files.ca !== undefined)
-  const otherMode = takeOtherSpellings(parameters)
+  const switchedMode = takeSwitches(parameters)
+  const hasUnknownRequest = takeUnknownRequests(parameters, statedMode === 'disable')
   const hasDetails = [...Object.values(files), passphrase, minVersion, maxVersion].some(Boolean)
 
   // sslmode says how strictly the certificate is checked, but cannot cancel another request for TLS.
   let mode = statedMode
-  if (mode === undefined || mode === 'disable') mode = getStrictestMode([statedMode, otherMode])
-  const isImplied = isRequired || (hasDetails && statedMode !== 'disable')
+  if (mode === undefined || mode === 'disable') mode = getStrictestMode([statedMode, switchedMode])
+  const isImplied = isRequired || hasUnknownRequest || (hasDetails && statedMode !== 'disable')
   if (isImplied && (mode === undefined || mode === 'disable')) mode = 'verify-full'
   // Anyone can get a certificate from a public authority, so only its host name proves anything.
   if (files.ca === 'system') mode = 'verify-full'
@@ -107,26 +109,45 @@ function takeSslMode(parameters: UrlParameters, hasCaFile: boolean): Mode | unde
   }
 }
 
-/** Takes every other parameter whose name mentions TLS, such as `ssl`, `requiressl` or `useSSL`. */
-function takeOtherSpellings(parameters: UrlParameters): Mode | undefined {
+/** Takes the parameters with which node-postgres, ioredis, libpq and Python turn TLS on or off. */
+function takeSwitches(parameters: UrlParameters): Mode | undefined {
   const modes: Mode[] = []
   for (const [name, value] of parameters.remaining) {
-    if (!ABOUT_TLS.test(name) || NO_REQUEST.includes(name)) continue
+    if (!SWITCHES.includes(name)) continue
     parameters.take(name)
-    const isSwitch = /^(ssl|tls|requiressl|ssl_cert_reqs)$/.test(name)
     const skipsChecks = name === 'ssl_cert_reqs' ? /^(cert_)?none$/i : /^no-verify$/i
-    if (isSwitch && skipsChecks.test(value)) {
+    if (skipsChecks.test(value)) {
       modes.push('no-verify')
-    } else if (OFF.test(value) && !/verif|reject|check|cert/i.test(name)) {
+    } else if (OFF.test(value)) {
       if (name === 'ssl') modes.push('disable')
-      if (!isSwitch) parameters.warn(name, 'is not supported, and is ignored')
     } else {
       modes.push('verify-full')
-      const isUnderstood = isSwitch && ON.test(value)
-      if (!isUnderstood) parameters.warn(name, 'is not understood, except as a request for TLS')
+      if (!ON.test(value))
+        parameters.warn(name, 'has an unknown value, and is taken to ask for TLS')
     }
   }
   return getStrictestMode(modes)
+}
+
+/**
+ * Takes each unknown parameter whose name mentions TLS, such as another driver's `useSSL`, and
+ * returns whether one of them seems to ask for it. With `sslmode=disable`, only a clear request counts.
+ */
+function takeUnknownRequests(parameters: UrlParameters, isDisabled: boolean): boolean {
+  let isRequested = false
+  for (const [name, value] of parameters.remaining) {
+    if (!ABOUT_TLS.test(name) || NO_REQUEST.includes(name)) continue
+    if (parameters.take(name) === undefined) continue
+    // A parameter that only turns a check of the certificate off still expects TLS.
+    const turnsTlsOff = OFF.test(value) && !/verif|reject|check|cert/i.test(name)
+    if (isDisabled ? ON.test(value) : !turnsTlsOff) {
+      isRequested = true
+      parameters.warn(name, 'is not understood, except as a request for TLS')
+    } else {
+      parameters.warn(name, 'is not supported, and is ignored')
+    }
+  }
+  return isRequested
 }
 
 function getStrictestMode(modes: (Mode | undefined)[]): Mode | undefined {

@@ -88,7 +88,7 @@ t.test("each of libpq's and node-postgres's parameters is obeyed or named", asyn
   }
   t.equal(parsePostgresUrl('postgres://127.0.0.1?dbname=coves').config.database, 'coves')
   t.equal(parsePostgresUrl('postgres://127.0.0.1:5432/a@b').config.database, 'a@b')
-  t.equal(parsePostgresUrl('postgres://u:p@127.0.0.1:5432/a@b').config.database, 'a@b')
+  t.equal(parsePostgresUrl('postgres://u:p@127.0.0.1/a@b').config.database, 'a@b')
 
   const notObeyed = `service passfile dbname client_encoding keepalives_interval keepalives_count
     tcp_user_timeout sslcompression sslcertmode sslcrldir sslsni sslkeylogfile requirepeer

@@ -107,7 +107,12 @@ t.test('a PostgreSQL that takes both TLS and plain text', needsPostgresServer, a
       t.equal(await findTransport(`${url}?${parameters}`), 'TLSv1.3', parameters)
     }
     const off = ['', 'ssl=false', 'ssl=0', 'requiressl=0', `sslmode=disable&sslrootcert=${cert}`]
-    for (const parameters of off) {
+    for (const parameters of [
+      ...off,
+      'useSSL=false',
+      'sslmode=disable&sslcrldir=/x',
+      'sslcrldir=',
+    ]) {
       t.equal(await findTransport(`${url}?${parameters}`), 'plain', parameters)
     }
   })
