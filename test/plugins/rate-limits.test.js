@@ -8,6 +8,10 @@ import { now } from '../helpers/keys.js'
 import { User } from '../helpers/network.js'
 import { sized } from '../helpers/size.js'
 
+/** At full size, this is the default limit. */
+const FAILURE_LIMIT = sized('30', '')
+const OVER_THE_LIMIT = sized(40, 400)
+
 const from = (address) => ({ 'x-forwarded-for': address })
 
 t.test("a DID's reads are its own, and return with the next window", async (t) => {
@@ -108,16 +112,18 @@ t.test(
 )
 
 t.test("one user's failures do not lock out the others of their PDS", async (t) => {
-  const { server, alice, bob } = await build(t, { RATE_LIMIT_AUTH_FAILURES: '' })
-  const outcomes = await times(400, () => server.outcome('list', alice.service(GET_SESSION)))
-  t.strictSame(tally(outcomes), { wrong_method: 400 })
+  const { server, alice, bob } = await build(t, { RATE_LIMIT_AUTH_FAILURES: FAILURE_LIMIT })
+  const outcomes = await times(OVER_THE_LIMIT, () =>
+    server.outcome('list', alice.service(GET_SESSION)),
+  )
+  t.strictSame(tally(outcomes), { wrong_method: OVER_THE_LIMIT })
   t.equal(await server.outcome('getSession', bob), 'ok')
 })
 
 t.test(
   "tokens that are refused with no fetch do not shut out their address's new callers",
   async (t) => {
-    const { server, network } = await build(t, { RATE_LIMIT_AUTH_FAILURES: '' })
+    const { server, network } = await build(t, { RATE_LIMIT_AUTH_FAILURES: FAILURE_LIMIT })
     const users = Array.from({ length: 40 }, () => network.user())
     const faults = [
       { aud: 'did:web:other.test' },
@@ -125,10 +131,10 @@ t.test(
       { lxm: 'com.example.other' },
     ]
     for (const fault of faults) {
-      const answers = await times(320, (i) =>
+      const answers = await times(OVER_THE_LIMIT, (i) =>
         server.call('getSession', users[i % 40].service(GET_SESSION, fault)),
       )
-      t.strictSame(tally(answers.map(({ status }) => status)), { 401: 320 })
+      t.strictSame(tally(answers.map(({ status }) => status)), { 401: OVER_THE_LIMIT })
       t.equal(await server.outcome('getSession', network.user()), 'ok')
     }
   },
