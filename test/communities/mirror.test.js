@@ -6,14 +6,14 @@ import { hideCommunity, sweepCommunities } from '#src/communities/profile/remova
 import { countWrongCounts, recount } from '#src/communities/subscriptions/counts.js'
 import { setActive, setInactive } from '#src/database/auth-store/changes.js'
 import { listStoredSubscriptions } from '#src/indexer/records.js'
+import { SWEEP_TIMING } from '../../dist/plugins/housekeeping.js'
 import { times } from '../helpers/auth.js'
-import { build, settings } from '../helpers/build.js'
-import { fakeClock, MINUTE } from '../helpers/clock.js'
+import { build } from '../helpers/build.js'
+import { fakeClock, MINUTE, shorten } from '../helpers/clock.js'
 import { addRecords, addSubscribers, countOf } from '../helpers/crowd.js'
 import { query } from '../helpers/databases.js'
 import { eventually } from '../helpers/loopback.js'
 import { randomDid } from '../helpers/network.js'
-import { spawnServer } from '../helpers/process.js'
 
 const DAY = 24 * 60 * MINUTE
 const revAt = (at) => TID.fromTime(at * 1000 + 999, 1).toString()
@@ -524,8 +524,9 @@ t.test('a large community is changed without a write to its subscriptions', asyn
   t.equal(await countOf(url, 'subscriptions where revision != 1'), 0)
 })
 
-t.test('a large delete shows at once, and another process finishes it', async (t) => {
-  fakeClock(t, ['setInterval', 'clearInterval'])
+t.test('a large delete shows at once, and another server finishes it', async (t) => {
+  // The first server must not sweep.
+  shorten(t, SWEEP_TIMING, { deletedCommunitiesMs: DAY })
   const { server, network, app, env, alice, bob, input, names } = await start(t)
   const url = env.DATABASE_URL
   await server.ok('create', alice, { name: 'other' })
@@ -547,13 +548,15 @@ t.test('a large delete shows at once, and another process finishes it', async (t
   t.equal(await countWrongCounts(app.database), 0)
   await app.close()
 
-  await spawnServer(t, await settings(t, network, { DATABASE_URL: url }))
+  SWEEP_TIMING.deletedCommunitiesMs = 20
+  await build(t, { DATABASE_URL: url }, { network })
   await eventually(async () => (await countOf(url, 'communities')) === 1, 60_000)
   for (const table of ['subscriptions', 'subscription_records'])
     t.equal(await countOf(url, table), 1)
 })
 
 t.test('a newly found community with many records appears with all of them', async (t) => {
+  shorten(t, SWEEP_TIMING, { deletedCommunitiesMs: 20 })
   const { server, env, profile, put } = await start(t)
   const remote = profile('c-crowded.forum.test')
   await addRecords(env.DATABASE_URL, remote.did, 1600)

@@ -1,4 +1,6 @@
 import t from 'tap'
+import { checkHandleResolver, checkStream } from '../../dist/src/indexer/checks.js'
+import { GuardedFetcher } from '../../dist/src/lib/http/guarded-fetch.js'
 import { query } from '../helpers/databases.js'
 import { imageInput, png } from '../helpers/images.js'
 import { eventually } from '../helpers/loopback.js'
@@ -179,4 +181,16 @@ t.test('backfill brings in what was written before', async (t) => {
     ['c-renamed.coves.test', 0],
   ])
   t.strictSame(await list(home), await list(late), 'as the stream had it')
+})
+
+t.test("doctor's checks pass for the PDS, and fail for the directory in its place", async (t) => {
+  const plcUrl = home.env.PLC_DIRECTORY_URL
+  const fetcher = new GuardedFetcher({ operatorUrls: [reference.url, plcUrl] })
+  t.teardown(() => fetcher.close())
+  const run = (check, network) => check({ config: { network }, fetch: fetcher.fetch })
+  t.match(await run(checkStream, { firehoseUrl: stream.FIREHOSE_URL }), /it is a PDS/)
+  t.match(await run(checkHandleResolver, { handleResolverUrl: reference.url }), /resolves handles/)
+  await t.rejects(run(checkStream, { jetstreamUrl: `${stream.FIREHOSE_URL}/` }), /JETSTREAM_URL/)
+  await t.rejects(run(checkStream, { firehoseUrl: plcUrl.replace('http', 'ws') }), /FIREHOSE_URL/)
+  await t.rejects(run(checkHandleResolver, { handleResolverUrl: plcUrl }), /HANDLE_RESOLVER_URL/)
 })
