@@ -15,7 +15,8 @@ interface Options extends Pick<Context, 'config' | 'database' | 'fetch'> {
 /** Applies the operator's blocks to the index, and follows the network's stream if one is set. */
 export default fp<Options>(async (app, { config, database, fetch, metrics }) => {
   const report = new Report(app.log)
-  // `revoke` applies a block itself. This finishes one that it did not, or that an older release made.
+  // `revoke` applies a block itself. This finishes one that it did not, or that an older release
+  // made.
   const blocks = repeat((signal) => applyBlocks({ config, database, fetch }, { signal }), {
     everyMs: INDEXER_TIMING.blocksEveryMs,
     onError: (error) => report.logFailure('warn', 'blocks could not be applied', error),

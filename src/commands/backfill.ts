@@ -9,7 +9,9 @@ import { isAccountDid } from '../indexer/sources/source.js'
 import { OperatorError, rootCause } from '../lib/errors.js'
 import { note, print, progress, withContext } from './command.js'
 
-/** Runs the `backfill` command. Returns false if a repository that was asked for could not be read. */
+/**
+ * Runs the `backfill` command. Returns false if a repository that was asked for could not be read.
+ */
 export async function backfill(
   settings: Config,
   dids: string[],
@@ -50,7 +52,9 @@ export async function backfill(
   return isComplete
 }
 
-/** Creates a report that prints only errors of our own. The listener prints other servers' failures. */
+/**
+ * Creates a report that prints only errors of our own. The listener prints other servers' failures.
+ */
 function createTerminalReport(): Report {
   const ignore = () => {}
   const printError = ({ err }: { err?: unknown }) => note(`Unexpected error: ${rootCause(err)}`)
@@ -64,7 +68,10 @@ function parseDid(text: string): string {
   throw new OperatorError(`${JSON.stringify(text)} is not a did:plc or a did:web`)
 }
 
-/** Returns the settings with the given relay as `FIREHOSE_URL`, which also allows it a private address. */
+/**
+ * Returns the settings with the given relay as `FIREHOSE_URL`, which also allows it a private
+ * address.
+ */
 function replaceSource(config: Config, relay: string): Config {
   try {
     return { ...config, network: { ...config.network, firehoseUrl: parseFirehoseUrl(relay) } }

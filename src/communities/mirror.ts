@@ -86,7 +86,10 @@ export async function putProfile(
   return undefined
 }
 
-/** Hides the remote community with this handle by replacing the handle with its DID. Subscribers stay. */
+/**
+ * Hides the remote community with this handle by replacing the handle with its DID. Subscribers
+ * stay.
+ */
 async function dropHandle(db: Queries, handle: string): Promise<void> {
   await db
     .updateTable('communities')
@@ -95,7 +98,10 @@ async function dropHandle(db: Queries, handle: string): Promise<void> {
     .execute()
 }
 
-/** Removes the account's subscriptions, and its profile if it is a community. Communities it created stay. */
+/**
+ * Removes the account's subscriptions, and its profile if it is a community. Communities it created
+ * stay.
+ */
 export async function eraseFromCommunities(db: Queries, did: string): Promise<void> {
   await removeCommunity(db, did)
   await db.deleteFrom('subscriptions').where('subscriber', '=', did).execute()
@@ -107,7 +113,10 @@ export async function eraseFromCommunities(db: Queries, did: string): Promise<vo
     .execute()
 }
 
-/** Returns the DIDs among these that are a community, or have a subscription or a subscription record. */
+/**
+ * Returns the DIDs among these that are a community, or have a subscription or a subscription
+ * record.
+ */
 export async function findKnownToCommunities(db: Queries, dids: string[]): Promise<Set<string>> {
   if (dids.length === 0) return new Set()
   const selectSubscribers = (table: 'subscriptions' | 'subscription_records') =>
@@ -133,7 +142,9 @@ async function hasOurAccount(db: Queries, nameKey: string): Promise<boolean> {
   return (await accounts.where('name_key', '=', nameKey).executeTakeFirst()) !== undefined
 }
 
-/** Reads a profile record, and replaces a `name` or `hostedBy` that does not agree with the handle. */
+/**
+ * Reads a profile record, and replaces a `name` or `hostedBy` that does not agree with the handle.
+ */
 function readRemoteProfile(
   { name, domain }: { name: string; domain: string },
   did: string,

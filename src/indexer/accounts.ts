@@ -39,7 +39,9 @@ export async function isStoredAccount(db: Queries, did: string): Promise<boolean
   )
 }
 
-/** Returns the account's row, which exists once a profile or a subscription of its has been read. */
+/**
+ * Returns the account's row, which exists once a profile or a subscription of its has been read.
+ */
 export function findFollowed(db: Queries, did: string) {
   return db.selectFrom('followed_accounts').selectAll().where('did', '=', did).executeTakeFirst()
 }
@@ -130,7 +132,9 @@ export async function scheduleInactiveChecks(
     ) on conflict do nothing`.execute(db)
 }
 
-/** Removes all that is stored about the account, except its blocks, revocations and inactive status. */
+/**
+ * Removes all that is stored about the account, except its blocks, revocations and inactive status.
+ */
 export async function eraseAccount(db: Queries, did: string): Promise<void> {
   await eraseFromCommunities(db, did)
   await forgetDid(db, did)

@@ -1,4 +1,5 @@
-// A backfill runs the crawler and the resyncer, without a stream, until they have nothing left to do.
+// A backfill runs the crawler and the resyncer, without a stream, until they have nothing left to
+// do.
 import { setMaxListeners } from 'node:events'
 import { PROFILE } from '../communities/profile/profile.js'
 import type { ResyncOwner } from '../database/schema.js'
@@ -28,7 +29,10 @@ export interface BackfillListener {
   onWaiting(count: number): void
 }
 
-/** Resyncs the target's accounts. Its place is stored, so the next run finishes one that was cut short. */
+/**
+ * Resyncs the target's accounts. Its place is stored, so the next run finishes one that was cut
+ * short.
+ */
 export async function runBackfill(
   context: Context,
   target: BackfillTarget,
@@ -100,8 +104,8 @@ export async function runBackfill(
 }
 
 /**
- * Makes the reads that an earlier run left in the queue due now, whatever its clock said, and adopts
- * the server's clock for new ones. Returns the DIDs of those that were asked for.
+ * Makes the reads that an earlier run left in the queue due now, whatever its clock said, and
+ * adopts the server's clock for new ones. Returns the DIDs of those that were asked for.
  */
 async function resumeQueue({ database }: Context, owner: ResyncOwner): Promise<string[]> {
   const stream = await database.read.selectFrom('stream_state').select('clock').executeTakeFirst()

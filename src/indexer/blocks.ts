@@ -1,8 +1,9 @@
-// Keeps the records of blocked accounts out of the counts and lists. Their records are still stored,
-// so that lifting the block brings them back at once.
+// Keeps the records of blocked accounts out of the counts and lists. Their records are still
+// stored, so that lifting the block brings them back at once.
 //
 // The rule is that a blocked account always has a row in `inactive_accounts`, which the counting
-// triggers and every view already obey. If the account is otherwise active, its status is `blocked`.
+// triggers and every view already obey. If the account is otherwise active, its status is
+// `blocked`.
 import { hash } from 'node:crypto'
 import { type Expression, sql } from 'kysely'
 import { DidResolver } from '../auth/identity/did-resolver.js'
@@ -50,7 +51,9 @@ export async function invalidateHost(db: Queries, did: string): Promise<boolean>
   return false
 }
 
-/** Hides the account's records if it is blocked, and shows them if it no longer is. True if blocked. */
+/**
+ * Hides the account's records if it is blocked, and shows them if it no longer is. True if blocked.
+ */
 export async function updateBlockedStatus(db: Queries, did: string): Promise<boolean> {
   const { blocked, status } = await db
     .selectNoFrom((eb) => [
@@ -141,7 +144,9 @@ async function refreshBlockedHosts(db: Queries): Promise<boolean> {
   return true
 }
 
-/** Updates each account that is blocked but not hidden, or hidden by a block that has been lifted. */
+/**
+ * Updates each account that is blocked but not hidden, or hidden by a block that has been lifted.
+ */
 async function updateChangedAccounts(database: Database, signal: AbortSignal): Promise<void> {
   const { rows } = await sql<{ did: string }>`
     select did from (
@@ -205,7 +210,10 @@ async function lookUpMissingHosts(
   return isComplete
 }
 
-/** Reads one page of the accounts that have records or subscriptions. `last` is unset on the final page. */
+/**
+ * Reads one page of the accounts that have records or subscriptions. `last` is unset on the final
+ * page.
+ */
 async function listAccountsWithoutHost(db: Queries, after: string) {
   const selectFirst = (table: string, column: string) => sql`select did from (
     select distinct ${sql.ref(column)} as did from ${sql.table(table)}

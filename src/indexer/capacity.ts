@@ -1,7 +1,9 @@
 import { sql } from 'kysely'
 import type { Queries } from '../database/database.js'
 
-/** The most rows of each kind that the network can make us store, since anyone can write records. */
+/**
+ * The most rows of each kind that the network can make us store, since anyone can write records.
+ */
 export const MAX_STORED = {
   account: 1_000_000,
   subscription: 5_000_000,

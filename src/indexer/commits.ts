@@ -78,7 +78,9 @@ async function readProof({ did, rev, paths, getBlocks }: SignedCommit) {
   return { operations, signed: encode(unsigned), signature: fromBytes(sig) }
 }
 
-/** Reads a CAR file whose root is a commit. Each block is checked against its CID when it is loaded. */
+/**
+ * Reads a CAR file whose root is a commit. Each block is checked against its CID when it is loaded.
+ */
 function openCar(car: Uint8Array) {
   const reader = fromUint8Array(car, { verifyBlocks: false })
   const blocks = new Map<string, Uint8Array<ArrayBuffer>>()
@@ -118,7 +120,9 @@ export class CommitChains {
     this.#heads.delete(did)
   }
 
-  /** Notes a commit. If earlier ones were missed, returns the latest revision that they can have. */
+  /**
+   * Notes a commit. If earlier ones were missed, returns the latest revision that they can have.
+   */
   extend({ did, rev, since, paths }: SignedCommit): string | undefined {
     const head = this.#heads.get(did)
     if (head === undefined) {

@@ -30,14 +30,18 @@ export class Consumer {
   #socket: WebSocket | undefined
   /** The latest frame, if it was ignored. It is decoded only when its position is needed. */
   #ignoredFrame: Buffer | undefined
-  /** Where this connection asked to resume. It is cleared once the first event has been compared. */
+  /**
+   * Where this connection asked to resume. It is cleared once the first event has been compared.
+   */
   #askedCursor: Cursor | undefined
   #hasLostCursor: boolean
   #isPds: boolean | undefined
   #healthDueAt = 0
   /** No event has been missed since this time. */
   #unbrokenSince = Date.now()
-  /** The frame count, and when it last grew. Updating it once a second spares a clock read a frame. */
+  /**
+   * The frame count, and when it last grew. Updating it once a second spares a clock read a frame.
+   */
   #lastActivity = { frames: 0, at: performance.now() }
 
   constructor(context: Context, source: Source, lease: Lease, processor: Processor) {
@@ -48,7 +52,10 @@ export class Consumer {
     this.#hasLostCursor = lease.hasSourceChanged
   }
 
-  /** Follows the stream until the signal aborts. Calls `onAttempt` as each connection opens or fails. */
+  /**
+   * Follows the stream until the signal aborts. Calls `onAttempt` as each connection opens or
+   * fails.
+   */
   async run(onAttempt: () => void): Promise<void> {
     const { report, signal } = this.#context
     for (let failures = 1; !signal.aborted; failures++) {
@@ -84,7 +91,9 @@ export class Consumer {
     report.lagMs = this.#isPds && isIdle ? 0 : Math.max(behindMs, silentMs)
   }
 
-  /** Tells the auth guard that identity events are arriving, if the stream is connected and current. */
+  /**
+   * Tells the auth guard that identity events are arriving, if the stream is connected and current.
+   */
   async reportHealthIfDue(): Promise<void> {
     if (performance.now() < this.#healthDueAt) return
     this.#healthDueAt = performance.now() + INDEXER_TIMING.healthEveryMs
@@ -98,7 +107,8 @@ export class Consumer {
   }
 
   async #followOneConnection(onOpen: () => void) {
-    // Cursor 0 asks for all that the source has kept, which at a relay is days of the whole network.
+    // Cursor 0 asks for all that the source has kept, which at a relay is days of the whole
+    // network.
     if (this.#lease.received?.position === 0 && !(await this.#identifySource())) this.#loseCursor()
 
     let openedAt = Number.POSITIVE_INFINITY
@@ -162,7 +172,8 @@ export class Consumer {
     const { report } = this.#context
     const askedCursor = this.#askedCursor
     report.frames++
-    // A connection's first event is always decoded, to compare it with the cursor that was asked for.
+    // A connection's first event is always decoded, to compare it with the cursor that was asked
+    // for.
     const author = askedCursor ? undefined : this.#source.findUnrelatedAuthor(frame)
     if (author !== undefined && !this.#processor.chains.has(author)) {
       this.#ignoredFrame = frame

@@ -25,7 +25,8 @@ const MAX_LIST_ATTEMPTS = 24
 
 /**
  * A crawl's place. Its stages are `known` (the accounts stored here), each collection's name (the
- * source's list of who has such records), and `all` (every repository, at a source with no such lists).
+ * source's list of who has such records), and `all` (every repository, at a source with no such
+ * lists).
  */
 export type Crawl = Schema['repo_listings']
 
@@ -57,7 +58,9 @@ export function findCrawl(db: Queries, owner: Crawl['owner']): Promise<Crawl | u
   return db.selectFrom('repo_listings').selectAll().where('owner', '=', owner).executeTakeFirst()
 }
 
-/** Reads the pages of a crawl and queues their accounts. It spaces out the tries of a failing page. */
+/**
+ * Reads the pages of a crawl and queues their accounts. It spaces out the tries of a failing page.
+ */
 export class Crawler {
   readonly #context: Context
   readonly #writer: Writer
@@ -72,12 +75,17 @@ export class Crawler {
     this.#isPds = isPds
   }
 
-  /** How many times in a row the current page has failed. Waiting for a rate limit does not count. */
+  /**
+   * How many times in a row the current page has failed. Waiting for a rate limit does not count.
+   */
   get failures(): number {
     return this.#failing?.count ?? 0
   }
 
-  /** Does the server's part: queues the next page of a crawl that is due, or schedules the next crawl. */
+  /**
+   * Does the server's part: queues the next page of a crawl that is due, or schedules the next
+   * crawl.
+   */
   async continueServerCrawl(origin = ''): Promise<void> {
     const { database, report } = this.#context
     const crawl = await findCrawl(database.read, 'stream')
@@ -104,7 +112,9 @@ export class Crawler {
     })
   }
 
-  /** Returns the crawl's next page, or undefined while it is too soon after a failure to ask again. */
+  /**
+   * Returns the crawl's next page, or undefined while it is too soon after a failure to ask again.
+   */
   async readPage(crawl: Crawl): Promise<Page | undefined> {
     const { source, stage, cursor } = crawl
     const place = JSON.stringify([source, stage, cursor])

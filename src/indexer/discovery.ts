@@ -16,7 +16,9 @@ const SUBJECTS_AN_HOUR = { perSubscriber: 200, inAll: 20_000 }
 /** Decides which of the accounts that subscriptions name get their profile read. */
 export class Discovery {
   readonly #owner: ResyncOwner
-  /** Subjects that are known to be stored. This spares most subscriptions one of their few queries. */
+  /**
+   * Subjects that are known to be stored. This spares most subscriptions one of their few queries.
+   */
   readonly #storedSubjects = new LRUCache<string, true>({ max: 20_000, ttl: HOUR_MS })
   #hour = 0
   readonly #chosenThisHour = new Set<string>()

@@ -19,7 +19,9 @@ export interface Failure {
   isThrottled: boolean
 }
 
-/** The XRPC error names with which a PDS or a handle resolver says that something does not exist. */
+/**
+ * The XRPC error names with which a PDS or a handle resolver says that something does not exist.
+ */
 const GONE_ERRORS: unknown[] = [
   'RepoNotFound',
   'RepoDeactivated',
@@ -74,7 +76,9 @@ export function getRetryDelay(failures: number, maxMs = INDEXER_TIMING.maxRetryM
   return backOffMs(failures, INDEXER_TIMING.retryMs, maxMs)
 }
 
-/** Creates the error for an answer of 200 whose content cannot be used. It is worth trying again. */
+/**
+ * Creates the error for an answer of 200 whose content cannot be used. It is worth trying again.
+ */
 export function createBadAnswerError(message: string): FetchError {
   return new FetchError('unreachable', message, { status: 200 })
 }

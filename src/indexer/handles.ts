@@ -3,7 +3,9 @@ import { mayBePublicHost } from '../lib/http/addresses.js'
 import { type Fetch, FetchError, fetchDocument } from '../lib/http/fetch.js'
 import { classifyFailure, findUnlessRefused } from './failures.js'
 
-/** Returns the DID that a handle names, or undefined if it names none. Throws if there is no answer. */
+/**
+ * Returns the DID that a handle names, or undefined if it names none. Throws if there is no answer.
+ */
 export type ResolveHandle = (handle: string) => Promise<string | undefined>
 
 type Dns = Pick<Resolver, 'resolveTxt' | 'resolve4' | 'resolve6'>
@@ -29,29 +31,35 @@ export function createServiceResolver(fetch: Fetch, origin: string): ResolveHand
   }
 }
 
-/** Creates a resolver that uses the specification's methods: a DNS record, or else a well-known file. */
+/**
+ * Creates a resolver that uses the specification's methods: a DNS record, or else a well-known
+ * file.
+ */
 export function createDirectResolver(
   fetch: Fetch,
   dns: Dns = new Resolver({ timeout: 1000, tries: 2 }),
 ): ResolveHandle {
   async function resolveByDns(handle: string): Promise<string | undefined> {
     const records = await dns.resolveTxt(`_atproto.${handle}`).catch(ignoreMissingName)
-    const dids = records.flatMap((chunks) => /^did=\s*(.*)/.exec(chunks.join('').trim())?.[1] ?? [])
+    const texts = records.map((chunks) => chunks.join('').trim())
+    const dids = texts.filter((text) => text.startsWith('did=')).map((text) => text.slice(4).trim())
+    // Records that name different DIDs confirm none of them.
     return new Set(dids).size === 1 ? dids[0] : undefined
   }
 
   async function hasAddress(handle: string): Promise<boolean> {
-    const lookups = [dns.resolve4(handle), dns.resolve6(handle)]
-    return (
-      (await Promise.all(lookups.map((each) => each.catch(ignoreMissingName)))).flat().length > 0
-    )
+    const [ipv4, ipv6] = await Promise.all([
+      dns.resolve4(handle).catch(ignoreMissingName),
+      dns.resolve6(handle).catch(ignoreMissingName),
+    ])
+    return ipv4.length > 0 || ipv6.length > 0
   }
 
   async function resolveByHttps(handle: string): Promise<string | undefined> {
     const url = `https://${handle}/.well-known/atproto-did`
     const response = await findUnlessRefused(() => fetch(url, WELL_KNOWN)).catch(async (error) => {
       // A name that has no address has no file either, so the failure is not an outage.
-      if (await hasAddress(handle)) throw error
+      if (!(error instanceof FetchError) || (await hasAddress(handle))) throw error
     })
     if (!response) return undefined
     const { status, body } = response
@@ -72,7 +80,9 @@ export function createDirectResolver(
   }
 }
 
-/** Turns DNS's "no such name" into an empty list of records, and any other failure into an outage. */
+/**
+ * Turns DNS's "no such name" into an empty list of records, and any other failure into an outage.
+ */
 function ignoreMissingName(error: NodeJS.ErrnoException): never[] {
   if (error.code === 'ENOTFOUND' || error.code === 'ENODATA') return []
   throw new FetchError('unreachable', `DNS gave no answer: ${error.message}`)

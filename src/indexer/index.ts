@@ -78,7 +78,10 @@ async function followWhileLeased(
   })
 
   let renewal = Promise.resolve()
-  /** Renews the lease and saves the cursor, after any renewal under way. Following stops if it fails. */
+  /**
+   * Renews the lease and saves the cursor, after any renewal under way. Following stops if it
+   * fails.
+   */
   function renewLease(): Promise<void> {
     renewal = renewal.then(async () => {
       if (signal.aborted) return

@@ -14,15 +14,19 @@ import type { Context } from './context.js'
 import { findUnlessRefused } from './failures.js'
 import { createDirectResolver, createServiceResolver, type ResolveHandle } from './handles.js'
 
-/** These limits leave room for other hosts beside a slow one, and for the auth guard's own calls. */
+/**
+ * These limits leave room for other hosts beside a slow one, and for the auth guard's own calls.
+ */
 const LOOKUP_CALLS = { perKey: 64, total: 164, maxWaitMs: 10_000 }
 const BULK_CALLS_PER_HOST = 4
-/** This part of a host's rate limit is left for the auth guard, whose calls count against it too. */
+/**
+ * This part of a host's rate limit is left for the auth guard, whose calls count against it too.
+ */
 const RATE_LIMIT_RESERVE = 0.2
 const PAUSE_SECONDS = { unstated: 5, longest: 3600 }
 /**
- * A call waits this long for a host's rate limit before it fails. A read is several calls, and might
- * never fit in a short window if it had to start over at each pause.
+ * A call waits this long for a host's rate limit before it fails. A read is several calls, and
+ * might never fit in a short window if it had to start over at each pause.
  */
 const MAX_RATE_LIMIT_WAIT_MS = 10_000
 
@@ -90,7 +94,10 @@ export class Lookups {
     return { state: lastOperation?.type === 'plc_tombstone' ? 'tombstoned' : 'unresolved' }
   }
 
-  /** Checks a community's handle. Returns undefined for one that was made here, which needs no check. */
+  /**
+   * Checks a community's handle. Returns undefined for one that was made here, which needs no
+   * check.
+   */
   async checkHandle(did: string): Promise<CheckedHandle | undefined> {
     const communities = this.#context.database.read.selectFrom('communities')
     const stored = await communities.select('remote').where('did', '=', did).executeTakeFirst()

@@ -38,8 +38,8 @@ import { type Change, RECORDS_PER_CHANGE, type Writer } from './writer.js'
 const BACKLOG = { capacity: 1000, bytesPerUnit: 16 * 1024, minimumShare: 3 }
 /**
  * Reading pauses when this many changes wait for the database, or when the accounts' minimum shares
- * have taken the backlog this far over its capacity. The hundred accounts that a relay admits from a
- * new host cannot reach that, however slowly the host answers.
+ * have taken the backlog this far over its capacity. The hundred accounts that a relay admits from
+ * a new host cannot reach that, however slowly the host answers.
  */
 const PAUSE_AT = { waitingChanges: 1000, overCapacity: 1000 }
 const MAX_REMEMBERED = 2000
@@ -67,7 +67,9 @@ export class Processor {
   #onHalfFree: (() => void) | undefined
   /** Keeps the checks of each account's commits in order. */
   readonly #commits = new KeyedQueue({ maxWaitMs: INDEXER_TIMING.eventWaitMs })
-  /** How many writes of each account's commits are not yet durable. Such an account counts as known. */
+  /**
+   * How many writes of each account's commits are not yet durable. Such an account counts as known.
+   */
   readonly #unwritten = new Map<string, number>()
   /** The resyncs that stand in for events, by kind and DID, until their writes begin. */
   readonly #substitutes = new Map<string, Promise<void>>()
@@ -167,7 +169,10 @@ export class Processor {
     await Promise.all(writes)
   }
 
-  /** Verifies a firehose commit, and checks the handle if a profile is written. Undefined if unproven. */
+  /**
+   * Verifies a firehose commit, and checks the handle if a profile is written. Undefined if
+   * unproven.
+   */
   async #checkCommit(event: SignedCommit | TrustedCommit) {
     const { lookups } = this.#options
     const author: Author = { did: event.did }
@@ -186,7 +191,9 @@ export class Processor {
     return { author, operations }
   }
 
-  /** Queues a resync for commits up to a revision that never arrived, unless one has covered them. */
+  /**
+   * Queues a resync for commits up to a revision that never arrived, unless one has covered them.
+   */
   #resyncMissedCommits(event: SignedCommit, upTo: string): void {
     const { did } = event
     const isBeingWritten = this.#unwritten.has(did)
@@ -240,8 +247,8 @@ export class Processor {
     return this.#options.writer.write(async (db) => {
       await documentChanged(db, did)
       await restartResyncs(db, did)
-      // An account that has moved may have left or joined a blocked server. If it was inactive, that
-      // may have been true only at the PDS that it has left.
+      // An account that has moved may have left or joined a blocked server. If it was inactive,
+      // that may have been true only at the PDS that it has left.
       const needsResync = (await invalidateHost(db, did)) || (await findInactive(db, did))
       return needsResync ? requestResync(db, [did]) : []
     }, did)
@@ -260,7 +267,8 @@ export class Processor {
 
   /**
    * Does an event's work if it fits in the account's share of the backlog. If it does not fit, or
-   * the work fails, a resync takes its place. The cursor stays before the event until either is durable.
+   * the work fails, a resync takes its place. The cursor stays before the event until either is
+   * durable.
    */
   async #process(event: StreamEvent, cost: number, work: () => Promise<void>): Promise<void> {
     const { did, kind, position, time } = event
@@ -299,7 +307,9 @@ export class Processor {
     }
   }
 
-  /** Queues a resync in place of an event. The events of one party share a write until it begins. */
+  /**
+   * Queues a resync in place of an event. The events of one party share a write until it begins.
+   */
   #substituteResync(party: string, { did, kind }: StreamEvent): Promise<void> {
     const change: Change = async (db) => {
       this.#substitutes.delete(party)
@@ -311,7 +321,9 @@ export class Processor {
     return written
   }
 
-  /** Notes that a write for the account is not yet durable, until the returned function is called. */
+  /**
+   * Notes that a write for the account is not yet durable, until the returned function is called.
+   */
   #markUnwritten(did: string): () => void {
     this.#unwritten.set(did, (this.#unwritten.get(did) ?? 0) + 1)
     return () => {

@@ -100,7 +100,9 @@ export class Records {
     }
   }
 
-  /** Prepares the write after an identity event, which may have given or taken a community's handle. */
+  /**
+   * Prepares the write after an identity event, which may have given or taken a community's handle.
+   */
   prepareHandleChange(did: string, checked: CheckedHandle): Change {
     return async (db) => {
       const stored = await db
@@ -120,9 +122,10 @@ export class Records {
   }
 
   /**
-   * Prepares the first step of replacing the account's stored records with a snapshot. `storedBefore`
-   * holds the subscription records that were stored when the read began. Only those may be removed,
-   * because any other was written during the read and may be missing from it for that reason.
+   * Prepares the first step of replacing the account's stored records with a snapshot.
+   * `storedBefore` holds the subscription records that were stored when the read began. Only those
+   * may be removed, because any other was written during the read and may be missing from it for
+   * that reason.
    */
   prepareSnapshot(
     author: Author,

@@ -102,7 +102,9 @@ export class RepositoryReader {
     return [...found.values()]
   }
 
-  /** Calls a `com.atproto.repo` query. Depth is checked later, so one deep record spoils no page. */
+  /**
+   * Calls a `com.atproto.repo` query. Depth is checked later, so one deep record spoils no page.
+   */
   async #query(method: string, params: Record<string, string>): Promise<JsonObject> {
     const call = { ...PAGE_LIMITS, params: { repo: this.#did, ...params } }
     const { body } = await xrpcResponse(this.#fetch, this.#pds, `com.atproto.repo.${method}`, call)
@@ -117,7 +119,9 @@ function toStoredRecord({ cid, value }: JsonObject): StoredRecord {
   return { cid, record: decodeRecord(() => value) }
 }
 
-/** Keeps only the fields of a subscription that are indexed, since all pages are in memory at once. */
+/**
+ * Keeps only the fields of a subscription that are indexed, since all pages are in memory at once.
+ */
 function keepUsedFields(record: JsonObject): JsonObject {
   const kept: JsonObject = {}
   for (const name of ['subject', 'createdAt', 'contentVisibility']) {

@@ -7,7 +7,9 @@ import { isWithinShare } from './scheduler.js'
 import { getQueueTime } from './timing.js'
 
 const MAX_WAITING = 100_000
-/** Routine checks and crawls wait while the queue is longer than this, to leave room for repairs. */
+/**
+ * Routine checks and crawls wait while the queue is longer than this, to leave room for repairs.
+ */
 export const MAX_ROUTINE_BACKLOG = 20_000
 const MAX_WAITING_PROFILE_READS = 10_000
 /** The `cause` of a profile read that a routine check asked for, and no subscriber. */

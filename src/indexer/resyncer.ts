@@ -21,7 +21,9 @@ import { RECORDS_PER_CHANGE, type Writer } from './writer.js'
 const READS_AT_ONCE = 32
 /** With doubling waits, the server's attempts last for about a week. */
 const MAX_ATTEMPTS = { stream: 24, listed: 4, named: 4 }
-/** A PDS that is behind its own stream may only be slow. After this many reads, it was rolled back. */
+/**
+ * A PDS that is behind its own stream may only be slow. After this many reads, it was rolled back.
+ */
 const ROLLBACK_ATTEMPTS = 3
 /** The queue is read at most this often, so that reads which end together share one query. */
 const MIN_POLL_MS = 10
@@ -32,7 +34,9 @@ interface ResyncerOptions {
   lookups: Lookups
   records: Records
   writer: Writer
-  /** Called for each account that this owner is finished with. `failure` says why it was not read. */
+  /**
+   * Called for each account that this owner is finished with. `failure` says why it was not read.
+   */
   onDone(did: string, failure?: unknown): void
 }
 
@@ -48,7 +52,8 @@ interface Read {
 
 /**
  * Runs the reads that are due. A read's slot is charged to each host that it waits for, and to the
- * subscriber who caused it. A read whose host has had its share stays in the queue, and holds no slot.
+ * subscriber who caused it. A read whose host has had its share stays in the queue, and holds no
+ * slot.
  */
 export class Resyncer {
   readonly #context: Context

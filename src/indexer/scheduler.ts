@@ -4,7 +4,8 @@
 //   A party may hold at most a quarter of what the others have left free (`FairShare`), and the
 //   next turn goes to the party that has asked for the least (`FairQueue`).
 //
-// Work that does not fit is never waited for in memory. It goes to the resync queue, or stays there.
+// Work that does not fit is never waited for in memory. It goes to the resync queue, or stays
+// there.
 
 const SHARE_OF_FREE = 1 / 4
 
@@ -70,7 +71,9 @@ export class FairShare {
  * another party's backlog.
  */
 export class FairQueue<Job> {
-  /** Sorted by `finish`, which is the total cost that its party will have had once the job is done. */
+  /**
+   * Sorted by `finish`, which is the total cost that its party will have had once the job is done.
+   */
   readonly #entries: { job: Job; party: string; finish: number }[] = []
   readonly #lastFinishByParty = new Map<string, number>()
   /** The `finish` of the job that left last. A party with no jobs waiting starts from here. */

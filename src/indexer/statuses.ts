@@ -13,12 +13,16 @@ import type { AccountEvent, Source } from './sources/source.js'
 import { INDEXER_TIMING } from './timing.js'
 import type { Change, Writer } from './writer.js'
 
-/** An event from a PDS counts only once the directory has answered. These tries take about a minute. */
+/**
+ * An event from a PDS counts only once the directory has answered. These tries take about a minute.
+ */
 const DIRECTORY_TRIES = 7
 const MAX_DIRECTORY_WAIT_MS = 30_000
 const MAX_REMEMBERED = 2000
 
-/** Applies account events. It has its own queue and fetches, so no backlog of commits delays them. */
+/**
+ * Applies account events. It has its own queue and fetches, so no backlog of commits delays them.
+ */
 export class StatusChecker {
   readonly #context: Context
   readonly #source: Source
@@ -34,7 +38,9 @@ export class StatusChecker {
     this.#lookups = new Lookups(context)
   }
 
-  /** Remembers the event and returns true, unless it is a repeat or a later one has overtaken it. */
+  /**
+   * Remembers the event and returns true, unless it is a repeat or a later one has overtaken it.
+   */
   noteIfLatest(event: AccountEvent): boolean {
     const latest = this.#latestEvents.get(event.did)
     if (latest && event.position <= latest.position && event.time <= latest.time) return false

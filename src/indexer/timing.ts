@@ -29,12 +29,16 @@ export const INDEXER_TIMING = {
 
   /** A transaction starts no further change after it has lasted this long. */
   turnMs: 20,
-  /** While there is a backlog, the database is left to other writers for this long between turns. */
+  /**
+   * While there is a backlog, the database is left to other writers for this long between turns.
+   */
   restMs: 5,
 
   /** How long an event waits for its account's earlier events, before a resync replaces it. */
   eventWaitMs: 3 * SECOND,
-  /** How long a PDS gets to confirm a relay's account event, before the account is hidden anyway. */
+  /**
+   * How long a PDS gets to confirm a relay's account event, before the account is hidden anyway.
+   */
   confirmMs: 250,
   /** How long an event about an unknown account is kept, in case its first request is under way. */
   unknownEventMs: 2 * SECOND,

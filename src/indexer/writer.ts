@@ -74,7 +74,9 @@ export class Writer {
     this.#draining = undefined
   }
 
-  /** Gives each job a transaction of its own. If even an empty one fails, every waiting job fails. */
+  /**
+   * Gives each job a transaction of its own. If even an empty one fails, every waiting job fails.
+   */
   async #retrySeparately(jobs: Job[]): Promise<void> {
     try {
       await this.#commit([])

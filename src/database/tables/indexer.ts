@@ -19,11 +19,15 @@ export interface IndexerTables {
   /** The accounts whose records have been read. */
   followed_accounts: {
     did: string
-    /** The revision of the last change that was applied. It is empty if only the profile was read. */
+    /**
+     * The revision of the last change that was applied. It is empty if only the profile was read.
+     */
     rev: string
     /** When the account's profile was last checked. Null if it has none. */
     profile_checked_at: number | null
-    /** The revision of the last commit seen on a firehose, in any collection. It is not verified. */
+    /**
+     * The revision of the last commit seen on a firehose, in any collection. It is not verified.
+     */
     seen_rev: string | null
     /** The revision that the account's last resync found. */
     resynced_rev: string | null

@@ -22,7 +22,9 @@ import {
 export const JETSTREAM_V2 = 'network.bsky.jetstream.subscribeEvents'
 const V2_PATH = `/xrpc/${JETSTREAM_V2}`
 const LEGACY_PATH = '/subscribe'
-/** Jetstream reads a cursor from here up as a time in microseconds, and a lower one as its `seq`. */
+/**
+ * Jetstream reads a cursor from here up as a time in microseconds, and a lower one as its `seq`.
+ */
 const FIRST_TIME_CURSOR = 1e15
 /** A cursor that is made from a time starts this much earlier, in case two clocks differ. */
 const CLOCK_SKEW_MS = 5000
@@ -40,7 +42,9 @@ const DROPPED_PARAMS = [
   'requireHello',
 ]
 
-/** Creates the source for a Jetstream. A bare origin means v2's endpoint, or else the legacy one. */
+/**
+ * Creates the source for a Jetstream. A bare origin means v2's endpoint, or else the legacy one.
+ */
 export function createJetstream(address: string): Source {
   const { pathname } = new URL(address)
   const isBareOrigin = pathname === '/'
@@ -70,7 +74,9 @@ export function createJetstream(address: string): Source {
   }
 }
 
-/** Builds the URL of an endpoint, with the filter for our collections as that endpoint spells it. */
+/**
+ * Builds the URL of an endpoint, with the filter for our collections as that endpoint spells it.
+ */
 function buildUrl(address: string, path: string): string {
   const url = new URL(address)
   url.pathname = path

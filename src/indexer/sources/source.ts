@@ -77,7 +77,9 @@ export function toSourceId(url: string): string {
   return hash('sha256', url, 'base64url')
 }
 
-/** Whether the source has restarted its numbering: the event has a lower position but a later time. */
+/**
+ * Whether the source has restarted its numbering: the event has a lower position but a later time.
+ */
 export function wasRenumbered(asked: Cursor, first: Cursor): boolean {
   return first.position < asked.position && first.time > asked.time
 }
@@ -105,7 +107,9 @@ export function decodeEvent(
   return tryToDecode(() => decode(cursor)) ?? { kind: 'malformed', ...cursor }
 }
 
-/** Returns the record as JSON. One that is undecodable or too deep becomes empty, and is skipped. */
+/**
+ * Returns the record as JSON. One that is undecodable or too deep becomes empty, and is skipped.
+ */
 export function decodeRecord(decode: () => unknown): JsonObject {
   return tryToDecode(() => parseJsonObject(JSON.stringify(decode()))) ?? {}
 }
