@@ -41,10 +41,9 @@ t.test('a start that fails still names the misspelt setting', async (t) => {
 })
 
 t.test('what stops the start is one line that names the setting', async (t) => {
-  for (const PORT of ['eighty', plc.port]) {
-    t.match(await cli(t, [], { ...env, PORT }), { code: 1, stderr: /^.*PORT.*\n$/ })
-  }
+  t.match(await cli(t, [], { ...env, PORT: plc.port }), { code: 1, stderr: /^.*PORT.*\n$/ })
   for (const [name, value] of [
+    ['PORT', 'eighty'],
     ['METRICS_PORT', String(plc.port)],
     ['DATABASE_URL', 'sqlite:.'],
     ['DATABASE_URL', `postgres://127.0.0.1:${await freePort()}/none`],
@@ -53,25 +52,6 @@ t.test('what stops the start is one line that names the setting', async (t) => {
     const message = new RegExp(`^.*${name}.*$`)
     t.type(await t.rejects(build(t, { [name]: value }), { message }), OperatorError)
   }
-})
-
-t.test('an admin password that the PDS rejects is logged', async (t) => {
-  const pds = await new Site().start(t)
-  const description = { did: 'did:web:localhost', availableUserDomains: ['.coves.test'] }
-  pds.override = (request, response) => {
-    if (request.path.endsWith('describeServer')) return description
-    return status(401, { error: 'AuthenticationRequired' })(request, response)
-  }
-  const run = await spawnServer(t, {
-    ...env,
-    PORT: '0',
-    INSTANCE_DOMAIN: 'coves.test',
-    PDS_URL: pds.url,
-    PDS_ADMIN_PASSWORD: 'hunter2',
-    ENCRYPTION_KEY: Buffer.alloc(32).toString('base64'),
-  })
-  await t.resolves(eventually(() => /"level":40.+PDS_ADMIN_PASSWORD/.test(run.stdout)))
-  t.notMatch(run.stdout, 'hunter2')
 })
 
 t.test('--help, --version and a mistyped command', async (t) => {
@@ -122,20 +102,35 @@ t.test(
   },
 )
 
-t.test('it serves when its log is not read, and when the reader is gone', async (t) => {
-  const run = await spawnServer(t, {
-    ...env,
-    PORT: '0',
-    HTTPS_PROXY: 'http://a:hunter2@127.0.0.1:1',
-  })
-  t.match(run.stdout, /"level":40.+HTTPS_PROXY: ignored/)
-  t.notMatch(run.stdout, 'hunter2')
-  run.child.stdout.pause()
-  // More than a pipe holds.
-  const calls = Array.from({ length: 1500 }, () => run.server.send(`/${'x'.repeat(128)}`))
-  t.strictSame(new Set((await Promise.all(calls)).map(({ status }) => status)), new Set([404]))
-  run.child.stdout.destroy()
-  await eventually(async () => (await run.server.send('/health')) && run.stderr.includes('dropped'))
-  t.has(await run.server.call('list'), { status: 200 })
-  t.equal(await run.stop('SIGTERM'), 0)
-})
+t.test(
+  'it logs what is wrong, and serves when its log is not read or its reader is gone',
+  async (t) => {
+    const pds = await new Site().start(t)
+    const description = { did: 'did:web:localhost', availableUserDomains: ['.coves.test'] }
+    const refuse = status(401, { error: 'AuthenticationRequired' })
+    pds.override = (request, response) =>
+      request.path.endsWith('describeServer') ? description : refuse(request, response)
+    const run = await spawnServer(t, {
+      ...env,
+      PORT: '0',
+      HTTPS_PROXY: 'http://a:hunter2@127.0.0.1:1',
+      INSTANCE_DOMAIN: 'coves.test',
+      PDS_URL: pds.url,
+      PDS_ADMIN_PASSWORD: 'hunter2',
+      ENCRYPTION_KEY: Buffer.alloc(32).toString('base64'),
+    })
+    await t.resolves(eventually(() => /"level":40.+PDS_ADMIN_PASSWORD/.test(run.stdout)))
+    t.match(run.stdout, /"level":40.+HTTPS_PROXY: ignored/)
+    t.notMatch(run.stdout, 'hunter2')
+    run.child.stdout.pause()
+    // More than a pipe holds.
+    const calls = Array.from({ length: 1500 }, () => run.server.send(`/${'x'.repeat(128)}`))
+    t.strictSame(new Set((await Promise.all(calls)).map(({ status }) => status)), new Set([404]))
+    run.child.stdout.destroy()
+    await eventually(
+      async () => (await run.server.send('/health')) && run.stderr.includes('dropped'),
+    )
+    t.has(await run.server.call('list'), { status: 200 })
+    t.equal(await run.stop('SIGTERM'), 0)
+  },
+)

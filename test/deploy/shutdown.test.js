@@ -53,37 +53,38 @@ for (const [dialect, options, emptyDatabase] of DIALECTS) {
   })
 }
 
-t.test('a request in flight finishes, through a second signal too', async (t) => {
-  const { network, run } = await start(t, { METRICS_PORT: String(await freePort()) })
-  const alice = network.user()
-  const asked = new Promise((resolve) => {
-    network.plc.override = () => new Promise(resolve)
-  })
-  const call = run.server.call('create', alice, { name: 'gaming' })
-  const answerLookup = await asked
+t.test(
+  'a request in flight finishes, despite a second signal, and idle connections close',
+  async (t) => {
+    const { network, run } = await start(t, { METRICS_PORT: String(await freePort()) })
+    const unused = connect(new URL(run.server.url).port, '127.0.0.1').on('error', () => {})
+    t.teardown(() => unused.destroy())
+    await once(unused, 'connect')
+    await new Client(t, run.server.url).send('/health')
 
-  run.child.kill('SIGINT')
-  await eventually(() => run.stdout.includes('shutting down'))
-  const exit = assertCleanExit(t, run, 'SIGINT')
-  const refusal = await eventually(() => run.server.send('/health').then(noError, (error) => error))
-  t.match(refusal, { code: 'ECONNREFUSED' }, 'no new connection is taken')
-  answerLookup(alice.document)
-  t.has(await call, {
-    status: 200,
-    headers: { connection: 'close' },
-    body: { handle: 'c-gaming.coves.test' },
-  })
-  await exit
-})
+    const alice = network.user()
+    const asked = new Promise((resolve) => {
+      network.plc.override = () => new Promise(resolve)
+    })
+    const call = run.server.call('create', alice, { name: 'gaming' })
+    const answerLookup = await asked
 
-t.test('connections that are idle, or were never used, do not delay the exit', async (t) => {
-  const { run } = await start(t)
-  const unused = connect(new URL(run.server.url).port, '127.0.0.1').on('error', () => {})
-  t.teardown(() => unused.destroy())
-  await once(unused, 'connect')
-  await run.server.send('/health')
-  await assertCleanExit(t, run)
-})
+    run.child.kill('SIGINT')
+    await eventually(() => run.stdout.includes('shutting down'))
+    const exit = assertCleanExit(t, run, 'SIGINT')
+    const refusal = await eventually(() =>
+      run.server.send('/health').then(noError, (error) => error),
+    )
+    t.match(refusal, { code: 'ECONNREFUSED' }, 'no new connection is taken')
+    answerLookup(alice.document)
+    t.has(await call, {
+      status: 200,
+      headers: { connection: 'close' },
+      body: { handle: 'c-gaming.coves.test' },
+    })
+    await exit
+  },
+)
 
 t.test('a database that has hung does not delay the exit', needsPostgres, async (t) => {
   const proxy = await new FaultProxy().start(t, await postgresUrl(t))
