@@ -5,20 +5,20 @@ import { type Config, loadConfig } from './config.js'
 import { OperatorError, rootCause, XrpcError } from './lib/errors.js'
 import { manifest } from './manifest.js'
 
-/** The warnings come first, since a misspelt name may be why the settings or the command fail. */
-function settings(): Config {
+/** Loads the settings. Ignored variables are reported first, since a misspelt one may cause an error. */
+function loadSettings(): Config {
   const env = readEnvironment()
-  warn(env)
+  warnOfIgnoredVariables(env)
   return loadConfig(env)
 }
 
-function warn(env: Environment): void {
+function warnOfIgnoredVariables(env: Environment): void {
   for (const warning of ignoredVariables(env)) console.error(`Warning: ${warning}`)
 }
 
 // Each command is imported when it runs, so that it loads only what it needs.
-const moderating = () => import('./commands/community.js')
-const revoking = () => import('./commands/revoke.js')
+const importCommunityCommands = () => import('./commands/community.js')
+const importRevokeCommands = () => import('./commands/revoke.js')
 
 const program = new Command(manifest.name)
   .description(`${manifest.description}.\nSettings come from the environment, then from .env.`)
@@ -36,8 +36,8 @@ program
       const { serve } = await import('./commands/serve.js')
       await serve(loadConfig(env))
     } catch (error) {
-      // A server that starts has them in its log.
-      warn(env)
+      // A running server logs ignored variables itself, so they are printed only if it fails to start.
+      warnOfIgnoredVariables(env)
       throw error
     }
   })
@@ -49,7 +49,7 @@ program
   .option('-m, --method <nsid>', "the method to check for (default: the token's lxm, or create)")
   .action(async (token, { method }) => {
     const { checkToken } = await import('./commands/check-token.js')
-    process.exitCode = (await checkToken(settings(), token, method)) ? 0 : 1
+    process.exitCode = (await checkToken(loadSettings(), token, method)) ? 0 : 1
   })
 
 const revoke = program.command('revoke').description('revoke tokens, or block a DID or an issuer')
@@ -57,30 +57,30 @@ revoke
   .command('token')
   .description('revoke one token')
   .argument('[token]', 'read from standard input if absent or -')
-  .action(async (token) => (await revoking()).revokeToken(settings(), token))
+  .action(async (token) => (await importRevokeCommands()).revokeToken(loadSettings(), token))
 revoke
   .command('did')
   .description('revoke every token issued to a DID so far')
   .argument('<did>')
-  .action(async (did) => (await revoking()).revokeDid(settings(), did))
+  .action(async (did) => (await importRevokeCommands()).revokeDid(loadSettings(), did))
 revoke
   .command('block')
-  .description('refuse a DID, or everyone whom an issuer or PDS vouches for, until undone')
+  .description('refuse a DID, or all the users of an issuer or a PDS, until this is undone')
   .argument('<did-or-url>')
-  .action(async (subject) => (await revoking()).block(settings(), subject))
+  .action(async (subject) => (await importRevokeCommands()).block(loadSettings(), subject))
 revoke
   .command('list')
   .description('list revocations and blocks')
-  .action(async () => (await revoking()).list(settings()))
+  .action(async () => (await importRevokeCommands()).list(loadSettings()))
 revoke
   .command('undo')
   .description('remove a revocation or block')
   .argument('<id>', 'as shown by list')
-  .action(async (id) => (await revoking()).undo(settings(), id))
+  .action(async (id) => (await importRevokeCommands()).undo(loadSettings(), id))
 
-const YES = ['-y, --yes', 'do not ask first'] as const
-/** So that a script can pass --yes to every command that changes a community. */
-const NEVER_ASKS = new Option(...YES).hideHelp()
+const YES = ['-y, --yes', 'do not ask for confirmation'] as const
+/** Commands that never ask for confirmation accept --yes too, so that a script can always pass it. */
+const IGNORED_YES = new Option(...YES).hideHelp()
 const REFERENCE = ['<reference>', 'a DID, a handle, a name or name@domain'] as const
 
 const community = program
@@ -90,81 +90,87 @@ community
   .command('list')
   .description('list every community, the hidden ones too')
   .option('--creator <did>', 'only those of this creator')
-  .action(async ({ creator }) => (await moderating()).list(settings(), creator))
+  .action(async ({ creator }) => (await importCommunityCommands()).list(loadSettings(), creator))
 community
   .command('takedown')
-  .description('hide a community from everyone, here and on PDS_URL, and lose nothing')
+  .description('hide a community from everyone, here and on PDS_URL, without deleting its data')
   .argument(...REFERENCE)
-  .addOption(NEVER_ASKS)
-  .action(async (reference) => (await moderating()).takeDown(settings(), reference))
+  .addOption(IGNORED_YES)
+  .action(async (reference) =>
+    (await importCommunityCommands()).takeDown(loadSettings(), reference),
+  )
 community
   .command('restore')
   .description('undo a takedown')
   .argument(...REFERENCE)
-  .addOption(NEVER_ASKS)
-  .action(async (reference) => (await moderating()).restore(settings(), reference))
+  .addOption(IGNORED_YES)
+  .action(async (reference) => (await importCommunityCommands()).restore(loadSettings(), reference))
 community
   .command('transfer')
   .description("make someone else a community's creator")
   .argument(...REFERENCE)
   .argument('<did>', 'the new creator')
-  .addOption(NEVER_ASKS)
-  .action(async (reference, did) => (await moderating()).transfer(settings(), reference, did))
+  .addOption(IGNORED_YES)
+  .action(async (reference, did) =>
+    (await importCommunityCommands()).transfer(loadSettings(), reference, did),
+  )
 community
   .command('adopt')
   .description('take over a community on PDS_URL that the database lacks, or cannot sign in to')
   .argument('<reference>', 'its handle or DID')
-  .addOption(NEVER_ASKS)
-  .action(async (reference) => (await moderating()).adopt(settings(), reference))
+  .addOption(IGNORED_YES)
+  .action(async (reference) => (await importCommunityCommands()).adopt(loadSettings(), reference))
 community
   .command('delete')
   .description('delete a community for good; its name stays taken')
   .argument(...REFERENCE)
   .option(...YES)
-  .action(async (reference, options) => (await moderating()).remove(settings(), reference, options))
+  .action(async (reference, options) =>
+    (await importCommunityCommands()).remove(loadSettings(), reference, options),
+  )
 
 program
   .command('erase')
-  .description('remove what is held about a person, and list their communities')
+  .description('delete the stored data about a person, and list the communities that they created')
   .argument('<did>')
   .option(...YES)
   .action(async (did, options) =>
-    (await import('./commands/erase.js')).erase(settings(), did, options),
+    (await import('./commands/erase.js')).erase(loadSettings(), did, options),
   )
 
 program
   .command('rotate-key')
-  .description("reseal the communities' PDS credentials under ENCRYPTION_KEY")
-  .option('--lost', 'give new passwords to the accounts that no key opens')
+  .description("encrypt the communities' stored PDS passwords again, with ENCRYPTION_KEY")
+  .option('--lost', 'set new passwords for the accounts whose stored password cannot be decrypted')
   .option(...YES)
   .action(async (options) =>
-    (await import('./commands/rotate-key.js')).rotateKey(settings(), options),
+    (await import('./commands/rotate-key.js')).rotateKey(loadSettings(), options),
   )
 
 program
   .command('backfill')
   .description('read communities and subscriptions from their repositories')
-  .argument('[did...]', 'default: all that the source lists')
+  .argument('[did...]', "the accounts to read (default: all that the stream's source lists)")
   .option('--relay <url>', 'take the list of repositories from this relay or PDS')
   .action(async (dids, options) => {
     const { backfill } = await import('./commands/backfill.js')
-    process.exitCode = (await backfill(settings(), dids, options)) ? 0 : 1
+    process.exitCode = (await backfill(loadSettings(), dids, options)) ? 0 : 1
   })
 
 program
   .command('doctor')
-  .description('check the stores, the settings and the data, and say how to cure what is wrong')
+  .description('check that the deployment works, and say how to fix what does not')
   .option('--fix', 'upgrade the database, recount subscribers and rebuild search words')
   .action(async (options) => {
     const { doctor } = await import('./commands/doctor.js')
-    process.exitCode = (await doctor(settings(), options)) ? 0 : 1
+    process.exitCode = (await doctor(loadSettings(), options)) ? 0 : 1
   })
 
 program
   .command('backup')
   .description('copy the SQLite database, also while a server is writing to it')
   .argument('<file>', 'must not exist yet')
-  .action(async (file) => (await import('./commands/backup.js')).backup(settings(), file))
+  .action(async (file) => (await import('./commands/backup.js')).backup(loadSettings(), file))
 
 program
   .command('copy-database')
@@ -173,7 +179,8 @@ program
   .argument('<to>', 'a postgres:// URL')
   .action(async (from, to) => (await import('./commands/copy-database.js')).copy(from, to))
 
-// `console.log` hides a failed write, and a script would take half of the output for all of it.
+// `console.log` ignores a failed write. The command must then exit with 1, or a script would take
+// its incomplete output for the whole.
 program.hook('preAction', (_program, command) => {
   if (command.name() === 'serve') return
   let failure: string | undefined

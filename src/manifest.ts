@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs'
 
-/** The package's folder, seen from dist/src/. */
+/** The folder that holds package.json. This file runs from dist/src/, two levels below it. */
 export const packageRoot = new URL('../../', import.meta.url)
 
 export const manifest: { name: string; version: string; description: string } = JSON.parse(

@@ -6,24 +6,29 @@ import type { Dialect, Queries } from './database.js'
 import { initial } from './migrations/001-initial.js'
 import { network } from './migrations/002-network/index.js'
 import { resync } from './migrations/003-resync/index.js'
-import { upkeep } from './migrations/004-upkeep/index.js'
+import { createUpkeepMigration } from './migrations/004-upkeep/index.js'
 import { TABLES } from './schema.js'
 
+/** The table that lists the migrations that a database has had. */
 export const HISTORY = 'coves_migrations'
 
-/** Append only: a released migration never changes. */
+/** The migrations, in order. Add new ones at the end, and never change one that was released. */
 const MIGRATIONS: Record<string, (dialect: Dialect) => Migration> = {
   '001-initial': initial,
   '002-network': network,
   '003-resync': resync,
-  '004-upkeep': upkeep,
+  '004-upkeep': createUpkeepMigration,
 }
 
 export interface Format {
-  /** The last migration that was applied. Absent if no release has made its tables here. */
+  /** The last migration that was applied, or undefined if the database is new. */
   name: string | undefined
+  /** The migrations that this release has and the database has not had. */
   pending: string[]
-  /** 0.1.0 counts subscribers itself, so under the later formats' triggers it would count twice. */
+  /**
+   * Whether no other server may run during the upgrade. Release 0.1.0 counts subscribers in its own
+   * code, so with the triggers of the later formats it would count each one twice.
+   */
   mustUpgradeAlone: boolean
 }
 
@@ -43,16 +48,19 @@ export class OldServerMayRun extends OperatorError {
   }
 }
 
-/** Refuses, without writing, a database that is not ours to use. */
+/**
+ * Finds out which migrations a database has had, and writes nothing. Throws if the database is from
+ * a newer release, or if another application has tables there with the names of ours.
+ */
 export async function readFormat(db: Queries, dialect: Dialect): Promise<Format> {
-  const tables = await names(
+  const tables = await queryNames(
     db,
     dialect === 'sqlite'
       ? sql`select lower(name) as name from sqlite_schema`
       : sql`select relname as name from pg_class where pg_table_is_visible(oid)`,
   )
-  const applied = tables.includes(HISTORY) ? await history(db) : []
-  const newer = applied.find(isUnknown)
+  const applied = tables.includes(HISTORY) ? await readHistory(db) : []
+  const newer = applied.find(isUnknownMigration)
   if (newer) throw new NewerFormat(newer)
   const clashes = applied.length === 0 ? tables.filter((name) => Object.hasOwn(TABLES, name)) : []
   if (clashes.length > 0) {
@@ -65,15 +73,16 @@ export async function readFormat(db: Queries, dialect: Dialect): Promise<Format>
   return { name, pending, mustUpgradeAlone: name === '001-initial' }
 }
 
-/** For a database that is in use: a 503 whose cause is `NewerFormat`. */
+/** Throws a 503, with `NewerFormat` as its cause, if a newer release has upgraded the database. */
 export async function assertKnownFormat(db: Queries): Promise<void> {
-  const newer = (await history(db)).find(isUnknown)
+  const newer = (await readHistory(db)).find(isUnknownMigration)
   if (newer) throw unavailable('store_unavailable', new NewerFormat(newer))
 }
 
 /**
- * The caller holds a transaction and a lock, so that replicas take turns and failure leaves nothing.
- * Kysely's Migrator is not used: it inspects every schema, and fails if one is dropped meanwhile.
+ * Applies the migrations that the database has not had. Call it inside a transaction that holds the
+ * upgrade lock, so that replicas take turns and a failure changes nothing. Kysely's Migrator is not
+ * used, because it inspects every schema and fails if another program drops one meanwhile.
  */
 export async function migrate(
   db: Queries,
@@ -81,7 +90,7 @@ export async function migrate(
   onProgress?: (line: string) => void,
 ): Promise<void> {
   const format = await readFormat(db, dialect)
-  // Making a new database is quick, and no upgrade.
+  // Progress is reported only for an existing database, since creating a new one is quick.
   const report = format.name ? onProgress : undefined
   const table = sql.table(HISTORY)
   for (const [name, migration] of Object.entries(MIGRATIONS)) {
@@ -89,12 +98,13 @@ export async function migrate(
     await sql`create table if not exists ${table} (
       name text not null primary key, timestamp text not null
     )`.execute(db)
-    await (report ? upReporting(db, name, migration(dialect), report) : migration(dialect).up(db))
+    if (report) await applyWithProgress(db, name, migration(dialect), report)
+    else await migration(dialect).up(db)
     await sql`insert into ${table} values (${name}, ${new Date().toISOString()})`.execute(db)
   }
 }
 
-async function upReporting(
+async function applyWithProgress(
   db: Queries,
   name: string,
   migration: Migration,
@@ -104,7 +114,7 @@ async function upReporting(
   const seconds = () => ((performance.now() - startedAt) / 1000).toFixed(1)
   const task = `upgrading the database to format ${name}`
   let step = 1
-  // SQLite's statements block, so timers and the log need a turn between them.
+  // SQLite's statements block the event loop, so this yields after each one to let the timer fire.
   const counter: KyselyPlugin = {
     transformQuery: ({ node }) => node,
     async transformResult({ result }) {
@@ -119,15 +129,15 @@ async function upReporting(
   report(`${task}: done in ${seconds()} s`)
 }
 
-function isUnknown(name: string): boolean {
+function isUnknownMigration(name: string): boolean {
   return !Object.hasOwn(MIGRATIONS, name)
 }
 
-function history(db: Queries): Promise<string[]> {
-  return names(db, sql`select name from ${sql.table(HISTORY)} order by name`)
+function readHistory(db: Queries): Promise<string[]> {
+  return queryNames(db, sql`select name from ${sql.table(HISTORY)} order by name`)
 }
 
-async function names(db: Queries, query: RawBuilder<unknown>): Promise<string[]> {
+async function queryNames(db: Queries, query: RawBuilder<unknown>): Promise<string[]> {
   const { rows } = await query.$castTo<{ name: string }>().execute(db)
   return rows.map(({ name }) => name)
 }

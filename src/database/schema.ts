@@ -10,7 +10,7 @@ export interface Schema extends AuthTables, CommunityTables, ImageTables, Indexe
   server_settings: { name: string; value: string }
 }
 
-/** Each table with its primary key, parents first. */
+/** Each table's primary key. A table comes after those that it refers to, so they can be copied in this order. */
 export const TABLES = {
   communities: ['id'],
   community_categories: ['community_id', 'category'],

@@ -144,35 +144,39 @@ t.test('SQLite: what a deletion by hand left behind is cleared', async (t) => {
   t.strictSame(await server.ok('search', undefined, { q: 'speedruns' }), { communities: [] })
 })
 
-t.test(
-  'PostgreSQL: the upgrade ends beside writers who lock in either order',
-  needsPostgres,
-  async (t) => {
-    const DATABASE_URL = await frozenPostgres(t, 2)
-    const write = 'update subscriptions set revision = revision'
-    let isUpgraded = false
-    const writers = [
-      write,
-      `select from change_counter for update; select pg_sleep(0.02); ${write}`,
-    ].map(async (statements) => {
-      const client = new pg.Client(DATABASE_URL)
-      await client.connect()
-      let written = 0
-      while (!isUpgraded)
-        written += await client.query(statements).then(
-          () => 1,
-          () => 0,
-        )
-      await client.end()
-      return written
-    })
-    const { server } = await build(t, { DATABASE_URL, REDIS_URL: '' }).finally(() => {
-      isUpgraded = true
-    })
-    t.ok((await Promise.all(writers)).every(Boolean))
-    t.has(await server.ok('get', undefined, { community: 'gaming' }), { subscriberCount: 1 })
-  },
-)
+for (const format of [2, 3]) {
+  t.test(
+    `PostgreSQL: format ${format} is upgraded beside writers who lock in either order`,
+    needsPostgres,
+    async (t) => {
+      const DATABASE_URL = await frozenPostgres(t, format)
+      const write = 'update subscriptions set revision = revision'
+      let isUpgraded = false
+      const writers = [
+        write,
+        `select from change_counter for update; select pg_sleep(0.02); ${write}`,
+        'update communities set revision = revision; select pg_sleep(0.02); delete from callers',
+        'delete from rereads; select pg_sleep(0.02); update communities set revision = revision',
+      ].map(async (statements) => {
+        const client = new pg.Client(DATABASE_URL)
+        await client.connect()
+        let written = 0
+        while (!isUpgraded)
+          written += await client.query(statements).then(
+            () => 1,
+            () => 0,
+          )
+        await client.end()
+        return written
+      })
+      const { server } = await build(t, { DATABASE_URL, REDIS_URL: '' }).finally(() => {
+        isUpgraded = true
+      })
+      t.ok((await Promise.all(writers)).every(Boolean))
+      t.has(await server.ok('get', undefined, { community: 'gaming' }), { subscriberCount: 1 })
+    },
+  )
+}
 
 const SECRET = 'did:web:c-secret.coves.test'
 

@@ -1,6 +1,4 @@
-import type { Dialect } from '../../database.js'
-
-export function browse(_dialect: Dialect): string[] {
+export function listBrowseStatements(): string[] {
   return [
     // The server finds the communities whose search terms an earlier release made through this index.
     `create index communities_outdated on communities (id)

@@ -33,6 +33,6 @@ const STATEMENTS: Record<Dialect, string[]> = {
   ],
 }
 
-export function images(dialect: Dialect): string[] {
+export function listImageStatements(dialect: Dialect): string[] {
   return STATEMENTS[dialect]
 }

@@ -1,7 +1,5 @@
-import type { Dialect } from '../../database.js'
-
 /** The indexer's additions. Each column has a default, so the statements of 0.3.0 still run. */
-export function indexer(_dialect: Dialect): string[] {
+export function listIndexerStatements(): string[] {
   return [
     'alter table stream_state add column clock bigint not null default 0',
 
