@@ -6,7 +6,7 @@ import { FairQueue } from './scheduler.js'
 import { INDEXER_TIMING } from './timing.js'
 
 /** Larger work is split into changes of this many records, so that other work can go in between. */
-export const RECORDS_PER_CHANGE = 50
+export const RECORDS_PER_CHANGE = 25
 /** A transaction starts no further change once its changes have cost this much. */
 const COST_PER_TRANSACTION = 50
 
