@@ -77,10 +77,13 @@ export function protect(guard: AtprotoAuth<Request>, config?: HonoRouteConfig): 
   }
 }
 
-/** Returns the URL pattern of the route that will answer. Hono lists `app.use` under the verb ALL. */
+/**
+ * Returns the URL pattern of the route that will answer. Hono lists both `app.use` and `app.all`
+ * under the verb ALL, so a handler is told from middleware by having no `next` parameter.
+ */
 function getPattern({ req }: Context): string | undefined {
   const remaining = req.matchedRoutes.slice(req.routeIndex)
-  return remaining.find((route) => route.method !== 'ALL')?.path
+  return remaining.find(({ method, handler }) => method !== 'ALL' || handler.length < 2)?.path
 }
 
 function getConnectionAddress(c: Context): string | undefined {

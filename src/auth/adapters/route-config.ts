@@ -48,11 +48,22 @@ export function prepareRouteConfig<Request>(
   }
 }
 
-/** Returns the URL pattern of the Express route that a request has reached, if it has a plain one. */
+/**
+ * Returns the URL pattern of the Express route that a request has reached. It returns undefined if
+ * only the request's path can name the method.
+ */
 export function getExpressPattern({ baseUrl = '', route }: ExpressRequest): string | undefined {
   const path = route?.path
   // The pattern `/` says nothing, because the whole path is then in the router's mount point.
-  if (typeof path !== 'string' || path === '/') return undefined
+  if (path === undefined || path === '/') return undefined
   // `baseUrl` is text that the caller sent, so only a final `/xrpc` is taken from it.
-  return /\/xrpc$/i.test(baseUrl) ? `/xrpc${path}` : path
+  const isUnderXrpc = /\/xrpc$/i.test(baseUrl)
+  if (typeof path !== 'string') {
+    // A list or a regular expression serves methods only if each of its patterns mentions xrpc.
+    const servesMethods = isUnderXrpc || [path].flat().every((each) => /xrpc/i.test(String(each)))
+    return servesMethods ? undefined : String(path)
+  }
+  if (isUnderXrpc) return `/xrpc${path}`
+  // The stand-in prefix keeps `/*`, in a router at `/files`, from counting as the app's catch-all.
+  return baseUrl === '' ? path : `/mounted${path}`
 }

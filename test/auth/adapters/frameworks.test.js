@@ -75,6 +75,39 @@ t.test("a service token must name the route's method, wherever the route is moun
   t.equal(status, 401, 'Express ignores the case of a path, but the guard does not')
 })
 
+t.test(
+  'a wildcard route that is no method takes no service token, however it is added',
+  async (t) => {
+    const guard = startGuard(t, options)
+    const done = (_request, response) => response.end()
+    const guarded = protectExpress(guard)
+    const onExpress = express()
+      .use('/router', express.Router().post('/*path', guarded, done))
+      .post(['/list/*path', '/other/*path'], guarded, done)
+      .post(/^\/regexp\//, guarded, done)
+      .post([`/xrpc/${PING}`, '/xrpc/com.example.alias'], guarded, done)
+    const onHono = new Hono().all('/all/*', protectHono(guard), (c) => c.body(null))
+    const expressServer = await listen(t, onExpress)
+    const honoServer = await listen(t, createAdaptorServer(onHono))
+
+    for (const [server, prefix] of [
+      [expressServer, '/router'],
+      [expressServer, '/list'],
+      [expressServer, '/regexp'],
+      [honoServer, '/all'],
+    ]) {
+      const path = `${prefix}/xrpc/${PING}`
+      t.equal(await post(server, path, alice.oauth()), 200, prefix)
+      t.equal(await post(server, path, alice.service(PING)), 401, `${prefix}: a service token`)
+    }
+    t.equal(
+      await post(expressServer, `/xrpc/${PING}`, alice.service(PING)),
+      200,
+      'a list of methods',
+    )
+  },
+)
+
 t.test('protect requires a caller unless its own config says otherwise', async (t) => {
   const start = withExpress(express)
   const routes = [{ verb: 'post', nsid: PING, config: { needsScope: false } }]
