@@ -7,6 +7,7 @@ import type {
   FastifyRequest,
   onRequestHookHandler,
 } from 'fastify'
+import type { VerifyInContext } from '../src/auth/guard.js'
 import {
   type Auth,
   type AuthRule,
@@ -131,8 +132,8 @@ function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule 
       done()
       return
     }
-    guard
-      .verify(request, rule)
+    const verify: VerifyInContext<FastifyRequest> = guard.verify
+    verify(request, rule, undefined, request)
       .then((result) => applyResult(result, request, reply, done))
       .catch(done)
   }
@@ -155,7 +156,7 @@ function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule 
   app.addHook('preHandler', (request: CheckedRequest, reply, done) => {
     if (!request.is404) return done()
     const rule = getRouteRule(request)
-    // A known caller is not checked again without need, because a single-use token would then fail.
+    // A known caller is checked again only if this rule asks for more than a caller.
     const isSatisfied = request.auth && !hasExtraConditions(rule)
     if (rule === request[CHECKED_RULE] || isSatisfied) done()
     else checkRequest(request, reply, done)

@@ -82,8 +82,9 @@ export function createAuthenticator(
       if (attempt.approve) await attempt.approve(caller)
 
       // This comes last, so that a request which fails another check does not use its token up.
-      if (auth.singleUse) {
+      if (auth.singleUse && auth.singleUse.id !== attempt.spentId) {
         await singleUseCredentials.spend(auth.did, auth.singleUse)
+        attempt.spentId = auth.singleUse.id
         onStep?.('not used before')
       }
 

@@ -116,6 +116,17 @@ export interface AtprotoAuth<Request = AnyRequest> {
 }
 
 /**
+ * `verify` as the adapters and the plugin call it. `context` is the framework's object for one
+ * request. Checks that share a context use a single-use credential up only once between them.
+ */
+export type VerifyInContext<Request> = (
+  request: Request,
+  config: VerifyConfig<Request>,
+  ip: string | undefined,
+  context: object,
+) => Promise<Accepted | Refused>
+
+/**
  * Creates a guard, which tells your service which atproto user is calling. It verifies service
  * tokens, OAuth access tokens with or without DPoP, and PDS session tokens. Create one guard and
  * share it between routes, because it holds the caches. A bad option throws an error that names it.
@@ -146,12 +157,14 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   const cleanup = startHourlyCleanup(authenticator.caches, store)
   const checkedConfigs = new WeakSet<object>()
   const standInRequests = new WeakSet<object>()
+  const spentIdsByContext = new WeakMap<object, string>()
   if (!nativeSecp256k1()) warnOnce(SLOW_SIGNATURES_WARNING)
 
   async function verify(
     request: Request,
     config: VerifyConfig<Request> = DEFAULT_CONFIG,
     ip = config.ip,
+    context?: object,
   ): Promise<Accepted | Refused> {
     checkArguments(request, config, ip)
     const rule = config.auth ?? settings.defaultAuth ?? 'required'
@@ -161,11 +174,13 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     }
 
     const attempt = createAttempt(request, config, authorization, ip)
+    attempt.spentId = context && spentIdsByContext.get(context)
     const startedAt = onVerdict ? performance.now() : 0
     let result: Accepted | Refused
     let failure: XrpcError | undefined
     try {
       result = { ok: true, auth: await authenticator.authenticate(attempt), headers: {} }
+      if (context && attempt.spentId) spentIdsByContext.set(context, attempt.spentId)
     } catch (error) {
       failure = await handleError(error, attempt, request)
       const policy = { ...settings, credentials: attempt.credentials }
@@ -245,6 +260,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       budget: new LookupDeadline(checkFailureLimit),
       approve: getApproval(request, config),
       claimed: undefined,
+      spentId: undefined,
     }
   }
 

@@ -46,6 +46,8 @@ export interface Attempt {
   readonly onStep?: (step: string) => void
   /** The token's kind and DID before verification, so that a refusal can be counted by them. */
   claimed?: { kind: CredentialKind; did: string | undefined }
+  /** The single-use credential that this request has used up, in this check or an earlier one. */
+  spentId?: string | undefined
 }
 
 /** An authenticated caller. Each request gets an object of its own. */

@@ -330,12 +330,15 @@ t.test("a route's allow and credentials hold, and a not-found handler's too", as
   const allow = ({ did }, request) => request.params.did === did
   app.post('/users/:did', { config: { ...config, allow, credentials: ['service'] } }, whoAmI)
   app.post('/missing', { config }, (_request, reply) => reply.callNotFound())
-  app.setNotFoundHandler({ config: { ...config, allow: () => false } }, whoAmI)
+  app.post('/passed-on', { config }, (_request, reply) => reply.callNotFound())
+  const isPassedOn = (_auth, request) => request.url === '/passed-on'
+  app.setNotFoundHandler({ config: { ...config, allow: isPassedOn } }, whoAmI)
   for (const [token, url, expected] of [
     [alice.service(PING), `/users/${alice.did}`, 200],
     [alice.service(PING), '/users/other', 403],
     [alice.oauth(), `/users/${alice.did}`, 401],
     [alice.oauth(), '/missing', 403],
+    [alice.service(PING), '/passed-on', 200],
   ]) {
     t.equal(await statusOf(app, token, { url }), expected, url)
   }

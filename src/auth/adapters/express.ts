@@ -1,6 +1,6 @@
 // The guard as Express middleware.
 import type { ServerResponse } from 'node:http'
-import type { AtprotoAuth } from '../index.js'
+import type { AtprotoAuth, VerifyInContext } from '../guard.js'
 import type { NodeRequest } from '../request.js'
 import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
@@ -49,8 +49,8 @@ export function protect(
 
   // Express 4 ignores a returned promise, so errors are passed to `next` here.
   return (request, response, next) => {
-    guard
-      .verify(request, getConfig(getExpressPattern(request)))
+    const verify: VerifyInContext<NodeRequest> = guard.verify
+    verify(request, getConfig(getExpressPattern(request)), undefined, request)
       .then((result) => {
         for (const [name, value] of Object.entries(result.headers)) response.setHeader(name, value)
         if (!result.ok) {

@@ -1,7 +1,7 @@
 // The guard as Hono middleware. Only Hono's types are imported.
 import type { Context, MiddlewareHandler } from 'hono'
 import type { ContentfulStatusCode } from 'hono/utils/http-status'
-import type { AtprotoAuth } from '../index.js'
+import type { AtprotoAuth, VerifyInContext } from '../guard.js'
 import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
 import { prepareRouteConfig } from './route-config.js'
@@ -64,7 +64,8 @@ export function protect(guard: AtprotoAuth<Request>, config?: HonoRouteConfig): 
   }
 
   return async (c, next) => {
-    const result = await guard.verify(c.req.raw, getConfig(getPattern(c)), getClientAddress(c))
+    const verify: VerifyInContext<Request> = guard.verify
+    const result = await verify(c.req.raw, getConfig(getPattern(c)), getClientAddress(c), c)
     if (!result.ok) {
       const status = result.status as ContentfulStatusCode
       return c.body(JSON.stringify(result.body), status, result.headers)

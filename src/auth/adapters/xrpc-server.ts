@@ -1,6 +1,6 @@
 // The guard as an auth verifier for @atproto/xrpc-server.
 import type { ServerResponse } from 'node:http'
-import type { AtprotoAuth } from '../index.js'
+import type { AtprotoAuth, VerifyInContext } from '../guard.js'
 import type { NodeRequest } from '../request.js'
 import type { Refused } from '../result.js'
 import type { RouteConfig } from '../route.js'
@@ -49,7 +49,8 @@ export function protect(
   const getConfig = prepareRouteConfig(guard, config)
 
   return async ({ req, res }) => {
-    const result = await guard.verify(req, getConfig(getExpressPattern(req)))
+    const verify: VerifyInContext<NodeRequest> = guard.verify
+    const result = await verify(req, getConfig(getExpressPattern(req)), undefined, req)
     for (const [name, value] of Object.entries(result.headers)) res?.setHeader(name, value)
     if (!result.ok) throw toHttpError(result)
     return { credentials: result.auth }

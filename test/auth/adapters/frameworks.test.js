@@ -108,6 +108,26 @@ t.test(
   },
 )
 
+t.test("a single-use token passes both the app's protect and its route's, once", async (t) => {
+  const guard = startGuard(t, options)
+  const [path, bob] = [`/xrpc/${PING}`, network.user()]
+  const [forApp, forRoute] = [{ auth: 'optional' }, { allow: ({ did }) => did === alice.did }]
+  const onExpress = express()
+    .use(protectExpress(guard, forApp))
+    .post(path, protectExpress(guard, forRoute), (_request, response) => response.end())
+  const onHono = new Hono()
+    .use(protectHono(guard, forApp))
+    .post(path, protectHono(guard, forRoute), (c) => c.body(null))
+
+  for (const app of [onExpress, createAdaptorServer(onHono)]) {
+    const server = await listen(t, app)
+    const token = alice.service(PING)
+    t.equal(await post(server, path, token), 200)
+    t.equal(await post(server, path, token), 401, 'another request is a replay')
+    t.equal(await post(server, path, bob.service(PING)), 403, "the route's allow holds")
+  }
+})
+
 t.test('protect requires a caller unless its own config says otherwise', async (t) => {
   const start = withExpress(express)
   const routes = [{ verb: 'post', nsid: PING, config: { needsScope: false } }]
