@@ -81,13 +81,20 @@ export function warnOfIgnoredRules(config: RouteConfig<never>): void {
     if (warning && config[name as keyof RouteConfig] !== undefined) warnOnce(warning)
   }
   const { auth, allow, credentials } = config
-  if (isCredentialKind(credentials)) {
+  if (!Array.isArray(credentials) && toList(credentials).some(isCredentialKind)) {
     warnOnce(`a route's credentials is ignored unless it is a list, such as ['service'].`)
   }
-  if (typeof allow === 'boolean') warnOnce("a route's allow is ignored unless it is a function.")
+  if (typeof allow === 'boolean' || toList(allow).some(isDid)) {
+    warnOnce("a route's allow is ignored unless it is a function.")
+  }
   if (auth === 'none' && (typeof allow === 'function' || Array.isArray(credentials))) {
     warnOnce("a route's allow and credentials are ignored when its auth is 'none'.")
   }
+}
+
+/** Returns the members of an array or a Set, or else a list of the one value. */
+function toList(value: unknown): unknown[] {
+  return Array.isArray(value) || value instanceof Set ? [...value] : [value]
 }
 
 export function checkAuthRule(name: string, rule: AuthRule): void {

@@ -32,6 +32,8 @@ export function prepareRouteConfig<Request>(
   }
   checkRoute(given)
   const config: RouteConfig<Request> = { ...given, auth: given.auth ?? 'required' }
+  // A spread leaves out the methods of a class, so a rule that is one is copied by name.
+  if (typeof given.allow === 'function') config.allow = given.allow.bind(given)
   // The guard remembers things by config object, so each pattern must always get the same one.
   // The map has one entry for each of the app's routes.
   const configs = new Map<string, RouteConfig<Request>>()

@@ -128,6 +128,26 @@ t.test("a single-use token passes both the app's protect and its route's, once",
   }
 })
 
+t.test("a route's allow holds when it is the method of a class", async (t) => {
+  class OnlyAlice {
+    #did = alice.did
+    allow({ did }) {
+      return did === this.#did
+    }
+  }
+  const routes = [{ verb: 'post', nsid: PING, config: new OnlyAlice() }]
+  const server = await withExpress(express)(t, options, routes)
+  t.equal(await post(server, `/xrpc/${PING}`, alice.oauth()), 200)
+  t.equal(await post(server, `/xrpc/${PING}`, network.user().oauth()), 403)
+})
+
+t.test('a list of DIDs as allow, or a Set as credentials, gets a warning', async (t) => {
+  const warnings = t.capture(process, 'emitWarning')
+  protectExpress(startGuard(t, options), { credentials: new Set(['service']), allow: [alice.did] })
+  const texts = warnings().map(({ args }) => args[0])
+  t.match(texts, [/credentials is ignored unless it is a list/, /allow is ignored unless/])
+})
+
 t.test('protect requires a caller unless its own config says otherwise', async (t) => {
   const start = withExpress(express)
   const routes = [{ verb: 'post', nsid: PING, config: { needsScope: false } }]
