@@ -55,14 +55,17 @@ const READ_STATE = `${READ_CLOCK}
   end
   return redis.call('hmget', KEYS[1], 'cursor', 'secret')`
 
-/** Notes that a write has begun, with the cursor that will announce it and a deadline. */
+/** Notes that a write has begun, with a deadline and the cursor that announces it after that. */
 const BEGIN_WRITE = `${READ_CLOCK}
   redis.call('hset', KEYS[1], 'writing:' .. ARGV[1], string.format('%d', nowMs + ARGV[2]))`
 
-/** Announces a finished write by moving the cursor, so that every process drops its cache. */
+/**
+ * Announces a finished write by moving the cursor, so that every process drops its cache. It takes
+ * a new cursor, because a poll has already announced the noted one if the write was late.
+ */
 const END_WRITE = `
   redis.call('hdel', KEYS[1], 'writing:' .. ARGV[1])
-  redis.call('hset', KEYS[1], 'cursor', ARGV[1])`
+  redis.call('hset', KEYS[1], 'cursor', ARGV[2])`
 
 const READ_ENTRIES = `return redis.call('hvals', KEYS[1])`
 
@@ -135,7 +138,7 @@ export function redisStore(
     const args = [JSON.stringify(entry), Math.floor(Date.now() / 1000), Math.min(limit, 1e9)]
     await runScript(BEGIN_WRITE, stateKey, cursor, REDIS_STORE_TIMING.writeDeadlineMs)
     const stored = await runScript(ADD_ENTRY, getEntriesKey(did), ...args)
-    await runScript(END_WRITE, stateKey, cursor)
+    await runScript(END_WRITE, stateKey, cursor, cursor + 1)
     return stored ? JSON.parse(String(stored)) : undefined
   }
 

@@ -355,6 +355,26 @@ t.test('Redis', { skip: !TEST_REDIS_URL }, async (t) => {
     t.ok(await eventually(async () => (await outcome(token)) === 'revoked'))
   })
 
+  await t.test('a sign-out that is written after its deadline is announced again', async (t) => {
+    shorten(t, REDIS_STORE_TIMING, { writeDeadlineMs: 10 })
+    const [client, prefix, alice] = [connect(t), newPrefix(t), network.user()]
+    const store = redisStore(connect(t), { prefix })
+    const { outcome } = replica(t, store)
+    const token = alice.oauth()
+
+    const run = client.eval.bind(client)
+    client.eval = async (script, keyCount, key, ...args) => {
+      if (key.includes(':revoked:')) {
+        await eventually(async () => (await store.changes()).cursor !== 0)
+        t.equal(await outcome(token), 'ok', 'a replica caches that there is no sign-out')
+      }
+      return run(script, keyCount, key, ...args)
+    }
+    await redisStore(client, { prefix }).revocations.addAll(alice.did, Date.now())
+    await waitForPoll()
+    t.equal(await outcome(token), 'revoked')
+  })
+
   await t.test(
     "an outage is a prompt 503 with ioredis's default settings, and then ends",
     async (t) => {
