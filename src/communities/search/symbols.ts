@@ -23,6 +23,16 @@ export const SYMBOL_WORD = new RegExp(
 /** `.NET` also ends words, as in `ASP.NET`. Those are indexed under it, but searched as typed. */
 const ENDS_IN_DOT_NET = /[a-z]\.net(?![a-z])/
 
+/** Matches a word with symbols that a text writes with spaces, as in `C. S. Lewis` or `R and B`. */
+const SPACED_WORD = new RegExp(
+  String.raw`(?<![\p{L}\d'])(?:${[
+    String.raw`[a-z](?:\. [a-z]){1,9}`,
+    '[a-z]{1,2} & [a-z]{1,2}|[a-z] and [a-z]',
+    String.raw`[cf] (?:sharp|#)|c (?:plus plus|\+\+)`,
+  ].join('|')})(?![\p{L}\d'])`,
+  'gu',
+)
+
 const SPOKEN: Record<string, string> = { '+': 'plus', '#': 'sharp', '♯': 'sharp', '♭': 'flat' }
 
 /** Lists the ways in which people write a word with symbols in letters alone, as in a community's name. */
@@ -35,7 +45,7 @@ export function spellOut(word: string): string[] {
 
 /** Spells out every word with symbols that a community's text holds. */
 export function spellOutAll(text: string): string[] {
-  const words = [...(text.match(SYMBOL_WORD) ?? [])]
+  const words = [...(text.match(SYMBOL_WORD) ?? []), ...(text.match(SPACED_WORD) ?? [])]
   if (ENDS_IN_DOT_NET.test(text)) words.push('.net')
   return words.flatMap(spellOut)
 }

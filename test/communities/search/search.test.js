@@ -152,6 +152,24 @@ t.test('symbols are part of the words that need them', async (t) => {
   t.strictSame(await find('disney'), expected['Disney+'])
 })
 
+t.test('a word with symbols is found where a text spaces it out', async (t) => {
+  const expected = {
+    'C.S. Lewis': ['C. S. Lewis'],
+    'J.R.R. Tolkien': ['Books by J. R. R. Tolkien'],
+    'R&B': ['R and B'],
+    'PB&J': ['PB & J'],
+    'C#': ['C sharp'],
+    'C++': ['C ++', 'C plus plus'],
+  }
+  const find = await withTexts([
+    'Me and my dog',
+    'A sharp knife',
+    ...Object.values(expected).flat(),
+  ])
+  for (const [q, texts] of Object.entries(expected)) t.strictSame(await find(q), texts, q)
+  for (const q of ['mean', 'ash']) t.strictSame(await find(q), [], q)
+})
+
 t.test('a word is found behind an attached article, and a query without its own', async (t) => {
   const forms = {
     رياضة: ['رياضة', 'الرياضة', 'والرياضة', 'بالرياضة', 'للرياضة', 'ورياضة'],
