@@ -8,7 +8,9 @@ import t from 'tap'
 import { build } from '../helpers/build.js'
 import { shorten } from '../helpers/clock.js'
 import { needsPostgres, query } from '../helpers/databases.js'
+import { download, imageInput } from '../helpers/images.js'
 import { eventually, freePort } from '../helpers/loopback.js'
+import { photo } from '../helpers/photos.js'
 import { withoutTap } from '../helpers/process.js'
 import { newDatabase, sqliteUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
 
@@ -55,6 +57,24 @@ t.test('a SQLite file that cannot grow', (t) => {
     allowWrites: limitPages(1_000_000),
     detail: { cause: { message: /disk is full/ } },
   })
+})
+
+t.test('a thumbnail that cannot be stored is still served', async (t) => {
+  const { server, app, alice } = await build(t, { DATABASE_URL: sqliteUrl(t) })
+  const avatar = imageInput('avatar', await photo({ width: 480, height: 480, grain: 60 }))
+  await server.ok('create', alice, { name: 'photos', ...avatar })
+  const { avatarThumb } = await server.ok('get', undefined, { community: 'photos' })
+  const readStored = () => app.database.read.selectFrom('image_thumbnails').selectAll().execute()
+
+  // Without its free pages, the file has no room for a thumbnail.
+  await sql`vacuum`.execute(app.database.read)
+  await sql`pragma max_page_count = 1`.execute(app.database.read)
+  t.has(await download(server, avatarThumb), { status: 200 })
+  t.equal((await readStored()).length, 0)
+
+  await sql`pragma max_page_count = 1000000`.execute(app.database.read)
+  t.has(await download(server, avatarThumb), { status: 200 })
+  t.equal((await readStored()).length, 1)
 })
 
 t.test('a PostgreSQL database that its provider has made read-only', needsPostgres, async (t) => {

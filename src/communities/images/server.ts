@@ -147,9 +147,14 @@ export class ImageServer {
     return this.#thumbnailQueue.run('', async () => {
       const { bytes } = await this.#read(community, 'avatar', cid)
       const thumbnail = await runInDecoder('serving', { task: 'thumbnail', file: bytes })
-      await this.#options.database.writeExclusive((db) =>
-        saveThumbnail(db, community.id, cid, thumbnail),
-      )
+      try {
+        await this.#options.database.writeExclusive((db) =>
+          saveThumbnail(db, community.id, cid, thumbnail),
+        )
+      } catch (error) {
+        // Reads go on while the database takes no writes. A later request stores the thumbnail.
+        if (!(error instanceof XrpcError && error.reason === 'store_unavailable')) throw error
+      }
       return thumbnail
     })
   }
