@@ -51,6 +51,9 @@ class DecoderProcess {
     this.#child = fork(new URL('./decoder/main.js', import.meta.url), {
       // This also keeps the server's own flags, such as --inspect or --eval, away from the decoder.
       execArgv: ['--expose-gc'],
+      // NODE_OPTIONS may preload an agent that can run only once, such as one that listens on a port.
+      // Yarn's Plug'n'Play is the exception, because it finds packages through that variable.
+      env: process.versions.pnp ? process.env : { ...process.env, NODE_OPTIONS: undefined },
       serialization: 'advanced',
       stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
     })

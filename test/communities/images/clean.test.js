@@ -1,4 +1,5 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { deflateSync } from 'node:zlib'
 import fc from 'fast-check'
 import sharp from 'sharp'
@@ -424,3 +425,17 @@ t.test(
     await eventually(() => started.at(-1).signalCode)
   },
 )
+
+/** Waits until the decoder process has ended, so that the next job starts a new one. */
+async function endDecoder(t) {
+  shorten(t, DECODER_TIMING, { idleMs: 1 })
+  await clean(jpeg, LIMIT)
+  await sleep(20)
+}
+
+t.test("the decoder does not load what the server's NODE_OPTIONS names", async (t) => {
+  await endDecoder(t)
+  const NODE_OPTIONS = `${process.env.NODE_OPTIONS ?? ''} --require ./only-for-the-server.cjs`
+  t.intercept(process, 'env', { value: { ...process.env, NODE_OPTIONS } })
+  t.ok((await clean(jpeg, LIMIT)).bytes.equals(jpeg))
+})
