@@ -4,7 +4,14 @@
 import { type ChildProcess, fork } from 'node:child_process'
 import { XrpcError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
-import type { EncodedImage, Job, Outcome, Request, Response } from './decoder/messages.js'
+import {
+  type EncodedImage,
+  type Job,
+  type Outcome,
+  type Request,
+  type Response,
+  STOP_SIGNALS,
+} from './decoder/messages.js'
 import { ImageError } from './errors.js'
 
 export const DECODER_TIMING = {
@@ -22,9 +29,10 @@ let decoder: DecoderProcess | undefined
 
 /** Does a job in the decoder process, which starts on demand. Throws `ImageError` for an unusable file. */
 export async function runInDecoder(queue: DecoderQueue, job: Job): Promise<EncodedImage> {
-  const outcome = await queues.run(queue, () => {
-    if (!decoder?.isRunning) decoder = new DecoderProcess()
-    return decoder.run(job)
+  const outcome = await queues.run(queue, async () => {
+    const first = getDecoder()
+    const firstOutcome = await first.run(job)
+    return first.wasStoppedWhileStarting ? getDecoder().run(job) : firstOutcome
   })
   if (outcome.status === 'done') return outcome.image
   if (outcome.status === 'refused') throw new ImageError(outcome.message)
@@ -36,6 +44,11 @@ export async function runInDecoder(queue: DecoderQueue, job: Job): Promise<Encod
     reason: 'sharp_missing',
     cause: outcome.error,
   })
+}
+
+function getDecoder(): DecoderProcess {
+  if (!decoder?.isRunning) decoder = new DecoderProcess()
+  return decoder
 }
 
 /** One child process, from its start until it exits. It keeps the server alive only while it has a job. */
@@ -64,6 +77,11 @@ class DecoderProcess {
     })
   }
 
+  /** Whether a signal for the whole process group ended the process before it could ignore that. */
+  get wasStoppedWhileStarting(): boolean {
+    return STOP_SIGNALS.includes(this.#child.signalCode ?? '')
+  }
+
   async run(job: Job): Promise<Outcome> {
     const request: Request = { id: ++this.#lastId, ...job }
     const { jobMs, idleMs } = DECODER_TIMING
@@ -74,7 +92,8 @@ class DecoderProcess {
       return await new Promise((settle) => {
         this.#pending.set(request.id, settle)
         // The channel is missing if the process could not be started, and an `error` event follows.
-        if (this.#child.connected) this.#child.send(request)
+        // Sending fails if the process has ended. That error is ignored, as the `exit` event says why.
+        if (this.#child.connected) this.#child.send(request, () => {})
       })
     } finally {
       clearTimeout(jobTimer)

@@ -439,3 +439,19 @@ t.test("the decoder does not load what the server's NODE_OPTIONS names", async (
   t.intercept(process, 'env', { value: { ...process.env, NODE_OPTIONS } })
   t.ok((await clean(jpeg, LIMIT)).bytes.equals(jpeg))
 })
+
+t.test('a stop signal that reaches the decoder while it starts fails no job', async (t) => {
+  for (const file of [jpeg, png(1, 900_000)]) {
+    await t.test(`${file.length} bytes`, async (t) => {
+      await endDecoder(t)
+      const started = []
+      const onStart = ({ process }) => started.push(process)
+      subscribe('child_process', onStart)
+      t.teardown(() => unsubscribe('child_process', onStart))
+
+      const cleaning = clean(file, file.length)
+      started[0].kill('SIGTERM')
+      t.ok((await cleaning).bytes.equals(file))
+    })
+  }
+})

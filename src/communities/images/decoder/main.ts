@@ -1,6 +1,6 @@
 // The entry point of the image decoder process. `decoder-process.ts` starts it, and says why it exists.
 import { ImageError } from '../errors.js'
-import type { Job, Outcome, Request, Response } from './messages.js'
+import { type Job, type Outcome, type Request, type Response, STOP_SIGNALS } from './messages.js'
 
 const ALLOWED_LOADERS = ['Png', 'Jpeg', 'Webp', 'Nsgif'].map(
   (name) => `VipsForeignLoad${name}Buffer`,
@@ -21,7 +21,7 @@ async function loadTasks() {
 
 // A terminal or a supervisor may signal the whole process group. The server then still finishes its
 // uploads, so this process ends only when the server disconnects.
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {})
+for (const signal of STOP_SIGNALS) process.on(signal, () => {})
 process.on('disconnect', () => process.exit())
 
 const [tasks] = await Promise.allSettled([loadTasks()])

@@ -1,5 +1,8 @@
 // The messages between the server and its image decoder process.
 
+/** The signals that ask a server to stop. The decoder ignores them as soon as its code runs. */
+export const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP']
+
 export type Job =
   { task: 'clean'; file: Uint8Array; maxBytes: number } | { task: 'thumbnail'; file: Uint8Array }
 
