@@ -3,6 +3,7 @@ import { times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
 
 const { server, network, alice } = await build(t)
+const second = await build(t)
 const communities = {
   RetroGaming: {},
   askscience: {},
@@ -57,8 +58,6 @@ t.test('words are found where people expect them', async (t) => {
     for (const q of list) t.equal((await found(q)).join(), expected, q)
   }
 })
-
-const second = await build(t)
 
 /** Leaves a second server with only the communities `c0`, `c1`… with these texts, the first most popular. */
 async function withTexts(texts) {
