@@ -3,8 +3,8 @@
 import type { Readable } from 'node:stream'
 import { errorCodes, type FastifyRequest, type onSendHookHandler } from 'fastify'
 import fp from 'fastify-plugin'
-import { invalidRequest, unsupportedMediaType } from '../src/lib/errors.js'
 import { JsonError, type JsonObject } from '../src/lib/json.js'
+import { createInvalidRequestError, createMediaTypeError } from '../src/request-errors.js'
 import { decodeText, isDecodingError, isUtf8Text } from '../src/text.js'
 import { parseLargeJson } from './large-json.js'
 import { UploadSlots } from './uploads.js'
@@ -116,7 +116,7 @@ function readInto(body: PartialBody, stream: Readable, signal?: AbortSignal): Pr
       stream.unshift(chunk)
     }
     const onEnd = () => stop(true)
-    const onClose = () => stop(invalidRequest('The body was cut short'))
+    const onClose = () => stop(createInvalidRequestError('The body was cut short'))
     signal?.addEventListener('abort', () => stop(signal.reason))
     if (stream.destroyed) onClose()
     else stream.on('data', onData).on('end', onEnd).on('close', onClose).resume()
@@ -126,7 +126,7 @@ function readInto(body: PartialBody, stream: Readable, signal?: AbortSignal): Pr
 function parseBody({ buffer, length }: PartialBody, { headers }: FastifyRequest): JsonObject {
   const { 'content-type': type = '', 'content-encoding': encoding = 'identity' } = headers
   const isCompressed = encoding.toLowerCase() !== 'identity'
-  if (!JSON_CONTENT_TYPE.test(type) || isCompressed) throw unsupportedMediaType()
+  if (!JSON_CONTENT_TYPE.test(type) || isCompressed) throw createMediaTypeError()
   if (length === 0) return {}
 
   const charset = /;\s*charset="?([\w-]+)/i.exec(type)?.[1]
@@ -135,7 +135,7 @@ function parseBody({ buffer, length }: PartialBody, { headers }: FastifyRequest)
     return parseLargeJson(utf8)
   } catch (error) {
     if (!(error instanceof JsonError)) throw error
-    throw invalidRequest(`The body ${error.message}`)
+    throw createInvalidRequestError(`The body ${error.message}`)
   }
 }
 
@@ -144,9 +144,9 @@ function convertToUtf8(bytes: Buffer, charset: string | undefined): Buffer {
   try {
     return Buffer.from(decodeText(bytes, charset))
   } catch (error) {
-    if (isDecodingError(error)) throw invalidRequest('The body must be UTF-8')
+    if (isDecodingError(error)) throw createInvalidRequestError('The body must be UTF-8')
     const isUnknownCharset = (error as NodeJS.ErrnoException).code === 'ERR_ENCODING_NOT_SUPPORTED'
-    throw isUnknownCharset ? unsupportedMediaType() : error
+    throw isUnknownCharset ? createMediaTypeError() : error
   }
 }
 

@@ -4,7 +4,7 @@ import type { Socket } from 'node:net'
 import type { FastifyHttpOptions, FastifyInstance, RawServerDefault } from 'fastify'
 import ipaddr from 'ipaddr.js'
 import type { Config } from '../src/config.js'
-import { OperatorError, rootCause } from '../src/lib/errors.js'
+import { describeRootCause, OperatorError } from '../src/lib/errors.js'
 import { parseForwardedAddress } from '../src/lib/http/addresses.js'
 
 const MAX_HEADER_BYTES = 16 * 1024
@@ -74,7 +74,9 @@ export async function listen(
     await app.listen({ host: toListenAddress(host), port })
   } catch (error) {
     if (!(error as NodeJS.ErrnoException).syscall) throw error
-    throw new OperatorError(`HOST and ${portSetting} cannot be listened on: ${rootCause(error)}`)
+    throw new OperatorError(
+      `HOST and ${portSetting} cannot be listened on: ${describeRootCause(error)}`,
+    )
   }
 }
 

@@ -2,7 +2,7 @@ import fp from 'fastify-plugin'
 import { sweepCommunities } from '../src/communities/profile/removal.js'
 import { sweepExpired } from '../src/database/auth-store/index.js'
 import type { Database } from '../src/database/database.js'
-import { rootCause, XrpcError } from '../src/lib/errors.js'
+import { describeRootCause, XrpcError } from '../src/lib/errors.js'
 import { repeat } from '../src/lib/repeat.js'
 
 /** The time between two runs of each sweep. */
@@ -11,7 +11,8 @@ export const SWEEP_TIMING = { expiredRowsMs: 60_000, deletedCommunitiesMs: 1000 
 /** Deletes rows that are no longer needed, in the background. All replicas may do so at once. */
 export default fp<{ database: Database }>(async (app, { database }) => {
   function onError(error: unknown): void {
-    if (error instanceof XrpcError) app.log.warn({ detail: rootCause(error) }, 'sweep failed')
+    if (error instanceof XrpcError)
+      app.log.warn({ detail: describeRootCause(error) }, 'sweep failed')
     else app.log.error({ err: error }, 'sweep failed')
   }
 

@@ -9,10 +9,11 @@ import type {
   onRequestHookHandler,
 } from 'fastify'
 import fp from 'fastify-plugin'
-import { type RefusalPolicy, refusalHeaders } from '../src/auth/refusal.js'
-import { invalidRequest, unavailable, unsupportedMediaType, XrpcError } from '../src/lib/errors.js'
-import { addressGroup, pathOf } from '../src/lib/http/addresses.js'
+import { getRefusalHeaders, type RefusalPolicy } from '../src/auth/refusal.js'
+import { createUnavailableError, XrpcError } from '../src/lib/errors.js'
+import { getRateLimitKey, removeQuery } from '../src/lib/http/addresses.js'
 import type { Limits } from '../src/limits.js'
+import { createInvalidRequestError, createMediaTypeError } from '../src/request-errors.js'
 import { addCorsHeaders, answerPreflight } from './cors.js'
 
 declare module 'fastify' {
@@ -48,8 +49,9 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
     addCorsHeaders(reply)
     if (request.method === 'OPTIONS') return answerPreflight(request, reply)
     // Refuse an unknown route here, because a not-found handler would run after the body is read.
-    if (request.is404) return done(createNoRouteError(app, pathOf(request.url)))
-    if (isOverloaded() && request.routeOptions.config.nsid) return done(unavailable('overloaded'))
+    if (request.is404) return done(createNoRouteError(app, removeQuery(request.url)))
+    if (isOverloaded() && request.routeOptions.config.nsid)
+      return done(createUnavailableError('overloaded'))
     batch.push(done)
     if (batch.length === 1) setImmediate(continueBatch)
   })
@@ -59,7 +61,7 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
     const limiter = route.config?.rateLimit && limits[route.config.rateLimit]
     if (!limiter) return
     const charge: onRequestHookHandler = (request, _reply, done) => {
-      limiter.charge(request.userDid ?? addressGroup(request.ip)).then(() => done(), done)
+      limiter.charge(request.userDid ?? getRateLimitKey(request.ip)).then(() => done(), done)
     }
     route.onRequest = [route.onRequest ?? [], charge].flat() as onRequestHookHandler[]
   })
@@ -67,7 +69,7 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
   app.decorateRequest('failure', undefined)
   app.setErrorHandler((error: FastifyError, request, reply) => {
     // A handler can refuse a caller too, and its 401 needs the same challenge as the auth hook's.
-    reply.headers(refusalHeaders(error, request.headers.authorization, policy))
+    reply.headers(getRefusalHeaders(error, request.headers.authorization, policy))
     sendError(error, request, reply)
   })
 })
@@ -104,7 +106,7 @@ function toXrpcError(error: FastifyError, request: FastifyRequest): XrpcError {
     const limit = request.routeOptions.bodyLimit
     return new XrpcError(413, 'PayloadTooLarge', `The body must not be larger than ${limit} bytes`)
   }
-  if (error.statusCode === 415) return unsupportedMediaType()
-  if (error.statusCode === 400) return invalidRequest('The URL or the body is malformed')
+  if (error.statusCode === 415) return createMediaTypeError()
+  if (error.statusCode === 400) return createInvalidRequestError('The URL or the body is malformed')
   return new XrpcError(500, 'InternalServerError', 'Internal server error', { cause: error })
 }

@@ -8,8 +8,8 @@ import {
 import fp from 'fastify-plugin'
 import { type DestinationStream, type LevelWithSilent, pino } from 'pino'
 import { Refusal } from '../src/auth/refusal.js'
-import { rootCause } from '../src/lib/errors.js'
-import { pathOf } from '../src/lib/http/addresses.js'
+import { describeRootCause } from '../src/lib/errors.js'
+import { removeQuery } from '../src/lib/http/addresses.js'
 
 const MAX_PATH_LENGTH = 128
 const MAX_UNWRITTEN_BYTES = 8 * 2 ** 20
@@ -38,7 +38,7 @@ function createStandardOutput(): DestinationStream {
     else if (lines) stdout.write(lines)
     lines = ''
   }
-  stdout.on('error', (error) => warnOfDroppedLines(rootCause(error)))
+  stdout.on('error', (error) => warnOfDroppedLines(describeRootCause(error)))
   // Standard error is often on the same full disk, and its failure must not end the process either.
   process.stderr.on('error', () => {})
   process.on('exit', flush)
@@ -51,7 +51,7 @@ function createStandardOutput(): DestinationStream {
 }
 
 /** Returns Fastify's options for logging and request IDs. Logs go to standard output by default. */
-export function loggingOptions(level: LevelWithSilent, stream?: DestinationStream) {
+export function createLoggingOptions(level: LevelWithSilent, stream?: DestinationStream) {
   if (!stream) standardOutput ??= createStandardOutput()
   // A random prefix keeps request IDs unique across replicas and restarts, and costs less than UUIDs.
   const prefix = randomBytes(4).toString('hex')
@@ -86,10 +86,10 @@ function getLogLevel(status: number): 'error' | 'warn' | 'info' {
 function describeRequest(request: FastifyRequest, reply: FastifyReply): object {
   const { failure } = request
   const cause = failure?.cause
-  const causeText = cause === undefined ? undefined : rootCause(cause)
+  const causeText = cause === undefined ? undefined : describeRootCause(cause)
   return {
     method: request.method,
-    path: pathOf(request.url).slice(0, MAX_PATH_LENGTH),
+    path: removeQuery(request.url).slice(0, MAX_PATH_LENGTH),
     status: reply.statusCode,
     ms: Math.round(reply.elapsedTime * 100) / 100,
     ip: request.ip,

@@ -13,7 +13,7 @@ interface Options extends Pick<AuthOptions, 'development' | 'store' | 'fetch'> {
 }
 
 /** Replaces the guard's advice where it names a plugin option, to name the server's setting. */
-export const SERVER_CURES: AuthOptions['cures'] = {
+export const SERVER_FIXES: AuthOptions['cures'] = {
   kind_disabled: 'Send a kind of credential that AUTH_CREDENTIALS lists.',
   strict_mode: 'AUTH_STRICT is on: send a DPoP-bound token with a scope and an aud.',
   address_forbidden:
@@ -38,10 +38,10 @@ export default fp<Options>(async (app, { config, limits, metrics, ...shared }) =
     ...authOptions(config),
     ...shared,
     serviceId: SERVICE_ID,
-    cures: SERVER_CURES,
+    cures: SERVER_FIXES,
     failures: limits.authFailures,
     // A caller who is known to be over their rate limit is refused before their token is used up.
-    admit: ({ rateLimit }) => rateLimit && limits[rateLimit].checkKnown,
+    admit: ({ rateLimit }) => rateLimit && limits[rateLimit].checkNotRefused,
     onVerdict: recordVerdict,
   })
 })

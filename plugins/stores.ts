@@ -2,7 +2,7 @@ import fp from 'fastify-plugin'
 import { NewerFormat } from '../src/database/migrate.js'
 import type { Stores } from '../src/database/open.js'
 import { pingRedis } from '../src/database/redis.js'
-import { rootCause } from '../src/lib/errors.js'
+import { describeRootCause } from '../src/lib/errors.js'
 import { type RepeatingTask, repeat } from '../src/lib/repeat.js'
 import type { Metrics } from '../src/metrics.js'
 
@@ -45,7 +45,7 @@ export default fp<Options>(async (app, { database, redis, metrics, onFatal }) =>
       if (isStopped) return
       isUp = false
       metrics?.storeUp.set({ store }, 0)
-      app.log.error({ store, detail: rootCause(error) }, `${name} is unavailable`)
+      app.log.error({ store, detail: describeRootCause(error) }, `${name} is unavailable`)
     }
 
     const { everyMs } = STORE_CHECK_TIMING

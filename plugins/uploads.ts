@@ -39,7 +39,7 @@ export class UploadSlots {
     } catch (error) {
       if (!(error instanceof XrpcError)) throw error
       // The queue refuses with a 503. If the caller's own uploads filled it, a 429 is the right answer.
-      const isOwnQueueFull = this.#queue.size(uploader) >= SLOTS.maxWaitingPerKey
+      const isOwnQueueFull = this.#queue.countJobs(uploader) >= SLOTS.maxWaitingPerKey
       throw isOwnQueueFull || this.#isAtCallerLimit(request) ? createTooManyError() : error
     } finally {
       this.#waiting.delete(request)

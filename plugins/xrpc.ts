@@ -3,7 +3,13 @@ import type { FastifyContextConfig, FastifyReply, FastifyRequest } from 'fastify
 import fp from 'fastify-plugin'
 import type { Auth } from '../src/auth/types.js'
 import { isJsonBody, type JsonBody } from '../src/communities/browse/json-body.js'
-import { getMethod, type Input, type MethodId, type Output, verbOf } from '../src/lexicons/index.js'
+import {
+  getMethod,
+  getVerb,
+  type Input,
+  type MethodId,
+  type Output,
+} from '../src/lexicons/index.js'
 import { createInputReader } from '../src/lexicons/input.js'
 import { createNearMissFinder } from '../src/lexicons/near-misses.js'
 import type { ServedMethod } from '../src/lexicons/openapi.js'
@@ -42,7 +48,7 @@ declare module 'fastify' {
 export default fp(async (app) => {
   function addMethod<Id extends MethodId>(nsid: Id, options: MethodOptions<Id>): void {
     const { handler, bodyLimit, ...config } = options
-    const verb = verbOf(nsid)
+    const verb = getVerb(nsid)
     const isQuery = verb === 'GET'
     const readInput = createInputReader(nsid)
     const findNearMisses = createNearMissFinder(nsid)

@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import { SERVICE_ID } from '../src/auth/types.js'
 import { createDidDocument } from '../src/auth/well-known.js'
-import { notFound } from '../src/communities/visibility.js'
+import { createCommunityNotFound } from '../src/communities/visibility.js'
 
 /** Serves a community's DID document and DID at its handle's host, and the server's at any other. */
 export default function addDidDocumentRoutes(app: FastifyInstance): void {
@@ -20,17 +20,17 @@ export default function addDidDocumentRoutes(app: FastifyInstance): void {
     const host = request.hostname.toLowerCase()
     const mayBeHandle = host.startsWith('c-') && host !== ownHost
     if (!mayBeHandle) return ownDocument
-    const did = await reader.didAt(host)
+    const did = await reader.findDidByHostname(host)
     if (did === `did:web:${host}`) {
       return { ...createDidDocument(did, service), alsoKnownAs: [`at://${host}`] }
     }
-    if (host.endsWith(`.${instanceDomain}`)) throw notFound()
+    if (host.endsWith(`.${instanceDomain}`)) throw createCommunityNotFound()
     return ownDocument
   })
 
   app.get('/.well-known/atproto-did', { config: { auth: 'none' } }, async (request) => {
-    const did = await reader.didAt(request.hostname)
-    if (!did) throw notFound()
+    const did = await reader.findDidByHostname(request.hostname)
+    if (!did) throw createCommunityNotFound()
     return did
   })
 }

@@ -6,7 +6,7 @@ import { getConnectionOptions } from '../plugins/connections.js'
 import housekeeping from '../plugins/housekeeping.js'
 import http, { sendError } from '../plugins/http.js'
 import indexer from '../plugins/indexer.js'
-import logging, { loggingOptions } from '../plugins/logging.js'
+import logging, { createLoggingOptions } from '../plugins/logging.js'
 import metricsServer from '../plugins/metrics.js'
 import serverAuth from '../plugins/server-auth.js'
 import shutdown from '../plugins/shutdown.js'
@@ -17,8 +17,8 @@ import { type Communities, createCommunities } from './communities/index.js'
 import { checkKeys } from './communities/pds/credentials.js'
 import { reindexIfStale } from './communities/search/reindex.js'
 import { type Config, fetchOptions } from './config.js'
-import { sqlAuthStore } from './database/auth-store/index.js'
-import { throttled } from './database/batch.js'
+import { createSqlAuthStore } from './database/auth-store/index.js'
+import { throttleProgress } from './database/batch.js'
 import type { Database } from './database/database.js'
 import { openStores } from './database/open.js'
 import type { Fetch } from './lib/http/fetch.js'
@@ -69,7 +69,7 @@ export interface AppOptions {
 export async function buildApp(config: Config, options: AppOptions = {}): Promise<FastifyInstance> {
   const app = Fastify({
     ...getConnectionOptions(config),
-    ...loggingOptions(config.logLevel, options.logStream),
+    ...createLoggingOptions(config.logLevel, options.logStream),
     bodyLimit: BODY_LIMITS.default,
     frameworkErrors: sendError,
   })
@@ -91,7 +91,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   app.addHook('onClose', close)
   const warnings = [...findSettingWarnings(config), ...(await findRedisWarnings(redis))]
   for (const warning of warnings) app.log.warn(warning)
-  const report = throttled((line) => app.log.info(line))
+  const report = throttleProgress((line) => app.log.info(line))
   await reindexIfStale(database, (done, total) =>
     report(`rebuilding search words: ${done} of ${total}`),
   )
@@ -105,7 +105,7 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   const { fetch = fetcher.fetch, development } = options
 
   const limits = createLimits(config.rateLimits, redis)
-  const store = await sqlAuthStore(database, redis)
+  const store = await createSqlAuthStore(database, redis)
   app.addHook('onClose', () => store.identities.idle())
   app.decorate('config', config)
   app.decorate('database', database)
@@ -138,5 +138,5 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   if (keyWarning) app.log.warn(keyWarning)
   await app.register(indexer, { config, database, fetch, metrics })
   for (const addRoute of routes) addRoute(app)
-  metrics?.watch([...app.atprotoAuth.caches, communities.reader.cache])
+  metrics?.watchCaches([...app.atprotoAuth.caches, communities.reader.cache])
 }

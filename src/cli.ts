@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { Command, Option } from 'commander'
-import { type Environment, ignoredVariables, readEnvironment } from './config/environment.js'
+import { type Environment, findIgnoredVariables, readEnvironment } from './config/environment.js'
 import { type Config, loadConfig } from './config.js'
-import { OperatorError, rootCause, XrpcError } from './lib/errors.js'
+import { describeRootCause, OperatorError, XrpcError } from './lib/errors.js'
 import { manifest } from './manifest.js'
 
 /** Loads the settings. Ignored variables are reported first, since a misspelt one may cause an error. */
@@ -13,7 +13,7 @@ function loadSettings(): Config {
 }
 
 function warnOfIgnoredVariables(env: Environment): void {
-  for (const warning of ignoredVariables(env)) console.error(`Warning: ${warning}`)
+  for (const warning of findIgnoredVariables(env)) console.error(`Warning: ${warning}`)
 }
 
 // Each command is imported when it runs, so that it loads only what it needs.
@@ -162,7 +162,7 @@ program
   .description('check that the deployment works, and say how to fix what does not')
   .option('--fix', 'upgrade the database, recount subscribers and rebuild search words')
   .action(async (options) => {
-    const { doctor } = await import('./commands/doctor.js')
+    const { runDoctor: doctor } = await import('./commands/doctor.js')
     process.exitCode = (await doctor(loadSettings(), options)) ? 0 : 1
   })
 
@@ -170,14 +170,18 @@ program
   .command('backup')
   .description('copy the SQLite database, also while a server is writing to it')
   .argument('<file>', 'must not exist yet')
-  .action(async (file) => (await import('./commands/backup.js')).backup(loadSettings(), file))
+  .action(async (file) =>
+    (await import('./commands/backup.js')).backUpDatabase(loadSettings(), file),
+  )
 
 program
   .command('copy-database')
   .description('copy a SQLite database into an empty PostgreSQL one')
   .argument('<from>', 'sqlite:<path>')
   .argument('<to>', 'a postgres:// URL')
-  .action(async (from, to) => (await import('./commands/copy-database.js')).copy(from, to))
+  .action(async (from, to) =>
+    (await import('./commands/copy-database.js')).runCopyDatabase(from, to),
+  )
 
 // `console.log` ignores a failed write. The command must then exit with 1, or a script would take
 // its incomplete output for the whole.
@@ -198,7 +202,8 @@ try {
   await program.parseAsync()
 } catch (error) {
   if (error instanceof OperatorError) console.error(error.message)
-  else if (error instanceof XrpcError) console.error(`${error.message} (${rootCause(error)})`)
+  else if (error instanceof XrpcError)
+    console.error(`${error.message} (${describeRootCause(error)})`)
   else throw error
   process.exitCode = 1
 }

@@ -1,4 +1,4 @@
-import { findProxyWarning, ignoredVariables } from './config/environment.js'
+import { findIgnoredVariables, findProxyWarning } from './config/environment.js'
 import { type Environment, SettingReader } from './config/reader.js'
 import { readSettings } from './config/settings.js'
 import { manifest } from './manifest.js'
@@ -22,7 +22,7 @@ export function loadConfig(env: Environment) {
   return {
     ...readSettings(new SettingReader(env)),
     /** A warning for each variable that seems meant for this server, but has no effect. */
-    nearMisses: ignoredVariables(env),
+    nearMisses: findIgnoredVariables(env),
     /** A warning if `HTTPS_PROXY` or a variable like it is set, since the server uses no proxy. */
     proxyWarning: findProxyWarning(env),
   }

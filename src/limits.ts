@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module'
 import type { Redis } from 'ioredis'
 import type { RateLimiterRedis, RateLimiterRes } from 'rate-limiter-flexible'
-import { failureLimit } from './auth/policy/failure-limit.js'
+import { createFailureLimit } from './auth/policy/failure-limit.js'
 import { isProgrammingError } from './database/database.js'
 import type { RatePolicy } from './lib/errors.js'
 import { type Counter, RateLimiter, type Window, WindowCounter } from './lib/rate-limiter.js'
@@ -28,7 +28,7 @@ export function createLimits(
     creates: createLimiter('creates', limits.creates, 3600),
     pdsCalls: createLimiter('pds_calls', pdsCallsPerCaller, 300),
     uploads: createLimiter('uploads', limits.uploads, 86_400),
-    authFailures: failureLimit(createLimiter('auth_failures', limits.authFailures)),
+    authFailures: createFailureLimit(createLimiter('auth_failures', limits.authFailures)),
   }
 }
 

@@ -52,7 +52,7 @@ export class Metrics {
   }
 
   /** Adds metrics for these caches. They keep their own counts, which are read at each scrape. */
-  watch(caches: Cache[]): void {
+  watchCaches(caches: Cache[]): void {
     const common = { labelNames: ['cache'], registers: [this.registry] }
     for (const count of ['hits', 'misses'] as const) {
       new Counter({

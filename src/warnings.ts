@@ -1,10 +1,10 @@
 // Finds settings that let the server start, but that an operator would want to hear about.
 import { isAtprotoDid } from '@atproto/did'
 import type { Redis } from 'ioredis'
-import { nativeSecp256k1 } from './auth/identity/keys.js'
+import { loadSecp256k1Addon } from './auth/identity/keys.js'
 import type { Config } from './config.js'
 import { isProgrammingError } from './database/database.js'
-import { rootCause } from './lib/errors.js'
+import { describeRootCause } from './lib/errors.js'
 import { tryRedisCounter } from './limits.js'
 
 /** A number of milliseconds that is this small was probably meant as seconds. */
@@ -35,7 +35,7 @@ export function findSettingWarnings(config: Config): string[] {
       'DATABASE_URL leads into a folder named ~ in the working folder. To use the home folder, stop the server and move the files there',
     findUnitWarning('SHUTDOWN_DELAY_MS', config.shutdownDelayMs),
     findUnitWarning('OVERLOAD_DELAY_MS', config.overloadDelayMs),
-    !nativeSecp256k1() &&
+    !loadSecp256k1Addon() &&
       'the optional secp256k1 package did not load: ES256K tokens verify several times slower',
   ].filter((warning) => typeof warning === 'string')
 }
@@ -73,7 +73,7 @@ export async function findRedisWarnings(redis: Redis | undefined): Promise<strin
     evictsKeys &&
       'REDIS_URL evicts keys: when Redis is full, used tokens can be replayed. Set maxmemory-policy noeviction',
     counterError &&
-      `REDIS_URL cannot share the rate limits, so each replica counts by itself. Its user needs +@scripting +@transaction +@read +@write. Redis said: ${rootCause(counterError)}`,
+      `REDIS_URL cannot share the rate limits, so each replica counts by itself. Its user needs +@scripting +@transaction +@read +@write. Redis said: ${describeRootCause(counterError)}`,
   ].filter((warning) => typeof warning === 'string')
 }
 

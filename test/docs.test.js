@@ -1,19 +1,19 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { parse } from 'dotenv'
 import t from 'tap'
-import { CURES } from '#src/auth/reasons.js'
+import { FIXES } from '#src/auth/reasons.js'
 import { SETTINGS } from '#src/config/settings.js'
 import { loadConfig } from '#src/config.js'
 import { manifest } from '#src/manifest.js'
 import { BODY_LIMITS } from '../dist/plugins/body.js'
-import { SERVER_CURES } from '../dist/plugins/server-auth.js'
+import { SERVER_FIXES } from '../dist/plugins/server-auth.js'
 
 const root = new URL('../', import.meta.url)
 const read = (path) => readFileSync(new URL(path, root), 'utf8')
 
 for (const [path, fixes] of [
-  ['docs/guard/manual.md', CURES],
-  ['docs/server/troubleshooting.md', SERVER_CURES],
+  ['docs/guard/manual.md', FIXES],
+  ['docs/server/troubleshooting.md', SERVER_FIXES],
 ]) {
   t.test(`${path} gives the same fixes as the check command`, async (t) => {
     const page = read(path).replaceAll('`', '').replace(/ +/g, ' ')

@@ -13,12 +13,12 @@ import { SingleUseCredentials } from './policy/single-use.js'
 import { convertLookupError, Refusal, usesDpopScheme } from './refusal.js'
 import { type AuthStore, type Changes, withStoreErrors } from './stores/store.js'
 import { StoreWatcher } from './stores/watcher.js'
-import { checkExpiry, kindOf } from './tokens/claims.js'
-import { Nonces, type ProofVerifier, proofVerifier } from './tokens/dpop.js'
+import { checkExpiry, detectKind } from './tokens/claims.js'
+import { createProofVerifier, Nonces, type ProofVerifier } from './tokens/dpop.js'
 import { Jwt } from './tokens/jwt.js'
-import { oauthTokenVerifier } from './tokens/oauth-token.js'
-import { serviceTokenVerifier } from './tokens/service-token.js'
-import { sessionTokenVerifier } from './tokens/session-token.js'
+import { createOAuthTokenVerifier } from './tokens/oauth-token.js'
+import { createServiceTokenVerifier } from './tokens/service-token.js'
+import { createSessionTokenVerifier } from './tokens/session-token.js'
 import { TokenCache } from './tokens/token-cache.js'
 import type { Attempt, Auth } from './types.js'
 
@@ -39,11 +39,11 @@ export function createAuthenticator(
   const singleUseCredentials = new SingleUseCredentials(store.replays)
   const tokens = new TokenCache()
   const nonces = new Nonces(store.nonceSecret)
-  const dpop = proofVerifier(settings.publicUrl, nonces)
-  const oauth = oauthTokenVerifier(settings, fetch, dids, verifyProof ?? dpop.verify)
-  const session = sessionTokenVerifier(fetch, dids, statuses, settings.failureLimit)
+  const dpop = createProofVerifier(settings.publicUrl, nonces)
+  const oauth = createOAuthTokenVerifier(settings, fetch, dids, verifyProof ?? dpop.verify)
+  const session = createSessionTokenVerifier(fetch, dids, statuses, settings.failureLimit)
   const verifiers = {
-    service: serviceTokenVerifier(settings, dids),
+    service: createServiceTokenVerifier(settings, dids),
     oauth: oauth.verify,
     session: session.verify,
   }
@@ -61,10 +61,10 @@ export function createAuthenticator(
     try {
       if (watcher.isBehind()) await watcher.catchUp()
       const auth = await verifyByKind(token, attempt)
-      dids.keep(auth.did)
+      dids.persistCaller(auth.did)
 
       // Network lookups can take seconds, during which the token may have been revoked.
-      if (attempt.budget.hasWaited) await watcher.catchUp()
+      if (attempt.deadline.hasWaited) await watcher.catchUp()
       const reportedInactiveAt = await revocations.check(auth)
       onStep?.('not revoked')
 
@@ -98,7 +98,7 @@ export function createAuthenticator(
   /** Runs the one verifier that the token's shape calls for. If it fails, no other is tried. */
   function verifyByKind(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
     const unverified = settings.skipVerify ? acceptUnverified(token) : undefined
-    const kind = unverified?.kind ?? kindOf(token)
+    const kind = unverified?.kind ?? detectKind(token)
     if (!kind) throw Refusal.mismatch('unknown_kind', 'iss', token.claims.iss, 'a DID or a URL')
     attempt.claimed = { kind, did: token.subject }
 
@@ -153,7 +153,7 @@ export function createAuthenticator(
         if (!(error instanceof XrpcError)) logFault('the store could not be polled', error)
       })
     }
-    return nonces.current()
+    return nonces.getCurrent()
   }
 
   const caches: Cache[] = [
@@ -185,7 +185,7 @@ function extractToken(authorization: string): string {
 /** Returns the caller that a token names, without verifying it. Only `skipVerify` uses this. */
 function acceptUnverified(token: Jwt): Auth {
   const { iss, sub = iss, iat } = token.claims
-  const kind = kindOf(token) ?? 'oauth'
+  const kind = detectKind(token) ?? 'oauth'
   if (kind !== 'session' && (typeof iss !== 'string' || iss === '')) {
     throw Refusal.mismatch('bad_claim', 'iss', iss, 'a non-empty string')
   }

@@ -1,12 +1,12 @@
 // The guard itself: a request goes in, and either a caller or a ready-made refusal comes out.
 import type { Cache } from '../lib/cache/bounded-map.js'
-import { LookupDeadline } from '../lib/cache/lookup-cache.js'
+import { LookupDeadline } from '../lib/cache/lookup-deadline.js'
 import { XrpcError } from '../lib/errors.js'
 import { adaptFetch } from '../lib/http/custom-fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { createAuthenticator } from './authenticate.js'
 import { callHost, callObserver } from './host-app.js'
-import { checkSecp256k1Support, nativeSecp256k1 } from './identity/keys.js'
+import { checkSecp256k1Support, loadSecp256k1Addon } from './identity/keys.js'
 import { logFault, logRefusal, warnOnce } from './log.js'
 import { type AuthOptions, readOptions, type Settings } from './options.js'
 import { createApprover } from './policy/approval.js'
@@ -158,7 +158,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   const checkedConfigs = new WeakSet<object>()
   const standInRequests = new WeakSet<object>()
   const spentIdsByContext = new WeakMap<object, string>()
-  if (!nativeSecp256k1()) warnOnce(SLOW_SIGNATURES_WARNING)
+  if (!loadSecp256k1Addon()) warnOnce(SLOW_SIGNATURES_WARNING)
 
   async function verify(
     request: Request,
@@ -256,8 +256,8 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       audiences: config.audiences ?? settings.audiences,
       keyIds: config.keyIds ?? DEFAULT_KEY_IDS,
       credentials: getAcceptedKinds(settings.credentials, config),
-      address: getAddress,
-      budget: new LookupDeadline(checkFailureLimit),
+      getAddress: getAddress,
+      deadline: new LookupDeadline(checkFailureLimit),
       approve: getApproval(request, config),
       claimed: undefined,
       spentId: undefined,
@@ -267,11 +267,11 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   /** Returns the failure to answer with, and counts a refused token against its sender's address. */
   async function handleError(error: unknown, attempt: Attempt, request: Request) {
     if (!(error instanceof Refusal)) return toFailure(error, request)
-    const address = attempt.address?.()
+    const address = attempt.getAddress?.()
     if (address === undefined) return error
-    const { claimed, budget } = attempt
+    const { claimed, deadline } = attempt
     try {
-      const record = () => failures.record(address, error.reason, claimed, budget.hasFetched)
+      const record = () => failures.record(address, error.reason, claimed, deadline.hasFetched)
       await callHost('failures.record', record)
       return error
     } catch (recordError) {

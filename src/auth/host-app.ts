@@ -1,6 +1,6 @@
 // Calls the functions that the host app has given as options, which may fail in any way.
 import { STATUS_CODES } from 'node:http'
-import { rootCause, unavailable, XrpcError } from '../lib/errors.js'
+import { createUnavailableError, describeRootCause, XrpcError } from '../lib/errors.js'
 import { isObject, type JsonObject } from '../lib/json.js'
 import { logFault } from './log.js'
 import { AuthError } from './refusal.js'
@@ -25,7 +25,10 @@ export async function callHost<T>(name: string, call: () => T | Promise<T>): Pro
   } catch (thrown) {
     if (thrown instanceof XrpcError) throw thrown
     const refusal = isObject(thrown) ? toRefusal(name, thrown) : undefined
-    throw refusal ?? unavailable('callback_failed', new Error(`${name}: ${rootCause(thrown)}`))
+    throw (
+      refusal ??
+      createUnavailableError('callback_failed', new Error(`${name}: ${describeRootCause(thrown)}`))
+    )
   }
 }
 

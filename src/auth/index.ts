@@ -3,7 +3,7 @@ import type { Auth } from './types.js'
 
 export { storeUnavailable } from '../lib/errors.js'
 export { type AtprotoAuth, createAuth, type VerifyConfig } from './guard.js'
-export type { IdentityStore, StoredDocument } from './identity/caller-resolver.js'
+export type { IdentityStore, StoredDocument } from './identity/identity-store.js'
 export type { AuthOptions, Verdict } from './options.js'
 export type { Reason } from './reasons.js'
 export type { Accepted, Refused, ResultReason, VerifyResult } from './result.js'

@@ -1,5 +1,5 @@
 // Tells the host app's developer about refusals, faults and mistakes in the setup.
-import { rootCause, type XrpcError } from '../lib/errors.js'
+import { describeRootCause, type XrpcError } from '../lib/errors.js'
 import { AuthError, explain, type RefusalPolicy } from './refusal.js'
 
 type Logger = Record<'info' | 'warn' | 'error', (fields: object, message: string) => void>
@@ -27,8 +27,8 @@ export function logRefusal(
   const { status, reason, cause } = failure
   const explanation =
     failure instanceof AuthError
-      ? { detail: failure.detail, found: failure.found, cure: explain(failure, cures).cure }
-      : { detail: cause && rootCause(cause) }
+      ? { detail: failure.detail, found: failure.found, cure: explain(failure, cures).fix }
+      : { detail: cause && describeRootCause(cause) }
   logger[status >= 500 ? 'warn' : 'info']({ reason, ...explanation }, 'credential refused')
 }
 

@@ -5,7 +5,7 @@ import type { CustomFetch } from '../lib/http/custom-fetch.js'
 import { isObject } from '../lib/json.js'
 import { RateLimiter } from '../lib/rate-limiter.js'
 import { parseIssuer } from './identity/issuer-url.js'
-import { type FailureLimit, failureLimit } from './policy/failure-limit.js'
+import { createFailureLimit, type FailureLimit } from './policy/failure-limit.js'
 import type { Reason } from './reasons.js'
 import type { AnyRequest } from './request.js'
 import {
@@ -142,7 +142,8 @@ export function readOptions<Request, Config>(options: AuthOptions<Request, Confi
   check(areTexts, 'cures', 'an object that maps reason codes to texts')
 
   const failures =
-    options.failures ?? failureLimit(new RateLimiter({ name: 'auth_failures', limit, seconds: 60 }))
+    options.failures ??
+    createFailureLimit(new RateLimiter({ name: 'auth_failures', limit, seconds: 60 }))
   checkFunction('failures.admitFetch', failures.admitFetch)
   checkFunction('failures.record', failures.record)
 

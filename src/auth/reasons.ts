@@ -2,7 +2,7 @@ const USE_PROXY =
   "Call through the user's PDS with the atproto-proxy header, or send a getServiceAuth token."
 
 /** Each reason code for refusing a credential, with advice on how to fix it. Codes never change. */
-export const CURES = {
+export const FIXES = {
   missing_header: 'Send Authorization: Bearer <token>.',
   bad_scheme: 'Use the Bearer or DPoP scheme, a space, then the token.',
   token_too_large: 'Keep the token within 8 KiB.',
@@ -57,4 +57,4 @@ export const CURES = {
 } as const
 
 /** A stable code that says why a credential was refused. */
-export type Reason = keyof typeof CURES
+export type Reason = keyof typeof FIXES

@@ -1,9 +1,9 @@
 // How a refusal is answered to the caller, and how it is explained to the developer or operator.
 import type { LookupError } from '../lib/cache/lookup-cache.js'
-import { unavailable, XrpcError } from '../lib/errors.js'
+import { createUnavailableError, XrpcError } from '../lib/errors.js'
 import type { Identity } from './identity/did-document.js'
 import { ALGORITHMS } from './identity/keys.js'
-import { CURES, type Reason } from './reasons.js'
+import { FIXES, type Reason } from './reasons.js'
 
 const MAX_FOUND_LENGTH = 200
 const MAX_PROBLEM_LENGTH = 800
@@ -54,7 +54,7 @@ export class InsufficientScope extends AuthError {
 }
 
 /** Returns the PDS that a DID document names, and refuses the caller if it names none. */
-export function requiredPds({ pds }: Identity): string {
+export function requirePds({ pds }: Identity): string {
   if (!pds) throw new Refusal('did_incomplete', 'the DID document names no PDS')
   return pds
 }
@@ -74,7 +74,7 @@ const LOOKUP_REASONS = {
 /** Converts a failed network lookup into a 503 if a retry may succeed, and otherwise into a 401. */
 export function convertLookupError(cause: LookupError): XrpcError {
   const { lookup, problem, message: detail, retryAfter } = cause
-  if (problem === 'busy') return unavailable('overloaded', cause)
+  if (problem === 'busy') return createUnavailableError('overloaded', cause)
   if (problem === 'forbidden') return new Refusal('address_forbidden', detail)
   const reason = problem === 'throttled' ? 'upstream_rate_limit' : LOOKUP_REASONS[lookup][problem]
   if (!retryAfter) return new Refusal(reason, detail)
@@ -99,7 +99,7 @@ export interface RefusalPolicy {
 
 /**
  * Explains a refusal in text that is safe to print or to send in a header. `detail` says what was
- * expected and found, `problem` puts the reason code before that, and `cure` says how to fix it.
+ * expected and found, `problem` puts the reason code before that, and `fix` says how to fix it.
  */
 export function explain(error: AuthError, cures?: RefusalPolicy['cures']) {
   const { reason, found } = error
@@ -108,7 +108,7 @@ export function explain(error: AuthError, cures?: RefusalPolicy['cures']) {
   return {
     detail,
     problem: detail ? `${reason}: ${detail}` : reason,
-    cure: toPrintableAscii(cures?.[reason] ?? CURES[reason]),
+    fix: toPrintableAscii(cures?.[reason] ?? FIXES[reason]),
   }
 }
 
@@ -118,7 +118,7 @@ export function toPrintableAscii(text: string): string {
 }
 
 /** Returns the headers for a failure: its `WWW-Authenticate` challenge and its `Auth-Reason`. */
-export function refusalHeaders(
+export function getRefusalHeaders(
   failure: unknown,
   authorization: string | undefined,
   policy: RefusalPolicy,
@@ -134,8 +134,8 @@ export function refusalHeaders(
 export function getReasonHeader(failure: unknown, policy: RefusalPolicy): Record<string, string> {
   if (!policy.explains || !(failure instanceof AuthError)) return {}
   if (failure.status !== 401 && failure.status !== 403) return {}
-  const { problem, cure } = explain(failure, policy.cures)
-  return { 'auth-reason': `${problem.slice(0, MAX_PROBLEM_LENGTH)}. ${cure}` }
+  const { problem, fix } = explain(failure, policy.cures)
+  return { 'auth-reason': `${problem.slice(0, MAX_PROBLEM_LENGTH)}. ${fix}` }
 }
 
 export function usesDpopScheme(authorization: string | undefined): boolean {

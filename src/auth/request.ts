@@ -1,6 +1,6 @@
 // Reads the few things that the guard needs from any framework's request.
 import type { IncomingHttpHeaders } from 'node:http'
-import { addressGroup, pathOf } from '../lib/http/addresses.js'
+import { getRateLimitKey, removeQuery } from '../lib/http/addresses.js'
 
 /** Node's `IncomingMessage`, or the request of Express or Fastify. */
 export interface NodeRequest {
@@ -31,14 +31,14 @@ export function getHeader(request: AnyRequest, name: 'authorization' | 'dpop'): 
 /** Returns the path as it reached the server, before the app rewrote it or cut a prefix from it. */
 export function getReceivedPath(request: AnyRequest): string {
   if (isFetchRequest(request)) return new URL(request.url).pathname
-  return pathOf(request.originalUrl ?? request.url ?? '')
+  return removeQuery(request.originalUrl ?? request.url ?? '')
 }
 
 /** Returns the path that Fastify routes a request by, if its `rewriteUrl` option has changed it. */
 export function getRewrittenPath(request: AnyRequest): string | undefined {
   // Only Fastify's request has `raw`. In Express, `url` differs because a router cuts its prefix off.
   if (!('raw' in request) || isFetchRequest(request)) return undefined
-  return request.url === request.originalUrl ? undefined : pathOf(request.url ?? '')
+  return request.url === request.originalUrl ? undefined : removeQuery(request.url ?? '')
 }
 
 /** Returns the NSID from a route's URL that ends in `/xrpc/<nsid>`. */
@@ -56,9 +56,9 @@ export function extractCalledNsid(path: string): string | undefined {
 
 /** Returns the client's address in the form that rate limits count by. A given `ip` comes first. */
 export function getClientAddress(request: AnyRequest, ip: string | undefined): string | undefined {
-  if (ip) return addressGroup(ip)
+  if (ip) return getRateLimitKey(ip)
   if (isFetchRequest(request)) return undefined
   // Express and Fastify set `request.ip` to the client's address, even behind a trusted proxy.
   const address = request.ip ?? request.socket?.remoteAddress
-  return address ? addressGroup(address) : undefined
+  return address ? getRateLimitKey(address) : undefined
 }

@@ -1,12 +1,12 @@
 // What `verify` resolves to, and how a failed check is turned into it.
-import { rootCause, type XrpcError } from '../lib/errors.js'
+import { describeRootCause, type XrpcError } from '../lib/errors.js'
 import type { Reason } from './reasons.js'
 import {
   AuthError,
   explain,
   getReasonHeader,
+  getRefusalHeaders,
   type RefusalPolicy,
-  refusalHeaders,
   toPrintableAscii,
 } from './refusal.js'
 import type { Auth } from './types.js'
@@ -63,7 +63,7 @@ export function toRefused(
 ): Refused {
   const { status, error, message, cause } = failure
   const headers: Record<string, string> = { 'content-type': 'application/json; charset=utf-8' }
-  const added = { ...failure.headers, ...refusalHeaders(failure, authorization, policy) }
+  const added = { ...failure.headers, ...getRefusalHeaders(failure, authorization, policy) }
   for (const [name, value] of Object.entries(added)) headers[name] ??= String(value)
 
   const body = { error, message }
@@ -82,8 +82,8 @@ export function toAnonymous(failure: XrpcError, policy: RefusalPolicy): Accepted
 function describe(failure: XrpcError, { cures }: RefusalPolicy) {
   const reason = (failure.reason ?? 'not_allowed') as ResultReason
   if (failure instanceof AuthError) {
-    const { detail, cure } = explain(failure, cures)
-    return { reason, detail: detail || cure }
+    const { detail, fix } = explain(failure, cures)
+    return { reason, detail: detail || fix }
   }
-  return { reason, detail: toPrintableAscii(rootCause(failure)) }
+  return { reason, detail: toPrintableAscii(describeRootCause(failure)) }
 }

@@ -10,7 +10,7 @@ import {
 } from 'node:crypto'
 import { isDid } from '@atproto/did'
 import { isObject } from '../lib/json.js'
-import { nativeSecp256k1 } from './identity/keys.js'
+import { loadSecp256k1Addon } from './identity/keys.js'
 import { check } from './validation.js'
 
 const LIFETIME_SECONDS = 60
@@ -104,7 +104,7 @@ function encodeJson(value: object): string {
  */
 function createAddonSigner(key: PrivateKey): Signer | undefined {
   const secret = readSecp256k1Secret(key)
-  const addon = nativeSecp256k1() as unknown as SigningAddon | false
+  const addon = loadSecp256k1Addon() as unknown as SigningAddon | false
   if (!secret || !addon) return undefined
   if (!addon.privateKeyVerify(secret)) return undefined
   return {

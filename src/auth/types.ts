@@ -1,4 +1,4 @@
-import type { LookupDeadline } from '../lib/cache/lookup-cache.js'
+import type { LookupDeadline } from '../lib/cache/lookup-deadline.js'
 import type { Jwt } from './tokens/jwt.js'
 
 export const CREDENTIAL_KINDS = ['oauth', 'service', 'session'] as const
@@ -37,9 +37,9 @@ export interface Attempt {
   /** The kinds of token that the route accepts. The default is the `credentials` option. */
   readonly credentials?: readonly CredentialKind[]
   /** Returns the client's address, in the form that rate limits count by. */
-  readonly address?: () => string | undefined
+  readonly getAddress?: () => string | undefined
   /** One deadline for all the network lookups that this request needs. */
-  readonly budget: LookupDeadline
+  readonly deadline: LookupDeadline
   /** Runs the host app's own checks of an authenticated caller, and rejects to refuse them. */
   readonly approve?: (auth: Auth) => Promise<void>
   /** Receives the name of each check as it passes. */

@@ -1,13 +1,13 @@
 import { isDidWeb } from '@atproto/did'
 import { sweepCommunities } from '../communities/profile/removal.js'
-import { firehoseUrl as parseFirehoseUrl } from '../config/parsers.js'
+import { parseFirehoseUrl } from '../config/parsers.js'
 import type { Config } from '../config.js'
 import { type BackfillListener, type BackfillTarget, runBackfill } from '../indexer/backfill.js'
 import { Report } from '../indexer/context.js'
 import { toHttpOrigin } from '../indexer/sources/firehose.js'
 import { isAccountDid } from '../indexer/sources/source.js'
-import { OperatorError, rootCause } from '../lib/errors.js'
-import { note, print, progress, withContext } from './command.js'
+import { describeRootCause, OperatorError } from '../lib/errors.js'
+import { createProgressPrinter, print, printNote, withContext } from './command.js'
 
 /**
  * Runs the `backfill` command. Returns false if a repository that was asked for could not be read.
@@ -22,7 +22,7 @@ export async function backfill(
   }
   const config = relay === undefined ? settings : replaceSource(settings, relay)
   const target = dids.length > 0 ? { dids: dids.map(parseDid) } : chooseList(config)
-  const showProgress = progress()
+  const showProgress = createProgressPrinter()
   let readCount = 0
   let isComplete = true
 
@@ -34,7 +34,7 @@ export async function backfill(
         readCount++
         return
       }
-      print(`${did} could not be read: ${rootCause(failure)}`)
+      print(`${did} could not be read: ${describeRootCause(failure)}`)
       // Anyone can get a dead did:web onto a relay's list, or name any DID in a subscription, so
       // neither makes the command fail.
       if (wasAskedFor && ('dids' in target || !isDidWeb(did))) isComplete = false
@@ -57,7 +57,8 @@ export async function backfill(
  */
 function createTerminalReport(): Report {
   const ignore = () => {}
-  const printError = ({ err }: { err?: unknown }) => note(`Unexpected error: ${rootCause(err)}`)
+  const printError = ({ err }: { err?: unknown }) =>
+    printNote(`Unexpected error: ${describeRootCause(err)}`)
   const log = { debug: ignore, info: ignore, warn: ignore, error: printError }
   return new Report(log as Report['log'])
 }
@@ -77,7 +78,7 @@ function replaceSource(config: Config, relay: string): Config {
     return { ...config, network: { ...config.network, firehoseUrl: parseFirehoseUrl(relay) } }
   } catch (error) {
     // A parser throws only the phrase that says what it expected.
-    throw new OperatorError(`--relay must be ${rootCause(error)}`)
+    throw new OperatorError(`--relay must be ${describeRootCause(error)}`)
   }
 }
 

@@ -6,8 +6,8 @@ import { backup as copyPages, DatabaseSync } from '@photostructure/sqlite'
 import type { Config } from '../config.js'
 import { isProgrammingError, NoDatabase } from '../database/database.js'
 import { HISTORY } from '../database/migrate.js'
-import { OperatorError, rootCause } from '../lib/errors.js'
-import { print, progress } from './command.js'
+import { describeRootCause, OperatorError } from '../lib/errors.js'
+import { createProgressPrinter, print } from './command.js'
 
 /** SQLite treats a file whose name is the database's, plus one of these, as part of the database. */
 const SIDE_FILES = ['-wal', '-shm', '-journal']
@@ -16,7 +16,7 @@ const SIDE_FILES = ['-wal', '-shm', '-journal']
  * Copies the SQLite database to a new file, even while a server writes to it. The copy gets its name
  * only once it is complete and checked, so a file with that name is always a good backup.
  */
-export async function backup({ database }: Config, file: string): Promise<void> {
+export async function backUpDatabase({ database }: Config, file: string): Promise<void> {
   if (database.dialect === 'postgres') {
     const quoted = /^[\w./-]+$/.test(file) ? file : `'${file.replaceAll("'", "'\\''")}'`
     print(`pg_dump --format=custom --file=${quoted} "$DATABASE_URL"`)
@@ -43,7 +43,7 @@ export async function backup({ database }: Config, file: string): Promise<void> 
     if (process.platform !== 'win32') await syncToDisk(dirname(target), 'r')
   } catch (error) {
     if (error instanceof OperatorError || isProgrammingError(error)) throw error
-    throw new OperatorError(`${source} was not copied to ${target}: ${rootCause(error)}`)
+    throw new OperatorError(`${source} was not copied to ${target}: ${describeRootCause(error)}`)
   } finally {
     // Failures are ignored here, because most of these files do not exist.
     await Promise.allSettled(['', ...SIDE_FILES].map((ending) => rm(partial + ending)))
@@ -60,7 +60,7 @@ async function copySnapshot(source: string, target: string): Promise<void> {
     if (!sqlite.prepare('select 1 from sqlite_schema where name = ?').get(HISTORY)) {
       throw new NoDatabase(`in ${source}`)
     }
-    const show = progress()
+    const show = createProgressPrinter()
     await copyPages(sqlite, target, {
       rate: 2000,
       progress: ({ totalPages, remainingPages }) =>

@@ -1,13 +1,13 @@
 // `coves-appview check-token`: the guard's checks, with this server's settings and revocations.
-import { SERVER_CURES } from '../../plugins/server-auth.js'
+import { SERVER_FIXES } from '../../plugins/server-auth.js'
 import { type Call, printChecks } from '../auth/check/steps.js'
 import type { AuthStore } from '../auth/stores/store.js'
 import { SERVICE_ID } from '../auth/types.js'
 import { authOptions, type Config, fetchOptions } from '../config.js'
-import { sqlAuthStore } from '../database/auth-store/index.js'
+import { createSqlAuthStore } from '../database/auth-store/index.js'
 import { NoDatabase } from '../database/database.js'
 import { openStores, type Stores } from '../database/open.js'
-import { isMethod, verbOf } from '../lexicons/index.js'
+import { getVerb, isMethod } from '../lexicons/index.js'
 import { OperatorError } from '../lib/errors.js'
 import { print, readToken } from './command.js'
 
@@ -29,7 +29,7 @@ export async function checkToken(
   try {
     const store = await createReadOnlyStore(stores)
     return await printChecks(token, {
-      options: { ...authOptions(config), serviceId: SERVICE_ID, store, cures: SERVER_CURES },
+      options: { ...authOptions(config), serviceId: SERVICE_ID, store, cures: SERVER_FIXES },
       chooseCall: (lxm) => describeCall(method ?? lxm),
       fetchOptions: fetchOptions(config),
     })
@@ -41,7 +41,7 @@ export async function checkToken(
 /** Describes a call of the named method, or of `create` if this server has no such method. */
 function describeCall(name: unknown): Call {
   const nsid = isMethod(name) ? name : DEFAULT_METHOD
-  return { nsid, verb: verbOf(nsid), needsScope: !nsid.startsWith('social.coves.auth.') }
+  return { nsid, verb: getVerb(nsid), needsScope: !nsid.startsWith('social.coves.auth.') }
 }
 
 /**
@@ -49,7 +49,7 @@ function describeCall(name: unknown): Call {
  * records but adds none, and it has no stored DID documents, so the document is fetched anew.
  */
 async function createReadOnlyStore({ database, redis }: Stores): Promise<AuthStore> {
-  const store = await sqlAuthStore(database, redis)
+  const store = await createSqlAuthStore(database, redis)
   const claim: AuthStore['replays']['claim'] = async (record) => !(await store.replays.has(record))
   return { ...store, replays: { claim }, identities: undefined }
 }

@@ -6,10 +6,10 @@ import { isDid } from '@atproto/did'
 import { print, toPrintable, unwrapToken } from '../auth/check/terminal.js'
 import { CommunityStore } from '../communities/store.js'
 import { type Config, fetchOptions } from '../config.js'
-import { throttled } from '../database/batch.js'
+import { throttleProgress } from '../database/batch.js'
 import type { Database, OpenOptions } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
-import { OperatorError, rootCause, XrpcError } from '../lib/errors.js'
+import { describeRootCause, OperatorError, XrpcError } from '../lib/errors.js'
 import type { Fetch } from '../lib/http/fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { decodeText } from '../text.js'
@@ -39,7 +39,11 @@ export async function withContext<T>(
   options?: OpenOptions,
 ): Promise<T> {
   const location = config.database
-  const database = await openDatabase(location, { onProgress: note, ...options, mustExist: true })
+  const database = await openDatabase(location, {
+    onProgress: printNote,
+    ...options,
+    mustExist: true,
+  })
   const fetcher = new GuardedFetcher(fetchOptions(config))
   try {
     return await job(createContext(config, database, fetcher.fetch))
@@ -47,7 +51,9 @@ export async function withContext<T>(
     const isStoreError = error instanceof XrpcError && error.reason === 'store_unavailable'
     if (!isStoreError || location.dialect !== 'sqlite') throw error
     // SQLite's own messages do not say which file they are about.
-    throw new OperatorError(`The database ${resolve(location.path)} failed: ${rootCause(error)}`)
+    throw new OperatorError(
+      `The database ${resolve(location.path)} failed: ${describeRootCause(error)}`,
+    )
   } finally {
     fetcher.close()
     await database.close()
@@ -55,8 +61,8 @@ export async function withContext<T>(
 }
 
 /** Returns a function that prints a long job's progress, at most one line every two seconds. */
-export function progress(show = print): (line: string) => void {
-  return throttled(show)
+export function createProgressPrinter(show = print): (line: string) => void {
+  return throttleProgress(show)
 }
 
 /** Reads a token from a command's argument, or from standard input if that is `-` or is absent. */
@@ -96,6 +102,6 @@ export async function confirm(question: string, { yes }: { yes?: boolean }): Pro
 }
 
 /** Prints a line on standard error, where it does not disturb a script that reads the output. */
-export function note(line: string): void {
+export function printNote(line: string): void {
   console.error(toPrintable(line))
 }

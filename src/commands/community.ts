@@ -9,8 +9,8 @@ import { sweepCommunities } from '../communities/profile/removal.js'
 import type { Community } from '../communities/store.js'
 import type { Config } from '../config.js'
 import type { OpenOptions } from '../database/database.js'
-import { OperatorError, rootCause } from '../lib/errors.js'
-import { type Context, confirm, note, print, readDid, withContext } from './command.js'
+import { describeRootCause, OperatorError } from '../lib/errors.js'
+import { type Context, confirm, print, printNote, readDid, withContext } from './command.js'
 
 const LEFT_ON_PDS = 'Its account on the PDS is closed, so the record there stays as it was.'
 
@@ -39,7 +39,7 @@ export function list(config: Config, creator: string | undefined): Promise<void>
       isEmpty = false
       printCommunity(entry)
     }
-    if (isEmpty) note('There is no such community.')
+    if (isEmpty) printNote('There is no such community.')
   })
 }
 
@@ -169,7 +169,7 @@ async function runJob(
     }
     if (!(error instanceof PdsError)) throw error
     throw new OperatorError(
-      `the PDS was not updated (${rootCause(error)}); when that is fixed, run this again to finish`,
+      `the PDS was not updated (${describeRootCause(error)}); when that is fixed, run this again to finish`,
     )
   }
 }

@@ -1,17 +1,17 @@
 import { type Kysely, sql } from 'kysely'
-import { databaseUrl, InvalidValue } from '../config/parsers.js'
-import { inBatches } from '../database/batch.js'
+import { InvalidValue, parseDatabaseUrl } from '../config/parsers.js'
+import { readInBatches } from '../database/batch.js'
 import { type Database, NoDatabase, type OpenOptions, type Queries } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
 import { TABLES } from '../database/schema.js'
-import { OperatorError, rootCause, XrpcError } from '../lib/errors.js'
-import { note, print, progress } from './command.js'
+import { describeRootCause, OperatorError, XrpcError } from '../lib/errors.js'
+import { createProgressPrinter, print, printNote } from './command.js'
 
 /** A query builder for tables whose names are known only at run time. */
 type AnyTables = Kysely<Record<string, Record<string, unknown>>>
 
 /** Runs the `copy-database` command, which moves a deployment from SQLite to PostgreSQL. */
-export async function copy(from: string, to: string): Promise<void> {
+export async function runCopyDatabase(from: string, to: string): Promise<void> {
   if (!/^postgres(ql)?:\/\//.test(to)) throw new OperatorError('<to> must be a postgres:// URL')
   const path = from.replace(/^sqlite:(\/\/)?/, '')
   const source = await openArgument('<from>', `sqlite:${path}`, { mustExist: true })
@@ -21,7 +21,7 @@ export async function copy(from: string, to: string): Promise<void> {
     print(`Copied ${rows} rows. Every table's count matches.`)
   } catch (error) {
     if (!(error instanceof XrpcError)) throw error
-    throw new OperatorError(`the copy failed: ${rootCause(error)}`)
+    throw new OperatorError(`the copy failed: ${describeRootCause(error)}`)
   } finally {
     await source.close()
   }
@@ -34,8 +34,8 @@ async function openArgument(
   options: OpenOptions,
 ): Promise<Database> {
   try {
-    const onWarning = (line: string) => note(line.replace('DATABASE_URL', argument))
-    return await openDatabase(databaseUrl(url), { ...options, onProgress: print, onWarning })
+    const onWarning = (line: string) => printNote(line.replace('DATABASE_URL', argument))
+    return await openDatabase(parseDatabaseUrl(url), { ...options, onProgress: print, onWarning })
   } catch (error) {
     if (error instanceof NoDatabase || error instanceof InvalidValue) {
       throw new OperatorError(`${argument} must be a SQLite database that coves-appview made`)
@@ -53,7 +53,7 @@ async function copyDatabase(source: Database, target: Database): Promise<number>
       await lockAndAssertEmpty(db)
       // Subscriber counts are copied as they are, so the triggers must not count the rows again.
       await setTriggers(db, 'disable')
-      const show = progress()
+      const show = createProgressPrinter()
       let rows = 0
       for (const [table, key] of Object.entries(TABLES)) {
         const total = await countRows(source.read, table)
@@ -124,7 +124,7 @@ async function copyTable(
   // A row that holds an image can take megabytes, so few of those are read at a time.
   const size = table.includes('image') ? 8 : 1000
   let copied = 0
-  for await (const rows of inBatches(from.selectFrom(table).selectAll(), key, { size })) {
+  for await (const rows of readInBatches(from.selectFrom(table).selectAll(), key, { size })) {
     await to.insertInto(table).values(rows).execute()
     copied += rows.length
     onBatch(copied)

@@ -1,12 +1,12 @@
 import { checkCommunities, checkKey } from '../communities/pds/checks.js'
 import { checkPdsSettings } from '../communities/pds/setup-checks.js'
-import { countStaleWords, reindex } from '../communities/search/reindex.js'
-import { countWrongCounts, recount } from '../communities/subscriptions/counts.js'
+import { countWrongSearchTerms, reindex } from '../communities/search/reindex.js'
+import { countWrongCounts, fixWrongCounts } from '../communities/subscriptions/counts.js'
 import { type Config, fetchOptions } from '../config.js'
 import { type Database, isProgrammingError } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
 import { checkHandleResolver, checkStream } from '../indexer/checks.js'
-import { OperatorError, rootCause } from '../lib/errors.js'
+import { describeRootCause, OperatorError } from '../lib/errors.js'
 import type { Fetch } from '../lib/http/fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { readProbeKey } from '../probe.js'
@@ -16,7 +16,7 @@ import { ClockComparison } from './checks/clock.js'
 import { getServerUrls, ServerChecks } from './checks/server.js'
 import { checkCreators, checkCredentials, checkDirectory, checkIssuers } from './checks/sign-in.js'
 import { checkDatabase, checkFormat, checkRedis, RUN_FIX } from './checks/stores.js'
-import { type Context, createContext, note, print, progress } from './command.js'
+import { type Context, createContext, createProgressPrinter, print, printNote } from './command.js'
 
 interface DoctorOptions {
   /** Upgrades the database, and mends subscriber counts and search words. */
@@ -48,7 +48,7 @@ class Report {
       this.printLine(
         'FAIL',
         name,
-        error instanceof OperatorError ? error.message : rootCause(error),
+        error instanceof OperatorError ? error.message : describeRootCause(error),
       )
       if (isProgrammingError(error)) console.error(error)
       return false
@@ -64,7 +64,7 @@ class Report {
  * Uses each setting for its real purpose, and prints what it finds. Resolves to false if a check
  * fails. Without `fix`, it changes nothing.
  */
-export async function doctor(config: Config, options: DoctorOptions): Promise<boolean> {
+export async function runDoctor(config: Config, options: DoctorOptions): Promise<boolean> {
   const { fix = false } = options
   const report = new Report(options.print ?? print)
   const serverOptions = fetchOptions(config)
@@ -117,7 +117,7 @@ function openForChecks(config: Config, fix: boolean, onWarning: Warn): Promise<D
     mustWrite: true,
     patient: true,
     upgrade: fix ? undefined : 'never',
-    onProgress: note,
+    onProgress: printNote,
     onWarning,
   })
 }
@@ -155,10 +155,10 @@ async function runDataChecks(
     report.printLine('skip', 'communities', 'needs pds')
   }
   await report.run('counts', () =>
-    checkDerivedValues(database, 'subscriber counts', fix, fix ? recount : countWrongCounts),
+    checkDerivedValues(database, 'subscriber counts', fix, fix ? fixWrongCounts : countWrongCounts),
   )
   await report.run('search', () =>
-    checkDerivedValues(database, 'search words', fix, fix ? reindex : countStaleWords),
+    checkDerivedValues(database, 'search words', fix, fix ? reindex : countWrongSearchTerms),
   )
 }
 
@@ -170,7 +170,7 @@ async function checkDerivedValues(
   database: Database,
   what: string,
   fix: boolean,
-  countWrong: typeof recount,
+  countWrong: typeof fixWrongCounts,
 ): Promise<string> {
   const wrongCount = await countWrong(database, createProgressReporter(what))
   if (wrongCount === 0) return `${what} agree with their rows`
@@ -180,6 +180,6 @@ async function checkDerivedValues(
 }
 
 function createProgressReporter(what: string): (done: number, total: number) => void {
-  const show = progress(note)
+  const show = createProgressPrinter(printNote)
   return (done, total) => show(`checking ${what}: ${done} of ${total}`)
 }

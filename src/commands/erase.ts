@@ -10,7 +10,7 @@ import { printCommunity } from './community.js'
 export function erase(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
   const did = readDid(text)
   return withContext(config, async ({ database, store }) => {
-    const community = await store.summary({ by: 'did', value: did })
+    const community = await store.findSummary({ by: 'did', value: did })
     if (community?.remote === 0) {
       throw new OperatorError(`that is ${community.handle}; use: coves-appview community delete`)
     }

@@ -3,13 +3,21 @@ import { isDid } from '@atproto/did'
 import { parseIssuer } from '../auth/identity/issuer-url.js'
 import { getRevocationExpiry } from '../auth/policy/revocations.js'
 import { Refusal } from '../auth/refusal.js'
-import { optionalTime } from '../auth/tokens/claims.js'
+import { readTimeClaim } from '../auth/tokens/claims.js'
 import { Jwt } from '../auth/tokens/jwt.js'
 import type { Config } from '../config.js'
 import { type RevocationRow, SqlRevocationStore } from '../database/auth-store/revocations.js'
 import { applyBlocks } from '../indexer/blocks.js'
 import { OperatorError } from '../lib/errors.js'
-import { type Context, note, print, progress, readDid, readToken, withContext } from './command.js'
+import {
+  type Context,
+  createProgressPrinter,
+  print,
+  printNote,
+  readDid,
+  readToken,
+  withContext,
+} from './command.js'
 
 /** Revokes one token, which is given as the argument or on standard input. */
 export async function revokeToken(config: Config, argument: string | undefined): Promise<void> {
@@ -39,7 +47,7 @@ export async function block(config: Config, didOrUrl: string): Promise<void> {
 export async function list(config: Config): Promise<void> {
   const revocations = await withStore(config, (store) => store.list())
   for (const revocation of revocations) printRevocation(revocation)
-  if (revocations.length === 0) note('Nothing is revoked or blocked.')
+  if (revocations.length === 0) printNote('Nothing is revoked or blocked.')
 }
 
 /** Removes the revocation or block that has this id. */
@@ -54,9 +62,11 @@ export async function undo(config: Config, id: string): Promise<void> {
 
 /** Hides the records of the accounts that are now blocked, and restores those of the others. */
 async function updateIndex(context: Context): Promise<void> {
-  const isComplete = await applyBlocks(context, { onProgress: progress(note) })
+  const isComplete = await applyBlocks(context, { onProgress: createProgressPrinter(printNote) })
   if (isComplete) return
-  note("Some accounts' servers could not be looked up. The running server will try them again.")
+  printNote(
+    "Some accounts' servers could not be looked up. The running server will try them again.",
+  )
 }
 
 /** Reads what a revocation needs from a token, without verifying it. */
@@ -65,7 +75,7 @@ function identifyToken(text: string): { did: string; id: string; expiresAt: numb
     const token = new Jwt(text)
     const did = token.subject
     if (!did) throw new OperatorError('the token names no DID, so it is refused already')
-    return { did, id: token.id, expiresAt: optionalTime(token, 'exp') }
+    return { did, id: token.id, expiresAt: readTimeClaim(token, 'exp') }
   } catch (error) {
     if (!(error instanceof Refusal)) throw error
     throw new OperatorError(`that is not a usable token: ${error.detail ?? error.reason}`)

@@ -2,7 +2,7 @@ import { PdsAdmin } from '../communities/pds/admin.js'
 import { Credentials, describeLostCredentials } from '../communities/pds/credentials.js'
 import { PdsError } from '../communities/pds/errors.js'
 import type { Config } from '../config.js'
-import { OperatorError, rootCause } from '../lib/errors.js'
+import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { confirm, print, withContext } from './command.js'
 
 /**
@@ -31,7 +31,7 @@ export async function rotateKey(config: Config, options: { lost?: boolean; yes?:
         for await (const line of new PdsAdmin(context).resetLostCredentials(lost)) print(line)
       } catch (error) {
         if (!(error instanceof PdsError)) throw error
-        throw new OperatorError(`Stopped: ${rootCause(error)}. Run this again to finish.`)
+        throw new OperatorError(`Stopped: ${describeRootCause(error)}. Run this again to finish.`)
       }
     }
     print('ENCRYPTION_KEY now opens all stored credentials.')

@@ -12,7 +12,7 @@ let lastMicros = 0
  * Replicas' clocks differ and a clock can be set back, so this does not order two writes. A write
  * that must follow a stored one takes the later of this time and the stored one's.
  */
-export function nowMicros(): number {
+export function getEpochMicros(): number {
   const now = Date.now() * 1000
   const wasSetBack = lastMicros - now > MAX_LEAD_MICROS
   lastMicros = wasSetBack ? now : Math.max(now, lastMicros + 1)
@@ -28,6 +28,6 @@ export function isTid(value: unknown): value is string {
 }
 
 /** Returns a TID's time in epoch microseconds, or 0 for a value that is not a TID. */
-export function timeOf(tid: string | null | undefined): number {
+export function getTidMicros(tid: string | null | undefined): number {
   return isTid(tid) ? TID.fromStr(tid).timestamp() : 0
 }

@@ -1,5 +1,5 @@
 import { DidResolver } from '../auth/identity/did-resolver.js'
-import { type Database, sharedSecret } from '../database/database.js'
+import { type Database, getSharedSecret } from '../database/database.js'
 import type { Fetch } from '../lib/http/fetch.js'
 import type { Limits } from '../limits.js'
 import { CommunityReader } from './browse/reader.js'
@@ -27,7 +27,10 @@ export async function createCommunities(
 ): Promise<Communities> {
   const store = new CommunityStore(database, config.instanceDomain)
   const context: CommunityContext = { config, database, store, fetch }
-  const links = new ImageLinks(config.publicUrl, await sharedSecret(database, 'image_link_secret'))
+  const links = new ImageLinks(
+    config.publicUrl,
+    await getSharedSecret(database, 'image_link_secret'),
+  )
   const reader = new CommunityReader(database, store, new Views(links))
   const dids = new DidResolver(fetch, config.plcUrl)
 

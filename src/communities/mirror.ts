@@ -2,12 +2,12 @@
 // inside a `writeExclusive` job.
 import type { Queries } from '../database/database.js'
 import type { JsonObject } from '../lib/json.js'
-import { nowMicros } from './clock.js'
+import { getEpochMicros } from './clock.js'
 import { splitHandle } from './names.js'
 import type { Profile } from './profile/profile.js'
 import { readProfile } from './profile/read-profile.js'
 import { hideCommunity, removeCommunity } from './profile/removal.js'
-import { attach, columnsOf, isTaken } from './store.js'
+import { getProfileColumns, isNameTaken, saveCategoriesAndImages } from './store.js'
 import { mergeCommunity } from './subscriptions/records.js'
 
 export {
@@ -57,7 +57,7 @@ export async function putProfile(
   if (!parts) return skip('invalid_handle')
   const isOurDomain = parts.domain === instanceDomain
   if (isOurDomain && !stored && (await hasOurAccount(db, parts.name))) return undefined
-  const firstSeen = stored?.listed_at ?? nowMicros()
+  const firstSeen = stored?.listed_at ?? getEpochMicros()
   const profile = readRemoteProfile(parts, did, record, new Date(firstSeen / 1000).toISOString())
   if (!profile) return skip('invalid_record')
   if (profile.visibility === 'private') return skip('private')
@@ -65,11 +65,12 @@ export async function putProfile(
   // A handle resolves to only one DID, so any other community that has this handle has lost it.
   if (stored?.handle !== handle) await dropHandle(db, handle)
   const name_key = `${parts.name}!${parts.domain}`
-  if (stored?.handle !== handle && (await isTaken(db, name_key, handle))) return skip('name_taken')
+  if (stored?.handle !== handle && (await isNameTaken(db, name_key, handle)))
+    return skip('name_taken')
 
   const version = { profile, cid, images: [] }
   const isListed = isOurDomain || profile.allowExternalDiscovery
-  const row = { ...columnsOf(version, handle), handle, name_key, purge_at: null }
+  const row = { ...getProfileColumns(version, handle), handle, name_key, purge_at: null }
   if (!isListed) row.visibility = 'unlisted'
   // The sort date is never later than when we first saw the community, so that a false `createdAt`
   // cannot keep it at the top of the newest.
@@ -81,7 +82,7 @@ export async function putProfile(
     .onConflict((conflict) => conflict.column('did').doUpdateSet(row))
     .returning('id')
     .executeTakeFirstOrThrow()
-  await attach(db, id, version)
+  await saveCategoriesAndImages(db, id, version)
   if (!stored) await mergeCommunity(db, did)
   return undefined
 }

@@ -1,5 +1,5 @@
 import { isDid } from '@atproto/did'
-import { invalidRequest } from '../lib/errors.js'
+import { createInvalidRequestError } from '../request-errors.js'
 
 const NAME = /^[a-z\d](?:[a-z\d-]{0,59}[a-z\d])?$/i
 const HOST_NAME = /^[a-z\d-]+(?:\.[a-z\d-]+)*$/i
@@ -12,11 +12,11 @@ export type Reference = { by: 'did' | 'handle' | 'name_key'; value: string }
 export function parseName(text: string): string {
   const name = text.trim()
   if (NAME.test(name)) return name
-  throw invalidRequest('name must be 1 to 61 ASCII letters, digits and inner hyphens')
+  throw createInvalidRequestError('name must be 1 to 61 ASCII letters, digits and inner hyphens')
 }
 
 /** Builds a community's handle, such as `c-gaming.coves.social`. */
-export function handleOf(name: string, domain: string): string {
+export function toHandle(name: string, domain: string): string {
   return `c-${name}.${domain}`.toLowerCase()
 }
 
@@ -49,7 +49,7 @@ export function readReference(text: string): Reference | undefined {
 export function parseReference(text: string): Reference {
   const reference = readReference(text)
   if (reference) return reference
-  throw invalidRequest(
+  throw createInvalidRequestError(
     "community must be a DID, a handle, a name, name@domain or its profile's URI",
   )
 }

@@ -1,14 +1,14 @@
 import { sql } from 'kysely'
-import { batched, jsonValues, precompile } from '../database/batch.js'
+import { batchCalls, precompile, selectJsonValues } from '../database/batch.js'
 import type { Database, Queries } from '../database/database.js'
 import type { Visibility } from '../database/schema.js'
-import { nowMicros } from './clock.js'
+import { getEpochMicros } from './clock.js'
 import type { Image } from './images/image.js'
-import { keepImages, readImages } from './images/store.js'
+import { readImages, saveImages } from './images/store.js'
 import type { Reference } from './names.js'
-import { imageCids, type Profile, type Version } from './profile/profile.js'
+import { getImageCids, type Profile, type Version } from './profile/profile.js'
 import { removeCommunity } from './profile/removal.js'
-import { categoryKey, searchTextOf } from './search/words.js'
+import { buildSearchText, normalizeCategory } from './search/words.js'
 import { mergeCommunity, mergeRecords } from './subscriptions/records.js'
 import { type Hidden, hidden } from './visibility.js'
 
@@ -61,13 +61,13 @@ const OTHER_COLUMNS = [
 function prepareLookups({ read: db, dialect }: Database, by: Reference['by']) {
   const select = db.selectFrom('communities').select([...SUMMARY_COLUMNS, hidden.as('hidden')])
   const summaries = precompile<{ list: string }, CommunitySummary & { key: string }>(({ list }) =>
-    select.select(`${by} as key`).where(by, 'in', jsonValues(dialect, list)),
+    select.select(`${by} as key`).where(by, 'in', selectJsonValues(dialect, list)),
   )
   const whole = precompile<{ value: string }, Omit<Community, 'profile'> & { record: string }>(
     ({ value }) => select.select(OTHER_COLUMNS).where(by, '=', value),
   )
   return {
-    summary: batched(async (values: string[]) => {
+    summary: batchCalls(async (values: string[]) => {
       const { rows } = await db.executeQuery(
         summaries({ list: JSON.stringify([...new Set(values)]) }),
       )
@@ -98,7 +98,7 @@ export class CommunityStore {
   }
 
   /** Finds a community without its profile. Lookups in one event-loop turn share a query. */
-  summary(reference: Reference): Promise<CommunitySummary | undefined> {
+  findSummary(reference: Reference): Promise<CommunitySummary | undefined> {
     return this.#lookUp(reference, this.#by[reference.by].summary)
   }
 
@@ -114,12 +114,12 @@ export class CommunityStore {
   }
 
   /** Tells whether a name or handle is, or was, in use. An indexed row with the DID `adopted` is ignored. */
-  isTaken(nameKey: string, handle: string, adopted?: string): Promise<boolean> {
-    return isTaken(this.#database.read, nameKey, handle, adopted)
+  isNameTaken(nameKey: string, handle: string, adopted?: string): Promise<boolean> {
+    return isNameTaken(this.#database.read, nameKey, handle, adopted)
   }
 
   /** Reads those of a community's stored images that have these CIDs. */
-  images(id: number, cids: string[]): Promise<Image[]> {
+  readImages(id: number, cids: string[]): Promise<Image[]> {
     return readImages(this.#database.read, id, cids)
   }
 
@@ -133,11 +133,11 @@ export class CommunityStore {
     listedAt?: number,
   ): Promise<boolean> {
     const name_key = version.profile.name.toLowerCase()
-    const columns = columnsOf(version, handle)
+    const columns = getProfileColumns(version, handle)
     const origin = { on_pds: onPds, remote: 0 as const, repo_rev: version.rev ?? null }
     const row = { did, handle, name_key, ...origin, ...columns }
     return this.#database.writeExclusive(async (db) => {
-      if (await isTaken(db, name_key, handle, did)) return false
+      if (await isNameTaken(db, name_key, handle, did)) return false
       const inserted = await db
         .insertInto('communities')
         .values({
@@ -155,7 +155,7 @@ export class CommunityStore {
         .returning('id')
         .executeTakeFirst()
       if (!inserted) return false
-      await attach(db, inserted.id, version)
+      await saveCategoriesAndImages(db, inserted.id, version)
       await mergeCommunity(db, did)
       return true
     })
@@ -168,7 +168,7 @@ export class CommunityStore {
     { transferPending }: Pick<Community, 'transferPending'> = { transferPending: 0 },
   ): Promise<boolean> {
     const { id, did, handle, revision, createdBy, repoRev } = community
-    const { active_at: now, ...columns } = columnsOf(version, handle)
+    const { active_at: now, ...columns } = getProfileColumns(version, handle)
     // A replica with a slow clock must not move the community down in the `active` order.
     const active_at = sql<number>`case when active_at > ${now} then active_at else ${now} end`
     return this.#database.writeExclusive(async (db) => {
@@ -179,7 +179,7 @@ export class CommunityStore {
         .where((eb) => eb.and({ id, revision }))
         .executeTakeFirstOrThrow()
       if (numUpdatedRows === 0n) return false
-      await attach(db, id, version)
+      await saveCategoriesAndImages(db, id, version)
       // A private community counts its creator's subscription record, so merge the new creator's.
       if (columns.created_by !== createdBy) await mergeRecords(db, columns.created_by, did)
       return true
@@ -193,30 +193,34 @@ export class CommunityStore {
 }
 
 /** Returns the columns of a community's row that are derived from its profile. */
-export function columnsOf({ profile, cid }: Version, handle: string) {
+export function getProfileColumns({ profile, cid }: Version, handle: string) {
   return {
     record: JSON.stringify(profile),
     cid,
     created_by: profile.createdBy,
     visibility: profile.visibility,
     language: profile.language?.toLowerCase() ?? null,
-    search_text: searchTextOf(profile, handle),
-    active_at: nowMicros(),
+    search_text: buildSearchText(profile, handle),
+    active_at: getEpochMicros(),
   }
 }
 
 /** Stores the categories and images of a community's new version, and deletes those of the old. */
-export async function attach(db: Queries, id: number, { profile, images }: Version): Promise<void> {
+export async function saveCategoriesAndImages(
+  db: Queries,
+  id: number,
+  { profile, images }: Version,
+): Promise<void> {
   // Only a 0.2.0 replica reads this table. Later releases find a category among the search terms.
   await db.deleteFrom('community_categories').where('community_id', '=', id).execute()
-  for (const category of new Set(profile.categories?.map(categoryKey))) {
+  for (const category of new Set(profile.categories?.map(normalizeCategory))) {
     await db.insertInto('community_categories').values({ community_id: id, category }).execute()
   }
-  await keepImages(db, id, imageCids(profile), images)
+  await saveImages(db, id, getImageCids(profile), images)
 }
 
 /** Tells whether a name or handle is, or was, in use. An indexed row with the DID `adopted` is ignored. */
-export async function isTaken(
+export async function isNameTaken(
   db: Queries,
   nameKey: string,
   handle: string,

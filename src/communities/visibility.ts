@@ -32,7 +32,7 @@ export const shownVisibility = sql<Visibility>`case
   else communities.visibility end`
 
 /** Whether the caller may see a community. Nobody sees a hidden one, and only its creator a private one. */
-export function existsFor(
+export function isVisibleTo(
   caller: string | undefined,
   community: { visibility: Visibility; createdBy: string; hidden: Hidden },
 ): boolean {
@@ -40,6 +40,8 @@ export function existsFor(
 }
 
 /** Creates the 404 for a community that does not exist, or that the caller may not see. */
-export function notFound(error: 'NotFound' | 'CommunityNotFound' = 'NotFound'): XrpcError {
+export function createCommunityNotFound(
+  error: 'NotFound' | 'CommunityNotFound' = 'NotFound',
+): XrpcError {
   return new XrpcError(404, error, 'Community not found')
 }

@@ -42,7 +42,7 @@ function readEnvFile(path: string): Environment {
 }
 
 /** Returns a warning for each variable that seems meant for this server, but has no effect. */
-export function ignoredVariables(env: Environment): string[] {
+export function findIgnoredVariables(env: Environment): string[] {
   return Object.keys(env)
     .filter((name) => getVariable(env, name))
     .flatMap((name) => explainIfIgnored(name, env) ?? [])

@@ -94,7 +94,7 @@ function parseStreamUrl(value: string): URL | undefined {
 }
 
 /** Gives the `ws` or `wss` origin of a relay or a PDS. */
-export const firehoseUrl: Parser<string> = (value) => {
+export const parseFirehoseUrl: Parser<string> = (value) => {
   const url = parseStreamUrl(value.replace(/\/xrpc\/com\.atproto\.sync\.subscribeRepos$/, ''))
   return url?.pathname === '/' && !url.search
     ? url.origin
@@ -109,7 +109,7 @@ export const parseJetstreamUrl: Parser<string> = (value) => {
   return url.href
 }
 
-export const databaseUrl: Parser<DatabaseLocation> = (value) => {
+export const parseDatabaseUrl: Parser<DatabaseLocation> = (value) => {
   const path = /^sqlite:(?:\/\/)?(.+)$/.exec(value)?.[1]
   if (path) return { dialect: 'sqlite', path: expandHomeFolder(path) }
   if (/^postgres(ql)?:\/\//.test(value)) return { dialect: 'postgres', url: value }

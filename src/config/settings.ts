@@ -6,14 +6,14 @@ import {
   createChoiceParser,
   createIntegerParser,
   createListParser,
-  databaseUrl,
-  firehoseUrl,
   isProductionName,
   parseBaseUrl,
   parseBoolean,
   parseCount,
+  parseDatabaseUrl,
   parseDid,
   parseEncryptionKey,
+  parseFirehoseUrl,
   parseHostName,
   parseJetstreamUrl,
   parseListenHost,
@@ -33,7 +33,7 @@ export function readSettings(reader: SettingReader) {
   return {
     production,
     ...readServerSettings(reader),
-    database: reader.readSecret('DATABASE_URL', databaseUrl, 'sqlite:data/coves.sqlite'),
+    database: reader.readSecret('DATABASE_URL', parseDatabaseUrl, 'sqlite:data/coves.sqlite'),
     redisUrl: reader.readSecret('REDIS_URL', parseRedisUrl),
     plcUrl: reader.read('PLC_DIRECTORY_URL', parseBaseUrl, 'https://plc.directory'),
     network: readNetworkSettings(reader),
@@ -77,7 +77,7 @@ function readServerSettings(reader: SettingReader) {
 function readNetworkSettings(reader: SettingReader) {
   // A firehose wins over a Jetstream, because its commits can be verified.
   reader.overrides.push(['FIREHOSE_URL', 'JETSTREAM_URL'], ['FIREHOSE_URL', 'JETSTREAM_URL_FILE'])
-  const firehose = reader.read('FIREHOSE_URL', firehoseUrl)
+  const firehose = reader.read('FIREHOSE_URL', parseFirehoseUrl)
   return {
     firehoseUrl: firehose,
     jetstreamUrl: firehose ? undefined : reader.readSecret('JETSTREAM_URL', parseJetstreamUrl),

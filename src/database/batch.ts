@@ -7,7 +7,7 @@ import {
   type SelectQueryBuilder,
   sql,
 } from 'kysely'
-import { unavailable } from '../lib/errors.js'
+import { createUnavailableError } from '../lib/errors.js'
 import type { Database, Dialect } from './database.js'
 
 /**
@@ -15,7 +15,7 @@ import type { Database, Dialect } from './database.js'
  * `key`, and together they must be unique.
  * No lock or snapshot is held between batches, so the caller may write meanwhile.
  */
-export async function* inBatches<Tables, From extends keyof Tables, Row>(
+export async function* readInBatches<Tables, From extends keyof Tables, Row>(
   query: SelectQueryBuilder<Tables, From, Row>,
   key: (keyof Row & string)[],
   { size = 1000, order = 'asc' }: { size?: number; order?: 'asc' | 'desc' } = {},
@@ -54,7 +54,7 @@ export async function writeInBatches(
 export const PROGRESS_MS = 2000
 
 /** Wraps `show` so that it gets at most one line of progress every two seconds. Others are dropped. */
-export function throttled(show: (line: string) => void): (line: string) => void {
+export function throttleProgress(show: (line: string) => void): (line: string) => void {
   let shownAt = performance.now()
   return (line) => {
     if (performance.now() - shownAt < PROGRESS_MS) return
@@ -77,7 +77,7 @@ interface Call<Item, Result> {
  * One run is under way at a time, and a call never joins a run that has begun, so what it reads
  * is no older than the call.
  */
-export function batched<Item, Result>(
+export function batchCalls<Item, Result>(
   run: (items: Item[]) => Promise<Result[]>,
 ): (item: Item) => Promise<Result> {
   const waiting: Call<Item, Result>[] = []
@@ -99,7 +99,7 @@ export function batched<Item, Result>(
 
   return (item) =>
     new Promise((resolve, reject) => {
-      if (waiting.length >= MAX_WAITING) return reject(unavailable('overloaded'))
+      if (waiting.length >= MAX_WAITING) return reject(createUnavailableError('overloaded'))
       waiting.push({ item, resolve, reject })
       if (isDraining) return
       isDraining = true
@@ -122,7 +122,7 @@ function limitToLength(json: string | Expression<string>) {
  * Builds a subquery over a JSON array, for use with `in`. The list is a single parameter, so one
  * prepared statement serves every length. PostgreSQL refuses JSON that holds a NUL or half a surrogate pair.
  */
-export function jsonValues<Value = string>(
+export function selectJsonValues<Value = string>(
   dialect: Dialect,
   json: string | Expression<string>,
   type: ColumnType = 'text',
@@ -133,7 +133,7 @@ export function jsonValues<Value = string>(
 }
 
 /** Builds a subquery that turns a JSON array of objects into rows, with these columns in order. */
-export function jsonRows<Row>(
+export function selectJsonRows<Row>(
   dialect: Dialect,
   json: string | Expression<string>,
   columns: Record<keyof Row & string, ColumnType>,

@@ -87,12 +87,12 @@ export function getErrorCode(error: unknown): string | undefined {
 }
 
 /** Whether a statement inserted, updated or deleted at least one row. */
-export function changedRows({ numAffectedRows = 0n }: QueryResult<unknown>): boolean {
+export function hasChangedRows({ numAffectedRows = 0n }: QueryResult<unknown>): boolean {
   return numAffectedRows > 0n
 }
 
 /** Returns a random secret that all replicas share. The first replica to ask for it creates it. */
-export async function sharedSecret(
+export async function getSharedSecret(
   database: Database,
   name: 'dpop_nonce_secret' | 'image_link_secret',
 ): Promise<string> {
@@ -106,5 +106,5 @@ export async function sharedSecret(
       .onConflict((conflict) => conflict.doNothing())
       .compile(),
   )
-  return sharedSecret(database, name)
+  return getSharedSecret(database, name)
 }

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { type KyselyPlugin, type Migration, type RawBuilder, sql } from 'kysely'
-import { OperatorError, unavailable } from '../lib/errors.js'
+import { createUnavailableError, OperatorError } from '../lib/errors.js'
 import { PROGRESS_MS } from './batch.js'
 import type { Dialect, Queries } from './database.js'
 import { initial } from './migrations/001-initial.js'
@@ -76,7 +76,7 @@ export async function readFormat(db: Queries, dialect: Dialect): Promise<Format>
 /** Throws a 503, with `NewerFormat` as its cause, if a newer release has upgraded the database. */
 export async function assertKnownFormat(db: Queries): Promise<void> {
   const newer = (await readHistory(db)).find(isUnknownMigration)
-  if (newer) throw unavailable('store_unavailable', new NewerFormat(newer))
+  if (newer) throw createUnavailableError('store_unavailable', new NewerFormat(newer))
 }
 
 /**

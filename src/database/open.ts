@@ -1,5 +1,5 @@
 import type { Redis } from 'ioredis'
-import { OperatorError, rootCause } from '../lib/errors.js'
+import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { findAdvice, POSTGRES_ADVICE } from './advice.js'
 import {
   type Database,
@@ -47,7 +47,7 @@ export async function explainDatabaseError(
   error: Error,
   location: DatabaseLocation,
 ): Promise<string> {
-  const cause = rootCause(error).trim()
+  const cause = describeRootCause(error).trim()
   const advice =
     location.dialect === 'sqlite'
       ? (await import('./sqlite/open.js')).findSqliteAdvice(error, location.path)

@@ -1,6 +1,6 @@
 import { isIP } from 'node:net'
 import type { Redis, RedisOptions } from 'ioredis'
-import { OperatorError, rootCause } from '../lib/errors.js'
+import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { findAdvice, REDIS_ADVICE } from './advice.js'
 import { splitConnectionUrl } from './connection-url.js'
 import { isProgrammingError, type OpenOptions } from './database.js'
@@ -44,7 +44,7 @@ export async function openRedis(
     redis?.disconnect()
     if (isProgrammingError(error)) throw error
     const failure = connectionError ?? (error as Error)
-    const cause = rootCause(failure).trim().replace(/\.$/, '')
+    const cause = describeRootCause(failure).trim().replace(/\.$/, '')
     const advice = findAdvice(REDIS_ADVICE, failure)
     throw new OperatorError(`REDIS_URL cannot be opened: ${cause}${advice ? `. ${advice}` : ''}`)
   }

@@ -2,7 +2,12 @@
 import { type RawBuilder, sql } from 'kysely'
 import { eraseFromCommunities, findKnownToCommunities } from '../communities/mirror.js'
 import { hideCommunity } from '../communities/profile/removal.js'
-import { forgetDid, knownToAuth, setActive, setInactive } from '../database/auth-store/changes.js'
+import {
+  filterKnownDids,
+  forgetDid,
+  setActive,
+  setInactive,
+} from '../database/auth-store/changes.js'
 import type { Queries } from '../database/database.js'
 import { BLOCKED, updateBlockedStatus } from './blocks.js'
 import type { AccountStatus } from './lookups.js'
@@ -25,7 +30,7 @@ export async function findKnownAccounts(db: Queries, dids: string[]) {
   const queued = await db.selectFrom('rereads').select('did').where('did', 'in', dids).execute()
   const known = new Map<string, { hasProfile: boolean }>()
   for (const { did } of queued) known.set(did, { hasProfile: false })
-  for (const did of await knownToAuth(db, dids)) known.set(did, { hasProfile: false })
+  for (const did of await filterKnownDids(db, dids)) known.set(did, { hasProfile: false })
   for (const did of await findKnownToCommunities(db, dids)) known.set(did, { hasProfile: false })
   for (const row of followed) known.set(row.did, { hasProfile: row.profile_checked_at !== null })
   return known
@@ -35,7 +40,8 @@ export async function findKnownAccounts(db: Queries, dids: string[]) {
 export async function isStoredAccount(db: Queries, did: string): Promise<boolean> {
   if (await findFollowed(db, did)) return true
   return (
-    (await knownToAuth(db, [did])).has(did) || (await findKnownToCommunities(db, [did])).has(did)
+    (await filterKnownDids(db, [did])).has(did) ||
+    (await findKnownToCommunities(db, [did])).has(did)
   )
 }
 

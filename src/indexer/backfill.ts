@@ -3,7 +3,7 @@
 import { setMaxListeners } from 'node:events'
 import { PROFILE } from '../communities/profile/profile.js'
 import type { ResyncOwner } from '../database/schema.js'
-import { OperatorError, rootCause } from '../lib/errors.js'
+import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { applyBlocks } from './blocks.js'
 import type { Context } from './context.js'
 import { type Crawl, Crawler, findCrawl, startCrawl } from './crawler.js'
@@ -61,7 +61,7 @@ export async function runBackfill(
     const page = await crawler.readPage(crawl).catch((error) => {
       if (!isOutsideFailure(error)) throw error
       if (crawler.failures < LIST_ATTEMPTS) return undefined
-      throw new OperatorError(`${crawl.source} cannot be listed: ${rootCause(error)}`)
+      throw new OperatorError(`${crawl.source} cannot be listed: ${describeRootCause(error)}`)
     })
     if (!page) return false
     if (page.next?.stage === 'all' && crawl.stage !== 'all') {

@@ -7,7 +7,7 @@
 import { hash } from 'node:crypto'
 import { type Expression, sql } from 'kysely'
 import { DidResolver } from '../auth/identity/did-resolver.js'
-import { blockNames } from '../auth/identity/issuer-url.js'
+import { listBlockNames } from '../auth/identity/issuer-url.js'
 import { setActive, setInactive } from '../database/auth-store/changes.js'
 import type { Database, Queries } from '../database/database.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
@@ -29,7 +29,7 @@ export const ANY_HOST_IS_BLOCKED = sql<1 | null>`(select 1 from blocked_hosts li
 
 /** Returns a server's host and port as blocks spell them, or an empty string for no server. */
 export function toHost(url: string | undefined): string {
-  return url ? (blockNames(url)[0] as string) : ''
+  return url ? (listBlockNames(url)[0] as string) : ''
 }
 
 /** Stores the host of the account's PDS, so that a later block on that server finds the account. */
@@ -136,7 +136,7 @@ async function saveApplied(db: Queries, value: string): Promise<void> {
 async function refreshBlockedHosts(db: Queries): Promise<boolean> {
   const urls = (await listBlocks(db)).filter((subject) => !subject.startsWith('did:'))
   // A URL with a path blocks only the token issuer there, and not the PDS at that host.
-  const hosts = new Set(urls.filter((url) => blockNames(url).length === 1).map(toHost))
+  const hosts = new Set(urls.filter((url) => listBlockNames(url).length === 1).map(toHost))
   await db.deleteFrom('blocked_hosts').execute()
   if (hosts.size === 0) return false
   const rows = [...hosts].map((host) => ({ host }))

@@ -1,5 +1,5 @@
 // The checks of `doctor` for the indexer's settings. They take no lease and write nothing.
-import { OperatorError, rootCause } from '../lib/errors.js'
+import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { FetchError } from '../lib/http/fetch.js'
 import { pause } from '../lib/repeat.js'
 import type { Context } from './context.js'
@@ -33,7 +33,7 @@ export async function checkStream(
   const isPds = await source.isPds()
   const waitMs = isPds ? CHECK_TIMING.quietPdsMs : CHECK_TIMING.firstEventMs
   const { url, frame, error, hasClosed } = await readFirstFrame(source, waitMs)
-  if (!url) throw fail(`No stream opens: ${rootCause(error)}`)
+  if (!url) throw fail(`No stream opens: ${describeRootCause(error)}`)
   if (frame) {
     const message = source.decodeFrame(frame)
     if (message?.kind === 'notice') throw fail(`The stream says ${message.name.slice(0, 100)}`)
@@ -98,7 +98,7 @@ export async function checkHandleResolver({ config, fetch }: CheckContext): Prom
     )
 
   const { status, body } = await fetch(`${origin}/xrpc/${method}`).catch((error) => {
-    throw error instanceof FetchError ? fail(rootCause(error)) : error
+    throw error instanceof FetchError ? fail(describeRootCause(error)) : error
   })
   // A server that lacks the method may repeat the method's name, which also contains "handle".
   const explanation = Buffer.from(body).toString().replaceAll(method, '')

@@ -9,9 +9,9 @@ import { sql } from 'kysely'
 import type { DidResolver } from '../auth/identity/did-resolver.js'
 import { verifyLowS } from '../auth/identity/keys.js'
 import { isTid } from '../communities/clock.js'
-import { inBatches, jsonRows } from '../database/batch.js'
+import { readInBatches, selectJsonRows } from '../database/batch.js'
 import type { Database } from '../database/database.js'
-import { LookupDeadline } from '../lib/cache/lookup-cache.js'
+import { LookupDeadline } from '../lib/cache/lookup-deadline.js'
 import { MAX_STORED } from './capacity.js'
 import { findUnlessRefused } from './failures.js'
 import { decodeRecord, type Operation, type SignedCommit, tryToDecode } from './sources/source.js'
@@ -145,7 +145,8 @@ export class CommitChains {
     if (this.#loadedUpTo === undefined) {
       const latest = accounts.where('resynced_at', 'is not', null).orderBy('resynced_at', 'desc')
       const upTo = (await latest.limit(1).executeTakeFirst())?.resynced_at ?? 0
-      for await (const rows of inBatches(accounts, ['did'], { size: 10_000 })) this.#addHeads(rows)
+      for await (const rows of readInBatches(accounts, ['did'], { size: 10_000 }))
+        this.#addHeads(rows)
       this.#loadedUpTo = upTo
       return
     }
@@ -167,7 +168,7 @@ export class CommitChains {
     if (dids.length === 0) return undefined
     for (const did of dids) this.#unsaved.delete(did)
     const json = JSON.stringify(dids.map((did) => ({ did, rev: this.#heads.get(did) })))
-    const heads = jsonRows(this.#database.dialect, json, { did: 'text', rev: 'text' })
+    const heads = selectJsonRows(this.#database.dialect, json, { did: 'text', rev: 'text' })
     return async (db) => {
       await sql`update followed_accounts set seen_rev = heads.rev
         from ${heads} as heads where followed_accounts.did = heads.did`.execute(db)

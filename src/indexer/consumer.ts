@@ -1,8 +1,8 @@
 // The consumer keeps a connection to the source, and hands its events to the processor.
 import type WebSocket from 'ws'
 import { recordStreamHealth } from '../database/auth-store/changes.js'
-import { rootCause } from '../lib/errors.js'
-import { backOffMs } from '../lib/http/back-off.js'
+import { describeRootCause } from '../lib/errors.js'
+import { getBackOffMs } from '../lib/http/back-off.js'
 import { pause } from '../lib/repeat.js'
 import type { Context } from './context.js'
 import { classifyFailure } from './failures.js'
@@ -64,13 +64,13 @@ export class Consumer {
       onAttempt()
       const cursor = this.#updateCursor()
       if (signal.aborted) return
-      report.log.warn({ detail: error && rootCause(error) }, 'the stream is disconnected')
+      report.log.warn({ detail: error && describeRootCause(error) }, 'the stream is disconnected')
       if (!cursor || CURSOR_ERRORS.includes(error?.code)) this.#loseCursor()
 
       if (lastedMs >= STABLE_MS) failures = 1
       const { reconnectMs, maxReconnectMs } = INDEXER_TIMING
       const jitter = 0.5 + Math.random() / 2
-      const ownWaitMs = backOffMs(failures, reconnectMs, maxReconnectMs) * jitter
+      const ownWaitMs = getBackOffMs(failures, reconnectMs, maxReconnectMs) * jitter
       const askedWaitMs = Math.min(classifyFailure(error).waitMs, MAX_RETRY_AFTER_MS)
       await pause(Math.max(ownWaitMs, askedWaitMs), signal)
     }

@@ -2,7 +2,7 @@
 import type { BaseLogger } from 'pino'
 import type { SkippedProfile, SkippedSubscription } from '../communities/mirror.js'
 import type { Database } from '../database/database.js'
-import { rootCause } from '../lib/errors.js'
+import { describeRootCause } from '../lib/errors.js'
 import type { Fetch } from '../lib/http/fetch.js'
 import { isOutsideFailure } from './failures.js'
 
@@ -58,7 +58,7 @@ export class Report {
 
   /** Logs a failure of another server or the database at `level`, and any other error as a bug. */
   logFailure(level: 'debug' | 'warn', message: string, error: unknown, did?: string): void {
-    if (isOutsideFailure(error)) this.log[level]({ did, detail: rootCause(error) }, message)
-    else this.log.error({ did, err: error, detail: rootCause(error) }, message)
+    if (isOutsideFailure(error)) this.log[level]({ did, detail: describeRootCause(error) }, message)
+    else this.log.error({ did, err: error, detail: describeRootCause(error) }, message)
   }
 }

@@ -5,9 +5,9 @@ import { SUBSCRIPTION } from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile/profile.js'
 import type { Queries } from '../database/database.js'
 import type { Schema } from '../database/schema.js'
-import { backOffMs } from '../lib/http/back-off.js'
+import { getBackOffMs } from '../lib/http/back-off.js'
 import { type Fetch, FetchError } from '../lib/http/fetch.js'
-import { xrpc } from '../lib/http/xrpc.js'
+import { callXrpc } from '../lib/http/xrpc.js'
 import { BLOCKED } from './blocks.js'
 import type { Context } from './context.js'
 import { classifyFailure, createBadAnswerError, getRetryDelay } from './failures.js'
@@ -160,7 +160,7 @@ export class Crawler {
     const params: Record<string, string> = { limit: String(PAGE_SIZE) }
     if (stage !== 'all') params.collection = stage
     if (cursor) params.cursor = cursor
-    const answer = await xrpc(this.#fetch, source, method, { ...PAGE_LIMITS, params })
+    const answer = await callXrpc(this.#fetch, source, method, { ...PAGE_LIMITS, params })
     if (!Array.isArray(answer.repos)) throw createBadAnswerError(`${method} gave no list`)
     // Accounts that the list calls inactive are included, because only their own PDS decides that.
     const dids = answer.repos.map((repo) => repo?.did).filter(isAccountDid)
@@ -232,7 +232,7 @@ export class Crawler {
         .execute()
       for (const { did, attempts } of inactive) {
         const { inactiveCheckMs, maxRetryMs } = INDEXER_TIMING
-        const due_at = now + backOffMs(attempts + 2, inactiveCheckMs, maxRetryMs)
+        const due_at = now + getBackOffMs(attempts + 2, inactiveCheckMs, maxRetryMs)
         const check = db.updateTable('inactive_checks').set({ due_at, attempts: attempts + 1 })
         await check.where('did', '=', did).execute()
       }

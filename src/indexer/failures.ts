@@ -1,7 +1,7 @@
 // The one place that decides what a failed call to the directory, a PDS or a relay means.
 import { LookupError } from '../lib/cache/lookup-cache.js'
 import { OperatorError, XrpcError } from '../lib/errors.js'
-import { backOffMs } from '../lib/http/back-off.js'
+import { getBackOffMs } from '../lib/http/back-off.js'
 import { FetchError } from '../lib/http/fetch.js'
 import { INDEXER_TIMING } from './timing.js'
 
@@ -73,7 +73,7 @@ export async function findUnlessRefused<T>(lookUp: () => T | Promise<T>): Promis
 
 /** Returns the wait after a number of failures in a row. It doubles with each, up to `maxMs`. */
 export function getRetryDelay(failures: number, maxMs = INDEXER_TIMING.maxRetryMs): number {
-  return backOffMs(failures, INDEXER_TIMING.retryMs, maxMs)
+  return getBackOffMs(failures, INDEXER_TIMING.retryMs, maxMs)
 }
 
 /**

@@ -4,10 +4,10 @@ import { LRUCache } from 'lru-cache'
 import { DidResolver } from '../auth/identity/did-resolver.js'
 import { getRepoStatus, type RepoStatus } from '../auth/identity/repo-status.js'
 import { splitHandle } from '../communities/names.js'
-import { boundedMap } from '../lib/cache/bounded-map.js'
+import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { getSteadyTime, toEpochTime } from '../lib/clock.js'
-import { backingOff } from '../lib/http/back-off.js'
-import { type Fetch, FetchError, fetchDocument, retryAfterSeconds } from '../lib/http/fetch.js'
+import { addBackOff } from '../lib/http/back-off.js'
+import { type Fetch, FetchError, fetchDocument, readRetryAfterSeconds } from '../lib/http/fetch.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
 import { pause } from '../lib/repeat.js'
 import type { Context } from './context.js'
@@ -127,8 +127,8 @@ function queueByOrigin(fetch: Fetch, queue: KeyedQueue, signal: AbortSignal): Fe
 
 /** Wraps `fetch` to pause for a host that is down, answers 429, or has little of its limit left. */
 function obeyRateLimits(fetch: Fetch, signal: AbortSignal): Fetch {
-  const pausedUntil = boundedMap<string, number>(10_000)
-  const fetchWithBackOff = backingOff(fetch)
+  const pausedUntil = createBoundedMap<string, number>(10_000)
+  const fetchWithBackOff = addBackOff(fetch)
   return async (url, options) => {
     const { origin } = new URL(url)
     const resumeAt = pausedUntil.get(origin) ?? 0
@@ -143,7 +143,7 @@ function obeyRateLimits(fetch: Fetch, signal: AbortSignal): Fetch {
     const response = await fetchWithBackOff(url, options)
     const { 'ratelimit-remaining': remaining, 'ratelimit-limit': limit } = response.headers ?? {}
     if (Number(remaining) / Number(limit) <= RATE_LIMIT_RESERVE) {
-      const seconds = retryAfterSeconds(response) ?? PAUSE_SECONDS.unstated
+      const seconds = readRetryAfterSeconds(response) ?? PAUSE_SECONDS.unstated
       pausedUntil.set(origin, getSteadyTime() + 1000 * Math.min(seconds, PAUSE_SECONDS.longest))
     }
     return response

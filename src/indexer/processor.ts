@@ -1,9 +1,9 @@
 // The processor checks each event and writes what follows from it. An event that it cannot settle,
 // or that is beyond its account's share of the backlog, is replaced by a resync of that account.
 import { PROFILE } from '../communities/profile/profile.js'
-import { documentChanged, recordStreamHealth } from '../database/auth-store/changes.js'
-import { batched } from '../database/batch.js'
-import { boundedMap } from '../lib/cache/bounded-map.js'
+import { expireDocument, recordStreamHealth } from '../database/auth-store/changes.js'
+import { batchCalls } from '../database/batch.js'
+import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
 import { findFollowed, findInactive, findKnownAccounts } from './accounts.js'
 import { invalidateHost, toHost } from './blocks.js'
@@ -73,8 +73,10 @@ export class Processor {
   readonly #unwritten = new Map<string, number>()
   /** The resyncs that stand in for events, by kind and DID, until their writes begin. */
   readonly #substitutes = new Map<string, Promise<void>>()
-  readonly #aboutUnknown = boundedMap<string, { event: Notice; until: number }>(MAX_REMEMBERED)
-  readonly #findKnown = batched(async (dids: string[]) => {
+  readonly #aboutUnknown = createBoundedMap<string, { event: Notice; until: number }>(
+    MAX_REMEMBERED,
+  )
+  readonly #findKnown = batchCalls(async (dids: string[]) => {
     const known = await findKnownAccounts(this.#context.database.read, dids)
     return dids.map((did) => known.get(did))
   })
@@ -245,7 +247,7 @@ export class Processor {
   /** Discards what was derived from the account's old DID document. */
   #invalidateIdentity(did: string): Promise<void> {
     return this.#options.writer.write(async (db) => {
-      await documentChanged(db, did)
+      await expireDocument(db, did)
       await restartResyncs(db, did)
       // An account that has moved may have left or joined a blocked server. If it was inactive,
       // that may have been true only at the PDS that it has left.
@@ -313,7 +315,7 @@ export class Processor {
   #substituteResync(party: string, { did, kind }: StreamEvent): Promise<void> {
     const change: Change = async (db) => {
       this.#substitutes.delete(party)
-      if (kind === 'identity') await documentChanged(db, did)
+      if (kind === 'identity') await expireDocument(db, did)
       return requestResync(db, [did], { delayMs: INDEXER_TIMING.retryMs })
     }
     const written = this.#substitutes.get(party) ?? this.#options.writer.write(change, did)

@@ -1,10 +1,10 @@
 // Reads an account's profile and subscriptions from its PDS.
 import { getRepoStatus } from '../auth/identity/repo-status.js'
-import { isTid, timeOf } from '../communities/clock.js'
+import { getTidMicros, isTid } from '../communities/clock.js'
 import { type FoundRecord, MAX_RECORDS_PER_ACCOUNT, SUBSCRIPTION } from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile/profile.js'
 import { type Fetch, FetchError } from '../lib/http/fetch.js'
-import { xrpc, xrpcResponse } from '../lib/http/xrpc.js'
+import { callXrpc, fetchXrpcResponse } from '../lib/http/xrpc.js'
 import { isObject, type JsonObject } from '../lib/json.js'
 import { createBadAnswerError } from './failures.js'
 import {
@@ -36,7 +36,7 @@ export interface Snapshot {
 
 /** Whether a revision is dated so far ahead that storing it would make later commits look old. */
 export function isInFuture(rev: string): boolean {
-  return timeOf(rev) / 1000 > Date.now() + MAX_CLOCK_SKEW_MS
+  return getTidMicros(rev) / 1000 > Date.now() + MAX_CLOCK_SKEW_MS
 }
 
 /** Reads one account's repository at one PDS. Each method throws a `FetchError` if a call fails. */
@@ -76,7 +76,7 @@ export class RepositoryReader {
   async #getRevision(status: { state: string; rev?: string }): Promise<string> {
     const params = { did: this.#did }
     const method = 'com.atproto.sync.getLatestCommit'
-    const rev = status.rev ?? (await xrpc(this.#fetch, this.#pds, method, { params })).rev
+    const rev = status.rev ?? (await callXrpc(this.#fetch, this.#pds, method, { params })).rev
     if (isTid(rev) && !isInFuture(rev)) return rev
     throw createBadAnswerError('its PDS gives no usable revision')
   }
@@ -107,7 +107,12 @@ export class RepositoryReader {
    */
   async #query(method: string, params: Record<string, string>): Promise<JsonObject> {
     const call = { ...PAGE_LIMITS, params: { repo: this.#did, ...params } }
-    const { body } = await xrpcResponse(this.#fetch, this.#pds, `com.atproto.repo.${method}`, call)
+    const { body } = await fetchXrpcResponse(
+      this.#fetch,
+      this.#pds,
+      `com.atproto.repo.${method}`,
+      call,
+    )
     const answer: unknown = tryToDecode(() => JSON.parse(Buffer.from(body).toString()))
     if (isObject(answer)) return answer
     throw createBadAnswerError(`${method} gave no JSON object`)

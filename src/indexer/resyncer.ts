@@ -3,7 +3,7 @@
 import { didWebToUrl, isDidWeb } from '@atproto/did'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
-import { boundedMap } from '../lib/cache/bounded-map.js'
+import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { pause } from '../lib/repeat.js'
 import { applyStatus, findFollowed, findInactive, isStoredAccount, markActive } from './accounts.js'
 import { toHost } from './blocks.js'
@@ -64,9 +64,9 @@ export class Resyncer {
   ]
   readonly #running = new Map<string, Promise<void>>()
   /** The accounts whose last read was refused outright. */
-  readonly #refusedOnce = boundedMap<string, true>(MAX_REMEMBERED)
+  readonly #refusedOnce = createBoundedMap<string, true>(MAX_REMEMBERED)
   /** When each host began to answer only that we must wait. */
-  readonly #throttledSince = boundedMap<string, number>(MAX_REMEMBERED)
+  readonly #throttledSince = createBoundedMap<string, number>(MAX_REMEMBERED)
   #onSlotFreed = () => {}
 
   constructor(context: Context, options: ResyncerOptions) {

@@ -1,7 +1,7 @@
 // An account event is not signed, so it is checked with the account's current PDS. The PDS's answer
 // decides, and the event alone may only hide the account.
 import type { Queries } from '../database/database.js'
-import { boundedMap } from '../lib/cache/bounded-map.js'
+import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
 import { pause } from '../lib/repeat.js'
 import { applyStatus, markInactive } from './accounts.js'
@@ -29,7 +29,7 @@ export class StatusChecker {
   readonly #writer: Writer
   readonly #lookups: Lookups
   readonly #queue = new KeyedQueue({ maxWaitMs: INDEXER_TIMING.eventWaitMs })
-  readonly #latestEvents = boundedMap<string, AccountEvent>(MAX_REMEMBERED)
+  readonly #latestEvents = createBoundedMap<string, AccountEvent>(MAX_REMEMBERED)
 
   constructor(context: Context, source: Source, writer: Writer) {
     this.#context = context

@@ -48,7 +48,7 @@ export function isMethod(nsid: unknown): nsid is string {
 }
 
 /** Returns the HTTP verb of a method: GET for a query, and POST for a procedure. */
-export function verbOf(nsid: string): 'GET' | 'POST' {
+export function getVerb(nsid: string): 'GET' | 'POST' {
   return getMethod(nsid).type === 'query' ? 'GET' : 'POST'
 }
 

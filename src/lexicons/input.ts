@@ -7,8 +7,8 @@ import {
   ValidationError,
 } from '@atproto/lexicon'
 import { parse, stringify } from 'bcp-47'
-import { invalidRequest } from '../lib/errors.js'
 import type { JsonObject } from '../lib/json.js'
+import { createInvalidRequestError } from '../request-errors.js'
 import { cutText } from '../text.js'
 import { type Field, getInputSchema, getMethod, lexicons, resolveRef } from './index.js'
 
@@ -49,7 +49,7 @@ export function createInputReader(nsid: string): (source: JsonObject) => unknown
       return validate(input)
     } catch (error) {
       if (!(error instanceof ValidationError)) throw error
-      throw invalidRequest(startWithFieldName(error.message))
+      throw createInvalidRequestError(startWithFieldName(error.message))
     }
   }
 }
@@ -83,7 +83,7 @@ function isFreeText(field: Field): boolean {
 /** A query string gives a list by repeating the name, so only an array parameter may be repeated. */
 function readQueryValue(name: string, given: unknown, field: Field): unknown {
   if (field.type === 'array') return given && [given].flat()
-  if (Array.isArray(given)) throw invalidRequest(`${name} must be given only once`)
+  if (Array.isArray(given)) throw createInvalidRequestError(`${name} must be given only once`)
   return given
 }
 
@@ -118,20 +118,22 @@ function normalizeInteger(name: string, given: unknown, { maximum }: LexInteger)
 function normalizeText(name: string, value: string, field: LexString): string {
   // PostgreSQL cannot store a NUL, and CBOR cannot encode half of a surrogate pair.
   if (value.includes('\0') || !value.isWellFormed()) {
-    throw invalidRequest(`${name} must be valid Unicode text with no NUL character`)
+    throw createInvalidRequestError(`${name} must be valid Unicode text with no NUL character`)
   }
   // Count graphemes here, stopping at the limit. The validator would count all of them, which
   // takes quadratic time on Node 20.
   const head = value.slice(0, field.maxLength)
   if (field.maxGraphemes && cutText(head, field.maxGraphemes, Infinity) !== head) {
-    throw invalidRequest(`${name} must not be longer than ${field.maxGraphemes} graphemes`)
+    throw createInvalidRequestError(
+      `${name} must not be longer than ${field.maxGraphemes} graphemes`,
+    )
   }
   if (field.enum && !field.enum.includes(value)) {
     const wanted = value.trim().toLowerCase()
     return field.enum.find((choice) => choice.toLowerCase() === wanted) ?? wanted
   }
   // A body's `language` declares no format, because it must also accept an empty string.
-  if (field.format === 'language' || name === 'language') return canonicalLanguage(value)
+  if (field.format === 'language' || name === 'language') return toCanonicalLanguage(value)
   return field.format ? value.trim() : value
 }
 
@@ -139,7 +141,7 @@ function normalizeText(name: string, value: string, field: LexString): string {
  * Respells a language tag in its conventional case, with hyphens: `en_us` becomes `en-US`.
  * Case has no meaning in a tag (RFC 5646 §2.1.1), but lexicon validators are strict about it.
  */
-export function canonicalLanguage(value: string): string {
+export function toCanonicalLanguage(value: string): string {
   if (value.length > MAX_LANGUAGE_LENGTH) return value
   const tag = value.trim().replaceAll('_', '-')
   return stringify(parse(tag, { normalize: false })) || tag

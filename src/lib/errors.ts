@@ -25,19 +25,8 @@ export class XrpcError extends Error {
   }
 }
 
-/** Creates the 400 for input that the client must correct. */
-export function invalidRequest(message: string): XrpcError {
-  return new XrpcError(400, 'InvalidRequest', message)
-}
-
-/** Creates the 415 for a request body that is not plain JSON. */
-export function unsupportedMediaType(): XrpcError {
-  const message = 'The body must be application/json, in UTF-8 and not compressed'
-  return new XrpcError(415, 'UnsupportedMediaType', message)
-}
-
 /** Creates a 503 that asks the client to try again in a second. `cause` is for the log only. */
-export function unavailable(
+export function createUnavailableError(
   reason: 'store_unavailable' | 'overloaded' | 'callback_failed',
   cause?: unknown,
 ): XrpcError {
@@ -51,7 +40,7 @@ export function unavailable(
 
 /** Creates the 503 for a store that cannot answer. A custom store may throw it. */
 export function storeUnavailable(cause?: unknown): XrpcError {
-  return unavailable('store_unavailable', cause)
+  return createUnavailableError('store_unavailable', cause)
 }
 
 /** A rate limit of `limit` uses in each window of `seconds`. */
@@ -87,9 +76,10 @@ export class RateLimitExceeded extends XrpcError {
 export class OperatorError extends Error {}
 
 /** Returns the message of an error's innermost cause, for logs and terminals. */
-export function rootCause(error: unknown, depth = 0): string {
+export function describeRootCause(error: unknown, depth = 0): string {
   if (!(error instanceof Error))
     return typeof error === 'string' ? error : inspect(error, { depth: 0 })
-  if (error.cause !== undefined && depth < MAX_CAUSES) return rootCause(error.cause, depth + 1)
+  if (error.cause !== undefined && depth < MAX_CAUSES)
+    return describeRootCause(error.cause, depth + 1)
   return error.message || ((error as NodeJS.ErrnoException).code ?? error.name)
 }

@@ -1,4 +1,4 @@
-import { unavailable } from './errors.js'
+import { createUnavailableError } from './errors.js'
 
 /** A `KeyedQueue`'s limits. Each is unlimited by default, except `perKey`. */
 export interface QueueBounds {
@@ -13,7 +13,7 @@ export interface QueueBounds {
   /** How long a job may wait before it is refused. */
   maxWaitMs?: number
   /** Creates the error for a job that is refused. The default is a 503. */
-  refusal?: () => Error
+  createRefusal?: () => Error
 }
 
 /** The jobs of one key. */
@@ -39,13 +39,13 @@ export class KeyedQueue {
       maxWaitingPerKey: Number.POSITIVE_INFINITY,
       maxWaiting: Number.POSITIVE_INFINITY,
       maxWaitMs: Number.POSITIVE_INFINITY,
-      refusal: () => unavailable('overloaded'),
+      createRefusal: () => createUnavailableError('overloaded'),
       ...bounds,
     }
   }
 
   /** Counts the running and waiting jobs of one key, or of all keys. */
-  size(key?: string): number {
+  countJobs(key?: string): number {
     if (key === undefined) return this.#running + this.#waiting
     const group = this.#groups.get(key)
     return group ? group.running + group.waiting.size : 0
@@ -66,12 +66,12 @@ export class KeyedQueue {
         this.#startNext()
       }
     } finally {
-      if (this.size(key) === 0) this.#groups.delete(key)
+      if (this.countJobs(key) === 0) this.#groups.delete(key)
     }
   }
 
   #waitForSlot(group: Group): Promise<void> {
-    const { maxWaitingPerKey, maxWaiting, maxWaitMs, refusal } = this.#bounds
+    const { maxWaitingPerKey, maxWaiting, maxWaitMs, createRefusal: refusal } = this.#bounds
     if (group.waiting.size >= maxWaitingPerKey || this.#waiting >= maxWaiting) throw refusal()
     return new Promise((resolve, reject) => {
       const leaveQueue = () => {

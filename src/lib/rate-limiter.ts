@@ -1,4 +1,4 @@
-import { boundedMap } from './cache/bounded-map.js'
+import { createBoundedMap } from './cache/bounded-map.js'
 import { getSteadyTime, toEpochTime, toSteadyTime } from './clock.js'
 import { RateLimitExceeded, type RatePolicy } from './errors.js'
 
@@ -29,7 +29,7 @@ interface Count {
 /** Counts uses in memory, in fixed windows. Each key's window starts at its first use. */
 export class WindowCounter implements Counter {
   readonly #lengthMs: number
-  readonly #counts = boundedMap<string, Count>(MAX_KEYS)
+  readonly #counts = createBoundedMap<string, Count>(MAX_KEYS)
 
   constructor(seconds: number) {
     this.#lengthMs = seconds * 1000
@@ -67,7 +67,7 @@ export class RateLimiter {
   readonly #policy: RatePolicy
   readonly #counter: Counter | undefined
   /** For each key that this process has refused, when its window ends, by `getSteadyTime`. */
-  readonly #refusedUntil = boundedMap<string, number>(MAX_REFUSED_KEYS)
+  readonly #refusedUntil = createBoundedMap<string, number>(MAX_REFUSED_KEYS)
 
   constructor(policy: RatePolicy, counter: Counter = new WindowCounter(policy.seconds)) {
     this.#policy = policy
@@ -113,7 +113,7 @@ export class RateLimiter {
   }
 
   /** Throws if this process has refused the key in the current window. It does not ask the counter. */
-  readonly checkKnown = (key: string): void => {
+  readonly checkNotRefused = (key: string): void => {
     const endsAt = this.#refusedUntil.get(key)
     if (endsAt !== undefined && endsAt > getSteadyTime()) {
       throw new RateLimitExceeded(this.#policy, toEpochTime(endsAt))

@@ -87,6 +87,8 @@ t.test('erase leaves a block, and the communities for the operator', async (t) =
   t.match(await run('erase', bob.did), /^Erased: .+\nThese communities .+\n\S+ +c-fine.coves.test/)
 
   t.has(await server.ok('get', undefined, input), { subscriberCount: 0 })
-  t.strictSame(await tablesNaming(), ['communities', 'revocations'])
+  // A block marks its account as inactive, and tells the other processes so through the change log.
+  const ofTheBlock = ['revocations', 'inactive_accounts', 'identity_changes']
+  t.strictSame(await tablesNaming(), ['communities', ...ofTheBlock])
   t.equal(await server.outcome('getSession', bob), 'blocked')
 })

@@ -4,7 +4,7 @@ import { createServer, request } from 'node:http'
 import { buildApp, loadConfig } from 'coves-appview'
 import t from 'tap'
 import { PUBLIC_DID } from '#src/commands/checks/sign-in.js'
-import { doctor } from '#src/commands/doctor.js'
+import { runDoctor } from '#src/commands/doctor.js'
 import { SETTINGS } from '#src/config/settings.js'
 import { build, settings } from '../helpers/build.js'
 import { Client } from '../helpers/client.js'
@@ -25,7 +25,7 @@ async function examine(env, options) {
     const [, verdict, name, text] = /^(\w+) +(\w+) +(.+)$/.exec(line)
     report[verdict][name] = [report[verdict][name] ?? [], text].flat().join('\n')
   }
-  const hasPassed = await doctor(loadConfig(env), { ...options, print })
+  const hasPassed = await runDoctor(loadConfig(env), { ...options, print })
   return { code: hasPassed ? 0 : 1, ...report }
 }
 

@@ -1,9 +1,9 @@
 import { TID } from '@atproto/common-web'
 import t from 'tap'
-import { recordCid } from '#src/communities/cid.js'
+import { computeRecordCid } from '#src/communities/cid.js'
 import * as mirror from '#src/communities/mirror.js'
 import { hideCommunity, sweepCommunities } from '#src/communities/profile/removal.js'
-import { countWrongCounts, recount } from '#src/communities/subscriptions/counts.js'
+import { countWrongCounts, fixWrongCounts } from '#src/communities/subscriptions/counts.js'
 import { setActive, setInactive } from '#src/database/auth-store/changes.js'
 import { listStoredSubscriptions } from '#src/indexer/records.js'
 import { SWEEP_TIMING } from '../../dist/plugins/housekeeping.js'
@@ -41,7 +41,7 @@ async function start(t) {
   const found = (fields, at = Date.now()) => {
     const record = { subject: community, createdAt: new Date(at).toISOString(), ...fields }
     const rev = revAt(at)
-    return { subscriber: bob.did, rkey: rev, rev, record, cid: recordCid(record) }
+    return { subscriber: bob.did, rkey: rev, rev, record, cid: computeRecordCid(record) }
   }
   const state = async (reference = community) => {
     const { subscriberCount, viewer } = await server.ok('get', bob, { community: reference })
@@ -49,7 +49,7 @@ async function start(t) {
   }
   const profile = (handle, fields, did = randomDid()) => {
     const record = { $type: 'social.coves.community.profile', createdBy: alice.did, ...fields }
-    return { did, handle, record, cid: recordCid(record) }
+    return { did, handle, record, cid: computeRecordCid(record) }
   }
   const put = (each) => apply(mirror.putProfile, each, 'coves.test')
   const names = async (input, method = 'list') =>
@@ -332,7 +332,11 @@ t.test('the latest wish wins, however late its events come', async (t) => {
     resync: ({ subscriber }, rev) => {
       const published = [...network.pds.records]
         .filter(([uri]) => uri.includes(subscriber))
-        .map(([uri, record]) => ({ rkey: uri.split('/').at(-1), record, cid: recordCid(record) }))
+        .map(([uri, record]) => ({
+          rkey: uri.split('/').at(-1),
+          record,
+          cid: computeRecordCid(record),
+        }))
       return apply(replaceSubscriptions, subscriber, published, rev)
     },
     rewrite: (record, rev) =>
@@ -396,7 +400,7 @@ t.test('a subscription that outlived its record can be published again', async (
   await apply(removeSubscription, bob.did, record.rkey, revAt(Date.now() - 1000))
   t.has(await server.ok('subscribe', bob, input), { existing: true, published: false })
   const { uri, cid, published } = await server.ok('subscribe', bob.session(), input)
-  t.strictSame([published, cid], [true, recordCid(network.pds.records.get(uri))])
+  t.strictSame([published, cid], [true, computeRecordCid(network.pds.records.get(uri))])
 
   await apply(removeSubscription, bob.did, record.rkey, revAt(Date.now() - 95_000))
   t.has(await server.ok('get', bob, input), { subscriberCount: 0 }, "a slow PDS's delete ends it")
@@ -573,7 +577,7 @@ t.test('counts that were spoiled by hand are found and mended', async (t) => {
   for (const spoiled of ['subscriber_count = 2', 'subscriber_count = -1', 'waiting_count = 1']) {
     await query(env.DATABASE_URL, `update communities set ${spoiled} where name_key = 'gaming'`)
     t.equal(await countWrongCounts(app.database), 1, spoiled)
-    t.strictSame([await recount(app.database), await recount(app.database)], [1, 0])
+    t.strictSame([await fixWrongCounts(app.database), await fixWrongCounts(app.database)], [1, 0])
     t.equal((await state())[0], 1)
   }
 })

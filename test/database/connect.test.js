@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import t from 'tap'
-import { databaseUrl } from '#src/config/parsers.js'
+import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { POSTGRES_TIMING } from '#src/database/postgres/open.js'
 import { parsePostgresUrl } from '#src/database/postgres/url.js'
@@ -114,7 +114,7 @@ t.test('a parameter that is ignored is logged, and stops nothing', needsPostgres
 
 t.test('a URL that cannot be read is refused without showing it', async (t) => {
   for (const rest of ['a:hunter2@127.0.0.1:port/db', 'a:hunter2@127.0.0.1/db?port=hunter2']) {
-    const { message } = await t.rejects(openDatabase(databaseUrl(`postgres://${rest}`)))
+    const { message } = await t.rejects(openDatabase(parseDatabaseUrl(`postgres://${rest}`)))
     t.match(message, /^DATABASE_URL cannot be opened: .*port/)
     t.notMatch(message, 'hunter2')
   }

@@ -1,6 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs'
 import t from 'tap'
-import { copy as copyInProcess } from '#src/commands/copy-database.js'
+import { runCopyDatabase as copyInProcess } from '#src/commands/copy-database.js'
 import { TABLES } from '#src/database/schema.js'
 import { OperatorError } from '#src/lib/errors.js'
 import { build } from '../helpers/build.js'

@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs'
 import t from 'tap'
-import { databaseUrl } from '#src/config/parsers.js'
+import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { build, settings } from '../helpers/build.js'
 import { DIALECTS, needsPostgres, pathOf, query, rowsOf } from '../helpers/databases.js'
@@ -26,7 +26,7 @@ async function assertRefused(t, url, table, message) {
 for (const [dialect, options, emptyDatabase] of DIALECTS) {
   t.test(`${dialect}: a newer format is refused`, options, async (t) => {
     const url = await emptyDatabase(t)
-    await (await openDatabase(databaseUrl(url))).close()
+    await (await openDatabase(parseDatabaseUrl(url))).close()
     await query(url, "insert into coves_migrations values ('999-future', '2099-01-01')")
     const message =
       'names a database from a newer release (format 999-future); upgrade coves-appview'
@@ -45,7 +45,7 @@ for (const [dialect, options, emptyDatabase] of DIALECTS) {
   t.test(`${dialect}: tables of other names are left alone`, options, async (t) => {
     const url = await emptyDatabase(t)
     await query(url, "create table notes as select 'theirs' as title")
-    await (await openDatabase(databaseUrl(url))).close()
+    await (await openDatabase(parseDatabaseUrl(url))).close()
     t.strictSame(await rowsOf(url, 'notes'), ['theirs'])
     t.strictSame(await rowsOf(url, 'communities'), [])
   })
@@ -53,7 +53,10 @@ for (const [dialect, options, emptyDatabase] of DIALECTS) {
   t.test(`${dialect}: a migration that fails halfway leaves no table`, options, async (t) => {
     const url = await emptyDatabase(t)
     await query(url, 'create table revocations_expiry (title text)')
-    await t.rejects(openDatabase(databaseUrl(url)), /^DATABASE_URL cannot .*revocations_expiry/)
+    await t.rejects(
+      openDatabase(parseDatabaseUrl(url)),
+      /^DATABASE_URL cannot .*revocations_expiry/,
+    )
     for (const table of ['communities', 'coves_migrations']) {
       await t.rejects(rowsOf(url, table), /no such table|does not exist/)
     }
@@ -78,7 +81,7 @@ t.test('a migration ignores schemas that come and go beside it', needsPostgres, 
     }
   })()
   for (let round = 0; round < 8; round++) {
-    const opening = openDatabase(databaseUrl(await postgresUrl(t)))
+    const opening = openDatabase(parseDatabaseUrl(await postgresUrl(t)))
     await t.resolves(opening.then((database) => database.close()))
   }
   done = true

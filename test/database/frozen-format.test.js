@@ -1,12 +1,12 @@
 import t from 'tap'
-import { databaseUrl } from '#src/config/parsers.js'
+import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { TABLES } from '#src/database/schema.js'
 import { frozenDatabase, query, rowsOf } from '../helpers/databases.js'
 import { sqliteUrl } from '../helpers/stores.js'
 
 async function opened(url) {
-  await (await openDatabase(databaseUrl(url))).close()
+  await (await openDatabase(parseDatabaseUrl(url))).close()
   return url
 }
 

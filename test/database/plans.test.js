@@ -6,8 +6,8 @@ import { readMatchingPage } from '#src/communities/search/matching.js'
 import { readSearchPage } from '#src/communities/search/search.js'
 import { createTag } from '#src/communities/search/words.js'
 import { applySubscriptions, mergeCommunity } from '#src/communities/subscriptions/records.js'
-import { databaseUrl } from '#src/config/parsers.js'
-import { jsonRows, jsonValues } from '#src/database/batch.js'
+import { parseDatabaseUrl } from '#src/config/parsers.js'
+import { selectJsonRows, selectJsonValues } from '#src/database/batch.js'
 import { openDatabase } from '#src/database/open.js'
 import { needsPostgres, query } from '../helpers/databases.js'
 import { postgresUrl } from '../helpers/stores.js'
@@ -38,7 +38,7 @@ function rowsRead(node) {
 /** `explain` runs the statements that `watched` has sent since its last call, and adds up their cost. */
 async function start(t, rows = ROWS) {
   const url = await postgresUrl(t)
-  const database = await openDatabase(databaseUrl(url), { patient: true })
+  const database = await openDatabase(parseDatabaseUrl(url), { patient: true })
   t.teardown(() => database.close())
   await query(url, seed(rows))
 
@@ -93,8 +93,8 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
 t.test('a batch of one does not read a small table whole', needsPostgres, async (t) => {
   const { watched, explain } = await start(t, 1000)
   for (const batch of [
-    jsonValues('postgres', '["did:web:c7"]'),
-    jsonRows('postgres', '[{"did":"did:web:c7"}]', { did: 'text' }),
+    selectJsonValues('postgres', '["did:web:c7"]'),
+    selectJsonRows('postgres', '[{"did":"did:web:c7"}]', { did: 'text' }),
   ]) {
     const found = await sql`select handle from communities where did in ${batch}`.execute(
       watched.read,

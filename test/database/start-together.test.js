@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { DatabaseSync } from '@photostructure/sqlite'
 import t from 'tap'
-import { databaseUrl } from '#src/config/parsers.js'
+import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { settings } from '../helpers/build.js'
 import { DIALECTS, needsPostgres, pathOf, rowsOf } from '../helpers/databases.js'
@@ -29,7 +29,7 @@ t.test(
   async (t) => {
     const url = await postgresUrl(t)
     const opened = await Promise.all(
-      Array.from({ length: 6 }, () => openDatabase(databaseUrl(url))),
+      Array.from({ length: 6 }, () => openDatabase(parseDatabaseUrl(url))),
     )
     await Promise.all(opened.map((database) => database.close()))
     t.strictSame(await rowsOf(url, 'coves_migrations', 'name'), FORMATS)
@@ -38,7 +38,7 @@ t.test(
 
 t.test('SQLite: of two that both found it empty, one migrates', async (t) => {
   const url = sqliteUrl(t)
-  const opened = await Promise.all([1, 2].map(() => openDatabase(databaseUrl(url))))
+  const opened = await Promise.all([1, 2].map(() => openDatabase(parseDatabaseUrl(url))))
   await Promise.all(opened.map((database) => database.close()))
   t.strictSame(await rowsOf(url, 'coves_migrations', 'name'), FORMATS)
 })
@@ -48,7 +48,7 @@ t.test('SQLite: a start waits for one that is setting the journal mode', async (
   const other = new DatabaseSync(pathOf(url))
   other.exec('begin immediate')
   const [database] = await Promise.all([
-    openDatabase(databaseUrl(url)),
+    openDatabase(parseDatabaseUrl(url)),
     sleep(300).then(() => other.close()),
   ])
   await database.close()

@@ -1,6 +1,6 @@
 import { sql } from 'kysely'
 import t from 'tap'
-import { databaseUrl } from '#src/config/parsers.js'
+import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { certificate } from '../helpers/certificate.js'
 import { query } from '../helpers/databases.js'
@@ -36,7 +36,7 @@ async function start(t, sslmode, traits) {
   }
   const url = (await startPgBouncer(t, settings, folder))(await postgresUrl(t))
   const outcome = (parameters) =>
-    openDatabase(databaseUrl(`${url}&${parameters}`)).then(
+    openDatabase(parseDatabaseUrl(`${url}&${parameters}`)).then(
       (database) => database.close().then(() => 'ok'),
       ({ message }) => message,
     )
@@ -85,7 +85,7 @@ t.test('a server with no TLS', needsPgBouncer, async (t) => {
 async function findTransport(url) {
   let database
   try {
-    database = await openDatabase(databaseUrl(url))
+    database = await openDatabase(parseDatabaseUrl(url))
   } catch (error) {
     return error.message
   }

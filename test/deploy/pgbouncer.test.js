@@ -2,10 +2,10 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { sql } from 'kysely'
 import pg from 'pg'
 import t from 'tap'
-import { databaseUrl } from '#src/config/parsers.js'
+import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { POSTGRES_TIMING } from '#src/database/postgres/open.js'
-import { rootCause } from '#src/lib/errors.js'
+import { describeRootCause } from '#src/lib/errors.js'
 import { build } from '../helpers/build.js'
 import { shorten } from '../helpers/clock.js'
 import { frozenDatabase, needsPostgres, query, rowsOf } from '../helpers/databases.js'
@@ -21,7 +21,7 @@ const settingsOf = async (db) => (await sql.raw(SETTINGS).execute(db)).rows[0]
 const IGNORED = 'options,statement_timeout,idle_in_transaction_session_timeout'
 
 async function open(t, url, options) {
-  const database = await openDatabase(databaseUrl(url), options)
+  const database = await openDatabase(parseDatabaseUrl(url), options)
   t.teardown(() => database.close())
   return database
 }
@@ -73,7 +73,7 @@ for (const [route, options, start] of [
         () => database.writeOne(slow.compile(database.read)),
         () => database.write((db) => slow.execute(db)),
       ]) {
-        t.match(await run().catch(rootCause), 'statement timeout')
+        t.match(await run().catch(describeRootCause), 'statement timeout')
         const locking = `${url}&lock_timeout=1000`
         t.strictSame(await query(locking, 'select id from change_counter for update'), [{ id: 1 }])
       }

@@ -4,7 +4,7 @@ import { classifyFailure } from '#src/indexer/failures.js'
 import { createPdsCheck } from '#src/indexer/sources/firehose.js'
 import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
-import { xrpc } from '#src/lib/http/xrpc.js'
+import { callXrpc } from '#src/lib/http/xrpc.js'
 import { shorten } from '../helpers/clock.js'
 import { eventually, freePort, Site, status } from '../helpers/loopback.js'
 import { plant } from './support/loads.js'
@@ -31,7 +31,7 @@ t.test("each server's answers are sorted by what they mean", async (t) => {
     [500, 'InternalServerError', 'try-again'],
     [502, 'UpstreamFailure', 'try-again'],
   ]
-  const classify = () => xrpc(fetch, site.url, 'a.b.c').catch(classifyFailure)
+  const classify = () => callXrpc(fetch, site.url, 'a.b.c').catch(classifyFailure)
   for (const [code, error, kind] of ANSWERS) {
     site.override = status(code, { error })
     t.has(await classify(), { kind, isThrottled: false }, `${code} ${error}`)

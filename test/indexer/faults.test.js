@@ -108,6 +108,7 @@ t.test('an account that cannot be reached delays only itself', async (t) => {
   const { position } = world.source
   await world.subscribe(world.account(), club)
   await world.expectCount(t, club, 1)
+  await eventually(async () => (await world.cursor()) >= position - 1)
   t.equal(await world.cursor(), position - 1, 'the cursor stays before its event')
   await world.restart(() => plc.routes.set(`/${alice.did}`, documents.get(`/${alice.did}`)))
   await world.expectCount(t, club, 2, 'so a restart meets it again')

@@ -1,7 +1,7 @@
 // A client that is built on @atproto/lex throws on a whole answer if one field of one view is invalid.
 import { LexiconIterableIndexer, LexiconSchemaBuilder } from '@atproto/lex-document'
 import t from 'tap'
-import { blobCid, recordCid } from '../../dist/src/communities/cid.js'
+import { computeBlobCid, computeRecordCid } from '../../dist/src/communities/cid.js'
 import { putProfile } from '../../dist/src/communities/mirror.js'
 import { applySubscriptions } from '../../dist/src/communities/subscriptions/records.js'
 import { build } from '../helpers/build.js'
@@ -64,7 +64,12 @@ t.test('a language that an earlier release stored is left out if it is refused',
 })
 
 t.test("whatever another host's record holds, its views are valid", async (t) => {
-  const blob = { $type: 'blob', ref: { $link: blobCid(png()) }, mimeType: 'image/png', size: 1 }
+  const blob = {
+    $type: 'blob',
+    ref: { $link: computeBlobCid(png()) },
+    mimeType: 'image/png',
+    size: 1,
+  }
   const dates = [
     '2020-01-01T00:00:00-00:00',
     '2020-01-01T00:00:00+23:59',
@@ -107,7 +112,7 @@ t.test("whatever another host's record holds, its views are valid", async (t) =>
   ]
   for (const [index, record] of records.entries()) {
     const handle = `c-n${index}.other.test`
-    const found = { did: `did:web:${handle}`, handle, cid: recordCid({ index }), record }
+    const found = { did: `did:web:${handle}`, handle, cid: computeRecordCid({ index }), record }
     await write((db) => putProfile(db, found, 'coves.test'))
     await assertValidViews(t, found.did, JSON.stringify(record).slice(0, 60))
   }
@@ -116,7 +121,7 @@ t.test("whatever another host's record holds, its views are valid", async (t) =>
 t.test('a subscription has a valid URI under any record key', async (t) => {
   for (const [index, rkey] of ['self', 'a:b~c.d-e_f', 'x'.repeat(512)].entries()) {
     const { did } = await server.ok('create', alice, { name: `keys${index}` })
-    const found = { rkey, cid: recordCid({}), record: { subject: did } }
+    const found = { rkey, cid: computeRecordCid({}), record: { subject: did } }
     await write((db) => applySubscriptions(db, alice.did, { put: [found], remove: [] }))
     const { viewer } = await assertValidViews(t, did, rkey.slice(0, 20))
     t.match(viewer, { subscriptionUri: rkey, subscriptionPublished: true })

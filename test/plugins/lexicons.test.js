@@ -4,7 +4,7 @@ import { pathToFileURL } from 'node:url'
 import fc from 'fast-check'
 import t from 'tap'
 import { loadLexicons } from '#src/lexicons/index.js'
-import { canonicalLanguage } from '#src/lexicons/input.js'
+import { toCanonicalLanguage } from '#src/lexicons/input.js'
 import { generateTypes } from '../../src/dev/lexicon-types.js'
 import { build } from '../helpers/build.js'
 import { CHECKOUT, copyOfCheckout, run } from '../helpers/install.js'
@@ -156,7 +156,7 @@ t.test('data under a near miss of a name is ignored with a warning', async (t) =
 t.test('a language tag only ever changes its case and separators', async (t) => {
   const subtag = fc.stringMatching(/^([a-zA-Z]{1,4}|[xX]|\d{3}|[a-z\d]{0,9})$/)
   const tags = fc.array(subtag, { minLength: 1, maxLength: 6 }).map((parts) => parts.join('-'))
-  const keeps = (tag) => canonicalLanguage(tag).toLowerCase() === tag.toLowerCase()
+  const keeps = (tag) => toCanonicalLanguage(tag).toLowerCase() === tag.toLowerCase()
   t.doesNotThrow(() => fc.assert(fc.property(tags, keeps), { numRuns: sized(200, 2000) }))
 })
 

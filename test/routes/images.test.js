@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import sharp from 'sharp'
 import t from 'tap'
-import { blobCid } from '#src/communities/cid.js'
+import { computeBlobCid } from '#src/communities/cid.js'
 import { setInactive } from '#src/database/auth-store/changes.js'
 import { build } from '../helpers/build.js'
 import { fakeClock, MINUTE } from '../helpers/clock.js'
@@ -53,7 +53,7 @@ t.test('each type is served as it was sent, whatever its MIME type said', async 
       'content-type': type,
       'x-content-type-options': 'nosniff',
       'cache-control': 'public, max-age=3600',
-      etag: `"${blobCid(bytes)}"`,
+      etag: `"${computeBlobCid(bytes)}"`,
     })
   }
 })
@@ -92,7 +92,7 @@ t.test("a phone's photo of 6 MiB is both avatar and banner, and tells nothing", 
     const { exif, width, height } = await sharp(body).metadata()
     t.ok(body.length <= limit && !body.includes(SECRET) && !exif, field)
     t.ok(width > 1200 && Math.abs(width / height - 4 / 3) < 0.01)
-    t.match(url, blobCid(body), 'the record names the cleaned bytes')
+    t.match(url, computeBlobCid(body), 'the record names the cleaned bytes')
   }
 })
 
@@ -133,7 +133,7 @@ t.test('every view with an avatar has a small, still thumbnail', async (t) => {
 
   const stored = () => db.selectFrom('image_thumbnails').select('cid').execute()
   await update({ description: 'Changed' })
-  t.same(await stored(), [{ cid: blobCid(jpeg) }])
+  t.same(await stored(), [{ cid: computeBlobCid(jpeg) }])
   await update({ avatarBlob: '' })
   t.strictSame(
     [(await view()).avatarThumb, (await get(avatarThumb)).status, await stored()],

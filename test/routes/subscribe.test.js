@@ -1,5 +1,5 @@
 import t from 'tap'
-import { recordCid } from '#src/communities/cid.js'
+import { computeRecordCid } from '#src/communities/cid.js'
 import { applySubscriptions } from '#src/communities/subscriptions/records.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
@@ -71,7 +71,7 @@ t.test("a session token writes to, and deletes from, the caller's repository", a
   const [{ uri, cid, published }] = answers
   t.strictSame([published, pds.count(PUT), [...pds.records.keys()]], [true, 1, [uri]])
   t.has(pds.records.get(uri), { subject: input.community, contentVisibility: 5 })
-  t.equal(recordCid(pds.records.get(uri)), cid)
+  t.equal(computeRecordCid(pds.records.get(uri)), cid)
 
   t.strictSame(await server.ok('unsubscribe', token, input), { success: true })
   t.equal(pds.records.size, 0)

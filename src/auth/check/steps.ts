@@ -1,6 +1,6 @@
 // Runs the guard's checks on one token and prints each of them. Both `coves-auth check` and the
 // server's `check-token` use it.
-import { LookupDeadline } from '../../lib/cache/lookup-cache.js'
+import { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
 import { GuardedFetcher } from '../../lib/http/guarded-fetch.js'
 import { createAuthenticator } from '../authenticate.js'
 import { type AuthOptions, readOptions, type Settings } from '../options.js'
@@ -58,9 +58,9 @@ export async function printChecks(
     return true
   } catch (error) {
     if (!(error instanceof AuthError)) throw error
-    const { problem, cure } = explain(error, settings.cures)
+    const { problem, fix } = explain(error, settings.cures)
     print(`FAIL  ${problem}`)
-    print(cure)
+    print(fix)
     return false
   } finally {
     fetcher.close()
@@ -79,7 +79,7 @@ function createAttempt(authorization: string, call: Call, settings: Settings): A
     needsScope: call.needsScope,
     audiences: settings.audiences,
     keyIds: ['#atproto'],
-    budget: new LookupDeadline(),
+    deadline: new LookupDeadline(),
   }
 }
 

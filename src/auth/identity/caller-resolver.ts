@@ -1,11 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { boundedMap } from '../../lib/cache/bounded-map.js'
-import {
-  type Ages,
-  isOutage,
-  type LookupDeadline,
-  LookupError,
-} from '../../lib/cache/lookup-cache.js'
+import { createBoundedMap } from '../../lib/cache/bounded-map.js'
+import { type Ages, isOutage, LookupError } from '../../lib/cache/lookup-cache.js'
+import type { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
 import { SingleFlight } from '../../lib/cache/single-flight.js'
 import { getSteadyTime, toEpochTime, toSteadyTime } from '../../lib/clock.js'
 import { XrpcError } from '../../lib/errors.js'
@@ -15,14 +11,12 @@ import { type Identity, parseStoredForm, toStoredForm } from './did-document.js'
 import { DidResolver, IDENTITY_POLICY } from './did-resolver.js'
 import type { IdentityStore, StoredDocument, StreamHealth } from './identity-store.js'
 
-export type { IdentityStore, StoredDocument, StreamHealth } from './identity-store.js'
-
 /** Every process learns of a change to the shared store within `maxMs`, before it answers again. */
 export const STALENESS_TIMING = { maxMs: 500 }
 
 /** The request that needs a DID document. A query may use an older document than a procedure may. */
 interface Use {
-  budget: LookupDeadline
+  deadline: LookupDeadline
   isQuery: boolean
 }
 
@@ -38,7 +32,7 @@ export class CallerResolver extends DidResolver {
   readonly #store: IdentityStore | undefined
   readonly #reads = new SingleFlight<StoredDocument | undefined>()
   /** For each DID that was saved with no document, when that was, by `getSteadyTime`. */
-  readonly #savedWithoutDocument = boundedMap<string, number>(100_000)
+  readonly #savedWithoutDocument = createBoundedMap<string, number>(100_000)
   #stream: StreamHealth | undefined
   #streamLapsesAt = 0
 
@@ -83,7 +77,7 @@ export class CallerResolver extends DidResolver {
     } catch (checkError) {
       const isRefusal = checkError instanceof XrpcError && checkError.status === 401
       if (!(isRefusal || checkError instanceof LookupError)) throw checkError
-      const current = await this.refresh(did, use.budget).catch((refreshError) => {
+      const current = await this.refresh(did, use.deadline).catch((refreshError) => {
         // While the PLC directory or the PDS is down, the first error is the one to report.
         const isExpected = refreshError instanceof LookupError || refreshError instanceof XrpcError
         if (isOutage(refreshError) || (isExpected && isOutage(checkError))) throw checkError
@@ -99,7 +93,7 @@ export class CallerResolver extends DidResolver {
    * Saves a caller to the store in the background. Call this only after authentication, or
    * anonymous requests could fill the store.
    */
-  keep(did: string): void {
+  persistCaller(did: string): void {
     if (!this.#store) return
     const entry = this.cache.peek(did)
     if (entry?.value.isStored) return
@@ -137,11 +131,11 @@ export class CallerResolver extends DidResolver {
     return this.#fetchAndShare(did, await this.#store?.read(did))
   }
 
-  async #lookUp(did: string, { budget, isQuery }: Use): Promise<Identity> {
+  async #lookUp(did: string, { deadline, isQuery }: Use): Promise<Identity> {
     // Another replica, or this one before a restart, may have fetched the document already.
     const stored = this.#store && (await this.#readIntoCache(this.#store, did))
     const ages = this.#getAges(this.cache.peek(did)?.value, isQuery)
-    return this.cache.get(did, budget, () => this.#fetchAndShare(did, stored), ages)
+    return this.cache.get(did, deadline, () => this.#fetchAndShare(did, stored), ages)
   }
 
   readonly #getAges = (identity: Identity | undefined, isQuery = false): Ages => {

@@ -1,11 +1,7 @@
 import { didWebToUrl, isAtprotoDid, isDidWeb } from '@atproto/did'
-import {
-  type Ages,
-  LookupCache,
-  LookupDeadline,
-  type LookupPolicy,
-} from '../../lib/cache/lookup-cache.js'
-import { backingOff } from '../../lib/http/back-off.js'
+import { type Ages, LookupCache, type LookupPolicy } from '../../lib/cache/lookup-cache.js'
+import { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
+import { addBackOff } from '../../lib/http/back-off.js'
 import { type Fetch, FetchError, fetchDocument } from '../../lib/http/fetch.js'
 import { type Identity, readIdentity } from './did-document.js'
 
@@ -33,7 +29,7 @@ export class DidResolver {
   readonly #load = (did: string) => this.load(did)
 
   constructor(fetch: Fetch, plcUrl: string) {
-    this.#fetch = backingOff(fetch)
+    this.#fetch = addBackOff(fetch)
     this.#plcUrl = plcUrl
   }
 

@@ -26,7 +26,7 @@ export function getOrigin({ protocol, hostname, port }: URL): string {
  * Lists the names whose block would cover this URL. For `https://a.example/x/y`, they are
  * `a.example`, `a.example/x` and `a.example/x/y`.
  */
-export function blockNames(text: string): string[] {
+export function listBlockNames(text: string): string[] {
   const url = new URL(text)
   const host = getOrigin(url).slice(`${url.protocol}//`.length)
   const names = [host]

@@ -1,6 +1,6 @@
 // The signature algorithms, and public keys on atproto's two curves. JWKs are in tokens/jwk.ts.
 import { createPublicKey, ECDH, getCurves, hash, type KeyObject, verify } from 'node:crypto'
-import { boundedMap } from '../../lib/cache/bounded-map.js'
+import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 
 /** A public key's curve, or `RSA`. */
 export type KeyType = 'secp256k1' | 'P-256' | 'P-384' | 'P-521' | 'RSA' | 'Ed25519'
@@ -74,14 +74,14 @@ function requireAddon(): Libsecp256k1 | false {
 let addon: Libsecp256k1 | false | undefined
 
 /** Loads the optional libsecp256k1 addon on the first call. Returns false if it is not available. */
-export function nativeSecp256k1(): Libsecp256k1 | false {
+export function loadSecp256k1Addon(): Libsecp256k1 | false {
   addon ??= requireAddon()
   return addon
 }
 
 /** Throws if neither the addon nor node:crypto has secp256k1, the curve of most atproto accounts. */
 export function checkSecp256k1Support(): void {
-  if (nativeSecp256k1() || getCurves().includes('secp256k1')) return
+  if (loadSecp256k1Addon() || getCurves().includes('secp256k1')) return
   throw new Error(
     'coves-auth: this runtime cannot verify ES256K signatures, which most accounts use. Install the secp256k1 package beside your app or bundle.',
   )
@@ -89,7 +89,7 @@ export function checkSecp256k1Support(): void {
 
 /** Imports a SEC 1 point, compressed or not. Throws an `InvalidPointError` if it is not on the curve. */
 export function importPoint(curve: AtprotoCurve, point: Uint8Array): AtprotoKey {
-  const library = curve === 'secp256k1' && nativeSecp256k1()
+  const library = curve === 'secp256k1' && loadSecp256k1Addon()
   return library ? new NativeKey(library, point) : new NodeKey(curve, point)
 }
 
@@ -147,7 +147,7 @@ class NativeKey implements AtprotoKey {
 }
 
 /** An OpenSSL key takes kilobytes outside the heap, so only the most recently used ones are kept. */
-const keyObjects = boundedMap<NodeKey, KeyObject>(10_000)
+const keyObjects = createBoundedMap<NodeKey, KeyObject>(10_000)
 
 /** A key that verifies with node:crypto: any P-256 key, and a secp256k1 key if there is no addon. */
 export class NodeKey implements AtprotoKey {

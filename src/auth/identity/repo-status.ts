@@ -1,5 +1,5 @@
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
-import { type XrpcCall, xrpc } from '../../lib/http/xrpc.js'
+import { callXrpc, type XrpcCall } from '../../lib/http/xrpc.js'
 import type { JsonObject } from '../../lib/json.js'
 
 /** What a server says about an account's repository. */
@@ -21,10 +21,10 @@ export async function getRepoStatus(
 ): Promise<RepoStatus> {
   try {
     const call = { ...options, params: { did } }
-    const answer = await xrpc(fetch, pds, 'com.atproto.sync.getRepoStatus', call)
+    const answer = await callXrpc(fetch, pds, 'com.atproto.sync.getRepoStatus', call)
     const { active, rev } = answer
     if (typeof active !== 'boolean' || (answer.did ?? did) !== did) return { state: 'unknown' }
-    const status = closedAs(answer)
+    const status = readInactiveStatus(answer)
     if (status) return { state: 'inactive', status }
     return { state: 'active', rev: typeof rev === 'string' ? rev : undefined }
   } catch (error) {
@@ -40,7 +40,7 @@ const RELAY_STATUSES: unknown[] = ['throttled', 'desynchronized']
  * Reads why an account is inactive from a `getRepoStatus` answer or an account event. Returns
  * undefined if the account is active. A status that is not known here is returned as it is.
  */
-export function closedAs({ active, status }: JsonObject): string | undefined {
+export function readInactiveStatus({ active, status }: JsonObject): string | undefined {
   if (typeof active !== 'boolean') throw new TypeError('`active` is not a boolean')
   if (active || RELAY_STATUSES.includes(status)) return undefined
   return typeof status === 'string' && /^[\w-]{1,64}$/.test(status) ? status : 'inactive'

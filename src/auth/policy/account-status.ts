@@ -1,13 +1,9 @@
 // Refuses accounts that are deactivated, taken down or deleted, whose PDS still signs their tokens.
 import { setTimeout as sleep } from 'node:timers/promises'
-import {
-  type Ages,
-  LookupCache,
-  LookupDeadline,
-  LookupError,
-} from '../../lib/cache/lookup-cache.js'
+import { type Ages, LookupCache, LookupError } from '../../lib/cache/lookup-cache.js'
+import { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
 import { getSteadyTime } from '../../lib/clock.js'
-import { backingOff } from '../../lib/http/back-off.js'
+import { addBackOff } from '../../lib/http/back-off.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import type { CallerResolver } from '../identity/caller-resolver.js'
 import { getRepoStatus } from '../identity/repo-status.js'
@@ -50,7 +46,7 @@ export class AccountStatuses {
   readonly #checksQueries: boolean
 
   constructor(fetch: Fetch, dids: CallerResolver, accountCheck?: AuthOptions['accountCheck']) {
-    this.#fetch = backingOff(fetch)
+    this.#fetch = addBackOff(fetch)
     this.#dids = dids
     this.#checksQueries = accountCheck === 'always'
   }

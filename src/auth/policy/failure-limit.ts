@@ -33,7 +33,7 @@ const AUTHENTIC_TOKEN_REASONS = new Set<string>([
  * Creates the default limit, which counts only the bad tokens that caused a network lookup. Other
  * bad tokens cost little, and counting them could lock out all the users behind one PDS's address.
  */
-export function failureLimit(limiter: RateLimiter): FailureLimit {
+export function createFailureLimit(limiter: RateLimiter): FailureLimit {
   return {
     admitFetch: (address) => limiter.check(address),
     async record(address, reason, _claimed, hasFetched) {
@@ -57,7 +57,10 @@ interface Sender {
  * real one from a forgery. Each limit is a fraction of `failuresPerMinute`. At the default of 300,
  * each stays well below the 600 calls a minute that the reference PDS allows.
  */
-export function sessionLimits(failuresPerMinute: number, isForged: (error: unknown) => boolean) {
+export function createSessionLimits(
+  failuresPerMinute: number,
+  isForged: (error: unknown) => boolean,
+) {
   function createLimiter(fraction: number): RateLimiter {
     const scaled = Math.max(MIN_SESSION_LIMIT, Math.round(fraction * failuresPerMinute))
     const limit = failuresPerMinute === 0 ? 0 : scaled
@@ -72,7 +75,7 @@ export function sessionLimits(failuresPerMinute: number, isForged: (error: unkno
   // the PDS before the first of them was counted.
   const queue = new KeyedQueue({
     maxWaitMs: SESSION_QUEUE_TIMING.maxWaitMs,
-    refusal: () =>
+    createRefusal: () =>
       new FetchError('busy', "too many of one DID's session tokens await confirmation"),
   })
 

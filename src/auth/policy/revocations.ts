@@ -1,10 +1,10 @@
 // Sign-outs and blocks: checking a caller against them, and adding a sign-out.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { isDid } from '@atproto/did'
-import { boundedMap, type Cache } from '../../lib/cache/bounded-map.js'
+import { type Cache, createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { SingleFlight } from '../../lib/cache/single-flight.js'
 import { XrpcError } from '../../lib/errors.js'
-import { blockNames } from '../identity/issuer-url.js'
+import { listBlockNames } from '../identity/issuer-url.js'
 import { Refusal } from '../refusal.js'
 import { callStore, type Revocation, type RevocationStore } from '../stores/store.js'
 import { LEEWAY } from '../tokens/claims.js'
@@ -24,7 +24,7 @@ export class Revocations implements Cache {
   hits = 0
   misses = 0
   readonly #store: RevocationStore
-  readonly #entriesByDid = boundedMap<string, readonly Revocation[]>(MAX_CACHED_DIDS)
+  readonly #entriesByDid = createBoundedMap<string, readonly Revocation[]>(MAX_CACHED_DIDS)
   readonly #entryReads = new SingleFlight<readonly Revocation[]>()
   #blockedServers: Set<string> | undefined
   readonly #serverReads = new SingleFlight<Set<string>>()
@@ -114,7 +114,7 @@ export class Revocations implements Cache {
     return this.#serverReads.run('', async (isCurrent) => {
       const servers = await callStore(async () => {
         const urls = await this.#store.blockedServers()
-        return new Set(urls.map((url) => blockNames(url).at(-1) as string))
+        return new Set(urls.map((url) => listBlockNames(url).at(-1) as string))
       })
       if (isCurrent()) this.#blockedServers = servers
       return servers
@@ -125,7 +125,7 @@ export class Revocations implements Cache {
 /** Returns the URL of the caller's issuer or PDS, if one of them is blocked. */
 function findBlockedServer(auth: Auth, blocked: ReadonlySet<string>): string | undefined {
   if (blocked.size === 0) return undefined
-  const isBlocked = (url: string) => blockNames(url).some((name) => blocked.has(name))
+  const isBlocked = (url: string) => listBlockNames(url).some((name) => blocked.has(name))
   return [auth.issuer, auth.pds, auth.otherPds].find((url) => url && isBlocked(url))
 }
 

@@ -1,10 +1,10 @@
 // Refuses the second use of a single-use credential, and keeps one DID from filling the store.
 import { hash } from 'node:crypto'
-import { boundedMap } from '../../lib/cache/bounded-map.js'
+import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { XrpcError } from '../../lib/errors.js'
 import { Refusal } from '../refusal.js'
 import { callStore, type ReplayStore } from '../stores/store.js'
-import { nowSeconds } from '../tokens/claims.js'
+import { getNowSeconds } from '../tokens/claims.js'
 import type { SingleUse } from '../types.js'
 
 /** A replay record outlives its credential by this much, because replicas' clocks may differ. */
@@ -27,7 +27,7 @@ interface Bucket {
 export class SingleUseCredentials {
   readonly #store: ReplayStore
   readonly #maxPerDid: number
-  readonly #bucketsByDid = boundedMap<string, Bucket[]>(MAX_COUNTED_DIDS)
+  readonly #bucketsByDid = createBoundedMap<string, Bucket[]>(MAX_COUNTED_DIDS)
 
   constructor(store: ReplayStore) {
     this.#store = store
@@ -38,7 +38,7 @@ export class SingleUseCredentials {
   async spend(did: string, { what, id, validUntil }: SingleUse): Promise<void> {
     const key = hash('sha256', `${what} ${id}`, 'base64url').slice(0, 22)
     const expiresAt = Math.ceil(validUntil) + RECORD_MARGIN_SECONDS
-    const now = nowSeconds()
+    const now = getNowSeconds()
     // If verification outlasted the credential, the record of an earlier use may have expired.
     if (now >= expiresAt) {
       const reason = what === 'proof' ? 'dpop_stale' : 'expired'

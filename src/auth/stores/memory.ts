@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
-import { unavailable } from '../../lib/errors.js'
-import { LEEWAY, nowSeconds } from '../tokens/claims.js'
+import { createUnavailableError } from '../../lib/errors.js'
+import { getNowSeconds, LEEWAY } from '../tokens/claims.js'
 import { CutOffTable } from './cut-off-table.js'
 import { ExpiryClock } from './expiry-clock.js'
 import type { AuthStore, ReplayMark, ReplayStore, Revocation, RevocationStore } from './store.js'
@@ -70,8 +70,9 @@ class MemoryReplays implements ReplayStore {
   async claim({ key, expiresAt }: ReplayMark): Promise<boolean> {
     if (this.#expiryByKey.has(key)) return false
     // A full store refuses everyone, so it makes room by the wall clock even if that has just jumped.
-    if (this.#isFull()) this.dropExpired(nowSeconds())
-    if (this.#isFull()) throw unavailable('overloaded', new Error('the memory store is full'))
+    if (this.#isFull()) this.dropExpired(getNowSeconds())
+    if (this.#isFull())
+      throw createUnavailableError('overloaded', new Error('the memory store is full'))
     this.#expiryByKey.set(key, expiresAt)
     this.#earliestExpiry = Math.min(this.#earliestExpiry, expiresAt)
     return true

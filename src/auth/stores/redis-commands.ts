@@ -1,5 +1,5 @@
 // The few Redis commands that the store needs, over either of the two common client libraries.
-import { rootCause, storeUnavailable } from '../../lib/errors.js'
+import { describeRootCause, storeUnavailable } from '../../lib/errors.js'
 
 export const REDIS_STORE_TIMING = {
   /** Both libraries would otherwise hold a command for as long as they try to reconnect. */
@@ -66,7 +66,7 @@ export function waitForRedis<T>(work: Promise<T>): Promise<T> {
   const { timeoutMs } = REDIS_STORE_TIMING
   return new Promise((resolve, reject) => {
     function fail(error: unknown): void {
-      reject(storeUnavailable(new Error(`Redis: ${rootCause(error)}`)))
+      reject(storeUnavailable(new Error(`Redis: ${describeRootCause(error)}`)))
     }
     const timer = setTimeout(fail, timeoutMs, `no answer in ${timeoutMs} ms`)
     work.then(resolve, fail).finally(() => clearTimeout(timer))

@@ -1,6 +1,6 @@
 // The interface between the guard and whatever keeps its replay records and revocations.
 import { storeUnavailable, XrpcError } from '../../lib/errors.js'
-import type { IdentityStore, StreamHealth } from '../identity/caller-resolver.js'
+import type { IdentityStore, StreamHealth } from '../identity/identity-store.js'
 
 /**
  * What the guard needs to have stored. Use `memoryStore` or `redisStore`, or implement this over

@@ -12,7 +12,7 @@ import {
   sign,
 } from 'node:crypto'
 import { toBase58Btc } from '@atcute/multibase'
-import { nativeSecp256k1 } from '../identity/keys.js'
+import { loadSecp256k1Addon } from '../identity/keys.js'
 
 /** A token's claims or header. A field that is set to undefined is left out of the token. */
 export type Fields = Record<string, unknown>
@@ -147,7 +147,7 @@ function needsAddon(alg: string): boolean {
 }
 
 function loadAddon(): Secp256k1Signer {
-  const addon: unknown = nativeSecp256k1()
+  const addon: unknown = loadSecp256k1Addon()
   if (!addon) throw new Error('On this runtime an ES256K key needs the package secp256k1.')
   return addon as Secp256k1Signer
 }

@@ -28,12 +28,12 @@ const SESSION_SCOPES = new Set<unknown>([
 ])
 
 /** Returns the current time in epoch seconds, with a fraction. */
-export function nowSeconds(): number {
+export function getNowSeconds(): number {
   return Date.now() / 1000
 }
 
 /** Tells from a token's unverified `iss`, `scope` and `typ` which kind it is, if it is any. */
-export function kindOf(token: Jwt): CredentialKind | undefined {
+export function detectKind(token: Jwt): CredentialKind | undefined {
   const { iss, scope } = token.claims
   if (iss === undefined) return SESSION_SCOPES.has(scope) ? 'session' : undefined
   if (typeof iss !== 'string' || !iss.startsWith('did:')) {
@@ -54,7 +54,7 @@ export function requireStringClaim({ claims }: Jwt, name: string): string {
 }
 
 /** Returns a time claim in epoch seconds if the token has it. Throws a `Refusal` for a non-number. */
-export function optionalTime({ claims }: Jwt, name: 'exp' | 'iat' | 'nbf'): number | undefined {
+export function readTimeClaim({ claims }: Jwt, name: 'exp' | 'iat' | 'nbf'): number | undefined {
   const value = claims[name]
   if (value === undefined) return undefined
   if (typeof value === 'number' && Number.isFinite(value)) return Math.min(value, MAX_TIME)
@@ -62,8 +62,8 @@ export function optionalTime({ claims }: Jwt, name: 'exp' | 'iat' | 'nbf'): numb
 }
 
 /** Throws a `Refusal` if the token has expired (RFC 7519 §4.1.4). Returns `exp`, if it has one. */
-export function checkExpiry(token: Jwt, now = nowSeconds()): number | undefined {
-  const exp = optionalTime(token, 'exp')
+export function checkExpiry(token: Jwt, now = getNowSeconds()): number | undefined {
+  const exp = readTimeClaim(token, 'exp')
   if (exp !== undefined && now >= exp + LEEWAY.expiry) {
     throw createTimeRefusal('expired', 'exp', exp, 'after', now)
   }
@@ -75,11 +75,11 @@ export function checkTimes(
   token: Jwt,
   iatLeeway = LEEWAY.future,
 ): { issuedAt: number | undefined; expiresAt: number } {
-  const now = nowSeconds()
+  const now = getNowSeconds()
   const expiresAt = checkExpiry(token, now)
   if (expiresAt === undefined) throw Refusal.mismatch('bad_claim', 'exp', undefined, 'a number')
-  const issuedAt = optionalTime(token, 'iat')
-  const notBefore = optionalTime(token, 'nbf')
+  const issuedAt = readTimeClaim(token, 'iat')
+  const notBefore = readTimeClaim(token, 'nbf')
   if (issuedAt !== undefined && issuedAt > now + iatLeeway) {
     throw createTimeRefusal('not_yet_valid', 'iat', issuedAt, 'before', now + iatLeeway)
   }

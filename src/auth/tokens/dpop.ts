@@ -1,6 +1,6 @@
 // DPoP (RFC 9449): a proof that a token's sender holds the key that the token is bound to.
 import { createHmac } from 'node:crypto'
-import { boundedMap } from '../../lib/cache/bounded-map.js'
+import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { isObject } from '../../lib/json.js'
 import { ALGORITHMS } from '../identity/keys.js'
 import { Refusal, usesDpopScheme } from '../refusal.js'
@@ -9,9 +9,9 @@ import {
   checkExpiry,
   checkHeader,
   createTimeRefusal,
+  getNowSeconds,
   LEEWAY,
-  nowSeconds,
-  optionalTime,
+  readTimeClaim,
   requireStringClaim,
 } from './claims.js'
 import { calculateThumbprint, importJwk, type JwkKey } from './jwk.js'
@@ -43,7 +43,7 @@ export class Nonces {
   }
 
   /** Returns the nonce to send to clients now. */
-  current(): string {
+  getCurrent(): string {
     return this.#getValidNonces()[1] as string
   }
 
@@ -71,9 +71,9 @@ interface ClientKey {
 }
 
 /** Creates the verifier of DPoP proofs, which makes the checks of RFC 9449 §4.3. */
-export function proofVerifier(publicUrl: string | undefined, nonces: Nonces) {
+export function createProofVerifier(publicUrl: string | undefined, nonces: Nonces) {
   // A client signs every proof with the same key, so each key is imported and hashed only once.
-  const keysByJson = boundedMap<string, ClientKey>(MAX_CLIENT_KEYS)
+  const keysByJson = createBoundedMap<string, ClientKey>(MAX_CLIENT_KEYS)
   const cache = {
     name: 'dpop_key',
     hits: 0,
@@ -152,9 +152,9 @@ function parseProof(text: string | undefined): { proof: Jwt; jti: string; iat: n
   try {
     // Two DPoP headers arrive joined by a comma, so they fail to parse, as RFC 9449 requires.
     const proof = new Jwt(text)
-    const iat = optionalTime(proof, 'iat')
+    const iat = readTimeClaim(proof, 'iat')
     // The client's clock may be slow, so `exp` is compared with the proof's own `iat` if earlier.
-    checkExpiry(proof, Math.min(nowSeconds(), iat ?? 0))
+    checkExpiry(proof, Math.min(getNowSeconds(), iat ?? 0))
     if (iat === undefined) throw Refusal.mismatch('bad_claim', 'iat', iat, 'a number')
     const jti = requireStringClaim(proof, 'jti')
     checkHeader(proof, TYPES)
@@ -200,7 +200,7 @@ function listCalledUrls(publicUrl: string, path: string): string[] {
 
 /** Throws a `Refusal` unless the proof's `iat` is within three minutes of now. */
 function checkAge(iat: number): void {
-  const now = nowSeconds()
+  const now = getNowSeconds()
   const [earliest, latest] = [now - MAX_SKEW_SECONDS, now + MAX_SKEW_SECONDS]
   if (iat > latest) throw createTimeRefusal('dpop_stale', 'iat', iat, 'before', latest)
   if (iat < earliest) throw createTimeRefusal('dpop_stale', 'iat', iat, 'after', earliest)

@@ -1,5 +1,5 @@
 import type { Cache } from '../../lib/cache/bounded-map.js'
-import { rootCause } from '../../lib/errors.js'
+import { describeRootCause } from '../../lib/errors.js'
 import { type RepeatingTask, repeat } from '../../lib/repeat.js'
 
 /** How often expired entries are deleted. */
@@ -18,7 +18,7 @@ export function startHourlyCleanup(
     await store.dropExpired?.()
   }
   function warn(error: unknown): void {
-    process.emitWarning(`coves-auth: store.dropExpired failed: ${rootCause(error)}`)
+    process.emitWarning(`coves-auth: store.dropExpired failed: ${describeRootCause(error)}`)
   }
   return repeat(dropExpired, { everyMs: CLEANUP_TIMING.everyMs, onError: warn })
 }

@@ -1,11 +1,11 @@
 import { LookupCache } from '../../lib/cache/lookup-cache.js'
-import { backingOff } from '../../lib/http/back-off.js'
+import { addBackOff } from '../../lib/http/back-off.js'
 import { type Fetch, FetchError, fetchDocument } from '../../lib/http/fetch.js'
 import type { CallerResolver } from '../identity/caller-resolver.js'
 import type { Identity } from '../identity/did-document.js'
 import { IDENTITY_POLICY } from '../identity/did-resolver.js'
 import { parseIssuer } from '../identity/issuer-url.js'
-import { Refusal, requiredPds } from '../refusal.js'
+import { Refusal, requirePds } from '../refusal.js'
 import type { Attempt } from '../types.js'
 
 const MAX_ISSUERS = 8
@@ -21,7 +21,7 @@ export class IssuerBinding {
   readonly #dids: CallerResolver
 
   constructor(fetch: Fetch, dids: CallerResolver) {
-    this.#fetch = backingOff(fetch)
+    this.#fetch = addBackOff(fetch)
     this.#dids = dids
   }
 
@@ -30,10 +30,10 @@ export class IssuerBinding {
     const cached = this.#dids.getIfFresh(did)
     if (cached?.pds && this.cache.getIfFresh(cached.pds)?.includes(issuer)) return cached
     return this.#dids.checkAtPds(did, attempt, async (identity) => {
-      const pds = requiredPds(identity)
-      let issuers = await this.cache.get(pds, attempt.budget, this.#fetchIssuers)
+      const pds = requirePds(identity)
+      let issuers = await this.cache.get(pds, attempt.deadline, this.#fetchIssuers)
       if (issuers.includes(issuer)) return
-      issuers = await this.cache.refresh(pds, attempt.budget, this.#fetchIssuers)
+      issuers = await this.cache.refresh(pds, attempt.deadline, this.#fetchIssuers)
       if (issuers.includes(issuer)) return
       const detail = `${pds} does not name ${issuer}; it names ${issuers.join(', ') || 'no issuer'}`
       throw new Refusal('issuer_not_bound', detail)

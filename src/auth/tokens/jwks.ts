@@ -1,6 +1,7 @@
 // The JWKS fetcher. Expired key sets are deleted by hourly-cleanup.ts.
-import { LookupCache, type LookupDeadline } from '../../lib/cache/lookup-cache.js'
-import { backingOff } from '../../lib/http/back-off.js'
+import { LookupCache } from '../../lib/cache/lookup-cache.js'
+import type { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
+import { addBackOff } from '../../lib/http/back-off.js'
 import { type Fetch, FetchError, type FetchOptions, fetchDocument } from '../../lib/http/fetch.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { parseIssuer } from '../identity/issuer-url.js'
@@ -36,7 +37,7 @@ export class JwksFetcher {
   readonly #verifiedWith = new WeakMap<Jwt, PublishedKey[]>()
 
   constructor(fetch: Fetch, trustedIssuers: readonly string[]) {
-    this.#fetch = backingOff(fetch)
+    this.#fetch = addBackOff(fetch)
     this.#trustedIssuers = trustedIssuers
     this.cache = new LookupCache('jwks', {
       maxEntries: 1000,

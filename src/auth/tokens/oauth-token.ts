@@ -25,7 +25,7 @@ const OTHER_TYPES: unknown[] = ['ID', 'Serialized-ID', 'Refresh', 'Offline', 'Lo
 const OTHER_BINDINGS = ['jwk', 'jwe', 'kid', 'jku', 'x5t#S256', 'x5t', 'x5c', 'x5u', 'osc', 'tbh']
 
 /** Creates the verifier of OAuth access tokens, which are signed with a key in their issuer's JWKS. */
-export function oauthTokenVerifier(
+export function createOAuthTokenVerifier(
   settings: Settings,
   fetch: Fetch,
   dids: CallerResolver,
@@ -38,7 +38,7 @@ export function oauthTokenVerifier(
   const binding = new IssuerBinding(fetch, dids)
 
   async function verify(token: Jwt, attempt: Attempt): Promise<Auth> {
-    const { budget, onStep } = attempt
+    const { deadline, onStep } = attempt
     const issuer = token.issuerUrl as string
 
     checkAccessTokenHeader(token)
@@ -60,7 +60,7 @@ export function oauthTokenVerifier(
     onStep?.('time')
 
     // Skipping the awaits for a token that was verified before saves about 8% of its checks' time.
-    if (!jwks.hasVerified(issuer, token)) await jwks.checkSignature(issuer, token, budget)
+    if (!jwks.hasVerified(issuer, token)) await jwks.checkSignature(issuer, token, deadline)
     onStep?.('signature')
 
     // The scope is checked after the signature. A token that only its issuer can verify may have a

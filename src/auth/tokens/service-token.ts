@@ -8,8 +8,8 @@ import {
   checkHeader,
   checkTimes,
   createTimeRefusal,
+  getNowSeconds,
   LEEWAY,
-  nowSeconds,
   requireStringClaim,
 } from './claims.js'
 import { type Jwt, LABELER_FRAGMENT, removeLabelerFragment } from './jwt.js'
@@ -21,11 +21,11 @@ const TYPES = ['jwt']
 const LABEL_KEY = '#atproto_label'
 
 /** Creates the verifier of service tokens, which are signed with a key in the caller's DID document. */
-export function serviceTokenVerifier(settings: Settings, dids: CallerResolver): Verifier {
+export function createServiceTokenVerifier(settings: Settings, dids: CallerResolver): Verifier {
   const ownAudiences = [settings.did + settings.serviceId, settings.did]
 
   return async (token, attempt) => {
-    const { isQuery, method, audiences, budget, onStep } = attempt
+    const { isQuery, method, audiences, deadline, onStep } = attempt
     const { alg } = token.header
     if (alg !== 'ES256K' && alg !== 'ES256') {
       throw Refusal.mismatch('bad_algorithm', 'alg', alg, 'ES256K or ES256')
@@ -63,7 +63,7 @@ export function serviceTokenVerifier(settings: Settings, dids: CallerResolver): 
     const cachedKey = findKey(identity, keyId)
     if (!cachedKey || !token.isSignedBy(cachedKey)) {
       // The caller may have rotated their key since their document was cached.
-      identity = await dids.refresh(did, budget)
+      identity = await dids.refresh(did, deadline)
       checkSignature(token, findKey(identity, keyId), keyId)
     }
     onStep?.('signature')
@@ -97,7 +97,7 @@ function readKeyId(token: Jwt, iss: string, allowedKeyIds: readonly string[]): s
  */
 function checkLifetime(token: Jwt): { issuedAt: number; expiresAt: number } {
   const { issuedAt, expiresAt } = checkTimes(token, LEEWAY.fastClock)
-  const latestStart = Math.max(nowSeconds() + LEEWAY.future, issuedAt ?? 0)
+  const latestStart = Math.max(getNowSeconds() + LEEWAY.future, issuedAt ?? 0)
   const latestExpiry = latestStart + MAX_LIFETIME_SECONDS
   if (expiresAt > latestExpiry) {
     throw createTimeRefusal('lifetime_too_long', 'exp', expiresAt, 'before', latestExpiry)

@@ -1,12 +1,12 @@
-import { boundedMap } from '../../lib/cache/bounded-map.js'
+import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { type Ages, isOutage, LookupCache, LookupError } from '../../lib/cache/lookup-cache.js'
-import { backingOff } from '../../lib/http/back-off.js'
+import { addBackOff } from '../../lib/http/back-off.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
-import { xrpc } from '../../lib/http/xrpc.js'
+import { callXrpc } from '../../lib/http/xrpc.js'
 import type { CallerResolver } from '../identity/caller-resolver.js'
 import type { AccountStatuses } from '../policy/account-status.js'
-import { sessionLimits } from '../policy/failure-limit.js'
-import { Refusal, requiredPds } from '../refusal.js'
+import { createSessionLimits } from '../policy/failure-limit.js'
+import { Refusal, requirePds } from '../refusal.js'
 import type { Attempt, Auth } from '../types.js'
 import { checkHeader, checkTimes, LEEWAY } from './claims.js'
 import type { Jwt } from './jwt.js'
@@ -22,14 +22,14 @@ const PROCEDURE_AGES: Ages = { refreshAfterMs: 45_000, maxAgeMs: 60_000, maxAgeI
  * Creates the verifier of session tokens, which come from `createSession`. Only the PDS that issued
  * such a token can verify it, so that PDS is asked, and its answer is cached.
  */
-export function sessionTokenVerifier(
+export function createSessionTokenVerifier(
   baseFetch: Fetch,
   dids: CallerResolver,
   statuses: AccountStatuses,
   failureLimit: number,
 ) {
-  const fetch = backingOff(baseFetch)
-  const limits = sessionLimits(failureLimit, isForged)
+  const fetch = addBackOff(baseFetch)
+  const limits = createSessionLimits(failureLimit, isForged)
   const cache = new LookupCache<true>('session', {
     ...QUERY_AGES,
     maxEntries: MAX_SESSIONS,
@@ -38,7 +38,7 @@ export function sessionTokenVerifier(
   })
   // Each DID's cache keys contain a number. Deleting that number makes all of the DID's cached
   // answers unreachable, without a search of the cache.
-  const generations = boundedMap<string, number>(MAX_SESSIONS)
+  const generations = createBoundedMap<string, number>(MAX_SESSIONS)
   let latestGeneration = 0
 
   function getCacheKey(token: Jwt, did: string, pds: string): string {
@@ -47,7 +47,7 @@ export function sessionTokenVerifier(
   }
 
   async function verify(token: Jwt, attempt: Attempt): Promise<Auth> {
-    const { budget, onStep } = attempt
+    const { deadline, onStep } = attempt
     const { alg } = token.header
     if (typeof alg !== 'string' || /^none$/i.test(alg) || token.isUnsigned) {
       throw Refusal.mismatch('bad_algorithm', 'alg', alg, 'that of a signed token')
@@ -67,12 +67,12 @@ export function sessionTokenVerifier(
     const { pds: cachedPds } = await dids.resolveForRequest(did, attempt)
     const isNewToken = cachedPds && !cache.peek(getCacheKey(token, did, cachedPds))
     if (isNewToken && isForAnotherHost(token, cachedPds)) {
-      await dids.refresh(did, budget).catch((error) => {
+      await dids.refresh(did, deadline).catch((error) => {
         if (!isOutage(error)) throw error
       })
     }
     const { pds, otherPds } = await dids.checkAtPds(did, attempt, (identity) =>
-      confirmAtPds(token, did, requiredPds(identity), attempt),
+      confirmAtPds(token, did, requirePds(identity), attempt),
     )
     onStep?.('confirmed by the PDS')
 
@@ -91,9 +91,9 @@ export function sessionTokenVerifier(
     const load = () =>
       cache.peek(key)
         ? limits.askAgain(did, ask)
-        : limits.askFirst({ did, pds, address: attempt.address?.() }, ask)
+        : limits.askFirst({ did, pds, address: attempt.getAddress?.() }, ask)
     try {
-      await cache.get(key, attempt.budget, load, attempt.isQuery ? QUERY_AGES : PROCEDURE_AGES)
+      await cache.get(key, attempt.deadline, load, attempt.isQuery ? QUERY_AGES : PROCEDURE_AGES)
     } catch (error) {
       if (error instanceof LookupError && (await isAccountInactive(error, did, pds))) {
         throw new Refusal(
@@ -126,7 +126,7 @@ export function sessionTokenVerifier(
 
   async function getSession(token: Jwt, did: string, pds: string): Promise<true> {
     const headers = { authorization: `Bearer ${token.compact}` }
-    const call = xrpc(fetch, pds, 'com.atproto.server.getSession', { headers })
+    const call = callXrpc(fetch, pds, 'com.atproto.server.getSession', { headers })
     const session = await call.catch((error) => {
       if (!(error instanceof FetchError && isRefusalByProxy(error))) throw error
       throw new FetchError('unreachable', error.message, { status: error.status })

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { type Cache, dropWhere } from '../../lib/cache/bounded-map.js'
 import type { Auth } from '../types.js'
-import { nowSeconds } from './claims.js'
+import { getNowSeconds } from './claims.js'
 import type { Jwt } from './jwt.js'
 
 const MAX_BYTES = 32 * 1024 * 1024
@@ -46,12 +46,12 @@ export class TokenCache implements Cache {
   /** Caches a token that has passed. A session token opens a whole account, so it is never kept. */
   remember(authorization: string, { kind, token, expiresAt = 0, singleUse }: Auth): void {
     if (kind === 'session' || singleUse?.what === 'token') return
-    if (expiresAt - nowSeconds() <= MIN_SECONDS_LEFT[kind]) return
+    if (expiresAt - getNowSeconds() <= MIN_SECONDS_LEFT[kind]) return
     this.#entries.set(toCacheKey(authorization), { authorization, token })
   }
 
   dropExpired(): void {
-    const now = nowSeconds()
+    const now = getNowSeconds()
     dropWhere(this.#entries, ({ token }) => Number(token.claims.exp) < now)
   }
 }

@@ -1,7 +1,7 @@
 // What the checks of `doctor` have in common. A check resolves to a line that says what it found.
 // It throws an OperatorError that says what is wrong and how to fix it, or else `CouldNotTry`.
 import type { Config } from '../../config.js'
-import { OperatorError, rootCause } from '../../lib/errors.js'
+import { describeRootCause, OperatorError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 
 /** Reports something that the operator should know, without failing the check. */
@@ -18,7 +18,7 @@ export class CouldNotTry extends Error {}
 
 /** Returns the error that fails a check, from the cause of a failure and what to do about it. */
 export function createFailure(cause: unknown, advice: string): OperatorError {
-  return new OperatorError(`${rootCause(cause).replace(/\.$/, '')}. ${advice}`)
+  return new OperatorError(`${describeRootCause(cause).replace(/\.$/, '')}. ${advice}`)
 }
 
 /** Resolves to the result of an HTTP call, or to its FetchError. Any other error is thrown. */

@@ -4,7 +4,7 @@ import { JwksFetcher } from '../../auth/tokens/jwks.js'
 import type { Config } from '../../config.js'
 import type { Database } from '../../database/database.js'
 import { LookupError } from '../../lib/cache/lookup-cache.js'
-import { OperatorError, rootCause } from '../../lib/errors.js'
+import { describeRootCause, OperatorError } from '../../lib/errors.js'
 import { FetchError, fetchDocument } from '../../lib/http/fetch.js'
 import { createFailure, type NetworkContext, settleFetch, type Warn } from './check.js'
 
@@ -30,7 +30,7 @@ export async function checkDirectory(
     const document = await settleFetch(fetchDocument(fetch, `${plcUrl}/${did}`))
     if (document instanceof FetchError) {
       if (document.status !== 404 && document.status !== 410) throw createFailure(document, advice)
-      isDirectory ||= /^DID not (registered|available)/i.test(document.said ?? '')
+      isDirectory ||= /^DID not (registered|available)/i.test(document.remoteMessage ?? '')
     } else if (document.id === did) {
       return `${plcUrl} resolves DIDs`
     }
@@ -95,7 +95,7 @@ export async function checkCreators(
       return true
     } catch (error) {
       if (!(error instanceof LookupError)) throw error
-      warn(`${did} does not resolve: ${rootCause(error)}`)
+      warn(`${did} does not resolve: ${describeRootCause(error)}`)
       return false
     }
   }

@@ -5,7 +5,7 @@ import { type Database, isProgrammingError } from '../../database/database.js'
 import { readFormat } from '../../database/migrate.js'
 import { explainDatabaseError } from '../../database/open.js'
 import { openRedis, pingRedis } from '../../database/redis.js'
-import { OperatorError, rootCause, XrpcError } from '../../lib/errors.js'
+import { describeRootCause, OperatorError, XrpcError } from '../../lib/errors.js'
 import { findRedisWarnings } from '../../warnings.js'
 import { createFailure, type Warn } from './check.js'
 
@@ -45,7 +45,7 @@ async function assertUndamaged({ read: db }: Database): Promise<void> {
   } catch (error) {
     // Some damage stops the check itself.
     if (!(error instanceof XrpcError)) throw error
-    verdict = rootCause(error)
+    verdict = describeRootCause(error)
   }
   if (verdict === 'ok') return
   throw new OperatorError(`The SQLite file is damaged (${verdict}). Restore it from a backup`)
@@ -70,7 +70,7 @@ export async function checkRedis({ redisUrl, instanceDid }: Config, warn: Warn):
     return 'takes writes'
   } catch (error) {
     if (isProgrammingError(error)) throw error
-    const advice = rootCause(error).startsWith('NOPERM')
+    const advice = describeRootCause(error).startsWith('NOPERM')
       ? "Let REDIS_URL's user read and write the keys that start with coves:"
       : 'Give Redis more memory or disk, or name its primary'
     throw createFailure(error, advice)

@@ -1,5 +1,5 @@
 // The orders in which communities are listed, and the cursors that name a place in one of them.
-import { invalidRequest } from '../../lib/errors.js'
+import { createInvalidRequestError } from '../../request-errors.js'
 
 const POPULAR = { columns: ['subscriber_count', 'active_at', 'id'], direction: 'desc' } as const
 
@@ -51,5 +51,5 @@ function parseColumnValue(column: string, text: string): string | number {
 }
 
 function refuseCursor(): never {
-  throw invalidRequest('cursor must come from the previous page of the same sort')
+  throw createInvalidRequestError('cursor must come from the previous page of the same sort')
 }

@@ -14,7 +14,7 @@ export interface JsonBody<Shape = never> {
  * Gives serialized JSON an ETag, which is a hash of `identity`: any value that differs whenever the
  * bytes do. The ETag is weak, because it also stands for the compressed forms of the answer.
  */
-export function jsonBody(bytes: Buffer, identity: string | Buffer = bytes): JsonBody {
+export function createJsonBody(bytes: Buffer, identity: string | Buffer = bytes): JsonBody {
   return { bytes, etag: `W/"${hash('sha256', identity, 'base64url').slice(0, 22)}"` }
 }
 

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { batched } from '../../database/batch.js'
+import { batchCalls } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Cache } from '../../lib/cache/bounded-map.js'
 import type { JsonBody } from './json-body.js'
@@ -41,7 +41,7 @@ export class PageCache implements Cache {
   constructor({ read }: Database) {
     const readCounter = read.selectFrom('change_counter').select('version').compile()
     let cachedVersion: number | undefined
-    this.#dropIfChanged = batched(async () => {
+    this.#dropIfChanged = batchCalls(async () => {
       const version = (await read.executeQuery(readCounter)).rows[0]?.version
       if (version !== cachedVersion) {
         this.#pages.clear()

@@ -1,5 +1,5 @@
 import type { ViewerState } from '../../lexicons/types.js'
-import { type JsonBody, jsonBody } from './json-body.js'
+import { createJsonBody, type JsonBody } from './json-body.js'
 import type { FindSubscriptions, ViewerReader } from './viewers.js'
 
 const NOT_SUBSCRIBED = toViewerField({ subscribed: false })
@@ -35,7 +35,7 @@ export class Page {
 
     this.#communityIds = [...views.keys()]
     this.#findSubscriptions = viewers.createLookup(this.#communityIds)
-    this.anonymousBody = jsonBody(Buffer.from(this.#pieces.join('')))
+    this.anonymousBody = createJsonBody(Buffer.from(this.#pieces.join('')))
   }
 
   /** An estimate of the page's memory in bytes: its text, two bodies and their compressed forms. */
@@ -65,7 +65,7 @@ export class Page {
       etagSource += index + field
     }
     parts.push(bytes.subarray(copiedUpTo))
-    return jsonBody(Buffer.concat(parts), etagSource)
+    return createJsonBody(Buffer.concat(parts), etagSource)
   }
 
   #renderUnsubscribed(): UnsubscribedBody {
@@ -77,7 +77,7 @@ export class Page {
       length += NOT_SUBSCRIBED.length
     }
     const bytes = Buffer.from(this.#pieces.join(NOT_SUBSCRIBED))
-    return { ...jsonBody(bytes, this.anonymousBody.etag), offsets }
+    return { ...createJsonBody(bytes, this.anonymousBody.etag), offsets }
   }
 }
 

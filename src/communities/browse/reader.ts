@@ -1,4 +1,4 @@
-import { batched } from '../../database/batch.js'
+import { batchCalls } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Input } from '../../lexicons/index.js'
 import type { CommunityPage, CommunityView, CommunityViewDetailed } from '../../lexicons/types.js'
@@ -9,7 +9,7 @@ import { reindexIfStale } from '../search/reindex.js'
 import { readSearchPage, SECTIONS } from '../search/search.js'
 import { createTag } from '../search/words.js'
 import type { CommunityStore } from '../store.js'
-import { existsFor, notFound } from '../visibility.js'
+import { createCommunityNotFound, isVisibleTo } from '../visibility.js'
 import { decodeCursor, encodeCursor, type Sort } from './cursor.js'
 import type { JsonBody } from './json-body.js'
 import { type PageQuery, type Row, readCallersPage } from './listing.js'
@@ -39,7 +39,7 @@ export class CommunityReader {
     this.#store = store
     this.#views = views
     this.#viewers = new ViewerReader(database)
-    this.#reindexIfStale = batched(async () => [await reindexIfStale(database)])
+    this.#reindexIfStale = batchCalls(async () => [await reindexIfStale(database)])
   }
 
   /** Gives one community's detailed view. Throws a 404 if the caller may not see it. */
@@ -52,14 +52,14 @@ export class CommunityReader {
     if (body) return body
     // The community may be the caller's own private one, which is never cached.
     const page = caller && (await this.#loadCommunity(caller, reference))
-    if (!page) throw notFound()
+    if (!page) throw createCommunityNotFound()
     return page.render(caller)
   }
 
   /** Finds the DID of the community whose handle is `hostname`, if this server hosts it openly. */
-  async didAt(hostname: string): Promise<string | undefined> {
-    const community = await this.#store.summary({ by: 'handle', value: hostname.toLowerCase() })
-    if (!community || community.remote || !existsFor(undefined, community)) return undefined
+  async findDidByHostname(hostname: string): Promise<string | undefined> {
+    const community = await this.#store.findSummary({ by: 'handle', value: hostname.toLowerCase() })
+    if (!community || community.remote || !isVisibleTo(undefined, community)) return undefined
     return community.did
   }
 
@@ -91,7 +91,7 @@ export class CommunityReader {
 
   async #loadCommunity(caller: string | undefined, reference: string): Promise<Page | undefined> {
     const community = await this.#store.find(parseReference(reference))
-    if (!community || !existsFor(caller, community)) return undefined
+    if (!community || !isVisibleTo(caller, community)) return undefined
     return new Page(new Map([[community.id, this.#views.toDetailed(community)]]), this.#viewers)
   }
 

@@ -1,9 +1,9 @@
 // Reads the `viewer` field of views: which communities on a page the caller is subscribed to.
-import { batched, jsonValues, precompile } from '../../database/batch.js'
+import { batchCalls, precompile, selectJsonValues } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Publication } from '../../database/schema.js'
 import type { ViewerState } from '../../lexicons/types.js'
-import { subscriptionUri } from '../subscriptions/records.js'
+import { getSubscriptionUri } from '../subscriptions/records.js'
 
 /** Gives a viewer's subscriptions by community id, or undefined if the viewer has none of them. */
 export type FindSubscriptions = (viewer: string) => Promise<Map<number, ViewerState> | undefined>
@@ -28,8 +28,8 @@ export class ViewerReader {
         read
           .selectFrom('subscriptions')
           .select(['subscriber', 'community_id', 'rkey', 'publication'])
-          .where('subscriber', 'in', jsonValues(dialect, viewers))
-          .where('community_id', 'in', jsonValues<number>(dialect, ids, 'bigint'))
+          .where('subscriber', 'in', selectJsonValues(dialect, viewers))
+          .where('community_id', 'in', selectJsonValues<number>(dialect, ids, 'bigint'))
           .where('active', '=', 1),
     )
   }
@@ -37,7 +37,7 @@ export class ViewerReader {
   /** Creates the lookup for one page's communities. Viewers who ask at the same time share a query. */
   createLookup(communityIds: number[]): FindSubscriptions {
     const ids = JSON.stringify(communityIds)
-    return batched(async (viewers: string[]) => {
+    return batchCalls(async (viewers: string[]) => {
       const query = this.#query({ viewers: JSON.stringify(viewers), ids })
       const { rows } = await this.#database.read.executeQuery(query)
       const byViewer = new Map<string, Map<number, ViewerState>>()
@@ -53,7 +53,7 @@ export class ViewerReader {
 function toViewerState({ subscriber, rkey, publication }: SubscriptionRow): ViewerState {
   return {
     subscribed: true,
-    subscriptionUri: subscriptionUri(subscriber, rkey),
+    subscriptionUri: getSubscriptionUri(subscriber, rkey),
     subscriptionPublished: publication === 'done',
   }
 }

@@ -3,7 +3,7 @@ import type { CommunityView, CommunityViewDetailed } from '../../lexicons/types.
 import type { ImageLinks } from '../images/links.js'
 import { toDisplayHandle } from '../names.js'
 import { isAcceptedLanguage } from '../profile/language.js'
-import { visibleText } from '../profile/profile.js'
+import { dropIfInvisible } from '../profile/profile.js'
 import type { Community } from '../store.js'
 
 /** `@atproto/lexicon` can check a datetime only as a field of an object, so this declares one. */
@@ -32,7 +32,7 @@ export class Views {
       did,
       handle,
       name: profile.name,
-      displayName: visibleText(profile.displayName) ?? profile.name,
+      displayName: dropIfInvisible(profile.displayName) ?? profile.name,
       displayHandle: toDisplayHandle(handle),
       description: profile.description,
       avatar: this.#links.createUrl({ did, profile }, 'avatar'),

@@ -1,6 +1,6 @@
 // What the rest of the server knows of images: their types, their limits, and how one is taken in.
-import { invalidRequest } from '../../lib/errors.js'
-import { blobCid } from '../cid.js'
+import { createInvalidRequestError } from '../../request-errors.js'
+import { computeBlobCid } from '../cid.js'
 import { decodeBase64 } from './base64.js'
 import { type DecoderQueue, runInDecoder } from './decoder-process.js'
 import { ImageError } from './errors.js'
@@ -42,15 +42,15 @@ export interface BlobRef {
 }
 
 /** Builds the value by which a record points at this image. */
-export function blobRefOf({ cid, mimeType, bytes }: Image): BlobRef {
+export function toBlobRef({ cid, mimeType, bytes }: Image): BlobRef {
   return { $type: 'blob', ref: { $link: cid }, mimeType, size: bytes.length }
 }
 
 /** Turns an upload, in base64 or as a `data:` URL, into a cleaned image. Throws a 400 if it is unusable. */
-export async function decodeImage(field: ImageField, base64: string): Promise<Image> {
+export async function readUpload(field: ImageField, base64: string): Promise<Image> {
   try {
     const { mimeType, bytes } = await cleanImage(field, decodeBase64(base64), 'uploads')
-    return { cid: blobCid(bytes), mimeType, bytes, clean: true }
+    return { cid: computeBlobCid(bytes), mimeType, bytes, clean: true }
   } catch (error) {
     throw toCallerError(field, error)
   }
@@ -64,7 +64,7 @@ export async function checkImage(
 ): Promise<Image> {
   try {
     await cleanImage(field, bytes, 'uploads')
-    return { cid: blobCid(bytes), mimeType, bytes }
+    return { cid: computeBlobCid(bytes), mimeType, bytes }
   } catch (error) {
     throw toCallerError(field, error)
   }
@@ -84,5 +84,7 @@ export async function cleanImage(
 
 /** Turns an `ImageError` into a 400 that names the input field. Any other error stays as it is. */
 function toCallerError(field: ImageField, error: unknown): unknown {
-  return error instanceof ImageError ? invalidRequest(`${field}Blob ${error.message}`) : error
+  return error instanceof ImageError
+    ? createInvalidRequestError(`${field}Blob ${error.message}`)
+    : error
 }

@@ -1,18 +1,18 @@
 import type { DidResolver } from '../../auth/identity/did-resolver.js'
 import type { Database } from '../../database/database.js'
 import type { Input } from '../../lexicons/index.js'
-import { boundedMap } from '../../lib/cache/bounded-map.js'
+import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { LookupError } from '../../lib/cache/lookup-cache.js'
 import { SingleFlight } from '../../lib/cache/single-flight.js'
 import { getSteadyTime } from '../../lib/clock.js'
-import { unavailable, XrpcError } from '../../lib/errors.js'
+import { createUnavailableError, XrpcError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
-import { xrpcResponse } from '../../lib/http/xrpc.js'
+import { fetchXrpcResponse } from '../../lib/http/xrpc.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
-import { blobCid } from '../cid.js'
+import { computeBlobCid } from '../cid.js'
 import { parseReference } from '../names.js'
 import type { Community, CommunityStore } from '../store.js'
-import { existsFor, notFound } from '../visibility.js'
+import { createCommunityNotFound, isVisibleTo } from '../visibility.js'
 import { runInDecoder } from './decoder-process.js'
 import { ImageError } from './errors.js'
 import {
@@ -63,7 +63,7 @@ export class ImageServer {
   readonly #copyQueue = new KeyedQueue(COPY_QUEUE)
   readonly #thumbnailQueue = new KeyedQueue(THUMBNAIL_QUEUE)
   readonly #inProgress = new SingleFlight<ImageFile>()
-  readonly #failures = boundedMap<string, { error: XrpcError; until: number }>(MAX_FAILURES)
+  readonly #failures = createBoundedMap<string, { error: XrpcError; until: number }>(MAX_FAILURES)
 
   constructor(options: ImageServerOptions) {
     this.#options = options
@@ -76,10 +76,10 @@ export class ImageServer {
   ): Promise<FoundImage> {
     const { store, links } = this.#options
     const community = await store.find(parseReference(reference))
-    if (!community) throw notFound()
+    if (!community) throw createCommunityNotFound()
     const { profile, createdBy } = community
     const hasProof = proof && links.isValidProof(proof, { ...community, cid })
-    if (!existsFor(hasProof ? createdBy : caller, community)) throw notFound()
+    if (!isVisibleTo(hasProof ? createdBy : caller, community)) throw createCommunityNotFound()
 
     const field = IMAGE_FIELDS.find((name) => profile[name]?.ref.$link === cid)
     if (!field || (size === 'thumb' && field !== 'avatar')) throw createImageNotFound()
@@ -163,8 +163,8 @@ export class ImageServer {
 /** Downloads a blob from a PDS. Throws a `FetchError` unless its bytes are those that the CID names. */
 async function downloadBlob(fetch: Fetch, pds: string, did: string, cid: string) {
   const call = { ...BLOB_DOWNLOAD, params: { did, cid } }
-  const { body } = await xrpcResponse(fetch, pds, 'com.atproto.sync.getBlob', call)
-  if (blobCid(body) !== cid) throw new FetchError('invalid', `${pds} sent another blob`)
+  const { body } = await fetchXrpcResponse(fetch, pds, 'com.atproto.sync.getBlob', call)
+  if (computeBlobCid(body) !== cid) throw new FetchError('invalid', `${pds} sent another blob`)
   return body
 }
 
@@ -192,7 +192,7 @@ function toHttpError(cause: unknown): XrpcError | undefined {
   if (!(cause instanceof FetchError || cause instanceof LookupError)) return undefined
   if (cause.problem === 'invalid' || cause.problem === 'forbidden')
     return createImageNotFound(cause)
-  if (cause.problem === 'busy') return unavailable('overloaded', cause)
+  if (cause.problem === 'busy') return createUnavailableError('overloaded', cause)
   return new XrpcError(502, 'UpstreamFailure', "The image's host did not send it; try again", {
     cause,
     headers: { 'retry-after': FAILURE_SECONDS[502] as number },

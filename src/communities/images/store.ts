@@ -20,7 +20,7 @@ export async function readImages(db: Queries, id: number, cids: string[]): Promi
 }
 
 /** Stores a local community's new blobs, and deletes those whose CID its profile no longer names. */
-export async function keepImages(
+export async function saveImages(
   db: Queries,
   id: number,
   namedCids: string[],

@@ -1,7 +1,7 @@
 import { OperatorError } from '../../lib/errors.js'
 import type { XrpcCall } from '../../lib/http/xrpc.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
-import { handleOf, type Reference } from '../names.js'
+import { type Reference, toHandle } from '../names.js'
 import type { Version } from '../profile/profile.js'
 import { readProfile } from '../profile/read-profile.js'
 import type { CommunityContext, PdsSettings } from '../settings.js'
@@ -81,14 +81,14 @@ export class PdsAdmin {
   async adopt({ by, value }: Reference): Promise<{ handle: string; createdBy: string }> {
     const { config, store } = this.#context
     await this.#checkCanTakeOver()
-    const repo = by === 'name_key' ? handleOf(value, config.instanceDomain) : value
+    const repo = by === 'name_key' ? toHandle(value, config.instanceDomain) : value
     const found = await this.identifyCommunity(repo)
     if (typeof found === 'string') throw new OperatorError(`${repo} cannot be adopted: ${found}`)
 
     const { did, handle, version } = found
     const { name, createdBy, createdAt } = version.profile
     const taken = new OperatorError(`${repo} cannot be adopted: its name is, or was, in use here`)
-    if (await store.isTaken(name.toLowerCase(), handle, did)) throw taken
+    if (await store.isNameTaken(name.toLowerCase(), handle, did)) throw taken
     const images = await downloadImages({ pds: this.pds, did }, version.profile, [])
     await this.#takeOver(did, name.toLowerCase(), createdBy)
     const withImages = keepServableImages(version, [], images)
@@ -115,7 +115,7 @@ export class PdsAdmin {
     const profile = published && readProfile(published.record, {})
     if (!published || !profile) return 'it has no community profile'
     if (profile.hostedBy !== instanceDid) return "its profile's hostedBy is not INSTANCE_DID"
-    if (handle !== handleOf(profile.name, instanceDomain)) {
+    if (handle !== toHandle(profile.name, instanceDomain)) {
       return `its handle is not c-<its name>.${instanceDomain}`
     }
     // Any user of the PDS can write such a profile, and adopting would lock them out of their account.

@@ -1,7 +1,7 @@
 // The checks by which `doctor` compares the database with PDS_URL. They change nothing. Each returns
 // what it found, or throws an `OperatorError` that names the fix.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { inBatches } from '../../database/batch.js'
+import { readInBatches } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import { OperatorError } from '../../lib/errors.js'
 import { isObject } from '../../lib/json.js'
@@ -88,7 +88,7 @@ async function loadHosted({ read: db }: Database): Promise<Map<string, Hosted>> 
     .select(hidden.as('hidden'))
     .where((eb) => eb.and({ on_pds: 1, remote: 0 }))
   const hosted = new Map<string, Hosted>()
-  for await (const rows of inBatches(query, ['id'])) {
+  for await (const rows of readInBatches(query, ['id'])) {
     for (const row of rows) hosted.set(row.did, row)
   }
   return hosted

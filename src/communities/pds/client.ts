@@ -1,7 +1,7 @@
 import { getRepoStatus, type RepoStatus } from '../../auth/identity/repo-status.js'
-import { rootCause } from '../../lib/errors.js'
+import { describeRootCause } from '../../lib/errors.js'
 import { type Fetch, FetchError, type FetchResponse } from '../../lib/http/fetch.js'
-import { type XrpcCall, xrpc, xrpcResponse } from '../../lib/http/xrpc.js'
+import { callXrpc, fetchXrpcResponse, type XrpcCall } from '../../lib/http/xrpc.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import type { Limits } from '../../limits.js'
 import { isTid } from '../clock.js'
@@ -45,13 +45,13 @@ export class PdsClient {
   call(nsid: string, call: XrpcCall = {}, authorization?: string): Promise<JsonObject> {
     const headers = { ...call.headers, ...(authorization && { authorization }) }
     const options = { ...getBounds(), ...call, headers }
-    return this.#send(nsid, () => xrpc(this.#fetch, this.url, nsid, options))
+    return this.#send(nsid, () => callXrpc(this.#fetch, this.url, nsid, options))
   }
 
   /** Calls a method, and returns the whole answer, for a caller that needs its bytes or headers. */
   callRaw(nsid: string, call: XrpcCall = {}): Promise<FetchResponse> {
     const options = { ...getBounds(), ...call }
-    return this.#send(nsid, () => xrpcResponse(this.#fetch, this.url, nsid, options))
+    return this.#send(nsid, () => fetchXrpcResponse(this.#fetch, this.url, nsid, options))
   }
 
   /** Calls a procedure, which is a POST even if it has no input. */
@@ -97,7 +97,7 @@ export class PdsClient {
       return await send()
     } catch (error) {
       if (!(error instanceof FetchError)) throw error
-      if ((error.status ?? 0) < 300) throw new PdsError(rootCause(error))
+      if ((error.status ?? 0) < 300) throw new PdsError(describeRootCause(error))
       const answer = `${error.status} ${error.code ?? ''}`.trim()
       throw new PdsError(`${this.url} answered ${nsid} with ${answer}`, error)
     }

@@ -4,8 +4,8 @@ import { JOSEError } from 'jose/errors'
 import { compactDecrypt } from 'jose/jwe/compact/decrypt'
 import { CompactEncrypt } from 'jose/jwe/compact/encrypt'
 import { sql } from 'kysely'
-import { inBatches } from '../../database/batch.js'
-import { changedRows, type Database } from '../../database/database.js'
+import { readInBatches } from '../../database/batch.js'
+import { type Database, hasChangedRows } from '../../database/database.js'
 import type { Schema } from '../../database/schema.js'
 import { OperatorError } from '../../lib/errors.js'
 import type { PdsSettings } from '../settings.js'
@@ -78,7 +78,10 @@ export class Credentials {
   }
 
   async *#readAll(order: 'asc' | 'desc'): AsyncGenerator<CredentialsRow> {
-    for await (const rows of inBatches(this.#selectRows(), ['name_key'], { size: 200, order })) {
+    for await (const rows of readInBatches(this.#selectRows(), ['name_key'], {
+      size: 200,
+      order,
+    })) {
       yield* rows
     }
   }
@@ -132,7 +135,7 @@ export class Credentials {
       .updateTable('pds_accounts')
       .set(after)
       .where((eb) => eb.and(before))
-    return changedRows(await this.#database.writeOne(query.compile()))
+    return hasChangedRows(await this.#database.writeOne(query.compile()))
   }
 
   /** Stores a new password, and drops the session that belonged to the old one. */

@@ -1,13 +1,13 @@
-import { boundedMap } from '../../lib/cache/bounded-map.js'
+import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { getSteadyTime } from '../../lib/clock.js'
-import { invalidRequest } from '../../lib/errors.js'
-import { recordCid } from '../cid.js'
+import { createInvalidRequestError } from '../../request-errors.js'
+import { computeRecordCid } from '../cid.js'
 import { IMAGE_FIELDS, type Image, type ImageField } from '../images/image.js'
 import { createNameTakenError } from '../profile/name-taken.js'
 import {
   applyEdit,
   type Edit,
-  imageCids,
+  getImageCids,
   NO_EDIT,
   type Profile,
   type Version,
@@ -51,7 +51,7 @@ export class Publisher {
   readonly #accounts: Accounts
   readonly #store: CommunityStore
   /** The time of each upload that no record names yet, by DID and CID. A retry skips these. */
-  readonly #unusedUploads = boundedMap<string, number>(MAX_UNUSED_UPLOADS)
+  readonly #unusedUploads = createBoundedMap<string, number>(MAX_UNUSED_UPLOADS)
 
   constructor(accounts: Accounts, store: CommunityStore) {
     this.#accounts = accounts
@@ -101,7 +101,7 @@ export class Publisher {
   update(stored: Community, edit: Edit, quota?: PdsQuota): Promise<Version | undefined> {
     return this.#accounts.runAs(stored.did, quota, async (account) => {
       // Another program's record may have fields that our profile lacks, and those must be kept.
-      const isWholeRecord = recordCid(stored.profile) === stored.cid
+      const isWholeRecord = computeRecordCid(stored.profile) === stored.cid
       if (isWholeRecord) {
         const draft = applyEdit(stored.profile, edit)
         const written = await this.#writeVersion(account, draft, stored, stored)
@@ -142,7 +142,7 @@ export class Publisher {
 
   /** Deletes the record of a community that was deleted here. Does nothing for any other DID. */
   async deleteLeftover(did: string): Promise<DeleteOutcome | undefined> {
-    if (await this.#store.summary({ by: 'did', value: did })) return undefined
+    if (await this.#store.findSummary({ by: 'did', value: did })) return undefined
     if (!(await this.#accounts.credentials.findByDid(did))) return undefined
     return this.delete(did)
   }
@@ -153,7 +153,7 @@ export class Publisher {
     stored: Community,
     edit: Edit,
   ): Promise<Version | undefined> {
-    const storedCids = imageCids(stored.profile)
+    const storedCids = getImageCids(stored.profile)
     const knownCids = [...storedCids, ...edit.images.map(({ cid }) => cid)]
     for (let swap = 0; swap < MAX_SWAPS; swap++) {
       const published = await fetchRecord(account.pds, stored.did)
@@ -182,13 +182,13 @@ export class Publisher {
     stored: Community,
     published: PublishedRecord,
   ): Promise<boolean> {
-    const current = await this.#store.summary({ by: 'did', value: stored.did })
+    const current = await this.#store.findSummary({ by: 'did', value: stored.did })
     if (current?.createdBy !== stored.createdBy) return false
     const createdBy = getCurrentCreator(published, stored)
     if (createdBy === stored.createdBy) return true
 
     const { profile } = rebase({ ...stored.profile, createdBy }, published.record, NO_EDIT)
-    const storedCids = imageCids(stored.profile)
+    const storedCids = getImageCids(stored.profile)
     const downloaded = await downloadImages(account, profile, storedCids)
     const version = { profile, cid: published.cid, rev: published.rev, images: [] }
     await this.#store.replace(stored, keepServableImages(version, storedCids, downloaded))
@@ -205,8 +205,8 @@ export class Publisher {
     replaced: Replaced,
     stored?: Community,
   ): Promise<Version | undefined> {
-    const replacedCids = imageCids(replaced.profile)
-    let assumedCids = imageCids(draft.profile).filter(
+    const replacedCids = getImageCids(replaced.profile)
+    let assumedCids = getImageCids(draft.profile).filter(
       (cid) => replacedCids.includes(cid) || this.#wasJustUploaded(account.did, cid),
     )
     const uploadedCids: string[] = []
@@ -228,16 +228,16 @@ export class Publisher {
       }
       try {
         const rev = await putRecord(account, version, replaced.cid)
-        for (const cid of imageCids(version.profile)) {
+        for (const cid of getImageCids(version.profile)) {
           this.#unusedUploads.delete(`${account.did} ${cid}`)
         }
         return { ...version, rev }
       } catch (error) {
-        const { code, said = '' } = getRefusal(error) ?? {}
+        const { code, remoteMessage = '' } = getRefusal(error) ?? {}
         if (code === 'InvalidSwap') return undefined
         if (code !== 'BlobNotFound' || assumedCids.length === 0) throw error
         // The reference PDS names the image that it lacks. If a PDS names none, upload them all.
-        const unnamedCids = assumedCids.filter((cid) => !said.includes(cid))
+        const unnamedCids = assumedCids.filter((cid) => !remoteMessage.includes(cid))
         assumedCids = unnamedCids.length < assumedCids.length ? unnamedCids : []
       }
     }
@@ -252,7 +252,7 @@ export class Publisher {
   async #findImage(cid: string, draft: Version, stored?: Community): Promise<Image | undefined> {
     const newImage = draft.images.find((image) => image.cid === cid)
     if (newImage || !stored) return newImage
-    const [storedImage] = await this.#store.images(stored.id, [cid])
+    const [storedImage] = await this.#store.readImages(stored.id, [cid])
     return storedImage
   }
 }
@@ -296,6 +296,8 @@ async function uploadImage(account: Account, field: ImageField, image: Image): P
   } catch (error) {
     const { status, code } = getRefusal(error) ?? {}
     if (status !== 413 && code !== 'InvalidRequest') throw error
-    throw invalidRequest(`This server's PDS refuses the ${field}: send another ${field}Blob, or ""`)
+    throw createInvalidRequestError(
+      `This server's PDS refuses the ${field}: send another ${field}Blob, or ""`,
+    )
   }
 }

@@ -1,6 +1,6 @@
 // Checks whether communities can be created on PDS_URL. These checks need no database, and change
 // nothing on the PDS.
-import { OperatorError, rootCause } from '../../lib/errors.js'
+import { describeRootCause, OperatorError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import type { XrpcCall } from '../../lib/http/xrpc.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
@@ -66,7 +66,7 @@ export async function findPdsWarnings({ config, fetch }: SetupContext): Promise<
     return []
   } catch (error) {
     if (!(error instanceof PdsError)) throw error
-    return error instanceof PdsSettingError ? [rootCause(error)] : []
+    return error instanceof PdsSettingError ? [describeRootCause(error)] : []
   }
 }
 
@@ -83,12 +83,12 @@ export async function checkAdminPassword(
 /** Converts a `PdsError` to a line that tells the operator what to do. Other errors are unchanged. */
 export function toOperatorError(error: unknown): unknown {
   if (!(error instanceof PdsError)) return error
-  if (error instanceof PdsSettingError) return new OperatorError(rootCause(error))
+  if (error instanceof PdsSettingError) return new OperatorError(describeRootCause(error))
   const isRateLimited = error.answer?.status === 429
   const fix = isRateLimited
     ? "Exempt this machine's address in the PDS's PDS_RATE_LIMIT_BYPASS_IPS"
     : "Check PDS_URL, and the PDS's own log"
-  return new OperatorError(`${rootCause(error)}. ${fix}`)
+  return new OperatorError(`${describeRootCause(error)}. ${fix}`)
 }
 
 /** Checks the PDS's handle domains and our admin password, and returns the PDS's description. */
@@ -124,13 +124,14 @@ async function trySignUp(pds: PdsClient, domain: string): Promise<string | undef
     if (!refusal) throw error
     const domainError = explainDomainRefusal(error, domain)
     if (domainError) throw domainError
-    const { status, code, said = '' } = refusal
-    if (status === 401 || code === 'InvalidInviteCode' || /already taken/i.test(said)) return
+    const { status, code, remoteMessage = '' } = refusal
+    if (status === 401 || code === 'InvalidInviteCode' || /already taken/i.test(remoteMessage))
+      return
     if (code === 'InvalidHandle') {
       throw new OperatorError(`the PDS refuses handles under INSTANCE_DOMAIN (${domain})`)
     }
     // A PDS behind an entryway, such as each of Bluesky's, makes accounts only for that entryway.
-    if (/entryway/i.test(said)) {
+    if (/entryway/i.test(remoteMessage)) {
       throw new OperatorError('the PDS takes no sign-ups itself. Set PDS_URL to a PDS that you run')
     }
   }

@@ -1,10 +1,11 @@
 // Makes a community's account on PDS_URL.
 import { randomBytes } from 'node:crypto'
 import { isValidHandle, isValidTld } from '@atproto/syntax'
-import { invalidRequest, XrpcError } from '../../lib/errors.js'
+import { XrpcError } from '../../lib/errors.js'
 import type { XrpcCall } from '../../lib/http/xrpc.js'
 import type { JsonObject } from '../../lib/json.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
+import { createInvalidRequestError } from '../../request-errors.js'
 import { type PdsClient, readSession, readString, type Session } from './client.js'
 import { getRefusal, PdsError, PdsSettingError } from './errors.js'
 
@@ -170,12 +171,12 @@ export async function describeServer(
 /** Returns a `PdsSettingError` if `createAccount` was refused for the domain, whatever the name. */
 export function explainDomainRefusal(error: unknown, domain: string): PdsSettingError | undefined {
   const refusal = getRefusal(error)
-  const { code, said = '' } = refusal ?? {}
-  if (code === 'UnsupportedDomain' || (code === 'InvalidHandle' && /\bTLD\b/.test(said))) {
+  const { code, remoteMessage = '' } = refusal ?? {}
+  if (code === 'UnsupportedDomain' || (code === 'InvalidHandle' && /\bTLD\b/.test(remoteMessage))) {
     return createDomainError(domain, 'the PDS refuses handles', refusal)
   }
   // The reference PDS has no error name for an address that it refuses.
-  if (code === 'InvalidEmail' || /email address is not supported/i.test(said)) {
+  if (code === 'InvalidEmail' || /email address is not supported/i.test(remoteMessage)) {
     return createDomainError(domain, 'the PDS refuses email addresses', refusal)
   }
   return undefined
@@ -183,15 +184,15 @@ export function explainDomainRefusal(error: unknown, domain: string): PdsSetting
 
 /** Returns the error for our caller if `createAccount` was refused for the community's name. */
 function explainHandleRefusal(error: unknown): XrpcError | undefined {
-  const { code, said = '' } = getRefusal(error) ?? {}
+  const { code, remoteMessage = '' } = getRefusal(error) ?? {}
   if (code === 'HandleNotAvailable') return createHandleTakenError()
   if (code !== 'InvalidHandle') return undefined
-  if (/too long/i.test(said)) {
-    return invalidRequest(
+  if (/too long/i.test(remoteMessage)) {
+    return createInvalidRequestError(
       "name is too long for this server's PDS; the usual limit is 16 characters",
     )
   }
-  return invalidRequest("name is not one that this server's PDS allows in a handle")
+  return createInvalidRequestError("name is not one that this server's PDS allows in a handle")
 }
 
 /**

@@ -1,22 +1,23 @@
 import type { Input, Output } from '../../lexicons/index.js'
-import { invalidRequest, unavailable, XrpcError } from '../../lib/errors.js'
+import { createUnavailableError, XrpcError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import type { Limits } from '../../limits.js'
-import { handleOf, parseName, parseReference } from '../names.js'
+import { createInvalidRequestError } from '../../request-errors.js'
+import { parseName, parseReference, toHandle } from '../names.js'
 import { Accounts } from '../pds/accounts.js'
 import { PdsQuota } from '../pds/client.js'
 import { AccountClosed, PdsSettingError } from '../pds/errors.js'
 import { Publisher } from '../pds/publisher.js'
 import type { CommunityContext, CommunitySettings } from '../settings.js'
 import type { Community, CommunityStore, CommunitySummary } from '../store.js'
-import { existsFor, notFound } from '../visibility.js'
+import { createCommunityNotFound, isVisibleTo } from '../visibility.js'
 import { createNameTakenError } from './name-taken.js'
 import {
   applyEdit,
+  createProfile,
   type Edit,
+  getProfileUri,
   NO_EDIT,
-  newProfile,
-  profileUri,
   readEdit,
   type Version,
 } from './profile.js'
@@ -57,16 +58,17 @@ export class Editor {
     if (communityCreators && !communityCreators.includes(caller)) {
       throw new XrpcError(403, 'CommunityCreationRestricted', 'You may not create communities here')
     }
-    if (createdByDid !== caller) throw invalidRequest("createdByDid must be the caller's DID")
+    if (createdByDid !== caller)
+      throw createInvalidRequestError("createdByDid must be the caller's DID")
     const name = parseName(givenName)
-    const handle = handleOf(name, instanceDomain)
+    const handle = toHandle(name, instanceDomain)
     const { edit, warnings } = await readEdit(fields)
-    const draft = applyEdit(newProfile(name, caller, instanceDid), edit)
+    const draft = applyEdit(createProfile(name, caller, instanceDid), edit)
 
     const quota = this.#createQuota(caller)
     const insert = () => this.#insert(handle, draft, quota)
     const did = await this.#queue.run(handle, async () => {
-      if (await this.#store.isTaken(name.toLowerCase(), handle)) {
+      if (await this.#store.isNameTaken(name.toLowerCase(), handle)) {
         throw await this.#explainNameTaken(name, caller)
       }
       if (!this.#limits) return insert()
@@ -79,7 +81,7 @@ export class Editor {
   async update(caller: string, input: UpdateInput): Promise<WriteOutput> {
     const { community, communityDid, name, ...fields } = input
     const reference = communityDid || community
-    if (!reference) throw invalidRequest('communityDid or community is required')
+    if (!reference) throw createInvalidRequestError('communityDid or community is required')
     const owned = await this.#findOwned(caller, reference, 'update')
     const changes = name === undefined ? fields : { displayName: name, ...fields }
     const { edit, warnings } = await readEdit(changes)
@@ -132,7 +134,8 @@ export class Editor {
   async transfer(did: string, createdBy: string): Promise<boolean> {
     await this.#queue.run(did, () =>
       this.#retryOnConflict(did, (stored) => {
-        if (stored.remote) throw invalidRequest('Only the server that hosts it can transfer it')
+        if (stored.remote)
+          throw createInvalidRequestError('Only the server that hosts it can transfer it')
         const version = applyEdit(stored.profile, { fields: { createdBy }, images: [] })
         return this.#store.replace(stored, version, { transferPending: stored.onPds })
       }),
@@ -190,24 +193,24 @@ export class Editor {
   ): Promise<T> {
     for (let count = 0; count < MAX_ATTEMPTS; count++) {
       const stored = await this.#store.find({ by: 'did', value: did })
-      if (!stored) throw notFound()
+      if (!stored) throw createCommunityNotFound()
       const result = await attempt(stored)
       if (result) return result
     }
-    throw unavailable('overloaded')
+    throw createUnavailableError('overloaded')
   }
 
   /** Finds a community, and throws unless the caller is its creator. */
   async #findOwned(caller: string, reference: string, verb: string): Promise<CommunitySummary> {
-    const community = await this.#store.summary(parseReference(reference))
-    if (!community) throw notFound()
+    const community = await this.#store.findSummary(parseReference(reference))
+    if (!community) throw createCommunityNotFound()
     checkOwner(caller, community, verb)
     return community
   }
 
   /** Creates the 409 for a name that is in use, which says so if the community is the caller's. */
   async #explainNameTaken(name: string, caller: string): Promise<XrpcError> {
-    const existing = await this.#store.summary({ by: 'name_key', value: name.toLowerCase() })
+    const existing = await this.#store.findSummary({ by: 'name_key', value: name.toLowerCase() })
     return createNameTakenError({ isOwn: existing !== undefined && isOwner(caller, existing) })
   }
 
@@ -234,7 +237,7 @@ function isOwner(caller: string, { createdBy, remote, hidden }: CommunitySummary
 /** Throws unless the caller may change the community: 404 if they cannot see it, and else 403. */
 function checkOwner(caller: string, community: CommunitySummary, verb: string): void {
   if (isOwner(caller, community)) return
-  if (!existsFor(caller, community)) throw notFound()
+  if (!isVisibleTo(caller, community)) throw createCommunityNotFound()
   const owner = community.remote ? 'server that hosts the community' : "community's creator"
   throw new XrpcError(403, 'NotAuthorized', `Only the ${owner} may ${verb} it`)
 }
@@ -244,5 +247,5 @@ function toOutput(
   { cid }: Version,
   warnings: string[],
 ): WriteOutput {
-  return { uri: profileUri(did), cid, did, handle, ...(warnings.length > 0 && { warnings }) }
+  return { uri: getProfileUri(did), cid, did, handle, ...(warnings.length > 0 && { warnings }) }
 }

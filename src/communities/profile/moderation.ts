@@ -1,6 +1,6 @@
 // The queries behind the operator's `community` command.
-import { inBatches } from '../../database/batch.js'
-import { changedRows, type Database } from '../../database/database.js'
+import { readInBatches } from '../../database/batch.js'
+import { type Database, hasChangedRows } from '../../database/database.js'
 import type { Reference } from '../names.js'
 import { type Hidden, hidden } from '../visibility.js'
 
@@ -25,13 +25,13 @@ export async function takeDown(database: Database, did: string): Promise<boolean
     .insertInto('takedowns')
     .values({ did, taken_down_at: Date.now() })
     .onConflict((conflict) => conflict.doNothing())
-  return changedRows(await database.writeOne(insert.compile()))
+  return hasChangedRows(await database.writeOne(insert.compile()))
 }
 
 /** Lifts a community's takedown, and returns false if it had none. */
 export async function liftTakedown(database: Database, did: string): Promise<boolean> {
   const remove = database.read.deleteFrom('takedowns').where('did', '=', did)
-  return changedRows(await database.writeOne(remove.compile()))
+  return hasChangedRows(await database.writeOne(remove.compile()))
 }
 
 /** Yields every community that has a profile, or one creator's, oldest first and hidden ones too. */
@@ -45,7 +45,7 @@ export async function* listCommunities(
     .select(['created_by as createdBy', 'subscriber_count as subscriberCount'])
     .where((eb) => eb.and(creator === undefined ? {} : { created_by: creator }))
     .where('cid', '!=', '')
-  for await (const rows of inBatches(select, ['id'])) yield* rows
+  for await (const rows of readInBatches(select, ['id'])) yield* rows
 }
 
 /** Finds a community that was made here and has been deleted. */

@@ -1,16 +1,16 @@
 // A community's profile record, and the edits that `create` and `update` make to it.
 import { isValidLanguage } from '@atproto/syntax'
 import type { Visibility } from '../../database/schema.js'
-import { invalidRequest } from '../../lib/errors.js'
 import { isObject } from '../../lib/json.js'
-import { recordCid } from '../cid.js'
+import { createInvalidRequestError } from '../../request-errors.js'
+import { computeRecordCid } from '../cid.js'
 import {
   type BlobRef,
-  blobRefOf,
-  decodeImage,
   IMAGE_FIELDS,
   type Image,
   type ImageField,
+  readUpload,
+  toBlobRef,
 } from '../images/image.js'
 import { isAcceptedLanguage } from './language.js'
 
@@ -69,12 +69,12 @@ export interface Version {
 const INVISIBLE = /^[\p{Z}\p{Cc}\p{Cf}\p{M}\p{Default_Ignorable_Code_Point}\u2800\u{1d159}]*$/u
 
 /** Returns the text, or undefined if nothing in it would be visible on a screen. */
-export function visibleText(text: string | undefined): string | undefined {
+export function dropIfInvisible(text: string | undefined): string | undefined {
   return text === undefined || INVISIBLE.test(text) ? undefined : text
 }
 
 /** Creates the profile of a new community, with the default settings. */
-export function newProfile(name: string, createdBy: string, hostedBy: string): Profile {
+export function createProfile(name: string, createdBy: string, hostedBy: string): Profile {
   return {
     $type: PROFILE,
     name,
@@ -92,7 +92,7 @@ export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warni
   const warnings: string[] = []
   if (settings.language && !isAcceptedLanguage(settings.language)) {
     if (!isValidLanguage(settings.language)) {
-      throw invalidRequest('language must be a well-formed BCP 47 language tag')
+      throw createInvalidRequestError('language must be a well-formed BCP 47 language tag')
     }
     // Earlier releases took such a tag, so the call still passes.
     warnings.push(
@@ -100,7 +100,7 @@ export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warni
     )
     delete settings.language
   }
-  if (settings.displayName) settings.displayName = visibleText(settings.displayName) ?? ''
+  if (settings.displayName) settings.displayName = dropIfInvisible(settings.displayName) ?? ''
 
   const edit: Edit = { fields: settings, images: [] }
   for (const [field, blob, mimeType] of [
@@ -108,13 +108,13 @@ export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warni
     ['banner', bannerBlob, bannerMimeType],
   ] as const) {
     if (blob) {
-      const image = await decodeImage(field, blob)
-      edit.fields[field] = blobRefOf(image)
+      const image = await readUpload(field, blob)
+      edit.fields[field] = toBlobRef(image)
       edit.images.push(image)
     } else if (blob === '') {
       edit.fields[field] = ''
     } else if (mimeType) {
-      throw invalidRequest(`${field}Blob is required with ${field}MimeType`)
+      throw createInvalidRequestError(`${field}Blob is required with ${field}MimeType`)
     }
   }
   return { edit, warnings }
@@ -124,9 +124,9 @@ export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warni
 export function applyEdit(base: Profile, { fields, images }: Edit, baseRecord?: object): Version {
   const profile = applyFields(base, fields)
   const record = baseRecord && applyFields(baseRecord, fields)
-  const cids = imageCids(profile)
+  const cids = getImageCids(profile)
   const usedImages = images.filter(({ cid }) => cids.includes(cid))
-  return { profile, record, cid: recordCid(record ?? profile), images: usedImages }
+  return { profile, record, cid: computeRecordCid(record ?? profile), images: usedImages }
 }
 
 /**
@@ -143,11 +143,11 @@ function applyFields<Base extends object>(base: Base, fields: Edit['fields']): B
 }
 
 /** Returns the CIDs of a profile's avatar and banner. */
-export function imageCids(profile: Pick<Profile, ImageField>): string[] {
+export function getImageCids(profile: Pick<Profile, ImageField>): string[] {
   return IMAGE_FIELDS.flatMap((field) => profile[field]?.ref.$link ?? [])
 }
 
 /** Returns the AT URI of a community's profile record. */
-export function profileUri(did: string): string {
+export function getProfileUri(did: string): string {
   return `at://${did}/${PROFILE}/self`
 }

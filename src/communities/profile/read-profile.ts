@@ -1,12 +1,12 @@
 // Makes a profile of a record that any program may have written.
 import { isValidDid } from '@atproto/syntax'
 import { lexicons } from '../../lexicons/index.js'
-import { canonicalLanguage } from '../../lexicons/input.js'
+import { toCanonicalLanguage } from '../../lexicons/input.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { cutText } from '../../text.js'
 import { type BlobRef, MAX_FILE_BYTES } from '../images/image.js'
 import { isAcceptedLanguage } from './language.js'
-import { PROFILE, type Profile, visibleText } from './profile.js'
+import { dropIfInvisible, PROFILE, type Profile } from './profile.js'
 
 /** The fields that every profile has, and that no update changes. */
 export type Origin = Pick<Profile, 'name' | 'createdAt' | 'createdBy' | 'hostedBy'>
@@ -43,7 +43,7 @@ export function readProfile(record: JsonObject, fallback: Partial<Origin>): Prof
     visibility: readVisibility(record),
     allowExternalDiscovery,
     federation: { allowExternalDiscovery },
-    displayName: visibleText(readText(record.displayName, getStringDef('displayName'))),
+    displayName: dropIfInvisible(readText(record.displayName, getStringDef('displayName'))),
     description: readText(record.description, getStringDef('description')),
     rules: readList(record, 'rules'),
     categories: readList(record, 'categories'),
@@ -82,7 +82,7 @@ function readDid(value: unknown): string | undefined {
 }
 
 function readLanguage(value: unknown): string | undefined {
-  const tag = typeof value === 'string' ? canonicalLanguage(value) : undefined
+  const tag = typeof value === 'string' ? toCanonicalLanguage(value) : undefined
   return isAcceptedLanguage(tag) ? tag : undefined
 }
 

@@ -1,6 +1,6 @@
 // Reads a page of the communities that have given terms: the words of a search, or a list's filters.
 import { type SqlBool, sql } from 'kysely'
-import { jsonValues } from '../../database/batch.js'
+import { selectJsonValues } from '../../database/batch.js'
 import type { Database, Dialect } from '../../database/database.js'
 import {
   type Condition,
@@ -71,7 +71,7 @@ export function hasTerms({ dialect }: Database, prefixes: Prefixes): Condition {
 async function sampleSearchTexts({ read, dialect }: Database) {
   const lastId = sql`(select max(id) from communities)`
   const { rows } = await sql<{ search_text: string; last_id: number }>`
-    with points (point) as ${jsonValues(dialect, SAMPLE_POINTS, 'bigint')}
+    with points (point) as ${selectJsonValues(dialect, SAMPLE_POINTS, 'bigint')}
     select search_text, ${lastId} as last_id from communities
     where id in (select 1 + point * ${lastId} / 65536 from points)`.execute(read)
   const communitiesPerText = Math.max(1, (rows[0]?.last_id ?? 0) / SAMPLE_SIZE)

@@ -1,9 +1,9 @@
 // Rebuilds communities' search terms when they no longer follow from their profiles.
 import { type SqlBool, sql } from 'kysely'
-import { inBatches, jsonRows } from '../../database/batch.js'
+import { readInBatches, selectJsonRows } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Condition } from '../browse/listing.js'
-import { searchTextOf, TERMS_VERSION } from './words.js'
+import { buildSearchText, TERMS_VERSION } from './words.js'
 
 const BATCH_SIZE = 100
 
@@ -27,7 +27,10 @@ export function reindex(database: Database, onProgress?: OnProgress): Promise<nu
 }
 
 /** Counts the communities whose search terms are wrong, and changes nothing. */
-export function countStaleWords(database: Database, onProgress?: OnProgress): Promise<number> {
+export function countWrongSearchTerms(
+  database: Database,
+  onProgress?: OnProgress,
+): Promise<number> {
   return checkTerms(database, HAS_HANDLE, { fix: false, onProgress })
 }
 
@@ -46,9 +49,9 @@ async function checkTerms(
   const select = chosen.select(['id', 'cid', 'handle', 'record', 'search_text'])
   let done = 0
   let wrong = 0
-  for await (const rows of inBatches(select, ['id'], { size: BATCH_SIZE })) {
+  for await (const rows of readInBatches(select, ['id'], { size: BATCH_SIZE })) {
     const corrections = rows.flatMap(({ record, search_text, ...row }) => {
-      const text = searchTextOf(JSON.parse(record), row.handle)
+      const text = buildSearchText(JSON.parse(record), row.handle)
       return text === search_text ? [] : { ...row, text }
     })
     if (fix && corrections.length > 0) await saveSearchTexts(database, corrections)
@@ -66,7 +69,7 @@ async function saveSearchTexts(
 ): Promise<void> {
   const columns = { id: 'bigint', cid: 'text', handle: 'text', text: 'text' } as const
   const update = sql`update communities set search_text = fresh.text
-    from ${jsonRows(database.dialect, JSON.stringify(corrections), columns)} as fresh
+    from ${selectJsonRows(database.dialect, JSON.stringify(corrections), columns)} as fresh
     where fresh.id = communities.id
       and fresh.cid = communities.cid and fresh.handle = communities.handle`
   await database.writeOne(update.compile(database.read))

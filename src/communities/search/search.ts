@@ -1,6 +1,6 @@
 import { sql } from 'kysely'
 import type { Database } from '../../database/database.js'
-import { invalidRequest } from '../../lib/errors.js'
+import { createInvalidRequestError } from '../../request-errors.js'
 import type { Sort } from '../browse/cursor.js'
 import { type Condition, findAndSort, type PageQuery, type Row } from '../browse/listing.js'
 import { readReference } from '../names.js'
@@ -25,9 +25,10 @@ export async function readSearchPage(
   tags: Prefixes,
   { limit, after }: PageQuery,
 ): Promise<Row[]> {
-  if (!q.trim()) throw invalidRequest('q must not be blank')
+  if (!q.trim()) throw createInvalidRequestError('q must not be blank')
   const { wordCount, exact, loose } = parseQuery(q)
-  if (wordCount > MAX_WORDS) throw invalidRequest(`q must not have more than ${MAX_WORDS} words`)
+  if (wordCount > MAX_WORDS)
+    throw createInvalidRequestError(`q must not have more than ${MAX_WORDS} words`)
 
   const isNamed = await findNamedCondition(database, q.trim())
   const firstSection = after ? SECTIONS.indexOf(after.sort) : 0

@@ -77,7 +77,7 @@ interface SearchableProfile {
 }
 
 /** Builds the `search_text` column: every term under which a community is found, joined by spaces. */
-export function searchTextOf(profile: SearchableProfile, handle: string): string {
+export function buildSearchText(profile: SearchableProfile, handle: string): string {
   const { name, displayName = '', description = '' } = profile
   const text = `${name} ${displayName} ${description}`
   // The extra spellings let `gaming` find "RetroGaming", and `modeltrains` find "Model Trains".
@@ -122,7 +122,7 @@ function listTags(profile: SearchableProfile, handle: string): string[] {
 
 /** For each kind of tag, the function that makes equivalent values equal. Case matters in a DID. */
 const TAG_NORMALIZERS = {
-  category: (category: string) => removeApostrophes(categoryKey(category)),
+  category: (category: string) => removeApostrophes(normalizeCategory(category)),
   creator: (did: string) => did,
   domain: (domain: string) => domain.toLowerCase(),
   language: (language: string) => language.toLowerCase(),
@@ -137,7 +137,7 @@ export function createTag(kind: keyof typeof TAG_NORMALIZERS, value: string): st
 }
 
 /** Gives the form in which categories are compared: trimmed, in lower case and without accents. */
-export function categoryKey(category: string): string {
+export function normalizeCategory(category: string): string {
   return foldText(category.trim())
 }
 

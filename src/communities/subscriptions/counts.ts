@@ -1,6 +1,6 @@
 // Triggers maintain each community's subscriber counts. `doctor` checks them here against the rows.
 import { sql } from 'kysely'
-import { inBatches } from '../../database/batch.js'
+import { readInBatches } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 
 type OnProgress = (done: number, total: number) => void
@@ -22,7 +22,7 @@ export async function countWrongCounts(database: Database, onProgress?: OnProgre
 }
 
 /** Corrects each wrong subscriber count in a transaction of its own, and returns how many it did. */
-export async function recount(database: Database, onProgress?: OnProgress): Promise<number> {
+export async function fixWrongCounts(database: Database, onProgress?: OnProgress): Promise<number> {
   const ids = await findWrongCounts(database, onProgress)
   for (const [index, id] of ids.entries()) {
     await database.writeExclusive((db) =>
@@ -46,7 +46,7 @@ async function findWrongCounts({ read: db }: Database, onProgress?: OnProgress):
   const checked = communities.select(['id', sql<boolean>`(${isWrong})`.as('isWrong')])
   const wrong: number[] = []
   let done = 0
-  for await (const rows of inBatches(checked, ['id'], { size: 200 })) {
+  for await (const rows of readInBatches(checked, ['id'], { size: 200 })) {
     wrong.push(...rows.filter((row) => row.isWrong).map(({ id }) => id))
     done += rows.length
     onProgress?.(done, total)

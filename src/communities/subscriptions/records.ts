@@ -5,7 +5,7 @@ import { type RawBuilder, sql } from 'kysely'
 import type { Queries } from '../../database/database.js'
 import type { Schema } from '../../database/schema.js'
 import type { JsonObject } from '../../lib/json.js'
-import { nowMicros, timeOf } from '../clock.js'
+import { getEpochMicros, getTidMicros } from '../clock.js'
 
 /** The collection of subscription records. */
 export const SUBSCRIPTION = 'social.coves.community.subscription'
@@ -34,7 +34,7 @@ export interface FoundRecord {
 export type SkippedSubscription = 'invalid_record' | 'too_many_records'
 
 /** Returns the AT URI of a user's subscription record. */
-export function subscriptionUri(subscriber: string, rkey: string): string {
+export function getSubscriptionUri(subscriber: string, rkey: string): string {
   return `at://${subscriber}/${SUBSCRIPTION}/${rkey}`
 }
 
@@ -211,7 +211,7 @@ function selectFromSubscription(column: string): RawBuilder<unknown> {
  */
 async function merge(db: Queries, condition: RawBuilder<unknown>): Promise<void> {
   // A PDS with a fast clock must not move a community to the top of the `active` order.
-  const now = nowMicros()
+  const now = getEpochMicros()
   const activeAt = sql`case when written_at < ${now} then written_at else ${now} end`
   const earlierWait = selectFromSubscription('case when active = 1 then waits_for end')
   await sql`
@@ -252,7 +252,7 @@ async function endWithoutRecords(
   if (withdrawn.length === 0) return
   // However slow the PDS's clock is, a record was not deleted before it was written.
   const writeTimes = withdrawn.map((row) => row.written_at)
-  const deletedAt = Math.max(timeOf(rev) || nowMicros(), ...writeTimes)
+  const deletedAt = Math.max(getTidMicros(rev) || getEpochMicros(), ...writeTimes)
   await sql`
     update subscriptions set publication = 'none', revision = subscriptions.revision + 1,
       active = case when subscribed_at > ${deletedAt} and subscribed_at > left_at then 1 else 0 end
@@ -281,7 +281,7 @@ function toRecordRow(
 
   const claimedAt = parseMicros(createdAt)
   const writtenAt = estimateWriteTime(found, claimedAt, isRewrite)
-  const shownAt = Math.min(claimedAt || writtenAt, writtenAt, nowMicros())
+  const shownAt = Math.min(claimedAt || writtenAt, writtenAt, getEpochMicros())
   const level = CONTENT_VISIBILITIES.find((known) => known === contentVisibility)
   return {
     subscriber,
@@ -300,11 +300,11 @@ function toRecordRow(
  * The client chooses `createdAt` and the key, so those two count only up to the present.
  */
 function estimateWriteTime({ rkey, rev }: FoundRecord, claimedAt: number, isRewrite: boolean) {
-  const now = nowMicros()
-  if (rev) return Math.max(timeOf(rev), Math.min(claimedAt, now)) || now
+  const now = getEpochMicros()
+  if (rev) return Math.max(getTidMicros(rev), Math.min(claimedAt, now)) || now
   // A rewritten record keeps its key and may keep its date, so neither says when it changed.
   if (isRewrite) return now
-  return Math.min(Math.max(claimedAt, timeOf(rkey)), now) || now
+  return Math.min(Math.max(claimedAt, getTidMicros(rkey)), now) || now
 }
 
 /** Parses a date to epoch microseconds. Returns 0 for anything that is not a date after 1970. */

@@ -1,6 +1,6 @@
 // Reads and writes single rows of `subscriptions` for many requests at once.
 import { sql } from 'kysely'
-import { batched, jsonRows, precompile } from '../../database/batch.js'
+import { batchCalls, precompile, selectJsonRows } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Schema } from '../../database/schema.js'
 
@@ -41,13 +41,13 @@ export function createSubscriptionRows(database: Database) {
     sql.raw(Object.keys(VALUE_COLUMNS).map(each).join())
   const select = precompile<{ keys: string }, Subscription>(({ keys }) => ({
     compile: () =>
-      sql<Subscription>`select subscriptions.* from ${jsonRows(dialect, keys, KEY_COLUMNS)} as wanted
+      sql<Subscription>`select subscriptions.* from ${selectJsonRows(dialect, keys, KEY_COLUMNS)} as wanted
         join subscriptions using (subscriber, community_id)`.compile(db),
   }))
   const upsert = precompile<{ rows: string }, SubscriptionKey>(({ rows }) => ({
     compile: () =>
       sql<SubscriptionKey>`insert into subscriptions (subscriber, community_id, ${listColumns((name) => name)})
-        select given.* from ${jsonRows(dialect, rows, { ...KEY_COLUMNS, ...VALUE_COLUMNS })} as given
+        select given.* from ${selectJsonRows(dialect, rows, { ...KEY_COLUMNS, ...VALUE_COLUMNS })} as given
           join communities on id = community_id
         where true ${sql.raw(dialect === 'postgres' ? 'for key share of communities' : '')}
         on conflict (subscriber, community_id) do update
@@ -57,13 +57,13 @@ export function createSubscriptionRows(database: Database) {
   }))
 
   return {
-    find: batched(async (keys: SubscriptionKey[]) => {
+    find: batchCalls(async (keys: SubscriptionKey[]) => {
       const { rows } = await db.executeQuery(select({ keys: JSON.stringify(keys) }))
       const found = new Map(rows.map((row) => [formatKey(row), row]))
       return keys.map((key) => found.get(formatKey(key)))
     }),
     /** Resolves to false unless the revision follows the stored one, and the community exists. */
-    save: batched(async (wanted: Subscription[]) => {
+    save: batchCalls(async (wanted: Subscription[]) => {
       // A statement may change a row only once, so of two changes to one row the later is stored.
       const chosen = new Map(wanted.map((row) => [formatKey(row), row]))
       const query = upsert({ rows: JSON.stringify([...chosen.values()]) })

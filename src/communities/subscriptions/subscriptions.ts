@@ -3,16 +3,16 @@ import { TID } from '@atproto/common-web'
 import type { Auth } from '../../auth/types.js'
 import type { Database } from '../../database/database.js'
 import type { Output } from '../../lexicons/index.js'
-import { unavailable, XrpcError } from '../../lib/errors.js'
+import { createUnavailableError, XrpcError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
-import { recordCid } from '../cid.js'
-import { nowMicros, timeOf } from '../clock.js'
+import { computeRecordCid } from '../cid.js'
+import { getEpochMicros, getTidMicros } from '../clock.js'
 import { parseReference } from '../names.js'
 import { type PdsClient, readCommitRev } from '../pds/client.js'
 import { PdsError } from '../pds/errors.js'
 import type { CommunityStore } from '../store.js'
-import { existsFor, notFound } from '../visibility.js'
-import { SUBSCRIPTION, saveOwnRecord, subscriptionUri } from './records.js'
+import { createCommunityNotFound, isVisibleTo } from '../visibility.js'
+import { getSubscriptionUri, SUBSCRIPTION, saveOwnRecord } from './records.js'
 import {
   createSubscriptionRows,
   formatKey,
@@ -70,10 +70,11 @@ export class Subscriptions {
     reference: string,
     contentVisibility: number,
   ): Promise<Output<'social.coves.community.subscribe'>> {
-    const community = await this.#communities.summary(parseReference(reference))
-    if (!community || !existsFor(auth.did, community)) throw notFound('CommunityNotFound')
+    const community = await this.#communities.findSummary(parseReference(reference))
+    if (!community || !isVisibleTo(auth.did, community))
+      throw createCommunityNotFound('CommunityNotFound')
     const key = { subscriber: auth.did, community_id: community.id }
-    const now = nowMicros()
+    const now = getEpochMicros()
     const decide = (before: Subscription | undefined): Subscription => {
       const subscribed_at = Math.max(now, (before?.left_at ?? 0) + 1)
       if (!before?.active) {
@@ -91,9 +92,9 @@ export class Subscriptions {
     const { before, after } = await (writeRepo
       ? this.#queue.run(formatKey(key), () => this.#publish(writeRepo, key, community.did, decide))
       : this.#changeRow(key, decide))
-    if (!after?.active) throw notFound('CommunityNotFound')
+    if (!after?.active) throw createCommunityNotFound('CommunityNotFound')
     return {
-      uri: subscriptionUri(auth.did, after.rkey),
+      uri: getSubscriptionUri(auth.did, after.rkey),
       cid: after.cid,
       existing: before?.active === 1,
       published: after.publication === 'done',
@@ -105,11 +106,12 @@ export class Subscriptions {
     auth: Auth,
     reference: string,
   ): Promise<Output<'social.coves.community.unsubscribe'>> {
-    const community = await this.#communities.summary(parseReference(reference))
-    if (!community || community.hidden) throw notFound('CommunityNotFound')
+    const community = await this.#communities.findSummary(parseReference(reference))
+    if (!community || community.hidden) throw createCommunityNotFound('CommunityNotFound')
     const key = { subscriber: auth.did, community_id: community.id }
-    const isVisible = existsFor(auth.did, community)
-    if (!isVisible && !(await this.#isCounted(key))) throw notFound('CommunityNotFound')
+    const isVisible = isVisibleTo(auth.did, community)
+    if (!isVisible && !(await this.#isCounted(key)))
+      throw createCommunityNotFound('CommunityNotFound')
 
     const writeRepo = this.#getRepoWriter(auth)
     const { wasActive, remainingKeys } = await (writeRepo
@@ -118,7 +120,7 @@ export class Subscriptions {
     if (!wasActive) {
       throw new XrpcError(400, 'NotSubscribed', 'You are not subscribed to this community')
     }
-    const uris = remainingKeys.map((rkey) => subscriptionUri(auth.did, rkey))
+    const uris = remainingKeys.map((rkey) => getSubscriptionUri(auth.did, rkey))
     return { success: true, ...(uris.length > 0 && { uri: uris[0], uris }) }
   }
 
@@ -135,7 +137,7 @@ export class Subscriptions {
     const intent = await this.#changeRow(key, (before): Subscription => {
       const row = decide(before)
       if (row.publication === 'done') return row
-      const cid = recordCid(toRecord(subject, row))
+      const cid = computeRecordCid(toRecord(subject, row))
       return { ...row, cid, active: before?.active ?? 0, publication: 'attempted' }
     })
     if (intent.after.publication === 'done') return intent
@@ -150,7 +152,7 @@ export class Subscriptions {
         .where((eb) => eb.and(key))
       const current = await select.executeTakeFirst()
       const leftAt = current?.left_at ?? 0
-      const written_at = Math.max(committedAt || nowMicros(), leftAt + 1)
+      const written_at = Math.max(committedAt || getEpochMicros(), leftAt + 1)
 
       // Records from before an unsubscribe are kept so that their late events change nothing. No
       // event is still on its way for the old ones.
@@ -207,7 +209,7 @@ export class Subscriptions {
         remainingKeys = rkeys.filter((rkey) => !deletedKeys.includes(rkey))
         // The row of an unconfirmed write is kept, so that a later call can reuse or delete its record.
         if (!row || (!row.active && !deletedKeys.includes(row.rkey))) return row
-        const left_at = Math.max(deletedAt || nowMicros(), lastWrittenAt, row.left_at)
+        const left_at = Math.max(deletedAt || getEpochMicros(), lastWrittenAt, row.left_at)
         return { ...row, active: 0, publication: 'none', subscribed_at: 0, left_at }
       },
     )
@@ -258,10 +260,10 @@ export class Subscriptions {
       if (await this.#rows.save({ ...after, revision })) return { before, after }
       const community = this.#database.read.selectFrom('communities').select('id')
       if (!(await community.where('id', '=', key.community_id).executeTakeFirst())) {
-        throw notFound('CommunityNotFound')
+        throw createCommunityNotFound('CommunityNotFound')
       }
     }
-    throw unavailable('overloaded')
+    throw createUnavailableError('overloaded')
   }
 
   /**
@@ -279,8 +281,8 @@ export class Subscriptions {
         `Bearer ${token.compact}`,
       )
       // The caller chooses their PDS, so a time far in the future is not used.
-      const committedAt = timeOf(readCommitRev(output))
-      return committedAt < nowMicros() + MAX_ECHO_MICROS ? committedAt : 0
+      const committedAt = getTidMicros(readCommitRev(output))
+      return committedAt < getEpochMicros() + MAX_ECHO_MICROS ? committedAt : 0
     }
   }
 }
@@ -306,11 +308,11 @@ function draftSubscription(
     ...key,
     ...fields,
     rkey: attempt?.rkey ?? TID.nextStr(),
-    cid: recordCid(toRecord(subject, fields)),
+    cid: computeRecordCid(toRecord(subject, fields)),
     active: 1,
     publication: attempt?.publication ?? 'none',
     revision: 0,
-    active_at: nowMicros(),
+    active_at: getEpochMicros(),
     left_at: before?.left_at ?? 0,
     waits_for: 0,
   }

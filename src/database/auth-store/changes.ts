@@ -30,7 +30,7 @@ export async function readChanges(db: Queries, after: number | undefined): Promi
 }
 
 /** Returns those of `dids` that have signed in lately, or whose account is stored as inactive. */
-export async function knownToAuth(db: Queries, dids: string[]): Promise<Set<string>> {
+export async function filterKnownDids(db: Queries, dids: string[]): Promise<Set<string>> {
   if (dids.length === 0) return new Set()
   const rows = await db
     .selectFrom('callers')
@@ -60,7 +60,7 @@ export async function setActive(db: Queries, did: string): Promise<void> {
 }
 
 /** Discards a DID's stored document, so that every process fetches it again at its next use. */
-export async function documentChanged(db: Queries, did: string): Promise<void> {
+export async function expireDocument(db: Queries, did: string): Promise<void> {
   await logChange(db, did)
   const now = Date.now()
   await db
@@ -87,14 +87,14 @@ export async function forgetDid(db: Queries, did: string): Promise<void> {
   await db.deleteFrom('callers').where('did', '=', did).execute()
   await db
     .updateTable('revocations')
-    .set({ subject: erasedName(did) })
+    .set({ subject: toErasedName(did) })
     .where('subject', '=', did)
     .where('kind', '!=', 'block')
     .execute()
 }
 
 /** Returns the hashed name under which an erased DID's revocations are kept. */
-export function erasedName(did: string): string {
+export function toErasedName(did: string): string {
   return `erased:${hash('sha256', did, 'base64url')}`
 }
 

@@ -4,9 +4,9 @@ import type {
   IdentityStore,
   StoredDocument,
 } from '../../auth/identity/identity-store.js'
-import { batched, jsonRows, jsonValues, precompile } from '../batch.js'
+import { batchCalls, precompile, selectJsonRows, selectJsonValues } from '../batch.js'
 import type { Database } from '../database.js'
-import { documentChanged, logChange, setActive } from './changes.js'
+import { expireDocument, logChange, setActive } from './changes.js'
 
 /** A row to write to `callers`. Its `version` is one more than the version read before the fetch. */
 interface Save {
@@ -46,14 +46,14 @@ export class SqlIdentityStore implements IdentityStore {
         .selectFrom('callers')
         .select(['did', 'document', 'fetched_at as fetchedAt', 'changed_at as changedAt'])
         .select(['version', 'stream_since as streamSince'])
-        .where('did', 'in', jsonValues(dialect, dids)),
+        .where('did', 'in', selectJsonValues(dialect, dids)),
     )
-    this.read = batched(async (dids: string[]) => {
+    this.read = batchCalls(async (dids: string[]) => {
       const { rows } = await db.executeQuery(select({ dids: JSON.stringify(dids) }))
       const byDid = new Map(rows.map((row) => [row.did, row]))
       return dids.map((did) => byDid.get(did))
     })
-    this.#save = batched((saves: Save[]) => this.#saveAll(saves).then(() => []))
+    this.#save = batchCalls((saves: Save[]) => this.#saveAll(saves).then(() => []))
   }
 
   async save(
@@ -70,7 +70,7 @@ export class SqlIdentityStore implements IdentityStore {
   }
 
   expire(did: string): Promise<void> {
-    return this.#database.write((db) => documentChanged(db, did))
+    return this.#database.write((db) => expireDocument(db, did))
   }
 
   reactivate(did: string): Promise<void> {
@@ -89,7 +89,7 @@ export class SqlIdentityStore implements IdentityStore {
     const byDid = new Map(
       saves.toSorted((a, b) => a.version - b.version).map((save) => [save.did, save]),
     )
-    const rowsToSave = jsonRows<Save>(
+    const rowsToSave = selectJsonRows<Save>(
       database.dialect,
       JSON.stringify([...byDid.values()]),
       SAVE_COLUMNS,

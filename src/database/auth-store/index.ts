@@ -3,8 +3,8 @@ import type { Redis } from 'ioredis'
 import { sql } from 'kysely'
 import { type Marks, redisMarks } from '../../auth/stores/redis.js'
 import type { AuthStore, ReplayMark } from '../../auth/stores/store.js'
-import { batched, jsonRows, precompile, writeInBatches } from '../batch.js'
-import { type Database, sharedSecret } from '../database.js'
+import { batchCalls, precompile, selectJsonRows, writeInBatches } from '../batch.js'
+import { type Database, getSharedSecret } from '../database.js'
 import { readChanges } from './changes.js'
 import { SqlIdentityStore } from './identities.js'
 import { getExpiryTime, SqlRevocationStore } from './revocations.js'
@@ -15,7 +15,7 @@ const MAX_CALLERS = 1_000_000
 const CHANGE_KEPT_MS = 10 * 60_000
 
 /** Creates the server's store. Replay records go to Redis if there is one, and the rest to SQL. */
-export async function sqlAuthStore(
+export async function createSqlAuthStore(
   database: Database,
   redis: Redis | undefined,
 ): Promise<AuthStore & { replays: Marks; identities: SqlIdentityStore }> {
@@ -24,7 +24,7 @@ export async function sqlAuthStore(
     replays: redis ? redisMarks(redis, '') : createSqlReplayStore(database),
     revocations: new SqlRevocationStore(database),
     identities: new SqlIdentityStore(database),
-    nonceSecret: await sharedSecret(database, 'dpop_nonce_secret'),
+    nonceSecret: await getSharedSecret(database, 'dpop_nonce_secret'),
     changes: (cursor) => readChanges(database.read, cursor),
   }
 }
@@ -36,11 +36,11 @@ function createSqlReplayStore(database: Database): Marks {
   const insert = precompile<{ marks: string }, { key: string }>(({ marks }) => ({
     compile: () =>
       sql<{ key: string }>`insert into replay_marks (key, expires_at)
-        select * from ${jsonRows<ReplayMark>(dialect, marks, columns)} as marks
+        select * from ${selectJsonRows<ReplayMark>(dialect, marks, columns)} as marks
         where true order by key on conflict do nothing returning key`.compile(db),
   }))
   return {
-    claim: batched(async (marks: ReplayMark[]) => {
+    claim: batchCalls(async (marks: ReplayMark[]) => {
       const { rows } = await database.writeOne(insert({ marks: JSON.stringify(marks) }))
       const inserted = new Set(rows.map(({ key }) => key))
       // If a batch has the same key twice, `delete` returns true for the first claim only.

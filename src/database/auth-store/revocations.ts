@@ -2,9 +2,9 @@ import { hash } from 'node:crypto'
 import { sql } from 'kysely'
 import { ExpiryClock } from '../../auth/stores/expiry-clock.js'
 import type { Revocation, RevocationStore } from '../../auth/stores/store.js'
-import { batched, jsonValues, precompile } from '../batch.js'
+import { batchCalls, precompile, selectJsonValues } from '../batch.js'
 import type { Database, Queries } from '../database.js'
-import { erasedName, logChange } from './changes.js'
+import { logChange, toErasedName } from './changes.js'
 
 const COLUMNS = ['id', 'subject', 'kind', 'revoked_at as revokedAt'] as const
 
@@ -24,13 +24,13 @@ export class SqlRevocationStore implements RevocationStore {
     const select = precompile<{ names: string }, RevocationRow>(({ names }) => ({
       compile: () =>
         sql<RevocationRow>`select id, subject, kind, revoked_at as "revokedAt" from revocations
-          where subject in ${jsonValues(dialect, names)}
+          where subject in ${selectJsonValues(dialect, names)}
           union all select status, did, 'inactive', since from inactive_accounts
-          where did in ${jsonValues(dialect, names)} and status != 'blocked'`.compile(db),
+          where did in ${selectJsonValues(dialect, names)} and status != 'blocked'`.compile(db),
     }))
-    this.of = batched(async (dids: string[]) => {
+    this.of = batchCalls(async (dids: string[]) => {
       // Erasing a user's data keeps their revocations, under a hash of the DID.
-      const namesByDid = dids.map((did) => [did, erasedName(did)])
+      const namesByDid = dids.map((did) => [did, toErasedName(did)])
       const { rows } = await db.executeQuery(select({ names: JSON.stringify(namesByDid.flat()) }))
       return namesByDid.map((names) => rows.filter(({ subject }) => names.includes(subject)))
     })

@@ -2,11 +2,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { sql } from 'kysely'
 import type { PoolConfig } from 'pg'
-import { OperatorError, rootCause } from '../../lib/errors.js'
+import { describeRootCause, OperatorError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import { repeat } from '../../lib/repeat.js'
 import { REQUIRED_RIGHTS } from '../advice.js'
-import { PROGRESS_MS, throttled } from '../batch.js'
+import { PROGRESS_MS, throttleProgress } from '../batch.js'
 import {
   type Database,
   getErrorCode,
@@ -108,7 +108,7 @@ export async function openPostgres(text: string, options: OpenOptions): Promise<
 async function prepareWhenReady(url: PostgresUrl, options: OpenOptions): Promise<boolean> {
   const waitMs = url.connectTimeoutMs ?? POSTGRES_TIMING.startWaitMs
   const deadline = performance.now() + waitMs
-  const report = throttled((line) => options.onProgress?.(line))
+  const report = throttleProgress((line) => options.onProgress?.(line))
   const idleLimit = { idle_in_transaction_session_timeout: POSTGRES_TIMING.idleTransactionMs }
   for (;;) {
     const remainingMs = Math.max(1, deadline - performance.now())
@@ -127,11 +127,11 @@ async function prepareWhenReady(url: PostgresUrl, options: OpenOptions): Promise
       const code = getErrorCode(error)
       // A closed port usually means a wrong URL, so it is waited for only on request.
       const isAwaited =
-        NOT_READY.test(`${code} ${rootCause(error)}`) ||
+        NOT_READY.test(`${code} ${describeRootCause(error)}`) ||
         (code === 'ECONNREFUSED' && url.connectTimeoutMs !== undefined)
       const isTimeLeft = performance.now() + POSTGRES_TIMING.startRetryMs < deadline
       if (!isAwaited || !isTimeLeft) throw error
-      report(`waiting for PostgreSQL: ${rootCause(error)}`)
+      report(`waiting for PostgreSQL: ${describeRootCause(error)}`)
       await sleep(POSTGRES_TIMING.startRetryMs)
     }
   }

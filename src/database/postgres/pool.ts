@@ -5,7 +5,7 @@
 // Behind a pooler, the settings are therefore made anew in each transaction.
 import { Kysely, PostgresDialect, type PostgresPool, type PostgresPoolClient } from 'kysely'
 import pg from 'pg'
-import { unavailable } from '../../lib/errors.js'
+import { createUnavailableError } from '../../lib/errors.js'
 import { type Queries, toStoreError } from '../database.js'
 
 const MAX_WAITING_QUERIES = 1000
@@ -37,7 +37,7 @@ export function createPool(wanted: pg.PoolConfig, options: PoolOptions): Queries
   const boundedPool: PostgresPool = {
     end: () => pool.end(),
     async connect() {
-      if (pool.waitingCount >= MAX_WAITING_QUERIES) throw unavailable('overloaded')
+      if (pool.waitingCount >= MAX_WAITING_QUERIES) throw createUnavailableError('overloaded')
       try {
         return wrapClient(await pool.connect(), setUpSql, options)
       } catch (error) {

@@ -11,7 +11,7 @@ import {
   SqliteIntrospector,
   SqliteQueryCompiler,
 } from 'kysely'
-import { boundedMap } from '../../lib/cache/bounded-map.js'
+import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { type Queries, toStoreError } from '../database.js'
 
 const MAX_PREPARED_STATEMENTS = 256
@@ -79,7 +79,7 @@ interface PreparedStatement {
 /** Runs Kysely's queries, and keeps their prepared statements for the next time. */
 class Connection implements DatabaseConnection {
   readonly #sqlite: DatabaseSyncInstance
-  readonly #statements = boundedMap<string, PreparedStatement>(MAX_PREPARED_STATEMENTS)
+  readonly #statements = createBoundedMap<string, PreparedStatement>(MAX_PREPARED_STATEMENTS)
 
   constructor(sqlite: DatabaseSyncInstance) {
     this.#sqlite = sqlite

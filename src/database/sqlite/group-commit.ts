@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { DatabaseSyncInstance } from '@photostructure/sqlite'
-import { unavailable } from '../../lib/errors.js'
+import { createUnavailableError } from '../../lib/errors.js'
 import { toStoreError } from '../database.js'
 import { execWhenUnlocked } from './driver.js'
 
@@ -40,7 +40,8 @@ export class GroupCommit {
 
   /** Queues a job, and resolves to its result once its transaction is committed. */
   run<T>(job: () => Promise<T>): Promise<T> {
-    if (this.#queue.length >= MAX_QUEUED_WRITES) return Promise.reject(unavailable('overloaded'))
+    if (this.#queue.length >= MAX_QUEUED_WRITES)
+      return Promise.reject(createUnavailableError('overloaded'))
     return new Promise<T>((resolve, reject) => {
       this.#queue.push({ job, resolve, reject })
       this.#draining ??= this.#drainQueue()

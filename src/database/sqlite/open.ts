@@ -2,7 +2,7 @@
 import { existsSync, mkdirSync, statfsSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { DatabaseSync, type DatabaseSyncInstance } from '@photostructure/sqlite'
-import { rootCause, storeUnavailable } from '../../lib/errors.js'
+import { describeRootCause, storeUnavailable } from '../../lib/errors.js'
 import {
   type Database,
   NoDatabase,
@@ -38,7 +38,7 @@ export async function openSqlite(path: string, options: OpenOptions): Promise<Da
 
   let hasDiskFailed = false
   const writes = new GroupCommit(sqlite, (error) => {
-    hasDiskFailed ||= DISK_FAULT.test(rootCause(error))
+    hasDiskFailed ||= DISK_FAULT.test(describeRootCause(error))
   })
   const absolutePath = resolve(path)
   return {
@@ -163,7 +163,7 @@ function isDiskFull(path: string): boolean {
 /** Says what to do about a failure of SQLite, whose own errors do not name the file. */
 export function findSqliteAdvice(error: unknown, path: string): string | undefined {
   const file = resolve(path)
-  const message = rootCause(error)
+  const message = describeRootCause(error)
   if (/malformed/.test(message)) return `Restore ${file} from a backup`
   if (/disk is full|ENOSPC/.test(message) || isDiskFull(file)) {
     return `Free some space on the disk that holds ${file}`

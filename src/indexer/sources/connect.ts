@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http'
 import WebSocket from 'ws'
-import { answerError, FetchError } from '../../lib/http/fetch.js'
+import { createResponseError, FetchError } from '../../lib/http/fetch.js'
 import { manifest } from '../../manifest.js'
 import { classifyFailure } from '../failures.js'
 import { INDEXER_TIMING } from '../timing.js'
@@ -41,7 +41,7 @@ export async function connect(
   socket.on('unexpected-response', async (_request, response) => {
     const { statusCode: status = 0, headers } = response
     const body = await readStartOfBody(response)
-    socket.emit('error', answerError('the source', { status, headers, body }, []))
+    socket.emit('error', createResponseError('the source', { status, headers, body }, []))
   })
   socket.on('error', (error) => {
     firstError ??= error

@@ -1,9 +1,9 @@
 // The firehose: `com.atproto.sync.subscribeRepos` at a relay or a PDS.
 import { decode, decodeFirst, encode, fromBytes } from '@atcute/cbor'
-import { closedAs } from '../../auth/identity/repo-status.js'
+import { readInactiveStatus } from '../../auth/identity/repo-status.js'
 import { isTid } from '../../communities/clock.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
-import { xrpc } from '../../lib/http/xrpc.js'
+import { callXrpc } from '../../lib/http/xrpc.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { classifyFailure } from '../failures.js'
 import { INDEXER_TIMING } from '../timing.js'
@@ -67,7 +67,12 @@ export function createPdsCheck(fetch: Fetch, origin: string): Source['isPds'] {
     askAgainAt = Number.POSITIVE_INFINITY
     try {
       const options = { timeoutMs: DESCRIBE_TIMEOUT_MS }
-      const description = await xrpc(fetch, origin, 'com.atproto.server.describeServer', options)
+      const description = await callXrpc(
+        fetch,
+        origin,
+        'com.atproto.server.describeServer',
+        options,
+      )
       return Array.isArray(description.availableUserDomains)
     } catch (error) {
       if (!(error instanceof FetchError)) throw error
@@ -123,7 +128,7 @@ function toMessage(type: unknown, body: JsonObject, cursor: Cursor): Message {
       return {
         kind: 'account',
         did: requireAccountDid(body.did),
-        status: closedAs(body),
+        status: readInactiveStatus(body),
         ...cursor,
       }
     case '#sync':

@@ -1,5 +1,5 @@
 // Jetstream: a relay's stream as filtered JSON, at its v2 endpoint or its legacy one.
-import { closedAs } from '../../auth/identity/repo-status.js'
+import { readInactiveStatus } from '../../auth/identity/repo-status.js'
 import { isTid } from '../../communities/clock.js'
 import { SUBSCRIPTION } from '../../communities/mirror.js'
 import { PROFILE } from '../../communities/profile/profile.js'
@@ -116,7 +116,8 @@ function decodeJson(frame: JsonObject): Message | undefined {
 function toMessage({ kind, did, account, commit }: JsonObject, cursor: Cursor): Message {
   const event = { did: requireAccountDid(did), ...cursor }
   if (kind === 'identity' || kind === 'sync') return { kind, ...event }
-  if (kind === 'account') return { kind, ...event, status: closedAs(account as JsonObject) }
+  if (kind === 'account')
+    return { kind, ...event, status: readInactiveStatus(account as JsonObject) }
   if (kind !== 'commit') return { kind: 'other', ...cursor }
 
   const { rev, operation: action, collection, rkey, cid, record } = commit as JsonObject

@@ -14,7 +14,7 @@ export interface Cache {
  * Creates a map that evicts its least recently used entry when it is full. It counts each entry as
  * size 1, because lru-cache's `max` option would allocate every slot at the start.
  */
-export function boundedMap<Key extends {}, Value extends {}>(
+export function createBoundedMap<Key extends {}, Value extends {}>(
   maxEntries: number,
   onEvict?: (key: Key) => void,
 ): LRUCache<Key, Value> {

@@ -1,11 +1,9 @@
 import type { LRUCache } from 'lru-cache'
 import { getSteadyTime, toSteadyTime } from '../clock.js'
 import { FetchError, type FetchProblem } from '../http/fetch.js'
-import { boundedMap, type Cache, dropWhere } from './bounded-map.js'
+import { type Cache, createBoundedMap, dropWhere } from './bounded-map.js'
 import { LOOKUP_TIMING, type LookupDeadline } from './lookup-deadline.js'
 import { SingleFlight } from './single-flight.js'
-
-export { LOOKUP_TIMING, LookupDeadline } from './lookup-deadline.js'
 
 const MAX_FAILURES = 5000
 const MAX_MESSAGE_LENGTH = 400
@@ -83,13 +81,13 @@ export class LookupCache<Value> implements Cache {
   readonly #policy: LookupPolicy
   readonly #entries: LRUCache<string, Entry<Value>>
   /** Failures have a map of their own, so that a flood of them cannot evict good values. */
-  readonly #failures = boundedMap<string, Failure>(MAX_FAILURES)
+  readonly #failures = createBoundedMap<string, Failure>(MAX_FAILURES)
   readonly #inFlight = new SingleFlight<Entry<Value>>()
 
   constructor(name: LookupName, policy: LookupPolicy) {
     this.name = name
     this.#policy = policy
-    this.#entries = boundedMap(policy.maxEntries)
+    this.#entries = createBoundedMap(policy.maxEntries)
   }
 
   get size(): number {

@@ -1,4 +1,4 @@
-import { rootCause, XrpcError } from '../errors.js'
+import { describeRootCause, XrpcError } from '../errors.js'
 import { FetchError } from '../http/fetch.js'
 
 /** The waits that all remote lookups share. */
@@ -74,5 +74,5 @@ function warnIfUnexpected(error: unknown): void {
   if (error instanceof FetchError || error instanceof XrpcError) return
   if (performance.now() - lastWarningAt < MIN_MS_BETWEEN_WARNINGS) return
   lastWarningAt = performance.now()
-  process.emitWarning(`coves-auth: a background lookup failed: ${rootCause(error)}`)
+  process.emitWarning(`coves-auth: a background lookup failed: ${describeRootCause(error)}`)
 }

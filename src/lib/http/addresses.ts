@@ -90,7 +90,7 @@ export function parseForwardedAddress(
  * Returns the key under which per-address limits count a client: its IPv4 address, or its IPv6 /64
  * network, because one subscriber usually has a whole /64. It is `unknown` for an invalid address.
  */
-export function addressGroup(address: string | undefined): string {
+export function getRateLimitKey(address: string | undefined): string {
   const ip = parseForwardedAddress(address)
   if (!ip) return 'unknown'
   if (ip instanceof ipaddr.IPv4) return ip.toString()
@@ -100,7 +100,7 @@ export function addressGroup(address: string | undefined): string {
 }
 
 /** Returns a request's URL without its query string. */
-export function pathOf(url: string): string {
+export function removeQuery(url: string): string {
   const end = url.indexOf('?')
   return end < 0 ? url : url.slice(0, end)
 }

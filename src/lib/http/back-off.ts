@@ -1,4 +1,4 @@
-import { boundedMap } from '../cache/bounded-map.js'
+import { createBoundedMap } from '../cache/bounded-map.js'
 import { getSteadyTime, toEpochTime } from '../clock.js'
 import { type Fetch, FetchError, type FetchProblem, readRequestedWait } from './fetch.js'
 
@@ -18,7 +18,7 @@ const GATEWAY_ERRORS = [502, 503, 504]
 const MAX_SERVERS = 5000
 
 /** Returns the wait after a run of failures: `firstMs` after one, doubled for each further one. */
-export function backOffMs(failures: number, firstMs: number, maxMs: number): number {
+export function getBackOffMs(failures: number, firstMs: number, maxMs: number): number {
   return Math.min(firstMs * 2 ** Math.max(0, failures - 1), maxMs)
 }
 
@@ -36,8 +36,8 @@ interface Outage {
  * Calls with different referrers are counted apart, so that a server that points at a failing URL
  * on someone else's origin cannot pause other callers' lookups there.
  */
-export function backingOff(fetch: Fetch): Fetch {
-  const outages = boundedMap<string, Outage>(MAX_SERVERS)
+export function addBackOff(fetch: Fetch): Fetch {
+  const outages = createBoundedMap<string, Outage>(MAX_SERVERS)
 
   /** Counts a failure, and starts a pause if one is due. Returns the epoch time when it ends. */
   function recordFailure(key: string, problem: FetchProblem, requestedSeconds?: number): number {
@@ -55,7 +55,7 @@ export function backingOff(fetch: Fetch): Fetch {
       outage.pausedUntil = Math.max(outage.pausedUntil, requestedEnd)
     } else if (!isPaused && (problem === 'throttled' || outage.failures >= OUTAGE_FAILURES)) {
       outage.pauses++
-      outage.pausedUntil = now + backOffMs(outage.pauses, firstPauseMs, maxPauseMs)
+      outage.pausedUntil = now + getBackOffMs(outage.pauses, firstPauseMs, maxPauseMs)
     }
     return outage.pausedUntil && toEpochTime(outage.pausedUntil)
   }

@@ -1,11 +1,11 @@
 // Makes the `fetch` that an app supplies behave as the built-in HTTP client does.
 import {
-  asFetchError,
   DEFAULT_MAX_BYTES,
   type Fetch,
   FetchError,
   type FetchOptions,
   type FetchResponse,
+  toFetchError,
 } from './fetch.js'
 import { followRedirects, isRedirect } from './redirects.js'
 
@@ -64,7 +64,7 @@ export function adaptFetch(customFetch: CustomFetch): Fetch {
       return await followRedirects(send, url, options)
     } catch (error) {
       // HTTP clients share no error class, so any error of the app's client counts as an outage.
-      throw asFetchError(error, url)
+      throw toFetchError(error, url)
     }
   }
 }

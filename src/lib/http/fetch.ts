@@ -1,5 +1,5 @@
 // The shape of an outgoing HTTP call, its errors, and the reading of an answer.
-import { rootCause } from '../errors.js'
+import { describeRootCause } from '../errors.js'
 import { JsonError, type JsonObject, parseJsonObject } from '../json.js'
 
 /** The waits of an outgoing HTTP call. */
@@ -71,14 +71,14 @@ export class FetchError extends Error {
   /** The answer's XRPC error name, if it had one. */
   readonly code?: string
   /** The answer's own error message. Another server wrote it, so it must not be logged. */
-  readonly said?: string
+  readonly remoteMessage?: string
   /** When to ask again, in epoch milliseconds. */
   readonly retryAt?: number
 
   constructor(
     problem: FetchProblem,
     message: string,
-    facts?: Pick<FetchError, 'status' | 'code' | 'said' | 'retryAt'>,
+    facts?: Pick<FetchError, 'status' | 'code' | 'remoteMessage' | 'retryAt'>,
   ) {
     super(message)
     this.problem = problem
@@ -92,9 +92,9 @@ export class FetchError extends Error {
 }
 
 /** Converts an error from an HTTP client to a `FetchError` that calls the server unreachable. */
-export function asFetchError(error: unknown, url: string): FetchError {
+export function toFetchError(error: unknown, url: string): FetchError {
   if (error instanceof FetchError) return error
-  return new FetchError('unreachable', `${url}: ${rootCause(error)}`)
+  return new FetchError('unreachable', `${url}: ${describeRootCause(error)}`)
 }
 
 /** GETs a JSON object. A 404 or a 410 is a final error, and any other failure is an outage. */
@@ -105,7 +105,7 @@ export async function fetchDocument(
   finalStatuses = [404, 410],
 ): Promise<JsonObject> {
   const response = await fetch(url, options)
-  if (response.status !== 200) throw answerError(url, response, finalStatuses)
+  if (response.status !== 200) throw createResponseError(url, response, finalStatuses)
   return parseJsonResponse(url, response)
 }
 
@@ -126,7 +126,7 @@ export function parseJsonResponse(url: string, { status, body }: FetchResponse):
  * Creates the error for an answer that is not a success. A status in `finalStatuses` is a refusal
  * that would be repeated, 429 is throttling, and any other status is an outage.
  */
-export function answerError(
+export function createResponseError(
   url: string,
   response: FetchResponse,
   finalStatuses: number[],
@@ -139,7 +139,7 @@ export function answerError(
   return new FetchError(problem, `${url} answered ${status}`, {
     status,
     code: typeof error === 'string' && /^\w{1,64}$/.test(error) ? error : undefined,
-    said: typeof message === 'string' ? message.slice(0, MAX_MESSAGE_LENGTH) : undefined,
+    remoteMessage: typeof message === 'string' ? message.slice(0, MAX_MESSAGE_LENGTH) : undefined,
     retryAt: waitSeconds && Date.now() + 1000 * waitSeconds,
   })
 }
@@ -159,12 +159,12 @@ function parseErrorBody(body: Uint8Array): JsonObject {
  * `RateLimit-Reset` with every answer, so that header counts only in a 429.
  */
 export function readRequestedWait({ status, headers = {} }: FetchResponse): number | undefined {
-  if (status === 429) return retryAfterSeconds({ headers })
+  if (status === 429) return readRetryAfterSeconds({ headers })
   return parseWaitSeconds(headers['retry-after'], headers.date)
 }
 
 /** Returns the seconds in `Retry-After` (RFC 9110 §10.2.3), or else those in `RateLimit-Reset`. */
-export function retryAfterSeconds({
+export function readRetryAfterSeconds({
   headers = {},
 }: Pick<FetchResponse, 'headers'>): number | undefined {
   const { 'retry-after': retryAfter, 'ratelimit-reset': reset, date } = headers

@@ -9,13 +9,13 @@ import {
   type ResolveHost,
 } from './addresses.js'
 import {
-  asFetchError,
   DEFAULT_MAX_BYTES,
   FETCH_TIMING,
   FetchError,
   type FetchOptions,
   type FetchProblem,
   type FetchResponse,
+  toFetchError,
 } from './fetch.js'
 import { followRedirects } from './redirects.js'
 import { checkRuntime } from './runtime.js'
@@ -70,7 +70,7 @@ export class GuardedFetcher {
     } catch (error) {
       // Node's errors for a malformed URL or header have a code. One without is a fault of ours.
       if (!(error instanceof FetchError || (error as NodeJS.ErrnoException).code)) throw error
-      const failure = asFetchError(error, target)
+      const failure = toFetchError(error, target)
       this.#options.onOutcome?.(failure.problem)
       throw failure
     }
@@ -163,7 +163,7 @@ async function sendRequest(
     request.destroy()
     // A server may close an idle connection just as it is reused, and a GET is then safe to repeat.
     const wasStale = request.reusedSocket && (error as NodeJS.ErrnoException).code === 'ECONNRESET'
-    if (!wasStale || method !== 'GET') throw asFetchError(error, url.href)
+    if (!wasStale || method !== 'GET') throw toFetchError(error, url.href)
     const elapsedMs = performance.now() - startedAt
     return sendRequest(url, agent, options, Math.max(0, timeLeftMs - elapsedMs))
   } finally {

@@ -1,6 +1,6 @@
 import type { JsonObject } from '../json.js'
 import {
-  answerError,
+  createResponseError,
   type Fetch,
   type FetchOptions,
   type FetchResponse,
@@ -19,7 +19,7 @@ export interface XrpcCall extends FetchOptions {
 }
 
 /** Calls an XRPC method, and returns its raw answer. Any status but 200 throws a `FetchError`. */
-export async function xrpcResponse(
+export async function fetchXrpcResponse(
   fetch: Fetch,
   origin: string,
   nsid: string,
@@ -33,17 +33,17 @@ export async function xrpcResponse(
   }
   const url = `${origin}/xrpc/${nsid}`
   const response = await fetch(query ? `${url}?${query}` : url, { ...options, ...postOptions })
-  if (response.status !== 200) throw answerError(url, response, REFUSALS)
+  if (response.status !== 200) throw createResponseError(url, response, REFUSALS)
   return response
 }
 
 /** Calls an XRPC method, and returns its JSON output, or `{}` if the answer has no body. */
-export async function xrpc(
+export async function callXrpc(
   fetch: Fetch,
   origin: string,
   nsid: string,
   call?: XrpcCall,
 ): Promise<JsonObject> {
-  const response = await xrpcResponse(fetch, origin, nsid, call)
+  const response = await fetchXrpcResponse(fetch, origin, nsid, call)
   return response.body.length === 0 ? {} : parseJsonResponse(`${origin}/xrpc/${nsid}`, response)
 }

@@ -3,8 +3,8 @@ import { createAuth, memoryStore } from 'coves-appview/auth/core'
 import t from 'tap'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import {
-  documentChanged,
-  knownToAuth,
+  expireDocument,
+  filterKnownDids,
   recordStreamHealth,
 } from '#src/database/auth-store/changes.js'
 import { SqlIdentityStore } from '#src/database/auth-store/identities.js'
@@ -19,7 +19,8 @@ import { Network, randomDid, User } from '../../helpers/network.js'
 
 shorten(t, STALENESS_TIMING, { maxMs: 50 })
 
-const isStored = async (app, { did }) => (await knownToAuth(app.database.read, [did])).size === 1
+const isStored = async (app, { did }) =>
+  (await filterKnownDids(app.database.read, [did])).size === 1
 
 async function withReplica(t) {
   const first = await build(t)
@@ -76,7 +77,7 @@ t.test("from the new key's first answer, no replica takes the old one", async (t
 t.test('an identity event has the document fetched anew', async (t) => {
   const { server, replica, app, alice, old } = await withReplica(t)
   alice.key = new Key('ES256K')
-  await app.database.write((db) => documentChanged(db, alice.did))
+  await app.database.write((db) => expireDocument(db, alice.did))
   await waitForPoll()
   for (const each of [server, replica])
     t.equal(await each.outcome('getSession', old), 'bad_signature')
@@ -124,7 +125,7 @@ t.test('a replica that slept through swept changes drops its caches', async (t) 
   const { replica, app, alice, bob, old } = await withReplica(t)
   alice.key = new Key('ES256K')
   await app.database.write(async (db) => {
-    for (const { did } of [alice, bob]) await documentChanged(db, did)
+    for (const { did } of [alice, bob]) await expireDocument(db, did)
     await db.deleteFrom('identity_changes').where('did', '=', alice.did).execute()
   })
   await waitForPoll()

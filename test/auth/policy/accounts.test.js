@@ -3,8 +3,8 @@ import t from 'tap'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { ACCOUNT_STATUS_TIMING } from '#src/auth/policy/account-status.js'
 import {
+  filterKnownDids,
   forgetDid,
-  knownToAuth,
   recordStreamHealth,
   setActive,
   setInactive,
@@ -92,7 +92,7 @@ t.test('a trusted issuer and parse-only mode ask nothing', async (t) => {
     t.equal(await procedure(server, alice.oauth()), 'ok')
     t.equal(network.pds.count(STATUS) + network.plc.requests.length, 0)
 
-    await eventually(async () => (await knownToAuth(app.database.read, [alice.did])).size)
+    await eventually(async () => (await filterKnownDids(app.database.read, [alice.did])).size)
     await app.database.write((db) => setInactive(db, alice.did, 'deactivated'))
     await waitForPoll()
     t.equal(await procedure(server, alice.oauth()), 'account_inactive', 'but an event counts')

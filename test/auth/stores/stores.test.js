@@ -8,7 +8,7 @@ import { Cluster, Redis } from 'ioredis'
 import t from 'tap'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { REDIS_STORE_TIMING } from '#src/auth/stores/redis-commands.js'
-import { sqlAuthStore } from '#src/database/auth-store/index.js'
+import { createSqlAuthStore } from '#src/database/auth-store/index.js'
 import { tally, times, waitForPoll } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
 import { fakeClock, MINUTE, shorten } from '../../helpers/clock.js'
@@ -91,7 +91,7 @@ const STORES = {
   memory: () => Array(2).fill(memoryStore({ maxMarks: 10 * SHARE })),
   async SQL(t) {
     const { app } = await build(t, {}, { network })
-    const stores = await times(2, () => sqlAuthStore(app.database))
+    const stores = await times(2, () => createSqlAuthStore(app.database))
     return stores.map((store) => ({ ...store, replays: { ...store.replays, maxPerDid: SHARE } }))
   },
   ioredis: TEST_REDIS_URL && ((t) => openRedis(newPrefix(t), () => connect(t))),

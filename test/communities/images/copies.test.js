@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto'
 import sharp from 'sharp'
 import t from 'tap'
-import { blobCid } from '#src/communities/cid.js'
-import { blobRefOf } from '#src/communities/images/image.js'
+import { computeBlobCid } from '#src/communities/cid.js'
+import { toBlobRef } from '#src/communities/images/image.js'
 import { saveCopy, saveThumbnail } from '#src/communities/images/store.js'
 import { build } from '../../helpers/build.js'
 import { fakeClock, MINUTE, SECOND } from '../../helpers/clock.js'
@@ -29,14 +29,14 @@ async function start() {
     const { did } = network.user()
     const name = did.slice(-12)
     await server.ok('create', remote ? network.user() : alice, { name: `c${name}` })
-    const cid = blobCid(bytes)
+    const cid = computeBlobCid(bytes)
     const id = await app.database.write(async (db) => {
       const row = await db
         .selectFrom('communities')
         .selectAll()
         .where('name_key', '=', `c${name}`)
         .executeTakeFirst()
-      const avatar = blobRefOf({ cid, mimeType: 'image/jpeg', bytes })
+      const avatar = toBlobRef({ cid, mimeType: 'image/jpeg', bytes })
       const record = JSON.stringify({ ...JSON.parse(row.record), avatar })
       await db
         .updateTable('communities')
@@ -152,7 +152,11 @@ t.test("another host's image is fetched once, on first use, and cleaned", async 
 
   const { server } = await build(t, env, { network })
   t.has(await download(server, url), { status: 200 }, 'a replica has it too')
-  t.has(await download(server, url.replace(cid, blobCid(png()))), { status: 404 }, 'not named')
+  t.has(
+    await download(server, url.replace(cid, computeBlobCid(png()))),
+    { status: 404 },
+    'not named',
+  )
   t.equal(fetches(), 1)
 
   await app.database.write((db) => db.deleteFrom('communities').execute())

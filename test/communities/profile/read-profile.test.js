@@ -1,7 +1,7 @@
 import { jsonToLex } from '@atproto/lexicon'
 import fc from 'fast-check'
 import t from 'tap'
-import { blobCid } from '#src/communities/cid.js'
+import { computeBlobCid } from '#src/communities/cid.js'
 import { readProfile } from '#src/communities/profile/read-profile.js'
 import { lexicons } from '#src/lexicons/index.js'
 import { cutText } from '#src/text.js'
@@ -29,7 +29,7 @@ const RECORD = {
 }
 
 const FAMILY = '👨‍👩‍👧‍👦'
-const cid = blobCid(Buffer.from('image'))
+const cid = computeBlobCid(Buffer.from('image'))
 const blob = { $type: 'blob', ref: { $link: cid }, mimeType: 'image/gif', size: 6 * 2 ** 20 }
 const read = (change) => readProfile({ ...RECORD, ...change }, FALLBACK)
 

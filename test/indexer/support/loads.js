@@ -1,11 +1,11 @@
 // The three ways in which one account or host could once slow the index for everyone.
-import { recordCid } from '#src/communities/cid.js'
+import { computeRecordCid } from '#src/communities/cid.js'
 import { subscription } from './repo.js'
 import { newPath, profile, SELF } from './world.js'
 
 /** Puts a record on the account's PDS with no commit, which is far quicker than building a tree. */
 export function plant(repo, path, value) {
-  repo.records.set(path, { cid: recordCid(value), value })
+  repo.records.set(path, { cid: computeRecordCid(value), value })
 }
 
 /** An account, and its commits that each point the same 200 subscriptions at other communities. */
@@ -47,7 +47,7 @@ export async function createChain(world, recordsEach) {
   for (const [index, account] of accounts.entries()) {
     account.user.pds = pds
     const record = subscription(accounts[(index + 1) % accounts.length].did)
-    const entry = { cid: recordCid(record), value: record }
+    const entry = { cid: computeRecordCid(record), value: record }
     for (let n = 0; n < recordsEach; n++) account.records.set(newPath(), entry)
   }
   return { pds, accounts }

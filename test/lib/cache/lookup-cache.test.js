@@ -1,6 +1,7 @@
 import t from 'tap'
 import { IDENTITY_POLICY } from '#src/auth/identity/did-resolver.js'
-import { LookupCache, LookupDeadline } from '#src/lib/cache/lookup-cache.js'
+import { LookupCache } from '#src/lib/cache/lookup-cache.js'
+import { LookupDeadline } from '#src/lib/cache/lookup-deadline.js'
 import { FetchError } from '#src/lib/http/fetch.js'
 
 const sources = {

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { addressGroup, createPublicLookup, isPublicAddress } from '#src/lib/http/addresses.js'
+import { createPublicLookup, getRateLimitKey, isPublicAddress } from '#src/lib/http/addresses.js'
 import { adaptFetch } from '#src/lib/http/custom-fetch.js'
-import { FETCH_TIMING, retryAfterSeconds } from '#src/lib/http/fetch.js'
+import { FETCH_TIMING, readRetryAfterSeconds } from '#src/lib/http/fetch.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { checkRuntime } from '#src/lib/http/runtime.js'
 import { fakeClock, shorten } from '../../helpers/clock.js'
@@ -85,7 +85,7 @@ t.test('clients are grouped by IPv4 address or IPv6 /64, as any proxy writes the
     ['fd00::/64', 'fd00::7', '[fd00::8]', '[fd00::7]:4001', 'fd00::7:40001'],
     ['unknown', undefined, '', 'unknown', 'host.test:80'],
   ]) {
-    for (const text of spellings) t.equal(addressGroup(text), expected, text)
+    for (const text of spellings) t.equal(getRateLimitKey(text), expected, text)
   }
 })
 
@@ -118,10 +118,10 @@ t.test('Retry-After is a duration, an epoch time or a date, and nothing else', a
     [1, 'Thu, 01 Jan 1998 00:00:00 GMT'],
     ...['-1', '1,5', '5, 5', '1.5 s', 'in 5', '', 'May 5'].map((text) => [undefined, text]),
   ]) {
-    t.equal(retryAfterSeconds({ headers: { 'retry-after': text } }), expected, text)
+    t.equal(readRetryAfterSeconds({ headers: { 'retry-after': text } }), expected, text)
   }
   const headers = { date: 'Tue, 01 Jan 2030 01:00:00 GMT', 'ratelimit-reset': inSeconds(3610) }
-  t.equal(retryAfterSeconds({ headers }), 10, 'from a server whose clock is an hour fast')
+  t.equal(readRetryAfterSeconds({ headers }), 10, 'from a server whose clock is an hour fast')
 })
 
 async function startSite(t) {
@@ -154,7 +154,7 @@ for (const [name, createFetch, seesOptions = true] of [
     }
     t.equal((await fetch(`${site.url}/ten`, { maxBytes: 10 })).body.length, 10)
     await t.rejects(fetch(`${site.url}/ten`, { maxBytes: 9 }), { problem: 'invalid' })
-    t.equal(retryAfterSeconds(await fetch(`${site.url}/limited`)), 7)
+    t.equal(readRetryAfterSeconds(await fetch(`${site.url}/limited`)), 7)
     for (const path of ['/silent', '/endless']) {
       await t.rejects(fetch(site.url + path, { timeoutMs: 50 }), { problem: 'unreachable' })
     }
