@@ -1,12 +1,12 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { parse } from 'dotenv'
-import t from 'tap'
 import { FIXES } from '#src/auth/reasons.js'
 import { SETTINGS } from '#src/config/settings.js'
 import { loadConfig } from '#src/config.js'
 import { manifest } from '#src/manifest.js'
 import { BODY_LIMITS } from '../dist/plugins/body.js'
 import { SERVER_FIXES } from '../dist/plugins/server-auth.js'
+import t from './helpers/tap.js'
 
 const root = new URL('../', import.meta.url)
 const read = (path) => readFileSync(new URL(path, root), 'utf8')

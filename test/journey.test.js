@@ -1,9 +1,9 @@
 import { readFileSync, symlinkSync } from 'node:fs'
 import { join } from 'node:path'
-import t from 'tap'
 import { CHECKOUT, SHELL_ENV, startServing } from './helpers/install.js'
 import { assertJourney } from './helpers/journey.js'
 import { scratchFolder } from './helpers/stores.js'
+import t from './helpers/tap.js'
 
 t.test('the command of `npm start` passes every kind of token, and loads every part', async (t) => {
   const { scripts } = JSON.parse(readFileSync(join(CHECKOUT, 'package.json')))

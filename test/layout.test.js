@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import t from 'tap'
+import t from './helpers/tap.js'
 
 const ROOT = fileURLToPath(new URL('../', import.meta.url))
 const read = (file) => readFileSync(ROOT + file, 'utf8')

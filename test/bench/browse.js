@@ -3,7 +3,7 @@ import { sql } from 'kysely'
 import { encodeCursor, SORTS } from '../../dist/src/communities/browse/cursor.js'
 import { applyEdit, createProfile } from '../../dist/src/communities/profile/profile.js'
 import { getProfileColumns } from '../../dist/src/communities/store.js'
-import { databaseUrl } from '../../dist/src/config/parsers.js'
+import { parseDatabaseUrl } from '../../dist/src/config/parsers.js'
 import { openDatabase } from '../../dist/src/database/open.js'
 import { Client } from '../helpers/client.js'
 import { now } from '../helpers/keys.js'
@@ -69,7 +69,7 @@ function rowOf(n, size, random, reader) {
 
 /** Fills a database, and returns each sort's cursor 25 communities from its end. */
 async function seed(url, rows) {
-  const database = await openDatabase(databaseUrl(url), { patient: true })
+  const database = await openDatabase(parseDatabaseUrl(url), { patient: true })
   await database.write(async (db) => {
     for (let start = 0; start < rows.length; start += 500) {
       await db

@@ -1,5 +1,4 @@
 import { readdirSync } from 'node:fs'
-import t from 'tap'
 import { checkToken } from '#src/commands/check-token.js'
 import { loadConfig } from '#src/config.js'
 import { build } from '../helpers/build.js'
@@ -8,6 +7,7 @@ import { Key } from '../helpers/keys.js'
 import { Pds } from '../helpers/network.js'
 import { cli } from '../helpers/process.js'
 import { scratchFolder } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const { server, network, alice, env } = await build(t)
 /** Starts the command as a process, for what only a process shows: its input, flags and exit code. */

@@ -1,10 +1,10 @@
-import t from 'tap'
 import { TABLES } from '#src/database/schema.js'
 import { build } from '../helpers/build.js'
 import { runCommand } from '../helpers/community-commands.js'
 import { rowsOf } from '../helpers/databases.js'
 import { imageInput, png } from '../helpers/images.js'
 import { cli } from '../helpers/process.js'
+import t from '../helpers/tap.js'
 
 async function start(t) {
   const built = await build(t)

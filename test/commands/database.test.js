@@ -2,12 +2,12 @@ import { spawnSync } from 'node:child_process'
 import { chmodSync, readdirSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { loadConfig } from 'coves-appview'
-import t from 'tap'
 import { withContext } from '#src/commands/command.js'
 import { openDatabase } from '#src/database/open.js'
 import { needsPostgres, pathOf, query } from '../helpers/databases.js'
 import { cli, withoutTap } from '../helpers/process.js'
 import { postgresUrl, scratchFolder, sqliteUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const at = (url) => loadConfig({ DATABASE_URL: url })
 const write = ({ database }) => database.write((db) => db.deleteFrom('server_settings').execute())

@@ -2,7 +2,6 @@ import { once } from 'node:events'
 import { openSync, readFileSync, writeSync } from 'node:fs'
 import { createServer, request } from 'node:http'
 import { buildApp, loadConfig } from 'coves-appview'
-import t from 'tap'
 import { PUBLIC_DID } from '#src/commands/checks/sign-in.js'
 import { runDoctor } from '#src/commands/doctor.js'
 import { SETTINGS } from '#src/config/settings.js'
@@ -15,6 +14,7 @@ import { Network, randomDid } from '../helpers/network.js'
 import { cli } from '../helpers/process.js'
 import { readPage } from '../helpers/runbook.js'
 import { sqliteUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const KEY = Buffer.alloc(32).toString('base64')
 

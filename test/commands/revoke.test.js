@@ -1,5 +1,4 @@
 import { loadConfig } from 'coves-appview'
-import t from 'tap'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { block, list, revokeDid, revokeToken, undo } from '#src/commands/revoke.js'
 import { OperatorError } from '#src/lib/errors.js'
@@ -10,6 +9,7 @@ import { fakeClock, SECOND, shorten } from '../helpers/clock.js'
 import { now } from '../helpers/keys.js'
 import { Pds } from '../helpers/network.js'
 import { cli } from '../helpers/process.js'
+import t from '../helpers/tap.js'
 
 const COMMANDS = { token: revokeToken, did: revokeDid, block, list, undo }
 

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto'
-import t from 'tap'
 import { Credentials } from '#src/communities/pds/credentials.js'
 import { build } from '../helpers/build.js'
 import { runCommand } from '../helpers/community-commands.js'
+import t from '../helpers/tap.js'
 
 const [OLD, NEW, OTHER] = [1, 2, 3].map(() => randomBytes(32))
 const sealerOf = (encryptionKey, ...previousKeys) =>

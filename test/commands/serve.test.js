@@ -4,7 +4,6 @@ import { existsSync, openSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { fileURLToPath } from 'node:url'
-import t from 'tap'
 import { OperatorError } from '#src/lib/errors.js'
 import { manifest } from '#src/manifest.js'
 import { build } from '../helpers/build.js'
@@ -12,6 +11,7 @@ import { Client } from '../helpers/client.js'
 import { eventually, freePort, Site, status } from '../helpers/loopback.js'
 import { cli, launch, spawnServer, withoutTap } from '../helpers/process.js'
 import { scratchFolder } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const plc = await new Site().start(t)
 const env = { PLC_DIRECTORY_URL: plc.url }

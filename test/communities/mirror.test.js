@@ -1,5 +1,4 @@
 import { TID } from '@atproto/common-web'
-import t from 'tap'
 import { computeRecordCid } from '#src/communities/cid.js'
 import * as mirror from '#src/communities/mirror.js'
 import { hideCommunity, sweepCommunities } from '#src/communities/profile/removal.js'
@@ -14,6 +13,7 @@ import { addRecords, addSubscribers, countOf } from '../helpers/crowd.js'
 import { query } from '../helpers/databases.js'
 import { eventually } from '../helpers/loopback.js'
 import { randomDid } from '../helpers/network.js'
+import t from '../helpers/tap.js'
 
 const DAY = 24 * 60 * MINUTE
 const revAt = (at) => TID.fromTime(at * 1000 + 999, 1).toString()

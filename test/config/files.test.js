@@ -1,10 +1,10 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import t from 'tap'
 import { readEnvironment } from '#src/config/environment.js'
 import { SECRETS } from '#src/config/settings.js'
 import { loadConfig } from '#src/config.js'
 import { scratchFolder } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const folder = scratchFolder(t)
 const key = (byte) => Buffer.alloc(32, byte).toString('base64')

@@ -1,5 +1,5 @@
-import t from 'tap'
 import { loadConfig } from '#src/config.js'
+import t from '../helpers/tap.js'
 
 t.test('no setting is required', async (t) => {
   t.has(loadConfig({}), {

@@ -1,6 +1,6 @@
-import t from 'tap'
 import { SECRETS, SETTINGS } from '#src/config/settings.js'
 import { loadConfig } from '#src/config.js'
+import t from '../helpers/tap.js'
 
 const warnings = (names, value = 'hunter2') =>
   loadConfig(Object.fromEntries(names.map((name) => [name, value]))).nearMisses

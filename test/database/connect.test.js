@@ -1,5 +1,4 @@
 import { randomBytes } from 'node:crypto'
-import t from 'tap'
 import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { POSTGRES_TIMING } from '#src/database/postgres/open.js'
@@ -16,6 +15,7 @@ import { needsPgBouncer, startPgBouncer } from '../helpers/pgbouncer.js'
 import { FaultProxy } from '../helpers/proxy.js'
 import { blockOf } from '../helpers/runbook.js'
 import { newDatabase, postgresUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 t.test('postgresql:// with sslmode=disable', needsPostgres, async (t) => {
   const url = `${(await postgresUrl(t)).replace(/^postgres:/, 'postgresql:')}&sslmode=disable`

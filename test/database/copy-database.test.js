@@ -1,5 +1,4 @@
 import { existsSync, readFileSync } from 'node:fs'
-import t from 'tap'
 import { runCopyDatabase as copyInProcess } from '#src/commands/copy-database.js'
 import { TABLES } from '#src/database/schema.js'
 import { OperatorError } from '#src/lib/errors.js'
@@ -10,6 +9,7 @@ import { assertServesFormat2 } from '../helpers/format-2.js'
 import { assertServesFormat3 } from '../helpers/format-3.js'
 import { cli } from '../helpers/process.js'
 import { postgresUrl, sqliteUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const copy = (t, ...args) => cli(t, ['copy-database', ...args], {})
 

@@ -1,5 +1,4 @@
 import { readFileSync, writeFileSync } from 'node:fs'
-import t from 'tap'
 import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { build, settings } from '../helpers/build.js'
@@ -8,6 +7,7 @@ import { eventually } from '../helpers/loopback.js'
 import { Network } from '../helpers/network.js'
 import { cli, spawnServer } from '../helpers/process.js'
 import { postgresUrl, sqliteUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 /** A SQLite file's bytes, or a schema's relations and the row versions of one table. */
 async function stateOf(url, table) {

@@ -1,9 +1,9 @@
-import t from 'tap'
 import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { TABLES } from '#src/database/schema.js'
 import { frozenDatabase, query, rowsOf } from '../helpers/databases.js'
 import { sqliteUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 async function opened(url) {
   await (await openDatabase(parseDatabaseUrl(url))).close()

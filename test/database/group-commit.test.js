@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { DatabaseSync } from '@photostructure/sqlite'
-import t from 'tap'
 import { GroupCommit, SQLITE_TIMING } from '#src/database/sqlite/group-commit.js'
 import { build } from '../helpers/build.js'
 import { shorten } from '../helpers/clock.js'
 import { pathOf } from '../helpers/databases.js'
 import { sqliteUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 function setUp(t) {
   const sqlite = new DatabaseSync(':memory:')

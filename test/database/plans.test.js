@@ -1,6 +1,5 @@
 // PostgreSQL chooses a plan from its guesses, and a bad one gives the right rows, slowly.
 import { sql } from 'kysely'
-import t from 'tap'
 import { scanInOrder } from '#src/communities/browse/listing.js'
 import { readMatchingPage } from '#src/communities/search/matching.js'
 import { readSearchPage } from '#src/communities/search/search.js'
@@ -11,6 +10,7 @@ import { selectJsonRows, selectJsonValues } from '#src/database/batch.js'
 import { openDatabase } from '#src/database/open.js'
 import { needsPostgres, query } from '../helpers/databases.js'
 import { postgresUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const ROWS = 20_000
 const [PROLIFIC, MODEST] = ['did:web:creator', 'did:web:modest'].map((did) =>

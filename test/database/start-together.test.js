@@ -1,6 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { DatabaseSync } from '@photostructure/sqlite'
-import t from 'tap'
 import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { settings } from '../helpers/build.js'
@@ -8,6 +7,7 @@ import { DIALECTS, needsPostgres, pathOf, rowsOf } from '../helpers/databases.js
 import { Network } from '../helpers/network.js'
 import { spawnServer } from '../helpers/process.js'
 import { postgresUrl, sqliteUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const FORMATS = ['001-initial', '002-network', '003-resync', '004-upkeep']
 

@@ -1,7 +1,6 @@
 import { DatabaseSync } from '@photostructure/sqlite'
 import { CompiledQuery, DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompiler } from 'kysely'
 import pg from 'pg'
-import t from 'tap'
 import { hideCommunity, sweepCommunities } from '#src/communities/profile/removal.js'
 import { countWrongCounts } from '#src/communities/subscriptions/counts.js'
 import { initial } from '#src/database/migrations/001-initial.js'
@@ -24,6 +23,7 @@ import { assertServesFormat3 } from '../helpers/format-3.js'
 import { eventually } from '../helpers/loopback.js'
 import { cli } from '../helpers/process.js'
 import { postgresUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const TABLES = [
   'coves_migrations',

@@ -2,7 +2,6 @@ import { spawnSync } from 'node:child_process'
 import { openSync, readdirSync, readFileSync, statSync, writeFileSync, writeSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import { loadConfig } from 'coves-appview'
-import t from 'tap'
 import { backUpDatabase } from '#src/commands/backup.js'
 import { OperatorError } from '#src/lib/errors.js'
 import { build, settings } from '../helpers/build.js'
@@ -14,6 +13,7 @@ import { cli, spawnServer } from '../helpers/process.js'
 import { readPage, runDocumented } from '../helpers/runbook.js'
 import { sized } from '../helpers/size.js'
 import { newDatabase, queryPostgres, scratchFolder, sqliteUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const lacks = (program) => spawnSync(program, ['--version']).error && `install ${program}`
 

@@ -1,9 +1,9 @@
 import { spawnSync } from 'node:child_process'
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import t from 'tap'
 import { blockOf } from '../helpers/runbook.js'
 import { scratchFolder } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 t.test('compose.yaml overrides only the settings that the docs name', async (t) => {
   const compose = readFileSync(new URL('../../compose.yaml', import.meta.url), 'utf8')

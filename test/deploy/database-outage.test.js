@@ -1,4 +1,3 @@
-import t from 'tap'
 import { POSTGRES_TIMING } from '#src/database/postgres/open.js'
 import { build } from '../helpers/build.js'
 import { shorten } from '../helpers/clock.js'
@@ -8,6 +7,7 @@ import { eventually } from '../helpers/loopback.js'
 import { assertUnavailable } from '../helpers/outage.js'
 import { FaultProxy } from '../helpers/proxy.js'
 import { postgresUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 for (const fault of ['drop', 'hang']) {
   t.test(`PostgreSQL's connections ${fault} under load, then work`, needsPostgres, async (t) => {

@@ -4,7 +4,6 @@ import { text } from 'node:stream/consumers'
 import { fileURLToPath } from 'node:url'
 import { STORE_CHECK_TIMING } from 'coves-appview/dist/plugins/stores.js'
 import { sql } from 'kysely'
-import t from 'tap'
 import { build } from '../helpers/build.js'
 import { shorten } from '../helpers/clock.js'
 import { needsPostgres, query } from '../helpers/databases.js'
@@ -13,6 +12,7 @@ import { eventually, freePort } from '../helpers/loopback.js'
 import { photo } from '../helpers/photos.js'
 import { withoutTap } from '../helpers/process.js'
 import { newDatabase, sqliteUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 /** Asserts that the log and the gauge follow `stopWrites` and `allowWrites`, and that reads go on. */
 async function assertOutageShows(t, DATABASE_URL, { stopWrites, allowWrites, detail }) {

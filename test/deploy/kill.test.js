@@ -1,10 +1,10 @@
-import t from 'tap'
 import { build, settings } from '../helpers/build.js'
 import { DIALECTS, needsBoth } from '../helpers/databases.js'
 import { WriteLoad } from '../helpers/load.js'
 import { Network } from '../helpers/network.js'
 import { spawnServer } from '../helpers/process.js'
 import { TEST_REDIS_URL } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 for (const [dialect, options, emptyDatabase] of DIALECTS) {
   t.test(`${dialect}: kill -9 under write load, then a restart`, options, async (t) => {

@@ -1,5 +1,4 @@
 import { SWEEP_TIMING } from 'coves-appview/dist/plugins/housekeeping.js'
-import t from 'tap'
 import { tally } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
@@ -9,6 +8,7 @@ import { eventually } from '../helpers/loopback.js'
 import { assertUnavailable } from '../helpers/outage.js'
 import { race } from '../helpers/replicas.js'
 import { postgresUrl } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 /** Each request that is not shed holds the event loop for 20 ms. */
 function slowDown(app) {

@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { sql } from 'kysely'
 import pg from 'pg'
-import t from 'tap'
 import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { openDatabase } from '#src/database/open.js'
 import { POSTGRES_TIMING } from '#src/database/postgres/open.js'
@@ -14,6 +13,7 @@ import { needsPgBouncer, startPgBouncer } from '../helpers/pgbouncer.js'
 import { cli } from '../helpers/process.js'
 import { FaultProxy } from '../helpers/proxy.js'
 import { newDatabase, postgresUrl, TEST_DATABASE_URL } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const SETTINGS = `select current_setting('statement_timeout') as statement,
   current_setting('idle_in_transaction_session_timeout') as idle, current_schema() as schema`

@@ -1,5 +1,5 @@
-import t from 'tap'
 import { build } from '../helpers/build.js'
+import t from '../helpers/tap.js'
 
 t.test('a trusted hop is trusted however its address is written', async (t) => {
   const TRUST_PROXY = '127.0.0.1, 10.0.0.0/24, fd00::/64, ::ffff:10.1.0.0/112'

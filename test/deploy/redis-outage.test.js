@@ -1,5 +1,4 @@
 import { STORE_CHECK_TIMING } from 'coves-appview/dist/plugins/stores.js'
-import t from 'tap'
 import { tally } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { shorten } from '../helpers/clock.js'
@@ -10,6 +9,7 @@ import { assertUnavailable } from '../helpers/outage.js'
 import { FaultProxy } from '../helpers/proxy.js'
 import { race } from '../helpers/replicas.js'
 import { TEST_REDIS_URL } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 async function behindProxy(t, env) {
   const proxy = await new FaultProxy().start(t, TEST_REDIS_URL)

@@ -4,7 +4,6 @@ import { readFileSync } from 'node:fs'
 import { connect } from 'node:net'
 import { createServer } from 'node:tls'
 import { Redis } from 'ioredis'
-import t from 'tap'
 import { openRedis, pingRedis } from '#src/database/redis.js'
 import { build, settings } from '../helpers/build.js'
 import { certificate } from '../helpers/certificate.js'
@@ -14,6 +13,7 @@ import { eventually, freePort } from '../helpers/loopback.js'
 import { Network } from '../helpers/network.js'
 import { cli, spawnServer } from '../helpers/process.js'
 import { scratchFolder } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const needsBinary = {
   skip: needsRedis.skip || (spawnSync('redis-server', ['-v']).error && 'install redis-server'),

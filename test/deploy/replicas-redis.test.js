@@ -1,10 +1,10 @@
 import { Redis } from 'ioredis'
-import t from 'tap'
 import { tally } from '../helpers/auth.js'
 import { nsidOf } from '../helpers/client.js'
 import { needsBoth, rowsOf } from '../helpers/databases.js'
 import { race, replicas } from '../helpers/replicas.js'
 import { TEST_REDIS_URL } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const withRedis = (t, env) => replicas(t, { REDIS_URL: TEST_REDIS_URL, ...env })
 

@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import t from 'tap'
 import { tally } from '../helpers/auth.js'
 import { PUBLIC_URL } from '../helpers/build.js'
 import { GET_SESSION, nsidOf } from '../helpers/client.js'
@@ -7,6 +6,7 @@ import { needsPostgres } from '../helpers/databases.js'
 import { Key, respell } from '../helpers/keys.js'
 import { WriteLoad } from '../helpers/load.js'
 import { race, replicas } from '../helpers/replicas.js'
+import t from '../helpers/tap.js'
 
 t.test('of 20 racing uses of a token, one passes', needsPostgres, async (t) => {
   const { a, b, alice } = await replicas(t)

@@ -8,7 +8,6 @@ import { join } from 'node:path'
 import { buffer } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { SHUTDOWN_TIMING } from 'coves-appview/dist/plugins/shutdown.js'
-import t from 'tap'
 import { build, settings } from '../helpers/build.js'
 import { certificate } from '../helpers/certificate.js'
 import { Client } from '../helpers/client.js'
@@ -22,6 +21,7 @@ import { FaultProxy } from '../helpers/proxy.js'
 import { blockOf, readPage } from '../helpers/runbook.js'
 import { sized } from '../helpers/size.js'
 import { postgresUrl, scratchFolder } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const noError = () => undefined
 

@@ -1,9 +1,9 @@
-import t from 'tap'
 import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { BACK_OFF_TIMING } from '#src/lib/http/back-off.js'
 import { shorten } from '../helpers/clock.js'
 import { freePort, hang, queryOf, status } from '../helpers/loopback.js'
 import { cli, launch } from '../helpers/process.js'
+import t from '../helpers/tap.js'
 import { PROFILE, subscription } from './support/repo.js'
 import { newPath, profile, SELF, World } from './support/world.js'
 

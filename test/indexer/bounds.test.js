@@ -1,8 +1,8 @@
-import t from 'tap'
 import { MAX_STORED } from '#src/indexer/capacity.js'
 import { Discovery } from '#src/indexer/discovery.js'
 import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { eventually } from '../helpers/loopback.js'
+import t from '../helpers/tap.js'
 import { subscription } from './support/repo.js'
 import { following, newPath, profile, SELF } from './support/world.js'
 

@@ -1,8 +1,8 @@
 import { encode } from '@atcute/cbor'
 import { TID } from '@atproto/common-web'
-import t from 'tap'
 import { Key } from '../helpers/keys.js'
 import { eventually } from '../helpers/loopback.js'
+import t from '../helpers/tap.js'
 import { subscription } from './support/repo.js'
 import { following, newPath } from './support/world.js'
 

@@ -1,9 +1,10 @@
 // Any doubt about an account queues a resync, which converges on what its PDS holds.
-import t from 'tap'
+
 import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { GET_SESSION } from '../helpers/client.js'
 import { shorten } from '../helpers/clock.js'
 import { eventually } from '../helpers/loopback.js'
+import t from '../helpers/tap.js'
 import { subscription } from './support/repo.js'
 import { SOURCES } from './support/sources.js'
 import { following, newPath, profile, SELF } from './support/world.js'

@@ -1,8 +1,8 @@
-import t from 'tap'
 import { createDirectResolver, createServiceResolver } from '#src/indexer/handles.js'
 import { FetchError } from '#src/lib/http/fetch.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { Site } from '../helpers/loopback.js'
+import t from '../helpers/tap.js'
 
 const [DID, OTHER] = ['did:web:one.test', 'did:web:two.test']
 const HANDLE = 'c-birds.forum.test'

@@ -1,9 +1,9 @@
 // Random account lives, through a faulty stream. Set SEED and STEPS for other or longer runs.
 import { hash } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import t from 'tap'
 import { eventually, status } from '../helpers/loopback.js'
 import { sized } from '../helpers/size.js'
+import t from '../helpers/tap.js'
 import { SUBSCRIPTION, subscription } from './support/repo.js'
 import { SOURCES } from './support/sources.js'
 import { newPath, profile, SELF, World } from './support/world.js'

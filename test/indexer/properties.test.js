@@ -1,7 +1,7 @@
 import assert from 'node:assert'
 import fc from 'fast-check'
-import t from 'tap'
 import { sized } from '../helpers/size.js'
+import t from '../helpers/tap.js'
 import { subscription } from './support/repo.js'
 import { SOURCES } from './support/sources.js'
 import { following, newPath, profile, SELF } from './support/world.js'

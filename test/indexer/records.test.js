@@ -1,4 +1,4 @@
-import t from 'tap'
+import t from '../helpers/tap.js'
 import { PROFILE, subscription } from './support/repo.js'
 import { ALL_SOURCES } from './support/sources.js'
 import { following, newPath, profile, SELF } from './support/world.js'

@@ -1,11 +1,12 @@
 // No account or host delays the others. These tests count and order work, and time nothing.
-import t from 'tap'
+
 import { FairQueue, FairShare } from '#src/indexer/scheduler.js'
 import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { FETCH_TIMING } from '#src/lib/http/fetch.js'
 import { shorten } from '../helpers/clock.js'
 import { eventually } from '../helpers/loopback.js'
 import { sized } from '../helpers/size.js'
+import t from '../helpers/tap.js'
 import {
   createChain,
   createHeavyAccount,

@@ -1,7 +1,8 @@
 // An unsigned event or one failed lookup may hide an account, and never deletes its data.
-import t from 'tap'
+
 import { GET_SESSION } from '../helpers/client.js'
 import { eventually, status } from '../helpers/loopback.js'
+import t from '../helpers/tap.js'
 import { SOURCES } from './support/sources.js'
 import { following, profile, SELF, World } from './support/world.js'
 

@@ -1,6 +1,6 @@
-import t from 'tap'
 import { RateLimiter } from '#src/lib/rate-limiter.js'
 import { fakeClock, MINUTE, SECOND } from '../helpers/clock.js'
+import t from '../helpers/tap.js'
 
 const policy = { name: 'test', limit: 2, seconds: 60 }
 

@@ -1,6 +1,5 @@
 import { gunzipSync } from 'node:zlib'
 import { Validator } from '@seriousme/openapi-schema-validator'
-import t from 'tap'
 import { JsonSchemas } from '#src/lexicons/openapi.js'
 import { checkForMethod, checkForService } from '../../dist/routes/home/browser/checks.js'
 import { decodeToken, extractToken, quote } from '../../dist/routes/home/browser/token.js'
@@ -8,6 +7,7 @@ import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
 import { fakeClock } from '../helpers/clock.js'
 import { encode, now } from '../helpers/keys.js'
+import t from '../helpers/tap.js'
 
 const BROWSER = 'text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8'
 const { server, alice } = await build(t, { AUTH_CREDENTIALS: 'service,oauth' })

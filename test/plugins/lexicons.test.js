@@ -2,7 +2,6 @@ import { cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import fc from 'fast-check'
-import t from 'tap'
 import { loadLexicons } from '#src/lexicons/index.js'
 import { toCanonicalLanguage } from '#src/lexicons/input.js'
 import { generateTypes } from '../../src/dev/lexicon-types.js'
@@ -10,6 +9,7 @@ import { build } from '../helpers/build.js'
 import { CHECKOUT, copyOfCheckout, run } from '../helpers/install.js'
 import { sized } from '../helpers/size.js'
 import { scratchFolder } from '../helpers/stores.js'
+import t from '../helpers/tap.js'
 
 const { server, alice, bob } = await build(t)
 let count = 0

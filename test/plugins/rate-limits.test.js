@@ -1,4 +1,3 @@
-import t from 'tap'
 import { RateLimiter } from '#src/lib/rate-limiter.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
@@ -7,6 +6,7 @@ import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { now } from '../helpers/keys.js'
 import { User } from '../helpers/network.js'
 import { sized } from '../helpers/size.js'
+import t from '../helpers/tap.js'
 
 /** At full size, this is the default limit. */
 const FAILURE_LIMIT = sized('30', '')

@@ -1,7 +1,7 @@
-import t from 'tap'
 import { times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { sized } from '../helpers/size.js'
+import t from '../helpers/tap.js'
 
 const READS = { get: { community: 'gaming' }, list: {}, search: { q: 'gaming' } }
 const viewOf = (body) => body.communities?.find(({ name }) => name === 'gaming') ?? body

@@ -1,10 +1,10 @@
 import * as dagCbor from '@ipld/dag-cbor'
 import { CID } from 'multiformats/cid'
 import { sha256 } from 'multiformats/hashes/sha2'
-import t from 'tap'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { imageInput, png } from '../helpers/images.js'
+import t from '../helpers/tap.js'
 
 const FAMILY = '👨‍👩‍👧‍👦'
 

@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto'
 import sharp from 'sharp'
-import t from 'tap'
 import { computeBlobCid } from '#src/communities/cid.js'
 import { setInactive } from '#src/database/auth-store/changes.js'
 import { build } from '../helpers/build.js'
 import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { download, imageInput, jpeg, png, webp } from '../helpers/images.js'
 import { blackPng, photo, picture, SECRET } from '../helpers/photos.js'
+import t from '../helpers/tap.js'
 
 const MIB = 1024 * 1024
 

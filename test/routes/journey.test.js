@@ -1,7 +1,7 @@
-import t from 'tap'
 import { build } from '../helpers/build.js'
 import { Key, unverifiable } from '../helpers/keys.js'
 import { Pds } from '../helpers/network.js'
+import t from '../helpers/tap.js'
 
 const credentials = {
   'a service token (ES256K)': (user) => user,

@@ -1,5 +1,5 @@
-import t from 'tap'
 import { build } from '../helpers/build.js'
+import t from '../helpers/tap.js'
 
 const { server, network, app, alice, bob } = await build(t)
 const ref = (name) => ({ community: `!${name}@coves.test` })

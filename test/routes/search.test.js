@@ -1,9 +1,9 @@
-import t from 'tap'
 import { countWrongSearchTerms, reindex } from '#src/communities/search/reindex.js'
 import { times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { query } from '../helpers/databases.js'
 import { sized } from '../helpers/size.js'
+import t from '../helpers/tap.js'
 
 const { server, alice, bob, app, env } = await build(t)
 for (const input of [

@@ -1,10 +1,10 @@
-import t from 'tap'
 import { computeRecordCid } from '#src/communities/cid.js'
 import { applySubscriptions } from '#src/communities/subscriptions/records.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { fakeClock } from '../helpers/clock.js'
 import { status } from '../helpers/loopback.js'
+import t from '../helpers/tap.js'
 
 const PUT = '/xrpc/com.atproto.repo.putRecord'
 const DELETE = '/xrpc/com.atproto.repo.deleteRecord'

@@ -1,10 +1,11 @@
 // `update` and `delete`.
-import t from 'tap'
+
 import { setInactive } from '#src/database/auth-store/changes.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { query, rowsOf } from '../helpers/databases.js'
 import { imageInput, png } from '../helpers/images.js'
+import t from '../helpers/tap.js'
 
 async function start(t, fields) {
   const built = await build(t)

@@ -1,6 +1,6 @@
-import t from 'tap'
 import { manifest } from '#src/manifest.js'
 import { build, PUBLIC_URL } from '../helpers/build.js'
+import t from '../helpers/tap.js'
 
 const { server, network, alice } = await build(t)
 const service = [{ id: '#coves_appview', type: 'CovesAppView', serviceEndpoint: PUBLIC_URL }]

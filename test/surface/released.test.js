@@ -3,7 +3,7 @@ import { readdirSync, readFileSync } from 'node:fs'
 import auth, { memoryStore, storeUnavailable } from 'coves-appview/auth'
 import { startTestNetwork } from 'coves-appview/testing'
 import Fastify from 'fastify'
-import t from 'tap'
+import t from '../helpers/tap.js'
 import { observers } from './observe.js'
 
 const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8')

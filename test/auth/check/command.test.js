@@ -1,8 +1,8 @@
 import { Readable } from 'node:stream'
-import t from 'tap'
 import { runCommand } from '#src/auth/check/command.js'
 import { Key } from '../../helpers/keys.js'
 import { Network } from '../../helpers/network.js'
+import t from '../../helpers/tap.js'
 
 const PING = 'com.example.ping'
 const network = await new Network().start(t)

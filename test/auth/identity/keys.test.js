@@ -1,10 +1,10 @@
 import { P256Keypair, Secp256k1Keypair, verifySignature } from '@atproto/crypto'
 import fc from 'fast-check'
-import t from 'tap'
 import { readIdentity } from '#src/auth/identity/did-document.js'
 import { importPoint, NodeKey, verifyLowS } from '#src/auth/identity/keys.js'
 import { Key, respell } from '../../helpers/keys.js'
 import { sized } from '../../helpers/size.js'
+import t from '../../helpers/tap.js'
 
 const ORDER = 'fffffffffffffffffffffffffffffffebaaedce6af48a03bbfd25e8cd0364141'
 const spliced = (signature, hex, at) => Buffer.from(signature).fill(hex, at, at + 32, 'hex')

@@ -1,6 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { createAuth, memoryStore } from 'coves-appview/auth/core'
-import t from 'tap'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import {
   expireDocument,
@@ -16,6 +15,7 @@ import { fakeClock, MINUTE, SECOND, shorten } from '../../helpers/clock.js'
 import { Key, now } from '../../helpers/keys.js'
 import { eventually, hang, status } from '../../helpers/loopback.js'
 import { Network, randomDid, User } from '../../helpers/network.js'
+import t from '../../helpers/tap.js'
 
 shorten(t, STALENESS_TIMING, { maxMs: 50 })
 

@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import t from 'tap'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { ACCOUNT_STATUS_TIMING } from '#src/auth/policy/account-status.js'
 import {
@@ -17,6 +16,7 @@ import { fakeClock, MINUTE, SECOND, shorten } from '../../helpers/clock.js'
 import { now } from '../../helpers/keys.js'
 import { eventually, hang, status } from '../../helpers/loopback.js'
 import { Pds } from '../../helpers/network.js'
+import t from '../../helpers/tap.js'
 
 const STATUS = '/xrpc/com.atproto.sync.getRepoStatus'
 

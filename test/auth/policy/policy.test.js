@@ -1,5 +1,5 @@
 // Scopes, strict mode, the accepted kinds of token, and single use, through the server.
-import t from 'tap'
+
 import { sweepExpired } from '#src/database/auth-store/index.js'
 import { Holder, tally, times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
@@ -8,6 +8,7 @@ import { fakeClock, MINUTE, SECOND } from '../../helpers/clock.js'
 import { respell } from '../../helpers/keys.js'
 import { User } from '../../helpers/network.js'
 import { TEST_DATABASE_URL } from '../../helpers/stores.js'
+import t from '../../helpers/tap.js'
 import { fakeBothClocks } from './support.js'
 
 const LIST = 'social.coves.community.list'

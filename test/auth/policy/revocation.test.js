@@ -1,4 +1,3 @@
-import t from 'tap'
 import { sweepExpired } from '#src/database/auth-store/index.js'
 import { SqlRevocationStore } from '#src/database/auth-store/revocations.js'
 import { tally, times } from '../../helpers/auth.js'
@@ -6,6 +5,7 @@ import { build } from '../../helpers/build.js'
 import { nsidOf } from '../../helpers/client.js'
 import { fakeClock, MINUTE } from '../../helpers/clock.js'
 import { now, respell } from '../../helpers/keys.js'
+import t from '../../helpers/tap.js'
 import { fakeBothClocks } from './support.js'
 
 /** Signing out everywhere waits for the next second, so a test starts late in this one. */

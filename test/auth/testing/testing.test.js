@@ -1,8 +1,8 @@
 import { Key, startTestNetwork } from 'coves-appview/testing'
-import t from 'tap'
 import { build, PUBLIC_URL } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
 import { sized } from '../../helpers/size.js'
+import t from '../../helpers/tap.js'
 
 async function start(t) {
   const network = await startTestNetwork()

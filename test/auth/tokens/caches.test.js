@@ -1,6 +1,5 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import t from 'tap'
 import { CLEANUP_TIMING } from '#src/auth/tokens/hourly-cleanup.js'
 import { FetchError } from '#src/lib/http/fetch.js'
 import { tally, times } from '../../helpers/auth.js'
@@ -10,6 +9,7 @@ import { fakeClock, MINUTE, SECOND, shorten } from '../../helpers/clock.js'
 import { Key, now } from '../../helpers/keys.js'
 import { eventually, status } from '../../helpers/loopback.js'
 import { sized } from '../../helpers/size.js'
+import t from '../../helpers/tap.js'
 
 const cacheOf = (app, wanted) => app.atprotoAuth.caches.find(({ name }) => name === wanted)
 const lasting = () => ({ exp: now() + 86_400 })

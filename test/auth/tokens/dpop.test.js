@@ -2,7 +2,6 @@ import { JoseKey } from '@atproto/jwk-jose'
 import { createAuth } from 'coves-appview/auth/core'
 import { calculateJwkThumbprint } from 'jose'
 import * as oauth from 'oauth4webapi'
-import t from 'tap'
 import { sweepExpired } from '#src/database/auth-store/index.js'
 import { checkExplained, Holder, tally, times } from '../../helpers/auth.js'
 import { build, PUBLIC_URL } from '../../helpers/build.js'
@@ -10,6 +9,7 @@ import { GET_SESSION } from '../../helpers/client.js'
 import { fakeClock, MINUTE } from '../../helpers/clock.js'
 import { Key, now, respell, sha256 } from '../../helpers/keys.js'
 import { Network } from '../../helpers/network.js'
+import t from '../../helpers/tap.js'
 
 const PATH = `/xrpc/${GET_SESSION}`
 

@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs'
 import { createAuth } from 'coves-appview/auth/core'
-import t from 'tap'
 import { importJwk } from '#src/auth/tokens/jwk.js'
 import { fakeClock } from '../../helpers/clock.js'
 import { sized } from '../../helpers/size.js'
+import t from '../../helpers/tap.js'
 import { createCase, judge } from './support/key-cases.js'
 
 t.test('odd keys, tokens and proofs get the answers that release 0.3.0 gave', async (t) => {

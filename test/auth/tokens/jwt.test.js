@@ -1,9 +1,9 @@
-import t from 'tap'
 import { Jwt } from '#src/auth/tokens/jwt.js'
 import { checkTable } from '../../helpers/auth.js'
 import { build, PUBLIC_URL } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
 import { encode, now, unverifiable } from '../../helpers/keys.js'
+import t from '../../helpers/tap.js'
 
 t.test('the Authorization header', async (t) => {
   const { server, alice } = await build(t)

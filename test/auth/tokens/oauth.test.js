@@ -1,6 +1,5 @@
 import { createHmac } from 'node:crypto'
 import { exportJWK, generateKeyPair, SignJWT } from 'jose'
-import t from 'tap'
 import { SqlRevocationStore } from '#src/database/auth-store/revocations.js'
 import { checkTable } from '../../helpers/auth.js'
 import { build, PUBLIC_URL } from '../../helpers/build.js'
@@ -8,6 +7,7 @@ import { fakeClock } from '../../helpers/clock.js'
 import { encode, Key, now } from '../../helpers/keys.js'
 import { eventually } from '../../helpers/loopback.js'
 import { Pds, randomDid } from '../../helpers/network.js'
+import t from '../../helpers/tap.js'
 
 t.test('a token that jose signs passes, with each algorithm', async (t) => {
   const { server, network, alice } = await build(t)

@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import t from 'tap'
 import { addBackOff } from '#src/lib/http/back-off.js'
 import { FetchError } from '#src/lib/http/fetch.js'
 import { procedure, tally, times } from '../../helpers/auth.js'
@@ -9,6 +8,7 @@ import { fakeClock, MINUTE, SECOND } from '../../helpers/clock.js'
 import { Key, now } from '../../helpers/keys.js'
 import { eventually, Site, status } from '../../helpers/loopback.js'
 import { Pds, User } from '../../helpers/network.js'
+import t from '../../helpers/tap.js'
 
 const CONFIRM = '/xrpc/com.atproto.server.getSession'
 const limited = (headers) => (_request, response) =>

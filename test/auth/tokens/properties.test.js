@@ -1,10 +1,10 @@
 import fc from 'fast-check'
-import t from 'tap'
 import { Holder } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
 import { GET_SESSION, nsidOf } from '../../helpers/client.js'
 import { now } from '../../helpers/keys.js'
 import { sized } from '../../helpers/size.js'
+import t from '../../helpers/tap.js'
 
 // Generated claims may name any host, so the server reaches only the two that the test runs.
 let origins = []

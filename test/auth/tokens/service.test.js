@@ -1,5 +1,4 @@
 import { base58btc } from 'multiformats/bases/base58'
-import t from 'tap'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { checkTable, procedure, tally, times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
@@ -8,6 +7,7 @@ import { fakeClock, SECOND, shorten } from '../../helpers/clock.js'
 import { Key, now, respell } from '../../helpers/keys.js'
 import { Site } from '../../helpers/loopback.js'
 import { randomDid, User } from '../../helpers/network.js'
+import t from '../../helpers/tap.js'
 
 shorten(t, STALENESS_TIMING, { maxMs: 20 })
 

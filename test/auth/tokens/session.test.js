@@ -1,4 +1,3 @@
-import t from 'tap'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { checkTable, tally, times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
@@ -6,6 +5,7 @@ import { fakeClock, SECOND, shorten } from '../../helpers/clock.js'
 import { encode, now } from '../../helpers/keys.js'
 import { Site, status } from '../../helpers/loopback.js'
 import { Pds } from '../../helpers/network.js'
+import t from '../../helpers/tap.js'
 
 const ASK = '/xrpc/com.atproto.server.getSession'
 

@@ -3,7 +3,6 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { deflateSync } from 'node:zlib'
 import fc from 'fast-check'
 import sharp from 'sharp'
-import t from 'tap'
 import { DECODER_TIMING, runInDecoder } from '#src/communities/images/decoder-process.js'
 import { ImageError } from '#src/communities/images/errors.js'
 import { shorten } from '../../helpers/clock.js'
@@ -21,6 +20,7 @@ import {
   SECRET,
 } from '../../helpers/photos.js'
 import { sized } from '../../helpers/size.js'
+import t from '../../helpers/tap.js'
 
 const LIMIT = 50_000
 

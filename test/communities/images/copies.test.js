@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto'
 import sharp from 'sharp'
-import t from 'tap'
 import { computeBlobCid } from '#src/communities/cid.js'
 import { toBlobRef } from '#src/communities/images/image.js'
 import { saveCopy, saveThumbnail } from '#src/communities/images/store.js'
@@ -9,6 +8,7 @@ import { fakeClock, MINUTE, SECOND } from '../../helpers/clock.js'
 import { download, png } from '../../helpers/images.js'
 import { eventually, Site, status } from '../../helpers/loopback.js'
 import { photo, SECRET } from '../../helpers/photos.js'
+import t from '../../helpers/tap.js'
 
 const GET_BLOB = '/xrpc/com.atproto.sync.getBlob'
 const TAKEN = await photo()

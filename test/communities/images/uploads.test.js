@@ -2,7 +2,6 @@ import { once } from 'node:events'
 import { request } from 'node:http'
 import { json } from 'node:stream/consumers'
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import t from 'tap'
 import { KeyedQueue } from '#src/lib/keyed-queue.js'
 import { UPLOAD_TIMING } from '../../../dist/plugins/uploads.js'
 import { build } from '../../helpers/build.js'
@@ -10,6 +9,7 @@ import { nsidOf } from '../../helpers/client.js'
 import { fakeClock, SECOND, shorten } from '../../helpers/clock.js'
 import { imageInput, png } from '../../helpers/images.js'
 import { eventually } from '../../helpers/loopback.js'
+import t from '../../helpers/tap.js'
 
 const KIB = 1024
 const TIMERS = ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval']

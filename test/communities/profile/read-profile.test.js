@@ -1,10 +1,10 @@
 import { jsonToLex } from '@atproto/lexicon'
 import fc from 'fast-check'
-import t from 'tap'
 import { computeBlobCid } from '#src/communities/cid.js'
 import { readProfile } from '#src/communities/profile/read-profile.js'
 import { lexicons } from '#src/lexicons/index.js'
 import { cutText } from '#src/text.js'
+import t from '../../helpers/tap.js'
 
 const FALLBACK = {
   name: 'fallback',

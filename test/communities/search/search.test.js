@@ -1,6 +1,6 @@
-import t from 'tap'
 import { times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
+import t from '../../helpers/tap.js'
 
 const { server, network, alice } = await build(t)
 const second = await build(t)

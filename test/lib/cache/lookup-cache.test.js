@@ -1,8 +1,8 @@
-import t from 'tap'
 import { IDENTITY_POLICY } from '#src/auth/identity/did-resolver.js'
 import { LookupCache } from '#src/lib/cache/lookup-cache.js'
 import { LookupDeadline } from '#src/lib/cache/lookup-deadline.js'
 import { FetchError } from '#src/lib/http/fetch.js'
+import t from '../../helpers/tap.js'
 
 const sources = {
   answer: [async () => 'new', 'new'],

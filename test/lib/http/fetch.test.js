@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import t from 'tap'
 import { createPublicLookup, getRateLimitKey, isPublicAddress } from '#src/lib/http/addresses.js'
 import { adaptFetch } from '#src/lib/http/custom-fetch.js'
 import { FETCH_TIMING, readRetryAfterSeconds } from '#src/lib/http/fetch.js'
@@ -7,6 +6,7 @@ import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { checkRuntime } from '#src/lib/http/runtime.js'
 import { fakeClock, shorten } from '../../helpers/clock.js'
 import { hang, Site } from '../../helpers/loopback.js'
+import t from '../../helpers/tap.js'
 
 function fetcher(t, options) {
   const guarded = new GuardedFetcher({ operatorUrls: [], allowPrivateNetwork: false, ...options })
