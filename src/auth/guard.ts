@@ -93,8 +93,9 @@ export interface AtprotoAuth<Request = AnyRequest> {
   verifyToken(token: string | null | undefined, config?: VerifyConfig): Promise<Accepted | Refused>
 
   /**
-   * Drops what this process has cached about a DID, so that its next request is checked afresh.
-   * Call it when an identity or account event names the DID. Revocations stay in force.
+   * Drops what this process has cached about a DID, so that its document is fetched again. Call it
+   * when an identity or account event names the DID. Revocations stay in force. The account's status
+   * is asked for again by its next procedure, or by any request with `accountCheck: 'always'`.
    */
   forget(did: string): void
   /** The service's DID document and OAuth metadata, by the path at which to serve each. */

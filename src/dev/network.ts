@@ -64,7 +64,9 @@ export async function askDevNetwork(user = ''): Promise<{ plcUrl: string; token:
     const noNetworkErrors = ['TypeError', 'TimeoutError', 'SyntaxError']
     if (!(error instanceof Error && noNetworkErrors.includes(error.name))) throw error
   }
-  throw new OperatorError('npm run dev is not running in this folder: start it, then try again')
+  throw new OperatorError(
+    'npm run dev is not running in this folder: start it, then try again. To check a token for npm start, run: npx coves-appview check-token',
+  )
 }
 
 async function startOnPreferredPort(port: number): Promise<TestNetwork> {
