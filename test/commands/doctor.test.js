@@ -213,6 +213,10 @@ t.test('a wrong but plausible value of each setting', async (t) => {
       { APPVIEW_PUBLIC_URL: server.url, ...sameDid },
       { url: /Restart it/, did: noArrival },
     ],
+    [
+      { APPVIEW_PUBLIC_URL: proxy.url.replace('http', 'https'), ...sameDid },
+      { url: /_health leads to a port that speaks plain HTTP.+Check/, did: noArrival },
+    ],
     [notRunning({ INSTANCE_DID: other.network.audience }), { did: noArrival }],
     [notRunning({ INSTANCE_DID: `did:web:localhost%3A${website.port}` }), { did: /answered 404/ }],
     [notRunning({ INSTANCE_DID: `did:web:localhost%3A${pds.port}` }), { did: /not the document/ }],

@@ -143,7 +143,13 @@ async function sendRequest(
       const fail = (problem: FetchProblem, what: string) =>
         reject(new FetchError(problem, `${url} ${what}`))
       timer = setTimeout(fail, timeLeftMs, 'unreachable', 'did not answer in time')
-      request.on('error', reject).end(options.body)
+      request.on('error', (error) => {
+        // These are OpenSSL's words, in different versions, for an answer that is not TLS at all.
+        const isPlainText = /wrong version number|packet length too long/.test(error.message)
+        if (isPlainText) fail('unreachable', 'leads to a port that speaks plain HTTP, not HTTPS')
+        else reject(error)
+      })
+      request.end(options.body)
       request.on('response', (response) => {
         const status = response.statusCode ?? 0
         const chunks: Buffer[] = []
