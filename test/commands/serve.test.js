@@ -134,3 +134,20 @@ t.test(
     t.equal(await run.stop('SIGTERM'), 0)
   },
 )
+
+t.test('the start warns of an admin password that the PDS rejects', async (t) => {
+  const pds = await new Site().start(t)
+  const refuse = status(401, { error: 'AuthenticationRequired' })
+  pds.override = (request, response) =>
+    request.headers.authorization ? refuse(request, response) : { availableUserDomains: [] }
+  const run = await spawnServer(t, {
+    ...env,
+    PDS_URL: pds.url,
+    PDS_ADMIN_PASSWORD: 'hunter2',
+    ENCRYPTION_KEY: Buffer.alloc(32).toString('base64'),
+    INSTANCE_DOMAIN: 'localhost',
+  })
+  await eventually(() => run.stdout.includes('INSTANCE_DOMAIN'))
+  t.match(run.stdout, /INSTANCE_DOMAIN.+refuses PDS_ADMIN_PASSWORD/, 'beside a wrong domain')
+  t.notMatch(run.stdout + run.stderr, 'hunter2')
+})

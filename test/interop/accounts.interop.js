@@ -54,6 +54,12 @@ t.test('the check of the PDS names each wrong setting, and changes nothing', asy
     await t.rejects(check(checkPdsSettings, host, changes), new RegExp(setting), setting)
     t.match(await check(findPdsWarnings, host, changes), [setting], 'and at the start')
   }
+  for (const PDS_ADMIN_PASSWORD of ['wrong', '']) {
+    const changes = { INSTANCE_DOMAIN: 'localhost', PDS_ADMIN_PASSWORD }
+    const namesBoth = /INSTANCE_DOMAIN.+PDS_ADMIN_PASSWORD/
+    await t.rejects(check(checkPdsSettings, host, changes), namesBoth, 'two wrong settings')
+    t.match(await check(findPdsWarnings, host, changes), [namesBoth], 'and at the start')
+  }
   const away = { PDS_URL: `http://127.0.0.1:${await freePort()}` }
   await t.rejects(check(checkPdsSettings, host, away), /Check PDS_URL/)
   t.strictSame(await check(findPdsWarnings, host, away), [], 'a PDS may be starting too')

@@ -11,8 +11,9 @@ import { getRefusal, PdsError, PdsSettingError } from './errors.js'
 import {
   createEmail,
   createInvitesNeededError,
-  describeServer,
   explainDomainRefusal,
+  fetchDescription,
+  findSignUpError,
 } from './sign-up.js'
 
 /** A well-formed DID that nobody has. */
@@ -91,17 +92,30 @@ export function toOperatorError(error: unknown): unknown {
   return new OperatorError(`${describeRootCause(error)}. ${fix}`)
 }
 
-/** Checks the PDS's handle domains and our admin password, and returns the PDS's description. */
+/**
+ * Checks the PDS's handle domains and our admin password, and returns the PDS's description. If
+ * both settings are wrong, the error names both.
+ */
 async function checkDomainAndPassword(
   pds: PdsClient,
   { adminPassword }: PdsSettings,
   domain: string,
   call?: XrpcCall,
 ): Promise<JsonObject> {
-  const server = await describeServer(pds, domain, call)
-  if (adminPassword) await checkAdminPassword(pds, adminPassword, call)
-  else if (server.inviteCodeRequired) throw createInvitesNeededError()
-  return server
+  const server = await fetchDescription(pds, call)
+  const errors = [findSignUpError(pds, server, domain)]
+  if (adminPassword) {
+    await checkAdminPassword(pds, adminPassword, call).catch((error) => {
+      // A wrong setting that is already known must not be lost because this call failed.
+      if (error instanceof PdsSettingError) errors.push(error)
+      else if (!(errors[0] && error instanceof PdsError)) throw error
+    })
+  } else if (server.inviteCodeRequired) {
+    errors.push(createInvitesNeededError())
+  }
+  const fixes = errors.filter(Boolean).map((error) => describeRootCause(error))
+  if (fixes.length === 0) return server
+  throw new PdsSettingError('The PDS makes no accounts for this server', fixes.join('. Also, '))
 }
 
 /**

@@ -131,11 +131,15 @@ export function createInvitesNeededError(): PdsSettingError {
  * Returns the PDS's description of itself. Throws a `PdsSettingError` if the server is not a PDS, or
  * if the description shows that it will make no account directly under the domain.
  */
-export async function describeServer(
-  pds: PdsClient,
-  domain: string,
-  call?: XrpcCall,
-): Promise<JsonObject> {
+async function describeServer(pds: PdsClient, domain: string): Promise<JsonObject> {
+  const server = await fetchDescription(pds)
+  const error = findSignUpError(pds, server, domain)
+  if (error) throw error
+  return server
+}
+
+/** Returns the PDS's description of itself. Throws a `PdsSettingError` if the server is not a PDS. */
+export async function fetchDescription(pds: PdsClient, call?: XrpcCall): Promise<JsonObject> {
   let server: JsonObject
   try {
     server = await pds.call('com.atproto.server.describeServer', call)
@@ -144,28 +148,36 @@ export async function describeServer(
     if (!NOT_A_PDS_STATUSES.includes(status ?? 0)) throw error
     throw createNotAPdsError(`${pds.url} answered describeServer with ${status}`)
   }
-  const { availableUserDomains: suffixes, phoneVerificationRequired } = server
-  if (!Array.isArray(suffixes)) throw createNotAPdsError(`${pds.url} lists no handle domains`)
+  if (Array.isArray(server.availableUserDomains)) return server
+  throw createNotAPdsError(`${pds.url} lists no handle domains`)
+}
 
+/** Returns an error if the PDS's description shows that it makes no account under the domain. */
+export function findSignUpError(
+  pds: PdsClient,
+  { availableUserDomains, phoneVerificationRequired }: JsonObject,
+  domain: string,
+): PdsSettingError | undefined {
+  const suffixes = [availableUserDomains].flat()
   const sampleHandle = `c-name.${domain}`
   if (!isValidHandle(sampleHandle) || !isValidTld(sampleHandle)) {
-    throw createDomainError(domain, 'atproto allows no handles')
+    return createDomainError(domain, 'atproto allows no handles')
   }
   // The PDS checks a handle against the first of its domains that the handle ends with.
   const firstMatch = suffixes.find((suffix) => sampleHandle.endsWith(String(suffix)))
   if (firstMatch !== `.${domain}`) {
-    throw new PdsSettingError(
+    return new PdsSettingError(
       DOMAIN_REFUSED,
       `the PDS gives no handles directly under INSTANCE_DOMAIN (${domain}): put .${domain} first in its PDS_SERVICE_HANDLE_DOMAINS`,
     )
   }
   if (phoneVerificationRequired === true) {
-    throw new PdsSettingError(
+    return new PdsSettingError(
       'The PDS makes no account without a phone number',
       `${pds.url} requires a phone number for each account: set PDS_URL to a PDS that you run`,
     )
   }
-  return server
+  return undefined
 }
 
 /** Returns a `PdsSettingError` if `createAccount` was refused for the domain, whatever the name. */
