@@ -4,7 +4,7 @@ import { FetchError } from '../lib/http/fetch.js'
 import { pause } from '../lib/repeat.js'
 import type { Context } from './context.js'
 import { connect } from './sources/connect.js'
-import { createSource } from './sources/index.js'
+import { createSource, getSourceAdvice } from './sources/index.js'
 import { JETSTREAM_V2 } from './sources/jetstream.js'
 import type { Source } from './sources/source.js'
 
@@ -25,9 +25,7 @@ export async function checkStream(
 ): Promise<string> {
   if (!network.firehoseUrl && !network.jetstreamUrl) return 'not set'
   const setting = network.firehoseUrl ? 'FIREHOSE_URL' : 'JETSTREAM_URL'
-  const protocol = network.firehoseUrl ? "a relay's or PDS's firehose" : 'a Jetstream'
-  const fail = (problem: string) =>
-    new OperatorError(`${problem}. Check ${setting}, which must name ${protocol}`)
+  const fail = (problem: string) => new OperatorError(`${problem}. ${getSourceAdvice(network)}`)
 
   const source = createSource(network, fetch)
   const isPds = await source.isPds()

@@ -9,6 +9,7 @@ import { classifyFailure } from './failures.js'
 import type { Lease } from './lease.js'
 import type { Processor } from './processor.js'
 import { connect } from './sources/connect.js'
+import { getSourceAdvice } from './sources/index.js'
 import type { Cursor, Source } from './sources/source.js'
 import { INDEXER_TIMING } from './timing.js'
 
@@ -57,14 +58,17 @@ export class Consumer {
    * fails.
    */
   async run(onAttempt: () => void): Promise<void> {
-    const { report, signal } = this.#context
+    const { config, report, signal } = this.#context
     for (let failures = 1; !signal.aborted; failures++) {
       const { error, lastedMs } = await this.#followOneConnection(onAttempt)
       report.isConnected = false
       onAttempt()
       const cursor = this.#updateCursor()
       if (signal.aborted) return
-      report.log.warn({ detail: error && describeRootCause(error) }, 'the stream is disconnected')
+      const detail = error && describeRootCause(error)
+      // A source that has never opened a connection may be a server of the wrong kind.
+      const advice = this.#socket ? undefined : getSourceAdvice(config.network)
+      report.log.warn({ detail, advice }, 'the stream is disconnected')
       if (!cursor || CURSOR_ERRORS.includes(error?.code)) this.#loseCursor()
 
       if (lastedMs >= STABLE_MS) failures = 1

@@ -4,6 +4,7 @@ import { createPdsCheck } from '#src/indexer/sources/firehose.js'
 import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { callXrpc } from '#src/lib/http/xrpc.js'
+import { build } from '../helpers/build.js'
 import { shorten } from '../helpers/clock.js'
 import { eventually, freePort, Site, status } from '../helpers/loopback.js'
 import t from '../helpers/tap.js'
@@ -114,6 +115,13 @@ t.test('a subscriber who is stored only here, and deleted unseen, stops counting
   await t.resolves(eventually(isErased), 'three days of checks do')
 })
 
+t.test('the log names the other setting if a source never opens its stream', async (t) => {
+  const relay = await new Firehose().start(t)
+  const { server } = await build(t, { JETSTREAM_URL: relay.url })
+  const line = await eventually(() => server.logs.find(({ msg }) => /disconnected/.test(msg)))
+  t.match(line.advice, /set FIREHOSE_URL/)
+})
+
 t.test("doctor's checks fail for a wrong but plausible address, with no database", async (t) => {
   shorten(t, CHECK_TIMING, { firstEventMs: 20_000 })
   const [relay, jetstream, v2] = await Promise.all(
@@ -141,7 +149,7 @@ t.test("doctor's checks fail for a wrong but plausible address, with no database
   }
   const relayStream = `${relay.url}/xrpc/com.atproto.sync.subscribeRepos`
   for (const jetstreamUrl of [`${relay.url}/`, relayStream, `${v2.url}/v2`, `${websiteUrl}/`]) {
-    await t.rejects(check({ jetstreamUrl }), /Check JETSTREAM_URL/)
+    await t.rejects(check({ jetstreamUrl }), /Check JETSTREAM_URL.+set FIREHOSE_URL/)
   }
   CHECK_TIMING.firstEventMs = 20
   relay.onConnect = undefined

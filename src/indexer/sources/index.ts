@@ -9,3 +9,11 @@ export function createSource(network: IndexerSettings['network'], fetch: Fetch):
   const { firehoseUrl, jetstreamUrl = '' } = network
   return firehoseUrl ? createFirehose(firehoseUrl, fetch) : createJetstream(jetstreamUrl)
 }
+
+/** Says what to check when no stream opens. The two settings are easily taken for each other. */
+export function getSourceAdvice({ firehoseUrl }: IndexerSettings['network']): string {
+  if (firehoseUrl) {
+    return 'Check FIREHOSE_URL, which must name a relay or a PDS. For a Jetstream, set JETSTREAM_URL instead'
+  }
+  return 'Check JETSTREAM_URL, which must name a Jetstream. For a relay or a PDS, set FIREHOSE_URL instead'
+}
