@@ -35,9 +35,16 @@ export async function follow(context: Context, onStarted: () => void): Promise<v
   const { config, database, fetch, report, signal } = context
   const source = createSource(config.network, fetch)
   const contender = new LeaseContender(database, source)
+  let wasWaiting = false
   do {
     try {
       const lease = await contender.tryToTake()
+      if (!lease && !wasWaiting) {
+        report.log.info(
+          `waiting for the stream lease, which another process holds or left behind. This one takes over once it goes unrenewed for ${INDEXER_TIMING.leaseMs / 1000} s`,
+        )
+      }
+      wasWaiting = !lease
       if (lease) await followWhileLeased(context, source, lease, onStarted)
     } catch (error) {
       report.logFailure('warn', 'cannot take the stream lease', error)

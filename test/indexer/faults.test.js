@@ -215,6 +215,8 @@ t.test('a lease that is being renewed is not taken, however slow its clock is', 
     await sleep(INDEXER_TIMING.heartbeatMs)
   }
   t.same(await world.sql('select holder from stream_state'), [{ holder: 'slow' }])
+  const waits = world.server.logs.filter(({ msg }) => /waiting for the stream lease/.test(msg))
+  t.equal(waits.length, 1, 'the server says once that it waits')
 })
 
 t.test('a resync falls due on time after a clock has been set back', async (t) => {
