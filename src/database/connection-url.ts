@@ -59,8 +59,11 @@ export class UrlParameters {
   readonly #values: Map<string, string>
 
   constructor(query: string) {
-    // A request for TLS must not be lost because it was appended with a wrong separator.
-    const normalized = query.replace(/#|[?;](?=\w*(ssl|tls))/gi, '&')
+    // A request for TLS must not be lost because it was appended with a wrong separator, or because
+    // its = was percent-encoded.
+    const normalized = query
+      .replace(/#|[?;](?=\w*(ssl|tls))|[, ](?=(sslmode|ssl|tls)=)/gi, '&')
+      .replace(/(?<=(^|&)(ssl|tls)\w*)%3D/gi, '=')
     this.#values = new Map(new URLSearchParams(normalized))
   }
 

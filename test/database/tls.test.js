@@ -15,6 +15,7 @@ const VERIFIED = `ssl ssl=true ssl=1 ssl=require ssl=yes SSL=TRUE tls=true requi
   sslaccept=strict ssl={"rejectUnauthorized":true} ssl[rejectUnauthorized]=false sslrootcert=system
   sslmode=disable&ssl=true ssl=false&sslmode=require sslmode=disable&sslrootcert=system
   channel_binding=require gssencmode=require sslcertmode=require ssl_min_protocol_version=TLSv1.3
+  a=b,sslmode=require sslmode%3Drequire
   a=b?sslmode=require a=b&amp;sslmode=require a=b;sslmode=require a=b#c&sslmode=require`.split(
   /\s+/,
 )
