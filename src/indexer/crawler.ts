@@ -10,7 +10,12 @@ import { type Fetch, FetchError } from '../lib/http/fetch.js'
 import { callXrpc } from '../lib/http/xrpc.js'
 import { BLOCKED } from './blocks.js'
 import type { Context } from './context.js'
-import { classifyFailure, createBadAnswerError, getRetryDelay } from './failures.js'
+import {
+  classifyFailure,
+  createBadAnswerError,
+  getRetryDelay,
+  saysMethodIsMissing,
+} from './failures.js'
 import { hasRoomForRoutineReads, requestResync, requestRoutineReads } from './resync-queue.js'
 import { isAccountDid, type Source } from './sources/source.js'
 import { getQueueTime, INDEXER_TIMING } from './timing.js'
@@ -141,17 +146,17 @@ export class Crawler {
     // A PDS passes a method that it lacks on to its AppView, and so refuses it in many ways.
     if (error.isFinal && (await this.#isPds())) return true
     // A relay must say so twice, because a gateway may answer 404 during a restart.
-    return classifyFailure(error).kind === 'unsupported' && this.#failing?.wasUnsupported === true
+    return saysMethodIsMissing(error) && this.#failing?.wasMethodMissing === true
   }
 
   #noteFailure(place: string, error: unknown): void {
-    const { kind, waitMs, isThrottled } = classifyFailure(error)
+    const { waitMs, isThrottled } = classifyFailure(error)
     const now = getQueueTime()
     const since = this.#failing?.since ?? now
     const isWorthWaiting = isThrottled && now - since < INDEXER_TIMING.maxThrottledMs
     const count = this.failures + (isWorthWaiting ? 0 : 1)
     const retryAt = now + Math.max(waitMs, getRetryDelay(count, MAX_LIST_RETRY_MS))
-    this.#failing = { place, since, count, retryAt, wasUnsupported: kind === 'unsupported' }
+    this.#failing = { place, since, count, retryAt, wasMethodMissing: saysMethodIsMissing(error) }
   }
 
   /** Asks the source for a page of its repositories. `more` is the cursor of the next page. */
@@ -251,5 +256,5 @@ interface FailingPage {
   since: number
   count: number
   retryAt: number
-  wasUnsupported: boolean
+  wasMethodMissing: boolean
 }

@@ -61,6 +61,14 @@ function classifyAnswer({ status, code, isFinal }: FetchError): Failure['kind'] 
   return 'try-again'
 }
 
+/**
+ * Whether the server itself says that it lacks the method. This is narrower than `unsupported`,
+ * which also covers a proxy's refusal and an answer that is too large.
+ */
+export function saysMethodIsMissing(error: unknown): boolean {
+  return error instanceof FetchError && (error.status === 404 || error.status === 501)
+}
+
 /** Returns the lookup's result, or undefined if the server's answer is a definite no. */
 export async function findUnlessRefused<T>(lookUp: () => T | Promise<T>): Promise<T | undefined> {
   try {

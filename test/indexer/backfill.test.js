@@ -151,6 +151,12 @@ t.test('at a relay, it turns to listRepos only if there is no other list', async
   t.match(refused, { code: 1, stderr: /cannot be listed: .+ answered 400/ })
   t.equal(listed, 0)
 
+  for (const answer of [405, 410, { padding: 'x'.repeat(1_100_000) }]) {
+    methods.set('sync.listReposByCollection', () => answer)
+    t.match(await world.backfill(), { code: 1, stderr: /cannot be listed/ })
+  }
+  t.equal(listed, 0, 'nor after another refusal, or a page that is too large')
+
   for (const code of [404, 501]) {
     methods.set('sync.listReposByCollection', () => code)
     t.match(await world.backfill(), { code: 0, stdout: /whole network.*Read /s })
