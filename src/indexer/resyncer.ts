@@ -156,7 +156,8 @@ export class Resyncer {
     // A row that has only been waiting for its host's turn had its DID resolved a moment ago.
     if (!resync.host || resync.attempts > 0) lookups.forget(did)
     const pds = await lookups.findPds(did)
-    this.#throttledSince.delete(read.host)
+    // A did:web's host may also be its PDS, and go on refusing every call but this one.
+    if (!isDidWeb(did)) this.#throttledSince.delete(read.host)
     if (pds && !tryToChargeHost(read, toHost(pds)))
       return this.#requeue(resync, { host: read.host })
 

@@ -1,7 +1,7 @@
 import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { BACK_OFF_TIMING } from '#src/lib/http/back-off.js'
 import { shorten } from '../helpers/clock.js'
-import { freePort, hang, queryOf, status } from '../helpers/loopback.js'
+import { freePort, hang, queryOf, Site, status } from '../helpers/loopback.js'
 import { cli, launch } from '../helpers/process.js'
 import t from '../helpers/tap.js'
 import { PROFILE, subscription } from './support/repo.js'
@@ -216,4 +216,17 @@ t.test('it gives up on a server that does nothing but ask it to wait', async (t)
   shorten(t, INDEXER_TIMING, { maxThrottledMs: 100 })
   world.network.pds.override = status(429)
   t.match(await world.backfill([members[0].did]), { code: 1, stdout: /could not be read/ })
+})
+
+t.test('it also gives up on such a PDS when that serves its own did:web', async (t) => {
+  const { world } = await deployment(t, 0, NO_STREAM)
+  shorten(t, INDEXER_TIMING, { maxThrottledMs: 100 })
+  const site = await new Site().start(t)
+  const { port } = new URL(site.url)
+  const did = `did:web:localhost%3A${port}`
+  const serviceEndpoint = `http://localhost:${port}`
+  const service = [{ id: '#atproto_pds', type: 'AtprotoPersonalDataServer', serviceEndpoint }]
+  site.routes.set('/.well-known/did.json', { id: did, service })
+  site.routes.set('/xrpc/com.atproto.sync.getRepoStatus', status(429))
+  t.match(await world.backfill([did]), { code: 1, stdout: /could not be read: .*(429|wait|rate)/ })
 })
