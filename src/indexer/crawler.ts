@@ -104,7 +104,8 @@ export class Crawler {
     })
     if (!page) return
     // All of a relay's repositories are the whole network, which only `backfill` may ask for.
-    if (page.next?.stage === 'all' && !(await this.#isPds())) page.next = undefined
+    const turnsToAll = page.next?.stage === 'all' && crawl.stage !== 'all'
+    if (turnsToAll && !(await this.#isPds())) page.next = undefined
     await this.queuePage(crawl, page)
   }
 

@@ -227,8 +227,9 @@ export class Processor {
     const known = this.#unwritten.has(did) ? { hasProfile: true } : await this.#findKnown(did)
     if (event.kind === 'sync') {
       // A repository that moves to the followed PDS arrives with no commits for its records.
+      // The event is not repeated, so a source that has not said what it is counts as a PDS.
       const mayHaveMovedIn = !known && event.blocks && !isEmptyRepository(event.blocks)
-      const matters = known || (mayHaveMovedIn && (await source.isPds()))
+      const matters = known || (mayHaveMovedIn && (await source.isPds()) !== false)
       if (matters) await writer.write((db) => requestResync(db, [did]), did)
       return
     }

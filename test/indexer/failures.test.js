@@ -11,7 +11,7 @@ import t from '../helpers/tap.js'
 import { plant } from './support/loads.js'
 import { frame, subscription } from './support/repo.js'
 import { Firehose, Jetstream, JetstreamV2 } from './support/sources.js'
-import { following, newPath, profile, SELF } from './support/world.js'
+import { following, newPath, profile, SELF, World } from './support/world.js'
 
 const fetcher = new GuardedFetcher({ operatorUrls: [], allowPrivateNetwork: true })
 const { fetch } = fetcher
@@ -92,6 +92,26 @@ t.test('no single failed call ends a repair', async (t) => {
     await world.crawl()
     await world.expectCount(t, club, before + 1, `the relay's list answers ${code}`)
   }
+})
+
+t.test('no repair is dropped while a PDS has not said that it is one', async (t) => {
+  const world = await new World().start(t)
+  const { source } = world
+  source.methods.set('server.describeServer', () => 503)
+  await world.serve()
+  const club = await world.community('club')
+  const [arrival, listed] = [world.account(), world.account()]
+  for (const account of [arrival, listed]) plant(account, newPath(), subscription(club.did))
+
+  await source.emit({ kind: 'sync', did: arrival.did, blocks: { $bytes: '' } })
+  await world.expectCount(t, club, 1, 'an account that has moved in')
+
+  source.methods.set('sync.listRepos', (query) =>
+    query.get('cursor') === 'a' ? { repos: [], cursor: 'b' } : { repos: [{ did: listed.did }] },
+  )
+  await eventually(async () => (await world.sql('select stage from repo_listings')).length > 0)
+  await world.sql(`update repo_listings set stage = 'all', cursor = 'a', due_at = 0`)
+  await world.expectCount(t, club, 2, 'the rest of a crawl that a restart cut short')
 })
 
 t.test('a subscriber who is stored only here, and deleted unseen, stops counting', async (t) => {
