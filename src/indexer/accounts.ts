@@ -112,7 +112,9 @@ export async function markActive(db: Queries, did: string): Promise<void> {
 }
 
 /** Refuses the account as a caller, and hides what it wrote. `markActive` undoes this. */
-export async function markInactive(db: Queries, did: string, status: string): Promise<void> {
+export async function markInactive(db: Queries, did: string, reported: string): Promise<void> {
+  // A PDS may report any status, but `blocked` is reserved for the operator's blocks.
+  const status = reported === BLOCKED ? 'inactive' : reported
   if ((await findInactive(db, did))?.status !== status) await setInactive(db, did, status)
   await scheduleInactiveChecks(db, sql`did = ${did}`)
 }

@@ -99,3 +99,14 @@ t.test('with no stream, the server finishes a block that the directory held up',
   plc.override = undefined
   await world.expectCount(t, club, 0)
 })
+
+t.test("a PDS's own status named `blocked` is not taken for a block", async (t) => {
+  const world = await following(t)
+  const { club, account } = await world.member('club')
+  await world.setStatus(account, 'blocked')
+  await world.expectCount(t, club, 0)
+  const lift = await world.block(world.account().did)
+  await lift()
+  t.equal(await world.count(club), 0, "lifting another account's block does not bring it back")
+  t.equal(await world.server.outcome(GET_SESSION, account.user), 'account_inactive')
+})
