@@ -1,6 +1,6 @@
 import { isDidWeb } from '@atproto/did'
 import { sweepCommunities } from '../communities/profile/removal.js'
-import { parseFirehoseUrl } from '../config/parsers.js'
+import { InvalidValue, parseFirehoseUrl } from '../config/parsers.js'
 import type { Config } from '../config.js'
 import { type BackfillListener, type BackfillTarget, runBackfill } from '../indexer/backfill.js'
 import { Report } from '../indexer/context.js'
@@ -77,8 +77,8 @@ function replaceSource(config: Config, relay: string): Config {
   try {
     return { ...config, network: { ...config.network, firehoseUrl: parseFirehoseUrl(relay) } }
   } catch (error) {
-    // A parser throws only the phrase that says what it expected.
-    throw new OperatorError(`--relay must be ${describeRootCause(error)}`)
+    if (!(error instanceof InvalidValue)) throw error
+    throw new OperatorError(`--relay must be ${error.message}`)
   }
 }
 

@@ -65,7 +65,10 @@ export class Writer {
       const jobs = [first]
       try {
         await this.#commit(jobs, { mayAddJobs: true })
-      } catch {
+      } catch (error) {
+        // The retries may all succeed, and then nothing else would report this error.
+        const { report, signal } = this.#context
+        if (!signal.aborted) report.logFailure('debug', 'a transaction failed', error)
         // One of the changes may be at fault. The retries report each error to its own caller.
         await this.#retrySeparately(jobs)
       }

@@ -1,7 +1,9 @@
 import { CHECK_TIMING, checkHandleResolver, checkStream } from '#src/indexer/checks.js'
+import { Report } from '#src/indexer/context.js'
 import { classifyFailure } from '#src/indexer/failures.js'
 import { createPdsCheck } from '#src/indexer/sources/firehose.js'
 import { INDEXER_TIMING } from '#src/indexer/timing.js'
+import { Writer } from '#src/indexer/writer.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { callXrpc } from '#src/lib/http/xrpc.js'
 import { build } from '../helpers/build.js'
@@ -112,6 +114,18 @@ t.test('no repair is dropped while a PDS has not said that it is one', async (t)
   await eventually(async () => (await world.sql('select stage from repo_listings')).length > 0)
   await world.sql(`update repo_listings set stage = 'all', cursor = 'a', due_at = 0`)
   await world.expectCount(t, club, 2, 'the rest of a crawl that a restart cut short')
+})
+
+t.test('a fault of ours is logged even if the write succeeds when it is repeated', async (t) => {
+  const { app } = await following(t)
+  const logged = []
+  const report = new Report({ error: ({ err }) => logged.push(err.message) })
+  const { signal } = new AbortController()
+  let runs = 0
+  await new Writer({ database: app.database, report, signal }).write(async () => {
+    if (++runs === 1) throw new TypeError('a bug')
+  })
+  t.strictSame(logged, ['a bug'])
 })
 
 t.test('a subscriber who is stored only here, and deleted unseen, stops counting', async (t) => {
