@@ -87,7 +87,7 @@ interface ApplyOptions {
   onProgress?: (line: string) => void
 }
 
-type BlocksContext = Pick<Context, 'database' | 'fetch'> & { config: { plcUrl: string } }
+type BlocksContext = Pick<Context, 'config' | 'database' | 'fetch'>
 
 /**
  * Brings the stored accounts in line with the current blocks, in short transactions. Any process
@@ -171,6 +171,8 @@ async function lookUpMissingHosts(
 ): Promise<boolean> {
   const resolver = new DidResolver(fetch, config.plcUrl)
   const queue = new KeyedQueue({ perKey: LOOKUPS.atOnce })
+  // Only a stream reports that an account has moved, so with none every stored host may be stale.
+  const hasStream = Boolean(config.network.firehoseUrl || config.network.jetstreamUrl)
   let isComplete = true
 
   async function lookUp(did: string): Promise<{ did: string; pds?: string; hasFailed?: true }[]> {
@@ -191,7 +193,7 @@ async function lookUpMissingHosts(
 
   let count = 0
   for (let after: string | undefined = ''; after !== undefined && isComplete && !signal.aborted; ) {
-    const page = await listAccountsWithoutHost(database.read, after)
+    const page = await listAccountsWithoutHost(database.read, after, hasStream)
     const found = await Promise.all(page.dids.map((did) => queue.run('', () => lookUp(did))))
     await writeInTurns(
       database,
@@ -214,7 +216,7 @@ async function lookUpMissingHosts(
  * Reads one page of the accounts that have records or subscriptions. `last` is unset on the final
  * page.
  */
-async function listAccountsWithoutHost(db: Queries, after: string) {
+async function listAccountsWithoutHost(db: Queries, after: string, trustsStoredHosts: boolean) {
   const selectFirst = (table: string, column: string) => sql`select did from (
     select distinct ${sql.ref(column)} as did from ${sql.table(table)}
     where ${sql.ref(column)} > ${after} order by 1 limit ${LOOKUPS.perPage}
@@ -225,7 +227,7 @@ async function listAccountsWithoutHost(db: Queries, after: string) {
       union ${selectFirst('subscriptions', 'subscriber')}
       union ${selectFirst('subscription_records', 'subscriber')}
     ) as page order by did limit ${LOOKUPS.perPage}`.execute(db)
-  const dids = rows.filter(({ host }) => host === null).map(({ did }) => did)
+  const dids = rows.filter(({ host }) => host === null || !trustsStoredHosts).map(({ did }) => did)
   return { dids, last: rows[LOOKUPS.perPage - 1]?.did }
 }
 

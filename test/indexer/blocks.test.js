@@ -110,3 +110,24 @@ t.test("a PDS's own status named `blocked` is not taken for a block", async (t) 
   t.equal(await world.count(club), 0, "lifting another account's block does not bring it back")
   t.equal(await world.server.outcome(GET_SESSION, account.user), 'account_inactive')
 })
+
+t.test("with no stream, a server's block finds an account that has moved there", async (t) => {
+  const world = await new World().start(t)
+  world.env.FIREHOSE_URL = ''
+  const { server } = await world.serve()
+  const club = await server.ok('create', world.account().user, { name: 'club' })
+  const [account, first, second] = [
+    world.account(),
+    await world.anotherPds(),
+    await world.anotherPds(),
+  ]
+  account.user.pds = first
+  await server.ok('subscribe', account.user.session(), { community: club.did })
+  const lift = await world.block(first.url)
+  await lift()
+  await world.expectCount(t, club, 1)
+
+  world.move(account, second)
+  await world.block(second.url)
+  await world.expectCount(t, club, 0)
+})
