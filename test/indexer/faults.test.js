@@ -193,6 +193,7 @@ t.test('one replica follows at a time', async (t) => {
   const second = await world.serve()
   const club = await world.community('club')
   await world.expectCount(t, club, 0)
+  await world.caughtUp()
   t.strictSame([source.connections.length, await second.metric('following')], [1, 0])
 
   await world.sql(`update stream_state set holder = 'another', held_until = ${Date.now() + 60_000}`)
