@@ -1,4 +1,4 @@
-// The checks that every credential goes through, in their order.
+// Authenticates a request's credential by running every check on it, in a fixed order.
 import type { Cache } from '../lib/cache/bounded-map.js'
 import { LookupError } from '../lib/cache/lookup-cache.js'
 import { XrpcError } from '../lib/errors.js'
@@ -23,8 +23,9 @@ import { TokenCache } from './tokens/token-cache.js'
 import type { Attempt, Auth } from './types.js'
 
 /**
- * Builds the verifiers and their caches. `verifyProof` replaces the check of DPoP proofs, for the
- * commands that check a token which came with no request.
+ * Creates the `authenticate` function, with a verifier for each kind of token and the caches that
+ * they use. `verifyProof`, if given, replaces the check of DPoP proofs. The command-line tools pass
+ * it, because they check a pasted token, which comes with no proof.
  */
 export function createAuthenticator(
   settings: Settings,
@@ -49,7 +50,10 @@ export function createAuthenticator(
   }
   const watcher = new StoreWatcher(store, applyChanges)
 
-  /** Returns the caller that a request's credential proves, or throws the response to send. */
+  /**
+   * Verifies a request's credential and returns the authenticated caller. If the credential is
+   * refused, throws an error that holds the HTTP response to send.
+   */
   async function authenticate(attempt: Attempt): Promise<Auth> {
     const { authorization, isQuery, onStep } = attempt
     if (!authorization) throw new Refusal('missing_header')
@@ -63,7 +67,8 @@ export function createAuthenticator(
       const auth = await verifyByKind(token, attempt)
       dids.persistCaller(auth.did)
 
-      // Network lookups can take seconds, during which the token may have been revoked.
+      // If verification waited for the network, the token may have been revoked in the meantime. So
+      // the store is polled for changes again before revocations are checked.
       if (attempt.deadline.hasWaited) await watcher.catchUp()
       const reportedInactiveAt = await revocations.check(auth)
       onStep?.('not revoked')
@@ -72,7 +77,7 @@ export function createAuthenticator(
         await statuses.check(auth, isQuery)
       } else {
         const isActiveAgain = await statuses.checkReported(auth, isQuery, reportedInactiveAt)
-        if (isActiveAgain) await reactivate(auth.did)
+        if (isActiveAgain) await clearInactiveRecord(auth.did)
       }
 
       if (!settings.skipVerify) await checkScope(auth, attempt, settings)
@@ -81,7 +86,8 @@ export function createAuthenticator(
       const caller = copyCaller(auth)
       if (attempt.approve) await attempt.approve(caller)
 
-      // This comes last, so that a request which fails another check does not use its token up.
+      // A single-use token or proof is recorded as used only after every other check has passed. A
+      // request that fails one of those checks can then be retried with the same token.
       if (auth.singleUse && auth.singleUse.id !== attempt.spentId) {
         await singleUseCredentials.spend(auth.did, auth.singleUse)
         attempt.spentId = auth.singleUse.id
@@ -95,7 +101,10 @@ export function createAuthenticator(
     }
   }
 
-  /** Runs the one verifier that the token's shape calls for. If it fails, no other is tried. */
+  /**
+   * Works out from the token's contents whether it is a service, OAuth or session token, and runs
+   * the verifier for that kind. If that verifier refuses the token, no other verifier is tried.
+   */
   function verifyByKind(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
     const unverified = settings.skipVerify ? acceptUnverified(token) : undefined
     const kind = unverified?.kind ?? detectKind(token)
@@ -110,7 +119,8 @@ export function createAuthenticator(
     attempt.onStep?.(`kind: ${kind}`)
     if (unverified) return unverified
 
-    // RFC 9449 §7.1: the DPoP scheme is for key-bound tokens, and only an OAuth token can be one.
+    // The DPoP scheme is only for tokens that a `cnf` claim binds to a key (RFC 9449 §7.1), and
+    // only an OAuth token may be bound to a key.
     const isBound = token.claims.cnf !== undefined
     if (isBound && kind !== 'oauth') {
       throw new Refusal('dpop_unbound', `a ${kind} token must have no cnf claim, and this one has`)
@@ -121,17 +131,21 @@ export function createAuthenticator(
     return verifiers[kind](token, attempt)
   }
 
-  /** Deletes the stored report that an account is inactive. */
-  async function reactivate(did: string): Promise<void> {
+  /** Deletes the store's record that an account is inactive, and this process's cached copy. */
+  async function clearInactiveRecord(did: string): Promise<void> {
     await identities?.reactivate(did)
     revocations.forget(did)
   }
 
-  /** Drops the cache entries that a poll of the store has shown to be out of date. */
+  /**
+   * Applies the result of polling the shared store: takes over the event stream's health and the
+   * DPoP nonce secret, and drops what this process has cached about the DIDs that have changed.
+   */
   function applyChanges({ dids: changed, stream, nonceSecret }: Changes): void {
     dids.stream = stream
     nonces.secret = nonceSecret ?? nonces.secret
-    // In a store that holds no identities, only a revocation can have changed.
+    // A store that does not keep DID documents reports only changes to revocations, so the caches
+    // of DID documents and account statuses are then left alone.
     const outdated = identities ? [revocations, dids, statuses.cache] : [revocations]
     for (const cache of outdated) {
       if (!changed) cache.forget()
@@ -145,11 +159,14 @@ export function createAuthenticator(
     for (const cache of [revocations, dids, statuses.cache, session]) cache.forget(did)
   }
 
-  /** Returns the current DPoP nonce. The store is polled first, if it may yet supply the secret. */
+  /**
+   * Returns the current DPoP nonce. The store may supply the secret from which all processes make
+   * their nonces, so it is polled first if it has never been polled.
+   */
   async function getNonce(): Promise<string> {
     if (!watcher.hasPolled) {
       await watcher.catchUp().catch((error) => {
-        // While the store is down, a nonce from this process's own secret will do.
+        // If the store is down, carry on: the nonce is then made from this process's own secret.
         if (!(error instanceof XrpcError)) logFault('the store could not be polled', error)
       })
     }
@@ -168,21 +185,29 @@ export function createAuthenticator(
   return { authenticate, forget, getNonce, revocations, caches }
 }
 
-/** Copies a caller for the host app, so that the app's changes to it cannot reach the token cache. */
+/**
+ * Copies an authenticated caller before it is handed to the app. The original may be cached for
+ * later requests, which must not see any changes that the app makes.
+ */
 function copyCaller(auth: Auth): Auth {
   const copy = { ...auth, token: auth.token.clone() }
   if (auth.singleUse) copy.singleUse = { ...auth.singleUse }
   return copy
 }
 
-/** Returns the token from an `Authorization` header. The scheme may be in any case (RFC 9110 §11.1). */
+/**
+ * Returns the token from an `Authorization` header. The scheme may be in any case (RFC 9110 §11.1).
+ */
 function extractToken(authorization: string): string {
   const scheme = /^(?:bearer|dpop)(?: +|$)/i.exec(authorization)
   if (!scheme) throw new Refusal('bad_scheme', 'the scheme must be Bearer or DPoP')
   return authorization.slice(scheme[0].length)
 }
 
-/** Returns the caller that a token names, without verifying it. Only `skipVerify` uses this. */
+/**
+ * Returns the caller that a token names, without checking the token's signature. This is used only
+ * when the development option `skipVerify` is on.
+ */
 function acceptUnverified(token: Jwt): Auth {
   const { iss, sub = iss, iat } = token.claims
   const kind = detectKind(token) ?? 'oauth'

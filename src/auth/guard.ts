@@ -1,4 +1,5 @@
-// The guard itself: a request goes in, and either a caller or a ready-made refusal comes out.
+// Defines `createAuth`, the main entry of coves-auth. The object that it returns, called the guard,
+// checks a request and gives either the authenticated caller or an error response to send.
 import type { Cache } from '../lib/cache/bounded-map.js'
 import { LookupDeadline } from '../lib/cache/lookup-deadline.js'
 import { XrpcError } from '../lib/errors.js'
@@ -33,18 +34,25 @@ const SLOW_SIGNATURES_WARNING =
 const NO_ADDRESS_WARNING =
   "a request has no usable client address, so bad tokens cannot be limited by address. Pass the client's ip to verify(), or set failureLimit to 0."
 
-/** A route's config, with what `verify` cannot always read from the request. */
+/** The config that `verify` takes: a route's auth rules, and optionally the client's address. */
 export interface VerifyConfig<Request = AnyRequest> extends RouteConfig<Request> {
-  /** The client's address, for the limit on bad tokens. A Fetch `Request` does not have one. */
+  /**
+   * The client's IP address, by which refused tokens are rate-limited. Give it with a Fetch
+   * `Request`, which does not carry an address.
+   */
   ip?: string | undefined
 }
 
-/** The guard that `createAuth` returns. In Fastify it is `app.atprotoAuth`. */
+/**
+ * The object that authenticates requests, called the guard. `createAuth` returns it, and the
+ * Fastify plugin exposes it as `app.atprotoAuth`.
+ */
 export interface AtprotoAuth<Request = AnyRequest> {
   /**
    * Checks a request's credential against a route's config, by default `{ auth: 'required' }`. A
-   * bad token or an outage gives a result that is not `ok`. Only a malformed argument rejects.
-   * The argument `ip` does the same as `config.ip`, and lets one config serve every request.
+   * bad token or an outage resolves to a result with `ok: false`. The promise rejects only if an
+   * argument is malformed. Passing the client's address as `ip`, rather than as `config.ip`, lets
+   * you reuse one config object for every request.
    *
    * @example
    * ```ts
@@ -64,13 +72,14 @@ export interface AtprotoAuth<Request = AnyRequest> {
     config?: VerifyConfig<Request> & { auth: 'required' },
     ip?: string,
   ): Promise<Accepted<Auth> | Refused>
-  /** Checks a request's credential, on a route that may allow a request to have no caller. */
+  /** Checks a request's credential. `result.auth` may be undefined if the route allows that. */
   verify(request: Request, config?: VerifyConfig<Request>, ip?: string): Promise<Accepted | Refused>
 
   /**
-   * Checks a token that came with no request, as from a browser's WebSocket or a queue. It is
-   * checked as for a POST, so a service token works once and must name `config.nsid`. A DPoP-bound
-   * token is refused. `allow` and `onVerdict` receive a stand-in request with only that token.
+   * Checks a token that did not arrive in an HTTP header, such as one from a WebSocket message or a
+   * job queue. It is checked as if sent with a POST, so a service token works only once and its
+   * `lxm` must equal `config.nsid`. A DPoP-bound token is refused. The `allow` and `onVerdict`
+   * callbacks receive a placeholder request that holds only the token.
    *
    * @example
    * ```ts
@@ -89,36 +98,43 @@ export interface AtprotoAuth<Request = AnyRequest> {
     token: string | null | undefined,
     config?: VerifyConfig & { auth: 'required' },
   ): Promise<Accepted<Auth> | Refused>
-  /** Checks a token that came with no request, where having no caller may be allowed. */
+  /** Checks a token by itself. `result.auth` may be undefined if `config.auth` allows that. */
   verifyToken(token: string | null | undefined, config?: VerifyConfig): Promise<Accepted | Refused>
 
   /**
-   * Drops what this process has cached about a DID, so that its document is fetched again. Call it
-   * when an identity or account event names the DID. Revocations stay in force. The account's status
-   * is asked for again by its next procedure, or by any request with `accountCheck: 'always'`.
+   * Drops what this process has cached about a DID, so that its DID document is fetched again. Call
+   * it when a firehose identity or account event names the DID. Revocations stay in force. The
+   * account's status is fetched again on the account's next request other than a GET or HEAD, or on
+   * its next request of any kind with `accountCheck: 'always'`.
    */
   forget(did: string): void
   /** The service's DID document and OAuth metadata, by the path at which to serve each. */
   readonly wellKnown: WellKnown
-  /** Signs callers out. Every process that shares the store obeys within half a second. */
+  /**
+   * Methods that revoke tokens. A revocation takes effect within half a second in every process
+   * that shares the store.
+   */
   readonly revocations: {
-    /** Refuses this caller's present token from now on. */
+    /** Revokes the one token with which this caller authenticated. */
     revokeToken(auth: Auth): Promise<void>
     /**
-     * Refuses every token that has been issued to this DID so far. A new service token with no
-     * `iat` cannot be told from an old one, and may be refused until `undatedRefusedUntil`.
+     * Revokes every token that has been issued to this DID so far. A service token with no `iat`
+     * does not say when it was issued, so even a new one may be refused until the time
+     * `undatedRefusedUntil`.
      */
     revokeAll(auth: Auth | { did: string }): Promise<{ undatedRefusedUntil: string }>
   }
   /** Each cache's size, hits and misses, for metrics. */
   readonly caches: readonly Cache[]
-  /** Stops the hourly cleanup, and closes the connections that the guard has opened. */
+  /** Stops the hourly deletion of expired entries, and closes outbound HTTP connections. */
   close(): Promise<void>
 }
 
 /**
- * `verify` as the adapters and the plugin call it. `context` is the framework's object for one
- * request. Checks that share a context use a single-use credential up only once between them.
+ * The type of `AtprotoAuth.verify` with the extra `context` argument that the framework adapters
+ * pass. `context` is the framework's object for one request. If a request is verified twice with
+ * the same `context`, its single-use token or DPoP proof is not refused as a replay the second
+ * time.
  */
 export type VerifyInContext<Request> = (
   request: Request,
@@ -128,9 +144,10 @@ export type VerifyInContext<Request> = (
 ) => Promise<Accepted | Refused>
 
 /**
- * Creates a guard, which tells your service which atproto user is calling. It verifies service
- * tokens, OAuth access tokens with or without DPoP, and PDS session tokens. Create one guard and
- * share it between routes, because it holds the caches. A bad option throws an error that names it.
+ * Creates a guard: an object that checks a request's token and tells your service which atproto
+ * user is calling. It verifies service tokens, OAuth access tokens with or without DPoP, and PDS
+ * session tokens. Create one guard and share it between routes, because it holds the caches. An
+ * invalid option throws an error that names the option.
  *
  * @example
  * ```ts
@@ -183,7 +200,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       result = { ok: true, auth: await authenticator.authenticate(attempt), headers: {} }
       if (context && attempt.spentId) spentIdsByContext.set(context, attempt.spentId)
     } catch (error) {
-      failure = await handleError(error, attempt, request)
+      failure = await recordAndConvertError(error, attempt, request)
       const policy = { ...settings, credentials: attempt.credentials }
       const isTolerated = rule === 'try' && (failure.status === 401 || failure.status === 403)
       result = isTolerated
@@ -198,7 +215,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     } else if (failure) {
       logRefusal(request, failure, settings.cures)
     }
-    if (needsNonce(attempt)) result.headers['dpop-nonce'] = await authenticator.getNonce()
+    if (shouldSendDpopNonce(attempt)) result.headers['dpop-nonce'] = await authenticator.getNonce()
     return result
   }
 
@@ -216,7 +233,8 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     check(typeof (ip ?? '') === 'string', 'ip', 'a string')
     if (checkedConfigs.has(config)) return
     checkRoute(config)
-    // A config that holds a client's address is made for one request, and is not seen again.
+    // Remember that this config is valid, so that it is not checked on every request. A config that
+    // has an `ip` was built for a single request, so it is not worth remembering.
     if (config.ip === undefined) checkedConfigs.add(config)
   }
 
@@ -233,7 +251,8 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     function getAddress(): string | undefined {
       const address = getClientAddress(request, ip)
       const isMissing = address === undefined || address === 'unknown'
-      // A token that came with no request, as from a queue, is not expected to have an address.
+      // A missing address deserves a warning only if refused tokens are limited by address. The
+      // placeholder requests that `verifyToken` builds never have one, so they cause no warning.
       const isNeeded = settings.failureLimit > 0 && !standInRequests.has(request)
       if (isMissing && isNeeded) warnOnce(NO_ADDRESS_WARNING)
       return address
@@ -265,9 +284,12 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     }
   }
 
-  /** Returns the failure to answer with, and counts a refused token against its sender's address. */
-  async function handleError(error: unknown, attempt: Attempt, request: Request) {
-    if (!(error instanceof Refusal)) return toFailure(error, request)
+  /**
+   * Converts an error from authentication into the error response to send. A refused token is also
+   * reported, with the client's IP address, to the rate limit on refused tokens.
+   */
+  async function recordAndConvertError(error: unknown, attempt: Attempt, request: Request) {
+    if (!(error instanceof Refusal)) return toXrpcError(error, request)
     const address = attempt.getAddress?.()
     if (address === undefined) return error
     const { claimed, deadline } = attempt
@@ -276,7 +298,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       await callHost('failures.record', record)
       return error
     } catch (recordError) {
-      return toFailure(recordError, request)
+      return toXrpcError(recordError, request)
     }
   }
 
@@ -301,7 +323,9 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   }
 }
 
-/** Returns the host app's own HTTP client if it gave one, and otherwise the built-in one. */
+/**
+ * Returns an HTTP client that uses the `fetch` option if it is set, or else the built-in client.
+ */
 function createFetcher(settings: Settings): Pick<GuardedFetcher, 'fetch' | 'close'> {
   if (settings.fetch) return { fetch: adaptFetch(settings.fetch), close() {} }
   return new GuardedFetcher({
@@ -311,10 +335,11 @@ function createFetcher(settings: Settings): Pick<GuardedFetcher, 'fetch' | 'clos
 }
 
 /**
- * Passes on an error that is meant as an answer. Any other is a bug in the guard, because errors
- * from the host app and its store are converted where they occur, so it is logged and becomes a 500.
+ * Returns an `XrpcError` unchanged, because it already describes an HTTP response. Any other error
+ * is logged and becomes a 500. Such an error is a bug in coves-auth, because errors from the app's
+ * callbacks and from the store have been converted to `XrpcError` before they get here.
  */
-function toFailure(error: unknown, request: object): XrpcError {
+function toXrpcError(error: unknown, request: object): XrpcError {
   if (error instanceof XrpcError) return error
   logFault('a credential could not be checked, because of an unexpected error', error, request)
   const options = { reason: 'internal_error', cause: error }
@@ -322,10 +347,11 @@ function toFailure(error: unknown, request: object): XrpcError {
 }
 
 /**
- * Every answer to a DPoP client carries the current nonce (RFC 9449 §9). A Bearer call with a proof
- * gets none, because it comes through a PDS's proxy, which would mistake the nonce for its own.
+ * Returns whether the response should have a `DPoP-Nonce` header, as every response to a DPoP
+ * client does (RFC 9449 §9). A request that has both a Bearer token and a DPoP proof gets no nonce.
+ * Such a request was proxied by a PDS, and our nonce would be mistaken for the PDS's own.
  */
-function needsNonce({ authorization, proof, credentials }: Attempt): boolean {
+function shouldSendDpopNonce({ authorization, proof, credentials }: Attempt): boolean {
   const isDpop = authorization === undefined ? proof !== undefined : usesDpopScheme(authorization)
   return isDpop && credentials?.includes('oauth') === true
 }

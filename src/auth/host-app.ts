@@ -1,4 +1,4 @@
-// Calls the functions that the host app has given as options, which may fail in any way.
+// Calls the callbacks that an app has passed to coves-auth as options, and handles their errors.
 import { STATUS_CODES } from 'node:http'
 import { createUnavailableError, describeRootCause, XrpcError } from '../lib/errors.js'
 import { isObject, type JsonObject } from '../lib/json.js'
@@ -12,19 +12,23 @@ const XRPC_ERROR_NAMES: Record<number, string> = {
   429: 'RateLimitExceeded',
 }
 
-/** Matches the headers that describe a body or a connection, which the guard's answer sets itself. */
+/**
+ * The pattern of header names that describe a response's body or connection. These are not copied
+ * from an error that the app throws, because coves-auth builds the response body itself.
+ */
 const FRAMING_HEADER = /^(content-(length|type|encoding)|transfer-encoding|connection)$/i
 
 /**
- * Runs one of the host app's checks. If it throws an error with a 4xx status, that becomes the
- * answer to the caller. Any other error becomes a 503, so that a broken check lets nobody in.
+ * Runs a callback that the app has supplied, such as `allow`. If the callback throws an `XrpcError`
+ * or an error with a 4xx status, that error becomes the response. Any other error becomes a 503, so
+ * that a broken callback lets nobody in.
  */
 export async function callHost<T>(name: string, call: () => T | Promise<T>): Promise<T> {
   try {
     return await call()
   } catch (thrown) {
     if (thrown instanceof XrpcError) throw thrown
-    const refusal = isObject(thrown) ? toRefusal(name, thrown) : undefined
+    const refusal = isObject(thrown) ? convertClientError(name, thrown) : undefined
     throw (
       refusal ??
       createUnavailableError('callback_failed', new Error(`${name}: ${describeRootCause(thrown)}`))
@@ -32,8 +36,11 @@ export async function callHost<T>(name: string, call: () => T | Promise<T>): Pro
   }
 }
 
-/** Converts a framework's HTTP error into the guard's. Returns undefined unless it is a 4xx. */
-function toRefusal(checkName: string, thrown: JsonObject): AuthError | undefined {
+/**
+ * Converts an HTTP error that the app's callback threw, in any web framework's form, into an
+ * `AuthError`. Returns undefined unless the error has a 4xx status.
+ */
+function convertClientError(checkName: string, thrown: JsonObject): AuthError | undefined {
   const status = readStatus(thrown)
   if (!/^4\d\d$/.test(String(status))) return undefined
 
@@ -42,7 +49,7 @@ function toRefusal(checkName: string, thrown: JsonObject): AuthError | undefined
   const name = typeof thrown.error === 'string' ? thrown.error : defaultName
   const message = (typeof thrown.message === 'string' && thrown.message) || statusText
   const challenge = status === 401 ? { 'www-authenticate': 'Bearer' } : undefined
-  const headers = { ...challenge, ...readHeaders(thrown) }
+  const headers = { ...challenge, ...readSafeHeaders(thrown) }
 
   const refusal = new AuthError(status, name, message, { reason: 'not_allowed', headers })
   refusal.detail = `${checkName} threw a ${status}: ${message}`
@@ -57,7 +64,7 @@ function readStatus(error: JsonObject): number {
 }
 
 /** Returns those of an HTTP error's headers that are safe to send, with lower-case names. */
-function readHeaders(error: JsonObject): Record<string, string> {
+function readSafeHeaders(error: JsonObject): Record<string, string> {
   // Hono's HTTPException keeps its headers in a Response.
   const given = error.res instanceof Response ? error.res.headers : error.headers
   if (!isObject(given)) return {}
@@ -72,7 +79,10 @@ function readHeaders(error: JsonObject): Record<string, string> {
   return headers
 }
 
-/** Runs the `onVerdict` option. It only observes, so its failure is logged and changes no answer. */
+/**
+ * Runs the app's `onVerdict` callback without waiting for it. That callback is only for logs and
+ * metrics, so an error from it is logged and does not affect the response.
+ */
 export function callObserver(request: object, call: () => unknown): void {
   const logFailure = (error: unknown) => logFault('onVerdict failed', error, request)
   try {

@@ -1,4 +1,4 @@
-// The public entry of the guard, for use with any framework or none.
+// The entry point `coves-auth/core`, for use with any web framework or none.
 import type { Auth } from './types.js'
 
 export { storeUnavailable } from '../lib/errors.js'
@@ -22,8 +22,8 @@ export type { Auth, CredentialKind } from './types.js'
 export type { WellKnown } from './well-known.js'
 
 /**
- * Returns the caller that the plugin or your middleware has put in `request.auth`, and throws if
- * there is none. On a route with `auth: 'required'`, it saves a check for undefined.
+ * Returns `request.auth`, the authenticated caller, and throws if it is undefined. Use it in the
+ * handler of a route with `auth: 'required'`, to get a type that excludes undefined.
  */
 export function callerOf({ auth }: { auth?: Auth | undefined }): Auth {
   if (auth) return auth

@@ -1,4 +1,4 @@
-// Tells the host app's developer about refusals, faults and mistakes in the setup.
+// Logs refused credentials and unexpected errors, and warns of mistakes in the configuration.
 import { describeRootCause, type XrpcError } from '../lib/errors.js'
 import { AuthError, explain, type RefusalPolicy } from './refusal.js'
 
@@ -16,7 +16,7 @@ export function logFault(message: string, error: unknown, request: object = {}):
   else console.error(`coves-auth: ${message}`, error)
 }
 
-/** Logs why a credential was refused. A request that has no logger logs nothing. */
+/** Logs why a credential was refused. Does nothing if the request has no logger. */
 export function logRefusal(
   request: object,
   failure: XrpcError,
@@ -32,7 +32,10 @@ export function logRefusal(
   logger[status >= 500 ? 'warn' : 'info']({ reason, ...explanation }, 'credential refused')
 }
 
-/** This set stays small, because every warning is one of a fixed number of texts. */
+/**
+ * The warnings that this process has already emitted. The set needs no size limit, because there is
+ * only a fixed number of warning texts.
+ */
 const emittedWarnings = new Set<string>()
 
 /** Emits a process warning, unless the same text has been emitted before. */

@@ -1,4 +1,4 @@
-// The guard's options: their types, checks and defaults.
+// The options of `createAuth`: their types, validation and defaults.
 import { didWebToUrl, isDid, isDidWeb } from '@atproto/did'
 import type { XrpcError } from '../lib/errors.js'
 import type { CustomFetch } from '../lib/http/custom-fetch.js'
@@ -38,65 +38,82 @@ export interface AuthOptions<Request = AnyRequest, Config = RouteConfig> {
    * token must name the bare DID, or the DID with `#coves_appview`.
    */
   serviceId?: string
-  /** The service's `type` in the DID document of `wellKnown`, such as `BskyFeedGenerator`. */
+  /** The service's `type`, such as `BskyFeedGenerator`, in the generated `did.json`. */
   serviceType?: string
   /** Further `aud` values to accept, such as a second feed's DID. They are matched exactly. */
   audiences?: readonly string[]
   /**
    * The URL at which clients reach this service, which DPoP proofs must name. It may have a path.
-   * The default is the origin of a `did:web`.
+   * If `did` is a `did:web`, the default is the origin that the DID names.
    */
   publicUrl?: string
   /** The directory that resolves a `did:plc`. The default is `https://plc.directory`. */
   plcUrl?: string
-  /** The kinds of token to accept. The default is all three. */
+  /** The kinds of token to accept. The default is all three: `oauth`, `service` and `session`. */
   credentials?: readonly CredentialKind[]
   /** The URLs of OAuth issuers whose tokens are accepted for any DID. */
   trustedIssuers?: readonly string[]
-  /** Requires an OAuth token to be DPoP-bound, to have a scope, and to name this service as `aud`. */
+  /**
+   * Requires an OAuth token to be DPoP-bound, to have a scope, and to name this service as `aud`.
+   */
   strict?: boolean
   /**
-   * Which requests ask the caller's PDS whether the account is active. With the default,
-   * `procedures`, an account that is taken down can go on making GET requests. With `always`, a GET
-   * asks in the background, and the answer applies from the next request.
+   * Which requests make this service ask the caller's PDS whether the account is active. With the
+   * default, `procedures`, GET and HEAD requests do not, so an account that is taken down can go on
+   * reading. With `always`, they ask in the background, and the PDS's answer applies from the
+   * account's next request.
    */
   accountCheck?: 'procedures' | 'always'
   /**
-   * How many refused tokens from one address may cause a network lookup in a minute. The default
-   * is 300, and 0 turns the limit off.
+   * The limit, per IP address and minute, on tokens that cause a network lookup and are then
+   * refused. The default is 300, and 0 turns the limit off.
    */
   failureLimit?: number
-  /** Holds used tokens and revocations. The default is `memoryStore()`, which serves one process. */
+  /**
+   * Holds used tokens and revocations. The default is `memoryStore()`, which serves one process.
+   */
   store?: AuthStore
-  /** The rule for a route that sets no `auth`. Without it, such a route stops a Fastify app's start. */
+  /**
+   * The `auth` rule for routes that set none. Without this option, a Fastify app that has such a
+   * route fails to start.
+   */
   defaultAuth?: AuthRule
-  /** Tells a refused caller the reason, in the `Auth-Reason` header. */
+  /** If true, the response to a refused caller gives the reason in an `Auth-Reason` header. */
   development?: boolean
-  /** Accepts any token that parses, without verifying it. It is refused in production. */
+  /** If true, tokens are accepted without verification. Setting it in production throws. */
   skipVerify?: boolean
-  /** Lets the guard fetch http URLs and private addresses that tokens name. For development only. */
+  /**
+   * If true, a token may cause lookups of http URLs and private addresses. For development only.
+   */
   allowPrivateNetwork?: boolean
-  /** Replaces the advice that logs and the `Auth-Reason` header give for these reason codes. */
+  /**
+   * Your own advice on how to fix a refusal, by reason code. It replaces the default advice in logs
+   * and in the `Auth-Reason` header.
+   */
   cures?: Partial<Record<Reason, string>>
   /**
-   * Decides whether an authenticated caller may use the service, before their token is used up.
-   * `false` or `null` is a 403, and a thrown error with a 4xx status is the answer. `undefined`
-   * passes, with a warning.
+   * Decides whether an authenticated caller may use the service. Returning `false` or `null` gives
+   * a 403, and a thrown error with a 4xx status becomes the response. Returning `undefined` lets
+   * the caller in, with a warning. It runs before a single-use token is recorded as used.
    */
   // biome-ignore lint/suspicious/noConfusingVoidType: a check that only throws returns nothing
   allow?: (auth: Auth, request: Request) => MaybeAsync<boolean | void>
   /**
-   * Is called once for each route, and may return a check of the caller's DID that throws to
-   * refuse. That check runs just before a single-use token or proof is recorded as used.
+   * A callback that receives each route's config once, and may return a function that checks a
+   * caller's DID, such as against a rate limit. That function runs just before a single-use token
+   * or DPoP proof is recorded as used, and refuses the caller by throwing.
    */
   admit?: (config: Config) => MaybeAsync<((did: string) => unknown) | undefined>
-  /** Is called after each credential has been checked, for logs and metrics. */
+  /** A callback that receives the outcome of each credential check, for logs and metrics. */
   onVerdict?: (request: Request, verdict: Verdict) => unknown
-  /** Replaces the count of refused tokens by address, which each process otherwise keeps itself. */
+  /**
+   * Your own rate limit on refused tokens by IP address. By default, each process counts them in
+   * its own memory.
+   */
   failures?: FailureLimit
   /**
-   * Replaces all outbound HTTP, with a standard `fetch` or a function that returns
-   * `{ status, body }`. The guard then no longer stops lookups from reaching private addresses.
+   * Your own client for all outbound HTTP: a standard `fetch`, or a function that returns `{
+   * status, body }`. With it, coves-auth no longer stops lookups from reaching private addresses.
    */
   fetch?: CustomFetch
 }
@@ -152,8 +169,10 @@ export function readOptions<Request, Config>(options: AuthOptions<Request, Confi
     ...service,
     audiences,
     credentials,
-    plcUrl: readUrl('plcUrl', plcUrl),
-    trustedIssuers: trustedIssuers.map((issuer) => readUrl('each of trustedIssuers', issuer)),
+    plcUrl: parseUrlOption('plcUrl', plcUrl),
+    trustedIssuers: trustedIssuers.map((issuer) =>
+      parseUrlOption('each of trustedIssuers', issuer),
+    ),
     accountCheck,
     failureLimit: limit,
     failures,
@@ -177,19 +196,22 @@ function readServiceOptions(
   const hasOwnServiceId = options.serviceId !== undefined
   return {
     serviceId,
-    /** False if `serviceId` is the default, which is accepted but never shown to anyone. */
+    /**
+     * Whether the app set `serviceId`. The default id is accepted in tokens, but is left out of
+     * error messages and of the service's DID document.
+     */
     hasOwnServiceId,
-    /** This service's own `aud` values, as a message may name them. */
+    /** The `aud` values that an error message lists as the ones this service expects. */
     namedAudiences: hasOwnServiceId ? [did + serviceId, did] : [did],
     publicUrl: publicUrl === undefined ? undefined : readPublicUrl(publicUrl),
   }
 }
 
 function readPublicUrl(value: unknown): string {
-  return readUrl('publicUrl', value).replace(/\/+$/, '')
+  return parseUrlOption('publicUrl', value).replace(/\/+$/, '')
 }
 
-function readUrl(name: string, value: unknown): string {
+function parseUrlOption(name: string, value: unknown): string {
   const url = parseIssuer(value)
   check(url, name, 'an http or https URL with no query or password')
   return url

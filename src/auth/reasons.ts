@@ -1,7 +1,10 @@
 const USE_PROXY =
   "Call through the user's PDS with the atproto-proxy header, or send a getServiceAuth token."
 
-/** Each reason code for refusing a credential, with advice on how to fix it. Codes never change. */
+/**
+ * Each reason code for refusing a credential, with advice on how to fix the problem. The codes are
+ * public API and never change.
+ */
 export const FIXES = {
   missing_header: 'Send Authorization: Bearer <token>.',
   bad_scheme: 'Use the Bearer or DPoP scheme, a space, then the token.',

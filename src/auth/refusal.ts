@@ -1,4 +1,4 @@
-// How a refusal is answered to the caller, and how it is explained to the developer or operator.
+// The errors for refused credentials, their response headers, and their explanations for logs.
 import type { LookupError } from '../lib/cache/lookup-cache.js'
 import { createUnavailableError, XrpcError } from '../lib/errors.js'
 import type { Identity } from './identity/did-document.js'
@@ -13,16 +13,22 @@ const MESSAGES: Partial<Record<Reason, string>> = {
   bad_scheme: 'Invalid Authorization header format. Expected: Bearer <token>',
 }
 
-/** An error response that has one of the guard's reason codes. */
+/** An error response for a credential that was not accepted, with a code that says why. */
 export class AuthError extends XrpcError {
   declare readonly reason: Reason
-  /** What was expected. It may name claims and URLs, but never holds a token, a proof or a key. */
+  /**
+   * A description, for logs, of what the failed check expected, such as "iss must be a DID". It may
+   * name claims and URLs, but never contains a token, a DPoP proof or a key.
+   */
   detail: string | undefined
-  /** The value that was found instead, as JSON. It comes from the caller and is untrusted. */
+  /** The value that failed the check, as JSON. It comes from the caller and is untrusted. */
   found: string | undefined
 }
 
-/** A 401. The caller gets a fixed message, and only the log gets the reason and the detail. */
+/**
+ * A 401 for a refused credential. The response body has a fixed message. The specific `reason` and
+ * `detail` are meant for the log.
+ */
 export class Refusal extends AuthError {
   constructor(reason: Reason, detail?: string, headers?: XrpcError['headers']) {
     const message = MESSAGES[reason] ?? 'Invalid or expired token'
@@ -33,14 +39,14 @@ export class Refusal extends AuthError {
   /** Creates the refusal for a claim or header field whose value is not the expected one. */
   static mismatch(reason: Reason, name: string, value: unknown, expected: string): Refusal {
     const refusal = new Refusal(reason, `${name} must be ${expected}`)
-    refusal.found = quote(value)
+    refusal.found = toTruncatedJson(value)
     return refusal
   }
 }
 
 /** A 403 for a valid token whose scope does not cover the call. */
 export class InsufficientScope extends AuthError {
-  /** The whole scope that a client must ask for to make this call. */
+  /** The full OAuth scope string that the client must request in order to make the refused call. */
   readonly scope: string
 
   constructor(scope: string, granted: string) {
@@ -49,7 +55,7 @@ export class InsufficientScope extends AuthError {
     })
     this.scope = scope
     this.detail = this.message
-    this.found = quote(granted)
+    this.found = toTruncatedJson(granted)
   }
 }
 
@@ -59,7 +65,7 @@ export function requirePds({ pds }: Identity): string {
   return pds
 }
 
-function quote(value: unknown): string {
+function toTruncatedJson(value: unknown): string {
   return JSON.stringify(value)?.slice(0, MAX_FOUND_LENGTH) ?? 'none'
 }
 
@@ -87,7 +93,7 @@ export function convertLookupError(cause: LookupError): XrpcError {
   return outage
 }
 
-/** The settings that shape a refusal's headers. */
+/** The settings that decide which headers are sent when a credential is refused. */
 export interface RefusalPolicy {
   publicUrl: string | undefined
   /** The kinds of token that are accepted. The default is all of them. */
@@ -98,8 +104,9 @@ export interface RefusalPolicy {
 }
 
 /**
- * Explains a refusal in text that is safe to print or to send in a header. `detail` says what was
- * expected and found, `problem` puts the reason code before that, and `fix` says how to fix it.
+ * Explains why a credential was refused, in text that is safe to print or to send in a header. In
+ * the result, `detail` says what was expected and what was found, `problem` is the reason code
+ * followed by `detail`, and `fix` is advice on what to do.
  */
 export function explain(error: AuthError, cures?: RefusalPolicy['cures']) {
   const { reason, found } = error
@@ -117,7 +124,10 @@ export function toPrintableAscii(text: string): string {
   return text.replace(/[^ -~]/g, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`)
 }
 
-/** Returns the headers for a failure: its `WWW-Authenticate` challenge and its `Auth-Reason`. */
+/**
+ * Returns the response headers for a refused credential, where they apply: the `WWW-Authenticate`
+ * challenge, and `Auth-Reason`, which explains the refusal during development.
+ */
 export function getRefusalHeaders(
   failure: unknown,
   authorization: string | undefined,
@@ -159,18 +169,20 @@ function createChallenge(
   }
 
   const isDpopClient = usesDpopScheme(authorization) || reason === 'dpop_required'
-  const params = [getErrorParams(failure, isDpopClient), metadata]
-  // @atproto/oauth-client reads a challenge only if it starts with the scheme that it used.
+  const params = [getChallengeErrorParams(failure, isDpopClient), metadata]
+  // @atproto/oauth-client ignores a challenge unless it starts with the scheme that the client
+  // sent, so a DPoP client gets a DPoP challenge.
   const scheme = acceptsOauth && isDpopClient ? 'DPoP' : 'Bearer'
   if (scheme === 'DPoP') params.push(DPOP_ALGORITHMS)
   return `${scheme} ${params.filter(Boolean).join(', ')}`.trimEnd()
 }
 
 /**
- * Returns a challenge's `error` parameter. A token that this service cannot verify, but that may be
- * valid at its PDS, gets none, because `invalid_token` makes OAuth clients delete their session.
+ * Returns the `error` parameter of a `WWW-Authenticate` header, with `scope` if the scope was too
+ * narrow. Returns undefined for a token that this service cannot verify but that may be valid at
+ * its PDS, because `invalid_token` would make an OAuth client delete its session.
  */
-function getErrorParams(failure: AuthError, isDpopClient: boolean): string | undefined {
+function getChallengeErrorParams(failure: AuthError, isDpopClient: boolean): string | undefined {
   if (failure instanceof InsufficientScope) {
     return `error="insufficient_scope", scope="${failure.scope}"`
   }
@@ -190,7 +202,8 @@ function getErrorParams(failure: AuthError, isDpopClient: boolean): string | und
     case 'issuer_invalid':
     case 'issuer_unreachable':
       return undefined
-    // A PDS's valid OAuth token gets one of these two reasons if it is not a JWT, or has no `iss`.
+    // An OAuth token that is valid at its PDS gets one of these two reasons if it is not a JWT or
+    // has no `iss`. So a DPoP client is not told that its token is invalid.
     case 'malformed_token':
     case 'unknown_kind':
       return isDpopClient ? undefined : 'error="invalid_token"'

@@ -1,4 +1,4 @@
-// Reads the few things that the guard needs from any framework's request.
+// Reads the headers, the path and the client's address from any web framework's request.
 import type { IncomingHttpHeaders } from 'node:http'
 import { getRateLimitKey, removeQuery } from '../lib/http/addresses.js'
 
@@ -16,7 +16,10 @@ export interface NodeRequest {
 export type AnyRequest = Request | NodeRequest
 
 const XRPC_PATH = /\/xrpc\/([a-z][a-z\d-]*(?:\.[a-z\d-]+){2,})\/?$/i
-/** Matches a path that a router might decode, cut short or resolve into a different one. */
+/**
+ * The pattern of URL paths that a router might treat as a different path: those with a
+ * percent-escape, `#`, `;`, a backslash, a `.` or `..` segment, or `/xrpc/` twice.
+ */
 const AMBIGUOUS_PATH = /[#;%\\]|\/\.\.?\/|\/xrpc(?=\/).*\/xrpc\//i
 
 function isFetchRequest(request: AnyRequest): request is Request {
@@ -34,9 +37,10 @@ export function getReceivedPath(request: AnyRequest): string {
   return removeQuery(request.originalUrl ?? request.url ?? '')
 }
 
-/** Returns the path that Fastify routes a request by, if its `rewriteUrl` option has changed it. */
+/** Returns the new path if Fastify's `rewriteUrl` option has changed it, or else undefined. */
 export function getRewrittenPath(request: AnyRequest): string | undefined {
-  // Only Fastify's request has `raw`. In Express, `url` differs because a router cuts its prefix off.
+  // Only Fastify's request has `raw`. Express is excluded because its `url` also differs from
+  // `originalUrl` without any rewrite, whenever a mounted router strips its prefix.
   if (!('raw' in request) || isFetchRequest(request)) return undefined
   return request.url === request.originalUrl ? undefined : removeQuery(request.url ?? '')
 }
@@ -47,14 +51,18 @@ export function extractNsid(url: string): string | undefined {
 }
 
 /**
- * Returns the NSID from a path that a caller chose. An ambiguous path gives none, because the
- * router could run a different method from the one that the token was checked for.
+ * Returns the NSID from a request's path, which is untrusted. Returns undefined if a router might
+ * read the path differently, as with `..` or a percent-escape. Otherwise a token could be checked
+ * for one method while the router runs another.
  */
 export function extractCalledNsid(path: string): string | undefined {
   return AMBIGUOUS_PATH.test(path) ? undefined : extractNsid(path)
 }
 
-/** Returns the client's address in the form that rate limits count by. A given `ip` comes first. */
+/**
+ * Returns the client's IP address as a rate-limit key. Uses `ip` if it is given, and otherwise
+ * reads the address from the request.
+ */
 export function getClientAddress(request: AnyRequest, ip: string | undefined): string | undefined {
   if (ip) return getRateLimitKey(ip)
   if (isFetchRequest(request)) return undefined

@@ -11,7 +11,10 @@ import {
 } from './refusal.js'
 import type { Auth } from './types.js'
 
-/** Every code that a result can have as its `reason`: a refused credential, a limit or a fault. */
+/**
+ * The codes that say why `verify` did not accept a credential: the credential was refused, a rate
+ * limit was reached, or something failed on the server.
+ */
 export type ResultReason =
   | Reason
   | 'rate_limit_auth_failures'
@@ -27,11 +30,11 @@ export interface Accepted<Caller = Auth | undefined> {
   ok: true
   /** The caller. It is undefined if the route allows a request to have none. */
   auth: Caller
-  /** Headers to send with your answer. They may hold a DPoP nonce. */
+  /** Headers to send with your response. They may include a DPoP nonce. */
   headers: Record<string, string>
-  /** On a `try` route, why the request's credential was refused. */
+  /** Why the credential was refused, if `auth: 'try'` let the request in as anonymous. */
   reason?: ResultReason
-  /** What was expected and what was found, if there is a `reason`. It is for your log. */
+  /** What the failed check expected and found, for your log. It is set only with `reason`. */
   detail?: string
 }
 
@@ -41,17 +44,17 @@ export interface Refused {
   status: number
   body: { error: string; message: string }
   headers: Record<string, string>
-  /** A stable code that says why. It is for your log, and not for the caller. */
+  /** A stable code that says why the request was refused. Log it, but do not send it. */
   reason: ResultReason
-  /** What was expected and what was found. It is for your log, and not for the caller. */
+  /** What the failed check expected and what it found. Log it, but do not send it. */
   detail: string
   /** The error behind a 500 or a 503. */
   cause?: unknown
 }
 
 /**
- * The guard's decision about a request. Send its `headers` whether or not it is `ok`. The guard
- * always gives a refusal its `detail`, but a result that you build yourself may leave that out.
+ * The result of verifying a request. Send its `headers` in the response whether or not it is `ok`.
+ * `verify` always sets `detail` on a refusal, but a result that you build yourself may omit it.
  */
 export type VerifyResult = Accepted | (Omit<Refused, 'detail'> & { detail?: string })
 
@@ -67,19 +70,28 @@ export function toRefused(
   for (const [name, value] of Object.entries(added)) headers[name] ??= String(value)
 
   const body = { error, message }
-  const result: Refused = { ok: false, status, body, headers, ...describe(failure, policy) }
+  const result: Refused = {
+    ok: false,
+    status,
+    body,
+    headers,
+    ...getReasonAndDetail(failure, policy),
+  }
   if (cause !== undefined) result.cause = cause
   return result
 }
 
-/** Builds the result for a `try` route, where a refused credential counts as no credential. */
+/**
+ * Builds the result that lets a request in as anonymous although its credential was refused, as a
+ * route with `auth: 'try'` does.
+ */
 export function toAnonymous(failure: XrpcError, policy: RefusalPolicy): Accepted<undefined> {
   const headers = getReasonHeader(failure, policy)
-  return { ok: true, auth: undefined, headers, ...describe(failure, policy) }
+  return { ok: true, auth: undefined, headers, ...getReasonAndDetail(failure, policy) }
 }
 
 /** Returns a failure's reason code, and one line about it that is safe to log. */
-function describe(failure: XrpcError, { cures }: RefusalPolicy) {
+function getReasonAndDetail(failure: XrpcError, { cures }: RefusalPolicy) {
   const reason = (failure.reason ?? 'not_allowed') as ResultReason
   if (failure instanceof AuthError) {
     const { detail, fix } = explain(failure, cures)

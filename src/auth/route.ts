@@ -1,4 +1,4 @@
-// A route's config: its type, and the checks that keep a rule from being silently ignored.
+// The auth rules of one route: their type, and validation that reports a rule with no effect.
 import { isDid } from '@atproto/did'
 import { KEY_ID } from './identity/did-document.js'
 import { parseIssuer } from './identity/issuer-url.js'
@@ -30,18 +30,19 @@ export interface RouteConfig<Request = AnyRequest> {
   nsid?: string | null
   /** Whether an OAuth caller needs more than the `atproto` scope. The default is true. */
   needsScope?: boolean
-  /** Replaces the `audiences` option on this route. */
+  /** The further `aud` values to accept on this route, in place of the `audiences` option. */
   audiences?: readonly string[]
   /** The keys of a DID document that may sign a service token. The default is `['#atproto']`. */
   keyIds?: readonly string[]
   /**
-   * The kinds of token that this route accepts. The `credentials` option must accept them too.
-   * A boolean is taken to be a CORS setting, and is ignored.
+   * The kinds of token that this route accepts. A kind must also be allowed by the service-wide
+   * `credentials` option. A boolean is ignored, because it is taken to be a CORS setting.
    */
   credentials?: readonly CredentialKind[] | boolean
   /**
-   * Decides whether an authenticated caller may use this route, after the `allow` option has
-   * passed them. A falsy answer is a 403, and a thrown error with a 4xx status is the answer.
+   * Decides whether an authenticated caller may use this route. It runs after the service-wide
+   * `allow` option has accepted the caller. A falsy result gives a 403, and a thrown error with a
+   * 4xx status becomes the response.
    */
   allow?(auth: Auth, request: Request): unknown
 }
@@ -49,7 +50,10 @@ export interface RouteConfig<Request = AnyRequest> {
 const MISSPELLINGS = { keyId: 'keyIds', audience: 'audiences', lxm: 'nsid' }
 const SETTABLE_OPTIONS: string[] = ['audiences', 'credentials', 'allow']
 
-/** The warning for each key that looks like a rule, but has no effect in a route's config. */
+/**
+ * The warning to emit for each key that has no effect in a route's config: a misspelled rule, or an
+ * option that can only be set for the whole service.
+ */
 const IGNORED_KEYS = new Map<string, string>()
 for (const [name, meant] of Object.entries(MISSPELLINGS)) {
   IGNORED_KEYS.set(name, `a route's ${name} is ignored. Did you mean ${meant}?`)
@@ -74,7 +78,10 @@ export function checkRoute(config: RouteConfig<never>): void {
   warnOfIgnoredRules(config)
 }
 
-/** These mistakes only get a warning, because other plugins keep their keys in the same config. */
+/**
+ * Warns of auth rules in a route's config that have no effect. It does not throw, because other
+ * plugins share the config object, and a key that looks like a mistake may be one of theirs.
+ */
 export function warnOfIgnoredRules(config: RouteConfig<never>): void {
   for (const name in config) {
     const warning = IGNORED_KEYS.get(name)
@@ -101,7 +108,10 @@ export function checkAuthRule(name: string, rule: AuthRule): void {
   if (!AUTH_RULES.includes(rule)) check(false, name, `one of ${AUTH_RULES.join(', ')}`)
 }
 
-/** A single string is refused, because `includes` on a string would match any part of it. */
+/**
+ * Throws unless `audiences` is a list of DIDs or URLs. A lone string is not accepted in place of a
+ * list, because `audiences.includes(aud)` would then match any substring.
+ */
 export function checkAudiences(audiences: unknown): void {
   const isAudience = (name: string) => isDid(name.split('#')[0]) || parseIssuer(name)
   check(isListOf(audiences, isAudience), 'audiences', 'a list of DIDs or URLs')
@@ -116,14 +126,15 @@ function isCredentialKind(value: unknown): boolean {
   return CREDENTIAL_KINDS.includes(value as CredentialKind)
 }
 
-/** Returns the kinds of token that both the guard's `credentials` option and the route accept. */
+/** Returns the kinds of token that are accepted both by the whole service and by the route. */
 export function getAcceptedKinds(
   guardKinds: readonly CredentialKind[],
   { credentials, keyIds }: RouteConfig<never>,
 ): readonly CredentialKind[] {
   let kinds = guardKinds
   if (Array.isArray(credentials)) kinds = kinds.filter((kind) => credentials.includes(kind))
-  // OAuth and session tokens act for the account, so a route that refuses its key refuses them too.
+  // A route whose `keyIds` leave out `#atproto`, the account's main key, wants proof of another
+  // key, such as a labeler's. Only a service token can give that proof.
   if (keyIds && !keyIds.includes('#atproto')) kinds = kinds.filter((kind) => kind === 'service')
   return kinds
 }

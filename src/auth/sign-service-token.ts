@@ -1,4 +1,4 @@
-// Makes the token with which this service calls another one. The rest of the guard only verifies.
+// Signs the service tokens with which this service calls other atproto services.
 import {
   createECDH,
   createPrivateKey,
@@ -99,8 +99,9 @@ function encodeJson(value: object): string {
 }
 
 /**
- * Returns a signer that uses the secp256k1 addon, if that is installed and `key` is a valid secret
- * on its curve. Bun needs this, because its node:crypto does not have the curve.
+ * Returns a signer that uses the native secp256k1 package. Returns undefined if the package is not
+ * installed, or if `key` is not a valid secp256k1 private key. The package is needed on Bun, whose
+ * node:crypto lacks this curve.
  */
 function createAddonSigner(key: PrivateKey): Signer | undefined {
   const secret = readSecp256k1Secret(key)
@@ -135,7 +136,7 @@ function importPrivateKey(key: PrivateKey): KeyObject {
   try {
     return createPrivateKey({ key: typeof key === 'string' ? hexToJwk(key) : key, format: 'jwk' })
   } catch (cause) {
-    // node:crypto has many error codes for a malformed key, and the key is its only input here.
+    // Any error here means that the key is malformed, so the error's code is not examined.
     throw new TypeError(`coves-auth: key must be ${EXPECTED_KEY}`, { cause })
   }
 }
@@ -155,7 +156,10 @@ function hexToJwk(hex: string): JsonWebKey {
   }
 }
 
-/** An ECDSA signature is valid with either `s` or `order - s`. atproto requires the lower one. */
+/**
+ * Returns the signature in the low-S form that atproto requires. An ECDSA signature is valid with
+ * either `s` or `order - s`, and the low-S form uses the smaller of the two.
+ */
 function toLowS(signature: Buffer, order: bigint): Buffer {
   const s = BigInt(`0x${signature.toString('hex', 32)}`)
   if (s <= order / 2n) return signature

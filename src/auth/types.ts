@@ -20,13 +20,16 @@ export interface Attempt {
   readonly proof: string | undefined
   /** The HTTP method. */
   readonly verb: string
-  /** True for a GET or a HEAD. Any other request is a procedure, which gets stricter checks. */
+  /**
+   * True for a GET or a HEAD. Any other request counts as an XRPC procedure, for which a service
+   * token works only once and the account's status is checked.
+   */
   readonly isQuery: boolean
   /** The path as it reached this process, without the query string. A DPoP proof must name it. */
   readonly path: string
   /** The path that the app routes by, after any rewrite of its own. The default is `path`. */
   readonly routedPath?: string
-  /** The NSID of the XRPC method. A route that has none accepts no service token. */
+  /** The NSID of the route's XRPC method. If it is undefined, service tokens are refused. */
   readonly method: string | undefined
   /** False where `atproto` is the only scope that an OAuth caller needs. */
   readonly needsScope: boolean
@@ -36,17 +39,20 @@ export interface Attempt {
   readonly keyIds: readonly string[]
   /** The kinds of token that the route accepts. The default is the `credentials` option. */
   readonly credentials?: readonly CredentialKind[]
-  /** Returns the client's address, in the form that rate limits count by. */
+  /** Returns the client's IP address as a rate-limit key. */
   readonly getAddress?: () => string | undefined
   /** One deadline for all the network lookups that this request needs. */
   readonly deadline: LookupDeadline
-  /** Runs the host app's own checks of an authenticated caller, and rejects to refuse them. */
+  /** Runs the app's `allow` and `admit` callbacks. It rejects if they refuse the caller. */
   readonly approve?: (auth: Auth) => Promise<void>
   /** Receives the name of each check as it passes. */
   readonly onStep?: (step: string) => void
-  /** The token's kind and DID before verification, so that a refusal can be counted by them. */
+  /** The kind and DID that the token claims, unverified. They are used to count refused tokens. */
   claimed?: { kind: CredentialKind; did: string | undefined }
-  /** The single-use credential that this request has used up, in this check or an earlier one. */
+  /**
+   * The id of the single-use token or DPoP proof that this request has already used. If the request
+   * is verified a second time, that id is not refused as a replay.
+   */
   spentId?: string | undefined
 }
 
@@ -62,15 +68,21 @@ export interface Auth {
   readonly issuer?: string
   /** The origin of the caller's PDS. It is absent if their DID document was not needed. */
   readonly pds?: string
-  /** A server that the DID document names in a malformed PDS entry. Only blocks look at it. */
+  /**
+   * The origin in the DID document's first PDS entry, if that entry is malformed. It is never
+   * contacted, but the caller is refused if the operator has blocked that server.
+   */
   readonly otherPds?: string
-  /** When the token was issued, in epoch seconds. Without `iat`, this is the earliest possible time. */
+  /**
+   * When the token was issued, in epoch seconds. For a token with no `iat`, it is the earliest time
+   * at which the token could have been issued.
+   */
   readonly issuedAt: number
   /** When the token expires, in epoch seconds. */
   readonly expiresAt: number | undefined
   /** An OAuth token's scope, if it has one. It is empty for a client that was granted nothing. */
   readonly scope?: string
-  /** The part of the credential that this request has used up, if there is one. */
+  /** The single-use service token or DPoP proof that this request has used, if there is one. */
   readonly singleUse?: SingleUse
 }
 

@@ -1,4 +1,4 @@
-// What the checks of the guard's options and of a route's config have in common.
+// Helpers for validating the options of `createAuth` and a route's config.
 
 export const FLAG_OPTIONS = ['strict', 'development', 'skipVerify', 'allowPrivateNetwork'] as const
 export const FUNCTION_OPTIONS = ['allow', 'admit', 'onVerdict', 'fetch'] as const
@@ -35,13 +35,16 @@ export function isListOf(list: unknown, isValid: (text: string) => unknown): boo
 export function checkOptionNames(options: object, names: readonly string[]): void {
   const unknown = Object.keys(options).find((name) => !names.includes(name))
   if (unknown === undefined) return
-  const meant = names.find((name) => isNearMiss(unknown.toLowerCase(), name.toLowerCase()))
+  const meant = names.find((name) => isLikelyTypo(unknown.toLowerCase(), name.toLowerCase()))
   const hint = meant ? `did you mean "${meant}"?` : `the options are ${names.join(', ')}`
   throw new TypeError(`coves-auth: unknown option ${JSON.stringify(unknown)}; ${hint}`)
 }
 
-/** Returns whether two names differ only in one stretch of at most two characters. */
-function isNearMiss(a: string, b: string): boolean {
+/**
+ * Returns whether one name looks like a typo of the other: they differ only in one run of at most
+ * two characters, and have at least three characters in common.
+ */
+function isLikelyTypo(a: string, b: string): boolean {
   const shorter = Math.min(a.length, b.length)
   let sameAtStart = 0
   while (sameAtStart < shorter && a[sameAtStart] === b[sameAtStart]) sameAtStart++

@@ -3,7 +3,9 @@ import { isAtprotoDid, isDidWeb } from '@atproto/did'
 import { ALGORITHMS } from './identity/keys.js'
 import type { Settings } from './options.js'
 
-/** The types that other atproto software expects these well-known service ids to have. */
+/**
+ * The `type` that other atproto software expects for each of these service ids in a DID document.
+ */
 const CONVENTIONAL_TYPES: Record<string, string> = {
   '#bsky_fg': 'BskyFeedGenerator',
   '#atproto_labeler': 'AtprotoLabeler',
@@ -60,7 +62,8 @@ export function createResourceMetadata(
 ): ResourceMetadata {
   return {
     resource: publicUrl,
-    // Each user's own issuer is accepted as well, but only the trusted ones are known in advance.
+    // Only the issuers from the `trustedIssuers` option are listed. The issuer that a user's PDS
+    // names is accepted too, but those issuers cannot be known in advance.
     ...(trustedIssuers.length > 0 && { authorization_servers: [...trustedIssuers] }),
     scopes_supported: ['atproto', 'transition:generic'],
     bearer_methods_supported: ['header'],

@@ -1,4 +1,4 @@
-// The guard as Express middleware.
+// Express middleware that authenticates requests with coves-auth.
 import type { ServerResponse } from 'node:http'
 import type { AtprotoAuth, VerifyInContext } from '../guard.js'
 import type { NodeRequest } from '../request.js'
@@ -9,9 +9,11 @@ import { type ExpressRequest, getExpressPattern, prepareRouteConfig } from './ro
 declare global {
   namespace Express {
     interface Request {
-      /** The caller's DID. `protect` sets it, unless the route let the request in with no caller. */
+      /** The caller's DID, set by the `protect` middleware. It is undefined if anonymous. */
       userDid?: string | undefined
-      /** The caller. `protect` sets it, unless the route let the request in with no caller. */
+      /**
+       * The authenticated caller, set by the `protect` middleware. It is undefined if anonymous.
+       */
       auth?: Auth | undefined
     }
   }
@@ -25,8 +27,9 @@ export type Middleware = (
 ) => void
 
 /**
- * Returns Express middleware that sets `req.userDid` and `req.auth`, or else sends the refusal
- * itself. The route requires a caller unless `config.auth` says otherwise.
+ * Returns Express middleware that authenticates the request and sets `req.userDid` and `req.auth`.
+ * If the request is refused, the middleware sends the error response itself. Anonymous requests are
+ * refused unless `config.auth` allows them.
  *
  * @example
  * ```ts

@@ -1,4 +1,4 @@
-// The guard as Hono middleware. Only Hono's types are imported.
+// Hono middleware that authenticates requests with coves-auth. Only Hono's types are imported.
 import type { Context, MiddlewareHandler } from 'hono'
 import type { ContentfulStatusCode } from 'hono/utils/http-status'
 import type { AtprotoAuth, VerifyInContext } from '../guard.js'
@@ -6,7 +6,7 @@ import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
 import { prepareRouteConfig } from './route-config.js'
 
-/** What `protect` puts in `c.var` on a route that requires a caller. */
+/** The variables that the `protect` middleware sets in `c.var` for an authenticated request. */
 export interface CallerVariables {
   /** The caller's DID. */
   userDid: string
@@ -17,8 +17,9 @@ export interface CallerVariables {
 /** A route's config, with a setting that only Hono needs. */
 export interface HonoRouteConfig extends RouteConfig<Request> {
   /**
-   * Returns the client's address, for the limit on bad tokens. The default is the address of the
-   * connection on Node, Bun and Deno. Behind a proxy, return the address that the proxy reports.
+   * Returns the client's IP address, by which refused tokens are rate-limited. The default is the
+   * connection's address on Node, Bun and Deno. Behind a proxy, return the address that the proxy
+   * reports.
    */
   getClientAddress?: (c: Context) => string | undefined
 }
@@ -28,13 +29,14 @@ interface ServerBindings {
   incoming?: { socket?: { remoteAddress?: string } }
   remoteAddr?: { hostname?: string }
   requestIP?: (request: Request) => { address: string } | null
-  /** An app that has bindings of its own puts the server's here. */
+  /** The server's own bindings, if the app has nested them inside a `c.env` of its own. */
   server?: ServerBindings
 }
 
 /**
- * Returns Hono middleware that sets `c.var.userDid` and `c.var.auth`, or else sends the refusal
- * itself. The route requires a caller unless `config.auth` says otherwise.
+ * Returns Hono middleware that authenticates the request and sets `c.var.userDid` and `c.var.auth`.
+ * If the request is refused, the middleware sends the error response itself. Anonymous requests are
+ * refused unless `config.auth` allows them.
  *
  * @example
  * ```ts
@@ -51,7 +53,10 @@ export function protect(
   guard: AtprotoAuth<Request>,
   config?: HonoRouteConfig & { auth?: 'required' },
 ): MiddlewareHandler<{ Variables: CallerVariables }>
-/** Returns Hono middleware for a route that may have no caller, so both variables may be unset. */
+/**
+ * Returns Hono middleware for a route that may allow anonymous requests, for which `c.var.userDid`
+ * and `c.var.auth` are undefined.
+ */
 export function protect(
   guard: AtprotoAuth<Request>,
   config: HonoRouteConfig,
@@ -65,7 +70,7 @@ export function protect(guard: AtprotoAuth<Request>, config?: HonoRouteConfig): 
 
   return async (c, next) => {
     const verify: VerifyInContext<Request> = guard.verify
-    const result = await verify(c.req.raw, getConfig(getPattern(c)), getClientAddress(c), c)
+    const result = await verify(c.req.raw, getConfig(getRoutePattern(c)), getClientAddress(c), c)
     if (!result.ok) {
       const status = result.status as ContentfulStatusCode
       return c.body(JSON.stringify(result.body), status, result.headers)
@@ -79,10 +84,11 @@ export function protect(guard: AtprotoAuth<Request>, config?: HonoRouteConfig): 
 }
 
 /**
- * Returns the URL pattern of the route that will answer. Hono lists both `app.use` and `app.all`
- * under the verb ALL, so a handler is told from middleware by having no `next` parameter.
+ * Returns the URL pattern of the route whose handler will answer the request, skipping middleware.
+ * Hono lists both `app.use` middleware and `app.all` handlers under the method ALL, so such an
+ * entry counts as a handler only if its function has no `next` parameter.
  */
-function getPattern({ req }: Context): string | undefined {
+function getRoutePattern({ req }: Context): string | undefined {
   const remaining = req.matchedRoutes.slice(req.routeIndex)
   return remaining.find(({ method, handler }) => method !== 'ALL' || handler.length < 2)?.path
 }

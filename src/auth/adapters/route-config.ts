@@ -1,5 +1,5 @@
-// What the adapters share: they work out which XRPC method a route serves, and give the guard a
-// config that names it.
+// Shared by the framework adapters: works out which XRPC method a route serves, and adds that
+// method's NSID to the route's config.
 import { isObject } from '../../lib/json.js'
 import { extractNsid, type NodeRequest } from '../request.js'
 import { checkRoute, type RouteConfig } from '../route.js'
@@ -10,13 +10,17 @@ export interface ExpressRequest extends NodeRequest {
   route?: { path?: unknown } | undefined
 }
 
-/** Matches `/xrpc/:nsid` and `/xrpc/*`, and the catch-all patterns `*`, `/*` and `/{*name}`. */
+/**
+ * The route patterns that can serve any XRPC method: those like `/xrpc/:nsid` and `/xrpc/*`, and
+ * the catch-alls `*`, `/*` and `/{*name}`.
+ */
 const SERVES_ANY_METHOD = /\/xrpc\{?\/[^/]*[:*][^/]*$|^[/{]*\*[^/]*$/
 
 /**
- * Checks the config that was given to `protect`, and returns a function that completes it for a
- * route's URL pattern. The method comes from the pattern where possible, and not from the request's
- * path. Otherwise `/files/*` would accept any method's token at `/files/xrpc/<that method>`.
+ * Validates a route's auth config. Returns a function that takes the route's URL pattern, and gives
+ * the config with the `nsid` of the route's XRPC method filled in. The NSID is taken from the
+ * pattern where possible, because the caller controls the request's path. Otherwise the route
+ * `/files/*` would accept a token for any method, if requested as `/files/xrpc/<that method>`.
  */
 export function prepareRouteConfig<Request>(
   guard: { verify: unknown },
@@ -32,10 +36,10 @@ export function prepareRouteConfig<Request>(
   }
   checkRoute(given)
   const config: RouteConfig<Request> = { ...given, auth: given.auth ?? 'required' }
-  // A spread leaves out the methods of a class, so a rule that is one is copied by name.
+  // If `given` is a class instance, the spread above misses its `allow` method, so copy that too.
   if (typeof given.allow === 'function') config.allow = given.allow.bind(given)
-  // The guard remembers things by config object, so each pattern must always get the same one.
-  // The map has one entry for each of the app's routes.
+  // `guard.verify` caches its work on a config by object identity, so each pattern must always get
+  // the same object. This map stays small: it has one entry for each of the app's routes.
   const configs = new Map<string, RouteConfig<Request>>()
 
   return (pattern) => {
@@ -51,21 +55,23 @@ export function prepareRouteConfig<Request>(
 }
 
 /**
- * Returns the URL pattern of the Express route that a request has reached. It returns undefined if
- * only the request's path can name the method.
+ * Returns the URL pattern of the Express route that a request has reached. Returns undefined if the
+ * pattern cannot tell which XRPC method is called, so that the request's path must be used instead.
  */
 export function getExpressPattern({ baseUrl = '', route }: ExpressRequest): string | undefined {
   const path = route?.path
-  // The pattern `/` says nothing, because the whole path is then in the router's mount point.
+  // The pattern `/` names no XRPC method: the whole path is then in the router's mount point.
   if (path === undefined || path === '/') return undefined
   // `baseUrl` is text that the caller sent, so only a final `/xrpc` is taken from it.
   const isUnderXrpc = /\/xrpc$/i.test(baseUrl)
   if (typeof path !== 'string') {
-    // A list or a regular expression serves methods only if each of its patterns mentions xrpc.
+    // The path is a list or a regular expression. It is taken to serve XRPC methods only if it is
+    // mounted under `/xrpc`, or if each of its patterns contains "xrpc".
     const servesMethods = isUnderXrpc || [path].flat().every((each) => /xrpc/i.test(String(each)))
     return servesMethods ? undefined : String(path)
   }
   if (isUnderXrpc) return `/xrpc${path}`
-  // The stand-in prefix keeps `/*`, in a router at `/files`, from counting as the app's catch-all.
+  // A mounted router's pattern gets the made-up prefix `/mounted`. Otherwise `/*` in a router at
+  // `/files` would look like a catch-all for the whole app, which may serve any XRPC method.
   return baseUrl === '' ? path : `/mounted${path}`
 }

@@ -1,4 +1,4 @@
-// The guard as an auth verifier for @atproto/xrpc-server.
+// An auth verifier for @atproto/xrpc-server that authenticates requests with coves-auth.
 import type { ServerResponse } from 'node:http'
 import type { AtprotoAuth, VerifyInContext } from '../guard.js'
 import type { NodeRequest } from '../request.js'
@@ -7,15 +7,19 @@ import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
 import { getExpressPattern, prepareRouteConfig } from './route-config.js'
 
-/** The `auth` of a method or of a subscription. It rejects to refuse. A subscription has no `res`. */
+/**
+ * The function that @atproto/xrpc-server takes as the `auth` option of a method or subscription.
+ * Its promise rejects if the request is refused. For a subscription, `res` is absent.
+ */
 export type AuthVerifier<Credentials> = (context: {
   req: NodeRequest
   res?: ServerResponse
 }) => Promise<{ credentials: Credentials }>
 
 /**
- * Returns the `auth` for a method or a subscription of `@atproto/xrpc-server`. The handler finds
- * the caller in `auth.credentials`. A caller is required unless `config.auth` says otherwise.
+ * Returns a function to pass as the `auth` option of a method or subscription in
+ * `@atproto/xrpc-server`. The handler finds the authenticated caller in `auth.credentials`.
+ * Anonymous requests are refused unless `config.auth` allows them.
  *
  * @example
  * ```ts
@@ -37,7 +41,10 @@ export function protect(
   guard: AtprotoAuth<NodeRequest>,
   config?: RouteConfig<NodeRequest> & { auth?: 'required' },
 ): AuthVerifier<Auth>
-/** Returns the `auth` for a method that may have no caller, so `auth.credentials` may be undefined. */
+/**
+ * Returns an xrpc-server `auth` function for a method that may allow anonymous requests, for which
+ * `auth.credentials` is undefined.
+ */
 export function protect(
   guard: AtprotoAuth<NodeRequest>,
   config: RouteConfig<NodeRequest>,
@@ -58,8 +65,9 @@ export function protect(
 }
 
 /**
- * Gives a refusal the shape of an error from the http-errors package. xrpc-server answers with such
- * an error's status, name and message, so its own XRPCError class need not be imported.
+ * Converts a refusal into an error shaped like those of the http-errors package. xrpc-server builds
+ * its response from such an error's status, name and message, so there is no need to import
+ * xrpc-server's own XRPCError class.
  */
 function toHttpError({ status, body }: Refused): Error {
   const fields = { name: body.error, status, statusCode: status, expose: true }

@@ -29,13 +29,16 @@ const FLAGS = {
   help: { type: 'boolean', short: 'h' },
 } as const
 
-/** The longest token that the guard accepts is 8 KiB. This leaves room for whatever surrounds it. */
+/**
+ * The most that is read from standard input. A token is at most 8 KiB, and the rest is room for
+ * text that is pasted along with it.
+ */
 const MAX_INPUT_BYTES = 64 * 1024
 
 /** Runs the command with these arguments, and resolves to its exit code. */
 export async function runCommand(args: string[], input: Readable = process.stdin): Promise<0 | 1> {
   try {
-    return (await checkToken(args, input)) ? 0 : 1
+    return (await parseArgsAndCheckToken(args, input)) ? 0 : 1
   } catch (error) {
     if (!(error instanceof OperatorError)) throw error
     console.error(`${toPrintable(error.message)}\nRun coves-auth --help to see the usage.`)
@@ -43,9 +46,12 @@ export async function runCommand(args: string[], input: Readable = process.stdin
   }
 }
 
-/** Resolves to true if the token is accepted, or if the arguments only ask for help. */
-async function checkToken(args: string[], input: Readable): Promise<boolean> {
-  const { values, positionals } = reportBadArgument(() =>
+/**
+ * Parses the command-line arguments, and checks the token that they give. Resolves to true if the
+ * token is accepted, or if the arguments only ask for help.
+ */
+async function parseArgsAndCheckToken(args: string[], input: Readable): Promise<boolean> {
+  const { values, positionals } = parseOrThrowOperatorError(() =>
     parseArgs({ args, options: FLAGS, allowPositionals: true }),
   )
   if (values.help) {
@@ -62,7 +68,7 @@ async function checkToken(args: string[], input: Readable): Promise<boolean> {
   }
   const options: AuthOptions = {
     did,
-    // The # is optional, because a shell takes an unquoted one as the start of a comment.
+    // The user may omit the leading #, because a shell reads an unquoted # as starting a comment.
     serviceId: serviceId?.replace(/^#?/, '#'),
     plcUrl: values['plc-url'],
     allowPrivateNetwork: values['allow-private-network'],
@@ -73,7 +79,7 @@ async function checkToken(args: string[], input: Readable): Promise<boolean> {
         'Serve the URL that the token leads to by https, at a public address. For a local PDS, add --allow-private-network.',
     },
   }
-  reportBadArgument(() => readOptions(options))
+  parseOrThrowOperatorError(() => readOptions(options))
 
   const pasted = words.join(' ')
   const token = unwrapToken(pasted === '-' ? await readInput(input) : pasted)
@@ -84,8 +90,10 @@ async function checkToken(args: string[], input: Readable): Promise<boolean> {
   })
 }
 
-/** Runs a parser, and turns the TypeError with which it rejects a value into a message for the user. */
-function reportBadArgument<T>(parse: () => T): T {
+/**
+ * Runs a parser, and turns the TypeError with which it rejects a value into a message for the user.
+ */
+function parseOrThrowOperatorError<T>(parse: () => T): T {
   try {
     return parse()
   } catch (error) {
@@ -101,7 +109,7 @@ async function readInput(input: Readable): Promise<string> {
       throw new OperatorError('Standard input is too long to be a token.')
     }
   }
-  // Windows PowerShell writes files as UTF-16, which start with these two bytes.
+  // Windows PowerShell writes files as UTF-16, and such a file starts with these two bytes.
   const isUtf16 = bytes[0] === 0xff && bytes[1] === 0xfe
   return bytes.toString(isUtf16 ? 'utf16le' : 'utf8')
 }

@@ -1,5 +1,5 @@
-// Runs the guard's checks on one token and prints each of them. Both `coves-auth check` and the
-// server's `check-token` use it.
+// Runs the authentication checks on one token and prints each outcome. The commands `coves-auth
+// check` and the server's `check-token` both use this file.
 import { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
 import { GuardedFetcher } from '../../lib/http/guarded-fetch.js'
 import { createAuthenticator } from '../authenticate.js'
@@ -11,11 +11,11 @@ import { print } from './terminal.js'
 
 const STEPS_THAT_READ_THE_STORE = ['not revoked', 'not used before']
 
-/** The call that a token is checked for. */
+/** The XRPC call for which a token is checked, as if the token had been sent with that call. */
 export interface Call {
   nsid: string
   verb: string
-  /** False where the `atproto` scope is enough. */
+  /** False if an OAuth token needs only the `atproto` scope for this call. */
   needsScope: boolean
 }
 
@@ -23,13 +23,13 @@ interface CheckOptions {
   options: AuthOptions
   /** Picks the call to check for. It is given the token's `lxm` claim. */
   chooseCall: (lxm: unknown) => Call
-  /** Replaces the fetcher's options, for a server that trusts more URLs than the guard knows of. */
+  /** Overrides for the HTTP client's options, such as further URLs that the operator trusts. */
   fetchOptions?: ConstructorParameters<typeof GuardedFetcher>[0]
 }
 
 /**
- * Prints each check that the token passes, and the fix for the one that it fails. Resolves to
- * whether the token was accepted.
+ * Verifies a token and prints each check that it passes. If a check fails, prints the problem and
+ * how to fix it. Resolves to whether the token was accepted.
  */
 export async function printChecks(
   compactToken: string,
@@ -48,12 +48,17 @@ export async function printChecks(
 
     const scheme = token.claims.cnf === undefined ? 'Bearer' : 'DPoP'
     const attempt = createAttempt(`${scheme} ${compactToken}`, call, settings)
-    function onStep(step: string): void {
+    function printStep(step: string): void {
       const isUnknown = !options.store && STEPS_THAT_READ_THE_STORE.includes(step)
       print(isUnknown ? `skip  ${step}: only your service's store can tell` : `ok    ${step}`)
     }
-    const { authenticate } = createAuthenticator(settings, settings.store, fetcher.fetch, skipProof)
-    const { did, kind } = await authenticate({ ...attempt, onStep })
+    const { authenticate } = createAuthenticator(
+      settings,
+      settings.store,
+      fetcher.fetch,
+      printDpopProofNote,
+    )
+    const { did, kind } = await authenticate({ ...attempt, onStep: printStep })
     print(`Accepted: ${did} (${kind})`)
     return true
   } catch (error) {
@@ -67,7 +72,10 @@ export async function printChecks(
   }
 }
 
-/** Describes the request that would carry this `Authorization` header to the method. */
+/**
+ * Describes an imaginary request that makes `call` with this `Authorization` header, so that a
+ * token can be checked without a real request.
+ */
 function createAttempt(authorization: string, call: Call, settings: Settings): Attempt {
   return {
     authorization,
@@ -83,7 +91,7 @@ function createAttempt(authorization: string, call: Call, settings: Settings): A
   }
 }
 
-/** Stands in for the check of a DPoP proof, because a token alone comes with none. */
-function skipProof(): undefined {
+/** Prints a note in place of verifying a DPoP proof, because a pasted token comes with no proof. */
+function printDpopProofNote(): undefined {
   print('note  the token is bound to a key: each request also needs a DPoP proof')
 }

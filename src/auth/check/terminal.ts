@@ -1,6 +1,9 @@
-// Reads a token that someone has pasted, and prints lines that may quote one.
+// Cleans up a pasted token, and prints untrusted text safely to a terminal.
 
-/** Removes what people paste along with a token: quotes, line breaks, and a header's name and scheme. */
+/**
+ * Removes what people paste along with a token: quotes, line breaks, and a header's name and
+ * scheme.
+ */
 export function unwrapToken(pasted: string): string {
   return pasted
     .replace(/["']/g, '')

@@ -1,4 +1,5 @@
-// Refuses accounts that are deactivated, taken down or deleted, whose PDS still signs their tokens.
+// Refuses accounts that are deactivated, taken down or deleted. A valid token is not proof of an
+// active account, because a PDS goes on signing tokens for inactive ones.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { type Ages, LookupCache, LookupError } from '../../lib/cache/lookup-cache.js'
 import { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
@@ -13,20 +14,33 @@ import { Refusal } from '../refusal.js'
 import type { Auth } from '../types.js'
 
 export const ACCOUNT_STATUS_TIMING = {
-  /** How long to wait for a PDS's answer, and how long to wait for a free fetch slot. */
+  /**
+   * `timeoutMs` limits the wait for a PDS's answer. It also limits the retries, `slotRetryMs`
+   * apart, while too many other outbound requests are under way.
+   */
   timeoutMs: 2000,
   slotRetryMs: 50,
 }
 
-/** How long an account event is trusted before the PDS is asked, since a later event can be missed. */
+/**
+ * How long a firehose event that reports an account as inactive is trusted without asking the
+ * account's PDS. The time is limited because a later event that reactivates the account may be
+ * missed, which is more likely when no event stream is running.
+ */
 const EVENT_TRUSTED_MS = { withStream: 300_000, withoutStream: 10_000 }
-/** How long an event keeps an account out when neither a stream nor the PDS can confirm it. */
+/**
+ * How long an account stays refused after a firehose event has reported it as inactive, if no event
+ * stream covers the account any more and its PDS gives no status.
+ */
 const UNCONFIRMED_EVENT_MS = 3_600_000
 
-const LONG_LIVED = createAges(300_000)
-const SHORT_LIVED = createAges(10_000)
+const LONG_LIVED = createCacheAges(300_000)
+const SHORT_LIVED = createCacheAges(10_000)
 
-/** `unknown` means that the PDS lacks the method or the repository, and `failed` that it is down. */
+/**
+ * An account's status according to its PDS. `unknown` means that the PDS does not implement
+ * `getRepoStatus` or does not have the account. `failed` means that the request to the PDS failed.
+ */
 type Status = 'active' | 'inactive' | 'unknown' | 'failed'
 
 interface Answer {
@@ -53,22 +67,25 @@ export class AccountStatuses {
 
   /** Rejects if the caller's PDS says that the account is not active. */
   async check(auth: Auth, isQuery: boolean): Promise<void> {
-    // By default a query causes no lookup, unless the account was inactive when it was last checked.
+    // By default a query (GET or HEAD) skips this check, unless the account was last seen inactive.
     if (isQuery && !this.#checksQueries && !this.#wasInactive(auth.did)) return
     const status = await this.#getStatus(auth, isQuery)
     if (status === 'inactive') throw new Refusal('account_inactive', 'the PDS says so')
   }
 
   /**
-   * Checks an account that an event reported as inactive at `reportedAt`. Rejects while that report
-   * stands. Resolves to true if the PDS says that the account is active again, and to false if the
-   * report has lapsed unconfirmed.
+   * Checks an account that a firehose event reported as inactive at `reportedAt`. Resolves to true
+   * if the account's PDS now says that it is active. Resolves to false, which also lets the caller
+   * in, if the report is old and neither the PDS nor a running event stream can confirm it.
+   * Otherwise rejects, which refuses the caller.
    */
   async checkReported(auth: Auth, isQuery: boolean, reportedAt: number): Promise<boolean> {
     const age = Date.now() - reportedAt
     const hasStream = this.#dids.isFollowed(auth.pds)
     const trustedMs = hasStream ? EVENT_TRUSTED_MS.withStream : EVENT_TRUSTED_MS.withoutStream
-    // A report that a fast clock has dated far ahead must not lock the account out until that date.
+    // A recent report is trusted, and for an older one the PDS is asked. `Math.abs` makes a report
+    // that a wrong clock dated far in the future count as old, or it would lock the account out
+    // until that date.
     if (Math.abs(age) >= trustedMs) {
       const status = await this.#getStatus(auth, isQuery)
       if (status === 'active') return true
@@ -77,18 +94,22 @@ export class AccountStatuses {
     throw new Refusal('account_inactive', 'an account event says so')
   }
 
-  /** Returns an account's status at a PDS. Rejects if the PDS answers 429, or no fetch slot is free. */
+  /**
+   * Returns an account's status from the cache, or else from its PDS. Rejects if the PDS answers
+   * 429, or if too many other outbound requests are under way.
+   */
   async ask(did: string, pds: string): Promise<Status> {
     const previous = this.cache.peek(did)?.value
     if (previous && previous.pds !== pds) this.cache.forget(did)
-    // The caller is authenticated, so this lookup is exempt from their address's limit on bad tokens.
+    // A request's own deadline also enforces the rate limit on refused tokens from its IP address.
+    // This caller is already authenticated, so a new deadline without that limit is used.
     const deadline = new LookupDeadline()
-    const load = () => this.#load(did, pds)
-    const answer = await this.cache.get(did, deadline, load, getAges(previous?.status))
+    const load = () => this.#fetchStatusFollowingMove(did, pds)
+    const answer = await this.cache.get(did, deadline, load, getCacheAges(previous?.status))
     return answer.status
   }
 
-  /** Caches that an account is inactive, when its PDS has said so in answer to another call. */
+  /** Caches an account as inactive. Call it when some other response from its PDS has said so. */
   noteInactive(did: string, pds: string): void {
     this.cache.set(did, { pds, status: 'inactive' })
   }
@@ -97,11 +118,16 @@ export class AccountStatuses {
     return this.cache.peek(did)?.value.status === 'inactive'
   }
 
-  /** A procedure waits for the account's status. A query gets the cached one, if there is one. */
+  /**
+   * Returns the status of the caller's account, or undefined if it is not known. A procedure waits
+   * for the lookup. A query normally gets the cached status at once, while the lookup runs in the
+   * background.
+   */
   async #getStatus({ did, pds }: Auth, isQuery: boolean): Promise<Status | undefined> {
     if (pds === undefined) return undefined
-    // When queries are checked, an inactive account's query waits too. Otherwise the account would
-    // get one query through each time that its cached status expired.
+    // If queries are checked too (`accountCheck: 'always'`), a query waits for the lookup when the
+    // account was last seen inactive. Otherwise that account would get one query through each time
+    // its cached status expired.
     const mustWait = !isQuery || (this.#checksQueries && this.#wasInactive(did))
     if (mustWait) return this.ask(did, pds)
 
@@ -111,13 +137,14 @@ export class AccountStatuses {
     const entry = this.cache.peek(did)
     if (entry?.value.pds !== pds) return undefined
     const { status } = entry.value
-    return getSteadyTime() - entry.fetchedAt < getAges(status).maxAgeMs ? status : undefined
+    return getSteadyTime() - entry.fetchedAt < getCacheAges(status).maxAgeMs ? status : undefined
   }
 
-  async #load(did: string, pds: string): Promise<Answer> {
+  async #fetchStatusFollowingMove(did: string, pds: string): Promise<Answer> {
     const status = await this.#fetchStatus(pds, did)
     if (status !== 'inactive') return { pds, status }
-    // After an account has moved, its old PDS calls it deactivated, so the new PDS must be asked.
+    // The account may have moved to another PDS, in which case the old PDS reports it as
+    // deactivated. So fetch the DID document again, and ask the new PDS if there is one.
     const currentPds = (await this.#findCurrentPds(did)) ?? pds
     if (currentPds === pds) return { pds, status }
     return { pds: currentPds, status: await this.#fetchStatus(currentPds, did) }
@@ -144,20 +171,27 @@ export class AccountStatuses {
         await sleep(slotRetryMs)
         return this.#fetchStatus(pds, did, waitedMs + slotRetryMs)
       }
-      // These two must not count as a PDS that is down. An inactive account could cause either one
-      // with a flood of requests, and would then be let in.
+      // Too many outbound requests (`busy`) and a 429 (`throttled`) are thrown, because the status
+      // `failed` lets the caller in. An inactive account could cause either problem on purpose,
+      // with a flood of requests.
       if (error.problem === 'busy' || error.problem === 'throttled') throw error
       return 'failed'
     }
   }
 }
 
-/** Returns cache ages for an answer that lasts `lifetimeMs`, and is refreshed shortly before that. */
-function createAges(lifetimeMs: number): Ages {
+/**
+ * Returns cache settings under which an entry expires after `lifetimeMs`, even during an outage,
+ * and is due for a refresh after 80% of that time.
+ */
+function createCacheAges(lifetimeMs: number): Ages {
   return { refreshAfterMs: lifetimeMs * 0.8, maxAgeMs: lifetimeMs, maxAgeInOutageMs: lifetimeMs }
 }
 
-/** An inactive or failed status is cached only briefly, so that a recovery is noticed soon. */
-function getAges(status: Status | undefined): Ages {
+/**
+ * Returns how long to cache an account's status. `inactive` and `failed` are cached only briefly,
+ * so that a reactivated account or a recovered PDS is noticed soon.
+ */
+function getCacheAges(status: Status | undefined): Ages {
   return status === 'inactive' || status === 'failed' ? SHORT_LIVED : LONG_LIVED
 }

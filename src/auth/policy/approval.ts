@@ -1,4 +1,5 @@
-// The host app's own checks of an authenticated caller: `allow`, a route's `allow`, and `admit`.
+// Runs the app's callbacks that may refuse an authenticated caller: the `allow` option, a route's
+// `allow`, and the `admit` option.
 import { callHost } from '../host-app.js'
 import { warnOnce } from '../log.js'
 import type { AuthOptions } from '../options.js'
@@ -11,14 +12,22 @@ type AdmitCheck = ((did: string) => unknown) | undefined
 const NO_ANSWER_WARNING =
   'the allow option returned undefined, which lets the caller in. Return true to accept a caller, and false to refuse one.'
 
-/** Returns a function that gives each request its checks, or undefined if it has none to run. */
+/**
+ * Returns `getApproval`. For one request, `getApproval` returns a function that runs the app's
+ * `allow` and `admit` callbacks on the authenticated caller, or undefined if there are no such
+ * callbacks.
+ */
 export function createApprover<Request>({
   allow,
   admit,
 }: Pick<AuthOptions<Request>, 'allow' | 'admit'>) {
   const admitChecks = new WeakMap<RouteConfig<Request>, AdmitCheck>()
 
-  async function approve(auth: Auth, request: Request, config: RouteConfig<Request>) {
+  async function runAllowAndAdmitChecks(
+    auth: Auth,
+    request: Request,
+    config: RouteConfig<Request>,
+  ) {
     const { did, singleUse } = auth
     if (allow) {
       const answer = await callHost('allow', () => allow(auth, request))
@@ -39,7 +48,7 @@ export function createApprover<Request>({
 
   return function getApproval(request: Request, config: RouteConfig<Request>): Attempt['approve'] {
     const hasChecks = allow || admit || typeof config.allow === 'function'
-    return hasChecks ? (auth) => approve(auth, request, config) : undefined
+    return hasChecks ? (auth) => runAllowAndAdmitChecks(auth, request, config) : undefined
   }
 }
 

@@ -1,5 +1,6 @@
-// A bad token can make the guard call a directory or a PDS, and those limit all of its calls
-// together. The limits in this file keep one sender from using up that shared allowance.
+// Checking a bad token can take a request to the PLC directory or to a PDS, and those servers
+// rate-limit this service as a whole. The limits in this file keep one sender of bad tokens from
+// using up the allowance that every user depends on.
 import { FetchError } from '../../lib/http/fetch.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import { RateLimiter } from '../../lib/rate-limiter.js'
@@ -8,9 +9,9 @@ import type { Attempt } from '../types.js'
 
 /** Limits how many network lookups one address's bad tokens may cause. */
 export interface FailureLimit {
-  /** Is called before a request's first network lookup, and throws to forbid it. */
+  /** Runs before a request's first network lookup. It throws if the address is over the limit. */
   admitFetch(address: string): Promise<void> | void
-  /** Is called for each 401. `hasFetched` says whether the token caused a network lookup. */
+  /** Records a token that got a 401. `hasFetched` says whether it caused a network lookup. */
   record(
     address: string,
     reason: string,
@@ -19,7 +20,10 @@ export interface FailureLimit {
   ): Promise<void> | void
 }
 
-/** A token that is refused for one of these reasons is authentic, so it does not count as bad. */
+/**
+ * The reasons for refusal that only a genuine token can get. Such refusals do not count towards the
+ * rate limit on bad tokens.
+ */
 const AUTHENTIC_TOKEN_REASONS = new Set<string>([
   'dpop_nonce',
   'dpop_replayed',
@@ -30,8 +34,9 @@ const AUTHENTIC_TOKEN_REASONS = new Set<string>([
 ] satisfies Reason[])
 
 /**
- * Creates the default limit, which counts only the bad tokens that caused a network lookup. Other
- * bad tokens cost little, and counting them could lock out all the users behind one PDS's address.
+ * Creates the default rate limit on refused tokens by IP address. It counts only the bad tokens
+ * that caused a network lookup. Other bad tokens cost little, and counting them could lock out
+ * everyone whose requests one PDS proxies, because they all share that PDS's address.
  */
 export function createFailureLimit(limiter: RateLimiter): FailureLimit {
   return {
@@ -42,7 +47,10 @@ export function createFailureLimit(limiter: RateLimiter): FailureLimit {
   }
 }
 
-/** How long a new session token may wait behind its DID's other new tokens. */
+/**
+ * How long a session token may wait for its turn to be confirmed by the PDS. One DID's unconfirmed
+ * tokens are sent to the PDS one at a time.
+ */
 export const SESSION_QUEUE_TIMING = { maxWaitMs: 9000 }
 const MIN_SESSION_LIMIT = 3
 
@@ -53,9 +61,10 @@ interface Sender {
 }
 
 /**
- * Creates the limits on asking a PDS to confirm session tokens, which is the only way to tell a
- * real one from a forgery. Each limit is a fraction of `failuresPerMinute`. At the default of 300,
- * each stays well below the 600 calls a minute that the reference PDS allows.
+ * Creates the rate limits on asking a PDS to confirm session tokens. Asking the PDS is the only way
+ * to tell a real session token from a forged one. Each limit is a fraction of `failuresPerMinute`.
+ * When that has its default of 300, each limit is well below the 600 calls a minute that Bluesky's
+ * PDS software allows.
  */
 export function createSessionLimits(
   failuresPerMinute: number,
@@ -80,7 +89,10 @@ export function createSessionLimits(
   })
 
   return {
-    /** Runs `ask`, the call to the PDS, for a token that has never been confirmed. */
+    /**
+     * Runs `ask`, which asks the PDS to confirm a session token that it has never confirmed before.
+     * Rejects without asking if the DID or the sender's address is over a rate limit.
+     */
     askFirst<T>({ did, pds, address }: Sender, ask: () => Promise<T>): Promise<T> {
       const forgeryCounts = new Map([[forgeriesByDid, did]])
       if (address !== undefined) {
@@ -89,7 +101,8 @@ export function createSessionLimits(
       }
       return queue.run(did, async () => {
         for (const [limiter, key] of forgeryCounts) await limiter.check(key)
-        // Real tokens are limited too, because a user can get any number of them.
+        // Every new token is counted, even a genuine one, because a user can log in any number of
+        // times to get more.
         await newTokensByDid.charge(did)
         try {
           return await ask()
@@ -100,7 +113,10 @@ export function createSessionLimits(
       })
     },
 
-    /** Runs `ask` for a token that was confirmed before. Forgeries cannot use up this allowance. */
+    /**
+     * Runs `ask`, which asks the PDS to confirm a session token that it has confirmed before. Such
+     * tokens have a rate limit of their own, so forged tokens cannot lock out a signed-in user.
+     */
     async askAgain<T>(did: string, ask: () => Promise<T>): Promise<T> {
       await knownTokensByDid.charge(did)
       return ask()

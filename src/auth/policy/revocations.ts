@@ -1,4 +1,4 @@
-// Sign-outs and blocks: checking a caller against them, and adding a sign-out.
+// Revokes tokens, and refuses callers whose token is revoked or whose DID or server is blocked.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { isDid } from '@atproto/did'
 import { type Cache, createBoundedMap } from '../../lib/cache/bounded-map.js'
@@ -13,12 +13,21 @@ import type { Auth } from '../types.js'
 
 const MAX_TOKENS_PER_CALLER = 100
 const MAX_CACHED_DIDS = 200_000
-/** A token's revocation outlives the token by this much, because replicas' clocks may differ. */
+/**
+ * How long a token's revocation is kept after the token has expired, in case the clocks of the
+ * servers that share the store differ.
+ */
 const ENTRY_MARGIN_SECONDS = 60
-/** Nearly every DID has no entries, and sharing one empty list between them saves memory. */
+/**
+ * The empty list that is cached for every DID with no revocations. Nearly all DIDs have none, so
+ * sharing one list saves memory.
+ */
 const NO_ENTRIES: readonly Revocation[] = []
 
-/** Checks callers against the store's revocations, which it caches until they change. */
+/**
+ * Revokes tokens, and checks callers against the revocations and blocks in the store. What it reads
+ * from the store is cached until `forget` is called.
+ */
 export class Revocations implements Cache {
   readonly name = 'revocation'
   hits = 0
@@ -38,8 +47,9 @@ export class Revocations implements Cache {
   }
 
   /**
-   * Rejects if the token is revoked, or if the caller or their server is blocked. If an account
-   * event has reported the account as inactive, resolves to the time of that report.
+   * Rejects if the token is revoked, or if the caller's DID, issuer or PDS is blocked. Otherwise
+   * resolves to the time at which a firehose event reported the account as inactive, or to
+   * undefined if there is no such report.
    */
   async check(auth: Auth): Promise<number | undefined> {
     const blockedServers = this.#blockedServers ?? (await this.#readBlockedServers())
@@ -55,7 +65,8 @@ export class Revocations implements Cache {
       if (kind === 'token' && id === auth.token.id) {
         throw new Refusal('revoked', 'this one token has been revoked')
       }
-      // `iat` counts whole seconds, so a token from the same second as the sign-out is refused too.
+      // An `all` entry revokes every token issued until `revokedAt`. `iat` has only whole seconds,
+      // so a token issued later within that same second is refused too.
       if (kind === 'all' && Math.floor(auth.issuedAt) * 1000 <= revokedAt) {
         throw createSignedOutRefusal(auth, revokedAt)
       }
@@ -77,17 +88,22 @@ export class Revocations implements Cache {
   async revokeAll({ did, issuedAt = 0 }: Pick<Auth, 'did'> & Partial<Auth>) {
     if (!isDid(did)) throw new TypeError('revokeAll takes a caller, or { did }')
     const now = Date.now()
-    // A token from this same second is revoked too, so the caller is answered only in the next one.
+    // The revocation covers every token issued in the current second. So this method returns only
+    // in the next second, when the user can get a new token that works.
     const nextSecond = sleep(1001 - (now % 1000))
-    // If the issuer's clock is ahead of this one, the caller's own token is dated later than now.
+    // If the issuer's clock is fast, the caller's own token has an `iat` in the future. The cut-off
+    // is then moved to that time, so that this token is revoked as well.
     const cutOff = Math.max(now, Math.floor(issuedAt) * 1000)
     const { revokedAt } = await this.#store.addAll(did, cutOff)
     this.forget(did)
     await nextSecond
-    return { undatedRefusedUntil: getUndatedRefusalEnd(revokedAt).toISOString() }
+    return { undatedRefusedUntil: getRefusalEndForTokensWithoutIat(revokedAt).toISOString() }
   }
 
-  /** Drops one DID's cached entries. With no DID, drops all of them and the blocked servers. */
+  /**
+   * Drops one DID's cached revocations. With no DID, drops those of every DID, and also the cached
+   * list of blocked servers.
+   */
   forget(did?: string): void {
     this.#entryReads.forget(did)
     if (did !== undefined) {
@@ -130,20 +146,24 @@ function findBlockedServer(auth: Auth, blocked: ReadonlySet<string>): string | u
 }
 
 /**
- * Returns when a sign-out stops affecting new service tokens that have no `iat`. Such a token is
- * assumed to be as old as the longest allowed lifetime, so until then it may predate the sign-out.
+ * Returns the time until which even a new service token is refused if it has no `iat`, after all of
+ * a DID's tokens were revoked at `revokedAt`. Such a token is assumed to be as old as its longest
+ * allowed lifetime, so until that time it appears to predate the revocation.
  */
-function getUndatedRefusalEnd(revokedAt: number): Date {
+function getRefusalEndForTokensWithoutIat(revokedAt: number): Date {
   return new Date((Math.floor(revokedAt / 1000) + 1 + MAX_UNDATED_LIFETIME) * 1000)
 }
 
-/** Creates the refusal for a token that was issued before its DID signed out everywhere. */
+/**
+ * Creates the 401 for a token that was issued before all of its DID's tokens were revoked. For a
+ * service token with no `iat`, the 401 says when to retry, since even a new one is refused for now.
+ */
 function createSignedOutRefusal({ kind, token }: Auth, revokedAt: number): Refusal {
   if (kind !== 'service' || token.claims.iat !== undefined) {
     const expected = `after the DID's sign-out at ${Math.floor(revokedAt / 1000)}`
     return Refusal.mismatch('revoked', 'iat', token.claims.iat, expected)
   }
-  const end = getUndatedRefusalEnd(revokedAt)
+  const end = getRefusalEndForTokensWithoutIat(revokedAt)
   const detail = `a token with no iat may be refused until ${end.toISOString()}`
   const waitSeconds = Math.max(1, Math.ceil((end.getTime() - Date.now()) / 1000))
   return new Refusal('revoked', detail, { 'retry-after': waitSeconds })

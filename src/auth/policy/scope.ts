@@ -9,7 +9,7 @@ type Call = Pick<Attempt, 'method' | 'path' | 'routedPath' | 'needsScope' | 'aud
 interface Service {
   did: string
   serviceId: string
-  /** False if `serviceId` is only the default, which a refusal must not tell clients to ask for. */
+  /** False if the app set no `serviceId`. A 403 then suggests `aud=*`, and not the default id. */
   hasOwnServiceId?: boolean
 }
 
@@ -20,7 +20,10 @@ export function hasScope(scope: string, word: string): boolean {
   return ` ${scope} `.includes(` ${word} `)
 }
 
-/** Rejects with a 403 unless the caller's scope covers this call. The 403 names a scope that does. */
+/**
+ * Rejects with a 403 unless the caller's OAuth scope covers this call. The 403 tells the client
+ * which scope to request.
+ */
 export async function checkScope(auth: Auth, call: Call, service: Service): Promise<void> {
   const scope = getGrantedScope(auth)
   if (scope === undefined) return
@@ -51,15 +54,20 @@ async function checkRpcPermission(
     const permission = parsePermission(permissionParser, word)
     if (audiences.some((aud) => permission?.matches({ aud, lxm: method } as never))) return
   }
-  // The library's own formatter is not used, because it leaves the % of a did:web's port unescaped.
+  // The scope to suggest is built by hand, because the formatter in @atproto/oauth-scopes fails to
+  // escape the % in a did:web that has a port, such as `did:web:localhost%3A3000`.
   const aud = hasOwnServiceId ? (did + serviceId).replace(/[%#]/g, encodeURIComponent) : '*'
   throw new InsufficientScope(`atproto rpc:${method}?aud=${aud}`, scope)
 }
 
-/** Loads the parser of `rpc:` permissions, which takes longer to import than the whole guard. */
+/**
+ * Imports the parser of `rpc:` permissions. It is imported only when needed, because it takes
+ * longer to load than all the rest of coves-auth.
+ */
 async function importPermissionParser(): Promise<typeof RpcPermission> {
   const library = await import('@atproto/oauth-scopes')
-  // The library is CommonJS, and a split esbuild bundle offers its exports only under `default`.
+  // The library is CommonJS. When esbuild bundles it with code splitting, its exports appear only
+  // under `default`.
   return library.RpcPermission ?? library.default.RpcPermission
 }
 
@@ -76,12 +84,16 @@ function parsePermission(parser: typeof RpcPermission, word: string): RpcPermiss
 
 /** Returns the scope that limits the caller, or undefined if their token is not limited by one. */
 function getGrantedScope({ kind, token, scope }: Auth): string | undefined {
-  // As at a PDS, an ordinary app password may call everything except direct messages.
+  // A session from an ordinary app password may call everything except direct messages, as at a
+  // PDS. The OAuth scope `transition:generic` grants the same, so it stands in for that rule.
   const isAppPassword = kind === 'session' && token.claims.scope === 'com.atproto.appPass'
   return isAppPassword ? 'atproto transition:generic' : scope
 }
 
-/** Returns the broad scope that covers a call. Direct messages have one of their own. */
+/**
+ * Returns the broad `transition:` OAuth scope that covers a call: `transition:chat.bsky` for direct
+ * messages, and `transition:generic` for everything else.
+ */
 function getTransitionScope({ method, path, routedPath = path }: Call): string {
   // A router may ignore case and decode the path, so the test for direct messages does the same.
   const isChat = method

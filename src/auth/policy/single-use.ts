@@ -1,4 +1,5 @@
-// Refuses the second use of a single-use credential, and keeps one DID from filling the store.
+// Refuses the second use of a single-use token or DPoP proof. It also limits how many of them one
+// DID may use, so that no DID can fill the store with replay records.
 import { hash } from 'node:crypto'
 import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { XrpcError } from '../../lib/errors.js'
@@ -7,22 +8,32 @@ import { callStore, type ReplayStore } from '../stores/store.js'
 import { getNowSeconds } from '../tokens/claims.js'
 import type { SingleUse } from '../types.js'
 
-/** A replay record outlives its credential by this much, because replicas' clocks may differ. */
+/**
+ * How long the record of a used token or DPoP proof is kept after that credential has expired, in
+ * case the clocks of the servers that share the store differ.
+ */
 const RECORD_MARGIN_SECONDS = 60
 const DEFAULT_MAX_PER_DID = 50_000
-/** A DID that uses many credentials is always among the most recent, so it stays counted. */
+/**
+ * The most DIDs whose used tokens and DPoP proofs are counted at once. The least recently active
+ * DIDs are dropped first, so a DID that is busy enough to near its limit stays counted.
+ */
 const MAX_COUNTED_DIDS = 20_000
 const BUCKET_SECONDS = 10
 
-/** Counts one DID's replay records that expire in the ten seconds up to `expiresAt`. */
+/**
+ * A count of one DID's used tokens and DPoP proofs whose records expire in the ten seconds before
+ * `expiresAt`.
+ */
 interface Bucket {
   expiresAt: number
   count: number
 }
 
 /**
- * Records single-use credentials in the store. Each process counts a DID's unexpired records by
- * itself, so the limit works with any store and costs no extra round trip.
+ * Records each used single-use token or DPoP proof in the store, and limits how many unexpired
+ * records one DID may have. Each process counts those records in its own memory, so the limit works
+ * with any store and needs no extra call to it.
  */
 export class SingleUseCredentials {
   readonly #store: ReplayStore
@@ -34,19 +45,24 @@ export class SingleUseCredentials {
     this.#maxPerDid = store.maxPerDid ?? DEFAULT_MAX_PER_DID
   }
 
-  /** Records the credential as used. Throws if it was used before, or its DID is at the limit. */
+  /**
+   * Records a single-use token or DPoP proof as used. Throws a 401 if it was used before, and a 429
+   * if the DID already has too many unexpired records.
+   */
   async spend(did: string, { what, id, validUntil }: SingleUse): Promise<void> {
     const key = hash('sha256', `${what} ${id}`, 'base64url').slice(0, 22)
     const expiresAt = Math.ceil(validUntil) + RECORD_MARGIN_SECONDS
     const now = getNowSeconds()
-    // If verification outlasted the credential, the record of an earlier use may have expired.
+    // If verification took so long that the credential has expired, the store may already have
+    // deleted the record of an earlier use. A replay would go unnoticed, so refuse the credential.
     if (now >= expiresAt) {
       const reason = what === 'proof' ? 'dpop_stale' : 'expired'
       throw new Refusal(reason, `the ${what} expired while it was being checked`)
     }
 
-    // The record is counted before it is stored, so that concurrent requests cannot pass the limit.
-    const bucket = this.#countRecord(did, expiresAt, now)
+    // The record is counted before it is stored, so that concurrent requests cannot together exceed
+    // the DID's limit.
+    const bucket = this.#countRecordOrThrowAtLimit(did, expiresAt, now)
     let isFirstUse = false
     try {
       isFirstUse = await callStore(() => this.#store.claim({ key, expiresAt }))
@@ -58,8 +74,12 @@ export class SingleUseCredentials {
     throw new Refusal(reason, `each ${what} works once, and this one has been used before`)
   }
 
-  /** Adds one record to a DID's count and returns its bucket. Throws a 429 at the limit. */
-  #countRecord(did: string, expiresAt: number, now: number): Bucket {
+  /**
+   * Adds one to a DID's count of used tokens and DPoP proofs. The count is kept in buckets by
+   * expiry time, and the bucket that was incremented is returned. Throws a 429 if the DID is at its
+   * limit.
+   */
+  #countRecordOrThrowAtLimit(did: string, expiresAt: number, now: number): Bucket {
     const counted = this.#bucketsByDid.get(did) ?? []
     const buckets = counted.filter((bucket) => bucket.expiresAt >= now && bucket.count > 0)
     const total = buckets.reduce((sum, { count }) => sum + count, 0)

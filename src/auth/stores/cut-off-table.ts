@@ -5,17 +5,22 @@ const SLOTS_PER_DID = 4
 const MAX_SECONDS = 2 ** 32 - 1
 
 /**
- * Holds a sign-out time for any number of DIDs in 4 MB. Like a Bloom filter, it hashes each DID to
- * several slots that other DIDs share. A slot keeps the latest time written to it, and a DID's time
- * is the earliest in its slots.
+ * Holds a cut-off time for any number of DIDs in 4 MB. A DID's tokens that were issued until its
+ * cut-off are revoked. Like a Bloom filter, the table hashes each DID to several slots, which other
+ * DIDs share. A slot keeps the latest time written to it, and a DID's cut-off is the earliest time
+ * in its slots.
  *
- * So a DID never reads a time earlier than its own, and no revoked token passes again. A DID may
- * read a time that it never wrote, which makes its user get a new token. With 100,000 DIDs in the
- * table, that happens to one in a hundred of the users whose token predates those sign-outs.
+ * So `get` never returns a time earlier than the one added for that DID, and a revoked token stays
+ * revoked. It may return a time that was added only for other DIDs, and the user must then get a
+ * new token. With 100,000 DIDs in the table, that happens to one in a hundred of the users whose
+ * token is older than those cut-offs.
  */
 export class CutOffTable {
   readonly #seconds = new Uint32Array(SLOT_COUNT)
-  /** The salt keeps an attacker from choosing DIDs that share a victim's slots. */
+  /**
+   * A random salt for hashing DIDs to table slots. It keeps an attacker from choosing DIDs that
+   * hash to the same slots as a victim's DID.
+   */
   readonly #salt = randomBytes(16).toString('hex')
 
   /** Records that the DID's tokens issued until `cutOff`, in epoch milliseconds, are revoked. */
@@ -26,7 +31,10 @@ export class CutOffTable {
     }
   }
 
-  /** Returns the DID's cut-off in epoch milliseconds, or undefined if it has none. */
+  /**
+   * Returns the time, in epoch milliseconds, up to which the DID's tokens count as revoked, or
+   * undefined if there is no such time.
+   */
   get(did: string): number | undefined {
     const seconds = Math.min(...this.#getSlots(did).map((slot) => this.#seconds[slot] ?? 0))
     return seconds > 0 ? seconds * 1000 : undefined

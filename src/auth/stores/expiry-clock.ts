@@ -1,15 +1,25 @@
-/** Two readings of the wall clock and the monotonic clock may disagree by this much without a step. */
+/**
+ * How far the wall clock may get ahead of the monotonic clock between two readings, before it is
+ * considered to have jumped forward.
+ */
 const TOLERANCE_MS = 1000
-/** No service token or DPoP proof lasts this long. */
+/**
+ * How long a forward jump of the wall clock is ignored when deciding which records have expired. It
+ * is longer than the lifetime of any service token or DPoP proof.
+ */
 const STEP_IGNORED_MS = 65 * 60_000
 
 /**
- * Tells the time by which replay records and revocations are deleted. It is the wall clock, except
- * that a jump forward counts only after it has lasted over an hour. Otherwise a clock that is wrong
- * for a moment would delete the records of tokens that are valid again once it is corrected.
+ * The clock that decides when the records of used and revoked tokens have expired. It follows the
+ * wall clock, but ignores a jump forward until the jump has lasted over an hour. Otherwise a
+ * briefly wrong clock would delete those records, and the tokens would be accepted again once the
+ * clock was corrected.
  */
 export class ExpiryClock {
-  /** The wall clock minus the monotonic clock, when they last agreed. */
+  /**
+   * The wall clock minus the monotonic clock, in milliseconds, at the last reading for which the
+   * wall clock was trusted.
+   */
   #offset = Date.now() - performance.now()
   #steppedAt: number | undefined
 

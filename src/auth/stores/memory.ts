@@ -12,17 +12,21 @@ export interface MemoryStoreOptions {
    * new ones get a 503. The default is 500,000.
    */
   maxMarks?: number
-  /** How many of those may be one DID's, before it gets a 429. The default is a tenth of them. */
+  /**
+   * How many of the remembered tokens and proofs may belong to one DID. Beyond that, the DID gets a
+   * 429. The default is a tenth of `maxMarks`.
+   */
   maxMarksPerDid?: number
   /**
-   * How many DIDs have their revocations kept exactly. The default is 10,000. Older ones move to a
-   * table of fixed size, which may also refuse a few old tokens that were not revoked.
+   * How many DIDs have their revocations stored in full. The default is 10,000. Beyond that, the
+   * oldest revocations move to an approximate table of fixed size. That table still refuses every
+   * revoked token, but may also refuse a few old tokens that were not revoked.
    */
   maxRevokedDids?: number
 }
 
 /**
- * Creates the default store, which keeps used tokens and sign-outs in this process's memory. They
+ * Creates the default store, which keeps used tokens and revocations in this process's memory. They
  * are lost on a restart and not shared with other processes; use `redisStore` if that matters.
  *
  * @example
@@ -69,7 +73,8 @@ class MemoryReplays implements ReplayStore {
 
   async claim({ key, expiresAt }: ReplayMark): Promise<boolean> {
     if (this.#expiryByKey.has(key)) return false
-    // A full store refuses everyone, so it makes room by the wall clock even if that has just jumped.
+    // When the store is full, expired records are deleted by the plain wall clock, even though it
+    // may have jumped forward. That is a smaller risk than staying full and refusing everyone.
     if (this.#isFull()) this.dropExpired(getNowSeconds())
     if (this.#isFull())
       throw createUnavailableError('overloaded', new Error('the memory store is full'))
@@ -78,7 +83,10 @@ class MemoryReplays implements ReplayStore {
     return true
   }
 
-  /** Deletes the records that expired before `now`. It reads them all, but only if one has expired. */
+  /**
+   * Deletes the records that expired before `now`. That takes a scan of every record, so it is
+   * skipped if even the earliest expiry has not passed.
+   */
   dropExpired(now: number): void {
     if (this.#earliestExpiry >= now) return
     this.#earliestExpiry = Number.POSITIVE_INFINITY
@@ -93,15 +101,18 @@ class MemoryReplays implements ReplayStore {
   }
 }
 
-/** `expiresAt` is in epoch seconds, or null for never. */
+/** A stored revocation. It may be deleted after `expiresAt`, in epoch seconds, or never if null. */
 type Entry = Revocation & { expiresAt: number | null }
 
 class MemoryRevocations implements RevocationStore {
-  /** Increases with every change, and serves as the store's cursor. */
+  /** A counter that increases with every new revocation, so that a poll can detect changes. */
   version = 0
   readonly #maxDids: number
   readonly #clock: ExpiryClock
-  /** The DID whose latest revocation is oldest comes first. */
+  /**
+   * Each DID's revocations. The map is ordered by when each DID last got a revocation, oldest
+   * first, which is the order of eviction.
+   */
   readonly #entriesByDid = new Map<string, Entry[]>()
   #evicted: CutOffTable | undefined
 
@@ -124,13 +135,13 @@ class MemoryRevocations implements RevocationStore {
   async addToken(did: string, id: string, expiresAt: number | null, limit: number) {
     const revokedTokens = this.#getUnexpired(did).filter(({ kind }) => kind === 'token')
     if (revokedTokens.length >= limit) return undefined
-    return this.#add(did, { id, kind: 'token', revokedAt: Date.now(), expiresAt })
+    return this.#addEntry(did, { id, kind: 'token', revokedAt: Date.now(), expiresAt })
   }
 
   async addAll(did: string, at: number): Promise<Entry> {
     const previous = this.#getUnexpired(did).find(({ kind }) => kind === 'all')
     const revokedAt = Math.max(at, previous?.revokedAt ?? 0)
-    return this.#add(did, { id: 'all', kind: 'all', revokedAt, expiresAt: null })
+    return this.#addEntry(did, { id: 'all', kind: 'all', revokedAt, expiresAt: null })
   }
 
   dropExpired(): void {
@@ -146,21 +157,27 @@ class MemoryRevocations implements RevocationStore {
     return entries.filter(({ expiresAt }) => expiresAt === null || expiresAt >= now)
   }
 
-  #add(did: string, entry: Entry): Entry {
+  #addEntry(did: string, entry: Entry): Entry {
     const others = this.#getUnexpired(did).filter(({ id }) => id !== entry.id)
-    // Deleting first moves the DID to the end of the map's order.
+    // A Map keeps insertion order, so deleting and setting again makes this DID the last to be
+    // evicted.
     this.#entriesByDid.delete(did)
     this.#entriesByDid.set(did, [...others, entry])
-    if (this.#entriesByDid.size > this.#maxDids) this.#evictOldest()
+    if (this.#entriesByDid.size > this.#maxDids) this.#evictOldestDid()
     this.version++
     return entry
   }
 
-  /** Replaces the oldest DID's entries with one cut-off time that covers every token they revoke. */
-  #evictOldest(): void {
+  /**
+   * Frees memory by deleting the revocations of the DID that has gone longest without a new one. In
+   * their place it records one cut-off time, and all of that DID's tokens issued until then are
+   * refused. So the revoked tokens stay revoked.
+   */
+  #evictOldestDid(): void {
     const did = this.#entriesByDid.keys().next().value as string
     for (const { kind, revokedAt } of this.#getUnexpired(did)) {
-      // A single revoked token may be dated after its revocation, if its issuer's clock is fast.
+      // If its issuer's clock is fast, a revoked token can have an `iat` later than its revocation.
+      // The cut-off is moved later by the allowed clock skew, so that it still covers that token.
       const leewayMs = kind === 'token' ? LEEWAY.fastClock * 1000 : 0
       this.#evicted ??= new CutOffTable()
       this.#evicted.add(did, revokedAt + leewayMs)

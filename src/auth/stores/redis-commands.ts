@@ -2,9 +2,15 @@
 import { describeRootCause, storeUnavailable } from '../../lib/errors.js'
 
 export const REDIS_STORE_TIMING = {
-  /** Both libraries would otherwise hold a command for as long as they try to reconnect. */
+  /**
+   * How long to wait for Redis. Without a timeout, ioredis and node-redis would keep a command
+   * waiting for as long as they try to reconnect.
+   */
   timeoutMs: 2000,
-  /** A revocation that is not announced within this time is taken to have lost its writer. */
+  /**
+   * How long a process may take to finish writing a revocation. After that it is assumed to have
+   * died, and the next process to poll Redis signals the change to all the others.
+   */
   writeDeadlineMs: 10_000,
 }
 
@@ -22,7 +28,10 @@ export interface NodeRedisClient {
   eval(script: string, options: { keys: string[]; arguments: string[] }): Promise<unknown>
 }
 
-/** Each command touches one key, because a cluster refuses one whose keys are in different slots. */
+/**
+ * The Redis operations that the store needs. Each one touches a single key, because Redis Cluster
+ * refuses a command whose keys are in different hash slots.
+ */
 export interface RedisCommands {
   /** Runs a Lua script. A cluster sends it to the key's primary, so it never reads stale data. */
   runScript(script: string, key: string, ...args: (string | number)[]): Promise<unknown>
@@ -31,7 +40,10 @@ export interface RedisCommands {
   hasKey(key: string): Promise<boolean>
 }
 
-/** Tells the two libraries apart by how they spell a command's name. */
+/**
+ * Wraps an ioredis or node-redis client in one common interface. The library is recognised by its
+ * spelling of one method: node-redis has `hVals`, and ioredis has `hvals`.
+ */
 export function createCommands(client: RedisClient | NodeRedisClient): RedisCommands {
   const methods: Partial<RedisClient & NodeRedisClient> = Object(client)
   if (typeof methods.hVals === 'function') return adaptNodeRedis(client as NodeRedisClient)
@@ -39,7 +51,10 @@ export function createCommands(client: RedisClient | NodeRedisClient): RedisComm
   throw new TypeError('coves-auth: redisStore needs a client or cluster of ioredis or node-redis')
 }
 
-/** This uses no script for replay records, so the server can run as a user who may not run any. */
+/**
+ * Adapts an ioredis client. `createKey` and `hasKey` use plain commands and no Lua, so a server
+ * that needs only those two can connect as a Redis user who is not allowed to run scripts.
+ */
 function adaptIoredis(client: RedisClient): RedisCommands {
   return {
     runScript: (script, key, ...args) => client.eval(script, 1, key, ...args.map(String)),
@@ -48,7 +63,10 @@ function adaptIoredis(client: RedisClient): RedisCommands {
   }
 }
 
-/** This uses scripts throughout, because the options of `set` differ between node-redis versions. */
+/**
+ * Adapts a node-redis client. Every operation is a Lua script, because the options of the client's
+ * `set` method differ between versions of node-redis.
+ */
 function adaptNodeRedis(client: NodeRedisClient): RedisCommands {
   const runScript: RedisCommands['runScript'] = (script, key, ...args) =>
     client.eval(script, { keys: [key], arguments: args.map(String) })
@@ -65,10 +83,10 @@ function adaptNodeRedis(client: NodeRedisClient): RedisCommands {
 export function waitForRedis<T>(work: Promise<T>): Promise<T> {
   const { timeoutMs } = REDIS_STORE_TIMING
   return new Promise((resolve, reject) => {
-    function fail(error: unknown): void {
+    function rejectAsUnavailable(error: unknown): void {
       reject(storeUnavailable(new Error(`Redis: ${describeRootCause(error)}`)))
     }
-    const timer = setTimeout(fail, timeoutMs, `no answer in ${timeoutMs} ms`)
-    work.then(resolve, fail).finally(() => clearTimeout(timer))
+    const timer = setTimeout(rejectAsUnavailable, timeoutMs, `no answer in ${timeoutMs} ms`)
+    work.then(resolve, rejectAsUnavailable).finally(() => clearTimeout(timer))
   })
 }

@@ -1,7 +1,8 @@
 // A store in Redis. Its keys, each after the prefix, are:
 //   mark:<key>     a replay record, which expires with its token
 //   revoked:<did>  a hash of the DID's revocations, as JSON by their id
-//   state          a hash of the nonce secret, the cursor, and a field for each write under way
+//   state          a hash of the DPoP nonce secret, a cursor that changes with each revocation,
+//                  and a field for each revocation that is being written
 import { randomBytes, randomInt } from 'node:crypto'
 import {
   createCommands,
@@ -25,12 +26,15 @@ export interface RedisStoreOptions {
   maxMarksPerDid?: number
 }
 
-/** A store of replay records that can also look for a record without adding it. */
+/**
+ * A store of replay records, each of which says that a single-use token or DPoP proof has been
+ * used. `has` looks for a record without adding it.
+ */
 export interface Marks extends ReplayStore {
   has(mark: ReplayMark): Promise<boolean>
 }
 
-/** `expiresAt` is in epoch seconds, or null for never. */
+/** A stored revocation. It may be deleted after `expiresAt`, in epoch seconds, or never if null. */
 type Entry = Revocation & { expiresAt: number | null }
 
 /** Lua that sets `nowMs` by Redis's clock, which every process shares. */
@@ -39,8 +43,10 @@ const READ_CLOCK = `
   local nowMs = time[1] * 1000 + time[2] / 1000`
 
 /**
- * Returns the cursor and the nonce secret, which the first process to ask chooses. If a write is
- * past its deadline, its writer has died or lost Redis, so this moves the cursor on its behalf.
+ * A Lua script that returns the shared DPoP nonce secret and the cursor, a number whose change
+ * tells every process to drop its cached revocations. The first process to run the script supplies
+ * the secret. A `writing:<cursor>` field that is past its deadline means that a process failed
+ * while writing a revocation, so the script sets the cursor on that process's behalf.
  */
 const READ_STATE = `${READ_CLOCK}
   if redis.call('hexists', KEYS[1], 'secret') == 0 then
@@ -55,13 +61,19 @@ const READ_STATE = `${READ_CLOCK}
   end
   return redis.call('hmget', KEYS[1], 'cursor', 'secret')`
 
-/** Notes that a write has begun, with a deadline and the cursor that announces it after that. */
+/**
+ * A Lua script that notes that a process has begun to write a revocation. The note holds a deadline
+ * ARGV[2] milliseconds from now. If the write is still unfinished by then, the next poll stores
+ * ARGV[1] as the cursor, a number whose change makes every process drop its cached revocations.
+ */
 const BEGIN_WRITE = `${READ_CLOCK}
   redis.call('hset', KEYS[1], 'writing:' .. ARGV[1], string.format('%d', nowMs + ARGV[2]))`
 
 /**
- * Announces a finished write by moving the cursor, so that every process drops its cache. It takes
- * a new cursor, because a poll has already announced the noted one if the write was late.
+ * A Lua script that ends the write of a revocation. It deletes the note that the write is under
+ * way, and sets the cursor, a number whose change makes every process drop its cached revocations.
+ * The new cursor, ARGV[2], must differ from the note's ARGV[1], because another process has already
+ * set the cursor to ARGV[1] if the write missed its deadline.
  */
 const END_WRITE = `
   redis.call('hdel', KEYS[1], 'writing:' .. ARGV[1])
@@ -70,9 +82,10 @@ const END_WRITE = `
 const READ_ENTRIES = `return redis.call('hvals', KEYS[1])`
 
 /**
- * Adds an entry to a DID's hash and returns the stored JSON, or nothing if the DID is at its limit
- * of revoked tokens. It deletes the entries that have expired by both the caller's clock and
- * Redis's, and makes the hash last as long as its last entry.
+ * A Lua script that adds a revocation to the Redis hash of a DID's revocations. It returns the
+ * stored JSON, or nil if the DID is at its limit of revoked tokens. It also deletes the entries
+ * that have expired by both the calling process's clock and Redis's, and sets the hash to expire
+ * with its longest-lived entry.
  */
 const ADD_ENTRY = `${READ_CLOCK}
   local json, limit = ARGV[1], tonumber(ARGV[3])
@@ -104,9 +117,10 @@ const ADD_ENTRY = `${READ_CLOCK}
   return json`
 
 /**
- * Creates a store through which several processes share used tokens, DPoP nonces and sign-outs. It
- * takes a client or a cluster of ioredis or node-redis, which you connect and close yourself. Redis
- * must persist its data and evict none of it, or used and revoked tokens will pass again.
+ * Creates a store through which several processes share used tokens, DPoP nonces and revocations.
+ * It takes a client or a cluster of ioredis or node-redis, which you connect and close yourself.
+ * Redis must persist its data and evict none of it, or used and revoked tokens will be accepted
+ * again.
  *
  * @example
  * ```ts
@@ -129,8 +143,10 @@ export function redisStore(
   const getEntriesKey = (did: string) => `${prefix}revoked:${did}`
 
   /**
-   * A cluster cannot change the entry and the cursor in one step. So the write is noted first, and
-   * if this process stops halfway, another one's poll finds the note and moves the cursor.
+   * Stores a revocation, and then changes the cursor, a number that every process polls to learn
+   * that its cached revocations are out of date. Redis Cluster cannot change both keys atomically,
+   * so a note of the write is stored first. If this process dies halfway, the next process to poll
+   * after the note's deadline changes the cursor instead.
    */
   async function addEntry(did: string, entry: Entry, limit = 0): Promise<Entry | undefined> {
     // The cursor is random, because a counter would repeat its values after Redis lost its data.
@@ -168,7 +184,10 @@ export function redisStore(
   }
 }
 
-/** Keeps only replay records in Redis, for a store that keeps its revocations somewhere else. */
+/**
+ * Creates a Redis store for only the records of used tokens and DPoP proofs. It is for a server
+ * that keeps its revocations somewhere else.
+ */
 export function redisMarks(client: RedisClient | NodeRedisClient, prefix: string): Marks {
   const { createKey, hasKey } = createCommands(client)
   return {

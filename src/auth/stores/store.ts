@@ -1,35 +1,47 @@
-// The interface between the guard and whatever keeps its replay records and revocations.
+// The interface between coves-auth and the storage for its used tokens and revocations.
 import { storeUnavailable, XrpcError } from '../../lib/errors.js'
 import type { IdentityStore, StreamHealth } from '../identity/identity-store.js'
 
 /**
- * What the guard needs to have stored. Use `memoryStore` or `redisStore`, or implement this over
- * your own database. If a method throws, the caller gets a 503.
+ * The storage in which coves-auth keeps used tokens and revocations. Use `memoryStore` or
+ * `redisStore`, or implement this over your own database. If a method throws while a request is
+ * being checked, that request gets a 503.
  */
 export interface AuthStore {
-  /** Remembers which single-use tokens and DPoP proofs have been used. */
+  /** The record of which single-use tokens and DPoP proofs have been used. */
   replays: ReplayStore
-  /** Holds sign-outs and blocks. */
+  /** The revoked tokens, and the DIDs and servers that the operator has blocked. */
   revocations: RevocationStore
   /** The secret from which DPoP nonces are made. Every process must have the same one. */
   nonceSecret: string
-  /** Reports what has changed since an earlier answer's `cursor`. It is called up to twice a second. */
+  /**
+   * Reports what has changed in the store since the earlier call that returned `cursor`. Each
+   * process calls it up to twice a second.
+   */
   changes(cursor: number | undefined): Promise<Changes>
-  /** Shares callers' DID documents. Without it, each process fetches them for itself. */
+  /** Shared storage for callers' DID documents. Without it, each process fetches its own. */
   identities?: IdentityStore
   /** Deletes what has expired. It is called every hour. */
   dropExpired?(): void | Promise<void>
 }
 
-/** Tells a process which of its cached entries are out of date. */
+/** The result of polling the store, which tells a process which cached entries are out of date. */
 export interface Changes {
   /** A number that changes whenever a revocation, an account's status or a DID document does. */
   cursor: number
-  /** The DIDs that the changes concern. Without it, a new cursor drops the entries of every DID. */
+  /**
+   * The DIDs that have changed. If absent, a new `cursor` drops the cached entries of every DID.
+   */
   dids?: string[]
-  /** Says that an event stream reports changes to identities, so that documents may be kept longer. */
+  /**
+   * Present if a running firehose stream reports changes to DID documents, which lets them be
+   * cached for longer.
+   */
   stream?: StreamHealth
-  /** Replaces `AuthStore.nonceSecret`, for a store that must first read the shared secret. */
+  /**
+   * The shared secret for DPoP nonces, which replaces `AuthStore.nonceSecret`. It is for a store
+   * that learns the secret only by reading its database.
+   */
   nonceSecret?: string
 }
 
@@ -41,13 +53,13 @@ export interface ReplayMark {
   expiresAt: number
 }
 
-/** The part of a store that keeps replay records. */
+/** The part of a store that records which single-use tokens and DPoP proofs have been used. */
 export interface ReplayStore {
   /** Stores the record durably, and resolves to true only if its key was not there before. */
   claim(mark: ReplayMark): Promise<boolean>
   /**
-   * How many unexpired records one DID may add through one process. Beyond that, the guard answers
-   * that DID with 429. The default is 50,000.
+   * How many unexpired records one DID may add through one process. Beyond that, the DID's requests
+   * that would add a record get a 429. The default is 50,000.
    */
   readonly maxPerDid?: number
 }
@@ -65,11 +77,11 @@ export interface Revocation {
   revokedAt: number
 }
 
-/** The part of a store that keeps sign-outs and blocks. */
+/** The part of a store that keeps revoked tokens, and the DIDs and servers that are blocked. */
 export interface RevocationStore {
-  /** Returns a DID's entries. It may include those of tokens that have expired. */
+  /** Returns a DID's revocations. The list may include those of tokens that have since expired. */
   of(did: string): Promise<Revocation[]>
-  /** Returns the URLs of the blocked issuers and PDSes. The guard normalises them. */
+  /** Returns the URLs of the blocked OAuth issuers and PDSes. They need not be normalised. */
   blockedServers(): Promise<string[]>
   /**
    * Revokes one token. The entry may be deleted after `expiresAt`, in epoch seconds, or never if
@@ -83,13 +95,16 @@ export interface RevocationStore {
     limit: number,
   ): Promise<Revocation | undefined>
   /**
-   * Revokes every token issued to the DID until `at`, in epoch milliseconds. If a later time is
-   * stored already, that one must stay.
+   * Revokes every token issued to the DID until `at`, in epoch milliseconds. If an earlier call
+   * stored a later time for this DID, the store must keep that later time.
    */
   addAll(did: string, at: number): Promise<Revocation>
 }
 
-/** Calls a store, and turns whatever it throws into a 503, unless that is already a response. */
+/**
+ * Runs a call to the store, and turns any error into a 503. An `XrpcError` is passed on unchanged,
+ * because it already describes an HTTP response.
+ */
 export async function callStore<T>(call: () => T | Promise<T>): Promise<T> {
   try {
     return await call()

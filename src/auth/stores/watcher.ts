@@ -13,7 +13,10 @@ export class StoreWatcher {
   #cursor: number | undefined
   #polledAt = Number.NEGATIVE_INFINITY
 
-  /** `onPoll` receives the DIDs that have changed, or no `dids` if any of them may have. */
+  /**
+   * `onPoll` is called after each poll of the store. Its argument's `dids` lists the DIDs that have
+   * changed, and is undefined if any DID may have changed.
+   */
   constructor(store: AuthStore, onPoll: (changes: Changes) => void) {
     this.#store = store
     this.#onPoll = onPoll
@@ -23,15 +26,22 @@ export class StoreWatcher {
     return this.#cursor !== undefined
   }
 
-  /** Returns whether the latest poll was too long ago for the caches to be trusted at `now`. */
+  /**
+   * Returns whether the store was last polled for changes so long before `now` that this process's
+   * caches may be out of date.
+   */
   isBehind(now = performance.now()): boolean {
     return now - this.#polledAt > STALENESS_TIMING.maxMs
   }
 
-  /** Resolves once a poll has succeeded that is recent enough for a request arriving now. */
+  /**
+   * Polls the store for changes, unless the latest poll is recent enough. Once it resolves, this
+   * process's caches are fresh enough for a request that arrived when it was called.
+   */
   async catchUp(): Promise<void> {
     const arrivedAt = performance.now()
-    // This is a loop because a poll that is already under way may have started too long ago.
+    // Concurrent requests share one poll. A poll that was already under way may have started too
+    // long ago for this request, in which case the loop polls again.
     while (this.isBehind(arrivedAt)) await this.#polls.run('', () => this.#poll())
   }
 

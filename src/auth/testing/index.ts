@@ -9,7 +9,7 @@ export { type Fields, Key, Pds, Site }
 
 /** A running test network. */
 export interface TestNetwork {
-  /** Give this to the guard as its `plcUrl`. The guard needs no other option to accept the users. */
+  /** The URL to pass to `createAuth` as `plcUrl`. No other option is needed to accept the users. */
   plcUrl: string
   /** The server at `plcUrl`, for a test that reads its records or makes it fail. */
   pds: Pds
@@ -20,9 +20,10 @@ export interface TestNetwork {
 }
 
 /**
- * Starts a PLC directory, a PDS and an OAuth issuer on 127.0.0.1. All three share one origin, and the
- * guard always allows the origin of its `plcUrl`, so a test needs no `allowPrivateNetwork`.
- * Anyone can work out the network's keys, so never point a real deployment at it.
+ * Starts a PLC directory, a PDS and an OAuth issuer on 127.0.0.1, for tests. All three share one
+ * origin. coves-auth always allows requests to the origin of its `plcUrl` option, so a test need
+ * not set `allowPrivateNetwork`. Anyone can work out the network's keys, so never point a real
+ * deployment at it.
  *
  * @example
  * ```ts
@@ -55,13 +56,19 @@ function deriveDid(name: string): string {
   return `did:plc:${toBase32(hash('sha256', name, 'buffer')).slice(0, 24)}`
 }
 
-/** An account on the test network. Its tokens are valid, unless `claims` or `header` spoil them. */
+/**
+ * An account on the test network, which makes valid tokens. To make an invalid one, override fields
+ * through a method's `claims` or `header` argument.
+ */
 export class TestUser {
   /** The account's DID. */
   readonly did: string
   /** The server that the DID document names as the account's PDS. */
   pds: Pds
-  /** If set, it is published as `#atproto_label`, and signs the service tokens with that `kid`. */
+  /**
+   * An optional labeler key. It is published in the DID document as `#atproto_label`, and signs the
+   * service tokens whose header has that `kid`.
+   */
   labelKey: Key | undefined
   #key: Key | undefined
 
@@ -71,7 +78,10 @@ export class TestUser {
     this.#key = key
   }
 
-  /** The key that signs service tokens. It is derived from the DID on first use, to save time. */
+  /**
+   * The key that signs this account's service tokens. By default it is derived from the DID. That
+   * happens only on first use, because deriving a key is slow.
+   */
   get key(): Key {
     this.#key ??= new Key('ES256K', { seed: this.did })
     return this.#key
@@ -99,7 +109,10 @@ export class TestUser {
     }
   }
 
-  /** Has a directory serve this account's DID document, including any later change to it. */
+  /**
+   * Makes the test server `directory` serve this account's DID document, as a PLC directory does.
+   * Later changes to the account's keys or PDS are served too.
+   */
   listIn(directory: Site): this {
     directory.routes.set(`/${this.did}`, () => this.document)
     return this
@@ -113,7 +126,10 @@ export class TestUser {
     return key.jwt({ typ: 'JWT', ...header }, { ...valid, ...claims })
   }
 
-  /** Makes an OAuth bearer token with `transition:generic` and the PDS as `aud`, for 15 minutes. */
+  /**
+   * Makes an OAuth bearer token that is valid for 15 minutes. By default its scope is `atproto
+   * transition:generic`, and its `aud` is the account's PDS.
+   */
   oauthToken(claims?: Fields, header?: Fields, key: Key = this.pds.keys[0]): string {
     const now = getEpochSeconds()
     const valid = {
@@ -128,10 +144,14 @@ export class TestUser {
     return key.jwt({ typ: 'at+jwt', kid: key.kid, ...header }, { ...valid, ...claims })
   }
 
-  /** Makes a session token, as `createSession` does, for two hours. Only the PDS can confirm it. */
+  /**
+   * Makes a session token like those of `com.atproto.server.createSession`, valid for two hours.
+   * Its signature is random, so it can be verified only by asking the test PDS.
+   */
   sessionToken(claims?: Fields, header?: Fields): string {
     const now = getEpochSeconds()
-    // The `jti` makes two tokens of the same second differ, so that revoking one spares the other.
+    // The random `jti` makes two tokens that are issued in the same second differ, so that revoking
+    // one does not revoke the other.
     const jti = randomBytes(16).toString('hex')
     const valid = { scope: 'com.atproto.access', sub: this.did, iat: now, exp: now + 7200, jti }
     const token = [
@@ -143,7 +163,9 @@ export class TestUser {
     return token
   }
 
-  /** Makes the PDS report the account as inactive. As on a real PDS, it can still get tokens. */
+  /**
+   * Makes the PDS report the account as inactive. As on a real PDS, the account still gets tokens.
+   */
   deactivate(status = 'deactivated'): void {
     this.pds.inactive.set(this.did, status)
   }

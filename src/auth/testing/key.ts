@@ -38,7 +38,10 @@ const PSS_OPTIONS = {
   padding: constants.RSA_PKCS1_PSS_PADDING,
   saltLength: constants.RSA_PSS_SALTLEN_DIGEST,
 }
-/** Bun's `node:crypto` lacks this curve, so there the secp256k1 package does its work. */
+/**
+ * Whether `node:crypto` supports the secp256k1 curve. On Bun it does not, and the secp256k1 package
+ * is used instead.
+ */
 const HAS_SECP256K1 = getCurves().includes('secp256k1')
 
 /** Encodes a token's header or claims as one part of a JWT. */
@@ -68,14 +71,17 @@ export function getEpochSeconds(): number {
 export class Key {
   /** The JWS algorithm that this key signs with, such as `ES256`. */
   readonly alg: string
-  /** The key's name in an issuer's key set. */
+  /** The key's id, by which a token's `kid` header refers to it in an issuer's JWKS. */
   readonly kid: string
   /** The public key. */
   readonly jwk: JsonWebKey
   readonly #privateJwk: JsonWebKey
   #privateKey: KeyObject | undefined
 
-  /** `bits` is an RSA key's size. With a `seed`, ES256 and ES256K give the same key every time. */
+  /**
+   * Creates a key pair for the JWS algorithm `alg`. `bits` is the size of an RSA key. The same
+   * `seed` always gives the same key, and works only with ES256 and ES256K.
+   */
   constructor(alg = 'ES256', options: { kid?: string; bits?: number; seed?: string } = {}) {
     const { kid = randomUUID(), bits = 2048, seed } = options
     const pair = seed === undefined ? generatePair(alg, bits) : derivePair(alg, seed)
@@ -85,7 +91,7 @@ export class Key {
     this.#privateJwk = pair.privateKey
   }
 
-  /** The private key. Bun cannot hold an ES256K key in this form, so there it throws for one. */
+  /** The private key. On Bun, reading it throws for an ES256K key, because Bun lacks that curve. */
   get privateKey(): KeyObject {
     this.#privateKey ??= createPrivateKey({ key: this.#privateJwk, format: 'jwk' })
     return this.#privateKey
@@ -106,7 +112,7 @@ export class Key {
   get multikey(): string {
     const { point } = this
     const multicodec = this.alg === 'ES256K' ? [0xe7, 0x01] : [0x80, 0x24]
-    // A compressed point is x, after a byte that says whether y is even (2) or odd (3).
+    // A compressed point is one byte, 2 if y is even or 3 if y is odd, followed by x.
     const parity = 2 + (point.readUInt8(64) & 1)
     return `z${toBase58Btc(Buffer.of(...multicodec, parity, ...point.subarray(1, 33)))}`
   }
@@ -127,11 +133,12 @@ export class Key {
 
   #sign(data: Buffer): Buffer {
     const { alg } = this
-    if (needsAddon(alg)) {
+    if (needsSecp256k1Addon(alg)) {
       const secret = Buffer.from(this.#privateJwk.d ?? '', 'base64url')
       return Buffer.from(loadAddon().ecdsaSign(hash('sha256', data, 'buffer'), secret).signature)
     }
-    // An algorithm's name ends in the size of its hash, as in RS384. EdDSA hashes by itself.
+    // An algorithm's name gives the size of its hash: RS384 uses SHA-384. EdDSA has its hash built
+    // in, so it takes no digest name.
     const digest = alg === 'EdDSA' ? null : `sha${alg.slice(2, 5)}`
     const padding = alg.startsWith('PS') ? PSS_OPTIONS : {}
     return sign(digest, data, { key: this.privateKey, dsaEncoding: 'ieee-p1363', ...padding })
@@ -142,7 +149,7 @@ function hashText(text: string): string {
   return hash('sha256', text, 'base64url')
 }
 
-function needsAddon(alg: string): boolean {
+function needsSecp256k1Addon(alg: string): boolean {
   return alg === 'ES256K' && !HAS_SECP256K1
 }
 
@@ -153,7 +160,7 @@ function loadAddon(): Secp256k1Signer {
 }
 
 function generatePair(alg: string, bits: number): JwkPair {
-  if (needsAddon(alg)) return derivePair(alg, randomUUID())
+  if (needsSecp256k1Addon(alg)) return derivePair(alg, randomUUID())
   const curve = CURVES[alg]
   let type = 'rsa'
   if (curve) type = 'ec'
@@ -176,7 +183,7 @@ function derivePair(alg: string, seed: string): JwkPair {
   if (!curve || !alg.startsWith('ES256')) throw new TypeError('A seed needs ES256 or ES256K')
   const secret = hash('sha256', seed, 'buffer')
   let point: Buffer
-  if (needsAddon(alg)) {
+  if (needsSecp256k1Addon(alg)) {
     point = Buffer.from(loadAddon().publicKeyCreate(secret, false))
   } else {
     const ecdh = createECDH(curve.openssl)

@@ -10,7 +10,7 @@ import type { AddressInfo } from 'node:net'
 import { buffer } from 'node:stream/consumers'
 import { Key } from './key.js'
 
-/** A request that a `Site` has received. */
+/** An HTTP request that a test server (a `Site`) has received. */
 export interface SiteRequest {
   /** The path alone. */
   path: string
@@ -20,7 +20,10 @@ export interface SiteRequest {
   body: Buffer
 }
 
-/** Answers a request to a `Site`, by returning a JSON document or by writing to `response`. */
+/**
+ * A function that answers a request to a test server, by returning a JSON document or by writing to
+ * `response`.
+ */
 export type Handler = (request: SiteRequest, response: ServerResponse) => unknown
 
 const MAX_RECORDED_REQUESTS = 10_000
@@ -33,7 +36,9 @@ export class Site {
   requests: SiteRequest[] = []
   /** How many connections have been opened to the server. */
   connections = 0
-  /** If set, this handler answers every request in place of the routes, as for an outage. */
+  /**
+   * A handler that, if set, answers every request whatever its path. Use it to simulate an outage.
+   */
   override: Handler | undefined
   /** The server's port, once it listens. */
   port = 0
@@ -78,22 +83,24 @@ export class Site {
     const seen = { path, url, headers, body: await buffer(request) }
     if (this.requests.push(seen) > MAX_RECORDED_REQUESTS) this.requests.shift()
     const route =
-      this.override ?? this.routes.get(path) ?? respondWith(404, this.describeMissing(path))
+      this.override ?? this.routes.get(path) ?? createJsonHandler(404, this.describeMissing(path))
     const document = typeof route === 'function' ? await route(seen, response) : route
-    if (isDocument(document) && !response.writableEnded) response.end(JSON.stringify(document))
+    if (isSendableAsJson(document) && !response.writableEnded)
+      response.end(JSON.stringify(document))
   }
 }
 
 /**
- * Whether a handler's return value is JSON to send. A handler such as `(_, res) => res.end()` answers
- * by itself and returns a response, a socket or a timer only by accident, so those are not sent.
+ * Returns whether a handler's return value should be sent as JSON. A handler such as `(_, res) =>
+ * res.end()` writes the response itself, and returns a response object, a socket or a timer only by
+ * accident, so those values are not sent.
  */
-function isDocument(value: unknown): boolean {
+function isSendableAsJson(value: unknown): boolean {
   if (value === undefined || value instanceof EventEmitter) return false
   return typeof (value as NodeJS.Timeout | null)?.unref !== 'function'
 }
 
-function respondWith(code: number, body: object): Handler {
+function createJsonHandler(code: number, body: object): Handler {
   return (_request, response) => {
     response.statusCode = code
     return body
@@ -107,9 +114,12 @@ interface SignedInCall {
   record: unknown
 }
 
-/** A small PDS that is also an OAuth issuer. It knows sessions, account statuses and records. */
+/**
+ * A small PDS for tests, which is also an OAuth issuer. It confirms session tokens, reports account
+ * statuses and stores records.
+ */
 export class Pds extends Site {
-  /** The keys that the issuer publishes. The first one signs the users' OAuth tokens. */
+  /** The keys that this server publishes as an OAuth issuer. The first one signs OAuth tokens. */
   keys: [Key, ...Key[]]
   /** What `getSession` answers for each valid session token. */
   readonly sessions = new Map<string, { did: string }>()
@@ -133,10 +143,10 @@ export class Pds extends Site {
       }))
       .set('/jwks', () => ({ keys: this.keys.map(({ jwk, kid }) => ({ ...jwk, kid })) }))
       .set('/xrpc/com.atproto.sync.getRepoStatus', ({ url }) =>
-        this.#getStatus(new URL(url, this.url).searchParams.get('did') ?? ''),
+        this.#getAccountStatus(new URL(url, this.url).searchParams.get('did') ?? ''),
       )
     this.#addSignedInMethod('server.getSession', ({ session }) => ({
-      ...this.#getStatus(session.did),
+      ...this.#getAccountStatus(session.did),
       ...session,
     }))
     this.#addSignedInMethod('repo.putRecord', ({ uri, record }) => {
@@ -146,13 +156,16 @@ export class Pds extends Site {
     this.#addSignedInMethod('repo.deleteRecord', ({ uri }) => ({ deleted: records.delete(uri) }))
   }
 
-  /** This server is also the test network's PLC directory, so it reports an unknown DID as one does. */
+  /**
+   * Returns the body of a 404. This server also acts as the PLC directory in tests, so for an
+   * unknown `did:plc` it gives the message that the real directory gives.
+   */
   protected override describeMissing(path: string): object {
     const did = path.slice(1).replace(/%3A/gi, ':')
     return did.startsWith('did:plc:') ? { message: `DID not registered: ${did}` } : {}
   }
 
-  #getStatus(did: string): object {
+  #getAccountStatus(did: string): object {
     return { did, active: !this.inactive.has(did), status: this.inactive.get(did) }
   }
 
@@ -161,7 +174,7 @@ export class Pds extends Site {
     const handler: Handler = (request, response) => {
       const token = request.headers.authorization?.slice('Bearer '.length)
       const session = this.sessions.get(token ?? '')
-      if (!session) return respondWith(400, { error: 'InvalidToken' })(request, response)
+      if (!session) return createJsonHandler(400, { error: 'InvalidToken' })(request, response)
       const { repo, collection, rkey, record } = JSON.parse(request.body.toString() || '{}')
       return handle({ session, record, uri: `at://${repo}/${collection}/${rkey}` })
     }
