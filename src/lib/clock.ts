@@ -1,4 +1,7 @@
-/** A wall clock that loses more than this against the monotonic clock has been set back. */
+/**
+ * How far the system clock may fall behind the monotonic clock between two readings. A larger
+ * difference is taken to mean that someone has set the system clock back.
+ */
 const STEP_TOLERANCE_MS = 1000
 
 let lastWallTime = Date.now()
@@ -7,10 +10,11 @@ let steadyTime = lastWallTime
 
 /**
  * Returns the time in milliseconds on a clock that never goes back, for measuring ages and pauses
- * within this process. Do not store it, or compare it with `Date.now()`.
+ * within this process. Do not store the result, or compare it with `Date.now()`.
  *
- * While the wall clock is set back, the monotonic clock counts instead. The monotonic clock is not
- * used alone because it stops while the machine is suspended, and cached keys must age then too.
+ * This clock normally advances with the system clock. If the system clock was set back since the
+ * last call, it advances with the monotonic clock instead. The monotonic clock alone would not do,
+ * because it stops while the machine is suspended, and cached keys must age during that time too.
  */
 export function getSteadyTime(): number {
   const wallTime = Date.now()
@@ -25,12 +29,18 @@ export function getSteadyTime(): number {
   return steadyTime
 }
 
-/** Converts a time from `getSteadyTime` to epoch milliseconds, as the wall clock now stands. */
+/**
+ * Converts a time from `getSteadyTime`, this process's clock that never goes back, to epoch
+ * milliseconds. It uses the current difference between that clock and the system clock.
+ */
 export function toEpochTime(time: number): number {
   return time - getSteadyTime() + lastWallTime
 }
 
-/** Converts epoch milliseconds, as the wall clock now stands, to a time for `getSteadyTime`. */
+/**
+ * Converts epoch milliseconds to a time on this process's clock that never goes back, so that the
+ * result can be compared with `getSteadyTime()`.
+ */
 export function toSteadyTime(epochTime: number): number {
   return getSteadyTime() + epochTime - lastWallTime
 }

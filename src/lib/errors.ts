@@ -1,6 +1,6 @@
 import { inspect } from 'node:util'
 
-/** How many causes of an error are followed. The limit ends a chain that is circular. */
+/** How many links of an error's `cause` chain are read. The limit stops a circular chain. */
 const MAX_CAUSES = 16
 
 interface XrpcErrorOptions extends ErrorOptions {
@@ -9,7 +9,9 @@ interface XrpcErrorOptions extends ErrorOptions {
   headers?: Record<string, string | number>
 }
 
-/** An error whose status, name and message are sent to the client. Any other error becomes a 500. */
+/**
+ * An error whose status, name and message are sent to the client. Any other error becomes a 500.
+ */
 export class XrpcError extends Error {
   readonly status: number
   readonly error: string
@@ -46,7 +48,7 @@ export function storeUnavailable(cause?: unknown): XrpcError {
 /** A rate limit of `limit` uses in each window of `seconds`. */
 export interface RatePolicy {
   name: string
-  /** The uses that one window allows. A limit of 0 turns the policy off. */
+  /** How many uses are allowed in each window. The value 0 means that there is no limit. */
   limit: number
   seconds: number
 }
@@ -57,7 +59,8 @@ export class RateLimitExceeded extends XrpcError {
 
   constructor({ name, limit, seconds }: RatePolicy, resetAt: number) {
     const wait = Math.max(1, Math.ceil((resetAt - Date.now()) / 1000))
-    // The message repeats the wait, because a PDS that proxies the call drops these headers.
+    // The wait is stated in the message as well as in the headers, because a PDS that proxies the
+    // call drops these headers.
     super(429, 'RateLimitExceeded', `Rate limit exceeded; try again in ${wait} s`, {
       reason: `rate_limit_${name}`,
       headers: {
@@ -72,7 +75,10 @@ export class RateLimitExceeded extends XrpcError {
   }
 }
 
-/** A problem that the operator can fix. The command prints its message, with no stack, and exits. */
+/**
+ * An error that the server's operator can fix, such as a wrong setting. The command-line program
+ * prints the message without a stack trace, and exits.
+ */
 export class OperatorError extends Error {}
 
 /** Returns the message of an error's innermost cause, for logs and terminals. */

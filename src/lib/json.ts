@@ -2,15 +2,24 @@
 export type JsonObject = Record<string, unknown>
 
 const MAX_DEPTH = 32
-/** The limit on strings and punctuation together. Millions of small values take seconds to parse. */
+/**
+ * The most strings, brackets, commas and colons that one JSON text may contain in total. There is a
+ * limit because a text with millions of small values takes seconds to parse.
+ */
 const MAX_TOKENS = 100_000
-/** A text that is shorter than this, and has too few brackets to nest deeply, needs no scan. */
+/**
+ * The length below which a JSON text is parsed without first being scanned for too many values or
+ * too much nesting. A shorter text is still scanned if it has many opening brackets.
+ */
 const SHORT_TEXT_LENGTH = 4096
 const MANY_BRACKETS = new RegExp(`^(?:[^[{]*[[{]){${MAX_DEPTH + 1}}`)
 
 const utf8 = new TextDecoder('utf-8', { fatal: true })
 
-/** Input that cannot be parsed. The message completes "The body …", and quotes none of the input. */
+/**
+ * The error for input that is not acceptable JSON. Its message has no subject, as in "must be valid
+ * JSON", so that the caller can put "The body" in front. The message never quotes the input.
+ */
 export class JsonError extends Error {}
 
 /** Whether a value is an object, and neither null nor an array. */
@@ -50,7 +59,10 @@ export function copyJson<Value>(value: Value): Value {
   return copy
 }
 
-/** Throws if JSON text nests too deeply or has too many values, before any of them is built. */
+/**
+ * Throws if JSON text nests too deeply or has too many values. It only scans the text, so that such
+ * input is refused before `JSON.parse` spends time and memory on it.
+ */
 function checkComplexity(text: string): void {
   const nextToken = /["[\]{},:]/g
   let depth = 0
@@ -68,7 +80,8 @@ function checkComplexity(text: string): void {
 function findClosingQuote(text: string, start: number): number {
   const firstQuote = text.indexOf('"', start)
   if (firstQuote < 0) return text.length
-  // Most strings have no escaped quote, so a long one is not read character by character.
+  // If no backslash precedes the first quote, that quote ends the string. This is the usual case,
+  // and it avoids the slower loop below.
   if (text[firstQuote - 1] !== '\\') return firstQuote
   let index = start
   while (index < text.length && text[index] !== '"') index += text[index] === '\\' ? 2 : 1

@@ -1,33 +1,43 @@
 import { createUnavailableError } from './errors.js'
 
-/** A `KeyedQueue`'s limits. Each is unlimited by default, except `perKey`. */
+/** The limits of a queue in which each job has a key. Only `perKey` has a limit by default. */
 export interface QueueBounds {
-  /** How many jobs of one key run at once. The default is 1, which keeps them in order. */
+  /** How many jobs with the same key may run at once. The default of 1 runs them in order. */
   perKey?: number
-  /** How many jobs run at once in all. */
+  /** How many jobs may run at once, across all keys. */
   total?: number
-  /** How many jobs of one key may wait. A further job is refused. */
+  /** How many jobs with the same key may wait to start. Any further job is refused. */
   maxWaitingPerKey?: number
-  /** How many jobs may wait in all. A further job is refused. */
+  /** How many jobs may wait to start, across all keys. Any further job is refused. */
   maxWaiting?: number
   /** How long a job may wait before it is refused. */
   maxWaitMs?: number
-  /** Creates the error for a job that is refused. The default is a 503. */
+  /** The function that creates the error for a refused job. The default error is an HTTP 503. */
   createRefusal?: () => Error
 }
 
-/** The jobs of one key. */
+/** The running and waiting jobs that have the same key in the queue. */
 interface Group {
   running: number
-  /** The functions that start the waiting jobs, oldest first. A set makes it cheap to remove one. */
+  /**
+   * One function for each waiting job, oldest first, which starts that job. They are in a set so
+   * that a job that times out can be removed cheaply.
+   */
   waiting: Set<() => void>
 }
 
-/** Runs each key's jobs in order of arrival. A free slot goes to the key with the fewest running. */
+/**
+ * A job queue that limits how many jobs run at once, for each key and in total. Jobs with the same
+ * key start in order of arrival. When a job ends, the next job is taken from the key that has the
+ * fewest jobs running.
+ */
 export class KeyedQueue {
   readonly #bounds: Required<QueueBounds>
   readonly #groups = new Map<string, Group>()
-  /** The groups whose next job can start as soon as a slot is free, the longest waiting first. */
+  /**
+   * The groups (a group is all jobs with one key) that have a waiting job and are below the limit
+   * of running jobs per key. The group that has waited longest comes first.
+   */
   readonly #ready = new Set<Group>()
   #running = 0
   #waiting = 0
@@ -51,19 +61,22 @@ export class KeyedQueue {
     return group ? group.running + group.waiting.size : 0
   }
 
-  /** Runs `job` when its turn comes, and returns its result. Rejects if it may not wait so long. */
+  /**
+   * Runs `job` as soon as the queue's concurrency limits allow, and returns its result. Rejects
+   * without running the job if too many jobs are waiting already, or if the job waits too long.
+   */
   async run<T>(key: string, job: () => T | Promise<T>): Promise<T> {
     const group = this.#groups.get(key) ?? { running: 0, waiting: new Set() }
     this.#groups.set(key, group)
     try {
       if (group.running < this.#bounds.perKey && this.#running < this.#bounds.total) {
-        this.#countRunning(group, +1)
+        this.#adjustRunningCount(group, +1)
       } else await this.#waitForSlot(group)
       try {
         return await job()
       } finally {
-        this.#countRunning(group, -1)
-        this.#startNext()
+        this.#adjustRunningCount(group, -1)
+        this.#startNextWaitingJob()
       }
     } finally {
       if (this.countJobs(key) === 0) this.#groups.delete(key)
@@ -81,35 +94,37 @@ export class KeyedQueue {
       }
       const start = () => {
         leaveQueue()
-        // Removing the group lets it rejoin at the back of the ready set, so that keys take turns.
+        // `group` holds the jobs of one key, and `#ready` lists the groups that are in line for a
+        // free slot. The group leaves the line here, and the next call adds it at the back if it
+        // can start another job. This makes the keys take turns.
         this.#ready.delete(group)
-        this.#countRunning(group, +1)
+        this.#adjustRunningCount(group, +1)
         resolve()
       }
       const giveUp = () => {
         leaveQueue()
-        this.#updateReadiness(group)
+        this.#updateReadySet(group)
         reject(refusal())
       }
       const timer = Number.isFinite(maxWaitMs) ? setTimeout(giveUp, maxWaitMs).unref() : undefined
       group.waiting.add(start)
       this.#waiting++
-      this.#updateReadiness(group)
+      this.#updateReadySet(group)
     })
   }
 
-  #countRunning(group: Group, change: 1 | -1): void {
+  #adjustRunningCount(group: Group, change: 1 | -1): void {
     group.running += change
     this.#running += change
-    this.#updateReadiness(group)
+    this.#updateReadySet(group)
   }
 
-  #updateReadiness(group: Group): void {
+  #updateReadySet(group: Group): void {
     if (group.waiting.size > 0 && group.running < this.#bounds.perKey) this.#ready.add(group)
     else this.#ready.delete(group)
   }
 
-  #startNext(): void {
+  #startNextWaitingJob(): void {
     let next: Group | undefined
     for (const group of this.#ready) {
       if (!next || group.running < next.running) next = group

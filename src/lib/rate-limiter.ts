@@ -5,7 +5,7 @@ import { RateLimitExceeded, type RatePolicy } from './errors.js'
 const MAX_KEYS = 200_000
 const MAX_REFUSED_KEYS = 10_000
 
-/** One key's count in its current rate-limit window. */
+/** How many uses one key, such as a client's address, has made in its rate-limit window. */
 export interface Window {
   used: number
   /** When the window ends, in epoch milliseconds. */
@@ -14,13 +14,19 @@ export interface Window {
 
 /** Where a rate limiter keeps its counts: in this process, or in a store that replicas share. */
 export interface Counter {
-  /** Adds uses to the key's window, and starts a window if there is none. The default is one use. */
+  /**
+   * Adds `uses`, by default 1, to the key's count, and returns the updated window. A new time
+   * window is started if the key has no current one.
+   */
   add(key: string, uses?: number): Window | Promise<Window>
-  /** Returns the key's window, unless it has ended. */
+  /** Returns the key's count in its current time window, or undefined if it has no such window. */
   get(key: string): Window | undefined | Promise<Window | undefined>
 }
 
-/** A count in memory. `endsAt` is from `getSteadyTime`, so setting the clock back does not extend it. */
+/**
+ * The uses counted in one rate-limit window, as kept in memory. `endsAt` is a time from
+ * `getSteadyTime`, so setting the system clock back does not extend the window.
+ */
 interface Count {
   used: number
   endsAt: number
@@ -51,13 +57,17 @@ export class WindowCounter implements Counter {
   }
 
   #findCurrentCount(key: string): Count | undefined {
-    // `peek` leaves the eviction order alone, so a full map evicts the window that started first.
+    // Unlike `get`, `peek` does not mark the entry as recently used. When the map is full, it
+    // therefore evicts the count whose time window started first.
     const count = this.#counts.peek(key)
     return count && count.endsAt > getSteadyTime() ? count : undefined
   }
 }
 
-/** Copies a count, so that a caller that awaits the result does not see uses that are added later. */
+/**
+ * Converts a stored rate-limit count to a new `Window` object. The result is a snapshot, so a
+ * caller that awaits it does not see uses that other requests add in the meantime.
+ */
 function toWindow({ used, endsAt }: Count): Window {
   return { used, resetAt: toEpochTime(endsAt) }
 }
@@ -66,7 +76,10 @@ function toWindow({ used, endsAt }: Count): Window {
 export class RateLimiter {
   readonly #policy: RatePolicy
   readonly #counter: Counter | undefined
-  /** For each key that this process has refused, when its window ends, by `getSteadyTime`. */
+  /**
+   * For each key that this process has refused for exceeding the rate limit, the time when the
+   * key's window ends, from `getSteadyTime`.
+   */
   readonly #refusedUntil = createBoundedMap<string, number>(MAX_REFUSED_KEYS)
 
   constructor(policy: RatePolicy, counter: Counter = new WindowCounter(policy.seconds)) {
@@ -74,45 +87,59 @@ export class RateLimiter {
     this.#counter = policy.limit > 0 ? counter : undefined
   }
 
-  /** Counts one use without throwing. If it is over the limit, returns when the window ends. */
+  /**
+   * Counts one use of the key. If the key is now over its rate limit, returns the epoch time when
+   * the limit resets, and does not throw. Otherwise returns undefined.
+   */
   async count(key: string): Promise<number | undefined> {
     const window = await this.#counter?.add(key)
     return window && window.used > this.#policy.limit ? window.resetAt : undefined
   }
 
-  /** Counts one use, and rejects with `RateLimitExceeded` if it is over the limit. */
+  /** Counts one use of the key, and rejects with `RateLimitExceeded` if that exceeds the limit. */
   async charge(key: string): Promise<void> {
     const window = await this.#counter?.add(key)
     if (window) this.#enforceLimit(key, window)
   }
 
-  /** Counts one use and runs `job`. If the job fails, the use is refunded unless `hasCost()` is true. */
+  /**
+   * Counts one use against the key's rate limit, and then runs `job`. If the limit is exceeded or
+   * the job fails, the use is subtracted again, unless `hasCost()` says that the failed attempt
+   * should still count.
+   */
   async chargeFor<T>(key: string, job: () => Promise<T>, hasCost?: () => boolean): Promise<T> {
     try {
       await this.charge(key)
       return await job()
     } catch (error) {
       if (hasCost?.()) throw error
-      // Refund only within the same window, or the next window would start at -1.
+      // The use is subtracted only if the current rate-limit window has a count. The window that
+      // was charged may have ended, and subtracting then would start the next window at -1.
       const window = await this.#counter?.get(key)
       if (window?.used) await this.#counter?.add(key, -1)
       throw error
     }
   }
 
-  /** Returns when the window ends if the key has no uses left. It counts nothing. */
+  /**
+   * If the key has used up its rate limit, returns the epoch time when the limit resets. Otherwise
+   * returns undefined. The call does not count as a use.
+   */
   async peek(key: string): Promise<number | undefined> {
     const window = await this.#counter?.get(key)
     return window && window.used >= this.#policy.limit ? window.resetAt : undefined
   }
 
-  /** Rejects with `RateLimitExceeded` if the key has no uses left. It counts nothing. */
+  /** Rejects with `RateLimitExceeded` if the key has no uses left. The call is not a use itself. */
   async check(key: string): Promise<void> {
     const resetAt = await this.peek(key)
     if (resetAt !== undefined) throw new RateLimitExceeded(this.#policy, resetAt)
   }
 
-  /** Throws if this process has refused the key in the current window. It does not ask the counter. */
+  /**
+   * Throws `RateLimitExceeded` if this process has already refused the key in the current
+   * rate-limit window. The check reads only memory, and never queries a shared store.
+   */
   readonly checkNotRefused = (key: string): void => {
     const endsAt = this.#refusedUntil.get(key)
     if (endsAt !== undefined && endsAt > getSteadyTime()) {

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 
-/** Waits for `ms`. Resolves to false, and at once, if `signal` is aborted first. */
+/** Waits `ms` milliseconds and resolves to true. If `signal` aborts, resolves to false at once. */
 export async function pause(ms: number, signal: AbortSignal): Promise<boolean> {
   try {
     return await sleep(ms, true, { signal })
@@ -13,12 +13,18 @@ export async function pause(ms: number, signal: AbortSignal): Promise<boolean> {
 export interface RepeatOptions {
   /** The wait before the first run, and between the end of one run and the start of the next. */
   everyMs: number
-  /** Receives the first error of each series of failed runs, so that an outage is logged once. */
+  /**
+   * The callback for a failed run. When several runs fail in a row, it is called only for the
+   * first, so that an outage is logged once.
+   */
   onError: (error: unknown) => void
 }
 
 export interface RepeatingTask {
-  /** Aborts the task's signal, and resolves when a run that is under way has ended. */
+  /**
+   * Stops further runs, and aborts the `AbortSignal` that was passed to the task. Resolves when any
+   * run that is under way has ended.
+   */
   stop(): Promise<void>
 }
 
@@ -37,12 +43,12 @@ export function repeat(
 
   function scheduleRun(): void {
     timer = setTimeout(() => {
-      currentRun = run()
+      currentRun = runTaskAndReschedule()
     }, everyMs)
     timer.unref()
   }
 
-  async function run(): Promise<void> {
+  async function runTaskAndReschedule(): Promise<void> {
     try {
       await task(stopping.signal)
       isFailing = false

@@ -11,27 +11,45 @@ import { type Identity, parseStoredForm, toStoredForm } from './did-document.js'
 import { DidResolver, IDENTITY_POLICY } from './did-resolver.js'
 import type { IdentityStore, StoredDocument, StreamHealth } from './identity-store.js'
 
-/** Every process learns of a change to the shared store within `maxMs`, before it answers again. */
+/**
+ * The longest that a process may go on answering requests without knowing of a change that another
+ * replica has written to their shared store.
+ */
 export const STALENESS_TIMING = { maxMs: 500 }
 
-/** The request that needs a DID document. A query may use an older document than a procedure may. */
-interface Use {
+/**
+ * The facts about a request that affect how its caller's DID is resolved. An XRPC query accepts an
+ * older cached DID document than an XRPC procedure does.
+ */
+interface ResolvingRequest {
   deadline: LookupDeadline
   isQuery: boolean
 }
 
 const HOUR = 3_600_000
 const QUERY_AGES: Ages = { ...IDENTITY_POLICY, maxAgeMs: HOUR }
-/** A document may be used for longer while an event stream would report any change to it. */
-const FOLLOWED_AGES: Ages = { ...QUERY_AGES, refreshAfterMs: HOUR - 300_000 }
-/** A stored document that is dated further ahead than this has no known age, and is fetched again. */
+/**
+ * The age limits for a cached DID document while this service is receiving the account's identity
+ * events. The document is refreshed less often, because an event would announce any change to it.
+ */
+const AGES_WITH_EVENT_STREAM: Ages = { ...QUERY_AGES, refreshAfterMs: HOUR - 300_000 }
+/**
+ * How far in the future a stored DID document's fetch time may be. Beyond this, the clock that
+ * wrote the time is wrong and the document's age is unknown, so the document is fetched again.
+ */
 const MAX_CLOCK_SKEW_MS = 5000
 
-/** Resolves callers' DIDs. Once a caller has signed in, their document is shared through the store. */
+/**
+ * Resolves the DIDs of the users who call this service. Once a user has authenticated, their DID
+ * document is also saved in a store, where other replicas can read it.
+ */
 export class CallerResolver extends DidResolver {
   readonly #store: IdentityStore | undefined
   readonly #reads = new SingleFlight<StoredDocument | undefined>()
-  /** For each DID that was saved with no document, when that was, by `getSteadyTime`. */
+  /**
+   * For each DID that this process recorded in the store without its DID document, the time of that
+   * write, from `getSteadyTime`. It keeps the write from being repeated on every request.
+   */
   readonly #savedWithoutDocument = createBoundedMap<string, number>(100_000)
   #stream: StreamHealth | undefined
   #streamLapsesAt = 0
@@ -41,7 +59,11 @@ export class CallerResolver extends DidResolver {
     this.#store = store
   }
 
-  /** Takes the latest report of the event stream. A new report's end is fixed on this process's clock. */
+  /**
+   * Records the latest report that atproto identity events are being received. When the report has
+   * a new expiry time, that time is converted to this process's steady clock, so that setting the
+   * system clock back cannot extend the report.
+   */
   set stream(report: StreamHealth | undefined) {
     if (report && report.until !== this.#stream?.until) {
       const { until, lastsMs = Number.POSITIVE_INFINITY } = report
@@ -50,24 +72,31 @@ export class CallerResolver extends DidResolver {
     this.#stream = report && { ...report }
   }
 
-  /** Returns the cached identity if it is fresh enough for any request. It never fetches. */
+  /**
+   * Returns the DID's cached identity, unless that is missing or is due for a refresh. This method
+   * never fetches.
+   */
   getIfFresh(did: string): Identity | undefined {
     return this.cache.getIfFresh(did, this.#getAges)
   }
 
-  /** Returns an identity that is fresh enough for this request, from the cache, store or network. */
-  resolveForRequest(did: string, use: Use): Identity | Promise<Identity> {
-    return this.getIfFresh(did) ?? this.#lookUp(did, use)
+  /**
+   * Returns the DID's keys, PDS and handle. They come from the memory cache or the store if the
+   * copy there is recent enough for this request, and otherwise from the network.
+   */
+  resolveForRequest(did: string, use: ResolvingRequest): Identity | Promise<Identity> {
+    return this.getIfFresh(did) ?? this.#resolveFromStoreOrNetwork(did, use)
   }
 
   /**
-   * Runs `check`, which asks the DID's PDS something and throws if the answer is no. The account
-   * may have moved since its document was cached, so after a no the check runs once more if the
-   * current document names another PDS. Returns the identity whose PDS said yes.
+   * Resolves the DID and runs `check`, which asks the DID's PDS to confirm something and throws if
+   * the PDS does not. The account may have moved to another PDS since its DID document was cached.
+   * So if the check fails, the document is fetched again, and the check is repeated if the PDS has
+   * changed. Returns the identity that passed the check.
    */
   async checkAtPds(
     did: string,
-    use: Use,
+    use: ResolvingRequest,
     check: (identity: Identity) => Promise<void>,
   ): Promise<Identity> {
     const cached = await this.resolveForRequest(did, use)
@@ -78,7 +107,8 @@ export class CallerResolver extends DidResolver {
       const isRefusal = checkError instanceof XrpcError && checkError.status === 401
       if (!(isRefusal || checkError instanceof LookupError)) throw checkError
       const current = await this.refresh(did, use.deadline).catch((refreshError) => {
-        // While the PLC directory or the PDS is down, the first error is the one to report.
+        // If the refresh or the check failed because a server is down, the client is given the
+        // check's error and not the refresh's.
         const isExpected = refreshError instanceof LookupError || refreshError instanceof XrpcError
         if (isOutage(refreshError) || (isExpected && isOutage(checkError))) throw checkError
         throw refreshError
@@ -90,8 +120,9 @@ export class CallerResolver extends DidResolver {
   }
 
   /**
-   * Saves a caller to the store in the background. Call this only after authentication, or
-   * anonymous requests could fill the store.
+   * Saves an authenticated user's DID to the store in the background, with the DID document if it
+   * was just fetched. Call this only after authentication, or anonymous requests could fill the
+   * store.
    */
   persistCaller(did: string): void {
     if (!this.#store) return
@@ -109,11 +140,15 @@ export class CallerResolver extends DidResolver {
       this.#savedWithoutDocument.delete(did)
       logUnlessStoreIsDown(error)
     })
-    // Events about this DID were ignored until now, so an older cached document may be out of date.
+    // Identity events are ignored for DIDs that are not in the store, and this DID may not have
+    // been there until now. Its cached document may have missed a change, so it is dropped.
     if (entry) this.cache.forget(did)
   }
 
-  /** Whether a running event stream would report the events of an account on this PDS. */
+  /**
+   * Whether this service is currently receiving the identity and account events of the accounts on
+   * this PDS.
+   */
   isFollowed(pds: string | undefined): boolean {
     const stream = this.#stream
     if (!stream || this.#streamLapsesAt <= getSteadyTime()) return false
@@ -128,14 +163,18 @@ export class CallerResolver extends DidResolver {
   }
 
   protected override async load(did: string): Promise<Identity> {
-    return this.#fetchAndShare(did, await this.#store?.read(did))
+    return this.#fetchAndUpdateStore(did, await this.#store?.read(did))
   }
 
-  async #lookUp(did: string, { deadline, isQuery }: Use): Promise<Identity> {
-    // Another replica, or this one before a restart, may have fetched the document already.
+  async #resolveFromStoreOrNetwork(
+    did: string,
+    { deadline, isQuery }: ResolvingRequest,
+  ): Promise<Identity> {
+    // The store is read first, because it may hold a DID document that was fetched by another
+    // replica, or by this process before a restart.
     const stored = this.#store && (await this.#readIntoCache(this.#store, did))
     const ages = this.#getAges(this.cache.peek(did)?.value, isQuery)
-    return this.cache.get(did, deadline, () => this.#fetchAndShare(did, stored), ages)
+    return this.cache.get(did, deadline, () => this.#fetchAndUpdateStore(did, stored), ages)
   }
 
   readonly #getAges = (identity: Identity | undefined, isQuery = false): Ages => {
@@ -143,18 +182,22 @@ export class CallerResolver extends DidResolver {
       identity?.isStored &&
       identity.streamSince === this.#stream?.since &&
       this.isFollowed(identity.pds)
-    if (wouldHearOfChange) return FOLLOWED_AGES
+    if (wouldHearOfChange) return AGES_WITH_EVENT_STREAM
     return isQuery ? QUERY_AGES : IDENTITY_POLICY
   }
 
   /**
-   * Fetches a DID's document, and updates the store if the store already has one for that DID.
-   * `stored` must have been read before the fetch, which proves that the fetched document is newer.
+   * Fetches a DID's document from the network. If the store already holds a document for that DID,
+   * the stored one is replaced. The caller must read `stored` from the store before this call, so
+   * that the fetched document is certain to be the newer of the two.
    */
-  async #fetchAndShare(did: string, stored: StoredDocument | undefined): Promise<Identity> {
+  async #fetchAndUpdateStore(did: string, stored: StoredDocument | undefined): Promise<Identity> {
     const store = this.#store
     const startedAt = getSteadyTime()
-    const conditions = { storeVersion: stored?.version, streamSince: this.#findRunAt(Date.now()) }
+    const conditions = {
+      storeVersion: stored?.version,
+      streamSince: this.#getStreamStartIfRunningAt(Date.now()),
+    }
     const cached = this.cache.peek(did)?.value
     const previous = cached?.isStored ? cached : undefined
     const sharedTexts = [previous && toStoredForm(previous), stored?.document].filter(Boolean)
@@ -170,27 +213,34 @@ export class CallerResolver extends DidResolver {
     const fetchedAt = toEpochTime(startedAt)
     const text = toStoredForm(identity)
     if (sharedTexts.every((shared) => shared === text)) {
-      // The previous object is kept, so that tokens verified with its keys need no new check.
+      // The document is unchanged, so the cached identity object is reused. A token remembers which
+      // key object verified it, and new key objects would make every token be verified again.
       const unchanged = Object.assign(previous ?? identity, conditions)
       this.#saveInBackground(did, unchanged, fetchedAt)
       return unchanged
     }
-    // A store with no versions keeps the document with the later date, so the new document is dated
-    // after the stored one even if that one came from a fast clock.
+    // A store that has no version numbers keeps whichever document has the later fetch time. The
+    // stored time may come from a replica with a fast clock, so the new document is given a time
+    // after the stored one, to make sure that it is kept.
     const minDate = stored && stored.version === undefined ? stored.fetchedAt + 1 : 0
-    await this.#save(did, identity, Math.max(fetchedAt, minDate))
-    // The new key is first accepted only after every replica has stopped accepting the old one.
+    await this.#saveToStore(did, identity, Math.max(fetchedAt, minDate))
+    // The document has changed, and may have a new signing key. This wait gives every replica time
+    // to learn of the change, so that the old key is refused everywhere before the new key is
+    // accepted.
     await sleep(STALENESS_TIMING.maxMs)
     return identity
   }
 
-  /** Returns the `since` of the event stream's current run, if that run had begun by `epochTime`. */
-  #findRunAt(epochTime: number): number | undefined {
+  /**
+   * Returns the time since which atproto identity events have been received without a gap. Returns
+   * undefined if that time is later than `epochTime`, or if there is no event stream.
+   */
+  #getStreamStartIfRunningAt(epochTime: number): number | undefined {
     const since = this.#stream?.since
     return since !== undefined && since <= epochTime ? since : undefined
   }
 
-  async #save(did: string, identity: Identity, fetchedAt: number): Promise<void> {
+  async #saveToStore(did: string, identity: Identity, fetchedAt: number): Promise<void> {
     const { storeVersion: version = 0, streamSince = 0 } = identity
     identity.isStored = true
     try {
@@ -202,21 +252,27 @@ export class CallerResolver extends DidResolver {
   }
 
   #saveInBackground(did: string, identity: Identity, fetchedAt: number): void {
-    this.#save(did, identity, fetchedAt).catch(logUnlessStoreIsDown)
+    this.#saveToStore(did, identity, fetchedAt).catch(logUnlessStoreIsDown)
   }
 
-  /** Reads a DID from the store, and caches its document if that is newer than the cached one. */
+  /**
+   * Reads a DID's entry from the store and returns it. The stored DID document is also copied into
+   * the memory cache, if it is newer than the cached one.
+   */
   #readIntoCache(store: IdentityStore, did: string): Promise<StoredDocument | undefined> {
     return this.#reads.run(did, async (isCurrent) => {
       const cachedBefore = this.cache.peek(did)
       const stored = await store.read(did)
       if (!stored) return undefined
-      // A document that has just changed is not used until every replica has heard of the change.
+      // If the stored document has just changed, wait until every replica has learned of the
+      // change. Otherwise, this replica could accept a new key while another still accepts the old
+      // key.
       const { maxMs } = STALENESS_TIMING
       const waitMs = Math.min(maxMs, stored.changedAt + maxMs - Date.now())
       if (waitMs > 0) await sleep(waitMs)
       if (!isCurrent()) return this.#readIntoCache(store, did)
-      // A fetch that ended during the read has the newer document, whatever the dates say.
+      // If the cache entry changed during the read, a network fetch has just replaced it. That
+      // fetched document is kept, because it is newer than the stored one whatever their times say.
       if (this.cache.peek(did) === cachedBefore) this.#cacheIfNewer(did, stored)
       return stored
     })
@@ -229,12 +285,15 @@ export class CallerResolver extends DidResolver {
     const cached = this.cache.peek(did)
     if (cached && cached.fetchedAt >= fetchedAt) return
     const identity = parseStoredForm(stored.document)
-    identity.streamSince = stored.streamSince ?? this.#findRunAt(stored.fetchedAt)
+    identity.streamSince = stored.streamSince ?? this.#getStreamStartIfRunningAt(stored.fetchedAt)
     this.cache.set(did, identity, fetchedAt)
   }
 }
 
-/** Logs a background save's error. A store's 503 is not logged, since the next request retries. */
+/**
+ * Logs an error from saving a user's DID in the background. An `XrpcError` means that the store is
+ * unavailable. It is not logged, because the user's next request tries the save again.
+ */
 function logUnlessStoreIsDown(error: unknown): void {
   if (!(error instanceof XrpcError)) logFault('a caller could not be saved', error)
 }

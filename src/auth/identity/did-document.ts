@@ -4,36 +4,55 @@ import { isObject, type JsonObject } from '../../lib/json.js'
 import { getOrigin } from './issuer-url.js'
 import { type AtprotoCurve, type AtprotoKey, InvalidPointError, importPoint } from './keys.js'
 
-/** The parts of a DID document that are used. A part that is absent or malformed is undefined. */
+/**
+ * The parts of a DID document that this service uses. A part that is absent or malformed is
+ * undefined.
+ */
 export interface Identity {
-  /** The `#atproto` key. */
+  /** The account's signing key, which has the id `#atproto` in the DID document. */
   signingKey: AtprotoKey | undefined
-  /** The document's other keys, such as a labeler's, by their fragment. */
+  /** The document's other keys, by the fragment of their id, such as `#atproto_label`. */
   otherKeys: Map<string, AtprotoKey> | undefined
   /** The origin of the account's PDS. */
   pds: string | undefined
   /**
-   * The origin in the first PDS entry, if that entry is malformed. It is never called. Other
-   * software may accept it, so a block of that server applies to this account too.
+   * The origin in the document's first `#atproto_pds` entry, if that entry was skipped as
+   * malformed. This service never calls that origin. Other software may treat it as the account's
+   * PDS, so if the operator blocks that origin, this account is blocked too.
    */
   otherPds: string | undefined
-  /** The handle that the document claims, in lower case. Whether it resolves back is not checked. */
+  /**
+   * The handle that the document claims, in lower case. Nothing has checked that the handle
+   * resolves to this DID.
+   */
   handle: string | undefined
-  /** Whether this document is in the shared store, which then reports any change to it. */
+  /**
+   * Whether this document is saved in the store that all replicas share. If so, the store tells
+   * every replica when the document changes.
+   */
   isStored?: boolean
-  /** The version that the DID had in the shared store just before this document was fetched. */
+  /**
+   * The version number of this DID's entry in the store that all replicas share, as read just
+   * before this document was fetched.
+   */
   storeVersion?: number
-  /** The `since` of the event stream that was running when this document was fetched, if one was. */
+  /**
+   * If this service was receiving atproto identity events when it fetched this document, the time
+   * since which it had received them without a gap, in epoch milliseconds.
+   */
   streamSince?: number
 }
 
-/** Base58 takes quadratic time to decode, so its length is limited. A real key has 90 characters at most. */
+/**
+ * The pattern of a public key in base58 multibase form. It limits the length, because decoding
+ * base58 takes quadratic time. A real key has at most 90 characters.
+ */
 const BASE58_MULTIBASE = /^z[1-9A-HJ-NP-Za-km-z]{1,127}$/
 const MAX_ENDPOINT_LENGTH = 300
-/** How many entries of `verificationMethod` are read, besides `#atproto`. */
+/** How many of a DID document's `verificationMethod` entries are read, besides `#atproto`. */
 const MAX_OTHER_KEYS = 10
 
-/** Matches the fragment that names a key in a DID document, such as `#atproto_label`. */
+/** The pattern of the fragment that names a key in a DID document, such as `#atproto_label`. */
 export const KEY_ID = /^#[\w.~-]{1,64}$/
 
 const MULTICODEC_CURVES = new Map<string, AtprotoCurve>([
@@ -45,9 +64,16 @@ const LEGACY_CURVES = new Map<unknown, AtprotoCurve>([
   ['EcdsaSecp256r1VerificationKey2019', 'P-256'],
 ])
 
-/** Reads a DID document. Where several entries have the same `id`, the first valid one is used. */
+/**
+ * Extracts the keys, the PDS and the handle from a DID document. If several entries have the same
+ * `id`, the first valid one is used.
+ */
 export function readIdentity(did: string, document: JsonObject): Identity {
-  function findFirst<T>(list: unknown, id: string, read: (entry: JsonObject) => T | undefined) {
+  function readFirstValidEntry<T>(
+    list: unknown,
+    id: string,
+    read: (entry: JsonObject) => T | undefined,
+  ) {
     for (const entry of toArray(list).filter(isObject)) {
       const value = getFragment(did, entry) === id ? read(entry) : undefined
       if (value) return value
@@ -55,10 +81,12 @@ export function readIdentity(did: string, document: JsonObject): Identity {
     return undefined
   }
   const { service, verificationMethod } = document
-  const pds = findFirst(service, '#atproto_pds', readPdsOrigin)
-  const firstOrigin = findFirst(service, '#atproto_pds', readEndpointOrigin)
+  const pds = readFirstValidEntry(service, '#atproto_pds', readPdsOrigin)
+  const firstOrigin = readFirstValidEntry(service, '#atproto_pds', readEndpointOrigin)
   return {
-    signingKey: findFirst(verificationMethod, '#atproto', (method) => readKey(did, method)),
+    signingKey: readFirstValidEntry(verificationMethod, '#atproto', (method) =>
+      readKey(did, method),
+    ),
     otherKeys: readOtherKeys(did, verificationMethod),
     pds,
     otherPds: firstOrigin === pds ? undefined : firstOrigin,
@@ -73,7 +101,10 @@ function toArray(value: unknown): unknown[] {
   return Array.isArray(value) ? value : []
 }
 
-/** Returns an entry's `id` without the document's own DID in front, which is optional there. */
+/**
+ * Returns the `id` of an entry in a DID document as a fragment, such as `#atproto`. A document may
+ * write the id either that way or with its own DID in front.
+ */
 function getFragment(did: string, { id }: JsonObject): string {
   if (typeof id !== 'string') return ''
   return id.startsWith(`${did}#`) ? id.slice(did.length) : id
@@ -92,7 +123,10 @@ function readOtherKeys(did: string, methods: unknown): Identity['otherKeys'] {
   return keys.size > 0 ? keys : undefined
 }
 
-/** Imports a verification method's key. Returns undefined if it is malformed or another DID's. */
+/**
+ * Imports the public key of a DID document's verification method. Returns undefined if the key is
+ * malformed, or if its `controller` is another DID.
+ */
 function readKey(did: string, method: JsonObject): AtprotoKey | undefined {
   const { type, controller = did, publicKeyMultibase: text } = method
   if (controller !== did || typeof text !== 'string' || !BASE58_MULTIBASE.test(text)) {
@@ -112,7 +146,10 @@ function readKey(did: string, method: JsonObject): AtprotoKey | undefined {
   }
 }
 
-/** Returns a service's origin if the service has a PDS's type, and its URL is only an origin. */
+/**
+ * Returns the origin of a DID document's service entry. Returns undefined unless the entry has the
+ * type of a PDS, and its URL is a bare origin with no path or query.
+ */
 function readPdsOrigin(service: JsonObject): string | undefined {
   const origin = service.type === 'AtprotoPersonalDataServer' && readEndpointOrigin(service)
   if (!origin) return undefined
@@ -138,7 +175,10 @@ function readHandle(uris: unknown): string | undefined {
 
 type StoredKey = { curve: AtprotoCurve; point: string }
 
-/** Converts an identity to the text that the store keeps. Equal identities give equal texts. */
+/**
+ * Serialises a DID's keys, PDS and handle as JSON for the store. Equal identities give the same
+ * text, so two texts can be compared to detect a change.
+ */
 export function toStoredForm({ signingKey, otherKeys, pds, otherPds, handle }: Identity): string {
   const keys = otherKeys && [...otherKeys].map(([id, key]) => [id, toStoredKey(key)])
   const mainKey = signingKey && toStoredKey(signingKey)

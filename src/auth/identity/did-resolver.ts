@@ -20,8 +20,8 @@ export const IDENTITY_POLICY: LookupPolicy = {
 export class DidResolver {
   readonly cache = new LookupCache<Identity>('did', {
     ...IDENTITY_POLICY,
-    // An unreachable PLC directory gives 503. An unreachable did:web host gives 401, because a
-    // token can name a host that does not exist.
+    // If the PLC directory is unreachable, the client gets 503 and may retry. If a did:web host is
+    // unreachable, the client gets 401, because a token can name a host that does not exist.
     isWorthRetrying: (did) => !isDidWeb(did),
   })
   readonly #fetch: Fetch
@@ -33,7 +33,9 @@ export class DidResolver {
     this.#plcUrl = plcUrl
   }
 
-  /** Returns a DID's identity from the cache, or fetches it. Throws a `LookupError` if it cannot. */
+  /**
+   * Returns a DID's identity from the cache, or fetches it. Throws a `LookupError` if it cannot.
+   */
   resolve(did: string, deadline = new LookupDeadline(), ages?: Ages): Identity | Promise<Identity> {
     return this.cache.get(did, deadline, this.#load, ages)
   }
@@ -43,7 +45,7 @@ export class DidResolver {
     return this.cache.refresh(did, deadline, this.#load)
   }
 
-  /** Drops one document, or all, from this process's cache. */
+  /** Deletes a DID's document from this process's cache, or every document if no DID is given. */
   forget(did?: string): void {
     this.cache.forget(did)
   }

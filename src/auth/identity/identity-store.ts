@@ -1,44 +1,73 @@
 // The interface through which processes share DID documents. Its times are epoch milliseconds.
 
-/** A report that an event stream is running, and so that changes to DID documents will be heard. */
+/**
+ * A report that this service is receiving atproto's identity and account events. While the report
+ * is valid, a change to a DID document will be noticed, so cached documents can be used for longer.
+ */
 export interface StreamHealth {
-  /** When the stream's current run began. No event since then has been missed. */
+  /** The time since which no event has been missed, in epoch milliseconds. */
   since: number
-  /** When this report lapses, unless it is renewed. */
+  /** When this report expires unless it is renewed, in epoch milliseconds. */
   until: number
-  /** How long the report was meant to last. It limits `until` if the reporter's clock is fast. */
+  /**
+   * How long the report is valid after it is received. This ends the report before `until` if the
+   * process that wrote it has a fast clock.
+   */
   lastsMs?: number
-  /** The source's origin if the source is one PDS, which reports on its own accounts only. */
+  /**
+   * If the events come from a single PDS, the origin of that PDS. The report then covers only the
+   * accounts on that PDS.
+   */
   pds?: string
 }
 
 /** What the store holds about one DID. */
 export interface StoredDocument {
-  /** The parts of the DID document that are used, as text. It is null if they must be fetched. */
+  /**
+   * The DID document's keys, PDS and handle, serialised as text. It is null if the store has no
+   * current copy, and the document must then be fetched.
+   */
   document: string | null
   fetchedAt: number
   /** When the document last changed, or 0 if it never has. */
   changedAt: number
-  /** A count of the writes of `document`. A store that has one orders saves by it, not by time. */
+  /**
+   * An optional counter that rises with each write of `document`. A store that keeps this counter
+   * uses it, and not `fetchedAt`, to decide which of two saved documents is newer.
+   */
   version?: number
-  /** The `streamSince` that the document was saved with, if the store keeps it. */
+  /**
+   * The time since which this service had been receiving atproto identity events without a gap, as
+   * of when the document was fetched. It is the value that was passed to `save`, and a store need
+   * not keep it.
+   */
   streamSince?: number | null
 }
 
-/** What a process knew just before it fetched a document. A store may ignore it. */
+/**
+ * The state of the store and of the atproto event stream just before a DID document was fetched. It
+ * is passed along when the document is saved, and a store may ignore it.
+ */
 export interface FetchConditions {
-  /** The DID's `version` in the store, or 0 if it had none. */
+  /** The version number of the DID's entry in the store, or 0 if the DID had no entry. */
   version: number
-  /** The `since` of the event stream that was running, or 0 if none was. */
+  /**
+   * The time since which atproto identity events had been received without a gap, in epoch
+   * milliseconds. It is 0 if no events were being received.
+   */
   streamSince: number
 }
 
-/** Lets replicas, and a process that has restarted, share the documents of DIDs that have signed in. */
+/**
+ * A store for the DID documents of users who have signed in. It lets all replicas share the
+ * documents, and keeps them across restarts.
+ */
 export interface IdentityStore {
   /** Returns what is stored about a DID, or undefined if nothing is. */
   read(did: string): Promise<StoredDocument | undefined>
   /**
-   * Stores a document unless a later one is stored, and reports a change if the two differ. A null
+   * Stores a DID's document, unless a newer one is already stored. If the given document differs
+   * from the stored one, every replica is told that the DID has changed. Passing null as the
    * document only records that the DID has signed in.
    */
   save(
@@ -47,8 +76,8 @@ export interface IdentityStore {
     fetchedAt: number,
     conditions?: FetchConditions,
   ): Promise<void>
-  /** Deletes the DID's stored document, and reports a change. */
+  /** Deletes the DID's stored document, and tells every replica that the DID has changed. */
   expire(did: string): Promise<void>
-  /** Deletes the record that the account is not active. */
+  /** Deletes the stored record, if there is one, that marks this DID's account as inactive. */
   reactivate(did: string): Promise<void>
 }

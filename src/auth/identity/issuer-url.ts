@@ -1,13 +1,16 @@
 const MAX_LENGTH = 512
 
 /**
- * Returns the canonical form of an issuer's URL, or undefined if the value is not a valid one.
- * Trust, blocks and caches all compare this form, so another spelling cannot get around them.
- * RFC 8414 §2 allows no query or fragment. Whether http is allowed is decided when it is fetched.
+ * Returns the canonical form of an OAuth issuer's URL, or undefined if the value is not a valid
+ * issuer URL. The list of trusted issuers, the block list and the caches all use this form, so a
+ * different spelling of a URL cannot get around them.
+ *
+ * RFC 8414 §2 allows no query or fragment. An http URL passes here, and the HTTP client decides
+ * later whether it may be fetched.
  */
 export function parseIssuer(value: unknown): string | undefined {
   if (typeof value !== 'string' || value.length > MAX_LENGTH) return undefined
-  // Spellings that two programs could read differently are refused. The URL parser would forgive
+  // A URL that two programs could read differently is refused. For example, `new URL` accepts
   // spaces, backslashes and missing slashes, and a proxy may read %2f as a slash.
   if (!/^https?:\/\/(?!\/)[!-~]+$/i.test(value) || /[?#@\\%;]/.test(value)) return undefined
   if (!URL.canParse(value)) return undefined
@@ -23,8 +26,8 @@ export function getOrigin({ protocol, hostname, port }: URL): string {
 }
 
 /**
- * Lists the names whose block would cover this URL. For `https://a.example/x/y`, they are
- * `a.example`, `a.example/x` and `a.example/x/y`.
+ * Lists the entries that would block this URL if they were on the operator's block list. For
+ * `https://a.example/x/y`, they are `a.example`, `a.example/x` and `a.example/x/y`.
  */
 export function listBlockNames(text: string): string[] {
   const url = new URL(text)

@@ -21,7 +21,7 @@ export const ALGORITHMS: ReadonlyMap<string, KeyType> = new Map<string, KeyType>
   ['PS384', 'RSA'],
   ['PS512', 'RSA'],
   ['EdDSA', 'Ed25519'],
-  // RFC 9864 gives EdDSA on this curve the name of the curve.
+  // RFC 9864 adds `Ed25519` as the algorithm name for EdDSA on the Ed25519 curve.
   ['Ed25519', 'Ed25519'],
 ])
 
@@ -35,14 +35,17 @@ export interface PublicKey {
 /** The curves that the keys in an atproto DID document may use. */
 export type AtprotoCurve = 'secp256k1' | 'P-256'
 
-/** A key from a DID document. jose has no secp256k1, and takes twice as long for P-256. */
+/**
+ * A public key from a DID document. These keys do not use the jose library, because jose lacks the
+ * secp256k1 curve, and takes twice as long to verify a P-256 signature.
+ */
 export interface AtprotoKey extends PublicKey {
   readonly type: AtprotoCurve
   /** The key as an uncompressed SEC 1 point. */
   readonly point: Buffer
 }
 
-/** Bytes that are not a point on the curve. */
+/** The error for a public key whose bytes are not a point on its elliptic curve. */
 export class InvalidPointError extends RangeError {
   override readonly name = 'InvalidPointError'
   override readonly message = 'the key is not a point on its curve'
@@ -58,28 +61,35 @@ interface Libsecp256k1 {
   ecdsaVerify(signature: Uint8Array, digest: Uint8Array, point: Uint8Array): boolean
 }
 
-function requireAddon(): Libsecp256k1 | false {
-  // The global is used because a user's ESM bundle often declares its own `createRequire`.
+function tryRequireSecp256k1Addon(): Libsecp256k1 | false {
+  // `createRequire` is not imported at the top of this file, because an app's ESM bundle often
+  // declares that name itself, and the two declarations would clash.
   const { createRequire } = process.getBuiltinModule('node:module')
   try {
-    // A CommonJS bundle has no `import.meta.url`. The package's main entry is avoided, because it
-    // falls back to a JavaScript implementation that is slower than node:crypto.
+    // `__filename` is for CommonJS bundles, which have no `import.meta.url`. The native bindings
+    // are required directly, because the package's main entry falls back to a JavaScript
+    // implementation that is slower than node:crypto.
     return createRequire(import.meta.url ?? __filename)('secp256k1/bindings')
   } catch {
-    // An addon can fail to load with any error. The guard then warns, and uses node:crypto.
+    // A native addon can fail to load with any kind of error, so all are caught. Without the addon,
+    // coves-auth prints a warning and verifies signatures with node:crypto.
     return false
   }
 }
 
 let addon: Libsecp256k1 | false | undefined
 
-/** Loads the optional libsecp256k1 addon on the first call. Returns false if it is not available. */
+/**
+ * Loads the optional libsecp256k1 addon on the first call. Returns false if it is not available.
+ */
 export function loadSecp256k1Addon(): Libsecp256k1 | false {
-  addon ??= requireAddon()
+  addon ??= tryRequireSecp256k1Addon()
   return addon
 }
 
-/** Throws if neither the addon nor node:crypto has secp256k1, the curve of most atproto accounts. */
+/**
+ * Throws if neither the addon nor node:crypto has secp256k1, the curve of most atproto accounts.
+ */
 export function checkSecp256k1Support(): void {
   if (loadSecp256k1Addon() || getCurves().includes('secp256k1')) return
   throw new Error(
@@ -87,7 +97,10 @@ export function checkSecp256k1Support(): void {
   )
 }
 
-/** Imports a SEC 1 point, compressed or not. Throws an `InvalidPointError` if it is not on the curve. */
+/**
+ * Imports a SEC 1 point, compressed or not. Throws an `InvalidPointError` if it is not on the
+ * curve.
+ */
 export function importPoint(curve: AtprotoCurve, point: Uint8Array): AtprotoKey {
   const library = curve === 'secp256k1' && loadSecp256k1Addon()
   return library ? new NativeKey(library, point) : new NodeKey(curve, point)
@@ -97,12 +110,16 @@ function checkPointLength({ length }: Uint8Array): void {
   if (length !== COMPRESSED_POINT_BYTES && length !== POINT_BYTES) throw new InvalidPointError()
 }
 
-/** Whether libsecp256k1 has refused a key or a signature as malformed. Its errors have no code. */
+/**
+ * Whether libsecp256k1 threw this error for a malformed key or signature. The library's errors have
+ * no `code`, so the message is matched.
+ */
 function isParseError(error: unknown): boolean {
   return /could not be parsed/.test((error as Error).message)
 }
 
-// Every verification reuses these buffers, because allocating one costs more than filling it.
+// All secp256k1 signature checks reuse these buffers, because allocating a buffer for each check
+// would take longer than filling it.
 const pointBuffer = Buffer.alloc(POINT_BYTES)
 const digestBuffer = Buffer.alloc(32)
 
@@ -110,13 +127,17 @@ const digestBuffer = Buffer.alloc(32)
 class NativeKey implements AtprotoKey {
   readonly type = 'secp256k1'
   readonly #library: Libsecp256k1
-  /** The point is kept as a Latin-1 string, which takes a quarter of a typed array's memory. */
+  /**
+   * The public key's bytes, as an uncompressed curve point. They are kept in a Latin-1 string,
+   * which takes a quarter of the memory that a typed array would.
+   */
   readonly #point: string
 
   constructor(library: Libsecp256k1, point: Uint8Array) {
     checkPointLength(point)
     try {
-      // The point is decompressed once here, to save a square root in each verification.
+      // The curve point is decompressed once here. If it were kept compressed, every signature
+      // check would have to decompress it, which takes a slow modular square root.
       library.publicKeyConvert(point, false, pointBuffer)
     } catch (error) {
       throw isParseError(error) ? new InvalidPointError() : error
@@ -132,8 +153,8 @@ class NativeKey implements AtprotoKey {
   verify(alg: string, data: string | Uint8Array, signature: Uint8Array): boolean {
     if (alg !== 'ES256K' || signature.length !== SIGNATURE_BYTES) return false
     try {
-      // atproto's reference verifier accepts a token with a high-S signature. libsecp256k1 does not,
-      // so such a signature is converted to its low-S form first.
+      // Every ECDSA signature has two valid forms, low-S and high-S. atproto's reference code
+      // accepts both in a token, but libsecp256k1 accepts only low-S, so high-S is converted first.
       const mayBeHighS = (signature[32] as number) >= 0x7f
       const lowS = mayBeHighS ? this.#library.signatureNormalize(Buffer.from(signature)) : signature
       pointBuffer.write(this.#point, 'latin1')
@@ -146,10 +167,16 @@ class NativeKey implements AtprotoKey {
   }
 }
 
-/** An OpenSSL key takes kilobytes outside the heap, so only the most recently used ones are kept. */
+/**
+ * A cache of the node:crypto `KeyObject` for each public key. Each one takes kilobytes of memory
+ * outside the JavaScript heap, so only the most recently used ones are kept.
+ */
 const keyObjects = createBoundedMap<NodeKey, KeyObject>(10_000)
 
-/** A key that verifies with node:crypto: any P-256 key, and a secp256k1 key if there is no addon. */
+/**
+ * A public key that verifies signatures with node:crypto. It is used for every P-256 key, and for
+ * secp256k1 keys when the optional libsecp256k1 addon is not available.
+ */
 export class NodeKey implements AtprotoKey {
   readonly type: AtprotoCurve
   readonly #x: string
@@ -189,7 +216,10 @@ function decompressPoint(curve: AtprotoCurve, point: Uint8Array): Buffer {
   }
 }
 
-/** Half the order of each curve, in hex. A signature is low-S if its S is no greater than this. */
+/**
+ * Half the order of each elliptic curve, in hex. An ECDSA signature is a pair of numbers (R, S),
+ * and is called "low-S" if S is no greater than this value.
+ */
 const HALF_ORDERS = {
   secp256k1: '7fffffffffffffffffffffffffffffff5d576e7357a4501ddfe92f46681b20a0',
   'P-256': '7fffffff800000007fffffffffffffffde737d56d38bcf4279dce5617e3192a8',

@@ -9,7 +9,7 @@ export type RepoStatus =
   | { state: 'inactive'; status: string }
   /** The server has no such repository, because it was deleted or was never there. */
   | { state: 'absent' }
-  /** The server does not have the method, or its answer is malformed. */
+  /** The server does not implement `getRepoStatus`, or its answer is malformed. */
   | { state: 'unknown' }
 
 /** Asks a PDS whether an account is active. Throws a `FetchError` if the PDS cannot answer now. */
@@ -33,12 +33,16 @@ export async function getRepoStatus(
   }
 }
 
-/** These statuses mean only that a relay has stopped passing on commits. The account still works. */
+/**
+ * The account statuses that do not count as inactive. They mean only that a relay has stopped
+ * passing on the account's commits, while the account itself still works.
+ */
 const RELAY_STATUSES: unknown[] = ['throttled', 'desynchronized']
 
 /**
- * Reads why an account is inactive from a `getRepoStatus` answer or an account event. Returns
- * undefined if the account is active. A status that is not known here is returned as it is.
+ * Returns why an account is inactive, such as `deactivated`, given a `getRepoStatus` answer or an
+ * account event. Returns undefined if the account is active. Any well-formed status is returned
+ * unchanged, even an unfamiliar one, and a missing or malformed status becomes `inactive`.
  */
 export function readInactiveStatus({ active, status }: JsonObject): string | undefined {
   if (typeof active !== 'boolean') throw new TypeError('`active` is not a boolean')

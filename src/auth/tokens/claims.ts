@@ -1,7 +1,8 @@
-// The checks of a header and claims that every kind of token shares.
+// The header and claim checks that all kinds of token have in common.
 //
-// jose's checks of exp, nbf and iat cannot replace these. It runs them only after the signature and
-// with one tolerance, while these run before any key is fetched, and again each time a token is used.
+// jose's checks of exp, nbf and iat cannot replace these. jose checks the times only after the
+// signature, and has one tolerance for all three. The checks here run before any key is fetched,
+// and again each time a token is used.
 import { isDid } from '@atproto/did'
 import type { Reason } from '../reasons.js'
 import { Refusal } from '../refusal.js'
@@ -10,15 +11,21 @@ import { type Jwt, removeLabelerFragment } from './jwt.js'
 
 /** The seconds by which a token issuer's clock may differ from ours. */
 export const LEEWAY = {
-  /** How far in the future `nbf` may be, and an OAuth token's `iat`. */
+  /** How many seconds in the future any token's `nbf`, or an OAuth token's `iat`, may be. */
   future: 30,
-  /** How far in the future a PDS's or a client's `iat` may be. The reference PDS allows as much. */
+  /**
+   * How many seconds in the future `iat` may be in a service token, a session token or a DPoP
+   * proof. Bluesky's reference PDS has the same tolerance.
+   */
   fastClock: 180,
-  /** How long after `exp` a token still passes. */
+  /** How many seconds after its `exp` a token is still accepted. */
   expiry: 5,
 }
 
-/** The last second of the year 9999. A later time is read as this one, so that it can be stored. */
+/**
+ * The last second of the year 9999, in epoch seconds. A later time in a token's claims is lowered
+ * to this value, so that the time can be stored.
+ */
 const MAX_TIME = 253_402_300_799
 
 const SESSION_SCOPES = new Set<unknown>([
@@ -32,14 +39,17 @@ export function getNowSeconds(): number {
   return Date.now() / 1000
 }
 
-/** Tells from a token's unverified `iss`, `scope` and `typ` which kind it is, if it is any. */
+/**
+ * Returns whether a token looks like a session, OAuth or service token, judging by its unverified
+ * `iss`, `scope` and `typ`. Returns undefined if it looks like none of them.
+ */
 export function detectKind(token: Jwt): CredentialKind | undefined {
   const { iss, scope } = token.claims
   if (iss === undefined) return SESSION_SCOPES.has(scope) ? 'session' : undefined
   if (typeof iss !== 'string' || !iss.startsWith('did:')) {
     return token.issuerUrl ? 'oauth' : undefined
   }
-  // `token.subject` is always a valid DID, so an `iss` that equals it needs no second check.
+  // `token.subject` has already been validated as a DID, so `isDid` is skipped if `iss` equals it.
   const isBareDid = iss === token.subject || isDid(iss)
   if (!isBareDid) return isDid(removeLabelerFragment(iss)) ? 'service' : undefined
   const isSession = SESSION_SCOPES.has(scope) && getHeaderType(token) === 'at+jwt'
@@ -53,7 +63,10 @@ export function requireStringClaim({ claims }: Jwt, name: string): string {
   throw Refusal.mismatch('bad_claim', name, value, 'a non-empty string')
 }
 
-/** Returns a time claim in epoch seconds if the token has it. Throws a `Refusal` for a non-number. */
+/**
+ * Returns a time claim in epoch seconds, or undefined if the token lacks the claim. Throws a
+ * `Refusal` if the claim is not a number.
+ */
 export function readTimeClaim({ claims }: Jwt, name: 'exp' | 'iat' | 'nbf'): number | undefined {
   const value = claims[name]
   if (value === undefined) return undefined
@@ -70,7 +83,10 @@ export function checkExpiry(token: Jwt, now = getNowSeconds()): number | undefin
   return exp
 }
 
-/** Throws a `Refusal` unless the token has an `exp`, and its `exp`, `iat` and `nbf` allow use now. */
+/**
+ * Throws a `Refusal` if the token has no `exp`, has expired, or is not valid yet according to its
+ * `iat` or `nbf`.
+ */
 export function checkTimes(
   token: Jwt,
   iatLeeway = LEEWAY.future,
@@ -89,7 +105,10 @@ export function checkTimes(
   return { issuedAt, expiresAt }
 }
 
-/** Creates the refusal for a time claim that must be before or after `limit`. It shows both as dates. */
+/**
+ * Creates the error for a time claim that should have been before or after `limit`. The message
+ * shows `value` and `limit` as ISO dates.
+ */
 export function createTimeRefusal(
   reason: Reason,
   name: string,
@@ -105,8 +124,8 @@ function toIsoDate(epochSeconds: number): string {
 }
 
 /**
- * Returns the header's `typ` in lower case and without `application/`, which RFC 7515 §4.1.9 makes
- * optional. A header with no `typ` counts as `jwt`.
+ * Returns the header's `typ` in lower case. A leading `application/` is removed, because RFC 7515
+ * §4.1.9 makes that prefix optional. A header with no `typ` counts as `jwt`.
  */
 export function getHeaderType({ header: { typ = 'JWT' } }: Jwt): string | undefined {
   if (typeof typ !== 'string') return undefined

@@ -23,7 +23,10 @@ const MAX_CLIENT_KEYS = 10_000
 const NONCE_PERIOD_MS = 120_000
 const TYPES = ['dpop+jwt']
 
-/** Throws unless the request proves that its sender holds the key with this thumbprint. */
+/**
+ * A function that checks a request's DPoP proof. It throws unless the proof was made for this
+ * request and access token, and was signed by the key that has this thumbprint.
+ */
 export type ProofVerifier = (
   token: Jwt,
   thumbprint: string,
@@ -31,8 +34,9 @@ export type ProofVerifier = (
 ) => SingleUse | undefined | Promise<SingleUse | undefined>
 
 /**
- * The nonces that a proof must carry (RFC 9449 §9). A nonce is an HMAC of the current two-minute
- * period, so replicas that share the secret agree, and nothing is stored for each client.
+ * Issues and checks the nonces that a DPoP proof must carry (RFC 9449 §9). A nonce is an HMAC of
+ * the number of the current two-minute period. Replicas that have the same secret therefore compute
+ * the same nonce, and no nonce has to be stored.
  */
 export class Nonces {
   secret: string
@@ -42,17 +46,20 @@ export class Nonces {
     this.secret = secret
   }
 
-  /** Returns the nonce to send to clients now. */
+  /** Returns the DPoP nonce to send to clients now, which is that of the current time period. */
   getCurrent(): string {
     return this.#getValidNonces()[1] as string
   }
 
-  /** Whether a proof's `nonce` claim is one that this service gave out lately. */
+  /** Whether a DPoP proof's `nonce` claim is one of the nonces that this service accepts now. */
   isValid(nonce: unknown): boolean {
     return typeof nonce === 'string' && this.#getValidNonces().includes(nonce)
   }
 
-  /** Returns the previous, current and next period's nonces. Another replica's clock may be ahead. */
+  /**
+   * Returns the DPoP nonces of the previous, the current and the next time period. The next
+   * period's nonce is included because a replica whose clock is ahead may already be sending it.
+   */
   #getValidNonces(): string[] {
     const { secret } = this
     const period = Math.floor(Date.now() / NONCE_PERIOD_MS)
@@ -72,7 +79,8 @@ interface ClientKey {
 
 /** Creates the verifier of DPoP proofs, which makes the checks of RFC 9449 §4.3. */
 export function createProofVerifier(publicUrl: string | undefined, nonces: Nonces) {
-  // A client signs every proof with the same key, so each key is imported and hashed only once.
+  // A client signs all of its proofs with the same key. The imported key and its thumbprint are
+  // therefore cached, under the JSON text of the JWK.
   const keysByJson = createBoundedMap<string, ClientKey>(MAX_CLIENT_KEYS)
   const cache = {
     name: 'dpop_key',
@@ -90,12 +98,13 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
       throw new Refusal('dpop_required', detail)
     }
     const { proof, jti, iat } = parseProof(attempt.proof)
-    checkRequest(proof, attempt, publicUrl)
-    checkAge(iat)
+    checkProofMatchesRequest(proof, attempt, publicUrl)
+    checkProofAge(iat)
 
     const { ath, nonce } = proof.claims
     if (ath !== token.digest) {
-      // Neither hash is shown, because the right one would identify the token in logs.
+      // The message shows neither `ath` nor the token's real hash, because the real hash would
+      // identify the access token in logs.
       const found = ath === undefined ? 'is missing' : 'is another value'
       const detail = `ath must be the base64url SHA-256 of the access token, and ${found}`
       throw new Refusal('dpop_wrong_token', detail)
@@ -110,13 +119,15 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
       const detail = "the key in the proof's jwk header must verify its signature, and does not"
       throw new Refusal('dpop_bad_signature', detail)
     }
-    // The nonce is checked last, so that a client is told to retry only if its retry can succeed.
+    // A refusal for a bad nonce tells the client to retry with a new nonce. The nonce is checked
+    // last, so that the client is not told to retry a proof that has another fault too.
     if (!nonces.isValid(nonce)) {
       throw Refusal.mismatch('dpop_nonce', 'nonce', nonce, 'a recent DPoP-Nonce of this service')
     }
     attempt.onStep?.('DPoP proof')
 
-    // RFC 9449 §11.1: the proof's jti is recorded, so that the proof cannot be replayed.
+    // RFC 9449 §11.1: a proof must not be replayed. The caller records the `id` that is returned
+    // here, and refuses a later proof that has the same `id`.
     return { what: 'proof', id: `${thumbprint} ${jti}`, validUntil: iat + MAX_SKEW_SECONDS }
   }
 
@@ -130,7 +141,8 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
     if (cached) return cached
     const key = await importJwk(jwk)
     if (!key) {
-      // Only the members' names are shown, because a faulty client may have sent its private key.
+      // The message lists the names of the JWK's members and not the key's bytes, because a faulty
+      // client may have sent its private key.
       const found = { kty: jwk.kty, crv: jwk.crv, members: Object.keys(jwk) }
       throw Refusal.mismatch('dpop_malformed', 'jwk', found, 'a public signing key')
     }
@@ -153,7 +165,8 @@ function parseProof(text: string | undefined): { proof: Jwt; jti: string; iat: n
     // Two DPoP headers arrive joined by a comma, so they fail to parse, as RFC 9449 requires.
     const proof = new Jwt(text)
     const iat = readTimeClaim(proof, 'iat')
-    // The client's clock may be slow, so `exp` is compared with the proof's own `iat` if earlier.
+    // A client with a slow clock may write an `exp` that has already passed on our clock. So `exp`
+    // is compared with the earlier of two times: now, and the proof's own `iat`.
     checkExpiry(proof, Math.min(getNowSeconds(), iat ?? 0))
     if (iat === undefined) throw Refusal.mismatch('bad_claim', 'iat', iat, 'a number')
     const jti = requireStringClaim(proof, 'jti')
@@ -165,27 +178,33 @@ function parseProof(text: string | undefined): { proof: Jwt; jti: string; iat: n
     return { proof, jti, iat }
   } catch (error) {
     if (!(error instanceof Refusal)) throw error
-    // The checks above are shared with tokens, and a proof has reason codes of its own.
+    // The checks above also serve access tokens, and throw the reason codes for tokens. Those codes
+    // are replaced here with the codes for DPoP proofs.
     const reason = error.reason === 'expired' ? 'dpop_stale' : 'dpop_malformed'
     throw Object.assign(new Refusal(reason, error.detail), { found: error.found })
   }
 }
 
 /** Throws a `Refusal` unless the proof's `htm` and `htu` name the request that it came with. */
-function checkRequest(proof: Jwt, { verb, path }: Attempt, publicUrl: string | undefined): void {
+function checkProofMatchesRequest(
+  proof: Jwt,
+  { verb, path }: Attempt,
+  publicUrl: string | undefined,
+): void {
   const { htm, htu } = proof.claims
   if (htm !== verb) throw Refusal.mismatch('dpop_wrong_request', 'htm', htm, verb)
-  const urls = publicUrl ? listCalledUrls(publicUrl, path) : []
-  if (urls.some((url) => isSameResource(htu, url))) return
+  const urls = publicUrl ? listPossiblePublicUrls(publicUrl, path) : []
+  if (urls.some((url) => isSameUrlIgnoringQuery(htu, url))) return
   const wanted = urls.join(' or ') || 'under publicUrl, which is not set'
   throw Refusal.mismatch('dpop_wrong_request', 'htu', htu, wanted)
 }
 
 /**
- * Lists the URLs that a client may have called to reach `path`. If `publicUrl` has a path of its
- * own, the proxy in front of this service may either have removed that prefix or have kept it.
+ * Lists the public URLs that a client may have called, given that its request arrived here at
+ * `path`. There can be several if `publicUrl` ends in a path prefix, such as `/api`, because the
+ * reverse proxy may either remove that prefix or keep it.
  */
-function listCalledUrls(publicUrl: string, path: string): string[] {
+function listPossiblePublicUrls(publicUrl: string, path: string): string[] {
   const prefixStart = publicUrl.indexOf('/', 'https://'.length)
   if (prefixStart < 0) return [publicUrl + path]
   const origin = publicUrl.slice(0, prefixStart)
@@ -193,21 +212,24 @@ function listCalledUrls(publicUrl: string, path: string): string[] {
   const urls = [origin + prefix + path]
   const mayHaveKeptPrefix = path === prefix || path.startsWith(`${prefix}/`)
   if (mayHaveKeptPrefix) urls.push(origin + path)
-  // A proxy that removes the prefix sends a call to the prefix itself on as "/".
+  // If the prefix is `/api` and the proxy removes it, a call to exactly `/api` arrives as `/`.
   if (path === '/') urls.push(origin + prefix)
   return urls
 }
 
 /** Throws a `Refusal` unless the proof's `iat` is within three minutes of now. */
-function checkAge(iat: number): void {
+function checkProofAge(iat: number): void {
   const now = getNowSeconds()
   const [earliest, latest] = [now - MAX_SKEW_SECONDS, now + MAX_SKEW_SECONDS]
   if (iat > latest) throw createTimeRefusal('dpop_stale', 'iat', iat, 'before', latest)
   if (iat < earliest) throw createTimeRefusal('dpop_stale', 'iat', iat, 'after', earliest)
 }
 
-/** Whether `htu` is the expected URL, once its query and fragment are cut and both are normalised. */
-function isSameResource(htu: unknown, expected: string): boolean {
+/**
+ * Whether a DPoP proof's `htu` claim is the expected URL. The claim's query and fragment are
+ * ignored, and so are differences in percent-encoding.
+ */
+function isSameUrlIgnoringQuery(htu: unknown, expected: string): boolean {
   if (htu === expected) return true
   if (typeof htu !== 'string' || !URL.canParse(htu)) return false
   const url = new URL(htu)
@@ -216,7 +238,10 @@ function isSameResource(htu: unknown, expected: string): boolean {
   return normalizeEscapes(url.href) === normalizeEscapes(expected)
 }
 
-/** Decodes each percent-escape that is not needed, and upper-cases the rest (RFC 3986 §6.2.2). */
+/**
+ * Normalises a URL's percent-escapes (RFC 3986 §6.2.2). An escaped letter, digit, `-`, `.`, `_` or
+ * `~` is decoded, and every other escape is written in upper case.
+ */
 function normalizeEscapes(url: string): string {
   return url.replace(/%[\da-f]{2}/gi, (triplet) => {
     const char = String.fromCharCode(Number.parseInt(triplet.slice(1), 16))

@@ -2,12 +2,13 @@ import type { Cache } from '../../lib/cache/bounded-map.js'
 import { describeRootCause } from '../../lib/errors.js'
 import { type RepeatingTask, repeat } from '../../lib/repeat.js'
 
-/** How often expired entries are deleted. */
+/** How often expired entries are deleted from the caches and the store of coves-auth. */
 export const CLEANUP_TIMING = { everyMs: 3_600_000 }
 
 /**
- * Every hour, deletes the expired entries of the JWKS cache, of the guard's other caches, and of
- * the store. This only frees memory, since an entry's age is also checked each time it is used.
+ * Starts a task that deletes the expired entries of the given caches, such as the JWKS cache, and
+ * of the store, every hour. The task only frees memory. An expired entry is never used in the
+ * meantime, because its age is checked on each use.
  */
 export function startHourlyCleanup(
   caches: readonly Cache[],
@@ -17,8 +18,8 @@ export function startHourlyCleanup(
     for (const cache of caches) cache.dropExpired?.()
     await store.dropExpired?.()
   }
-  function warn(error: unknown): void {
+  function warnOfFailedCleanup(error: unknown): void {
     process.emitWarning(`coves-auth: store.dropExpired failed: ${describeRootCause(error)}`)
   }
-  return repeat(dropExpired, { everyMs: CLEANUP_TIMING.everyMs, onError: warn })
+  return repeat(dropExpired, { everyMs: CLEANUP_TIMING.everyMs, onError: warnOfFailedCleanup })
 }

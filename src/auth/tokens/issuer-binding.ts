@@ -11,11 +11,12 @@ import type { Attempt } from '../types.js'
 const MAX_ISSUERS = 8
 
 /**
- * Checks that an OAuth issuer may speak for a DID. Anyone can publish keys and sign a token with
- * any `sub`, so the DID's own PDS must name the issuer as its authorization server.
+ * Checks that an OAuth issuer is entitled to issue tokens for a DID. Anyone can publish keys and
+ * sign a token with any `sub`, so the DID's own PDS must list the issuer as its authorization
+ * server.
  */
 export class IssuerBinding {
-  /** The issuers that each PDS names. */
+  /** For each PDS's URL, the OAuth issuers that the PDS lists as its authorization servers. */
   readonly cache = new LookupCache<string[]>('binding', { ...IDENTITY_POLICY, maxEntries: 10_000 })
   readonly #fetch: Fetch
   readonly #dids: CallerResolver
@@ -25,7 +26,10 @@ export class IssuerBinding {
     this.#dids = dids
   }
 
-  /** Returns the DID's identity if its PDS names the issuer, and otherwise throws. */
+  /**
+   * Throws unless the DID's PDS lists `issuer` as one of its OAuth authorization servers. Returns
+   * the DID's resolved identity.
+   */
   check(did: string, issuer: string, attempt: Attempt): Identity | Promise<Identity> {
     const cached = this.#dids.getIfFresh(did)
     if (cached?.pds && this.cache.getIfFresh(cached.pds)?.includes(issuer)) return cached

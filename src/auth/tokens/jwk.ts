@@ -1,5 +1,5 @@
-// Public keys in JWK form, which sign OAuth access tokens and DPoP proofs. jose imports them and
-// verifies their signatures, except on secp256k1, which jose does not support.
+// Public keys in JWK form, which verify OAuth access tokens and DPoP proofs. The jose library
+// imports the keys and verifies the signatures, except on the secp256k1 curve, which jose lacks.
 import type { JWK } from 'jose'
 import { JWSInvalid, JWSSignatureVerificationFailed } from 'jose/errors'
 import { calculateJwkThumbprint } from 'jose/jwk/thumbprint'
@@ -17,17 +17,22 @@ const COORDINATE_BYTES = new Map<unknown, number>([
   ['P-521', 66],
 ])
 const RSA_BITS = { min: 2048, max: 8192 }
-/** An exponent of 1 would make forgery trivial, and a huge one would make each verification slow. */
+/**
+ * The accepted range of an RSA key's public exponent. An exponent of 1 would make forgery trivial,
+ * and a huge exponent would make each verification slow.
+ */
 const RSA_EXPONENT = { min: 3n, max: 2n ** 32n }
 
-/** An imported JWK. */
+/** A public key that was imported from a JWK, and can verify the signatures of JWTs. */
 export interface JwkKey {
   readonly type: KeyType
   /** Whether this key made the token's signature, with an algorithm that fits the key. */
   hasSigned(token: Jwt): boolean | Promise<boolean>
 }
 
-/** Imports a JWK. Returns undefined unless it is a public signing key of a supported type and size. */
+/**
+ * Imports a JWK. Returns undefined unless it is a public signing key of a supported type and size.
+ */
 export async function importJwk(jwk: JsonObject): Promise<JwkKey | undefined> {
   const material = isPublicSigningKey(jwk) ? extractKeyMaterial(jwk) : undefined
   if (!material) return undefined
@@ -55,15 +60,16 @@ function isPublicSigningKey(jwk: JsonObject): boolean {
 }
 
 /**
- * Returns only the members that make up the key, in canonical form, or undefined if its type or
- * size is not supported. Real key sets have other members that WebCrypto would refuse, such as a
- * `key_ops` that also lists `sign`.
+ * Returns a copy of a JWK that has only the key's type, curve and numbers, in canonical form.
+ * Returns undefined if the key's type or size is not supported. The other members are left out
+ * because WebCrypto refuses some that real issuers publish, such as a `key_ops` that includes
+ * `sign`.
  */
 function extractKeyMaterial(jwk: JsonObject): JWK | undefined {
   const { kty, crv } = jwk
   if (kty === 'RSA') {
     const [n, e] = [normalizeBase64(jwk.n), normalizeBase64(jwk.e)]
-    return n && e && isRsaKeyInBounds(n, e) ? { kty, n, e } : undefined
+    return n && e && hasAcceptableRsaSizeAndExponent(n, e) ? { kty, n, e } : undefined
   }
   if (kty === 'OKP' && crv === 'Ed25519') {
     const x = normalizeBase64(jwk.x)
@@ -76,18 +82,19 @@ function extractKeyMaterial(jwk: JsonObject): JWK | undefined {
 }
 
 /**
- * Rewrites a JWK member as base64url of at least `minBytes` bytes. Some encoders write padded
- * base64, and some drop a coordinate's leading zeros.
+ * Rewrites a JWK member as unpadded base64url, and adds leading zero bytes until it has `minBytes`
+ * bytes. This repairs keys from encoders that write padded base64, or that drop the leading zeros
+ * of an elliptic-curve coordinate.
  */
 function normalizeBase64(member: unknown, minBytes = 0): string | undefined {
-  // jose cannot compute the thumbprint of a member that is not ASCII.
+  // A member that is not ASCII is rejected, because jose could not compute the key's thumbprint.
   if (typeof member !== 'string' || !/^[\s!-~]+$/.test(member)) return undefined
   const bytes = Buffer.from(member, 'base64url')
   const zeros = Buffer.alloc(Math.max(0, minBytes - bytes.length))
   return Buffer.concat([zeros, bytes]).toString('base64url')
 }
 
-function isRsaKeyInBounds(modulus: string, exponent: string): boolean {
+function hasAcceptableRsaSizeAndExponent(modulus: string, exponent: string): boolean {
   const toInteger = (text: string) => BigInt(`0x${Buffer.from(text, 'base64url').toString('hex')}`)
   const bits = toInteger(modulus).toString(2).length
   const e = toInteger(exponent)
@@ -105,8 +112,8 @@ function importSecp256k1({ x = '', y = '' }: JWK): JwkKey {
 async function importWithJose(type: KeyType, material: JWK): Promise<JwkKey> {
   const algorithms = [...ALGORITHMS.keys()].filter((alg) => ALGORITHMS.get(alg) === type)
   const imported = await importJWK(material, algorithms[0])
-  // A WebCrypto RSA key works with one hash and padding only. Given the JWK instead, jose imports
-  // and caches a key for each algorithm.
+  // An imported WebCrypto RSA key works with only one algorithm, such as RS256. So for RSA, jose is
+  // given the JWK itself, from which it imports and caches a separate key for each algorithm.
   const key = type === 'RSA' ? material : imported
 
   async function hasSigned(token: Jwt): Promise<boolean> {

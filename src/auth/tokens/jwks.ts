@@ -33,7 +33,10 @@ export class JwksFetcher {
   readonly cache: LookupCache<PublishedKey[]>
   readonly #fetch: Fetch
   readonly #trustedIssuers: readonly string[]
-  /** The key set that verified each token. A set that is fetched again is a new object. */
+  /**
+   * For each verified token, the issuer's key set that verified it. Fetching a key set again
+   * creates a new array, which no longer matches the one here, so the token is then verified again.
+   */
   readonly #verifiedWith = new WeakMap<Jwt, PublishedKey[]>()
 
   constructor(fetch: Fetch, trustedIssuers: readonly string[]) {
@@ -45,13 +48,16 @@ export class JwksFetcher {
       maxAgeMs: 60 * MINUTE,
       maxAgeInOutageMs: 60 * MINUTE,
       cooldownMs: 30_000,
-      // An unreachable trusted issuer gives 503. Any other gives 401, because a token can name a
-      // host that does not exist.
+      // If a trusted issuer is unreachable, the client gets 503 and may retry. If any other issuer
+      // is unreachable, the client gets 401, because a token can name a host that does not exist.
       isWorthRetrying: (issuer) => trustedIssuers.includes(issuer),
     })
   }
 
-  /** Whether the issuer's current key set has already verified this token. It never waits. */
+  /**
+   * Whether this token was already verified with the key set that is now cached for the issuer.
+   * This method reads only memory, and fetches nothing.
+   */
   hasVerified(issuer: string, token: Jwt): boolean {
     const keys = this.#verifiedWith.get(token)
     return keys !== undefined && keys === this.cache.getIfFresh(issuer)
@@ -60,16 +66,16 @@ export class JwksFetcher {
   /** Throws a `Refusal` unless one of the keys that the issuer publishes signed the token. */
   async checkSignature(issuer: string, token: Jwt, deadline: LookupDeadline): Promise<void> {
     const cached = await this.cache.get(issuer, deadline, this.fetchKeySet)
-    if (await this.#verify(token, cached)) return
-    // The issuer may have rotated its keys since they were cached.
+    if (await this.#isSignedByAnyKey(token, cached)) return
+    // The issuer may have rotated its keys since they were cached, so they are fetched again.
     const current = await this.cache.refresh(issuer, deadline, this.fetchKeySet)
-    if (current !== cached && (await this.#verify(token, current))) return
+    if (current !== cached && (await this.#isSignedByAnyKey(token, current))) return
     throw createSignatureRefusal(issuer, token, current)
   }
 
-  async #verify(token: Jwt, keys: PublishedKey[]): Promise<boolean> {
+  async #isSignedByAnyKey(token: Jwt, keys: PublishedKey[]): Promise<boolean> {
     if (this.#verifiedWith.get(token) === keys) return true
-    for (const { key } of findCandidates(keys, token)) {
+    for (const { key } of findKeysMatchingHeader(keys, token)) {
       if (await key.hasSigned(token)) {
         this.#verifiedWith.set(token, keys)
         return true
@@ -78,7 +84,9 @@ export class JwksFetcher {
     return false
   }
 
-  /** Fetches an issuer's usable keys without the cache. Rejects with a `FetchError` if it cannot. */
+  /**
+   * Fetches an issuer's usable keys without the cache. Rejects with a `FetchError` if it cannot.
+   */
   readonly fetchKeySet = async (issuer: string): Promise<PublishedKey[]> => {
     const uri = await this.#discoverJwksUri(issuer)
     if (uri === undefined) return []
@@ -93,8 +101,9 @@ export class JwksFetcher {
   }
 
   /**
-   * Returns the `jwks_uri` in the issuer's OAuth metadata, or else in its OpenID Connect metadata.
-   * Returns undefined if it has metadata that names none, and throws if it has no metadata.
+   * Returns the `jwks_uri` from the issuer's OAuth metadata. If that gives none, the issuer's
+   * OpenID Connect metadata is tried. Returns undefined if the issuer has metadata but no
+   * `jwks_uri`, and throws if the issuer has neither metadata document.
    */
   async #discoverJwksUri(issuer: string): Promise<string | undefined> {
     const { origin, pathname } = new URL(issuer)
@@ -106,8 +115,10 @@ export class JwksFetcher {
     const uri = oauth instanceof FetchError ? undefined : readJwksUri(issuer, oauth)
     if (uri !== undefined) return uri
 
-    // OpenID Connect Discovery §4 puts it after the path. The token's sender may have chosen that
-    // path, so the URL is untrusted even on an origin that the operator configured.
+    // OpenID Connect Discovery §4 puts the well-known part after the issuer's path. That path comes
+    // from the token's `iss`, so an attacker may have chosen it. Unless the issuer is trusted, a
+    // URL with such a path is fetched as untrusted (`isStranger`), even on an origin that the
+    // operator configured.
     const openIdUrl = `${origin}${path}/.well-known/openid-configuration`
     const isStranger = issuer !== origin && !this.#trustedIssuers.includes(issuer)
     const openId = await this.#fetchMetadata(openIdUrl, { referrer: issuer, isStranger })
@@ -116,7 +127,11 @@ export class JwksFetcher {
     throw openId.isFinal ? oauth : openId
   }
 
-  /** Fetches a metadata document. It returns the error if there is none, and throws on an outage. */
+  /**
+   * Fetches an issuer's metadata document. If the document is absent, the `FetchError` is returned
+   * and not thrown, so that the caller can try another URL. If the server is down or is rate
+   * limiting this service, the error is thrown.
+   */
   async #fetchMetadata(url: string, options: FetchOptions): Promise<JsonObject | FetchError> {
     try {
       return await fetchDocument(this.#fetch, url, options)
@@ -130,7 +145,10 @@ export class JwksFetcher {
   }
 }
 
-/** Returns the metadata's `jwks_uri`, if it has one. RFC 8414 §3.3 refuses another issuer's metadata. */
+/**
+ * Returns the metadata's `jwks_uri`, if it has one. Throws if the metadata names a different
+ * issuer, as RFC 8414 §3.3 requires.
+ */
 function readJwksUri(issuer: string, metadata: JsonObject): string | undefined {
   if (metadata.issuer !== undefined && parseIssuer(metadata.issuer) !== issuer) {
     throw new FetchError('invalid', `the metadata of ${issuer} names another issuer`)
@@ -151,7 +169,10 @@ async function importPublishedKey(jwk: JsonObject): Promise<PublishedKey | undef
 }
 
 /** Returns the first few keys that fit the `kid` and `alg` in the token's header. */
-function findCandidates(keys: PublishedKey[], { header: { kid, alg } }: Jwt): PublishedKey[] {
+function findKeysMatchingHeader(
+  keys: PublishedKey[],
+  { header: { kid, alg } }: Jwt,
+): PublishedKey[] {
   const keyType = ALGORITHMS.get(alg as string)
   function fitsHeader(published: PublishedKey): boolean {
     if (kid !== undefined && published.kid !== kid) return false
@@ -166,7 +187,7 @@ function createSignatureRefusal(issuer: string, token: Jwt, keys: PublishedKey[]
   if (keys.length === 0) {
     return new Refusal('empty_jwks', `${issuer} must publish a usable signing key, and has none`)
   }
-  if (findCandidates(keys, token).length === 0) {
+  if (findKeysMatchingHeader(keys, token).length === 0) {
     const { kid, alg } = token.header
     const wanted = "those of a key in the issuer's JWKS"
     return Refusal.mismatch('unknown_key', 'kid and alg', { kid, alg }, wanted)

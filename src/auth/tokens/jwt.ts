@@ -7,7 +7,7 @@ import type { PublicKey } from '../identity/keys.js'
 import { Refusal } from '../refusal.js'
 
 const MAX_TOKEN_LENGTH = 8192
-/** The fragment that a labeler may put after its DID in `iss`. */
+/** The fragment that an atproto labeler may append to its DID in a token's `iss` claim. */
 export const LABELER_FRAGMENT = '#atproto_labeler'
 const COMPACT_JWS = /^[\w-]+\.[\w-]+\.[\w-]*$/
 
@@ -22,7 +22,9 @@ export class Jwt {
   #subject: string | undefined
   #digest: string | undefined
 
-  /** Parses a token's text, or copies a parsed token. Throws a `Refusal` if the text is malformed. */
+  /**
+   * Parses a token's text, or copies a parsed token. Throws a `Refusal` if the text is malformed.
+   */
   constructor(source: string | Jwt) {
     if (source instanceof Jwt) {
       this.#compact = source.#compact
@@ -39,12 +41,18 @@ export class Jwt {
     this.claims = decodePart('payload', source.slice(claimsStart, this.#signatureStart - 1))
   }
 
-  /** Returns a copy that shares no object with this token, so that an app may change it freely. */
+  /**
+   * Returns a deep copy of this JWT, so that an app can change the copy's header and claims without
+   * affecting the original.
+   */
   clone(): Jwt {
     return new Jwt(this)
   }
 
-  /** The token's text, which is a secret. It is a getter so that logging a `Jwt` does not show it. */
+  /**
+   * The JWT as it was sent, which is a secret. It is exposed through a getter, so that logging a
+   * `Jwt` object does not print it.
+   */
   get compact(): string {
     return this.#compact
   }
@@ -54,13 +62,16 @@ export class Jwt {
     return this.#signatureStart === this.#compact.length
   }
 
-  /** The `iss` claim in its canonical form, if it is a URL. */
+  /** The `iss` claim as a normalised URL, or undefined if the claim is not a valid issuer URL. */
   get issuerUrl(): string | undefined {
     this.#issuerUrl ??= parseIssuer(this.claims.iss)
     return this.#issuerUrl
   }
 
-  /** The DID that the token claims to speak for, from `sub`, or from `iss` if there is no `sub`. */
+  /**
+   * The DID of the account that the token claims to represent. It comes from `sub`, or from `iss`
+   * if there is no `sub`. It is undefined if that claim is not a valid DID.
+   */
   get subject(): string | undefined {
     if (this.#subject === undefined) {
       const { iss, sub = iss } = this.claims
@@ -77,16 +88,18 @@ export class Jwt {
   }
 
   /**
-   * A hash of the header and payload, which identifies the token. It leaves the signature out,
-   * because anyone can turn an ECDSA signature into a second valid one.
+   * A hash of the header and payload, which identifies the token. The signature is not hashed,
+   * because anyone can turn an ECDSA signature into a second valid one, which would give the same
+   * token a second id.
    */
   get id(): string {
     return hash('sha256', this.#signedPart, 'hex').slice(0, 32)
   }
 
   /**
-   * The signature's bytes, or undefined if its base64url is not canonical. Decoders ignore the last
-   * character's spare bits, which would otherwise let one token be written in several ways.
+   * The signature's bytes, or undefined if the signature is not in canonical base64url. Decoders
+   * ignore the unused bits of the last character, so without this check several different strings
+   * would pass as the same token.
    */
   get signature(): Uint8Array | undefined {
     const text = this.#compact.slice(this.#signatureStart)
@@ -94,7 +107,10 @@ export class Jwt {
     return bytes.toString('base64url') === text ? bytes : undefined
   }
 
-  /** Verifies the signature. A key object that has passed once is not checked again for this token. */
+  /**
+   * Whether `key` verifies this token's signature. The last key that succeeded is remembered, so a
+   * repeated call with the same key object does no cryptography.
+   */
   isSignedBy(key: PublicKey): boolean {
     if (this.#signedBy === key) return true
     const { alg } = this.header

@@ -17,14 +17,22 @@ import { JwksFetcher } from './jwks.js'
 import type { Jwt } from './jwt.js'
 
 const TYPES = ['jwt', 'at+jwt']
-/** These claims show that a JWT is an OpenID Connect ID token, or a logout or event token. */
+/**
+ * The claims whose presence shows that a JWT is not an access token, but an OpenID Connect ID
+ * token, a logout token or a security event token.
+ */
 const OTHER_USES = ['at_hash', 'c_hash', 's_hash', 'nonce', 'events']
-/** Keycloak puts these values in the `typ` claim of its tokens that are not access tokens. */
+/** The values of the `typ` claim with which Keycloak marks tokens that are not access tokens. */
 const OTHER_TYPES: unknown[] = ['ID', 'Serialized-ID', 'Refresh', 'Offline', 'Logout']
-/** These members of `cnf` bind a token by a means other than DPoP, which cannot be checked here. */
+/**
+ * The members of the `cnf` claim that bind a token to its holder by some means other than DPoP,
+ * such as a TLS certificate. This service cannot check those bindings, so it refuses the token.
+ */
 const OTHER_BINDINGS = ['jwk', 'jwe', 'kid', 'jku', 'x5t#S256', 'x5t', 'x5c', 'x5u', 'osc', 'tbh']
 
-/** Creates the verifier of OAuth access tokens, which are signed with a key in their issuer's JWKS. */
+/**
+ * Creates the verifier of OAuth access tokens, which are signed with a key in their issuer's JWKS.
+ */
 export function createOAuthTokenVerifier(
   settings: Settings,
   fetch: Fetch,
@@ -59,12 +67,14 @@ export function createOAuthTokenVerifier(
     const { issuedAt = 0, expiresAt } = checkTimes(token)
     onStep?.('time')
 
-    // Skipping the awaits for a token that was verified before saves about 8% of its checks' time.
+    // `checkSignature` would also accept a token that was verified before, but it is asynchronous.
+    // Asking `hasVerified` first saves about 8% of the time that such a token takes to check.
     if (!jwks.hasVerified(issuer, token)) await jwks.checkSignature(issuer, token, deadline)
     onStep?.('signature')
 
-    // The scope is checked after the signature. A token that only its issuer can verify may have a
-    // scope in another format, and should be refused for its key and not for that.
+    // The scope is checked after the signature, to give the more helpful error. Some issuers
+    // publish no keys, and also write scopes in a format of their own. Their tokens should be
+    // refused for the missing key, and not for the scope.
     const isGrantedNothing = scope === '' && token.claims.client_id !== undefined
     if (scope !== undefined && !isGrantedNothing && !hasScope(scope, 'atproto')) {
       throw Refusal.mismatch('missing_atproto_scope', 'scope', scope, 'a list that has atproto')
@@ -74,13 +84,15 @@ export function createOAuthTokenVerifier(
     let identity = isTrusted ? undefined : await binding.check(did, issuer, attempt)
     onStep?.(isTrusted ? 'issuer is trusted' : 'issuer binding')
 
-    // An atproto issuer addresses its tokens to the user's PDS. Unless `strict` is on, a token for
-    // that PDS therefore passes, and so does a trusted issuer's token for the issuer itself.
-    if (audiences && !isForThisService(audiences, attempt)) {
+    // An atproto authorization server sets `aud` to the user's PDS, and not to this service. So
+    // unless `strict` is on, two more audiences are accepted: the user's PDS, and the token's own
+    // issuer if that issuer is in `trustedIssuers`.
+    if (audiences && !includesOwnAudience(audiences, attempt)) {
       if (strict) throw createAudienceRefusal(token, attempt)
-      if (!(isTrusted && isForServer(audiences, issuer))) {
-        identity ??= await findIdentityIfBound(did, issuer, attempt)
-        if (!isForServer(audiences, identity?.pds)) throw createAudienceRefusal(token, attempt)
+      if (!(isTrusted && includesServerAudience(audiences, issuer))) {
+        identity ??= await findIdentityIfPdsListsIssuer(did, issuer, attempt)
+        if (!includesServerAudience(audiences, identity?.pds))
+          throw createAudienceRefusal(token, attempt)
       }
     }
     onStep?.('audience')
@@ -103,7 +115,7 @@ export function createOAuthTokenVerifier(
     }
   }
 
-  function isForThisService(audiences: string[], attempt: Attempt): boolean {
+  function includesOwnAudience(audiences: string[], attempt: Attempt): boolean {
     return audiences.some((aud) => ownAudiences.includes(aud) || attempt.audiences.includes(aud))
   }
 
@@ -113,8 +125,11 @@ export function createOAuthTokenVerifier(
     return Refusal.mismatch('wrong_audience', 'aud', token.claims.aud, wanted.join(' or '))
   }
 
-  /** Returns the DID's identity if its PDS names the issuer. Throws only if that is not known yet. */
-  async function findIdentityIfBound(
+  /**
+   * Returns the DID's resolved identity if the DID's PDS lists `issuer` as its authorization
+   * server, and otherwise undefined. Throws if a temporary failure prevents finding out.
+   */
+  async function findIdentityIfPdsListsIssuer(
     did: string,
     issuer: string,
     attempt: Attempt,
@@ -146,9 +161,10 @@ function checkAccessTokenHeader(token: Jwt): void {
 }
 
 /**
- * Throws if the token is some other JWT, such as an ID token, which a provider signs with the same
- * keys, `iss` and `sub` (RFC 8725 §2.8). A `typ` of `at+jwt` proves that it is an access token.
- * Without that `typ`, none of its claims may show another use.
+ * Throws if the JWT is not an access token. A provider signs its other JWTs, such as ID tokens,
+ * with the same keys and gives them the same `iss` and `sub` (RFC 8725 §2.8). A JWT whose header
+ * has the `typ` `at+jwt` is accepted at once. Any other JWT is refused if one of its claims shows
+ * that it was made for another purpose.
  */
 function checkIsAccessToken(token: Jwt): void {
   if (getHeaderType(token) === 'at+jwt') return
@@ -170,8 +186,9 @@ function readAudiences({ claims: { aud } }: Jwt): string[] | undefined {
 }
 
 /**
- * Returns the token's scope, which some providers put in `scp`. Some write no scope when they grant
- * nothing, so a token that has a `client_id` and no scope is given the empty scope.
+ * Returns the token's scope from the `scope` claim, or from `scp`, which some providers use
+ * instead. Some providers omit both claims when they grant a client no permissions. So if a token
+ * has a `client_id` but neither claim, the result is the empty string and not undefined.
  */
 function readScope({ claims: { scope, scp, client_id: client } }: Jwt): string | undefined {
   if (scope !== undefined) {
@@ -185,8 +202,8 @@ function readScope({ claims: { scope, scp, client_id: client } }: Jwt): string |
 }
 
 /**
- * Returns the thumbprint of the DPoP key that the token is bound to, if it is bound (RFC 9449 §6.1).
- * Members of `cnf` that are not known here are ignored, as RFC 7800 §3.1 requires.
+ * Returns the thumbprint of the DPoP key that the token is bound to, if it is bound (RFC 9449
+ * §6.1). Members of `cnf` that are not known here are ignored, as RFC 7800 §3.1 requires.
  */
 function readBoundThumbprint({ claims: { cnf } }: Jwt): string | undefined {
   if (cnf === undefined) return undefined
@@ -195,8 +212,8 @@ function readBoundThumbprint({ claims: { cnf } }: Jwt): string | undefined {
   throw Refusal.mismatch('bad_claim', 'cnf', cnf, 'an object with jkt and no other binding')
 }
 
-/** Whether any of the audiences names the server, by its URL or by its did:web. */
-function isForServer(audiences: string[], serverUrl: string | undefined): boolean {
+/** Whether any of a token's `aud` values is the server's URL, or the did:web for that URL. */
+function includesServerAudience(audiences: string[], serverUrl: string | undefined): boolean {
   if (serverUrl === undefined) return false
   return audiences.some((aud) => {
     if (aud === serverUrl) return true

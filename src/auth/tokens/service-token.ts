@@ -15,12 +15,17 @@ import {
 import { type Jwt, LABELER_FRAGMENT, removeLabelerFragment } from './jwt.js'
 
 const MAX_LIFETIME_SECONDS = 3600
-/** How many seconds before its `exp` a service token with no `iat` can have been issued. */
+/**
+ * The longest that a service token with no `iat` claim can have been valid, in seconds. Subtracting
+ * this from the token's `exp` gives the earliest time at which it can have been issued.
+ */
 export const MAX_UNDATED_LIFETIME = MAX_LIFETIME_SECONDS + LEEWAY.future
 const TYPES = ['jwt']
 const LABEL_KEY = '#atproto_label'
 
-/** Creates the verifier of service tokens, which are signed with a key in the caller's DID document. */
+/**
+ * Creates the verifier of service tokens, which are signed with a key in the caller's DID document.
+ */
 export function createServiceTokenVerifier(settings: Settings, dids: CallerResolver): Verifier {
   const ownAudiences = [settings.did + settings.serviceId, settings.did]
 
@@ -62,14 +67,16 @@ export function createServiceTokenVerifier(settings: Settings, dids: CallerResol
     let identity = dids.getIfFresh(did) ?? (await dids.resolveForRequest(did, attempt))
     const cachedKey = findKey(identity, keyId)
     if (!cachedKey || !token.isSignedBy(cachedKey)) {
-      // The caller may have rotated their key since their document was cached.
+      // The caller may have rotated their key since their DID document was cached, so the document
+      // is fetched again.
       identity = await dids.refresh(did, deadline)
       checkSignature(token, findKey(identity, keyId), keyId)
     }
     onStep?.('signature')
 
-    // A query does not use the token up, because a PDS may retry a proxied query with the same one.
-    const singleUse = isQuery ? undefined : toSingleUse(token, did, jti, expiresAt)
+    // On a procedure, a token may be used only once. On a query it may be reused, because a PDS may
+    // retry a proxied query with the same token.
+    const singleUse = isQuery ? undefined : toReplayRecord(token, did, jti, expiresAt)
 
     const { pds, otherPds } = identity
     return { did, kind: 'service', token, pds, otherPds, issuedAt, expiresAt, singleUse }
@@ -77,8 +84,9 @@ export function createServiceTokenVerifier(settings: Settings, dids: CallerResol
 }
 
 /**
- * Returns the fragment of the key that the token names, and throws unless `allowedKeyIds` has it.
- * An older labeler names its key by a fragment on `iss`, and not by `kid`.
+ * Returns the id of the DID document key that the token claims to be signed with, such as
+ * `#atproto`. Throws unless that id is in `allowedKeyIds`. The id normally comes from `kid`, but
+ * older labeler services select their label key by adding `#atproto_labeler` to `iss`.
  */
 function readKeyId(token: Jwt, iss: string, allowedKeyIds: readonly string[]): string {
   const isLabeler = iss.endsWith(LABELER_FRAGMENT)
@@ -117,10 +125,11 @@ function checkSignature(token: Jwt, key: PublicKey | undefined, keyId: string): 
 }
 
 /**
- * Describes a token for the replay record that lets it be used only once. Some PDSes send no `jti`,
- * so such a token is identified by a hash of its signed part, which its sender cannot vary.
+ * Returns the id and the expiry under which a token is recorded as used, so that a replay can be
+ * refused. Some PDSes send no `jti`. The id is then made from `token.id`, a hash of the header and
+ * payload, which the sender cannot change without breaking the signature.
  */
-function toSingleUse(token: Jwt, did: string, jti: string | undefined, exp: number): SingleUse {
+function toReplayRecord(token: Jwt, did: string, jti: string | undefined, exp: number): SingleUse {
   const id = jti === undefined ? `${did}#${token.id}` : `${did} ${jti}`
   return { what: 'token', id, validUntil: exp + LEEWAY.expiry }
 }

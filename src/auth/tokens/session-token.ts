@@ -19,8 +19,8 @@ const QUERY_AGES: Ages = { refreshAfterMs: 270_000, maxAgeMs: 300_000, maxAgeInO
 const PROCEDURE_AGES: Ages = { refreshAfterMs: 45_000, maxAgeMs: 60_000, maxAgeInOutageMs: 60_000 }
 
 /**
- * Creates the verifier of session tokens, which come from `createSession`. Only the PDS that issued
- * such a token can verify it, so that PDS is asked, and its answer is cached.
+ * Creates the verifier of session tokens, which a PDS issues through `createSession`. Only the
+ * issuing PDS can verify such a token, so the verifier asks that PDS and caches the answer.
  */
 export function createSessionTokenVerifier(
   baseFetch: Fetch,
@@ -29,15 +29,15 @@ export function createSessionTokenVerifier(
   failureLimit: number,
 ) {
   const fetch = addBackOff(baseFetch)
-  const limits = createSessionLimits(failureLimit, isForged)
+  const limits = createSessionLimits(failureLimit, isInvalidTokenError)
   const cache = new LookupCache<true>('session', {
     ...QUERY_AGES,
     maxEntries: MAX_SESSIONS,
     cooldownMs: 0,
     isWorthRetrying: () => true,
   })
-  // Each DID's cache keys contain a number. Deleting that number makes all of the DID's cached
-  // answers unreachable, without a search of the cache.
+  // Each DID is given a generation number, which is part of the cache key of each of its tokens.
+  // Deleting the number invalidates all of the DID's cache entries, without a search of the cache.
   const generations = createBoundedMap<string, number>(MAX_SESSIONS)
   let latestGeneration = 0
 
@@ -62,8 +62,8 @@ export function createSessionTokenVerifier(
     const { issuedAt = 0, expiresAt } = checkTimes(token, LEEWAY.fastClock)
     onStep?.('time')
 
-    // If the token is addressed to another PDS than the cached one, the account may have moved. The
-    // document is then fetched again, so that the former PDS is not sent a token for the new one.
+    // If the token's `aud` is not the PDS in the cached DID document, the account may have moved.
+    // The document is then fetched again, so that the old PDS is not sent a token for the new PDS.
     const { pds: cachedPds } = await dids.resolveForRequest(did, attempt)
     const isNewToken = cachedPds && !cache.peek(getCacheKey(token, did, cachedPds))
     if (isNewToken && isForAnotherHost(token, cachedPds)) {
@@ -79,7 +79,10 @@ export function createSessionTokenVerifier(
     return { did, kind: 'session', token, pds, otherPds, issuedAt, expiresAt }
   }
 
-  /** Throws unless the PDS says, now or lately, that the token is a session of this DID. */
+  /**
+   * Throws unless the PDS confirms that the token is a valid session token of this DID. A recent
+   * confirmation is reused from the cache.
+   */
   async function confirmAtPds(
     token: Jwt,
     did: string,
@@ -87,7 +90,7 @@ export function createSessionTokenVerifier(
     attempt: Attempt,
   ): Promise<void> {
     const key = getCacheKey(token, did, pds)
-    const ask = () => getSession(token, did, pds)
+    const ask = () => requireActiveSession(token, did, pds)
     const load = () =>
       cache.peek(key)
         ? limits.askAgain(did, ask)
@@ -106,8 +109,9 @@ export function createSessionTokenVerifier(
   }
 
   /**
-   * Whether the PDS refused a session because its account is not active. The reference PDS says only
-   * `InvalidRequest` for a taken-down account, so after that error its status is looked up.
+   * Whether the PDS refused a session token because the account is not active. For an account that
+   * was taken down, Bluesky's reference PDS answers only with the generic error `InvalidRequest`.
+   * After that error, the PDS is therefore asked for the account's status.
    */
   async function isAccountInactive(
     { code }: LookupError,
@@ -118,13 +122,14 @@ export function createSessionTokenVerifier(
     try {
       return (await statuses.ask(did, pds)) === 'inactive'
     } catch (error) {
-      // The session is refused in any case, so a failed lookup only makes the reason less exact.
+      // The token is refused whatever this function returns. If the status lookup fails, the
+      // refusal only gets a less precise reason, so the failure is ignored.
       if (error instanceof LookupError) return false
       throw error
     }
   }
 
-  async function getSession(token: Jwt, did: string, pds: string): Promise<true> {
+  async function requireActiveSession(token: Jwt, did: string, pds: string): Promise<true> {
     const headers = { authorization: `Bearer ${token.compact}` }
     const call = callXrpc(fetch, pds, 'com.atproto.server.getSession', { headers })
     const session = await call.catch((error) => {
@@ -133,19 +138,26 @@ export function createSessionTokenVerifier(
     })
     if (session.did !== did) throw new FetchError('invalid', `${pds} names another DID`)
     if (session.active !== false) return true
-    // The status is cached only after the PDS has named the DID. Otherwise, the token of an inactive
-    // account could name someone else as `sub` and lock them out.
+    // The account is recorded as inactive only here, after `session.did` has matched `did`.
+    // Otherwise, the holder of an inactive account could lock out another user by putting that
+    // user's DID in a token's `sub`.
     statuses.noteInactive(did, pds)
     throw new FetchError('invalid', 'the account is not active', { code: 'AccountDeactivated' })
   }
 
-  /** Forgets that a PDS has just refused these DIDs' tokens, since the accounts may be active again. */
+  /**
+   * Deletes the cached failures of these DIDs' session tokens, so that their PDSes are asked again.
+   * A PDS may have refused a token for an inactive account that has since been reactivated.
+   */
   function forgetRefusals(changed: string[]): void {
     const set = new Set(changed)
     cache.forgetFailures((key) => set.has(key.slice(0, key.indexOf(' '))))
   }
 
-  /** Forgets every answer about a DID's session tokens, so that its PDS is asked again. */
+  /**
+   * Invalidates every cached answer about a DID's session tokens, so that its PDS is asked again.
+   * The cache keys contain the DID's generation number, so deleting the number is enough.
+   */
   function forget(did: string): void {
     generations.delete(did)
   }
@@ -154,22 +166,26 @@ export function createSessionTokenVerifier(
 }
 
 /**
- * Whether a refusal came from a firewall or a proxy, and so says nothing about the token. A PDS
- * refuses a token with 400, with 401, or with an XRPC error name.
+ * Whether an HTTP error came from a firewall or proxy in front of the PDS, and so says nothing
+ * about the token. When the PDS itself refuses a token, its answer has status 400 or 401, or has an
+ * XRPC error name.
  */
 function isRefusalByProxy({ problem, status, code }: FetchError): boolean {
   if (problem !== 'invalid' || status === undefined) return false
   return status !== 400 && status !== 401 && code === undefined
 }
 
-/** Whether the PDS has refused the token itself, and not just reported an inactive account. */
-function isForged(error: unknown): boolean {
+/**
+ * Whether the error means that the PDS rejected the token as invalid. An error that only reports an
+ * inactive account does not count.
+ */
+function isInvalidTokenError(error: unknown): boolean {
   return (
     error instanceof FetchError && error.problem === 'invalid' && !INACTIVE_ERRORS.has(error.code)
   )
 }
 
-/** Whether the token's `aud` is the did:web of a host other than this PDS's. */
+/** Whether the token's `aud` is a did:web whose host differs from the host in the URL `pds`. */
 function isForAnotherHost({ claims: { aud } }: Jwt, pds: string): boolean {
   const host = typeof aud === 'string' ? /^did:web:([^%:]+)/.exec(aud)?.[1] : undefined
   return host !== undefined && host !== new URL(pds).hostname

@@ -7,8 +7,9 @@ import type { Jwt } from './jwt.js'
 const MAX_BYTES = 32 * 1024 * 1024
 
 /**
- * A token is cached only if it has more seconds left than this. A short-lived service token is
- * usually made for a single call, as by a PDS's proxy, and is not seen again.
+ * For each kind of token, the seconds that must remain before it expires for it to be worth
+ * caching. A short-lived service token is usually made for a single call, such as one that a PDS
+ * proxies, and is not seen again.
  */
 const MIN_SECONDS_LEFT = { service: 300, oauth: 60 }
 
@@ -18,8 +19,9 @@ interface Entry {
 }
 
 /**
- * Keeps parsed tokens, so that a token that is used again need not be parsed again, nor have its
- * signature computed again while its key is unchanged. Every other check runs on each use.
+ * A cache of parsed tokens. When a client sends a token again, the token is not parsed again, and
+ * its signature is not verified again unless the signing key has changed. Every other check still
+ * runs on each request.
  */
 export class TokenCache implements Cache {
   readonly name = 'token'
@@ -43,7 +45,11 @@ export class TokenCache implements Cache {
     return token
   }
 
-  /** Caches a token that has passed. A session token opens a whole account, so it is never kept. */
+  /**
+   * Caches a verified token, unless it expires soon or may be used only once. A session token is
+   * never cached, because it gives access to the user's whole account and should not stay in
+   * memory.
+   */
   remember(authorization: string, { kind, token, expiresAt = 0, singleUse }: Auth): void {
     if (kind === 'session' || singleUse?.what === 'token') return
     if (expiresAt - getNowSeconds() <= MIN_SECONDS_LEFT[kind]) return
@@ -56,12 +62,18 @@ export class TokenCache implements Cache {
   }
 }
 
-/** Uses the end of the token's signature as its key, since a map would be slow to hash all of it. */
+/**
+ * Returns the last characters of an `Authorization` header, which are part of the token's
+ * signature. They serve as the cache key, because a `Map` would be slow to hash the whole header.
+ */
 function toCacheKey(authorization: string): string {
   return authorization.slice(-12)
 }
 
-/** Estimates an entry's memory. Each JSON value counts, since three characters can become an object. */
+/**
+ * Estimates the memory that a cached token takes. The token's JSON values are counted as well as
+ * its length, because text as short as `{},` becomes a whole object when it is parsed.
+ */
 function estimateBytes({ authorization, token }: Entry): number {
   const values = JSON.stringify([token.header, token.claims]).split(/[[{,]/).length
   return 2 * authorization.length + 64 * values

@@ -1,6 +1,9 @@
 import { LRUCache } from 'lru-cache'
 
-/** What a cache shows to metrics and to the hourly cleanup. */
+/**
+ * The members that every cache has, so that metrics can report on it and an hourly task can delete
+ * its expired entries.
+ */
 export interface Cache {
   readonly name: string
   readonly size: number
@@ -11,8 +14,9 @@ export interface Cache {
 }
 
 /**
- * Creates a map that evicts its least recently used entry when it is full. It counts each entry as
- * size 1, because lru-cache's `max` option would allocate every slot at the start.
+ * Creates a map that evicts its least recently used entry when it is full. The limit is set with
+ * `maxSize` and a size of 1 for each entry, because lru-cache's simpler `max` option would allocate
+ * memory for all `maxEntries` at the start.
  */
 export function createBoundedMap<Key extends {}, Value extends {}>(
   maxEntries: number,

@@ -9,41 +9,57 @@ const MAX_FAILURES = 5000
 const MAX_MESSAGE_LENGTH = 400
 const NEVER = Number.NEGATIVE_INFINITY
 
-/** The kinds of remote lookup. Each has its own cache, which has this name in metrics. */
+/**
+ * The kinds of data that are fetched from other servers to verify a token: a DID document, an
+ * issuer's key set, a PDS's list of OAuth issuers (`binding`), a PDS's confirmation of a session
+ * token, and an account's status. Each kind has its own cache, which has this name in metrics.
+ */
 export type LookupName = 'did' | 'jwks' | 'binding' | 'session' | 'status'
 
-/** How old a cached value may be for one use. */
+/** The age limits that decide whether a cached value is used or is fetched again. */
 export interface Ages {
-  /** From this age, a use gets the cached value and starts a refresh in the background. */
+  /** The age from which a read still returns the cached value, but starts a background refresh. */
   refreshAfterMs: number
-  /** From this age, a use waits for the refresh. */
+  /** The age from which a read no longer returns the cached value, but waits for a new one. */
   maxAgeMs: number
-  /** Until this age, the cached value is still used while its source is unreachable. */
+  /** The age up to which the cached value is still used if its source server is unreachable. */
   maxAgeInOutageMs: number
 }
 
-/** A cache's limits and default ages. Entries that are older than `maxAgeInOutageMs` are deleted. */
+/**
+ * A cache's limits and default ages. Entries that are older than `maxAgeInOutageMs` are deleted.
+ */
 export interface LookupPolicy extends Ages {
   maxEntries: number
-  /** The least time between two fetches of one key that `refresh` causes. */
+  /**
+   * The shortest time between two forced refreshes of the same key. A refresh is forced when a
+   * token does not match the cached value.
+   */
   cooldownMs: number
-  /** Whether a client is told to retry when this key's source is down. After a 429 it always is. */
+  /**
+   * A function that says whether the client should be told to retry when the server that supplies
+   * this key's value is unreachable. If that server answers 429, the client is always told to
+   * retry.
+   */
   isWorthRetrying?: (key: string) => boolean
 }
 
-/** A failed fetch. Its times are from `getSteadyTime`. */
+/** The record of a failed fetch. Its times are from `getSteadyTime`, and are not epoch times. */
 interface Failure extends Pick<FetchError, 'problem' | 'message' | 'code'> {
   failedAt: number
   retryAt: number
 }
 
-/** A remote lookup that gave no usable value. */
+/** The error for a failed attempt to fetch data, such as a DID document, from another server. */
 export class LookupError extends Error {
   readonly lookup: LookupName
   readonly problem: FetchProblem
-  /** The XRPC error name in the source's answer, if it had one. */
+  /** The XRPC error name in the other server's answer, if the answer had one. */
   readonly code: string | undefined
-  /** The seconds after which the client should try again. It is undefined for a refusal. */
+  /**
+   * The seconds after which the client should try again. It is undefined if the client should not
+   * be told to retry.
+   */
   readonly retryAfter: number | undefined
 
   constructor(lookup: LookupName, { problem, message, code }: Failure, retryAfter?: number) {
@@ -60,27 +76,40 @@ export function isOutage(error: unknown): boolean {
   return error instanceof LookupError && error.retryAfter !== undefined
 }
 
-/** A cached value. Its times are from `getSteadyTime`. */
+/** A cached value with its fetch history. The times are from `getSteadyTime`, not epoch times. */
 export interface Entry<Value> {
   value: Value
   fetchedAt: number
-  /** When `refresh` last caused a fetch, which starts the cooldown. */
+  /**
+   * When a refetch of this value was last forced, because a token did not match the value. Another
+   * refetch cannot be forced until a cooldown has passed since this time.
+   */
   forcedAt: number
-  /** The failure of the latest refresh, if its source gave no answer. */
+  /** The failure of the latest attempt to refresh the value, if that failure was temporary. */
   outage: Failure | undefined
 }
 
-/** Fetches a key's value. It is passed with each call, so the cache keeps nothing that it captures. */
+/**
+ * A function that fetches the value for a cache key. It is passed to each cache call and is not
+ * stored, so the cache does not retain what the function captures, such as a token.
+ */
 type Load<Value> = (key: string) => Promise<Value>
 
-/** A bounded cache of remote lookups. It fetches each key once at a time, and remembers failures. */
+/**
+ * A size-limited cache of values that are fetched from other servers. Concurrent requests for the
+ * same key share one fetch. A failed fetch is remembered briefly, so that it is not repeated at
+ * once.
+ */
 export class LookupCache<Value> implements Cache {
   readonly name: LookupName
   hits = 0
   misses = 0
   readonly #policy: LookupPolicy
   readonly #entries: LRUCache<string, Entry<Value>>
-  /** Failures have a map of their own, so that a flood of them cannot evict good values. */
+  /**
+   * The recent failed fetches, by cache key. They are kept apart from the cached values, so that a
+   * flood of failures cannot evict those values.
+   */
   readonly #failures = createBoundedMap<string, Failure>(MAX_FAILURES)
   readonly #inFlight = new SingleFlight<Entry<Value>>()
 
@@ -94,7 +123,7 @@ export class LookupCache<Value> implements Cache {
     return this.#entries.size
   }
 
-  /** Returns a key's entry however old it is, and does not count that as a use. */
+  /** Returns a key's cache entry however old it is, without marking it as recently used. */
   peek(key: string): Readonly<Entry<Value>> | undefined {
     return this.#entries.peek(key)
   }
@@ -109,7 +138,10 @@ export class LookupCache<Value> implements Cache {
     return entry.value
   }
 
-  /** Returns the cached value if `ages` allows it, and else fetches one or throws a `LookupError`. */
+  /**
+   * Returns the cached value if it is within the age limits in `ages`. Otherwise fetches the value
+   * with `load`, and throws a `LookupError` if the fetch fails.
+   */
   get(
     key: string,
     deadline: LookupDeadline,
@@ -117,13 +149,14 @@ export class LookupCache<Value> implements Cache {
     ages: Ages = this.#policy,
   ): Value | Promise<Value> {
     const entry = this.#entries.get(key)
-    if (!entry || !isUsable(entry, ages)) {
+    if (!entry || !isWithinMaxAge(entry, ages)) {
       this.misses++
-      const fetch = () => this.#fetch(key, load)
-      return this.#waitForNewer(key, entry, deadline, fetch).catch((error) => {
-        // If the fetch has just shown that the source is down, an older value may now be used.
+      const fetch = () => this.#loadIntoCache(key, load)
+      return this.#waitForNewerValue(key, entry, deadline, fetch).catch((error) => {
+        // A longer age limit applies while the value's source server is down. If the failed fetch
+        // has just recorded such an outage, the cached value may be usable after all.
         const latest = this.#entries.get(key)
-        if (error instanceof LookupError && latest?.outage && isUsable(latest, ages)) {
+        if (error instanceof LookupError && latest?.outage && isWithinMaxAge(latest, ages)) {
           return latest.value
         }
         throw error
@@ -133,14 +166,16 @@ export class LookupCache<Value> implements Cache {
     if (getSteadyTime() - entry.fetchedAt >= ages.refreshAfterMs) {
       const isDue = () =>
         this.peek(key) === entry && !this.#inFlight.has(key) && !this.#findRecentFailure(key)
-      if (isDue()) deadline.runInBackground(() => (isDue() ? this.#fetch(key, load) : undefined))
+      if (isDue())
+        deadline.runInBackground(() => (isDue() ? this.#loadIntoCache(key, load) : undefined))
     }
     return entry.value
   }
 
   /**
-   * Fetches a key again because its cached value did not fit a token, as after a key rotation.
-   * Within the cooldown it returns the cached value, so that bad tokens cannot cause many fetches.
+   * Fetches a cached value again because it did not match a token, as happens after a signing key
+   * is rotated. If the same entry was refreshed this way within the last `cooldownMs`, the cached
+   * value is returned instead, so that bad tokens cannot cause many fetches.
    */
   async refresh(key: string, deadline: LookupDeadline, load: Load<Value>): Promise<Value> {
     const entry = this.#entries.get(key)
@@ -153,24 +188,27 @@ export class LookupCache<Value> implements Cache {
         if (entry.outage) throw this.#toLookupError(key, entry.outage)
         return entry.value
       }
-      return await this.#waitForNewer(key, entry, deadline, () => {
+      return await this.#waitForNewerValue(key, entry, deadline, () => {
         didFetch = true
         entry.forcedAt = getSteadyTime()
-        return this.#fetch(key, load)
+        return this.#loadIntoCache(key, load)
       })
     } catch (error) {
       if (!(error instanceof LookupError)) {
-        // The fault is in this process or its store, so the next try need not wait for the cooldown.
+        // The error came from this process or its store, and not from the remote server. The
+        // cooldown is therefore cancelled, so that the next request can fetch at once.
         if (didFetch) entry.forcedAt = NEVER
         throw error
       }
-      // The cached value will get the token refused. That is right only if a retry would not help.
+      // The fetch failed. Returning the old value makes the caller refuse the token that did not
+      // match it. So the old value is returned only if the error is not one that tells the client
+      // to retry.
       if (!isOutage(error) && this.#entries.peek(key)?.outage) return entry.value
       throw error
     }
   }
 
-  /** Caches a value that was obtained elsewhere. `fetchedAt` is a time from `getSteadyTime`. */
+  /** Caches a value. `fetchedAt` is when the value was fetched, as a time from `getSteadyTime`. */
   set(key: string, value: Value, fetchedAt = getSteadyTime()): Entry<Value> {
     const forcedAt = this.#entries.peek(key)?.forcedAt ?? NEVER
     const entry = { value, fetchedAt, forcedAt, outage: undefined }
@@ -178,7 +216,10 @@ export class LookupCache<Value> implements Cache {
     return entry
   }
 
-  /** Forgets one key, or all keys. The result of a fetch that is under way is not cached either. */
+  /**
+   * Deletes the cached value and any recorded failure for one key, or for all keys if none is
+   * given. If a fetch of such a key is under way, its result will not be cached.
+   */
   forget(key?: string): void {
     this.#inFlight.forget(key)
     for (const map of [this.#entries, this.#failures]) {
@@ -187,7 +228,10 @@ export class LookupCache<Value> implements Cache {
     }
   }
 
-  /** Forgets the failures of the keys that match, so that their next use fetches at once. */
+  /**
+   * Deletes the recorded fetch failures of the keys that match. The next read of such a key then
+   * fetches at once, and does not throw the recorded error.
+   */
   forgetFailures(matches: (key: string) => boolean): void {
     dropWhere(this.#failures, (_failure, key) => matches(key))
   }
@@ -204,8 +248,12 @@ export class LookupCache<Value> implements Cache {
     return getSteadyTime() - failure.failedAt < LOOKUP_TIMING.failureMemoryMs ? failure : undefined
   }
 
-  /** Waits, within the request's deadline, for a value that is newer than the entry `outdated`. */
-  async #waitForNewer(
+  /**
+   * Returns a newer value for the key than the cache entry `outdated`, and calls `fetch` if the
+   * cache has none. Throws if the fetch fails, failed a moment ago, or outlasts the request's
+   * deadline.
+   */
+  async #waitForNewerValue(
     key: string,
     outdated: Entry<Value> | undefined,
     deadline: LookupDeadline,
@@ -218,7 +266,9 @@ export class LookupCache<Value> implements Cache {
     try {
       throwRecentFailure()
       const entry = await deadline.run(async () => {
-        // Another request's fetch may have ended while this request's rate limit was being checked.
+        // `deadline.run` may have awaited a rate-limit check before calling this function. Another
+        // request may have fetched the same key meanwhile, so its failure or value is looked for
+        // first.
         throwRecentFailure()
         const latest = this.#entries.get(key)
         if (latest && latest !== outdated) return latest
@@ -240,7 +290,7 @@ export class LookupCache<Value> implements Cache {
     return new LookupError(this.name, failure, Math.ceil(waitMs / 1000))
   }
 
-  #fetch(key: string, load: Load<Value>): Promise<Entry<Value>> {
+  #loadIntoCache(key: string, load: Load<Value>): Promise<Entry<Value>> {
     return this.#inFlight.run(key, async (isCurrent) => {
       const fetchedAt = getSteadyTime()
       try {
@@ -254,7 +304,10 @@ export class LookupCache<Value> implements Cache {
     })
   }
 
-  /** Remembers a failed fetch. A final refusal deletes the cached value, and an outage keeps it. */
+  /**
+   * Records a failed fetch. If the failure is permanent, such as a 404, the cached value is
+   * deleted. If it is temporary, the value is kept so that it can be used during the outage.
+   */
   #recordFailure(key: string, error: FetchError): void {
     const failure = toFailure(error)
     if (error.problem !== 'busy') this.#failures.set(key, failure)
@@ -264,7 +317,10 @@ export class LookupCache<Value> implements Cache {
   }
 }
 
-/** Keeps the facts of a `FetchError` without its stack, which would take kilobytes in the cache. */
+/**
+ * Copies a `FetchError`'s details into a plain object for caching. The error itself is not cached,
+ * because its stack trace would take kilobytes.
+ */
 function toFailure({ problem, message, code, retryAt = 0 }: FetchError): Failure {
   return {
     problem,
@@ -275,8 +331,11 @@ function toFailure({ problem, message, code, retryAt = 0 }: FetchError): Failure
   }
 }
 
-/** Whether an entry is young enough to use without waiting. It may be older during an outage. */
-function isUsable({ fetchedAt, outage }: Entry<unknown>, ages: Ages): boolean {
+/**
+ * Whether a cache entry is recent enough to use without waiting for a new fetch. A longer age limit
+ * applies while the server that the entry came from is down.
+ */
+function isWithinMaxAge({ fetchedAt, outage }: Entry<unknown>, ages: Ages): boolean {
   const now = getSteadyTime()
   const isSourceDown = outage !== undefined && now - outage.failedAt < LOOKUP_TIMING.outageMs
   return now - fetchedAt < (isSourceDown ? ages.maxAgeInOutageMs : ages.maxAgeMs)

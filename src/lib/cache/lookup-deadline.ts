@@ -1,33 +1,44 @@
 import { describeRootCause, XrpcError } from '../errors.js'
 import { FetchError } from '../http/fetch.js'
 
-/** The waits that all remote lookups share. */
+/** The time limits for all lookups on other servers, such as fetches of DID documents and keys. */
 export const LOOKUP_TIMING = {
   /** The time that one request may wait for all of its lookups together. */
   deadlineMs: 9000,
   /** How long a failed lookup is remembered, and so not repeated. */
   failureMemoryMs: 3000,
-  /** How long a source counts as down after a refresh got no answer from it. */
+  /**
+   * How long a server is treated as down after an attempt to refresh a value from it has failed.
+   */
   outageMs: 60_000,
 }
 
 const MIN_MS_BETWEEN_WARNINGS = 60_000
 let lastWarningAt = Number.NEGATIVE_INFINITY
 
-/** One deadline for all of a request's remote lookups. It starts when the first one does. */
+/**
+ * A single time limit for all the lookups on other servers that one incoming request needs, such as
+ * fetches of DID documents and keys. The time starts to run with the request's first lookup.
+ */
 export class LookupDeadline {
-  /** Whether this request has started a fetch. Waiting for another request's does not count. */
+  /**
+   * Whether the incoming request has itself started a fetch from another server. Waiting for a
+   * fetch that another request started does not count.
+   */
   hasFetched = false
   readonly #checkMayFetch: (() => Promise<void>) | undefined
   #endsAt: number | undefined
   #results: unknown[] | undefined
 
-  /** `checkMayFetch` runs before the request's first fetch, and throws to forbid it. */
+  /**
+   * `checkMayFetch` is called before the incoming request's first fetch from another server. It
+   * throws to forbid the fetch, for example when the client is over a rate limit.
+   */
   constructor(checkMayFetch?: () => Promise<void>) {
     this.#checkMayFetch = checkMayFetch
   }
 
-  /** Whether this request has waited for any lookup. */
+  /** Whether the incoming request has had to wait for any lookup on another server. */
   get hasWaited(): boolean {
     return this.#endsAt !== undefined
   }
@@ -55,20 +66,27 @@ export class LookupDeadline {
     }
   }
 
-  /** Starts a lookup that the request does not wait for, unless the request may not cause one. */
+  /**
+   * Starts a lookup without waiting for its result. The lookup is skipped if `#checkMayFetch`
+   * throws, as it does when the client is over a rate limit.
+   */
   runInBackground(lookUp: () => Promise<unknown> | undefined): void {
     Promise.resolve(this.#checkMayFetch?.()).then(lookUp).catch(warnIfUnexpected)
   }
 
-  /** Whether a lookup gave this result while the request waited, so that it is up to date. */
+  /**
+   * Whether `result` came from a lookup that the current request has waited for. Such a result is
+   * up to date, so the request need not fetch it again.
+   */
   hasReceived(result: unknown): boolean {
     return this.#results?.includes(result) ?? false
   }
 }
 
 /**
- * Warns of a background lookup's error, at most once a minute. A `FetchError` needs no warning
- * because the cache records it, and an `XrpcError` is a rate limit or a store's outage.
+ * Emits a process warning for a background lookup's error, at most once a minute. Two kinds of
+ * error are expected, and get no warning. A `FetchError` is already recorded by the cache. An
+ * `XrpcError` means that the client is over a rate limit, or that the store is down.
  */
 function warnIfUnexpected(error: unknown): void {
   if (error instanceof FetchError || error instanceof XrpcError) return

@@ -1,4 +1,7 @@
-/** Runs one load at a time for each key. Callers that ask during a load share its result. */
+/**
+ * Merges concurrent loads of the same key into one. A caller that asks for a key while it is being
+ * loaded gets the result of that load.
+ */
 export class SingleFlight<Value> {
   readonly #loads = new Map<string, Promise<Value>>()
 
@@ -8,8 +11,12 @@ export class SingleFlight<Value> {
   }
 
   /**
-   * Starts `load`, unless a load of this key is under way. `isCurrent` returns false once the key
-   * has been forgotten during the load. The result may then be out of date, and must not be cached.
+   * Starts `load` and returns its promise. If a load of this key is already under way, returns that
+   * load's promise instead.
+   *
+   * `load` is given a function, `isCurrent`, which returns false if `forget` has been called for
+   * the key since the load began. The load's result may then be out of date, and must not be
+   * cached.
    */
   run(key: string, load: (isCurrent: () => boolean) => Promise<Value>): Promise<Value> {
     const underWay = this.#loads.get(key)
@@ -21,7 +28,10 @@ export class SingleFlight<Value> {
     return loading
   }
 
-  /** Makes the next caller start a new load of this key, or of every key if none is given. */
+  /**
+   * Stops sharing the load that is under way for this key, or for every key if none is given. The
+   * load itself continues, but the next caller starts a new one.
+   */
   forget(key?: string): void {
     if (key === undefined) this.#loads.clear()
     else this.#loads.delete(key)

@@ -8,7 +8,10 @@ import { FETCH_TIMING, FetchError } from './fetch.js'
 const parseRange = (cidr: string) => ipaddr.IPv6.parseCIDR(cidr)
 
 const GLOBAL_IPV6 = parseRange('2000::/3')
-/** NAT64's well-known prefix (RFC 6052) and SIIT's (RFC 2765). The last four bytes are IPv4. */
+/**
+ * The IPv6 ranges that translators use to stand for IPv4 addresses: NAT64's (RFC 6052) and SIIT's
+ * (RFC 2765). The last four bytes of such an IPv6 address are the IPv4 address.
+ */
 const TRANSLATED = ['64:ff9b::/96', '::ffff:0:0:0/96'].map(parseRange)
 const IPV4_COMPATIBLE = parseRange('::/96')
 const LOCAL_NAT64 = parseRange('64:ff9b:1::/48')
@@ -16,7 +19,10 @@ const SIX_TO_FOUR = parseRange('2002::/16')
 const TEREDO = parseRange('2001::/32')
 
 const LAST_FOUR_BYTES = [12, 13, 14, 15]
-/** RFC 6052 §2.2: the bytes that hold the IPv4 address under a /48, /56, /64 and /96 prefix. */
+/**
+ * The positions of the four bytes that hold an IPv4 address inside a NAT64 IPv6 address. There is
+ * one list for each of the prefix lengths /48, /56, /64 and /96 (RFC 6052 §2.2).
+ */
 const NAT64_LAYOUTS = [[6, 7, 9, 10], [7, 9, 10, 11], [9, 10, 11, 12], LAST_FOUR_BYTES]
 
 /**
@@ -29,7 +35,8 @@ export function isPublicAddress(address: string): boolean {
   if (ip instanceof ipaddr.IPv4) return isUnicast(ip)
   const embedded = findEmbeddedIPv4(ip)
   if (embedded.length > 0) return embedded.every(isUnicast)
-  // RFC 5214 §6.1: an ISATAP address has an ordinary prefix, and ends in 5efe and an IPv4 address.
+  // ISATAP tunnels IPv6 over IPv4. Its addresses have an ordinary IPv6 prefix, and end in 5efe
+  // followed by an IPv4 address (RFC 5214 §6.1). That IPv4 address must be public too.
   const isIsatap = ip.parts[5] === 0x5efe && (ip.parts[4] === 0 || ip.parts[4] === 0x200)
   if (isIsatap && !isUnicast(readIPv4(ip.toByteArray(), LAST_FOUR_BYTES))) return false
   return isUnicast(ip) && ip.match(GLOBAL_IPV6)
@@ -42,23 +49,26 @@ function isUnicast(ip: ipaddr.IPv4 | ipaddr.IPv6): boolean {
 /** Returns every IPv4 address that packets for this IPv6 address may be delivered to. */
 function findEmbeddedIPv4(ip: ipaddr.IPv6): ipaddr.IPv4[] {
   const bytes = ip.toByteArray()
-  if (isTranslated(ip) || ip.match(IPV4_COMPATIBLE)) return [readIPv4(bytes, LAST_FOUR_BYTES)]
+  if (isTranslatedFromIPv4(ip) || ip.match(IPV4_COMPATIBLE))
+    return [readIPv4(bytes, LAST_FOUR_BYTES)]
   if (ip.match(SIX_TO_FOUR)) return [readIPv4(bytes, [2, 3, 4, 5])]
   if (ip.match(TEREDO)) {
-    // RFC 4380 §4: the address holds the Teredo server's address, and the client's with its bits flipped.
+    // A Teredo tunnel address contains two IPv4 addresses (RFC 4380 §4): the Teredo server's, and
+    // the client's with its bits inverted.
     const flipped = bytes.map((byte) => byte ^ 0xff)
     return [readIPv4(bytes, [4, 5, 6, 7]), readIPv4(flipped, LAST_FOUR_BYTES)]
   }
   if (ip.match(LOCAL_NAT64)) {
-    // RFC 8215 lets each network choose the prefix's length, so every layout is read. A reading
-    // that starts with 0 is padding, since no IPv4 destination starts with 0.
+    // In this NAT64 range, the position of the IPv4 address depends on a prefix length that each
+    // network chooses (RFC 8215), so every possible position is read. A result whose first byte is
+    // 0 is dropped as padding, because no IPv4 destination starts with 0.
     const readings = NAT64_LAYOUTS.map((layout) => readIPv4(bytes, layout))
     return readings.filter(({ octets }) => octets[0] !== 0)
   }
   return []
 }
 
-function isTranslated(ip: ipaddr.IPv6): boolean {
+function isTranslatedFromIPv4(ip: ipaddr.IPv6): boolean {
   return TRANSLATED.some((range) => ip.match(range))
 }
 
@@ -67,8 +77,8 @@ function readIPv4(bytes: number[], positions: number[]): ipaddr.IPv4 {
 }
 
 /**
- * Whether a URL's host may be public, judged without DNS. A name that passes is checked again, by
- * its addresses, when the socket connects.
+ * Whether a URL's host could be on the public internet, judging only by its text. A host name that
+ * passes here is checked again when the socket connects, by the IP addresses that it resolves to.
  */
 export function mayBePublicHost(hostname: string): boolean {
   const host = hostname.replace(/^\[|\]$|\.+$/g, '')
@@ -76,7 +86,10 @@ export function mayBePublicHost(hostname: string): boolean {
   return host.includes('.') && !/\.(localhost|local|internal|arpa)$/.test(host)
 }
 
-/** Parses an address as a socket or a proxy reports it. Some proxies add brackets or a port. */
+/**
+ * Parses a client's IP address as a socket or a proxy reports it. Some proxies add brackets or a
+ * port, which are removed. Returns undefined if the text is not an IP address.
+ */
 export function parseForwardedAddress(
   text: string | undefined,
 ): ipaddr.IPv4 | ipaddr.IPv6 | undefined {
@@ -87,15 +100,17 @@ export function parseForwardedAddress(
 }
 
 /**
- * Returns the key under which per-address limits count a client: its IPv4 address, or its IPv6 /64
- * network, because one subscriber usually has a whole /64. It is `unknown` for an invalid address.
+ * Returns the key under which rate limits count a client's IP address. An IPv4 address is its own
+ * key. An IPv6 address is reduced to its /64 network, because one customer of an internet provider
+ * usually has a whole /64. An invalid address gives the key `unknown`.
  */
 export function getRateLimitKey(address: string | undefined): string {
   const ip = parseForwardedAddress(address)
   if (!ip) return 'unknown'
   if (ip instanceof ipaddr.IPv4) return ip.toString()
-  // Behind a translator, all IPv4 clients arrive from the same /64.
-  if (isTranslated(ip)) return readIPv4(ip.toByteArray(), LAST_FOUR_BYTES).toString()
+  // Behind an IPv4-to-IPv6 translator, all IPv4 clients arrive from the same /64. So that they do
+  // not share one limit, the key is the IPv4 address inside the IPv6 address.
+  if (isTranslatedFromIPv4(ip)) return readIPv4(ip.toByteArray(), LAST_FOUR_BYTES).toString()
   return `${new ipaddr.IPv6([...ip.parts.slice(0, 4), 0, 0, 0, 0])}/64`
 }
 
@@ -105,17 +120,18 @@ export function removeQuery(url: string): string {
   return end < 0 ? url : url.slice(0, end)
 }
 
-/** Returns a host's IP addresses, or an empty list if it has none. */
+/** A function that returns a host name's IP addresses, or an empty list if it has none. */
 export type ResolveHost = (hostname: string) => Promise<string[]>
 
 /**
- * Creates a resolver that queries DNS directly. `dns.lookup` is not used, because it runs on a few
- * threads that a single unresponsive name server could occupy.
+ * Creates a function that resolves host names by querying DNS directly. `dns.lookup` is not used,
+ * because it runs on a small thread pool, and one unresponsive name server could block every
+ * thread.
  */
 export function createDnsResolver(): ResolveHost {
   const resolver = new Resolver({ timeout: FETCH_TIMING.dnsTimeoutMs, tries: 2 })
   return async (hostname) => {
-    // Many hosts have addresses of one family only, so a failed query just adds no address.
+    // Many hosts have only IPv4 or only IPv6 addresses, so a query that fails is ignored.
     const answers = await Promise.allSettled([
       resolver.resolve4(hostname),
       resolver.resolve6(hostname),
@@ -125,8 +141,9 @@ export function createDnsResolver(): ResolveHost {
 }
 
 /**
- * Creates a socket's `lookup` function that fails unless all of a host's addresses are public. The
- * socket dials the same addresses that were checked, so DNS rebinding cannot change them.
+ * Creates a `lookup` function for sockets, which fails unless all of a host's IP addresses are
+ * public. The socket connects to the very addresses that were checked, so an attacker cannot swap
+ * in a private address with a second DNS answer (DNS rebinding).
  */
 export function createPublicLookup(resolve: ResolveHost): LookupFunction {
   async function lookUp(hostname: string): Promise<[LookupAddress, ...LookupAddress[]]> {

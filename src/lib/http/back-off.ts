@@ -4,50 +4,70 @@ import { type Fetch, FetchError, type FetchProblem, readRequestedWait } from './
 
 /** How long calls to a server are paused after it fails or answers 429. */
 export const BACK_OFF_TIMING = {
-  /** The first pause when the server names no wait. Each further pause in a row is doubled. */
+  /**
+   * The length of the first pause, if the server has not said how long to wait. Each further pause
+   * in a row is twice as long as the one before.
+   */
   firstPauseMs: 2000,
-  /** The longest pause when the server names no wait. */
+  /** The length of the longest pause, if the server has not said how long to wait. */
   maxPauseMs: 30_000,
-  /** The longest `Retry-After` that is obeyed. It is the window of a PDS's own rate limit. */
+  /**
+   * The longest pause that a server can ask for with `Retry-After`. Five minutes is the length of a
+   * PDS's own rate-limit window.
+   */
   maxRetryAfterMs: 300_000,
 }
 
-/** A server counts as down after this many failures in a row. Fewer may be one caller's doing. */
+/**
+ * How many calls to a server must fail in a row before the server is treated as down. A smaller
+ * number of failures could be caused by one user's requests while the server is healthy.
+ */
 const OUTAGE_FAILURES = 5
 const GATEWAY_ERRORS = [502, 503, 504]
 const MAX_SERVERS = 5000
 
-/** Returns the wait after a run of failures: `firstMs` after one, doubled for each further one. */
+/**
+ * Returns how long to wait after some failures in a row. The wait is `firstMs` after one failure,
+ * and doubles with each further failure, up to `maxMs`.
+ */
 export function getBackOffMs(failures: number, firstMs: number, maxMs: number): number {
   return Math.min(firstMs * 2 ** Math.max(0, failures - 1), maxMs)
 }
 
-/** One server's current run of failures. */
+/** The record of one server's consecutive failures, and of the resulting pause in calls to it. */
 interface Outage {
   problem: FetchProblem
   failures: number
   pauses: number
-  /** When the current pause ends, by `getSteadyTime`. */
+  /** When calls to the server may resume, as a time from `getSteadyTime`. */
   pausedUntil: number
 }
 
 /**
- * Wraps `fetch` so that calls to an origin fail at once while it is down or has asked for a pause.
- * Calls with different referrers are counted apart, so that a server that points at a failing URL
- * on someone else's origin cannot pause other callers' lookups there.
+ * Wraps `fetch` so that calls to an origin fail at once while that origin is down or has asked for
+ * a pause.
+ *
+ * Failures are counted separately for each `referrer`, which is the server that supplied the URL.
+ * Otherwise, a hostile server could supply a failing URL on someone else's origin, and so pause
+ * every call to that origin.
  */
 export function addBackOff(fetch: Fetch): Fetch {
   const outages = createBoundedMap<string, Outage>(MAX_SERVERS)
 
-  /** Counts a failure, and starts a pause if one is due. Returns the epoch time when it ends. */
+  /**
+   * Counts a failed call to a server. Calls to the server are then paused if it has asked for that
+   * or has failed too often. Returns the epoch time when the latest pause ends, or 0 if there has
+   * been none.
+   */
   function recordFailure(key: string, problem: FetchProblem, requestedSeconds?: number): number {
     const { firstPauseMs, maxPauseMs, maxRetryAfterMs } = BACK_OFF_TIMING
     const outage = outages.get(key) ?? { problem, failures: 0, pauses: 0, pausedUntil: 0 }
     outages.set(key, outage)
     outage.failures++
     const now = getSteadyTime()
-    // A failure that arrives during a pause is from a call that was sent before it. Such a failure
-    // must not shorten the pause, or turn a pause for a 429 into one for an outage.
+    // No calls are sent during a pause, so a failure that arrives then is from an earlier call.
+    // That failure must not shorten the pause, or change the pause's reason from `throttled` to
+    // `unreachable`.
     const isPaused = outage.pausedUntil > now
     if (!isPaused || problem === 'throttled') outage.problem = problem
     if (requestedSeconds) {
@@ -60,8 +80,8 @@ export function addBackOff(fetch: Fetch): Fetch {
     return outage.pausedUntil && toEpochTime(outage.pausedUntil)
   }
 
-  /** Returns the server's outage if calls to the server are paused just now. */
-  function findPause(key: string): Outage | undefined {
+  /** Returns the record of a server's failures, but only while calls to that server are paused. */
+  function findOutageIfPaused(key: string): Outage | undefined {
     const outage = outages.get(key)
     return outage && outage.pausedUntil > getSteadyTime() ? outage : undefined
   }
@@ -69,7 +89,7 @@ export function addBackOff(fetch: Fetch): Fetch {
   return async (url, options) => {
     const { origin } = new URL(url)
     const key = `${origin} ${options?.referrer ?? ''}`
-    const pause = findPause(key)
+    const pause = findOutageIfPaused(key)
     if (pause) {
       const state = pause.problem === 'throttled' ? 'has asked for a pause' : 'is down'
       const retryAt = toEpochTime(pause.pausedUntil)
@@ -86,8 +106,10 @@ export function addBackOff(fetch: Fetch): Fetch {
       const retryAt = recordFailure(key, problem, readRequestedWait(response))
       throw new FetchError(problem, `${url} answered ${status}`, { status, retryAt })
     }
-    // A success that arrives during a pause was sent before the pause began, and does not end it.
-    if (!findPause(key)) outages.delete(key)
+    // A successful call clears the server's failures, except during a pause. An answer that arrives
+    // then belongs to a call from before the pause, so it does not show that the server has
+    // recovered.
+    if (!findOutageIfPaused(key)) outages.delete(key)
     return response
   }
 }

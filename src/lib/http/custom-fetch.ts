@@ -9,14 +9,20 @@ import {
 } from './fetch.js'
 import { followRedirects, isRedirect } from './redirects.js'
 
-/** The options that an app's `fetch` receives. They are also a valid standard `RequestInit`. */
+/**
+ * The options that are passed to a custom `fetch` function, if the app supplies one. They are also
+ * a valid standard `RequestInit`.
+ */
 export interface CustomFetchOptions extends Omit<FetchOptions, 'body'> {
   body?: string
   redirect?: 'manual'
   signal?: AbortSignal
 }
 
-/** The parts of a standard `Response` that are read. undici's and node-fetch's have them too. */
+/**
+ * The members of a standard `Response` that this library reads. The responses of undici and
+ * node-fetch have these members too.
+ */
 export interface StandardResponse {
   status: number
   redirected?: boolean
@@ -32,11 +38,12 @@ export type CustomFetch = (
 ) => Promise<FetchResponse | StandardResponse>
 
 /**
- * Adapts an app's HTTP client, so that each of its failures is a `FetchError`.
+ * Wraps an HTTP client that the app supplies, so that each of its failures is a `FetchError`.
  *
- * A standard `fetch` is held to the usual size limit, time limit and redirect rule. A function that
- * returns `{ status, body }` with the body in bytes applies its own limits. The two are told apart
- * by what they return, because a wrapper around `fetch` looks like any other function.
+ * The client may be of two kinds. If it returns a standard `Response`, this wrapper enforces the
+ * size limit, the time limit and the redirect limit. If it returns `{ status, body }` with the body
+ * in bytes, it is expected to enforce its own limits. The kind is detected from the return value,
+ * because the function itself does not reveal whether it calls the standard `fetch`.
  */
 export function adaptFetch(customFetch: CustomFetch): Fetch {
   let appliesOwnLimits = false
@@ -54,8 +61,9 @@ export function adaptFetch(customFetch: CustomFetch): Fetch {
     const response = await limitTime(url, timeLeftMs, (signal) =>
       call(url.href, { ...given, headers, redirect: 'manual', signal }),
     )
-    // A client with its own limits may have passed `redirect` on to a `fetch` that would otherwise
-    // have followed the redirect, so it is asked again without that option.
+    // The call above may have just revealed that the app's client applies its own limits, and so
+    // handles redirects itself. `redirect: 'manual'` may have stopped the client from following
+    // this redirect, so the request is repeated without that option.
     return appliesOwnLimits && isRedirect(response) ? call(url.href, given) : response
   }
 
@@ -63,7 +71,8 @@ export function adaptFetch(customFetch: CustomFetch): Fetch {
     try {
       return await followRedirects(send, url, options)
     } catch (error) {
-      // HTTP clients share no error class, so any error of the app's client counts as an outage.
+      // Each HTTP library has its own error classes, so the errors of the app's client cannot be
+      // told apart. They are all reported as an unreachable server.
       throw toFetchError(error, url)
     }
   }
@@ -95,7 +104,10 @@ async function limitTime<T>(
   }
 }
 
-/** Reads a standard `Response` up to the size limit. Leaving the loop early cancels the download. */
+/**
+ * Reads a standard `Response` into memory. If the body exceeds `maxBytes`, this function throws,
+ * which also cancels the download.
+ */
 async function readResponse(
   url: string,
   response: StandardResponse,
@@ -109,8 +121,9 @@ async function readResponse(
     if (size > maxBytes) throw new FetchError('invalid', `${url} is larger than ${maxBytes} bytes`)
     chunks.push(chunk)
   }
-  // A wrapper that drops its options lets `fetch` follow redirects. Such an answer comes from
-  // another URL than the one that was asked for, so it is treated as the redirect itself.
+  // If the app's `fetch` ignored the option `redirect: 'manual'`, it may have followed a redirect.
+  // The body then comes from another URL than the requested one, so it is discarded and a bare 302
+  // is returned.
   if (response.redirected) return { status: 302, body: new Uint8Array() }
   const headers: Record<string, string> = {}
   response.headers.forEach((value, name) => {

@@ -2,25 +2,34 @@
 import { describeRootCause } from '../errors.js'
 import { JsonError, type JsonObject, parseJsonObject } from '../json.js'
 
-/** The waits of an outgoing HTTP call. */
+/** The timeouts of an outgoing HTTP call. */
 export const FETCH_TIMING = {
-  /** The time for a whole call, with its redirects and body, unless the caller gives another. */
+  /** The default time limit for a whole call, including its redirects and the response body. */
   timeoutMs: 5000,
   /** How long an idle connection stays open for reuse. */
   idleConnectionMs: 4000,
-  /** The time for each of a host's addresses. Node's 250 ms is too short for a distant host. */
+  /**
+   * How long to try connecting to one of a host's IP addresses before trying the next. Node's
+   * default of 250 ms is too short for a distant host.
+   */
   addressAttemptMs: 2000,
-  /** The time for each of the two tries of a DNS query. */
+  /** The time limit for one attempt at a DNS query. Each query is attempted up to twice. */
   dnsTimeoutMs: 1000,
 }
 
-/** The size limit of an answer's body, unless the caller gives another. */
+/** The default size limit for the body of an HTTP response. */
 export const DEFAULT_MAX_BYTES = 128 * 1024
 
 const MAX_MESSAGE_LENGTH = 400
-/** A number of seconds above this one, which is 31 years, is an epoch time and not a duration. */
+/**
+ * The smallest number in a header such as `Retry-After` that is read as an epoch time. A smaller
+ * number is read as seconds to wait. As a wait, this number would be 31 years.
+ */
 const MIN_EPOCH_SECONDS = 1e9
-/** Each of RFC 9110's date formats names a month and a time of day, and so does ISO 8601's. */
+/**
+ * A pattern that recognises a date with a time of day. It matches the three HTTP date formats of
+ * RFC 9110, and ISO 8601.
+ */
 const DATE_WITH_TIME = /(?:[a-z]{3}.*|\d{4}-\d\d-\d\dT)\d\d:\d\d:\d\d/i
 
 /** The options of one outgoing HTTP call. */
@@ -30,14 +39,21 @@ export interface FetchOptions {
   body?: string | Uint8Array
   maxBytes?: number
   timeoutMs?: number
-  /** How many redirects a GET may follow. The address of each is checked. The default is none. */
+  /**
+   * How many redirects a GET may follow. The default is 0. Each redirect's target is checked for a
+   * private IP address, as the first URL is.
+   */
   maxRedirects?: number
   /**
-   * The URL of the server that supplied this URL. Unless that server is one that the operator
-   * configured, the URL must be public, even if it is on an origin that the operator configured.
+   * The URL of the server that supplied the URL to fetch, for example in a redirect or in its
+   * metadata. If the operator did not configure that server, the URL to fetch is untrusted: it must
+   * use https and a public IP address, even if the operator configured its origin.
    */
   referrer?: string
-  /** Treats the URL as untrusted, so that it must be public whatever its origin and referrer are. */
+  /**
+   * Whether the URL is untrusted even if the operator configured its origin. An untrusted URL must
+   * use https and resolve to a public IP address.
+   */
   isStranger?: boolean
 }
 
@@ -45,11 +61,16 @@ export interface FetchOptions {
 export interface FetchResponse {
   status: number
   body: Uint8Array
-  /** The headers, by lower-case name. An app's own `fetch` option may leave them out. */
+  /**
+   * The response headers, by lower-case name. An HTTP client that the app supplies may omit them.
+   */
   headers?: Record<string, string | string[] | undefined>
 }
 
-/** Makes an HTTP call. It resolves for any status, and rejects with a `FetchError` for no answer. */
+/**
+ * A function that makes an HTTP call. It resolves with the response even if the status is an error,
+ * and rejects with a `FetchError` if no usable response arrives.
+ */
 export type Fetch = (url: string, options?: FetchOptions) => Promise<FetchResponse>
 
 /**
@@ -70,9 +91,9 @@ export class FetchError extends Error {
   readonly status?: number
   /** The answer's XRPC error name, if it had one. */
   readonly code?: string
-  /** The answer's own error message. Another server wrote it, so it must not be logged. */
+  /** The error message in the response body. Another server wrote it, so it must not be logged. */
   readonly remoteMessage?: string
-  /** When to ask again, in epoch milliseconds. */
+  /** When the failed call may be retried, in epoch milliseconds. */
   readonly retryAt?: number
 
   constructor(
@@ -85,19 +106,26 @@ export class FetchError extends Error {
     Object.assign(this, facts)
   }
 
-  /** Whether asking again would get the same answer. */
+  /** Whether the failure is permanent, so that retrying the call would fail in the same way. */
   get isFinal(): boolean {
     return this.problem === 'invalid' || this.problem === 'forbidden'
   }
 }
 
-/** Converts an error from an HTTP client to a `FetchError` that calls the server unreachable. */
+/**
+ * Wraps an HTTP client's error in a `FetchError` whose problem is `unreachable`. An error that is
+ * already a `FetchError` is returned unchanged.
+ */
 export function toFetchError(error: unknown, url: string): FetchError {
   if (error instanceof FetchError) return error
   return new FetchError('unreachable', `${url}: ${describeRootCause(error)}`)
 }
 
-/** GETs a JSON object. A 404 or a 410 is a final error, and any other failure is an outage. */
+/**
+ * Fetches a JSON object with GET, and throws a `FetchError` if that fails. A status in
+ * `finalStatuses` is reported as a permanent failure, and any other error status as a temporary
+ * one.
+ */
 export async function fetchDocument(
   fetch: Fetch,
   url: string,
@@ -110,8 +138,8 @@ export async function fetchDocument(
 }
 
 /**
- * Parses a successful answer's body as a JSON object. Any other body counts as an outage, because
- * it is most likely a proxy's maintenance page.
+ * Parses a successful response's body as a JSON object. If the body is anything else, the server is
+ * reported as unreachable, because such a body is most likely a proxy's maintenance page.
  */
 export function parseJsonResponse(url: string, { status, body }: FetchResponse): JsonObject {
   try {
@@ -123,8 +151,9 @@ export function parseJsonResponse(url: string, { status, body }: FetchResponse):
 }
 
 /**
- * Creates the error for an answer that is not a success. A status in `finalStatuses` is a refusal
- * that would be repeated, 429 is throttling, and any other status is an outage.
+ * Creates the `FetchError` for an unsuccessful HTTP response. The error's problem is `throttled`
+ * for a 429, `invalid` (a permanent failure) for a status in `finalStatuses`, and `unreachable` (a
+ * temporary failure) for any other status.
  */
 export function createResponseError(
   url: string,
@@ -155,8 +184,9 @@ function parseErrorBody(body: Uint8Array): JsonObject {
 }
 
 /**
- * Returns the seconds that an error answer asks its caller to wait, if it names a wait. A PDS sends
- * `RateLimit-Reset` with every answer, so that header counts only in a 429.
+ * Returns how many seconds an error response asks the client to wait, or undefined if it does not
+ * say. `Retry-After` is read for any status. `RateLimit-Reset` is read only for a 429, because a
+ * PDS sends that header with every response.
  */
 export function readRequestedWait({ status, headers = {} }: FetchResponse): number | undefined {
   if (status === 429) return readRetryAfterSeconds({ headers })
@@ -172,9 +202,10 @@ export function readRetryAfterSeconds({
 }
 
 /**
- * Converts a header that holds a duration, an epoch time or a date to whole seconds from now, and
- * at least 1. A point in time is measured from the answer's own `Date` header where there is one,
- * because the other server's clock may differ from ours.
+ * Returns how many whole seconds a header such as `Retry-After` asks the client to wait, and at
+ * least 1. The header may hold a duration, an epoch time or a date. The last two are measured from
+ * the response's `Date` header if it has one, because the other server's clock may differ from
+ * ours.
  */
 function parseWaitSeconds(header: unknown, dateHeader: unknown): number | undefined {
   const text = String(header).trim()
@@ -188,7 +219,8 @@ function parseWaitSeconds(header: unknown, dateHeader: unknown): number | undefi
 /** Parses a date to epoch seconds. `Date.parse` alone would also take "1.5" or "-1" for a date. */
 function parseDateSeconds(text: string): number | undefined {
   if (text.length > 64 || !DATE_WITH_TIME.test(text)) return undefined
-  // The asctime format names no time zone, and HTTP defines it as GMT.
+  // The old HTTP date format asctime, as in "Sun Nov 6 08:49:37 1994", has no time zone. HTTP
+  // defines it as GMT, so "GMT" is appended to keep `Date.parse` from using local time.
   const isAsctime = /:\d\d \d{4}$/.test(text)
   const time = Date.parse(isAsctime ? `${text} GMT` : text)
   return Number.isNaN(time) ? undefined : time / 1000

@@ -23,19 +23,23 @@ import { checkRuntime } from './runtime.js'
 const MAX_IN_FLIGHT = { perTrustedOrigin: 512, perUntrustedOrigin: 128, allUntrusted: 1024 }
 
 interface FetcherOptions {
-  /** The URLs that the operator configured. Their origins are trusted, and may be http or private. */
+  /**
+   * The URLs that the operator configured. Their origins are trusted, so they may use plain http
+   * and may resolve to private IP addresses.
+   */
   operatorUrls: string[]
-  /** Lets every URL be http or private. It is for development only. */
+  /** Whether every URL may use plain http and private IP addresses. It is for development only. */
   allowPrivateNetwork: boolean
   userAgent?: string
   resolveHost?: ResolveHost
-  /** Receives the outcome of each call, for metrics. */
+  /** A callback that is given the outcome of each HTTP call, for metrics. */
   onOutcome?: (outcome: FetchProblem | 'answered') => void
 }
 
 /**
- * The HTTP client for all outgoing calls. It connects to an untrusted URL only by https at a public
- * address, and limits each call's time and size, and the number of calls in flight.
+ * The HTTP client for all outgoing calls. A URL that the operator has not configured must use https
+ * and resolve to a public IP address. The client also limits each call's duration and response
+ * size, and the number of calls in flight.
  */
 export class GuardedFetcher {
   readonly #options: FetcherOptions
@@ -55,12 +59,16 @@ export class GuardedFetcher {
     this.#agents = {
       http: new http.Agent(pool),
       https: new https.Agent(pool),
-      // This agent has no keep-alive, or untrusted hosts could hold any number of idle sockets open.
+      // This agent has no keep-alive, or untrusted hosts could hold any number of idle sockets
+      // open.
       publicOnly: new https.Agent({ ...dial, lookup }),
     }
   }
 
-  /** Makes one call. It resolves for any status, and rejects with a `FetchError` for no answer. */
+  /**
+   * Makes one HTTP call. It resolves with the response even if the status is an error, and rejects
+   * with a `FetchError` if no usable response arrives.
+   */
   readonly fetch = async (target: string, options: FetchOptions = {}): Promise<FetchResponse> => {
     try {
       const response = await followRedirects(this.#send, target, options)
@@ -68,7 +76,8 @@ export class GuardedFetcher {
       this.#options.onOutcome?.('answered')
       return decompressed
     } catch (error) {
-      // Node's errors for a malformed URL or header have a code. One without is a fault of ours.
+      // Node's errors for a malformed URL or header have a `code`, and become a `FetchError`. Any
+      // other unexpected error is a bug in this program, so it is rethrown unchanged.
       if (!(error instanceof FetchError || (error as NodeJS.ErrnoException).code)) throw error
       const failure = toFetchError(error, target)
       this.#options.onOutcome?.(failure.problem)
@@ -91,17 +100,20 @@ export class GuardedFetcher {
     if (!this.#hasFreeSlot(origin, isTrusted)) {
       throw new FetchError('busy', `too many fetches in flight to reach ${origin}`)
     }
-    this.#countInFlight(origin, isTrusted, +1)
+    this.#adjustInFlightCount(origin, isTrusted, +1)
     try {
       const { userAgent = 'coves-auth' } = this.#options
       const headers = { accept: 'application/json', 'user-agent': userAgent, ...options.headers }
       return await sendRequest(url, agent, { ...options, headers }, timeLeftMs)
     } finally {
-      this.#countInFlight(origin, isTrusted, -1)
+      this.#adjustInFlightCount(origin, isTrusted, -1)
     }
   }
 
-  /** Returns the agent that may connect to this URL, or throws if none may. */
+  /**
+   * Returns the HTTP agent to use for this URL. Throws if the URL contains credentials, or if it is
+   * not a public https URL and `mayBePrivate` is false.
+   */
   #chooseAgent(url: URL, mayBePrivate: boolean): http.Agent {
     if (!url.username && !url.password) {
       if (mayBePrivate && url.protocol === 'http:') return this.#agents.http
@@ -118,7 +130,7 @@ export class GuardedFetcher {
     return inFlight < perUntrustedOrigin && this.#untrustedInFlight < allUntrusted
   }
 
-  #countInFlight(origin: string, isTrusted: boolean, change: 1 | -1): void {
+  #adjustInFlightCount(origin: string, isTrusted: boolean, change: 1 | -1): void {
     const count = (this.#inFlightByOrigin.get(origin) ?? 0) + change
     if (count > 0) this.#inFlightByOrigin.set(origin, count)
     else this.#inFlightByOrigin.delete(origin)
@@ -167,7 +179,8 @@ async function sendRequest(
     })
   } catch (error) {
     request.destroy()
-    // A server may close an idle connection just as it is reused, and a GET is then safe to repeat.
+    // A server may close an idle keep-alive connection just as this request reuses it. If that has
+    // happened to a GET, which is safe to repeat, the request is sent again.
     const wasStale = request.reusedSocket && (error as NodeJS.ErrnoException).code === 'ECONNRESET'
     if (!wasStale || method !== 'GET') throw toFetchError(error, url.href)
     const elapsedMs = performance.now() - startedAt
@@ -187,8 +200,8 @@ const DECOMPRESSORS = new Map<unknown, Decompress>([
 ])
 
 /**
- * Decompresses an answer's body, since RFC 9110 §12.5.3 lets a server compress it without being
- * asked. The size limit applies to the result too.
+ * Decompresses a response's body, since RFC 9110 §12.5.3 lets a server compress the body without
+ * being asked. Throws if the decompressed body is larger than `maxBytes`.
  */
 async function decompress(
   url: string,

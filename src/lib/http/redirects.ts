@@ -1,6 +1,9 @@
 import { FETCH_TIMING, FetchError, type FetchOptions, type FetchResponse } from './fetch.js'
 
-/** Sends one request, follows no redirect, and fails if the answer takes over `timeLeftMs`. */
+/**
+ * A function that sends one HTTP request without following redirects. It rejects if the answer
+ * takes longer than `timeLeftMs`.
+ */
 type Send = (url: URL, options: FetchOptions, timeLeftMs: number) => Promise<FetchResponse>
 
 /** Whether an answer has a 3xx status. */
@@ -8,7 +11,10 @@ export function isRedirect({ status }: FetchResponse): boolean {
   return status >= 300 && status < 400
 }
 
-/** Sends a request, and follows up to `maxRedirects` redirects of a GET within one time limit. */
+/**
+ * Sends a request and, if it is a GET, follows up to `maxRedirects` redirects. One time limit
+ * covers the request and all of its redirects.
+ */
 export async function followRedirects(
   send: Send,
   target: string,

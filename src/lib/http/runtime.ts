@@ -1,10 +1,14 @@
 /**
- * The oldest version of each runtime, other than Node, that is known to call an HTTP agent's
- * `lookup` function. Bun 1.3 ignores it, and connects to whatever address a name resolves to.
+ * The oldest versions of Bun and Deno that are known to call an HTTP agent's `lookup` function.
+ * That function is where connections to private IP addresses are refused. Bun 1.3 ignores it, and
+ * connects to whatever address a host name resolves to.
  */
 const MIN_VERSIONS = { bun: '1.4.0', deno: '2.2.15' }
 
-/** Throws on a runtime where the check against connecting to private addresses may not run. */
+/**
+ * Throws if the process runs on an old version of Bun or Deno. Those versions may skip the DNS
+ * check that keeps outgoing HTTP calls away from private IP addresses.
+ */
 export function checkRuntime(
   versions: Record<string, string | undefined> = process.versions,
 ): void {

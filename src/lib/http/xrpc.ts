@@ -7,7 +7,10 @@ import {
   parseJsonResponse,
 } from './fetch.js'
 
-/** The statuses with which a server has understood a call and refused it. Others are outages. */
+/**
+ * The HTTP statuses that mean that a server has understood an XRPC call and refused it, so a retry
+ * would not help. Any other error status is treated as a temporary failure.
+ */
 const REFUSALS = [400, 401, 403, 404, 410, 413, 501]
 
 /** The arguments of a call to another server's XRPC method. */
