@@ -1,29 +1,35 @@
-// The orders in which communities are listed, and the cursors that name a place in one of them.
+// Defines the orders in which communities can be listed, and the pagination cursors for them.
 import { createInvalidRequestError } from '../../request-errors.js'
 
 const POPULAR = { columns: ['subscriber_count', 'active_at', 'id'], direction: 'desc' } as const
 
 /**
- * The columns that each sort orders by. Each sort has a database index on them. SQLite scans all the
- * rows that tie on the columns before `id`, so those columns must make ties rare.
+ * The columns that each sort orders by. Each sort has a database index on its columns. To find
+ * where a page starts, SQLite scans all the rows that have equal values in the columns before `id`.
+ * Choose those columns so that few rows have equal values.
  */
 export const SORTS = {
   popular: POPULAR,
   new: { columns: ['listed_at', 'id'], direction: 'desc' },
   alphabetical: { columns: ['name_key'], direction: 'asc' },
   active: { columns: ['active_at', 'id'], direction: 'desc' },
-  // Search results have three sections: `named`, `popular` and `loose`. They share one order, and
-  // have separate names so that a cursor can say in which section its page ended.
+  // Search results come in three consecutive groups: communities that the query names (`named`),
+  // that contain its words (`popular`), and that match only approximately (`loose`). All three are
+  // ordered by popularity. Each has its own sort name, so that a cursor can record in which group
+  // its page ended.
   named: POPULAR,
   loose: POPULAR,
 } as const
 
 export type Sort = keyof typeof SORTS
 
-/** A community's place in a sort. A cursor holds one, so a deep page costs no more than the first. */
+/**
+ * Where a community stands in a sorted list. A pagination cursor encodes the position of a page's
+ * last community, so the database can jump straight to the next page.
+ */
 export interface Position {
   sort: Sort
-  /** The community's values in the sort's columns. */
+  /** The community's value in each column that `sort` orders by. */
   values: (string | number)[]
 }
 
@@ -32,24 +38,31 @@ export function encodeCursor({ sort, values }: Position): string {
   return Buffer.from([sort, ...values].join(' ')).toString('base64url')
 }
 
-/** Reads a cursor. Throws a 400 unless `encodeCursor` could have made it for one of `sorts`. */
+/**
+ * Decodes a pagination cursor. Throws a 400 if it is malformed, or if it belongs to a sort order
+ * that is not in `sorts`.
+ */
 export function decodeCursor(cursor: string, sorts: readonly Sort[]): Position {
   const [name, ...parts] = Buffer.from(cursor, 'base64url').toString().split(' ')
-  const sort = sorts.find((each) => each === name) ?? refuseCursor()
-  // Release 0.1.0 put only the id in a cursor of `new`, and clients may still hold such cursors.
+  const sort = sorts.find((each) => each === name) ?? throwInvalidCursor()
+  // In release 0.1.0, a cursor for the sort order `new` held only a community's id. Clients may
+  // still have such cursors, so they are accepted.
   const isIdOnly = sort === 'new' && parts.length === 1
   const columns = isIdOnly ? ['id'] : SORTS[sort].columns
   const values = columns.map((column, index) => parseColumnValue(column, parts[index] ?? ''))
-  return encodeCursor({ sort, values }) === cursor ? { sort, values } : refuseCursor()
+  return encodeCursor({ sort, values }) === cursor ? { sort, values } : throwInvalidCursor()
 }
 
-/** Reads one value of a cursor. Throws a 400 if the database column could not hold it. */
+/**
+ * Parses the value that a pagination cursor gives for one database column. Throws a 400 if that
+ * column could not hold the value.
+ */
 function parseColumnValue(column: string, text: string): string | number {
-  if (column === 'name_key') return /^[a-z\d!.-]+$/.test(text) ? text : refuseCursor()
+  if (column === 'name_key') return /^[a-z\d!.-]+$/.test(text) ? text : throwInvalidCursor()
   const limit = column === 'subscriber_count' ? 2 ** 31 : Number.MAX_SAFE_INTEGER
-  return /^\d+$/.test(text) && Number(text) < limit ? Number(text) : refuseCursor()
+  return /^\d+$/.test(text) && Number(text) < limit ? Number(text) : throwInvalidCursor()
 }
 
-function refuseCursor(): never {
+function throwInvalidCursor(): never {
   throw createInvalidRequestError('cursor must come from the previous page of the same sort')
 }

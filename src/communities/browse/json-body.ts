@@ -2,17 +2,23 @@ import { hash } from 'node:crypto'
 
 declare const shape: unique symbol
 
-/** An answer that is already serialized, so that a cache can keep it. `Shape` is its JSON's type. */
+/**
+ * A response body that is already serialized as JSON, so that it can be cached. `Shape` is the type
+ * of the value that was serialized.
+ */
 export interface JsonBody<Shape = never> {
   bytes: Buffer
   etag: string
-  /** This member is never set. It lets the compiler compare `Shape` with a method's lexicon. */
+  /**
+   * This member is never set. It exists so that the compiler can check `Shape` against the output
+   * type of the XRPC method that returns this body.
+   */
   readonly [shape]?: Shape
 }
 
 /**
- * Gives serialized JSON an ETag, which is a hash of `identity`: any value that differs whenever the
- * bytes do. The ETag is weak, because it also stands for the compressed forms of the answer.
+ * Pairs serialized JSON with an ETag. The ETag is a hash of `identity`, which must be different
+ * whenever `bytes` is different. It is a weak ETag, because compressed responses use the same one.
  */
 export function createJsonBody(bytes: Buffer, identity: string | Buffer = bytes): JsonBody {
   return { bytes, etag: `W/"${hash('sha256', identity, 'base64url').slice(0, 22)}"` }

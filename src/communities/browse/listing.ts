@@ -1,4 +1,4 @@
-// The SQL that reads one page of communities, in a sort's order and starting after a cursor.
+// The SQL queries that read one page of a sorted list of communities.
 import { type Expression, type SqlBool, sql } from 'kysely'
 import type { Database } from '../../database/database.js'
 import type { Visibility } from '../../database/schema.js'
@@ -10,13 +10,16 @@ export type Condition = Expression<SqlBool>
 export interface PageQuery {
   sort: Sort
   limit: number
-  /** The page starts after this position. Without one, it is the first page. */
+  /** The position of the previous page's last community. It is absent for the first page. */
   after?: Position
-  /** Conditions that the database checks on one row after another, until the page is full. */
+  /**
+   * Conditions that a community must meet to be on the page. The database uses no index for them,
+   * but tests one row after another until the page is full.
+   */
   rowFilters?: Condition[]
 }
 
-/** A community on a page. */
+/** The data that is read from the database for each community in a list or a search result. */
 export interface Row {
   id: number
   did: string
@@ -36,8 +39,8 @@ export function joinWithAnd(conditions: Condition[]): Condition {
 }
 
 /**
- * Reads a page of public communities by following the sort's own index. If `maxScanned` is given, it
- * looks at no more communities than that, and the page may come back short.
+ * Reads a page of public communities by scanning the database index for `query.sort`. If
+ * `maxScanned` is given, the scan stops after that many communities, even if the page is not full.
  */
 export function scanInOrder(
   database: Database,
@@ -47,26 +50,27 @@ export function scanInOrder(
   const order = toOrderBy(query.sort)
   const limit = maxScanned === undefined ? sql`` : sql`order by ${order} limit ${maxScanned}`
   const from = sql`(
-    select * from communities where ${IS_PUBLIC} and ${isAfterCursor(query)} ${limit}
+    select * from communities where ${IS_PUBLIC} and ${buildAfterCursorCondition(query)} ${limit}
   ) as communities`
   return readRows(database, query, from, order)
 }
 
-/** Whether more than `count` public communities follow the query's cursor. */
+/** Whether more than `count` public communities come after the query's pagination cursor. */
 export async function hasMoreThan(
   { read }: Database,
   query: PageQuery,
   count: number,
 ): Promise<boolean> {
   const { rows } = await sql`select 1 from communities
-    where ${IS_PUBLIC} and ${isAfterCursor(query)}
+    where ${IS_PUBLIC} and ${buildAfterCursorCondition(query)}
     order by ${toOrderBy(query.sort)} limit 1 offset ${count}`.execute(read)
   return rows.length > 0
 }
 
 /**
- * Reads a page by finding all the communities that meet `isCandidate`, and sorting those that also
- * meet `isVisible`. The database must have an index for `isCandidate`.
+ * Reads a page of communities in two steps. It finds all the communities that meet `isCandidate`,
+ * and then sorts those that also meet `isVisible`. The database must have an index for
+ * `isCandidate`.
  */
 export function findAndSort(
   database: Database,
@@ -76,9 +80,10 @@ export function findAndSort(
 ): Promise<Row[]> {
   const { columns, direction } = SORTS[query.sort]
   const sortKeys = columns.map((column) => `${column} as by_${column}`).join()
-  const isWanted = hideFromPlanner(joinWithAnd([isVisible, isAfterCursor(query)]))
-  // The subquery sorts only the keys, so that whole rows are read only until the page is full. Its
-  // huge limit cuts nothing off: it stops the planner from merging it into the outer query.
+  const isWanted = hideFromPlanner(joinWithAnd([isVisible, buildAfterCursorCondition(query)]))
+  // The subquery sorts only ids and sort columns. The outer query then reads whole rows, and stops
+  // when the page is full. The subquery's huge limit drops no rows: it only stops the query planner
+  // from merging the two queries.
   const from = sql`(
     select id as found, ${sql.raw(sortKeys)} from communities
     where ${isCandidate} and ${isWanted}
@@ -94,13 +99,17 @@ export interface CallerFilter {
   visibility?: Visibility
 }
 
-/** Reads a page of the caller's subscriptions, or else of the communities that they created here. */
+/**
+ * Reads a page of the communities that the caller subscribes to, if `subscribed` is set. Otherwise
+ * it reads a page of the communities that the caller created on this server.
+ */
 export function readCallersPage(
   database: Database,
   query: PageQuery,
   { caller, subscribed, visibility }: CallerFilter,
 ): Promise<Row[]> {
-  // Another host's record can name anyone as its creator, so only local communities count.
+  // A community on another server can claim anyone as its creator, so `created_by` is trusted only
+  // for communities that this server hosts.
   const isCreator = sql<SqlBool>`created_by = ${caller} and remote = 0`
   const hasVisibility = visibility ? [sql<SqlBool>`${shownVisibility} = ${visibility}`] : []
   if (!subscribed) {
@@ -114,7 +123,10 @@ export function readCallersPage(
   return findAndSort(database, query, isSubscribed, isVisible)
 }
 
-/** Reads the first rows of `from` that pass the query's row filters and are not hidden. */
+/**
+ * Reads up to `limit` communities from the SQL expression `from`. It skips those that fail
+ * `rowFilters`, and those that are hidden from everyone, for example after a takedown.
+ */
 async function readRows(
   { read }: Database,
   { sort, limit, rowFilters = [] }: PageQuery,
@@ -139,8 +151,9 @@ async function readRows(
 }
 
 /**
- * Wraps a condition so that the query planner uses no index for it. PostgreSQL then also assumes that
- * half of the rows pass. If it expected very few to pass, it would read the whole table.
+ * Wraps a condition so that the query planner uses no index for it. The wrapper also makes
+ * PostgreSQL estimate that half of all rows meet the condition. With a much lower estimate,
+ * PostgreSQL would choose to read the whole table.
  */
 function hideFromPlanner(condition: Condition): Condition {
   return sql`coalesce(${condition}, false)`
@@ -151,14 +164,18 @@ function toOrderBy(sort: Sort): Expression<unknown> {
   return sql.raw(columns.map((column) => `${column} ${direction}`).join())
 }
 
-/** The SQL condition that a community comes after the query's cursor. It always holds without one. */
-function isAfterCursor({ sort, after }: PageQuery): Condition {
+/**
+ * Builds the SQL condition that a community comes after the pagination cursor `after`. If there is
+ * no cursor, the condition is always true.
+ */
+function buildAfterCursorCondition({ sort, after }: PageQuery): Condition {
   if (!after) return sql`true`
   const { columns, direction } = SORTS[sort]
   const values: unknown[] = [...after.values]
   if (values.length < columns.length) {
-    // A cursor of `new` from release 0.1.0 has only the id. That release's communities are listed in
-    // the order of their ids, so the nearest one that still exists supplies the missing time.
+    // This cursor was issued by release 0.1.0, so it holds an id but no `listed_at` time. For
+    // communities from that release, ids and times are in the same order. The time is therefore
+    // taken from the community with that id, or from the closest lower id if that one is gone.
     values.unshift(
       sql`(select listed_at from communities where id <= ${values[0]} order by id desc limit 1)`,
     )

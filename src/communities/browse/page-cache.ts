@@ -11,14 +11,18 @@ const MAX_VIEWER_BODY_BYTES = 16 * 1024 * 1024
 const ENTRY_BYTES = 512
 
 interface Entry {
-  /** Differs for each load, so that a viewer's body is never taken for that of a newer page. */
+  /**
+   * A number that is unique to this load of the page. It is part of the cache key of each response
+   * that is personalized from the page, so those responses are not reused after a reload.
+   */
   serial: number
   loading: Promise<Page | undefined>
 }
 
 /**
- * Keeps pages until any community or subscription changes. Every request first reads the database's
- * change counter, so a caller sees each write that was answered before, on any replica.
+ * Caches pages of communities until any community or subscription changes. The database counts
+ * those changes, and every request reads that count first. A request therefore sees every write
+ * that finished before it, even one made by another server on the same database.
  */
 export class PageCache implements Cache {
   readonly name = 'page'
@@ -27,15 +31,19 @@ export class PageCache implements Cache {
   #lastSerial = 0
   readonly #pages = new LRUCache<string, Entry>({ maxSize: MAX_PAGE_BYTES })
   /**
-   * The bodies that were rendered for signed-in viewers. A repeated request needs no query for the
-   * viewer's subscriptions, which saves 15 to 30% of its CPU time, and is not compressed again.
+   * Response bodies that were personalized for a signed-in user, keyed by page and user. When the
+   * user repeats a request, the server skips the query for their subscriptions, which saves 15 to
+   * 30% of the request's CPU time. It also need not compress the body again.
    */
   readonly #viewerBodies = new LRUCache<string, JsonBody>({
     maxSize: MAX_VIEWER_BODY_BYTES,
-    // The factor leaves room for the body's compressed forms.
+    // The size is doubled to allow for the compressed copies that are kept with the body.
     sizeCalculation: ({ bytes }, key) => ENTRY_BYTES + 2 * (key.length + bytes.length),
   })
-  /** Empties the cache if the database has changed. Requests that arrive together share one query. */
+  /**
+   * A function that empties the cache if the database has changed since the last call. Calls that
+   * are made at the same time share one database query.
+   */
   readonly #dropIfChanged: (nothing: undefined) => Promise<unknown>
 
   constructor({ read }: Database) {
@@ -57,8 +65,9 @@ export class PageCache implements Cache {
   }
 
   /**
-   * Gives the page that is cached under `key`, as `viewer` sees it. On a miss it calls `load`, whose
-   * page must hold only what anyone may see. The result is undefined if `load` found no page.
+   * Returns the response body for the page that is cached under `key`, personalized for the
+   * signed-in user `viewer` if there is one. On a cache miss it calls `load`. All users share the
+   * loaded page, so it must hold nothing private. Returns undefined if `load` found no page.
    */
   async getBody<Loaded extends Page | undefined>(
     key: string,
@@ -93,11 +102,13 @@ export class PageCache implements Cache {
     const isCurrent = () => this.#pages.peek(key) === entry
     entry.loading.then(
       (page) => {
-        // lru-cache takes a new size only together with a new value, so the entry is copied.
+        // The page's size is known only now. lru-cache updates an entry's size only if the value
+        // changes too, so a copy of the entry is stored.
         if (isCurrent()) this.#pages.set(key, { ...entry }, { size: size + (page?.size ?? 0) })
       },
       () => {
-        // The requests that await the load get its error. It is only kept out of the cache here.
+        // A failed load is removed from the cache, so that the next request tries again. The error
+        // needs no handling here, because the requests that await `loading` receive it.
         if (isCurrent()) this.#pages.delete(key)
       },
     )

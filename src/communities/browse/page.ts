@@ -2,27 +2,34 @@ import type { ViewerState } from '../../lexicons/types.js'
 import { createJsonBody, type JsonBody } from './json-body.js'
 import type { FindSubscriptions, ViewerReader } from './viewers.js'
 
-const NOT_SUBSCRIBED = toViewerField({ subscribed: false })
+const NOT_SUBSCRIBED = serializeViewerField({ subscribed: false })
 
-/** The body for a signed-in viewer with no subscription on the page. */
+/** The response body for a signed-in user who subscribes to none of the communities in it. */
 interface UnsubscribedBody extends JsonBody {
-  /** The byte at which each view's `viewer` field starts. */
+  /** For each community in the body, the byte offset at which its `viewer` field starts. */
   offsets: number[]
 }
 
 /**
- * The answer to one `get`, `list` or `search`. Its views are turned into JSON once, and each caller's
- * `viewer` fields are then spliced into those bytes.
+ * The communities in one response to `get`, `list` or `search`. They are serialized to JSON only
+ * once. For a signed-in caller, a `viewer` field is then inserted into each community's JSON, to
+ * say whether that caller subscribes to it.
  */
 export class Page {
   readonly anonymousBody: JsonBody
   readonly #communityIds: number[]
-  /** The JSON, cut at each place where a `viewer` field goes: before each view's closing brace. */
+  /**
+   * The response's JSON, split just before the closing brace of each community's object. A
+   * signed-in caller's `viewer` fields are inserted between the pieces.
+   */
   readonly #pieces: string[]
   readonly #findSubscriptions: FindSubscriptions
   #unsubscribedBody: UnsubscribedBody | undefined
 
-  /** `views` are keyed by community id. `prefix` and `suffix` are the JSON before and after them. */
+  /**
+   * `views` maps each community's id to the object that the response shows for it. `prefix` and
+   * `suffix` are the JSON text that goes before and after those objects.
+   */
   constructor(views: Map<number, object>, viewers: ViewerReader, prefix = '', suffix = '') {
     this.#pieces = []
     let piece = prefix
@@ -38,12 +45,18 @@ export class Page {
     this.anonymousBody = createJsonBody(Buffer.from(this.#pieces.join('')))
   }
 
-  /** An estimate of the page's memory in bytes: its text, two bodies and their compressed forms. */
+  /**
+   * An estimate of the bytes that this page takes in memory. The page holds its JSON several times:
+   * as text, as the bodies for anonymous and for signed-in callers, and as compressed copies.
+   */
   get size(): number {
     return 6 * this.anonymousBody.bytes.length
   }
 
-  /** Builds the body for one caller, with a `viewer` field in each view if they are signed in. */
+  /**
+   * Builds the response body for one caller. If the caller is signed in, `viewer` is their DID, and
+   * each community gets a `viewer` field that says whether they subscribe to it.
+   */
   async render(viewer: string | undefined): Promise<JsonBody> {
     if (!viewer || this.#communityIds.length === 0) return this.anonymousBody
     const subscriptions = await this.#findSubscriptions(viewer)
@@ -52,13 +65,14 @@ export class Page {
 
     const { bytes, offsets, etag } = this.#unsubscribedBody
     const parts: Buffer[] = []
-    // The ETag is made from the shared body's ETag and the changes, which saves hashing every byte.
+    // The new ETag is a hash of `#unsubscribedBody`'s ETag and of the fields that are replaced
+    // below. That is quicker than hashing the whole new body.
     let etagSource = etag
     let copiedUpTo = 0
     for (const [index, id] of this.#communityIds.entries()) {
       const state = subscriptions.get(id)
       if (!state) continue
-      const field = toViewerField(state)
+      const field = serializeViewerField(state)
       const offset = offsets[index] as number
       parts.push(bytes.subarray(copiedUpTo, offset), Buffer.from(field))
       copiedUpTo = offset + NOT_SUBSCRIBED.length
@@ -81,6 +95,6 @@ export class Page {
   }
 }
 
-function toViewerField(state: ViewerState): string {
+function serializeViewerField(state: ViewerState): string {
   return `,"viewer":${JSON.stringify(state)}`
 }

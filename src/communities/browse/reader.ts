@@ -18,13 +18,19 @@ import { PageCache } from './page-cache.js'
 import { ViewerReader } from './viewers.js'
 import type { Views } from './views.js'
 
-/** The parameters that narrow a list. Each is stored among a community's search terms, as a tag. */
+/**
+ * The request parameters that filter a list of communities. A community's values for them are
+ * stored in the full-text index, so filtering works like searching for a word.
+ */
 const FILTERS = ['category', 'language', 'creator'] as const
 
 type ListParams = Input<'social.coves.community.list'>
 type SearchParams = Input<'social.coves.community.search'>
 
-/** Answers `get`, `list` and `search`. It caches only the pages that anyone may see. */
+/**
+ * Implements the XRPC methods that get, list and search communities. It caches a response only if
+ * everyone may see the communities in it.
+ */
 export class CommunityReader {
   readonly cache: PageCache
   readonly #database: Database
@@ -50,13 +56,17 @@ export class CommunityReader {
     const loadForAnyone = () => this.#loadCommunity(undefined, reference)
     const body = await this.cache.getBody(`get ${reference}`, caller, loadForAnyone)
     if (body) return body
-    // The community may be the caller's own private one, which is never cached.
+    // No community that everyone may see was found. The caller may be asking for their own private
+    // community, which is never cached, so it is looked up again as the caller.
     const page = caller && (await this.#loadCommunity(caller, reference))
     if (!page) throw createCommunityNotFound()
     return page.render(caller)
   }
 
-  /** Finds the DID of the community whose handle is `hostname`, if this server hosts it openly. */
+  /**
+   * Finds the DID of the community whose handle is `hostname`. Returns undefined unless this server
+   * hosts the community and an anonymous caller may see it.
+   */
   async findDidByHostname(hostname: string): Promise<string | undefined> {
     const community = await this.#store.findSummary({ by: 'handle', value: hostname.toLowerCase() })
     if (!community || community.remote || !isVisibleTo(undefined, community)) return undefined
@@ -95,7 +105,10 @@ export class CommunityReader {
     return new Page(new Map([[community.id, this.#views.toDetailed(community)]]), this.#viewers)
   }
 
-  /** Builds a page, with its cursor, from the rows that `readRows` finds. */
+  /**
+   * Builds a page of communities from the rows that `readRows` finds. If more rows follow, the page
+   * includes the cursor for the next page.
+   */
   async #loadPage(
     params: Partial<ListParams & SearchParams> & { limit: number },
     sorts: readonly [Sort, ...Sort[]],
@@ -104,7 +117,9 @@ export class CommunityReader {
     const { limit, cursor, q } = params
     const after = cursor === undefined ? undefined : decodeCursor(cursor, sorts)
     const tags = FILTERS.flatMap((name) => (params[name] ? [[createTag(name, params[name])]] : []))
-    // During an upgrade, a replica of the previous release may still store outdated search terms.
+    // Searching and filtering both use the full-text index, so its outdated entries are rebuilt
+    // first. During an upgrade, a server that still runs the previous release can write such
+    // entries at any time.
     if (q || tags.length > 0) await this.#reindexIfStale(undefined)
 
     // One row more than the limit is read, to learn whether there is a next page.

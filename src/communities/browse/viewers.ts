@@ -1,11 +1,15 @@
-// Reads the `viewer` field of views: which communities on a page the caller is subscribed to.
+// Finds out which of the communities in a response the caller subscribes to. The response reports
+// that in each community's `viewer` field.
 import { batchCalls, precompile, selectJsonValues } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Publication } from '../../database/schema.js'
 import type { ViewerState } from '../../lexicons/types.js'
 import { getSubscriptionUri } from '../subscriptions/records.js'
 
-/** Gives a viewer's subscriptions by community id, or undefined if the viewer has none of them. */
+/**
+ * A function that finds a user's subscriptions to the communities on one page of results, keyed by
+ * community id. It resolves to undefined if the user subscribes to none of those communities.
+ */
 export type FindSubscriptions = (viewer: string) => Promise<Map<number, ViewerState> | undefined>
 
 interface SubscriptionRow {
@@ -15,7 +19,7 @@ interface SubscriptionRow {
   publication: Publication
 }
 
-/** Looks up viewers' subscriptions to the communities on a page. */
+/** Looks up which of the communities on a page of results a signed-in user subscribes to. */
 export class ViewerReader {
   readonly #database: Database
   readonly #query
@@ -34,7 +38,10 @@ export class ViewerReader {
     )
   }
 
-  /** Creates the lookup for one page's communities. Viewers who ask at the same time share a query. */
+  /**
+   * Creates a function that finds a user's subscriptions to the given communities. Calls that are
+   * made at the same time share one database query, even if they are for different users.
+   */
   createLookup(communityIds: number[]): FindSubscriptions {
     const ids = JSON.stringify(communityIds)
     return batchCalls(async (viewers: string[]) => {

@@ -6,7 +6,10 @@ import { isAcceptedLanguage } from '../profile/language.js'
 import { dropIfInvisible } from '../profile/profile.js'
 import type { Community } from '../store.js'
 
-/** `@atproto/lexicon` can check a datetime only as a field of an object, so this declares one. */
+/**
+ * The id of a made-up lexicon whose only field is a datetime. It is needed because
+ * `@atproto/lexicon` can validate a datetime only as a field of an object.
+ */
 const DATED = 'social.coves.dated'
 const datetimeValidator = new Lexicons([
   {
@@ -18,7 +21,10 @@ const datetimeValidator = new Lexicons([
 
 type StoredCommunity = Pick<Community, 'did' | 'handle' | 'profile' | 'subscriberCount'>
 
-/** Turns stored communities into the API's views. `Page` adds each caller's `viewer` field. */
+/**
+ * Converts stored communities into the objects that the API returns. It leaves out the `viewer`
+ * field, which depends on the caller and is added later.
+ */
 export class Views {
   readonly #links: ImageLinks
 
@@ -26,7 +32,7 @@ export class Views {
     this.#links = links
   }
 
-  /** Builds the view that lists and search results hold. */
+  /** Builds the short view of a community, which is used in lists and search results. */
   toBrief({ did, handle, profile, subscriberCount }: StoredCommunity): CommunityView {
     return {
       did,
@@ -45,7 +51,7 @@ export class Views {
     }
   }
 
-  /** Builds the view that `get` gives. */
+  /** Builds the full view of a community, which `social.coves.community.get` returns. */
   toDetailed(community: StoredCommunity): CommunityViewDetailed {
     const { profile } = community
     return {
@@ -56,7 +62,8 @@ export class Views {
       createdAt: toAcceptedDatetime(profile.createdAt),
       rules: profile.rules,
       categories: profile.categories,
-      // Earlier releases stored tags such as `english`, for which clients refuse the whole view.
+      // Earlier releases stored invalid language codes, such as `english`. Such a code is left out,
+      // because it would make clients reject the whole response.
       language: isAcceptedLanguage(profile.language) ? profile.language : undefined,
       allowExternalDiscovery: profile.allowExternalDiscovery,
       moderationType: profile.moderationType as CommunityViewDetailed['moderationType'],
@@ -66,8 +73,8 @@ export class Views {
 }
 
 /**
- * Gives a datetime as it was written, or else the same moment in UTC. Clients that are built on
- * `@atproto/lexicon` refuse an offset that no time zone has, such as `+23:59`.
+ * Returns `datetime` unchanged if `@atproto/lexicon` accepts it, and otherwise the same moment in
+ * UTC. Clients that use that library reject an offset that no time zone has, such as `+23:59`.
  */
 function toAcceptedDatetime(datetime: string): string {
   const isAccepted = datetimeValidator.validate(DATED, { at: datetime }).success

@@ -1,15 +1,18 @@
 import { ImageError } from './errors.js'
 
 const DATA_URL_PREFIX = /^\s{0,8}data:[^,]{0,200};base64,/i
-/** Bounds the work on text that is joined from tiny pieces. 6 MiB in pieces of 64 bytes is within it. */
+/**
+ * The most separately encoded pieces that one base64 upload may be joined from. It limits the time
+ * spent decoding, and still allows a 6 MiB file that was encoded 64 bytes at a time.
+ */
 const MAX_PIECES = 100_000
 /** Real base64 of this length is all but certain to hold a `+`, or its URL-safe form `-`. */
 const LENGTH_WITH_PLUS = 2000
 
 /**
  * Decodes base64 or a base64 `data:` URL. The text may be URL-safe, unpadded, wrapped in lines, or
- * joined from pieces that were each encoded and padded. Node's own decoder would stop at the first
- * padding and skip what it cannot read, so that a part of a picture would pass for the whole.
+ * joined from pieces that were each encoded and padded. `Buffer.from` is not enough: it stops at
+ * the first padding and skips invalid characters, so it could silently return only part of a file.
  */
 export function decodeBase64(input: string): Buffer {
   let text = input.slice(DATA_URL_PREFIX.exec(input)?.[0].length)
@@ -25,7 +28,8 @@ export function decodeBase64(input: string): Buffer {
   if (pieces.length > MAX_PIECES) {
     throw new ImageError(`must not be joined from more than ${MAX_PIECES} pieces of base64`)
   }
-  // One character holds less than a byte, so padding after it is not the end of a real piece.
+  // Base64 encodes in groups of four characters, and a last group of just one character cannot
+  // encode a byte. A piece that ends in such a group before its padding is therefore invalid.
   if (pieces.slice(0, -1).some((piece) => piece.length % 4 === 1)) throw createNotBase64Error()
 
   const file = Buffer.allocUnsafe(Math.ceil((text.length * 3) / 4))
@@ -35,8 +39,8 @@ export function decodeBase64(input: string): Buffer {
 }
 
 /**
- * Whether the text has passed through a form decoder, which turns `+` into a space. Spaces that only
- * wrap or indent lines are told apart by their regular distances.
+ * Whether base64 text seems to have been decoded as form data, which turns each `+` into a space.
+ * Such spaces come at irregular distances, unlike spaces that only wrap or indent lines.
  */
 function hasSpacesForPluses(text: string): boolean {
   if (text.length < LENGTH_WITH_PLUS || /[+_-]/.test(text) || !/\S \S/.test(text)) return false

@@ -1,6 +1,7 @@
-// Runs all image decoding in a child process. Decoding untrusted files safely needs sharp's cache off
-// and most of its loaders blocked. Those settings apply to a whole process, and a program that embeds
-// this server may use sharp too. A decoder that crashes on a file then also leaves the server running.
+// Runs all image decoding in a child process. Decoding untrusted files safely needs sharp's cache
+// off and most of its loaders blocked. Those settings apply to a whole process, and a program that
+// embeds this server may use sharp too. A decoder that crashes on a file then also leaves the
+// server running.
 import { type ChildProcess, fork } from 'node:child_process'
 import { XrpcError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
@@ -15,24 +16,34 @@ import {
 import { ImageError } from './errors.js'
 
 export const DECODER_TIMING = {
-  /** The process ends after this long without work, which gives all of its memory back. */
+  /** The decoder process is stopped after this long without work, to free its memory. */
   idleMs: 30_000,
-  /** The process is killed if one job takes this long, though each of its steps has a shorter limit. */
+  /**
+   * The decoder process is killed if one image takes this long in total. This is a last resort,
+   * because each pass over an image has its own, shorter timeout.
+   */
   jobMs: 120_000,
 }
 
-/** Each queue decodes one image at a time, so that uploading and serving never wait for each other. */
+/**
+ * The two queues for image decoding: one for images being uploaded, and one for images being
+ * served. Each decodes one image at a time. They are separate so that neither kind of work waits
+ * for the other.
+ */
 export type DecoderQueue = 'uploads' | 'serving'
 
 const queues = new KeyedQueue({ maxWaitingPerKey: 64, maxWaitMs: 30_000 })
 let decoder: DecoderProcess | undefined
 
-/** Does a job in the decoder process, which starts on demand. Throws `ImageError` for an unusable file. */
+/**
+ * Cleans an image or makes its thumbnail, in a child process that is started when needed. Throws an
+ * `ImageError` if the file is not a usable image.
+ */
 export async function runInDecoder(queue: DecoderQueue, job: Job): Promise<EncodedImage> {
   const outcome = await queues.run(queue, async () => {
-    const first = getDecoder()
+    const first = getOrStartDecoder()
     const firstOutcome = await first.run(job)
-    return first.wasStoppedWhileStarting ? getDecoder().run(job) : firstOutcome
+    return first.wasStoppedWhileStarting ? getOrStartDecoder().run(job) : firstOutcome
   })
   if (outcome.status === 'done') return outcome.image
   if (outcome.status === 'refused') throw new ImageError(outcome.message)
@@ -46,26 +57,31 @@ export async function runInDecoder(queue: DecoderQueue, job: Job): Promise<Encod
   })
 }
 
-function getDecoder(): DecoderProcess {
+function getOrStartDecoder(): DecoderProcess {
   if (!decoder?.isRunning) decoder = new DecoderProcess()
   return decoder
 }
 
-/** One child process, from its start until it exits. It keeps the server alive only while it has a job. */
+/**
+ * One child process that decodes images. It keeps the server's event loop alive only while a job is
+ * running.
+ */
 class DecoderProcess {
   isRunning = true
   readonly #child: ChildProcess
-  /** For each job under way, by its id, the function that settles it. */
+  /** The function that resolves each running job's promise, keyed by the job's id. */
   readonly #pending = new Map<number, (outcome: Outcome) => void>()
   #lastId = 0
   #idleTimer: NodeJS.Timeout | undefined
 
   constructor() {
     this.#child = fork(new URL('./decoder/main.js', import.meta.url), {
-      // This also keeps the server's own flags, such as --inspect or --eval, away from the decoder.
+      // The decoder calls `gc()` after large files. Setting `execArgv` also stops the child from
+      // inheriting the server's own flags, such as --inspect or --eval.
       execArgv: ['--expose-gc'],
-      // NODE_OPTIONS may preload an agent that can run only once, such as one that listens on a port.
-      // Yarn's Plug'n'Play is the exception, because it finds packages through that variable.
+      // NODE_OPTIONS is not passed on, because it may preload code that cannot run twice, such as a
+      // monitoring agent that listens on a port. Under Yarn's Plug'n'Play it is passed on, because
+      // the child needs it to find packages.
       env: process.versions.pnp ? process.env : { ...process.env, NODE_OPTIONS: undefined },
       serialization: 'advanced',
       stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
@@ -77,7 +93,10 @@ class DecoderProcess {
     })
   }
 
-  /** Whether a signal for the whole process group ended the process before it could ignore that. */
+  /**
+   * Whether the child process was ended by a shutdown signal such as SIGTERM. The child ignores
+   * those signals once it has started, so this can happen only during its startup.
+   */
   get wasStoppedWhileStarting(): boolean {
     return STOP_SIGNALS.includes(this.#child.signalCode ?? '')
   }
@@ -86,13 +105,15 @@ class DecoderProcess {
     const request: Request = { id: ++this.#lastId, ...job }
     const { jobMs, idleMs } = DECODER_TIMING
     const giveUp = () => this.#stop(new Error(`the image decoder took more than ${jobMs} ms`))
-    // This timer is also what keeps the server alive until the answer comes.
+    // The child process is unref'd, so this timer is also what keeps the server's event loop alive
+    // until the child answers.
     const jobTimer = setTimeout(giveUp, jobMs)
     try {
       return await new Promise((settle) => {
         this.#pending.set(request.id, settle)
-        // The channel is missing if the process could not be started, and an `error` event follows.
-        // Sending fails if the process has ended. That error is ignored, as the `exit` event says why.
+        // If the child could not be started, it is not connected, and its `error` event fails the
+        // job. If the child has exited, `send` fails. The empty callback ignores that error,
+        // because the child's `exit` event fails the job with a better one.
         if (this.#child.connected) this.#child.send(request, () => {})
       })
     } finally {

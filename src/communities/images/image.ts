@@ -1,4 +1,4 @@
-// What the rest of the server knows of images: their types, their limits, and how one is taken in.
+// The types and size limits of images, and the functions that validate and clean an incoming image.
 import { createInvalidRequestError } from '../../request-errors.js'
 import { computeBlobCid } from '../cid.js'
 import { decodeBase64 } from './base64.js'
@@ -18,7 +18,10 @@ export const BLOB_DOWNLOAD = {
   timeoutMs: 10_000,
   maxRedirects: 3,
 }
-/** The largest image that is stored and served. A larger upload is scaled down to it. */
+/**
+ * The largest avatar and banner that are stored and served, in bytes. A larger upload is scaled
+ * down until it fits.
+ */
 const MAX_CLEAN_BYTES: Record<ImageField, number> = { avatar: 1_000_000, banner: 2_000_000 }
 
 export interface ImageFile {
@@ -29,7 +32,10 @@ export interface ImageFile {
 /** An image as a repository stores it: `cid` is the CID of `bytes`. */
 export interface Image extends ImageFile {
   cid: string
-  /** Set if this server has removed its metadata. Any other image is served as a cleaned copy. */
+  /**
+   * Set if this server has removed the image's metadata, such as EXIF. If it is not set, the server
+   * never serves `bytes` directly, but makes a copy without metadata and serves that.
+   */
   clean?: true
 }
 
@@ -46,17 +52,24 @@ export function toBlobRef({ cid, mimeType, bytes }: Image): BlobRef {
   return { $type: 'blob', ref: { $link: cid }, mimeType, size: bytes.length }
 }
 
-/** Turns an upload, in base64 or as a `data:` URL, into a cleaned image. Throws a 400 if it is unusable. */
+/**
+ * Decodes an uploaded image, given in base64 or as a `data:` URL, removes its metadata and fits it
+ * to the field's size limit. Throws a 400 if the upload is not a usable image.
+ */
 export async function readUpload(field: ImageField, base64: string): Promise<Image> {
   try {
     const { mimeType, bytes } = await cleanImage(field, decodeBase64(base64), 'uploads')
     return { cid: computeBlobCid(bytes), mimeType, bytes, clean: true }
   } catch (error) {
-    throw toCallerError(field, error)
+    throw convertImageErrorToBadRequest(field, error)
   }
 }
 
-/** Takes in a blob that another program put in a profile, unchanged. Throws a 400 if it is unusable. */
+/**
+ * Checks that a blob is a usable image, and throws a 400 if it is not. This is for blobs that
+ * another application wrote to a community's profile. The bytes are returned unchanged, because the
+ * profile refers to them by their CID.
+ */
 export async function checkImage(
   field: ImageField,
   bytes: Uint8Array,
@@ -66,11 +79,14 @@ export async function checkImage(
     await cleanImage(field, bytes, 'uploads')
     return { cid: computeBlobCid(bytes), mimeType, bytes }
   } catch (error) {
-    throw toCallerError(field, error)
+    throw convertImageErrorToBadRequest(field, error)
   }
 }
 
-/** Removes a file's metadata, and fits it to the field's size limit. Throws `ImageError` if it cannot. */
+/**
+ * Removes a file's metadata, and fits it to the field's size limit. Throws `ImageError` if it
+ * cannot.
+ */
 export async function cleanImage(
   field: ImageField,
   file: Uint8Array,
@@ -83,7 +99,7 @@ export async function cleanImage(
 }
 
 /** Turns an `ImageError` into a 400 that names the input field. Any other error stays as it is. */
-function toCallerError(field: ImageField, error: unknown): unknown {
+function convertImageErrorToBadRequest(field: ImageField, error: unknown): unknown {
   return error instanceof ImageError
     ? createInvalidRequestError(`${field}Blob ${error.message}`)
     : error

@@ -2,12 +2,18 @@ import { createHmac, timingSafeEqual } from 'node:crypto'
 import type { BlobRef, ImageField } from './image.js'
 
 const HOUR_MS = 3_600_000
-/** How far the clock that made a proof may be ahead of the clock that checks it. */
+/**
+ * How far the clock of the server that signed an image URL may be ahead of the clock of the server
+ * that verifies it.
+ */
 const CLOCK_SKEW_MS = 60_000
 
 type Profile = Partial<Record<ImageField, BlobRef>> & { visibility: string; createdBy: string }
 
-/** What a proof is bound to. It stops working when the community gets another creator. */
+/**
+ * The values that the signature in a private community's image URL covers. They include
+ * `createdBy`, so the URL stops working if the community's creator changes.
+ */
 interface ProofSubject {
   did: string
   createdBy: string
@@ -15,8 +21,9 @@ interface ProofSubject {
 }
 
 /**
- * Makes the image URLs in views. An `<img>` sends no token, so a private community's URL carries a
- * proof that its creator was given it. The proof is valid during that clock hour and the next.
+ * Builds the image URLs in API responses. A browser sends no access token when it loads an `<img>`,
+ * so a private community's URLs carry a signature in their `proof` parameter instead. The signature
+ * is valid during the clock hour in which it was made, and during the next.
  */
 export class ImageLinks {
   readonly #publicUrl: string
@@ -27,7 +34,9 @@ export class ImageLinks {
     this.#secret = secret
   }
 
-  /** Builds the URL of a community's image, or of its thumbnail. Undefined if it has no such image. */
+  /**
+   * Builds the URL of a community's image, or of its thumbnail. Undefined if it has no such image.
+   */
   createUrl(
     { did, profile }: { did: string; profile: Profile },
     field: ImageField,
@@ -43,7 +52,10 @@ export class ImageLinks {
     return `${this.#publicUrl}/xrpc/social.coves.community.getImage?${query}`
   }
 
-  /** Whether `proof` was made for this image, by any replica, during this clock hour or the last. */
+  /**
+   * Whether `proof`, the signature in an image URL, is valid for this image. It must have been made
+   * during the current or the previous clock hour, by any server that shares this secret.
+   */
   isValidProof(proof: string, subject: ProofSubject): boolean {
     const given = Buffer.from(proof)
     const now = Date.now()

@@ -3,7 +3,9 @@ import { crc32, deflateSync } from 'node:zlib'
 
 const PNG_SIGNATURE = Buffer.from('89504e470d0a1a0a', 'hex')
 
-/** Builds a PNG chunk: the length of its data, its type, the data, and a checksum of type and data. */
+/**
+ * Builds a PNG chunk: the length of its data, its type, the data, and a checksum of type and data.
+ */
 export function createChunk(type: string, data: Uint8Array = Buffer.alloc(0)): Buffer {
   const chunk = Buffer.alloc(12 + data.length)
   chunk.writeUInt32BE(data.length)
@@ -18,7 +20,10 @@ export function createProfileChunk(profile: Buffer): Buffer {
   return createChunk('iCCP', Buffer.concat([Buffer.from('icc\0\0'), deflateSync(profile)]))
 }
 
-/** Builds a PNG file from the data of its header chunk, and the chunks between that and its end. */
+/**
+ * Builds a PNG file. `header` is the data of the IHDR chunk, and `chunks` are the complete chunks
+ * that go between IHDR and IEND.
+ */
 export function createPng(header: Buffer, chunks: Buffer[]): Buffer {
   return Buffer.concat([PNG_SIGNATURE, createChunk('IHDR', header), ...chunks, createChunk('IEND')])
 }

@@ -26,7 +26,11 @@ import type { ImageLinks } from './links.js'
 import { readCleanImage, readImages, saveCopy, saveThumbnail } from './store.js'
 import { strip } from './strip.js'
 
-/** Bounds the copies that are being made, by PDS. Each keeps its slot, and its memory, until it is stored. */
+/**
+ * The limits of the queue that downloads images and stores copies of them without metadata. The
+ * queue's key is the PDS that holds the image. A job runs until its copy is stored, so these limits
+ * also bound how many images are in memory.
+ */
 const COPY_QUEUE = {
   total: 8,
   perKey: 4,
@@ -34,9 +38,15 @@ const COPY_QUEUE = {
   maxWaitingPerKey: 128,
   maxWaitMs: 20_000,
 }
-/** Bounds the thumbnails that are being made. One that waits has not yet read its avatar into memory. */
+/**
+ * The limits of the queue that makes thumbnails. Many jobs may wait, because a job reads its avatar
+ * into memory only once it starts.
+ */
 const THUMBNAIL_QUEUE = { perKey: 2, maxWaiting: 512, maxWaitMs: 20_000 }
-/** For how many seconds a failure is answered from memory, by its status, before it is tried again. */
+/**
+ * For how many seconds a failure to fetch or decode an image is cached, keyed by the HTTP status of
+ * the error. During that time, requests for the image get the same error.
+ */
 const FAILURE_SECONDS: Record<number, number> = { 404: 600, 502: 30 }
 const MAX_FAILURES = 5000
 
@@ -55,8 +65,10 @@ export interface FoundImage {
 }
 
 /**
- * Serves avatars, banners and thumbnails, always without metadata. An upload was cleaned when it
- * arrived. Any other blob gets a cleaned copy on first use, and each avatar a thumbnail.
+ * Serves avatars, banners and avatar thumbnails, always without metadata such as EXIF. An image
+ * that was uploaded to this server had its metadata removed then. For any other image, a copy
+ * without metadata is made and stored on the first request. Thumbnails are also made on the first
+ * request.
  */
 export class ImageServer {
   readonly #options: ImageServerOptions
@@ -86,31 +98,41 @@ export class ImageServer {
     return {
       isPrivate: profile.visibility === 'private',
       read: () =>
-        size === 'thumb' ? this.#readThumbnail(community, cid) : this.#read(community, field, cid),
+        size === 'thumb'
+          ? this.#readOrCreateThumbnail(community, cid)
+          : this.#readFullSizeImage(community, field, cid),
     }
   }
 
-  async #read(community: Community, field: ImageField, cid: string): Promise<ImageFile> {
+  async #readFullSizeImage(
+    community: Community,
+    field: ImageField,
+    cid: string,
+  ): Promise<ImageFile> {
     const { id, remote } = community
     const { read } = this.#options.database
     const upload = remote ? undefined : await readCleanImage(read, 'community_images', id, cid)
     if (upload) return upload
-    return this.#shareWork(`copy ${id} ${cid}`, async () => {
+    return this.#runOnceAndCacheFailure(`copy ${id} ${cid}`, async () => {
       const stored = await readCleanImage(read, 'image_copies', id, cid)
-      return stored ?? this.#makeCopy(community, field, cid)
+      return stored ?? this.#createAndStoreCleanCopy(community, field, cid)
     })
   }
 
-  #readThumbnail(community: Community, cid: string): Promise<ImageFile> {
+  #readOrCreateThumbnail(community: Community, cid: string): Promise<ImageFile> {
     const { read } = this.#options.database
-    return this.#shareWork(`thumbnail ${community.id} ${cid}`, async () => {
+    return this.#runOnceAndCacheFailure(`thumbnail ${community.id} ${cid}`, async () => {
       const stored = await readCleanImage(read, 'image_thumbnails', community.id, cid)
-      return stored ?? this.#makeThumbnail(community, cid)
+      return stored ?? this.#createAndStoreThumbnail(community, cid)
     })
   }
 
-  /** Runs `work` once for all who ask for `key` meanwhile, and remembers for a while if it fails. */
-  async #shareWork(key: string, work: () => Promise<ImageFile>): Promise<ImageFile> {
+  /**
+   * Runs `work`, and shares its result among all concurrent calls with the same `key`. If the image
+   * cannot be fetched or decoded, the error is cached for a while, and later calls throw it without
+   * running `work`.
+   */
+  async #runOnceAndCacheFailure(key: string, work: () => Promise<ImageFile>): Promise<ImageFile> {
     const failure = this.#failures.get(key)
     if (failure && getSteadyTime() < failure.until) throw failure.error
     return this.#inProgress.run(key, async () => {
@@ -118,7 +140,8 @@ export class ImageServer {
         return await work()
       } catch (cause) {
         const error = toHttpError(cause)
-        // Any other error is not about this image, or has been remembered by an inner call already.
+        // The error is not cached in this case. Either it is unrelated to this image, such as a
+        // database failure, or a nested call of this method has already converted and cached it.
         if (!error) throw cause
         const seconds = FAILURE_SECONDS[error.status]
         if (seconds) this.#failures.set(key, { error, until: getSteadyTime() + seconds * 1000 })
@@ -127,10 +150,15 @@ export class ImageServer {
     })
   }
 
-  /** Cleans a blob that another host holds, or that release 0.1.0 stored, and stores the result. */
-  async #makeCopy({ id, did, remote }: Community, field: ImageField, cid: string) {
+  /**
+   * Makes and stores a copy of an image without its metadata. For a community on another server,
+   * the original is downloaded from its PDS. For a local community, the original is in the
+   * database, where it may have been stored with its metadata, as release 0.1.0 did.
+   */
+  async #createAndStoreCleanCopy({ id, did, remote }: Community, field: ImageField, cid: string) {
     const { database, fetch, dids } = this.#options
-    // The DID document is fetched again, because an outdated PDS's failure would be remembered.
+    // The DID document is fetched afresh, in case the community has moved to another PDS. A
+    // download from the old PDS would fail, and that failure would be cached.
     const pds = remote ? (await dids.refresh(did)).pds : undefined
     return this.#copyQueue.run(pds ?? 'local', async () => {
       const copy = pds
@@ -141,18 +169,20 @@ export class ImageServer {
     })
   }
 
-  async #makeThumbnail(community: Community, cid: string): Promise<ImageFile> {
-    // Another host's avatar is copied before a slot is taken, so that a slow host delays nobody else.
-    if (community.remote) await this.#read(community, 'avatar', cid)
+  async #createAndStoreThumbnail(community: Community, cid: string): Promise<ImageFile> {
+    // An avatar on another server is downloaded and cached before this job joins the thumbnail
+    // queue, so that a slow download does not hold up other thumbnails.
+    if (community.remote) await this.#readFullSizeImage(community, 'avatar', cid)
     return this.#thumbnailQueue.run('', async () => {
-      const { bytes } = await this.#read(community, 'avatar', cid)
+      const { bytes } = await this.#readFullSizeImage(community, 'avatar', cid)
       const thumbnail = await runInDecoder('serving', { task: 'thumbnail', file: bytes })
       try {
         await this.#options.database.writeExclusive((db) =>
           saveThumbnail(db, community.id, cid, thumbnail),
         )
       } catch (error) {
-        // Reads go on while the database takes no writes. A later request stores the thumbnail.
+        // If the database cannot be written to right now, the thumbnail is still served. A later
+        // request will make it again and store it.
         if (!(error instanceof XrpcError && error.reason === 'store_unavailable')) throw error
       }
       return thumbnail
@@ -160,7 +190,9 @@ export class ImageServer {
   }
 }
 
-/** Downloads a blob from a PDS. Throws a `FetchError` unless its bytes are those that the CID names. */
+/**
+ * Downloads a blob from a PDS. Throws a `FetchError` unless its bytes are those that the CID names.
+ */
 async function downloadBlob(fetch: Fetch, pds: string, did: string, cid: string) {
   const call = { ...BLOB_DOWNLOAD, params: { did, cid } }
   const { body } = await fetchXrpcResponse(fetch, pds, 'com.atproto.sync.getBlob', call)
@@ -169,8 +201,10 @@ async function downloadBlob(fetch: Fetch, pds: string, did: string, cid: string)
 }
 
 /**
- * Cleans a blob that release 0.1.0 may have stored. That release served any file with a good header, so
- * a file that does not decode is still served, with only its metadata removed.
+ * Removes the metadata from an image that is stored in the database, and fits it to the field's
+ * size limit. Release 0.1.0 accepted any file with a valid header, so the image may not decode.
+ * Such a file is still returned, with only its metadata removed, so that it can be served as
+ * before.
  */
 async function cleanStoredBlob(field: ImageField, stored: ImageFile | undefined) {
   if (!stored) throw new ImageError('is not stored')
@@ -186,7 +220,10 @@ function createImageNotFound(cause?: unknown): XrpcError {
   return new XrpcError(404, 'NotFound', 'Image not found', { cause })
 }
 
-/** Chooses the answer for a failure to fetch or decode an image. Any other error gives undefined. */
+/**
+ * Converts a failure to fetch or decode an image into the HTTP error to respond with. Returns
+ * undefined for any other kind of error.
+ */
 function toHttpError(cause: unknown): XrpcError | undefined {
   if (cause instanceof ImageError) return createImageNotFound(cause)
   if (!(cause instanceof FetchError || cause instanceof LookupError)) return undefined

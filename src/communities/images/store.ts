@@ -1,14 +1,25 @@
-// The database's three tables of images: the blobs of local communities, cleaned copies, and thumbnails.
+// Reads and writes the three tables of images. `community_images` holds the blobs of communities
+// that this server hosts. `image_copies` caches copies of blobs with their metadata removed.
+// `image_thumbnails` holds the thumbnails of avatars.
 import { sql } from 'kysely'
 import type { Queries } from '../../database/database.js'
 import type { Image, ImageFile } from './image.js'
 
-/** The most that all cleaned copies together may weigh, in bytes. */
+/**
+ * The size limit, in bytes, of the `image_copies` table, which caches images with their metadata
+ * removed.
+ */
 const MAX_TOTAL_WEIGHT = 512 * 1024 * 1024
-/** A smaller copy counts as this many bytes, which also bounds the number of copies. */
+/**
+ * Each cached image counts as at least this many bytes towards the cache's size limit, so that the
+ * number of cached images is limited too.
+ */
 const MIN_WEIGHT = 64 * 1024
 
-/** Reads a local community's blobs exactly as its record names them. They may still hold metadata. */
+/**
+ * Reads the stored image blobs with these CIDs, for a community that this server hosts. The bytes
+ * are returned unchanged, so they may still contain metadata such as EXIF.
+ */
 export async function readImages(db: Queries, id: number, cids: string[]): Promise<Image[]> {
   if (cids.length === 0) return []
   return db
@@ -19,7 +30,10 @@ export async function readImages(db: Queries, id: number, cids: string[]): Promi
     .execute()
 }
 
-/** Stores a local community's new blobs, and deletes those whose CID its profile no longer names. */
+/**
+ * Stores the `added` images of a community that this server hosts. Deletes the community's stored
+ * images that are not in `namedCids`, the CIDs that its profile now refers to.
+ */
 export async function saveImages(
   db: Queries,
   id: number,
@@ -40,7 +54,10 @@ export async function saveImages(
   }
 }
 
-/** Reads an image from one of the tables, if it is there in a form that is fit to serve. */
+/**
+ * Reads an image from `table`. Returns undefined if the image is missing, or if its metadata (such
+ * as EXIF) has not been removed. Only `community_images` can hold images that still have metadata.
+ */
 export function readCleanImage(
   db: Queries,
   table: 'community_images' | 'image_copies' | 'image_thumbnails',
@@ -56,7 +73,10 @@ export function readCleanImage(
     .executeTakeFirst()
 }
 
-/** Stores a cleaned copy of a blob, and deletes the oldest copies if all of them now weigh too much. */
+/**
+ * Caches a copy of an image blob that has had its metadata removed. If the cache is then over its
+ * size limit, the oldest copies are deleted.
+ */
 export async function saveCopy(
   db: Queries,
   id: number,
@@ -66,7 +86,8 @@ export async function saveCopy(
   const community = db.selectFrom('communities').select('id').where('id', '=', id)
   if (!(await community.executeTakeFirst())) return
   const weight = Math.max(bytes.length, MIN_WEIGHT)
-  // The copies are ordered by a counter, because the clocks of replicas may differ or be set back.
+  // `kept_at` is a counter and not a time, because the clocks of the servers that share this
+  // database may differ or be set back.
   const kept_at = sql<number>`(select coalesce(max(kept_at), 0) + 1 from image_copies)`
   await db
     .insertInto('image_copies')
@@ -81,8 +102,9 @@ export async function saveCopy(
 }
 
 /**
- * Stores the thumbnail of the avatar with this CID, unless the community has lost that avatar while the
- * thumbnail was made. Call it in `writeExclusive`, so that the profile cannot change in between.
+ * Stores the thumbnail of the avatar with this CID. It does nothing if the avatar was replaced or
+ * removed while the thumbnail was being made. Call it inside `writeExclusive`, so that the profile
+ * cannot change between that check and the insert.
  */
 export async function saveThumbnail(
   db: Queries,

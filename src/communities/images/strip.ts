@@ -4,12 +4,18 @@ import { crc32 } from 'node:zlib'
 import { createDamagedError, ImageError } from './errors.js'
 import { createChunk } from './png.js'
 
-/** Bounds the work on a file that is made of millions of empty parts. */
+/**
+ * The most chunks or segments that an image file may have. It limits the time spent on a file made
+ * of millions of empty ones.
+ */
 const MAX_PARTS = 50_000
 
-/** A file with only the parts that a decoder needs. Its pixels are untouched. */
+/** An image file whose metadata has been removed. Its pixel data is unchanged. */
 export interface Stripped {
-  /** The type that a PDS detects in the file. It refuses a record that states another. */
+  /**
+   * The MIME type that a PDS would detect from the file's bytes. It must be exactly that type,
+   * because a PDS rejects a record that declares a different one for the blob.
+   */
   mimeType: string
   bytes: Buffer
   /** The number of frames of an animated PNG, which sharp does not count. */
@@ -28,8 +34,9 @@ const FORMATS = [
 ]
 
 /**
- * Keeps only the parts of a file that are known to shape its picture, and nothing after its end. A file
- * that is cut short gets a proper end. Throws an `ImageError` if the file is of another format.
+ * Removes the metadata from an image file, by keeping only the parts that are known to affect the
+ * picture. Bytes after the end marker are dropped, and a truncated file gets an end marker. Throws
+ * an `ImageError` unless the file is a PNG, JPEG, WebP or GIF.
  */
 export function strip(file: Buffer): Stripped {
   const start = file.toString('latin1', 0, 12)
@@ -69,7 +76,10 @@ class PartReader {
   }
 }
 
-/** Whether a file that should be `wholeLength` bytes long lacks less than an eighth of what it has. */
+/**
+ * Whether a file that should be `wholeLength` bytes long is missing only a little: less than an
+ * eighth of its actual length.
+ */
 function isNearlyWhole(file: Buffer, wholeLength: number): boolean {
   return wholeLength - file.length < file.length / 8
 }
@@ -82,9 +92,15 @@ const PNG_CHUNKS = new Map(
     ...{ acTL: 8, fcTL: 26, fdAT: Infinity },
   }),
 )
-/** The kept PNG chunks that only give hints. Viewers skip one whose checksum is wrong. */
+/**
+ * The PNG chunks that only give optional hints for display. Image viewers ignore such a chunk if
+ * its checksum is wrong, so it is kept only if its checksum is right.
+ */
 const PNG_HINTS = ['gAMA', 'cHRM', 'sRGB', 'cICP', 'sBIT', 'bKGD', 'pHYs']
-/** A colour profile overrides these PNG chunks, so they must not take effect when it is removed. */
+/**
+ * The PNG chunks that decoders ignore when the file has an ICC colour profile. They are removed
+ * along with the profile, or they would start to affect the colours.
+ */
 const PNG_OVERRIDDEN_BY_PROFILE = ['gAMA', 'cHRM']
 
 function stripPng(file: Buffer): Stripped {
@@ -108,7 +124,8 @@ function stripPng(file: Buffer): Stripped {
 
   const isAnimated = types.slice(0, types.indexOf('IDAT')).includes('acTL')
   if (!isAnimated) return { mimeType: 'image/png', bytes }
-  // sharp decodes only the first frame, so it would not notice that later ones are missing.
+  // The frames are counted here, to reject a truncated file that lacks some. sharp would not notice
+  // that, because it decodes only the first frame of an animated PNG.
   const frames = types.filter((type) => type === 'fcTL').length
   if (!types.includes('IEND')) {
     const declaredFrames = bytes.readUInt32BE(bytes.indexOf('acTL') + 4)
@@ -124,7 +141,10 @@ function hasValidChecksum(pngChunk: Buffer): boolean {
 const JPEG = { startOfScan: 0xda, endOfImage: 0xd9, firstApplicationSegment: 0xe0 }
 /** The markers that start the frame of a JPEG that is not progressive. */
 const JPEG_SEQUENTIAL_FRAMES = [0xc0, 0xc1, 0xc9]
-/** The last bytes of a scan's header if the scan holds all coefficients, 0 to 63, at full precision. */
+/**
+ * The last three bytes of a scan header in a JPEG that is not progressive. They say that the scan
+ * holds all coefficients, 0 to 63, at full precision.
+ */
 const JPEG_WHOLE_SCAN = Buffer.of(0, 63, 0)
 const JFIF_HEADER = '\xff\xe0\0\x10JFIF\0'
 const ADOBE_HEADER = '\xff\xee\0\x0eAdobe'
@@ -139,18 +159,20 @@ function stripJpeg(file: Buffer): Stripped {
     const marker = file.readUInt8(reader.offset + 1)
     const segment = reader.take(2 + file.readUInt16BE(reader.offset + 2))
     if (reader.isCutShort) break
-    // A scan's pixel data runs up to the next marker. After any other segment, such bytes are junk.
+    // These are the bytes up to the next marker. After a scan header they are the pixel data. After
+    // any other segment they are junk, and are dropped.
     const data = reader.take(findNextMarker(file, reader.offset) - reader.offset)
     isSequential ||= JPEG_SEQUENTIAL_FRAMES.includes(marker)
 
     if (marker === JPEG.startOfScan) {
-      // Some phones end this header in zeros. Decoders ignore its last three bytes unless the JPEG is
-      // progressive, but they warn of wrong ones, so the only right value is written.
+      // Some phones write zeros as the last three bytes of the scan header. In a sequential JPEG
+      // those bytes have only one valid value, and decoders warn about any other. They are
+      // therefore replaced by the valid value, which does not change the picture.
       if (isSequential) kept.push(segment.subarray(0, -3), JPEG_WHOLE_SCAN, data)
       else kept.push(segment, data)
       scans++
     } else if (marker < JPEG.firstApplicationSegment) kept.push(segment)
-    else kept.push(...keepIfColourSpace(segment))
+    else kept.push(...keepOnlyColourSpaceSegment(segment))
   }
   const bytes = Buffer.concat([...kept, Buffer.of(0xff, JPEG.endOfImage)])
   return { mimeType: 'image/jpeg', bytes, scans }
@@ -160,7 +182,8 @@ function stripJpeg(file: Buffer): Stripped {
 function findNextMarker(file: Buffer, from: number): number {
   for (let offset = from; offset < file.length; offset++) {
     if (file[offset] !== 0xff) continue
-    // Within a scan's data, 0xff is followed by a zero, by more padding, or by a restart marker.
+    // 0xff also occurs inside pixel data, followed by a zero, another 0xff or a restart code. Those
+    // cases do not start a new segment, so they are skipped.
     const code = file[offset + 1] ?? JPEG.endOfImage
     const isRestart = code >= 0xd0 && code <= 0xd7
     if (code !== 0 && code !== 0xff && !isRestart) return offset
@@ -169,18 +192,23 @@ function findNextMarker(file: Buffer, from: number): number {
 }
 
 /**
- * Gives the bytes to keep of a JPEG segment that an application added. Only two such segments affect
- * the picture, by naming its colour space: Adobe's, and JFIF's (kept unless it holds a thumbnail).
+ * Returns the bytes to keep of a JPEG application segment (APPn), which for most is nothing. Only
+ * the Adobe and JFIF segments are kept, because they say which colour space the picture uses. A
+ * JFIF segment that contains a thumbnail is dropped too.
  */
-function keepIfColourSpace(segment: Buffer): Buffer[] {
+function keepOnlyColourSpaceSegment(segment: Buffer): Buffer[] {
   const header = segment.toString('latin1', 0, 9)
   if (header === ADOBE_HEADER) return [segment]
-  // JFIF's major version follows its header. It is always 1, and decoders warn of any other.
+  // The byte after the JFIF header is the major version. It is overwritten with 1, the only valid
+  // value, because decoders warn about any other.
   return header === JFIF_HEADER ? [segment.subarray(0, 9), Buffer.of(1), segment.subarray(10)] : []
 }
 
 const WEBP_PIXEL_CHUNKS = ['VP8 ', 'VP8L', 'ALPH']
-/** A WebP file, and each frame of an animation in it, is a header of fixed length and then chunks. */
+/**
+ * The layout of a WebP file: the length of its header, and which of the chunks after the header are
+ * kept when metadata is removed.
+ */
 const WEBP_FILE = { headerLength: 12, keptTypes: [...WEBP_PIXEL_CHUNKS, 'VP8X', 'ANIM', 'ANMF'] }
 const WEBP_FRAME = { headerLength: 24, keptTypes: WEBP_PIXEL_CHUNKS }
 /** The bits of the VP8X chunk that announce a colour profile, EXIF and XMP. */
@@ -193,7 +221,8 @@ function stripWebp(file: Buffer): Stripped {
     return 8 + dataLength + (dataLength % 2)
   }
   const declaredLength = peekChunkLength()
-  // libwebp decodes nothing of a chunk that is cut short, so zeros stand in for a few missing bytes.
+  // libwebp cannot decode any part of a truncated chunk. If the file lacks only a little, its last
+  // chunk is therefore padded with zeros.
   const mayPad = isNearlyWhole(file, declaredLength)
   let isLossless = true
 
@@ -235,26 +264,30 @@ function stripGif(file: Buffer): Stripped {
     const isFrame = file[start] === GIF.frame
     if (!isFrame && file[start] !== GIF.extension) throw createDamagedError()
     let end = start + (isFrame ? 11 + getPaletteLength(file.readUInt8(start + 9)) : 2)
-    // A block's data comes in pieces, each after its length, and ends with an empty piece.
+    // A GIF block's data is a series of sub-blocks, each starting with its length in one byte. A
+    // length of zero ends the block.
     while (file[end]) end += 1 + (file[end] as number)
     const length = end + 1 - start
     const block = reader.take(length)
-    // If a frame is cut short, zeros fill up its last piece and end it.
+    // A truncated frame is padded with zeros, which complete its last sub-block and end the frame.
     if (isFrame) kept.push(reader.isCutShort ? Buffer.concat([block], length) : block)
-    else if (isAnimationControl(block)) kept.push(block)
+    else if (isAnimationControlExtension(block)) kept.push(block)
   }
   if (reader.isCutShort && !isNearlyWhole(file, reader.offset)) throw createDamagedError()
   if (reader.offset !== file.length) kept.push(Buffer.of(GIF.trailer))
   return { mimeType: 'image/gif', bytes: Buffer.concat(kept) }
 }
 
-/** Gives the length in bytes of the palette that a GIF's or a frame's flags announce. */
+/**
+ * Returns the length in bytes of a GIF colour palette, or 0 if there is none. `flags` is the byte
+ * in the file's or the frame's header that describes the palette.
+ */
 function getPaletteLength(flags: number): number {
   return flags & 0x80 ? 3 << ((flags & 7) + 1) : 0
 }
 
 /** Whether a GIF extension holds a frame's delay and transparency, or the number of loops. */
-function isAnimationControl(extension: Buffer): boolean {
+function isAnimationControlExtension(extension: Buffer): boolean {
   if (extension[1] === GIF.graphicControl) return extension.length === 8
   return extension.length === 19 && extension.toString('latin1', 3, 14) === 'NETSCAPE2.0'
 }

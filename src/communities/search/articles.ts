@@ -1,38 +1,47 @@
-// Some languages write articles, conjunctions and prepositions as the first letters of the next word:
-// Arabic `الرياضة` is "the sport", and `رياضة` is "sport". All text here is already folded.
+// Some languages write articles, conjunctions and prepositions as the first letters of the next
+// word: Arabic `الرياضة` is "the sport", and `رياضة` is "sport". This file removes those letters,
+// so that a search finds both forms. Its input must already be normalized by `foldText`.
 
-/** A shorter remainder is more likely the end of another word than a word of its own. */
+/**
+ * The fewest letters that must remain when an attached article or preposition is removed from the
+ * front of a word. A shorter remainder is unlikely to be a word of its own.
+ */
 const MIN_REMAINDER_LENGTH = 2
 const MAX_ATTACHED_LENGTH = 4
 
-/** Matches a whole sequence of small words that can be attached to the front of a word. */
+/**
+ * Matches a string that consists only of the conjunctions, prepositions and articles that some
+ * languages attach to the front of a word.
+ */
 const ATTACHED = new RegExp(
   `^(?:${[
-    // Arabic has "and" or "so", then a preposition, then "the". After "for", "the" loses a letter.
+    // Arabic attaches, in this order: "and" or "so", a preposition, and "the". Each is optional.
+    // "For the" is contracted to `لل`.
     '[وف]?(?:[بكل]|[بك]?ال|لل)?',
-    // Hebrew has "and", then "that" or "when", then a preposition, then "the".
+    // Hebrew attaches, in this order: "and", "that" or "when", a preposition, and "the".
     'ו?(?:כ?ש)?(?:[בכל]|מ?ה?)',
-    // Syriac has "and", then "of", then "in" or "to".
+    // Syriac attaches, in this order: "and", "of", and either "in" or "to".
     'ܘ?ܕ?[ܒܠ]?',
-    // Amharic has "of", "in", "for", "from", "about" and "like".
+    // Amharic attaches one of these: "of", "in", "for", "from", "about" or "like".
     '[የበለከ]|ስለ|እንደ',
   ].join('|')})$`,
 )
 
 /**
- * Matches an article at the start of a word: that of Arabic or Hebrew, or one that French, Italian or
- * Catalan shortens before a vowel, as in `l'été`.
+ * Matches an article that is attached to the start of a word: the Arabic or Hebrew "the", or a
+ * shortened French, Italian or Catalan article, such as the `l'` of `l'été`.
  */
 const ARTICLE = /^(?:[وف]?(?:[بك]?ال|لل)(?=..)|ו?ה(?=..)|(?:l|d|un|dell|dall|all|nell|sull)'(?=..))/
 
-/** Whether a word is in a script that attaches small words to the front of others. */
+/** Whether a word is in a script that attaches articles and prepositions to the next word. */
 export function canHaveAttachedWords(word: string): boolean {
   return /^[\p{sc=Arabic}\p{sc=Hebrew}\p{sc=Syriac}\p{sc=Ethiopic}]/u.test(word)
 }
 
 /**
- * Lists what may be left of a word when the small words at its front are taken off. Only a dictionary
- * could tell whether those letters belong to the word itself, so every possibility is listed.
+ * Lists what remains of a word when an attached article, conjunction or preposition is removed from
+ * its front, as when Arabic "and-the-sport" becomes "the-sport" or "sport". Only a dictionary could
+ * tell whether those first letters are part of the word itself, so every possibility is listed.
  */
 export function listBareForms(word: string): string[] {
   if (!canHaveAttachedWords(word)) return []

@@ -1,16 +1,24 @@
 // Reduces text to one spelling, so that a search does not depend on the keyboard that typed it.
 
 /**
- * Punctuation inside a word that people type in several ways, or leave out: apostrophes, the Persian
- * non-joiner, Hebrew's quotation marks, and the dot of Catalan `l·l`.
+ * Matches the punctuation inside a word that a search treats as an apostrophe, because people type
+ * it in several ways or leave it out: apostrophe variants, the Persian zero-width non-joiner,
+ * Hebrew's quotation marks, and the dot of Catalan `l·l`.
  */
 const APOSTROPHE = /[‘’‛`´ʹʻʼʽʾʿ′＇׳״]|\u200c|(?<=\p{sc=Hebrew})["“”]|(?<=l)[·‧](?=l)/giu
 
-/** Characters that a search ignores: accents, optional vowel signs, Arabic's tatweel and invisible ones. */
+/**
+ * Matches the characters that a search ignores: accents, optional vowel signs, the Arabic tatweel
+ * (a stroke that only stretches a word), and invisible characters.
+ */
 const IGNORED =
   /[\u0300-\u036f\u093c]|(?=\p{M})[\u0591-\u05c7\u0610-\u06ed]|\u0640|\p{Default_Ignorable_Code_Point}/gu
 
-/** Each key is the spelling that is indexed. Its value lists variants that NFKD does not reduce to it. */
+/**
+ * Letters that a search treats as equal, though Unicode's NFKD normalization keeps them apart. Each
+ * key is the spelling that is indexed. Its value lists the variants that are replaced by it,
+ * separated by spaces.
+ */
 const SPELLINGS = {
   // These are Latin and Greek letters.
   o: 'ø',
@@ -36,7 +44,8 @@ const SPELLINGS = {
   וו: 'װ',
   וי: 'ױ',
   יי: 'ײ',
-  // Older Bengali and Malayalam keyboards type these letters as a consonant and a virama.
+  // Older Bengali and Malayalam keyboards type each of these letters as two characters: a consonant
+  // and a virama, which is the sign that silences the consonant's vowel.
   ত্: 'ৎ',
   ണ്: 'ൺ',
   ന്: 'ൻ',
@@ -44,7 +53,7 @@ const SPELLINGS = {
   ല്: 'ൽ',
   ള്: 'ൾ',
   ക്: 'ൿ',
-  // People often type this Thai vowel as two of the vowel that looks like its half.
+  // People often type the Thai vowel `แ` as `เ` twice, which looks the same.
   เเ: 'แ',
 }
 const PLAIN_SPELLINGS = new Map(
@@ -57,7 +66,10 @@ const VARIANT_OR_FOREIGN_DIGIT = new RegExp(
   'gu',
 )
 
-/** Puts text in lower case, without accents, and with one spelling for each letter, digit and apostrophe. */
+/**
+ * Puts text in lower case, without accents, and with one spelling for each letter, digit and
+ * apostrophe.
+ */
 export function foldText(text: string): string {
   const decomposed = text.replace(APOSTROPHE, "'").normalize('NFKD')
   // Passing through upper case turns ß into ss, and ı into i.
@@ -73,7 +85,11 @@ export function removeApostrophes(folded: string): string {
   return folded.replaceAll("'", '')
 }
 
-/** Unicode lists each script's digits from 0 to 9, so a digit's value is the count of those before it. */
+/**
+ * Converts a decimal digit of any script to its ASCII digit. Unicode gives each script's digits
+ * consecutive code points from 0 to 9, so the value is found by counting the digits directly before
+ * this one. Some sets of ten are adjacent, which is why the count is taken modulo 10.
+ */
 function toAsciiDigit(digit: string): string {
   const code = digit.codePointAt(0) as number
   let digitsBefore = 0

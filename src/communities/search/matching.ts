@@ -1,4 +1,5 @@
-// Reads a page of the communities that have given terms: the words of a search, or a list's filters.
+// Reads a page of the communities that match a search's words or a list's filters. Both are looked
+// up in the full-text index.
 import { type SqlBool, sql } from 'kysely'
 import { selectJsonValues } from '../../database/batch.js'
 import type { Database, Dialect } from '../../database/database.js'
@@ -16,25 +17,33 @@ import { findStem } from './words.js'
 
 const SAMPLE_SIZE = 200
 /**
- * The places among the community ids where the sample is taken, as fractions of 65,536. They are a
- * golden ratio apart, so that they spread evenly and fall in step with no pattern in the data.
+ * The points at which the range of community ids is sampled. A point `p` picks the id that is
+ * `p / 65536` of the way through the range. The step of 40,503 is 65,536 divided by the golden
+ * ratio, which spreads the points evenly without lining up with any regular pattern in the data.
  */
 const SAMPLE_POINTS = JSON.stringify(
   Array.from({ length: SAMPLE_SIZE }, (_, n) => (n * 40_503) % 2 ** 16),
 )
-/** A prefix counts as common if it matches this many times more communities than the rarest group. */
+/**
+ * A search word is too common to be worth looking up in the full-text index if it matches this many
+ * times more communities than the rarest word of the same search.
+ */
 const COMMON_FACTOR = 20
 
-/** Something to look for in the text index: a whole term, or else every term that starts with it. */
+/**
+ * One lookup in the full-text index. If `isWhole` is set, it finds only the entry that equals
+ * `term`. Otherwise it finds every entry that starts with `term`.
+ */
 interface Lookup {
   term: string
   isWhole: boolean
 }
 
 /**
- * Reads a page of the public communities that match `prefixes`. If many match, it is quickest to scan
- * in the sort's order and check each row. If few match, it is quickest to find them all in the text
- * index and sort them. A sample of the communities decides between the two.
+ * Reads a page of the public communities that match `prefixes`. There are two ways to do that. If
+ * many communities match, it is quickest to scan all of them in sorted order until the page is
+ * full. If few match, it is quickest to find the matches in the full-text index and sort them. The
+ * number of matches is estimated from a sample of the communities.
  */
 export async function readMatchingPage(
   database: Database,
@@ -49,7 +58,8 @@ export async function readMatchingPage(
   const rowsToSort = Math.ceil(hits * communitiesPerText)
   const rowsToScan = (query.limit * texts.length) / hits
   if (rowsToScan < rowsToSort) {
-    // All the matches may lie far down the order, so the scan stops once it has cost as much as the sort.
+    // The matches may all come late in the sorted order, which would make the scan slow. So the
+    // scan gives up after `rowsToSort` rows, and the full-text index is used instead.
     const rows = await scanInOrder(database, query, rowsToSort)
     if (rows.length === query.limit || !(await hasMoreThan(database, query, rowsToSort)))
       return rows
@@ -58,7 +68,10 @@ export async function readMatchingPage(
   return findAndSort(database, query, isInIndex)
 }
 
-/** The SQL condition that a community matches `prefixes`. It reads the row's text, and uses no index. */
+/**
+ * Builds the SQL condition that a community has an indexed word starting with one prefix from each
+ * group in `prefixes`. It searches the row's `search_text` column directly, and uses no index.
+ */
 export function hasTerms({ dialect }: Database, prefixes: Prefixes): Condition {
   const findText = sql.raw(dialect === 'sqlite' ? 'instr' : 'strpos')
   const hasPrefix = (prefix: string) => sql`${findText}(search_text, ${` ${prefix}`}) > 0`
@@ -67,7 +80,10 @@ export function hasTerms({ dialect }: Database, prefixes: Prefixes): Condition {
   )
 }
 
-/** Reads the search texts of a sample of communities, and how many communities each one stands for. */
+/**
+ * Reads the `search_text` column of an evenly spread sample of communities. `communitiesPerText`
+ * estimates how many communities exist for each sampled one.
+ */
 async function sampleSearchTexts({ read, dialect }: Database) {
   const lastId = sql`(select max(id) from communities)`
   const { rows } = await sql<{ search_text: string; last_id: number }>`
@@ -85,14 +101,19 @@ function countMatches(searchTexts: string[], prefixes: Prefixes): number {
 }
 
 /**
- * Chooses what to look up in the text index. The lookups may find more communities than `prefixes`
- * match, where that is much quicker, because each row that they find is checked afterwards.
+ * Chooses what to look up in the full-text index to find the communities that match `prefixes`. It
+ * prefers a broader lookup where that is much quicker. Extra communities do no harm, because the
+ * caller checks each row against `prefixes` afterwards.
  */
 function chooseLookups(prefixes: Prefixes, sample: string[]): Lookup[][] {
   const countHits = (...group: string[]) => countMatches(sample, [group])
 
-  /** Replaces a prefix with its stem, a whole term, if that finds no more communities in the sample. */
-  function toLookup(prefix: string): Lookup {
+  /**
+   * Chooses between a prefix search and a faster exact lookup of the prefix's first few characters
+   * (its stem). The stem is chosen if it matches no more of the sampled communities than the
+   * prefix.
+   */
+  function chooseStemOrPrefixLookup(prefix: string): Lookup {
     const stem = findStem(prefix)
     if (stem === prefix) return { term: prefix, isWhole: true }
     const hits = countHits(prefix)
@@ -100,16 +121,20 @@ function chooseLookups(prefixes: Prefixes, sample: string[]): Lookup[][] {
     return { term: prefix, isWhole: false }
   }
 
-  // The index reads every match of a prefix, so a group with a common prefix is not looked up.
+  // A prefix search reads every matching entry of the index, which is slow for a common prefix. A
+  // group that has such a prefix is therefore left out, and the rarer groups find the rows.
   const fewestHits = Math.min(...prefixes.map((group) => countHits(...group)))
   const isCheap = ({ term, isWhole }: Lookup) =>
     isWhole || countHits(term) < COMMON_FACTOR * (1 + fewestHits)
-  return prefixes.map((group) => group.map(toLookup)).filter((group) => group.every(isCheap))
+  return prefixes
+    .map((group) => group.map(chooseStemOrPrefixLookup))
+    .filter((group) => group.every(isCheap))
 }
 
 /**
- * For each database, builds the condition that its text index finds a community under one lookup from
- * every group. Terms need no escaping, because `words.ts` lets no quote or operator into them.
+ * For each SQL dialect, a function that builds the condition for a query of the full-text index. A
+ * community must match at least one lookup in every group. The terms need no escaping, because
+ * `words.ts` never puts a quote or a query operator in one.
  */
 const INDEX_CONDITIONS: Record<Dialect, (lookups: Lookup[][]) => Condition> = {
   sqlite(lookups) {
@@ -123,7 +148,8 @@ const INDEX_CONDITIONS: Record<Dialect, (lookups: Lookup[][]) => Condition> = {
     const groups = lookups.map((group) =>
       group.map(({ term, isWhole }) => `'${term}'${isWhole ? '' : ':*'}`).join(' | '),
     )
-    // The subquery hides the terms from the planner, whose guesses about them often lead to a full scan.
+    // The subquery hides the search words from the query planner. When the planner sees them, it
+    // often misjudges how many rows match, and reads the whole table.
     const query = sql`(select ${`(${groups.join(') & (')})`}::tsquery)`
     return sql`array_to_tsvector(string_to_array(search_text, ' ')) @@ ${query}`
   },

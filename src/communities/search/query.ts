@@ -1,4 +1,4 @@
-// Turns the text that someone searches for into the prefixes to look for among communities' terms.
+// Turns the text that someone searches for into the prefixes to look for in the full-text index.
 import { canHaveAttachedWords, removeArticle } from './articles.js'
 import { foldText, removeApostrophes } from './fold.js'
 import { isSearchableWithoutSymbols, SYMBOL_WORD, spellOut } from './symbols.js'
@@ -11,27 +11,44 @@ import {
   splitIntoTokens,
 } from './words.js'
 
-/** Groups of prefixes. A community matches if, for every group, one of its terms starts with one of them. */
+/**
+ * What a search looks for, as groups of alternative prefixes. A community must match every group.
+ * It matches a group if one of its indexed words starts with any prefix in that group.
+ */
 export type Prefixes = string[][]
 
 export interface Query {
   /** How many different words the query has. */
   wordCount: number
-  /** Matches the communities that have the query's words as they were typed. */
+  /** The prefixes that find communities containing the query's words as they were typed. */
   exact: Prefixes
-  /** Matches communities that come close, such as without an article. Undefined if it adds none. */
+  /**
+   * The prefixes that find approximate matches, such as a query word without its article (`été` for
+   * `l'été`). Undefined if they would be the same as `exact`.
+   */
   loose: Prefixes | undefined
 }
 
-/** Matches a run of katakana. Japanese writes loan words in it, so such a run is one word. */
+/**
+ * Matches a run of katakana. Japanese uses katakana for loan words, so such a run is taken to be
+ * one word.
+ */
 const KATAKANA = /([\p{sc=Katakana}ー]+)/u
-/** Matches a long Han or Hangul run, which `Intl.Segmenter` leaves whole though it is several words. */
+/**
+ * Matches four or more Han or Hangul characters. Such a string is usually several words, even when
+ * `Intl.Segmenter` returns it as one.
+ */
 const COMPOUND = /^[\p{sc=Han}\p{sc=Hangul}]{4,}$/u
-/** Matches a one-character word that only links others, as "of" does. */
+/**
+ * Matches a Japanese or Chinese character that can serve as a linking word, like the English "of".
+ */
 const PARTICLE = /[\p{sc=Hiragana}的之]/u
 const DOMAIN = /^(?:@|https?:\/\/(?:www\.)?)?([a-z\d-]+(?:\.[a-z\d-]+)+)\/?$/i
 
-/** Works out what a community's terms must hold to match the search text `q`. */
+/**
+ * Converts the search text `q` into the prefixes to look for in the full-text index: one set for
+ * exact matches, and one for approximate matches.
+ */
 export function parseQuery(q: string): Query {
   // The spaces of `D & D` are dropped, so that it stays one word.
   const parts = q.replace(/(?<=(?:^|\s)[a-z]) & (?=[a-z](?:\s|$))/gi, '&').split(/\s+/)
@@ -45,7 +62,10 @@ export function parseQuery(q: string): Query {
   }
 }
 
-/** Lists the groups of prefixes for the space-separated parts of a query, each group once. */
+/**
+ * Lists the prefixes to look for in the full-text index, given the space-separated parts of a
+ * search query. Each word becomes a group of alternative prefixes. Duplicate groups are removed.
+ */
 function listPrefixes(parts: string[], match: 'exact' | 'loose'): Prefixes {
   const groups = parts.flatMap((part) => {
     const pieces = foldText(part).split(SYMBOL_WORD)
@@ -53,40 +73,58 @@ function listPrefixes(parts: string[], match: 'exact' | 'loose'): Prefixes {
       const hasSymbols = index % 2 === 1
       if (match === 'exact') return hasSymbols ? [spellOut(piece)] : listExactPrefixes(piece)
       if (!hasSymbols || isSearchableWithoutSymbols(piece)) return listLoosePrefixes(piece)
-      // `C++` also comes close to a name that only contains it, such as `learncpp`.
+      // In a loose match, a word such as `C++` may also be in the middle of a community's name, as
+      // in `learncpp`.
       return [spellOut(piece).flatMap(listWordPrefixes)]
     })
-    // If the part is a domain, a community of that domain matches without having its words.
+    // If this part of the query is a domain, such as `example.com`, it also matches every community
+    // whose handle is under that domain.
     const domain = DOMAIN.exec(part)?.[1]
     return domain ? wordGroups.map((group) => [...group, createTag('domain', domain)]) : wordGroups
   })
   return [...new Map(groups.map((group) => [group.join(), group])).values()]
 }
 
-/** Asks for each word as it was typed, and for each run of a script without spaces in one piece. */
+/**
+ * Lists the prefixes that find each word of the text as it was typed. In a script that has no
+ * spaces between words, the prefixes cover the whole run of letters, without splitting it into
+ * words.
+ */
 function listExactPrefixes(folded: string): Prefixes {
   return splitIntoTokens(removeApostrophes(folded)).flatMap(({ text, isUnspaced }) =>
-    isUnspaced ? listPhrases(text) : [listWordPrefixes(text)],
+    isUnspaced ? listOverlappingPhrases(text) : [listWordPrefixes(text)],
   )
 }
 
-/** Asks for each word without its article, and splits words at apostrophes and inside unspaced runs. */
+/**
+ * Lists the prefixes that find approximate matches for the text. A leading article is removed, and
+ * words are split at apostrophes. Text in a script that has no spaces is split into its words,
+ * which are then matched separately.
+ */
 function listLoosePrefixes(folded: string): Prefixes {
   return splitIntoTokens(removeArticle(folded)).flatMap(({ text, isUnspaced }) => {
-    if (isUnspaced) return text.split(KATAKANA).flatMap(listSegmentPrefixes)
+    if (isUnspaced) return text.split(KATAKANA).flatMap(listPrefixesForUnspacedWords)
     const mayFollowArticle = canHaveAttachedWords(text) && text.length > 1
     return [mayFollowArticle ? [text, INNER + text] : listWordPrefixes(text)]
   })
 }
 
-/** A word matches the start of a word. A long enough one also matches in a name, or after an article. */
+/**
+ * Lists the alternative prefixes that find one search word in the full-text index. The word always
+ * matches the start of an indexed word. If it is long enough, it also gets a prefix marked with
+ * `INNER`, which matches in the middle of a community's name, or after an attached article such as
+ * Arabic's "al-".
+ */
 function listWordPrefixes(word: string): string[] {
   const canBeInner = /^[a-z\d]+$/.test(word) || canHaveAttachedWords(word)
   return canBeInner && word.length >= MIN_INNER_LENGTH ? [word, INNER + word] : [word]
 }
 
-/** Covers a run of a script without spaces with overlapping phrases, all of which must match. */
-function listPhrases(run: string): Prefixes {
+/**
+ * Cuts `run`, which is text in a script that has no spaces, into overlapping substrings of the
+ * length that the full-text index stores. A community must contain all of them to match.
+ */
+function listOverlappingPhrases(run: string): Prefixes {
   const windows = listWindows(run, PHRASE_LENGTH)
   const last = Math.max(0, windows.length - PHRASE_LENGTH)
   return windows
@@ -94,22 +132,28 @@ function listPhrases(run: string): Prefixes {
     .map((phrase) => [phrase])
 }
 
-/** Asks for each word of a run without spaces separately, so that `東京大学` finds `東京の大学`. */
-function listSegmentPrefixes(run: string): Prefixes {
-  const words = segmentRun(run)
+/**
+ * Splits `run`, which is text in a script that has no spaces, into words, and lists the prefixes
+ * that find each word separately. A search for `東京大学` ("Tokyo University") then finds `東京の大学` ("a
+ * university in Tokyo").
+ */
+function listPrefixesForUnspacedWords(run: string): Prefixes {
+  const words = splitUnspacedTextIntoWords(run)
   return words.flatMap((characters, index) => {
     const word = characters.join('')
-    if (characters.length > 1 || words.length === 1) return listPhrases(word)
+    if (characters.length > 1 || words.length === 1) return listOverlappingPhrases(word)
 
-    // A word of one character occurs inside too many others, so it must stand next to one of its
-    // neighbours in the query, or else alone. Otherwise `東京都` would find `東京と京都`.
+    // A one-character word occurs inside too many other words. It therefore matches only where the
+    // community's text has it next to one of its neighbours from the query, or as a word by itself.
+    // Otherwise `東京都` ("Tokyo Metropolis") would find `東京と京都` ("Tokyo and Kyoto").
     const before = words[index - 1]?.slice(-2).join('')
     const after = words[index + 1]?.slice(0, 2).join('')
     const group: string[] = []
     if (before) group.push(before + word)
     if (after) group.push(word + after)
     if (PARTICLE.test(word)) {
-      // The community's text may leave a particle out.
+      // This character is a linking word like "of", which the community's text may leave out. Its
+      // two neighbours side by side therefore match too.
       if (before && after) group.push(before + after)
     } else if (/\p{sc=Han}/u.test(word)) group.push(INNER + word)
     return [group]
@@ -119,10 +163,11 @@ function listSegmentPrefixes(run: string): Prefixes {
 let segmenter: Intl.Segmenter | undefined
 
 /**
- * Splits a run of a script without spaces into words, each as a list of characters. Only queries are
- * split like this, and never stored text, because the dictionary differs between versions of Node.
+ * Splits text in a script that has no spaces into words, each as a list of characters. Use this
+ * only for search queries. `Intl.Segmenter`'s dictionary differs between versions of Node, so text
+ * that was indexed with it could stop matching after an upgrade.
  */
-function segmentRun(run: string): string[][] {
+function splitUnspacedTextIntoWords(run: string): string[][] {
   segmenter ??= new Intl.Segmenter('und', { granularity: 'word' })
   return [...segmenter.segment(run)].flatMap(({ segment }) =>
     COMPOUND.test(segment) ? [...segment].map((character) => [character]) : [[...segment]],

@@ -1,4 +1,5 @@
-// Rebuilds communities' search terms when they no longer follow from their profiles.
+// Rebuilds the `search_text` column, which holds the words that a community is indexed under,
+// wherever it differs from what this release would build from the community's profile.
 import { type SqlBool, sql } from 'kysely'
 import { readInBatches, selectJsonRows } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
@@ -9,33 +10,53 @@ const BATCH_SIZE = 100
 
 type OnProgress = (done: number, total: number) => void
 
-/** This must be spelled exactly as in the index `communities_outdated`, or each check reads every row. */
+/**
+ * The SQL condition that a community's `search_text` was built by an earlier release. It must be
+ * written exactly like the condition of the partial index `communities_outdated`. Otherwise the
+ * database cannot use that index, and reads every row.
+ */
 const IS_OUTDATED = sql.raw<SqlBool>(
   `search_text != '' and search_text not like '${TERMS_VERSION} %'`,
 )
-/** A community without a handle is hidden and needs no terms. It gets new ones if it returns. */
+/**
+ * The SQL condition that a community has a handle. One that has lost its handle stores its DID in
+ * that column. Such a community is never shown, so it need not be reindexed until it gets a handle
+ * again.
+ */
 const HAS_HANDLE = sql<SqlBool>`handle != did`
 
-/** Rebuilds the search terms that an earlier release made. It is safe to run beside other servers. */
+/**
+ * Rebuilds the full-text index entries that an earlier release wrote, and resolves to the number of
+ * communities changed. It is safe to call while other servers use the same database.
+ */
 export function reindexIfStale(database: Database, onProgress?: OnProgress): Promise<number> {
-  return checkTerms(database, IS_OUTDATED, { fix: true, onProgress })
+  return countOrFixWrongSearchTexts(database, IS_OUTDATED, { fix: true, onProgress })
 }
 
-/** Rebuilds all search terms that are wrong, and resolves to the number of communities changed. */
+/**
+ * Checks each community's full-text index entries against its profile, and rebuilds those that are
+ * wrong. Resolves to the number of communities changed.
+ */
 export function reindex(database: Database, onProgress?: OnProgress): Promise<number> {
-  return checkTerms(database, HAS_HANDLE, { fix: true, onProgress })
+  return countOrFixWrongSearchTexts(database, HAS_HANDLE, { fix: true, onProgress })
 }
 
-/** Counts the communities whose search terms are wrong, and changes nothing. */
+/**
+ * Counts the communities whose full-text index entries do not match their profiles. It changes
+ * nothing.
+ */
 export function countWrongSearchTerms(
   database: Database,
   onProgress?: OnProgress,
 ): Promise<number> {
-  return checkTerms(database, HAS_HANDLE, { fix: false, onProgress })
+  return countOrFixWrongSearchTexts(database, HAS_HANDLE, { fix: false, onProgress })
 }
 
-/** Counts the chosen communities whose search terms are wrong. With `fix`, it also corrects them. */
-async function checkTerms(
+/**
+ * Builds `search_text` afresh for each community that meets `isChosen`, and counts the communities
+ * whose stored value differs. If `fix` is set, it also stores the fresh values.
+ */
+async function countOrFixWrongSearchTexts(
   database: Database,
   isChosen: Condition,
   { fix, onProgress }: { fix: boolean; onProgress?: OnProgress },
@@ -62,7 +83,10 @@ async function checkTerms(
   return wrong
 }
 
-/** Skips a community whose profile or handle has changed since it was read, as its terms are newer. */
+/**
+ * Stores the corrected `search_text` of each community. A community is skipped if its profile or
+ * handle has changed since it was read, because that change already stored a newer text.
+ */
 async function saveSearchTexts(
   database: Database,
   corrections: { id: number; cid: string; handle: string; text: string }[],

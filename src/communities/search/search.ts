@@ -10,15 +10,21 @@ import { type Prefixes, parseQuery } from './query.js'
 const MAX_WORDS = 32
 
 /**
- * The sections of a search's results, in order: the communities that the query names, those that have
- * its words, and those that only come close. Within each section, the most popular come first.
+ * The three groups that make up a search's results, in order: the communities whose name, handle or
+ * DID is the query (`named`), those that contain the query's words (`popular`), and those that
+ * match only approximately (`loose`). Within each group, the most popular come first.
  */
 export const SECTIONS: readonly [Sort, ...Sort[]] = ['named', 'popular', 'loose']
 
-/** Matches a link, or only its path. The groups are the host, the path, and the query or fragment. */
+/**
+ * Matches a link, or only its path. The groups are the host, the path, and the query or fragment.
+ */
 const LINK = /^(?:(?:https?:\/\/)?(?:www\.)?([a-z\d.-]+)(?::\d+)?)?(\/[^\s?#]*)?([?#]\S*)?$/i
 
-/** Reads a page of search results. Only communities that have all of `tags` are included. */
+/**
+ * Reads a page of the communities that match the search text `q`. `tags` holds the request's
+ * filters, such as a category or a language, and each result must match all of them.
+ */
 export async function readSearchPage(
   database: Database,
   q: string,
@@ -30,7 +36,7 @@ export async function readSearchPage(
   if (wordCount > MAX_WORDS)
     throw createInvalidRequestError(`q must not have more than ${MAX_WORDS} words`)
 
-  const isNamed = await findNamedCondition(database, q.trim())
+  const isNamed = await buildNamedCommunityCondition(database, q.trim())
   const firstSection = after ? SECTIONS.indexOf(after.sort) : 0
   const prefixesBySection: Partial<Record<Sort, Prefixes>> = { popular: exact, loose }
   const rows: Row[] = []
@@ -56,8 +62,15 @@ export async function readSearchPage(
   return rows
 }
 
-/** Finds the SQL condition for the communities that `q` names, either directly or as a link to one. */
-async function findNamedCondition(database: Database, q: string): Promise<Condition | undefined> {
+/**
+ * Builds the SQL condition that selects the communities that the search text `q` identifies. `q`
+ * may be a name, a handle, a DID, or a link that contains one of those. Returns undefined for any
+ * other text.
+ */
+async function buildNamedCommunityCondition(
+  database: Database,
+  q: string,
+): Promise<Condition | undefined> {
   const direct = toReferenceCondition(q)
   if (direct) return direct
   for (const candidate of listReferencesInLink(q)) {
@@ -69,39 +82,48 @@ async function findNamedCondition(database: Database, q: string): Promise<Condit
   return undefined
 }
 
-/** Builds the SQL condition for the communities that `text` refers to, if it is a reference. */
+/**
+ * Builds the SQL condition that selects communities by the DID, handle or name in `text`. Returns
+ * undefined if `text` is none of those.
+ */
 function toReferenceCondition(text: string): Condition | undefined {
   const reference = readReference(text)
   if (!reference) return undefined
   const { by, value } = reference
   if (by === 'did') return sql`(did = ${value})`
-  // The Coves web client writes a handle without its `c-`, as `name.domain`.
+  // A community's handle is `c-name.domain`, but the Coves web client shows it as `name.domain`, so
+  // both forms are accepted.
   if (by === 'handle') return sql`(handle in (${value}, ${`c-${value}`}))`
-  // Another domain's community of this name has the key `name!domain`. The range takes those in too,
-  // because `"` is the character after `!`.
+  // `name_key` is `name` for a community on this server, and `name!domain` for one on another
+  // server. This range covers both, because `"` is the character after `!`.
   return sql`(name_key >= ${value} and name_key < ${`${value}"`})`
 }
 
-/** Lists the parts of a link that may be a community's reference, the likeliest first. */
+/**
+ * Lists the parts of a link that could be a community's name, handle or DID, the likeliest first.
+ */
 function listReferencesInLink(text: string): Set<string> {
   const [, host, path = '', queryOrFragment = ''] = LINK.exec(text) ?? []
-  // `C#` and `what?` fit the pattern too, but a link has a slash or a dot.
+  // Text such as `C#` or `what?` matches `LINK` too, so text without a slash or a dot is not
+  // treated as a link.
   if (!/[/.]/.test(text)) return new Set()
   const segments = [path, queryOrFragment]
-    .flatMap((part) => [part, decodePercents(part)])
+    .flatMap((part) => [part, decodePercentEscapes(part)])
     .map(findCommunitySegment)
   if (!host) return new Set(segments)
   return new Set([...segments.flatMap((segment) => [`${segment}@${host}`, segment]), host])
 }
 
-/** Picks the segment of a URL that would name a community: the one after `/c/`, or else the last. */
+/**
+ * Picks the segment of a URL that would name a community: the one after `/c/`, or else the last.
+ */
 function findCommunitySegment(urlPart: string): string {
   const segments = urlPart.replace('/social.coves.community.profile/self', '').split(/[/?#=]/)
   return /\/c\/([^/?#]+)/.exec(urlPart)?.[1] ?? segments.findLast(Boolean) ?? ''
 }
 
 /** Decodes a URL's `%xx` escapes. Text with a broken escape is returned as it is. */
-function decodePercents(text: string): string {
+function decodePercentEscapes(text: string): string {
   try {
     return decodeURIComponent(text)
   } catch (error) {

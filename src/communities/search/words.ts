@@ -1,5 +1,6 @@
-// Turns a community's profile into the terms of the search index. The text is split here and not in
-// SQL, so both databases agree, and no term holds a character that they would read as an operator.
+// Turns a community's profile into search terms, which are the entries of the full-text index. The
+// text is split into words here and not in SQL, so that SQLite and PostgreSQL index the same terms.
+// No term contains a character that either database would read as a query operator.
 import { hash } from 'node:crypto'
 import { splitHandle } from '../names.js'
 import { listBareForms } from './articles.js'
@@ -7,24 +8,44 @@ import { foldText, removeApostrophes } from './fold.js'
 import { spellOutAll } from './symbols.js'
 
 /**
- * The start of every community's search text. A text with another start was made by an earlier
- * release, and is rebuilt. To change how terms are made, append a number here, and add a matching
- * index as `communities_outdated` is. The older numbers stay, so that a replica of the previous
- * release accepts the new text during an upgrade, and does not rebuild it in the old way.
+ * The version markers at the start of every community's `search_text` column, which holds the words
+ * that the community is indexed under. A column that starts differently was written by an earlier
+ * release, and is rebuilt.
+ *
+ * When you change how the column is built, append a marker here, and add a database index like
+ * `communities_outdated` for the new value. Keep the older markers. During an upgrade, a server
+ * that still runs the previous release then finds the markers that it expects, and does not rebuild
+ * the column in the old way.
  */
 export const TERMS_VERSION = '§3 §4'
 
-/** Starts a term that is only part of a word, such as the `science` of `askscience`. No word holds it. */
+/**
+ * The character that marks an entry in the full-text index as only part of a word. For example,
+ * `askscience` is also indexed as `·science`. Ordinary indexed words never contain this character.
+ */
 export const INNER = '·'
-/** Starts a tag, which is a term for a language, category, creator or domain. No word holds it. */
+/**
+ * The character that marks an entry in the full-text index as a community's language, category,
+ * creator or domain. Ordinary indexed words never contain this character.
+ */
 const TAG = '§'
 
 const MAX_WORD_LENGTH = 48
-/** A script without spaces is indexed as overlapping phrases of this many characters. */
+/**
+ * Text in a script that has no spaces between words, such as Chinese, is indexed as overlapping
+ * substrings of this many characters.
+ */
 export const PHRASE_LENGTH = 4
-/** A shorter word occurs inside too many other words to be worth finding there. */
+/**
+ * The fewest characters that a search word needs in order to match in the middle of another word. A
+ * shorter search word would match too many unrelated words.
+ */
 export const MIN_INNER_LENGTH = 3
-/** The first 2, 3 and 4 characters of each word are indexed as terms too, which `findStem` relies on. */
+/**
+ * The lengths of the prefixes of each word that get their own entry in the full-text index. For
+ * example, `gaming` is also indexed as `ga`, `gam` and `gami`. A search can then look up an exact
+ * entry, which is faster than a prefix search.
+ */
 const STEM_LENGTHS = [2, 3, 4] as const
 
 /** The scripts that do not always put spaces between words. */
@@ -40,13 +61,18 @@ const UNSPACED_SCRIPTS = [
 ]
 const UNSPACED = `[${UNSPACED_SCRIPTS.map((script) => `\\p{scx=${script}}`).join('')}]`
 const LETTER = String.raw`[\p{L}\p{N}\p{M}]`
-/** Matches a run of letters in a script without spaces (as group 1), an emoji, or any other word. */
+/**
+ * Matches one of three things: a run of letters in a script that has no spaces between words
+ * (captured as group 1), an emoji, or a word in any other script.
+ */
 const TOKEN = new RegExp(
   String.raw`((?:(?=${UNSPACED})${LETTER})+)|\p{ExtPict}|(?:(?!${UNSPACED})${LETTER}){1,${MAX_WORD_LENGTH}}`,
   'gu',
 )
 
-/** Matches where a new word starts inside `RetroGaming`, `NBAFans`, `Linux2026`, `3D` or `בLinux`. */
+/**
+ * Matches where a new word starts inside `RetroGaming`, `NBAFans`, `Linux2026`, `3D` or `בLinux`.
+ */
 const INNER_WORD_START = new RegExp(
   [
     String.raw`(?<=\p{Ll})(?=\p{Lu})`,
@@ -57,13 +83,19 @@ const INNER_WORD_START = new RegExp(
   ].join('|'),
   'gu',
 )
-/** Matches a Han character that is a word by itself: the `猫` of `猫の写真`, or of `猫的照片` (`的` is "of"). */
+/**
+ * Matches a Han (Chinese) character that is a word by itself, because no other Han character is
+ * next to it: the `猫` of `猫の写真`. `的` and `之` mean "of" and do not count as neighbours, so the `猫`
+ * of `猫的照片` matches too.
+ */
 const LONE_HAN = /(?<![^\P{sc=Han}的之])\p{sc=Han}(?![^\P{sc=Han}的之])/gu
 const HAS_NO_STEM = new RegExp(`^${INNER}|^${UNSPACED}`, 'u')
 
 export interface Token {
   text: string
-  /** True for a run of letters in a script without spaces, which may be several words. */
+  /**
+   * True if `text` is in a script that has no spaces between words, and so may be several words.
+   */
   isUnspaced: boolean
 }
 
@@ -76,7 +108,10 @@ interface SearchableProfile {
   createdBy?: string
 }
 
-/** Builds the `search_text` column: every term under which a community is found, joined by spaces. */
+/**
+ * Builds a community's `search_text` column, which the full-text index is made from. It lists every
+ * term that a search or a filter can find the community by, separated by spaces.
+ */
 export function buildSearchText(profile: SearchableProfile, handle: string): string {
   const { name, displayName = '', description = '' } = profile
   const text = `${name} ${displayName} ${description}`
@@ -93,23 +128,23 @@ export function buildSearchText(profile: SearchableProfile, handle: string): str
     ...tokens.flatMap((token) => listBareForms(token.text)),
   ]
   const terms = [
-    ...listTags(profile, handle),
-    ...tokens.flatMap(listTokenTerms),
+    ...listFilterTags(profile, handle),
+    ...tokens.flatMap(listIndexTermsForToken),
     ...innerWords.map((word) => INNER + word),
   ]
   return [TERMS_VERSION, ...new Set(terms)].join(' ')
 }
 
-function listTokenTerms({ text, isUnspaced }: Token): string[] {
+function listIndexTermsForToken({ text, isUnspaced }: Token): string[] {
   if (isUnspaced) return listWindows(text, PHRASE_LENGTH)
   const characters = [...text]
   return [text, ...STEM_LENGTHS.map((length) => characters.slice(0, length).join(''))]
 }
 
-function listTags(profile: SearchableProfile, handle: string): string[] {
+function listFilterTags(profile: SearchableProfile, handle: string): string[] {
   const { categories = [], language, createdBy } = profile
   const tags = categories.map((category) => createTag('category', category))
-  // A community in `en-GB` is tagged `en` as well.
+  // Each prefix of the language code is indexed, so that a filter for `en` also finds `en-GB`.
   const subtags = language?.split('-') ?? []
   for (let count = 1; count <= subtags.length; count++) {
     tags.push(createTag('language', subtags.slice(0, count).join('-')))
@@ -120,7 +155,11 @@ function listTags(profile: SearchableProfile, handle: string): string[] {
   return tags
 }
 
-/** For each kind of tag, the function that makes equivalent values equal. Case matters in a DID. */
+/**
+ * For each property that communities can be filtered by, the function that normalizes its value
+ * before it is indexed or looked up. A creator's DID stays as it is, because DIDs are
+ * case-sensitive.
+ */
 const TAG_NORMALIZERS = {
   category: (category: string) => removeApostrophes(normalizeCategory(category)),
   creator: (did: string) => did,
@@ -129,8 +168,9 @@ const TAG_NORMALIZERS = {
 }
 
 /**
- * Creates the search term for a category, creator, domain or language. The value is hashed, so that
- * any text becomes one term, and no tag is a prefix of another.
+ * Creates a tag: the entry in the full-text index that stands for a community's category, creator,
+ * domain or language. The value is hashed to a fixed length, so that any text becomes a single
+ * entry, and a prefix search for one tag never matches another.
  */
 export function createTag(kind: keyof typeof TAG_NORMALIZERS, value: string): string {
   return TAG + hash('sha256', `${kind} ${TAG_NORMALIZERS[kind](value)}`).slice(0, 12)
@@ -141,20 +181,28 @@ export function normalizeCategory(category: string): string {
   return foldText(category.trim())
 }
 
-/** Splits folded text into words, emoji, and runs of letters in scripts without spaces. */
+/**
+ * Splits text into words, emoji, and runs of letters in scripts that have no spaces between words.
+ * The text must already be normalized by `foldText`.
+ */
 export function splitIntoTokens(folded: string): Token[] {
   return [...folded.matchAll(TOKEN)].map(([text, unspaced]) => ({ text, isUnspaced: !!unspaced }))
 }
 
-/** Lists the substring of up to `length` characters that starts at each character of `text`. */
+/**
+ * Lists the overlapping substrings of `text`, one starting at each character and each at most
+ * `length` characters long. For example, `abc` with a length of 2 gives `ab`, `bc` and `c`.
+ */
 export function listWindows(text: string, length: number): string[] {
   const characters = [...text]
   return characters.map((_, index) => characters.slice(index, index + length).join(''))
 }
 
 /**
- * Finds a whole term that every community with a term starting in `prefix` also has, if there is one.
- * The index finds a whole term several times faster than a prefix, which matters for a common word.
+ * Returns an exact entry of the full-text index that can be looked up instead of searching for
+ * `prefix`, or undefined if there is none. For example, every community with a word that starts
+ * with `gamin` is also indexed under `gami`. An exact lookup is several times faster than a prefix
+ * search, which matters for common words.
  */
 export function findStem(prefix: string): string | undefined {
   if (prefix.startsWith(TAG)) return prefix

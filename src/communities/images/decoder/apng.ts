@@ -1,11 +1,15 @@
-// Decodes an animated PNG, of which sharp reads only the first picture. Each frame is handed to sharp
-// as a PNG of its own, and then drawn on a canvas as the PNG specification (third edition) describes.
+// Decodes an animated PNG, of which sharp reads only the first picture. Each frame is handed to
+// sharp as a PNG of its own, and then drawn on a canvas as the PNG specification (third edition)
+// describes.
 import { createDamagedError } from '../errors.js'
 import { createChunk, createPng, createProfileChunk } from '../png.js'
 import { openImage, type Strictness } from './decode.js'
 
 const BYTES_PER_PIXEL = 4
-/** What happens to a frame's area after the frame has been shown. */
+/**
+ * The values of an animated PNG's `dispose_op`, which says what happens to a frame's area of the
+ * canvas before the next frame is drawn.
+ */
 const DISPOSE = { keep: 0, clear: 1, restore: 2 }
 
 /** One frame's rectangle on the canvas, its timing, and its compressed pixels. */
@@ -16,7 +20,10 @@ interface Frame {
   top: number
   delayMs: number
   dispose: number
-  /** Whether the canvas shows through the frame's transparent pixels, or is replaced by them. */
+  /**
+   * If true, the canvas shows through the frame's transparent pixels. If false, the frame's pixels
+   * replace those of the canvas.
+   */
   isBlended: boolean
   data: Buffer[]
 }
@@ -27,11 +34,14 @@ export interface AnimatedPng {
   /** The palette and transparency chunks, which all frames share. */
   sharedChunks: Buffer[]
   frames: Frame[]
-  /** How often the animation plays. 0 is for ever. */
+  /** How many times the animation plays. 0 means that it loops for ever. */
   plays: number
 }
 
-/** Splits an animated PNG into its frames. The file must come from `strip`, so that its chunks are whole. */
+/**
+ * Splits an animated PNG into its frames. Pass it only the output of `stripMetadata`, which
+ * guarantees that no chunk is truncated.
+ */
 export function parseAnimatedPng(file: Buffer): AnimatedPng {
   const png: AnimatedPng = { header: file.subarray(16, 29), sharedChunks: [], frames: [], plays: 0 }
   for (let offset = 8; offset < file.length; ) {
@@ -43,14 +53,17 @@ export function parseAnimatedPng(file: Buffer): AnimatedPng {
     if (type === 'PLTE' || type === 'tRNS') png.sharedChunks.push(chunk)
     else if (type === 'acTL' && data.length === 8) png.plays = data.readUInt32BE(4)
     else if (type === 'fcTL') png.frames.push(parseFrameControl(data, png.header))
-    // A picture that comes before the first frame is only for viewers that cannot animate.
+    // IDAT data that comes before the first frame is skipped. It is a fallback picture for viewers
+    // that cannot animate.
     else if (type === 'IDAT') png.frames.at(-1)?.data.push(data)
     else if (type === 'fdAT') png.frames.at(-1)?.data.push(data.subarray(4))
   }
   return png
 }
 
-/** Reads the chunk that starts a frame. Throws an `ImageError` if the frame does not fit the canvas. */
+/**
+ * Reads the chunk that starts a frame. Throws an `ImageError` if the frame does not fit the canvas.
+ */
 function parseFrameControl(data: Buffer, header: Buffer): Frame {
   if (data.length !== 26) throw createDamagedError()
   // A delay is a fraction of a second, and a denominator of 0 means 100.
@@ -72,8 +85,9 @@ function parseFrameControl(data: Buffer, header: Buffer): Frame {
 }
 
 /**
- * Yields the whole canvas as each frame shows it, in sRGB with alpha. It is always the same buffer, so
- * use each picture before asking for the next. `profile` is the file's ICC profile, if it has one.
+ * Draws an animated PNG's frames one after another, and yields the whole canvas after each, as sRGB
+ * pixels with alpha. The same buffer is yielded every time, so use it before asking for the next
+ * frame. `profile` is the file's ICC colour profile, if it has one.
  */
 export async function* renderFrames(
   { header, sharedChunks, frames }: AnimatedPng,
@@ -110,7 +124,10 @@ export async function* renderFrames(
   }
 }
 
-/** Draws the RGBA pixels of `top` over those of `bottom`, which show through where `top` is transparent. */
+/**
+ * Draws the RGBA pixels of `top` over those of `bottom`, which show through where `top` is
+ * transparent.
+ */
 function blendOnto(bottom: Buffer, top: Buffer): void {
   for (let pixel = 0; pixel < top.length; pixel += BYTES_PER_PIXEL) {
     const topAlpha = top.readUInt8(pixel + 3)

@@ -12,14 +12,18 @@ import {
 import { encodeAgain } from './encode.js'
 import type { EncodedImage } from './messages.js'
 
-/** To check that a picture decodes, it is scaled to this many pixels a side. */
+/**
+ * The width and height, in pixels, of the small preview that is made to test whether an image
+ * decodes.
+ */
 const PREVIEW_SIDE = 48
-/** A file that is cut short is repaired if at least this share of its rows is there. */
+/** A truncated image is repaired if at least this fraction of its pixel rows can be decoded. */
 const MIN_SHARE_OF_ROWS = 2 / 3
 
 /**
- * Gives the picture upright, in sRGB, without metadata and within `maxBytes`. It is encoded again only
- * if it must be, so a file that needs none of this comes back byte for byte.
+ * Returns the image upright, in sRGB, without metadata and no larger than `maxBytes`. It is encoded
+ * again only if removing the metadata is not enough. A file that already meets all of these
+ * conditions is returned unchanged.
  */
 export async function clean(file: Buffer, maxBytes: number): Promise<EncodedImage> {
   const stripped = strip(file)
@@ -31,17 +35,18 @@ export async function clean(file: Buffer, maxBytes: number): Promise<EncodedImag
   const isUpright = (metadata.orientation ?? 1) === 1
   const mustEncode =
     !isUpright || stripped.bytes.length > maxBytes || (await needsColourConversion(metadata))
-  // The original is the source, because it still has the orientation and the colour profile.
+  // The original file is encoded, and not the stripped one, because only the original still has the
+  // EXIF orientation and the colour profile.
   const encoded = mustEncode && (await tryEncode(file, 'warning'))
   if (encoded) return encoded
-  // Only decoding the file shows that every row of every frame is there.
-  const isIntact = await createPreview(openImage(stripped.bytes, 'warning'))
+  // A file with a valid header may still be truncated, so the whole file is decoded as a test.
+  const isIntact = await tryDecodeToPreview(openImage(stripped.bytes, 'warning'))
   if (isIntact && !mustEncode) return stripped
 
-  // The file has a fault. It is repaired from the original if possible, and else from the stripped
-  // copy, which has a proper end.
+  // The file is damaged, so it is repaired by encoding whatever can be decoded. The original is
+  // tried first. The stripped copy is the fallback, because stripping adds any missing end marker.
   for (const source of [file, stripped.bytes]) {
-    const canRepair = isIntact || (await hasMostRows(source, metadata))
+    const canRepair = isIntact || (await canDecodeMostOfImage(source, metadata))
     const repaired = canRepair && (await tryEncode(source, 'none'))
     if (repaired) return repaired
   }
@@ -49,30 +54,35 @@ export async function clean(file: Buffer, maxBytes: number): Promise<EncodedImag
 }
 
 /** Decodes a whole image to a few raw pixels. The result is undefined if it does not decode. */
-function createPreview(image: Sharp): Promise<Buffer | undefined> {
+function tryDecodeToPreview(image: Sharp): Promise<Buffer | undefined> {
   return tryDecode(image.resize(PREVIEW_SIDE, PREVIEW_SIDE, { fit: 'fill' }).raw().toBuffer())
 }
 
-/** Whether a file with a fault still holds at least the upper two thirds of its picture. */
-async function hasMostRows(file: Buffer, metadata: Metadata): Promise<boolean> {
+/** Whether at least the upper two thirds of a damaged image can still be decoded. */
+async function canDecodeMostOfImage(file: Buffer, metadata: Metadata): Promise<boolean> {
   const { width, height, space } = metadata
-  // The colours are left unconverted, so that the decoder's filler keeps its value.
+  // The decoder fills missing rows with a fixed value, which is looked for below. Colour conversion
+  // is turned off, because it would change that value.
   const image = openImage(file, 'none', { ignoreIcc: true })
   if (space === 'cmyk') image.pipelineColourspace(space).toColourspace(space)
-  const pixels = await createPreview(image)
+  const pixels = await tryDecodeToPreview(image)
   if (!pixels) return false
 
   const lowerPart = pixels.subarray(Math.floor(pixels.length * MIN_SHARE_OF_ROWS) - 1)
   const filler = getFillerValue(metadata)
   if (lowerPart.some((value) => value !== filler)) return true
 
-  // The lower part looks like filler, but the picture may really be black or grey there. In that case
-  // the rows above it decode without a warning, because a decoder reads no further than it must.
+  // The lower part has only the value with which the decoder fills missing rows. But the picture
+  // may really be black or grey there. To find out, only the upper part is decoded, with warnings
+  // treated as errors. That succeeds if the upper part is intact, because the decoder stops there.
   const upperPart = { left: 0, top: 0, width, height: Math.ceil(height * MIN_SHARE_OF_ROWS) }
-  return (await createPreview(openImage(file, 'warning').extract(upperPart))) !== undefined
+  return (await tryDecodeToPreview(openImage(file, 'warning').extract(upperPart))) !== undefined
 }
 
-/** Gives the byte with which a decoder fills the rows that a file lacks: grey in a JPEG, and else zero. */
+/**
+ * Returns the byte value with which the decoder fills the missing rows of a truncated image:
+ * mid-grey for a JPEG, and zero for any other format.
+ */
 function getFillerValue({ format, space }: Metadata): number {
   if (format !== 'jpeg') return 0
   // A CMYK JPEG stores its values inverted.

@@ -4,11 +4,17 @@ import type { Metadata } from 'sharp'
 import { createChunk, createPng, createProfileChunk } from '../png.js'
 import { openImage, tryDecode } from './decode.js'
 
-/** The many versions of the sRGB profile differ from each other by up to this much, out of 255. */
+/**
+ * The largest change in a colour channel (0 to 255) that still counts as the same colour. The many
+ * versions of the sRGB profile differ from each other by up to this much.
+ */
 const TOLERANCE = 2
 const LEVELS = Array.from({ length: 16 }, (_, index) => index * 17)
 
-/** A row of test pixels for each kind of profile, with the number by which PNG names that kind. */
+/**
+ * Test pixels for each colour space that an ICC profile can convert from. `pngColourType` is the
+ * code for that colour space in a PNG header.
+ */
 const SWATCHES: Record<string, { pngColourType: number; pixels: number[][] }> = {
   'RGB ': {
     pngColourType: 2,
@@ -20,8 +26,8 @@ const SWATCHES: Record<string, { pngColourType: number; pixels: number[][] }> = 
 }
 
 /**
- * Whether an image's pixels must be converted to look right as sRGB. A profile's name proves nothing,
- * so the profile is applied to a row of test colours, to see whether any of them changes.
+ * Whether an image's pixels must be converted to look right as sRGB. A profile's name proves
+ * nothing, so the profile is applied to a row of test colours, to see whether any of them changes.
  */
 export async function needsColourConversion({ space, icc }: Metadata): Promise<boolean> {
   if (space === 'cmyk') return true
@@ -36,7 +42,8 @@ export async function needsColourConversion({ space, icc }: Metadata): Promise<b
   // A row of a PNG starts with the number of its filter, and 0 is none.
   const row = createChunk('IDAT', deflateSync(Buffer.from([0, ...pixels.flat()])))
   const probe = openImage(createPng(header, [createProfileChunk(icc), row]), 'none')
-  // The PNG decoder drops some faulty profiles that other decoders apply, so those cannot be tested.
+  // The PNG decoder ignores some faulty profiles that other decoders apply. Such a profile cannot
+  // be tested in this way, so conversion is assumed to be needed.
   if (!(await tryDecode(probe.metadata()))?.hasProfile) return true
   const converted = await tryDecode(probe.toColourspace('srgb').raw().toBuffer())
   if (!converted) return true

@@ -3,19 +3,31 @@ import sharp, { type Metadata, type Sharp, type SharpOptions } from 'sharp'
 import { createDamagedError, ImageError } from '../errors.js'
 import type { Stripped } from '../strip.js'
 
-/** This is enough for a 50-megapixel phone photo. */
+/** The most pixels that an image may have, over all its frames. A 50-megapixel phone photo fits. */
 const MAX_PIXELS = 52_000_000
-/** A GIF, a WebP and a progressive or interlaced file are decoded whole, and so have a lower limit. */
+/**
+ * The most pixels in one frame of a GIF, a WebP, or a progressive or interlaced image. Their limit
+ * is lower than that of other images, because the decoder holds the whole frame in memory.
+ */
 const MAX_PIXELS_DECODED_WHOLE = 25_000_000
-/** A decoder keeps hundreds of rows in memory. This is also the longest side that a WebP can have. */
+/**
+ * The largest width or height of an image, in pixels. It bounds memory use, because a decoder holds
+ * hundreds of rows at once. It is also the most that the WebP format allows.
+ */
 const MAX_SIDE = 16_383
 const MAX_FRAMES = 1000
-/** Each scan of a JPEG is a pass over every pixel. Encoders write about ten. */
+/**
+ * The most scans that a JPEG may have. Decoding makes one pass over every pixel for each scan, and
+ * a normal progressive JPEG has about ten.
+ */
 const MAX_SCANS = 64
 /** How long one pass over an image may take. */
 export const TIMEOUT_SECONDS = 15
 
-/** With `warning`, any fault in a file makes decoding fail. With `none`, sharp fills in what is missing. */
+/**
+ * The values used for sharp's `failOn` option. With `warning`, any fault in a file makes decoding
+ * fail. With `none`, sharp decodes what it can and fills in the rest.
+ */
 export type Strictness = 'warning' | 'none'
 
 /** Opens a file, by default with all of its frames. Call `assertWithinBounds` before decoding. */
@@ -29,7 +41,8 @@ export async function tryDecode<Result>(decoding: Promise<Result>): Promise<Resu
   try {
     return await decoding
   } catch (error) {
-    // sharp reports a bad file as a plain Error with no code. Any other kind is not about the file.
+    // sharp reports a bad file as a plain Error with no code. Any other error is not the file's
+    // fault, so it is thrown again.
     const isFromSharp = error instanceof Error && error.constructor === Error && !('code' in error)
     if (!isFromSharp) throw error
     if (error.message.startsWith('timeout')) throw createTimeoutError()
@@ -42,7 +55,10 @@ export function createTimeoutError(): ImageError {
   return new ImageError(`must decode within ${TIMEOUT_SECONDS} s`)
 }
 
-/** Reads a file's header, from the first of these versions of it that has a readable one. */
+/**
+ * Reads an image's size, format and other header fields. `versions` are alternative copies of the
+ * same image, and the first readable one is used. Throws an `ImageError` if none is readable.
+ */
 export async function readMetadata(...versions: Buffer[]): Promise<Metadata> {
   for (const file of versions) {
     const metadata = await tryDecode(openImage(file, 'none').metadata())
@@ -55,18 +71,18 @@ export async function readMetadata(...versions: Buffer[]): Promise<Metadata> {
 export function assertWithinBounds(metadata: Metadata, stripped: Stripped): void {
   const { format, isProgressive, width, pageHeight: height = metadata.height } = metadata
   const { frames = metadata.pages ?? 1, scans = 1 } = stripped
-  function refuse(bound: string): never {
+  function throwTooLarge(bound: string): never {
     const size = `${frames} frame(s) of ${width} × ${height}`
     throw new ImageError(`must not have more than ${bound}; it has ${size}`)
   }
 
   if (scans > MAX_SCANS)
     throw new ImageError(`does not decode: it has over ${MAX_SCANS} JPEG scans`)
-  if (frames > MAX_FRAMES) refuse(`${MAX_FRAMES} frames`)
-  if (Math.max(width, height) > MAX_SIDE) refuse(`${MAX_SIDE} pixels on a side`)
-  if (width * height * frames > MAX_PIXELS) refuse(`${MAX_PIXELS} pixels`)
+  if (frames > MAX_FRAMES) throwTooLarge(`${MAX_FRAMES} frames`)
+  if (Math.max(width, height) > MAX_SIDE) throwTooLarge(`${MAX_SIDE} pixels on a side`)
+  if (width * height * frames > MAX_PIXELS) throwTooLarge(`${MAX_PIXELS} pixels`)
   const isDecodedWhole = isProgressive || format === 'gif' || format === 'webp'
   if (isDecodedWhole && width * height > MAX_PIXELS_DECODED_WHOLE) {
-    refuse(`${MAX_PIXELS_DECODED_WHOLE} pixels as a GIF, a WebP or a progressive image`)
+    throwTooLarge(`${MAX_PIXELS_DECODED_WHOLE} pixels as a GIF, a WebP or a progressive image`)
   }
 }

@@ -6,17 +6,31 @@ import { parseAnimatedPng, renderFrames } from './apng.js'
 import { createTimeoutError, openImage, type Strictness, TIMEOUT_SECONDS } from './decode.js'
 import type { EncodedImage } from './messages.js'
 
-/** Bounds the time and memory of encoding, over all frames. A 12-megapixel photo keeps its size. */
+/**
+ * The most pixels that are encoded for one image, over all its frames, to limit time and memory. A
+ * larger image is scaled down first. A 12-megapixel photo fits.
+ */
 const MAX_ENCODED_PIXELS = 12_600_000
-/** The WebP encoder keeps several copies of each frame, and so does the decoder of animated PNGs. */
+/**
+ * The most pixels in one frame when encoding a WebP or decoding an animated PNG. Both keep several
+ * copies of a frame in memory.
+ */
 const MAX_FRAME_PIXELS = 4_200_000
-/** `optimiseCoding` is off because the JPEG encoder would keep the whole picture in memory for it. */
+/**
+ * sharp's options for lossy JPEG and WebP output. `optimiseCoding` is off, because it would make
+ * the JPEG encoder keep the whole picture in memory.
+ */
 const LOSSY = { quality: 88, effort: 2, optimiseCoding: false }
 const MAX_TRIES = 5
-/** WebP stores a number of loops, and sharp a frame's delay in milliseconds, in 16 bits. */
+/**
+ * The largest loop count and frame delay (in milliseconds) that sharp can write to an animated
+ * WebP. Both must fit in 16 bits.
+ */
 const MAX_16_BITS = 65_535
 
-/** For each EXIF orientation, how to make a picture upright. sharp mirrors first, and then rotates. */
+/**
+ * For each EXIF orientation, how to make a picture upright. sharp mirrors first, and then rotates.
+ */
 const TO_UPRIGHT: Record<number, (image: Sharp) => Sharp> = {
   2: (image) => image.flop(),
   3: (image) => image.rotate(180),
@@ -44,18 +58,22 @@ interface Size {
 interface Picture extends Size {
   frames: number
   open(): Sharp
-  /** The timing of an animation, unless the image from `open` already carries it. */
+  /**
+   * An animation's frame delays and loop count. It is absent if the image that `open` returns
+   * already has them.
+   */
   timing?: { delay?: number[]; loop?: number }
 }
 
 /**
- * Encodes an image again within `maxBytes`, and loses as little as that allows. A lossless image stays
- * lossless if it fits. Any other gets a fixed, high quality, and is scaled down until it fits.
+ * Encodes an image again so that it fits in `maxBytes`, losing as little quality as possible. A
+ * lossless image stays lossless if the result fits. Otherwise the image is encoded at a fixed, high
+ * lossy quality, and is scaled down until it fits.
  */
 export async function encodeAgain(source: Source, maxBytes: number): Promise<EncodedImage> {
   const { format, hasAlpha } = source.metadata
   const { bytes: original, isLossless } = source.stripped
-  const picture = await openPicture(source)
+  const picture = await openUprightPicture(source)
   const { width, height, frames, timing } = picture
   const openScaled = (scale: number) => resize(picture.open(), scaleSize(picture, scale))
 
@@ -73,20 +91,25 @@ export async function encodeAgain(source: Source, maxBytes: number): Promise<Enc
     if (bytes.length <= maxBytes) return { mimeType: 'image/webp', bytes }
   }
 
-  // A JPEG that is too large would be too large again at its full size, so that try is skipped.
+  // A JPEG that is over `maxBytes` would still be too large if it were encoded again at full size,
+  // so it is scaled down from the first try.
   if (format === 'jpeg') scale = Math.min(scale, getScaleToFit(original.length, maxBytes))
   for (let tries = 1; tries <= MAX_TRIES; tries++) {
     const options = { ...LOSSY, ...timing }
     const bytes = await openScaled(scale).toFormat(type, options).toBuffer()
     if (bytes.length <= maxBytes) return { mimeType: `image/${type}`, bytes }
-    // The bytes fall more slowly than the pixels do, so each try aims further below the limit.
+    // File size shrinks more slowly than the number of pixels does, so each try scales down by an
+    // extra, growing margin.
     scale *= getScaleToFit(bytes.length, maxBytes) * 0.9 ** tries
   }
   throw new ImageError(`cannot be scaled down to ${maxBytes} bytes`)
 }
 
-/** Opens a still image or an animation, upright. sharp cannot turn an animation, or read one in a PNG. */
-async function openPicture(source: Source): Promise<Picture> {
+/**
+ * Opens a still image or an animation, turned upright according to its EXIF orientation. sharp can
+ * neither rotate an animation nor read an animated PNG, so those are assembled frame by frame.
+ */
+async function openUprightPicture(source: Source): Promise<Picture> {
   const { file, failOn, metadata, stripped } = source
   const { width, pageHeight: height = metadata.height, orientation = 1 } = metadata
   const frames = stripped.frames ?? metadata.pages ?? 1
@@ -106,7 +129,7 @@ async function openPicture(source: Source): Promise<Picture> {
     pixels.subarray(index * length, (index + 1) * length),
   )
   const timing = { delay: metadata.delay?.map(clampTo16Bits), loop: metadata.loop }
-  return { ...(await joinFrames(eachFrame, frames, size, orientation)), timing }
+  return { ...(await joinFramesIntoAnimation(eachFrame, frames, size, orientation)), timing }
 }
 
 async function openAnimatedPng({ failOn, metadata, stripped }: Source): Promise<Picture> {
@@ -120,12 +143,20 @@ async function openAnimatedPng({ failOn, metadata, stripped }: Source): Promise<
   const png = parseAnimatedPng(stripped.bytes)
   const eachFrame = renderFrames(png, icc, failOn)
   const delay = png.frames.map(({ delayMs }) => clampTo16Bits(delayMs))
-  const picture = await joinFrames(eachFrame, png.frames.length, { width, height }, orientation)
+  const picture = await joinFramesIntoAnimation(
+    eachFrame,
+    png.frames.length,
+    { width, height },
+    orientation,
+  )
   return { ...picture, timing: { delay, loop: clampTo16Bits(png.plays) } }
 }
 
-/** Makes one animation of RGBA frames. Each is turned upright, and scaled so that all fit in memory. */
-async function joinFrames(
+/**
+ * Joins raw RGBA frames into one animation. Each frame is turned upright, and is scaled down if all
+ * the frames together would exceed `MAX_ENCODED_PIXELS`.
+ */
+async function joinFramesIntoAnimation(
   eachFrame: Iterable<Buffer> | AsyncIterable<Buffer>,
   frames: number,
   frameSize: Size,
@@ -154,7 +185,10 @@ async function joinFrames(
   return { ...size, frames, open: () => openImage(pixels, 'none', { raw }) }
 }
 
-/** Gives the factor for each side that brings an area down to `maxArea`, or 1 if it is small enough. */
+/**
+ * Returns the factor by which to multiply a width and a height so that their `area` shrinks to
+ * `maxArea`. Returns 1 if the area is already small enough.
+ */
 function getScaleToFit(area: number, maxArea: number): number {
   return Math.min(1, Math.sqrt(maxArea / area))
 }

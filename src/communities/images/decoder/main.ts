@@ -1,4 +1,5 @@
-// The entry point of the image decoder process. `decoder-process.ts` starts it, and says why it exists.
+// The entry point of the image decoder process. `decoder-process.ts` starts it, and says why it
+// exists.
 import { ImageError } from '../errors.js'
 import { type Job, type Outcome, type Request, type Response, STOP_SIGNALS } from './messages.js'
 
@@ -8,23 +9,28 @@ const ALLOWED_LOADERS = ['Png', 'Jpeg', 'Webp', 'Nsgif'].map(
 
 const LARGE_FILE_BYTES = 1_000_000
 
-/** Loads sharp, restricts it to the formats that we accept, and loads the code that uses it. */
-async function loadTasks() {
+/**
+ * Loads sharp and restricts it to the accepted image formats. Then it imports and returns the
+ * functions that clean an image and make a thumbnail.
+ */
+async function loadSharpAndImageFunctions() {
   const { default: sharp } = await import('sharp')
   sharp.block({ operation: ['VipsForeignLoad'] })
   sharp.unblock({ operation: ALLOWED_LOADERS })
-  // sharp's cache would keep up to 150 MB for each large image, and its threads would take every core.
+  // sharp's cache would keep up to 150 MB for each large image, and its threads would take every
+  // core.
   sharp.cache(false)
   sharp.concurrency(1)
   return { ...(await import('./clean.js')), ...(await import('./thumbnail.js')) }
 }
 
-// A terminal or a supervisor may signal the whole process group. The server then still finishes its
-// uploads, so this process ends only when the server disconnects.
+// This child process ignores shutdown signals, which a terminal or a supervisor may send to the
+// whole process group. The server still needs the child to finish uploads during its graceful
+// shutdown. The child exits when the server disconnects.
 for (const signal of STOP_SIGNALS) process.on(signal, () => {})
 process.on('disconnect', () => process.exit())
 
-const [tasks] = await Promise.allSettled([loadTasks()])
+const [tasks] = await Promise.allSettled([loadSharpAndImageFunctions()])
 
 async function runJob(job: Job): Promise<Outcome> {
   if (tasks.status === 'rejected') return { status: 'sharp_missing', error: tasks.reason }
@@ -44,6 +50,7 @@ async function runJob(job: Job): Promise<Outcome> {
 process.on('message', async ({ id, ...job }: Request) => {
   const response: Response = { id, ...(await runJob(job)) }
   if (process.connected) process.send?.(response)
-  // Left to itself, V8 would let the buffers of many large files pile up before it freed them.
+  // Garbage is collected after each large file, because V8 would otherwise let the buffers of many
+  // such files pile up.
   if (job.file.length > LARGE_FILE_BYTES) globalThis.gc?.()
 })

@@ -1,6 +1,9 @@
 // The messages between the server and its image decoder process.
 
-/** The signals that ask a server to stop. The decoder ignores them as soon as its code runs. */
+/**
+ * The signals that ask a server to shut down. The child process that decodes images ignores them,
+ * so that it can finish its work while the server shuts down.
+ */
 export const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP']
 
 export type Job =
@@ -13,7 +16,7 @@ export interface EncodedImage {
 
 export type Outcome =
   | { status: 'done'; image: EncodedImage }
-  /** The file is no usable image. `message` is that of an `ImageError`. */
+  /** The file is not a usable image, and `message` says why. */
   | { status: 'refused'; message: string }
   | { status: 'sharp_missing' | 'failed'; error: unknown }
 

@@ -5,10 +5,16 @@ import { assertWithinBounds, openImage, readMetadata, tryDecode } from './decode
 import type { EncodedImage } from './messages.js'
 
 const MAX_SIDE = 360
-/** With this limit, a page of 50 communities and their thumbnails stays under 2 MB. */
+/**
+ * The largest size of a thumbnail, in bytes. It keeps a page of 50 communities and their thumbnails
+ * under 2 MB.
+ */
 const MAX_BYTES = 36_000
 
-/** Each try gives up a little more. The last one fits even if its pixels do not compress at all. */
+/**
+ * The sizes and WebP qualities that are tried in order, until a thumbnail fits the byte limit. The
+ * last is small enough to fit even if its pixels do not compress at all.
+ */
 const TRIES = [
   { side: MAX_SIDE, quality: 80 },
   { side: MAX_SIDE, quality: 65 },
@@ -18,7 +24,10 @@ const TRIES = [
   { side: 90, quality: 45 },
 ]
 
-/** Makes a small, still copy of an image that is already cleaned. One that is both is returned as it is. */
+/**
+ * Makes a small, non-animated copy of an image whose metadata has already been removed. An image
+ * that is already small and not animated is returned as it is.
+ */
 export async function createThumbnail(file: Buffer): Promise<EncodedImage> {
   const metadata = await readMetadata(file)
   const stripped = strip(file)
@@ -33,7 +42,8 @@ export async function createThumbnail(file: Buffer): Promise<EncodedImage> {
   const decoded = await tryDecode(firstFrame.raw().toBuffer({ resolveWithObject: true }))
   if (!decoded) throw createDamagedError()
 
-  // Only these fields are passed on. `info` also says "premultiplied", which the pixels no longer are.
+  // `info` is not passed to sharp as a whole. Its `premultiplied` flag can be true although the
+  // pixels in `data` are no longer premultiplied, and sharp would then distort their colours.
   const { info, data } = decoded
   const raw = { width: info.width, height: info.height, channels: info.channels }
   for (const { side, quality } of TRIES) {
