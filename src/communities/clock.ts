@@ -1,7 +1,10 @@
 import { TID } from '@atproto/common-web'
 import { isValidTid } from '@atproto/syntax'
 
-/** A clock that is further than this behind its last reading has been corrected. */
+/**
+ * How far the system clock may be behind the last timestamp that we handed out. A larger gap means
+ * that the clock was set back, so timestamps then restart from the clock's time.
+ */
 const MAX_LEAD_MICROS = 1e6
 
 let lastMicros = 0
@@ -9,8 +12,9 @@ let lastMicros = 0
 /**
  * Returns the time in epoch microseconds. Calls within one millisecond get increasing values.
  *
- * Replicas' clocks differ and a clock can be set back, so this does not order two writes. A write
- * that must follow a stored one takes the later of this time and the stored one's.
+ * Do not rely on this time alone to order two writes, because servers' clocks differ and a clock
+ * can be set back. If a write must sort after a stored one, use the later of this time and the
+ * stored time.
  */
 export function getEpochMicros(): number {
   const now = Date.now() * 1000

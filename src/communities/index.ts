@@ -20,7 +20,7 @@ export interface Communities {
   subscriptions: Subscriptions
 }
 
-/** Creates the server's community services, which share one store. */
+/** Creates the services that the community routes call. They share one `CommunityStore`. */
 export async function createCommunities(
   config: CommunitySettings,
   { database, fetch, limits }: { database: Database; fetch: Fetch; limits: Limits },
@@ -34,8 +34,11 @@ export async function createCommunities(
   const reader = new CommunityReader(database, store, new Views(links))
   const dids = new DidResolver(fetch, config.plcUrl)
 
-  /** Creates a client for a subscriber's PDS. If that is our own PDS, the caller is charged for calls. */
-  function createClient(caller: string, pdsUrl: string): PdsClient {
+  /**
+   * Creates a client for the PDS of the user `caller`. If that PDS also hosts this server's
+   * communities, each call counts against the user's rate limit.
+   */
+  function createUserPdsClient(caller: string, pdsUrl: string): PdsClient {
     const quota = pdsUrl === config.pds?.url ? new PdsQuota(limits, caller) : undefined
     return new PdsClient(fetch, pdsUrl, quota)
   }
@@ -43,6 +46,6 @@ export async function createCommunities(
     reader,
     images: new ImageServer({ database, store, links, fetch, dids }),
     editor: new Editor(context, limits),
-    subscriptions: new Subscriptions(database, store, createClient),
+    subscriptions: new Subscriptions(database, store, createUserPdsClient),
   }
 }

@@ -1,5 +1,5 @@
-// Applies records from the network to the communities' tables. Call each function that writes from
-// inside a `writeExclusive` job.
+// Stores the community profiles and subscriptions that the indexer reads from the network. The
+// functions that write must be called inside a `Database.writeExclusive` transaction.
 import type { Queries } from '../database/database.js'
 import type { JsonObject } from '../lib/json.js'
 import { getEpochMicros } from './clock.js'
@@ -21,7 +21,7 @@ export {
 /** A profile record in an account's repository. */
 export interface FoundProfile {
   did: string
-  /** The handle in the DID's document, if it resolves back to the DID. */
+  /** The handle in the account's DID document. Undefined unless it resolves back to that DID. */
   handle: string | undefined
   cid: string
   /** The record in atproto's JSON form. */
@@ -32,8 +32,9 @@ export interface FoundProfile {
 export type SkippedProfile = 'invalid_record' | 'invalid_handle' | 'private' | 'name_taken'
 
 /**
- * Stores the profile of another host's community. If the profile cannot be indexed, it returns the
- * reason and hides any earlier version. A community that was made here is never changed.
+ * Stores the profile of a community that another server hosts. If the profile cannot be indexed,
+ * this returns the reason and hides any earlier version of the community. A community that was
+ * created on this server is never changed.
  */
 export async function putProfile(
   db: Queries,
@@ -56,13 +57,13 @@ export async function putProfile(
   const parts = splitHandle(handle)
   if (!parts) return skip('invalid_handle')
   const isOurDomain = parts.domain === instanceDomain
-  if (isOurDomain && !stored && (await hasOurAccount(db, parts.name))) return undefined
+  if (isOurDomain && !stored && (await hasCreatedPdsAccount(db, parts.name))) return undefined
   const firstSeen = stored?.listed_at ?? getEpochMicros()
   const profile = readRemoteProfile(parts, did, record, new Date(firstSeen / 1000).toISOString())
   if (!profile) return skip('invalid_record')
   if (profile.visibility === 'private') return skip('private')
 
-  // A handle resolves to only one DID, so any other community that has this handle has lost it.
+  // A handle resolves to only one DID, so take it from any other community that still has it.
   if (stored?.handle !== handle) await dropHandle(db, handle)
   const name_key = `${parts.name}!${parts.domain}`
   if (stored?.handle !== handle && (await isNameTaken(db, name_key, handle)))
@@ -72,8 +73,8 @@ export async function putProfile(
   const isListed = isOurDomain || profile.allowExternalDiscovery
   const row = { ...getProfileColumns(version, handle), handle, name_key, purge_at: null }
   if (!isListed) row.visibility = 'unlisted'
-  // The sort date is never later than when we first saw the community, so that a false `createdAt`
-  // cannot keep it at the top of the newest.
+  // `listed_at` orders the list of newest communities. It is never later than when we first saw the
+  // community, so a false `createdAt` cannot keep a community at the top.
   const listed_at = Math.min(firstSeen, Date.parse(profile.createdAt) * 1000)
   const start = { remote: 1, on_pds: 1, revision: 1, subscriber_count: 0 } as const
   const { id } = await db
@@ -88,8 +89,8 @@ export async function putProfile(
 }
 
 /**
- * Hides the remote community with this handle by replacing the handle with its DID. Subscribers
- * stay.
+ * Takes a handle away from the community of another server that has it. The community's DID is
+ * stored in place of the handle, which hides the community. Its subscriptions are kept.
  */
 async function dropHandle(db: Queries, handle: string): Promise<void> {
   await db
@@ -100,8 +101,8 @@ async function dropHandle(db: Queries, handle: string): Promise<void> {
 }
 
 /**
- * Removes the account's subscriptions, and its profile if it is a community. Communities it created
- * stay.
+ * Erases an account's subscriptions and its DID from any name that it reserved. If the account is
+ * itself a community, that community is removed. Communities that the account created are kept.
  */
 export async function eraseFromCommunities(db: Queries, did: string): Promise<void> {
   await removeCommunity(db, did)
@@ -115,8 +116,8 @@ export async function eraseFromCommunities(db: Queries, did: string): Promise<vo
 }
 
 /**
- * Returns the DIDs among these that are a community, or have a subscription or a subscription
- * record.
+ * Returns those of `dids` that we store as a community, as a subscriber, or as the author of a
+ * subscription record.
  */
 export async function findKnownToCommunities(db: Queries, dids: string[]): Promise<Set<string>> {
   if (dids.length === 0) return new Set()
@@ -132,10 +133,13 @@ export async function findKnownToCommunities(db: Queries, dids: string[]): Promi
 }
 
 /**
- * Whether this server made the PDS account for a name. Our own write can come back on the stream
- * before its community is stored or after it is deleted, and must not be indexed as another host's.
+ * Tells whether this server created the PDS account for a community name.
+ *
+ * The indexer also receives the profiles that this server writes. One can arrive before we have
+ * stored its community, or after we have deleted it. This check keeps the indexer from storing such
+ * a profile as another server's community.
  */
-async function hasOurAccount(db: Queries, nameKey: string): Promise<boolean> {
+async function hasCreatedPdsAccount(db: Queries, nameKey: string): Promise<boolean> {
   const accounts = db
     .selectFrom('pds_accounts')
     .select('name_key')
@@ -144,7 +148,9 @@ async function hasOurAccount(db: Queries, nameKey: string): Promise<boolean> {
 }
 
 /**
- * Reads a profile record, and replaces a `name` or `hostedBy` that does not agree with the handle.
+ * Reads the profile record of another server's community. The first argument holds the two parts of
+ * the community's verified handle. If the record's `name` or `hostedBy` disagrees with the handle,
+ * the value from the handle is used.
  */
 function readRemoteProfile(
   { name, domain }: { name: string; domain: string },

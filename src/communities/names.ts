@@ -8,7 +8,7 @@ const PROFILE_URI = /^at:\/\/([^/]+)(?:\/social\.coves\.community\.profile\/self
 /** Identifies a community by the value of one of its unique columns. */
 export type Reference = { by: 'did' | 'handle' | 'name_key'; value: string }
 
-/** Trims the name of a new community. Throws a 400 if it cannot be part of a handle. */
+/** Returns a new community's name, trimmed. Throws a 400 if the name cannot be part of a handle. */
 export function parseName(text: string): string {
   const name = text.trim()
   if (NAME.test(name)) return name
@@ -25,15 +25,18 @@ export function toDisplayHandle(handle: string): string {
   return `!${handle.slice('c-'.length).replace('.', '@')}`
 }
 
-/** Splits a community's lower-case handle into its name and domain. Any other text gives undefined. */
+/**
+ * Splits a community's lower-case handle, such as `c-gaming.coves.social`, into its name (`gaming`)
+ * and domain (`coves.social`). Returns undefined for any other text.
+ */
 export function splitHandle(handle: string): { name: string; domain: string } | undefined {
   const [, name = '', domain = ''] = /^c-([^.]+)\.(.+)$/.exec(handle) ?? []
   return NAME.test(name) && HOST_NAME.test(domain) ? { name, domain } : undefined
 }
 
 /**
- * Reads any way of naming a community: a DID, a handle, `name@domain`, a profile's URI, or the bare
- * name of a community on this instance. Any other text gives undefined.
+ * Parses text that identifies a community: a DID, a handle, `name@domain`, a profile's AT URI, or
+ * the bare name of a community on this server. Returns undefined for any other text.
  */
 export function readReference(text: string): Reference | undefined {
   const reference = PROFILE_URI.exec(text.trim())?.[1] ?? text.trim()
@@ -45,7 +48,7 @@ export function readReference(text: string): Reference | undefined {
   return { by: value.includes('.') ? 'handle' : 'name_key', value: value.toLowerCase() }
 }
 
-/** Reads a method's `community` parameter. Throws a 400 if it is not a way of naming a community. */
+/** Parses a request's `community` parameter. Throws a 400 if it cannot identify a community. */
 export function parseReference(text: string): Reference {
   const reference = readReference(text)
   if (reference) return reference

@@ -6,7 +6,7 @@ import type { CommunityStore } from './store.js'
 export interface PdsSettings {
   url: string
   encryptionKey: Uint8Array
-  /** Earlier keys, which still decrypt the credentials that were stored before the key changed. */
+  /** Former encryption keys, for decrypting credentials that were stored before a key change. */
   previousKeys: Uint8Array[]
   adminPassword: string | undefined
 }
@@ -19,11 +19,14 @@ export interface CommunitySettings {
   plcUrl: string
   /** The DIDs that may create communities. It is undefined if anyone may. */
   communityCreators: string[] | undefined
-  /** It is undefined without PDS_URL. */
+  /** The settings for the PDS that hosts the communities. Undefined if PDS_URL is not set. */
   pds: PdsSettings | undefined
 }
 
-/** What a process needs to work on communities. The server and each command make it once. */
+/**
+ * The settings and services that the community code depends on. The server, or a CLI command,
+ * creates one of these when it starts.
+ */
 export interface CommunityContext {
   config: CommunitySettings
   database: Database

@@ -12,14 +12,14 @@ import { buildSearchText, normalizeCategory } from './search/words.js'
 import { mergeCommunity, mergeRecords } from './subscriptions/records.js'
 import { type Hidden, hidden } from './visibility.js'
 
-/** The columns that decide who may see or change a community. */
+/** The columns of a community's row that decide who may see or change the community. */
 export interface CommunitySummary {
   id: number
   did: string
   handle: string
   visibility: Visibility
   createdBy: string
-  /** 1 if the community was read from the network, where `createdBy` is only a claim. */
+  /** 1 if another server hosts the community. We cannot verify its `createdBy` then. */
   remote: 0 | 1
   hidden: Hidden
 }
@@ -28,13 +28,19 @@ export interface CommunitySummary {
 export interface Community extends CommunitySummary {
   profile: Profile
   cid: string
-  /** Counts the changes to the row, so that a writer can tell whether someone else came first. */
+  /**
+   * A number that grows with each change to the row. A writer uses it to detect that someone else
+   * has changed the row since the writer read it.
+   */
   revision: number
   /** 1 if the community has an account on a PDS. */
   onPds: 0 | 1
-  /** A revision at which its repository on our PDS had this profile, if that is known. */
+  /** A revision of the community's repository that contained this profile, or null if unknown. */
   repoRev: string | null
-  /** 1 while the PDS has not confirmed the record with the creator that a transfer stored. */
+  /**
+   * 1 if the community was transferred to a new creator in the database, and the PDS has not yet
+   * confirmed a profile record that names the new creator.
+   */
   transferPending: 0 | 1
   subscriberCount: number
 }
@@ -81,7 +87,10 @@ function prepareLookups({ read: db, dialect }: Database, by: Reference['by']) {
   }
 }
 
-/** Finds any community, even a hidden one, and stores those that are made here. A process has one. */
+/**
+ * Looks up communities in the database, including hidden ones. It also inserts, updates and deletes
+ * the communities that are created on this server. Each process has one store.
+ */
 export class CommunityStore {
   readonly #database: Database
   readonly #by: Record<Reference['by'], ReturnType<typeof prepareLookups>>
@@ -99,33 +108,42 @@ export class CommunityStore {
 
   /** Finds a community without its profile. Lookups in one event-loop turn share a query. */
   findSummary(reference: Reference): Promise<CommunitySummary | undefined> {
-    return this.#lookUp(reference, this.#by[reference.by].summary)
+    return this.#findByReference(reference, this.#by[reference.by].summary)
   }
 
   /** Finds a community with its profile. */
   find(reference: Reference): Promise<Community | undefined> {
-    return this.#lookUp(reference, this.#by[reference.by].find)
+    return this.#findByReference(reference, this.#by[reference.by].find)
   }
 
-  /** Looks a reference up. A bare name means a community made here, or else an indexed one of our domain. */
-  #lookUp<T>({ by, value }: Reference, read: (value: string) => Promise<T | undefined>) {
+  /**
+   * Finds a community with `read`. A bare name is first looked up among the communities created on
+   * this server. It is then tried as `name!domain`, the key of a community that has a handle under
+   * our domain but was indexed from the network.
+   */
+  #findByReference<T>({ by, value }: Reference, read: (value: string) => Promise<T | undefined>) {
     if (by !== 'name_key') return read(value)
     return read(value).then((found) => found ?? read(`${value}!${this.#instanceDomain}`))
   }
 
-  /** Tells whether a name or handle is, or was, in use. An indexed row with the DID `adopted` is ignored. */
+  /**
+   * Tells whether an existing or deleted community has this name or handle. `adopted` is the DID
+   * of a community that is about to be stored as our own. If the indexer has already stored that
+   * DID from the network, its row does not count.
+   */
   isNameTaken(nameKey: string, handle: string, adopted?: string): Promise<boolean> {
     return isNameTaken(this.#database.read, nameKey, handle, adopted)
   }
 
-  /** Reads those of a community's stored images that have these CIDs. */
+  /** Reads the images with these CIDs that are stored for the community with this `id`. */
   readImages(id: number, cids: string[]): Promise<Image[]> {
     return readImages(this.#database.read, id, cids)
   }
 
   /**
-   * Stores a new community, and returns false if its name is taken. If the same DID was indexed from
-   * the network, that row becomes the community's and keeps its subscribers.
+   * Stores a new community, and returns false if its name is taken. If the indexer has already
+   * stored the same DID as another server's community, that row is reused and keeps its
+   * subscribers.
    */
   insert(
     { did, handle, onPds }: Pick<Community, 'did' | 'handle' | 'onPds'>,
@@ -161,7 +179,10 @@ export class CommunityStore {
     })
   }
 
-  /** Stores a new version. Returns false if the row has changed, or gone, since `community` was read. */
+  /**
+   * Stores a new version of a community's profile. Returns false if the community's row was changed
+   * or deleted after `community` was read.
+   */
   replace(
     community: Community,
     version: Version,
@@ -169,7 +190,8 @@ export class CommunityStore {
   ): Promise<boolean> {
     const { id, did, handle, revision, createdBy, repoRev } = community
     const { active_at: now, ...columns } = getProfileColumns(version, handle)
-    // A replica with a slow clock must not move the community down in the `active` order.
+    // `active_at` orders communities by latest activity. Never decrease it, even if this server's
+    // clock is behind the clock that last set it.
     const active_at = sql<number>`case when active_at > ${now} then active_at else ${now} end`
     return this.#database.writeExclusive(async (db) => {
       const { numUpdatedRows } = await db
@@ -180,13 +202,17 @@ export class CommunityStore {
         .executeTakeFirstOrThrow()
       if (numUpdatedRows === 0n) return false
       await saveCategoriesAndImages(db, id, version)
-      // A private community counts its creator's subscription record, so merge the new creator's.
+      // A new subscription to a private community is counted only if it is the creator's. So when
+      // the creator changes, rebuild the new creator's subscription from their records.
       if (columns.created_by !== createdBy) await mergeRecords(db, columns.created_by, did)
       return true
     })
   }
 
-  /** Deletes a community, and returns false if there was none. Its name stays taken. */
+  /**
+   * Deletes a community, and returns false if there was none. If the community was created on this
+   * server, its name cannot be used again.
+   */
   remove(did: string): Promise<boolean> {
     return this.#database.writeExclusive((db) => removeCommunity(db, did))
   }
@@ -205,13 +231,14 @@ export function getProfileColumns({ profile, cid }: Version, handle: string) {
   }
 }
 
-/** Stores the categories and images of a community's new version, and deletes those of the old. */
+/** Replaces a community's stored categories and images with those of a new profile version. */
 export async function saveCategoriesAndImages(
   db: Queries,
   id: number,
   { profile, images }: Version,
 ): Promise<void> {
-  // Only a 0.2.0 replica reads this table. Later releases find a category among the search terms.
+  // This table is written only for servers that share the database and still run release 0.2.0.
+  // Later releases look categories up in the search index.
   await db.deleteFrom('community_categories').where('community_id', '=', id).execute()
   for (const category of new Set(profile.categories?.map(normalizeCategory))) {
     await db.insertInto('community_categories').values({ community_id: id, category }).execute()
@@ -219,7 +246,11 @@ export async function saveCategoriesAndImages(
   await saveImages(db, id, getImageCids(profile), images)
 }
 
-/** Tells whether a name or handle is, or was, in use. An indexed row with the DID `adopted` is ignored. */
+/**
+ * Tells whether an existing or deleted community has this name or handle. `adopted` is the DID
+ * of a community that is about to be stored as our own. If the indexer has already stored that
+ * DID from the network, its row does not count.
+ */
 export async function isNameTaken(
   db: Queries,
   nameKey: string,

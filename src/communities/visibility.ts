@@ -12,8 +12,9 @@ import { XrpcError } from '../lib/errors.js'
 export type Hidden = 'takedown' | 'inactive' | 'no-handle' | 'indexing' | null
 
 /**
- * The SQL for why a row of `communities` is hidden. It uses scalar subqueries, because with `exists`
- * PostgreSQL would read all of `takedowns` and `inactive_accounts`.
+ * An SQL expression that gives the reason why a row of `communities` is hidden, or null. It uses
+ * scalar subqueries, because with `exists` PostgreSQL would read all of `takedowns` and
+ * `inactive_accounts`.
  */
 export const hidden = sql<Hidden>`coalesce(
   (select 'takedown' from takedowns where takedowns.did = communities.did),
@@ -23,15 +24,21 @@ export const hidden = sql<Hidden>`coalesce(
 )`
 
 /**
- * The SQL for the visibility that a community's view shows. The `visibility` column differs from it
- * in one case: it says `unlisted` for another host's public community that asks not to be discovered.
- * A user's text cannot match the pattern, because JSON escapes the quotes inside a string.
+ * An SQL expression for the visibility that API responses report for a community.
+ *
+ * This is the `visibility` column, with one exception. If another server's public community asks
+ * not to be discovered, the column says `unlisted`, but responses still say `public`. So for such
+ * communities the value is looked up in the stored JSON record. Text that a user wrote cannot match
+ * the `like` pattern, because JSON escapes the quotes inside a string.
  */
 export const shownVisibility = sql<Visibility>`case
   when communities.remote = 1 and communities.record like '%"visibility":"public"%' then 'public'
   else communities.visibility end`
 
-/** Whether the caller may see a community. Nobody sees a hidden one, and only its creator a private one. */
+/**
+ * Tells whether the caller may see a community. Nobody may see a hidden community, and only its
+ * creator may see a private one.
+ */
 export function isVisibleTo(
   caller: string | undefined,
   community: { visibility: Visibility; createdBy: string; hidden: Hidden },

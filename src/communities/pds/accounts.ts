@@ -12,7 +12,7 @@ import { Credentials, type CredentialsRow, createPassword } from './credentials.
 import { AccountClosed, getRefusal, PdsError, PdsSettingError } from './errors.js'
 import { SignUps } from './sign-up.js'
 
-/** The words for each account status in a message. */
+/** The wording that error messages use for each status of an inactive account. */
 const STATUS_WORDS = new Map([
   ['deactivated', 'deactivated'],
   ['suspended', 'suspended'],
@@ -21,12 +21,13 @@ const STATUS_WORDS = new Map([
 ])
 
 /**
- * The reference PDS gives one of these errors for a token that it issued to an account that has
- * since been deleted. For a token of another PDS, it gives `InvalidToken`.
+ * The error codes which show that a PDS recognizes a rejected token as its own. The reference PDS
+ * answers with one of these if it issued the token and the account has since been deleted. If
+ * another PDS issued the token, it answers `InvalidToken`.
  */
 const OWN_TOKEN_REFUSALS = ['InvalidRequest', 'ExpiredToken']
 
-/** A community's account, signed in. */
+/** A community's PDS account, to which this server is signed in. */
 export interface Account {
   did: string
   pds: PdsClient
@@ -51,8 +52,8 @@ export class Accounts {
   }
 
   /**
-   * Reserves a name and creates its account. The password is stored before the PDS is called, so a
-   * retry can sign in to an account whose creation was never confirmed.
+   * Reserves a community's name and creates its PDS account. The password is stored before the PDS
+   * is called. If the PDS creates the account but its answer is lost, a retry can then sign in.
    */
   async create(
     nameKey: string,
@@ -65,9 +66,10 @@ export class Accounts {
     const newPassword = await credentials.seal(nameKey, createPassword())
     const row = await credentials.reserve(nameKey, creator, newPassword)
     if (!row) throw createNameTakenError()
-    if (row.sealed_session) return this.#openAccount(pds, row, handle)
+    if (row.sealed_session) return this.#getSignedInAccount(pds, row, handle)
 
-    // An earlier attempt's password may already belong to an account.
+    // If the row kept an earlier attempt's password, that attempt may have created the account. The
+    // row must then survive a failure, or the account's password would be lost.
     let mayHaveAccount = row.sealed_password !== newPassword
     const onAsk = () => {
       mayHaveAccount = true
@@ -79,10 +81,13 @@ export class Accounts {
       if (isSignUpRefused(error) || !mayHaveAccount) await credentials.release(row)
       throw error
     }
-    return this.#openAccount(pds, await credentials.find(nameKey), handle)
+    return this.#getSignedInAccount(pds, await credentials.find(nameKey), handle)
   }
 
-  /** Runs a job signed in as a community. Throws `AccountClosed` if the account is not active. */
+  /**
+   * Signs in to a community's PDS account and runs `job` with it. Throws `AccountClosed` if the
+   * account is not active.
+   */
   async runAs<T>(
     did: string,
     quota: PdsQuota | undefined,
@@ -91,10 +96,11 @@ export class Accounts {
     const pds = new PdsClient(this.#fetch, this.#url, quota)
     const row = await this.credentials.findByDid(did)
     try {
-      return await job(await this.#openAccount(pds, row, did))
+      return await job(await this.#getSignedInAccount(pds, row, did))
     } catch (error) {
       if (!getRefusal(error)) throw error
-      // Each method has its own error for an inactive account, so ask for the account's status.
+      // The PDS may have refused because the account is inactive. Each XRPC method reports that
+      // with a different error, so ask the PDS for the account's status instead.
       const status = await this.getInactiveStatus(pds, did, row?.name_key)
       throw status ? new AccountClosed(status) : error
     }
@@ -117,16 +123,19 @@ export class Accounts {
   }
 
   /**
-   * Throws unless an account that `pds` lacks was deleted, since a wrong PDS_URL gives the same
-   * answer. The PDS in the account's DID document decides. If that one cannot be asked, `hadAccount`
-   * must show that `pds` once had the account.
+   * Confirms that an account which `pds` does not have was really deleted. Otherwise PDS_URL points
+   * to the wrong PDS, and this throws.
+   *
+   * The account counts as deleted if the PDS named in its DID document does not have it either. If
+   * that PDS cannot be asked, the account counts as deleted if `hadAccount` says that `pds` once
+   * had it.
    */
   async confirmDeleted(
     pds: PdsClient,
     did: string,
     hadAccount: () => Promise<boolean>,
   ): Promise<void> {
-    const isDeleted = (await this.#isAbsentFromOwnPds(did)) ?? (await hadAccount())
+    const isDeleted = (await this.#isAbsentFromPdsInDidDocument(did)) ?? (await hadAccount())
     if (isDeleted) return
     throw new PdsSettingError(
       "This server's PDS does not have the community's account",
@@ -134,8 +143,11 @@ export class Accounts {
     )
   }
 
-  /** Tells whether the PDS in the DID's document lacks the account. Undefined if it cannot say. */
-  async #isAbsentFromOwnPds(did: string): Promise<boolean | undefined> {
+  /**
+   * Tells whether the account is missing from the PDS that its DID document names. Returns
+   * undefined if that PDS cannot be found or gives no clear answer.
+   */
+  async #isAbsentFromPdsInDidDocument(did: string): Promise<boolean | undefined> {
     try {
       const { pds } = await this.#dids.refresh(did)
       if (!pds) return undefined
@@ -147,7 +159,10 @@ export class Accounts {
     }
   }
 
-  /** Tells whether this PDS signed the stored session, which shows that it once had the account. */
+  /**
+   * Tells whether `pds` issued the session that we have stored for a community. If so, `pds` once
+   * had the community's account.
+   */
   async #hasIssuedSession(pds: PdsClient, nameKey = ''): Promise<boolean> {
     const row = await this.credentials.find(nameKey)
     const session = await this.credentials.open<Session>(nameKey, row?.sealed_session ?? null)
@@ -163,10 +178,11 @@ export class Accounts {
   }
 
   /**
-   * Returns the account with its stored session, and signs in only if there is none. All replicas
-   * share that session, because a PDS limits sign-ins.
+   * Returns a community's account, ready for authenticated calls. It uses the session in the
+   * database, and signs in only if there is none. All server processes share that one session,
+   * because a PDS rate-limits sign-ins.
    */
-  async #openAccount(
+  async #getSignedInAccount(
     pds: PdsClient,
     row: CredentialsRow | undefined,
     identifier: string,
@@ -177,7 +193,8 @@ export class Accounts {
       await this.credentials.setSession(row.name_key, session)
       return session
     }
-    // The session does not decrypt if a replica with an older key stored it. Then we sign in again.
+    // Decryption fails if another server process encrypted the session with a key that we do not
+    // have. In that case, sign in again.
     const stored = await this.credentials.open<Session>(row.name_key, row.sealed_session)
     let session = stored?.secret ?? (await saveSession(await signIn(pds, identifier, password)))
 
@@ -203,15 +220,18 @@ export class Accounts {
   }
 }
 
-/** Tells whether the PDS refused the handle or its domain, so that no account was made. */
+/**
+ * Tells whether a sign-up failed because the PDS refused the handle or the handle's domain. In that
+ * case no account was created.
+ */
 function isSignUpRefused(error: unknown): boolean {
   if (error instanceof PdsSettingError) return getRefusal(error) !== undefined
   return error instanceof XrpcError && (error.status === 400 || error.status === 409)
 }
 
 /**
- * Tells whether a new session would help. An inactive account gets a 401 too, with an error such
- * as `AccountDeactivated`, and a new session does not help then.
+ * Tells whether the PDS rejected the access token, so that a new session would help. A 401 with an
+ * error such as `AccountDeactivated` does not count, because it is about the account.
  */
 function isTokenRefused(error: unknown): boolean {
   const { status, code = '' } = getRefusal(error) ?? {}
@@ -229,7 +249,10 @@ async function renewSession(pds: PdsClient, session: Session, password: string):
   }
 }
 
-/** Signs in with a stored password. If the PDS rejects it, the error names the command to run. */
+/**
+ * Signs in with a stored password. If the PDS rejects the password, the error tells the operator
+ * which command resets it.
+ */
 async function signIn(pds: PdsClient, identifier: string, password: string): Promise<Session> {
   try {
     return await pds.signIn(identifier, password)

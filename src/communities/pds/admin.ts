@@ -14,10 +14,16 @@ import { downloadImages, fetchRecord, keepServableImages } from './record.js'
 import { checkAdminPassword } from './setup-checks.js'
 import { COMMUNITY_EMAIL } from './sign-up.js'
 
-/** Labels our takedowns on the PDS, so that we never lift one that its administrator made. */
+/**
+ * The `ref` label on the takedowns that this server applies on the PDS. It tells them apart from
+ * takedowns by the PDS's administrator, which we must never lift.
+ */
 const TAKEDOWN_REF = 'coves-appview'
 
-/** The state in which `setTakedown` found an account. */
+/**
+ * The state of a PDS account before `setTakedown` ran: not taken down (`open`), taken down by this
+ * server, taken down by someone else, or deleted.
+ */
 export type TakedownState = 'open' | 'our takedown' | 'other takedown' | 'deleted'
 
 /** An account on the PDS that is one of this instance's communities. */
@@ -27,7 +33,10 @@ interface CommunityAccount {
   version: Version
 }
 
-/** Does the work of the operator's commands on PDS_URL, mostly as that PDS's administrator. */
+/**
+ * Carries out the operator's CLI commands on the PDS that hosts the communities. Most of them need
+ * that PDS's admin password.
+ */
 export class PdsAdmin {
   readonly pds: PdsClient
   readonly accounts: Accounts
@@ -45,10 +54,13 @@ export class PdsAdmin {
 
   /** Calls the method `com.atproto.admin.<method>` with the admin password. */
   callAdminMethod(method: string, call: XrpcCall): Promise<JsonObject> {
-    return this.pds.callAsAdmin(this.#requirePassword(), `com.atproto.admin.${method}`, call)
+    return this.pds.callAsAdmin(this.#requireAdminPassword(), `com.atproto.admin.${method}`, call)
   }
 
-  /** Applies or lifts our takedown of an account, and returns the state that it was in before. */
+  /**
+   * Takes an account down on the PDS, or lifts the takedown if `applied` is false. Someone else's
+   * takedown is left alone. Returns the account's previous state.
+   */
   async setTakedown(did: string, applied: boolean): Promise<TakedownState> {
     const row = await this.accounts.credentials.findByDid(did)
     const status = await this.accounts.getInactiveStatus(this.pds, did, row?.name_key)
@@ -64,23 +76,23 @@ export class PdsAdmin {
     return isTakenDown ? 'our takedown' : 'open'
   }
 
-  /** Gives a new password to the account of a community that the database has. */
+  /** Sets a new password on the PDS account of a community that is already in the database. */
   async resetPassword({ did, handle, createdBy, onPds, profile }: Community): Promise<void> {
-    await this.#checkCanTakeOver()
+    await this.#checkCanResetPasswords()
     const nameKey = profile.name.toLowerCase()
     if (!onPds || (await this.accounts.getInactiveStatus(this.pds, did, nameKey)) === 'deleted') {
       throw new OperatorError(`${handle} has no account on the PDS`)
     }
-    await this.#takeOver(did, nameKey, createdBy)
+    await this.#resetPasswordAndSignIn(did, nameKey, createdBy)
   }
 
   /**
-   * Stores a community that is on the PDS and missing from the database, and gives its account a
-   * new password. If this is cut off at any step, running it again finishes it.
+   * Stores a community that is on the PDS but missing from the database, and gives its account a
+   * new password. If this is interrupted at any step, it is safe to run it again.
    */
   async adopt({ by, value }: Reference): Promise<{ handle: string; createdBy: string }> {
     const { config, store } = this.#context
-    await this.#checkCanTakeOver()
+    await this.#checkCanResetPasswords()
     const repo = by === 'name_key' ? toHandle(value, config.instanceDomain) : value
     const found = await this.identifyCommunity(repo)
     if (typeof found === 'string') throw new OperatorError(`${repo} cannot be adopted: ${found}`)
@@ -90,14 +102,17 @@ export class PdsAdmin {
     const taken = new OperatorError(`${repo} cannot be adopted: its name is, or was, in use here`)
     if (await store.isNameTaken(name.toLowerCase(), handle, did)) throw taken
     const images = await downloadImages({ pds: this.pds, did }, version.profile, [])
-    await this.#takeOver(did, name.toLowerCase(), createdBy)
+    await this.#resetPasswordAndSignIn(did, name.toLowerCase(), createdBy)
     const withImages = keepServableImages(version, [], images)
     const listedAt = Date.parse(createdAt) * 1000
     if (!(await store.insert({ did, handle, onPds: 1 }, withImages, listedAt))) throw taken
     return { handle, createdBy }
   }
 
-  /** Returns an account and its profile, or else the reason why it is not one of our communities. */
+  /**
+   * Checks that a PDS account is one of this server's communities, and returns its DID, handle and
+   * profile. If it is not one, returns the reason as a string.
+   */
   async identifyCommunity(repo: string): Promise<CommunityAccount | string> {
     const { instanceDid, instanceDomain } = this.#context.config
     let description: JsonObject
@@ -118,7 +133,9 @@ export class PdsAdmin {
     if (handle !== toHandle(profile.name, instanceDomain)) {
       return `its handle is not c-<its name>.${instanceDomain}`
     }
-    // Any user of the PDS can write such a profile, and adopting would lock them out of their account.
+    // Any user of the PDS could write a profile that passes the checks above. Treating that user as
+    // a community would let `adopt` reset their password and lock them out. So also check that the
+    // account has an email address that this server generated.
     if (this.settings.adminPassword) {
       const { email } = await this.callAdminMethod('getAccountInfo', { params: { did } })
       if (!COMMUNITY_EMAIL.test(String(email))) {
@@ -128,10 +145,13 @@ export class PdsAdmin {
     return { did, handle, version: { profile, cid: published.cid, rev: published.rev, images: [] } }
   }
 
-  /** Replaces the credentials that no key decrypts, and yields a line about each for the operator. */
+  /**
+   * Replaces the stored credentials that no configured key can decrypt. For each account, yields a
+   * line that tells the operator what was done.
+   */
   async *resetLostCredentials(lost: CredentialsRow[]): AsyncIterable<string> {
     const { credentials } = this.accounts
-    await checkAdminPassword(this.pds, this.#requirePassword())
+    await checkAdminPassword(this.pds, this.#requireAdminPassword())
     const absent = new Map<string, CredentialsRow>()
     const unfinished: CredentialsRow[] = []
     for (const row of lost) {
@@ -146,7 +166,8 @@ export class PdsAdmin {
       }
     }
 
-    // If the PDS has some of our accounts, then PDS_URL is right and the others were deleted.
+    // If the PDS has some of our accounts, then PDS_URL is right, and the missing accounts must
+    // have been deleted.
     const hasOtherAccounts = absent.size + unfinished.length < lost.length
     for (const [did, { name_key, reserved_by }] of absent) {
       await this.accounts.confirmDeleted(this.pds, did, async () => hasOtherAccounts)
@@ -154,15 +175,16 @@ export class PdsAdmin {
       yield `The account of ${name_key} is deleted.`
     }
     for (const row of unfinished) {
-      // An account with this handle may be someone else's, so only our row is deleted.
+      // The creation of this community never finished. A PDS account with its handle may belong to
+      // someone else, so delete only our row and leave the PDS alone.
       await credentials.deleteIfUnchanged(row)
       yield `Forgot the unfinished create of ${row.name_key}.`
     }
   }
 
   /**
-   * Asks whether the PDS has an account, active or not. Setting a password would not show that,
-   * because the PDS accepts a password for an account that it does not have.
+   * Tells whether the PDS has an account, active or not. Ask this before setting a password,
+   * because the PDS reports success even when it has no such account.
    */
   async #hasAccount(did: string): Promise<boolean> {
     const { state } = await this.pds.getRepoStatus(did)
@@ -172,24 +194,34 @@ export class PdsAdmin {
     return state !== 'absent'
   }
 
-  /** Throws without an admin password, or with a key under which the server could not sign in. */
-  async #checkCanTakeOver(): Promise<void> {
-    this.#requirePassword()
+  /**
+   * Throws unless this process can reset an account's password. That needs the PDS's admin
+   * password. It also needs the right encryption key, or the running server could not decrypt the
+   * new password.
+   */
+  async #checkCanResetPasswords(): Promise<void> {
+    this.#requireAdminPassword()
     await checkKeys(this.#context.database, this.settings)
   }
 
-  /** Gives an account a new password and stores a session, by which the indexer knows it as ours. */
-  async #takeOver(did: string, nameKey: string, creator: string): Promise<void> {
+  /**
+   * Gives an account a new password, signs in, and stores the session. A stored session is how the
+   * indexer recognizes the account as one of this server's communities.
+   */
+  async #resetPasswordAndSignIn(did: string, nameKey: string, creator: string): Promise<void> {
     const password = await this.#setNewPassword(did, nameKey, creator)
     try {
       await this.accounts.credentials.setSession(nameKey, await this.pds.signIn(did, password))
     } catch (error) {
-      // The PDS refuses a session to an account that is taken down.
+      // Ignore a refused sign-in, which is expected if the account is taken down.
       if (!getRefusal(error)) throw error
     }
   }
 
-  /** Sets a new password on the PDS first, so that the stored one is replaced only by one that works. */
+  /**
+   * Gives an account a new random password, and returns it. The PDS is updated before the database,
+   * so the stored password is replaced only by one that works.
+   */
   async #setNewPassword(did: string, nameKey: string, creator: string): Promise<string> {
     const password = createPassword()
     await this.callAdminMethod('updateAccountPassword', { input: { did, password } })
@@ -197,7 +229,7 @@ export class PdsAdmin {
     return password
   }
 
-  #requirePassword(): string {
+  #requireAdminPassword(): string {
     const { adminPassword } = this.settings
     if (!adminPassword) throw new OperatorError('this needs PDS_ADMIN_PASSWORD')
     return adminPassword

@@ -1,5 +1,5 @@
-// The checks by which `doctor` compares the database with PDS_URL. They change nothing. Each returns
-// what it found, or throws an `OperatorError` that names the fix.
+// The checks with which the `doctor` command compares the database with the communities' PDS. They
+// change nothing. Each returns a summary, or throws an `OperatorError` that names the fix.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { readInBatches } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
@@ -16,10 +16,17 @@ import { fetchRecord, getCurrentCreator, isOlderThanStored, rebase } from './rec
 import { toOperatorError } from './setup-checks.js'
 import { COMMUNITY_EMAIL } from './sign-up.js'
 
-/** How many of the communities that the PDS does not list are looked up, to test PDS_URL. */
+/**
+ * The most communities to look up one by one when they are missing from the PDS's list of accounts.
+ * The lookups show whether those accounts were deleted or PDS_URL is wrong.
+ */
 const MAX_ABSENT_LOOKUPS = 20
 const DIDS_PER_CALL = 20
-/** After this many communities in a row agree with the PDS, older ones with no revision are skipped. */
+/**
+ * A limit on fetching profiles from the PDS for communities with no stored repository revision.
+ * They are compared with the database newest first. Once this many in a row match, the rest are
+ * skipped.
+ */
 const MAX_AGREEING_IN_A_ROW = 50
 
 type OnProgress = (done: number, total: number) => void
@@ -32,8 +39,8 @@ interface Repo {
   status: string
 }
 
-/** A community that was made here and has an account on a PDS. */
-interface Hosted {
+/** A community that was created on this server and has an account on a PDS. */
+interface HostedCommunity {
   did: string
   handle: string
   name_key: string
@@ -51,15 +58,16 @@ export async function checkKey({ config, database }: CommunityContext): Promise<
 }
 
 /**
- * Checks that the database and the PDS agree about every community, which they do not after one of
- * them was restored from a backup. The error names a command for each community that differs.
+ * Checks that the database and the PDS agree about every community. They can disagree after either
+ * was restored from a backup. For each community that differs, the error names the command that
+ * repairs it.
  */
 export async function checkCommunities(
   context: CommunityContext,
   onWarning: (text: string) => void = () => {},
   onProgress?: OnProgress,
 ): Promise<string> {
-  const hosted = await loadHosted(context.database)
+  const hosted = await loadHostedCommunities(context.database)
   if (!context.config.pds) {
     if (hosted.size === 0) return 'none without PDS_URL'
     throw new OperatorError('Communities that are on a PDS cannot be changed. Set PDS_URL')
@@ -69,9 +77,15 @@ export async function checkCommunities(
     const repos = await listRepos(admin.pds)
     await checkAbsentAreDeleted(admin, hosted, repos)
     const problems = [
-      ...compareTakedowns(admin, hosted, repos, onWarning),
-      ...(await compareProfiles(admin.pds, context.store, hosted, repos)),
-      ...(await findMissing(admin, context.database, repos, onWarning, onProgress)),
+      ...describeTakedownMismatches(admin, hosted, repos, onWarning),
+      ...(await describeProfileMismatches(admin.pds, context.store, hosted, repos)),
+      ...(await describeCommunitiesMissingFromDatabase(
+        admin,
+        context.database,
+        repos,
+        onWarning,
+        onProgress,
+      )),
     ]
     if (problems.length > 0) throw new OperatorError(problems.join('; '))
     return 'the database has every community on the PDS, and agrees with it'
@@ -80,14 +94,16 @@ export async function checkCommunities(
   }
 }
 
-/** Loads the communities that were made here and have an account on a PDS, by their DIDs. */
-async function loadHosted({ read: db }: Database): Promise<Map<string, Hosted>> {
+/** Loads the communities that were created on this server and have a PDS account, keyed by DID. */
+async function loadHostedCommunities({
+  read: db,
+}: Database): Promise<Map<string, HostedCommunity>> {
   const query = db
     .selectFrom('communities')
     .select(['id', 'did', 'handle', 'name_key', 'repo_rev', 'transfer_pending'])
     .select(hidden.as('hidden'))
     .where((eb) => eb.and({ on_pds: 1, remote: 0 }))
-  const hosted = new Map<string, Hosted>()
+  const hosted = new Map<string, HostedCommunity>()
   for await (const rows of readInBatches(query, ['id'])) {
     for (const row of rows) hosted.set(row.did, row)
   }
@@ -112,8 +128,15 @@ async function listRepos(pds: PdsClient): Promise<Repo[]> {
   return repos.sort((a, b) => (a.rev < b.rev ? 1 : -1))
 }
 
-/** Throws if a community that the PDS does not list is on another PDS, so that PDS_URL is wrong. */
-async function checkAbsentAreDeleted(admin: PdsAdmin, hosted: Map<string, Hosted>, repos: Repo[]) {
+/**
+ * Checks that the communities missing from the PDS's list of accounts were really deleted. If one
+ * is on another PDS instead, PDS_URL is wrong, and `getInactiveStatus` throws.
+ */
+async function checkAbsentAreDeleted(
+  admin: PdsAdmin,
+  hosted: Map<string, HostedCommunity>,
+  repos: Repo[],
+) {
   const listed = new Set(repos.map(({ did }) => did))
   const absent = [...hosted.values()].filter(({ did }) => !listed.has(did))
   for (const { did, name_key } of absent.slice(0, MAX_ABSENT_LOOKUPS)) {
@@ -122,12 +145,13 @@ async function checkAbsentAreDeleted(admin: PdsAdmin, hosted: Map<string, Hosted
 }
 
 /**
- * Describes each community that is shown here although it is taken down on the PDS. The reverse is
- * only a warning, because a takedown that was made without the admin password leaves it so.
+ * Returns a message for each community that this server shows although it is taken down on the PDS.
+ * A community that is taken down only on this server gets just a warning, because that is the
+ * normal result of a takedown made while no PDS admin password was set.
  */
-function compareTakedowns(
+function describeTakedownMismatches(
   { settings }: PdsAdmin,
-  hosted: Map<string, Hosted>,
+  hosted: Map<string, HostedCommunity>,
   repos: Repo[],
   onWarning: (text: string) => void,
 ): string[] {
@@ -147,13 +171,14 @@ function compareTakedowns(
 }
 
 /**
- * Describes each community whose profile differs between the database and the PDS. A repository that
- * is still at the revision that we stored has not changed, so its record is not fetched.
+ * Returns a message for each community whose profile differs between the database and the PDS. A
+ * profile is not fetched if its repository is still at the revision that we stored, because it
+ * cannot have changed.
  */
-async function compareProfiles(
+async function describeProfileMismatches(
   pds: PdsClient,
   store: CommunityStore,
-  hosted: Map<string, Hosted>,
+  hosted: Map<string, HostedCommunity>,
   repos: Repo[],
 ): Promise<string[]> {
   const differing: string[] = []
@@ -163,28 +188,33 @@ async function compareProfiles(
     if (!community || status !== 'active') continue
     const { repo_rev, transfer_pending } = community
     if (repo_rev === rev && !transfer_pending) continue
-    // Releases before 0.4.0 stored no revision. Fetching all such records could exhaust the PDS's
-    // rate limit, and those that changed after a backup come first in `repos`.
+    // A community stored by a release before 0.4.0 has no revision to compare. Fetching all of
+    // those profiles could exhaust the PDS's rate limit, so skip the rest after many in a row have
+    // matched. `repos` is sorted by latest write, so any recent changes have been seen by then.
     const isUndated = repo_rev === null && !transfer_pending
     if (isUndated && agreeingInARow >= MAX_AGREEING_IN_A_ROW) continue
-    const differs = (await describeDifference(pds, store, did)) !== undefined
+    const differs = (await describeProfileMismatch(pds, store, did)) !== undefined
     if (differs) differing.push(did)
     if (isUndated) agreeingInARow = differs ? 0 : agreeingInARow + 1
   }
   if (differing.length === 0) return []
 
-  // A running server writes to the PDS first and to the database a moment later, so look again.
+  // A difference may be an update in progress, because the server writes to the PDS first and to
+  // the database a moment later. So wait, and compare again.
   await sleep(PDS_TIMING.settleMs)
   const problems: string[] = []
   for (const did of differing) {
-    const problem = await describeDifference(pds, store, did)
+    const problem = await describeProfileMismatch(pds, store, did)
     if (problem) problems.push(problem)
   }
   return problems
 }
 
-/** Says how a community's two profiles differ, and which command makes them agree. */
-async function describeDifference(
+/**
+ * Says how a community's profile in the database differs from its profile on the PDS, and which
+ * command repairs that. Returns undefined if they are the same.
+ */
+async function describeProfileMismatch(
   pds: PdsClient,
   store: CommunityStore,
   did: string,
@@ -214,28 +244,30 @@ async function describeDifference(
 }
 
 /** Describes the communities of this instance that are on the PDS and missing from the database. */
-async function findMissing(
+async function describeCommunitiesMissingFromDatabase(
   admin: PdsAdmin,
   database: Database,
   repos: Repo[],
   onWarning: (text: string) => void,
   onProgress?: OnProgress,
 ): Promise<string[]> {
-  const takenDown = new Set(repos.filter((repo) => repo.status === 'takendown').map(toDid))
-  const active = repos.filter((repo) => repo.status === 'active').map(toDid)
-  const unknown = await filterNotMadeHere(database, [...active, ...takenDown])
+  const takenDown = new Set(repos.filter((repo) => repo.status === 'takendown').map(getRepoDid))
+  const active = repos.filter((repo) => repo.status === 'active').map(getRepoDid)
+  const unknown = await excludeLocalCommunities(database, [...active, ...takenDown])
   const handles = new Map<string, string>()
-  for await (const did of filterByEmail(admin, unknown, onProgress)) {
+  for await (const did of filterByCommunityEmail(admin, unknown, onProgress)) {
     if (!takenDown.has(did)) {
       const found = await admin.identifyCommunity(did)
       if (typeof found !== 'string') handles.set(did, found.handle)
     } else if (admin.settings.adminPassword) {
-      // The PDS does not serve its profile, so only its email address shows that it is a community.
+      // The PDS does not serve the profile of a taken-down account, so only the email address
+      // suggests that this is a community. That is enough only for a warning.
       onWarning(`${did} is missing here, and taken down on the PDS. Lift that there, then adopt it`)
     }
   }
-  // A create that was under way during the first look has been stored by now.
-  const missing = await filterNotMadeHere(database, [...handles.keys()])
+  // Query the database again. A community that was still being created during the first query has
+  // been stored by now, and must not be reported as missing.
+  const missing = await excludeLocalCommunities(database, [...handles.keys()])
   if (missing.length === 0) return []
   const commands = missing.map((did) => formatCommand('adopt', handles.get(did) ?? did)).sort()
   return [
@@ -243,8 +275,8 @@ async function findMissing(
   ]
 }
 
-/** Returns those of the DIDs that are not communities that were made here, existing or deleted. */
-async function filterNotMadeHere({ read: db }: Database, dids: string[]): Promise<string[]> {
+/** Returns `dids` without the DIDs of communities created on this server, even deleted ones. */
+async function excludeLocalCommunities({ read: db }: Database, dids: string[]): Promise<string[]> {
   const known = new Set<string>()
   for (let start = 0; start < dids.length; start += 1000) {
     const batch = dids.slice(start, start + 1000)
@@ -261,10 +293,11 @@ async function filterNotMadeHere({ read: db }: Database, dids: string[]): Promis
 }
 
 /**
- * Yields the DIDs whose accounts have the kind of email address that this server gives, or all of
- * them without an admin password. This saves three calls for each ordinary user of the PDS.
+ * Yields the DIDs whose accounts have an email address of the form that this server generates for
+ * communities. The caller can then skip the PDS's ordinary users, which saves three PDS calls for
+ * each. Reading an address needs the admin password, so without one every DID is yielded.
  */
-async function* filterByEmail(
+async function* filterByCommunityEmail(
   admin: PdsAdmin,
   dids: string[],
   onProgress?: OnProgress,
@@ -284,7 +317,7 @@ async function* filterByEmail(
   }
 }
 
-function toDid({ did }: Repo): string {
+function getRepoDid({ did }: Repo): string {
   return did
 }
 

@@ -8,17 +8,23 @@ import { isTid } from '../clock.js'
 import { BLOB_DOWNLOAD } from '../images/image.js'
 import { getRefusal, PdsError, PdsSettingError } from './errors.js'
 
-/** The waits of calls to a PDS. */
+/** The timeouts and delays for calls to a PDS. */
 export const PDS_TIMING = {
-  /** The time for one call. */
+  /** The timeout of one call. */
   timeoutMs: 10_000,
-  /** The time for each of the two calls that the server makes when it starts. */
+  /** The timeout of each of the two calls that check the PDS when the server starts. */
   startupTimeoutMs: 1500,
-  /** How long `doctor` lets an update finish before it reports that the two copies differ. */
+  /**
+   * How long the `doctor` command waits before it compares a profile in the database with the one
+   * on the PDS a second time. The wait lets an update that is in progress finish.
+   */
   settleMs: 1000,
 }
 
-/** A record may have a million bytes, and more as JSON. */
+/**
+ * The largest response that we read from a PDS. It leaves room for the largest record, which is a
+ * million bytes as CBOR and more as JSON.
+ */
 const MAX_ANSWER_BYTES = 2 * 1024 * 1024
 
 /** An account's session on a PDS. */
@@ -28,13 +34,16 @@ export interface Session {
   refreshJwt: string
 }
 
-/** Makes XRPC calls to one PDS, for one request or command. A failed call throws a `PdsError`. */
+/**
+ * Makes XRPC calls to one PDS. A failed call throws a `PdsError`. Each incoming request or CLI
+ * command creates its own client.
+ */
 export class PdsClient {
   readonly url: string
   readonly #fetch: Fetch
   readonly #quota: PdsQuota | undefined
 
-  /** Without a `quota`, as for the operator's commands, calls are charged to nobody. */
+  /** `quota` counts each call against a user's rate limit. The operator's commands pass none. */
   constructor(fetch: Fetch, url: string, quota?: PdsQuota) {
     this.url = url
     this.#fetch = fetch
@@ -44,14 +53,14 @@ export class PdsClient {
   /** Calls a method, and returns its JSON output. */
   call(nsid: string, call: XrpcCall = {}, authorization?: string): Promise<JsonObject> {
     const headers = { ...call.headers, ...(authorization && { authorization }) }
-    const options = { ...getBounds(), ...call, headers }
-    return this.#send(nsid, () => callXrpc(this.#fetch, this.url, nsid, options))
+    const options = { ...getDefaultCallLimits(), ...call, headers }
+    return this.#chargeAndSend(nsid, () => callXrpc(this.#fetch, this.url, nsid, options))
   }
 
-  /** Calls a method, and returns the whole answer, for a caller that needs its bytes or headers. */
+  /** Calls an XRPC method and returns the whole HTTP response, with its headers and bytes. */
   callRaw(nsid: string, call: XrpcCall = {}): Promise<FetchResponse> {
-    const options = { ...getBounds(), ...call }
-    return this.#send(nsid, () => fetchXrpcResponse(this.#fetch, this.url, nsid, options))
+    const options = { ...getDefaultCallLimits(), ...call }
+    return this.#chargeAndSend(nsid, () => fetchXrpcResponse(this.#fetch, this.url, nsid, options))
   }
 
   /** Calls a procedure, which is a POST even if it has no input. */
@@ -59,7 +68,10 @@ export class PdsClient {
     return this.call(nsid, { method: 'POST', input }, authorization)
   }
 
-  /** Calls a method as the PDS's administrator. A rejected password is a `PdsSettingError`. */
+  /**
+   * Calls a method as the PDS's administrator. Throws a `PdsSettingError` if the PDS rejects the
+   * admin password.
+   */
   async callAsAdmin(adminPassword: string, nsid: string, call: XrpcCall): Promise<JsonObject> {
     const credential = Buffer.from(`admin:${adminPassword}`).toString('base64')
     try {
@@ -86,12 +98,15 @@ export class PdsClient {
   }
 
   getRepoStatus(did: string): Promise<RepoStatus> {
-    const ask = () => getRepoStatus(this.#fetch, this.url, did, getBounds())
-    return this.#send('com.atproto.sync.getRepoStatus', ask)
+    const ask = () => getRepoStatus(this.#fetch, this.url, did, getDefaultCallLimits())
+    return this.#chargeAndSend('com.atproto.sync.getRepoStatus', ask)
   }
 
-  /** Charges the quota for one call, makes the call, and converts its failure to a `PdsError`. */
-  async #send<T>(nsid: string, send: () => Promise<T>): Promise<T> {
+  /**
+   * Counts one call against the user's rate limit, then makes the call with `send`. A network or
+   * HTTP failure is thrown as a `PdsError`.
+   */
+  async #chargeAndSend<T>(nsid: string, send: () => Promise<T>): Promise<T> {
     await this.#quota?.charge(nsid)
     try {
       return await send()
@@ -104,7 +119,7 @@ export class PdsClient {
   }
 }
 
-function getBounds(): XrpcCall {
+function getDefaultCallLimits(): XrpcCall {
   return { timeoutMs: PDS_TIMING.timeoutMs, maxBytes: MAX_ANSWER_BYTES }
 }
 
@@ -124,17 +139,24 @@ export function readSession(output: JsonObject): Session {
   }
 }
 
-/** Returns the repository revision that a write made. A write that changed nothing has none. */
+/**
+ * Returns the repository's new revision from a PDS's answer to a write. Returns undefined if the
+ * answer has no commit, as when the write changed nothing.
+ */
 export function readCommitRev({ commit }: JsonObject): string | undefined {
   return isObject(commit) && isTid(commit.rev) ? commit.rev : undefined
 }
 
 /**
- * Charges one request's calls to PDS_URL to the request's caller. The PDS limits calls by address,
- * so without this one user could spend the allowance that all of this server's users share.
+ * Counts the PDS calls that we make for one incoming request against the rate limits of the user
+ * who sent it. The PDS limits calls by IP address, so without this one user could use up the
+ * allowance that all of this server's users share.
  */
 export class PdsQuota {
-  /** Whether the PDS was asked for a sign-up or a sign-in, the calls that it allows least often. */
+  /**
+   * Whether this request has called `createAccount` or `createSession` on the PDS. Those two calls
+   * have the PDS's strictest rate limits.
+   */
   hasAskedForAccount = false
   readonly #limits: Pick<Limits, 'pdsCalls' | 'uploads'>
   readonly #caller: string
@@ -144,7 +166,7 @@ export class PdsQuota {
     this.#caller = caller
   }
 
-  /** Counts one call. Throws a 429 if the caller has no calls, or no uploads, left. */
+  /** Counts one PDS call. Throws a 429 if the user is over their limit of calls or of uploads. */
   async charge(nsid: string): Promise<void> {
     const { pdsCalls, uploads } = this.#limits
     const chargeCall = () => pdsCalls.charge(this.#caller)

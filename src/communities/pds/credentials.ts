@@ -1,4 +1,5 @@
-// Stores the passwords and sessions of the communities' accounts, sealed (encrypted) with ENCRYPTION_KEY.
+// Stores the passwords and sessions of the communities' PDS accounts. They are encrypted with
+// ENCRYPTION_KEY, which column names call "sealed".
 import { randomBytes } from 'node:crypto'
 import { JOSEError } from 'jose/errors'
 import { compactDecrypt } from 'jose/jwe/compact/decrypt'
@@ -10,14 +11,22 @@ import type { Schema } from '../../database/schema.js'
 import { OperatorError } from '../../lib/errors.js'
 import type { PdsSettings } from '../settings.js'
 
-/** An account's stored credentials, which also reserve its name while it is being created. */
+/**
+ * The stored credentials of a community's PDS account. While the community is being created, the
+ * row also reserves the community's name.
+ */
 export type CredentialsRow = Schema['pds_accounts']
 type Keys = Pick<PdsSettings, 'encryptionKey' | 'previousKeys'>
 
 const ALGORITHMS = { keyManagementAlgorithms: ['dir'], contentEncryptionAlgorithms: ['A256GCM'] }
-/** How long an unfinished create keeps other people from taking its name. */
+/**
+ * How long a community's name stays reserved for a user whose attempt to create it did not finish.
+ */
 const RESERVATION_MS = 60 * 60_000
-/** How many accounts the server tries its keys on when it starts, once one has been decrypted. */
+/**
+ * How many stored passwords the server tries to decrypt at startup, to test its encryption keys. If
+ * none of them can be decrypted, it goes on until one can.
+ */
 const STARTUP_SAMPLE = 100
 
 const LOST_KEY_FIX =
@@ -28,7 +37,10 @@ export function createPassword(): string {
   return randomBytes(24).toString('base64url')
 }
 
-/** Reads and writes the accounts' encrypted credentials. A row's key is its community's lower-case name. */
+/**
+ * Reads and writes the encrypted passwords and sessions of the communities' PDS accounts. Each row
+ * is keyed by its community's name in lower case.
+ */
 export class Credentials {
   readonly #database: Database
   readonly #keys: Keys
@@ -38,14 +50,20 @@ export class Credentials {
     this.#keys = keys
   }
 
-  /** Encrypts a secret as a JWE. The JWE names its owner, so it is useless in another owner's row. */
+  /**
+   * Encrypts a secret as a JWE. `owner` is the name of the community that the secret belongs to. It
+   * goes in the protected header, so a JWE that is copied to another community's row is rejected.
+   */
   seal(owner: string, secret: unknown): Promise<string> {
     return new CompactEncrypt(Buffer.from(JSON.stringify(secret)))
       .setProtectedHeader({ alg: 'dir', enc: 'A256GCM', sub: owner })
       .encrypt(this.#keys.encryptionKey)
   }
 
-  /** Decrypts a secret, or returns undefined if no key does. `isOld` means that a previous key did. */
+  /**
+   * Decrypts a secret of the community named `owner`. Returns undefined if no configured key can
+   * decrypt it. `isOld` is true if a previous key was needed instead of the current one.
+   */
   async open<Secret>(
     owner: string,
     sealed: string | null,
@@ -65,19 +83,21 @@ export class Credentials {
     return this.#selectRows().where('name_key', '=', nameKey).executeTakeFirst()
   }
 
-  /** Finds the credentials of a community, or of one that was deleted here. */
+  /** Finds a community's credentials by its DID, even if the community has been deleted. */
   findByDid(did: string): Promise<CredentialsRow | undefined> {
-    const name = this.#selectOwners().select('name_key').where('did', '=', did)
+    const name = this.#selectCommunitiesWithAccounts().select('name_key').where('did', '=', did)
     return this.#selectRows().where('name_key', 'in', name).executeTakeFirst()
   }
 
-  /** Finds the DID of the community with this name. An unfinished create has none. */
+  /** Finds the DID of the community with this name. Undefined if its creation never finished. */
   async findDid(nameKey: string): Promise<string | undefined> {
-    const query = this.#selectOwners().select('did').where('name_key', '=', nameKey)
+    const query = this.#selectCommunitiesWithAccounts()
+      .select('did')
+      .where('name_key', '=', nameKey)
     return (await query.executeTakeFirst())?.did
   }
 
-  async *#readAll(order: 'asc' | 'desc'): AsyncGenerator<CredentialsRow> {
+  async *#readAllRows(order: 'asc' | 'desc'): AsyncGenerator<CredentialsRow> {
     for await (const rows of readInBatches(this.#selectRows(), ['name_key'], {
       size: 200,
       order,
@@ -87,8 +107,9 @@ export class Credentials {
   }
 
   /**
-   * Reserves a name for a creator, or returns undefined if someone else has reserved it. If an earlier
-   * attempt stored a password, that one is kept, because an account may already have it.
+   * Reserves a community name for a creator, and returns the row. Returns undefined if someone else
+   * has reserved the name. If an earlier attempt stored a password, that password is kept, because
+   * the attempt may have created a PDS account with it.
    */
   async reserve(
     nameKey: string,
@@ -97,7 +118,8 @@ export class Credentials {
   ): Promise<CredentialsRow | undefined> {
     const now = Date.now()
     const reservation = { reserved_by: creator, reserved_at: now }
-    // `release` tells attempts apart by this time, so it must grow even if the clock has not.
+    // Each attempt must store a greater `reserved_at`, even if the clock has not advanced. A failed
+    // attempt uses that value to delete only its own reservation.
     const later = sql<number>`case when pds_accounts.reserved_at < ${now} then ${now}
       else pds_accounts.reserved_at + 1 end`
     const query = this.#database.read
@@ -118,7 +140,10 @@ export class Credentials {
     return (await this.#database.writeOne(query.compile())).rows[0]
   }
 
-  /** Frees a reserved name, unless a later attempt has renewed the reservation and needs its password. */
+  /**
+   * Deletes the reservation of a community name after a failed attempt to create the community. The
+   * row is kept if a later attempt has renewed it, because that attempt needs the stored password.
+   */
   async release({ name_key, reserved_at }: CredentialsRow): Promise<void> {
     await this.deleteIfUnchanged({ name_key, reserved_at, sealed_session: null })
   }
@@ -153,27 +178,33 @@ export class Credentials {
   }
 
   /**
-   * Finds the names whose passwords no key decrypts. It stops after `sample` rows, provided that at
-   * least one password has been decrypted.
+   * Returns the names of the communities whose passwords no configured key can decrypt (`lost`),
+   * and the number of rows read (`seen`). It stops after `sample` rows, provided that at least one
+   * password has been decrypted.
    */
   async findLost(sample = Infinity): Promise<{ lost: string[]; seen: number }> {
     const lost: string[] = []
     let seen = 0
-    // A key rotation goes forwards, so going backwards finds an interrupted one's leftovers first.
-    for await (const { name_key, sealed_password } of this.#readAll('desc')) {
+    // Key rotation re-encrypts rows in ascending order. Read in descending order, so that even a
+    // small sample finds the rows that an interrupted rotation did not reach.
+    for await (const { name_key, sealed_password } of this.#readAllRows('desc')) {
       if (!(await this.open(name_key, sealed_password))) lost.push(name_key)
       if (++seen >= sample && seen > lost.length) break
     }
     return { lost, seen }
   }
 
-  /** Encrypts with the current key all that a previous key decrypts. No key decrypts the `lost` rows. */
+  /**
+   * Re-encrypts with the current key every password and session that still uses a previous key.
+   * Returns the number of accounts changed, and the rows that no configured key can decrypt
+   * (`lost`).
+   */
   async reseal(): Promise<{ resealed: number; lost: CredentialsRow[] }> {
     const resealed = new Set<string>()
     for (;;) {
       const lost: CredentialsRow[] = []
       let isDone = true
-      for await (const row of this.#readAll('asc')) {
+      for await (const row of this.#readAllRows('asc')) {
         const owner = row.name_key
         const password = await this.open(owner, row.sealed_password)
         const session = await this.open(owner, row.sealed_session)
@@ -182,7 +213,8 @@ export class Credentials {
         const sealed_password = await this.seal(owner, password.secret)
         const sealed_session = session ? await this.seal(owner, session.secret) : row.sealed_session
         if (await this.change(row, { sealed_password, sealed_session })) resealed.add(owner)
-        // A running server may write with the old key meanwhile, so go on until a pass changes nothing.
+        // A running server may still be writing with the old key, so repeat the scan until it finds
+        // nothing to re-encrypt.
         isDone = false
       }
       if (isDone) return { resealed: resealed.size, lost }
@@ -194,10 +226,11 @@ export class Credentials {
   }
 
   /**
-   * Selects the DID and name of each community, existing or deleted, that can have credentials. A
-   * `did:web` community has none, even if an abandoned create left a row under its name.
+   * Selects the DID and name of each community, existing or deleted, that can have PDS credentials.
+   * `did:web` communities are left out because they have no PDS account. Credentials under such a
+   * community's name can only be left over from an abandoned attempt to create an account.
    */
-  #selectOwners() {
+  #selectCommunitiesWithAccounts() {
     const db = this.#database.read
     const from = (table: 'communities' | 'deleted_communities') =>
       db.selectFrom(table).select(['did', 'name_key']).where('did', 'not like', 'did:web:%')
@@ -206,8 +239,9 @@ export class Credentials {
 }
 
 /**
- * Checks the keys when the server starts. Throws if there are credentials and the keys decrypt none.
- * If they decrypt only some, it returns a warning, so that the other communities keep working.
+ * Tests the encryption keys on the stored PDS credentials. Throws if there are credentials and none
+ * can be decrypted. If only some cannot, it returns a warning instead, so that the server can start
+ * and the other communities keep working.
  */
 export async function checkKeys(database: Database, keys: Keys): Promise<string | undefined> {
   const { lost, seen } = await new Credentials(database, keys).findLost(STARTUP_SAMPLE)
@@ -224,7 +258,7 @@ export function describeLostCredentials(names: string[]): string {
   return `ENCRYPTION_KEY does not open the PDS credentials of ${some}. ${LOST_KEY_FIX}`
 }
 
-/** Decrypts a JWE. Returns undefined if the key is not its key, or the JWE is damaged. */
+/** Decrypts a JWE. Returns undefined if the key is wrong or the JWE is damaged. */
 async function tryDecrypt(sealed: string, key: Uint8Array) {
   try {
     return await compactDecrypt(sealed, key, ALGORITHMS)

@@ -1,22 +1,26 @@
-// The ways in which a call to a PDS fails, each with the answer that our own caller gets.
+// The errors for failed calls to a PDS. Each sets the response that our own client receives.
 import { XrpcError } from '../../lib/errors.js'
 import type { FetchError } from '../../lib/http/fetch.js'
 
-/** The wait that we pass on if a PDS's 429 names none. */
+/** The `Retry-After` that we send to our client if a PDS answers 429 with no retry time. */
 const DEFAULT_WAIT_SECONDS = 60
 const MAX_WAIT_SECONDS = 86_400
-/** With these statuses a PDS turns down a call that it understood. A 404 is another server's. */
+/**
+ * The HTTP statuses with which a PDS refuses a call that it understood. 404 is left out, because it
+ * suggests that the server is not a PDS.
+ */
 const REFUSAL_STATUSES = [400, 401, 403, 413]
 
 /**
- * A failed call to a PDS, which is a 502 for our caller. If the PDS's rate limit was reached it is
- * a 503 and not a 429, because all of this server's users share that limit.
+ * A failed call to a PDS. Our client receives a 502, or a 503 if the PDS answered 429. We do not
+ * pass the 429 on, because all of this server's users share the PDS's rate limit and this client
+ * may not be at fault.
  */
 export class PdsError extends XrpcError {
   /** The PDS's error answer, if it gave one. */
   readonly answer: FetchError | undefined
 
-  /** `cause` goes to the log, and `message` to the caller. */
+  /** `cause` is only logged. `message` is sent to our client. */
   constructor(
     cause: string,
     answer?: FetchError,
@@ -34,11 +38,11 @@ export class PdsError extends XrpcError {
   }
 }
 
-/** A call failed because of this server's settings, so that trying again does not help. */
+/** A call to the PDS failed because this server is misconfigured, so a retry will not help. */
 export class PdsSettingError extends PdsError {
   /**
-   * `problem` tells the caller what is wrong. `fix` names the setting to change, and only the
-   * operator sees it.
+   * `problem` tells our client what is wrong. `fix` names the setting to change, and only the
+   * operator sees `fix`.
    */
   constructor(problem: string, fix: string, answer?: FetchError) {
     super(fix, answer, `${problem}. This server's operator must correct its settings`)
@@ -53,7 +57,10 @@ export class AccountClosed extends XrpcError {
   }
 }
 
-/** The database has a community whose profile was deleted on the PDS, as happens after a restore. */
+/**
+ * The error for a community that is in the database although its profile record was deleted on the
+ * PDS. This can happen after the database is restored from a backup.
+ */
 export class ProfileDeleted extends XrpcError {
   constructor() {
     const message =

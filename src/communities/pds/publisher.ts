@@ -28,29 +28,41 @@ import {
   rebase,
 } from './record.js'
 
-/** How often one update is tried again because another write reached the PDS first. */
+/** The most attempts at one profile update, when other writes keep reaching the PDS first. */
 const MAX_SWAPS = 100
-/** How long we expect a PDS to keep an uploaded image that no record names yet. */
+/** How long we expect a PDS to keep an uploaded image that no record refers to yet. */
 const UNUSED_UPLOAD_MS = 60 * 60_000
 const MAX_UNUSED_UPLOADS = 10_000
-/** From the fewest viewers to the most. */
+/** A community's possible visibilities, from the most restrictive to the least. */
 const VISIBILITIES = ['private', 'unlisted', 'public']
 
-/** The record that a write replaces. The PDS already has the images that this record names. */
+/**
+ * The profile record on the PDS that a write is about to replace. The images that it refers to are
+ * already on the PDS, so they need no upload.
+ */
 interface Replaced {
-  /** The write fails if the PDS has a record with another CID. Without it, any record is replaced. */
+  /**
+   * The CID that the PDS's current record must have for the write to succeed. If it is omitted, the
+   * write replaces any record.
+   */
   cid?: string
   profile: Partial<Profile>
 }
 
-/** What `delete` did. `inactive` means that the record stays, because its account is not active. */
+/**
+ * The result of deleting a community's profile record from the PDS. `inactive` means that the
+ * record is still there, because the community's account is not active.
+ */
 export type DeleteOutcome = 'deleted' | 'inactive'
 
 /** Writes the communities' records and images to their repositories on PDS_URL. */
 export class Publisher {
   readonly #accounts: Accounts
   readonly #store: CommunityStore
-  /** The time of each upload that no record names yet, by DID and CID. A retry skips these. */
+  /**
+   * When each image was uploaded to the PDS, for images that no record refers to yet. The key is
+   * the account's DID and the image's CID. A retried write does not upload these images again.
+   */
   readonly #unusedUploads = createBoundedMap<string, number>(MAX_UNUSED_UPLOADS)
 
   constructor(accounts: Accounts, store: CommunityStore) {
@@ -69,57 +81,62 @@ export class Publisher {
     const account = await this.#accounts.create(nameKey, handle, createdBy, quota)
     const { pds, did } = account
     try {
-      const written = await this.#writeVersion(account, draft, { profile: {} })
+      const written = await this.#uploadImagesAndPutRecord(account, draft, { profile: {} })
       return { did, version: written ?? draft }
     } catch (error) {
       if (!getRefusal(error)) throw error
-      // An earlier attempt may have made the account, and it may have been deactivated since.
+      // An earlier attempt may have created the account, and the account may since have been
+      // deactivated. Its name cannot be used then, so report the name as taken.
       const isInactive = await this.#accounts.getInactiveStatus(pds, did, nameKey)
       throw isInactive ? createNameTakenError() : error
     }
   }
 
   /**
-   * Undoes the write of a `create` that lost the race for its name. The winner's profile is put
-   * back, unless the record has changed again since, or is deleted if the winner has been deleted.
+   * Repairs the PDS after two requests raced to create the same community, and the losing request
+   * wrote its profile, `loser`. The winner's profile is written back from the database, unless the
+   * record has changed again. If the winner's community has been deleted, the record is deleted.
    */
   async undoCreate(did: string, loser: Version): Promise<void> {
     const stored = await this.#store.find({ by: 'did', value: did })
     if (stored) {
       const winner = applyEdit(stored.profile, NO_EDIT)
       await this.#accounts.runAs(did, undefined, (account) =>
-        this.#writeVersion(account, winner, loser, stored),
+        this.#uploadImagesAndPutRecord(account, winner, loser, stored),
       )
     }
     await this.deleteLeftover(did)
   }
 
   /**
-   * Writes an edit to the PDS, on top of any write that the database missed. Returns undefined if
-   * the creator has changed since `stored` was read, and the caller must then read it again.
+   * Writes a profile edit to the PDS. If the PDS has a newer profile than the database, the edit is
+   * applied to that profile. Returns undefined if the community's creator has changed since
+   * `stored` was read. The caller must then read the community again.
    */
   update(stored: Community, edit: Edit, quota?: PdsQuota): Promise<Version | undefined> {
     return this.#accounts.runAs(stored.did, quota, async (account) => {
-      // Another program's record may have fields that our profile lacks, and those must be kept.
+      // If another program wrote the record, it may have fields that the stored profile lacks, and
+      // then the CIDs differ. In that case the record must be fetched first, to keep those fields.
       const isWholeRecord = computeRecordCid(stored.profile) === stored.cid
       if (isWholeRecord) {
         const draft = applyEdit(stored.profile, edit)
-        const written = await this.#writeVersion(account, draft, stored, stored)
+        const written = await this.#uploadImagesAndPutRecord(account, draft, stored, stored)
         if (written) return written
       }
-      return this.#rebaseAndWrite(account, stored, edit)
+      return this.#applyEditToPdsRecord(account, stored, edit)
     })
   }
 
   /**
-   * Checks that the PDS names the same creator as `stored`. If it names a newer one, this stores the
-   * PDS's profile and returns false. An inactive account cannot be read, so then `stored` counts.
+   * Tells whether the creator in `stored` still owns the community, according to the PDS. If the
+   * PDS's record names a newer creator, this saves that record to the database and returns false.
+   * Returns true if the account is inactive, because its record cannot be read.
    */
   async confirmCreator(stored: Community, quota?: PdsQuota): Promise<boolean> {
     try {
       return await this.#accounts.runAs(stored.did, quota, async (account) => {
         const published = await fetchRecord(account.pds, stored.did)
-        return !published || this.#confirmCreator(account, stored, published)
+        return !published || this.#confirmCreatorOrStoreNewer(account, stored, published)
       })
     } catch (error) {
       if (error instanceof AccountClosed) return true
@@ -140,15 +157,22 @@ export class Publisher {
     }
   }
 
-  /** Deletes the record of a community that was deleted here. Does nothing for any other DID. */
+  /**
+   * Deletes a profile record from the PDS if its community has already been deleted from our
+   * database. Does nothing for any other DID.
+   */
   async deleteLeftover(did: string): Promise<DeleteOutcome | undefined> {
     if (await this.#store.findSummary({ by: 'did', value: did })) return undefined
     if (!(await this.#accounts.credentials.findByDid(did))) return undefined
     return this.delete(did)
   }
 
-  /** Reads the PDS's record, and writes the edit on top of it. Starts over if the record changes. */
-  async #rebaseAndWrite(
+  /**
+   * Fetches the profile record from the PDS, applies the edit to it, and writes it back. Starts
+   * over if someone else changes the record in between. Returns undefined if the creator has
+   * changed.
+   */
+  async #applyEditToPdsRecord(
     account: Account,
     stored: Community,
     edit: Edit,
@@ -158,14 +182,14 @@ export class Publisher {
     for (let swap = 0; swap < MAX_SWAPS; swap++) {
       const published = await fetchRecord(account.pds, stored.did)
       if (!published) throw new ProfileDeleted()
-      if (!(await this.#confirmCreator(account, stored, published))) return undefined
+      if (!(await this.#confirmCreatorOrStoreNewer(account, stored, published))) return undefined
 
       const base = isOlderThanStored(published, stored) ? {} : published.record
       const draft = rebase(stored.profile, base, dropStaleVisibility(edit, stored.profile, base))
       const downloaded = await downloadImages(account, draft.profile, knownCids)
       const profile = readProfile(published.record, stored.profile) ?? {}
       const replaced = { cid: published.cid, profile }
-      const written = await this.#writeVersion(account, draft, replaced, stored)
+      const written = await this.#uploadImagesAndPutRecord(account, draft, replaced, stored)
       if (!written) continue
       const rev = written.rev ?? published.rev
       return keepServableImages({ ...written, rev }, storedCids, downloaded)
@@ -174,10 +198,11 @@ export class Publisher {
   }
 
   /**
-   * Tells whether the creator in `stored` still owns the community. If the PDS's record names a
-   * newer creator, as it can after the database was restored, this stores that record's profile.
+   * Tells whether the creator in `stored` still owns the community. The PDS's record can name a
+   * newer creator after the database was restored from a backup. In that case this saves the PDS's
+   * profile to the database and returns false.
    */
-  async #confirmCreator(
+  async #confirmCreatorOrStoreNewer(
     account: Account,
     stored: Community,
     published: PublishedRecord,
@@ -196,10 +221,10 @@ export class Publisher {
   }
 
   /**
-   * Uploads those of a version's images that the PDS lacks, and then writes its record. Returns
-   * what was written, or undefined if the PDS no longer has the record that was to be replaced.
+   * Writes a profile to the PDS, after uploading any of its images that the PDS lacks. Returns the
+   * version that was written, or undefined if the PDS's current record is no longer `replaced`.
    */
-  async #writeVersion(
+  async #uploadImagesAndPutRecord(
     account: Account,
     draft: Version,
     replaced: Replaced,
@@ -221,7 +246,8 @@ export class Publisher {
           uploadedCids.push(cid)
           this.#unusedUploads.set(`${account.did} ${cid}`, getSteadyTime())
         } else {
-          // Neither we nor the PDS have this image, and a record that named it would be refused.
+          // Neither we nor the PDS have this image. Remove it from the profile, because the PDS
+          // refuses a record that refers to a missing image.
           const removal = { fields: { [field]: '' }, images: version.images }
           version = applyEdit(version.profile, removal, version.record)
         }
@@ -236,7 +262,8 @@ export class Publisher {
         const { code, remoteMessage = '' } = getRefusal(error) ?? {}
         if (code === 'InvalidSwap') return undefined
         if (code !== 'BlobNotFound' || assumedCids.length === 0) throw error
-        // The reference PDS names the image that it lacks. If a PDS names none, upload them all.
+        // The PDS lacks an image that we assumed it had. If its error message gives the CID, as the
+        // reference PDS does, upload that image on the next pass. Otherwise upload them all.
         const unnamedCids = assumedCids.filter((cid) => !remoteMessage.includes(cid))
         assumedCids = unnamedCids.length < assumedCids.length ? unnamedCids : []
       }
@@ -259,8 +286,11 @@ export class Publisher {
 
 /**
  * Removes `visibility` from an edit if it only repeats the database's value while the PDS has a
- * newer and stricter one. A client that sends its whole form back after a restore would otherwise
- * make a private community public again.
+ * newer, stricter value.
+ *
+ * For example, after the database is restored from a backup, it may say `public` for a community
+ * that has since become private. A client that sends back every field that it was shown would
+ * otherwise make the community public again.
  */
 function dropStaleVisibility(edit: Edit, stored: Profile, published: PublishedRecord['record']) {
   const { visibility, ...otherFields } = edit.fields
@@ -270,7 +300,10 @@ function dropStaleVisibility(edit: Edit, stored: Profile, published: PublishedRe
   return isStricter ? { ...edit, fields: otherFields } : edit
 }
 
-/** Writes a profile record in place of `swapRecord`, and returns the repository's new revision. */
+/**
+ * Writes a community's profile record, and returns the repository's new revision. If `swapRecord`
+ * is given, the PDS refuses the write unless its current record has that CID.
+ */
 async function putRecord(
   account: Account,
   { profile, record = profile, cid }: Version,
@@ -283,8 +316,8 @@ async function putRecord(
 }
 
 /**
- * Uploads an image. It is a 400 for our caller if the PDS refuses the image itself, which it does
- * if the image is over its size limit or was taken down there.
+ * Uploads an image to the PDS. Throws a 400 if the PDS refuses the image itself, which happens if
+ * the image exceeds the PDS's size limit or was taken down on the PDS.
  */
 async function uploadImage(account: Account, field: ImageField, image: Image): Promise<void> {
   try {

@@ -1,4 +1,5 @@
-// Reads a community's profile record from the PDS, whoever wrote it, and compares it with ours.
+// Reads a community's profile record from the PDS and compares it with the profile in the database.
+// Another program may have written the record.
 import { XrpcError } from '../../lib/errors.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { isTid } from '../clock.js'
@@ -40,39 +41,43 @@ export async function fetchRecord(
 }
 
 /**
- * Tells whether the PDS has lost a write that the database knows of, as it has if only the PDS was
- * restored from a backup. Otherwise, where the two differ, the PDS has the newer profile.
+ * Tells whether the PDS's copy of a profile is older than the database's copy, by their repository
+ * revisions. That happens if the PDS was restored from a backup and the database was not. In every
+ * other case where the copies differ, the PDS's copy is the newer one.
  */
 export function isOlderThanStored({ rev }: PublishedRecord, { repoRev }: Community): boolean {
   return rev !== undefined && repoRev !== null && rev < repoRev
 }
 
 /**
- * Returns the DID that owns a community, given both copies of its profile. The PDS's record
- * decides, unless it is the older copy, or a transfer has reached the database and not yet the PDS.
+ * Returns the DID of the user who now owns a community, given its profile on the PDS and in the
+ * database. The PDS's copy wins, unless it is the older copy or a transfer to a new owner has not
+ * reached the PDS yet.
  */
 export function getCurrentCreator(published: PublishedRecord, stored: Community): string {
   if (stored.transferPending || isOlderThanStored(published, stored)) return stored.createdBy
-  if (!hasProfile(published.record)) return stored.createdBy
+  if (!isProfileRecord(published.record)) return stored.createdBy
   return readProfile(published.record, stored.profile)?.createdBy ?? stored.createdBy
 }
 
-/** A record with no name is not a profile, so none of its fields replaces one of ours. */
-function hasProfile(record: JsonObject): boolean {
+/** Tells whether a record is usable as a profile, which requires a `name`. */
+function isProfileRecord(record: JsonObject): boolean {
   return typeof record.name === 'string'
 }
 
 /**
- * Applies an edit on top of the record that the PDS has, and keeps the fields that we do not know.
- * The name, the creation date, the creator and the host are always those of `stored`.
+ * Applies an edit on top of `published`, the profile record on the PDS. Fields that this server
+ * does not know are kept. The name, creation date, creator and host always come from `stored`, the
+ * profile in the database.
  */
 export function rebase(stored: Profile, published: JsonObject, edit: Edit): Version {
   const { $type, name, createdAt, createdBy, hostedBy } = stored
   const origin = { name, createdAt, createdBy, hostedBy }
-  const ours = hasProfile(published) ? { $type, ...origin } : stored
+  const ours = isProfileRecord(published) ? { $type, ...origin } : stored
   const record: JsonObject = { ...published, ...ours }
 
-  // A writer who leaves out the visibility or the discovery flag has not made the community public.
+  // If the PDS's record omits `visibility` or `allowExternalDiscovery`, keep the stored values. The
+  // defaults would make a private community public.
   const federation = isObject(published.federation) ? published.federation : {}
   record.visibility ||= stored.visibility
   record.allowExternalDiscovery ??=
@@ -108,8 +113,9 @@ export async function downloadImages(
 }
 
 /**
- * Adds downloaded images to a version, and removes from its profile any image that is neither
- * among its images nor in `storedCids`. Our views then link to no image that we cannot serve.
+ * Adds downloaded images to a profile version. It also removes the avatar or banner from the
+ * profile if we do not have its bytes, either in the version or in the database (`storedCids`). API
+ * responses then never link to an image that we cannot serve.
  */
 export function keepServableImages(
   version: Version,

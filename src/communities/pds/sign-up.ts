@@ -10,33 +10,45 @@ import { type PdsClient, readSession, readString, type Session } from './client.
 import { getRefusal, PdsError, PdsSettingError } from './errors.js'
 
 const INACTIVE_ACCOUNT_ERRORS = ['RepoDeactivated', 'RepoSuspended', 'RepoTakendown']
-/** A server that answers `describeServer` with a redirect, or with one of these, is not a PDS. */
+/** The HTTP statuses that show, in an answer to `describeServer`, that the server is not a PDS. */
 const NOT_A_PDS_STATUSES = [301, 302, 307, 308, 400, 401, 403, 404, 405, 410, 501]
 const MAX_SPARE_CODES = 100
 
 const DOMAIN_REFUSED = "The PDS makes no accounts under this server's domain"
 
-/** Matches the email address that this server gives to each account that it makes. */
+/** The pattern of the email addresses that this server generates for communities' PDS accounts. */
 export const COMMUNITY_EMAIL = /^community\+[\da-f]{16}@/
 
 interface Applicant {
   handle: string
   password: string
   creator: string
-  /** Called before the PDS is asked. From then on the account may exist, whatever the answer is. */
+  /**
+   * Called just before `createAccount` is sent to the PDS. From then on the account may exist, even
+   * if the call fails.
+   */
   onAsk(): void
 }
 
 interface SpareCode {
   code: string
-  /** Set if the code was sent with this handle, and no answer said whether it was used. */
+  /**
+   * The handle of a sign-up that sent this invite code and got no clear answer. That sign-up may
+   * have used up the code. Undefined if the code is known to be unused.
+   */
   sentWith?: string
 }
 
-/** Makes accounts on PDS_URL. An invite code that made no account is kept for the next sign-up. */
+/**
+ * Creates the communities' accounts on the PDS. If a sign-up fails, its invite code is kept for a
+ * later sign-up.
+ */
 export class SignUps {
   readonly #adminPassword: string | undefined
-  /** Runs one creator's sign-ups in turn, so that their failing ones share an invite code. */
+  /**
+   * A queue that runs each user's sign-ups one at a time. When a sign-up fails, the next can then
+   * reuse its invite code instead of creating another.
+   */
   readonly #queue = new KeyedQueue({ maxWaitingPerKey: 256, maxWaitMs: 30_000 })
   #spareCodes: SpareCode[] = []
 
@@ -45,14 +57,15 @@ export class SignUps {
   }
 
   /**
-   * Makes the account, or signs in to it if another attempt with the same password has made it.
-   * Throws a 400 or a 409 if the PDS will not give out the handle.
+   * Creates a PDS account and returns its session. If an earlier attempt already created the
+   * account with the same password, this signs in instead. Throws a 400 or a 409 if the PDS refuses
+   * the handle.
    */
   async signUp(pds: PdsClient, applicant: Applicant): Promise<Session> {
     const { handle, password, creator, onAsk } = applicant
     const domain = handle.slice(handle.indexOf('.') + 1)
     const { inviteCodeRequired } = await describeServer(pds, domain)
-    if (await isHandleTaken(pds, handle)) return signInIfOurs(pds, applicant)
+    if (await isHandleTaken(pds, handle)) return signInOrThrowNameTaken(pds, applicant)
 
     const account = { handle, email: createEmail(domain), password }
     async function createAccount(inviteCode?: string): Promise<Session> {
@@ -63,22 +76,32 @@ export class SignUps {
     try {
       if (!inviteCodeRequired) return await createAccount()
       return await this.#queue.run(creator, () =>
-        this.#useInviteCode(pds, handle, createAccount, this.#takeSpareCode(handle)),
+        this.#createAccountWithInviteCode(
+          pds,
+          handle,
+          createAccount,
+          this.#takeSpareInviteCode(handle),
+        ),
       )
     } catch (error) {
       const explained = explainDomainRefusal(error, domain) ?? explainHandleRefusal(error)
       if (explained) throw explained
-      // Another replica may have made the account since the check above. The reference PDS then
-      // answers 400, or 500 if the two sign-ups overlapped.
+      // Another server process may have created the account since `isHandleTaken` was called above.
+      // The reference PDS then answers 400, or 500 if the two sign-ups overlapped. So after either
+      // status, check the handle again and try to sign in.
       const status = error instanceof PdsError ? error.answer?.status : undefined
       const mayHaveLostRace = status === 400 || status === 500
       if (!mayHaveLostRace || !(await isHandleTaken(pds, handle))) throw error
-      return signInIfOurs(pds, applicant)
+      return signInOrThrowNameTaken(pds, applicant)
     }
   }
 
-  /** Signs up with the spare code, or with a new one if there is none or it is no longer valid. */
-  async #useInviteCode(
+  /**
+   * Calls `createAccount` with an invite code. It tries `spare`, a code left over from a failed
+   * sign-up, and creates a new code if there is no spare or the PDS rejects it. If the sign-up
+   * fails for another reason, the code is kept as a spare.
+   */
+  async #createAccountWithInviteCode(
     pds: PdsClient,
     handle: string,
     createAccount: (code: string) => Promise<Session>,
@@ -89,7 +112,7 @@ export class SignUps {
       return await createAccount(code)
     } catch (error) {
       if (getRefusal(error)?.code === 'InvalidInviteCode') {
-        if (spare) return this.#useInviteCode(pds, handle, createAccount)
+        if (spare) return this.#createAccountWithInviteCode(pds, handle, createAccount)
         throw error
       }
       const mayBeUsed = error instanceof PdsError && (error.answer?.status ?? 500) >= 500
@@ -99,8 +122,11 @@ export class SignUps {
     }
   }
 
-  /** Removes and returns a spare code that is certainly unused, or was sent with this handle. */
-  #takeSpareCode(handle: string): SpareCode | undefined {
+  /**
+   * Takes an invite code from those left over by failed sign-ups. The code is either known to be
+   * unused, or was last sent in a sign-up for this same handle.
+   */
+  #takeSpareInviteCode(handle: string): SpareCode | undefined {
     const spare = this.#spareCodes.findLast(({ sentWith = handle }) => sentWith === handle)
     this.#spareCodes = this.#spareCodes.filter((other) => other !== spare)
     return spare
@@ -114,7 +140,10 @@ export class SignUps {
   }
 }
 
-/** Creates an account's address. It is random, so nobody can block a name by registering it first. */
+/**
+ * Generates the email address for a community's PDS account. The address is random, so nobody can
+ * block a community's name by signing up with its address first.
+ */
 export function createEmail(domain: string): string {
   return `community+${randomBytes(8).toString('hex')}@${domain}`
 }
@@ -128,8 +157,8 @@ export function createInvitesNeededError(): PdsSettingError {
 }
 
 /**
- * Returns the PDS's description of itself. Throws a `PdsSettingError` if the server is not a PDS, or
- * if the description shows that it will make no account directly under the domain.
+ * Returns the PDS's answer to `describeServer`. Throws a `PdsSettingError` if the server is not a
+ * PDS, or if its answer shows that we cannot create accounts with handles like `c-name.<domain>`.
  */
 async function describeServer(pds: PdsClient, domain: string): Promise<JsonObject> {
   const server = await fetchDescription(pds)
@@ -163,7 +192,8 @@ export function findSignUpError(
   if (!isValidHandle(sampleHandle) || !isValidTld(sampleHandle)) {
     return createDomainError(domain, 'atproto allows no handles')
   }
-  // The PDS checks a handle against the first of its domains that the handle ends with.
+  // The PDS validates a handle against the first of its domains that the handle ends with. If that
+  // is a parent of our domain, the PDS refuses our handles, so the first match must be ours.
   const firstMatch = suffixes.find((suffix) => sampleHandle.endsWith(String(suffix)))
   if (firstMatch !== `.${domain}`) {
     return new PdsSettingError(
@@ -180,21 +210,27 @@ export function findSignUpError(
   return undefined
 }
 
-/** Returns a `PdsSettingError` if `createAccount` was refused for the domain, whatever the name. */
+/**
+ * Returns a `PdsSettingError` if the PDS refused `createAccount` because of this server's domain,
+ * which means that no other community name would work either. Otherwise returns undefined.
+ */
 export function explainDomainRefusal(error: unknown, domain: string): PdsSettingError | undefined {
   const refusal = getRefusal(error)
   const { code, remoteMessage = '' } = refusal ?? {}
   if (code === 'UnsupportedDomain' || (code === 'InvalidHandle' && /\bTLD\b/.test(remoteMessage))) {
     return createDomainError(domain, 'the PDS refuses handles', refusal)
   }
-  // The reference PDS has no error name for an address that it refuses.
+  // The reference PDS has no specific error code for a refused email address, so match its message.
   if (code === 'InvalidEmail' || /email address is not supported/i.test(remoteMessage)) {
     return createDomainError(domain, 'the PDS refuses email addresses', refusal)
   }
   return undefined
 }
 
-/** Returns the error for our caller if `createAccount` was refused for the community's name. */
+/**
+ * Returns the error to send to our client if the PDS refused `createAccount` because of the
+ * community's name. Otherwise returns undefined.
+ */
 function explainHandleRefusal(error: unknown): XrpcError | undefined {
   const { code, remoteMessage = '' } = getRefusal(error) ?? {}
   if (code === 'HandleNotAvailable') return createHandleTakenError()
@@ -208,8 +244,8 @@ function explainHandleRefusal(error: unknown): XrpcError | undefined {
 }
 
 /**
- * Asks the PDS whether an account has this handle. The answer to `createAccount` cannot tell us,
- * because it is a 500 for the handle of an inactive account.
+ * Tells whether any account on the PDS, active or not, has this handle. Trying `createAccount`
+ * would not show this reliably, because it answers 500 for the handle of an inactive account.
  */
 async function isHandleTaken(pds: PdsClient, handle: string): Promise<boolean> {
   try {
@@ -222,8 +258,14 @@ async function isHandleTaken(pds: PdsClient, handle: string): Promise<boolean> {
   }
 }
 
-/** Signs in to an existing account. If our password does not open it, it is someone else's: 409. */
-async function signInIfOurs(pds: PdsClient, { handle, password }: Applicant): Promise<Session> {
+/**
+ * Signs in to an existing account. If the PDS rejects our password, the account belongs to someone
+ * else, and this throws a 409 that says the name is taken.
+ */
+async function signInOrThrowNameTaken(
+  pds: PdsClient,
+  { handle, password }: Applicant,
+): Promise<Session> {
   try {
     return await pds.signIn(handle, password)
   } catch (error) {

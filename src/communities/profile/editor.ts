@@ -22,28 +22,32 @@ import {
   type Version,
 } from './profile.js'
 
-/** How often one change is tried again because another replica stored a change first. */
+/** The most attempts at one change to a community, when other processes keep changing it first. */
 const MAX_ATTEMPTS = 100
 
-/** The input of `create`. */
+/** The request body of `social.coves.community.create`. */
 export type CreateInput = Input<'social.coves.community.create'>
-/** The input of `update`. */
+/** The request body of `social.coves.community.update`. */
 export type UpdateInput = Input<'social.coves.community.update'>
 type WriteOutput = Output<'social.coves.community.create'>
 
 /**
- * Creates, changes and deletes the communities that are made here. It checks who may do so, and keeps
- * each community's row and its record on the PDS alike. A call with no `caller` is the operator's.
+ * Creates, updates and deletes this server's own communities. It checks permissions, and keeps each
+ * community's database row in step with its profile record on the PDS. Methods with no `caller`
+ * parameter serve the operator's commands and check no permission.
  */
 export class Editor {
   readonly #config: CommunitySettings
   readonly #store: CommunityStore
   readonly #publisher: Publisher | undefined
   readonly #limits: Limits | undefined
-  /** Runs one write at a time for each community. Between replicas, the row's revision decides. */
+  /**
+   * A queue that runs each community's writes one at a time within this process. Conflicts with
+   * other processes are detected by the `revision` column of the community's row.
+   */
   readonly #queue = new KeyedQueue({ maxWaitingPerKey: 256, maxWaitMs: 30_000 })
 
-  /** The operator's commands pass no `limits`. */
+  /** `limits` holds the per-user rate limits. The operator's CLI commands pass none. */
   constructor(context: CommunityContext, limits?: Limits) {
     const { config, store } = context
     this.#config = config
@@ -66,23 +70,23 @@ export class Editor {
     const draft = applyEdit(createProfile(name, caller, instanceDid), edit)
 
     const quota = this.#createQuota(caller)
-    const insert = () => this.#insert(handle, draft, quota)
+    const insert = () => this.#publishAndStoreCommunity(handle, draft, quota)
     const did = await this.#queue.run(handle, async () => {
       if (await this.#store.isNameTaken(name.toLowerCase(), handle)) {
-        throw await this.#explainNameTaken(name, caller)
+        throw await this.#createNameTakenErrorFor(name, caller)
       }
       if (!this.#limits) return insert()
       const hasCost = () => quota?.hasAskedForAccount === true
       return this.#limits.creates.chargeFor(caller, insert, hasCost)
     })
-    return toOutput({ did, handle }, draft, warnings)
+    return toWriteOutput({ did, handle }, draft, warnings)
   }
 
   async update(caller: string, input: UpdateInput): Promise<WriteOutput> {
     const { community, communityDid, name, ...fields } = input
     const reference = communityDid || community
     if (!reference) throw createInvalidRequestError('communityDid or community is required')
-    const owned = await this.#findOwned(caller, reference, 'update')
+    const owned = await this.#requireOwnedCommunity(caller, reference, 'update')
     const changes = name === undefined ? fields : { displayName: name, ...fields }
     const { edit, warnings } = await readEdit(changes)
     const version = await this.#queue.run(owned.did, () => this.#saveEdit(owned.did, edit, caller))
@@ -93,11 +97,11 @@ export class Editor {
         `visibility stays ${visibility}, which is newer than the value that this server had shown. Send it again to change it`,
       )
     }
-    return toOutput(owned, version, warnings)
+    return toWriteOutput(owned, version, warnings)
   }
 
   async delete(caller: string, reference: string): Promise<{ success: true }> {
-    const { did } = await this.#findOwned(caller, reference, 'delete')
+    const { did } = await this.#requireOwnedCommunity(caller, reference, 'delete')
     await this.#queue.run(did, () =>
       this.#retryOnConflict(did, async (stored) => {
         checkOwner(caller, stored, 'delete')
@@ -113,8 +117,9 @@ export class Editor {
   }
 
   /**
-   * Deletes a community for the operator, or finishes a delete on the PDS. Returns false if the
-   * record stays on the PDS because its account is not active.
+   * Deletes a community for the operator, from both the PDS and the database. If the community is
+   * already gone from the database, this deletes any profile record that is left on the PDS.
+   * Returns false if the record could not be deleted because the community's account is not active.
    */
   remove(did: string): Promise<boolean> {
     return this.#queue.run(did, async () => {
@@ -127,9 +132,9 @@ export class Editor {
   }
 
   /**
-   * Gives a community a new creator. The database is written first, so the former creator loses
-   * control even while the PDS is down. Returns false if the record on the PDS still names them
-   * because its account is not active.
+   * Transfers a community to a new creator. The database is written before the PDS, so the former
+   * creator loses control even while the PDS is down. Returns false if the record on the PDS could
+   * not be updated because the community's account is not active.
    */
   async transfer(did: string, createdBy: string): Promise<boolean> {
     await this.#queue.run(did, () =>
@@ -144,8 +149,9 @@ export class Editor {
   }
 
   /**
-   * Makes the database and the PDS agree on whichever of their two profiles is newer. Returns false
-   * if that cannot be done because the community's account is not active.
+   * Compares a community's profile in the database with the one on the PDS, and replaces the older
+   * with the newer. Returns false if that is impossible because the community's account is not
+   * active.
    */
   async synchronize(did: string): Promise<boolean> {
     try {
@@ -157,16 +163,26 @@ export class Editor {
     }
   }
 
-  /** Publishes a new community if there is a PDS, stores it, and returns its DID. */
-  async #insert(handle: string, draft: Version, quota: PdsQuota | undefined): Promise<string> {
+  /**
+   * Creates a community's account and profile on the PDS, if a PDS is configured. Then stores the
+   * community in the database and returns its DID.
+   */
+  async #publishAndStoreCommunity(
+    handle: string,
+    draft: Version,
+    quota: PdsQuota | undefined,
+  ): Promise<string> {
     const published = await this.#publisher?.create(handle, draft, quota)
     const { did, version } = published ?? { did: `did:web:${handle}`, version: draft }
     if (await this.#store.insert({ did, handle, onPds: published ? 1 : 0 }, version)) return did
     await this.#publisher?.undoCreate(did, version)
-    throw await this.#explainNameTaken(draft.profile.name, draft.profile.createdBy)
+    throw await this.#createNameTakenErrorFor(draft.profile.name, draft.profile.createdBy)
   }
 
-  /** Writes an edit to the PDS and then to the database, so a failure leaves our views unchanged. */
+  /**
+   * Saves a profile edit to the PDS and then to the database. If the PDS write fails, the API
+   * therefore still serves the old profile.
+   */
   #saveEdit(did: string, edit: Edit, caller?: string): Promise<Version> {
     return this.#retryOnConflict(did, async (stored) => {
       if (caller) checkOwner(caller, stored, 'update')
@@ -176,16 +192,17 @@ export class Editor {
         ? await publisher.update(stored, edit, this.#createQuota(caller))
         : applyEdit(stored.profile, edit)
       if (!version) return false
-      // A write that took the PDS back to our stored profile may have undone another replica's edit.
-      // Storing it anyway advances the row's revision, which makes that replica try again.
+      // Skip the database write only if the PDS made no commit (no `rev`). A commit may have
+      // overwritten another process's edit, even if its profile equals the stored one. Storing it
+      // increases the row's revision, which makes that other process retry its edit.
       const isUnchanged = version.cid === stored.cid && !version.rev && !stored.transferPending
       return (isUnchanged || (await this.#store.replace(stored, version))) && version
     })
   }
 
   /**
-   * Runs `attempt` on the stored community. If it returns false, the community has changed in the
-   * meantime, so it is read again and `attempt` is repeated.
+   * Reads a community and runs `attempt` on it. `attempt` returns false if someone else changed the
+   * community in the meantime. The community is then read again and `attempt` is repeated.
    */
   async #retryOnConflict<T>(
     did: string,
@@ -201,15 +218,22 @@ export class Editor {
   }
 
   /** Finds a community, and throws unless the caller is its creator. */
-  async #findOwned(caller: string, reference: string, verb: string): Promise<CommunitySummary> {
+  async #requireOwnedCommunity(
+    caller: string,
+    reference: string,
+    verb: string,
+  ): Promise<CommunitySummary> {
     const community = await this.#store.findSummary(parseReference(reference))
     if (!community) throw createCommunityNotFound()
     checkOwner(caller, community, verb)
     return community
   }
 
-  /** Creates the 409 for a name that is in use, which says so if the community is the caller's. */
-  async #explainNameTaken(name: string, caller: string): Promise<XrpcError> {
+  /**
+   * Creates the 409 error for a community name that is in use. If the caller created the community
+   * that has the name, the message tells them so.
+   */
+  async #createNameTakenErrorFor(name: string, caller: string): Promise<XrpcError> {
     const existing = await this.#store.findSummary({ by: 'name_key', value: name.toLowerCase() })
     return createNameTakenError({ isOwn: existing !== undefined && isOwner(caller, existing) })
   }
@@ -229,12 +253,18 @@ export class Editor {
   }
 }
 
-/** Tells whether the caller may change a community. An inactive account does not prevent that. */
+/**
+ * Tells whether the caller may change a community: they created it on this server, and it is not
+ * taken down. They still may if the community is hidden because its PDS account is inactive.
+ */
 function isOwner(caller: string, { createdBy, remote, hidden }: CommunitySummary): boolean {
   return createdBy === caller && !remote && hidden !== 'takedown'
 }
 
-/** Throws unless the caller may change the community: 404 if they cannot see it, and else 403. */
+/**
+ * Throws unless the caller may change the community. The error is a 404 if the caller may not even
+ * see the community, and a 403 otherwise.
+ */
 function checkOwner(caller: string, community: CommunitySummary, verb: string): void {
   if (isOwner(caller, community)) return
   if (!isVisibleTo(caller, community)) throw createCommunityNotFound()
@@ -242,7 +272,7 @@ function checkOwner(caller: string, community: CommunitySummary, verb: string): 
   throw new XrpcError(403, 'NotAuthorized', `Only the ${owner} may ${verb} it`)
 }
 
-function toOutput(
+function toWriteOutput(
   { did, handle }: Pick<Community, 'did' | 'handle'>,
   { cid }: Version,
   warnings: string[],

@@ -1,24 +1,27 @@
 import { isValidLanguage } from '@atproto/syntax'
 import { parse } from 'bcp-47'
 
-/** The longest tag that `create` and `update` take. */
+/** The maximum length of a community's language tag. */
 const MAX_LENGTH = 64
 
 /**
- * Tells whether current atproto validators accept this value as a `language`. They want more than
- * well-formed BCP 47: the first subtag is two or three lower-case letters, which rules out
- * `English`, and no variant or extension is repeated. A client that validates answers throws on
- * any other value, so none may be served or published.
+ * Tells whether current atproto validators accept this value as a `language`. They require more
+ * than well-formed BCP 47. The first subtag must be two or three lower-case letters, which rules
+ * out `English`, and no variant or extension may be repeated. We must never serve or publish
+ * another value, because a client that validates responses would throw.
  */
 export function isAcceptedLanguage(value: unknown): value is string {
-  // The release of @atproto/syntax that has the stricter rules does not run on Node 20.
+  // `isValidLanguage` checks only that the tag is well-formed. The stricter rules are written out
+  // below, because the release of @atproto/syntax that has them does not run on Node 20.
   if (typeof value !== 'string' || value.length > MAX_LENGTH || !isValidLanguage(value))
     return false
-  // A private-use tag starts with "x-", and some grandfathered tags with "i-".
+  // The first subtag must be two or three lower-case letters. The exceptions are "x", which starts
+  // a private-use tag, and "i", which starts some of BCP 47's legacy ("grandfathered") tags.
   if (!/^([a-z]{2,3}|[ix])(-|$)/.test(value)) return false
   const tag = parse(value, { normalize: false })
   if (!tag) return false
-  // An irregular grandfathered tag has no subtags to repeat.
+  // A few legacy tags, such as `i-klingon`, are parsed without variants or extensions, so there are
+  // no repeats to check for.
   if (!('variants' in tag)) return true
   const singletons = tag.extensions.map(({ singleton }) => singleton)
   return !hasRepeats(tag.variants) && !hasRepeats(singletons)

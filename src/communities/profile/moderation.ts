@@ -4,7 +4,7 @@ import { type Database, hasChangedRows } from '../../database/database.js'
 import type { Reference } from '../names.js'
 import { type Hidden, hidden } from '../visibility.js'
 
-/** One line of `community list`. */
+/** A community as the `community list` command prints it, one to a line. */
 export interface CommunityEntry {
   id: number
   did: string
@@ -17,8 +17,9 @@ export interface CommunityEntry {
 }
 
 /**
- * Takes a community down, and returns false if it already was. The takedown is stored by DID, so a
- * remote community cannot end it by deleting its profile and writing a new one.
+ * Takes a community down, and returns false if it was already taken down. The takedown is stored by
+ * DID in its own table, so another server's community cannot escape it by deleting its profile and
+ * writing a new one.
  */
 export async function takeDown(database: Database, did: string): Promise<boolean> {
   const insert = database.read
@@ -34,7 +35,10 @@ export async function liftTakedown(database: Database, did: string): Promise<boo
   return hasChangedRows(await database.writeOne(remove.compile()))
 }
 
-/** Yields every community that has a profile, or one creator's, oldest first and hidden ones too. */
+/**
+ * Yields every community that has a profile, including hidden ones, oldest first. If `creator` is
+ * given, yields only the communities of that user.
+ */
 export async function* listCommunities(
   { read: db }: Database,
   creator?: string,

@@ -1,8 +1,9 @@
 import { XrpcError } from '../../lib/errors.js'
 
 /**
- * Creates the 409 for a name that is in use. If the community is the caller's own, the message says
- * so, because a client that repeats a `create` after a timeout gets this answer.
+ * Creates the 409 error for a community name that is in use. `isOwn` means that the caller created
+ * the existing community. The message then says so, which tells a client that retried after a
+ * timeout that its first attempt succeeded.
  */
 export function createNameTakenError({ isOwn = false } = {}): XrpcError {
   const message = isOwn

@@ -37,14 +37,17 @@ export interface Profile extends Settings, Partial<Record<ImageField, BlobRef>> 
   createdAt: string
   createdBy: string
   hostedBy: string
-  /** Other Coves servers read the discovery flag from here. Records of release 0.1.0 lack it. */
+  /**
+   * A copy of `allowExternalDiscovery`, in the place where other Coves servers look for it. Records
+   * written by release 0.1.0 do not have this copy.
+   */
   federation?: { allowExternalDiscovery: boolean }
 }
 
-/** The profile's fields as `create` and `update` take them, with each image as base64. */
+/** The profile fields in a request to create or update a community. Images are in base64. */
 export type ProfileInput = Partial<Settings & Record<`${ImageField}${'Blob' | 'MimeType'}`, string>>
 
-/** The changes that one call makes to a profile. An empty string removes its field. */
+/** The changes that one request makes to a profile. A field set to an empty string is removed. */
 export interface Edit {
   fields: Partial<Settings & Record<ImageField, BlobRef | ''> & Pick<Profile, 'createdBy'>>
   images: Image[]
@@ -53,19 +56,25 @@ export interface Edit {
 /** The edit that changes nothing. */
 export const NO_EDIT: Edit = { fields: {}, images: [] }
 
-/** One version of a profile, with those of its images that may not be stored yet. */
+/** One version of a community's profile, with the bytes of any images not yet in the database. */
 export interface Version {
   profile: Profile
-  /** The whole record, if another program wrote one with more in it than `profile` has. */
+  /**
+   * The complete record from the PDS, which may have fields that this server does not know because
+   * another program wrote it. If it is absent, `profile` is the complete record.
+   */
   record?: object
-  /** The CID of `record`, or else of `profile`. */
+  /** The CID of `record` if that is set, and otherwise the CID of `profile`. */
   cid: string
-  /** A revision at which the community's repository had this version, if that is known. */
+  /** A revision of the community's repository that contained this version, if one is known. */
   rev?: string
   images: Image[]
 }
 
-/** Matches text that has only spaces, controls, combining marks and characters with no shape. */
+/**
+ * The pattern of text that shows nothing on a screen: only spaces, control characters, combining
+ * marks and other invisible characters.
+ */
 const INVISIBLE = /^[\p{Z}\p{Cc}\p{Cf}\p{M}\p{Default_Ignorable_Code_Point}\u2800\u{1d159}]*$/u
 
 /** Returns the text, or undefined if nothing in it would be visible on a screen. */
@@ -86,7 +95,10 @@ export function createProfile(name: string, createdBy: string, hostedBy: string)
   }
 }
 
-/** Converts a call's input to an edit, and decodes its images. A warning names an ignored field. */
+/**
+ * Converts the input of a create or update request to a profile edit, and decodes its images. Also
+ * returns a warning for each field that was ignored.
+ */
 export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warnings: string[] }> {
   const { avatarBlob, avatarMimeType, bannerBlob, bannerMimeType, ...settings } = input
   const warnings: string[] = []
@@ -94,7 +106,8 @@ export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warni
     if (!isValidLanguage(settings.language)) {
       throw createInvalidRequestError('language must be a well-formed BCP 47 language tag')
     }
-    // Earlier releases took such a tag, so the call still passes.
+    // The tag is well-formed, but atproto clients reject it. Earlier releases accepted such tags,
+    // so ignore the tag with a warning instead of failing the request.
     warnings.push(
       'language is not a tag that atproto clients accept, and was ignored: send one such as en or pt-BR',
     )
@@ -120,7 +133,10 @@ export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warni
   return { edit, warnings }
 }
 
-/** Returns the version that an edit makes of a profile, and of its whole record if one is given. */
+/**
+ * Applies an edit to a profile, and returns the new version. `baseRecord` is the complete record
+ * from the PDS, which may have extra fields. If it is given, the edit is applied to it too.
+ */
 export function applyEdit(base: Profile, { fields, images }: Edit, baseRecord?: object): Version {
   const profile = applyFields(base, fields)
   const record = baseRecord && applyFields(baseRecord, fields)
@@ -130,8 +146,9 @@ export function applyEdit(base: Profile, { fields, images }: Edit, baseRecord?: 
 }
 
 /**
- * Returns a copy of a record with the fields changed. The copy also has the discovery flag under
- * `federation`, and has no `language` that atproto clients refuse, whoever stored it.
+ * Returns a copy of a profile record with `fields` applied, where an empty string removes a field.
+ * It also copies `allowExternalDiscovery` into `federation`, where other servers read it. A
+ * `language` that atproto clients would reject is removed, even if it was already in `base`.
  */
 function applyFields<Base extends object>(base: Base, fields: Edit['fields']): Base {
   const result: Record<string, unknown> = { ...base, ...fields }

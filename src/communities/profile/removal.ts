@@ -1,23 +1,30 @@
-// Removes communities. One write to its row hides a community at once. Its subscriptions may be many,
-// so they are deleted in batches, and `sweepCommunities` goes on if one batch is not enough.
+// Removes communities. A single update to a community's row hides it at once. It may have many
+// subscriptions, so those are deleted in batches. The first batch is deleted immediately, and
+// `sweepCommunities` deletes the rest.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Database, Queries } from '../../database/database.js'
 import { COMMUNITY_COLUMNS, findEndOfBatch, mergeCommunity } from '../subscriptions/records.js'
 
-/** How long we keep the subscriptions of a remote community whose profile has gone. */
+/**
+ * How long we keep the subscriptions to another server's community after its profile disappears.
+ */
 const KEEP_MS = 30 * 86_400_000
 /** The pause between two batches, in which another process can take SQLite's write lock. */
 const PAUSE_MS = 10
 
 /**
- * Returns the prefix that a removed community's DID gets in its row, so that no lookup finds the row.
- * A trigger refuses to delete a remote community's row unless its DID has this prefix.
+ * Returns the prefix that is put before the DID in a removed community's row, so that a lookup by
+ * DID no longer finds the row. For another server's community, a database trigger also refuses to
+ * delete the row until its DID has this prefix.
  */
 function getRemovedPrefix(id: number): string {
   return `deleted:${id}:`
 }
 
-/** Hides a remote community until its profile returns. It does nothing to one made here. */
+/**
+ * Hides another server's community until a usable profile for it is indexed again. Does nothing to
+ * a community that was created on this server.
+ */
 export async function hideCommunity(db: Queries, did: string): Promise<void> {
   const remote = await db
     .selectFrom('communities')
@@ -29,8 +36,8 @@ export async function hideCommunity(db: Queries, did: string): Promise<void> {
 }
 
 /**
- * Removes a community permanently, and returns false if there was none. The name of one that was
- * made here stays taken.
+ * Removes a community permanently, and returns false if there was none. If the community was
+ * created on this server, its name cannot be used again.
  */
 export async function removeCommunity(db: Queries, did: string): Promise<boolean> {
   const found = await db
@@ -46,13 +53,14 @@ export async function removeCommunity(db: Queries, did: string): Promise<boolean
     await db.deleteFrom('takedowns').where('did', '=', did).execute()
   }
   await clearProfile(db, id, { did: getRemovedPrefix(id) + did, purge_at: 0, on_pds: 0 })
-  await purgeBatch(db, id, remote ? undefined : did)
+  await purgeNextBatchOfCommunity(db, id, remote ? undefined : did)
   return true
 }
 
 /**
- * Empties a community's row and deletes its images, which leaves only its subscriptions. The DID
- * replaces the handle and the name. That frees both, and hides the row even from a 0.2.0 replica.
+ * Erases a community's profile, categories and images, but keeps its row and its subscriptions. The
+ * handle and name columns are set to the DID. That frees the handle and the name, and marks the row
+ * as hidden in a way that servers still running release 0.2.0 also understand.
  */
 async function clearProfile(
   db: Queries,
@@ -73,10 +81,15 @@ async function clearProfile(
 }
 
 /**
- * Deletes one batch of a removed community's subscriptions, or of the subscription records that name
- * `subject`. When none of either is left, it deletes the community's row.
+ * Does one step of deleting a removed community's data, in this order: its subscriptions, the
+ * subscription records that point to its DID (`subject`, if given), and its own row. It returns
+ * early if a table has more than one batch of rows left, and must then be called again.
  */
-async function purgeBatch(db: Queries, id: number, subject: string | undefined): Promise<void> {
+async function purgeNextBatchOfCommunity(
+  db: Queries,
+  id: number,
+  subject: string | undefined,
+): Promise<void> {
   /** Deletes one batch of the table's rows, and returns true if it was the last. */
   async function deleteBatch(table: keyof typeof COMMUNITY_COLUMNS, community: number | string) {
     const last = await findEndOfBatch(db, table, community)
@@ -91,18 +104,20 @@ async function purgeBatch(db: Queries, id: number, subject: string | undefined):
 }
 
 /**
- * Finishes the removals and merges that need more than one batch, and removes the remote communities
- * whose profiles have been gone for 30 days. The rows show what is left, so any process can go on.
+ * Does the work on communities that is too large for one transaction, one batch at a time. It
+ * deletes the subscriptions of removed communities, and creates subscriptions from the records that
+ * point to newly stored communities. It also removes other servers' communities whose profiles have
+ * been gone for 30 days. Progress is kept in the database, so any process can continue.
  */
 export async function sweepCommunities(database: Database, signal?: AbortSignal): Promise<void> {
-  while (!signal?.aborted && (await findNextToSweep(database.read))) {
+  while (!signal?.aborted && (await findCommunityToMergeOrPurge(database.read))) {
     await database.writeExclusive(async (db) => {
-      const next = await findNextToSweep(db)
+      const next = await findCommunityToMergeOrPurge(db)
       if (!next) return
       const { id, did, remote, merged_to } = next
       const prefix = getRemovedPrefix(id)
       if (did.startsWith(prefix))
-        await purgeBatch(db, id, remote ? undefined : did.slice(prefix.length))
+        await purgeNextBatchOfCommunity(db, id, remote ? undefined : did.slice(prefix.length))
       else if (merged_to !== null) await mergeCommunity(db, did, merged_to)
       else await removeCommunity(db, did)
     })
@@ -110,11 +125,16 @@ export async function sweepCommunities(database: Database, signal?: AbortSignal)
   }
 }
 
-/** Finds a community whose records are still being merged, or else one that is due for removal. */
-async function findNextToSweep(db: Queries) {
+/**
+ * Finds the next community that needs background work. First choice is one whose subscription
+ * records have not all been turned into subscriptions yet (`merged_to` is set). Second choice is
+ * one that is due for deletion.
+ */
+async function findCommunityToMergeOrPurge(db: Queries) {
   const first = db.selectFrom('communities').select(['id', 'did', 'remote', 'merged_to']).limit(1)
   const merging = first.where('merged_to', 'is not', null).orderBy('merged_to', 'desc')
-  // Check `cid` too, because a 0.2.0 replica leaves `purge_at` set when a profile returns.
+  // An empty `cid` confirms that the profile is still gone. `purge_at` alone is not enough, because
+  // a server that runs release 0.2.0 does not clear it when a profile comes back.
   const due = first.where('purge_at', '<=', Date.now()).where('cid', '=', '').orderBy('purge_at')
   return (await merging.executeTakeFirst()) ?? due.executeTakeFirst()
 }

@@ -1,11 +1,16 @@
-// Triggers maintain each community's subscriber counts. `doctor` checks them here against the rows.
+// Database triggers maintain each community's subscriber counts. The `doctor` command uses this
+// file to check those counts against the rows of `subscriptions`.
 import { sql } from 'kysely'
 import { readInBatches } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 
 type OnProgress = (done: number, total: number) => void
 
-/** Counts a community's active subscribers: those who count now (`<=`), or those who wait (`>`). */
+/**
+ * Builds the SQL that counts a community's active subscribers. With `<=` it counts those who are
+ * included in the subscriber count now. With `>` it counts those who subscribed while the community
+ * was private, and are left out until it stops being private.
+ */
 const countSubscribers = (waits: '<=' | '>') => sql<number>`(
   select count(*) from subscriptions
   where community_id = communities.id and active = 1 and waits_for ${sql.raw(waits)} openings
@@ -16,14 +21,19 @@ const TRUE_COUNTS = {
   waiting_count: countSubscribers('>'),
 }
 
-/** Returns how many communities have a subscriber count that differs from their rows. */
+/**
+ * Returns how many communities have a stored subscriber count that their subscriptions contradict.
+ */
 export async function countWrongCounts(database: Database, onProgress?: OnProgress) {
-  return (await findWrongCounts(database, onProgress)).length
+  return (await findCommunitiesWithWrongCounts(database, onProgress)).length
 }
 
-/** Corrects each wrong subscriber count in a transaction of its own, and returns how many it did. */
+/**
+ * Corrects each community's wrong subscriber counts, in one transaction per community. Returns the
+ * number of communities corrected.
+ */
 export async function fixWrongCounts(database: Database, onProgress?: OnProgress): Promise<number> {
-  const ids = await findWrongCounts(database, onProgress)
+  const ids = await findCommunitiesWithWrongCounts(database, onProgress)
   for (const [index, id] of ids.entries()) {
     await database.writeExclusive((db) =>
       db.updateTable('communities').set(TRUE_COUNTS).where('id', '=', id).execute(),
@@ -34,10 +44,14 @@ export async function fixWrongCounts(database: Database, onProgress?: OnProgress
 }
 
 /**
- * Returns the ids of the communities whose counts are wrong. A count and its rows are read by one
- * statement, so writes by a running server cause no false alarm.
+ * Returns the ids of the communities whose stored subscriber counts are wrong. One SQL statement
+ * both reads a stored count and recounts the subscriptions, so a concurrent write cannot make a
+ * correct count look wrong.
  */
-async function findWrongCounts({ read: db }: Database, onProgress?: OnProgress): Promise<number[]> {
+async function findCommunitiesWithWrongCounts(
+  { read: db }: Database,
+  onProgress?: OnProgress,
+): Promise<number[]> {
   const communities = db.selectFrom('communities')
   const all = communities.select((eb) => eb.fn.countAll<number>().as('total'))
   const { total } = await all.executeTakeFirstOrThrow()

@@ -1,5 +1,7 @@
-// Stores the subscription records from people's repositories, and merges them into `subscriptions`,
-// which has one row for each user and community. Call each writing function in `writeExclusive`.
+// Stores the subscription records from users' repositories in `subscription_records`. A user may
+// have several records for one community, so the records are merged into `subscriptions`, which has
+// one row for each user and community. The functions that write must be called inside a
+// `Database.writeExclusive` transaction.
 import { isDid } from '@atproto/did'
 import { type RawBuilder, sql } from 'kysely'
 import type { Queries } from '../../database/database.js'
@@ -9,9 +11,12 @@ import { getEpochMicros, getTidMicros } from '../clock.js'
 
 /** The collection of subscription records. */
 export const SUBSCRIPTION = 'social.coves.community.subscription'
-/** How many of one user's subscription records are stored. */
+/** The most subscription records that we store for one user. */
 export const MAX_RECORDS_PER_ACCOUNT = 2000
-/** How many of one community's rows a transaction works on. Other writers wait while it does. */
+/**
+ * The most subscriptions or subscription records of one community that a single transaction
+ * processes. It is small because other writers must wait for the transaction.
+ */
 const BATCH_SIZE = 500
 
 const MAX_SUBJECT_LENGTH = 300
@@ -26,7 +31,10 @@ export interface FoundRecord {
   rkey: string
   cid: string
   record: JsonObject
-  /** The revision of the commit that wrote the record. A listing of records does not give it. */
+  /**
+   * The revision of the commit that wrote the record. It is absent if the record came from
+   * `listRecords`, which gives no revisions.
+   */
   rev?: string
 }
 
@@ -39,9 +47,13 @@ export function getSubscriptionUri(subscriber: string, rkey: string): string {
 }
 
 /**
- * Applies changes to one user's subscription records, with a fixed number of statements, and returns
- * a reason for each record that is skipped. A record that is already stored changes nothing. `rev`
- * is a revision of the repository by which the records in `remove` had been deleted.
+ * Stores the subscription records in `put`, deletes those whose keys are in `remove`, and updates
+ * the user's subscriptions to match. The number of SQL statements does not grow with the number of
+ * records. Returns a reason for each record that was skipped. A record that is already stored
+ * changes nothing.
+ *
+ * `rev` is a repository revision in which the removed records no longer exist. Its timestamp is
+ * taken as the time of their deletion.
  */
 export async function applySubscriptions(
   db: Queries,
@@ -79,30 +91,41 @@ export async function applySubscriptions(
   await upsertRecords(db, saved)
 
   const withdrawn = [...deleted, ...redirected]
-  await mergeSubjects(db, subscriber, [...saved, ...withdrawn])
-  await endWithoutRecords(db, subscriber, withdrawn, rev)
+  await updateSubscriptionsForSubjects(db, subscriber, [...saved, ...withdrawn])
+  await endSubscriptionsWithoutRecords(db, subscriber, withdrawn, rev)
   return skipped
 }
 
-/** Stores a record that this server has written to the user's repository, and counts it. */
+/**
+ * Stores a subscription record that this server has just written to a user's repository, and
+ * updates the user's row in `subscriptions` from it.
+ */
 export async function saveOwnRecord(db: Queries, row: RecordRow): Promise<void> {
   await upsertRecords(db, [row])
   await mergeRecords(db, row.subscriber, row.subject)
 }
 
-/** Merges one user's records for one community into their subscription. */
+/**
+ * Updates a user's row in `subscriptions` from their stored subscription records for one community.
+ * `subject` is the community's DID.
+ */
 export function mergeRecords(db: Queries, subscriber: string, subject: string): Promise<void> {
-  return mergeSubjects(db, subscriber, [{ subject }])
+  return updateSubscriptionsForSubjects(db, subscriber, [{ subject }])
 }
 
 /**
- * Merges one batch of the records that name a newly stored community: those whose authors sort after
- * the DID `after`. If more are left, the community's `merged_to` says where the next batch starts.
+ * Creates subscriptions from the subscription records that were indexed before their community was
+ * stored. One call handles one batch: the next records whose authors' DIDs sort after `after`. If
+ * more remain, the last DID handled is saved in the community's `merged_to` column, to be passed as
+ * `after` in the next call.
  */
 export async function mergeCommunity(db: Queries, did: string, after = ''): Promise<void> {
   const last = await findEndOfBatch(db, 'subscription_records', did, after)
   const upToLast = last ? sql`r.subscriber <= ${last}` : sql`true`
-  await merge(db, sql`r.subject = ${did} and r.subscriber > ${after} and ${upToLast}`)
+  await upsertSubscriptionsFromRecords(
+    db,
+    sql`r.subject = ${did} and r.subscriber > ${after} and ${upToLast}`,
+  )
   await db
     .updateTable('communities')
     .set({ merged_to: last ?? null })
@@ -111,21 +134,28 @@ export async function mergeCommunity(db: Queries, did: string, after = ''): Prom
     .execute()
 }
 
-/** The column by which each table names a community. Each has an index on it and `subscriber`. */
+/**
+ * For each subscription table, the column that identifies the community. Each table has an index on
+ * that column and `subscriber`.
+ */
 export const COMMUNITY_COLUMNS = {
   subscriptions: 'community_id',
   subscription_records: 'subject',
 } as const
 
-/** Returns the last subscriber in a batch of a community's rows, or undefined if fewer are left. */
+/**
+ * Returns the DID of the last subscriber in the next batch of a community's rows. The batch is the
+ * first `BATCH_SIZE` rows whose subscribers sort after `after`. Returns undefined if less than a
+ * full batch is left.
+ */
 export async function findEndOfBatch(
   db: Queries,
   table: keyof typeof COMMUNITY_COLUMNS,
   community: number | string,
   after = '',
 ): Promise<string | undefined> {
-  // The row comparison makes PostgreSQL walk the index. Given `=` on the community's column, it
-  // would sort all of the community's rows whenever it expects them to be few.
+  // Comparing both columns as a tuple makes PostgreSQL read the index in order. With `=` on the
+  // community's column, it would sort all of the community's rows whenever it expects few.
   const column = sql.ref(COMMUNITY_COLUMNS[table])
   const { rows } = await sql<{ community: number | string; subscriber: string }>`
     select ${column} as community, subscriber from ${sql.table(table)}
@@ -134,7 +164,7 @@ export async function findEndOfBatch(
   return rows[0]?.community === community ? rows[0].subscriber : undefined
 }
 
-/** Returns those of a user's stored records that have one of these keys, by their keys. */
+/** Returns a user's stored subscription records that have these record keys, mapped by key. */
 async function findRecords(db: Queries, subscriber: string, rkeys: string[]) {
   if (rkeys.length === 0) return new Map<string, RecordRow>()
   const rows = await db
@@ -182,38 +212,56 @@ async function upsertRecords(db: Queries, rows: RecordRow[]): Promise<void> {
     .execute()
 }
 
-/** Merges all of a user's records for the communities that `rows` name. */
-async function mergeSubjects(db: Queries, subscriber: string, rows: { subject: string }[]) {
+/**
+ * Updates a user's rows in `subscriptions` from their stored subscription records, for each
+ * community whose DID is the `subject` of one of `rows`.
+ */
+async function updateSubscriptionsForSubjects(
+  db: Queries,
+  subscriber: string,
+  rows: { subject: string }[],
+) {
   if (rows.length === 0) return
-  await merge(db, sql`r.subscriber = ${subscriber} and r.subject in (${listSubjects(rows)})`)
+  await upsertSubscriptionsFromRecords(
+    db,
+    sql`r.subscriber = ${subscriber} and r.subject in (${toSqlListOfSubjects(rows)})`,
+  )
 }
 
-function listSubjects(rows: { subject: string }[]): RawBuilder<unknown> {
+function toSqlListOfSubjects(rows: { subject: string }[]): RawBuilder<unknown> {
   return sql.join([...new Set(rows.map(({ subject }) => subject))])
 }
 
 /**
- * Selects a column of the subscription that belongs to the record `r` and the community `c`. It is
- * a subquery because, given a join, PostgreSQL may read all subscribers for each record.
+ * Builds a subquery that reads one column of a user's subscription to a community. The enclosing
+ * query must name the subscription record `r` and the community `c`. A join is avoided, because
+ * PostgreSQL might then read all of the community's subscribers for each record.
  */
-function selectFromSubscription(column: string): RawBuilder<unknown> {
+function buildSubscriptionColumnSubquery(column: string): RawBuilder<unknown> {
   return sql`(select ${sql.raw(column)} from subscriptions
     where subscriber = r.subscriber and community_id = c.id)`
 }
 
 /**
- * Stores a subscription for each record `r` that meets the condition and was written after its
- * author last unsubscribed. Of a user's several records, the one with the lowest key is shown.
+ * Creates or updates a row in `subscriptions` for each subscription record that matches
+ * `condition`, in which the record is named `r`. A record written before its author last
+ * unsubscribed is ignored. If a user has several records for one community, the one with the lowest
+ * record key is used.
  *
- * Triggers count the subscriptions. A new one to someone else's private community is not counted
- * until the community's `openings`, the number of times it has ceased to be private, reaches the
- * subscription's `waits_for`.
+ * Database triggers keep the subscriber counts. A new subscription to someone else's private
+ * community must not be counted until the community stops being private. The community's `openings`
+ * column counts how often that has happened. So such a subscription gets `waits_for = openings +
+ * 1`, and is counted once `openings` reaches that number.
  */
-async function merge(db: Queries, condition: RawBuilder<unknown>): Promise<void> {
-  // A PDS with a fast clock must not move a community to the top of the `active` order.
+async function upsertSubscriptionsFromRecords(
+  db: Queries,
+  condition: RawBuilder<unknown>,
+): Promise<void> {
+  // Communities are ranked by their latest activity. Cap the record's time at now, so that a PDS
+  // with a fast clock cannot keep a community at the top.
   const now = getEpochMicros()
   const activeAt = sql`case when written_at < ${now} then written_at else ${now} end`
-  const earlierWait = selectFromSubscription('case when active = 1 then waits_for end')
+  const earlierWait = buildSubscriptionColumnSubquery('case when active = 1 then waits_for end')
   await sql`
     insert into subscriptions (subscriber, community_id, rkey, cid, content_visibility, created_at,
       active, publication, active_at, waits_for)
@@ -224,7 +272,7 @@ async function merge(db: Queries, condition: RawBuilder<unknown>): Promise<void>
           else coalesce(${earlierWait}, c.openings + 1)
         end as waits_for
       from subscription_records as r join communities as c on c.did = r.subject
-      where ${condition} and r.written_at > coalesce(${selectFromSubscription('left_at')}, 0)
+      where ${condition} and r.written_at > coalesce(${buildSubscriptionColumnSubquery('left_at')}, 0)
     ) as counted
     where place = 1
     on conflict (subscriber, community_id) do update set
@@ -240,36 +288,41 @@ async function merge(db: Queries, condition: RawBuilder<unknown>): Promise<void>
 }
 
 /**
- * Ends a user's published subscriptions whose last record was among `withdrawn`. If the user
- * subscribed here after that record was deleted, the subscription stays, as an unpublished one.
+ * Ends each of a user's subscriptions that has just lost its last record. `withdrawn` holds the
+ * records that were deleted, or changed to point to another community. If the user subscribed again
+ * through this server after the deletion, the subscription stays active without a record.
  */
-async function endWithoutRecords(
+async function endSubscriptionsWithoutRecords(
   db: Queries,
   subscriber: string,
   withdrawn: RecordRow[],
   rev: string | undefined,
 ): Promise<void> {
   if (withdrawn.length === 0) return
-  // However slow the PDS's clock is, a record was not deleted before it was written.
+  // A deletion cannot precede the write, so never date it earlier, even if the PDS's clock is slow.
   const writeTimes = withdrawn.map((row) => row.written_at)
   const deletedAt = Math.max(getTidMicros(rev) || getEpochMicros(), ...writeTimes)
   await sql`
     update subscriptions set publication = 'none', revision = subscriptions.revision + 1,
       active = case when subscribed_at > ${deletedAt} and subscribed_at > left_at then 1 else 0 end
     from communities as c
-    where c.id = community_id and subscriber = ${subscriber} and c.did in (${listSubjects(withdrawn)})
+    where c.id = community_id and subscriber = ${subscriber} and c.did in (${toSqlListOfSubjects(withdrawn)})
       and publication = 'done' and not exists (
         select 1 from subscription_records as r
         where r.subject = c.did and r.subscriber = ${subscriber} and r.written_at > left_at
       )`.execute(db)
-  // An ended subscription is kept only to remember an unsubscribe, or a write that may have happened.
+  // Delete the user's ended subscriptions, except those that still hold something we need: the time
+  // of an unsubscribe (`left_at`), or the key of a record whose write was never confirmed.
   await db
     .deleteFrom('subscriptions')
     .where((eb) => eb.and({ subscriber, active: 0, publication: 'none', left_at: 0 }))
     .execute()
 }
 
-/** Converts a record to its row, with defaults for bad fields. Undefined if it names no DID. */
+/**
+ * Converts a subscription record to a database row, with defaults in place of invalid fields.
+ * Returns undefined if the record's `subject` is not a DID.
+ */
 function toRecordRow(
   subscriber: string,
   found: FoundRecord,
@@ -279,7 +332,7 @@ function toRecordRow(
   const { subject, contentVisibility, createdAt } = record
   if (!isDid(subject) || subject.length > MAX_SUBJECT_LENGTH) return undefined
 
-  const claimedAt = parseMicros(createdAt)
+  const claimedAt = parseDateToEpochMicros(createdAt)
   const writtenAt = estimateWriteTime(found, claimedAt, isRewrite)
   const shownAt = Math.min(claimedAt || writtenAt, writtenAt, getEpochMicros())
   const level = CONTENT_VISIBILITIES.find((known) => known === contentVisibility)
@@ -295,20 +348,24 @@ function toRecordRow(
 }
 
 /**
- * Estimates when a record was written, in epoch microseconds. It takes the later of the PDS's time
- * and the client's, so that one slow clock does not make a new record look older than an unsubscribe.
- * The client chooses `createdAt` and the key, so those two count only up to the present.
+ * Estimates when a subscription record was written, in epoch microseconds.
+ *
+ * It takes the later of the commit's time (`rev`) and the record's `createdAt` (`claimedAt`), so
+ * that one slow clock cannot make a new record look older than an earlier unsubscribe. Without
+ * `rev`, the time in the record key is used instead. A client can choose any `createdAt` and key,
+ * so those two times are capped at the present.
  */
 function estimateWriteTime({ rkey, rev }: FoundRecord, claimedAt: number, isRewrite: boolean) {
   const now = getEpochMicros()
   if (rev) return Math.max(getTidMicros(rev), Math.min(claimedAt, now)) || now
-  // A rewritten record keeps its key and may keep its date, so neither says when it changed.
+  // An updated record keeps its key and may keep its `createdAt`. Neither tells when it was
+  // updated, so use the current time.
   if (isRewrite) return now
   return Math.min(Math.max(claimedAt, getTidMicros(rkey)), now) || now
 }
 
 /** Parses a date to epoch microseconds. Returns 0 for anything that is not a date after 1970. */
-function parseMicros(date: unknown): number {
+function parseDateToEpochMicros(date: unknown): number {
   const time = typeof date === 'string' ? Date.parse(date.slice(0, MAX_DATE_LENGTH)) : 0
   return time > 0 ? time * 1000 : 0
 }

@@ -1,10 +1,10 @@
-// Reads and writes single rows of `subscriptions` for many requests at once.
+// Reads and writes rows of `subscriptions`. Concurrent requests share one SQL statement.
 import { sql } from 'kysely'
 import { batchCalls, precompile, selectJsonRows } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Schema } from '../../database/schema.js'
 
-/** One user's subscription to one community. An ended one may still have a row. */
+/** One user's subscription to one community. The row may remain after the user unsubscribes. */
 export type Subscription = Schema['subscriptions']
 /** The primary key of a subscription. */
 export type SubscriptionKey = Pick<Subscription, 'subscriber' | 'community_id'>
@@ -32,8 +32,10 @@ export function formatKey({ subscriber, community_id }: SubscriptionKey): string
 }
 
 /**
- * Creates `find` and `save`. The calls of one event-loop turn share one statement. No lock is held
- * between a `find` and its `save`: the row's revision shows whether someone else wrote in between.
+ * Creates the functions that read (`find`) and write (`save`) one row of `subscriptions`. Calls
+ * made in the same event-loop turn are batched into one SQL statement. No lock is held between a
+ * `find` and the `save` that follows. Instead, `save` fails if the row's revision shows that
+ * someone else wrote in between.
  */
 export function createSubscriptionRows(database: Database) {
   const { read: db, dialect } = database
@@ -62,9 +64,13 @@ export function createSubscriptionRows(database: Database) {
       const found = new Map(rows.map((row) => [formatKey(row), row]))
       return keys.map((key) => found.get(formatKey(key)))
     }),
-    /** Resolves to false unless the revision follows the stored one, and the community exists. */
+    /**
+     * Stores a row, and resolves to whether it was stored. It is not stored if its community no
+     * longer exists, or if a stored row exists and the new `revision` is not exactly one higher.
+     */
     save: batchCalls(async (wanted: Subscription[]) => {
-      // A statement may change a row only once, so of two changes to one row the later is stored.
+      // One SQL statement cannot change a row twice. If the batch has two changes to the same row,
+      // keep the later one. The earlier one resolves to false.
       const chosen = new Map(wanted.map((row) => [formatKey(row), row]))
       const query = upsert({ rows: JSON.stringify([...chosen.values()]) })
       const saved = (await database.writeOne(query)).rows.map((key) => chosen.get(formatKey(key)))

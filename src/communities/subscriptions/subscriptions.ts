@@ -1,4 +1,5 @@
-// `subscribe` and `unsubscribe`. With a session token they also write to the caller's repository.
+// Implements the `subscribe` and `unsubscribe` methods. If the caller sent a PDS session token,
+// they also write or delete the subscription record in the caller's repository.
 import { TID } from '@atproto/common-web'
 import type { Auth } from '../../auth/types.js'
 import type { Database } from '../../database/database.js'
@@ -21,14 +22,25 @@ import {
   type SubscriptionRows,
 } from './rows.js'
 
-/** How many records one `unsubscribe` deletes. Some clients write a new one for each subscribe. */
+/**
+ * The most subscription records that one unsubscribe request deletes. A user can have many for one
+ * community, because some clients write a new record each time the user subscribes.
+ */
 const MAX_RECORDS_DELETED = 20
-/** How often one change is tried again because another change to the same row was stored first. */
+/**
+ * The most attempts at one change to a subscription, when other requests keep changing it first.
+ */
 const MAX_ATTEMPTS = 100
-/** How long the event for our own write may take to come back on the network's stream. */
+/**
+ * The longest that we expect between writing a record to a PDS and receiving the event for that
+ * write from the network's event stream.
+ */
 const MAX_ECHO_MICROS = 10 * 60e6
 
-/** Returns the row to store in place of `before`, or `before` itself to store nothing. */
+/**
+ * A function that is given a subscription's current row and returns the row to store. To store
+ * nothing, it returns the row that it was given.
+ */
 type Decide<After> = (before: Subscription | undefined) => After | Promise<After>
 
 interface Change<After = Subscription | undefined> {
@@ -37,25 +49,26 @@ interface Change<After = Subscription | undefined> {
 }
 
 /**
- * Writes to the caller's own repository. It resolves to the time of the commit by the PDS's clock, in
- * epoch microseconds, or to 0 if the PDS names no commit.
+ * A function that writes to the caller's repository. It resolves to the time of the commit by the
+ * PDS's clock, in epoch microseconds, or to 0 if the PDS's answer has no usable commit time.
  */
 type WriteRepo = (method: 'putRecord' | 'deleteRecord', input: object) => Promise<number>
 type CreateClient = (caller: string, pdsUrl: string) => PdsClient
 
 /**
- * Starts and ends subscriptions.
+ * Subscribes users to communities, and unsubscribes them.
  *
- * A subscription's times decide which of a user's actions was the last, and the clocks of replicas and
- * PDSes differ. So a time comes from the repository's commit where there is one, and is never
- * earlier than the stored times that it must follow.
+ * Stored timestamps decide whether a user's latest action was to subscribe or to unsubscribe, but
+ * the clocks of our servers and of PDSes differ. So an action takes its timestamp from its
+ * repository commit where there is one. The timestamp is then raised, if necessary, so that it is
+ * not earlier than the user's previous action.
  */
 export class Subscriptions {
   readonly #database: Database
   readonly #communities: CommunityStore
   readonly #createClient: CreateClient
   readonly #rows: SubscriptionRows
-  /** Runs the PDS calls for one subscription in order. */
+  /** A queue that runs the PDS writes for each subscription one at a time, in order of arrival. */
   readonly #queue = new KeyedQueue({ maxWaitingPerKey: 256, maxWaitMs: 15_000 })
 
   constructor(database: Database, communities: CommunityStore, createClient: CreateClient) {
@@ -79,19 +92,22 @@ export class Subscriptions {
       const subscribed_at = Math.max(now, (before?.left_at ?? 0) + 1)
       if (!before?.active) {
         return {
-          ...draftSubscription(key, community.did, contentVisibility, before),
+          ...buildNewSubscriptionRow(key, community.did, contentVisibility, before),
           subscribed_at,
         }
       }
-      // A repeat keeps the first settings. Its time is stored, because the user's record may have been
-      // deleted already, and the late event for that must not end the subscription.
+      // The user is already subscribed, so keep their settings and update only `subscribed_at`.
+      // They may have just deleted their subscription record. If the event for that deletion
+      // arrives late, the newer `subscribed_at` keeps it from ending the subscription.
       return before.subscribed_at < subscribed_at ? { ...before, subscribed_at } : before
     }
 
     const writeRepo = this.#getRepoWriter(auth)
     const { before, after } = await (writeRepo
-      ? this.#queue.run(formatKey(key), () => this.#publish(writeRepo, key, community.did, decide))
-      : this.#changeRow(key, decide))
+      ? this.#queue.run(formatKey(key), () =>
+          this.#subscribeAndWriteRecord(writeRepo, key, community.did, decide),
+        )
+      : this.#updateRowWithRetry(key, decide))
     if (!after?.active) throw createCommunityNotFound('CommunityNotFound')
     return {
       uri: getSubscriptionUri(auth.did, after.rkey),
@@ -110,13 +126,15 @@ export class Subscriptions {
     if (!community || community.hidden) throw createCommunityNotFound('CommunityNotFound')
     const key = { subscriber: auth.did, community_id: community.id }
     const isVisible = isVisibleTo(auth.did, community)
-    if (!isVisible && !(await this.#isCounted(key)))
+    if (!isVisible && !(await this.#isInSubscriberCount(key)))
       throw createCommunityNotFound('CommunityNotFound')
 
     const writeRepo = this.#getRepoWriter(auth)
     const { wasActive, remainingKeys } = await (writeRepo
-      ? this.#queue.run(formatKey(key), () => this.#unpublish(writeRepo, key, community.did))
-      : this.#end(key, community.did))
+      ? this.#queue.run(formatKey(key), () =>
+          this.#deleteRecordsAndUnsubscribe(writeRepo, key, community.did),
+        )
+      : this.#endSubscriptionInDatabase(key, community.did))
     if (!wasActive) {
       throw new XrpcError(400, 'NotSubscribed', 'You are not subscribed to this community')
     }
@@ -125,24 +143,25 @@ export class Subscriptions {
   }
 
   /**
-   * Subscribes, and writes the record to the caller's repository unless one is there. The record's
-   * key is stored before the PDS is called, so that a retry cannot leave two records.
+   * Subscribes the caller, and writes a subscription record to their repository unless one is
+   * already there. The record's key is stored before the PDS is called, so that a retry reuses the
+   * key and cannot create a second record.
    */
-  async #publish(
+  async #subscribeAndWriteRecord(
     writeRepo: WriteRepo,
     key: SubscriptionKey,
     subject: string,
     decide: (before: Subscription | undefined) => Subscription,
   ): Promise<Change> {
-    const intent = await this.#changeRow(key, (before): Subscription => {
+    const intent = await this.#updateRowWithRetry(key, (before): Subscription => {
       const row = decide(before)
       if (row.publication === 'done') return row
-      const cid = computeRecordCid(toRecord(subject, row))
+      const cid = computeRecordCid(toSubscriptionRecord(subject, row))
       return { ...row, cid, active: before?.active ?? 0, publication: 'attempted' }
     })
     if (intent.after.publication === 'done') return intent
     const { subscriber, rkey, cid, content_visibility, created_at } = intent.after
-    const record = toRecord(subject, intent.after)
+    const record = toSubscriptionRecord(subject, intent.after)
     const committedAt = await writeRepo('putRecord', { rkey, record })
 
     return this.#database.writeExclusive(async (db) => {
@@ -154,8 +173,9 @@ export class Subscriptions {
       const leftAt = current?.left_at ?? 0
       const written_at = Math.max(committedAt || getEpochMicros(), leftAt + 1)
 
-      // Records from before an unsubscribe are kept so that their late events change nothing. No
-      // event is still on its way for the old ones.
+      // Delete our copies of old records that were written before the user last unsubscribed.
+      // Recent ones are kept: their events may still arrive from the network, and the stored copy
+      // is what stops such an event from subscribing the user again.
       await db
         .deleteFrom('subscription_records')
         .where((eb) => eb.and({ subject, subscriber }))
@@ -163,7 +183,8 @@ export class Subscriptions {
         .execute()
       const row = { subscriber, subject, rkey, cid, content_visibility, created_at, written_at }
       await saveOwnRecord(db, row)
-      // Deleting this record must end the subscription, even if our clock is ahead of the PDS's.
+      // A record's deletion ends a subscription only if it is not earlier than `subscribed_at`. Our
+      // clock may be ahead of the PDS's, so lower `subscribed_at` to the record's write time.
       await db
         .updateTable('subscriptions')
         .set({ subscribed_at: written_at })
@@ -171,16 +192,22 @@ export class Subscriptions {
         .where('subscribed_at', '>', written_at)
         .execute()
 
-      // A new subscription may be active by now only because the stream brought this very record.
+      // `before` tells the caller whether the user was already subscribed. For a new record key,
+      // use the row from before the PDS call, because the indexer may since have seen our own
+      // record and activated the subscription. For a reused key, use the row as this transaction
+      // found it.
       const before = intent.before?.rkey === rkey ? current : intent.before
       return { before, after: await select.executeTakeFirst() }
     })
   }
 
-  /** Deletes the caller's records for a community, and ends the subscription even if the PDS fails. */
-  async #unpublish(writeRepo: WriteRepo, key: SubscriptionKey, subject: string) {
+  /**
+   * Deletes the caller's subscription records for a community from their PDS, and ends the
+   * subscription in the database. The subscription ends even if the PDS calls fail.
+   */
+  async #deleteRecordsAndUnsubscribe(writeRepo: WriteRepo, key: SubscriptionKey, subject: string) {
     const row = await this.#rows.find(key)
-    const { rkeys } = await this.#findRecords(row, subject)
+    const { rkeys } = await this.#findCurrentRecordKeys(row, subject)
     const deletedKeys: string[] = []
     let deletedAt = 0
     try {
@@ -191,23 +218,38 @@ export class Subscriptions {
     } catch (error) {
       if (!(error instanceof PdsError)) throw error
     }
-    // The events for these deletes may already have ended the subscription.
-    const { wasActive, remainingKeys } = await this.#end(key, subject, deletedKeys, deletedAt)
+    // The indexer may already have seen these deletions and ended the subscription. So the user
+    // also counts as having been subscribed if `row`, which was read earlier, was active.
+    const { wasActive, remainingKeys } = await this.#endSubscriptionInDatabase(
+      key,
+      subject,
+      deletedKeys,
+      deletedAt,
+    )
     return { wasActive: wasActive || row?.active === 1, remainingKeys }
   }
 
   /**
-   * Ends a subscription here, so that none of its known records counts any more. Returns the keys of
-   * the records that may still be in the caller's repository.
+   * Ends a subscription in the database, without calling the PDS. It stores the time of the
+   * unsubscribe (`left_at`), so that records written up to then are ignored. Returns whether the
+   * subscription was active, and the keys of the records that may still be in the user's
+   * repository.
    */
-  async #end(key: SubscriptionKey, subject: string, deletedKeys: string[] = [], deletedAt = 0) {
+  async #endSubscriptionInDatabase(
+    key: SubscriptionKey,
+    subject: string,
+    deletedKeys: string[] = [],
+    deletedAt = 0,
+  ) {
     let remainingKeys: string[] = []
-    const { before } = await this.#changeRow(
+    const { before } = await this.#updateRowWithRetry(
       key,
       async (row): Promise<Subscription | undefined> => {
-        const { rkeys, lastWrittenAt } = await this.#findRecords(row, subject)
+        const { rkeys, lastWrittenAt } = await this.#findCurrentRecordKeys(row, subject)
         remainingKeys = rkeys.filter((rkey) => !deletedKeys.includes(rkey))
-        // The row of an unconfirmed write is kept, so that a later call can reuse or delete its record.
+        // Leave an inactive row unchanged unless its record was just deleted. The row may hold the
+        // key of a write that the PDS never confirmed, which a later request needs in order to
+        // reuse or delete that record.
         if (!row || (!row.active && !deletedKeys.includes(row.rkey))) return row
         const left_at = Math.max(deletedAt || getEpochMicros(), lastWrittenAt, row.left_at)
         return { ...row, active: 0, publication: 'none', subscribed_at: 0, left_at }
@@ -217,10 +259,11 @@ export class Subscriptions {
   }
 
   /**
-   * Returns the keys of the records that count for a subscription, with the key of a write that was
-   * never confirmed, and the time at which the last of those records was written.
+   * Returns the keys of the user's subscription records for a community that were written since the
+   * user last unsubscribed, and the time of the latest of those writes. The keys include
+   * `row.rkey`, even if the PDS never confirmed the write of that record.
    */
-  async #findRecords(row: Subscription | undefined, subject: string) {
+  async #findCurrentRecordKeys(row: Subscription | undefined, subject: string) {
     if (!row || row.publication === 'none') return { rkeys: [], lastWrittenAt: 0 }
     const records = await this.#database.read
       .selectFrom('subscription_records')
@@ -235,8 +278,12 @@ export class Subscriptions {
     }
   }
 
-  /** Tells whether a subscription is active and does not wait for a private community to open. */
-  async #isCounted(key: SubscriptionKey): Promise<boolean> {
+  /**
+   * Tells whether a subscription is active and included in the community's subscriber count. A
+   * subscription made while the community was private is not included until the community stops
+   * being private, which is when `openings` reaches `waits_for`.
+   */
+  async #isInSubscriberCount(key: SubscriptionKey): Promise<boolean> {
     const counted = await this.#database.read
       .selectFrom('subscriptions')
       .innerJoin('communities', 'id', 'community_id')
@@ -247,8 +294,11 @@ export class Subscriptions {
     return counted !== undefined
   }
 
-  /** Stores the row that `decide` returns. If the stored row has changed meanwhile, it starts over. */
-  async #changeRow<After extends Subscription | undefined>(
+  /**
+   * Reads a subscription's row, passes it to `decide`, and stores the row that `decide` returns. If
+   * someone else changes the row in between, it starts over.
+   */
+  async #updateRowWithRetry<After extends Subscription | undefined>(
     key: SubscriptionKey,
     decide: Decide<After>,
   ): Promise<Change<After>> {
@@ -267,8 +317,8 @@ export class Subscriptions {
   }
 
   /**
-   * Returns a function that writes to the caller's repository, if the credential allows that. Only a
-   * session token does, and it is sent only to the PDS that confirmed it.
+   * Returns a function that writes to the caller's repository, or undefined unless the caller sent
+   * a PDS session token. The function sends that token only to the PDS that verified it.
    */
   #getRepoWriter({ kind, did, pds, token }: Auth): WriteRepo | undefined {
     if (kind !== 'session' || !pds) return undefined
@@ -280,23 +330,28 @@ export class Subscriptions {
         body,
         `Bearer ${token.compact}`,
       )
-      // The caller chooses their PDS, so a time far in the future is not used.
+      // The caller may run their own PDS and report any commit time, so ignore one far in the
+      // future.
       const committedAt = getTidMicros(readCommitRev(output))
       return committedAt < getEpochMicros() + MAX_ECHO_MICROS ? committedAt : 0
     }
   }
 }
 
-function toRecord(subject: string, row: Pick<Subscription, 'created_at' | 'content_visibility'>) {
+function toSubscriptionRecord(
+  subject: string,
+  row: Pick<Subscription, 'created_at' | 'content_visibility'>,
+) {
   const { created_at: createdAt, content_visibility: contentVisibility } = row
   return { $type: SUBSCRIPTION, subject, createdAt, contentVisibility }
 }
 
 /**
- * Makes the row of a new subscription. If an earlier attempt may have left a record in the user's
- * repository, the row takes over that record's key and date.
+ * Builds the row for a new subscription. If an earlier attempt may have written a record to the
+ * user's repository, the row reuses that record's key and date, so that no second record is
+ * created.
  */
-function draftSubscription(
+function buildNewSubscriptionRow(
   key: SubscriptionKey,
   subject: string,
   content_visibility: number,
@@ -308,7 +363,7 @@ function draftSubscription(
     ...key,
     ...fields,
     rkey: attempt?.rkey ?? TID.nextStr(),
-    cid: computeRecordCid(toRecord(subject, fields)),
+    cid: computeRecordCid(toSubscriptionRecord(subject, fields)),
     active: 1,
     publication: attempt?.publication ?? 'none',
     revision: 0,
