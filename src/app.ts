@@ -38,17 +38,23 @@ declare module 'fastify' {
   }
 }
 
-/** What a program that embeds the server can change, beside its settings. */
+/** Options for a program that embeds the server. No environment variable can set these. */
 export interface AppOptions {
-  /** Makes all outgoing requests, in place of the built-in fetch that refuses private addresses. */
+  /**
+   * The function that makes all outgoing requests. The default is a built-in fetch that refuses
+   * private addresses.
+   */
   fetch?: Fetch
-  /** Receives the log, in place of standard output. */
+  /** The stream that the log is written to. The default is standard output. */
   logStream?: DestinationStream
-  /** Tells a refused caller why, in the `Auth-Reason` header. */
+  /**
+   * Whether a response that refuses a request's credentials gives the reason, in the `Auth-Reason`
+   * header.
+   */
   development?: boolean
   /**
-   * Called when the server must stop, as when a newer release has upgraded its database.
-   * Without it, the app closes itself.
+   * A callback for errors after which the server must stop, such as a newer release having upgraded
+   * its database. If no callback is given, the app closes itself.
    */
   onFatal?: (error: Error) => void
 }
@@ -74,7 +80,7 @@ export async function buildApp(config: Config, options: AppOptions = {}): Promis
     frameworkErrors: sendError,
   })
   try {
-    await assemble(app, config, options)
+    await setUpStoresPluginsAndRoutes(app, config, options)
     return app
   } catch (error) {
     await app.close()
@@ -82,7 +88,11 @@ export async function buildApp(config: Config, options: AppOptions = {}): Promis
   }
 }
 
-async function assemble(app: FastifyInstance, config: Config, options: AppOptions): Promise<void> {
+async function setUpStoresPluginsAndRoutes(
+  app: FastifyInstance,
+  config: Config,
+  options: AppOptions,
+): Promise<void> {
   const { database, redis, close } = await openStores(config, {
     upgrade: 'always',
     onProgress: (line) => app.log.info(line),
@@ -120,7 +130,8 @@ async function assemble(app: FastifyInstance, config: Config, options: AppOption
   await app.register(logging)
   await app.register(stores, { database, redis, metrics, onFatal: options.onFatal })
   await app.register(housekeeping, { database })
-  // A request meets CORS and load shedding, then auth, then rate limits. Only then is its body read.
+  // The order of the next plugins matters. A request first passes CORS and the overload check, then
+  // authentication, then the rate limits. Its body is read only after all of those.
   await app.register(http, {
     limits,
     maxDelayMs: config.overloadDelayMs,

@@ -5,7 +5,10 @@ import { type Config, loadConfig } from './config.js'
 import { describeRootCause, OperatorError, XrpcError } from './lib/errors.js'
 import { manifest } from './manifest.js'
 
-/** Loads the settings. Ignored variables are reported first, since a misspelt one may cause an error. */
+/**
+ * Loads the settings. It first warns of environment variables that the server ignores, because a
+ * misspelt variable may be the reason why loading then fails.
+ */
 function loadSettings(): Config {
   const env = readEnvironment()
   warnOfIgnoredVariables(env)
@@ -16,7 +19,8 @@ function warnOfIgnoredVariables(env: Environment): void {
   for (const warning of findIgnoredVariables(env)) console.error(`Warning: ${warning}`)
 }
 
-// Each command is imported when it runs, so that it loads only what it needs.
+// Each command's module is imported only when that command runs, so that no command loads the code
+// of the others.
 const importCommunityCommands = () => import('./commands/community.js')
 const importRevokeCommands = () => import('./commands/revoke.js')
 
@@ -36,7 +40,8 @@ program
       const { serve } = await import('./commands/serve.js')
       await serve(loadConfig(env))
     } catch (error) {
-      // A running server logs ignored variables itself, so they are printed only if it fails to start.
+      // A server that starts writes these warnings to its own log. This one failed to start, so
+      // print them here.
       warnOfIgnoredVariables(env)
       throw error
     }
@@ -79,7 +84,10 @@ revoke
   .action(async (id) => (await importRevokeCommands()).undo(loadSettings(), id))
 
 const YES = ['-y, --yes', 'do not ask for confirmation'] as const
-/** Commands that never ask for confirmation accept --yes too, so that a script can always pass it. */
+/**
+ * A hidden `--yes` option that does nothing. Commands that never ask for confirmation accept it, so
+ * that a script can always pass `--yes`.
+ */
 const IGNORED_YES = new Option(...YES).hideHelp()
 const REFERENCE = ['<reference>', 'a DID, a handle, a name or name@domain'] as const
 
@@ -183,8 +191,8 @@ program
     (await import('./commands/copy-database.js')).runCopyDatabase(from, to),
   )
 
-// `console.log` ignores a failed write. The command must then exit with 1, or a script would take
-// its incomplete output for the whole.
+// Exit with code 1 if a write to standard output failed, for example on a full disk. `console.log`
+// ignores such failures, so a script would otherwise mistake partial output for complete output.
 program.hook('preAction', (_program, command) => {
   if (command.name() === 'serve') return
   let failure: string | undefined

@@ -21,20 +21,26 @@ export type Config = ReturnType<typeof loadConfig>
 export function loadConfig(env: Environment) {
   return {
     ...readSettings(new SettingReader(env)),
-    /** A warning for each variable that seems meant for this server, but has no effect. */
+    /**
+     * A warning for each environment variable that seems meant for this server but has no effect,
+     * such as a misspelt setting.
+     */
     nearMisses: findIgnoredVariables(env),
     /** A warning if `HTTPS_PROXY` or a variable like it is set, since the server uses no proxy. */
     proxyWarning: findProxyWarning(env),
   }
 }
 
-/** Returns the options for the auth plugin that follow from the settings. */
+/** Converts the server's settings into options for the Fastify auth plugin. */
 export function authOptions(config: Config) {
   const { instanceDid: did, publicUrl, plcUrl, auth, rateLimits } = config
   return { did, publicUrl, plcUrl, ...auth, failureLimit: rateLimits.authFailures }
 }
 
-/** Returns the options for the guarded fetch. URLs in the settings may be http and private. */
+/**
+ * Returns the options for `GuardedFetcher`, the HTTP client that refuses plain http and private
+ * addresses. The URLs that the operator put in the settings are exempt from both rules.
+ */
 export function fetchOptions({ plcUrl, pds, auth, network }: Config) {
   const relayUrl = network.firehoseUrl?.replace(/^ws/, 'http')
   const urls = [plcUrl, pds?.url, relayUrl, network.handleResolverUrl, ...auth.trustedIssuers]

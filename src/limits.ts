@@ -9,7 +9,10 @@ import { type Counter, RateLimiter, type Window, WindowCounter } from './lib/rat
 /** The server's rate limiters, by name. */
 export type Limits = ReturnType<typeof createLimits>
 
-/** Creates the server's rate limiters. Replicas share their counts through Redis, if there is one. */
+/**
+ * Creates the server's rate limiters. If `redis` is given, all server processes share their counts
+ * through it.
+ */
 export function createLimits(
   limits: Record<'reads' | 'writes' | 'creates' | 'uploads' | 'authFailures', number>,
   redis: Redis | undefined,
@@ -18,8 +21,8 @@ export function createLimits(
     const policy = { name, limit, seconds }
     return new RateLimiter(policy, redis && createRedisCounter(policy, redis))
   }
-  // All of this server's calls to its PDS share that PDS's limit for one address, which by default
-  // is 3,000 in 5 minutes. Each caller may therefore use only a part of it.
+  // A PDS limits the calls from one IP address, by default to 3,000 in 5 minutes. This server calls
+  // its PDS on behalf of all users, so each user is allowed only a part of that limit.
   const pdsCallsPerCaller = limits.writes === 0 ? 0 : Math.max(100, 3 * limits.writes)
   return {
     reads: createLimiter('reads', limits.reads),
@@ -32,14 +35,17 @@ export function createLimits(
   }
 }
 
-/** Creates a counter in Redis. While Redis fails, it counts in this process, so requests still pass. */
+/**
+ * Creates a rate-limit counter that is kept in Redis. Whenever Redis fails, the counter falls back
+ * to this process's memory, so that a Redis outage does not fail requests.
+ */
 function createRedisCounter(policy: RatePolicy, redis: Redis): Counter {
   const shared = createRedisLimiter(policy, redis)
   const local = new WindowCounter(policy.seconds)
   return {
     async add(key, uses = 1) {
       try {
-        return toWindow(await shared.penalty(key, uses))
+        return toRateLimitWindow(await shared.penalty(key, uses))
       } catch (error) {
         if (isProgrammingError(error)) throw error
         return local.add(key, uses)
@@ -48,7 +54,7 @@ function createRedisCounter(policy: RatePolicy, redis: Redis): Counter {
     async get(key) {
       try {
         const count = await shared.get(key)
-        return count ? toWindow(count) : undefined
+        return count ? toRateLimitWindow(count) : undefined
       } catch (error) {
         if (isProgrammingError(error)) throw error
         return local.get(key)
@@ -57,10 +63,14 @@ function createRedisCounter(policy: RatePolicy, redis: Redis): Counter {
   }
 }
 
-/** Rejects if Redis refuses a command that the shared limits need. It leaves a key for one second. */
+/**
+ * Runs each Redis command that rate limiting needs, and rejects if Redis refuses one. The test key
+ * that this creates expires after one second.
+ */
 export async function tryRedisCounter(redis: Redis): Promise<void> {
   const limiter = createRedisLimiter({ name: 'trial', limit: 1, seconds: 1 }, redis)
-  // The first call sends the script, and the second runs it by its hash, which is another command.
+  // `penalty` is called twice because it uses two Redis commands: the first call sends a Lua script
+  // with EVAL, and later calls run that script with EVALSHA.
   await limiter.penalty('trial')
   await limiter.penalty('trial')
   await limiter.get('trial')
@@ -77,6 +87,6 @@ function createRedisLimiter({ name, limit, seconds }: RatePolicy, redis: Redis):
   })
 }
 
-function toWindow({ consumedPoints, msBeforeNext }: RateLimiterRes): Window {
+function toRateLimitWindow({ consumedPoints, msBeforeNext }: RateLimiterRes): Window {
   return { used: consumedPoints, resetAt: Date.now() + msBeforeNext }
 }

@@ -4,7 +4,10 @@ import type { Cache } from './lib/cache/bounded-map.js'
 
 const DURATION_BUCKETS = [0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10]
 
-/** The server's Prometheus metrics. No label's value comes from a request, so their number is bounded. */
+/**
+ * The server's Prometheus metrics. No label value is copied from a request, so clients cannot
+ * create an unlimited number of time series.
+ */
 export class Metrics {
   readonly registry = new Registry()
 
@@ -51,7 +54,10 @@ export class Metrics {
     collectDefaultMetrics({ register: this.registry })
   }
 
-  /** Adds metrics for these caches. They keep their own counts, which are read at each scrape. */
+  /**
+   * Registers metrics for the hits, misses and size of each cache. The values are read from the
+   * caches each time Prometheus scrapes.
+   */
   watchCaches(caches: Cache[]): void {
     const common = { labelNames: ['cache'], registers: [this.registry] }
     for (const count of ['hits', 'misses'] as const) {
@@ -75,7 +81,10 @@ export class Metrics {
     })
   }
 
-  /** Adds metrics for the indexer. It keeps its own counts, which are read at each scrape. */
+  /**
+   * Registers metrics for the indexer, which reads the network's event stream. The values are read
+   * from `report` each time Prometheus scrapes.
+   */
   watchStream(report: Report): void {
     const registers = [this.registry]
     const gauges: [string, string, () => number][] = [

@@ -1,34 +1,50 @@
-// The probe by which `doctor` finds out whether a URL leads to a server of this deployment, and
-// what the proxies on the way do to a request. Both ends derive its key from a secret in the
-// database, so only someone who can read the database learns anything from it.
+// A probe is a test request that the `doctor` command sends to a URL. The answer shows whether the
+// URL leads to a server of this deployment, and how proxies changed the request on the way. A probe
+// must carry a key that is derived from a secret in the database, so only someone who can read the
+// database gets that answer.
 import { createHash } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
 import type { Config } from './config.js'
 import type { Database } from './database/database.js'
 
-/** The path that answers a probe. It is under `/xrpc`, which any proxy must pass on. */
+/**
+ * The path to which the `doctor` command sends its test request. It is under `/xrpc`, because any
+ * proxy in front of the server must already forward those paths.
+ */
 export const PROBE_PATH = '/xrpc/_health'
 
-/** The address that a probe falsely claims to come from. RFC 5737 reserves it for examples. */
+/**
+ * The fake client address that the `doctor` command puts in the `X-Forwarded-For` header of its
+ * test request. RFC 5737 reserves this address for examples, so no real client has it.
+ */
 const CLAIMED_ADDRESS = '192.0.2.255'
 
-/** The headers that a probe is sent with, so that the server can say what became of them. */
+/**
+ * The headers of the `doctor` command's test request. The server reports whether they arrived
+ * unchanged, which shows what the proxies in between do to them.
+ */
 export const PROBE_HEADERS = { authorization: 'Probe', 'x-forwarded-for': CLAIMED_ADDRESS }
 
-/** What a server says to a probe with the right key. To any other it says `false`. */
+/**
+ * The server's answer to a probe, which is a test request from the `doctor` command. A probe with a
+ * wrong key gets `false` instead of this report.
+ */
 export interface ProbeReport {
   publicUrl: string
   instanceDid: string
   sawAuthorization: boolean
   /** Whether a proxy added to `X-Forwarded-For`, or replaced it. */
   wasForwarded: boolean
-  /** Whether the server took the other end of the connection for one of its proxies. */
+  /** Whether the server treated the machine that connected to it as a trusted proxy. */
   trustsPeer: boolean
-  /** Whether the server took the address that the probe falsely claimed for the client's. */
+  /** Whether the server believed the fake client address in the probe's `X-Forwarded-For`. */
   acceptsClaimedAddress: boolean
 }
 
-/** Returns the key of this database's probes, or undefined if no server has started on it yet. */
+/**
+ * Returns the key that authorizes the `doctor` command's test requests. The key is derived from a
+ * secret that the server stores at its first start. Before that start, this returns undefined.
+ */
 export async function readProbeKey(database: Database): Promise<string | undefined> {
   const secret = await database.read
     .selectFrom('server_settings')
@@ -38,7 +54,10 @@ export async function readProbeKey(database: Database): Promise<string | undefin
   return secret && createHash('sha256').update(`probe ${secret.value}`).digest('base64url')
 }
 
-/** Describes this server, and how a probe arrived at it. */
+/**
+ * Builds the answer to a test request from the `doctor` command. The answer says which server this
+ * is, and what proxies did to the request's headers.
+ */
 export function createProbeReport(request: FastifyRequest, config: Config): ProbeReport {
   const forwardedFor = request.headers['x-forwarded-for']
   return {

@@ -7,10 +7,16 @@ import { isProgrammingError } from './database/database.js'
 import { describeRootCause } from './lib/errors.js'
 import { tryRedisCounter } from './limits.js'
 
-/** A number of milliseconds that is this small was probably meant as seconds. */
+/**
+ * The smallest plausible value of each of these millisecond settings. An operator who sets a
+ * smaller value, other than 0, probably meant seconds.
+ */
 const MIN_PLAUSIBLE_MS = { SHUTDOWN_DELAY_MS: 100, OVERLOAD_DELAY_MS: 20 }
 
-/** Returns the warnings that follow from the settings alone. */
+/**
+ * Returns a warning for each setting that is unsafe or probably a mistake. It contacts no database
+ * or other server.
+ */
 export function findSettingWarnings(config: Config): string[] {
   const { auth, production, publicUrl, instanceDid, instanceDomain, database } = config
   const isHttps = publicUrl.startsWith('https:')
@@ -28,42 +34,55 @@ export function findSettingWarnings(config: Config): string[] {
       config.proxies === 0 &&
       "TRUST_PROXY is not set, though an https APPVIEW_PUBLIC_URL needs a proxy: all anonymous callers share the rate limits of the proxy's address",
     findDidProblem(instanceDid),
-    isIpAddress(instanceDomain) &&
+    looksLikeIpAddress(instanceDomain) &&
       `handles such as c-name.${instanceDomain} are not valid: set APPVIEW_PUBLIC_URL or INSTANCE_DOMAIN to a host name, not an IP address`,
     database.dialect === 'sqlite' &&
       /^~[/\\]/.test(database.path) &&
       'DATABASE_URL leads into a folder named ~ in the working folder. To use the home folder, stop the server and move the files there',
-    findUnitWarning('SHUTDOWN_DELAY_MS', config.shutdownDelayMs),
-    findUnitWarning('OVERLOAD_DELAY_MS', config.overloadDelayMs),
+    findSecondsMixUpWarning('SHUTDOWN_DELAY_MS', config.shutdownDelayMs),
+    findSecondsMixUpWarning('OVERLOAD_DELAY_MS', config.overloadDelayMs),
     !loadSecp256k1Addon() &&
       'the optional secp256k1 package did not load: ES256K tokens verify several times slower',
   ].filter((warning) => typeof warning === 'string')
 }
 
-/** Says why a PDS would refuse to send calls to this DID, if it would. */
+/**
+ * Returns a warning if PDSes would refuse to proxy requests to a service with this DID. Returns
+ * undefined if the DID is acceptable.
+ */
 export function findDidProblem(did: string): string | undefined {
   const host = /^did:web:(.*)/.exec(did)?.[1] ?? ''
-  if (isAtprotoDid(did) && !isIpAddress(host)) return undefined
+  if (isAtprotoDid(did) && !looksLikeIpAddress(host)) return undefined
   return `PDSes refuse the DID ${did}: set APPVIEW_PUBLIC_URL or INSTANCE_DID to a host name with no port or path, not an IP address (only localhost may have a port)`
 }
 
-/** Whether atproto takes a host for an IP address, which it does if the last label starts with a digit. */
-function isIpAddress(host: string): boolean {
+/**
+ * Whether a host counts as an IP address under atproto's rule: its last dot-separated label starts
+ * with a digit.
+ */
+function looksLikeIpAddress(host: string): boolean {
   return /(^|\.)\d[^.]*$/.test(host)
 }
 
-function findUnitWarning(name: keyof typeof MIN_PLAUSIBLE_MS, value: number): string | undefined {
+function findSecondsMixUpWarning(
+  name: keyof typeof MIN_PLAUSIBLE_MS,
+  value: number,
+): string | undefined {
   if (value === 0 || value >= MIN_PLAUSIBLE_MS[name]) return undefined
   return `${name} is only ${value} ms: it counts milliseconds, not seconds`
 }
 
-/** Returns a warning for each way in which Redis could forget a used token, or not share the limits. */
+/**
+ * Checks how Redis is configured. Returns a warning if Redis could lose its records of used tokens,
+ * which would allow replays, or if it refuses the commands that rate limiting needs.
+ */
 export async function findRedisWarnings(redis: Redis | undefined): Promise<string[]> {
   if (!redis) return []
-  // Some hosted services forbid INFO. Their configuration is then unknown, and gets no warning.
+  // Some hosted Redis services forbid the INFO command. `info` is then empty, and the checks that
+  // need it give no warning.
   const [info = '', counterError] = await Promise.all([
-    redis.info().catch((error) => void assertFromRedis(error)),
-    tryRedisCounter(redis).catch(assertFromRedis),
+    redis.info().catch((error) => void rethrowIfProgrammingError(error)),
+    tryRedisCounter(redis).catch(rethrowIfProgrammingError),
   ])
   const evictsKeys =
     /^maxmemory:[1-9]/m.test(info) && /^maxmemory_policy:(?!noeviction)/m.test(info)
@@ -77,8 +96,11 @@ export async function findRedisWarnings(redis: Redis | undefined): Promise<strin
   ].filter((warning) => typeof warning === 'string')
 }
 
-/** Returns an error that came from Redis or its connection, and throws any other. */
-function assertFromRedis(error: Error): Error {
+/**
+ * Rethrows an error that comes from a bug in the code. Any other error is a failure of Redis or its
+ * connection, and is returned.
+ */
+function rethrowIfProgrammingError(error: Error): Error {
   if (isProgrammingError(error)) throw error
   return error
 }

@@ -10,13 +10,20 @@ export type { Environment }
 
 const KNOWN_VARIABLES = [...SETTINGS, ...SECRETS.map((name) => `${name}_FILE`)]
 
-/** Variables of other software that differ from one of ours by a single letter. */
+/**
+ * Environment variables of other software that are spelt almost like one of this server's settings.
+ * They must not be reported as misspellings.
+ */
 const UNRELATED = /^(INSTANCE_(ID|[GPU]ID|DIR)|DATABASE_USR)$/
 
-/** Returns the variables of the `.env` file, overridden by those of the environment that are not empty. */
+/**
+ * Merges the `.env` file with the environment. A variable in the environment overrides the same
+ * variable in the file, unless its value is empty.
+ */
 export function readEnvironment(env: Environment = process.env, path = '.env'): Environment {
   const file = existsSync(path) ? readEnvFile(path) : {}
-  // NAME and NAME_FILE are one setting, so either of them in the environment overrides both in the file.
+  // A secret can be given as NAME or as NAME_FILE. If the environment has either form, drop both
+  // forms from the `.env` file, so that the environment always wins.
   for (const secret of SECRETS) {
     const forms = [secret, `${secret}_FILE`]
     if (!forms.some((form) => getVariable(env, form))) continue
@@ -26,7 +33,10 @@ export function readEnvironment(env: Environment = process.env, path = '.env'): 
   return { ...file, ...Object.fromEntries(given) }
 }
 
-/** Parses a `.env` file. It throws for a line that dotenv skips, which would silently drop a setting. */
+/**
+ * Parses a `.env` file, and throws if a line is malformed. dotenv alone would skip such a line, and
+ * the setting on it would be lost without notice.
+ */
 function readEnvFile(path: string): Environment {
   const text = readTextFile(path, path)
   const values = parse(text)
@@ -41,7 +51,10 @@ function readEnvFile(path: string): Environment {
   return values
 }
 
-/** Returns a warning for each variable that seems meant for this server, but has no effect. */
+/**
+ * Returns a warning for each variable that seems meant for this server but has no effect, because
+ * its name is misspelt or because another setting overrides it.
+ */
 export function findIgnoredVariables(env: Environment): string[] {
   return Object.keys(env)
     .filter((name) => getVariable(env, name))
@@ -52,13 +65,18 @@ function explainIfIgnored(name: string, env: Environment): string | undefined {
   const override = OVERRIDES.find(([winner, loser]) => loser === name && getVariable(env, winner))
   if (override) return `${name} is ignored, since ${override[0]} is set too`
   if (KNOWN_VARIABLES.includes(name) || UNRELATED.test(name)) return undefined
-  // A setting that is no secret has no _FILE form. ENV_FILE and PORT_FILE belong to other software.
+  // Only secrets have a NAME_FILE form. To catch that suffix on any other setting, also try the
+  // name without it. One-word names keep the suffix, because ENV_FILE and PORT_FILE belong to other
+  // software.
   const withoutFileSuffix = name.replace(/(?<=_.+)_FILE$/, '')
   const intended = findSimilarSetting(name) ?? findSimilarSetting(withoutFileSuffix)
   return intended && `${name} is not a setting, and is ignored: did you mean ${intended}?`
 }
 
-/** Returns one warning for HTTPS_PROXY and the variables like it, which are usually set together. */
+/**
+ * Returns a warning that proxy variables such as HTTPS_PROXY are ignored, if any is set. One
+ * warning covers them all, because they are usually set together.
+ */
 export function findProxyWarning(env: Environment): string | undefined {
   const names = Object.keys(env).filter(
     (name) => /^(https?|all)_proxy$/i.test(name) && getVariable(env, name),
@@ -80,8 +98,9 @@ function findSimilarSetting(name: string): string | undefined {
 }
 
 /**
- * Returns by how many letters a name may differ from a setting and still count as a misspelling.
- * In a short name, one changed letter often gives another real name, such as POST or RDS_URL.
+ * Returns by how many letters `given` may differ from `setting` and still count as a misspelling of
+ * it. Short settings allow fewer, because changing one letter often gives an unrelated variable:
+ * PORT becomes POST, for example.
  */
 function getMaxTypos(given: string, setting: string): number {
   const { length } = normalizeName(setting.replace(/_FILE$/, ''))

@@ -11,7 +11,10 @@ import type { DatabaseLocation } from '../database/database.js'
 /** Turns the text of a setting into its value, or throws `InvalidValue`. */
 export type Parser<T> = ((text: string) => T) & { isList?: boolean }
 
-/** Its message completes the sentence "NAME must be …". */
+/**
+ * The error that a parser throws for a setting's invalid value. The message says what was expected,
+ * such as "true or false", and is shown after "<SETTING> must be".
+ */
 export class InvalidValue extends Error {}
 
 function throwExpected(what: string): never {
@@ -26,7 +29,10 @@ export const parseBoolean: Parser<boolean> = (value) => {
   return throwExpected('true or false')
 }
 
-/** Accepts the name of any environment, and gives whether that is production. */
+/**
+ * Parses the value of `NODE_ENV` or `ENV`. Returns true for "prod" or "production", and false for
+ * any other value.
+ */
 export const isProductionName: Parser<boolean> = (value) => /^prod(uction)?$/i.test(value)
 
 /** Creates a parser for the whole numbers from `min` to `max`. */
@@ -64,7 +70,10 @@ export function createListParser<T>(parseItem: Parser<T>): Parser<T[]> {
 export const parseDid: Parser<string> = (value) =>
   isDid(value) ? value : throwExpected('a DID, such as did:web:coves.social')
 
-/** A handle has at most 253 characters, and a community's own label and its dot take up to 64. */
+/**
+ * The longest domain under which communities can have handles. A handle is `<label>.<domain>` and
+ * has at most 253 characters, of which the label and the dot take up to 64.
+ */
 const MAX_DOMAIN_LENGTH = 189
 
 export const parseHostName: Parser<string> = (value) => {
@@ -87,13 +96,16 @@ export const parseOrigin: Parser<string> = (value) => {
   return url === new URL(url).origin ? url : throwExpected('a URL with no path')
 }
 
-/** Parses a WebSocket URL. It may start with `http` too, since relays are usually named that way. */
+/**
+ * Parses a WebSocket URL. An `http` or `https` URL is converted to `ws` or `wss`, because a relay's
+ * address is usually written as an https URL.
+ */
 function parseStreamUrl(value: string): URL | undefined {
   if (!/^(ws|http)s?:\/\/[^\s#@]+$/i.test(value) || !URL.canParse(value)) return undefined
   return new URL(value.replace(/^http/i, 'ws'))
 }
 
-/** Gives the `ws` or `wss` origin of a relay or a PDS. */
+/** Parses the URL of a relay's or a PDS's firehose, and returns its `ws` or `wss` origin. */
 export const parseFirehoseUrl: Parser<string> = (value) => {
   const url = parseStreamUrl(value.replace(/\/xrpc\/com\.atproto\.sync\.subscribeRepos$/, ''))
   return url?.pathname === '/' && !url.search
@@ -101,7 +113,10 @@ export const parseFirehoseUrl: Parser<string> = (value) => {
     : throwExpected('the ws or wss origin of a relay or PDS, such as wss://bsky.network')
 }
 
-/** Gives the `ws` or `wss` URL of a Jetstream. For a bare origin, the indexer picks the endpoint. */
+/**
+ * Parses the URL of a Jetstream server, and returns it as a `ws` or `wss` URL. The URL needs no
+ * path: if it has none, one is chosen when connecting.
+ */
 export const parseJetstreamUrl: Parser<string> = (value) => {
   const url =
     parseStreamUrl(value) ??
@@ -117,8 +132,9 @@ export const parseDatabaseUrl: Parser<DatabaseLocation> = (value) => {
 }
 
 /**
- * Replaces a leading `~` with the home folder. Releases up to 0.3.0 made a folder named `~`
- * instead, so a file that exists in such a folder is still used.
+ * Replaces a leading `~` in a path with the home folder. Releases up to 0.3.0 did not do so, and
+ * stored the database in a folder literally named `~`. If such a file exists, the path is left
+ * unchanged, so that its data is not lost.
  */
 function expandHomeFolder(path: string): string {
   return /^~[/\\]/.test(path) && !existsSync(path) ? join(homedir(), path.slice(2)) : path
@@ -134,7 +150,10 @@ export const parseEncryptionKey: Parser<Buffer> = (value) =>
     ? Buffer.from(value, 'base64')
     : throwExpected('32 bytes in base64; make one with: openssl rand -base64 32')
 
-/** Gives how many proxies stand in front of the server, or else their addresses and ranges. */
+/**
+ * Parses `TRUST_PROXY`. Returns either the number of proxies in front of the server, or a list of
+ * the proxies' addresses and CIDR ranges.
+ */
 export const parseProxies: Parser<number | string[]> = (value) => {
   if (/^(true|false)$/i.test(value)) return Number(parseBoolean(value))
   if (/^\d$/.test(value)) return Number(value)

@@ -5,25 +5,29 @@ import { InvalidValue, type Parser } from './parsers.js'
 
 export type Environment = Record<string, string | undefined>
 
-/** Returns a variable's value, or undefined if it is empty or was not set by the operator. */
+/**
+ * Returns an environment variable's trimmed value. Returns undefined if the variable is unset or
+ * empty, or if Kubernetes generated it.
+ */
 export function getVariable(env: Environment, name: string): string | undefined {
   const value = env[name]?.trim()
   if (!value) return undefined
-  // Kubernetes gives each pod a variable <SERVICE>_PORT=tcp://… for every Service beside it.
+  // For each Service in a namespace, Kubernetes sets <SERVICE>_PORT=tcp://… in every pod. Such a
+  // variable can have the name of a setting, such as METRICS_PORT, so it is treated as unset.
   const isServiceLink = name.endsWith('_PORT') && /^(tcp|udp|sctp):\/\//.test(value)
   return isServiceLink ? undefined : value
 }
 
 /**
- * Reads settings from an environment, and records the name of each. An error names the setting,
- * but never shows its value, which may be a secret.
+ * Reads settings from environment variables, and records the name of each setting that it reads.
+ * Its error messages name the setting but never show the value, which may be a secret.
  */
 export class SettingReader {
-  /** The settings that have been read. */
+  /** The names of the settings that have been read so far. */
   readonly names: string[] = []
-  /** Those of them that were read as secrets. */
+  /** The names of the settings that have been read with `readSecret`. */
   readonly secrets: string[] = []
-  /** Pairs of settings of which the second is ignored if the first is set. */
+  /** Pairs of environment variable names. When `winner` is set, `loser` is ignored. */
   readonly overrides: [winner: string, loser: string][] = []
   readonly #env: Environment
 
@@ -37,13 +41,16 @@ export class SettingReader {
   read<T>(name: string, parse: Parser<T>, fallback?: string): T | undefined {
     this.names.push(name)
     const text = getVariable(this.#env, name)
-    if (text !== undefined) return parseOrExplain(text, parse, `${name} must be`)
+    if (text !== undefined) return parseOrThrowOperatorError(text, parse, `${name} must be`)
     if (fallback === undefined) return undefined
     const problem = `${name} must be set, since its default ${fallback} is not`
-    return parseOrExplain(fallback, parse, problem)
+    return parseOrThrowOperatorError(fallback, parse, problem)
   }
 
-  /** Like `read`, for a setting that may also come from the file that `<name>_FILE` names. */
+  /**
+   * Reads and parses a secret setting. The value comes from the variable `name`, or else from the
+   * file whose path is in `<name>_FILE`, or else from `fallback`.
+   */
   readSecret<T>(name: string, parse: Parser<T>, fallback: string): T
   readSecret<T>(name: string, parse: Parser<T>): T | undefined
   readSecret<T>(name: string, parse: Parser<T>, fallback?: string): T | undefined {
@@ -55,12 +62,15 @@ export class SettingReader {
       return this.read(name, parse, fallback as string)
     }
     const text = readSecretFile(path, name, parse.isList)
-    return parseOrExplain(text, parse, `${fileVariable}'s text must be`)
+    return parseOrThrowOperatorError(text, parse, `${fileVariable}'s text must be`)
   }
 }
 
-/** `problem` is the start of the error's message. The parser supplies the rest. */
-function parseOrExplain<T>(text: string, parse: Parser<T>, problem: string): T {
+/**
+ * Parses a setting's text. If the text is invalid, throws an error whose message is `problem`
+ * followed by what the parser expected, such as "AUTH_STRICT must be" and "true or false".
+ */
+function parseOrThrowOperatorError<T>(text: string, parse: Parser<T>, problem: string): T {
   try {
     return parse(text)
   } catch (error) {
@@ -69,12 +79,17 @@ function parseOrExplain<T>(text: string, parse: Parser<T>, problem: string): T {
   }
 }
 
-/** Reads the value of the setting `name` from a file. A list may have an item on each line. */
+/**
+ * Reads the value of the setting `name` from a file. If the setting is a list, the file may have
+ * one item on each line.
+ */
 function readSecretFile(path: string, name: string, isList = false): string {
-  // Errors leave out the path, because it may be the secret itself, put in the wrong variable.
+  // Error messages show this label and not the path, because an operator may have put the secret
+  // itself in NAME_FILE by mistake.
   const label = `${name}_FILE`
   const text = readTextFile(path, label).trim()
-  // If an empty file meant "not set", a secret that failed to arrive would select the default store.
+  // An empty file is an error, and does not mean "not set". Otherwise, if a deployment failed to
+  // fill in the file for DATABASE_URL, the server would silently use the default database.
   if (!text) throw new OperatorError(`${label} names an empty file`)
   if (isList) return text.replace(/[\r\n]/g, ',')
   if (/[\r\n]/.test(text) || text.startsWith(`${name}=`)) {
@@ -83,11 +98,15 @@ function readSecretFile(path: string, name: string, isList = false): string {
   return text
 }
 
-/** Reads a file in UTF-8, or in UTF-16 with a byte-order mark. An error starts with `label`. */
+/**
+ * Reads a text file that is in UTF-8, or in UTF-16 with a byte-order mark. Error messages refer to
+ * the file as `label`.
+ */
 export function readTextFile(path: string, label: string): string {
   try {
     const text = decodeText(readFileSync(path))
-    // UTF-16 without a byte-order mark decodes as UTF-8, with a NUL beside each letter.
+    // Refuse text that contains NULs. It is probably UTF-16 without a byte-order mark, which
+    // decodes as UTF-8 without an error but has a NUL beside each letter.
     if (!text.includes('\0')) return text
   } catch (error) {
     const { syscall, code } = error as NodeJS.ErrnoException

@@ -1,4 +1,5 @@
-// Every setting of the server, with its parser and its default. A new setting is added here alone.
+// Every setting of the server, with its parser and its default. To add a setting, only this file
+// needs to change.
 import { urlToDidWeb } from '@atproto/did'
 import { CREDENTIAL_KINDS } from '../auth/types.js'
 import { OperatorError } from '../lib/errors.js'
@@ -75,7 +76,8 @@ function readServerSettings(reader: SettingReader) {
 }
 
 function readNetworkSettings(reader: SettingReader) {
-  // A firehose wins over a Jetstream, because its commits can be verified.
+  // If both URLs are set, the firehose is used, because its commits can be verified and Jetstream's
+  // events cannot.
   reader.overrides.push(['FIREHOSE_URL', 'JETSTREAM_URL'], ['FIREHOSE_URL', 'JETSTREAM_URL_FILE'])
   const firehose = reader.read('FIREHOSE_URL', parseFirehoseUrl)
   return {
@@ -119,13 +121,17 @@ function readCommunitySettings(reader: SettingReader) {
   }
 }
 
-// When nothing is set, no setting overrides another, so reading an empty environment visits them all.
+// A reader records the name of each setting that it is asked for. Reading an empty environment
+// therefore collects the names of all settings, since none is skipped for being overridden.
 const emptyReader = new SettingReader({})
 readSettings(emptyReader)
 
 /** The names of all settings. */
 export const SETTINGS: readonly string[] = emptyReader.names
-/** The settings that can hold a secret, and so may be read from the file that `<NAME>_FILE` names. */
+/**
+ * The names of the settings that can hold a secret. Each can also be read from a file, whose path
+ * is given in `<NAME>_FILE`.
+ */
 export const SECRETS: readonly string[] = emptyReader.secrets
-/** Pairs of variables of which the second is ignored if the first is set. */
+/** Pairs of environment variable names. When the first of a pair is set, the second is ignored. */
 export const OVERRIDES = emptyReader.overrides

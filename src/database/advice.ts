@@ -1,6 +1,9 @@
 // What an operator can do when PostgreSQL or Redis cannot be opened.
 
-/** Pairs of a pattern for an error's code and message, and the advice for that error. */
+/**
+ * A list of known errors, with advice for the operator on each. A pattern is matched against the
+ * text "<error code> <error message>".
+ */
 type AdviceTable = [pattern: RegExp, advice: string][]
 
 export const REQUIRED_RIGHTS =

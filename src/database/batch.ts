@@ -11,9 +11,9 @@ import { createUnavailableError } from '../lib/errors.js'
 import type { Database, Dialect } from './database.js'
 
 /**
- * Reads a query's rows a batch at a time, sorted by `key`. The query must select the columns of
- * `key`, and together they must be unique.
- * No lock or snapshot is held between batches, so the caller may write meanwhile.
+ * Reads a query's rows a batch at a time, sorted by the columns in `key`. The query must select
+ * those columns, and no two rows may have the same values in all of them. No lock or snapshot is
+ * held between batches, so the caller may write while it iterates.
  */
 export async function* readInBatches<Tables, From extends keyof Tables, Row>(
   query: SelectQueryBuilder<Tables, From, Row>,
@@ -34,8 +34,9 @@ export async function* readInBatches<Tables, From extends keyof Tables, Row>(
 }
 
 /**
- * Repeats an update or delete that is limited to `size` rows, each time in a transaction of its
- * own, until it changes fewer. Resolves to the number of rows changed.
+ * Runs an update or delete repeatedly, until a run changes fewer than `size` rows. The query must
+ * limit itself to `size` rows. Each run is committed separately. Resolves to the total number of
+ * rows changed.
  */
 export async function writeInBatches(
   database: Database,
@@ -53,7 +54,10 @@ export async function writeInBatches(
 /** The time between two reports of a long job's progress. */
 export const PROGRESS_MS = 2000
 
-/** Wraps `show` so that it gets at most one line of progress every two seconds. Others are dropped. */
+/**
+ * Wraps `show` so that it receives at most one line of progress every two seconds. The lines in
+ * between are dropped.
+ */
 export function throttleProgress(show: (line: string) => void): (line: string) => void {
   let shownAt = performance.now()
   return (line) => {
@@ -73,9 +77,11 @@ interface Call<Item, Result> {
 }
 
 /**
- * Gathers the calls that are made together into one `run`, which returns a result for each item.
- * One run is under way at a time, and a call never joins a run that has begun, so what it reads
- * is no older than the call.
+ * Returns a function that takes one item. Calls to it that are made at about the same time are
+ * combined into one call to `run`, which must return a result for each item, in order.
+ *
+ * Only one batch runs at a time. A call that arrives meanwhile waits for the next batch, so its
+ * result is never read from before the call was made.
  */
 export function batchCalls<Item, Result>(
   run: (items: Item[]) => Promise<Result[]>,
@@ -90,7 +96,8 @@ export function batchCalls<Item, Result>(
         const results = await run(calls.map(({ item }) => item))
         for (const [index, { resolve }] of calls.entries()) resolve(results[index] as Result)
       } catch (error) {
-        // The calls that still wait fail too. In an outage, each later run would only time out in turn.
+        // Also reject the calls that are waiting for a later batch. If the database is down, they
+        // would otherwise wait while one batch after another times out.
         for (const { reject } of [...calls, ...waiting.splice(0)]) reject(error)
       }
     }
@@ -103,7 +110,8 @@ export function batchCalls<Item, Result>(
       waiting.push({ item, resolve, reject })
       if (isDraining) return
       isDraining = true
-      // This runs after all pending microtasks, so that the calls they make join the same batch.
+      // Start the batch only after all pending promise callbacks have run, so that any calls from
+      // those callbacks join this batch.
       queueMicrotask(() => process.nextTick(runWaitingCalls))
     })
 }
@@ -111,16 +119,18 @@ export function batchCalls<Item, Result>(
 type ColumnType = 'text' | 'bigint'
 
 /**
- * Builds a `limit` that tells PostgreSQL's planner how long a JSON array is. The planner otherwise
- * assumes 100 values, and scans a whole table where an index would find the one row.
+ * Builds a `limit` clause equal to a JSON array's length. It removes no rows, and only tells
+ * PostgreSQL's planner how many to expect. The planner otherwise assumes 100, and may scan a whole
+ * table instead of using an index.
  */
-function limitToLength(json: string | Expression<string>) {
+function buildArrayLengthLimit(json: string | Expression<string>) {
   return sql`limit json_array_length(${json}::json)`
 }
 
 /**
- * Builds a subquery over a JSON array, for use with `in`. The list is a single parameter, so one
- * prepared statement serves every length. PostgreSQL refuses JSON that holds a NUL or half a surrogate pair.
+ * Builds a subquery that selects the values of a JSON array, for use with SQL's `in`. The array is
+ * a single parameter, so one prepared statement works for arrays of any length. On PostgreSQL, the
+ * query fails if a string in the array contains a NUL or an unpaired surrogate.
  */
 export function selectJsonValues<Value = string>(
   dialect: Dialect,
@@ -129,10 +139,13 @@ export function selectJsonValues<Value = string>(
 ): RawBuilder<Value> {
   return dialect === 'sqlite'
     ? sql`(select value from json_each(${json}))`
-    : sql`(select json_array_elements_text(${json}::json)::${sql.raw(type)} ${limitToLength(json)})`
+    : sql`(select json_array_elements_text(${json}::json)::${sql.raw(type)} ${buildArrayLengthLimit(json)})`
 }
 
-/** Builds a subquery that turns a JSON array of objects into rows, with these columns in order. */
+/**
+ * Builds a subquery that turns a JSON array of objects into rows. `columns` names the properties
+ * that become columns, in order, and gives their SQL types.
+ */
 export function selectJsonRows<Row>(
   dialect: Dialect,
   json: string | Expression<string>,
@@ -145,10 +158,13 @@ export function selectJsonRows<Row>(
   }
   const definitions = entries.map(([name, type]) => `"${name}" ${type}`)
   return sql`(select * from json_to_recordset(${json}::json) as r (${sql.raw(definitions.join())})
-    ${limitToLength(json)})`
+    ${buildArrayLengthLimit(json)})`
 }
 
-/** Stands for an argument in a precompiled query, until the argument's value is known. */
+/**
+ * A named placeholder among a precompiled query's parameters. Each time the query is used, the
+ * argument of that name replaces the placeholder.
+ */
 class Slot {
   readonly name: string
 
@@ -160,8 +176,9 @@ class Slot {
 type Slots<Args> = { [Name in keyof Args]: Expression<Args[Name]> }
 
 /**
- * Compiles a frequent query once, and returns a function that fills in its arguments. Kysely takes
- * longer to build a simple query than SQLite takes to run it.
+ * Compiles a query to SQL once, and returns a function that fills in the query's arguments. Use it
+ * for frequent queries, because Kysely takes longer to build a simple query than SQLite takes to
+ * run it.
  */
 export function precompile<Args extends object, Row>(
   build: (slots: Slots<Args>) => Compilable<Row>,

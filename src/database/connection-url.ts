@@ -1,5 +1,5 @@
-// What the URLs of PostgreSQL and Redis have in common. They hold passwords, so no message that is
-// built here shows a value from one.
+// Parsing that PostgreSQL and Redis URLs share. These URLs contain passwords, so no message built
+// here includes a value from the URL.
 
 export interface ConnectionUrl {
   /** The URL without its query, and with its password escaped. */
@@ -18,23 +18,27 @@ export function splitConnectionUrl(url: string): ConnectionUrl {
 }
 
 /**
- * Escapes a password that was pasted into a URL as it is. A URL parser takes a `/`, `?` or `#` in
- * it for the end of the host, and would then use a part of the password as a host or a port.
+ * Percent-encodes the password in a URL, in case it was pasted in unencoded. A URL parser treats a
+ * `/`, `?` or `#` in the password as the end of the host, and would then use part of the password
+ * as the host or the port.
  */
 function escapePassword(url: string): string {
   const [, schemeAndUser, rest] = /^(\w+:\/\/[^:/?#[]*:)(.*)$/s.exec(url) ?? []
   if (!schemeAndUser || !rest) return url
 
-  // The password ends at the last @. One in the query, as in ?user=me@example, does not count.
+  // The password ends at the last @ before the query. An @ inside the query, as in
+  // ?user=me@example, is not the end of a password.
   const isValidUrl = URL.canParse(url.replace('@/', '@host/'))
   const [beforeQuery = ''] = rest.split(/\?[\w.&-]+=/)
   const end = (isValidUrl || beforeQuery.includes('@') ? beforeQuery : rest).lastIndexOf('@')
-  // In a valid URL, an @ that is followed by neither a port nor a path is part of the database's name.
+  // In a URL such as postgres://host:5432/my@db, the @ is part of the database's name, and there is
+  // no password. Such a URL is valid as it stands, and has no port or path after the @.
   const isInDatabaseName = isValidUrl && /^[^/?#]*\/[^/?#]*@[^/:@]*$/.test(beforeQuery)
   if (end < 0 || isInDatabaseName) return url
 
   let password = rest.slice(0, end)
-  // In a password that was not encoded, node-postgres still decodes a % before two digits, so that stays.
+  // If the password is not already encoded, escape its % signs too. Leave sequences such as %41
+  // alone, because node-postgres decodes those even in a password that is otherwise unencoded.
   if (!isPercentEncoded(password)) password = password.replace(/%(?![0-7]\d)/g, '%25')
   return schemeAndUser + password.replace(/[/?#]/g, encodeURIComponent) + rest.slice(end)
 }
@@ -50,11 +54,11 @@ function isPercentEncoded(text: string): boolean {
 }
 
 /**
- * The parameters in a URL's query. Reading one removes it, so that those that nothing has read can
- * be reported at the end.
+ * The parameters in a URL's query string. Reading a parameter with `take` removes it, so the ones
+ * left at the end can be reported as unsupported.
  */
 export class UrlParameters {
-  /** Sentences about parameters that are not obeyed as they were written. */
+  /** Warnings for the operator about URL parameters that are ignored, or not applied as written. */
   readonly warnings: string[] = []
   readonly #values: Map<string, string>
 
@@ -67,19 +71,25 @@ export class UrlParameters {
     this.#values = new Map(new URLSearchParams(normalized))
   }
 
-  /** The names and values that have not been taken yet. */
+  /** The URL parameters that `take` has not removed yet. */
   get remaining(): [name: string, value: string][] {
     return [...this.#values]
   }
 
-  /** Removes the parameters with these names, and returns the first value that is not empty. */
+  /**
+   * Removes the URL parameters with these names, and returns the first of their values that is not
+   * empty.
+   */
   take(...names: string[]): string | undefined {
     const value = names.map((name) => this.#values.get(name)).find(Boolean)
     for (const name of names) this.#values.delete(name)
     return value
   }
 
-  /** Removes a parameter and returns its value as a number. Any other value gets a warning. */
+  /**
+   * Removes a URL parameter and returns its value as a number. If the value is not a number, this
+   * records a warning and returns undefined.
+   */
   takeNumber(name: string): number | undefined {
     const value = this.take(name)
     if (value === undefined) return undefined
@@ -88,7 +98,10 @@ export class UrlParameters {
     return undefined
   }
 
-  /** Adds a warning that starts with the parameter's name. An odd name may be part of a password. */
+  /**
+   * Records a warning about a URL parameter. If `name` does not look like a parameter's name, the
+   * warning leaves it out, because it may be a piece of a password.
+   */
   warn(name: string, problem: string): void {
     const subject = /^[\w.;[\]-]{1,40}$/.test(name) ? `the parameter ${name}` : 'a parameter'
     this.warnings.push(`${subject} ${problem}`)

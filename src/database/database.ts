@@ -11,55 +11,80 @@ export type Dialect = DatabaseLocation['dialect']
 /** A query builder for this server's tables. */
 export type Queries = Kysely<Schema>
 
-/** The work of one transaction. It may be run more than once, and may wait only for its queries. */
+/**
+ * A function that makes the queries of one transaction. It must be safe to run again after a
+ * rollback, and must await nothing but its own queries.
+ */
 export type WriteJob<T> = (db: Queries) => Promise<T>
 
-/** How much a trial write stores, and so the least free space with which a disk is not full. */
+/**
+ * The size of the test write that checks whether the database's disk has room. A disk with less
+ * free space than this counts as full.
+ */
 export const TRIAL_WRITE_BYTES = 1024 * 1024
 
-/** An open database. Each of its faults is a 503 XrpcError, whose cause is the driver's error. */
+/**
+ * An open SQLite or PostgreSQL database. When the database fails, the operation rejects with a 503
+ * XrpcError, whose `cause` is the driver's error.
+ */
 export interface Database {
   readonly dialect: Dialect
-  /** Whether a pooler such as PgBouncer stands in front. */
+  /** Whether the connections to PostgreSQL go through a connection pooler, such as PgBouncer. */
   readonly isPooled?: boolean
   readonly read: Queries
-  /** Runs the job atomically. Resolves once it is durable. */
+  /** Runs the job in a transaction, and resolves once that transaction is committed. */
   write<T>(job: WriteJob<T>): Promise<T>
   /**
-   * Like `write`, for a job that reads communities or subscriptions and then writes them. No other
-   * writer can change them in between.
+   * Like `write`, but no other transaction can change communities or subscriptions while the job
+   * runs. Use it for a job that reads those tables and then writes them.
    */
   writeExclusive<T>(job: WriteJob<T>): Promise<T>
-  /** Runs one statement that writes, without the cost of a transaction of its own. */
+  /**
+   * Runs a single insert, update or delete. This is cheaper than `write`, because it needs no
+   * separate `begin` and `commit`.
+   */
   writeOne<Row>(query: CompiledQuery<Row>): Promise<QueryResult<Row>>
-  /** Rejects if the database does not answer, or if a newer release has upgraded its format. */
+  /** Rejects if the database does not answer, or if a newer release has migrated its schema. */
   ping(): Promise<void>
   /**
    * Rejects if writes would fail because the disk is full or the database is read-only. It changes
-   * no data. It makes a trial write, which costs more, only on request or after such a failure.
+   * no data. A slower check, which writes test data and discards it, is added if `tryWrite` is set
+   * or if an earlier write failed because of the disk.
    */
   checkWritable(options?: { tryWrite?: boolean }): Promise<void>
   close(): Promise<void>
 }
 
 export interface OpenOptions {
-  /** Lifts the time limit on queries, for bulk work. */
+  /** If true, queries have no time limit. This is meant for bulk work. */
   patient?: boolean
-  /** Throws `NoDatabase` rather than make a new one. */
+  /** If true, opening throws `NoDatabase` when there is no database, instead of creating one. */
   mustExist?: boolean
-  /** Fails now if a write would fail later. The default is the opposite of `mustExist`. */
+  /**
+   * If true, opening fails when the database cannot be written to. It defaults to true unless
+   * `mustExist` is set.
+   */
   mustWrite?: boolean
-  /** By default an older format is upgraded, unless that could corrupt a running server's writes. */
+  /**
+   * Whether to migrate a database that has an older schema. By default it is migrated, unless an
+   * older server may still be running whose writes the new schema would corrupt.
+   */
   upgrade?: 'always' | 'never'
-  /** Receives a line about every two seconds while an upgrade, or a wait for the database, lasts. */
+  /**
+   * A callback for progress messages. It is called about every two seconds during a migration, or
+   * while waiting for the database.
+   */
   onProgress?: (line: string) => void
-  /** Receives a line for each parameter of the URL that is not obeyed. */
+  /** A callback for warnings about URL parameters that are ignored, or not applied as written. */
   onWarning?: (line: string) => void
 }
 
 /** The error for a command that needs the server's database, and finds none. */
 export class NoDatabase extends OperatorError {
-  /** Where it was looked for, in words that complete the sentence "There is no database …". */
+  /**
+   * Where the database was looked for, such as "at /data/coves.sqlite". The text is worded to
+   * follow "There is no database".
+   */
   readonly place: string
 
   constructor(place: string) {
@@ -70,17 +95,26 @@ export class NoDatabase extends OperatorError {
   }
 }
 
-/** Whether an error comes from a mistake in the code, and not from a store or the network. */
+/**
+ * Whether an error is of a type that indicates a bug in the code, and not a failure of the
+ * database, Redis or the network.
+ */
 export function isProgrammingError(error: unknown): boolean {
   return [TypeError, RangeError, ReferenceError, SyntaxError].some((type) => error instanceof type)
 }
 
-/** Turns a driver's error into a 503. A mistake in the code stays as it is, and so becomes a 500. */
+/**
+ * Wraps a database driver's error in a 503 error. An error that indicates a bug in the code, such
+ * as a TypeError, is returned unchanged, so that the client gets a 500.
+ */
 export function toStoreError(error: unknown): Error {
   return isProgrammingError(error) ? (error as Error) : storeUnavailable(error)
 }
 
-/** Returns the code of a driver's error, such as a SQLSTATE, even if it is another error's cause. */
+/**
+ * Returns an error's `code`, such as a SQLSTATE. If the error has none, this looks through its
+ * chain of causes.
+ */
 export function getErrorCode(error: unknown): string | undefined {
   if (!(error instanceof Error)) return undefined
   return (error as NodeJS.ErrnoException).code ?? getErrorCode(error.cause)
@@ -91,7 +125,10 @@ export function hasChangedRows({ numAffectedRows = 0n }: QueryResult<unknown>): 
   return numAffectedRows > 0n
 }
 
-/** Returns a random secret that all replicas share. The first replica to ask for it creates it. */
+/**
+ * Returns a random secret that is stored in the database, so that all server processes use the same
+ * one. The first process to ask for the secret creates it.
+ */
 export async function getSharedSecret(
   database: Database,
   name: 'dpop_nonce_secret' | 'image_link_secret',

@@ -9,7 +9,7 @@ import { resync } from './migrations/003-resync/index.js'
 import { createUpkeepMigration } from './migrations/004-upkeep/index.js'
 import { TABLES } from './schema.js'
 
-/** The table that lists the migrations that a database has had. */
+/** The name of the table that records which migrations have been applied to the database. */
 export const HISTORY = 'coves_migrations'
 
 /** The migrations, in order. Add new ones at the end, and never change one that was released. */
@@ -23,11 +23,12 @@ const MIGRATIONS: Record<string, (dialect: Dialect) => Migration> = {
 export interface Format {
   /** The last migration that was applied, or undefined if the database is new. */
   name: string | undefined
-  /** The migrations that this release has and the database has not had. */
+  /** The names of this release's migrations that have not been applied to the database yet. */
   pending: string[]
   /**
-   * Whether no other server may run during the upgrade. Release 0.1.0 counts subscribers in its own
-   * code, so with the triggers of the later formats it would count each one twice.
+   * Whether all other servers must be stopped before the pending migrations run. This is true for a
+   * database of release 0.1.0. That release updates subscriber counts in its own code, and the
+   * migrations add triggers that do the same, so each new subscriber would be counted twice.
    */
   mustUpgradeAlone: boolean
 }
@@ -49,8 +50,9 @@ export class OldServerMayRun extends OperatorError {
 }
 
 /**
- * Finds out which migrations a database has had, and writes nothing. Throws if the database is from
- * a newer release, or if another application has tables there with the names of ours.
+ * Reads which migrations have been applied to a database and which are pending. Throws if a newer
+ * release has migrated the database, or if it holds another application's tables whose names clash
+ * with this server's.
  */
 export async function readFormat(db: Queries, dialect: Dialect): Promise<Format> {
   const tables = await queryNames(
@@ -59,7 +61,7 @@ export async function readFormat(db: Queries, dialect: Dialect): Promise<Format>
       ? sql`select lower(name) as name from sqlite_schema`
       : sql`select relname as name from pg_class where pg_table_is_visible(oid)`,
   )
-  const applied = tables.includes(HISTORY) ? await readHistory(db) : []
+  const applied = tables.includes(HISTORY) ? await readAppliedMigrationNames(db) : []
   const newer = applied.find(isUnknownMigration)
   if (newer) throw new NewerFormat(newer)
   const clashes = applied.length === 0 ? tables.filter((name) => Object.hasOwn(TABLES, name)) : []
@@ -75,14 +77,16 @@ export async function readFormat(db: Queries, dialect: Dialect): Promise<Format>
 
 /** Throws a 503, with `NewerFormat` as its cause, if a newer release has upgraded the database. */
 export async function assertKnownFormat(db: Queries): Promise<void> {
-  const newer = (await readHistory(db)).find(isUnknownMigration)
+  const newer = (await readAppliedMigrationNames(db)).find(isUnknownMigration)
   if (newer) throw createUnavailableError('store_unavailable', new NewerFormat(newer))
 }
 
 /**
- * Applies the migrations that the database has not had. Call it inside a transaction that holds the
- * upgrade lock, so that replicas take turns and a failure changes nothing. Kysely's Migrator is not
- * used, because it inspects every schema and fails if another program drops one meanwhile.
+ * Applies the pending migrations. Call it inside a transaction, so that a failure changes nothing.
+ * That transaction must hold a lock that keeps other processes from migrating at the same time.
+ *
+ * Kysely's Migrator is not used, because it inspects every schema in the database, and fails if
+ * another program drops a schema during that inspection.
  */
 export async function migrate(
   db: Queries,
@@ -98,13 +102,13 @@ export async function migrate(
     await sql`create table if not exists ${table} (
       name text not null primary key, timestamp text not null
     )`.execute(db)
-    if (report) await applyWithProgress(db, name, migration(dialect), report)
+    if (report) await applyMigrationWithProgress(db, name, migration(dialect), report)
     else await migration(dialect).up(db)
     await sql`insert into ${table} values (${name}, ${new Date().toISOString()})`.execute(db)
   }
 }
 
-async function applyWithProgress(
+async function applyMigrationWithProgress(
   db: Queries,
   name: string,
   migration: Migration,
@@ -114,7 +118,8 @@ async function applyWithProgress(
   const seconds = () => ((performance.now() - startedAt) / 1000).toFixed(1)
   const task = `upgrading the database to format ${name}`
   let step = 1
-  // SQLite's statements block the event loop, so this yields after each one to let the timer fire.
+  // This plugin counts the migration's statements, and yields to the event loop after each one.
+  // SQLite runs synchronously, so the progress timer below would otherwise never fire.
   const counter: KyselyPlugin = {
     transformQuery: ({ node }) => node,
     async transformResult({ result }) {
@@ -133,7 +138,7 @@ function isUnknownMigration(name: string): boolean {
   return !Object.hasOwn(MIGRATIONS, name)
 }
 
-function readHistory(db: Queries): Promise<string[]> {
+function readAppliedMigrationNames(db: Queries): Promise<string[]> {
   return queryNames(db, sql`select name from ${sql.table(HISTORY)} order by name`)
 }
 

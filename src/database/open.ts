@@ -9,7 +9,7 @@ import {
 } from './database.js'
 import { openRedis } from './redis.js'
 
-/** The server's open stores. */
+/** The server's open connections to its database and, if one is configured, to Redis. */
 export interface Stores {
   database: Database
   redis: Redis | undefined
@@ -22,7 +22,10 @@ interface StoreSettings {
   instanceDid: string
 }
 
-/** Opens the database and brings its format up to date. Only the driver in use is loaded. */
+/**
+ * Opens the database, and applies pending migrations as `options` allows. It imports only the
+ * driver that it needs, SQLite's or PostgreSQL's.
+ */
 export async function openDatabase(
   location: DatabaseLocation,
   options: OpenOptions = {},
@@ -55,7 +58,10 @@ export async function explainDatabaseError(
   return advice ? `${cause}. ${advice}` : cause
 }
 
-/** Opens the database, and Redis if it is set. If either fails, neither is left open. */
+/**
+ * Opens the database, and also Redis if `redisUrl` is set. If either fails to open, neither is left
+ * open.
+ */
 export async function openStores(config: StoreSettings, options?: OpenOptions): Promise<Stores> {
   const database = await openDatabase(config.database, options)
   let redis: Redis | undefined

@@ -8,7 +8,10 @@ import { takeTlsOptions } from './tls.js'
 
 export const REDIS_TIMING = { connectTimeoutMs: 2000, commandTimeoutMs: 1000, reconnectMs: 200 }
 
-/** Connects a client that never queues: while Redis is away, commands fail at once. */
+/**
+ * Connects to Redis. While the connection is down, the returned client fails each command at once
+ * instead of queueing it.
+ */
 export async function openRedis(
   url: string,
   instanceDid: string,
@@ -16,7 +19,8 @@ export async function openRedis(
 ): Promise<Redis> {
   const { Redis } = await import('ioredis')
   let redis: Redis | undefined
-  // The event has the cause of a failed connection. The rejection only says that it is closed.
+  // When connecting fails, `connect()` rejects with only "Connection is closed". The real cause
+  // arrives in an `error` event, and is saved here for the error message.
   let connectionError: Error | undefined
   try {
     const { clientUrl, tls, warnings } = parseRedisUrl(url)
@@ -32,7 +36,8 @@ export async function openRedis(
       commandTimeout: REDIS_TIMING.commandTimeoutMs,
       socketTimeout: REDIS_TIMING.commandTimeoutMs,
       retryStrategy: () => REDIS_TIMING.reconnectMs,
-      // After a failover, the host name leads to the new primary, but this connection to the old one.
+      // A READONLY error means that a failover has turned the connected server into a replica.
+      // Reconnecting looks up the host name again, which now leads to the new primary.
       reconnectOnError: ({ message }) => message.includes('READONLY'),
     })
     redis.on('error', (error) => {
@@ -50,7 +55,10 @@ export async function openRedis(
   }
 }
 
-/** Takes the TLS parameters out of the URL. The others stay in it, as options for ioredis. */
+/**
+ * Splits a Redis URL into TLS options and a URL for ioredis. Parameters that are not about TLS stay
+ * in that URL, where ioredis reads them as its own options.
+ */
 function parseRedisUrl(url: string) {
   const { address, parameters } = splitConnectionUrl(url)
   const { protocol, hostname } = new URL(address)
@@ -59,7 +67,8 @@ function parseRedisUrl(url: string) {
   if (profile) parameters.take('tls')
 
   const options = takeTlsOptions(parameters, protocol === 'rediss:' || profile !== undefined)
-  // Node sends no server name unless it is told to, and a hosted Redis may route by that name.
+  // Node sends the host name in the TLS handshake (SNI) only if `servername` is set. A hosted Redis
+  // service may need that name to route the connection.
   const servername = isIP(hostname.replace(/^\[|\]$/g, '')) ? undefined : hostname
   const tls = options ? { ...options, servername, profile: profile?.[1] } : undefined
   return {
@@ -70,8 +79,8 @@ function parseRedisUrl(url: string) {
 }
 
 /**
- * Rejects if Redis would refuse a write, as it does when it is full or read-only. The command
- * stores nothing, because it only replaces a key that does not exist.
+ * Rejects if Redis refuses writes, as it does when it is full or read-only. The test stores
+ * nothing: `SET` with `XX` writes only to an existing key, and the key `ping` never exists.
  */
 export async function pingRedis(redis: Redis): Promise<void> {
   await redis.set('ping', 1, 'XX')

@@ -10,7 +10,10 @@ export interface Schema extends AuthTables, CommunityTables, ImageTables, Indexe
   server_settings: { name: string; value: string }
 }
 
-/** Each table's primary key. A table comes after those that it refers to, so they can be copied in this order. */
+/**
+ * The primary key columns of each table. Each table is listed after the tables that its foreign
+ * keys refer to, so a database can be copied table by table in this order.
+ */
 export const TABLES = {
   communities: ['id'],
   community_categories: ['community_id', 'category'],

@@ -12,7 +12,7 @@ import {
 } from 'node:tls'
 import type { UrlParameters } from './connection-url.js'
 
-/** From the weakest to the strictest. */
+/** The TLS modes of a connection, ordered from the least secure to the most secure. */
 const MODES = ['disable', 'no-verify', 'verify-ca', 'verify-full'] as const
 type Mode = (typeof MODES)[number]
 
@@ -30,18 +30,22 @@ const ON = /^(|1|true|yes|on|required?|strict)$/i
 const SWITCHES = ['ssl', 'tls', 'requiressl', 'ssl_cert_reqs']
 const ABOUT_TLS = /ssl|tls|encrypt/i
 
-/** Parameters that say how to use TLS if it is used. They do not ask for it. */
+/**
+ * URL parameters that only adjust how TLS is used. Their presence in a URL does not turn TLS on.
+ */
 const NO_REQUEST = ['sslcompression', 'sslsni', 'sslcertmode', 'sslkeylogfile', 'sslnegotiation']
 
 /**
- * Takes the TLS parameters from a URL. Returns false if they turn TLS off, and undefined if they
- * say nothing. `isRequired` tells that another part of the URL, such as its scheme, asks for TLS.
+ * Removes the TLS parameters from `parameters`, and returns them as options for Node's TLS. Returns
+ * false if they turn TLS off, and undefined if they neither ask for TLS nor turn it off. Pass true
+ * for `isRequired` if another part of the URL, such as its scheme, asks for TLS.
  */
 export function takeTlsOptions(
   parameters: UrlParameters,
   isRequired: boolean,
 ): ConnectionOptions | false | undefined {
-  // The second and later names are those of Python's Redis client and of other drivers.
+  // In each call, the first name is libpq's. Any others are aliases for the same parameter, which
+  // Python's Redis client and other drivers use.
   const files = {
     ca: parameters.take('sslrootcert', 'ssl_ca_certs', 'sslca'),
     cert: parameters.take('sslcert', 'ssl_certfile'),
@@ -52,16 +56,18 @@ export function takeTlsOptions(
   const minVersion = takeTlsVersion(parameters, 'ssl_min_protocol_version')
   const maxVersion = takeTlsVersion(parameters, 'ssl_max_protocol_version')
   const statedMode = takeSslMode(parameters, files.ca !== undefined)
-  const switchedMode = takeSwitches(parameters)
-  const hasUnknownRequest = takeUnknownRequests(parameters, statedMode === 'disable')
+  const switchedMode = takeModeFromOnOffParameters(parameters)
+  const hasUnknownRequest = takeUnknownTlsRequests(parameters, statedMode === 'disable')
   const hasDetails = [...Object.values(files), passphrase, minVersion, maxVersion].some(Boolean)
 
-  // sslmode says how strictly the certificate is checked, but cannot cancel another request for TLS.
+  // `sslmode` normally decides the mode. But `sslmode=disable` is overridden if anything else in
+  // the URL asks for TLS.
   let mode = statedMode
   if (mode === undefined || mode === 'disable') mode = getStrictestMode([statedMode, switchedMode])
   const isImplied = isRequired || hasUnknownRequest || (hasDetails && statedMode !== 'disable')
   if (isImplied && (mode === undefined || mode === 'disable')) mode = 'verify-full'
-  // Anyone can get a certificate from a public authority, so only its host name proves anything.
+  // `sslrootcert=system` trusts the public certificate authorities, from which anyone can get a
+  // certificate. The host name in the certificate must then be checked too.
   if (files.ca === 'system') mode = 'verify-full'
 
   if (mode === undefined) return undefined
@@ -74,7 +80,8 @@ export function takeTlsOptions(
   if (mode === 'no-verify') options.rejectUnauthorized = false
   if (mode === 'verify-ca') options.checkServerIdentity = () => undefined
   if (hasDetails) {
-    // All connections share one context, because parsing a bundle of certificates is slow.
+    // Create the secure context once, for all connections to share, because parsing a bundle of
+    // certificates is slow.
     const context = { ...readTlsFiles(files), passphrase, minVersion, maxVersion }
     options.secureContext = createSecureContext(context)
   }
@@ -82,8 +89,10 @@ export function takeTlsOptions(
 }
 
 /**
- * Takes libpq's `sslmode`. As in node-postgres, `require` also checks the certificate unless the
- * URL has `uselibpqcompat=true`, and no mode falls back to a connection without TLS.
+ * Removes `sslmode` from `parameters`, and returns the TLS mode that it asks for. The meanings
+ * follow node-postgres, which is stricter than libpq in two ways. `require` also verifies the
+ * certificate, unless the URL has `uselibpqcompat=true`. And `allow` and `prefer` never fall back
+ * to a connection without TLS.
  */
 function takeSslMode(parameters: UrlParameters, hasCaFile: boolean): Mode | undefined {
   const followsLibpq = parameters.take('uselibpqcompat') === 'true'
@@ -109,8 +118,12 @@ function takeSslMode(parameters: UrlParameters, hasCaFile: boolean): Mode | unde
   }
 }
 
-/** Takes the parameters with which node-postgres, ioredis, libpq and Python turn TLS on or off. */
-function takeSwitches(parameters: UrlParameters): Mode | undefined {
+/**
+ * Removes the parameters that turn TLS on or off, such as `ssl=true`, and returns the strictest
+ * mode that they ask for. It knows the spellings of node-postgres, ioredis, libpq and Python's
+ * Redis client.
+ */
+function takeModeFromOnOffParameters(parameters: UrlParameters): Mode | undefined {
   const modes: Mode[] = []
   for (const [name, value] of parameters.remaining) {
     if (!SWITCHES.includes(name)) continue
@@ -130,15 +143,17 @@ function takeSwitches(parameters: UrlParameters): Mode | undefined {
 }
 
 /**
- * Takes each unknown parameter whose name mentions TLS, such as another driver's `useSSL`, and
- * returns whether one of them seems to ask for it. With `sslmode=disable`, only a clear request counts.
+ * Removes each unknown parameter whose name mentions TLS, such as another driver's `useSSL`.
+ * Returns true if any of them seems to ask for TLS. If the URL has `sslmode=disable`
+ * (`isDisabled`), a parameter counts only if its value clearly means "on", such as `true`.
  */
-function takeUnknownRequests(parameters: UrlParameters, isDisabled: boolean): boolean {
+function takeUnknownTlsRequests(parameters: UrlParameters, isDisabled: boolean): boolean {
   let isRequested = false
   for (const [name, value] of parameters.remaining) {
     if (!ABOUT_TLS.test(name) || NO_REQUEST.includes(name)) continue
     if (parameters.take(name) === undefined) continue
-    // A parameter that only turns a check of the certificate off still expects TLS.
+    // A parameter such as `sslVerify=false` turns off only the certificate check. It still implies
+    // that TLS is wanted.
     const turnsTlsOff = OFF.test(value) && !/verif|reject|check|cert/i.test(name)
     if (isDisabled ? ON.test(value) : !turnsTlsOff) {
       isRequested = true
@@ -182,7 +197,10 @@ function readSystemCertificates(): string[] {
   return [...rootCertificates, ...bundles]
 }
 
-/** Reads the file that a parameter names. An error leaves out the path, which may be a pasted key. */
+/**
+ * Reads the certificate or key file at `path`. The error message names the URL parameter and not
+ * the path, because an operator may have pasted the private key itself in place of a path.
+ */
 function readPemFile(path: string | undefined, parameter: string): string | undefined {
   if (path === undefined) return undefined
   try {

@@ -1,15 +1,23 @@
-// Changes to what the guard knows about a DID. Call each function that writes inside a
-// `database.write` job. It adds to a log that every process reads within half a second.
+// Reads and writes what authentication stores about a DID, such as its document and its account
+// status. Call the functions that write inside `database.write`. Each change to a DID is added to a
+// log, which every server process reads within half a second to update its caches.
 import { hash } from 'node:crypto'
 import { sql } from 'kysely'
 import type { StreamHealth } from '../../auth/identity/identity-store.js'
 import type { Changes } from '../../auth/stores/store.js'
 import type { Queries } from '../database.js'
 
-/** A process that is more log entries behind than this empties its caches instead of reading them. */
+/**
+ * The most entries that a process reads from the log of changed DIDs at once. A process that has
+ * fallen further behind empties its caches instead.
+ */
 const MAX_CHANGES = 5000
 
-/** Reads which DIDs have changed since log entry number `after`, and the event stream's health. */
+/**
+ * Reads the log of changed DIDs. Returns the DIDs in the entries after number `after`, the number
+ * of the latest entry as `cursor`, and the latest report on whether the network's event stream is
+ * being received.
+ */
 export async function readChanges(db: Queries, after: number | undefined): Promise<Changes> {
   const { rows } = await sql<{ cursor: number; health: string | null }>`select
     (select coalesce(max(seq), 0) from identity_changes) as cursor,
@@ -24,7 +32,8 @@ export async function readChanges(db: Queries, after: number | undefined): Promi
     .select('did')
     .where((eb) => eb.between('seq', after + 1, cursor))
     .execute()
-  // If an entry names no DID or has been deleted, no list is returned, and every cache is emptied.
+  // `dids` is incomplete if a log entry was deleted, or has a null DID, which means "all DIDs". In
+  // that case return no list, which tells the caller to empty its caches.
   const dids = changes.flatMap(({ did }) => did ?? [])
   return { cursor, stream, dids: dids.length === cursor - after ? dids : undefined }
 }
@@ -54,7 +63,8 @@ export async function setInactive(db: Queries, did: string, status: string): Pro
 
 /** Records that an account is active again. */
 export async function setActive(db: Queries, did: string): Promise<void> {
-  // The change is logged even if there is no row, since a process may have cached the PDS's answer.
+  // Log the change even if the account is not stored as inactive. A process may have learned from
+  // the account's PDS that it was inactive, and must drop that answer from its cache.
   await logChange(db, did)
   await db.deleteFrom('inactive_accounts').where('did', '=', did).execute()
 }
@@ -71,8 +81,9 @@ export async function expireDocument(db: Queries, did: string): Promise<void> {
 }
 
 /**
- * Erases what the guard stores about a DID, except the rows that refuse its tokens. A block and an
- * inactive status stay as they are, and revocations stay under a hash of the DID.
+ * Erases a DID's authentication data, except what is needed to keep refusing its tokens. A block on
+ * the DID and an inactive account status are kept unchanged. Token revocations are kept too, but
+ * with a hash in place of the DID.
  */
 export async function forgetDid(db: Queries, did: string): Promise<void> {
   const isStoredAsInactive = await db
@@ -93,12 +104,18 @@ export async function forgetDid(db: Queries, did: string): Promise<void> {
     .execute()
 }
 
-/** Returns the hashed name under which an erased DID's revocations are kept. */
+/**
+ * Returns the hash that replaces a DID in the `revocations` table once that user's data has been
+ * erased.
+ */
 export function toErasedName(did: string): string {
   return `erased:${hash('sha256', did, 'base64url')}`
 }
 
-/** Stores the indexer's latest report that its event stream is running. */
+/**
+ * Stores the latest report that the network's event stream is being received, so that every server
+ * process can read the report.
+ */
 export async function recordStreamHealth(db: Queries, health: StreamHealth): Promise<void> {
   const value = JSON.stringify(health)
   await db
@@ -110,8 +127,9 @@ export async function recordStreamHealth(db: Queries, health: StreamHealth): Pro
 
 /** Tells every process to drop a DID from its caches, or to drop all DIDs if `did` is null. */
 export async function logChange(db: Queries, did: string | null): Promise<void> {
-  // This update only takes a row lock. The lock makes entries commit in the order of their numbers,
-  // so that no reader skips one.
+  // This update changes nothing, but it locks the table's only row until the transaction ends. The
+  // lock makes log entries commit in the order of their `seq`. Without it, a process could read
+  // entry 6 before entry 5 has committed, and never see entry 5.
   await sql`update change_counter set version = version`.execute(db)
   const seq = sql<number>`(select coalesce(max(seq), 0) + 1 from identity_changes)`
   await db.insertInto('identity_changes').values({ seq, did, at: Date.now() }).execute()

@@ -8,7 +8,10 @@ import { batchCalls, precompile, selectJsonRows, selectJsonValues } from '../bat
 import type { Database } from '../database.js'
 import { expireDocument, logChange, setActive } from './changes.js'
 
-/** A row to write to `callers`. Its `version` is one more than the version read before the fetch. */
+/**
+ * A fetched DID document, as a row to write to the `callers` table. `version` is the version that
+ * the stored row had just before the fetch, plus one.
+ */
 interface Save {
   did: string
   document: string | null
@@ -26,14 +29,18 @@ const SAVE_COLUMNS = {
 } as const
 
 /**
- * Keeps callers' DID documents in the database. A saved document replaces the stored one only if
- * the row has not been written since just before the fetch, so no clocks are compared.
+ * Stores the DID documents of authenticated callers in the database. A newly fetched document
+ * replaces the stored one only if nothing wrote the row during the fetch. A version number detects
+ * such writes, so the clocks of different processes are never compared.
  */
 export class SqlIdentityStore implements IdentityStore {
   readonly read: IdentityStore['read']
   readonly #database: Database
   readonly #save: (save: Save) => Promise<unknown>
-  /** The DIDs whose change is saved but not yet logged. If logging fails, the next save retries it. */
+  /**
+   * The DIDs whose changed document has been saved, but not yet added to the change log that tells
+   * other processes. If writing to that log fails, the next save tries these DIDs again.
+   */
   readonly #unlogged = new Set<string>()
   #latestSave: Promise<unknown> | undefined
 
@@ -53,7 +60,7 @@ export class SqlIdentityStore implements IdentityStore {
       const byDid = new Map(rows.map((row) => [row.did, row]))
       return dids.map((did) => byDid.get(did))
     })
-    this.#save = batchCalls((saves: Save[]) => this.#saveAll(saves).then(() => []))
+    this.#save = batchCalls((saves: Save[]) => this.#upsertDocuments(saves).then(() => []))
   }
 
   async save(
@@ -82,10 +89,11 @@ export class SqlIdentityStore implements IdentityStore {
     await Promise.allSettled([this.#latestSave])
   }
 
-  async #saveAll(saves: Save[]): Promise<void> {
+  async #upsertDocuments(saves: Save[]): Promise<void> {
     const database = this.#database
     const now = Date.now()
-    // One statement may write a row only once, so each DID's save with the highest version is kept.
+    // PostgreSQL refuses an upsert that writes the same row twice. If a DID has several saves, keep
+    // only the one with the highest version.
     const byDid = new Map(
       saves.toSorted((a, b) => a.version - b.version).map((save) => [save.did, save]),
     )
@@ -96,9 +104,11 @@ export class SqlIdentityStore implements IdentityStore {
     )
     const isNext = sql`excluded.version = callers.version + 1`
     const differs = sql`excluded.document != callers.document`
-    // If the row was written during the fetch and the two documents differ, either may be the older.
-    // Both are then discarded, and the next request fetches the document again.
-    // The rows are written in order of DID, so that two replicas' statements cannot deadlock.
+    // `isNext` means that nothing wrote the row while the new document was being fetched. If
+    // something did, and the two documents differ, there is no telling which is newer. The stored
+    // document is then set to null, so that the next request fetches it again.
+    //
+    // The rows are written in order of DID, so that two processes cannot deadlock.
     const upsert = sql<{ did: string; changed_at: number }>`
       insert into callers (did, document, fetched_at, version, stream_since, seen_at)
       select did, document, fetched_at, version, stream_since, cast(${now} as bigint)

@@ -1,4 +1,4 @@
-// The guard's store in the server's database.
+// Keeps authentication data in the server's database: used tokens, revocations and DID documents.
 import type { Redis } from 'ioredis'
 import { sql } from 'kysely'
 import { type Marks, redisMarks } from '../../auth/stores/redis.js'
@@ -14,13 +14,16 @@ const CALLER_KEPT_MS = 24 * 3_600_000
 const MAX_CALLERS = 1_000_000
 const CHANGE_KEPT_MS = 10 * 60_000
 
-/** Creates the server's store. Replay records go to Redis if there is one, and the rest to SQL. */
+/**
+ * Creates the store for the server's authentication data. The records of used tokens, which prevent
+ * replays, go to Redis if `redis` is given. Everything else goes to the SQL database.
+ */
 export async function createSqlAuthStore(
   database: Database,
   redis: Redis | undefined,
 ): Promise<AuthStore & { replays: Marks; identities: SqlIdentityStore }> {
   return {
-    // The server's Redis client adds a prefix to each key itself.
+    // The key prefix is empty here, because this Redis client already adds one to every key.
     replays: redis ? redisMarks(redis, '') : createSqlReplayStore(database),
     revocations: new SqlRevocationStore(database),
     identities: new SqlIdentityStore(database),
@@ -32,7 +35,7 @@ export async function createSqlAuthStore(
 function createSqlReplayStore(database: Database): Marks {
   const { read: db, dialect } = database
   const columns = { key: 'text', expiresAt: 'bigint' } as const
-  // Rows are inserted in key order, so that two replicas' statements cannot deadlock.
+  // Rows are inserted in key order, so that two processes inserting the same keys cannot deadlock.
   const insert = precompile<{ marks: string }, { key: string }>(({ marks }) => ({
     compile: () =>
       sql<{ key: string }>`insert into replay_marks (key, expires_at)
@@ -43,7 +46,8 @@ function createSqlReplayStore(database: Database): Marks {
     claim: batchCalls(async (marks: ReplayMark[]) => {
       const { rows } = await database.writeOne(insert({ marks: JSON.stringify(marks) }))
       const inserted = new Set(rows.map(({ key }) => key))
-      // If a batch has the same key twice, `delete` returns true for the first claim only.
+      // A claim succeeds if its key was newly inserted. Using `delete` as the test ensures that, of
+      // two claims for the same key in one batch, only the first succeeds.
       return marks.map(({ key }) => inserted.delete(key))
     }),
     async has({ key }) {
@@ -53,7 +57,11 @@ function createSqlReplayStore(database: Database): Marks {
   }
 }
 
-/** Deletes the guard's expired rows, in small batches so that no lock is held for long. */
+/**
+ * Deletes the authentication data that is no longer needed: expired replay records and revocations,
+ * callers not seen lately, and old entries of the change log. It deletes in small batches, so that
+ * no lock is held for long.
+ */
 export async function sweepExpired(database: Database, signal?: AbortSignal): Promise<void> {
   const db = database.read
   const now = Date.now()
@@ -65,7 +73,8 @@ export async function sweepExpired(database: Database, signal?: AbortSignal): Pr
   const idleCallers = callers.where('seen_at', '<', now - CALLER_KEPT_MS)
   const surplusCallers = callers.orderBy('seen_at', 'desc').offset(MAX_CALLERS)
   const changes = db.selectFrom('identity_changes')
-  // The latest change is never deleted, because the next one takes its number from it.
+  // The newest row of `identity_changes` is never deleted, because the next row's `seq` is computed
+  // as the highest `seq` plus one.
   const latestChange = changes.select((eb) => eb.fn.max('seq').as('latest'))
   const oldChanges = changes
     .select('seq')

@@ -8,19 +8,29 @@ import { logChange, toErasedName } from './changes.js'
 
 const COLUMNS = ['id', 'subject', 'kind', 'revoked_at as revokedAt'] as const
 
-/** `subject` is a DID, or the URL of a blocked issuer or PDS. */
+/**
+ * A stored revocation or block. `subject` is what it applies to: a DID, or the URL of a blocked
+ * issuer or PDS.
+ */
 export type RevocationRow = Revocation & { subject: string }
 
-/** Keeps sign-outs and blocks in the `revocations` table. */
+/**
+ * Stores revocations in the `revocations` table: of one token, of all of a DID's tokens, and the
+ * operator's blocks.
+ */
 export class SqlRevocationStore implements RevocationStore {
-  /** Returns a DID's revocations, and any report that its account is inactive. */
+  /**
+   * Returns a DID's revocations. If the account is stored as inactive, the list also has an entry
+   * of the kind `inactive`.
+   */
   readonly of: RevocationStore['of']
   readonly #database: Database
 
   constructor(database: Database) {
     const { read: db, dialect } = database
     this.#database = database
-    // The status `blocked` is the indexer's copy of a block, and is not a report about the account.
+    // Rows of `inactive_accounts` with the status `blocked` are left out. They do not mean that the
+    // account is inactive: they only mirror an operator's block, which `revocations` holds.
     const select = precompile<{ names: string }, RevocationRow>(({ names }) => ({
       compile: () =>
         sql<RevocationRow>`select id, subject, kind, revoked_at as "revokedAt" from revocations
@@ -29,7 +39,8 @@ export class SqlRevocationStore implements RevocationStore {
           where did in ${selectJsonValues(dialect, names)} and status != 'blocked'`.compile(db),
     }))
     this.of = batchCalls(async (dids: string[]) => {
-      // Erasing a user's data keeps their revocations, under a hash of the DID.
+      // Also look under a hash of each DID, because that is where the revocations are kept after a
+      // user's data has been erased.
       const namesByDid = dids.map((did) => [did, toErasedName(did)])
       const { rows } = await db.executeQuery(select({ names: JSON.stringify(namesByDid.flat()) }))
       return namesByDid.map((names) => rows.filter(({ subject }) => names.includes(subject)))
@@ -37,12 +48,14 @@ export class SqlRevocationStore implements RevocationStore {
   }
 
   async blockedServers(): Promise<string[]> {
-    const blocks = this.#selectAll().where('kind', '=', 'block').where('subject', 'like', 'http%')
+    const blocks = this.#selectRevocations()
+      .where('kind', '=', 'block')
+      .where('subject', 'like', 'http%')
     return (await blocks.execute()).map(({ subject }) => subject)
   }
 
   list(): Promise<RevocationRow[]> {
-    return this.#selectAll().orderBy('revoked_at').execute()
+    return this.#selectRevocations().orderBy('revoked_at').execute()
   }
 
   async addToken(
@@ -52,7 +65,7 @@ export class SqlRevocationStore implements RevocationStore {
     limit = Number.POSITIVE_INFINITY,
   ): Promise<RevocationRow | undefined> {
     const expiryTime = await getExpiryTime(this.#database)
-    return this.#writeChange(did, async (db) => {
+    return this.#writeAndLogChange(did, async (db) => {
       await db
         .deleteFrom('revocations')
         .where('subject', '=', did)
@@ -69,34 +82,41 @@ export class SqlRevocationStore implements RevocationStore {
   }
 
   addAll(did: string, at = Date.now()): Promise<RevocationRow> {
-    return this.#writeChange(did, (db) => upsertRevocation(db, 'all', did, { at }))
+    return this.#writeAndLogChange(did, (db) => upsertRevocation(db, 'all', did, { at }))
   }
 
   addBlock(didOrUrl: string): Promise<RevocationRow> {
-    return this.#writeChange(null, (db) => upsertRevocation(db, 'block', didOrUrl))
+    return this.#writeAndLogChange(null, (db) => upsertRevocation(db, 'block', didOrUrl))
   }
 
   remove(id: string): Promise<RevocationRow | undefined> {
-    return this.#writeChange(null, (db) =>
+    return this.#writeAndLogChange(null, (db) =>
       db.deleteFrom('revocations').where('id', '=', id).returning(COLUMNS).executeTakeFirst(),
     )
   }
 
-  #selectAll() {
+  #selectRevocations() {
     return this.#database.read.selectFrom('revocations').select(COLUMNS)
   }
 
-  /** Runs a write, and tells every process to reread this DID's rows, or all rows if `did` is null. */
-  #writeChange<T>(did: string | null, write: (db: Queries) => Promise<T>): Promise<T> {
+  /**
+   * Runs `write` in a transaction, and tells every server process to drop its cached revocations
+   * for `did`, or for all DIDs if `did` is null.
+   */
+  #writeAndLogChange<T>(did: string | null, write: (db: Queries) => Promise<T>): Promise<T> {
     return this.#database.write(async (db) => {
-      // The change is logged first, because that takes a lock which makes concurrent writes wait.
+      // `logChange` comes first because it takes a lock. Other writes to the revocations then wait
+      // until this transaction ends.
       await logChange(db, did)
       return write(db)
     })
   }
 }
 
-/** Stores a revocation. Repeating a sign-out or a block updates its row, since the id is the same. */
+/**
+ * Stores a revocation or a block. By default the id is a hash of `kind` and `subject`, so repeating
+ * a revocation updates the existing row instead of adding another.
+ */
 function upsertRevocation(
   db: Queries,
   kind: 'token' | 'all' | 'block',
@@ -105,7 +125,8 @@ function upsertRevocation(
 ): Promise<RevocationRow> {
   const { at = Date.now(), expiresAt = null } = options
   const { id = hash('sha256', `${kind} ${subject}`, 'hex').slice(0, 32) } = options
-  // The later time wins, so that a replica with a slow clock cannot undo part of a sign-out.
+  // If the row exists, keep the later `revoked_at`. Otherwise a process with a slow clock could
+  // move the time back, and make some revoked tokens valid again.
   const laterTime = sql<number>`case when revocations.revoked_at > excluded.revoked_at
     then revocations.revoked_at else excluded.revoked_at end`
   return db
@@ -119,9 +140,10 @@ function upsertRevocation(
 const expiryClocks = new WeakMap<Database, ExpiryClock>()
 
 /**
- * Returns the epoch second before which replay records and revocations may be deleted. PostgreSQL's
- * clock must have passed it too, so that a replica whose clock is fast cannot delete the records of
- * tokens that the other replicas still accept.
+ * Returns the cutoff, in epoch seconds, for deleting replay records and revocations: those that
+ * expired before it may be deleted. With PostgreSQL it is the earlier of this process's time and
+ * the database's time. Otherwise a process with a fast clock could delete the records of tokens
+ * that other processes still accept.
  */
 export async function getExpiryTime(database: Database): Promise<number> {
   const clock = expiryClocks.get(database) ?? new ExpiryClock()

@@ -1,4 +1,5 @@
-// Opens a PostgreSQL database: waits for it, checks that it can be used, and upgrades its format.
+// Opens a PostgreSQL database: waits until it is ready, checks that it can be used, and migrates
+// it.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { sql } from 'kysely'
 import type { PoolConfig } from 'pg'
@@ -21,33 +22,48 @@ import { createPool, isBehindPooler } from './pool.js'
 import { type PostgresUrl, parsePostgresUrl } from './url.js'
 
 export const POSTGRES_TIMING = {
-  /** How long the start waits for a database that is waking, unless the URL has `connect_timeout`. */
+  /**
+   * How long to wait at startup for PostgreSQL to become ready. A `connect_timeout` in the URL
+   * overrides this.
+   */
   startWaitMs: 30_000,
   startRetryMs: 250,
-  /** How long a query waits for a connection, unless the URL has `connect_timeout`. */
+  /** How long a query waits for a connection. A `connect_timeout` in the URL overrides this. */
   connectTimeoutMs: 2000,
   statementTimeoutMs: 2000,
-  /** The client's own limit on a query, for a server that has hung and so enforces none. */
+  /**
+   * A time limit on each query that the driver enforces. It is needed when PostgreSQL hangs,
+   * because PostgreSQL then cannot enforce its own statement timeout.
+   */
   queryTimeoutMs: 2500,
-  /** Frees the locks of a replica that vanished in the middle of a transaction. */
+  /**
+   * How long a transaction may be idle before PostgreSQL ends it. This frees the locks of a process
+   * that vanished in the middle of a transaction.
+   */
   idleTransactionMs: 5000,
 }
 
 const POOL_SIZE = 10
-/** The key of the advisory lock that lets one process upgrade at a time. It spells "coves". */
+/**
+ * The key of the PostgreSQL advisory lock that lets only one process run migrations at a time. The
+ * number is "coves" in ASCII.
+ */
 const MIGRATION_LOCK = 0x636f766573
 
 const DISK_FULL = '53100'
 const INSUFFICIENT_PRIVILEGE = '42501'
 
-/** The codes and messages of a server, or of its pooler, that is there but not ready yet. */
+/**
+ * A pattern for the error codes and messages which mean that PostgreSQL, or a connection pooler in
+ * front of it, is not ready yet. Connecting is retried after these errors.
+ */
 const NOT_READY =
   /^(57P03|ECONNRESET|EPIPE|ETIMEDOUT|EAI_AGAIN) |timeout expired|read timeout|Connection terminated|server_login_retry/
 
 export async function openPostgres(text: string, options: OpenOptions): Promise<Database> {
   const url = parsePostgresUrl(text)
   for (const warning of url.warnings) options.onWarning?.(`DATABASE_URL: ${warning}`)
-  const isPooled = await prepareWhenReady(url, options)
+  const isPooled = await migrateWhenReadyAndDetectPooler(url, options)
 
   const timeLimits = {
     statement_timeout: POSTGRES_TIMING.statementTimeoutMs,
@@ -66,7 +82,8 @@ export async function openPostgres(text: string, options: OpenOptions): Promise<
     { max: POOL_SIZE, ...(!options.patient && timeLimits), ...config },
     { isPooled, onQueryError },
   )
-  // Health checks have a connection of their own, so that they do not queue behind a full pool.
+  // Health checks get their own connection, so that they need not wait when all connections of the
+  // main pool are busy.
   const healthDb = createPool({ ...timeLimits, ...config, max: 1 }, { isPooled })
   const exclusiveWrites = new KeyedQueue({ maxWaiting: 1000, maxWaitMs: 4000 })
   let currentPing: Promise<void> | undefined
@@ -102,10 +119,14 @@ export async function openPostgres(text: string, options: OpenOptions): Promise<
 }
 
 /**
- * Prepares the database, and tries again while it is waking or starting. Resolves to whether a
- * pooler stands in front of it.
+ * Connects to PostgreSQL, checks that the database can be used, and migrates it. While PostgreSQL
+ * is still starting, this retries until a deadline. Resolves to true if the connection goes through
+ * a pooler such as PgBouncer.
  */
-async function prepareWhenReady(url: PostgresUrl, options: OpenOptions): Promise<boolean> {
+async function migrateWhenReadyAndDetectPooler(
+  url: PostgresUrl,
+  options: OpenOptions,
+): Promise<boolean> {
   const waitMs = url.connectTimeoutMs ?? POSTGRES_TIMING.startWaitMs
   const deadline = performance.now() + waitMs
   const report = throttleProgress((line) => options.onProgress?.(line))
@@ -119,13 +140,18 @@ async function prepareWhenReady(url: PostgresUrl, options: OpenOptions): Promise
         connectionTimeoutMillis: remainingMs,
         query_timeout: remainingMs,
       })
-      // An upgrade of big tables takes long, so it has no time limit.
+      // Migrating big tables takes a long time, so this connection has no query timeout.
       const config = { ...idleLimit, ...url.config, query_timeout: 0, max: 1 }
-      await prepare({ ...config, connectionTimeoutMillis: waitMs }, isPooled, options)
+      await checkAndMigrateDatabase(
+        { ...config, connectionTimeoutMillis: waitMs },
+        isPooled,
+        options,
+      )
       return isPooled
     } catch (error) {
       const code = getErrorCode(error)
-      // A closed port usually means a wrong URL, so it is waited for only on request.
+      // A refused connection usually means a wrong URL, so it is retried only if the operator asked
+      // for a wait by setting `connect_timeout`.
       const isAwaited =
         NOT_READY.test(`${code} ${describeRootCause(error)}`) ||
         (code === 'ECONNREFUSED' && url.connectTimeoutMs !== undefined)
@@ -137,22 +163,29 @@ async function prepareWhenReady(url: PostgresUrl, options: OpenOptions): Promise
   }
 }
 
-/** Checks that the database can be used, and upgrades it, in one transaction. */
-async function prepare(config: PoolConfig, isPooled: boolean, options: OpenOptions): Promise<void> {
+/** Checks that the database can be used, and applies pending migrations, in one transaction. */
+async function checkAndMigrateDatabase(
+  config: PoolConfig,
+  isPooled: boolean,
+  options: OpenOptions,
+): Promise<void> {
   const pool = createPool(config, { isPooled })
   try {
     // There is no rollback here, because closing the connection undoes a failed transaction.
     await pool.connection().execute(async (db) => {
       await sql`begin`.execute(db)
-      // The role or the URL may set a time limit that is too short for an upgrade.
+      // Turn off any statement timeout that the PostgreSQL role or the URL sets, because it may be
+      // too short for a migration.
       await sql`set local statement_timeout = 0`.execute(db)
-      await assertUtf8(db)
+      await assertDatabaseCanStoreUtf8(db)
       const format = await readFormat(db, 'postgres')
       if (options.mustExist && !format.name) {
         throw new NoDatabase('of coves-appview where DATABASE_URL leads')
       }
       if (format.pending.length > 0 && options.upgrade !== 'never') {
-        // An idle server holds no connection, so pg_stat_activity cannot show that none is running.
+        // This migration is unsafe while an older release of this server is running. PostgreSQL
+        // cannot show whether one is, because an idle server holds no connection. So refuse, unless
+        // the caller passed `upgrade: 'always'`.
         if (format.mustUpgradeAlone && options.upgrade !== 'always') {
           throw new OldServerMayRun('PostgreSQL cannot tell whether one is running')
         }
@@ -182,7 +215,7 @@ async function waitForMigrationLock(db: Queries, { onProgress }: OpenOptions): P
   }
 }
 
-async function assertUtf8(db: Queries): Promise<void> {
+async function assertDatabaseCanStoreUtf8(db: Queries): Promise<void> {
   const { rows } = await sql<{ server_encoding: string }>`show server_encoding`.execute(db)
   const encoding = rows[0]?.server_encoding
   // A database in SQL_ASCII stores whatever bytes it is given, so it can hold UTF-8 too.
@@ -192,7 +225,10 @@ async function assertUtf8(db: Queries): Promise<void> {
   )
 }
 
-/** Fails on a standby, and on a database that its provider has made read-only because it is full. */
+/**
+ * Throws if the database is read-only, by running a delete that matches no rows. A standby is
+ * read-only, and some hosting providers also make a full database read-only.
+ */
 async function assertNotReadOnly(db: Queries): Promise<void> {
   await sql`delete from server_settings where false`.execute(db)
 }
@@ -208,7 +244,10 @@ async function assertTableRights(db: Queries): Promise<void> {
   throw new Error(`this role may not read and write ${tables}. ${REQUIRED_RIGHTS}`)
 }
 
-/** Fills a temporary table, which needs new disk space and is gone when the transaction ends. */
+/**
+ * Throws if PostgreSQL's disk is full. It finds out by filling a temporary table, which is dropped
+ * when the transaction ends.
+ */
 async function assertDiskHasRoom(db: Queries): Promise<void> {
   const rowCount = sql.lit(TRIAL_WRITE_BYTES / 1024)
   const fill = sql`create temporary table coves_trial_write on commit drop as
@@ -216,7 +255,8 @@ async function assertDiskHasRoom(db: Queries): Promise<void> {
   try {
     await fill.execute(db)
   } catch (error) {
-    // A role that may not make temporary tables has no harmless way to try the disk.
+    // If the role may not create temporary tables, skip the check. There is no other harmless way
+    // to test the disk.
     if (getErrorCode(error) !== INSUFFICIENT_PRIVILEGE) throw error
   }
 }

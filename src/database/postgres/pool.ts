@@ -10,26 +10,36 @@ import { type Queries, toStoreError } from '../database.js'
 
 const MAX_WAITING_QUERIES = 1000
 
-/** The SQLSTATE codes for a protocol violation and for a feature that is not supported. */
+/**
+ * The SQLSTATE codes with which a connection pooler, such as PgBouncer, refuses a connection that
+ * starts with settings: "protocol violation" and "feature not supported".
+ */
 const POOLER_REFUSALS = ['08P01', '0A000']
 
-/** A setting in `options`: `-c name=value` or `--name=value`, where a backslash escapes a space. */
+/**
+ * A pattern for one setting in the `options` parameter of a PostgreSQL URL. A setting is written
+ * `-c name=value` or `--name=value`. A space in the value is escaped with a backslash.
+ */
 const OPTION_SETTING = /(?<!\S)(?:-c\s*|--)([\w.-]+)=((?:\\.|\S)*)/g
 
 interface PoolOptions {
   isPooled: boolean
-  /** Receives the driver's error for each query that fails. */
+  /** A callback that receives the driver's error for each query that fails. */
   onQueryError?: (error: unknown) => void
 }
 
-/** Creates a pool that connects when it is first used. Each failure of the database is a 503. */
+/**
+ * Creates a query builder backed by a pool of PostgreSQL connections. The pool connects on first
+ * use. When the database fails, the query rejects with a 503 error.
+ */
 export function createPool(wanted: pg.PoolConfig, options: PoolOptions): Queries {
   const { config, setUpSql } = options.isPooled
     ? moveSettingsToSql(wanted)
-    : { config: requireReadCommitted(wanted), setUpSql: undefined }
+    : { config: addReadCommittedOption(wanted), setUpSql: undefined }
   const types = new pg.TypeOverrides()
   types.setTypeParser(pg.types.builtins.INT8, Number)
-  // Idle connections must not delay the exit, because a hung server never confirms their closing.
+  // `allowExitOnIdle` lets the process exit while idle connections are still open. Otherwise the
+  // process could wait forever for a hung PostgreSQL to confirm that they are closed.
   const pool = new pg.Pool({ ...config, types, allowExitOnIdle: true })
   pool.on('error', ignoreConnectionError)
   pool.on('connect', (client) => client.on('error', ignoreConnectionError))
@@ -39,7 +49,7 @@ export function createPool(wanted: pg.PoolConfig, options: PoolOptions): Queries
     async connect() {
       if (pool.waitingCount >= MAX_WAITING_QUERIES) throw createUnavailableError('overloaded')
       try {
-        return wrapClient(await pool.connect(), setUpSql, options)
+        return wrapClientToCloseAfterFailure(await pool.connect(), setUpSql, options)
       } catch (error) {
         throw toStoreError(error)
       }
@@ -48,26 +58,29 @@ export function createPool(wanted: pg.PoolConfig, options: PoolOptions): Queries
   return new Kysely({ dialect: new PostgresDialect({ pool: boundedPool }) })
 }
 
-/** A lost connection also fails its next query. Without a listener, the event would end the process. */
+/**
+ * A listener for a connection's `error` event, which would crash the process if nothing listened.
+ * It can do nothing, because the next query on the lost connection fails and reports the problem.
+ */
 function ignoreConnectionError(): void {}
 
 /**
- * Wraps a connection so that it is closed, and not reused, once a query on it has failed. After a
- * timeout its state is unknown, and even a rollback might hang.
+ * Wraps a connection so that, once a query on it has failed, it is closed instead of being returned
+ * to the pool. After a timeout the connection's state is unknown, and even a rollback might hang.
  */
-function wrapClient(
+function wrapClientToCloseAfterFailure(
   client: pg.PoolClient,
   setUpSql: string | undefined,
   { onQueryError }: PoolOptions,
 ): PostgresPoolClient {
   let failure: Error | undefined
 
-  async function query(text: string, values: unknown[]): Promise<pg.QueryResult> {
+  async function runQueryUnlessFailed(text: string, values: unknown[]): Promise<pg.QueryResult> {
     if (failure) throw failure
     try {
       const needsSetUp = setUpSql !== undefined && client.getTransactionStatus() === 'I'
       return await (needsSetUp
-        ? queryWithSetUp(client, setUpSql, text, values)
+        ? queryWithTransactionSettings(client, setUpSql, text, values)
         : client.query(text, values))
     } catch (error) {
       onQueryError?.(error)
@@ -75,22 +88,30 @@ function wrapClient(
       throw failure
     }
   }
-  // The cast leaves out the form of `query` that takes a cursor, which this server never uses.
-  return { query, release: () => client.release(failure) } as unknown as PostgresPoolClient
+  // The cast is needed because Kysely's type also has an overload of `query` that takes a cursor.
+  // This server never uses that overload.
+  return {
+    query: runQueryUnlessFailed,
+    release: () => client.release(failure),
+  } as unknown as PostgresPoolClient
 }
 
-/** Sets the isolation level that all of this server's queries rely on, whatever the default is. */
-function requireReadCommitted(config: pg.PoolConfig): pg.PoolConfig {
+/**
+ * Returns `config` with the isolation level set to read committed. This server's queries rely on
+ * that level, and the database may have another default.
+ */
+function addReadCommittedOption(config: pg.PoolConfig): pg.PoolConfig {
   const isolation = '-c default_transaction_isolation=read\\ committed'
   return { ...config, options: `${config.options ?? ''} ${isolation}` }
 }
 
 /**
- * Connects once to find out whether a pooler stands in front of PostgreSQL. A pooler either
- * refuses the settings that a connection starts with, or does not pass them on.
+ * Finds out whether connections go through a pooler such as PgBouncer. It connects with two session
+ * settings, and checks that both reached PostgreSQL. A pooler either refuses such a connection or
+ * drops the settings.
  */
 export async function isBehindPooler(config: pg.PoolConfig): Promise<boolean> {
-  const client = new pg.Client(requireReadCommitted(config)).on('error', ignoreConnectionError)
+  const client = new pg.Client(addReadCommittedOption(config)).on('error', ignoreConnectionError)
   try {
     await client.connect()
     const { rowCount } = await client.query(`select from pg_settings where source = 'client'
@@ -104,7 +125,11 @@ export async function isBehindPooler(config: pg.PoolConfig): Promise<boolean> {
   }
 }
 
-/** Moves the time limits and the URL's `options` into a statement that sets them for one transaction. */
+/**
+ * Adapts a connection config for a pooler such as PgBouncer, which accepts no settings at
+ * connection time. Returns the config without its timeouts and the settings in `options`, and a
+ * statement, `setUpSql`, that applies those to one transaction.
+ */
 function moveSettingsToSql(wanted: pg.PoolConfig): { config: pg.PoolConfig; setUpSql: string } {
   const { statement_timeout, lock_timeout, idle_in_transaction_session_timeout, ...config } = wanted
   const limits = { statement_timeout, lock_timeout, idle_in_transaction_session_timeout }
@@ -117,16 +142,19 @@ function moveSettingsToSql(wanted: pg.PoolConfig): { config: pg.PoolConfig; setU
     ([name, value]) =>
       `set_config(${pg.escapeLiteral(name)}, ${pg.escapeLiteral(String(value))}, true)`,
   )
-  // The rest of `options` is still sent, because a hosted pooler may pick the database by it.
+  // Anything in `options` that is not a setting is still sent when connecting, because a hosted
+  // pooler may use it to choose the database.
   const options = config.options?.replace(OPTION_SETTING, '').trim()
   return { config: { ...config, options, pipeline: true }, setUpSql: `select ${calls.join(', ')}` }
 }
 
 /**
- * Runs `setUpSql` at the start of a transaction. A statement that does not begin a transaction gets
- * one of its own. The statements are pipelined, so together they take one round trip.
+ * Runs a statement on a connection that has no open transaction, and applies the settings in
+ * `setUpSql`. If the statement begins a transaction, `setUpSql` runs right after it. Any other
+ * statement is wrapped in a new transaction that starts with `setUpSql`. The statements are
+ * pipelined, so together they take one round trip.
  */
-async function queryWithSetUp(
+async function queryWithTransactionSettings(
   client: pg.PoolClient,
   setUpSql: string,
   text: string,

@@ -1,5 +1,5 @@
-// Reads a PostgreSQL URL. Each of libpq's and node-postgres's parameters is either obeyed or named
-// in a warning.
+// Parses a PostgreSQL URL. Each parameter that libpq or node-postgres knows is either applied, or
+// reported in a warning.
 import { isIP } from 'node:net'
 import type { PoolConfig } from 'pg'
 import { parseIntoClientConfig } from 'pg-connection-string'
@@ -13,13 +13,16 @@ export interface PostgresUrl {
   warnings: string[]
 }
 
-/** To libpq, a `connect_timeout` of 0 means no limit. Here it means this limit. */
+/**
+ * The longest time to wait for a connection to PostgreSQL, in seconds. It also applies to
+ * `connect_timeout=0`, which in libpq means "wait forever".
+ */
 const MAX_CONNECT_TIMEOUT_S = 3600
 
 const TIME_LIMITS = ['statement_timeout', 'lock_timeout', 'idle_in_transaction_session_timeout']
 const MS_PER_UNIT: Record<string, number> = { ms: 1, s: 1000, min: 60_000, h: 3_600_000 }
 
-/** Options of node-postgres that take a number. */
+/** The URL parameters that are passed on to node-postgres as numeric options. */
 const DRIVER_NUMBERS = [
   'query_timeout',
   'max',
@@ -31,7 +34,11 @@ const DRIVER_NUMBERS = [
   'scramMaxIterations',
 ]
 
-/** Values that ask for what this server does anyway. Other values of these get a warning. */
+/**
+ * URL parameters that this server does not implement, each with a pattern for the values that match
+ * how the server behaves anyway. Those values are accepted silently. Any other value gets a
+ * warning.
+ */
 const ALREADY_TRUE = new Map([
   ['client_encoding', /^(utf-?8|unicode|auto)$/i],
   ['target_session_attrs', /^(any|read-write|primary)$/],
@@ -41,11 +48,11 @@ const ALREADY_TRUE = new Map([
   ['sslsni', /^1$/],
   ['sslcertmode', /^allow$/],
   ['replication', /^(0|false|off|no)$/],
-  // Prisma's. A pooler is detected without it.
+  // URLs written for Prisma have this parameter. This server detects PgBouncer by itself.
   ['pgbouncer', /^(true|false)$/],
 ])
 
-/** What to use in place of a parameter that is not supported. */
+/** For each of these unsupported URL parameters, the alternative that its warning suggests. */
 const ALTERNATIVES = new Map([
   ['passfile', 'the variable PGPASSFILE'],
   ['service', 'a URL with the host, user and database'],
@@ -56,22 +63,26 @@ const ALTERNATIVES = new Map([
   ['connectionTimeoutMillis', 'connect_timeout'],
 ])
 
-/** Throws, without showing the URL, if it cannot be used. */
+/**
+ * Parses a PostgreSQL URL into options for node-postgres. Throws if the URL cannot be used. The
+ * error never includes the URL, which may contain a password.
+ */
 export function parsePostgresUrl(url: string): PostgresUrl {
   const { address, parameters } = splitConnectionUrl(url)
-  const server = takeServer(address, parameters)
-  const encryption = takeEncryption(parameters)
+  const server = takeAddressAndLoginOptions(address, parameters)
+  const encryption = takeEncryptionOptions(parameters)
   const config: PoolConfig = {
     ...server,
     ...encryption,
-    ...takeLimits(parameters),
+    ...takeTimeoutAndPoolOptions(parameters),
     options: parameters.take('options') ?? process.env.PGOPTIONS,
     application_name: parameters.take('application_name'),
     fallback_application_name: parameters.take('fallback_application_name'),
     keepAlive: parameters.take('keepalives') !== '0',
   }
 
-  // With hostaddr, the host is not looked up, and only says which certificate to expect.
+  // As in libpq, `hostaddr` is the IP address to connect to. The host name is then used only to
+  // check the server's TLS certificate.
   const hostAddress = parameters.take('hostaddr')
   if (hostAddress) {
     const isHostName = server.host && !isIP(server.host)
@@ -80,13 +91,17 @@ export function parsePostgresUrl(url: string): PostgresUrl {
   }
   if (config.host?.includes(',')) throw createSeveralHostsError()
 
-  const connectTimeoutMs = takeConnectTimeout(parameters)
-  warnOfRemaining(parameters)
+  const connectTimeoutMs = takeConnectTimeoutMs(parameters)
+  warnOfUnsupportedParameters(parameters)
   return { config, connectTimeoutMs, warnings: parameters.warnings }
 }
 
-/** Returns where to connect and as whom. As in libpq, a parameter wins over the address. */
-function takeServer(address: string, parameters: UrlParameters): PoolConfig {
+/**
+ * Returns the host, port, user, password and database, and removes them from `parameters`. As in
+ * libpq, a query parameter such as `?port=` overrides the same part of `address`. The exception is
+ * `dbname`, which counts only if `address` names no database.
+ */
+function takeAddressAndLoginOptions(address: string, parameters: UrlParameters): PoolConfig {
   if (/^\w+:\/\/([^/]*@)?[^/@]*,[^/@]*(\/|$)/.test(address)) throw createSeveralHostsError()
   const inAddress = parseAddress(address)
 
@@ -122,7 +137,7 @@ function createSeveralHostsError(): Error {
   return new Error('it names several hosts. Give one, which always leads to the primary')
 }
 
-function takeEncryption(parameters: UrlParameters) {
+function takeEncryptionOptions(parameters: UrlParameters) {
   const negotiation = parameters.take('sslnegotiation')
   const channelBinding = parameters.take('channel_binding')
   const isBindingEnabled = /^(true|1)$/.test(parameters.take('enableChannelBinding') ?? '')
@@ -132,7 +147,8 @@ function takeEncryption(parameters: UrlParameters) {
       'is treated as prefer, with TLS: channel binding is used if PostgreSQL offers it',
     )
   }
-  // The last two cannot be obeyed as they are, but both rule out a connection in plain text.
+  // This server cannot enforce `gssencmode=require` or `sslcertmode=require`. Both rule out an
+  // unencrypted connection, though, so they count as requests for TLS.
   const isTlsRequired =
     negotiation === 'direct' ||
     channelBinding === 'require' ||
@@ -146,15 +162,21 @@ function takeEncryption(parameters: UrlParameters) {
   }
 }
 
-/** Returns the time limits and pool sizes that the URL gives, and no key for those that it omits. */
-function takeLimits(parameters: UrlParameters): PoolConfig {
+/**
+ * Removes the timeouts and pool sizes from the URL's parameters, and returns them as options for
+ * node-postgres. An option that the URL does not set has no key in the result, so that it cannot
+ * overwrite a default.
+ */
+function takeTimeoutAndPoolOptions(parameters: UrlParameters): PoolConfig {
   const limits: Record<string, number | string> = {}
   for (const name of TIME_LIMITS) {
-    const milliseconds = takeDuration(parameters, name)
+    const milliseconds = takeDurationMs(parameters, name)
     if (milliseconds === undefined) continue
-    // The driver would not send the number 0, which turns a limit off.
+    // Pass the value as a string. A value of 0 turns the timeout off, but node-postgres drops the
+    // number 0 instead of sending it to PostgreSQL.
     limits[name] = String(milliseconds)
-    // The client must not give up on a statement before the server does.
+    // Keep the driver's own timeout a little longer than PostgreSQL's, so that PostgreSQL cancels a
+    // slow statement before the driver gives up on it.
     if (name === 'statement_timeout') limits.query_timeout = milliseconds && milliseconds + 500
   }
   const idleSeconds = parameters.takeNumber('keepalives_idle')
@@ -166,8 +188,11 @@ function takeLimits(parameters: UrlParameters): PoolConfig {
   return limits
 }
 
-/** Takes a duration as PostgreSQL writes one, such as `500` or `30s`, in milliseconds. */
-function takeDuration(parameters: UrlParameters, name: string): number | undefined {
+/**
+ * Removes a duration parameter, such as `500` or `30s`, from `parameters`, and returns it in
+ * milliseconds. As in PostgreSQL, a number without a unit means milliseconds.
+ */
+function takeDurationMs(parameters: UrlParameters, name: string): number | undefined {
   const value = parameters.take(name)
   if (value === undefined) return undefined
   const [, amount, unit = 'ms'] = /^(\d+)\s*(ms|s|min|h)?$/.exec(value) ?? []
@@ -176,7 +201,7 @@ function takeDuration(parameters: UrlParameters, name: string): number | undefin
   return undefined
 }
 
-function takeConnectTimeout(parameters: UrlParameters): number | undefined {
+function takeConnectTimeoutMs(parameters: UrlParameters): number | undefined {
   const seconds =
     parameters.takeNumber('connect_timeout') ?? Number(process.env.PGCONNECT_TIMEOUT || Number.NaN)
   if (Number.isNaN(seconds)) return undefined
@@ -184,9 +209,10 @@ function takeConnectTimeout(parameters: UrlParameters): number | undefined {
   return 1000 * (isUnlimited ? MAX_CONNECT_TIMEOUT_S : seconds)
 }
 
-function warnOfRemaining(parameters: UrlParameters): void {
+function warnOfUnsupportedParameters(parameters: UrlParameters): void {
   for (const [name, value] of parameters.remaining) {
-    // As in libpq, a parameter with an empty value is not set.
+    // Give no warning for an empty value, which libpq treats as unset, or for a value that asks for
+    // what this server does anyway.
     if (!value || ALREADY_TRUE.get(name)?.test(value)) continue
     const alternative = ALTERNATIVES.get(name)
     const advice = alternative ? `. Use ${alternative} instead` : ''

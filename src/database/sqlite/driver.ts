@@ -1,4 +1,5 @@
-// A Kysely driver for the synchronous API of `node:sqlite`, as `@photostructure/sqlite` provides it.
+// A Kysely driver for the synchronous API of `node:sqlite`, as `@photostructure/sqlite` provides
+// it.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { DatabaseSyncInstance, StatementSyncInstance } from '@photostructure/sqlite'
 import {
@@ -20,13 +21,14 @@ const SQLITE_BUSY = 5
 /** Whether the error says that another connection has locked the database. */
 export function isLockedError(error: unknown): boolean {
   const { errcode = 0 } = error as { errcode?: number }
-  // The higher bits of the code only tell which kind of lock it was.
+  // The low byte is SQLite's primary result code. The higher bits only say why the database was
+  // busy, so they are masked off.
   return (errcode & 0xff) === SQLITE_BUSY
 }
 
 /**
- * Runs a statement, and tries again for `waitMs` while another process has the database locked.
- * SQLite's own way of waiting would block the event loop, and so every request.
+ * Runs a statement. If another process has the database locked, this retries for up to `waitMs`.
+ * SQLite's own busy timeout would block the event loop while it waits, and stall every request.
  */
 export async function execWhenUnlocked(
   sqlite: DatabaseSyncInstance,
@@ -44,7 +46,10 @@ export async function execWhenUnlocked(
   }
 }
 
-/** Creates a query builder for one connection. It has no transactions: `GroupCommit` runs those. */
+/**
+ * Creates a Kysely query builder for one SQLite connection. The builder refuses to start
+ * transactions, because all transactions must go through `Database.write`.
+ */
 export function createQueries(sqlite: DatabaseSyncInstance): Queries {
   const connection = new Connection(sqlite)
   const doNothing = async () => {}
@@ -76,7 +81,7 @@ interface PreparedStatement {
   returnsRows: boolean
 }
 
-/** Runs Kysely's queries, and keeps their prepared statements for the next time. */
+/** Runs Kysely's queries on a SQLite connection, and caches the prepared statements for reuse. */
 class Connection implements DatabaseConnection {
   readonly #sqlite: DatabaseSyncInstance
   readonly #statements = createBoundedMap<string, PreparedStatement>(MAX_PREPARED_STATEMENTS)
@@ -87,7 +92,7 @@ class Connection implements DatabaseConnection {
 
   async executeQuery<Row>({ sql, parameters }: CompiledQuery): Promise<QueryResult<Row>> {
     try {
-      const { statement, returnsRows } = this.#prepare(sql)
+      const { statement, returnsRows } = this.#getOrPrepareStatement(sql)
       if (returnsRows) return { rows: statement.all(...(parameters as SqliteValue[])) }
       const { changes } = statement.run(...(parameters as SqliteValue[]))
       return { rows: [], numAffectedRows: BigInt(changes) }
@@ -100,7 +105,7 @@ class Connection implements DatabaseConnection {
     throw new Error('streaming is not supported')
   }
 
-  #prepare(sql: string): PreparedStatement {
+  #getOrPrepareStatement(sql: string): PreparedStatement {
     let prepared = this.#statements.get(sql)
     if (!prepared) {
       const statement = this.#sqlite.prepare(sql)

@@ -4,10 +4,13 @@ import { createUnavailableError } from '../../lib/errors.js'
 import { toStoreError } from '../database.js'
 import { execWhenUnlocked } from './driver.js'
 
-/** How long to wait while another process has the database locked. */
+/** How long each kind of operation waits while another process has the SQLite database locked. */
 export const SQLITE_TIMING = {
   openWaitMs: 5000,
-  /** The other process may be upgrading a large file. */
+  /**
+   * The wait before a migration. It is long because the process that holds the lock may be
+   * migrating a large database itself.
+   */
   upgradeWaitMs: 120_000,
   writeWaitMs: 2000,
 }
@@ -21,10 +24,12 @@ interface QueuedWrite {
 }
 
 /**
- * Runs all the writes of one event-loop turn in one transaction, so that they share one fsync.
+ * Runs all the write jobs that were queued in one turn of the event loop in a single transaction,
+ * so that they share one fsync.
  *
- * A job waits only for the synchronous driver, so a whole batch runs within one run of microtasks.
- * No other request gets a turn in between, and so none can read rows that are not committed yet.
+ * Reads use the same connection, but never see uncommitted rows. A job awaits only SQLite queries,
+ * which are synchronous, so the whole transaction ends before the event loop can serve another
+ * request.
  */
 export class GroupCommit {
   readonly #sqlite: DatabaseSyncInstance
@@ -32,7 +37,7 @@ export class GroupCommit {
   #queue: QueuedWrite[] = []
   #draining: Promise<void> | undefined
 
-  /** `onError` receives the error of each job or commit that fails. */
+  /** `onError` is called with the error whenever a queued write or a commit fails. */
   constructor(sqlite: DatabaseSyncInstance, onError?: (error: unknown) => void) {
     this.#sqlite = sqlite
     this.#onError = onError
@@ -76,7 +81,8 @@ export class GroupCommit {
       this.#onError?.(error)
       const [failedWrite] = batch.splice(results.length, 1)
       if (failedWrite) {
-        // Only the job that threw fails. The others are rolled back, and run again in the next batch.
+        // Only the job that threw fails. The others are rolled back, and run again in the next
+        // batch.
         failedWrite.reject(error)
         this.#queue.unshift(...batch)
       } else {

@@ -1,4 +1,4 @@
-// Opens a SQLite file, upgrades its format, and tells whether its disk can take more.
+// Opens and migrates a SQLite database, and checks whether its disk has free space.
 import { existsSync, mkdirSync, statfsSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { DatabaseSync, type DatabaseSyncInstance } from '@photostructure/sqlite'
@@ -15,12 +15,16 @@ import { assertKnownFormat, HISTORY, migrate, OldServerMayRun, readFormat } from
 import { createQueries, execWhenUnlocked, isLockedError } from './driver.js'
 import { GroupCommit, SQLITE_TIMING } from './group-commit.js'
 
-/** A negative size is in KiB. */
+/**
+ * The statement that sets SQLite's page cache to about 32 MB. SQLite reads a negative size as a
+ * number of KiB, and a positive one as a number of pages.
+ */
 const SET_CACHE_SIZE = 'pragma cache_size = -32000'
 
 /**
- * SQLite's messages for a full disk, an exhausted quota and a read-only file. The message is used
- * because the driver gives no result code for a statement that returns rows.
+ * A pattern for SQLite's error messages about a full disk, an exhausted quota and a read-only file.
+ * These errors are recognized by message, because the driver gives no error code when the failed
+ * statement is one that returns rows.
  */
 const DISK_FAULT = /disk is full|disk I\/O error|readonly database/
 
@@ -30,7 +34,7 @@ export async function openSqlite(path: string, options: OpenOptions): Promise<Da
   const sqlite = new DatabaseSync(path, { timeout: SQLITE_TIMING.openWaitMs })
   const db = createQueries(sqlite)
   try {
-    await prepare(sqlite, db, path, options)
+    await configureAndMigrateDatabase(sqlite, db, path, options)
   } catch (error) {
     sqlite.close()
     throw error
@@ -60,14 +64,15 @@ export async function openSqlite(path: string, options: OpenOptions): Promise<Da
   }
 }
 
-/** Checks that the file can be used, configures the connection, and upgrades the format. */
-async function prepare(
+/** Checks that the file can be used, configures the connection, and applies pending migrations. */
+async function configureAndMigrateDatabase(
   sqlite: DatabaseSyncInstance,
   db: Queries,
   path: string,
   options: OpenOptions,
 ): Promise<void> {
-  // The format is read first, because setting the journal mode would change another program's file.
+  // `readFormat` throws if the file belongs to another application. It must come first, because
+  // setting the journal mode below would modify that application's file.
   const format = await readFormat(db, 'sqlite')
   if (options.mustExist && !format.name) throw new NoDatabase(`in ${resolve(path)}`)
   // With this setting a commit survives a power cut, and not only a killed process.
@@ -77,13 +82,14 @@ async function prepare(
   if (options.upgrade !== 'never') {
     await execWhenUnlocked(sqlite, 'pragma journal_mode = wal', SQLITE_TIMING.openWaitMs)
     const needsSoleAccess = format.mustUpgradeAlone && options.upgrade !== 'always'
-    if (format.pending.length > 0) await upgradeFormat(sqlite, db, needsSoleAccess, options)
+    if (format.pending.length > 0)
+      await lockAndMigrateDatabase(sqlite, db, needsSoleAccess, options)
   }
   if (options.mustWrite) assertNotReadOnly(sqlite)
 }
 
 /** Runs the pending migrations in one transaction. If they fail, the caller must close the file. */
-async function upgradeFormat(
+async function lockAndMigrateDatabase(
   sqlite: DatabaseSyncInstance,
   db: Queries,
   needsSoleAccess: boolean,
@@ -91,9 +97,11 @@ async function upgradeFormat(
 ): Promise<void> {
   const readSchema = () => sqlite.exec('select count(*) from sqlite_schema')
   if (needsSoleAccess) {
-    // A connection that first reads the write-ahead log in exclusive mode can never leave that mode.
+    // Read once before switching to exclusive locking. If a connection's first read of a WAL
+    // database happens in exclusive mode, SQLite never lets the connection return to normal mode.
     readSchema()
-    // In this mode, a write is refused while any other connection has the file open, even an idle one.
+    // In exclusive mode, `begin immediate` below fails if any other connection has the file open,
+    // even an idle one. That reveals an older server that is still running.
     sqlite.exec('pragma locking_mode = exclusive')
   }
   try {
@@ -108,11 +116,15 @@ async function upgradeFormat(
   await migrate(db, 'sqlite', onProgress)
   sqlite.exec('commit')
   sqlite.exec('pragma locking_mode = normal')
-  // SQLite gives up an exclusive lock only at the next read.
+  // After the switch back to normal mode, SQLite keeps the exclusive lock until the next read. This
+  // read releases the lock.
   readSchema()
 }
 
-/** SQLite silently opens a file read-only if it may not write to it, so this tries a write. */
+/**
+ * Throws if the database is read-only, by running a delete that matches no rows. Opening the file
+ * does not show this: without write permission, SQLite silently opens it read-only.
+ */
 function assertNotReadOnly(sqlite: DatabaseSyncInstance): void {
   try {
     sqlite.exec(`delete from ${HISTORY} where false`)
@@ -121,13 +133,17 @@ function assertNotReadOnly(sqlite: DatabaseSyncInstance): void {
   }
 }
 
-/** Writes a large row to the disk, and then rolls the transaction back. */
+/**
+ * Throws if the disk is full. It finds out by writing a large row and then rolling the transaction
+ * back.
+ */
 async function assertDiskHasRoom(sqlite: DatabaseSyncInstance, writes: GroupCommit): Promise<void> {
   const rollBack = new Error('the trial write succeeded')
   try {
     await writes.run(async () => {
       try {
-        // The row does not fit in so small a cache, so SQLite has to write it out before any commit.
+        // Shrink the page cache so that the row cannot fit in it. SQLite then has to write the row
+        // to disk, even though the transaction is never committed.
         sqlite.exec('pragma cache_size = 10')
         sqlite.exec(`insert into server_settings
           values ('trial_write', hex(zeroblob(${TRIAL_WRITE_BYTES / 2})))`)
@@ -141,13 +157,16 @@ async function assertDiskHasRoom(sqlite: DatabaseSyncInstance, writes: GroupComm
   }
 }
 
-/** Returns how many bytes this user can still write beside `path`, if the file system says. */
+/**
+ * Returns how many bytes this process can still write to the disk that holds `path`. Returns
+ * undefined if the file system does not report that.
+ */
 export function getFreeBytes(path: string): number | undefined {
   try {
     const { blocks, bfree, bavail, bsize } = statfsSync(dirname(path))
-    // Some network file systems report a size of zero.
+    // Some network file systems report a total size of zero. Treat that as unknown, not as full.
     if (blocks === 0) return undefined
-    // Root may also use the blocks that are reserved.
+    // `bfree` includes the blocks that are reserved for the root user, and `bavail` does not.
     return bsize * (process.getuid?.() === 0 ? bfree : bavail)
   } catch (error) {
     if ((error as NodeJS.ErrnoException).syscall === 'statfs') return undefined
@@ -160,7 +179,10 @@ function isDiskFull(path: string): boolean {
   return freeBytes !== undefined && freeBytes < TRIAL_WRITE_BYTES
 }
 
-/** Says what to do about a failure of SQLite, whose own errors do not name the file. */
+/**
+ * Returns advice for the operator on a SQLite error, or undefined if there is none. The advice
+ * names the database file, because SQLite's own messages do not.
+ */
 export function findSqliteAdvice(error: unknown, path: string): string | undefined {
   const file = resolve(path)
   const message = describeRootCause(error)

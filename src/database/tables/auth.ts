@@ -1,8 +1,13 @@
 import type { Generated } from 'kysely'
 
-/** The tables of the guard's store. Times are in epoch milliseconds, unless a comment says otherwise. */
+/**
+ * The tables that authentication uses. Times are in epoch milliseconds, unless a comment says
+ * otherwise.
+ */
 export interface AuthTables {
-  /** The single-use tokens and DPoP proofs that have been used. `expires_at` is in epoch seconds. */
+  /**
+   * The single-use tokens and DPoP proofs that have been used. `expires_at` is in epoch seconds.
+   */
   replay_marks: { key: string; expires_at: number }
   /** Revoked tokens, revocations of all of a DID's tokens, and blocks. */
   revocations: {
@@ -16,19 +21,32 @@ export interface AuthTables {
   }
   /** The accounts that the network reports as not active. */
   inactive_accounts: { did: string; status: string; since: number }
-  /** The DIDs that have signed in lately. */
+  /** The DIDs that have authenticated recently, each with its cached DID document. */
   callers: {
     did: string
-    /** The parts of the DID document that are used, as JSON. It is null if they must be fetched. */
+    /**
+     * The parts of the DID document that authentication needs, as JSON. It is null if the document
+     * must be fetched at its next use.
+     */
     document: string | null
     fetched_at: number
     /** When the document last changed, or 0 if it never has. */
     changed_at: number
-    /** When this row was last written for an authenticated caller. */
+    /**
+     * When this row was last saved after a request from this DID. Rows that have not been saved for
+     * a day are deleted.
+     */
     seen_at: number
-    /** A count of the writes of `document`, by which a save detects a write during its fetch. */
+    /**
+     * A number that increases with each write of `document`. A process reads it before fetching the
+     * document, and can then tell whether another process wrote the row during the fetch.
+     */
     version: Generated<number>
-    /** The `since` of the event stream that ran during the fetch, 0 if none did, or null if unknown. */
+    /**
+     * Whether the server was receiving the network's event stream, which announces changes to DID
+     * documents, when `document` was fetched. If so, this is the time since which the stream had
+     * run without a gap. It is 0 if no stream was running, and null if that is unknown.
+     */
     stream_since: number | null
   }
   /** The log that tells each process which DIDs to drop from its caches. A null `did` means all. */

@@ -3,10 +3,13 @@ import type { Generated } from 'kysely'
 /** Who may see a community: anyone, anyone who knows its name, or only its creator. */
 export type Visibility = 'public' | 'unlisted' | 'private'
 
-/** Whether a subscription's record is in the subscriber's repository. `attempted` means that it may be. */
+/**
+ * Whether a subscription has been written as a record to the subscriber's repository. `attempted`
+ * means that a write was sent to the PDS but not confirmed, so the record may or may not exist.
+ */
 export type Publication = 'none' | 'attempted' | 'done'
 
-/** SQLite has no booleans. */
+/** A boolean stored as 0 or 1, because SQLite has no boolean type. */
 type Flag = 0 | 1
 
 interface ImageRow {
@@ -22,16 +25,25 @@ export interface CommunityTables {
     id: Generated<number>
     did: string
     handle: string
-    /** The name in lower case. For a remote community, `!` and its domain follow. */
+    /**
+     * The community's name in lower case. For a community that was not created on this server, `!`
+     * and its domain are appended, as in `books!example.com`.
+     */
     name_key: string
     created_by: string
     /** 1 if the community has an account on a PDS. */
     on_pds: Flag
     /** The profile record, in atproto's JSON form. */
     record: string
-    /** The record's CID. It is empty if the profile has gone, and the row only keeps subscriptions. */
+    /**
+     * The CID of the profile record. It is empty if the profile has been deleted, and the row
+     * remains only to hold the community's subscriptions.
+     */
     cid: string
-    /** Counts the changes to the profile, so that a writer can tell whether another came first. */
+    /**
+     * A number that increases with each change to the profile. A writer uses it to detect that
+     * someone else has changed the profile since the writer read it.
+     */
     revision: number
     visibility: Visibility
     language: string | null
@@ -41,25 +53,47 @@ export interface CommunityTables {
     active_at: number
     /** 1 if the community was read from the network, and not made here. */
     remote: Generated<Flag>
-    /** When the community was made, or first seen if that is earlier, in epoch microseconds. */
+    /**
+     * The date by which the list of newest communities is sorted, in epoch microseconds. It is the
+     * community's creation time, or the time when this server first saw it if that is earlier.
+     */
     listed_at: Generated<number>
-    /** How many times the community has ceased to be private. */
+    /** How many times the community has changed from private to public or unlisted. */
     openings: Generated<number>
-    /** How many subscribers will be added to `subscriber_count` when it next ceases to be private. */
+    /**
+     * How many people, other than the creator, subscribed while the community was private. They are
+     * added to `subscriber_count` when the community next becomes public or unlisted.
+     */
     waiting_count: Generated<number>
-    /** The last subscriber who is done, while a new community's records are merged in batches. */
+    /**
+     * When a community is first stored, the rows of `subscription_records` that already name it are
+     * turned into `subscriptions`, in batches sorted by subscriber. This is the DID of the last
+     * subscriber processed so far. It is null when no batches remain.
+     */
     merged_to: string | null
-    /** When a community whose profile has gone is to be deleted, in epoch milliseconds. */
+    /**
+     * For a community whose profile record has been deleted, the time at which this row will be
+     * deleted too, in epoch milliseconds.
+     */
     purge_at: number | null
-    /** A revision at which the community's repository on our PDS had this profile, if known. */
+    /**
+     * A revision (`rev`) of the community's repository that is known to contain the profile in
+     * `record`, or null if none is known. It applies to communities on this server's PDS.
+     */
     repo_rev: string | null
-    /** 1 while the PDS has not confirmed the record with the creator that a transfer stored. */
+    /**
+     * 1 if the community has been transferred to a new creator in this database, and its PDS has
+     * not yet confirmed storing the updated profile.
+     */
     transfer_pending: Generated<Flag>
   }
   /** Communities that were made here and deleted. Their names stay taken. */
   deleted_communities: { did: string; handle: string; name_key: string; deleted_at: number }
   takedowns: { did: string; taken_down_at: number }
-  /** This table has one row. Triggers increase its version with every change that a reader could see. */
+  /**
+   * A table with one row. Triggers increase its `version` whenever data that clients can read
+   * changes, so that a process can tell when its cache is out of date.
+   */
   change_counter: { id: number; version: number }
   community_categories: { community_id: number; category: string }
   subscriptions: {
@@ -69,20 +103,35 @@ export interface CommunityTables {
     cid: string
     content_visibility: number
     created_at: string
-    /** 0 once the subscription has ended, and while the first write to the subscriber's PDS is unconfirmed. */
+    /**
+     * 1 while the subscription is in effect. It is 0 after the subscription has ended, and also
+     * until the subscriber's PDS confirms the first write of the subscription's record.
+     */
     active: Flag
     publication: Publication
     revision: number
     /** When the subscription began, in epoch microseconds. */
     active_at: number
-    /** The last `subscribe`, in epoch microseconds. A record deleted before then does not end it. */
+    /**
+     * When the user last called `subscribe`, in epoch microseconds. If a subscription record was
+     * deleted before this time, that deletion does not end the subscription.
+     */
     subscribed_at: number
-    /** The last `unsubscribe`, in epoch microseconds. Records written until then do not count. */
+    /**
+     * When the user last called `unsubscribe`, in epoch microseconds. Subscription records that
+     * were written up to this time are ignored.
+     */
     left_at: number
-    /** The subscription is counted once the community's `openings` has reached this number. */
+    /**
+     * The value that the community's `openings` must reach before this subscription is included in
+     * `subscriber_count`. It is 0 unless the user subscribed while the community was private.
+     */
     waits_for: number
   }
-  /** The subscription records in people's repositories, whether or not their subject is known. */
+  /**
+   * Copies of the subscription records in users' repositories. A record is kept even if this server
+   * does not know the community that its `subject` names.
+   */
   subscription_records: {
     subscriber: string
     rkey: string
@@ -90,19 +139,30 @@ export interface CommunityTables {
     cid: string
     content_visibility: number
     created_at: string
-    /** When the record was written, in epoch microseconds, by the PDS's clock where that is known. */
+    /**
+     * When the record was written, in epoch microseconds, by the PDS's clock where that is known.
+     */
     written_at: number
   }
-  /** The images of the communities made here. `clean` is 1 if this server has removed the metadata. */
+  /**
+   * The images of the communities that were created on this server. `clean` is 1 if this server has
+   * removed the image's metadata, such as EXIF.
+   */
   community_images: ImageRow & { clean: Generated<Flag> }
-  /** Cleaned copies of all other images, under the original's CID. It is a cache: any row may go. */
+  /**
+   * A cache of images with their metadata removed, each stored under the original image's CID. It
+   * is for images that have no clean version in `community_images`. Any row may be deleted.
+   */
   image_copies: ImageRow & {
     /** How many bytes the copy counts for against the cache's size limit. */
     weight: number
-    /** Orders the copies by age: each new copy gets a higher number than all others. */
+    /** A number that orders the copies by age: each new copy gets a higher one than all others. */
     kept_at: number
   }
-  /** The encrypted credentials of the communities' accounts. A row also reserves a name in `create`. */
+  /**
+   * The encrypted credentials of the communities' PDS accounts. While a community is being created,
+   * its row also reserves the name, so that no one else can take it.
+   */
   pds_accounts: {
     name_key: string
     reserved_by: string

@@ -1,53 +1,89 @@
-/** Who does a resync: the server, `backfill` with no DIDs, or `backfill` with DIDs. */
+/**
+ * Which process is responsible for a resync, which reads an account's records again from its PDS.
+ * `stream` is the running server. `listed` is the `backfill` command when it reads every account
+ * that a relay or PDS lists. `named` is the `backfill` command when it is given specific DIDs.
+ */
 export type ResyncOwner = 'stream' | 'listed' | 'named'
 
-/** The indexer's tables. Times are epoch milliseconds, and due times are on the indexer's clock. */
+/**
+ * The tables of the indexer, which copies records from the network's event stream into the
+ * database. Times are in epoch milliseconds. `due_at` is measured by the indexer's own clock, which
+ * is saved in `stream_state.clock` and may differ from the system clock.
+ */
 export interface IndexerTables {
-  /** One row, which says which process follows the stream and how far it has come. */
+  /**
+   * A table with one row. Only one process at a time may read the event stream. The row says which
+   * process (`holder`) has that right, and the position in the stream that it has reached.
+   */
   stream_state: {
     id: number
     holder: string
-    /** It changes at each renewal of the lease, and is 0 once the lease is released. */
+    /**
+     * When the holder's right to read the stream expires. The holder keeps renewing that right,
+     * which changes this value each time. It is 0 once the holder has given the right up.
+     */
     held_until: number
-    /** A hash of the source's URL, because a position means nothing at another source. */
+    /**
+     * A hash of the URL of the server that sends the stream. It is stored because `position` is
+     * valid only on that server.
+     */
     source: string | null
     position: number
     position_at: number
-    /** The time on the holder's clock at the last renewal. The next holder goes on from it. */
+    /**
+     * The time on the indexer's own clock when the holder last wrote this row. The next process to
+     * read the stream continues its clock from this value.
+     */
     clock: number
   }
-  /** The accounts whose records have been read. */
+  /** The accounts whose records the indexer has read, and how up to date its copy of each is. */
   followed_accounts: {
     did: string
     /**
-     * The revision of the last change that was applied. It is empty if only the profile was read.
+     * The repository revision of the last change that was applied to the database. It is empty if
+     * only the account's community profile was read, and not its other records.
      */
     rev: string
-    /** When the account's profile was last checked. Null if it has none. */
+    /** When the account's community profile was last checked, or null if it has no such profile. */
     profile_checked_at: number | null
     /**
-     * The revision of the last commit seen on a firehose, in any collection. It is not verified.
+     * The revision of the account's last commit seen on the firehose, even if that commit changed
+     * only collections that this server ignores. The commit has not been verified.
      */
     seen_rev: string | null
-    /** The revision that the account's last resync found. */
+    /**
+     * The repository's revision when the account's records were last read directly from its PDS.
+     */
     resynced_rev: string | null
-    /** Roughly when the account was last read. It grows with every read of any account. */
+    /**
+     * Roughly when the account was last read directly from its PDS. Each new value is higher than
+     * every other value in this column, so a process can find the rows added since it last looked.
+     */
     resynced_at: number | null
   }
-  /** The resync queue, which holds the accounts that must be read from their PDS. */
+  /** The queue of accounts whose records must be read directly from their PDS. */
   rereads: {
     owner: ResyncOwner
     did: string
     due_at: number
     attempts: number
-    /** It changes with each request, which makes a read that is under way out of date. */
+    /**
+     * A number that changes each time the account is queued again. If it changes while the account
+     * is being read, the result of that read is out of date.
+     */
     version: number
-    /** Empty to read all the account's records. Otherwise it names who wants only the profile. */
+    /**
+     * Empty if all of the account's records must be read. Otherwise only its community profile is
+     * needed, and this is a hash of the DID of the subscriber whose record named the community.
+     */
     cause: string
     /** The host of the account's PDS, or empty if that is not known yet. */
     host: string
   }
-  /** When a crawl may start, and how far it has come. */
+  /**
+   * The state of each crawl, which pages through the list of repositories on a relay or PDS.
+   * `due_at` is when the crawl may start. `stage` and `cursor` say how far it has come.
+   */
   repo_listings: {
     owner: ResyncOwner
     source: string
@@ -55,10 +91,16 @@ export interface IndexerTables {
     cursor: string
     due_at: number
   }
-  /** When each inactive account is next checked, and how often it has been. */
+  /**
+   * For each inactive account, when to check next whether it is active again, and how many such
+   * checks have been made.
+   */
   inactive_checks: { did: string; due_at: number; attempts: number }
   /** The host of each account's PDS, as last seen. It is empty for an account that has no PDS. */
   account_hosts: { did: string; host: string }
-  /** The hosts that the operator has blocked. It is derived from `revocations`. */
+  /**
+   * The PDS hosts that the operator has blocked. The rows are derived from the blocks in the
+   * `revocations` table.
+   */
   blocked_hosts: { host: string }
 }

@@ -1,4 +1,8 @@
-/** Lets stored DID documents be ordered without comparing the clocks of different processes. */
+/**
+ * Returns the statements that add two columns to `callers`, the table of stored DID documents. The
+ * columns let a process tell whether a document is out of date without comparing its own clock with
+ * another process's.
+ */
 export function listAuthStatements(): string[] {
   return [
     'alter table callers add column version bigint not null default 0',

@@ -1,6 +1,10 @@
 import type { Dialect } from '../../database.js'
 
-/** Triggers delete a thumbnail with its avatar, so that happens whichever release changes the profile. */
+/**
+ * The statements that create the table of avatar thumbnails, for each SQL dialect. A trigger
+ * deletes a thumbnail when its community's avatar changes. Unlike application code, the trigger
+ * also works when an older release, which knows nothing of thumbnails, changes the avatar.
+ */
 const STATEMENTS: Record<Dialect, string[]> = {
   sqlite: [
     `create table image_thumbnails (
@@ -12,7 +16,8 @@ const STATEMENTS: Record<Dialect, string[]> = {
     `create trigger thumbnail_outdated after update of record on communities begin
       delete from image_thumbnails where community_id = new.id and instr(new.record, cid) = 0;
     end`,
-    // The foreign key is not enough, because the sqlite3 shell turns foreign keys off.
+    // This trigger repeats the `on delete cascade` above. It is needed when someone deletes a
+    // community in the sqlite3 shell, where foreign keys are off by default.
     `create trigger thumbnail_removed after delete on communities begin
       delete from image_thumbnails where community_id = old.id;
     end`,

@@ -7,9 +7,12 @@ import { listIndexerStatements } from './indexer.js'
 import { listProfileStatements } from './profiles.js'
 
 /**
- * Locks every PostgreSQL table that this migration alters, or releases them all and tries again.
- * A running replica locks them in other orders, so taking them one by one could deadlock. After ten
- * tries it first takes the row that all writers queue on, so that a busy replica cannot starve it.
+ * A PostgreSQL block that locks all the tables that this migration alters. A running server locks
+ * the same tables in other orders, which could deadlock. So if a lock is not granted quickly, the
+ * block releases the locks that it has and tries again.
+ *
+ * After ten failed attempts, the block first locks the row of `change_counter`. The server's writes
+ * wait for that row, so even a busy server then pauses long enough for the block to succeed.
  */
 const LOCK_ALTERED_TABLES = `do $$
 declare
@@ -34,8 +37,9 @@ begin
 end $$`
 
 /**
- * Returns the migration to format 004. It only adds to the schema, so that the statements of a
- * 0.3.0 replica still work during the second before that replica notices and stops.
+ * Returns the fourth migration. It only adds to the schema, because a server that still runs
+ * release 0.3.0 takes about a second to notice the migration and stop. That server's queries must
+ * keep working until then.
  */
 export function createUpkeepMigration(dialect: Dialect): Migration {
   const statements = [

@@ -1,4 +1,8 @@
-/** The indexer's additions. Each column has a default, so the statements of 0.3.0 still run. */
+/**
+ * Returns the statements that add columns, tables and indexes for the indexer, which reads the
+ * network's event stream. Each added column has a default, so that inserts still work from a server
+ * that runs release 0.3.0 and does not know the column.
+ */
 export function listIndexerStatements(): string[] {
   return [
     'alter table stream_state add column clock bigint not null default 0',

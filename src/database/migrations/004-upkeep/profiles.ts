@@ -1,6 +1,9 @@
 /**
- * Adds the columns that tell whether the database or the PDS has a community's newer profile. A
- * replica of 0.3.0 leaves them as they are, and an old or absent revision lets the PDS count.
+ * Returns the statements that add two columns to `communities`. A community's profile is stored
+ * both in this database and on its PDS, and the columns tell which copy is newer.
+ *
+ * Release 0.3.0 does not update these columns. That is safe: if `repo_rev` is old or null, the
+ * PDS's copy wins.
  */
 export function listProfileStatements(): string[] {
   return [
