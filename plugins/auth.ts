@@ -1,4 +1,5 @@
-// The guard as a Fastify plugin: it finds each request's rule, and sends what `verify` decides.
+// The Fastify plugin of coves-auth. It checks each request's token against the auth settings of the
+// request's route, and then either sets the caller on the request or sends a refusal.
 import type {
   FastifyContextConfig,
   FastifyInstance,
@@ -24,44 +25,60 @@ import { check, checkOptionNames, OPTION_NAMES } from '../src/auth/validation.js
 
 export * from '../src/auth/index.js'
 
-/** The plugin's options: those of `createAuth`, and `wellKnown`. */
+/** The Fastify plugin's options: every option of `createAuth`, plus `wellKnown`. */
 export interface AuthOptions extends CoreOptions<FastifyRequest, FastifyContextConfig> {
-  /** Serves the documents of `app.atprotoAuth.wellKnown` at their paths, with no auth. */
+  /**
+   * If true, the plugin adds a public route for each `/.well-known/` document in
+   * `app.atprotoAuth.wellKnown`, such as this service's DID document.
+   */
   wellKnown?: boolean
 }
 
-/** The guard that the plugin puts on the app as `app.atprotoAuth`. */
+/** The type of `app.atprotoAuth`, the object that verifies tokens and revokes them. */
 export type AtprotoAuth = Guard
 
 declare module 'fastify' {
   interface FastifyContextConfig extends RouteConfig<FastifyRequest> {}
   interface FastifyRequest {
-    /** The caller's DID, or undefined if the request has no caller. */
+    /** The DID of the authenticated caller, or undefined if the request is anonymous. */
     userDid: string | undefined
-    /** The caller, or undefined if the request has none. */
+    /** The authenticated caller and their token, or undefined if the request is anonymous. */
     auth: Auth | undefined
   }
   interface FastifyInstance {
-    /** The guard, for signing callers out and for checking tokens outside a route. */
+    /**
+     * The object that verifies tokens. Use it to revoke a caller's tokens, or to check a token
+     * outside a route.
+     */
     atprotoAuth: AtprotoAuth
   }
 }
 
-/** The key under which a request holds the rule that it has been checked against. */
+/**
+ * The key of a property on each request. The property holds the route auth settings that the
+ * request was last checked against, or null if the request has not been checked yet.
+ */
 const CHECKED_RULE = Symbol('checked rule')
 const NO_AUTH: VerifyConfig = { auth: 'none' }
-/** Matches a route such as `/xrpc/:nsid`, where each request's path names the method. */
+/**
+ * The pattern of a route URL that serves many XRPC methods, such as `/xrpc/:nsid` or `/xrpc/*`. On
+ * such a route, the method's name must be read from each request's path.
+ */
 const ANY_METHOD_ROUTE = /\/xrpc\/[^/]*[:*][^/]*$/
-/** Fastify passes its own `register` options on to the plugin. */
+/**
+ * The options of `app.register` that are meant for Fastify itself. Fastify also passes them on to
+ * the plugin, which must not reject them as unknown options.
+ */
 const REGISTER_OPTIONS = ['prefix', 'logLevel', 'logSerializers']
 
 type CheckedRequest = FastifyRequest & { [CHECKED_RULE]?: VerifyConfig | null }
 type Done = (error?: Error) => void
 
 /**
- * The Fastify plugin. Before a request's body is read, it either sets `request.userDid` and
- * `request.auth` or sends a refusal. Each route says what it needs in `config.auth`. Await the
- * registration before adding routes, so that a route with no rule stops the app from starting.
+ * The Fastify plugin that authenticates requests. Before a request's body is read, the plugin
+ * either sets `request.userDid` and `request.auth` or sends a refusal. Each route must set
+ * `config.auth` to `required`, `optional` or `none`. Await the registration before adding routes,
+ * so that a route that forgets `config.auth` stops the app from starting.
  *
  * @example
  * ```ts
@@ -96,11 +113,15 @@ const auth: FastifyPluginAsync<AuthOptions> = async (app, pluginOptions) => {
       app.get(path, { config: { auth: 'none' } }, async () => document)
     }
   }
-  // Other plugins may list this one in their `dependencies` under its name in coves-appview.
+  // This plugin is also published as `coves-appview/auth`. Register an empty plugin with that name,
+  // so that other plugins can list either name in their Fastify `dependencies`.
   app.register(markAsPlugin(async () => {}, 'coves-appview/auth'))
 }
 
-/** Checks the plugin's own options, and leaves out those that are meant for Fastify. */
+/**
+ * Returns the options without those that are meant for Fastify's `register`, such as `prefix`.
+ * Throws if an option's name is unknown, or if `wellKnown` is not a boolean.
+ */
 function readPluginOptions(given: AuthOptions): AuthOptions {
   const entries = Object.entries(given).filter(([name]) => !REGISTER_OPTIONS.includes(name))
   const options = Object.fromEntries(entries) as AuthOptions
@@ -109,22 +130,25 @@ function readPluginOptions(given: AuthOptions): AuthOptions {
   return options
 }
 
-/** Adds the hooks that check every request in the app's scope against its route's rule. */
+/** Adds the hooks that authenticate each request as its route's `config.auth` requires. */
 function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule | undefined): void {
   const rules = new WeakMap<object, VerifyConfig>()
 
-  /** Reads the rule at request time, because a later `onRoute` hook may have changed the config. */
+  /**
+   * Returns the auth settings of the request's route. They are read at the route's first request
+   * and not when the route is added, because another plugin's `onRoute` hook may still change them.
+   */
   function getRouteRule(request: FastifyRequest): VerifyConfig {
     const { method, url, config } = request.routeOptions
     let rule = rules.get(config)
     if (!rule) {
-      rule = readRule(method, url, config, defaultAuth)
+      rule = resolveRouteRule(method, url, config, defaultAuth)
       rules.set(config, rule)
     }
     return rule
   }
 
-  function checkRequest(request: CheckedRequest, reply: FastifyReply, done: Done): void {
+  function authenticateRequest(request: CheckedRequest, reply: FastifyReply, done: Done): void {
     const rule = getRouteRule(request)
     request[CHECKED_RULE] = rule
     const isAnonymous = rule.auth !== 'required' && request.headers.authorization === undefined
@@ -134,42 +158,52 @@ function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule 
     }
     const verify: VerifyInContext<FastifyRequest> = guard.verify
     verify(request, rule, undefined, request)
-      .then((result) => applyResult(result, request, reply, done))
+      .then((result) => continueOrSendRefusal(result, request, reply, done))
       .catch(done)
   }
 
-  function checkRequestOnce(request: CheckedRequest, reply: FastifyReply, done: Done): void {
+  function authenticateRequestOnce(request: CheckedRequest, reply: FastifyReply, done: Done): void {
     if (request[CHECKED_RULE]) done()
-    else checkRequest(request, reply, done)
+    else authenticateRequest(request, reply, done)
   }
 
-  // The check is each route's first hook. It runs after the app's own `onRequest` hooks, so that a
-  // refusal carries the CORS headers that they set.
+  // Make authentication the first of each route's own `onRequest` hooks. Fastify runs those after
+  // the app-wide `onRequest` hooks, so a refusal carries any CORS headers that the app has set.
   app.addHook('onRoute', (route) => {
-    readRule(route.method, route.url, route.config ?? {}, defaultAuth)
-    route.onRequest = [checkRequestOnce, route.onRequest ?? []].flat() as onRequestHookHandler[]
+    resolveRouteRule(route.method, route.url, route.config ?? {}, defaultAuth)
+    route.onRequest = [
+      authenticateRequestOnce,
+      route.onRequest ?? [],
+    ].flat() as onRequestHookHandler[]
   })
-  // This hook checks the requests that no route hook has checked: those for a not-found handler,
-  // for a route that was added before this plugin, or for one whose hooks were replaced.
-  app.addHook('preParsing', (request, reply, _body, done) => checkRequestOnce(request, reply, done))
-  // `reply.callNotFound()` passes a request to the not-found handler, whose own rule must hold too.
+  // Some requests miss the hook that `onRoute` adds above, so authenticate them here. They are the
+  // requests for a not-found handler, for a route that was added before this plugin, or for a route
+  // whose `onRequest` hooks were later replaced.
+  app.addHook('preParsing', (request, reply, _body, done) =>
+    authenticateRequestOnce(request, reply, done),
+  )
+  // `reply.callNotFound()` passes a request from its route to the not-found handler, which may have
+  // stricter auth settings. Check the request against that handler's settings too.
   app.addHook('preHandler', (request: CheckedRequest, reply, done) => {
     if (!request.is404) return done()
     const rule = getRouteRule(request)
-    // A known caller is checked again only if this rule asks for more than a caller.
+    // If the first route authenticated the caller, verify the token again only if the not-found
+    // handler has further conditions, such as a certain audience.
     const isSatisfied = request.auth && !hasExtraConditions(rule)
     if (rule === request[CHECKED_RULE] || isSatisfied) done()
-    else checkRequest(request, reply, done)
+    else authenticateRequest(request, reply, done)
   })
 }
 
-/** Returns whether a rule could refuse a caller whom another route has accepted. */
+/** Returns whether a route's auth settings demand more than just any authenticated caller. */
 function hasExtraConditions({ keyIds, audiences, credentials, allow }: VerifyConfig): boolean {
   return Boolean(keyIds || audiences) || Array.isArray(credentials) || typeof allow === 'function'
 }
 
-/** Lets an accepted request go on with its caller, or sends the refusal. */
-function applyResult(
+/**
+ * If the request was accepted, sets its caller and lets it continue. Otherwise sends the refusal.
+ */
+function continueOrSendRefusal(
   result: VerifyResult,
   request: FastifyRequest,
   reply: FastifyReply,
@@ -182,20 +216,25 @@ function applyResult(
     done()
     return
   }
-  // The connection stays open, or a client that is still uploading might never read the refusal.
+  // Remove any `Connection: close` header. If the connection closed, a client that is still
+  // uploading might never read the refusal.
   reply.removeHeader('connection').header('x-request-id', request.id)
-  // The body is sent as text, so that no error handler, schema or serializer can reshape it.
+  // Send the body as a string, so that the app's response schema or serializer cannot change it.
   reply.code(result.status).send(JSON.stringify(result.body))
 }
 
-/** Checks a route's config, and fills in its `auth` and `nsid`. A not-found handler has no `url`. */
-function readRule(
+/**
+ * Validates a route's auth settings, and returns them with defaults for `auth` and `nsid` (the XRPC
+ * method's name). `url` is undefined for a not-found handler.
+ */
+function resolveRouteRule(
   verb: unknown,
   url: string | undefined,
   config: RouteConfig,
   defaultAuth: AuthRule | undefined,
 ): VerifyConfig {
-  // @fastify/cors adds a wildcard OPTIONS route for preflights, which carry no credential.
+  // Two kinds of route need no token by default: a not-found handler, and the wildcard OPTIONS
+  // route that @fastify/cors adds for preflight requests, which never carry a token.
   const isOpenByDefault = url === undefined || (verb === 'OPTIONS' && url.endsWith('*'))
   const rule = config.auth ?? (isOpenByDefault ? 'none' : defaultAuth)
   if (!rule || !AUTH_RULES.includes(rule)) throw createMissingRuleError(url, rule)
@@ -205,7 +244,8 @@ function readRule(
   }
   checkRoute(config)
 
-  // An `nsid` of undefined has `verify` take the method from each request's path.
+  // If the route serves many XRPC methods, leave `nsid` undefined. The token verifier then reads
+  // the method's name from each request's path.
   const servesAnyMethod = url === undefined || ANY_METHOD_ROUTE.test(url)
   const { nsid = servesAnyMethod ? undefined : (extractNsid(url) ?? null) } = config
   return { ...config, auth: rule, nsid, ip: undefined }
@@ -222,8 +262,9 @@ function createMissingRuleError(url: string | undefined, found: unknown): Error 
 }
 
 /**
- * Names a plugin and makes it apply to the scope that registers it. The fastify-plugin package does
- * the same, but it calls `require`, which an ESM bundle does not have.
+ * Gives a Fastify plugin a name, and turns off its encapsulation, so that its hooks apply to the
+ * scope that registers it. The fastify-plugin package does the same, but that package calls
+ * `require`, which is not available in an ESM bundle.
  */
 function markAsPlugin<Plugin extends object>(plugin: Plugin, name: string): Plugin {
   return Object.assign(plugin, {

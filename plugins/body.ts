@@ -1,5 +1,6 @@
 /// <reference lib="es2024.arraybuffer" />
-// Reads every request body as JSON. A large body is read only when it has an upload slot.
+// Parses every request body as JSON. To bound memory use, only a few large bodies are read at once:
+// each must first wait for one of a fixed number of upload slots.
 import type { Readable } from 'node:stream'
 import { errorCodes, type FastifyRequest, type onSendHookHandler } from 'fastify'
 import fp from 'fastify-plugin'
@@ -11,24 +12,36 @@ import { UploadSlots } from './uploads.js'
 
 declare module 'fastify' {
   interface FastifyContextConfig {
-    /** The fields of the body that carry a file. The route also needs a larger `bodyLimit`. */
+    /**
+     * The names of the JSON body's fields that carry a file in base64. A route that sets this also
+     * needs a `bodyLimit` that is large enough for the files.
+     */
     uploadFields?: readonly string[]
   }
 }
 
-/** This much of a body is read at once. The rest is read only when the request has an upload slot. */
+/**
+ * The number of bytes of a request body that are read without waiting. Only a few larger bodies may
+ * be read at the same time, so a larger body waits for its turn before the rest is read.
+ */
 const SMALL_BODY_BYTES = 64 * 1024
 
 /** The largest body that a route accepts, in bytes. */
 export const BODY_LIMITS = {
   default: SMALL_BODY_BYTES,
-  /** This fits two images of 6 MiB in line-wrapped base64, and every text field at its longest. */
+  /**
+   * The limit for creating or updating a community's profile. It has room for an avatar and a
+   * banner of 6 MiB each, in base64 with line breaks, and for every text field at its longest.
+   */
   profile: 18 * 1024 * 1024,
 }
 
 const BodyTooLargeError = errorCodes.FST_ERR_CTP_BODY_TOO_LARGE
 
-/** The content types that are read as JSON. They include the defaults of `curl -d` and `fetch`. */
+/**
+ * The content types whose body is parsed as JSON. Form data and plain text are included, because
+ * `curl -d` and `fetch` label a body that way when the caller sets no content type.
+ */
 const JSON_CONTENT_TYPE =
   /^(application\/([\w.-]+\+)?json|text\/plain|application\/x-www-form-urlencoded)?\s*(;|$)/i
 
@@ -36,14 +49,16 @@ export default fp(async (app) => {
   const uploads = new UploadSlots()
   app.removeAllContentTypeParsers()
   app.addContentTypeParser('*', async (request: FastifyRequest, stream: Readable) => {
-    const body = await readBody(request, stream, uploads)
-    // A file needs a slot even in a small body, because it may take a lot of memory to decode.
+    const body = await readJsonBody(request, stream, uploads)
+    // Only a few uploads may run at once. Count a request that carries a file as an upload even if
+    // its body is small, because a small image file can take a lot of memory to decode.
     const hasFile = request.routeOptions.config.uploadFields?.some((field) => body[field])
     if (hasFile) await uploads.acquire(request)
     return body
   })
 
-  // Free the slot when the answer is sent. If the caller hangs up earlier, the work still goes on.
+  // Let the next upload start when this one's response is sent, and not when its connection closes.
+  // If the client disconnects early, the handler keeps running and still uses memory.
   const releaseSlot: onSendHookHandler = (request, _reply, _payload, done) => {
     uploads.release(request)
     done()
@@ -65,10 +80,11 @@ interface PartialBody {
 }
 
 /**
- * Reads a body into one buffer, and parses it. Fastify's own reader would keep two copies, and could
- * not pause for an upload slot when a chunked body turns out to be large.
+ * Reads a request body into one buffer, and parses it as JSON. A large body first waits until
+ * `uploads` has room for it. Fastify's own reader is not used, because it keeps two copies of the
+ * body, and cannot pause to wait when a chunked body turns out to be large.
  */
-async function readBody(
+async function readJsonBody(
   request: FastifyRequest,
   stream: Readable,
   uploads: UploadSlots,
@@ -78,7 +94,7 @@ async function readBody(
   if (maxLength > bodyLimit) throw new BodyTooLargeError()
 
   const small = { buffer: Buffer.allocUnsafe(Math.min(maxLength, SMALL_BODY_BYTES)), length: 0 }
-  if (await readInto(small, stream)) return parseBody(small, request)
+  if (await readStreamIntoBuffer(small, stream)) return parseBody(small, request)
   if (maxLength <= SMALL_BODY_BYTES) throw new BodyTooLargeError()
 
   await uploads.acquire(request)
@@ -86,7 +102,7 @@ async function readBody(
   const large = { buffer: Buffer.from(memory), length: small.length }
   small.buffer.copy(large.buffer)
   try {
-    const readRest = (signal: AbortSignal) => readInto(large, stream, signal)
+    const readRest = (signal: AbortSignal) => readStreamIntoBuffer(large, stream, signal)
     const isComplete = await uploads.readAtMinimumSpeed(large, readRest)
     if (!isComplete) throw new BodyTooLargeError()
     return parseBody(large, request)
@@ -97,12 +113,17 @@ async function readBody(
 }
 
 /**
- * Copies a stream into a buffer. Resolves to true at the end of the stream, or to false if the next
- * chunk does not fit. In that case the stream is paused, and that chunk can be read again.
+ * Copies a stream into `body.buffer`. Resolves to true when the stream ends, or to false if a chunk
+ * does not fit. That chunk is then put back and the stream is paused, so that reading can continue
+ * into a larger buffer.
  */
-function readInto(body: PartialBody, stream: Readable, signal?: AbortSignal): Promise<boolean> {
+function readStreamIntoBuffer(
+  body: PartialBody,
+  stream: Readable,
+  signal?: AbortSignal,
+): Promise<boolean> {
   return new Promise((resolve, reject) => {
-    function stop(outcome: boolean | Error): void {
+    function stopReading(outcome: boolean | Error): void {
       stream.pause().off('data', onData).off('end', onEnd).off('close', onClose)
       if (outcome instanceof Error) reject(outcome)
       else resolve(outcome)
@@ -112,12 +133,12 @@ function readInto(body: PartialBody, stream: Readable, signal?: AbortSignal): Pr
         body.length += chunk.copy(body.buffer, body.length)
         return
       }
-      stop(false)
+      stopReading(false)
       stream.unshift(chunk)
     }
-    const onEnd = () => stop(true)
-    const onClose = () => stop(createInvalidRequestError('The body was cut short'))
-    signal?.addEventListener('abort', () => stop(signal.reason))
+    const onEnd = () => stopReading(true)
+    const onClose = () => stopReading(createInvalidRequestError('The body was cut short'))
+    signal?.addEventListener('abort', () => stopReading(signal.reason))
     if (stream.destroyed) onClose()
     else stream.on('data', onData).on('end', onEnd).on('close', onClose).resume()
   })
@@ -151,14 +172,16 @@ function convertToUtf8(bytes: Buffer, charset: string | undefined): Buffer {
 }
 
 /**
- * Reads and drops a refused body, because a client that is still sending may miss the answer.
- * It takes one chunk in each turn of the event loop, so that other requests are not held up.
+ * Reads and discards the body of a refused request. Otherwise a client that is still sending might
+ * never read the error response. Only one chunk is read in each turn of the event loop, so that
+ * other requests are not delayed.
  */
 function discardBody(stream: Readable): void {
   stream.on('data', () => {
     stream.pause()
     setImmediate(() => stream.resume())
   })
-  // Calling `read` marks the body as being consumed. Otherwise Node would drain it at full speed.
+  // Calling `read(0)` tells Node that this code is consuming the body. Otherwise Node would discard
+  // the body itself, at full speed, once the response is sent.
   stream.resume().read(0)
 }

@@ -1,4 +1,5 @@
-// The server's side of an HTTP connection: its limits, which proxies it trusts, and its port.
+// Configures the server's HTTP connections: size and time limits, which proxies are trusted, and
+// the port to listen on.
 import { STATUS_CODES } from 'node:http'
 import type { Socket } from 'node:net'
 import type { FastifyHttpOptions, FastifyInstance, RawServerDefault } from 'fastify'
@@ -12,7 +13,7 @@ const MAX_HEADER_BYTES = 16 * 1024
 /** How long a client may take to send a request. */
 export const REQUEST_TIMING = { headersMs: 10_000, wholeRequestMs: 30_000, checkEveryMs: 1000 }
 
-/** Returns Fastify's options for connections. */
+/** Returns the Fastify options that set header limits, timeouts and trusted proxies. */
 export function getConnectionOptions({ keepAliveTimeoutMs, proxies }: Config) {
   return {
     http: {
@@ -23,20 +24,22 @@ export function getConnectionOptions({ keepAliveTimeoutMs, proxies }: Config) {
     requestTimeout: REQUEST_TIMING.wholeRequestMs,
     keepAliveTimeout: keepAliveTimeoutMs,
     trustProxy: createProxyCheck(proxies),
-    // A request that arrives while the server closes can still be served, so it gets no 503.
+    // By default, Fastify answers 503 to a request that arrives during shutdown. Turn that off,
+    // because this server can still handle such a request.
     return503OnClosing: false,
     clientErrorHandler: answerParserError,
   } satisfies FastifyHttpOptions<RawServerDefault>
 }
 
 /**
- * Creates the function that tells Fastify whether a hop is one of the operator's proxies. Fastify
- * asks from the nearest hop outwards, and takes the first that is not one for the client.
+ * Creates Fastify's `trustProxy` option, which says whether an address belongs to one of the
+ * operator's proxies. Fastify checks the connection's address first, and then `X-Forwarded-For`
+ * from right to left. The first address that is not a proxy counts as the client's.
  */
 function createProxyCheck(proxies: Config['proxies']) {
   if (proxies === 0) return false
   if (typeof proxies === 'number') return (_address: string, hop: number) => hop < proxies
-  const ranges = proxies.map(parseRange)
+  const ranges = proxies.map(parseAddressRange)
   return (text: string) => {
     const address = parseForwardedAddress(text)
     return ranges.some(
@@ -45,8 +48,11 @@ function createProxyCheck(proxies: Config['proxies']) {
   }
 }
 
-/** Parses an address or a CIDR range. One that is IPv4 written as IPv6 becomes plain IPv4. */
-function parseRange(text: string): [base: ipaddr.IPv4 | ipaddr.IPv6, bits: number] {
+/**
+ * Parses an IP address or a CIDR range into a base address and a prefix length. An IPv4-mapped
+ * range becomes plain IPv4: `::ffff:10.0.0.0/104` gives `10.0.0.0/8`.
+ */
+function parseAddressRange(text: string): [base: ipaddr.IPv4 | ipaddr.IPv6, bits: number] {
   const [address = '', prefix] = text.split('/')
   const writtenBits = ipaddr.parse(address).kind() === 'ipv4' ? 32 : 128
   const hostBits = writtenBits - Number(prefix ?? writtenBits)
@@ -55,14 +61,18 @@ function parseRange(text: string): [base: ipaddr.IPv4 | ipaddr.IPv6, bits: numbe
 }
 
 /**
- * Returns the address to listen on for `HOST`. For the name `localhost`, Fastify would start a
- * second server, to which the limits and the orderly shutdown would not apply.
+ * Returns the address to listen on, with `localhost` replaced by `127.0.0.1`. Given `localhost`,
+ * Fastify would start one HTTP server for IPv4 and one for IPv6. This project's connection limits
+ * and graceful shutdown would apply to only one of the two.
  */
 export function toListenAddress(host: string): string {
   return host === 'localhost' ? '127.0.0.1' : host
 }
 
-/** Opens the app's port. `portSetting` is the name of the setting that an error tells to check. */
+/**
+ * Starts listening on the host and port. If that fails, the error tells the operator which settings
+ * to check. `portSetting` is the name of the port's setting, such as `METRICS_PORT`.
+ */
 export async function listen(
   app: FastifyInstance,
   host: string,

@@ -1,6 +1,7 @@
-// CORS for every origin. That is safe because the server uses no cookies: a page can act for a user
-// only with a token that it already has. @fastify/cors is not used, so that a program that embeds
-// the server can still register it: Fastify refuses a second registration.
+// Allows cross-origin requests from every origin. That is safe because the server uses no cookies:
+// a page can act for a user only with a token that the page already has. @fastify/cors is not used
+// here, because Fastify lets that plugin be registered only once, and a program that embeds this
+// server may want to register it.
 import type { FastifyReply, FastifyRequest } from 'fastify'
 
 const EXPOSED_HEADERS = [
@@ -16,7 +17,7 @@ const EXPOSED_HEADERS = [
   'ETag',
 ].join(', ')
 
-/** Lets a page of any origin read this answer and the headers that clients need. */
+/** Lets a web page from any origin read this response, including the headers that clients need. */
 export function addCorsHeaders(reply: FastifyReply): void {
   reply.header('access-control-allow-origin', '*')
   reply.header('access-control-expose-headers', EXPOSED_HEADERS)

@@ -5,10 +5,13 @@ import type { Database } from '../src/database/database.js'
 import { describeRootCause, XrpcError } from '../src/lib/errors.js'
 import { repeat } from '../src/lib/repeat.js'
 
-/** The time between two runs of each sweep. */
+/** How often the background jobs remove expired rows, and the rows of deleted communities. */
 export const SWEEP_TIMING = { expiredRowsMs: 60_000, deletedCommunitiesMs: 1000 }
 
-/** Deletes rows that are no longer needed, in the background. All replicas may do so at once. */
+/**
+ * A plugin that periodically removes expired rows, and the rows of deleted communities, from the
+ * database. It is safe for several servers that share the database to do this at the same time.
+ */
 export default fp<{ database: Database }>(async (app, { database }) => {
   function onError(error: unknown): void {
     if (error instanceof XrpcError)

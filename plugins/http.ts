@@ -18,7 +18,9 @@ import { addCorsHeaders, answerPreflight } from './cors.js'
 
 declare module 'fastify' {
   interface FastifyRequest {
-    /** The error that this request was answered with. The log and the metrics read it. */
+    /**
+     * The error that was sent in response, if any. It is kept for the request log and the metrics.
+     */
     failure: XrpcError | undefined
   }
   interface FastifyContextConfig {
@@ -29,7 +31,10 @@ declare module 'fastify' {
 
 interface Options extends RefusalPolicy {
   limits: Limits
-  /** XRPC methods answer 503 while the event loop's delay is above this. 0 turns that off. */
+  /**
+   * The longest event loop delay at which XRPC calls are still served. Above it, they get a 503.
+   * With the value 0, calls are never refused because of the delay.
+   */
   maxDelayMs: number
 }
 
@@ -38,10 +43,11 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
   if (maxDelayMs > 0) await app.register(underPressure)
   const isOverloaded = () => maxDelayMs > 0 && app.memoryUsage().eventLoopDelay > maxDelayMs
 
-  // The requests that arrive in one turn of the event loop all continue together at its end. They
-  // then reach each later step at the same time, which lets them share database queries.
+  // Hold back the requests that arrive in one turn of the event loop, and let them all continue at
+  // the end of that turn. They then reach the database at the same moment, so their lookups can be
+  // combined into one query.
   const batch: (() => void)[] = []
-  function continueBatch(): void {
+  function resumeBatchedRequests(): void {
     for (const done of batch.splice(0)) done()
   }
 
@@ -53,10 +59,11 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
     if (isOverloaded() && request.routeOptions.config.nsid)
       return done(createUnavailableError('overloaded'))
     batch.push(done)
-    if (batch.length === 1) setImmediate(continueBatch)
+    if (batch.length === 1) setImmediate(resumeBatchedRequests)
   })
 
-  // Count a request after it is authenticated, so that nobody can use up another DID's rate limit.
+  // Count a request against its rate limit only after authentication. Otherwise anyone could use up
+  // another user's limit by sending a forged token that names that user's DID.
   app.addHook('onRoute', (route) => {
     const limiter = route.config?.rateLimit && limits[route.config.rateLimit]
     if (!limiter) return
@@ -68,13 +75,17 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
 
   app.decorateRequest('failure', undefined)
   app.setErrorHandler((error: FastifyError, request, reply) => {
-    // A handler can refuse a caller too, and its 401 needs the same challenge as the auth hook's.
+    // A route's handler can also throw a 401. Add the same `WWW-Authenticate` header that the
+    // response would have if the authentication hook had refused the request.
     reply.headers(getRefusalHeaders(error, request.headers.authorization, policy))
     sendError(error, request, reply)
   })
 })
 
-/** Creates a 405 if the path has a route for another verb, and otherwise a 501 or a 404. */
+/**
+ * Creates the error for a request that matches no route. It is a 405 if the path has a route for
+ * another HTTP verb, a 501 for an unknown XRPC method, and otherwise a 404.
+ */
 function createNoRouteError(app: FastifyInstance, url: string): XrpcError {
   const verb = ['GET', 'POST'].find((method) => app.findRoute({ method, url }))
   if (verb) {
@@ -86,12 +97,13 @@ function createNoRouteError(app: FastifyInstance, url: string): XrpcError {
     : new XrpcError(404, 'NotFound', 'No such route; GET / lists the methods')
 }
 
-/** Answers with an error in XRPC's format, and records it on the request for the log. */
+/** Sends an error response in XRPC's format, and stores the error on the request for the log. */
 export function sendError(error: FastifyError, request: FastifyRequest, reply: FastifyReply): void {
   const failure = error instanceof XrpcError ? error : toXrpcError(error, request)
   request.failure = failure
   reply
-    // Keep the connection open, or a client that is still uploading would miss the answer.
+    // Remove any `Connection: close` header. If the connection closed, a client that is still
+    // uploading might never read the error.
     .removeHeader('connection')
     .headers({ ...failure.headers, 'x-request-id': request.id })
     .code(failure.status)
@@ -100,7 +112,10 @@ export function sendError(error: FastifyError, request: FastifyRequest, reply: F
     .send(JSON.stringify({ error: failure.error, message: failure.message }))
 }
 
-/** Converts Fastify's complaints about a request. Any other error is a fault of ours, and a 500. */
+/**
+ * Converts an error to an XRPC error. Fastify's errors about a bad request (400, 413 and 415) keep
+ * their status. Any other error is the server's fault, and becomes a 500.
+ */
 function toXrpcError(error: FastifyError, request: FastifyRequest): XrpcError {
   if (error.statusCode === 413) {
     const limit = request.routeOptions.bodyLimit

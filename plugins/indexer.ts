@@ -12,11 +12,15 @@ interface Options extends Pick<Context, 'config' | 'database' | 'fetch'> {
   metrics: Metrics | undefined
 }
 
-/** Applies the operator's blocks to the index, and follows the network's stream if one is set. */
+/**
+ * A plugin that runs two background jobs. One hides the records of accounts that the operator has
+ * blocked. The other indexes records from the firehose or Jetstream, if either is configured.
+ */
 export default fp<Options>(async (app, { config, database, fetch, metrics }) => {
   const report = new Report(app.log)
-  // `revoke` applies a block itself. This finishes one that it did not, or that an older release
-  // made.
+  // When the operator blocks an account with the `revoke` command, that command hides the account's
+  // records. This job catches up if the command did not finish, or if the block was made by an
+  // older release.
   const blocks = repeat((signal) => applyBlocks({ config, database, fetch }, { signal }), {
     everyMs: INDEXER_TIMING.blocksEveryMs,
     onError: (error) => report.logFailure('warn', 'blocks could not be applied', error),
@@ -29,7 +33,8 @@ export default fp<Options>(async (app, { config, database, fetch, metrics }) => 
   const closing = new AbortController()
   let following: Promise<void> | undefined
 
-  // The start waits a moment for the connection, so that a write made right after it is not missed.
+  // Delay the server's startup until the event stream is connected, but only briefly. Otherwise a
+  // record that is written right after startup could be missed.
   app.addHook('onReady', async () => {
     const started = new Promise<void>((resolve) => {
       following = follow({ config, database, fetch, report, signal: closing.signal }, resolve)

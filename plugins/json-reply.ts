@@ -1,22 +1,28 @@
-// Conditional requests and compression, for answers that are already serialized.
+// Handles `If-None-Match` and compression for JSON responses that are already serialized.
 import { promisify } from 'node:util'
 import { brotliCompress, constants, gzip } from 'node:zlib'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import Negotiator from 'negotiator'
 import type { JsonBody } from '../src/communities/browse/json-body.js'
 
-/** Compressing a shorter body would save fewer bytes than the extra header takes. */
+/**
+ * The size of the smallest response body that is compressed. For a smaller body, the
+ * `Content-Encoding` header would add more bytes than compression saves.
+ */
 const MIN_COMPRESSED_BYTES = 256
 
 const COMPRESSORS = {
   gzip: (bytes: Buffer) => promisify(gzip)(bytes),
-  // Brotli's default quality is too slow for answers that change often.
+  // Use quality 4, because Brotli's default of 11 is too slow for responses that change often.
   br: (bytes: Buffer) =>
     promisify(brotliCompress)(bytes, { params: { [constants.BROTLI_PARAM_QUALITY]: 4 } }),
 }
 type CompressedForms = Partial<Record<keyof typeof COMPRESSORS, Promise<Buffer>>>
 
-/** Keeps a buffer's compressed forms while the buffer lives, so a cached page is compressed once. */
+/**
+ * The gzip and Brotli versions of each response body, keyed by the uncompressed buffer. A cached
+ * response reuses its buffer, so it is compressed only once however often it is sent.
+ */
 const compressedForms = new WeakMap<Buffer, CompressedForms>()
 
 /**

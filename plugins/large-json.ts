@@ -1,28 +1,37 @@
-// Parses a body that holds megabytes of base64, without copying that text onto the JavaScript heap.
-// The garbage collector is slow to free such copies, so concurrent uploads would pile them up.
+// Parses a JSON body that holds megabytes of base64, without copying the base64 onto the JavaScript
+// heap. The garbage collector is slow to free such copies, so they would pile up during concurrent
+// uploads.
 import { isAscii } from 'node:buffer'
 import { randomUUID } from 'node:crypto'
 import { type JsonObject, parseJsonObject } from '../src/lib/json.js'
 
 const LARGE_BODY_BYTES = 1024 * 1024
 const LONG_STRING_LENGTH = 64 * 1024
-/** Bounds the search for long strings. `parseJsonObject` refuses a text that has more strings. */
+/**
+ * The most strings that are examined when a JSON body is searched for long strings. Searching
+ * further would be wasted work, because the JSON parser refuses a body that has more strings.
+ */
 const MAX_STRINGS = 100_000
-/** Matches a backslash or a control character, either of which needs the JSON parser's attention. */
+/**
+ * The pattern of a backslash or a control character. A JSON string that contains either must go
+ * through the JSON parser. Any other ASCII string can be used exactly as it is written.
+ */
 const NEEDS_PARSING = /[^ -[\]-\x7f]/
 
 /**
- * Parses UTF-8 bytes as `parseJsonObject` does. In a large body, each long ASCII string is swapped
- * for a placeholder before parsing, and is put back afterwards.
+ * Parses UTF-8 bytes as a JSON object. In a large body, each long ASCII string is replaced by a
+ * placeholder before parsing, and is put back afterwards. This saves memory, because the parser
+ * would copy those strings onto the JavaScript heap.
  */
 export function parseLargeJson(bytes: Buffer): JsonObject {
   if (bytes.length < LARGE_BODY_BYTES) return parseJsonObject(bytes)
-  // Node keeps a large Latin-1 string outside the heap, and slices of it share its memory.
+  // Decode as Latin-1, because Node stores a large Latin-1 string outside the JavaScript heap.
+  // Slices of that string share its memory, so taking them copies nothing.
   const latin1 = bytes.toString('latin1')
   const longStrings = new Map<unknown, unknown>()
   const pieces: Buffer[] = []
   let copiedUpTo = 0
-  for (const [start, end] of findLongValues(latin1)) {
+  for (const [start, end] of findLongStringValues(latin1)) {
     if (!isAscii(bytes.subarray(start, end))) continue
     const placeholder = randomUUID()
     longStrings.set(placeholder, unescapeString(latin1.slice(start, end)))
@@ -36,8 +45,8 @@ export function parseLargeJson(bytes: Buffer): JsonObject {
   return body
 }
 
-/** Yields the start and end of each long string in a JSON text, except for those that are keys. */
-function* findLongValues(json: string): Generator<[start: number, end: number]> {
+/** Yields the start and end index of each long string value in a JSON text. Keys are skipped. */
+function* findLongStringValues(json: string): Generator<[start: number, end: number]> {
   const colon = /\s*:/y
   let quote = json.indexOf('"')
   for (let count = 0; quote >= 0 && count < MAX_STRINGS; count++) {
@@ -50,7 +59,10 @@ function* findLongValues(json: string): Generator<[start: number, end: number]> 
   }
 }
 
-/** Returns the index of the quote that ends a JSON string, or an index past the text if none does. */
+/**
+ * Returns the index of the quote that ends the JSON string whose content begins at `start`. If the
+ * string is never closed, the result is at least `json.length`.
+ */
 function findClosingQuote(json: string, start: number): number {
   const quote = json.indexOf('"', start)
   if (quote < 0) return json.length

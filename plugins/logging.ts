@@ -16,14 +16,17 @@ const MAX_UNWRITTEN_BYTES = 8 * 2 ** 20
 
 const WARNING_INTERVAL_MS = 60_000
 
-/** All servers in one process share one writer, so that its listeners are added only once. */
+/**
+ * The log stream for standard output, created on first use. All servers in a process share this
+ * stream, so that its event listeners are added to the process only once.
+ */
 let standardOutput: DestinationStream | undefined
 
 /**
  * Creates a log stream that writes to standard output once in each turn of the event loop, and drops
  * lines that cannot be written. pino's own stream would crash the server when the disk is full.
  */
-function createStandardOutput(): DestinationStream {
+function createStdoutLogStream(): DestinationStream {
   const { stdout } = process
   let lines = ''
   let warnedAt = Number.NEGATIVE_INFINITY
@@ -33,18 +36,19 @@ function createStandardOutput(): DestinationStream {
     warnedAt = performance.now()
     console.error(`Log lines are being dropped: standard output cannot be written (${why})`)
   }
-  function flush(): void {
+  function flushLines(): void {
     if (stdout.writableLength > MAX_UNWRITTEN_BYTES) warnOfDroppedLines('nothing reads it')
     else if (lines) stdout.write(lines)
     lines = ''
   }
   stdout.on('error', (error) => warnOfDroppedLines(describeRootCause(error)))
-  // Standard error is often on the same full disk, and its failure must not end the process either.
+  // Ignore failures to write to standard error, which would otherwise crash the process. When
+  // standard output fails because the disk is full, standard error often fails too.
   process.stderr.on('error', () => {})
-  process.on('exit', flush)
+  process.on('exit', flushLines)
   return {
     write(line) {
-      if (!lines) setImmediate(flush)
+      if (!lines) setImmediate(flushLines)
       lines += line
     },
   }
@@ -52,8 +56,9 @@ function createStandardOutput(): DestinationStream {
 
 /** Returns Fastify's options for logging and request IDs. Logs go to standard output by default. */
 export function createLoggingOptions(level: LevelWithSilent, stream?: DestinationStream) {
-  if (!stream) standardOutput ??= createStandardOutput()
-  // A random prefix keeps request IDs unique across replicas and restarts, and costs less than UUIDs.
+  if (!stream) standardOutput ??= createStdoutLogStream()
+  // A request ID is a random prefix plus a counter. The prefix keeps IDs unique across servers and
+  // restarts, and counting is cheaper than creating a UUID for each request.
   const prefix = randomBytes(4).toString('hex')
   let count = 0
   return {
@@ -66,14 +71,18 @@ export function createLoggingOptions(level: LevelWithSilent, stream?: Destinatio
   }
 }
 
-/** Logs one line for each request. It omits headers, query and body, so that no token is logged. */
+/**
+ * A plugin that logs one line for each request. The line leaves out the headers, the query string
+ * and the body, so that no token is ever logged.
+ */
 export default fp(async (app) => {
   const logsAll = ['info', 'debug', 'trace'].includes(app.log.level)
 
   // Log in onSend, because onResponse never runs for a client that has hung up.
   app.addHook('onSend', (request, reply, _payload, done) => {
     const level = getLogLevel(reply.statusCode)
-    if (logsAll || level !== 'info') request.log[level](describeRequest(request, reply), 'request')
+    if (logsAll || level !== 'info')
+      request.log[level](createRequestLogFields(request, reply), 'request')
     done()
   })
 })
@@ -83,7 +92,7 @@ function getLogLevel(status: number): 'error' | 'warn' | 'info' {
   return status === 502 || status === 503 ? 'warn' : 'info'
 }
 
-function describeRequest(request: FastifyRequest, reply: FastifyReply): object {
+function createRequestLogFields(request: FastifyRequest, reply: FastifyReply): object {
   const { failure } = request
   const cause = failure?.cause
   const causeText = cause === undefined ? undefined : describeRootCause(cause)

@@ -10,7 +10,10 @@ interface Options {
   port: number
 }
 
-/** Times requests, and serves /metrics on a port of its own, which need not be public. */
+/**
+ * A plugin that records request durations and rate limit refusals. It serves `/metrics` on a
+ * separate port, so that the operator can keep the metrics private.
+ */
 export default fp<Options>(async (app, { metrics, host, port }) => {
   app.addHook('onResponse', (request, reply, done) => {
     const labels = { route: request.routeOptions.url ?? 'unknown', status: reply.statusCode }

@@ -12,7 +12,11 @@ interface Options extends Pick<AuthOptions, 'development' | 'store' | 'fetch'> {
   metrics: Metrics | undefined
 }
 
-/** Replaces the guard's advice where it names a plugin option, to name the server's setting. */
+/**
+ * Advice on how to fix a refused token, keyed by the reason for the refusal. These texts replace
+ * the auth library's defaults, which mention library options. An operator of this server needs the
+ * names of its environment variables and commands instead.
+ */
 export const SERVER_FIXES: AuthOptions['cures'] = {
   kind_disabled: 'Send a kind of credential that AUTH_CREDENTIALS lists.',
   strict_mode: 'AUTH_STRICT is on: send a DPoP-bound token with a scope and an aud.',
@@ -26,7 +30,7 @@ export const SERVER_FIXES: AuthOptions['cures'] = {
   blocked: 'The operator has blocked this DID or its server: see coves-appview revoke list.',
 }
 
-/** Registers the guard's Fastify plugin with the server's own store, limits, log and metrics. */
+/** A plugin that sets up authentication with this server's settings, store, limits and metrics. */
 export default fp<Options>(async (app, { config, limits, metrics, ...shared }) => {
   function recordVerdict(request: FastifyRequest, { kind = 'unknown', failure, seconds }: Verdict) {
     request.failure = failure
@@ -40,7 +44,9 @@ export default fp<Options>(async (app, { config, limits, metrics, ...shared }) =
     serviceId: SERVICE_ID,
     cures: SERVER_FIXES,
     failures: limits.authFailures,
-    // A caller who is known to be over their rate limit is refused before their token is used up.
+    // A single-use token is recorded as used when it is accepted. If the caller is already known to
+    // be over the route's rate limit, refuse them before that, so that they can retry with the same
+    // token.
     admit: ({ rateLimit }) => rateLimit && limits[rateLimit].checkNotRefused,
     onVerdict: recordVerdict,
   })

@@ -8,21 +8,28 @@ import fp from 'fastify-plugin'
 declare module 'fastify' {
   interface FastifyInstance {
     /**
-     * Set this some time before `close()`. `/health` then fails, so that a proxy stops sending
-     * requests, and each answer closes its connection.
+     * Whether the server is about to shut down. Set this to true some time before calling
+     * `close()`. `/health` then fails, so that a load balancer stops sending requests, and each
+     * connection is closed after its next response.
      */
     isDraining: boolean
   }
 }
 
-/** The waits of a shutdown. The last three count from the call of `close()`. */
+/** The timing of a graceful shutdown. Every duration but `pollMs` starts at `app.close()`. */
 export const SHUTDOWN_TIMING = {
   pollMs: 50,
-  /** The longest wait for a pause in new connections, during which the port can close safely. */
+  /**
+   * How long to wait, at most, for new connections to stop arriving before the port is closed.
+   * Closing the port just as a connection arrives would reset that connection.
+   */
   maxPortWaitMs: 500,
-  /** How long an idle connection stays open after draining, in case a request is on its way. */
+  /**
+   * How long idle connections stay open, in case a request is already on its way. It applies only
+   * if the server announced its shutdown beforehand by failing its health check.
+   */
   idleGraceMs: 1000,
-  /** When the connections that are still open are cut. */
+  /** How long until all remaining connections are closed, even those with a request in progress. */
   deadlineMs: 8000,
 }
 
@@ -35,7 +42,10 @@ export default fp(async (app) => {
   })
 
   let isClosing = false
-  /** While this is a list, new requests wait in it for the port to close. */
+  /**
+   * The callbacks of requests that are held back until the listening port has closed. It is
+   * undefined except during that short stage of a shutdown.
+   */
   let pausedRequests: (() => void)[] | undefined
 
   app.addHook('onRequest', (_request, _reply, done) => {
@@ -46,7 +56,8 @@ export default fp(async (app) => {
   app.addHook('onSend', (request, reply, _payload, done) => {
     if (!app.isDraining && !isClosing) return done()
     reply.header('connection', 'close')
-    // Closing a connection while its client still uploads would reset it, and lose the answer.
+    // If the client is still uploading, wait for the rest of the body before responding. Closing
+    // the connection earlier would reset it, and the client would lose the response.
     if (request.raw.complete === false) finished(request.raw.resume(), () => done())
     else done()
   })
@@ -58,19 +69,23 @@ export default fp(async (app) => {
     const deadline = setTimeout(() => server.closeAllConnections(), SHUTDOWN_TIMING.deadlineMs)
     server.once('close', () => clearTimeout(deadline))
 
-    // Node calls this as it closes the port. It takes a connection for idle as soon as the whole
-    // answer is queued, so it would cut off a slow download.
+    // Node calls `closeIdleConnections` when it closes the port. Node counts a connection as idle
+    // once the whole response is queued, even if a slow client is still downloading it. Replace the
+    // method with one that does nothing while any response is still being sent.
     const closeIdleConnections = server.closeIdleConnections.bind(server)
     server.closeIdleConnections = () => {
       const isSending = [...sockets].some((socket) => socket.writableLength > 0)
       if (isSending || performance.now() < closeIdleAt) return
       closeIdleConnections()
-      // Node leaves a connection open if it has never been used, as a browser's spare one is.
+      // Node does not close connections that have never carried a request, such as those that a
+      // browser opens in advance. Close them here.
       for (const socket of sockets) if (socket.bytesRead === 0) socket.destroy()
     }
 
     if (app.isDraining) {
-      // Clients that get no answer open no new connection, so the pause comes quickly.
+      // The port can close safely only when no new connections are arriving. Hold back new requests
+      // to get there sooner: a client that is waiting for a response does not open its next
+      // connection.
       pausedRequests = []
       await waitForPauseInConnections(server)
     }
@@ -85,8 +100,9 @@ export default fp(async (app) => {
 })
 
 /**
- * Resolves when no connection has arrived for a moment. Closing a port resets the connections that
- * the kernel has accepted and Node has not yet seen, and after such a pause there are none.
+ * Resolves when no new connection has arrived for a moment, or when a time limit is reached. Call
+ * this before closing the port. Closing it resets any connection that the kernel has accepted but
+ * Node has not yet seen, and after a quiet moment there are no such connections.
  */
 async function waitForPauseInConnections(server: Server): Promise<void> {
   const giveUpAt = performance.now() + SHUTDOWN_TIMING.maxPortWaitMs
@@ -98,7 +114,8 @@ async function waitForPauseInConnections(server: Server): Promise<void> {
   while (hasArrived && performance.now() < giveUpAt) {
     hasArrived = false
     await sleep(SHUTDOWN_TIMING.pollMs)
-    // Node accepts connections after its timers have run, and before this resumes.
+    // Node's event loop accepts pending connections only after it has run timers such as the sleep
+    // above. Wait for that step too, so that `hasArrived` is up to date.
     await nextTurn()
   }
   server.off('connection', noteArrival)

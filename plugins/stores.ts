@@ -10,21 +10,27 @@ export const STORE_CHECK_TIMING = { everyMs: 1000 }
 
 interface Options extends Pick<Stores, 'database' | 'redis'> {
   metrics: Metrics | undefined
-  /** Stops the server. The default is to close the app. */
+  /**
+   * The function that stops the server when a newer release has upgraded the database's format. If
+   * it is undefined, `app.close()` is called instead.
+   */
   onFatal: ((error: Error) => void) | undefined
 }
 
 /**
- * Checks every second that each store takes writes, so that an outage or a full disk shows in the
- * log and the metrics even when no request meets it. It also stops the server if a newer release
- * has upgraded the database.
+ * A plugin that checks every second that the database, and Redis if it is used, accept writes. An
+ * outage or a full disk then shows in the log and the metrics even while there are no requests. The
+ * plugin also stops the server if a newer release has upgraded the database's format.
  */
 export default fp<Options>(async (app, { database, redis, metrics, onFatal }) => {
   const watchers: RepeatingTask[] = []
   let isStopped = false
 
-  /** `store` is the label in the log and the metrics, and `name` is the word in the message. */
-  function watchStore(store: string, name: string, check: () => Promise<void>): void {
+  /**
+   * Runs `check` repeatedly, and reports outages and recoveries in the log and the metrics. `store`
+   * is a label such as `database`. `name` is the word for log messages, such as `PostgreSQL`.
+   */
+  function monitorStoreHealth(store: string, name: string, check: () => Promise<void>): void {
     let isUp = true
     metrics?.storeUp.set({ store }, 1)
 
@@ -52,24 +58,29 @@ export default fp<Options>(async (app, { database, redis, metrics, onFatal }) =>
     watchers.push(repeat(checkAndReportRecovery, { everyMs, onError: reportOutage }))
   }
 
-  function stopWatching(): void {
+  function stopHealthChecks(): void {
     isStopped = true
-    // A check that is under way is not waited for, because its store may have hung.
+    // Do not wait for a health check that is in progress. If the database or Redis has hung, that
+    // check might never finish.
     for (const watcher of watchers) void watcher.stop()
   }
 
   function stopServer(error: NewerFormat): void {
     if (isStopped) return
-    stopWatching()
+    stopHealthChecks()
     app.log.fatal(`stopping: ${error.message}`)
     if (onFatal) onFatal(error)
     else void app.close()
   }
 
-  watchStore('database', database.dialect === 'sqlite' ? 'SQLite' : 'PostgreSQL', async () => {
-    await database.ping()
-    await database.checkWritable()
-  })
-  if (redis) watchStore('redis', 'Redis', () => pingRedis(redis))
-  app.addHook('onClose', async () => stopWatching())
+  monitorStoreHealth(
+    'database',
+    database.dialect === 'sqlite' ? 'SQLite' : 'PostgreSQL',
+    async () => {
+      await database.ping()
+      await database.checkWritable()
+    },
+  )
+  if (redis) monitorStoreHealth('redis', 'Redis', () => pingRedis(redis))
+  app.addHook('onClose', async () => stopHealthChecks())
 })

@@ -3,29 +3,43 @@ import { XrpcError } from '../src/lib/errors.js'
 import { KeyedQueue } from '../src/lib/keyed-queue.js'
 import { repeat } from '../src/lib/repeat.js'
 
-/** The waits of an upload. */
+/** The time limits for uploads. Only a few uploads run at once, and the others wait in a queue. */
 export const UPLOAD_TIMING = {
-  /** The longest wait for a slot. It leaves half of a request's 30 s for sending the body. */
+  /**
+   * How long an upload may wait in the queue for its turn. A whole request must arrive within 30
+   * seconds, so this leaves the client at least half of that time to send the body.
+   */
   maxWaitMs: 15_000,
   /** How often the speed of an upload is checked. */
   speedCheckMs: 2000,
 }
 
 const SLOTS = { total: 6, perKey: 2, maxWaiting: 512, maxWaitingPerKey: 128 }
-/** While others wait for a slot, an upload must send this much between checks to keep its own. */
+/**
+ * The fewest bytes that an upload must send between two checks of its speed. A slower upload is
+ * aborted if other uploads are waiting for their turn.
+ */
 const MIN_BYTES_PER_CHECK = 1024 * 1024
 
-/** Limits how many uploads run at once, in all and for each caller, to bound the memory in use. */
+/**
+ * A fixed number of slots, each of which lets one upload run. The slots limit how many uploads run
+ * at once, both in total and for each caller, so that uploads cannot exhaust memory.
+ */
 export class UploadSlots {
   readonly #queue = new KeyedQueue({ ...SLOTS, maxWaitMs: UPLOAD_TIMING.maxWaitMs })
   readonly #waiting = new Set<FastifyRequest>()
-  /** Maps each request that has a slot to the function that frees the slot. */
+  /**
+   * The uploads that are running. Each maps to a function that lets the next upload take its place.
+   */
   readonly #running = new Map<FastifyRequest, () => void>()
 
-  /** Waits until the request has a slot, which it keeps until `release` is called. */
+  /**
+   * Waits until this request may start its upload. The request then takes up one of the limited
+   * upload slots until it releases the slot. Throws a 429 or a 503 if no slot can be had in time.
+   */
   async acquire(request: FastifyRequest): Promise<void> {
     if (this.#running.has(request)) return
-    const uploader = getUploader(request)
+    const uploader = getUploaderKey(request)
     this.#waiting.add(request)
     try {
       await new Promise<void>((resolve, reject) => {
@@ -38,21 +52,26 @@ export class UploadSlots {
       })
     } catch (error) {
       if (!(error instanceof XrpcError)) throw error
-      // The queue refuses with a 503. If the caller's own uploads filled it, a 429 is the right answer.
+      // The queue throws a 503 when it is full or the wait is too long. If this caller's own
+      // uploads are the cause, throw a 429 instead, because the server as a whole is not
+      // overloaded.
       const isOwnQueueFull = this.#queue.countJobs(uploader) >= SLOTS.maxWaitingPerKey
-      throw isOwnQueueFull || this.#isAtCallerLimit(request) ? createTooManyError() : error
+      throw isOwnQueueFull || this.#isAtCallerLimit(request) ? createTooManyUploadsError() : error
     } finally {
       this.#waiting.delete(request)
     }
   }
 
-  /** Frees the request's slot, if it has one. */
+  /** Ends the request's upload, if it has one running, so that a waiting upload can start. */
   release(request: FastifyRequest): void {
     this.#running.get(request)?.()
     this.#running.delete(request)
   }
 
-  /** Runs `read`, and aborts it if the body arrives too slowly while another caller needs the slot. */
+  /**
+   * Runs `read`, which reads an upload's body and updates `progress.length`. Aborts the read if the
+   * body arrives too slowly while another upload is waiting to start.
+   */
   async readAtMinimumSpeed<T>(
     progress: { length: number },
     read: (signal: AbortSignal) => Promise<T>,
@@ -62,7 +81,7 @@ export class UploadSlots {
     const checkSpeed = () => {
       const isSlow = progress.length - lengthAtLastCheck < MIN_BYTES_PER_CHECK
       const isSlotWanted = [...this.#waiting].some((request) => !this.#isAtCallerLimit(request))
-      if (isSlow && isSlotWanted) controller.abort(createTooSlowError())
+      if (isSlow && isSlotWanted) controller.abort(createSlowUploadError())
       lengthAtLastCheck = progress.length
     }
     const checks = repeat(checkSpeed, {
@@ -76,19 +95,19 @@ export class UploadSlots {
     }
   }
 
-  /** Whether this request's caller already has as many slots as one caller may have. */
+  /** Whether this request's caller is already running the most uploads that one caller may. */
   #isAtCallerLimit(request: FastifyRequest): boolean {
-    const uploader = getUploader(request)
-    const own = [...this.#running.keys()].filter((other) => getUploader(other) === uploader)
+    const uploader = getUploaderKey(request)
+    const own = [...this.#running.keys()].filter((other) => getUploaderKey(other) === uploader)
     return own.length >= SLOTS.perKey
   }
 }
 
-function getUploader(request: FastifyRequest): string {
+function getUploaderKey(request: FastifyRequest): string {
   return request.userDid ?? request.ip
 }
 
-function createTooManyError(): XrpcError {
+function createTooManyUploadsError(): XrpcError {
   const message = 'You have too many uploads under way; send this one when they are done'
   return new XrpcError(429, 'RateLimitExceeded', message, {
     reason: 'too_many_uploads',
@@ -96,7 +115,7 @@ function createTooManyError(): XrpcError {
   })
 }
 
-function createTooSlowError(): XrpcError {
+function createSlowUploadError(): XrpcError {
   const message = 'The body arrived too slowly while other uploads waited; try again'
   return new XrpcError(408, 'RequestTimeout', message, { reason: 'slow_upload' })
 }

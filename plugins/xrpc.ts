@@ -16,7 +16,10 @@ import type { ServedMethod } from '../src/lexicons/openapi.js'
 import { isObject, type JsonObject } from '../src/lib/json.js'
 import { prepareJsonReply } from './json-reply.js'
 
-/** A handler returns the method's output, as an object or serialized, or else sends the reply itself. */
+/**
+ * What an XRPC handler may return: the method's output as an object, the same output already
+ * serialized as JSON, or the Fastify reply if the handler has sent the response itself.
+ */
 type Result<Id extends MethodId> = Output<Id> | JsonBody<Output<Id>> | FastifyReply
 
 type Handler<Id extends MethodId, Request> = (
@@ -29,7 +32,10 @@ type SignedInRequest = FastifyRequest & { userDid: string; auth: Auth }
 
 type MethodOptions<Id extends MethodId> = Pick<FastifyContextConfig, 'needsScope' | 'rateLimit'> & {
   bodyLimit?: number
-  /** The fields that carry a file. A request that has one waits for an upload slot. */
+  /**
+   * The names of the input fields that carry a file. A request that sends one of them counts as an
+   * upload, and may have to wait, because only a few uploads run at once.
+   */
   uploadFields?: readonly (keyof Input<Id> & string)[]
 } & (
     | { auth: 'required'; handler: Handler<Id, SignedInRequest> }
@@ -38,7 +44,10 @@ type MethodOptions<Id extends MethodId> = Pick<FastifyContextConfig, 'needsScope
 
 declare module 'fastify' {
   interface FastifyInstance {
-    /** Serves a method. Its lexicon gives the verb, validates the input, and types the handler. */
+    /**
+     * Adds the route for an XRPC method. The method's lexicon determines the HTTP verb, how the
+     * input is validated, and the handler's types.
+     */
     xrpc<Id extends MethodId>(nsid: Id, options: MethodOptions<Id>): void
     /** The methods that are served, in the order in which they were added. */
     xrpcMethods: ServedMethod[]
@@ -46,7 +55,7 @@ declare module 'fastify' {
 }
 
 export default fp(async (app) => {
-  function addMethod<Id extends MethodId>(nsid: Id, options: MethodOptions<Id>): void {
+  function addMethodRoute<Id extends MethodId>(nsid: Id, options: MethodOptions<Id>): void {
     const { handler, bodyLimit, ...config } = options
     const verb = getVerb(nsid)
     const isQuery = verb === 'GET'
@@ -74,7 +83,7 @@ export default fp(async (app) => {
   }
 
   app.decorate('xrpcMethods', [])
-  app.decorate('xrpc', addMethod)
+  app.decorate('xrpc', addMethodRoute)
 })
 
 /** Appends warnings to those that the handler's output already has. */

@@ -3,13 +3,18 @@ import { SERVICE_ID } from '../src/auth/types.js'
 import { createDidDocument } from '../src/auth/well-known.js'
 import { createCommunityNotFound } from '../src/communities/visibility.js'
 
-/** Serves a community's DID document and DID at its handle's host, and the server's at any other. */
+/**
+ * Adds `/.well-known/did.json` and `/.well-known/atproto-did`. If the request's hostname is a
+ * community's handle, they return that community's DID document and DID. For other hostnames,
+ * `did.json` returns this server's own DID document.
+ */
 export default function addDidDocumentRoutes(app: FastifyInstance): void {
   const { instanceDid, instanceDomain, publicUrl } = app.config
   const { reader } = app.communities
   const service = [{ id: SERVICE_ID, type: 'CovesAppView', serviceEndpoint: publicUrl }]
   const ownHost = new URL(publicUrl).hostname
-  // The Go AppView indexes a server's communities only if its `alsoKnownAs` names its domain.
+  // Coves has another AppView, written in Go. That AppView indexes this server's communities only
+  // if this server's DID document lists the server's domain in `alsoKnownAs`, so list it.
   const [, didHost] = /^did:web:([^%:]+)/.exec(instanceDid) ?? []
   const ownDocument = {
     ...createDidDocument(instanceDid, service),

@@ -5,11 +5,16 @@ import { createProbeReport, PROBE_PATH, readProbeKey } from '../src/probe.js'
 
 const OPEN_TO_ALL = { config: { auth: 'none' } } as const
 
-/** Adds the liveness and readiness checks. The readiness check also answers `doctor`'s probe. */
+/**
+ * Adds the liveness check, `/health/live`, and the readiness check, `/health`. The `doctor` command
+ * calls the readiness check with a secret key in `?probe=`. The response then also reports how the
+ * request looked after it passed through the operator's proxies.
+ */
 export default function addHealthRoutes(app: FastifyInstance): void {
   const { version } = manifest
 
-  // The liveness check asks no store, because restarting this server would not bring a store back.
+  // The liveness check does not query the database. A failed liveness check gets this server
+  // restarted, and a restart would not fix a database outage.
   app.get('/health/live', OPEN_TO_ALL, async (_request, reply) => {
     reply.preventCache()
     return { version }

@@ -14,7 +14,10 @@ import health from './health.js'
 import home from './home/index.js'
 import protectedResource from './protected-resource.js'
 
-/** Each function adds its routes. `GET /` and the page list the methods in this order. */
+/**
+ * The functions that add the server's routes. Their order here is the order in which the home page,
+ * `GET /`, lists the XRPC methods.
+ */
 export const routes = [
   create,
   update,

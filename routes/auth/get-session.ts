@@ -1,6 +1,8 @@
 import type { FastifyInstance } from 'fastify'
 
-/** Adds the method that tells a caller whom their token authenticates, and until when. */
+/**
+ * Adds the XRPC method that returns the caller's DID, and their token's kind, issuer and expiry.
+ */
 export default function addGetSessionRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.auth.getSession', {
     auth: 'required',

@@ -5,7 +5,10 @@ import { SERVICE_ID } from '../../src/auth/types.js'
 const NSID = 'social.coves.auth.revoke'
 const SCOPED_CALL = { method: NSID, path: `/xrpc/${NSID}`, needsScope: true, audiences: [] }
 
-/** Adds the method that revokes the caller's present token, or with `all`, every token so far. */
+/**
+ * Adds the XRPC method that revokes the token with which it is called. If the input sets `all`, the
+ * method revokes every token that has been issued to the caller so far.
+ */
 export default function addRevokeRoute(app: FastifyInstance): void {
   const { revocations } = app.atprotoAuth
   const service = { did: app.config.instanceDid, serviceId: SERVICE_ID }
@@ -13,11 +16,13 @@ export default function addRevokeRoute(app: FastifyInstance): void {
   app.xrpc(NSID, {
     auth: 'required',
     needsScope: false,
-    // The handler has a limit of its own. With the shared limit on writes, someone who has stolen a
-    // token could use up the user's allowance, and so keep them from revoking it.
+    // Skip the rate limit that all other writes share, because the handler applies a separate one.
+    // Otherwise someone with a stolen token could use up the shared limit, and so stop the user
+    // from revoking that token.
     rateLimit: undefined,
     async handler({ all }, { auth }) {
-      // Signing out of every app needs more than the bare `atproto` scope.
+      // Any token may revoke itself. Revoking all tokens signs the user out of every app, so for
+      // that, an OAuth token needs a scope that covers this method, and not just `atproto`.
       if (all) await checkScope(auth, SCOPED_CALL, service)
       await app.limits.revokes.charge(`${all ? 'all' : 'one'} ${auth.did}`)
       if (all) return { success: true, ...(await revocations.revokeAll(auth)) }

@@ -1,10 +1,13 @@
 import type { FastifyInstance } from 'fastify'
 import { hasEtag } from '../../plugins/json-reply.js'
 
-/** The bytes behind an image's URL never change, but a cache must notice a takedown within an hour. */
+/**
+ * How long an image may be cached. An image's content never changes, but the image may be taken
+ * down, and caches must then stop serving it within an hour.
+ */
 const MAX_AGE_SECONDS = 3600
 
-export default function getImage(app: FastifyInstance): void {
+export default function addGetImageRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.getImage', {
     auth: 'optional',
     async handler(params, request, reply) {

@@ -13,12 +13,18 @@ export const ASSETS = [...SWAGGER_FILES, ...OWN_FILES]
 const require = createRequire(import.meta.url)
 const contents = new Map<string, Promise<Buffer>>()
 
-/** Returns the URL of a Swagger UI file. It holds the version, so a browser can cache it for good. */
+/**
+ * Returns the URL of a Swagger UI file. The URL includes Swagger UI's version, so that browsers can
+ * cache the file indefinitely and still get the new file after an upgrade.
+ */
 export function getSwaggerUrl(file: string): string {
   return `/assets/${file}?v=${require('swagger-ui-dist/package.json').version}`
 }
 
-/** Sets the headers for one of `ASSETS`, and returns its bytes. The file is kept after its first use. */
+/**
+ * Sets the response headers for a script or stylesheet of the home page, and returns the bytes to
+ * send. Each file is read from disk once, and then kept in memory.
+ */
 export async function prepareAssetReply(reply: FastifyReply, file: string): Promise<Buffer> {
   const isSwagger = SWAGGER_FILES.includes(file)
   const path = isSwagger ? `swagger-ui-dist/${file}` : `./browser/${file}`

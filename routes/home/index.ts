@@ -7,7 +7,10 @@ import { sendPage } from './page.js'
 
 const config = { auth: 'none' } as const
 
-/** Adds the routes that describe the service: `/` as JSON or as a page, and `/openapi.json`. */
+/**
+ * Adds the routes that describe this service: `/openapi.json`, and `/`, which is an HTML page for
+ * browsers and JSON for other clients. Also adds the routes for the page's scripts and styles.
+ */
 export default function addHomeRoutes(app: FastifyInstance): void {
   app.get('/', { config }, (request, reply) => {
     reply.header('vary', 'Accept')

@@ -19,7 +19,10 @@ const CONTENT_SECURITY_POLICY = [
   "frame-ancestors 'none'",
 ].join('; ')
 
-/** Sends the page. It must not be cached, because it carries the server's current time. */
+/**
+ * Sends the home page. The page must not be cached, because it contains the server's current time,
+ * which its script uses to tell whether a token has expired.
+ */
 export function sendPage(reply: FastifyReply, config: Config, methods: Method[]): FastifyReply {
   const { instanceDid: did, publicUrl } = config
   const { credentials, strict, skipVerify } = config.auth
@@ -31,7 +34,7 @@ export function sendPage(reply: FastifyReply, config: Config, methods: Method[])
     .header('content-security-policy', CONTENT_SECURITY_POLICY)
     .header('referrer-policy', 'no-referrer')
     .header('x-content-type-options', 'nosniff')
-    .send(addBreaksToCode(renderPage(service)))
+    .send(addWordBreaksToCodeElements(renderPage(service)))
 }
 
 function renderPage(service: Service): string {
@@ -100,7 +103,7 @@ function escapeHtml(text: string): string {
 }
 
 /** Lets a long name in a `<code>` element wrap after a dot or a colon, and before a `#`. */
-function addBreaksToCode(html: string): string {
+function addWordBreaksToCodeElements(html: string): string {
   return html.replace(/<code>.+?<\/code>/gs, (code) =>
     code.replace(/(?<=\w[.:])(?=\w)|(?<=\w)(?=#)/g, '<wbr>'),
   )

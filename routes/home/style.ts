@@ -1,4 +1,6 @@
-/** The page's CSS. It also simplifies Swagger UI, and makes it fit a phone's screen. */
+/**
+ * The home page's CSS. It also simplifies the embedded Swagger UI, and fits it to a phone's screen.
+ */
 export const STYLE = `
 html { scroll-padding-top: 8rem }
 body { margin: 0; color: #1f2933; font: 16px/1.55 system-ui, sans-serif }

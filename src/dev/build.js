@@ -10,7 +10,10 @@ import { InvalidLexiconError, writeLexiconTypes } from './lexicon-types.js'
 const BUILD_INFO = 'dist/.tsbuildinfo'
 const OUTPUT_ENDING = /\.(c?js|d\.c?ts|js\.map)$/
 
-/** tsc removes nothing, so the output of a moved or deleted file would stay and be packed. */
+/**
+ * Deletes the compiled files in dist/ whose source file no longer exists. tsc never deletes its
+ * output, so those files would otherwise end up in the published package.
+ */
 function removeStaleOutput() {
   if (!existsSync('dist')) return
   for (const path of readdirSync('dist', { recursive: true, encoding: 'utf8' })) {
@@ -32,9 +35,11 @@ const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 const flags = ['--incremental', '--tsBuildInfoFile', BUILD_INFO, ...process.argv.slice(2)]
 const { status } = spawnSync(process.execPath, [tsc, ...flags], { stdio: 'inherit' })
 if (status !== 0) process.exit(status ?? 1)
-// npx marks the command as executable only the first time that it runs it.
+// Make the CLI's file executable. tsc creates the file without that permission, and npx sets the
+// permission only the first time that it runs the CLI.
 chmodSync('dist/src/cli.js', 0o755)
-// The path is computed, so that the type checker does not look for a file that this script writes.
+// Import by a computed path, so that the type checker does not try to resolve it. The imported file
+// does not exist until this build script has run tsc.
 const commonJs = await import(
   new URL('../../dist/src/dev/commonjs-entries.js', import.meta.url).href
 )

@@ -12,8 +12,9 @@ const IGNORE_NEXT_LINE =
   '// @ts-ignore With "module": "node16", TypeScript does not know that Node can require an ES module.'
 
 /**
- * Writes the `require` file of each such entry in the working folder's package.json, with its types.
- * The file only loads the ES module, as Node 20.19 can, so there is one copy of the code at run time.
+ * Writes a CommonJS file and its type declarations for each entry in package.json's `exports` that
+ * has a `require` path. Each file only calls `require` on the entry's ES module, which works since
+ * Node 20.19. CommonJS and ESM users therefore share one copy of the code.
  */
 export function writeCommonJsEntries(): void {
   const { exports } = JSON.parse(readFileSync('package.json', 'utf8'))
@@ -22,7 +23,8 @@ export function writeCommonJsEntries(): void {
     const esModule = `'./${basename(entry.import)}'`
     const code = ['exports.__esModule = true', `Object.assign(exports, require(${esModule}))`]
     const types = [IGNORE_NEXT_LINE, `export * from ${esModule}`]
-    // `export *` leaves the default export out, and tools that read the code must see it by name.
+    // Re-export a default export explicitly. In the type declarations, `export *` omits it. In the
+    // CommonJS file, tools that find exports by reading the source need to see `exports.default`.
     if (/^export default /m.test(readFileSync(toTypesPath(entry.import), 'utf8'))) {
       code.push(`exports.default = require(${esModule}).default`)
       types.push(IGNORE_NEXT_LINE, `export { default } from ${esModule}`)

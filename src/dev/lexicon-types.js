@@ -21,7 +21,10 @@ declare global {}`
 /** A file in lexicons/ that is not valid JSON, or is not a lexicon. */
 export class InvalidLexiconError extends Error {}
 
-/** Brings the types up to date. An unchanged file is left alone, so that nothing is compiled again. */
+/**
+ * Generates TypeScript types from the lexicons, and writes them to their file. If the file is
+ * already up to date, it is not written, because that would trigger a needless recompile.
+ */
 export function writeLexiconTypes() {
   const source = generateTypes('lexicons')
   const isCurrent = existsSync(TYPES_FILE) && readFileSync(TYPES_FILE, 'utf8') === source
@@ -29,7 +32,8 @@ export function writeLexiconTypes() {
 }
 
 /**
- * Returns TypeScript source with a type for each named definition, and each method's input and output.
+ * Returns TypeScript source for the lexicons in a folder. It declares a type for each named
+ * definition, and the input and output types of each XRPC method.
  * @param {string} folder
  */
 export function generateTypes(folder) {
@@ -42,17 +46,17 @@ export function generateTypes(folder) {
   const methods = []
   for (const { id, defs } of lexicons) {
     for (const [name, definition] of Object.entries(defs)) {
-      const comment = toComment(definition.description)
+      const comment = formatDocComment(definition.description)
       if (definition.type === 'query' || definition.type === 'procedure') {
         methods.push(`${comment}'${id}': ${toMethodType(definition, id)}`)
       } else if (name !== 'main' || definition.type === 'object' || definition.type === 'record') {
         const typeName = toTypeName(`#${name}`, id)
-        types.push(`${comment}export type ${typeName} = ${toType(definition, id)}`)
+        types.push(`${comment}export type ${typeName} = ${toTypeScriptType(definition, id)}`)
       }
     }
   }
-  const methodsComment = toComment('The input and output of each method, by NSID.')
-  const methodsType = `${methodsComment}export interface Methods ${toBlock(methods)}`
+  const methodsComment = formatDocComment('The input and output of each method, by NSID.')
+  const methodsType = `${methodsComment}export interface Methods ${formatBracedBlock(methods)}`
   return `${[HEADER, ...types, methodsType].join('\n\n')}\n`
 }
 
@@ -61,7 +65,8 @@ export function generateTypes(folder) {
  * @returns {LexiconDoc}
  */
 function readLexicon(file) {
-  // TypeScript's reader follows a byte-order mark, as the server does.
+  // Use TypeScript's file reader, because it detects the encoding from a byte-order mark. The
+  // server does the same when it loads the lexicons, so both accept the same files.
   const text = ts.sys.readFile(file) ?? ''
   try {
     return parseLexiconDoc(JSON.parse(text))
@@ -78,8 +83,8 @@ function readLexicon(file) {
  */
 function toMethodType(method, id) {
   const input = method.type === 'query' ? method.parameters : method.input?.schema
-  const inputType = input ? toType(input, id, { hasDefaults: true }) : 'undefined'
-  return toBlock([`input: ${inputType}`, `output: ${toOutputType(method.output, id)}`])
+  const inputType = input ? toTypeScriptType(input, id, { hasDefaults: true }) : 'undefined'
+  return formatBracedBlock([`input: ${inputType}`, `output: ${toOutputType(method.output, id)}`])
 }
 
 /**
@@ -88,7 +93,7 @@ function toMethodType(method, id) {
  */
 function toOutputType(output, id) {
   if (!output) return 'undefined'
-  return output.schema ? toType(output.schema, id) : 'Uint8Array'
+  return output.schema ? toTypeScriptType(output.schema, id) : 'Uint8Array'
 }
 
 /**
@@ -97,7 +102,7 @@ function toOutputType(output, id) {
  * @param {{ hasDefaults?: boolean }} options Whether validation has filled in the default values.
  * @returns {string}
  */
-function toType(field, id, { hasDefaults = false } = {}) {
+function toTypeScriptType(field, id, { hasDefaults = false } = {}) {
   if ('const' in field) return JSON.stringify(field.const)
   if ('enum' in field && field.enum) return field.enum.map((v) => JSON.stringify(v)).join(' | ')
   switch (field.type) {
@@ -106,12 +111,12 @@ function toType(field, id, { hasDefaults = false } = {}) {
     case 'union':
       return field.refs.map((ref) => toTypeName(ref, id)).join(' | ') || 'unknown'
     case 'record':
-      return toType(field.record, id)
+      return toTypeScriptType(field.record, id)
     case 'object':
     case 'params':
       return toObjectType(field, id, hasDefaults)
     case 'array':
-      return `Array<${toType(field.items, id)}>`
+      return `Array<${toTypeScriptType(field.items, id)}>`
     case 'integer':
       return 'number'
     case 'boolean':
@@ -134,14 +139,15 @@ function toObjectType(object, id, hasDefaults) {
     const isPresent = object.required?.includes(name) || (hasDefaults && 'default' in property)
     const isNullable = 'nullable' in object && object.nullable?.includes(name)
     const key = /^[a-z$_][\w$]*$/i.test(name) ? name : JSON.stringify(name)
-    const type = toType(property, id) + (isNullable ? ' | null' : '')
-    return `${toComment(property.description)}${key}${isPresent ? '' : '?'}: ${type}`
+    const type = toTypeScriptType(property, id) + (isNullable ? ' | null' : '')
+    return `${formatDocComment(property.description)}${key}${isPresent ? '' : '?'}: ${type}`
   })
-  return members.length > 0 ? toBlock(members) : 'Record<string, never>'
+  return members.length > 0 ? formatBracedBlock(members) : 'Record<string, never>'
 }
 
 /**
- * Names the type of a definition: `a.b.defs#view` is `View`, and `a.b.post#reply` is `PostReply`.
+ * Returns the TypeScript type name for a lexicon reference. For example, `a.b.defs#view` gives
+ * `View`, and `a.b.post#reply` gives `PostReply`.
  * @param {string} reference
  * @param {string} id The NSID that a reference of the form `#name` belongs to.
  */
@@ -153,12 +159,12 @@ function toTypeName(reference, id) {
 }
 
 /** @param {string[]} members */
-function toBlock(members) {
+function formatBracedBlock(members) {
   return `{\n${members.join('\n').replace(/^/gm, '  ')}\n}`
 }
 
 /** @param {string | undefined} text */
-function toComment(text) {
+function formatDocComment(text) {
   return text ? `/** ${text.replaceAll('*/', '*\\/')} */\n` : ''
 }
 

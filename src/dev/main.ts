@@ -13,7 +13,7 @@ import { askDevNetwork, startDevNetwork } from './network.js'
 const [script, ...args] = process.argv.slice(2)
 try {
   if (script === 'token') await printToken()
-  else if (script === 'check-token') await checkToken()
+  else if (script === 'check-token') await runCheckTokenCommand()
   else await serveWithTestUsers()
 } catch (error) {
   if (!(error instanceof OperatorError)) throw error
@@ -26,15 +26,19 @@ async function printToken(): Promise<void> {
   console.log(token)
 }
 
-/** Runs the `check-token` command with the development network as its PLC directory. */
-async function checkToken(): Promise<void> {
+/**
+ * Runs the CLI's `check-token` command against the local test PLC directory that `npm run dev` has
+ * started, so that the DIDs of the test users resolve.
+ */
+async function runCheckTokenCommand(): Promise<void> {
   const env = { ...process.env, PLC_DIRECTORY_URL: (await askDevNetwork()).plcUrl }
   const command = [fileURLToPath(new URL('../cli.js', import.meta.url)), 'check-token', ...args]
   process.exitCode = spawnSync(process.execPath, command, { env, stdio: 'inherit' }).status ?? 1
 }
 
 async function serveWithTestUsers(): Promise<void> {
-  // Exit when the watcher that started this process is gone, even if it was killed.
+  // `npm run dev` starts this process from a file watcher. Exit when the IPC channel to the watcher
+  // closes, which happens even if the watcher is killed.
   process.once('disconnect', () => process.exit())
   process.channel?.unref()
 
@@ -43,9 +47,12 @@ async function serveWithTestUsers(): Promise<void> {
   if (configured.production) throw new OperatorError('npm run dev is not for production')
   const { fetch } = new GuardedFetcher(fetchOptions(configured))
   const network = await startDevNetwork(configured.plcUrl, fetch)
-  // The server may reach its PLC directory on loopback, so no check has to be turned off.
+  // Point the server at the test PLC directory, which runs on localhost. The server refuses to
+  // fetch from private addresses, but its configured PLC directory is exempt, so that protection
+  // can stay on.
   const config = loadConfig({ ...environment, PLC_DIRECTORY_URL: network.plcUrl })
-  // Import the server only now, so that a faulty lexicon is caught and reported in one line.
+  // Importing the server loads the lexicons, and throws if one is invalid. Import it here and not
+  // at the top of the file, so that this script can catch the error and print a one-line message.
   const { serve } = await import('../commands/serve.js')
   const app = await serve(config, { development: true, logStream: await createReadableLogStream() })
   app.server.once('close', network.close)

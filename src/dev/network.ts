@@ -9,24 +9,33 @@ const TOKEN_PATH = '/dev/token'
 const TOKEN_SECONDS = 12 * 3600
 const DID_PATH = /^\/did(:|%3A)plc(:|%3A)[a-z2-7]{24}$/i
 
-/** What keeps tokens valid across restarts. A user's DID and key are derived from their name. */
+/**
+ * The data that `npm run dev` saves so that its test tokens stay valid after a restart. Only the
+ * test users' names are saved, because each user's DID and key are derived from the name.
+ */
 interface State {
-  /** The network's port, which is part of the issuer in each token. */
+  /**
+   * The port of the local test OAuth issuer. Each token's `iss` includes it, so it must not change.
+   */
   port: number
   users: string[]
 }
 
 export interface DevNetwork extends TestNetwork {
-  /** Returns an OAuth token for the user with this name, and remembers that user. */
+  /**
+   * Returns an OAuth token for the test user with this name. It also saves the name to disk, so
+   * that the user still exists after a restart.
+   */
   issueToken(name: string): string
 }
 
 /**
- * Starts the test network on the port, and with the users, that it had last time.
- * It asks the PLC directory at `realPlcUrl` about any other DID, so that real accounts work too.
+ * Starts a local PLC directory, PDS and OAuth issuer for development, with the same port and test
+ * users as in the last run. Lookups of DIDs that belong to no test user are forwarded to the PLC
+ * directory at `realPlcUrl`, so that real accounts work too.
  */
 export async function startDevNetwork(realPlcUrl: string, fetch: Fetch): Promise<DevNetwork> {
-  const saved = readState()
+  const saved = readSavedState()
   const network = await startOnPreferredPort(saved.port)
   const { pds } = network
   const users = new Set(saved.users)
@@ -51,9 +60,12 @@ export async function startDevNetwork(realPlcUrl: string, fetch: Fetch): Promise
   return { ...network, issueToken }
 }
 
-/** Asks the network that another process runs for its URL, and for a user's token. */
+/**
+ * Fetches a token for a test user from the local test server that `npm run dev` has started in
+ * another process. Also returns that server's URL, which can be used as a PLC directory.
+ */
 export async function askDevNetwork(user = ''): Promise<{ plcUrl: string; token: string }> {
-  const plcUrl = `http://127.0.0.1:${readState().port}`
+  const plcUrl = `http://127.0.0.1:${readSavedState().port}`
   try {
     const url = `${plcUrl}${TOKEN_PATH}?${new URLSearchParams({ user })}`
     const response = await fetch(url, { signal: AbortSignal.timeout(5000) })
@@ -95,7 +107,7 @@ function createLookupForwarder(plcUrl: string, fetch: Fetch): Handler {
   }
 }
 
-function readState(): State {
+function readSavedState(): State {
   const initial = { port: 0, users: ['alice', 'bob'] }
   if (!existsSync(STATE_FILE)) return initial
   try {

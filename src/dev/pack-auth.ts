@@ -1,5 +1,6 @@
-// `npm run pack:auth -- <folder>`: packs the guard alone, as coves-auth, from the built dist/. Its
-// files and dependencies are whatever its entry points import, so there is no list to keep.
+// `npm run pack:auth -- <folder>`: packs this project's auth library, without the server, as the
+// npm package coves-auth. It reads the compiled files in dist/. The package's files and
+// dependencies are found by following imports from its entry points, so no list is kept by hand.
 import { execSync } from 'node:child_process'
 import { cpSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { isBuiltin } from 'node:module'
@@ -17,22 +18,33 @@ interface ServerManifest {
 }
 
 const COMMAND = 'dist/src/auth/check/cli.js'
-/** The guard imports only the types of these frameworks, and only in the entry for each. */
+/**
+ * The web frameworks that the coves-auth package lists as optional peer dependencies. They are
+ * optional because the package imports only their types, and only in each framework's adapter.
+ */
 const OPTIONAL_PEERS = { fastify: '5.x', hono: '>=4' }
 
 const server: ServerManifest = JSON.parse(readFileSync('package.json', 'utf8'))
-const entries = findGuardEntries()
+const entries = findAuthExports()
 const entryFiles = Object.values(entries).flatMap((entry) => [entry.import, entry.require])
-const { files, packages } = followImports([COMMAND, ...entryFiles, ...entryFiles.map(toTypesPath)])
+const { files, packages } = collectImportedFilesAndPackages([
+  COMMAND,
+  ...entryFiles,
+  ...entryFiles.map(toTypesPath),
+])
 
 const stage = mkdtempSync(join(tmpdir(), 'coves-auth-'))
 try {
   for (const file of files) cpSync(file, join(stage, file))
   cpSync('docs/guard/manual.md', join(stage, 'README.md'))
-  writeFileSync(join(stage, 'package.json'), JSON.stringify(createManifest(packages), null, 2))
+  writeFileSync(
+    join(stage, 'package.json'),
+    JSON.stringify(createAuthPackageJson(packages), null, 2),
+  )
   execSync('npm pack --silent', { cwd: stage })
 
-  // npm runs a script in the package's folder. INIT_CWD is the folder that the user was in.
+  // Resolve the destination against INIT_CWD, the folder in which the user ran npm. The working
+  // directory would be wrong, because npm changes it to the package's root.
   const name = `coves-auth-${server.version}.tgz`
   const destination = resolve(process.env.INIT_CWD ?? '.', process.argv[2] ?? '.', name)
   cpSync(join(stage, name), destination)
@@ -41,14 +53,23 @@ try {
   rmSync(stage, { recursive: true })
 }
 
-/** Returns the server's exports under `./auth`, named as coves-auth names them. */
-function findGuardEntries(): Record<string, DualEntry> {
-  const guardExports = Object.entries(server.exports).filter(([name]) => /^\.\/auth\b/.test(name))
-  return Object.fromEntries(guardExports.map(([name, entry]) => [name.replace('/auth', ''), entry]))
+/**
+ * Returns the `exports` of the coves-auth package. They are the server package's exports under
+ * `./auth`, with that prefix removed: `./auth/hono` becomes `./hono`, and `./auth` becomes `.`.
+ */
+function findAuthExports(): Record<string, DualEntry> {
+  const authExports = Object.entries(server.exports).filter(([name]) => /^\.\/auth\b/.test(name))
+  return Object.fromEntries(authExports.map(([name, entry]) => [name.replace('/auth', ''), entry]))
 }
 
-/** Returns these files and all that they import, directly or not, and the packages that they name. */
-function followImports(roots: string[]): { files: Set<string>; packages: Set<string> } {
+/**
+ * Follows imports recursively from the `roots` files. Returns every local file that is reached,
+ * including the roots, and the names of the npm packages that those files import.
+ */
+function collectImportedFilesAndPackages(roots: string[]): {
+  files: Set<string>
+  packages: Set<string>
+} {
   const files = new Set(roots.map((path) => posix.normalize(path)))
   const packages = new Set<string>()
   // A Set's iterator also visits the members that are added during the loop.
@@ -66,7 +87,7 @@ function followImports(roots: string[]): { files: Set<string>; packages: Set<str
   return { files, packages }
 }
 
-function createManifest(imported: Set<string>): object {
+function createAuthPackageJson(imported: Set<string>): object {
   const dependencies = [...imported].filter((name) => !(name in OPTIONAL_PEERS)).sort()
   const unlisted = dependencies.filter((name) => !server.dependencies[name])
   if (unlisted.length > 0) {
@@ -89,7 +110,8 @@ function createManifest(imported: Set<string>): object {
     main: entries['.']?.import,
     typesVersions: { '*': Object.fromEntries(subpathTypes) },
     dependencies: Object.fromEntries(dependencies.map((name) => [name, server.dependencies[name]])),
-    // The guard loads this addon in a way that neither bundlers nor `followImports` can follow.
+    // List the native secp256k1 addon by hand. coves-auth loads it at run time in a way that
+    // neither bundlers nor this script's scan of imports can detect.
     optionalDependencies: { secp256k1: server.optionalDependencies.secp256k1 },
     peerDependencies: OPTIONAL_PEERS,
     peerDependenciesMeta: Object.fromEntries(peers.map((name) => [name, { optional: true }])),

@@ -8,7 +8,10 @@ import { join } from 'node:path'
 import ts from 'typescript'
 import { InvalidLexiconError, writeLexiconTypes } from './lexicon-types.js'
 
-/** One save can cause several events, so a restart waits until there has been none for this long. */
+/**
+ * How long to wait after the last file change before restarting the server. Saving a file once can
+ * fire several change events, which should cause only one restart.
+ */
 const DEBOUNCE_MS = 100
 const PARENT_CHECK_MS = 250
 
@@ -19,7 +22,10 @@ let restartTimer
 /** @type {import('node:fs').FSWatcher[]} */
 let fileWatchers = []
 let hasBuild = false
-/** Stops and starts are chained on this promise, so that two servers never compete for the port. */
+/**
+ * The promise of the latest stop or start of the server. Each new stop or start waits for this
+ * promise, so that two server processes never compete for the port.
+ */
 let lastStep = Promise.resolve()
 
 async function stopServer() {
@@ -43,20 +49,25 @@ function scheduleRestart() {
   }, DEBOUNCE_MS)
 }
 
-/** Writes the types that are generated from the lexicons. The compiler then sees that they changed. */
+/**
+ * Regenerates the TypeScript types from the lexicons. If the types change, the compiler, which runs
+ * in watch mode, recompiles the project.
+ */
 function updateLexiconTypes() {
   try {
     writeLexiconTypes()
   } catch (error) {
     if (!(error instanceof InvalidLexiconError)) throw error
-    // A server that starts names the faulty lexicon itself, so print it only if none will start.
+    // Print the error only if nothing has compiled yet. Once there is a build, the server is
+    // restarted and reports the invalid lexicon itself.
     if (!hasBuild) console.error(error.message)
   }
 }
 
 /**
- * Watches the files that the compiler does not read. It watches their folders, because many editors
- * save by replacing the file. Call it again to include folders that were added since.
+ * Watches `.env` and the lexicon files, which the TypeScript compiler does not watch. The watchers
+ * are on the folders, because many editors save a file by replacing it, which would end a watch on
+ * the file itself. Call this again to include newly created folders.
  */
 function watchLexiconsAndSettings() {
   for (const watcher of fileWatchers) watcher.close()
@@ -64,9 +75,11 @@ function watchLexiconsAndSettings() {
     .filter((entry) => entry.isDirectory())
     .map(({ parentPath, name }) => join(parentPath, name))
   fileWatchers = [
-    watchFolder('.', /^\.env$/),
-    // A name that has no dot may be a new folder.
-    ...['lexicons', ...subfolders].map((folder) => watchFolder(folder, /\.json$|^[a-z]+$/i)),
+    restartOnChangeInFolder('.', /^\.env$/),
+    // React to JSON files, and also to names without a dot, which may be new folders.
+    ...['lexicons', ...subfolders].map((folder) =>
+      restartOnChangeInFolder(folder, /\.json$|^[a-z]+$/i),
+    ),
   ]
 }
 
@@ -74,7 +87,7 @@ function watchLexiconsAndSettings() {
  * @param {string} folder
  * @param {RegExp} names The names of the files whose change restarts the server.
  */
-function watchFolder(folder, names) {
+function restartOnChangeInFolder(folder, names) {
   return watch(folder, (_event, name) => {
     if (name && names.test(name)) scheduleRestart()
   })
@@ -92,14 +105,15 @@ function handleCompilerStatus(_status, _newLine, _options, errorCount) {
   }
 }
 
-function quit() {
+function stopServerAndExit() {
   lastStep = lastStep.then(stopServer).then(() => process.exit())
 }
 
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, quit)
-// A signal sent to npm alone never arrives here. It does end our parent shell, so watch for that.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, stopServerAndExit)
+// Quit when the parent process changes. A signal that is sent only to npm never reaches this
+// script, but it does end the shell in which npm started the script.
 const parentId = process.ppid
-setInterval(() => process.ppid !== parentId && quit(), PARENT_CHECK_MS)
+setInterval(() => process.ppid !== parentId && stopServerAndExit(), PARENT_CHECK_MS)
 
 watchLexiconsAndSettings()
 updateLexiconTypes()

@@ -31,12 +31,16 @@ export type Field = LexUserType | LexRefVariant | LexXrpcParameters
 /** Every lexicon in the package's `lexicons/` folder. */
 export const lexicons = loadLexicons(new URL('lexicons/', packageRoot))
 
-// Check the records' lexicons at start. Otherwise a missing one would show only at the first write.
+// Fail at startup if the lexicon of either record type is missing. Otherwise the problem would go
+// unnoticed until the server first writes such a record.
 for (const record of ['profile', 'subscription']) {
   getMainDefinition(`social.coves.community.${record}`, ['record'])
 }
 
-/** Returns a method's definition. Throws an error that names the file if there is none. */
+/**
+ * Returns an XRPC method's lexicon definition. If there is none, throws an error that names the
+ * lexicon file that should define the method.
+ */
 export function getMethod(nsid: string): Method {
   return getMainDefinition(nsid, ['query', 'procedure']) as Method
 }
@@ -64,7 +68,10 @@ export function getInputSchema(method: Method): LexObject | LexXrpcParameters | 
   return schema && 'properties' in schema ? schema : undefined
 }
 
-/** Reads every lexicon in a folder. A faulty one causes a one-line error that names its file. */
+/**
+ * Loads every lexicon in a folder and its subfolders. If a lexicon is invalid, throws an error with
+ * a one-line message that names the file.
+ */
 export function loadLexicons(folder: URL): Lexicons {
   const loaded = new Lexicons()
   const files = new Map<LexiconDoc, string>()
@@ -85,41 +92,45 @@ function parseLexicon(bytes: Buffer, file: string): LexiconDoc {
   try {
     return parseLexiconDoc(JSON.parse(decodeText(bytes)))
   } catch (error) {
-    const fault = describeFault(error)
+    const fault = describeLexiconError(error)
     if (!fault) throw error
     throw new OperatorError(`${file} ${fault}`.replace(/\s+/g, ' '))
   }
 }
 
-/** Says what is wrong with a lexicon file. Returns undefined if the file did not cause this error. */
-function describeFault(error: unknown): string | undefined {
+/**
+ * Describes an error from parsing a lexicon file, in words that can follow the file's name. Returns
+ * undefined if the error is not about invalid JSON or an invalid lexicon.
+ */
+function describeLexiconError(error: unknown): string | undefined {
   if (error instanceof SyntaxError || isDecodingError(error)) {
     return `is not valid JSON: ${error.message}`
   }
-  // The lexicon parser throws Zod's error, which lists the issues that it found.
+  // For an invalid lexicon, the parser throws a Zod error with a list of issues. Report the first.
   const [issue] = (error as { issues?: { path: unknown[]; message: string }[] }).issues ?? []
   if (!issue) return undefined
   return `is not a valid lexicon: ${issue.path.join('.') || 'the document'}: ${issue.message}`
 }
 
 function checkReferences(lexicon: LexiconDoc, file: string, loaded: Lexicons): void {
-  // `Lexicons.add` has rewritten each reference in its full form, which starts with "lex:".
+  // When the lexicon was loaded, @atproto/lexicon rewrote each reference in it to start with
+  // "lex:". Searching the lexicon's JSON for that prefix therefore finds every reference.
   for (const [, reference = ''] of JSON.stringify(lexicon).matchAll(/"lex:([^"]+)"/g)) {
     if (loaded.getDef(reference)) continue
     const nsid = reference.replace(/#.*/, '')
     const fault = loaded.get(nsid) ? 'does not define it' : 'is missing'
-    throw new OperatorError(`${file} refers to ${reference}, but ${toFileName(nsid)} ${fault}`)
+    throw new OperatorError(`${file} refers to ${reference}, but ${toLexiconPath(nsid)} ${fault}`)
   }
 }
 
 function getMainDefinition(nsid: string, allowedTypes: LexUserType['type'][]): LexUserType {
   const main = lexicons.getDef(nsid)
-  const file = toFileName(nsid)
+  const file = toLexiconPath(nsid)
   if (!main) throw new OperatorError(`${file} is missing, or does not define ${nsid}`)
   if (allowedTypes.includes(main.type)) return main
   throw new OperatorError(`${file} must define ${nsid} as a ${allowedTypes.join(' or ')}`)
 }
 
-function toFileName(nsid: string): string {
+function toLexiconPath(nsid: string): string {
   return `lexicons/${nsid.replaceAll('.', '/')}.json`
 }

@@ -17,8 +17,9 @@ const WHOLE_NUMBER = /^[+-]?\d+(\.0+)?$/
 const MAX_LANGUAGE_LENGTH = 64
 
 /**
- * Returns a function that reads a method's query string or body. That function drops unknown
- * fields, converts values to their canonical form, and throws a 400 for what the lexicon refuses.
+ * Returns a function that turns an XRPC method's query parameters or body into validated input.
+ * That function drops unknown fields, converts values to their canonical form (such as `"4"` to
+ * `4`), and throws a 400 if the input does not match the method's lexicon.
  */
 export function createInputReader(nsid: string): (source: JsonObject) => unknown {
   const method = getMethod(nsid)
@@ -27,7 +28,8 @@ export function createInputReader(nsid: string): (source: JsonObject) => unknown
   const isQuery = method.type === 'query'
   const fields = Object.entries<Field>(schema.properties).map(([name, declared]) => {
     const field = resolveRef(declared)
-    // In a body, an empty string removes optional free text. Anywhere else it means "not given".
+    // Keep an empty string only for an optional free-text field in a POST body, where it means
+    // "clear this field". Anywhere else, treat an empty string as if the field had not been sent.
     const keepsEmpty = !isQuery && isFreeText(field) && !schema.required?.includes(name)
     const keepsNull = 'nullable' in schema && schema.nullable?.includes(name)
     return { name, field, keepsEmpty, keepsNull }
@@ -42,21 +44,26 @@ export function createInputReader(nsid: string): (source: JsonObject) => unknown
     for (const { name, field, keepsEmpty, keepsNull } of fields) {
       const given = source[name]
       if (given === undefined || (given === null && !keepsNull)) continue
-      const value = normalize(name, isQuery ? readQueryValue(name, given, field) : given, field)
+      const value = normalizeValue(
+        name,
+        isQuery ? readQueryValue(name, given, field) : given,
+        field,
+      )
       if (value !== '' || keepsEmpty) input[name] = value
     }
     try {
       return validate(input)
     } catch (error) {
       if (!(error instanceof ValidationError)) throw error
-      throw createInvalidRequestError(startWithFieldName(error.message))
+      throw createInvalidRequestError(rewordValidationMessage(error.message))
     }
   }
 }
 
 /**
- * Returns a function that validates a query's parameters as if they were an object. The library's
- * own check of parameters is slow, because it creates an `Error` for each one that is absent.
+ * Returns a function that validates a query's parameters by treating their schema as an object
+ * schema. @atproto/lexicon has a validator for parameters, but that one is slow, because it creates
+ * an `Error` for each absent parameter.
  */
 function createParamsValidator(params: LexXrpcParameters): (input: JsonObject) => unknown {
   const id = 'social.coves.params'
@@ -70,7 +77,7 @@ function createParamsValidator(params: LexXrpcParameters): (input: JsonObject) =
 }
 
 /** Rewords a message of the lexicon validator, so that it starts with the name of the field. */
-function startWithFieldName(message: string): string {
+function rewordValidationMessage(message: string): string {
   return message
     .replace(/^\w+ must have the property "(.+)"$/, '$1 is required')
     .replace(/^(Input|Object)\//, '')
@@ -80,7 +87,10 @@ function isFreeText(field: Field): boolean {
   return field.type === 'string' && !(field.enum || field.format || field.minLength)
 }
 
-/** A query string gives a list by repeating the name, so only an array parameter may be repeated. */
+/**
+ * Returns a query parameter's value, as an array if the lexicon declares an array. Throws a 400 if
+ * any other parameter appears more than once in the query string.
+ */
 function readQueryValue(name: string, given: unknown, field: Field): unknown {
   if (field.type === 'array') return given && [given].flat()
   if (Array.isArray(given)) throw createInvalidRequestError(`${name} must be given only once`)
@@ -91,9 +101,9 @@ function readQueryValue(name: string, given: unknown, field: Field): unknown {
  * Converts a value that can mean only one thing, such as `"4"` for an integer, to its canonical
  * form. Any other value is returned as it is, so that the validator refuses it.
  */
-function normalize(name: string, given: unknown, field: Field): unknown {
+function normalizeValue(name: string, given: unknown, field: Field): unknown {
   if (field.type === 'string') {
-    return typeof given === 'string' ? normalizeText(name, given, field) : given
+    return typeof given === 'string' ? checkAndNormalizeText(name, given, field) : given
   }
   const value = typeof given === 'string' ? given.trim() : given
   if (field.type === 'integer') return normalizeInteger(name, value, field)
@@ -101,27 +111,31 @@ function normalize(name: string, given: unknown, field: Field): unknown {
     return BOOLEANS.get(String(value).toLowerCase()) ?? value
   }
   if (field.type === 'array' && Array.isArray(value)) {
-    // The validator will refuse a list that is too long, so spend no time on its items.
+    // Skip the items of an array that is too long, because validation will refuse it anyway.
     if (value.length > (field.maxLength ?? Infinity)) return value
-    return value.map((item, index) => normalize(`${name}/${index}`, item, resolveRef(field.items)))
+    return value.map((item, index) =>
+      normalizeValue(`${name}/${index}`, item, resolveRef(field.items)),
+    )
   }
   return value
 }
 
 function normalizeInteger(name: string, given: unknown, { maximum }: LexInteger): unknown {
   const value = typeof given === 'string' && WHOLE_NUMBER.test(given) ? Number(given) : given
-  // Lower a page size that is too large. Nothing is lost, because the cursor leads to the rest.
+  // Reduce a `limit` that is too large to the maximum, instead of refusing the request. The client
+  // can still fetch the remaining results with the cursor.
   if (name === 'limit' && maximum && typeof value === 'number') return Math.min(value, maximum)
   return value
 }
 
-function normalizeText(name: string, value: string, field: LexString): string {
+function checkAndNormalizeText(name: string, value: string, field: LexString): string {
   // PostgreSQL cannot store a NUL, and CBOR cannot encode half of a surrogate pair.
   if (value.includes('\0') || !value.isWellFormed()) {
     throw createInvalidRequestError(`${name} must be valid Unicode text with no NUL character`)
   }
-  // Count graphemes here, stopping at the limit. The validator would count all of them, which
-  // takes quadratic time on Node 20.
+  // Enforce `maxGraphemes` here, with a count that stops at the limit. The lexicon validator, which
+  // runs later, would count every grapheme of an overlong text, and that takes quadratic time on
+  // Node 20.
   const head = value.slice(0, field.maxLength)
   if (field.maxGraphemes && cutText(head, field.maxGraphemes, Infinity) !== head) {
     throw createInvalidRequestError(
@@ -132,7 +146,8 @@ function normalizeText(name: string, value: string, field: LexString): string {
     const wanted = value.trim().toLowerCase()
     return field.enum.find((choice) => choice.toLowerCase() === wanted) ?? wanted
   }
-  // A body's `language` declares no format, because it must also accept an empty string.
+  // Also recognize a language field by its name. In request bodies, the lexicons give `language` no
+  // format, because the field must also accept an empty string.
   if (field.format === 'language' || name === 'language') return toCanonicalLanguage(value)
   return field.format ? value.trim() : value
 }

@@ -3,30 +3,35 @@ import type { JsonObject } from '../lib/json.js'
 import { type Field, getInputSchema, getMethod, resolveRef } from './index.js'
 
 const MAX_NAME_LENGTH = 64
-/** What people write in place of `Blob`, as in `avatar` or `avatarUrl` for `avatarBlob`. */
+/**
+ * The endings that callers mistakenly use for a field name that ends in `Blob`. For example, they
+ * send `avatar` or `avatarUrl` instead of `avatarBlob`.
+ */
 const BLOB_SUFFIXES = ['', 'url', 'image', 'data', 'base64']
 const OWN_IMAGE_URL = /^https?:\/\/[^/]+\/xrpc\/social\.coves\.community\.getImage\?/
 
 /**
- * Returns a function that gives a warning for each field whose data was sent under a similar name,
- * such as `display_name` for `displayName`. Without one, the caller would not see that it was lost.
+ * Returns a function that lists warnings about misspelled field names in a request body, such as
+ * `display_name` for `displayName`. Unknown fields are ignored, so without a warning the caller
+ * would not notice that the value was dropped.
  */
 export function createNearMissFinder(nsid: string): (body: JsonObject) => string[] {
   const fields: Record<string, Field> = getInputSchema(getMethod(nsid))?.properties ?? {}
   const fieldsBySpelling = new Map<string, string>()
   for (const [name, field] of Object.entries(fields)) {
-    for (const spelling of listSpellings(name, resolveRef(field))) {
+    for (const spelling of listLikelySpellings(name, resolveRef(field))) {
       fieldsBySpelling.set(spelling, name)
     }
   }
 
   return (body) => {
-    // Keep one warning for each real field, so that a body cannot cause any number of them.
+    // Keep at most one warning for each field of the lexicon, so that a body with thousands of
+    // misspellings cannot produce thousands of warnings.
     const warnings = new Map<string, string>()
     for (const sentName in body) {
       if (sentName.length > MAX_NAME_LENGTH || Object.hasOwn(fields, sentName)) continue
-      const name = fieldsBySpelling.get(simplifyName(sentName))
-      if (!name || !hasData(body[sentName]) || hasData(body[name])) continue
+      const name = fieldsBySpelling.get(normalizeFieldName(sentName))
+      if (!name || !isMeaningfulValue(body[sentName]) || isMeaningfulValue(body[name])) continue
       const warning = `${sentName} is not a field of this method, and was ignored: send it as ${name}`
       warnings.set(name, warning)
     }
@@ -34,13 +39,16 @@ export function createNearMissFinder(nsid: string): (body: JsonObject) => string
   }
 }
 
-function simplifyName(name: string): string {
+function normalizeFieldName(name: string): string {
   return name.toLowerCase().replace(/[-_\s]/g, '')
 }
 
-/** Lists the names, in lower case and with no separators, that a caller may use for this field. */
-function listSpellings(name: string, field: Field): string[] {
-  const simple = simplifyName(name)
+/**
+ * Lists the names that a caller might send when they mean this field, in lower case and without
+ * separators. For example, `avatarBlob` gives `avatarblob`, `avatar`, `avatarurl` and others.
+ */
+function listLikelySpellings(name: string, field: Field): string[] {
+  const simple = normalizeFieldName(name)
   if (field.type === 'array') {
     const singular = simple.replace(/ies$/, 'y').replace(/s$/, '')
     return [simple, singular]
@@ -49,8 +57,9 @@ function listSpellings(name: string, field: Field): string[] {
   return [simple, ...BLOB_SUFFIXES.map((suffix) => simple.replace(/blob$/, suffix))]
 }
 
-function hasData(value: unknown): boolean {
+function isMeaningfulValue(value: unknown): boolean {
   if (typeof value !== 'string') return value !== undefined && value !== null
-  // A client that sends a whole view back includes our own image URLs, and means no change by them.
+  // A URL of an image on this server does not count as data. A client that fetches a community,
+  // edits it and sends it all back includes such URLs, without meaning to change the images.
   return value !== '' && !OWN_IMAGE_URL.test(value)
 }

@@ -10,7 +10,7 @@ export interface ServedMethod {
   id: MethodId
   verb: string
   auth: 'required' | 'optional' | 'none'
-  /** Whether an OAuth token needs more scope than `atproto` to call the method. */
+  /** Whether an OAuth token needs a scope that covers this method, in addition to `atproto`. */
   needsScope: boolean
   description?: string
 }
@@ -39,7 +39,7 @@ export function createOpenApiDocument(methods: ServedMethod[]): JsonObject {
   const schemas = new JsonSchemas()
   const paths = methods.map((method) => [
     `/xrpc/${method.id}`,
-    { [method.verb.toLowerCase()]: describeOperation(method, schemas) },
+    { [method.verb.toLowerCase()]: createOpenApiOperation(method, schemas) },
   ])
   return {
     openapi: '3.1.0',
@@ -53,7 +53,7 @@ export function createOpenApiDocument(methods: ServedMethod[]): JsonObject {
   }
 }
 
-function describeOperation(served: ServedMethod, schemas: JsonSchemas): JsonObject {
+function createOpenApiOperation(served: ServedMethod, schemas: JsonSchemas): JsonObject {
   const { id, auth, description } = served
   const method = getMethod(id)
   const { parameters, output, errors = [] } = method
@@ -70,11 +70,14 @@ function describeOperation(served: ServedMethod, schemas: JsonSchemas): JsonObje
       const required = parameters?.required?.includes(name)
       return { name, in: 'query', description, required, schema, example: example[name] }
     }),
-    requestBody: input && { required: true, content: describeBody(input, schemas, example) },
+    requestBody: input && {
+      required: true,
+      content: createOpenApiContent(input, schemas, example),
+    },
     responses: {
       200: {
         description: output?.description ?? 'Success.',
-        content: output && describeBody(output, schemas),
+        content: output && createOpenApiContent(output, schemas),
       },
       default: {
         description: errorNames
@@ -86,13 +89,20 @@ function describeOperation(served: ServedMethod, schemas: JsonSchemas): JsonObje
   }
 }
 
-function describeBody(body: LexXrpcBody, schemas: JsonSchemas, example?: object): JsonObject {
+function createOpenApiContent(
+  body: LexXrpcBody,
+  schemas: JsonSchemas,
+  example?: object,
+): JsonObject {
   return { [body.encoding]: { schema: body.schema && schemas.convert(body.schema), example } }
 }
 
 /** Converts lexicon definitions to JSON Schema, and collects the definitions that they refer to. */
 export class JsonSchemas {
-  /** The schemas that were referred to, for OpenAPI's `components.schemas`. */
+  /**
+   * The JSON Schemas of the lexicon definitions that `$ref`s point to, by name. They become the
+   * OpenAPI document's `components.schemas`.
+   */
   readonly named: Record<string, JsonObject> = {}
 
   /** Returns the JSON Schema of a lexicon field. */
@@ -113,7 +123,7 @@ export class JsonSchemas {
         return { type, description, items: this.convert(items), minItems, maxItems }
       }
       case 'string':
-        return convertString(field)
+        return convertStringToJsonSchema(field)
       case 'integer':
       case 'boolean':
         return { ...field }
@@ -138,7 +148,8 @@ export class JsonSchemas {
   #convertReference(ref: string): JsonObject {
     const name = ref.slice('lex:'.length).replace('#', '.')
     if (!this.named[name]) {
-      // Reserve the name first, or a definition that refers to itself would be converted for ever.
+      // Store a placeholder first. Otherwise a definition that refers to itself would recurse
+      // forever.
       this.named[name] = {}
       this.named[name] = { title: ref.split('#')[1], ...this.convert(lexicons.getDefOrThrow(ref)) }
     }
@@ -146,9 +157,10 @@ export class JsonSchemas {
   }
 }
 
-function convertString(field: LexString): JsonObject {
-  // A lexicon counts bytes, and JSON Schema counts characters. A maximum in bytes is therefore safe
-  // to copy, but a minimum is not. JSON Schema cannot count graphemes, so the description gives those.
+function convertStringToJsonSchema(field: LexString): JsonObject {
+  // A lexicon measures a string's length in bytes, but JSON Schema measures it in characters. Copy
+  // `maxLength`, which then rejects no valid string, but drop `minLength`, which could. JSON Schema
+  // has no grapheme limits, so state `maxGraphemes` in the description instead.
   const { format, knownValues, maxGraphemes, minGraphemes, minLength, ...copied } = field
   const limit = maxGraphemes && `Up to ${maxGraphemes} graphemes.`
   return {

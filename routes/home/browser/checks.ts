@@ -1,11 +1,16 @@
-// The server's checks of a token that need no secret and no lookup, each with its fix.
-// A test gives the same tokens to these functions and to the server, and compares the verdicts.
+// A copy, for the browser, of those token checks of the server that need no secret and no network
+// lookup. Each failed check says how to fix the token. A test keeps the copy accurate: it gives the
+// same tokens to these functions and to the server, and compares the results.
 import { getType, quote, type Token, type TokenKind } from './token.js'
 
-/** What the page knows about the server that sent it. */
+/**
+ * The server's settings that the home page needs in order to check a pasted token in the browser.
+ */
 export interface Service {
   did: string
-  /** The DID with the fragment that names this service. */
+  /**
+   * The `aud` that a token for this server should have: the server's DID, `#`, and a service ID.
+   */
   audience: string
   publicUrl: string
   credentials: readonly TokenKind[]
@@ -16,11 +21,14 @@ export interface Service {
 
 export interface Method {
   id: string
-  /** Whether an OAuth token needs more scope than `atproto` to call the method. */
+  /** Whether an OAuth token needs a scope that covers this method, in addition to `atproto`. */
   needsScope: boolean
 }
 
-/** The result of one check. It is `unknown` if only the server can decide. */
+/**
+ * The result of one check of a token. `outcome` is `unknown` if the browser cannot decide the
+ * check, and only the server can.
+ */
 export interface Check {
   name: string
   outcome: 'passed' | 'failed' | 'unknown'
@@ -35,92 +43,129 @@ export const KIND_NAMES = {
 }
 
 const MAX_TOKEN_LENGTH = 8192
-/** The seconds by which the server lets another clock differ from its own. */
+/**
+ * How many seconds of clock difference the server tolerates in a token's times. `expiry` is how
+ * long ago `exp` may be. `future` is how far ahead `nbf`, or an OAuth token's `iat`, may be.
+ * `fastClock` is how far ahead the `iat` of any other token may be.
+ */
 const LEEWAY = { expiry: 5, future: 30, fastClock: 180 }
 const MAX_SERVICE_TOKEN_SECONDS = 3600
 const OAUTH_ALGORITHMS = /^(ES256K?|ES384|ES512|[RP]S(256|384|512)|EdDSA|Ed25519)$/
 const ID_TOKEN_CLAIMS = ['at_hash', 'c_hash', 's_hash', 'nonce', 'events']
 const KEYCLOAK_OTHER_TYPES: unknown[] = ['ID', 'Serialized-ID', 'Refresh', 'Offline', 'Logout']
 
-/** Runs the checks that hold for every method. `now` is the server's time, in epoch seconds. */
+/**
+ * Runs the checks of a token that do not depend on which XRPC method is called. `now` is the
+ * server's time, in seconds since 1970.
+ */
 export function checkForService(token: Token | undefined, service: Service, now: number): Check[] {
   if (!token) {
     const fix = 'Copy the whole token. It has three parts, joined by dots, and starts with eyJ.'
-    return [fail('Format', 'This is not a JWT.', fix)]
+    return [createFailedCheck('Format', 'This is not a JWT.', fix)]
   }
   if (token.text.length > MAX_TOKEN_LENGTH) {
     const finding = `It has more than ${MAX_TOKEN_LENGTH} characters.`
-    return [fail('Format', finding, 'Ask the issuer for a token with fewer claims.')]
+    return [createFailedCheck('Format', finding, 'Ask the issuer for a token with fewer claims.')]
   }
-  if (service.skipVerify) return [checkCaller(token), checkExpiry(token, now, { isOptional: true })]
+  if (service.skipVerify)
+    return [checkCallerDid(token), checkExpiry(token, now, { isOptional: true })]
   if (!token.kind) return [explainUnknownKind(token)]
   return [
     checkKind(token.kind, service),
     checkAlgorithm(token, service),
     checkHeader(token),
-    checkCaller(token),
+    checkCallerDid(token),
     checkExpiry(token, now),
     checkIssueTime(token, now),
     token.kind === 'service' && checkServiceAudience(token, service),
     token.kind === 'service' && checkMethodIsServed(token, service),
-    token.kind === 'oauth' && checkPurpose(token),
+    token.kind === 'oauth' && checkIsAccessToken(token),
     token.kind === 'oauth' && checkOAuthAudience(token, service),
-    checkBinding(token, service),
+    checkDpopBinding(token, service),
   ].filter((check) => check !== false)
 }
 
-/** Checks that a token may call one method. Returns undefined if its kind has no such limit. */
+/**
+ * Checks whether a token may call the given XRPC method. Returns undefined if there is nothing to
+ * check: either this kind of token is not limited to certain methods, or the server skips
+ * verification.
+ */
 export function checkForMethod(token: Token, service: Service, method: Method): Check | undefined {
   if (service.skipVerify) return undefined
   if (token.kind === 'oauth') return checkScope(token, service, method)
   if (token.kind !== 'service') return undefined
   const { lxm } = token.claims
-  if (lxm === method.id) return pass('Method', 'Its lxm names this method.')
-  return fail(
+  if (lxm === method.id) return createPassedCheck('Method', 'Its lxm names this method.')
+  return createFailedCheck(
     'Method',
     `Its lxm is ${quote(lxm)}.`,
     `Ask the PDS for a token with lxm=${method.id}`,
   )
 }
 
-function pass(name: string, finding: string): Check {
+function createPassedCheck(name: string, finding: string): Check {
   return { name, outcome: 'passed', finding }
 }
 
-function fail(name: string, finding: string, fix: string): Check {
+function createFailedCheck(name: string, finding: string, fix: string): Check {
   return { name, outcome: 'failed', finding, fix }
 }
 
 function explainUnknownKind({ claims }: Token): Check {
   if (claims.scope === 'com.atproto.refresh') {
-    return fail('Kind', 'This is a refresh token.', 'Send the accessJwt of the same session.')
+    return createFailedCheck(
+      'Kind',
+      'This is a refresh token.',
+      'Send the accessJwt of the same session.',
+    )
   }
   const finding = `Its iss is ${quote(claims.iss)}, which is neither a DID nor a URL.`
-  return fail('Kind', finding, 'Send one of the kinds of token at the top of this page.')
+  return createFailedCheck(
+    'Kind',
+    finding,
+    'Send one of the kinds of token at the top of this page.',
+  )
 }
 
 function checkKind(kind: TokenKind, { credentials }: Service): Check {
-  if (credentials.includes(kind)) return pass('Kind', 'This server takes this kind of token.')
+  if (credentials.includes(kind))
+    return createPassedCheck('Kind', 'This server takes this kind of token.')
   const accepted = credentials.map((name) => KIND_NAMES[name]).join(', ')
-  return fail('Kind', 'This server has turned this kind of token off.', `Send one of: ${accepted}.`)
+  return createFailedCheck(
+    'Kind',
+    'This server has turned this kind of token off.',
+    `Send one of: ${accepted}.`,
+  )
 }
 
 function checkAlgorithm({ kind, header: { alg }, text }: Token, service: Service): Check {
   const finding = `Its alg is ${quote(alg)}.`
   if (typeof alg !== 'string' || /^none$/i.test(alg) || text.endsWith('.')) {
-    return fail('Algorithm', 'It is not signed.', 'Send the token exactly as it was issued.')
+    return createFailedCheck(
+      'Algorithm',
+      'It is not signed.',
+      'Send the token exactly as it was issued.',
+    )
   }
   if (kind === 'service' && alg !== 'ES256K' && alg !== 'ES256') {
-    return fail('Algorithm', finding, "Sign it with the account's key, by ES256K or ES256.")
+    return createFailedCheck(
+      'Algorithm',
+      finding,
+      "Sign it with the account's key, by ES256K or ES256.",
+    )
   }
   if (kind === 'oauth' && alg.startsWith('HS')) {
     const secret = `${finding} This is a PDS's own OAuth token, which only that PDS can verify.`
-    return fail('Algorithm', secret, getProxyAdvice(service))
+    return createFailedCheck('Algorithm', secret, getProxyAdvice(service))
   }
   if (kind === 'oauth' && !OAUTH_ALGORITHMS.test(alg)) {
-    return fail('Algorithm', finding, 'Have the issuer sign with a key pair, such as by ES256.')
+    return createFailedCheck(
+      'Algorithm',
+      finding,
+      'Have the issuer sign with a key pair, such as by ES256.',
+    )
   }
-  return pass('Algorithm', finding)
+  return createPassedCheck('Algorithm', finding)
 }
 
 function getProxyAdvice({ audience }: Service): string {
@@ -131,41 +176,54 @@ function checkHeader({ kind, header }: Token): Check {
   const types = kind === 'service' ? ['jwt'] : ['jwt', 'at+jwt']
   if (!types.includes(getType(header) ?? '')) {
     const fix = `Send a token whose typ is ${types.join(' or ')}. This one has another purpose.`
-    return fail('Header', `Its typ is ${quote(header.typ)}.`, fix)
+    return createFailedCheck('Header', `Its typ is ${quote(header.typ)}.`, fix)
   }
   if (header.crit !== undefined) {
-    return fail('Header', `Its crit is ${quote(header.crit)}.`, 'Leave crit out.')
+    return createFailedCheck('Header', `Its crit is ${quote(header.crit)}.`, 'Leave crit out.')
   }
   if (kind === 'service' && header.kid !== undefined && header.kid !== '#atproto') {
-    return fail('Header', `Its kid is ${quote(header.kid)}.`, 'Sign it with the #atproto key.')
+    return createFailedCheck(
+      'Header',
+      `Its kid is ${quote(header.kid)}.`,
+      'Sign it with the #atproto key.',
+    )
   }
-  return pass('Header', 'It is of a type that this server takes.')
+  return createPassedCheck('Header', 'It is of a type that this server takes.')
 }
 
-function checkCaller({ kind, caller, claims: { iss, sub } }: Token): Check {
-  if (!caller) return fail('Caller', `Its sub is ${quote(sub)}.`, "Put the user's DID in sub.")
+function checkCallerDid({ kind, caller, claims: { iss, sub } }: Token): Check {
+  if (!caller)
+    return createFailedCheck('Caller', `Its sub is ${quote(sub)}.`, "Put the user's DID in sub.")
   if (kind === 'service' && caller !== iss) {
-    return fail('Caller', 'Its sub is not the same as its iss.', 'Leave sub out.')
+    return createFailedCheck('Caller', 'Its sub is not the same as its iss.', 'Leave sub out.')
   }
-  return pass('Caller', 'It names a DID.')
+  return createPassedCheck('Caller', 'It names a DID.')
 }
 
 function checkExpiry({ kind, claims }: Token, now: number, { isOptional = false } = {}): Check {
   const { exp, iat } = claims
-  if (exp === undefined && isOptional) return pass('Expiry', 'It does not expire.')
+  if (exp === undefined && isOptional) return createPassedCheck('Expiry', 'It does not expire.')
   if (typeof exp !== 'number') {
-    return fail('Expiry', `Its exp is ${quote(exp)}.`, 'Give it an exp, in seconds since 1970.')
+    return createFailedCheck(
+      'Expiry',
+      `Its exp is ${quote(exp)}.`,
+      'Give it an exp, in seconds since 1970.',
+    )
   }
   if (now >= exp + LEEWAY.expiry) {
     const serviceFix = 'Get a new token. A PDS gives it 60 seconds, unless you ask for a later exp.'
-    return fail('Expiry', 'It has expired.', kind === 'service' ? serviceFix : 'Get a new token.')
+    return createFailedCheck(
+      'Expiry',
+      'It has expired.',
+      kind === 'service' ? serviceFix : 'Get a new token.',
+    )
   }
   const latestStart = Math.max(now + LEEWAY.future, typeof iat === 'number' ? iat : 0)
   if (kind === 'service' && !isOptional && exp > latestStart + MAX_SERVICE_TOKEN_SECONDS) {
     const fix = 'Ask for an exp within the next hour, in seconds and not milliseconds.'
-    return fail('Expiry', 'It lasts for more than an hour.', fix)
+    return createFailedCheck('Expiry', 'It lasts for more than an hour.', fix)
   }
-  return pass('Expiry', 'The server still takes it.')
+  return createPassedCheck('Expiry', 'The server still takes it.')
 }
 
 function checkIssueTime({ kind, claims }: Token, now: number): Check {
@@ -174,67 +232,86 @@ function checkIssueTime({ kind, claims }: Token, now: number): Check {
     const time = claims[name]
     if (time === undefined || (typeof time === 'number' && time <= now + leeway)) continue
     const finding = `Its ${name} is ${quote(time)}, which is not a time in the past.`
-    return fail('Start', finding, "Check the issuer's clock. Times are in seconds since 1970.")
+    return createFailedCheck(
+      'Start',
+      finding,
+      "Check the issuer's clock. Times are in seconds since 1970.",
+    )
   }
-  return pass('Start', 'It is not dated in the future.')
+  return createPassedCheck('Start', 'It is not dated in the future.')
 }
 
 function checkServiceAudience({ claims: { aud } }: Token, { did, audience }: Service): Check {
-  if (aud === audience || aud === did) return pass('Audience', 'Its aud names this service.')
+  if (aud === audience || aud === did)
+    return createPassedCheck('Audience', 'Its aud names this service.')
   const fix = `Ask the PDS for a token with aud=${audience}`
-  return fail('Audience', `Its aud is ${quote(aud)}.`, fix)
+  return createFailedCheck('Audience', `Its aud is ${quote(aud)}.`, fix)
 }
 
 function checkMethodIsServed({ claims: { lxm } }: Token, { methods }: Service): Check {
-  if (methods.some(({ id }) => id === lxm)) return pass('Method', `It can call only ${lxm}.`)
+  if (methods.some(({ id }) => id === lxm))
+    return createPassedCheck('Method', `It can call only ${lxm}.`)
   const fix = 'Ask the PDS for a token whose lxm is the full name of one of the methods here.'
-  return fail('Method', `Its lxm is ${quote(lxm)}.`, fix)
+  return createFailedCheck('Method', `Its lxm is ${quote(lxm)}.`, fix)
 }
 
-/** An OpenID provider signs ID tokens and others with the same keys as its access tokens. */
-function checkPurpose({ header, claims }: Token): Check {
+/**
+ * Checks that the token is an access token. An OpenID provider signs other tokens, such as ID
+ * tokens, with the same keys, so a valid signature does not prove that.
+ */
+function checkIsAccessToken({ header, claims }: Token): Check {
   const hasOtherPurpose =
     ID_TOKEN_CLAIMS.some((name) => name in claims) ||
     KEYCLOAK_OTHER_TYPES.includes(claims.typ) ||
     (claims.token_use ?? 'access') !== 'access'
   if (getType(header) === 'at+jwt' || !hasOtherPurpose) {
-    return pass('Purpose', 'It is an access token.')
+    return createPassedCheck('Purpose', 'It is an access token.')
   }
   const finding = 'Its claims show that it is not an access token. It may be an ID token.'
-  return fail('Purpose', finding, 'Send the access_token of the same login.')
+  return createFailedCheck('Purpose', finding, 'Send the access_token of the same login.')
 }
 
 function checkOAuthAudience({ claims: { aud } }: Token, service: Service): Check {
   const { did, audience, publicUrl, strict } = service
   const ownNames: unknown[] = [did, audience, publicUrl, `${publicUrl}/`]
   if ([aud].flat().some((name) => ownNames.includes(name))) {
-    return pass('Audience', 'Its aud names this service.')
+    return createPassedCheck('Audience', 'Its aud names this service.')
   }
   const finding = `Its aud is ${quote(aud)}.`
-  if (strict) return fail('Audience', finding, `Have the issuer set aud to ${audience}`)
-  if (aud === undefined) return pass('Audience', 'It has no aud, so any service may take it.')
+  if (strict)
+    return createFailedCheck('Audience', finding, `Have the issuer set aud to ${audience}`)
+  if (aud === undefined)
+    return createPassedCheck('Audience', 'It has no aud, so any service may take it.')
   const condition =
     "That passes if it names the caller's PDS, or an issuer that this server trusts."
   return { name: 'Audience', outcome: 'unknown', finding: `${finding} ${condition}` }
 }
 
-/** A token with a `cnf` claim is bound to a key, and each call needs a DPoP proof made with it. */
-function checkBinding({ kind, claims }: Token, service: Service): Check {
+/**
+ * Fails a token that is bound to a key (it has a `cnf` claim), because this web page cannot create
+ * the DPoP proof that such a token needs. Also fails an unbound OAuth token if the server is in
+ * strict mode, which requires the binding.
+ */
+function checkDpopBinding({ kind, claims }: Token, service: Service): Check {
   if (claims.cnf !== undefined) {
     const finding = 'It is bound to a key, and this page cannot make the DPoP proof that it needs.'
-    return fail('Binding', finding, 'Call from the app that has the key, or use a service token.')
+    return createFailedCheck(
+      'Binding',
+      finding,
+      'Call from the app that has the key, or use a service token.',
+    )
   }
   if (kind === 'oauth' && service.strict) {
     const finding = 'This server takes only OAuth tokens that are bound to a key by DPoP.'
-    return fail('Binding', finding, getProxyAdvice(service))
+    return createFailedCheck('Binding', finding, getProxyAdvice(service))
   }
-  return pass('Binding', 'It needs no DPoP proof.')
+  return createPassedCheck('Binding', 'It needs no DPoP proof.')
 }
 
 function checkScope({ claims }: Token, { audience }: Service, method: Method): Check {
   const granted = claims.scope ?? claims.scp
   if (granted === undefined && claims.client_id === undefined) {
-    return pass('Scope', 'It has no scope, so it is not limited to certain methods.')
+    return createPassedCheck('Scope', 'It has no scope, so it is not limited to certain methods.')
   }
   const scopes = [granted ?? []]
     .flat()
@@ -242,14 +319,17 @@ function checkScope({ claims }: Token, { audience }: Service, method: Method): C
   const coversMethod = (scope: string) =>
     scope === 'transition:generic' || isRpcScopeFor(scope, method.id, audience)
   if (scopes.includes('atproto') && (!method.needsScope || scopes.some(coversMethod))) {
-    return pass('Scope', 'Its scope covers this method.')
+    return createPassedCheck('Scope', 'Its scope covers this method.')
   }
   const rpcScope = `rpc:${method.id}?aud=${audience.replace(/[%#]/g, encodeURIComponent)}`
   const fix = `Sign in again with the scope atproto ${method.needsScope ? rpcScope : ''}`
-  return fail('Scope', `Its scope is ${quote(granted)}.`, fix.trimEnd())
+  return createFailedCheck('Scope', `Its scope is ${quote(granted)}.`, fix.trimEnd())
 }
 
-/** Reads both forms of an `rpc` scope: `rpc:<method>?aud=…` and `rpc?lxm=…&lxm=…&aud=…`. */
+/**
+ * Whether `scope` is an `rpc` scope that allows calling this method at this audience. The scope may
+ * have either form: `rpc:<method>?aud=…` or `rpc?lxm=…&lxm=…&aud=…`.
+ */
 function isRpcScopeFor(scope: string, methodId: string, audience: string): boolean {
   const match = /^rpc(?::([^?]+))?\?(.+)$/.exec(scope)
   if (!match) return false
@@ -257,7 +337,8 @@ function isRpcScopeFor(scope: string, methodId: string, audience: string): boole
   const params = new URLSearchParams(query)
   const methods = namedMethod ? [namedMethod] : params.getAll('lxm')
   const aud = params.get('aud')
-  // atproto forbids a scope that has a wildcard for both the method and the audience.
+  // A scope for all methods must name the exact audience, because atproto forbids a scope that has
+  // a wildcard for both the method and the audience.
   if (methods.includes('*')) return aud === audience
   return methods.includes(methodId) && (aud === audience || aud === '*')
 }

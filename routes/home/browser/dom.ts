@@ -17,7 +17,7 @@ declare const document: {
   querySelectorAll(selector: string): Iterable<Element>
 }
 
-/** Returns an element that the page is known to have. */
+/** Returns the first element that matches the selector. Throws if there is none. */
 export function getElement(selector: string): Element {
   const element = document.querySelector(selector)
   if (!element) throw new Error(`The page has no ${selector}`)
@@ -28,7 +28,10 @@ export function findElements(selector: string): Element[] {
   return [...document.querySelectorAll(selector)]
 }
 
-/** Creates an element. A string becomes a text node, so a token's claims can never become HTML. */
+/**
+ * Creates an element with these children. String children become text nodes, so untrusted text,
+ * such as a token's claims, is never parsed as HTML.
+ */
 export function createElement(
   tag: string,
   className: string,

@@ -1,4 +1,5 @@
-// Starts the page: Swagger UI for the methods, and the panel that explains the pasted token.
+// The home page's main script. It starts Swagger UI, in which a visitor can call the XRPC methods,
+// and a panel that explains the token that the visitor pastes.
 import { getElement } from './dom.js'
 import { TokenPanel } from './token-panel.js'
 
@@ -26,36 +27,49 @@ const CONFIRMATIONS: Record<string, string> = {
     'Revoke the pasted token for good? With "all": true, all of your tokens so far are revoked.',
 }
 
-/** The statuses with which a method answers after the server has accepted the token. */
+/**
+ * The HTTP statuses that show that a request passed authentication, even if it then failed. After a
+ * POST gets one of these statuses, its single-use token cannot be used again.
+ */
 const STATUSES_AFTER_AUTH = [200, 400, 404, 409]
 
-/** Each visit adds its own suffix to the examples' names, because a name can be taken only once. */
+/**
+ * A random suffix for the community names in the example requests. It changes with each page load,
+ * because each community name can be registered only once.
+ */
 const suffix = Math.random().toString(36).slice(2, 6)
 
 const { service, serverTimeMs } = JSON.parse(getElement('#methods').dataset.server ?? '')
 const panel = new TokenPanel(service, serverTimeMs)
 
-/** Fetches the OpenAPI document, and moves the methods that cannot be undone to a last group. */
-async function loadDocument(): Promise<object> {
+/**
+ * Fetches the OpenAPI document and adapts it for Swagger UI. The example community names get a
+ * random suffix, and the methods that cannot be undone move to a separate group at the end.
+ */
+async function loadOpenApiDocument(): Promise<object> {
   const text = await (await fetch('/openapi.json')).text()
   const openApi = JSON.parse(text.replace(/"(gardening|throwaway)"/g, `"$1-${suffix}"`))
   const paths: Record<string, PathItem> = openApi.paths
   for (const [path, item] of Object.entries(paths)) {
     if (!CONFIRMATIONS[path] || !item.post) continue
     item.post.tags = ['Cannot be undone']
-    // Swagger UI shows the paths in order of insertion.
+    // Delete the path and add it again to move it to the end, because Swagger UI shows the paths in
+    // the order in which they were added.
     delete paths[path]
     paths[path] = item
   }
   return openApi
 }
 
-function getAuthorization(): Record<string, string> {
+function getAuthorizationHeader(): Record<string, string> {
   return panel.token ? { Authorization: `Bearer ${panel.token}` } : {}
 }
 
-/** Lets a method's name wrap after each dot. Swagger UI allows that only at a slash. */
-function wrapDeepLink(DeepLink: unknown, { React }: Swagger) {
+/**
+ * Wraps Swagger UI's link component, so that a long XRPC method name can break across lines after
+ * each dot. By default, Swagger UI breaks a path only at a slash.
+ */
+function addWordBreaksToDeepLink(DeepLink: unknown, { React }: Swagger) {
   const addBreaks = (part: unknown) =>
     typeof part === 'string'
       ? part.split(/(?<=\.)/).flatMap((word) => [word, React.createElement('wbr')])
@@ -64,8 +78,12 @@ function wrapDeepLink(DeepLink: unknown, { React }: Swagger) {
     React.createElement(DeepLink, { ...props, text: [props.text].flat().flatMap(addBreaks) })
 }
 
-/** Adds the token's checks below an open method's input, and below `delete` its preparing step. */
-function wrapParameters(Parameters: unknown, swagger: Swagger) {
+/**
+ * Wraps the Swagger UI component that shows a method's parameters. Below the parameters, it adds an
+ * element that will show whether the pasted token may call the method. For the method that deletes
+ * a community, it also adds a button that creates a community to delete.
+ */
+function addTokenChecksToParameters(Parameters: unknown, swagger: Swagger) {
   const { React } = swagger
   const updatePanel = () => panel.update()
   return (props: { pathMethod: [path: string, verb: string] }) => {
@@ -75,7 +93,7 @@ function wrapParameters(Parameters: unknown, swagger: Swagger) {
       'div',
       null,
       React.createElement(Parameters, props),
-      path === DELETE_PATH && React.createElement(renderThrowawayStep, swagger),
+      path === DELETE_PATH && React.createElement(renderCreateThrowawayButton, swagger),
       React.createElement('div', {
         className: 'method-checks',
         'data-method': method,
@@ -85,8 +103,11 @@ function wrapParameters(Parameters: unknown, swagger: Swagger) {
   }
 }
 
-/** Renders a button that creates the community which the example of `delete` names. */
-function renderThrowawayStep({ React }: Swagger): unknown {
+/**
+ * Renders a button that creates a throwaway community, so that the example request for deleting a
+ * community has something to delete.
+ */
+function renderCreateThrowawayButton({ React }: Swagger): unknown {
   const name = `throwaway-${suffix}`
   const [result, setResult] = React.useState('')
   const onClick = () => createCommunity(name).then(setResult)
@@ -99,12 +120,19 @@ function renderThrowawayStep({ React }: Swagger): unknown {
   )
 }
 
-/** Creates a community with the pasted token, and returns a sentence that says how it went. */
+/**
+ * Creates a community, using the token that the visitor has pasted into the page. Returns a message
+ * for the visitor that says whether the call succeeded.
+ */
 async function createCommunity(name: string): Promise<string> {
   const { token } = panel
   try {
     const body = JSON.stringify({ name })
-    const response = await fetch(CREATE_PATH, { method: 'POST', headers: getAuthorization(), body })
+    const response = await fetch(CREATE_PATH, {
+      method: 'POST',
+      headers: getAuthorizationHeader(),
+      body,
+    })
     if (STATUSES_AFTER_AUTH.includes(response.status)) panel.markPosted(token)
     return response.ok ? 'Created.' : `${response.status} ${await response.text()}`
   } catch (error) {
@@ -114,7 +142,7 @@ async function createCommunity(name: string): Promise<string> {
 }
 
 /** Makes the Execute button ask for confirmation if its method cannot be undone. */
-function wrapExecute(Execute: unknown, { React, oas3Selectors }: Swagger) {
+function addConfirmationToExecute(Execute: unknown, { React, oas3Selectors }: Swagger) {
   return (props: { path: string; method: string }) => {
     function onClickCapture(event: Event): void {
       const question = CONFIRMATIONS[props.path]
@@ -127,22 +155,29 @@ function wrapExecute(Execute: unknown, { React, oas3Selectors }: Swagger) {
   }
 }
 
-/** The token of the latest request to each URL, if that request was a POST. */
+/**
+ * The token that Swagger UI sent with its latest POST to each URL. When the response arrives, this
+ * tells which single-use token the request has used up.
+ */
 const postedTokens = new Map<string, string>()
 
 SwaggerUIBundle({
-  spec: await loadDocument(),
+  spec: await loadOpenApiDocument(),
   dom_id: '#methods',
   tryItOutEnabled: true,
   defaultModelsExpandDepth: -1,
   validatorUrl: null,
   plugins: [
     {
-      wrapComponents: { DeepLink: wrapDeepLink, parameters: wrapParameters, execute: wrapExecute },
+      wrapComponents: {
+        DeepLink: addWordBreaksToDeepLink,
+        parameters: addTokenChecksToParameters,
+        execute: addConfirmationToExecute,
+      },
     },
   ],
   requestInterceptor(request: { url: string; method: string; headers: object }) {
-    Object.assign(request.headers, getAuthorization())
+    Object.assign(request.headers, getAuthorizationHeader())
     if (request.method === 'POST') postedTokens.set(request.url, panel.token)
     return request
   },

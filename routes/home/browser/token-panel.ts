@@ -1,4 +1,5 @@
-// Shows what the pasted token is and which checks it passes, below its field and in each open method.
+// Shows the details of the token that a visitor pastes into the home page, and which checks it
+// passes. The results appear below the token's input field, and in each expanded Swagger UI method.
 import { type Check, checkForMethod, checkForService, KIND_NAMES, type Service } from './checks.js'
 import { createElement, type Element, findElements, getElement } from './dom.js'
 import { decodeToken, extractToken, quote, type Token } from './token.js'
@@ -19,13 +20,21 @@ const ALREADY_USED: Check = {
   fix: 'Get a new service token for each POST.',
 }
 
-/** Explains the token in the page's field. The token is kept in memory only. */
+/**
+ * The part of the home page that decodes the token that a visitor pastes, and shows which checks
+ * the token passes. The token is kept only in memory.
+ */
 export class TokenPanel {
   readonly #service: Service
-  /** The server's clock minus the browser's, so that a wrong local clock does not change a verdict. */
+  /**
+   * The server's time minus the browser's time. It is used to check a token's expiry by the
+   * server's clock, in case the browser's clock is wrong.
+   */
   readonly #clockOffsetMs: number
   readonly #field = getElement('#token')
-  /** The data that each element shows now. */
+  /**
+   * The data that each element currently displays, as JSON. It is used to skip needless redraws.
+   */
   readonly #shown = new WeakMap<Element, string>()
   #lastPostedToken: string | undefined
 
@@ -37,18 +46,23 @@ export class TokenPanel {
     this.update()
   }
 
-  /** The pasted token, or an empty string. */
+  /** The token that the visitor has pasted into the input field, or an empty string if none. */
   get token(): string {
     return extractToken(this.#field.value)
   }
 
-  /** Records that the server accepted this token for a POST, which uses up a service token. */
+  /**
+   * Records that the server accepted this token for a POST. A service token is valid for only one
+   * POST, so the page then shows such a token as already used.
+   */
   markPosted(token: string): void {
     this.#lastPostedToken = token
     this.update()
   }
 
-  /** Runs the checks again, and redraws what has changed. */
+  /**
+   * Checks the pasted token again, and redraws the parts of the page whose results have changed.
+   */
   update(): void {
     const text = this.token
     const token = decodeToken(text)
@@ -58,19 +72,25 @@ export class TokenPanel {
     if (isSingleUse && text === this.#lastPostedToken) checks.push(ALREADY_USED)
 
     getElement('#countdown').textContent = describeExpiry(token?.claims.exp, now)
-    const verdict = text && summarize(token, checks)
-    this.#draw(getElement('#verdict'), verdict, () => [verdict])
-    this.#draw(getElement('#explanation'), [text, checks], () =>
-      text ? [...this.#createFacts(token), createCheckList(checks)] : [],
+    const verdict = text && summarizeChecks(token, checks)
+    this.#redrawIfChanged(getElement('#verdict'), verdict, () => [verdict])
+    this.#redrawIfChanged(getElement('#explanation'), [text, checks], () =>
+      text ? [...this.#renderTokenDetails(token), createCheckList(checks)] : [],
     )
     for (const element of findElements('.method-checks')) {
-      const shown = text ? this.#selectForMethod(token, checks, element.dataset.method) : []
-      this.#draw(element, shown, () => (shown.length > 0 ? [createCheckList(shown)] : []))
+      const shown = text ? this.#listChecksForMethod(token, checks, element.dataset.method) : []
+      this.#redrawIfChanged(element, shown, () =>
+        shown.length > 0 ? [createCheckList(shown)] : [],
+      )
     }
   }
 
-  /** Returns the check for one method, after any other check that would make its call fail. */
-  #selectForMethod(token: Token | undefined, checks: Check[], id: string | undefined): Check[] {
+  /**
+   * Returns the check results to show for the XRPC method `id`. First come the failed ones among
+   * the general `checks`. Last comes the check of whether the token may call this method, if that
+   * check applies to the token.
+   */
+  #listChecksForMethod(token: Token | undefined, checks: Check[], id: string | undefined): Check[] {
     const method = this.#service.methods.find((method) => method.id === id)
     const own = token && method && checkForMethod(token, this.#service, method)
     const failures = checks.filter(
@@ -79,7 +99,7 @@ export class TokenPanel {
     return own ? [...failures, own] : failures
   }
 
-  #createFacts(token: Token | undefined): Element[] {
+  #renderTokenDetails(token: Token | undefined): Element[] {
     if (!token) return []
     const { kind, caller, claims } = token
     const facts = {
@@ -92,15 +112,22 @@ export class TokenPanel {
     }
     const rows = Object.entries(facts).flatMap(([name, value]) => [
       createElement('dt', '', name),
-      createElement('dd', '', ...addBreaks(value)),
+      createElement('dd', '', ...insertWordBreaks(value)),
     ])
     let note = kind ? KIND_NOTES[kind] : ''
     if (this.#service.skipVerify) note = 'This server is in parse-only mode, and verifies no token.'
     return [createElement('dl', 'facts', ...rows), createElement('p', '', note)]
   }
 
-  /** Redraws an element only if its data changed, so that selected text and screen readers are left alone. */
-  #draw(element: Element, data: unknown, createChildren: () => (Element | string)[]): void {
+  /**
+   * Replaces an element's children, but only if `data` has changed since the last call. A needless
+   * redraw would clear the user's text selection, and make screen readers repeat the text.
+   */
+  #redrawIfChanged(
+    element: Element,
+    data: unknown,
+    createChildren: () => (Element | string)[],
+  ): void {
     const json = JSON.stringify(data)
     if (this.#shown.get(element) === json) return
     this.#shown.set(element, json)
@@ -108,7 +135,7 @@ export class TokenPanel {
   }
 }
 
-function summarize(token: Token | undefined, checks: Check[]): string {
+function summarizeChecks(token: Token | undefined, checks: Check[]): string {
   const kind = token?.kind ? KIND_NAMES[token.kind] : 'Unknown token'
   const failed = checks.filter(({ outcome }) => outcome === 'failed').map(({ name }) => name)
   return failed.length > 0 ? `${kind}. Failed: ${failed.join(', ')}.` : `${kind}. No fault found.`
@@ -116,16 +143,19 @@ function summarize(token: Token | undefined, checks: Check[]): string {
 
 function createCheckList(checks: Check[]): Element {
   const items = checks.map(({ name, outcome, finding, fix }) => {
-    const text = [createElement('b', '', `${name}. `), ...addBreaks(finding)]
-    if (fix) text.push(createElement('span', 'fix', ...addBreaks(`Fix: ${fix}`)))
+    const text = [createElement('b', '', `${name}. `), ...insertWordBreaks(finding)]
+    if (fix) text.push(createElement('span', 'fix', ...insertWordBreaks(`Fix: ${fix}`)))
     const label = createElement('span', 'outcome', OUTCOME_LABELS[outcome])
     return createElement('li', outcome, label, createElement('span', '', ...text))
   })
   return createElement('ul', 'checks', ...items)
 }
 
-/** Lets the long names in a text wrap between their words, which a phone's narrow screen needs. */
-function addBreaks(text: string): (Element | string)[] {
+/**
+ * Splits a text and inserts `<wbr>` elements, so that long identifiers such as DIDs can wrap at
+ * their punctuation on a narrow screen.
+ */
+function insertWordBreaks(text: string): (Element | string)[] {
   return text.split(/(?<=\w[.:=])(?=\w)|(?=#)/).flatMap((part) => [part, createElement('wbr', '')])
 }
 

@@ -7,7 +7,10 @@ export interface Token {
   text: string
   header: Record<string, unknown>
   claims: Record<string, unknown>
-  /** This is undefined if the token is of no kind that the server takes. */
+  /**
+   * The kind of token, or undefined if the token looks like none of the kinds that the server
+   * knows.
+   */
   kind: TokenKind | undefined
   /** The DID of the account that the token claims to speak for. */
   caller: string | undefined
@@ -32,14 +35,14 @@ export function extractToken(pasted: string): string {
 /** Decodes a JWT. Returns undefined if the text is not one. */
 export function decodeToken(text: string): Token | undefined {
   if (!/^[\w-]+\.[\w-]+\.[\w-]*$/.test(text)) return undefined
-  const [header, claims] = text.split('.', 2).map(decodePart)
+  const [header, claims] = text.split('.', 2).map(decodeJwtPart)
   if (!header || !claims) return undefined
   const subject = claims.sub ?? claims.iss
   const caller = isDid(subject) ? subject : undefined
-  return { text, header, claims, kind: findKind(header, claims), caller }
+  return { text, header, claims, kind: detectTokenKind(header, claims), caller }
 }
 
-function decodePart(base64url: string): Record<string, unknown> | undefined {
+function decodeJwtPart(base64url: string): Record<string, unknown> | undefined {
   try {
     const binary = atob(base64url.replaceAll('-', '+').replaceAll('_', '/'))
     const bytes = Uint8Array.from(binary, (character) => character.charCodeAt(0))
@@ -53,8 +56,14 @@ function decodePart(base64url: string): Record<string, unknown> | undefined {
   }
 }
 
-/** Tells the kind of a token from its shape, by the same rules as the server. */
-function findKind(header: Token['header'], { iss, scope }: Token['claims']): TokenKind | undefined {
+/**
+ * Tells from the header and claims whether a token is a session, service or OAuth token. This code
+ * runs in the browser, and follows the same rules as the server.
+ */
+function detectTokenKind(
+  header: Token['header'],
+  { iss, scope }: Token['claims'],
+): TokenKind | undefined {
   const hasSessionScope = SESSION_SCOPES.includes(scope)
   if (iss === undefined) return hasSessionScope ? 'session' : undefined
   if (isDid(iss)) return hasSessionScope && getType(header) === 'at+jwt' ? 'session' : 'service'
@@ -70,7 +79,10 @@ function isDid(value: unknown): value is string {
   return typeof value === 'string' && /^did:[a-z\d]+:[\w.:%-]*[\w.-]$/.test(value)
 }
 
-/** Quotes a claim for display. It is shortened, and characters that could disguise it are escaped. */
+/**
+ * Formats a claim's value as JSON for display, and truncates a long value. Invisible characters,
+ * such as a right-to-left override, are escaped, because they could disguise the value.
+ */
 export function quote(value: unknown): string {
   if (value === undefined) return 'missing'
   const toEscape = (character: string) => `\\u{${character.codePointAt(0)?.toString(16)}}`
