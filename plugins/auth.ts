@@ -21,7 +21,7 @@ import {
 } from '../src/auth/index.js'
 import { extractNsid } from '../src/auth/request.js'
 import { AUTH_RULES, checkRoute, warnOfIgnoredRules } from '../src/auth/route.js'
-import { check, checkOptionNames, OPTION_NAMES } from '../src/auth/validation.js'
+import { assertSetting, checkOptionNames, OPTION_NAMES } from '../src/auth/validation.js'
 
 export * from '../src/auth/index.js'
 
@@ -126,7 +126,7 @@ function readPluginOptions(given: AuthOptions): AuthOptions {
   const entries = Object.entries(given).filter(([name]) => !REGISTER_OPTIONS.includes(name))
   const options = Object.fromEntries(entries) as AuthOptions
   checkOptionNames(options, [...OPTION_NAMES, 'wellKnown'])
-  check(typeof (options.wellKnown ?? false) === 'boolean', 'wellKnown', 'true or false')
+  assertSetting(typeof (options.wellKnown ?? false) === 'boolean', 'wellKnown', 'true or false')
   return options
 }
 

@@ -53,14 +53,14 @@ export default fp(async (app) => {
     // Only a few uploads may run at once. Count a request that carries a file as an upload even if
     // its body is small, because a small image file can take a lot of memory to decode.
     const hasFile = request.routeOptions.config.uploadFields?.some((field) => body[field])
-    if (hasFile) await uploads.acquire(request)
+    if (hasFile) await uploads.acquireSlot(request)
     return body
   })
 
   // Let the next upload start when this one's response is sent, and not when its connection closes.
   // If the client disconnects early, the handler keeps running and still uses memory.
   const releaseSlot: onSendHookHandler = (request, _reply, _payload, done) => {
-    uploads.release(request)
+    uploads.releaseSlot(request)
     done()
   }
   app.addHook('onRoute', (route) => {
@@ -97,7 +97,7 @@ async function readJsonBody(
   if (await readStreamIntoBuffer(small, stream)) return parseBody(small, request)
   if (maxLength <= SMALL_BODY_BYTES) throw new BodyTooLargeError()
 
-  await uploads.acquire(request)
+  await uploads.acquireSlot(request)
   const memory = new ArrayBuffer(maxLength, { maxByteLength: maxLength })
   const large = { buffer: Buffer.from(memory), length: small.length }
   small.buffer.copy(large.buffer)

@@ -1,6 +1,6 @@
 import fp from 'fastify-plugin'
 import { sweepCommunities } from '../src/communities/profile/removal.js'
-import { sweepExpired } from '../src/database/auth-store/index.js'
+import { deleteExpiredAuthRows } from '../src/database/auth-store/index.js'
 import type { Database } from '../src/database/database.js'
 import { describeRootCause, XrpcError } from '../src/lib/errors.js'
 import { repeat } from '../src/lib/repeat.js'
@@ -24,6 +24,6 @@ export default fp<{ database: Database }>(async (app, { database }) => {
     app.addHook('onClose', () => task.stop())
   }
 
-  scheduleSweep(sweepExpired, SWEEP_TIMING.expiredRowsMs)
+  scheduleSweep(deleteExpiredAuthRows, SWEEP_TIMING.expiredRowsMs)
   scheduleSweep(sweepCommunities, SWEEP_TIMING.deletedCommunitiesMs)
 })

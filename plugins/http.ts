@@ -68,7 +68,9 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
     const limiter = route.config?.rateLimit && limits[route.config.rateLimit]
     if (!limiter) return
     const charge: onRequestHookHandler = (request, _reply, done) => {
-      limiter.charge(request.userDid ?? getRateLimitKey(request.ip)).then(() => done(), done)
+      limiter
+        .countUseOrThrow(request.userDid ?? getRateLimitKey(request.ip))
+        .then(() => done(), done)
     }
     route.onRequest = [route.onRequest ?? [], charge].flat() as onRequestHookHandler[]
   })

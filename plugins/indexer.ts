@@ -29,7 +29,7 @@ export default fp<Options>(async (app, { config, database, fetch, metrics }) => 
   if (!config.network.firehoseUrl && !config.network.jetstreamUrl) return
 
   const { follow } = await import('../src/indexer/index.js')
-  metrics?.watchStream(report)
+  metrics?.registerStreamMetrics(report)
   const closing = new AbortController()
   let following: Promise<void> | undefined
 

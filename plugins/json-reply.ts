@@ -37,7 +37,7 @@ export function prepareJsonReply(
     .header('etag', etag)
     .header('cache-control', reply.request.userDid ? 'private, no-cache' : 'no-cache')
     .header('vary', 'Authorization, Accept-Encoding')
-  if (hasEtag(reply.request, etag)) return reply.code(304).send()
+  if (matchesIfNoneMatch(reply.request, etag)) return reply.code(304).send()
   reply.header('content-type', 'application/json; charset=utf-8')
   return compressForClient(reply, bytes)
 }
@@ -57,7 +57,7 @@ export function compressForClient(reply: FastifyReply, bytes: Buffer): Buffer | 
 }
 
 /** Whether `If-None-Match` is `*` or lists this ETag, compared weakly (RFC 9110 §13.1.2). */
-export function hasEtag({ headers }: FastifyRequest, etag: string): boolean {
+export function matchesIfNoneMatch({ headers }: FastifyRequest, etag: string): boolean {
   const clientTags = headers['if-none-match']
   if (clientTags === undefined) return false
   return clientTags === '*' || clientTags.includes(etag.replace('W/', ''))

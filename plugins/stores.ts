@@ -1,7 +1,7 @@
 import fp from 'fastify-plugin'
 import { NewerFormat } from '../src/database/migrate.js'
 import type { Stores } from '../src/database/open.js'
-import { pingRedis } from '../src/database/redis.js'
+import { assertRedisWritable } from '../src/database/redis.js'
 import { describeRootCause } from '../src/lib/errors.js'
 import { type RepeatingTask, repeat } from '../src/lib/repeat.js'
 import type { Metrics } from '../src/metrics.js'
@@ -81,6 +81,6 @@ export default fp<Options>(async (app, { database, redis, metrics, onFatal }) =>
       await database.checkWritable()
     },
   )
-  if (redis) monitorStoreHealth('redis', 'Redis', () => pingRedis(redis))
+  if (redis) monitorStoreHealth('redis', 'Redis', () => assertRedisWritable(redis))
   app.addHook('onClose', async () => stopHealthChecks())
 })

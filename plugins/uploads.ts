@@ -37,7 +37,7 @@ export class UploadSlots {
    * Waits until this request may start its upload. The request then takes up one of the limited
    * upload slots until it releases the slot. Throws a 429 or a 503 if no slot can be had in time.
    */
-  async acquire(request: FastifyRequest): Promise<void> {
+  async acquireSlot(request: FastifyRequest): Promise<void> {
     if (this.#running.has(request)) return
     const uploader = getUploaderKey(request)
     this.#waiting.add(request)
@@ -63,7 +63,7 @@ export class UploadSlots {
   }
 
   /** Ends the request's upload, if it has one running, so that a waiting upload can start. */
-  release(request: FastifyRequest): void {
+  releaseSlot(request: FastifyRequest): void {
     this.#running.get(request)?.()
     this.#running.delete(request)
   }

@@ -4,14 +4,14 @@ import fp from 'fastify-plugin'
 import type { Auth } from '../src/auth/types.js'
 import { isJsonBody, type JsonBody } from '../src/communities/browse/json-body.js'
 import {
-  getMethod,
+  getMethodDefinition,
   getVerb,
   type Input,
   type MethodId,
   type Output,
 } from '../src/lexicons/index.js'
 import { createInputReader } from '../src/lexicons/input.js'
-import { createNearMissFinder } from '../src/lexicons/near-misses.js'
+import { createMisspelledFieldFinder } from '../src/lexicons/near-misses.js'
 import type { ServedMethod } from '../src/lexicons/openapi.js'
 import { isObject, type JsonObject } from '../src/lib/json.js'
 import { prepareJsonReply } from './json-reply.js'
@@ -60,7 +60,7 @@ export default fp(async (app) => {
     const verb = getVerb(nsid)
     const isQuery = verb === 'GET'
     const readInput = createInputReader(nsid)
-    const findNearMisses = createNearMissFinder(nsid)
+    const findNearMisses = createMisspelledFieldFinder(nsid)
     app.route({
       method: verb,
       url: `/xrpc/${nsid}`,
@@ -77,7 +77,7 @@ export default fp(async (app) => {
           : addWarnings(result, nearMisses)
       },
     })
-    const { description } = getMethod(nsid)
+    const { description } = getMethodDefinition(nsid)
     const { auth, needsScope = true } = config
     app.xrpcMethods.push({ id: nsid, verb, auth, needsScope, description })
   }

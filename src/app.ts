@@ -14,7 +14,7 @@ import stores from '../plugins/stores.js'
 import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
 import { type Communities, createCommunities } from './communities/index.js'
-import { checkKeys } from './communities/pds/credentials.js'
+import { checkEncryptionKeys } from './communities/pds/credentials.js'
 import { reindexIfStale } from './communities/search/reindex.js'
 import { type Config, fetchOptions } from './config.js'
 import { createSqlAuthStore } from './database/auth-store/index.js'
@@ -116,7 +116,7 @@ async function setUpStoresPluginsAndRoutes(
 
   const limits = createLimits(config.rateLimits, redis)
   const store = await createSqlAuthStore(database, redis)
-  app.addHook('onClose', () => store.identities.idle())
+  app.addHook('onClose', () => store.identities.waitForPendingSaves())
   app.decorate('config', config)
   app.decorate('database', database)
   app.decorate('fetch', fetch)
@@ -145,9 +145,9 @@ async function setUpStoresPluginsAndRoutes(
 
   const communities = await createCommunities(config, { database, fetch, limits })
   app.decorate('communities', communities)
-  const keyWarning = config.pds && (await checkKeys(database, config.pds))
+  const keyWarning = config.pds && (await checkEncryptionKeys(database, config.pds))
   if (keyWarning) app.log.warn(keyWarning)
   await app.register(indexer, { config, database, fetch, metrics })
   for (const addRoute of routes) addRoute(app)
-  metrics?.watchCaches([...app.atprotoAuth.caches, communities.reader.cache])
+  metrics?.registerCacheMetrics([...app.atprotoAuth.caches, communities.reader.cache])
 }

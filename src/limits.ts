@@ -67,7 +67,7 @@ function createRedisCounter(policy: RatePolicy, redis: Redis): Counter {
  * Runs each Redis command that rate limiting needs, and rejects if Redis refuses one. The test key
  * that this creates expires after one second.
  */
-export async function tryRedisCounter(redis: Redis): Promise<void> {
+export async function assertRedisSupportsRateLimits(redis: Redis): Promise<void> {
   const limiter = createRedisLimiter({ name: 'trial', limit: 1, seconds: 1 }, redis)
   // `penalty` is called twice because it uses two Redis commands: the first call sends a Lua script
   // with EVAL, and later calls run that script with EVALSHA.

@@ -58,7 +58,7 @@ export class Metrics {
    * Registers metrics for the hits, misses and size of each cache. The values are read from the
    * caches each time Prometheus scrapes.
    */
-  watchCaches(caches: Cache[]): void {
+  registerCacheMetrics(caches: Cache[]): void {
     const common = { labelNames: ['cache'], registers: [this.registry] }
     for (const count of ['hits', 'misses'] as const) {
       new Counter({
@@ -85,7 +85,7 @@ export class Metrics {
    * Registers metrics for the indexer, which reads the network's event stream. The values are read
    * from `report` each time Prometheus scrapes.
    */
-  watchStream(report: Report): void {
+  registerStreamMetrics(report: Report): void {
     const registers = [this.registry]
     const gauges: [string, string, () => number][] = [
       ['following', '1 on the replica that follows the stream', () => Number(report.isFollowing)],

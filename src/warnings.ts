@@ -5,7 +5,7 @@ import { loadSecp256k1Addon } from './auth/identity/keys.js'
 import type { Config } from './config.js'
 import { isProgrammingError } from './database/database.js'
 import { describeRootCause } from './lib/errors.js'
-import { tryRedisCounter } from './limits.js'
+import { assertRedisSupportsRateLimits } from './limits.js'
 
 /**
  * The smallest plausible value of each of these millisecond settings. An operator who sets a
@@ -82,7 +82,7 @@ export async function findRedisWarnings(redis: Redis | undefined): Promise<strin
   // need it give no warning.
   const [info = '', counterError] = await Promise.all([
     redis.info().catch((error) => void rethrowIfProgrammingError(error)),
-    tryRedisCounter(redis).catch(rethrowIfProgrammingError),
+    assertRedisSupportsRateLimits(redis).catch(rethrowIfProgrammingError),
   ])
   const evictsKeys =
     /^maxmemory:[1-9]/m.test(info) && /^maxmemory_policy:(?!noeviction)/m.test(info)

@@ -24,7 +24,7 @@ export default function addRevokeRoute(app: FastifyInstance): void {
       // Any token may revoke itself. Revoking all tokens signs the user out of every app, so for
       // that, an OAuth token needs a scope that covers this method, and not just `atproto`.
       if (all) await checkScope(auth, SCOPED_CALL, service)
-      await app.limits.revokes.charge(`${all ? 'all' : 'one'} ${auth.did}`)
+      await app.limits.revokes.countUseOrThrow(`${all ? 'all' : 'one'} ${auth.did}`)
       if (all) return { success: true, ...(await revocations.revokeAll(auth)) }
       await revocations.revokeToken(auth)
       return { success: true }

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { hasEtag } from '../../plugins/json-reply.js'
+import { matchesIfNoneMatch } from '../../plugins/json-reply.js'
 
 /**
  * How long an image may be cached. An image's content never changes, but the image may be taken
@@ -11,9 +11,9 @@ export default function addGetImageRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.getImage', {
     auth: 'optional',
     async handler(params, request, reply) {
-      const image = await app.communities.images.find(request.userDid, params)
+      const image = await app.communities.images.findVisibleImage(request.userDid, params)
       const etag = params.size === 'thumb' ? `"${params.cid}-thumb"` : `"${params.cid}"`
-      const file = hasEtag(request, etag) ? undefined : await image.read()
+      const file = matchesIfNoneMatch(request, etag) ? undefined : await image.read()
 
       const audience = image.isPrivate ? 'private' : 'public'
       reply.headers({ etag, 'cache-control': `${audience}, max-age=${MAX_AGE_SECONDS}` })

@@ -11,9 +11,9 @@ import { Revocations } from './policy/revocations.js'
 import { checkScope } from './policy/scope.js'
 import { SingleUseCredentials } from './policy/single-use.js'
 import { convertLookupError, Refusal, usesDpopScheme } from './refusal.js'
-import { type AuthStore, type Changes, withStoreErrors } from './stores/store.js'
+import { type AuthStore, type Changes, wrapStoreErrorsAs503 } from './stores/store.js'
 import { StoreWatcher } from './stores/watcher.js'
-import { checkExpiry, detectKind } from './tokens/claims.js'
+import { checkExpiry, detectTokenKind } from './tokens/claims.js'
 import { createProofVerifier, Nonces, type ProofVerifier } from './tokens/dpop.js'
 import { Jwt } from './tokens/jwt.js'
 import { createOAuthTokenVerifier } from './tokens/oauth-token.js'
@@ -33,7 +33,7 @@ export function createAuthenticator(
   fetch: Fetch,
   verifyProof?: ProofVerifier,
 ) {
-  const identities = store.identities && withStoreErrors(store.identities)
+  const identities = store.identities && wrapStoreErrorsAs503(store.identities)
   const dids = new CallerResolver(fetch, settings.plcUrl, identities)
   const statuses = new AccountStatuses(fetch, dids, settings.accountCheck)
   const revocations = new Revocations(store.revocations)
@@ -63,20 +63,24 @@ export function createAuthenticator(
     onStep?.('parse')
 
     try {
-      if (watcher.isBehind()) await watcher.catchUp()
+      if (watcher.isPollOverdue()) await watcher.pollIfOverdue()
       const auth = await verifyByKind(token, attempt)
       dids.persistCaller(auth.did)
 
       // If verification waited for the network, the token may have been revoked in the meantime. So
       // the store is polled for changes again before revocations are checked.
-      if (attempt.deadline.hasWaited) await watcher.catchUp()
+      if (attempt.deadline.hasWaited) await watcher.pollIfOverdue()
       const reportedInactiveAt = await revocations.check(auth)
       onStep?.('not revoked')
 
       if (reportedInactiveAt === undefined) {
-        await statuses.check(auth, isQuery)
+        await statuses.refuseIfInactive(auth, isQuery)
       } else {
-        const isActiveAgain = await statuses.checkReported(auth, isQuery, reportedInactiveAt)
+        const isActiveAgain = await statuses.recheckReportedInactive(
+          auth,
+          isQuery,
+          reportedInactiveAt,
+        )
         if (isActiveAgain) await clearInactiveRecord(auth.did)
       }
 
@@ -89,12 +93,12 @@ export function createAuthenticator(
       // A single-use token or proof is recorded as used only after every other check has passed. A
       // request that fails one of those checks can then be retried with the same token.
       if (auth.singleUse && auth.singleUse.id !== attempt.spentId) {
-        await singleUseCredentials.spend(auth.did, auth.singleUse)
+        await singleUseCredentials.recordUseOrRefuseReplay(auth.did, auth.singleUse)
         attempt.spentId = auth.singleUse.id
         onStep?.('not used before')
       }
 
-      if (!cachedToken) tokens.remember(authorization, auth)
+      if (!cachedToken) tokens.addIfCacheable(authorization, auth)
       return caller
     } catch (error) {
       throw error instanceof LookupError ? convertLookupError(error) : error
@@ -107,7 +111,7 @@ export function createAuthenticator(
    */
   function verifyByKind(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
     const unverified = settings.skipVerify ? acceptUnverified(token) : undefined
-    const kind = unverified?.kind ?? detectKind(token)
+    const kind = unverified?.kind ?? detectTokenKind(token)
     if (!kind) throw Refusal.mismatch('unknown_kind', 'iss', token.claims.iss, 'a DID or a URL')
     attempt.claimed = { kind, did: token.subject }
 
@@ -165,7 +169,7 @@ export function createAuthenticator(
    */
   async function getNonce(): Promise<string> {
     if (!watcher.hasPolled) {
-      await watcher.catchUp().catch((error) => {
+      await watcher.pollIfOverdue().catch((error) => {
         // If the store is down, carry on: the nonce is then made from this process's own secret.
         if (!(error instanceof XrpcError)) logFault('the store could not be polled', error)
       })
@@ -210,7 +214,7 @@ function extractToken(authorization: string): string {
  */
 function acceptUnverified(token: Jwt): Auth {
   const { iss, sub = iss, iat } = token.claims
-  const kind = detectKind(token) ?? 'oauth'
+  const kind = detectTokenKind(token) ?? 'oauth'
   if (kind !== 'session' && (typeof iss !== 'string' || iss === '')) {
     throw Refusal.mismatch('bad_claim', 'iss', iss, 'a non-empty string')
   }

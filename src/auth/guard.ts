@@ -6,7 +6,7 @@ import { XrpcError } from '../lib/errors.js'
 import { adaptFetch } from '../lib/http/custom-fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { createAuthenticator } from './authenticate.js'
-import { callHost, callObserver } from './host-app.js'
+import { runAppCallback, runOnVerdictCallback } from './host-app.js'
 import { checkSecp256k1Support, loadSecp256k1Addon } from './identity/keys.js'
 import { logFault, logRefusal, warnOnce } from './log.js'
 import { type AuthOptions, readOptions, type Settings } from './options.js'
@@ -14,7 +14,7 @@ import { createApprover } from './policy/approval.js'
 import { Refusal, usesDpopScheme } from './refusal.js'
 import {
   type AnyRequest,
-  extractCalledNsid,
+  extractUnambiguousNsid,
   getClientAddress,
   getHeader,
   getReceivedPath,
@@ -24,8 +24,8 @@ import { type Accepted, type Refused, toAnonymous, toRefused } from './result.js
 import { checkRoute, getAcceptedKinds, type RouteConfig } from './route.js'
 import { startHourlyCleanup } from './tokens/hourly-cleanup.js'
 import type { Attempt, Auth } from './types.js'
-import { check } from './validation.js'
-import { createWellKnown, type WellKnown } from './well-known.js'
+import { assertSetting } from './validation.js'
+import { createWellKnownDocuments, type WellKnown } from './well-known.js'
 
 const DEFAULT_KEY_IDS = ['#atproto']
 const DEFAULT_CONFIG: VerifyConfig = { auth: 'required' }
@@ -211,7 +211,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     if (onVerdict) {
       const seconds = (performance.now() - startedAt) / 1000
       const verdict = { kind: attempt.claimed?.kind, failure, seconds }
-      callObserver(request, () => onVerdict(request, verdict))
+      runOnVerdictCallback(request, () => onVerdict(request, verdict))
     } else if (failure) {
       logRefusal(request, failure, settings.cures)
     }
@@ -229,8 +229,8 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   }
 
   function checkArguments(request: Request, config: VerifyConfig<Request>, ip: unknown): void {
-    check(request?.headers, 'request', "a Fetch Request, or Node's IncomingMessage")
-    check(typeof (ip ?? '') === 'string', 'ip', 'a string')
+    assertSetting(request?.headers, 'request', "a Fetch Request, or Node's IncomingMessage")
+    assertSetting(typeof (ip ?? '') === 'string', 'ip', 'a string')
     if (checkedConfigs.has(config)) return
     checkRoute(config)
     // Remember that this config is valid, so that it is not checked on every request. A config that
@@ -260,7 +260,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
 
     async function checkFailureLimit(): Promise<void> {
       const address = getAddress()
-      if (address) await callHost('failures.admitFetch', () => failures.admitFetch(address))
+      if (address) await runAppCallback('failures.admitFetch', () => failures.admitFetch(address))
     }
 
     return {
@@ -271,7 +271,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       path,
       routedPath,
       method:
-        config.nsid === undefined ? extractCalledNsid(routedPath) : (config.nsid ?? undefined),
+        config.nsid === undefined ? extractUnambiguousNsid(routedPath) : (config.nsid ?? undefined),
       needsScope: config.needsScope !== false,
       audiences: config.audiences ?? settings.audiences,
       keyIds: config.keyIds ?? DEFAULT_KEY_IDS,
@@ -295,7 +295,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     const { claimed, deadline } = attempt
     try {
       const record = () => failures.record(address, error.reason, claimed, deadline.hasFetched)
-      await callHost('failures.record', record)
+      await runAppCallback('failures.record', record)
       return error
     } catch (recordError) {
       return toXrpcError(recordError, request)
@@ -303,7 +303,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   }
 
   function forget(did: string): void {
-    check(typeof did === 'string', "forget's argument", 'a DID')
+    assertSetting(typeof did === 'string', "forget's argument", 'a DID')
     authenticator.forget(did)
   }
 
@@ -316,7 +316,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     verify: verify as AtprotoAuth<Request>['verify'],
     verifyToken: verifyToken as AtprotoAuth['verifyToken'],
     forget,
-    wellKnown: createWellKnown(settings),
+    wellKnown: createWellKnownDocuments(settings),
     revocations: authenticator.revocations,
     caches: authenticator.caches,
     close,

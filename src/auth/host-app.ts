@@ -23,7 +23,7 @@ const FRAMING_HEADER = /^(content-(length|type|encoding)|transfer-encoding|conne
  * or an error with a 4xx status, that error becomes the response. Any other error becomes a 503, so
  * that a broken callback lets nobody in.
  */
-export async function callHost<T>(name: string, call: () => T | Promise<T>): Promise<T> {
+export async function runAppCallback<T>(name: string, call: () => T | Promise<T>): Promise<T> {
   try {
     return await call()
   } catch (thrown) {
@@ -83,7 +83,7 @@ function readSafeHeaders(error: JsonObject): Record<string, string> {
  * Runs the app's `onVerdict` callback without waiting for it. That callback is only for logs and
  * metrics, so an error from it is logged and does not affect the response.
  */
-export function callObserver(request: object, call: () => unknown): void {
+export function runOnVerdictCallback(request: object, call: () => unknown): void {
   const logFailure = (error: unknown) => logFault('onVerdict failed', error, request)
   try {
     const result = call()

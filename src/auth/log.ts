@@ -1,6 +1,6 @@
 // Logs refused credentials and unexpected errors, and warns of mistakes in the configuration.
 import { describeRootCause, type XrpcError } from '../lib/errors.js'
-import { AuthError, explain, type RefusalPolicy } from './refusal.js'
+import { AuthError, explainRefusal, type RefusalPolicy } from './refusal.js'
 
 type Logger = Record<'info' | 'warn' | 'error', (fields: object, message: string) => void>
 
@@ -27,7 +27,7 @@ export function logRefusal(
   const { status, reason, cause } = failure
   const explanation =
     failure instanceof AuthError
-      ? { detail: failure.detail, found: failure.found, cure: explain(failure, cures).fix }
+      ? { detail: failure.detail, found: failure.found, cure: explainRefusal(failure, cures).fix }
       : { detail: cause && describeRootCause(cause) }
   logger[status >= 500 ? 'warn' : 'info']({ reason, ...explanation }, 'credential refused')
 }

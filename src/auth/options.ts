@@ -19,7 +19,7 @@ import { memoryStore } from './stores/memory.js'
 import type { AuthStore } from './stores/store.js'
 import { type Auth, CREDENTIAL_KINDS, type CredentialKind, SERVICE_ID } from './types.js'
 import {
-  check,
+  assertSetting,
   checkOptionNames,
   FLAG_OPTIONS,
   FUNCTION_OPTIONS,
@@ -132,7 +132,7 @@ export type Settings = ReturnType<typeof readOptions<never, never>>
 
 /** Checks the options and fills in their defaults. A bad option throws an error that names it. */
 export function readOptions<Request, Config>(options: AuthOptions<Request, Config>) {
-  check(isObject(options), 'did', 'given, in an object of options')
+  assertSetting(isObject(options), 'did', 'given, in an object of options')
   checkOptionNames(options, OPTION_NAMES)
   const service = readServiceOptions(options)
   checkFlagsAndFunctions(options)
@@ -150,13 +150,17 @@ export function readOptions<Request, Config>(options: AuthOptions<Request, Confi
   } = options
   checkAudiences(audiences)
   checkCredentials(credentials)
-  check(Array.isArray(trustedIssuers), 'trustedIssuers', 'a list of URLs')
-  check(['procedures', 'always'].includes(accountCheck), 'accountCheck', 'procedures or always')
-  check(Number.isInteger(limit) && limit >= 0, 'failureLimit', 'a whole number')
+  assertSetting(Array.isArray(trustedIssuers), 'trustedIssuers', 'a list of URLs')
+  assertSetting(
+    ['procedures', 'always'].includes(accountCheck),
+    'accountCheck',
+    'procedures or always',
+  )
+  assertSetting(Number.isInteger(limit) && limit >= 0, 'failureLimit', 'a whole number')
   checkStore(store)
   if (defaultAuth !== undefined) checkAuthRule('defaultAuth', defaultAuth)
   const areTexts = isObject(cures) && isListOf(Object.values(cures), Boolean)
-  check(areTexts, 'cures', 'an object that maps reason codes to texts')
+  assertSetting(areTexts, 'cures', 'an object that maps reason codes to texts')
 
   const failures =
     options.failures ??
@@ -186,11 +190,11 @@ function readServiceOptions(
   options: Pick<AuthOptions, 'did' | 'serviceId' | 'serviceType' | 'publicUrl'>,
 ) {
   const { did, serviceId = SERVICE_ID, serviceType } = options
-  check(isDid(did), 'did', 'a DID, such as did:web:feed.example')
+  assertSetting(isDid(did), 'did', 'a DID, such as did:web:feed.example')
   const isFragment = typeof serviceId === 'string' && /^#[\w.~-]+$/.test(serviceId)
-  check(isFragment, 'serviceId', 'a fragment, such as #bsky_fg')
+  assertSetting(isFragment, 'serviceId', 'a fragment, such as #bsky_fg')
   const isType = serviceType === undefined || isListOf([serviceType], Boolean)
-  check(isType, 'serviceType', 'a name, such as BskyFeedGenerator')
+  assertSetting(isType, 'serviceType', 'a name, such as BskyFeedGenerator')
 
   const { publicUrl = isDidWeb(did) ? didWebToUrl(did).origin : undefined } = options
   const hasOwnServiceId = options.serviceId !== undefined
@@ -213,19 +217,23 @@ function readPublicUrl(value: unknown): string {
 
 function parseUrlOption(name: string, value: unknown): string {
   const url = parseIssuer(value)
-  check(url, name, 'an http or https URL with no query or password')
+  assertSetting(url, name, 'an http or https URL with no query or password')
   return url
 }
 
 function checkFlagsAndFunctions<Request, Config>(options: AuthOptions<Request, Config>): void {
   for (const name of FLAG_OPTIONS) {
-    check(options[name] === undefined || typeof options[name] === 'boolean', name, 'true or false')
+    assertSetting(
+      options[name] === undefined || typeof options[name] === 'boolean',
+      name,
+      'true or false',
+    )
   }
   for (const name of FUNCTION_OPTIONS) {
     if (options[name] !== undefined) checkFunction(name, options[name])
   }
   if (options.skipVerify) {
-    check(!isProduction(), 'skipVerify', 'false when NODE_ENV or ENV is production')
+    assertSetting(!isProduction(), 'skipVerify', 'false when NODE_ENV or ENV is production')
   }
 }
 
@@ -236,15 +244,15 @@ function isProduction(): boolean {
 
 function checkStore(store: AuthStore): void {
   const hasSecret = typeof store?.nonceSecret === 'string' && store.nonceSecret.length >= 16
-  check(hasSecret, 'store.nonceSecret', 'a secret of 16 characters or more')
+  assertSetting(hasSecret, 'store.nonceSecret', 'a secret of 16 characters or more')
   checkFunction('store.changes', store.changes)
   checkFunction('store.replays.claim', store.replays?.claim)
   checkFunction('store.revocations.of', store.revocations?.of)
   checkFunction('store.revocations.blockedServers', store.revocations?.blockedServers)
   const { maxPerDid = 1 } = store.replays
-  check(maxPerDid >= 1, 'store.replays.maxPerDid', 'at least 1')
+  assertSetting(maxPerDid >= 1, 'store.replays.maxPerDid', 'at least 1')
 }
 
 function checkFunction(name: string, value: unknown): void {
-  check(typeof value === 'function', name, 'a function')
+  assertSetting(typeof value === 'function', name, 'a function')
 }

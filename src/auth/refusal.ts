@@ -108,7 +108,7 @@ export interface RefusalPolicy {
  * the result, `detail` says what was expected and what was found, `problem` is the reason code
  * followed by `detail`, and `fix` is advice on what to do.
  */
-export function explain(error: AuthError, cures?: RefusalPolicy['cures']) {
+export function explainRefusal(error: AuthError, cures?: RefusalPolicy['cures']) {
   const { reason, found } = error
   const facts = [error.detail, found && `found ${found}`].filter(Boolean)
   const detail = toPrintableAscii(facts.join('; '))
@@ -144,7 +144,7 @@ export function getRefusalHeaders(
 export function getReasonHeader(failure: unknown, policy: RefusalPolicy): Record<string, string> {
   if (!policy.explains || !(failure instanceof AuthError)) return {}
   if (failure.status !== 401 && failure.status !== 403) return {}
-  const { problem, fix } = explain(failure, policy.cures)
+  const { problem, fix } = explainRefusal(failure, policy.cures)
   return { 'auth-reason': `${problem.slice(0, MAX_PROBLEM_LENGTH)}. ${fix}` }
 }
 

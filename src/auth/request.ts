@@ -55,7 +55,7 @@ export function extractNsid(url: string): string | undefined {
  * read the path differently, as with `..` or a percent-escape. Otherwise a token could be checked
  * for one method while the router runs another.
  */
-export function extractCalledNsid(path: string): string | undefined {
+export function extractUnambiguousNsid(path: string): string | undefined {
   return AMBIGUOUS_PATH.test(path) ? undefined : extractNsid(path)
 }
 

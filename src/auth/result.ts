@@ -3,7 +3,7 @@ import { describeRootCause, type XrpcError } from '../lib/errors.js'
 import type { Reason } from './reasons.js'
 import {
   AuthError,
-  explain,
+  explainRefusal,
   getReasonHeader,
   getRefusalHeaders,
   type RefusalPolicy,
@@ -94,7 +94,7 @@ export function toAnonymous(failure: XrpcError, policy: RefusalPolicy): Accepted
 function getReasonAndDetail(failure: XrpcError, { cures }: RefusalPolicy) {
   const reason = (failure.reason ?? 'not_allowed') as ResultReason
   if (failure instanceof AuthError) {
-    const { detail, fix } = explain(failure, cures)
+    const { detail, fix } = explainRefusal(failure, cures)
     return { reason, detail: detail || fix }
   }
   return { reason, detail: toPrintableAscii(describeRootCause(failure)) }

@@ -5,7 +5,7 @@ import { parseIssuer } from './identity/issuer-url.js'
 import { warnOnce } from './log.js'
 import type { AnyRequest } from './request.js'
 import { type Auth, CREDENTIAL_KINDS, type CredentialKind } from './types.js'
-import { check, isListOf, OPTION_NAMES } from './validation.js'
+import { assertSetting, isListOf, OPTION_NAMES } from './validation.js'
 
 export const AUTH_RULES = ['required', 'optional', 'try', 'none'] as const
 
@@ -73,7 +73,7 @@ export function checkRoute(config: RouteConfig<never>): void {
   if (Array.isArray(credentials)) checkCredentials(credentials)
   if (keyIds !== undefined) {
     const areKeyIds = isListOf(keyIds, (id) => KEY_ID.test(id))
-    check(areKeyIds, 'keyIds', 'a list of fragments, such as #atproto_label')
+    assertSetting(areKeyIds, 'keyIds', 'a list of fragments, such as #atproto_label')
   }
   warnOfIgnoredRules(config)
 }
@@ -105,7 +105,7 @@ function toList(value: unknown): unknown[] {
 }
 
 export function checkAuthRule(name: string, rule: AuthRule): void {
-  if (!AUTH_RULES.includes(rule)) check(false, name, `one of ${AUTH_RULES.join(', ')}`)
+  if (!AUTH_RULES.includes(rule)) assertSetting(false, name, `one of ${AUTH_RULES.join(', ')}`)
 }
 
 /**
@@ -114,12 +114,12 @@ export function checkAuthRule(name: string, rule: AuthRule): void {
  */
 export function checkAudiences(audiences: unknown): void {
   const isAudience = (name: string) => isDid(name.split('#')[0]) || parseIssuer(name)
-  check(isListOf(audiences, isAudience), 'audiences', 'a list of DIDs or URLs')
+  assertSetting(isListOf(audiences, isAudience), 'audiences', 'a list of DIDs or URLs')
 }
 
 export function checkCredentials(kinds: readonly unknown[]): void {
   const isValid = isListOf(kinds, isCredentialKind) && kinds.length > 0
-  check(isValid, 'credentials', `a list from ${CREDENTIAL_KINDS.join(', ')}`)
+  assertSetting(isValid, 'credentials', `a list from ${CREDENTIAL_KINDS.join(', ')}`)
 }
 
 function isCredentialKind(value: unknown): boolean {

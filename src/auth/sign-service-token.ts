@@ -11,7 +11,7 @@ import {
 import { isDid } from '@atproto/did'
 import { isObject } from '../lib/json.js'
 import { loadSecp256k1Addon } from './identity/keys.js'
-import { check } from './validation.js'
+import { assertSetting } from './validation.js'
 
 const LIFETIME_SECONDS = 60
 const HEX_KEY = /^[\da-f]{64}$/i
@@ -77,9 +77,9 @@ export interface ServiceTokenOptions {
  * ```
  */
 export function createServiceToken({ iss, aud, lxm, key }: ServiceTokenOptions): string {
-  check(isDidOrService(iss), 'iss', 'a DID')
-  check(isDidOrService(aud), 'aud', 'a DID, with or without a fragment')
-  check(typeof lxm === 'string' && lxm !== '', 'lxm', 'the NSID of a method')
+  assertSetting(isDidOrService(iss), 'iss', 'a DID')
+  assertSetting(isDidOrService(aud), 'aud', 'a DID, with or without a fragment')
+  assertSetting(typeof lxm === 'string' && lxm !== '', 'lxm', 'the NSID of a method')
   const signer = createAddonSigner(key) ?? createNodeSigner(key)
 
   const iat = Math.floor(Date.now() / 1000)
@@ -125,14 +125,14 @@ function readSecp256k1Secret(key: unknown): Buffer | undefined {
 function createNodeSigner(key: PrivateKey): Signer {
   const privateKey = importPrivateKey(key)
   const curve = CURVES[privateKey.asymmetricKeyDetails?.namedCurve ?? '']
-  check(curve && privateKey.type === 'private', 'key', EXPECTED_KEY)
+  assertSetting(curve && privateKey.type === 'private', 'key', EXPECTED_KEY)
   const options = { key: privateKey, dsaEncoding: 'ieee-p1363' } as const
   return { alg: curve.alg, sign: (data) => toLowS(sign('sha256', data, options), curve.order) }
 }
 
 function importPrivateKey(key: PrivateKey): KeyObject {
   if (key instanceof KeyObject) return key
-  check(typeof key === 'string' ? HEX_KEY.test(key) : isObject(key), 'key', EXPECTED_KEY)
+  assertSetting(typeof key === 'string' ? HEX_KEY.test(key) : isObject(key), 'key', EXPECTED_KEY)
   try {
     return createPrivateKey({ key: typeof key === 'string' ? hexToJwk(key) : key, format: 'jwk' })
   } catch (cause) {

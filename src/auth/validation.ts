@@ -22,7 +22,7 @@ export const OPTION_NAMES: readonly string[] = [
 ]
 
 /** Throws a TypeError that names the setting and says what it must be, unless `isValid`. */
-export function check(isValid: unknown, name: string, expected: string): asserts isValid {
+export function assertSetting(isValid: unknown, name: string, expected: string): asserts isValid {
   if (!isValid) throw new TypeError(`coves-auth: ${name} must be ${expected}`)
 }
 

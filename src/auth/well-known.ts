@@ -36,7 +36,7 @@ export type WellKnown = {
   '/.well-known/oauth-protected-resource'?: ResourceMetadata
 }
 
-export function createWellKnown(settings: Settings): WellKnown {
+export function createWellKnownDocuments(settings: Settings): WellKnown {
   const { did, serviceId, hasOwnServiceId, publicUrl, credentials } = settings
   const documents: WellKnown = {}
   if (publicUrl === undefined) return documents

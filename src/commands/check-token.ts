@@ -1,13 +1,13 @@
 // `coves-appview check-token`: the guard's checks, with this server's settings and revocations.
 import { SERVER_FIXES } from '../../plugins/server-auth.js'
-import { type Call, printChecks } from '../auth/check/steps.js'
+import { type Call, verifyTokenAndPrintChecks } from '../auth/check/steps.js'
 import type { AuthStore } from '../auth/stores/store.js'
 import { SERVICE_ID } from '../auth/types.js'
 import { authOptions, type Config, fetchOptions } from '../config.js'
 import { createSqlAuthStore } from '../database/auth-store/index.js'
 import { NoDatabase } from '../database/database.js'
 import { openStores, type Stores } from '../database/open.js'
-import { getVerb, isMethod } from '../lexicons/index.js'
+import { getVerb, isKnownMethodId } from '../lexicons/index.js'
 import { OperatorError } from '../lib/errors.js'
 import { print, readToken } from './command.js'
 
@@ -19,7 +19,7 @@ export async function checkToken(
   argument: string | undefined,
   method: string | undefined,
 ): Promise<boolean> {
-  if (method && !isMethod(method)) {
+  if (method && !isKnownMethodId(method)) {
     throw new OperatorError(`${method} is not a method of this server`)
   }
   const token = await readToken(argument)
@@ -28,7 +28,7 @@ export async function checkToken(
   const stores = await openWithoutCreating(config)
   try {
     const store = await createReadOnlyStore(stores)
-    return await printChecks(token, {
+    return await verifyTokenAndPrintChecks(token, {
       options: { ...authOptions(config), serviceId: SERVICE_ID, store, cures: SERVER_FIXES },
       chooseCall: (lxm) => describeCall(method ?? lxm),
       fetchOptions: fetchOptions(config),
@@ -40,7 +40,7 @@ export async function checkToken(
 
 /** Describes a call of the named method, or of `create` if this server has no such method. */
 function describeCall(name: unknown): Call {
-  const nsid = isMethod(name) ? name : DEFAULT_METHOD
+  const nsid = isKnownMethodId(name) ? name : DEFAULT_METHOD
   return { nsid, verb: getVerb(nsid), needsScope: !nsid.startsWith('social.coves.auth.') }
 }
 

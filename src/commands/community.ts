@@ -95,12 +95,12 @@ export function adopt(config: Config, text: string): Promise<void> {
     const admin = new PdsAdmin(context)
     const stored = await context.store.find(reference)
     if (!stored || stored.remote) {
-      const { handle, createdBy } = await admin.adopt(reference)
+      const { handle, createdBy } = await admin.adoptCommunityFromPds(reference)
       return print(`Adopted: ${handle}, created by ${createdBy}`)
     }
     const resetsPassword = admin.settings.adminPassword !== undefined || !stored.onPds
     if (resetsPassword) await admin.resetPassword(stored)
-    const isSynchronized = await new Editor(context).synchronize(stored.did)
+    const isSynchronized = await new Editor(context).synchronizeWithPds(stored.did)
     const { handle, createdBy } = await findCommunity(context, stored.did)
     const action = resetsPassword ? 'Gave a new password to' : 'Compared with the PDS'
     print(`${action}: ${handle}, created by ${createdBy}`)
@@ -122,13 +122,13 @@ export function transfer(config: Config, reference: string, to: string): Promise
 /** Deletes a community. Run again, it deletes a record that was left on the PDS the first time. */
 export function remove(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
   async function job(context: Context): Promise<void> {
-    const deleted = await moderation.findDeleted(context.database, parseArgument(text))
+    const deleted = await moderation.findDeletedCommunity(context.database, parseArgument(text))
     const { did, handle } = deleted ?? (await findLocalCommunity(context, text))
     if (!deleted) {
       await confirm(`Delete ${handle}, with its images and subscriptions, for good?`, options)
     }
     const editor = new Editor(context)
-    const removeCommunity = () => editor.remove(did)
+    const removeCommunity = () => editor.deleteAsOperator(did)
     const isGoneFromPds =
       (await removeCommunity()) || (await writeDespiteTakedown(context, did, removeCommunity))
     await sweepCommunities(context.database)

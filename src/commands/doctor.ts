@@ -1,7 +1,10 @@
-import { checkCommunities, checkKey } from '../communities/pds/checks.js'
+import { checkAllPasswordsDecrypt, checkDatabaseMatchesPds } from '../communities/pds/checks.js'
 import { checkPdsSettings } from '../communities/pds/setup-checks.js'
 import { countWrongSearchTerms, reindex } from '../communities/search/reindex.js'
-import { countWrongCounts, fixWrongCounts } from '../communities/subscriptions/counts.js'
+import {
+  countCommunitiesWithWrongCounts,
+  fixWrongCounts,
+} from '../communities/subscriptions/counts.js'
 import { type Config, fetchOptions } from '../config.js'
 import { type Database, isProgrammingError } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
@@ -147,15 +150,20 @@ async function runDataChecks(
     return
   }
   const { database } = context
-  await report.run('key', () => checkKey(context))
+  await report.run('key', () => checkAllPasswordsDecrypt(context))
   if (isPdsUsable) {
     const onProgress = createProgressReporter('accounts')
-    await report.run('communities', (warn) => checkCommunities(context, warn, onProgress))
+    await report.run('communities', (warn) => checkDatabaseMatchesPds(context, warn, onProgress))
   } else {
     report.printLine('skip', 'communities', 'needs pds')
   }
   await report.run('counts', () =>
-    checkDerivedValues(database, 'subscriber counts', fix, fix ? fixWrongCounts : countWrongCounts),
+    checkDerivedValues(
+      database,
+      'subscriber counts',
+      fix,
+      fix ? fixWrongCounts : countCommunitiesWithWrongCounts,
+    ),
   )
   await report.run('search', () =>
     checkDerivedValues(database, 'search words', fix, fix ? reindex : countWrongSearchTerms),

@@ -15,7 +15,7 @@ export async function rotateKey(config: Config, options: { lost?: boolean; yes?:
 
   await withContext(config, async (context) => {
     const credentials = new Credentials(context.database, { encryptionKey, previousKeys })
-    const { resealed, lost } = await credentials.reseal()
+    const { resealed, lost } = await credentials.reencryptWithCurrentKey()
     print(`Resealed the credentials of ${formatAccounts(resealed)}.`)
     if (lost.length > 0) {
       if (!options.lost)

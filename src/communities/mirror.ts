@@ -8,7 +8,7 @@ import type { Profile } from './profile/profile.js'
 import { readProfile } from './profile/read-profile.js'
 import { hideCommunity, removeCommunity } from './profile/removal.js'
 import { getProfileColumns, isNameTaken, saveCategoriesAndImages } from './store.js'
-import { mergeCommunity } from './subscriptions/records.js'
+import { createSubscriptionsForNewCommunity } from './subscriptions/records.js'
 
 export {
   applySubscriptions,
@@ -36,7 +36,7 @@ export type SkippedProfile = 'invalid_record' | 'invalid_handle' | 'private' | '
  * this returns the reason and hides any earlier version of the community. A community that was
  * created on this server is never changed.
  */
-export async function putProfile(
+export async function indexRemoteProfile(
   db: Queries,
   { did, handle = '', cid, record }: FoundProfile,
   instanceDomain: string,
@@ -84,7 +84,7 @@ export async function putProfile(
     .returning('id')
     .executeTakeFirstOrThrow()
   await saveCategoriesAndImages(db, id, version)
-  if (!stored) await mergeCommunity(db, did)
+  if (!stored) await createSubscriptionsForNewCommunity(db, did)
   return undefined
 }
 
@@ -104,7 +104,7 @@ async function dropHandle(db: Queries, handle: string): Promise<void> {
  * Erases an account's subscriptions and its DID from any name that it reserved. If the account is
  * itself a community, that community is removed. Communities that the account created are kept.
  */
-export async function eraseFromCommunities(db: Queries, did: string): Promise<void> {
+export async function eraseAccountFromCommunityTables(db: Queries, did: string): Promise<void> {
   await removeCommunity(db, did)
   await db.deleteFrom('subscriptions').where('subscriber', '=', did).execute()
   await db.deleteFrom('subscription_records').where('subscriber', '=', did).execute()
@@ -119,7 +119,10 @@ export async function eraseFromCommunities(db: Queries, did: string): Promise<vo
  * Returns those of `dids` that we store as a community, as a subscriber, or as the author of a
  * subscription record.
  */
-export async function findKnownToCommunities(db: Queries, dids: string[]): Promise<Set<string>> {
+export async function findCommunityOrSubscriberDids(
+  db: Queries,
+  dids: string[],
+): Promise<Set<string>> {
   if (dids.length === 0) return new Set()
   const selectSubscribers = (table: 'subscriptions' | 'subscription_records') =>
     db.selectFrom(table).select('subscriber as did').where('subscriber', 'in', dids)

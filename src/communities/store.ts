@@ -4,12 +4,15 @@ import type { Database, Queries } from '../database/database.js'
 import type { Visibility } from '../database/schema.js'
 import { getEpochMicros } from './clock.js'
 import type { Image } from './images/image.js'
-import { readImages, saveImages } from './images/store.js'
+import { readImages, saveImagesAndDeleteUnused } from './images/store.js'
 import type { Reference } from './names.js'
 import { getImageCids, type Profile, type Version } from './profile/profile.js'
 import { removeCommunity } from './profile/removal.js'
 import { buildSearchText, normalizeCategory } from './search/words.js'
-import { mergeCommunity, mergeRecords } from './subscriptions/records.js'
+import {
+  createSubscriptionsForNewCommunity,
+  updateSubscriptionFromRecords,
+} from './subscriptions/records.js'
 import { type Hidden, hidden } from './visibility.js'
 
 /** The columns of a community's row that decide who may see or change the community. */
@@ -174,7 +177,7 @@ export class CommunityStore {
         .executeTakeFirst()
       if (!inserted) return false
       await saveCategoriesAndImages(db, inserted.id, version)
-      await mergeCommunity(db, did)
+      await createSubscriptionsForNewCommunity(db, did)
       return true
     })
   }
@@ -204,7 +207,8 @@ export class CommunityStore {
       await saveCategoriesAndImages(db, id, version)
       // A new subscription to a private community is counted only if it is the creator's. So when
       // the creator changes, rebuild the new creator's subscription from their records.
-      if (columns.created_by !== createdBy) await mergeRecords(db, columns.created_by, did)
+      if (columns.created_by !== createdBy)
+        await updateSubscriptionFromRecords(db, columns.created_by, did)
       return true
     })
   }
@@ -243,7 +247,7 @@ export async function saveCategoriesAndImages(
   for (const category of new Set(profile.categories?.map(normalizeCategory))) {
     await db.insertInto('community_categories').values({ community_id: id, category }).execute()
   }
-  await saveImages(db, id, getImageCids(profile), images)
+  await saveImagesAndDeleteUnused(db, id, getImageCids(profile), images)
 }
 
 /**

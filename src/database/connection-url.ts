@@ -94,7 +94,7 @@ export class UrlParameters {
     const value = this.take(name)
     if (value === undefined) return undefined
     if (/^\s*-?\d+(\.\d+)?\s*$/.test(value)) return Number(value)
-    this.warn(name, 'is ignored, because its value is not a number')
+    this.addWarning(name, 'is ignored, because its value is not a number')
     return undefined
   }
 
@@ -102,7 +102,7 @@ export class UrlParameters {
    * Records a warning about a URL parameter. If `name` does not look like a parameter's name, the
    * warning leaves it out, because it may be a piece of a password.
    */
-  warn(name: string, problem: string): void {
+  addWarning(name: string, problem: string): void {
     const subject = /^[\w.;[\]-]{1,40}$/.test(name) ? `the parameter ${name}` : 'a parameter'
     this.warnings.push(`${subject} ${problem}`)
   }

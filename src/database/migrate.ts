@@ -54,7 +54,7 @@ export class OldServerMayRun extends OperatorError {
  * release has migrated the database, or if it holds another application's tables whose names clash
  * with this server's.
  */
-export async function readFormat(db: Queries, dialect: Dialect): Promise<Format> {
+export async function readMigrationStatus(db: Queries, dialect: Dialect): Promise<Format> {
   const tables = await queryNames(
     db,
     dialect === 'sqlite'
@@ -76,7 +76,7 @@ export async function readFormat(db: Queries, dialect: Dialect): Promise<Format>
 }
 
 /** Throws a 503, with `NewerFormat` as its cause, if a newer release has upgraded the database. */
-export async function assertKnownFormat(db: Queries): Promise<void> {
+export async function assertNoUnknownMigrations(db: Queries): Promise<void> {
   const newer = (await readAppliedMigrationNames(db)).find(isUnknownMigration)
   if (newer) throw createUnavailableError('store_unavailable', new NewerFormat(newer))
 }
@@ -93,7 +93,7 @@ export async function migrate(
   dialect: Dialect,
   onProgress?: (line: string) => void,
 ): Promise<void> {
-  const format = await readFormat(db, dialect)
+  const format = await readMigrationStatus(db, dialect)
   // Progress is reported only for an existing database, since creating a new one is quick.
   const report = format.name ? onProgress : undefined
   const table = sql.table(HISTORY)

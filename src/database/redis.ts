@@ -82,6 +82,6 @@ function parseRedisUrl(url: string) {
  * Rejects if Redis refuses writes, as it does when it is full or read-only. The test stores
  * nothing: `SET` with `XX` writes only to an existing key, and the key `ping` never exists.
  */
-export async function pingRedis(redis: Redis): Promise<void> {
+export async function assertRedisWritable(redis: Redis): Promise<void> {
   await redis.set('ping', 1, 'XX')
 }

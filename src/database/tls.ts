@@ -73,7 +73,7 @@ export function takeTlsOptions(
   if (mode === undefined) return undefined
   if (mode === 'disable') return false
   if (statedMode === 'disable') {
-    parameters.warn('sslmode', 'is ignored, because another part of the URL asks for TLS')
+    parameters.addWarning('sslmode', 'is ignored, because another part of the URL asks for TLS')
   }
 
   const options: ConnectionOptions = {}
@@ -110,10 +110,13 @@ function takeSslMode(parameters: UrlParameters, hasCaFile: boolean): Mode | unde
       return hasCaFile ? 'verify-ca' : 'no-verify'
     case 'allow':
     case 'prefer':
-      parameters.warn('sslmode', 'is taken to require TLS: there is no fallback to plain text')
+      parameters.addWarning(
+        'sslmode',
+        'is taken to require TLS: there is no fallback to plain text',
+      )
       return followsLibpq && value === 'prefer' ? 'no-verify' : 'verify-full'
     default:
-      parameters.warn('sslmode', 'has an unknown value, and is taken to mean verify-full')
+      parameters.addWarning('sslmode', 'has an unknown value, and is taken to mean verify-full')
       return 'verify-full'
   }
 }
@@ -136,7 +139,7 @@ function takeModeFromOnOffParameters(parameters: UrlParameters): Mode | undefine
     } else {
       modes.push('verify-full')
       if (!ON.test(value))
-        parameters.warn(name, 'has an unknown value, and is taken to ask for TLS')
+        parameters.addWarning(name, 'has an unknown value, and is taken to ask for TLS')
     }
   }
   return getStrictestMode(modes)
@@ -157,9 +160,9 @@ function takeUnknownTlsRequests(parameters: UrlParameters, isDisabled: boolean):
     const turnsTlsOff = OFF.test(value) && !/verif|reject|check|cert/i.test(name)
     if (isDisabled ? ON.test(value) : !turnsTlsOff) {
       isRequested = true
-      parameters.warn(name, 'is not understood, except as a request for TLS')
+      parameters.addWarning(name, 'is not understood, except as a request for TLS')
     } else {
-      parameters.warn(name, 'is not supported, and is ignored')
+      parameters.addWarning(name, 'is not supported, and is ignored')
     }
   }
   return isRequested
@@ -172,7 +175,7 @@ function getStrictestMode(modes: (Mode | undefined)[]): Mode | undefined {
 function takeTlsVersion(parameters: UrlParameters, name: string): SecureVersion | undefined {
   const value = parameters.take(name)?.toLowerCase()
   const version = TLS_VERSIONS.find((known) => known.toLowerCase() === value)
-  if (value && !version) parameters.warn(name, 'is ignored: it must be TLSv1.2 or TLSv1.3')
+  if (value && !version) parameters.addWarning(name, 'is ignored: it must be TLSv1.2 or TLSv1.3')
   return version
 }
 

@@ -8,7 +8,7 @@ import { readEnvironment } from '../config/environment.js'
 import { fetchOptions, loadConfig } from '../config.js'
 import { OperatorError } from '../lib/errors.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
-import { askDevNetwork, startDevNetwork } from './network.js'
+import { fetchDevTokenAndPlcUrl, startDevNetwork } from './network.js'
 
 const [script, ...args] = process.argv.slice(2)
 try {
@@ -22,7 +22,7 @@ try {
 }
 
 async function printToken(): Promise<void> {
-  const { token } = await askDevNetwork(args[0]?.trim().toLowerCase())
+  const { token } = await fetchDevTokenAndPlcUrl(args[0]?.trim().toLowerCase())
   console.log(token)
 }
 
@@ -31,7 +31,7 @@ async function printToken(): Promise<void> {
  * started, so that the DIDs of the test users resolve.
  */
 async function runCheckTokenCommand(): Promise<void> {
-  const env = { ...process.env, PLC_DIRECTORY_URL: (await askDevNetwork()).plcUrl }
+  const env = { ...process.env, PLC_DIRECTORY_URL: (await fetchDevTokenAndPlcUrl()).plcUrl }
   const command = [fileURLToPath(new URL('../cli.js', import.meta.url)), 'check-token', ...args]
   process.exitCode = spawnSync(process.execPath, command, { env, stdio: 'inherit' }).status ?? 1
 }

@@ -64,7 +64,9 @@ export async function startDevNetwork(realPlcUrl: string, fetch: Fetch): Promise
  * Fetches a token for a test user from the local test server that `npm run dev` has started in
  * another process. Also returns that server's URL, which can be used as a PLC directory.
  */
-export async function askDevNetwork(user = ''): Promise<{ plcUrl: string; token: string }> {
+export async function fetchDevTokenAndPlcUrl(
+  user = '',
+): Promise<{ plcUrl: string; token: string }> {
   const plcUrl = `http://127.0.0.1:${readSavedState().port}`
   try {
     const url = `${plcUrl}${TOKEN_PATH}?${new URLSearchParams({ user })}`

@@ -1,12 +1,15 @@
 // What the indexer keeps about each account: whether it is known, and whether it is active.
 import { type RawBuilder, sql } from 'kysely'
-import { eraseFromCommunities, findKnownToCommunities } from '../communities/mirror.js'
+import {
+  eraseAccountFromCommunityTables,
+  findCommunityOrSubscriberDids,
+} from '../communities/mirror.js'
 import { hideCommunity } from '../communities/profile/removal.js'
 import {
   filterKnownDids,
   forgetDid,
-  setActive,
-  setInactive,
+  markAccountActive,
+  markAccountInactive,
 } from '../database/auth-store/changes.js'
 import type { Queries } from '../database/database.js'
 import { BLOCKED, updateBlockedStatus } from './blocks.js'
@@ -31,7 +34,8 @@ export async function findKnownAccounts(db: Queries, dids: string[]) {
   const known = new Map<string, { hasProfile: boolean }>()
   for (const { did } of queued) known.set(did, { hasProfile: false })
   for (const did of await filterKnownDids(db, dids)) known.set(did, { hasProfile: false })
-  for (const did of await findKnownToCommunities(db, dids)) known.set(did, { hasProfile: false })
+  for (const did of await findCommunityOrSubscriberDids(db, dids))
+    known.set(did, { hasProfile: false })
   for (const row of followed) known.set(row.did, { hasProfile: row.profile_checked_at !== null })
   return known
 }
@@ -41,7 +45,7 @@ export async function isStoredAccount(db: Queries, did: string): Promise<boolean
   if (await findFollowed(db, did)) return true
   return (
     (await filterKnownDids(db, [did])).has(did) ||
-    (await findKnownToCommunities(db, [did])).has(did)
+    (await findCommunityOrSubscriberDids(db, [did])).has(did)
   )
 }
 
@@ -106,7 +110,7 @@ export async function hasCountedData(db: Queries, did: string): Promise<boolean>
 
 /** Accepts the account as a caller again and shows its records, unless it is blocked. */
 export async function markActive(db: Queries, did: string): Promise<void> {
-  await setActive(db, did)
+  await markAccountActive(db, did)
   await db.deleteFrom('inactive_checks').where('did', '=', did).execute()
   await updateBlockedStatus(db, did)
 }
@@ -115,7 +119,7 @@ export async function markActive(db: Queries, did: string): Promise<void> {
 export async function markInactive(db: Queries, did: string, reported: string): Promise<void> {
   // A PDS may report any status, but `blocked` is reserved for the operator's blocks.
   const status = reported === BLOCKED ? 'inactive' : reported
-  if ((await findInactive(db, did))?.status !== status) await setInactive(db, did, status)
+  if ((await findInactive(db, did))?.status !== status) await markAccountInactive(db, did, status)
   await scheduleInactiveChecks(db, sql`did = ${did}`)
 }
 
@@ -144,7 +148,7 @@ export async function scheduleInactiveChecks(
  * Removes all that is stored about the account, except its blocks, revocations and inactive status.
  */
 export async function eraseAccount(db: Queries, did: string): Promise<void> {
-  await eraseFromCommunities(db, did)
+  await eraseAccountFromCommunityTables(db, did)
   await forgetDid(db, did)
   const tables = ['rereads', 'inactive_checks', 'followed_accounts', 'account_hosts'] as const
   for (const table of tables) await db.deleteFrom(table).where('did', '=', did).execute()

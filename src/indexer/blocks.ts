@@ -7,8 +7,8 @@
 import { hash } from 'node:crypto'
 import { type Expression, sql } from 'kysely'
 import { DidResolver } from '../auth/identity/did-resolver.js'
-import { listBlockNames } from '../auth/identity/issuer-url.js'
-import { setActive, setInactive } from '../database/auth-store/changes.js'
+import { listHostAndPathPrefixes } from '../auth/identity/issuer-url.js'
+import { markAccountActive, markAccountInactive } from '../database/auth-store/changes.js'
 import type { Database, Queries } from '../database/database.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
 import { pause } from '../lib/repeat.js'
@@ -29,7 +29,7 @@ export const ANY_HOST_IS_BLOCKED = sql<1 | null>`(select 1 from blocked_hosts li
 
 /** Returns a server's host and port as blocks spell them, or an empty string for no server. */
 export function toHost(url: string | undefined): string {
-  return url ? (listBlockNames(url)[0] as string) : ''
+  return url ? (listHostAndPathPrefixes(url)[0] as string) : ''
 }
 
 /** Stores the host of the account's PDS, so that a later block on that server finds the account. */
@@ -61,9 +61,9 @@ export async function updateBlockedStatus(db: Queries, did: string): Promise<boo
       eb.selectFrom('inactive_accounts').select('status').where('did', '=', did).as('status'),
     ])
     .executeTakeFirstOrThrow()
-  if (blocked && !status) await setInactive(db, did, BLOCKED)
+  if (blocked && !status) await markAccountInactive(db, did, BLOCKED)
   if (!blocked && status === BLOCKED) {
-    await setActive(db, did)
+    await markAccountActive(db, did)
     // The communities that its subscriptions name were not looked up during the block.
     if (await hasRoomForRoutineReads(db)) await requestRoutineReads(db, [did])
   }
@@ -136,7 +136,7 @@ async function saveApplied(db: Queries, value: string): Promise<void> {
 async function refreshBlockedHosts(db: Queries): Promise<boolean> {
   const urls = (await listBlocks(db)).filter((subject) => !subject.startsWith('did:'))
   // A URL with a path blocks only the token issuer there, and not the PDS at that host.
-  const hosts = new Set(urls.filter((url) => listBlockNames(url).length === 1).map(toHost))
+  const hosts = new Set(urls.filter((url) => listHostAndPathPrefixes(url).length === 1).map(toHost))
   await db.deleteFrom('blocked_hosts').execute()
   if (hosts.size === 0) return false
   const rows = [...hosts].map((host) => ({ host }))

@@ -227,7 +227,11 @@ export class Records {
   }
 
   async #putProfile(db: Queries, did: string, value: StoredRecord, { handle }: CheckedHandle) {
-    const skipped = await mirror.putProfile(db, { did, handle, ...value }, this.#instanceDomain)
+    const skipped = await mirror.indexRemoteProfile(
+      db,
+      { did, handle, ...value },
+      this.#instanceDomain,
+    )
     return skipped ? [skipped] : []
   }
 }

@@ -41,19 +41,19 @@ for (const record of ['profile', 'subscription']) {
  * Returns an XRPC method's lexicon definition. If there is none, throws an error that names the
  * lexicon file that should define the method.
  */
-export function getMethod(nsid: string): Method {
+export function getMethodDefinition(nsid: string): Method {
   return getMainDefinition(nsid, ['query', 'procedure']) as Method
 }
 
 /** Whether a value is the NSID of a query or procedure that has a lexicon here. */
-export function isMethod(nsid: unknown): nsid is string {
+export function isKnownMethodId(nsid: unknown): nsid is string {
   const type = typeof nsid === 'string' ? lexicons.get(nsid)?.defs.main?.type : undefined
   return type === 'query' || type === 'procedure'
 }
 
 /** Returns the HTTP verb of a method: GET for a query, and POST for a procedure. */
 export function getVerb(nsid: string): 'GET' | 'POST' {
-  return getMethod(nsid).type === 'query' ? 'GET' : 'POST'
+  return getMethodDefinition(nsid).type === 'query' ? 'GET' : 'POST'
 }
 
 /** Returns the definition that a `ref` field points to. Any other field is returned as it is. */

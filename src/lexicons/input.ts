@@ -10,7 +10,7 @@ import { parse, stringify } from 'bcp-47'
 import type { JsonObject } from '../lib/json.js'
 import { createInvalidRequestError } from '../request-errors.js'
 import { cutText } from '../text.js'
-import { type Field, getInputSchema, getMethod, lexicons, resolveRef } from './index.js'
+import { type Field, getInputSchema, getMethodDefinition, lexicons, resolveRef } from './index.js'
 
 const BOOLEANS = new Map(Object.entries({ true: true, false: false, 1: true, 0: false }))
 const WHOLE_NUMBER = /^[+-]?\d+(\.0+)?$/
@@ -22,7 +22,7 @@ const MAX_LANGUAGE_LENGTH = 64
  * `4`), and throws a 400 if the input does not match the method's lexicon.
  */
 export function createInputReader(nsid: string): (source: JsonObject) => unknown {
-  const method = getMethod(nsid)
+  const method = getMethodDefinition(nsid)
   const schema = getInputSchema(method)
   if (!schema) return () => undefined
   const isQuery = method.type === 'query'

@@ -1,6 +1,6 @@
 // Unknown fields in a body are ignored. This file warns of those that look like a misspelled field.
 import type { JsonObject } from '../lib/json.js'
-import { type Field, getInputSchema, getMethod, resolveRef } from './index.js'
+import { type Field, getInputSchema, getMethodDefinition, resolveRef } from './index.js'
 
 const MAX_NAME_LENGTH = 64
 /**
@@ -15,8 +15,8 @@ const OWN_IMAGE_URL = /^https?:\/\/[^/]+\/xrpc\/social\.coves\.community\.getIma
  * `display_name` for `displayName`. Unknown fields are ignored, so without a warning the caller
  * would not notice that the value was dropped.
  */
-export function createNearMissFinder(nsid: string): (body: JsonObject) => string[] {
-  const fields: Record<string, Field> = getInputSchema(getMethod(nsid))?.properties ?? {}
+export function createMisspelledFieldFinder(nsid: string): (body: JsonObject) => string[] {
+  const fields: Record<string, Field> = getInputSchema(getMethodDefinition(nsid))?.properties ?? {}
   const fieldsBySpelling = new Map<string, string>()
   for (const [name, field] of Object.entries(fields)) {
     for (const spelling of listLikelySpellings(name, resolveRef(field))) {

@@ -3,7 +3,7 @@ import type { LexObject, LexString, LexXrpcBody, LexXrpcParameters } from '@atpr
 import type { JsonObject } from '../lib/json.js'
 import { manifest } from '../manifest.js'
 import { EXAMPLES } from './examples.js'
-import { type Field, getMethod, lexicons, type MethodId } from './index.js'
+import { type Field, getMethodDefinition, lexicons, type MethodId } from './index.js'
 
 /** A method that the server has a route for. */
 export interface ServedMethod {
@@ -55,7 +55,7 @@ export function createOpenApiDocument(methods: ServedMethod[]): JsonObject {
 
 function createOpenApiOperation(served: ServedMethod, schemas: JsonSchemas): JsonObject {
   const { id, auth, description } = served
-  const method = getMethod(id)
+  const method = getMethodDefinition(id)
   const { parameters, output, errors = [] } = method
   const input = method.type === 'procedure' ? method.input : undefined
   const example: JsonObject = EXAMPLES[id] ?? {}
@@ -66,7 +66,7 @@ function createOpenApiOperation(served: ServedMethod, schemas: JsonSchemas): Jso
     summary: description,
     ...ACCESS[auth],
     parameters: Object.entries<Field>(parameters?.properties ?? {}).map(([name, field]) => {
-      const { description, ...schema } = schemas.convert(field)
+      const { description, ...schema } = schemas.convertField(field)
       const required = parameters?.required?.includes(name)
       return { name, in: 'query', description, required, schema, example: example[name] }
     }),
@@ -94,7 +94,7 @@ function createOpenApiContent(
   schemas: JsonSchemas,
   example?: object,
 ): JsonObject {
-  return { [body.encoding]: { schema: body.schema && schemas.convert(body.schema), example } }
+  return { [body.encoding]: { schema: body.schema && schemas.convertField(body.schema), example } }
 }
 
 /** Converts lexicon definitions to JSON Schema, and collects the definitions that they refer to. */
@@ -106,7 +106,7 @@ export class JsonSchemas {
   readonly named: Record<string, JsonObject> = {}
 
   /** Returns the JSON Schema of a lexicon field. */
-  convert(field: Field): JsonObject {
+  convertField(field: Field): JsonObject {
     const { type, description } = field
     switch (field.type) {
       case 'ref':
@@ -114,13 +114,13 @@ export class JsonSchemas {
       case 'union':
         return { anyOf: field.refs.map((ref) => this.#convertReference(ref)), description }
       case 'record':
-        return this.convert(field.record)
+        return this.convertField(field.record)
       case 'object':
       case 'params':
         return this.#convertObject(field)
       case 'array': {
         const { items, minLength: minItems, maxLength: maxItems } = field
-        return { type, description, items: this.convert(items), minItems, maxItems }
+        return { type, description, items: this.convertField(items), minItems, maxItems }
       }
       case 'string':
         return convertStringToJsonSchema(field)
@@ -138,7 +138,7 @@ export class JsonSchemas {
   #convertObject(field: LexObject | LexXrpcParameters): JsonObject {
     const properties = Object.entries<Field>(field.properties).map(([name, property]) => {
       const isNullable = 'nullable' in field && field.nullable?.includes(name)
-      const schema = this.convert(property)
+      const schema = this.convertField(property)
       return [name, isNullable ? { anyOf: [schema, { type: 'null' }] } : schema]
     })
     const { description, required } = field
@@ -151,7 +151,10 @@ export class JsonSchemas {
       // Store a placeholder first. Otherwise a definition that refers to itself would recurse
       // forever.
       this.named[name] = {}
-      this.named[name] = { title: ref.split('#')[1], ...this.convert(lexicons.getDefOrThrow(ref)) }
+      this.named[name] = {
+        title: ref.split('#')[1],
+        ...this.convertField(lexicons.getDefOrThrow(ref)),
+      }
     }
     return { $ref: `#/components/schemas/${name}` }
   }

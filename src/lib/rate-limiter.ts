@@ -91,13 +91,13 @@ export class RateLimiter {
    * Counts one use of the key. If the key is now over its rate limit, returns the epoch time when
    * the limit resets, and does not throw. Otherwise returns undefined.
    */
-  async count(key: string): Promise<number | undefined> {
+  async countUseAndGetResetTimeIfOverLimit(key: string): Promise<number | undefined> {
     const window = await this.#counter?.add(key)
     return window && window.used > this.#policy.limit ? window.resetAt : undefined
   }
 
   /** Counts one use of the key, and rejects with `RateLimitExceeded` if that exceeds the limit. */
-  async charge(key: string): Promise<void> {
+  async countUseOrThrow(key: string): Promise<void> {
     const window = await this.#counter?.add(key)
     if (window) this.#enforceLimit(key, window)
   }
@@ -107,9 +107,9 @@ export class RateLimiter {
    * the job fails, the use is subtracted again, unless `hasCost()` says that the failed attempt
    * should still count.
    */
-  async chargeFor<T>(key: string, job: () => Promise<T>, hasCost?: () => boolean): Promise<T> {
+  async runAndCountUse<T>(key: string, job: () => Promise<T>, hasCost?: () => boolean): Promise<T> {
     try {
-      await this.charge(key)
+      await this.countUseOrThrow(key)
       return await job()
     } catch (error) {
       if (hasCost?.()) throw error
@@ -125,14 +125,14 @@ export class RateLimiter {
    * If the key has used up its rate limit, returns the epoch time when the limit resets. Otherwise
    * returns undefined. The call does not count as a use.
    */
-  async peek(key: string): Promise<number | undefined> {
+  async getResetTimeIfExhausted(key: string): Promise<number | undefined> {
     const window = await this.#counter?.get(key)
     return window && window.used >= this.#policy.limit ? window.resetAt : undefined
   }
 
   /** Rejects with `RateLimitExceeded` if the key has no uses left. The call is not a use itself. */
-  async check(key: string): Promise<void> {
-    const resetAt = await this.peek(key)
+  async checkHasUsesLeft(key: string): Promise<void> {
+    const resetAt = await this.getResetTimeIfExhausted(key)
     if (resetAt !== undefined) throw new RateLimitExceeded(this.#policy, resetAt)
   }
 

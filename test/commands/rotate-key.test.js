@@ -15,7 +15,7 @@ async function start(t, count) {
   for (let index = 0; index < count; index++) {
     const name_key = `name-${String(index).padStart(3, '0')}`
     const [sealed_password, sealed_session] = await Promise.all(
-      ['password', 'session'].map((secret) => sealerOf(OLD).seal(name_key, secret)),
+      ['password', 'session'].map((secret) => sealerOf(OLD).encrypt(name_key, secret)),
     )
     rows.push({ name_key, reserved_by: '', reserved_at: 0, sealed_password, sealed_session })
   }
@@ -43,10 +43,10 @@ t.test('the server starts only if a key opens the credentials', async (t) => {
 
 t.test('a rotation that was cut off is noticed, and is finished by the next', async (t) => {
   const { store, withKeys, warningWith } = await start(t, 210)
-  const change = store.change.bind(store)
-  store.change = (row, sealed) =>
+  const change = store.updateIfUnchanged.bind(store)
+  store.updateIfUnchanged = (row, sealed) =>
     row.name_key === 'name-208' ? Promise.reject(new Error('cut off')) : change(row, sealed)
-  await t.rejects(store.reseal(), /cut off/)
+  await t.rejects(store.reencryptWithCurrentKey(), /cut off/)
   t.match(await warningWith(NEW), 'of name-209, name-208.')
 
   const rotate = (...keys) => runCommand(withKeys(...keys), 'rotate-key')
@@ -59,15 +59,15 @@ t.test('a rotation that was cut off is noticed, and is finished by the next', as
 t.test('a session that a server renews meanwhile is kept', async (t) => {
   const { store } = await start(t, 1)
   const name_key = 'name-000'
-  store.change = async (...rotation) => {
-    delete store.change
-    const sealed_session = await sealerOf(OLD).seal(name_key, 'renewed')
-    await store.change({ name_key }, { sealed_session })
-    return store.change(...rotation)
+  store.updateIfUnchanged = async (...rotation) => {
+    delete store.updateIfUnchanged
+    const sealed_session = await sealerOf(OLD).encrypt(name_key, 'renewed')
+    await store.updateIfUnchanged({ name_key }, { sealed_session })
+    return store.updateIfUnchanged(...rotation)
   }
-  await store.reseal()
+  await store.reencryptWithCurrentKey()
   const { sealed_password, sealed_session } = await store.find(name_key)
-  t.has(await sealerOf(NEW).open(name_key, sealed_password), { secret: 'password' })
-  t.has(await sealerOf(NEW).open(name_key, sealed_session), { secret: 'renewed' })
-  t.equal(await sealerOf(NEW).open('name-001', sealed_session), undefined, 'for its owner only')
+  t.has(await sealerOf(NEW).decrypt(name_key, sealed_password), { secret: 'password' })
+  t.has(await sealerOf(NEW).decrypt(name_key, sealed_session), { secret: 'renewed' })
+  t.equal(await sealerOf(NEW).decrypt('name-001', sealed_session), undefined, 'for its owner only')
 })

@@ -2,8 +2,11 @@ import { TID } from '@atproto/common-web'
 import { computeRecordCid } from '#src/communities/cid.js'
 import * as mirror from '#src/communities/mirror.js'
 import { hideCommunity, sweepCommunities } from '#src/communities/profile/removal.js'
-import { countWrongCounts, fixWrongCounts } from '#src/communities/subscriptions/counts.js'
-import { setActive, setInactive } from '#src/database/auth-store/changes.js'
+import {
+  countCommunitiesWithWrongCounts,
+  fixWrongCounts,
+} from '#src/communities/subscriptions/counts.js'
+import { markAccountActive, markAccountInactive } from '#src/database/auth-store/changes.js'
 import { listStoredSubscriptions } from '#src/indexer/records.js'
 import { SWEEP_TIMING } from '../../dist/plugins/housekeeping.js'
 import { times } from '../helpers/auth.js'
@@ -51,7 +54,7 @@ async function start(t) {
     const record = { $type: 'social.coves.community.profile', createdBy: alice.did, ...fields }
     return { did, handle, record, cid: computeRecordCid(record) }
   }
-  const put = (each) => apply(mirror.putProfile, each, 'coves.test')
+  const put = (each) => apply(mirror.indexRemoteProfile, each, 'coves.test')
   const names = async (input, method = 'list') =>
     (await server.ok(method, undefined, input)).communities.map(
       ({ displayHandle }) => displayHandle,
@@ -158,14 +161,14 @@ t.test('counts stay exact while accounts close and open among subscribes', async
   await times(users.length, (i) =>
     Promise.all([
       server.call('subscribe', users[i], input),
-      apply(setInactive, users[i].did, 'deactivated').then(
-        () => i % 2 && apply(setActive, users[i].did),
+      apply(markAccountInactive, users[i].did, 'deactivated').then(
+        () => i % 2 && apply(markAccountActive, users[i].did),
       ),
     ]),
   ).then(async (answers) => {
     const subscribed = answers.map(([{ status }]) => status === 200)
     t.equal((await state())[0], subscribed.filter((yes, i) => yes && i % 2).length)
-    for (const { did } of users) await apply(setActive, did)
+    for (const { did } of users) await apply(markAccountActive, did)
     t.equal((await state())[0], subscribed.filter(Boolean).length)
   })
 })
@@ -264,9 +267,9 @@ t.test('what is skipped, and what is not listed', async (t) => {
   t.strictSame((await server.ok('list', alice, { visibility: 'unlisted' })).communities, [])
 
   const get = () => server.outcome('get', alice, { community: shy.did })
-  await apply(setInactive, shy.did, 'takendown')
+  await apply(markAccountInactive, shy.did, 'takendown')
   t.equal(await get(), 'NotFound')
-  await apply(setActive, shy.did)
+  await apply(markAccountActive, shy.did)
   t.equal(await get(), 'ok')
   t.equal(await put(profile(shy.handle, { visibility: 'private' }, shy.did)), 'private')
   t.equal(await get(), 'NotFound')
@@ -494,16 +497,16 @@ t.test('those who wait for a private community count from the moment that it ope
     const [stays, leaves, closes, reopens] = Array.from({ length: 4 }, () => network.user())
     for (const { did } of [stays, closes, reopens]) await write(did)
     await apply(removeSubscription, leaves.did, (await write(leaves.did)).rkey)
-    for (const { did } of [closes, reopens]) await apply(setInactive, did, 'deactivated')
-    await apply(setActive, reopens.did)
+    for (const { did } of [closes, reopens]) await apply(markAccountInactive, did, 'deactivated')
+    await apply(markAccountActive, reopens.did)
     t.equal(await server.outcome('unsubscribe', stays, input), 'CommunityNotFound')
     await server.ok('update', alice, { ...input, description: `Round ${before}` })
     t.equal(await count(), before)
     await set('unlisted')
     t.equal(await count(), before + 2)
     t.has(await server.ok('get', stays, input), { viewer: { subscribed: true } })
-    await apply(setActive, closes.did)
-    t.equal(await countWrongCounts(app.database), 0)
+    await apply(markAccountActive, closes.did)
+    t.equal(await countCommunitiesWithWrongCounts(app.database), 0)
   }
 
   await set('private')
@@ -549,7 +552,7 @@ t.test('a large delete shows at once, and another server finishes it', async (t)
   t.strictSame(await names(), ['!other@coves.test'])
   t.equal((await server.ok('list', bob, { subscribed: true })).communities.length, 1)
   t.strictSame((await server.ok('list', alice, { visibility: 'unlisted' })).communities, [])
-  t.equal(await countWrongCounts(app.database), 0)
+  t.equal(await countCommunitiesWithWrongCounts(app.database), 0)
   await app.close()
 
   SWEEP_TIMING.deletedCommunitiesMs = 20
@@ -573,10 +576,10 @@ t.test('counts that were spoiled by hand are found and mended', async (t) => {
   const { server, app, env, alice, bob, input, apply, state } = await start(t)
   await server.ok('create', alice, { name: 'fine' })
   for (const user of [alice, bob]) await server.ok('subscribe', user, input)
-  await apply(setInactive, alice.did, 'deactivated')
+  await apply(markAccountInactive, alice.did, 'deactivated')
   for (const spoiled of ['subscriber_count = 2', 'subscriber_count = -1', 'waiting_count = 1']) {
     await query(env.DATABASE_URL, `update communities set ${spoiled} where name_key = 'gaming'`)
-    t.equal(await countWrongCounts(app.database), 1, spoiled)
+    t.equal(await countCommunitiesWithWrongCounts(app.database), 1, spoiled)
     t.strictSame([await fixWrongCounts(app.database), await fixWrongCounts(app.database)], [1, 0])
     t.equal((await state())[0], 1)
   }

@@ -28,17 +28,20 @@ function setUp(t) {
 
 t.test('the writes of one turn share a commit', async (t) => {
   const { writes, statements, insert } = setUp(t)
-  t.strictSame(await Promise.all([1, 2, 3].map((n) => writes.run(() => insert(n)))), [1, 2, 3])
+  t.strictSame(
+    await Promise.all([1, 2, 3].map((n) => writes.enqueueWrite(() => insert(n)))),
+    [1, 2, 3],
+  )
   t.strictSame(statements, ['begin immediate', 'commit'])
 })
 
 t.test('a job that fails is undone, and the rest of its batch holds', async (t) => {
   const { writes, insert, stored } = setUp(t)
   const results = await Promise.allSettled([
-    writes.run(() => insert(1)),
-    writes.run(() => insert(2).then(() => Promise.reject(new Error('halfway')))),
-    writes.run(() => insert(3)),
-    writes.run(() => insert(1)),
+    writes.enqueueWrite(() => insert(1)),
+    writes.enqueueWrite(() => insert(2).then(() => Promise.reject(new Error('halfway')))),
+    writes.enqueueWrite(() => insert(3)),
+    writes.enqueueWrite(() => insert(1)),
   ])
   t.match(
     results.map(({ value, reason }) => value ?? reason.message),
@@ -49,21 +52,21 @@ t.test('a job that fails is undone, and the rest of its batch holds', async (t) 
 
 t.test('a commit that fails acknowledges nothing', async (t) => {
   const { writes, insert, stored } = setUp(t)
-  const batch = [writes.run(() => insert(1)), writes.run(() => insert(2, 99))]
+  const batch = [writes.enqueueWrite(() => insert(1)), writes.enqueueWrite(() => insert(2, 99))]
   await Promise.all(batch.map((write) => t.rejects(write, { status: 503 })))
-  await writes.run(() => insert(3))
+  await writes.enqueueWrite(() => insert(3))
   t.strictSame(stored(), [3])
 })
 
 t.test('the queue holds 4,096 jobs', async (t) => {
   const { writes, insert, stored } = setUp(t)
-  const queued = Array.from({ length: 4096 }, (_, n) => writes.run(() => insert(n)))
+  const queued = Array.from({ length: 4096 }, (_, n) => writes.enqueueWrite(() => insert(n)))
   await t.rejects(
-    writes.run(() => insert(-1)),
+    writes.enqueueWrite(() => insert(-1)),
     { status: 503, reason: 'overloaded' },
   )
   await Promise.all(queued)
-  await writes.run(() => insert(-2))
+  await writes.enqueueWrite(() => insert(-2))
   t.equal(stored().length, 4097)
 })
 

@@ -1,10 +1,13 @@
 // PostgreSQL chooses a plan from its guesses, and a bad one gives the right rows, slowly.
 import { sql } from 'kysely'
-import { scanInOrder } from '#src/communities/browse/listing.js'
+import { readPageByScanning } from '#src/communities/browse/listing.js'
 import { readMatchingPage } from '#src/communities/search/matching.js'
 import { readSearchPage } from '#src/communities/search/search.js'
 import { createTag } from '#src/communities/search/words.js'
-import { applySubscriptions, mergeCommunity } from '#src/communities/subscriptions/records.js'
+import {
+  applySubscriptions,
+  createSubscriptionsForNewCommunity,
+} from '#src/communities/subscriptions/records.js'
 import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { selectJsonRows, selectJsonValues } from '#src/database/batch.js'
 import { openDatabase } from '#src/database/open.js'
@@ -69,7 +72,7 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
   const pages = [
     ...['popular', 'new', 'alphabetical', 'active'].map((sort) => [
       `list ${sort}`,
-      () => scanInOrder(watched, { sort, limit: 50 }),
+      () => readPageByScanning(watched, { sort, limit: 50 }),
     ]),
     ...Object.entries({ most: PROLIFIC, few: MODEST }).flatMap(([share, tag]) =>
       ['popular', 'alphabetical'].map((sort) => [
@@ -118,7 +121,7 @@ t.test('merging records does not compare each with every other', needsPostgres, 
   }
   async function ofCommunity() {
     for (let after = ''; after !== null; ) {
-      await mergeCommunity(watched.read, 'did:web:c2', after)
+      await createSubscriptionsForNewCommunity(watched.read, 'did:web:c2', after)
       after = (await query(url, "select merged_to from communities where handle = 'c2'"))[0]
         .merged_to
     }

@@ -2,7 +2,7 @@ import { DatabaseSync } from '@photostructure/sqlite'
 import { CompiledQuery, DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompiler } from 'kysely'
 import pg from 'pg'
 import { hideCommunity, sweepCommunities } from '#src/communities/profile/removal.js'
-import { countWrongCounts } from '#src/communities/subscriptions/counts.js'
+import { countCommunitiesWithWrongCounts } from '#src/communities/subscriptions/counts.js'
 import { initial } from '#src/database/migrations/001-initial.js'
 import { openDatabase } from '#src/database/open.js'
 import { build } from '../helpers/build.js'
@@ -260,7 +260,7 @@ for (const [dialect, options, frozen] of [
       await sweepCommunities(app.database)
       t.equal(await countAt(did), 2, 'a community that it saw return is not purged')
       t.equal(await countOf(url, 'communities where id = 4'), 0, 'one that it saw leave is')
-      t.equal(await countWrongCounts(app.database), 0)
+      t.equal(await countCommunitiesWithWrongCounts(app.database), 0)
     },
   )
 }

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs'
 import { connect } from 'node:net'
 import { createServer } from 'node:tls'
 import { Redis } from 'ioredis'
-import { openRedis, pingRedis } from '#src/database/redis.js'
+import { assertRedisWritable, openRedis } from '#src/database/redis.js'
 import { build, settings } from '../helpers/build.js'
 import { certificate } from '../helpers/certificate.js'
 import { needsRedis } from '../helpers/databases.js'
@@ -140,7 +140,7 @@ t.test("Redis's own TLS, with a self-signed certificate", needsBinary, async (t)
     try {
       const redis = await openRedis(url, 'did:web:coves.test')
       const { encrypted } = redis.stream
-      await pingRedis(redis).finally(() => redis.disconnect())
+      await assertRedisWritable(redis).finally(() => redis.disconnect())
       return encrypted ? 'TLS' : 'plain'
     } catch (error) {
       return error.message

@@ -2,7 +2,10 @@
 import { readdirSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import t from 'tap'
-import { checkCommunities, checkKey } from '../../dist/src/communities/pds/checks.js'
+import {
+  checkAllPasswordsDecrypt,
+  checkDatabaseMatchesPds,
+} from '../../dist/src/communities/pds/checks.js'
 import { checkPdsSettings, findPdsWarnings } from '../../dist/src/communities/pds/setup-checks.js'
 import { runCommand } from '../helpers/community-commands.js'
 import { imageInput, png } from '../helpers/images.js'
@@ -96,7 +99,7 @@ t.test("the check warns of another directory, and as a relay's limit nears", asy
   const host = await startHost(t, reference)
   await newCommunity(host, reference)
   t.match(await listWarnings(host), [/Set PLC_DIRECTORY_URL/])
-  await t.rejects(check(checkCommunities, host, { PDS_URL: '' }), /PDS_URL/)
+  await t.rejects(check(checkDatabaseMatchesPds, host, { PDS_URL: '' }), /PDS_URL/)
   for (const [length, expected] of [
     [79, []],
     [80, [/has 80 accounts.*PDS_CRAWLERS/]],
@@ -130,7 +133,10 @@ t.test('a wrong PDS_URL destroys nothing and claims nothing', async (t) => {
       t.match(await runCommand(env, command, did), refused, command)
     }
     t.match(await runCommand({ ...env, ENCRYPTION_KEY: newKey() }, 'rotate-key', '--lost'), refused)
-    await t.rejects(check(checkCommunities, host, { ...wrong, ...directory }), /check PDS_URL/)
+    await t.rejects(
+      check(checkDatabaseMatchesPds, host, { ...wrong, ...directory }),
+      /check PDS_URL/,
+    )
   }
   t.has(await view(), { description: 'First' })
   t.equal((await update(edit, await host.replica())).status, 200, 'the right settings still work')
@@ -141,7 +147,7 @@ t.test('after the key is lost, a deleted account does not hold up the others', a
   const [kept, gone] = [await newCommunity(host, reference), await newCommunity(host, reference)]
   await admin.deleteAccount({ did: gone.did }, reference.asAdmin)
   const ENCRYPTION_KEY = newKey()
-  await t.rejects(check(checkKey, host, { ENCRYPTION_KEY }), /rotate-key --lost/)
+  await t.rejects(check(checkAllPasswordsDecrypt, host, { ENCRYPTION_KEY }), /rotate-key --lost/)
   const env = { ...host.env, ENCRYPTION_KEY, PLC_DIRECTORY_URL: reference.plcUrl }
   t.match(await runCommand(env, 'rotate-key', '--lost'), {
     code: 0,

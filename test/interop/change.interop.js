@@ -421,10 +421,10 @@ const CLOSINGS = {
 t.test("the operator's delete reaches the record once the account is open again", async (t) => {
   const [community, { editor }] = [await start(), app.communities]
   await CLOSINGS.deactivated(community.did)
-  t.equal(await editor.remove(community.did), false)
+  t.equal(await editor.deleteAsOperator(community.did), false)
   await setStatus(community.did, { deactivated: { applied: false } })
   t.ok(await community.record())
-  t.equal(await editor.remove(community.did), true)
+  t.equal(await editor.deleteAsOperator(community.did), true)
   await isGone(t, community)
 })
 

@@ -2,7 +2,10 @@
 import { rmSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { checkCommunities, checkKey } from '../../dist/src/communities/pds/checks.js'
+import {
+  checkAllPasswordsDecrypt,
+  checkDatabaseMatchesPds,
+} from '../../dist/src/communities/pds/checks.js'
 import { PDS_TIMING } from '../../dist/src/communities/pds/client.js'
 import { build, settings } from '../helpers/build.js'
 import { shorten } from '../helpers/clock.js'
@@ -170,11 +173,11 @@ async function restoreAfter(t, decide, { isUndated = false } = {}) {
 
 /** Asserts that the check fails, runs the command that it names, and asserts that it then passes. */
 async function followAdvice(t, after, problem, changes) {
-  const { message } = await check(checkCommunities, after).catch((error) => error)
+  const { message } = await check(checkDatabaseMatchesPds, after).catch((error) => error)
   t.match(message, problem)
   const args = /coves-appview community (.+)$/.exec(message)[1].split(' ')
   t.has(await runCommand({ ...after.env, ...changes }, ...args), { code: 0 })
-  t.match(await check(checkCommunities, after), 'agrees')
+  t.match(await check(checkDatabaseMatchesPds, after), 'agrees')
 }
 
 const handOver = ({ did }, { app, bob }) => app.communities.editor.transfer(did, bob.did)
@@ -190,10 +193,10 @@ for (const [method, isUndated] of [
       isUndated,
     })
     const before = await record()
-    await t.rejects(check(checkCommunities, after), new RegExp(`belongs to ${bob.did}`))
+    await t.rejects(check(checkDatabaseMatchesPds, after), new RegExp(`belongs to ${bob.did}`))
     t.equal(await after.server.outcome(method, alice, { community: did, ...edit }), 'NotAuthorized')
     t.strictSame(await record(), before)
-    t.match(await check(checkCommunities, after), 'agrees', 'the attempt has caught up')
+    t.match(await check(checkDatabaseMatchesPds, after), 'agrees', 'the attempt has caught up')
     t.equal((await update(edit, after.server, bob)).status, 200)
   })
 }
@@ -265,12 +268,12 @@ t.test('a community that the database lacks is found and adopted', async (t) => 
     await newCommunity(host, reference),
   ]
   await gone.remove()
-  t.match(await check(checkCommunities, host), 'has every community')
+  t.match(await check(checkDatabaseMatchesPds, host), 'has every community')
   const after = await restored(t, host)
   const { server, env } = after
   for (const changes of [{}, { PDS_ADMIN_PASSWORD: '' }]) {
     await t.rejects(
-      check(checkCommunities, after, changes),
+      check(checkDatabaseMatchesPds, after, changes),
       new RegExp(
         `lacks 2 .* adopt c-${open.name}.coves.test; .* adopt c-${secret.name}.coves.test$`,
       ),
@@ -284,8 +287,8 @@ t.test('a community that the database lacks is found and adopted', async (t) => 
   t.match(await adopt(open.did), { code: 0, stdout: /^Gave a new password/ }, 'safe to repeat')
   t.match(await adopt(secret.did), { code: 0, stdout: alice.did })
   t.match(await adopt(gone.did), { code: 1, stderr: 'no community profile' })
-  t.match(await check(checkCommunities, after), 'has every community')
-  t.match(await check(checkKey, after), '(2)')
+  t.match(await check(checkDatabaseMatchesPds, after), 'has every community')
+  t.match(await check(checkAllPasswordsDecrypt, after), '(2)')
 
   const view = await server.ok('get', alice, { community: open.name })
   t.strictSame(view, await open.view())

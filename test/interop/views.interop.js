@@ -2,7 +2,7 @@
 import { LexiconIterableIndexer, LexiconSchemaBuilder } from '@atproto/lex-document'
 import t from 'tap'
 import { computeBlobCid, computeRecordCid } from '../../dist/src/communities/cid.js'
-import { putProfile } from '../../dist/src/communities/mirror.js'
+import { indexRemoteProfile } from '../../dist/src/communities/mirror.js'
 import { applySubscriptions } from '../../dist/src/communities/subscriptions/records.js'
 import { build } from '../helpers/build.js'
 import { readLexicons } from '../helpers/client.js'
@@ -113,7 +113,7 @@ t.test("whatever another host's record holds, its views are valid", async (t) =>
   for (const [index, record] of records.entries()) {
     const handle = `c-n${index}.other.test`
     const found = { did: `did:web:${handle}`, handle, cid: computeRecordCid({ index }), record }
-    await write((db) => putProfile(db, found, 'coves.test'))
+    await write((db) => indexRemoteProfile(db, found, 'coves.test'))
     await assertValidViews(t, found.did, JSON.stringify(record).slice(0, 60))
   }
 })

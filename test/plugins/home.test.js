@@ -1,8 +1,11 @@
 import { gunzipSync } from 'node:zlib'
 import { Validator } from '@seriousme/openapi-schema-validator'
 import { JsonSchemas } from '#src/lexicons/openapi.js'
-import { checkForMethod, checkForService } from '../../dist/routes/home/browser/checks.js'
-import { decodeToken, extractToken, quote } from '../../dist/routes/home/browser/token.js'
+import {
+  checkTokenForMethod,
+  runGeneralTokenChecks,
+} from '../../dist/routes/home/browser/checks.js'
+import { decodeToken, extractToken, formatClaim } from '../../dist/routes/home/browser/token.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
 import { fakeClock } from '../helpers/clock.js'
@@ -75,7 +78,7 @@ t.test('kinds of field that a new method may use', async (t) => {
     note: { type: 'string', format: 'datetime' },
     state: { type: 'union', refs: ['lex:social.coves.community.defs#viewerState'] },
   }
-  const schema = new JsonSchemas().convert({ type: 'object', nullable: ['note'], properties })
+  const schema = new JsonSchemas().convertField({ type: 'object', nullable: ['note'], properties })
   t.strictSame(JSON.parse(JSON.stringify(schema.properties)), {
     picture: { type: 'object' },
     note: { anyOf: [{ type: 'string', format: 'date-time' }, { type: 'null' }] },
@@ -104,8 +107,8 @@ async function createJudge(server) {
   return async (text, name = 'list') => {
     const token = decodeToken(text)
     const method = service.methods.find(({ id }) => id === nsidOf(name))
-    const checks = checkForService(token, service, now())
-    if (token) checks.push(checkForMethod(token, service, method))
+    const checks = runGeneralTokenChecks(token, service, now())
+    if (token) checks.push(checkTokenForMethod(token, service, method))
     const failed = checks.filter((check) => check?.outcome === 'failed' && check.fix)
     const names = [...new Set(failed.map((check) => check.name))]
     return `${names.join() || 'none'} ${await server.outcome(name, text)}`
@@ -186,6 +189,6 @@ t.test(
     ]) {
       t.equal(extractToken(pasted), 'a.b.c', pasted)
     }
-    t.equal(quote('a\u202eb'), '"a\\u{202e}b"')
+    t.equal(formatClaim('a\u202eb'), '"a\\u{202e}b"')
   },
 )

@@ -172,7 +172,7 @@ const ONLY_AT_FULL_SIZE = { skip: sized('needs TEST_FULL_SIZE', false) }
 
 t.test('a limiter remembers 200,000 keys', ONLY_AT_FULL_SIZE, async (t) => {
   const limiter = new RateLimiter({ name: 'reads', limit: 1, seconds: 600 })
-  for (let key = 0; key <= 200_000; key++) await limiter.charge(String(key))
-  t.ok(await limiter.peek('1'))
-  t.notOk(await limiter.peek('0'))
+  for (let key = 0; key <= 200_000; key++) await limiter.countUseOrThrow(String(key))
+  t.ok(await limiter.getResetTimeIfExhausted('1'))
+  t.notOk(await limiter.getResetTimeIfExhausted('0'))
 })

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import sharp from 'sharp'
 import { computeBlobCid } from '#src/communities/cid.js'
-import { setInactive } from '#src/database/auth-store/changes.js'
+import { markAccountInactive } from '#src/database/auth-store/changes.js'
 import { build } from '../helpers/build.js'
 import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { download, imageInput, jpeg, png, webp } from '../helpers/images.js'
@@ -238,7 +238,7 @@ t.test("a private community's URL works for an hour or two, and the bare one nev
 t.test('an image ends with its community, for a cache that asks too', async (t) => {
   const endings = {
     takedown: (db, did) => db.insertInto('takedowns').values({ did, taken_down_at: 1 }).execute(),
-    inactive: (db, did) => setInactive(db, did, 'deactivated'),
+    inactive: (db, did) => markAccountInactive(db, did, 'deactivated'),
     delete: (db) => db.deleteFrom('communities').execute(),
     transfer: (db) =>
       db.updateTable('communities').set({ created_by: 'did:web:heir.coves.test' }).execute(),

@@ -1,6 +1,6 @@
 // `update` and `delete`.
 
-import { setInactive } from '#src/database/auth-store/changes.js'
+import { markAccountInactive } from '#src/database/auth-store/changes.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { query, rowsOf } from '../helpers/databases.js'
@@ -66,7 +66,7 @@ t.test(
 
 t.test('only its creator learns that the account is closed, and can delete it', async (t) => {
   const { server, alice, bob, community, app } = await start(t)
-  await app.database.write((db) => setInactive(db, community, 'deactivated'))
+  await app.database.write((db) => markAccountInactive(db, community, 'deactivated'))
   t.equal(await server.outcome('update', alice, { community }), 'community_account_closed')
   t.equal(await server.outcome('update', bob, { community }), 'NotFound')
   t.equal(await server.outcome('delete', alice, { community }), 'ok')

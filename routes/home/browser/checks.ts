@@ -1,7 +1,7 @@
 // A copy, for the browser, of those token checks of the server that need no secret and no network
 // lookup. Each failed check says how to fix the token. A test keeps the copy accurate: it gives the
 // same tokens to these functions and to the server, and compares the results.
-import { getType, quote, type Token, type TokenKind } from './token.js'
+import { formatClaim, getNormalizedTyp, type Token, type TokenKind } from './token.js'
 
 /**
  * The server's settings that the home page needs in order to check a pasted token in the browser.
@@ -58,7 +58,11 @@ const KEYCLOAK_OTHER_TYPES: unknown[] = ['ID', 'Serialized-ID', 'Refresh', 'Offl
  * Runs the checks of a token that do not depend on which XRPC method is called. `now` is the
  * server's time, in seconds since 1970.
  */
-export function checkForService(token: Token | undefined, service: Service, now: number): Check[] {
+export function runGeneralTokenChecks(
+  token: Token | undefined,
+  service: Service,
+  now: number,
+): Check[] {
   if (!token) {
     const fix = 'Copy the whole token. It has three parts, joined by dots, and starts with eyJ.'
     return [createFailedCheck('Format', 'This is not a JWT.', fix)]
@@ -90,7 +94,11 @@ export function checkForService(token: Token | undefined, service: Service, now:
  * check: either this kind of token is not limited to certain methods, or the server skips
  * verification.
  */
-export function checkForMethod(token: Token, service: Service, method: Method): Check | undefined {
+export function checkTokenForMethod(
+  token: Token,
+  service: Service,
+  method: Method,
+): Check | undefined {
   if (service.skipVerify) return undefined
   if (token.kind === 'oauth') return checkScope(token, service, method)
   if (token.kind !== 'service') return undefined
@@ -98,7 +106,7 @@ export function checkForMethod(token: Token, service: Service, method: Method): 
   if (lxm === method.id) return createPassedCheck('Method', 'Its lxm names this method.')
   return createFailedCheck(
     'Method',
-    `Its lxm is ${quote(lxm)}.`,
+    `Its lxm is ${formatClaim(lxm)}.`,
     `Ask the PDS for a token with lxm=${method.id}`,
   )
 }
@@ -119,7 +127,7 @@ function explainUnknownKind({ claims }: Token): Check {
       'Send the accessJwt of the same session.',
     )
   }
-  const finding = `Its iss is ${quote(claims.iss)}, which is neither a DID nor a URL.`
+  const finding = `Its iss is ${formatClaim(claims.iss)}, which is neither a DID nor a URL.`
   return createFailedCheck(
     'Kind',
     finding,
@@ -139,7 +147,7 @@ function checkKind(kind: TokenKind, { credentials }: Service): Check {
 }
 
 function checkAlgorithm({ kind, header: { alg }, text }: Token, service: Service): Check {
-  const finding = `Its alg is ${quote(alg)}.`
+  const finding = `Its alg is ${formatClaim(alg)}.`
   if (typeof alg !== 'string' || /^none$/i.test(alg) || text.endsWith('.')) {
     return createFailedCheck(
       'Algorithm',
@@ -174,17 +182,21 @@ function getProxyAdvice({ audience }: Service): string {
 
 function checkHeader({ kind, header }: Token): Check {
   const types = kind === 'service' ? ['jwt'] : ['jwt', 'at+jwt']
-  if (!types.includes(getType(header) ?? '')) {
+  if (!types.includes(getNormalizedTyp(header) ?? '')) {
     const fix = `Send a token whose typ is ${types.join(' or ')}. This one has another purpose.`
-    return createFailedCheck('Header', `Its typ is ${quote(header.typ)}.`, fix)
+    return createFailedCheck('Header', `Its typ is ${formatClaim(header.typ)}.`, fix)
   }
   if (header.crit !== undefined) {
-    return createFailedCheck('Header', `Its crit is ${quote(header.crit)}.`, 'Leave crit out.')
+    return createFailedCheck(
+      'Header',
+      `Its crit is ${formatClaim(header.crit)}.`,
+      'Leave crit out.',
+    )
   }
   if (kind === 'service' && header.kid !== undefined && header.kid !== '#atproto') {
     return createFailedCheck(
       'Header',
-      `Its kid is ${quote(header.kid)}.`,
+      `Its kid is ${formatClaim(header.kid)}.`,
       'Sign it with the #atproto key.',
     )
   }
@@ -193,7 +205,11 @@ function checkHeader({ kind, header }: Token): Check {
 
 function checkCallerDid({ kind, caller, claims: { iss, sub } }: Token): Check {
   if (!caller)
-    return createFailedCheck('Caller', `Its sub is ${quote(sub)}.`, "Put the user's DID in sub.")
+    return createFailedCheck(
+      'Caller',
+      `Its sub is ${formatClaim(sub)}.`,
+      "Put the user's DID in sub.",
+    )
   if (kind === 'service' && caller !== iss) {
     return createFailedCheck('Caller', 'Its sub is not the same as its iss.', 'Leave sub out.')
   }
@@ -206,7 +222,7 @@ function checkExpiry({ kind, claims }: Token, now: number, { isOptional = false 
   if (typeof exp !== 'number') {
     return createFailedCheck(
       'Expiry',
-      `Its exp is ${quote(exp)}.`,
+      `Its exp is ${formatClaim(exp)}.`,
       'Give it an exp, in seconds since 1970.',
     )
   }
@@ -231,7 +247,7 @@ function checkIssueTime({ kind, claims }: Token, now: number): Check {
   for (const [name, leeway] of Object.entries(leeways)) {
     const time = claims[name]
     if (time === undefined || (typeof time === 'number' && time <= now + leeway)) continue
-    const finding = `Its ${name} is ${quote(time)}, which is not a time in the past.`
+    const finding = `Its ${name} is ${formatClaim(time)}, which is not a time in the past.`
     return createFailedCheck(
       'Start',
       finding,
@@ -245,14 +261,14 @@ function checkServiceAudience({ claims: { aud } }: Token, { did, audience }: Ser
   if (aud === audience || aud === did)
     return createPassedCheck('Audience', 'Its aud names this service.')
   const fix = `Ask the PDS for a token with aud=${audience}`
-  return createFailedCheck('Audience', `Its aud is ${quote(aud)}.`, fix)
+  return createFailedCheck('Audience', `Its aud is ${formatClaim(aud)}.`, fix)
 }
 
 function checkMethodIsServed({ claims: { lxm } }: Token, { methods }: Service): Check {
   if (methods.some(({ id }) => id === lxm))
     return createPassedCheck('Method', `It can call only ${lxm}.`)
   const fix = 'Ask the PDS for a token whose lxm is the full name of one of the methods here.'
-  return createFailedCheck('Method', `Its lxm is ${quote(lxm)}.`, fix)
+  return createFailedCheck('Method', `Its lxm is ${formatClaim(lxm)}.`, fix)
 }
 
 /**
@@ -264,7 +280,7 @@ function checkIsAccessToken({ header, claims }: Token): Check {
     ID_TOKEN_CLAIMS.some((name) => name in claims) ||
     KEYCLOAK_OTHER_TYPES.includes(claims.typ) ||
     (claims.token_use ?? 'access') !== 'access'
-  if (getType(header) === 'at+jwt' || !hasOtherPurpose) {
+  if (getNormalizedTyp(header) === 'at+jwt' || !hasOtherPurpose) {
     return createPassedCheck('Purpose', 'It is an access token.')
   }
   const finding = 'Its claims show that it is not an access token. It may be an ID token.'
@@ -277,7 +293,7 @@ function checkOAuthAudience({ claims: { aud } }: Token, service: Service): Check
   if ([aud].flat().some((name) => ownNames.includes(name))) {
     return createPassedCheck('Audience', 'Its aud names this service.')
   }
-  const finding = `Its aud is ${quote(aud)}.`
+  const finding = `Its aud is ${formatClaim(aud)}.`
   if (strict)
     return createFailedCheck('Audience', finding, `Have the issuer set aud to ${audience}`)
   if (aud === undefined)
@@ -323,7 +339,7 @@ function checkScope({ claims }: Token, { audience }: Service, method: Method): C
   }
   const rpcScope = `rpc:${method.id}?aud=${audience.replace(/[%#]/g, encodeURIComponent)}`
   const fix = `Sign in again with the scope atproto ${method.needsScope ? rpcScope : ''}`
-  return createFailedCheck('Scope', `Its scope is ${quote(granted)}.`, fix.trimEnd())
+  return createFailedCheck('Scope', `Its scope is ${formatClaim(granted)}.`, fix.trimEnd())
 }
 
 /**

@@ -85,7 +85,7 @@ function addWordBreaksToDeepLink(DeepLink: unknown, { React }: Swagger) {
  */
 function addTokenChecksToParameters(Parameters: unknown, swagger: Swagger) {
   const { React } = swagger
-  const updatePanel = () => panel.update()
+  const updatePanel = () => panel.recheckAndRedraw()
   return (props: { pathMethod: [path: string, verb: string] }) => {
     const [path] = props.pathMethod
     const method = path.slice('/xrpc/'.length)
@@ -133,7 +133,7 @@ async function createCommunity(name: string): Promise<string> {
       headers: getAuthorizationHeader(),
       body,
     })
-    if (STATUSES_AFTER_AUTH.includes(response.status)) panel.markPosted(token)
+    if (STATUSES_AFTER_AUTH.includes(response.status)) panel.markTokenAsUsed(token)
     return response.ok ? 'Created.' : `${response.status} ${await response.text()}`
   } catch (error) {
     if (!(error instanceof TypeError)) throw error
@@ -183,7 +183,7 @@ SwaggerUIBundle({
   },
   responseInterceptor(response: { url: string; status: number }) {
     const token = postedTokens.get(response.url)
-    if (token && STATUSES_AFTER_AUTH.includes(response.status)) panel.markPosted(token)
+    if (token && STATUSES_AFTER_AUTH.includes(response.status)) panel.markTokenAsUsed(token)
     return response
   },
 })

@@ -1,8 +1,14 @@
 // Shows the details of the token that a visitor pastes into the home page, and which checks it
 // passes. The results appear below the token's input field, and in each expanded Swagger UI method.
-import { type Check, checkForMethod, checkForService, KIND_NAMES, type Service } from './checks.js'
+import {
+  type Check,
+  checkTokenForMethod,
+  KIND_NAMES,
+  runGeneralTokenChecks,
+  type Service,
+} from './checks.js'
 import { createElement, type Element, findElements, getElement } from './dom.js'
-import { decodeToken, extractToken, quote, type Token } from './token.js'
+import { decodeToken, extractToken, formatClaim, type Token } from './token.js'
 
 const OUTCOME_LABELS = { passed: 'Passed', failed: 'Failed', unknown: 'Unknown' }
 
@@ -41,9 +47,9 @@ export class TokenPanel {
   constructor(service: Service, serverTimeMs: number) {
     this.#service = service
     this.#clockOffsetMs = serverTimeMs - Date.now()
-    this.#field.addEventListener('input', () => this.update())
-    setInterval(() => this.update(), 1000)
-    this.update()
+    this.#field.addEventListener('input', () => this.recheckAndRedraw())
+    setInterval(() => this.recheckAndRedraw(), 1000)
+    this.recheckAndRedraw()
   }
 
   /** The token that the visitor has pasted into the input field, or an empty string if none. */
@@ -55,19 +61,19 @@ export class TokenPanel {
    * Records that the server accepted this token for a POST. A service token is valid for only one
    * POST, so the page then shows such a token as already used.
    */
-  markPosted(token: string): void {
+  markTokenAsUsed(token: string): void {
     this.#lastPostedToken = token
-    this.update()
+    this.recheckAndRedraw()
   }
 
   /**
    * Checks the pasted token again, and redraws the parts of the page whose results have changed.
    */
-  update(): void {
+  recheckAndRedraw(): void {
     const text = this.token
     const token = decodeToken(text)
     const now = (Date.now() + this.#clockOffsetMs) / 1000
-    const checks = text ? checkForService(token, this.#service, now) : []
+    const checks = text ? runGeneralTokenChecks(token, this.#service, now) : []
     const isSingleUse = token?.kind === 'service' && !this.#service.skipVerify
     if (isSingleUse && text === this.#lastPostedToken) checks.push(ALREADY_USED)
 
@@ -92,7 +98,7 @@ export class TokenPanel {
    */
   #listChecksForMethod(token: Token | undefined, checks: Check[], id: string | undefined): Check[] {
     const method = this.#service.methods.find((method) => method.id === id)
-    const own = token && method && checkForMethod(token, this.#service, method)
+    const own = token && method && checkTokenForMethod(token, this.#service, method)
     const failures = checks.filter(
       ({ name, outcome }) => outcome === 'failed' && name !== own?.name,
     )
@@ -106,8 +112,8 @@ export class TokenPanel {
       Kind: kind ? KIND_NAMES[kind] : 'Unknown',
       Caller: caller ?? 'Unknown',
       ...(kind === 'oauth' && {
-        Issuer: quote(claims.iss),
-        Scope: quote(claims.scope ?? claims.scp),
+        Issuer: formatClaim(claims.iss),
+        Scope: formatClaim(claims.scope ?? claims.scp),
       }),
     }
     const rows = Object.entries(facts).flatMap(([name, value]) => [

@@ -66,12 +66,13 @@ function detectTokenKind(
 ): TokenKind | undefined {
   const hasSessionScope = SESSION_SCOPES.includes(scope)
   if (iss === undefined) return hasSessionScope ? 'session' : undefined
-  if (isDid(iss)) return hasSessionScope && getType(header) === 'at+jwt' ? 'session' : 'service'
+  if (isDid(iss))
+    return hasSessionScope && getNormalizedTyp(header) === 'at+jwt' ? 'session' : 'service'
   return typeof iss === 'string' && /^https?:\/\//i.test(iss) ? 'oauth' : undefined
 }
 
 /** Returns a header's `typ` in lower case, without the optional `application/` prefix. */
-export function getType({ typ = 'JWT' }: Token['header']): string | undefined {
+export function getNormalizedTyp({ typ = 'JWT' }: Token['header']): string | undefined {
   return typeof typ === 'string' ? typ.toLowerCase().replace(/^application\//, '') : undefined
 }
 
@@ -83,7 +84,7 @@ function isDid(value: unknown): value is string {
  * Formats a claim's value as JSON for display, and truncates a long value. Invisible characters,
  * such as a right-to-left override, are escaped, because they could disguise the value.
  */
-export function quote(value: unknown): string {
+export function formatClaim(value: unknown): string {
   if (value === undefined) return 'missing'
   const toEscape = (character: string) => `\\u{${character.codePointAt(0)?.toString(16)}}`
   const json = JSON.stringify(value).replace(/\p{C}/gu, toEscape)

@@ -4,7 +4,7 @@ import { parseArgs } from 'node:util'
 import { OperatorError } from '../../lib/errors.js'
 import { type AuthOptions, readOptions } from '../options.js'
 import { extractNsid } from '../request.js'
-import { printChecks } from './steps.js'
+import { verifyTokenAndPrintChecks } from './steps.js'
 import { toPrintable, unwrapToken } from './terminal.js'
 
 const HELP = `Usage: coves-auth check <token> --did <did> --nsid <nsid> [options]
@@ -84,7 +84,7 @@ async function parseArgsAndCheckToken(args: string[], input: Readable): Promise<
   const pasted = words.join(' ')
   const token = unwrapToken(pasted === '-' ? await readInput(input) : pasted)
   if (!token) throw new OperatorError('Give a token, or - and a token on standard input.')
-  return printChecks(token, {
+  return verifyTokenAndPrintChecks(token, {
     options,
     chooseCall: () => ({ nsid, verb: 'POST', needsScope: true }),
   })

@@ -4,7 +4,7 @@ import { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
 import { GuardedFetcher } from '../../lib/http/guarded-fetch.js'
 import { createAuthenticator } from '../authenticate.js'
 import { type AuthOptions, readOptions, type Settings } from '../options.js'
-import { AuthError, explain } from '../refusal.js'
+import { AuthError, explainRefusal } from '../refusal.js'
 import { Jwt } from '../tokens/jwt.js'
 import type { Attempt } from '../types.js'
 import { print } from './terminal.js'
@@ -31,7 +31,7 @@ interface CheckOptions {
  * Verifies a token and prints each check that it passes. If a check fails, prints the problem and
  * how to fix it. Resolves to whether the token was accepted.
  */
-export async function printChecks(
+export async function verifyTokenAndPrintChecks(
   compactToken: string,
   { options, chooseCall, fetchOptions }: CheckOptions,
 ): Promise<boolean> {
@@ -63,7 +63,7 @@ export async function printChecks(
     return true
   } catch (error) {
     if (!(error instanceof AuthError)) throw error
-    const { problem, fix } = explain(error, settings.cures)
+    const { problem, fix } = explainRefusal(error, settings.cures)
     print(`FAIL  ${problem}`)
     print(fix)
     return false

@@ -94,7 +94,7 @@ export class CallerResolver extends DidResolver {
    * So if the check fails, the document is fetched again, and the check is repeated if the PDS has
    * changed. Returns the identity that passed the check.
    */
-  async checkAtPds(
+  async checkAndRetryIfPdsChanged(
     did: string,
     use: ResolvingRequest,
     check: (identity: Identity) => Promise<void>,
@@ -149,7 +149,7 @@ export class CallerResolver extends DidResolver {
    * Whether this service is currently receiving the identity and account events of the accounts on
    * this PDS.
    */
-  isFollowed(pds: string | undefined): boolean {
+  isReceivingEventsForPds(pds: string | undefined): boolean {
     const stream = this.#stream
     if (!stream || this.#streamLapsesAt <= getSteadyTime()) return false
     return stream.pds === undefined || stream.pds === pds
@@ -181,7 +181,7 @@ export class CallerResolver extends DidResolver {
     const wouldHearOfChange =
       identity?.isStored &&
       identity.streamSince === this.#stream?.since &&
-      this.isFollowed(identity.pds)
+      this.isReceivingEventsForPds(identity.pds)
     if (wouldHearOfChange) return AGES_WITH_EVENT_STREAM
     return isQuery ? QUERY_AGES : IDENTITY_POLICY
   }

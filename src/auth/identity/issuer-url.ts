@@ -29,7 +29,7 @@ export function getOrigin({ protocol, hostname, port }: URL): string {
  * Lists the entries that would block this URL if they were on the operator's block list. For
  * `https://a.example/x/y`, they are `a.example`, `a.example/x` and `a.example/x/y`.
  */
-export function listBlockNames(text: string): string[] {
+export function listHostAndPathPrefixes(text: string): string[] {
   const url = new URL(text)
   const host = getOrigin(url).slice(`${url.protocol}//`.length)
   const names = [host]

@@ -66,7 +66,7 @@ export class AccountStatuses {
   }
 
   /** Rejects if the caller's PDS says that the account is not active. */
-  async check(auth: Auth, isQuery: boolean): Promise<void> {
+  async refuseIfInactive(auth: Auth, isQuery: boolean): Promise<void> {
     // By default a query (GET or HEAD) skips this check, unless the account was last seen inactive.
     if (isQuery && !this.#checksQueries && !this.#wasInactive(auth.did)) return
     const status = await this.#getStatus(auth, isQuery)
@@ -79,9 +79,13 @@ export class AccountStatuses {
    * in, if the report is old and neither the PDS nor a running event stream can confirm it.
    * Otherwise rejects, which refuses the caller.
    */
-  async checkReported(auth: Auth, isQuery: boolean, reportedAt: number): Promise<boolean> {
+  async recheckReportedInactive(
+    auth: Auth,
+    isQuery: boolean,
+    reportedAt: number,
+  ): Promise<boolean> {
     const age = Date.now() - reportedAt
-    const hasStream = this.#dids.isFollowed(auth.pds)
+    const hasStream = this.#dids.isReceivingEventsForPds(auth.pds)
     const trustedMs = hasStream ? EVENT_TRUSTED_MS.withStream : EVENT_TRUSTED_MS.withoutStream
     // A recent report is trusted, and for an older one the PDS is asked. `Math.abs` makes a report
     // that a wrong clock dated far in the future count as old, or it would lock the account out
@@ -98,7 +102,7 @@ export class AccountStatuses {
    * Returns an account's status from the cache, or else from its PDS. Rejects if the PDS answers
    * 429, or if too many other outbound requests are under way.
    */
-  async ask(did: string, pds: string): Promise<Status> {
+  async lookUpStatus(did: string, pds: string): Promise<Status> {
     const previous = this.cache.peek(did)?.value
     if (previous && previous.pds !== pds) this.cache.forget(did)
     // A request's own deadline also enforces the rate limit on refused tokens from its IP address.
@@ -129,9 +133,9 @@ export class AccountStatuses {
     // account was last seen inactive. Otherwise that account would get one query through each time
     // its cached status expired.
     const mustWait = !isQuery || (this.#checksQueries && this.#wasInactive(did))
-    if (mustWait) return this.ask(did, pds)
+    if (mustWait) return this.lookUpStatus(did, pds)
 
-    this.ask(did, pds).catch((error) => {
+    this.lookUpStatus(did, pds).catch((error) => {
       if (!(error instanceof LookupError)) logFault("an account's status lookup failed", error)
     })
     const entry = this.cache.peek(did)

@@ -1,6 +1,6 @@
 // Runs the app's callbacks that may refuse an authenticated caller: the `allow` option, a route's
 // `allow`, and the `admit` option.
-import { callHost } from '../host-app.js'
+import { runAppCallback } from '../host-app.js'
 import { warnOnce } from '../log.js'
 import type { AuthOptions } from '../options.js'
 import { AuthError } from '../refusal.js'
@@ -30,16 +30,16 @@ export function createApprover<Request>({
   ) {
     const { did, singleUse } = auth
     if (allow) {
-      const answer = await callHost('allow', () => allow(auth, request))
+      const answer = await runAppCallback('allow', () => allow(auth, request))
       if (answer === undefined) warnOnce(NO_ANSWER_WARNING)
       else if (!answer) throw createForbiddenError('the allow option', answer)
     }
     if (typeof config.allow === 'function') {
-      const answer = await callHost("the route's allow", () => config.allow?.(auth, request))
+      const answer = await runAppCallback("the route's allow", () => config.allow?.(auth, request))
       if (!answer) throw createForbiddenError("the route's allow", answer)
     }
     if (admit && singleUse) {
-      await callHost('admit', async () => {
+      await runAppCallback('admit', async () => {
         if (!admitChecks.has(config)) admitChecks.set(config, await admit(config as RouteConfig))
         await admitChecks.get(config)?.(did)
       })

@@ -40,9 +40,10 @@ const AUTHENTIC_TOKEN_REASONS = new Set<string>([
  */
 export function createFailureLimit(limiter: RateLimiter): FailureLimit {
   return {
-    admitFetch: (address) => limiter.check(address),
+    admitFetch: (address) => limiter.checkHasUsesLeft(address),
     async record(address, reason, _claimed, hasFetched) {
-      if (hasFetched && !AUTHENTIC_TOKEN_REASONS.has(reason)) await limiter.count(address)
+      if (hasFetched && !AUTHENTIC_TOKEN_REASONS.has(reason))
+        await limiter.countUseAndGetResetTimeIfOverLimit(address)
     },
   }
 }
@@ -93,21 +94,26 @@ export function createSessionLimits(
      * Runs `ask`, which asks the PDS to confirm a session token that it has never confirmed before.
      * Rejects without asking if the DID or the sender's address is over a rate limit.
      */
-    askFirst<T>({ did, pds, address }: Sender, ask: () => Promise<T>): Promise<T> {
+    confirmNewTokenWithinLimits<T>(
+      { did, pds, address }: Sender,
+      ask: () => Promise<T>,
+    ): Promise<T> {
       const forgeryCounts = new Map([[forgeriesByDid, did]])
       if (address !== undefined) {
         forgeryCounts.set(forgeriesByAddressAndDid, `${address} ${did}`)
         forgeryCounts.set(forgeriesByAddressAndPds, `${address} ${pds}`)
       }
       return queue.run(did, async () => {
-        for (const [limiter, key] of forgeryCounts) await limiter.check(key)
+        for (const [limiter, key] of forgeryCounts) await limiter.checkHasUsesLeft(key)
         // Every new token is counted, even a genuine one, because a user can log in any number of
         // times to get more.
-        await newTokensByDid.charge(did)
+        await newTokensByDid.countUseOrThrow(did)
         try {
           return await ask()
         } catch (error) {
-          if (isForged(error)) for (const [limiter, key] of forgeryCounts) await limiter.count(key)
+          if (isForged(error))
+            for (const [limiter, key] of forgeryCounts)
+              await limiter.countUseAndGetResetTimeIfOverLimit(key)
           throw error
         }
       })
@@ -117,8 +123,8 @@ export function createSessionLimits(
      * Runs `ask`, which asks the PDS to confirm a session token that it has confirmed before. Such
      * tokens have a rate limit of their own, so forged tokens cannot lock out a signed-in user.
      */
-    async askAgain<T>(did: string, ask: () => Promise<T>): Promise<T> {
-      await knownTokensByDid.charge(did)
+    async reconfirmTokenWithinLimit<T>(did: string, ask: () => Promise<T>): Promise<T> {
+      await knownTokensByDid.countUseOrThrow(did)
       return ask()
     },
   }

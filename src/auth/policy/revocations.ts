@@ -4,7 +4,7 @@ import { isDid } from '@atproto/did'
 import { type Cache, createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { SingleFlight } from '../../lib/cache/single-flight.js'
 import { XrpcError } from '../../lib/errors.js'
-import { listBlockNames } from '../identity/issuer-url.js'
+import { listHostAndPathPrefixes } from '../identity/issuer-url.js'
 import { Refusal } from '../refusal.js'
 import { callStore, type Revocation, type RevocationStore } from '../stores/store.js'
 import { LEEWAY } from '../tokens/claims.js'
@@ -130,7 +130,7 @@ export class Revocations implements Cache {
     return this.#serverReads.run('', async (isCurrent) => {
       const servers = await callStore(async () => {
         const urls = await this.#store.blockedServers()
-        return new Set(urls.map((url) => listBlockNames(url).at(-1) as string))
+        return new Set(urls.map((url) => listHostAndPathPrefixes(url).at(-1) as string))
       })
       if (isCurrent()) this.#blockedServers = servers
       return servers
@@ -141,7 +141,7 @@ export class Revocations implements Cache {
 /** Returns the URL of the caller's issuer or PDS, if one of them is blocked. */
 function findBlockedServer(auth: Auth, blocked: ReadonlySet<string>): string | undefined {
   if (blocked.size === 0) return undefined
-  const isBlocked = (url: string) => listBlockNames(url).some((name) => blocked.has(name))
+  const isBlocked = (url: string) => listHostAndPathPrefixes(url).some((name) => blocked.has(name))
   return [auth.issuer, auth.pds, auth.otherPds].find((url) => url && isBlocked(url))
 }
 

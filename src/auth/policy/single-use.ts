@@ -49,7 +49,7 @@ export class SingleUseCredentials {
    * Records a single-use token or DPoP proof as used. Throws a 401 if it was used before, and a 429
    * if the DID already has too many unexpired records.
    */
-  async spend(did: string, { what, id, validUntil }: SingleUse): Promise<void> {
+  async recordUseOrRefuseReplay(did: string, { what, id, validUntil }: SingleUse): Promise<void> {
     const key = hash('sha256', `${what} ${id}`, 'base64url').slice(0, 22)
     const expiresAt = Math.ceil(validUntil) + RECORD_MARGIN_SECONDS
     const now = getNowSeconds()

@@ -114,7 +114,7 @@ export async function callStore<T>(call: () => T | Promise<T>): Promise<T> {
 }
 
 /** Wraps an identity store, so that whatever one of its methods throws becomes a 503. */
-export function withStoreErrors(store: IdentityStore): IdentityStore {
+export function wrapStoreErrorsAs503(store: IdentityStore): IdentityStore {
   return {
     read: (...args) => callStore(() => store.read(...args)),
     save: (...args) => callStore(() => store.save(...args)),

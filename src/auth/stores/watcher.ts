@@ -30,7 +30,7 @@ export class StoreWatcher {
    * Returns whether the store was last polled for changes so long before `now` that this process's
    * caches may be out of date.
    */
-  isBehind(now = performance.now()): boolean {
+  isPollOverdue(now = performance.now()): boolean {
     return now - this.#polledAt > STALENESS_TIMING.maxMs
   }
 
@@ -38,11 +38,11 @@ export class StoreWatcher {
    * Polls the store for changes, unless the latest poll is recent enough. Once it resolves, this
    * process's caches are fresh enough for a request that arrived when it was called.
    */
-  async catchUp(): Promise<void> {
+  async pollIfOverdue(): Promise<void> {
     const arrivedAt = performance.now()
     // Concurrent requests share one poll. A poll that was already under way may have started too
     // long ago for this request, in which case the loop polls again.
-    while (this.isBehind(arrivedAt)) await this.#polls.run('', () => this.#poll())
+    while (this.isPollOverdue(arrivedAt)) await this.#polls.run('', () => this.#poll())
   }
 
   async #poll(): Promise<void> {

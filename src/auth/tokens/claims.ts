@@ -43,7 +43,7 @@ export function getNowSeconds(): number {
  * Returns whether a token looks like a session, OAuth or service token, judging by its unverified
  * `iss`, `scope` and `typ`. Returns undefined if it looks like none of them.
  */
-export function detectKind(token: Jwt): CredentialKind | undefined {
+export function detectTokenKind(token: Jwt): CredentialKind | undefined {
   const { iss, scope } = token.claims
   if (iss === undefined) return SESSION_SCOPES.has(scope) ? 'session' : undefined
   if (typeof iss !== 'string' || !iss.startsWith('did:')) {

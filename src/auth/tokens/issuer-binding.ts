@@ -30,10 +30,10 @@ export class IssuerBinding {
    * Throws unless the DID's PDS lists `issuer` as one of its OAuth authorization servers. Returns
    * the DID's resolved identity.
    */
-  check(did: string, issuer: string, attempt: Attempt): Identity | Promise<Identity> {
+  checkPdsListsIssuer(did: string, issuer: string, attempt: Attempt): Identity | Promise<Identity> {
     const cached = this.#dids.getIfFresh(did)
     if (cached?.pds && this.cache.getIfFresh(cached.pds)?.includes(issuer)) return cached
-    return this.#dids.checkAtPds(did, attempt, async (identity) => {
+    return this.#dids.checkAndRetryIfPdsChanged(did, attempt, async (identity) => {
       const pds = requirePds(identity)
       let issuers = await this.cache.get(pds, attempt.deadline, this.#fetchIssuers)
       if (issuers.includes(issuer)) return

@@ -81,7 +81,7 @@ export function createOAuthTokenVerifier(
     }
 
     const isTrusted = trustedIssuers.includes(issuer)
-    let identity = isTrusted ? undefined : await binding.check(did, issuer, attempt)
+    let identity = isTrusted ? undefined : await binding.checkPdsListsIssuer(did, issuer, attempt)
     onStep?.(isTrusted ? 'issuer is trusted' : 'issuer binding')
 
     // An atproto authorization server sets `aud` to the user's PDS, and not to this service. So
@@ -135,7 +135,7 @@ export function createOAuthTokenVerifier(
     attempt: Attempt,
   ): Promise<Identity | undefined> {
     try {
-      return await binding.check(did, issuer, attempt)
+      return await binding.checkPdsListsIssuer(did, issuer, attempt)
     } catch (error) {
       if (error instanceof Refusal) return undefined
       const isFinal = error instanceof LookupError && !isOutage(error) && error.problem !== 'busy'

@@ -71,7 +71,7 @@ export function createSessionTokenVerifier(
         if (!isOutage(error)) throw error
       })
     }
-    const { pds, otherPds } = await dids.checkAtPds(did, attempt, (identity) =>
+    const { pds, otherPds } = await dids.checkAndRetryIfPdsChanged(did, attempt, (identity) =>
       confirmAtPds(token, did, requirePds(identity), attempt),
     )
     onStep?.('confirmed by the PDS')
@@ -93,8 +93,8 @@ export function createSessionTokenVerifier(
     const ask = () => requireActiveSession(token, did, pds)
     const load = () =>
       cache.peek(key)
-        ? limits.askAgain(did, ask)
-        : limits.askFirst({ did, pds, address: attempt.getAddress?.() }, ask)
+        ? limits.reconfirmTokenWithinLimit(did, ask)
+        : limits.confirmNewTokenWithinLimits({ did, pds, address: attempt.getAddress?.() }, ask)
     try {
       await cache.get(key, attempt.deadline, load, attempt.isQuery ? QUERY_AGES : PROCEDURE_AGES)
     } catch (error) {
@@ -120,7 +120,7 @@ export function createSessionTokenVerifier(
   ): Promise<boolean> {
     if (code !== 'InvalidRequest') return INACTIVE_ERRORS.has(code)
     try {
-      return (await statuses.ask(did, pds)) === 'inactive'
+      return (await statuses.lookUpStatus(did, pds)) === 'inactive'
     } catch (error) {
       // The token is refused whatever this function returns. If the status lookup fails, the
       // refusal only gets a less precise reason, so the failure is ignored.

@@ -50,7 +50,7 @@ export class TokenCache implements Cache {
    * never cached, because it gives access to the user's whole account and should not stay in
    * memory.
    */
-  remember(authorization: string, { kind, token, expiresAt = 0, singleUse }: Auth): void {
+  addIfCacheable(authorization: string, { kind, token, expiresAt = 0, singleUse }: Auth): void {
     if (kind === 'session' || singleUse?.what === 'token') return
     if (expiresAt - getNowSeconds() <= MIN_SECONDS_LEFT[kind]) return
     this.#entries.set(toCacheKey(authorization), { authorization, token })

@@ -2,9 +2,9 @@
 import { sql } from 'kysely'
 import type { Config } from '../../config.js'
 import { type Database, isProgrammingError } from '../../database/database.js'
-import { readFormat } from '../../database/migrate.js'
+import { readMigrationStatus } from '../../database/migrate.js'
 import { explainDatabaseError } from '../../database/open.js'
-import { openRedis, pingRedis } from '../../database/redis.js'
+import { assertRedisWritable, openRedis } from '../../database/redis.js'
 import { describeRootCause, OperatorError, XrpcError } from '../../lib/errors.js'
 import { findRedisWarnings } from '../../warnings.js'
 import { createFailure, type Warn } from './check.js'
@@ -53,7 +53,7 @@ async function assertUndamaged({ read: db }: Database): Promise<void> {
 
 /** Checks that the database needs no upgrade. */
 export async function checkFormat({ read: db, dialect }: Database): Promise<string> {
-  const { name, pending, mustUpgradeAlone } = await readFormat(db, dialect)
+  const { name, pending, mustUpgradeAlone } = await readMigrationStatus(db, dialect)
   if (pending.length === 0) return String(name)
   const advice = mustUpgradeAlone ? "Stop every 0.1.0 server, then start this release's" : RUN_FIX
   throw new OperatorError(`${name} is older than ${pending.at(-1)}. Take a backup. ${advice}`)
@@ -64,7 +64,7 @@ export async function checkRedis({ redisUrl, instanceDid }: Config, warn: Warn):
   if (!redisUrl) return 'not set'
   const redis = await openRedis(redisUrl, instanceDid, { onWarning: warn })
   try {
-    await pingRedis(redis)
+    await assertRedisWritable(redis)
     await redis.exists('ping')
     for (const warning of await findRedisWarnings(redis)) warn(warning)
     return 'takes writes'

@@ -42,7 +42,7 @@ export function joinWithAnd(conditions: Condition[]): Condition {
  * Reads a page of public communities by scanning the database index for `query.sort`. If
  * `maxScanned` is given, the scan stops after that many communities, even if the page is not full.
  */
-export function scanInOrder(
+export function readPageByScanning(
   database: Database,
   query: PageQuery,
   maxScanned?: number,
@@ -56,7 +56,7 @@ export function scanInOrder(
 }
 
 /** Whether more than `count` public communities come after the query's pagination cursor. */
-export async function hasMoreThan(
+export async function hasMoreRowsAfterCursorThan(
   { read }: Database,
   query: PageQuery,
   count: number,
@@ -72,7 +72,7 @@ export async function hasMoreThan(
  * and then sorts those that also meet `isVisible`. The database must have an index for
  * `isCandidate`.
  */
-export function findAndSort(
+export function readPageBySortingCandidates(
   database: Database,
   query: PageQuery,
   isCandidate: Condition,
@@ -103,7 +103,7 @@ export interface CallerFilter {
  * Reads a page of the communities that the caller subscribes to, if `subscribed` is set. Otherwise
  * it reads a page of the communities that the caller created on this server.
  */
-export function readCallersPage(
+export function readSubscribedOrCreatedPage(
   database: Database,
   query: PageQuery,
   { caller, subscribed, visibility }: CallerFilter,
@@ -114,13 +114,13 @@ export function readCallersPage(
   const hasVisibility = visibility ? [sql<SqlBool>`${shownVisibility} = ${visibility}`] : []
   if (!subscribed) {
     const isVisible = joinWithAnd([isCreator, ...hasVisibility])
-    return findAndSort(database, query, sql`created_by = ${caller}`, isVisible)
+    return readPageBySortingCandidates(database, query, sql`created_by = ${caller}`, isVisible)
   }
   const isSubscribed = sql<SqlBool>`id in (
     select community_id from subscriptions where subscriber = ${caller} and active = 1
   )`
   const isVisible = joinWithAnd([sql`(visibility != 'private' or ${isCreator})`, ...hasVisibility])
-  return findAndSort(database, query, isSubscribed, isVisible)
+  return readPageBySortingCandidates(database, query, isSubscribed, isVisible)
 }
 
 /**

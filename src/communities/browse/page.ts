@@ -41,7 +41,7 @@ export class Page {
     this.#pieces.push(piece + suffix)
 
     this.#communityIds = [...views.keys()]
-    this.#findSubscriptions = viewers.createLookup(this.#communityIds)
+    this.#findSubscriptions = viewers.createSubscriptionLookup(this.#communityIds)
     this.anonymousBody = createJsonBody(Buffer.from(this.#pieces.join('')))
   }
 

@@ -3,7 +3,7 @@ import type { Database } from '../../database/database.js'
 import type { Input } from '../../lexicons/index.js'
 import type { CommunityPage, CommunityView, CommunityViewDetailed } from '../../lexicons/types.js'
 import { parseReference } from '../names.js'
-import { hasTerms, readMatchingPage } from '../search/matching.js'
+import { buildPrefixMatchCondition, readMatchingPage } from '../search/matching.js'
 import type { Prefixes } from '../search/query.js'
 import { reindexIfStale } from '../search/reindex.js'
 import { readSearchPage, SECTIONS } from '../search/search.js'
@@ -12,7 +12,7 @@ import type { CommunityStore } from '../store.js'
 import { createCommunityNotFound, isVisibleTo } from '../visibility.js'
 import { decodeCursor, encodeCursor, type Sort } from './cursor.js'
 import type { JsonBody } from './json-body.js'
-import { type PageQuery, type Row, readCallersPage } from './listing.js'
+import { type PageQuery, type Row, readSubscribedOrCreatedPage } from './listing.js'
 import { Page } from './page.js'
 import { PageCache } from './page-cache.js'
 import { ViewerReader } from './viewers.js'
@@ -84,8 +84,12 @@ export class CommunityReader {
       )
     }
     const page = await this.#loadPage(params, [sort], (tags, query) => {
-      const filtered = { ...query, rowFilters: [hasTerms(database, tags)] }
-      return readCallersPage(database, filtered, { caller: caller ?? '', subscribed, visibility })
+      const filtered = { ...query, rowFilters: [buildPrefixMatchCondition(database, tags)] }
+      return readSubscribedOrCreatedPage(database, filtered, {
+        caller: caller ?? '',
+        subscribed,
+        visibility,
+      })
     })
     return page.render(caller)
   }
@@ -102,7 +106,10 @@ export class CommunityReader {
   async #loadCommunity(caller: string | undefined, reference: string): Promise<Page | undefined> {
     const community = await this.#store.find(parseReference(reference))
     if (!community || !isVisibleTo(caller, community)) return undefined
-    return new Page(new Map([[community.id, this.#views.toDetailed(community)]]), this.#viewers)
+    return new Page(
+      new Map([[community.id, this.#views.buildDetailedView(community)]]),
+      this.#viewers,
+    )
   }
 
   /**
@@ -126,7 +133,7 @@ export class CommunityReader {
     const rows = await readRows(tags, { sort: sorts[0], limit: limit + 1, after })
     const views = new Map<number, CommunityView>()
     for (const row of rows.slice(0, limit)) {
-      views.set(row.id, this.#views.toBrief({ ...row, profile: JSON.parse(row.record) }))
+      views.set(row.id, this.#views.buildBriefView({ ...row, profile: JSON.parse(row.record) }))
     }
     const last = rows.length > limit ? rows[limit - 1] : undefined
     const suffix = last ? `],"cursor":"${encodeCursor(last.position)}"}` : ']}'

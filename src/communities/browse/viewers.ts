@@ -42,7 +42,7 @@ export class ViewerReader {
    * Creates a function that finds a user's subscriptions to the given communities. Calls that are
    * made at the same time share one database query, even if they are for different users.
    */
-  createLookup(communityIds: number[]): FindSubscriptions {
+  createSubscriptionLookup(communityIds: number[]): FindSubscriptions {
     const ids = JSON.stringify(communityIds)
     return batchCalls(async (viewers: string[]) => {
       const query = this.#query({ viewers: JSON.stringify(viewers), ids })

@@ -33,7 +33,7 @@ export class Views {
   }
 
   /** Builds the short view of a community, which is used in lists and search results. */
-  toBrief({ did, handle, profile, subscriberCount }: StoredCommunity): CommunityView {
+  buildBriefView({ did, handle, profile, subscriberCount }: StoredCommunity): CommunityView {
     return {
       did,
       handle,
@@ -52,10 +52,10 @@ export class Views {
   }
 
   /** Builds the full view of a community, which `social.coves.community.get` returns. */
-  toDetailed(community: StoredCommunity): CommunityViewDetailed {
+  buildDetailedView(community: StoredCommunity): CommunityViewDetailed {
     const { profile } = community
     return {
-      ...this.toBrief(community),
+      ...this.buildBriefView(community),
       createdBy: profile.createdBy,
       banner: this.#links.createUrl(community, 'banner'),
       hostedBy: profile.hostedBy,

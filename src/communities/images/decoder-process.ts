@@ -42,8 +42,8 @@ let decoder: DecoderProcess | undefined
 export async function runInDecoder(queue: DecoderQueue, job: Job): Promise<EncodedImage> {
   const outcome = await queues.run(queue, async () => {
     const first = getOrStartDecoder()
-    const firstOutcome = await first.run(job)
-    return first.wasStoppedWhileStarting ? getOrStartDecoder().run(job) : firstOutcome
+    const firstOutcome = await first.runJob(job)
+    return first.wasStoppedWhileStarting ? getOrStartDecoder().runJob(job) : firstOutcome
   })
   if (outcome.status === 'done') return outcome.image
   if (outcome.status === 'refused') throw new ImageError(outcome.message)
@@ -101,7 +101,7 @@ class DecoderProcess {
     return STOP_SIGNALS.includes(this.#child.signalCode ?? '')
   }
 
-  async run(job: Job): Promise<Outcome> {
+  async runJob(job: Job): Promise<Outcome> {
     const request: Request = { id: ++this.#lastId, ...job }
     const { jobMs, idleMs } = DECODER_TIMING
     const giveUp = () => this.#stop(new Error(`the image decoder took more than ${jobMs} ms`))

@@ -56,7 +56,7 @@ export function toBlobRef({ cid, mimeType, bytes }: Image): BlobRef {
  * Decodes an uploaded image, given in base64 or as a `data:` URL, removes its metadata and fits it
  * to the field's size limit. Throws a 400 if the upload is not a usable image.
  */
-export async function readUpload(field: ImageField, base64: string): Promise<Image> {
+export async function decodeAndCleanUpload(field: ImageField, base64: string): Promise<Image> {
   try {
     const { mimeType, bytes } = await cleanImage(field, decodeBase64(base64), 'uploads')
     return { cid: computeBlobCid(bytes), mimeType, bytes, clean: true }
@@ -70,7 +70,7 @@ export async function readUpload(field: ImageField, base64: string): Promise<Ima
  * another application wrote to a community's profile. The bytes are returned unchanged, because the
  * profile refers to them by their CID.
  */
-export async function checkImage(
+export async function validateImageBlob(
   field: ImageField,
   bytes: Uint8Array,
   mimeType: string,

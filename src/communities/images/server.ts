@@ -23,8 +23,8 @@ import {
   type ImageFile,
 } from './image.js'
 import type { ImageLinks } from './links.js'
-import { readCleanImage, readImages, saveCopy, saveThumbnail } from './store.js'
-import { strip } from './strip.js'
+import { readCleanImage, readImages, saveCopyAndEvictOldest, saveThumbnail } from './store.js'
+import { stripMetadata } from './strip.js'
 
 /**
  * The limits of the queue that downloads images and stores copies of them without metadata. The
@@ -82,7 +82,7 @@ export class ImageServer {
   }
 
   /** Finds the image that a URL names. Throws a 404 unless the caller may see it now. */
-  async find(
+  async findVisibleImage(
     caller: string | undefined,
     { community: reference, cid, proof, size }: Input<'social.coves.community.getImage'>,
   ): Promise<FoundImage> {
@@ -164,7 +164,7 @@ export class ImageServer {
       const copy = pds
         ? await cleanImage(field, await downloadBlob(fetch, pds, did, cid), 'serving')
         : await cleanStoredBlob(field, (await readImages(database.read, id, [cid]))[0])
-      await database.write((db) => saveCopy(db, id, cid, copy))
+      await database.write((db) => saveCopyAndEvictOldest(db, id, cid, copy))
       return copy
     })
   }
@@ -212,7 +212,7 @@ async function cleanStoredBlob(field: ImageField, stored: ImageFile | undefined)
     return await cleanImage(field, stored.bytes, 'serving')
   } catch (error) {
     if (!(error instanceof ImageError)) throw error
-    return strip(Buffer.from(stored.bytes))
+    return stripMetadata(Buffer.from(stored.bytes))
   }
 }
 

@@ -34,7 +34,7 @@ export async function readImages(db: Queries, id: number, cids: string[]): Promi
  * Stores the `added` images of a community that this server hosts. Deletes the community's stored
  * images that are not in `namedCids`, the CIDs that its profile now refers to.
  */
-export async function saveImages(
+export async function saveImagesAndDeleteUnused(
   db: Queries,
   id: number,
   namedCids: string[],
@@ -77,7 +77,7 @@ export function readCleanImage(
  * Caches a copy of an image blob that has had its metadata removed. If the cache is then over its
  * size limit, the oldest copies are deleted.
  */
-export async function saveCopy(
+export async function saveCopyAndEvictOldest(
   db: Queries,
   id: number,
   cid: string,

@@ -38,7 +38,7 @@ const FORMATS = [
  * picture. Bytes after the end marker are dropped, and a truncated file gets an end marker. Throws
  * an `ImageError` unless the file is a PNG, JPEG, WebP or GIF.
  */
-export function strip(file: Buffer): Stripped {
+export function stripMetadata(file: Buffer): Stripped {
   const start = file.toString('latin1', 0, 12)
   const format = FORMATS.find(({ signature }) => signature.test(start))
   if (!format) throw new ImageError('must be a PNG, JPEG, WebP or GIF image')

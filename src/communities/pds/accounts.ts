@@ -63,8 +63,8 @@ export class Accounts {
   ): Promise<Account> {
     const { credentials } = this
     const pds = new PdsClient(this.#fetch, this.#url, quota)
-    const newPassword = await credentials.seal(nameKey, createPassword())
-    const row = await credentials.reserve(nameKey, creator, newPassword)
+    const newPassword = await credentials.encrypt(nameKey, createPassword())
+    const row = await credentials.reserveName(nameKey, creator, newPassword)
     if (!row) throw createNameTakenError()
     if (row.sealed_session) return this.#getSignedInAccount(pds, row, handle)
 
@@ -78,7 +78,7 @@ export class Accounts {
       const applicant = { handle, creator, password: await this.#decryptPassword(row), onAsk }
       await credentials.setSession(nameKey, await this.#signUps.signUp(pds, applicant))
     } catch (error) {
-      if (isSignUpRefused(error) || !mayHaveAccount) await credentials.release(row)
+      if (isSignUpRefused(error) || !mayHaveAccount) await credentials.releaseReservation(row)
       throw error
     }
     return this.#getSignedInAccount(pds, await credentials.find(nameKey), handle)
@@ -88,7 +88,7 @@ export class Accounts {
    * Signs in to a community's PDS account and runs `job` with it. Throws `AccountClosed` if the
    * account is not active.
    */
-  async runAs<T>(
+  async runAsCommunity<T>(
     did: string,
     quota: PdsQuota | undefined,
     job: (account: Account) => Promise<T>,
@@ -165,7 +165,7 @@ export class Accounts {
    */
   async #hasIssuedSession(pds: PdsClient, nameKey = ''): Promise<boolean> {
     const row = await this.credentials.find(nameKey)
-    const session = await this.credentials.open<Session>(nameKey, row?.sealed_session ?? null)
+    const session = await this.credentials.decrypt<Session>(nameKey, row?.sealed_session ?? null)
     if (!session) return false
     try {
       await pds.call('com.atproto.server.getSession', {}, `Bearer ${session.secret.accessJwt}`)
@@ -195,7 +195,7 @@ export class Accounts {
     }
     // Decryption fails if another server process encrypted the session with a key that we do not
     // have. In that case, sign in again.
-    const stored = await this.credentials.open<Session>(row.name_key, row.sealed_session)
+    const stored = await this.credentials.decrypt<Session>(row.name_key, row.sealed_session)
     let session = stored?.secret ?? (await saveSession(await signIn(pds, identifier, password)))
 
     async function call(nsid: string, options: XrpcCall): Promise<JsonObject> {
@@ -211,7 +211,7 @@ export class Accounts {
   }
 
   async #decryptPassword({ name_key, sealed_password }: CredentialsRow): Promise<string> {
-    const opened = await this.credentials.open<string>(name_key, sealed_password)
+    const opened = await this.credentials.decrypt<string>(name_key, sealed_password)
     if (opened) return opened.secret
     throw new PdsSettingError(
       "This server cannot decrypt the community's PDS password",

@@ -8,9 +8,9 @@ import type { CommunityContext, PdsSettings } from '../settings.js'
 import type { Community } from '../store.js'
 import { Accounts } from './accounts.js'
 import { PdsClient, readString } from './client.js'
-import { type CredentialsRow, checkKeys, createPassword } from './credentials.js'
+import { type CredentialsRow, checkEncryptionKeys, createPassword } from './credentials.js'
 import { getRefusal, PdsError } from './errors.js'
-import { downloadImages, fetchRecord, keepServableImages } from './record.js'
+import { downloadImages, fetchProfileRecord, keepServableImages } from './record.js'
 import { checkAdminPassword } from './setup-checks.js'
 import { COMMUNITY_EMAIL } from './sign-up.js'
 
@@ -90,7 +90,10 @@ export class PdsAdmin {
    * Stores a community that is on the PDS but missing from the database, and gives its account a
    * new password. If this is interrupted at any step, it is safe to run it again.
    */
-  async adopt({ by, value }: Reference): Promise<{ handle: string; createdBy: string }> {
+  async adoptCommunityFromPds({
+    by,
+    value,
+  }: Reference): Promise<{ handle: string; createdBy: string }> {
     const { config, store } = this.#context
     await this.#checkCanResetPasswords()
     const repo = by === 'name_key' ? toHandle(value, config.instanceDomain) : value
@@ -126,7 +129,7 @@ export class PdsAdmin {
     }
     const did = readString(description, 'did')
     const handle = readString(description, 'handle')
-    const published = await fetchRecord(this.pds, did)
+    const published = await fetchProfileRecord(this.pds, did)
     const profile = published && readProfile(published.record, {})
     if (!published || !profile) return 'it has no community profile'
     if (profile.hostedBy !== instanceDid) return "its profile's hostedBy is not INSTANCE_DID"
@@ -201,7 +204,7 @@ export class PdsAdmin {
    */
   async #checkCanResetPasswords(): Promise<void> {
     this.#requireAdminPassword()
-    await checkKeys(this.#context.database, this.settings)
+    await checkEncryptionKeys(this.#context.database, this.settings)
   }
 
   /**

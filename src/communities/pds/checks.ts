@@ -12,7 +12,12 @@ import { type Hidden, hidden } from '../visibility.js'
 import { PdsAdmin } from './admin.js'
 import { PDS_TIMING, type PdsClient } from './client.js'
 import { Credentials, describeLostCredentials } from './credentials.js'
-import { fetchRecord, getCurrentCreator, isOlderThanStored, rebase } from './record.js'
+import {
+  applyEditToPublishedRecord,
+  fetchProfileRecord,
+  getCurrentCreator,
+  isOlderThanStored,
+} from './record.js'
 import { toOperatorError } from './setup-checks.js'
 import { COMMUNITY_EMAIL } from './sign-up.js'
 
@@ -50,9 +55,12 @@ interface HostedCommunity {
 }
 
 /** Checks that the encryption keys decrypt every stored password. */
-export async function checkKey({ config, database }: CommunityContext): Promise<string> {
+export async function checkAllPasswordsDecrypt({
+  config,
+  database,
+}: CommunityContext): Promise<string> {
   if (!config.pds) return 'not needed without PDS_URL'
-  const { lost, seen } = await new Credentials(database, config.pds).findLost()
+  const { lost, seen } = await new Credentials(database, config.pds).findUndecryptablePasswords()
   if (lost.length > 0) throw new OperatorError(describeLostCredentials(lost))
   return `opens all stored credentials (${seen})`
 }
@@ -62,7 +70,7 @@ export async function checkKey({ config, database }: CommunityContext): Promise<
  * was restored from a backup. For each community that differs, the error names the command that
  * repairs it.
  */
-export async function checkCommunities(
+export async function checkDatabaseMatchesPds(
   context: CommunityContext,
   onWarning: (text: string) => void = () => {},
   onProgress?: OnProgress,
@@ -221,7 +229,7 @@ async function describeProfileMismatch(
 ): Promise<string | undefined> {
   const stored = await store.find({ by: 'did', value: did })
   if (!stored) return undefined
-  const published = await fetchRecord(pds, did)
+  const published = await fetchProfileRecord(pds, did)
   if (published?.cid === stored.cid) return undefined
 
   const { handle, createdBy } = stored
@@ -236,7 +244,11 @@ async function describeProfileMismatch(
   }
   const creator = getCurrentCreator(published, stored)
   if (creator !== createdBy) return `${handle} belongs to ${creator} on the PDS. ${fix}`
-  const { visibility } = rebase(stored.profile, published.record, NO_EDIT).profile
+  const { visibility } = applyEditToPublishedRecord(
+    stored.profile,
+    published.record,
+    NO_EDIT,
+  ).profile
   if (visibility !== stored.visibility) {
     return `${handle} is ${visibility} on the PDS, and ${stored.visibility} here. ${fix}`
   }

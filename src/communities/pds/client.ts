@@ -169,8 +169,8 @@ export class PdsQuota {
   /** Counts one PDS call. Throws a 429 if the user is over their limit of calls or of uploads. */
   async charge(nsid: string): Promise<void> {
     const { pdsCalls, uploads } = this.#limits
-    const chargeCall = () => pdsCalls.charge(this.#caller)
-    if (nsid.endsWith('.uploadBlob')) await uploads.chargeFor(this.#caller, chargeCall)
+    const chargeCall = () => pdsCalls.countUseOrThrow(this.#caller)
+    if (nsid.endsWith('.uploadBlob')) await uploads.runAndCountUse(this.#caller, chargeCall)
     else await chargeCall()
     this.hasAskedForAccount ||= /\.create(Account|Session)$/.test(nsid)
   }

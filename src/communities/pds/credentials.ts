@@ -54,7 +54,7 @@ export class Credentials {
    * Encrypts a secret as a JWE. `owner` is the name of the community that the secret belongs to. It
    * goes in the protected header, so a JWE that is copied to another community's row is rejected.
    */
-  seal(owner: string, secret: unknown): Promise<string> {
+  encrypt(owner: string, secret: unknown): Promise<string> {
     return new CompactEncrypt(Buffer.from(JSON.stringify(secret)))
       .setProtectedHeader({ alg: 'dir', enc: 'A256GCM', sub: owner })
       .encrypt(this.#keys.encryptionKey)
@@ -64,7 +64,7 @@ export class Credentials {
    * Decrypts a secret of the community named `owner`. Returns undefined if no configured key can
    * decrypt it. `isOld` is true if a previous key was needed instead of the current one.
    */
-  async open<Secret>(
+  async decrypt<Secret>(
     owner: string,
     sealed: string | null,
   ): Promise<{ secret: Secret; isOld: boolean } | undefined> {
@@ -111,7 +111,7 @@ export class Credentials {
    * has reserved the name. If an earlier attempt stored a password, that password is kept, because
    * the attempt may have created a PDS account with it.
    */
-  async reserve(
+  async reserveName(
     nameKey: string,
     creator: string,
     sealedPassword: string,
@@ -144,7 +144,7 @@ export class Credentials {
    * Deletes the reservation of a community name after a failed attempt to create the community. The
    * row is kept if a later attempt has renewed it, because that attempt needs the stored password.
    */
-  async release({ name_key, reserved_at }: CredentialsRow): Promise<void> {
+  async releaseReservation({ name_key, reserved_at }: CredentialsRow): Promise<void> {
     await this.deleteIfUnchanged({ name_key, reserved_at, sealed_session: null })
   }
 
@@ -155,7 +155,10 @@ export class Credentials {
   }
 
   /** Changes a row to `after`. Returns false if the row no longer has the values in `before`. */
-  async change(before: Partial<CredentialsRow>, after: Partial<CredentialsRow>): Promise<boolean> {
+  async updateIfUnchanged(
+    before: Partial<CredentialsRow>,
+    after: Partial<CredentialsRow>,
+  ): Promise<boolean> {
     const query = this.#database.read
       .updateTable('pds_accounts')
       .set(after)
@@ -165,7 +168,7 @@ export class Credentials {
 
   /** Stores a new password, and drops the session that belonged to the old one. */
   async setPassword(name_key: string, password: string, creator: string): Promise<void> {
-    const sealed = { sealed_password: await this.seal(name_key, password), sealed_session: null }
+    const sealed = { sealed_password: await this.encrypt(name_key, password), sealed_session: null }
     const query = this.#database.read
       .insertInto('pds_accounts')
       .values({ name_key, reserved_by: creator, reserved_at: Date.now(), ...sealed })
@@ -174,7 +177,10 @@ export class Credentials {
   }
 
   async setSession(name_key: string, session: object): Promise<void> {
-    await this.change({ name_key }, { sealed_session: await this.seal(name_key, session) })
+    await this.updateIfUnchanged(
+      { name_key },
+      { sealed_session: await this.encrypt(name_key, session) },
+    )
   }
 
   /**
@@ -182,13 +188,13 @@ export class Credentials {
    * and the number of rows read (`seen`). It stops after `sample` rows, provided that at least one
    * password has been decrypted.
    */
-  async findLost(sample = Infinity): Promise<{ lost: string[]; seen: number }> {
+  async findUndecryptablePasswords(sample = Infinity): Promise<{ lost: string[]; seen: number }> {
     const lost: string[] = []
     let seen = 0
     // Key rotation re-encrypts rows in ascending order. Read in descending order, so that even a
     // small sample finds the rows that an interrupted rotation did not reach.
     for await (const { name_key, sealed_password } of this.#readAllRows('desc')) {
-      if (!(await this.open(name_key, sealed_password))) lost.push(name_key)
+      if (!(await this.decrypt(name_key, sealed_password))) lost.push(name_key)
       if (++seen >= sample && seen > lost.length) break
     }
     return { lost, seen }
@@ -199,20 +205,23 @@ export class Credentials {
    * Returns the number of accounts changed, and the rows that no configured key can decrypt
    * (`lost`).
    */
-  async reseal(): Promise<{ resealed: number; lost: CredentialsRow[] }> {
+  async reencryptWithCurrentKey(): Promise<{ resealed: number; lost: CredentialsRow[] }> {
     const resealed = new Set<string>()
     for (;;) {
       const lost: CredentialsRow[] = []
       let isDone = true
       for await (const row of this.#readAllRows('asc')) {
         const owner = row.name_key
-        const password = await this.open(owner, row.sealed_password)
-        const session = await this.open(owner, row.sealed_session)
+        const password = await this.decrypt(owner, row.sealed_password)
+        const session = await this.decrypt(owner, row.sealed_session)
         if (!password) lost.push(row)
         if (!password || !(password.isOld || session?.isOld)) continue
-        const sealed_password = await this.seal(owner, password.secret)
-        const sealed_session = session ? await this.seal(owner, session.secret) : row.sealed_session
-        if (await this.change(row, { sealed_password, sealed_session })) resealed.add(owner)
+        const sealed_password = await this.encrypt(owner, password.secret)
+        const sealed_session = session
+          ? await this.encrypt(owner, session.secret)
+          : row.sealed_session
+        if (await this.updateIfUnchanged(row, { sealed_password, sealed_session }))
+          resealed.add(owner)
         // A running server may still be writing with the old key, so repeat the scan until it finds
         // nothing to re-encrypt.
         isDone = false
@@ -243,8 +252,13 @@ export class Credentials {
  * can be decrypted. If only some cannot, it returns a warning instead, so that the server can start
  * and the other communities keep working.
  */
-export async function checkKeys(database: Database, keys: Keys): Promise<string | undefined> {
-  const { lost, seen } = await new Credentials(database, keys).findLost(STARTUP_SAMPLE)
+export async function checkEncryptionKeys(
+  database: Database,
+  keys: Keys,
+): Promise<string | undefined> {
+  const { lost, seen } = await new Credentials(database, keys).findUndecryptablePasswords(
+    STARTUP_SAMPLE,
+  )
   if (lost.length === 0) return undefined
   if (lost.length < seen) return describeLostCredentials(lost)
   throw new OperatorError(

@@ -18,14 +18,14 @@ import type { Account, Accounts } from './accounts.js'
 import { type PdsQuota, readCommitRev } from './client.js'
 import { AccountClosed, getRefusal, PdsError, ProfileDeleted } from './errors.js'
 import {
+  applyEditToPublishedRecord,
   downloadImages,
-  fetchRecord,
+  fetchProfileRecord,
   getCurrentCreator,
   getRecordAddress,
   isOlderThanStored,
   keepServableImages,
   type PublishedRecord,
-  rebase,
 } from './record.js'
 
 /** The most attempts at one profile update, when other writes keep reaching the PDS first. */
@@ -97,15 +97,15 @@ export class Publisher {
    * wrote its profile, `loser`. The winner's profile is written back from the database, unless the
    * record has changed again. If the winner's community has been deleted, the record is deleted.
    */
-  async undoCreate(did: string, loser: Version): Promise<void> {
+  async repairAfterLostCreateRace(did: string, loser: Version): Promise<void> {
     const stored = await this.#store.find({ by: 'did', value: did })
     if (stored) {
       const winner = applyEdit(stored.profile, NO_EDIT)
-      await this.#accounts.runAs(did, undefined, (account) =>
+      await this.#accounts.runAsCommunity(did, undefined, (account) =>
         this.#uploadImagesAndPutRecord(account, winner, loser, stored),
       )
     }
-    await this.deleteLeftover(did)
+    await this.deleteRecordOfDeletedCommunity(did)
   }
 
   /**
@@ -114,7 +114,7 @@ export class Publisher {
    * `stored` was read. The caller must then read the community again.
    */
   update(stored: Community, edit: Edit, quota?: PdsQuota): Promise<Version | undefined> {
-    return this.#accounts.runAs(stored.did, quota, async (account) => {
+    return this.#accounts.runAsCommunity(stored.did, quota, async (account) => {
       // If another program wrote the record, it may have fields that the stored profile lacks, and
       // then the CIDs differ. In that case the record must be fetched first, to keep those fields.
       const isWholeRecord = computeRecordCid(stored.profile) === stored.cid
@@ -134,8 +134,8 @@ export class Publisher {
    */
   async confirmCreator(stored: Community, quota?: PdsQuota): Promise<boolean> {
     try {
-      return await this.#accounts.runAs(stored.did, quota, async (account) => {
-        const published = await fetchRecord(account.pds, stored.did)
+      return await this.#accounts.runAsCommunity(stored.did, quota, async (account) => {
+        const published = await fetchProfileRecord(account.pds, stored.did)
         return !published || this.#confirmCreatorOrStoreNewer(account, stored, published)
       })
     } catch (error) {
@@ -147,7 +147,7 @@ export class Publisher {
   /** Deletes a community's record. The PDS then drops the record's images by itself. */
   async delete(did: string, quota?: PdsQuota): Promise<DeleteOutcome> {
     try {
-      await this.#accounts.runAs(did, quota, (account) =>
+      await this.#accounts.runAsCommunity(did, quota, (account) =>
         account.call('com.atproto.repo.deleteRecord', { input: getRecordAddress(did) }),
       )
       return 'deleted'
@@ -161,7 +161,7 @@ export class Publisher {
    * Deletes a profile record from the PDS if its community has already been deleted from our
    * database. Does nothing for any other DID.
    */
-  async deleteLeftover(did: string): Promise<DeleteOutcome | undefined> {
+  async deleteRecordOfDeletedCommunity(did: string): Promise<DeleteOutcome | undefined> {
     if (await this.#store.findSummary({ by: 'did', value: did })) return undefined
     if (!(await this.#accounts.credentials.findByDid(did))) return undefined
     return this.delete(did)
@@ -180,12 +180,16 @@ export class Publisher {
     const storedCids = getImageCids(stored.profile)
     const knownCids = [...storedCids, ...edit.images.map(({ cid }) => cid)]
     for (let swap = 0; swap < MAX_SWAPS; swap++) {
-      const published = await fetchRecord(account.pds, stored.did)
+      const published = await fetchProfileRecord(account.pds, stored.did)
       if (!published) throw new ProfileDeleted()
       if (!(await this.#confirmCreatorOrStoreNewer(account, stored, published))) return undefined
 
       const base = isOlderThanStored(published, stored) ? {} : published.record
-      const draft = rebase(stored.profile, base, dropStaleVisibility(edit, stored.profile, base))
+      const draft = applyEditToPublishedRecord(
+        stored.profile,
+        base,
+        dropStaleVisibility(edit, stored.profile, base),
+      )
       const downloaded = await downloadImages(account, draft.profile, knownCids)
       const profile = readProfile(published.record, stored.profile) ?? {}
       const replaced = { cid: published.cid, profile }
@@ -212,7 +216,11 @@ export class Publisher {
     const createdBy = getCurrentCreator(published, stored)
     if (createdBy === stored.createdBy) return true
 
-    const { profile } = rebase({ ...stored.profile, createdBy }, published.record, NO_EDIT)
+    const { profile } = applyEditToPublishedRecord(
+      { ...stored.profile, createdBy },
+      published.record,
+      NO_EDIT,
+    )
     const storedCids = getImageCids(stored.profile)
     const downloaded = await downloadImages(account, profile, storedCids)
     const version = { profile, cid: published.cid, rev: published.rev, images: [] }
@@ -295,7 +303,7 @@ export class Publisher {
 function dropStaleVisibility(edit: Edit, stored: Profile, published: PublishedRecord['record']) {
   const { visibility, ...otherFields } = edit.fields
   if (visibility !== stored.visibility) return edit
-  const newer = rebase(stored, published, NO_EDIT).profile.visibility
+  const newer = applyEditToPublishedRecord(stored, published, NO_EDIT).profile.visibility
   const isStricter = VISIBILITIES.indexOf(newer) < VISIBILITIES.indexOf(visibility)
   return isStricter ? { ...edit, fields: otherFields } : edit
 }

@@ -3,7 +3,7 @@
 import { XrpcError } from '../../lib/errors.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { isTid } from '../clock.js'
-import { checkImage, IMAGE_FIELDS, type Image } from '../images/image.js'
+import { IMAGE_FIELDS, type Image, validateImageBlob } from '../images/image.js'
 import { applyEdit, type Edit, PROFILE, type Profile, type Version } from '../profile/profile.js'
 import { readProfile } from '../profile/read-profile.js'
 import type { Community } from '../store.js'
@@ -24,7 +24,7 @@ export function getRecordAddress(did: string) {
 }
 
 /** Fetches a community's profile record. Returns undefined if the repository has none. */
-export async function fetchRecord(
+export async function fetchProfileRecord(
   pds: PdsClient,
   did: string,
 ): Promise<PublishedRecord | undefined> {
@@ -70,7 +70,11 @@ function isProfileRecord(record: JsonObject): boolean {
  * does not know are kept. The name, creation date, creator and host always come from `stored`, the
  * profile in the database.
  */
-export function rebase(stored: Profile, published: JsonObject, edit: Edit): Version {
+export function applyEditToPublishedRecord(
+  stored: Profile,
+  published: JsonObject,
+  edit: Edit,
+): Version {
   const { $type, name, createdAt, createdBy, hostedBy } = stored
   const origin = { name, createdAt, createdBy, hostedBy }
   const ours = isProfileRecord(published) ? { $type, ...origin } : stored
@@ -102,7 +106,11 @@ export async function downloadImages(
     const blob = profile[field]
     if (!blob || knownCids.includes(blob.ref.$link)) continue
     try {
-      const image = await checkImage(field, await pds.getBlob(did, blob.ref.$link), blob.mimeType)
+      const image = await validateImageBlob(
+        field,
+        await pds.getBlob(did, blob.ref.$link),
+        blob.mimeType,
+      )
       if (image.cid === blob.ref.$link) images.push(image)
     } catch (error) {
       const isUnusable = error instanceof XrpcError && error.status === 400

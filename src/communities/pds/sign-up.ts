@@ -64,7 +64,7 @@ export class SignUps {
   async signUp(pds: PdsClient, applicant: Applicant): Promise<Session> {
     const { handle, password, creator, onAsk } = applicant
     const domain = handle.slice(handle.indexOf('.') + 1)
-    const { inviteCodeRequired } = await describeServer(pds, domain)
+    const { inviteCodeRequired } = await fetchAndCheckServerDescription(pds, domain)
     if (await isHandleTaken(pds, handle)) return signInOrThrowNameTaken(pds, applicant)
 
     const account = { handle, email: createEmail(domain), password }
@@ -160,7 +160,7 @@ export function createInvitesNeededError(): PdsSettingError {
  * Returns the PDS's answer to `describeServer`. Throws a `PdsSettingError` if the server is not a
  * PDS, or if its answer shows that we cannot create accounts with handles like `c-name.<domain>`.
  */
-async function describeServer(pds: PdsClient, domain: string): Promise<JsonObject> {
+async function fetchAndCheckServerDescription(pds: PdsClient, domain: string): Promise<JsonObject> {
   const server = await fetchDescription(pds)
   const error = findSignUpError(pds, server, domain)
   if (error) throw error

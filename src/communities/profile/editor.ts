@@ -77,7 +77,7 @@ export class Editor {
       }
       if (!this.#limits) return insert()
       const hasCost = () => quota?.hasAskedForAccount === true
-      return this.#limits.creates.chargeFor(caller, insert, hasCost)
+      return this.#limits.creates.runAndCountUse(caller, insert, hasCost)
     })
     return toWriteOutput({ did, handle }, draft, warnings)
   }
@@ -121,10 +121,11 @@ export class Editor {
    * already gone from the database, this deletes any profile record that is left on the PDS.
    * Returns false if the record could not be deleted because the community's account is not active.
    */
-  remove(did: string): Promise<boolean> {
+  deleteAsOperator(did: string): Promise<boolean> {
     return this.#queue.run(did, async () => {
       const stored = await this.#store.find({ by: 'did', value: did })
-      if (!stored) return (await this.#publisher?.deleteLeftover(did)) !== 'inactive'
+      if (!stored)
+        return (await this.#publisher?.deleteRecordOfDeletedCommunity(did)) !== 'inactive'
       const outcome = await this.#getPublisher(stored)?.delete(did)
       await this.#store.remove(did)
       return outcome !== 'inactive'
@@ -145,7 +146,7 @@ export class Editor {
         return this.#store.replace(stored, version, { transferPending: stored.onPds })
       }),
     )
-    return this.synchronize(did)
+    return this.synchronizeWithPds(did)
   }
 
   /**
@@ -153,7 +154,7 @@ export class Editor {
    * with the newer. Returns false if that is impossible because the community's account is not
    * active.
    */
-  async synchronize(did: string): Promise<boolean> {
+  async synchronizeWithPds(did: string): Promise<boolean> {
     try {
       await this.#queue.run(did, () => this.#saveEdit(did, NO_EDIT))
       return true
@@ -175,7 +176,7 @@ export class Editor {
     const published = await this.#publisher?.create(handle, draft, quota)
     const { did, version } = published ?? { did: `did:web:${handle}`, version: draft }
     if (await this.#store.insert({ did, handle, onPds: published ? 1 : 0 }, version)) return did
-    await this.#publisher?.undoCreate(did, version)
+    await this.#publisher?.repairAfterLostCreateRace(did, version)
     throw await this.#createNameTakenErrorFor(draft.profile.name, draft.profile.createdBy)
   }
 

@@ -53,7 +53,7 @@ export async function* listCommunities(
 }
 
 /** Finds a community that was made here and has been deleted. */
-export function findDeleted(
+export function findDeletedCommunity(
   { read: db }: Database,
   { by, value }: Reference,
 ): Promise<{ did: string; handle: string } | undefined> {

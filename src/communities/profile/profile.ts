@@ -6,10 +6,10 @@ import { createInvalidRequestError } from '../../request-errors.js'
 import { computeRecordCid } from '../cid.js'
 import {
   type BlobRef,
+  decodeAndCleanUpload,
   IMAGE_FIELDS,
   type Image,
   type ImageField,
-  readUpload,
   toBlobRef,
 } from '../images/image.js'
 import { isAcceptedLanguage } from './language.js'
@@ -121,7 +121,7 @@ export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warni
     ['banner', bannerBlob, bannerMimeType],
   ] as const) {
     if (blob) {
-      const image = await readUpload(field, blob)
+      const image = await decodeAndCleanUpload(field, blob)
       edit.fields[field] = toBlobRef(image)
       edit.images.push(image)
     } else if (blob === '') {

@@ -3,7 +3,11 @@
 // `sweepCommunities` deletes the rest.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Database, Queries } from '../../database/database.js'
-import { COMMUNITY_COLUMNS, findEndOfBatch, mergeCommunity } from '../subscriptions/records.js'
+import {
+  COMMUNITY_COLUMNS,
+  createSubscriptionsForNewCommunity,
+  findLastSubscriberInBatch,
+} from '../subscriptions/records.js'
 
 /**
  * How long we keep the subscriptions to another server's community after its profile disappears.
@@ -92,7 +96,7 @@ async function purgeNextBatchOfCommunity(
 ): Promise<void> {
   /** Deletes one batch of the table's rows, and returns true if it was the last. */
   async function deleteBatch(table: keyof typeof COMMUNITY_COLUMNS, community: number | string) {
-    const last = await findEndOfBatch(db, table, community)
+    const last = await findLastSubscriberInBatch(db, table, community)
     const all = db.deleteFrom(table).where(COMMUNITY_COLUMNS[table], '=', community)
     await (last ? all.where('subscriber', '<=', last) : all).execute()
     return !last
@@ -118,7 +122,7 @@ export async function sweepCommunities(database: Database, signal?: AbortSignal)
       const prefix = getRemovedPrefix(id)
       if (did.startsWith(prefix))
         await purgeNextBatchOfCommunity(db, id, remote ? undefined : did.slice(prefix.length))
-      else if (merged_to !== null) await mergeCommunity(db, did, merged_to)
+      else if (merged_to !== null) await createSubscriptionsForNewCommunity(db, did, merged_to)
       else await removeCommunity(db, did)
     })
     await sleep(PAUSE_MS)

@@ -43,7 +43,7 @@ export function canHaveAttachedWords(word: string): boolean {
  * its front, as when Arabic "and-the-sport" becomes "the-sport" or "sport". Only a dictionary could
  * tell whether those first letters are part of the word itself, so every possibility is listed.
  */
-export function listBareForms(word: string): string[] {
+export function listFormsWithoutAttachedWords(word: string): string[] {
   if (!canHaveAttachedWords(word)) return []
   const forms: string[] = []
   const maxLength = Math.min(MAX_ATTACHED_LENGTH, word.length - MIN_REMAINDER_LENGTH)

@@ -5,15 +5,15 @@ import { selectJsonValues } from '../../database/batch.js'
 import type { Database, Dialect } from '../../database/database.js'
 import {
   type Condition,
-  findAndSort,
-  hasMoreThan,
+  hasMoreRowsAfterCursorThan,
   joinWithAnd,
   type PageQuery,
   type Row,
-  scanInOrder,
+  readPageByScanning,
+  readPageBySortingCandidates,
 } from '../browse/listing.js'
 import type { Prefixes } from './query.js'
-import { findStem } from './words.js'
+import { getIndexedStem } from './words.js'
 
 const SAMPLE_SIZE = 200
 /**
@@ -50,8 +50,11 @@ export async function readMatchingPage(
   prefixes: Prefixes,
   page: PageQuery,
 ): Promise<Row[]> {
-  if (prefixes.length === 0) return scanInOrder(database, page)
-  const query = { ...page, rowFilters: [hasTerms(database, prefixes), ...(page.rowFilters ?? [])] }
+  if (prefixes.length === 0) return readPageByScanning(database, page)
+  const query = {
+    ...page,
+    rowFilters: [buildPrefixMatchCondition(database, prefixes), ...(page.rowFilters ?? [])],
+  }
 
   const { texts, communitiesPerText } = await sampleSearchTexts(database)
   const hits = countMatches(texts, prefixes)
@@ -60,19 +63,22 @@ export async function readMatchingPage(
   if (rowsToScan < rowsToSort) {
     // The matches may all come late in the sorted order, which would make the scan slow. So the
     // scan gives up after `rowsToSort` rows, and the full-text index is used instead.
-    const rows = await scanInOrder(database, query, rowsToSort)
-    if (rows.length === query.limit || !(await hasMoreThan(database, query, rowsToSort)))
+    const rows = await readPageByScanning(database, query, rowsToSort)
+    if (
+      rows.length === query.limit ||
+      !(await hasMoreRowsAfterCursorThan(database, query, rowsToSort))
+    )
       return rows
   }
   const isInIndex = INDEX_CONDITIONS[database.dialect](chooseLookups(prefixes, texts))
-  return findAndSort(database, query, isInIndex)
+  return readPageBySortingCandidates(database, query, isInIndex)
 }
 
 /**
  * Builds the SQL condition that a community has an indexed word starting with one prefix from each
  * group in `prefixes`. It searches the row's `search_text` column directly, and uses no index.
  */
-export function hasTerms({ dialect }: Database, prefixes: Prefixes): Condition {
+export function buildPrefixMatchCondition({ dialect }: Database, prefixes: Prefixes): Condition {
   const findText = sql.raw(dialect === 'sqlite' ? 'instr' : 'strpos')
   const hasPrefix = (prefix: string) => sql`${findText}(search_text, ${` ${prefix}`}) > 0`
   return joinWithAnd(
@@ -114,7 +120,7 @@ function chooseLookups(prefixes: Prefixes, sample: string[]): Lookup[][] {
    * prefix.
    */
   function chooseStemOrPrefixLookup(prefix: string): Lookup {
-    const stem = findStem(prefix)
+    const stem = getIndexedStem(prefix)
     if (stem === prefix) return { term: prefix, isWhole: true }
     const hits = countHits(prefix)
     if (stem && hits > 0 && hits === countHits(stem)) return { term: stem, isWhole: true }

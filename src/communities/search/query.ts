@@ -1,11 +1,11 @@
 // Turns the text that someone searches for into the prefixes to look for in the full-text index.
 import { canHaveAttachedWords, removeArticle } from './articles.js'
 import { foldText, removeApostrophes } from './fold.js'
-import { isSearchableWithoutSymbols, SYMBOL_WORD, spellOut } from './symbols.js'
+import { isSearchableWithoutSymbols, SYMBOL_WORD, spellOutSymbols } from './symbols.js'
 import {
   createTag,
   INNER,
-  listWindows,
+  listOverlappingSubstrings,
   MIN_INNER_LENGTH,
   PHRASE_LENGTH,
   splitIntoTokens,
@@ -71,11 +71,11 @@ function listPrefixes(parts: string[], match: 'exact' | 'loose'): Prefixes {
     const pieces = foldText(part).split(SYMBOL_WORD)
     const wordGroups = pieces.flatMap((piece, index) => {
       const hasSymbols = index % 2 === 1
-      if (match === 'exact') return hasSymbols ? [spellOut(piece)] : listExactPrefixes(piece)
+      if (match === 'exact') return hasSymbols ? [spellOutSymbols(piece)] : listExactPrefixes(piece)
       if (!hasSymbols || isSearchableWithoutSymbols(piece)) return listLoosePrefixes(piece)
       // In a loose match, a word such as `C++` may also be in the middle of a community's name, as
       // in `learncpp`.
-      return [spellOut(piece).flatMap(listWordPrefixes)]
+      return [spellOutSymbols(piece).flatMap(listWordPrefixes)]
     })
     // If this part of the query is a domain, such as `example.com`, it also matches every community
     // whose handle is under that domain.
@@ -125,7 +125,7 @@ function listWordPrefixes(word: string): string[] {
  * length that the full-text index stores. A community must contain all of them to match.
  */
 function listOverlappingPhrases(run: string): Prefixes {
-  const windows = listWindows(run, PHRASE_LENGTH)
+  const windows = listOverlappingSubstrings(run, PHRASE_LENGTH)
   const last = Math.max(0, windows.length - PHRASE_LENGTH)
   return windows
     .filter((_, index) => index === last || (index < last && index % 2 === 0))

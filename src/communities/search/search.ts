@@ -2,9 +2,14 @@ import { sql } from 'kysely'
 import type { Database } from '../../database/database.js'
 import { createInvalidRequestError } from '../../request-errors.js'
 import type { Sort } from '../browse/cursor.js'
-import { type Condition, findAndSort, type PageQuery, type Row } from '../browse/listing.js'
+import {
+  type Condition,
+  type PageQuery,
+  type Row,
+  readPageBySortingCandidates,
+} from '../browse/listing.js'
 import { readReference } from '../names.js'
-import { hasTerms, readMatchingPage } from './matching.js'
+import { buildPrefixMatchCondition, readMatchingPage } from './matching.js'
 import { type Prefixes, parseQuery } from './query.js'
 
 const MAX_WORDS = 32
@@ -45,16 +50,18 @@ export async function readSearchPage(
   for (const [index, sort] of SECTIONS.entries()) {
     const prefixes = prefixesBySection[sort]
     const isInSection =
-      sort === 'named' ? isNamed : prefixes?.length && hasTerms(database, prefixes)
+      sort === 'named' ? isNamed : prefixes?.length && buildPrefixMatchCondition(database, prefixes)
     if (!isInSection) continue
 
     if (index >= firstSection && rows.length < limit) {
-      const rowFilters = prefixes ? notInEarlierSections : [hasTerms(database, tags)]
+      const rowFilters = prefixes
+        ? notInEarlierSections
+        : [buildPrefixMatchCondition(database, tags)]
       const query: PageQuery = { sort, limit: limit - rows.length, rowFilters }
       if (index === firstSection) query.after = after
       const found = prefixes
         ? await readMatchingPage(database, [...prefixes, ...tags], query)
-        : await findAndSort(database, query, isInSection)
+        : await readPageBySortingCandidates(database, query, isInSection)
       rows.push(...found)
     }
     notInEarlierSections.push(sql`not ${isInSection}`)
@@ -76,7 +83,7 @@ async function buildNamedCommunityCondition(
   for (const candidate of listReferencesInLink(q)) {
     const linked = toReferenceCondition(candidate)
     if (!linked) continue
-    const [found] = await findAndSort(database, { sort: 'named', limit: 1 }, linked)
+    const [found] = await readPageBySortingCandidates(database, { sort: 'named', limit: 1 }, linked)
     if (found) return linked
   }
   return undefined

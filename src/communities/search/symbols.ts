@@ -51,7 +51,7 @@ const SPOKEN: Record<string, string> = { '+': 'plus', '#': 'sharp', '♯': 'shar
  * Lists the ways to write a word that contains punctuation with only letters and digits. For
  * example, `c++` gives `cplusplus` and `cpp`, and `r&b` gives `randb` and `rnb`.
  */
-export function spellOut(word: string): string[] {
+export function spellOutSymbols(word: string): string[] {
   if (word === '.net') return ['dotnet']
   if (word.includes('&')) return ['and', 'n'].map((and) => word.replace(/ ?& ?/, and))
   const spoken = word.replace(/[^a-z\d]/g, (symbol) => SPOKEN[symbol] ?? '')
@@ -62,10 +62,10 @@ export function spellOut(word: string): string[] {
  * Finds the words in `text` that contain punctuation, such as `c++`, and lists their spellings
  * without it, such as `cplusplus` and `cpp`.
  */
-export function spellOutAll(text: string): string[] {
+export function spellOutSymbolWordsInText(text: string): string[] {
   const words = [...(text.match(SYMBOL_WORD) ?? []), ...(text.match(SPACED_WORD) ?? [])]
   if (ENDS_IN_DOT_NET.test(text)) words.push('.net')
-  return words.flatMap(spellOut)
+  return words.flatMap(spellOutSymbols)
 }
 
 /**

@@ -3,9 +3,9 @@
 // No term contains a character that either database would read as a query operator.
 import { hash } from 'node:crypto'
 import { splitHandle } from '../names.js'
-import { listBareForms } from './articles.js'
+import { listFormsWithoutAttachedWords } from './articles.js'
 import { foldText, removeApostrophes } from './fold.js'
-import { spellOutAll } from './symbols.js'
+import { spellOutSymbolWordsInText } from './symbols.js'
 
 /**
  * The version markers at the start of every community's `search_text` column, which holds the words
@@ -119,13 +119,16 @@ export function buildSearchText(profile: SearchableProfile, handle: string): str
   const spellings = [text, text.replace(INNER_WORD_START, ' '), displayName.replace(/[\s-]/g, '')]
   const folded = foldText(spellings.join(' '))
   const joined = folded.includes("'") ? removeApostrophes(folded) : ''
-  const tokens = splitIntoTokens([folded, joined, ...spellOutAll(folded)].join(' '))
+  const tokens = splitIntoTokens([folded, joined, ...spellOutSymbolWordsInText(folded)].join(' '))
 
-  const nameEndings = listWindows(name.toLowerCase().replaceAll('-', ''), MAX_WORD_LENGTH)
+  const nameEndings = listOverlappingSubstrings(
+    name.toLowerCase().replaceAll('-', ''),
+    MAX_WORD_LENGTH,
+  )
   const innerWords = [
     ...nameEndings.filter((ending) => ending.length >= MIN_INNER_LENGTH),
     ...(folded.match(LONE_HAN) ?? []),
-    ...tokens.flatMap((token) => listBareForms(token.text)),
+    ...tokens.flatMap((token) => listFormsWithoutAttachedWords(token.text)),
   ]
   const terms = [
     ...listFilterTags(profile, handle),
@@ -136,7 +139,7 @@ export function buildSearchText(profile: SearchableProfile, handle: string): str
 }
 
 function listIndexTermsForToken({ text, isUnspaced }: Token): string[] {
-  if (isUnspaced) return listWindows(text, PHRASE_LENGTH)
+  if (isUnspaced) return listOverlappingSubstrings(text, PHRASE_LENGTH)
   const characters = [...text]
   return [text, ...STEM_LENGTHS.map((length) => characters.slice(0, length).join(''))]
 }
@@ -193,7 +196,7 @@ export function splitIntoTokens(folded: string): Token[] {
  * Lists the overlapping substrings of `text`, one starting at each character and each at most
  * `length` characters long. For example, `abc` with a length of 2 gives `ab`, `bc` and `c`.
  */
-export function listWindows(text: string, length: number): string[] {
+export function listOverlappingSubstrings(text: string, length: number): string[] {
   const characters = [...text]
   return characters.map((_, index) => characters.slice(index, index + length).join(''))
 }
@@ -204,7 +207,7 @@ export function listWindows(text: string, length: number): string[] {
  * with `gamin` is also indexed under `gami`. An exact lookup is several times faster than a prefix
  * search, which matters for common words.
  */
-export function findStem(prefix: string): string | undefined {
+export function getIndexedStem(prefix: string): string | undefined {
   if (prefix.startsWith(TAG)) return prefix
   const characters = [...prefix]
   if (HAS_NO_STEM.test(prefix) || characters.length < STEM_LENGTHS[0]) return undefined

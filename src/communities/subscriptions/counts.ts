@@ -24,7 +24,7 @@ const TRUE_COUNTS = {
 /**
  * Returns how many communities have a stored subscriber count that their subscriptions contradict.
  */
-export async function countWrongCounts(database: Database, onProgress?: OnProgress) {
+export async function countCommunitiesWithWrongCounts(database: Database, onProgress?: OnProgress) {
   return (await findCommunitiesWithWrongCounts(database, onProgress)).length
 }
 

@@ -100,16 +100,20 @@ export async function applySubscriptions(
  * Stores a subscription record that this server has just written to a user's repository, and
  * updates the user's row in `subscriptions` from it.
  */
-export async function saveOwnRecord(db: Queries, row: RecordRow): Promise<void> {
+export async function saveRecordAndUpdateSubscription(db: Queries, row: RecordRow): Promise<void> {
   await upsertRecords(db, [row])
-  await mergeRecords(db, row.subscriber, row.subject)
+  await updateSubscriptionFromRecords(db, row.subscriber, row.subject)
 }
 
 /**
  * Updates a user's row in `subscriptions` from their stored subscription records for one community.
  * `subject` is the community's DID.
  */
-export function mergeRecords(db: Queries, subscriber: string, subject: string): Promise<void> {
+export function updateSubscriptionFromRecords(
+  db: Queries,
+  subscriber: string,
+  subject: string,
+): Promise<void> {
   return updateSubscriptionsForSubjects(db, subscriber, [{ subject }])
 }
 
@@ -119,8 +123,12 @@ export function mergeRecords(db: Queries, subscriber: string, subject: string): 
  * more remain, the last DID handled is saved in the community's `merged_to` column, to be passed as
  * `after` in the next call.
  */
-export async function mergeCommunity(db: Queries, did: string, after = ''): Promise<void> {
-  const last = await findEndOfBatch(db, 'subscription_records', did, after)
+export async function createSubscriptionsForNewCommunity(
+  db: Queries,
+  did: string,
+  after = '',
+): Promise<void> {
+  const last = await findLastSubscriberInBatch(db, 'subscription_records', did, after)
   const upToLast = last ? sql`r.subscriber <= ${last}` : sql`true`
   await upsertSubscriptionsFromRecords(
     db,
@@ -148,7 +156,7 @@ export const COMMUNITY_COLUMNS = {
  * first `BATCH_SIZE` rows whose subscribers sort after `after`. Returns undefined if less than a
  * full batch is left.
  */
-export async function findEndOfBatch(
+export async function findLastSubscriberInBatch(
   db: Queries,
   table: keyof typeof COMMUNITY_COLUMNS,
   community: number | string,

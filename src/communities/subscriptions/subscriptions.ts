@@ -13,7 +13,7 @@ import { type PdsClient, readCommitRev } from '../pds/client.js'
 import { PdsError } from '../pds/errors.js'
 import type { CommunityStore } from '../store.js'
 import { createCommunityNotFound, isVisibleTo } from '../visibility.js'
-import { getSubscriptionUri, SUBSCRIPTION, saveOwnRecord } from './records.js'
+import { getSubscriptionUri, SUBSCRIPTION, saveRecordAndUpdateSubscription } from './records.js'
 import {
   createSubscriptionRows,
   formatKey,
@@ -182,7 +182,7 @@ export class Subscriptions {
         .where('written_at', '<=', Math.min(leftAt, written_at - MAX_ECHO_MICROS))
         .execute()
       const row = { subscriber, subject, rkey, cid, content_visibility, created_at, written_at }
-      await saveOwnRecord(db, row)
+      await saveRecordAndUpdateSubscription(db, row)
       // A record's deletion ends a subscription only if it is not earlier than `subscribed_at`. Our
       // clock may be ahead of the PDS's, so lower `subscribed_at` to the record's write time.
       await db

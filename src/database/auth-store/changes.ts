@@ -51,8 +51,8 @@ export async function filterKnownDids(db: Queries, dids: string[]): Promise<Set<
 }
 
 /** Records that an account is not active. `status` says why, such as `deactivated` or `deleted`. */
-export async function setInactive(db: Queries, did: string, status: string): Promise<void> {
-  await logChange(db, did)
+export async function markAccountInactive(db: Queries, did: string, status: string): Promise<void> {
+  await logIdentityChange(db, did)
   const report = { status, since: Date.now() }
   await db
     .insertInto('inactive_accounts')
@@ -62,16 +62,16 @@ export async function setInactive(db: Queries, did: string, status: string): Pro
 }
 
 /** Records that an account is active again. */
-export async function setActive(db: Queries, did: string): Promise<void> {
+export async function markAccountActive(db: Queries, did: string): Promise<void> {
   // Log the change even if the account is not stored as inactive. A process may have learned from
   // the account's PDS that it was inactive, and must drop that answer from its cache.
-  await logChange(db, did)
+  await logIdentityChange(db, did)
   await db.deleteFrom('inactive_accounts').where('did', '=', did).execute()
 }
 
 /** Discards a DID's stored document, so that every process fetches it again at its next use. */
 export async function expireDocument(db: Queries, did: string): Promise<void> {
-  await logChange(db, did)
+  await logIdentityChange(db, did)
   const now = Date.now()
   await db
     .updateTable('callers')
@@ -91,14 +91,14 @@ export async function forgetDid(db: Queries, did: string): Promise<void> {
     .select('did')
     .where('did', '=', did)
     .executeTakeFirst()
-  await logChange(db, isStoredAsInactive ? did : null)
+  await logIdentityChange(db, isStoredAsInactive ? did : null)
   if (!isStoredAsInactive) {
     await db.updateTable('identity_changes').set({ did: null }).where('did', '=', did).execute()
   }
   await db.deleteFrom('callers').where('did', '=', did).execute()
   await db
     .updateTable('revocations')
-    .set({ subject: toErasedName(did) })
+    .set({ subject: hashErasedDid(did) })
     .where('subject', '=', did)
     .where('kind', '!=', 'block')
     .execute()
@@ -108,7 +108,7 @@ export async function forgetDid(db: Queries, did: string): Promise<void> {
  * Returns the hash that replaces a DID in the `revocations` table once that user's data has been
  * erased.
  */
-export function toErasedName(did: string): string {
+export function hashErasedDid(did: string): string {
   return `erased:${hash('sha256', did, 'base64url')}`
 }
 
@@ -126,7 +126,7 @@ export async function recordStreamHealth(db: Queries, health: StreamHealth): Pro
 }
 
 /** Tells every process to drop a DID from its caches, or to drop all DIDs if `did` is null. */
-export async function logChange(db: Queries, did: string | null): Promise<void> {
+export async function logIdentityChange(db: Queries, did: string | null): Promise<void> {
   // This update changes nothing, but it locks the table's only row until the transaction ends. The
   // lock makes log entries commit in the order of their `seq`. Without it, a process could read
   // entry 6 before entry 5 has committed, and never see entry 5.

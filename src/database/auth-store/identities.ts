@@ -6,7 +6,7 @@ import type {
 } from '../../auth/identity/identity-store.js'
 import { batchCalls, precompile, selectJsonRows, selectJsonValues } from '../batch.js'
 import type { Database } from '../database.js'
-import { expireDocument, logChange, setActive } from './changes.js'
+import { expireDocument, logIdentityChange, markAccountActive } from './changes.js'
 
 /**
  * A fetched DID document, as a row to write to the `callers` table. `version` is the version that
@@ -81,11 +81,11 @@ export class SqlIdentityStore implements IdentityStore {
   }
 
   reactivate(did: string): Promise<void> {
-    return this.#database.write((db) => setActive(db, did))
+    return this.#database.write((db) => markAccountActive(db, did))
   }
 
   /** Resolves when the saves that are under way have ended, whether or not they succeeded. */
-  async idle(): Promise<void> {
+  async waitForPendingSaves(): Promise<void> {
     await Promise.allSettled([this.#latestSave])
   }
 
@@ -126,7 +126,7 @@ export class SqlIdentityStore implements IdentityStore {
     for (const { did, changed_at } of rows) if (changed_at === now) this.#unlogged.add(did)
     if (this.#unlogged.size === 0) return
     await database.write(async (db) => {
-      for (const did of this.#unlogged) await logChange(db, did)
+      for (const did of this.#unlogged) await logIdentityChange(db, did)
     })
     this.#unlogged.clear()
   }

@@ -7,7 +7,7 @@ import { batchCalls, precompile, selectJsonRows, writeInBatches } from '../batch
 import { type Database, getSharedSecret } from '../database.js'
 import { readChanges } from './changes.js'
 import { SqlIdentityStore } from './identities.js'
-import { getExpiryTime, SqlRevocationStore } from './revocations.js'
+import { getDeletionCutoffSeconds, SqlRevocationStore } from './revocations.js'
 
 const BATCH_SIZE = 1000
 const CALLER_KEPT_MS = 24 * 3_600_000
@@ -62,10 +62,13 @@ function createSqlReplayStore(database: Database): Marks {
  * callers not seen lately, and old entries of the change log. It deletes in small batches, so that
  * no lock is held for long.
  */
-export async function sweepExpired(database: Database, signal?: AbortSignal): Promise<void> {
+export async function deleteExpiredAuthRows(
+  database: Database,
+  signal?: AbortSignal,
+): Promise<void> {
   const db = database.read
   const now = Date.now()
-  const expiryTime = await getExpiryTime(database)
+  const expiryTime = await getDeletionCutoffSeconds(database)
 
   const replays = db.selectFrom('replay_marks').select('key').where('expires_at', '<', expiryTime)
   const revocations = db.selectFrom('revocations').select('id').where('expires_at', '<', expiryTime)

@@ -4,7 +4,7 @@ import { ExpiryClock } from '../../auth/stores/expiry-clock.js'
 import type { Revocation, RevocationStore } from '../../auth/stores/store.js'
 import { batchCalls, precompile, selectJsonValues } from '../batch.js'
 import type { Database, Queries } from '../database.js'
-import { logChange, toErasedName } from './changes.js'
+import { hashErasedDid, logIdentityChange } from './changes.js'
 
 const COLUMNS = ['id', 'subject', 'kind', 'revoked_at as revokedAt'] as const
 
@@ -41,7 +41,7 @@ export class SqlRevocationStore implements RevocationStore {
     this.of = batchCalls(async (dids: string[]) => {
       // Also look under a hash of each DID, because that is where the revocations are kept after a
       // user's data has been erased.
-      const namesByDid = dids.map((did) => [did, toErasedName(did)])
+      const namesByDid = dids.map((did) => [did, hashErasedDid(did)])
       const { rows } = await db.executeQuery(select({ names: JSON.stringify(namesByDid.flat()) }))
       return namesByDid.map((names) => rows.filter(({ subject }) => names.includes(subject)))
     })
@@ -64,7 +64,7 @@ export class SqlRevocationStore implements RevocationStore {
     expiresAt: number | null,
     limit = Number.POSITIVE_INFINITY,
   ): Promise<RevocationRow | undefined> {
-    const expiryTime = await getExpiryTime(this.#database)
+    const expiryTime = await getDeletionCutoffSeconds(this.#database)
     return this.#writeAndLogChange(did, async (db) => {
       await db
         .deleteFrom('revocations')
@@ -105,9 +105,9 @@ export class SqlRevocationStore implements RevocationStore {
    */
   #writeAndLogChange<T>(did: string | null, write: (db: Queries) => Promise<T>): Promise<T> {
     return this.#database.write(async (db) => {
-      // `logChange` comes first because it takes a lock. Other writes to the revocations then wait
+      // `logIdentityChange` comes first because it takes a lock. Other writes to the revocations then wait
       // until this transaction ends.
-      await logChange(db, did)
+      await logIdentityChange(db, did)
       return write(db)
     })
   }
@@ -145,7 +145,7 @@ const expiryClocks = new WeakMap<Database, ExpiryClock>()
  * the database's time. Otherwise a process with a fast clock could delete the records of tokens
  * that other processes still accept.
  */
-export async function getExpiryTime(database: Database): Promise<number> {
+export async function getDeletionCutoffSeconds(database: Database): Promise<number> {
   const clock = expiryClocks.get(database) ?? new ExpiryClock()
   expiryClocks.set(database, clock)
   if (database.dialect === 'sqlite') return clock.getSeconds()

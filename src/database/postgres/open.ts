@@ -16,7 +16,12 @@ import {
   type Queries,
   TRIAL_WRITE_BYTES,
 } from '../database.js'
-import { assertKnownFormat, migrate, OldServerMayRun, readFormat } from '../migrate.js'
+import {
+  assertNoUnknownMigrations,
+  migrate,
+  OldServerMayRun,
+  readMigrationStatus,
+} from '../migrate.js'
 import { TABLES } from '../schema.js'
 import { createPool, isBehindPooler } from './pool.js'
 import { type PostgresUrl, parsePostgresUrl } from './url.js'
@@ -102,7 +107,7 @@ export async function openPostgres(text: string, options: OpenOptions): Promise<
       ),
     writeOne: (query) => db.executeQuery(query),
     ping() {
-      currentPing ??= assertKnownFormat(healthDb).finally(() => {
+      currentPing ??= assertNoUnknownMigrations(healthDb).finally(() => {
         currentPing = undefined
       })
       return currentPing
@@ -178,7 +183,7 @@ async function checkAndMigrateDatabase(
       // too short for a migration.
       await sql`set local statement_timeout = 0`.execute(db)
       await assertDatabaseCanStoreUtf8(db)
-      const format = await readFormat(db, 'postgres')
+      const format = await readMigrationStatus(db, 'postgres')
       if (options.mustExist && !format.name) {
         throw new NoDatabase('of coves-appview where DATABASE_URL leads')
       }

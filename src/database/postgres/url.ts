@@ -111,7 +111,7 @@ function takeAddressAndLoginOptions(address: string, parameters: UrlParameters):
   }
   const database = parameters.take('dbname')
   if (database && inAddress.database && database !== inAddress.database) {
-    parameters.warn('dbname', "is ignored, because the URL's path names the database")
+    parameters.addWarning('dbname', "is ignored, because the URL's path names the database")
   }
   return {
     host: parameters.take('host') ?? inAddress.host,
@@ -142,7 +142,7 @@ function takeEncryptionOptions(parameters: UrlParameters) {
   const channelBinding = parameters.take('channel_binding')
   const isBindingEnabled = /^(true|1)$/.test(parameters.take('enableChannelBinding') ?? '')
   if (channelBinding === 'require') {
-    parameters.warn(
+    parameters.addWarning(
       'channel_binding',
       'is treated as prefer, with TLS: channel binding is used if PostgreSQL offers it',
     )
@@ -197,7 +197,7 @@ function takeDurationMs(parameters: UrlParameters, name: string): number | undef
   if (value === undefined) return undefined
   const [, amount, unit = 'ms'] = /^(\d+)\s*(ms|s|min|h)?$/.exec(value) ?? []
   if (amount) return Number(amount) * (MS_PER_UNIT[unit] ?? 1)
-  parameters.warn(name, 'is ignored, because its value is not a duration such as 500 or 30s')
+  parameters.addWarning(name, 'is ignored, because its value is not a duration such as 500 or 30s')
   return undefined
 }
 
@@ -216,6 +216,6 @@ function warnOfUnsupportedParameters(parameters: UrlParameters): void {
     if (!value || ALREADY_TRUE.get(name)?.test(value)) continue
     const alternative = ALTERNATIVES.get(name)
     const advice = alternative ? `. Use ${alternative} instead` : ''
-    parameters.warn(name, `is not supported, and is ignored${advice}`)
+    parameters.addWarning(name, `is not supported, and is ignored${advice}`)
   }
 }

@@ -50,7 +50,7 @@ export async function execWhenUnlocked(
  * Creates a Kysely query builder for one SQLite connection. The builder refuses to start
  * transactions, because all transactions must go through `Database.write`.
  */
-export function createQueries(sqlite: DatabaseSyncInstance): Queries {
+export function createSqliteQueryBuilder(sqlite: DatabaseSyncInstance): Queries {
   const connection = new Connection(sqlite)
   const doNothing = async () => {}
   const refuseTransaction = () => Promise.reject(new Error('use Database.write for a transaction'))

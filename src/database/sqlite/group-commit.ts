@@ -44,7 +44,7 @@ export class GroupCommit {
   }
 
   /** Queues a job, and resolves to its result once its transaction is committed. */
-  run<T>(job: () => Promise<T>): Promise<T> {
+  enqueueWrite<T>(job: () => Promise<T>): Promise<T> {
     if (this.#queue.length >= MAX_QUEUED_WRITES)
       return Promise.reject(createUnavailableError('overloaded'))
     return new Promise<T>((resolve, reject) => {

@@ -11,8 +11,14 @@ import {
   TRIAL_WRITE_BYTES,
   toStoreError,
 } from '../database.js'
-import { assertKnownFormat, HISTORY, migrate, OldServerMayRun, readFormat } from '../migrate.js'
-import { createQueries, execWhenUnlocked, isLockedError } from './driver.js'
+import {
+  assertNoUnknownMigrations,
+  HISTORY,
+  migrate,
+  OldServerMayRun,
+  readMigrationStatus,
+} from '../migrate.js'
+import { createSqliteQueryBuilder, execWhenUnlocked, isLockedError } from './driver.js'
 import { GroupCommit, SQLITE_TIMING } from './group-commit.js'
 
 /**
@@ -32,7 +38,7 @@ export async function openSqlite(path: string, options: OpenOptions): Promise<Da
   if (options.mustExist && !existsSync(path)) throw new NoDatabase(`at ${resolve(path)}`)
   mkdirSync(dirname(path), { recursive: true })
   const sqlite = new DatabaseSync(path, { timeout: SQLITE_TIMING.openWaitMs })
-  const db = createQueries(sqlite)
+  const db = createSqliteQueryBuilder(sqlite)
   try {
     await configureAndMigrateDatabase(sqlite, db, path, options)
   } catch (error) {
@@ -48,10 +54,10 @@ export async function openSqlite(path: string, options: OpenOptions): Promise<Da
   return {
     dialect: 'sqlite',
     read: db,
-    write: (job) => writes.run(() => job(db)),
-    writeExclusive: (job) => writes.run(() => job(db)),
-    writeOne: (query) => writes.run(() => db.executeQuery(query)),
-    ping: () => assertKnownFormat(db),
+    write: (job) => writes.enqueueWrite(() => job(db)),
+    writeExclusive: (job) => writes.enqueueWrite(() => job(db)),
+    writeOne: (query) => writes.enqueueWrite(() => db.executeQuery(query)),
+    ping: () => assertNoUnknownMigrations(db),
     async checkWritable({ tryWrite = false } = {}) {
       if (isDiskFull(absolutePath)) throw storeUnavailable(new Error('the disk is full'))
       if (tryWrite || hasDiskFailed) await assertDiskHasRoom(sqlite, writes)
@@ -71,9 +77,9 @@ async function configureAndMigrateDatabase(
   path: string,
   options: OpenOptions,
 ): Promise<void> {
-  // `readFormat` throws if the file belongs to another application. It must come first, because
+  // `readMigrationStatus` throws if the file belongs to another application. It must come first, because
   // setting the journal mode below would modify that application's file.
-  const format = await readFormat(db, 'sqlite')
+  const format = await readMigrationStatus(db, 'sqlite')
   if (options.mustExist && !format.name) throw new NoDatabase(`in ${resolve(path)}`)
   // With this setting a commit survives a power cut, and not only a killed process.
   sqlite.exec('pragma synchronous = full')
@@ -140,7 +146,7 @@ function assertNotReadOnly(sqlite: DatabaseSyncInstance): void {
 async function assertDiskHasRoom(sqlite: DatabaseSyncInstance, writes: GroupCommit): Promise<void> {
   const rollBack = new Error('the trial write succeeded')
   try {
-    await writes.run(async () => {
+    await writes.enqueueWrite(async () => {
       try {
         // Shrink the page cache so that the row cannot fit in it. SQLite then has to write the row
         // to disk, even though the transaction is never committed.

@@ -18,7 +18,7 @@ import {
   toFetchError,
 } from './fetch.js'
 import { followRedirects } from './redirects.js'
-import { checkRuntime } from './runtime.js'
+import { checkRuntimeVersion } from './runtime.js'
 
 const MAX_IN_FLIGHT = { perTrustedOrigin: 512, perUntrustedOrigin: 128, allUntrusted: 1024 }
 
@@ -49,7 +49,7 @@ export class GuardedFetcher {
   #untrustedInFlight = 0
 
   constructor(options: FetcherOptions) {
-    if (!options.allowPrivateNetwork) checkRuntime()
+    if (!options.allowPrivateNetwork) checkRuntimeVersion()
     this.#options = options
     this.#trustedOrigins = new Set(options.operatorUrls.map((url) => new URL(url).origin))
     const { addressAttemptMs, idleConnectionMs } = FETCH_TIMING

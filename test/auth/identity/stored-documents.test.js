@@ -7,7 +7,7 @@ import {
   recordStreamHealth,
 } from '#src/database/auth-store/changes.js'
 import { SqlIdentityStore } from '#src/database/auth-store/identities.js'
-import { sweepExpired } from '#src/database/auth-store/index.js'
+import { deleteExpiredAuthRows } from '#src/database/auth-store/index.js'
 import { procedure, times, waitForPoll } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
@@ -114,7 +114,7 @@ t.test('only a proven caller is stored, and for a day', async (t) => {
   t.strictSame([await isStored(app, alice), await isStored(app, bob)], [true, false])
 
   clock.tick(24 * 60 * MINUTE + 1)
-  await sweepExpired(app.database)
+  await deleteExpiredAuthRows(app.database)
   t.notOk(await isStored(app, alice))
   t.same(await app.database.read.selectFrom('identity_changes').select('seq').execute(), [
     { seq: 2 },

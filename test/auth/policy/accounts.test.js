@@ -4,9 +4,9 @@ import { ACCOUNT_STATUS_TIMING } from '#src/auth/policy/account-status.js'
 import {
   filterKnownDids,
   forgetDid,
+  markAccountActive,
+  markAccountInactive,
   recordStreamHealth,
-  setActive,
-  setInactive,
 } from '#src/database/auth-store/changes.js'
 import { FetchError } from '#src/lib/http/fetch.js'
 import { procedure, tally, times, waitForPoll } from '../../helpers/auth.js'
@@ -93,7 +93,7 @@ t.test('a trusted issuer and parse-only mode ask nothing', async (t) => {
     t.equal(network.pds.count(STATUS) + network.plc.requests.length, 0)
 
     await eventually(async () => (await filterKnownDids(app.database.read, [alice.did])).size)
-    await app.database.write((db) => setInactive(db, alice.did, 'deactivated'))
+    await app.database.write((db) => markAccountInactive(db, alice.did, 'deactivated'))
     await waitForPoll()
     t.equal(await procedure(server, alice.oauth()), 'account_inactive', 'but an event counts')
   }
@@ -116,7 +116,7 @@ t.test('an account event reaches every replica, and cached tokens too', async (t
   await server.ok('getSession', bob)
 
   alice.deactivate()
-  await app.database.write((db) => setInactive(db, alice.did, 'deactivated'))
+  await app.database.write((db) => markAccountInactive(db, alice.did, 'deactivated'))
   await waitForPoll()
   t.strictSame(await onBoth(), [all('account_inactive'), all('account_inactive')])
   tokens[2] = alice.session()
@@ -128,7 +128,7 @@ t.test('an account event reaches every replica, and cached tokens too', async (t
   t.strictSame(misses(), before, "nobody else's entries are dropped")
 
   alice.activate()
-  await app.database.write((db) => setActive(db, alice.did))
+  await app.database.write((db) => markAccountActive(db, alice.did))
   await waitForPoll()
   t.strictSame(await onBoth(), [all('ok'), all('ok')])
 })
@@ -141,7 +141,7 @@ t.test('a reported account is not locked out for ever', async (t) => {
   )
   await app.database.write(async (db) => {
     await recordStreamHealth(db, { since: 0, until: Date.now() + 90 * MINUTE })
-    for (const { did } of [alice, bob]) await setInactive(db, did, 'deactivated')
+    for (const { did } of [alice, bob]) await markAccountInactive(db, did, 'deactivated')
   })
   clock.tick(4 * MINUTE)
   t.equal(await procedure(server, alice), 'account_inactive', 'at first the event outranks the PDS')
@@ -161,7 +161,7 @@ t.test('a report that a fast clock has dated ahead does not outrank the PDS', as
   const { server, app, alice, bob } = await build(t)
   const reportFrom = async (aheadMs, { did }) => {
     clock.setSystemTime(Date.now() + aheadMs)
-    await app.database.write((db) => setInactive(db, did, 'deactivated'))
+    await app.database.write((db) => markAccountInactive(db, did, 'deactivated'))
     clock.setSystemTime(Date.now() - aheadMs)
   }
   await reportFrom(2 * SECOND, alice)
@@ -180,7 +180,7 @@ t.test('forgetting a DID leaves no trace of it, and lets no revoked token back i
     t.notMatch(JSON.stringify(rows), alice.did, table)
   }
   await app.database.write(async (db) => {
-    await setInactive(db, bob.did, 'deleted')
+    await markAccountInactive(db, bob.did, 'deleted')
     await forgetDid(db, bob.did)
   })
   await waitForPoll()

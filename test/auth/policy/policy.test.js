@@ -1,6 +1,6 @@
 // Scopes, strict mode, the accepted kinds of token, and single use, through the server.
 
-import { sweepExpired } from '#src/database/auth-store/index.js'
+import { deleteExpiredAuthRows } from '#src/database/auth-store/index.js'
 import { Holder, tally, times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
 import { GET_SESSION, nsidOf } from '../../helpers/client.js'
@@ -133,11 +133,11 @@ t.test('a mark outlives its token, and is then swept', async (t) => {
   t.equal(await use(token), 'ok')
 
   clock.tick(64 * SECOND)
-  await sweepExpired(app.database)
+  await deleteExpiredAuthRows(app.database)
   t.equal(await use(token), 'replayed')
 
   clock.tick(62 * SECOND)
-  await sweepExpired(app.database)
+  await deleteExpiredAuthRows(app.database)
   t.strictSame(await marks(), [])
   t.equal(await use(token), 'expired')
 })
@@ -150,7 +150,7 @@ t.test('a clock that jumps ahead and back sweeps no replay record or revocation'
   await server.ok('revoke', revoked)
 
   clock.setSystemTime(Date.now() + 30 * MINUTE)
-  await sweepExpired(app.database)
+  await deleteExpiredAuthRows(app.database)
   clock.setSystemTime(Date.now() - 30 * MINUTE)
   t.strictSame([await use(used), await use(revoked)], ['replayed', 'revoked'])
 })
@@ -164,7 +164,7 @@ t.test(
     const token = alice.service(SUBSCRIBE)
     t.equal(await use(token), 'ok')
     clock.setSystemTime(Date.now() + 30 * MINUTE)
-    await sweepExpired(app.database)
+    await deleteExpiredAuthRows(app.database)
     clock.setSystemTime(Date.now() - 30 * MINUTE)
     t.equal(await use(token), 'replayed')
   },

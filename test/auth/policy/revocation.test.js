@@ -1,4 +1,4 @@
-import { sweepExpired } from '#src/database/auth-store/index.js'
+import { deleteExpiredAuthRows } from '#src/database/auth-store/index.js'
 import { SqlRevocationStore } from '#src/database/auth-store/revocations.js'
 import { tally, times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
@@ -146,6 +146,6 @@ t.test('a caller holds 101 rows at most, and expired ones are swept', async (t) 
   t.equal((await rows()).length, 101)
 
   clock.tick(15 * MINUTE)
-  await sweepExpired(app.database)
+  await deleteExpiredAuthRows(app.database)
   t.same(await rows(), [{ kind: 'all' }])
 })

@@ -2,7 +2,7 @@ import { JoseKey } from '@atproto/jwk-jose'
 import { createAuth } from 'coves-appview/auth/core'
 import { calculateJwkThumbprint } from 'jose'
 import * as oauth from 'oauth4webapi'
-import { sweepExpired } from '#src/database/auth-store/index.js'
+import { deleteExpiredAuthRows } from '#src/database/auth-store/index.js'
 import { checkExplained, Holder, tally, times } from '../../helpers/auth.js'
 import { build, PUBLIC_URL } from '../../helpers/build.js'
 import { GET_SESSION } from '../../helpers/client.js'
@@ -106,7 +106,7 @@ t.test('a proof works once, in either spelling, to the last second of its window
   t.strictSame(tally(await times(20, () => holder.outcome(proof))), { ok: 1, dpop_replayed: 19 })
   t.equal(await holder.outcome(respell(proof, 'ES256')), 'dpop_replayed')
   clock.tick(6 * MINUTE)
-  await sweepExpired(app.database)
+  await deleteExpiredAuthRows(app.database)
   await holder.learnNonce()
   t.equal(await holder.outcome(holder.proof(claims)), 'dpop_replayed')
 })

@@ -3,7 +3,7 @@ import { createPublicLookup, getRateLimitKey, isPublicAddress } from '#src/lib/h
 import { adaptFetch } from '#src/lib/http/custom-fetch.js'
 import { FETCH_TIMING, readRetryAfterSeconds } from '#src/lib/http/fetch.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
-import { checkRuntime } from '#src/lib/http/runtime.js'
+import { checkRuntimeVersion } from '#src/lib/http/runtime.js'
 import { fakeClock, shorten } from '../../helpers/clock.js'
 import { hang, Site } from '../../helpers/loopback.js'
 import t from '../../helpers/tap.js'
@@ -96,10 +96,10 @@ t.test('a runtime that may skip the address check is refused', async (t) => {
     { bun: '1.10.0' },
     { deno: '2.9.6' },
   ]) {
-    t.doesNotThrow(() => checkRuntime(versions))
+    t.doesNotThrow(() => checkRuntimeVersion(versions))
   }
-  t.throws(() => checkRuntime({ node: '24.3.0', bun: '1.3.14' }), /Upgrade to bun 1.4.0/)
-  t.throws(() => checkRuntime({ deno: '2.1.0' }), /Upgrade to deno/)
+  t.throws(() => checkRuntimeVersion({ node: '24.3.0', bun: '1.3.14' }), /Upgrade to bun 1.4.0/)
+  t.throws(() => checkRuntimeVersion({ deno: '2.1.0' }), /Upgrade to deno/)
 })
 
 t.test('Retry-After is a duration, an epoch time or a date, and nothing else', async (t) => {

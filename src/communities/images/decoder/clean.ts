@@ -1,6 +1,6 @@
 import type { Metadata, Sharp } from 'sharp'
 import { createDamagedError } from '../errors.js'
-import { strip } from '../strip.js'
+import { stripMetadata } from '../strip.js'
 import { needsColourConversion } from './colours.js'
 import {
   assertWithinBounds,
@@ -9,7 +9,7 @@ import {
   type Strictness,
   tryDecode,
 } from './decode.js'
-import { encodeAgain } from './encode.js'
+import { reencodeToFit } from './encode.js'
 import type { EncodedImage } from './messages.js'
 
 /**
@@ -25,12 +25,12 @@ const MIN_SHARE_OF_ROWS = 2 / 3
  * again only if removing the metadata is not enough. A file that already meets all of these
  * conditions is returned unchanged.
  */
-export async function clean(file: Buffer, maxBytes: number): Promise<EncodedImage> {
-  const stripped = strip(file)
+export async function normalizeImage(file: Buffer, maxBytes: number): Promise<EncodedImage> {
+  const stripped = stripMetadata(file)
   const metadata = await readMetadata(file, stripped.bytes)
   assertWithinBounds(metadata, stripped)
   const tryEncode = (source: Buffer, failOn: Strictness) =>
-    tryDecode(encodeAgain({ file: source, failOn, metadata, stripped }, maxBytes))
+    tryDecode(reencodeToFit({ file: source, failOn, metadata, stripped }, maxBytes))
 
   const isUpright = (metadata.orientation ?? 1) === 1
   const mustEncode =

@@ -70,7 +70,7 @@ interface Picture extends Size {
  * lossless image stays lossless if the result fits. Otherwise the image is encoded at a fixed, high
  * lossy quality, and is scaled down until it fits.
  */
-export async function encodeAgain(source: Source, maxBytes: number): Promise<EncodedImage> {
+export async function reencodeToFit(source: Source, maxBytes: number): Promise<EncodedImage> {
   const { format, hasAlpha } = source.metadata
   const { bytes: original, isLossless } = source.stripped
   const picture = await openUprightPicture(source)

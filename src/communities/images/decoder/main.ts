@@ -34,11 +34,11 @@ const [tasks] = await Promise.allSettled([loadSharpAndImageFunctions()])
 
 async function runJob(job: Job): Promise<Outcome> {
   if (tasks.status === 'rejected') return { status: 'sharp_missing', error: tasks.reason }
-  const { clean, createThumbnail } = tasks.value
+  const { normalizeImage, createThumbnail } = tasks.value
   const file = Buffer.from(job.file.buffer, job.file.byteOffset, job.file.length)
   try {
     const image =
-      job.task === 'clean' ? await clean(file, job.maxBytes) : await createThumbnail(file)
+      job.task === 'clean' ? await normalizeImage(file, job.maxBytes) : await createThumbnail(file)
     return { status: 'done', image: { mimeType: image.mimeType, bytes: image.bytes } }
   } catch (error) {
     if (error instanceof ImageError) return { status: 'refused', message: error.message }

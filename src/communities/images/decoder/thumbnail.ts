@@ -1,6 +1,6 @@
 import sharp from 'sharp'
 import { createDamagedError } from '../errors.js'
-import { strip } from '../strip.js'
+import { stripMetadata } from '../strip.js'
 import { assertWithinBounds, openImage, readMetadata, tryDecode } from './decode.js'
 import type { EncodedImage } from './messages.js'
 
@@ -30,7 +30,7 @@ const TRIES = [
  */
 export async function createThumbnail(file: Buffer): Promise<EncodedImage> {
   const metadata = await readMetadata(file)
-  const stripped = strip(file)
+  const stripped = stripMetadata(file)
   assertWithinBounds(metadata, stripped)
   const { width, height, pages = 1 } = metadata
   const isStill = pages === 1 && stripped.frames === undefined
