@@ -123,6 +123,16 @@ export async function markInactive(db: Queries, did: string, reported: string): 
   await scheduleInactiveChecks(db, sql`did = ${did}`)
 }
 
+/** Stores whether only this inactive account's profile is to be read once it is active again. */
+export async function setProfileOnly(db: Queries, did: string, isProfileOnly: boolean) {
+  await db
+    .updateTable('inactive_accounts')
+    .set({ profile_only: Number(isProfileOnly) })
+    .where('did', '=', did)
+    .where('profile_only', '!=', Number(isProfileOnly))
+    .execute()
+}
+
 /**
  * Schedules a check of each inactive account that something here depends on, because the event
  * that announces its return may be missed. `filter` limits this to some accounts.

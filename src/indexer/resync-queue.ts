@@ -86,9 +86,11 @@ export async function requestRoutineReads(db: Queries, dids: string[]): Promise<
   if (dids.length === 0) return
   const followed = db.selectFrom('followed_accounts').select('did').where('rev', '!=', '')
   const subscribers = db.selectFrom('subscriptions').select('subscriber as did')
+  const inactive = db.selectFrom('inactive_accounts').select('did').where('profile_only', '=', 0)
   const rows = await followed
     .where('did', 'in', dids)
     .union(subscribers.where('subscriber', 'in', dids))
+    .union(inactive.where('did', 'in', dids))
     .execute()
   const fullReads = new Set(rows.map(({ did }) => did))
   await requestResync(db, [...fullReads], { delayMs: 0 })

@@ -5,7 +5,14 @@ import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { pause } from '../lib/repeat.js'
-import { applyStatus, findFollowed, findInactive, isStoredAccount, markActive } from './accounts.js'
+import {
+  applyStatus,
+  findFollowed,
+  findInactive,
+  isStoredAccount,
+  markActive,
+  setProfileOnly,
+} from './accounts.js'
 import { toHost } from './blocks.js'
 import type { Context } from './context.js'
 import { classifyFailure, getRetryDelay } from './failures.js'
@@ -206,7 +213,13 @@ export class Resyncer {
       const needsRoom = !isStored && !isNotFound
       const hasRoom = !needsRoom || this.#options.records.capacity.tryToReserve('inactive')
       if (!hasRoom) return { skipped: ['full'] }
-      if (await applyStatus(db, did, status)) return {}
+      const wasInactive = Boolean(await findInactive(db, did))
+      if (await applyStatus(db, did, status)) {
+        // Remember how much to read when the account returns. A full read that is owed stays owed.
+        const isProfileRead = resync.cause !== ''
+        if (!isProfileRead || !wasInactive) await setProfileOnly(db, did, isProfileRead)
+        return {}
+      }
       // A stored account whose DID does not resolve is tried for as long as any failed read is.
       return { skipped: ['unreadable'], isInDoubt: isStored && status.state === 'unresolved' }
     })

@@ -28,6 +28,8 @@ for (const [dialect, options, emptyDatabase] of DIALECTS) {
     const url = await emptyDatabase(t)
     await (await openDatabase(parseDatabaseUrl(url))).close()
     await query(url, "insert into coves_migrations values ('999-future', '2099-01-01')")
+    // Otherwise a late checkpoint of this test's own writes could change the file.
+    if (dialect === 'SQLite') await query(url, 'pragma wal_checkpoint(truncate)')
     const message =
       'names a database from a newer release (format 999-future); upgrade coves-appview'
     await assertRefused(t, url, 'coves_migrations', message)

@@ -26,7 +26,7 @@ const seed = (rows) => `
     concat_ws(' ', '§3 §4', case when n % 199 = 0 then '${MODEST}' else '${PROLIFIC}' end, 'all',
       case when n % 15 = 0 then 'many' end, case when n % 99 = 0 then 'few' end)
   from generate_series(1, ${rows}) as n;
-  insert into inactive_accounts select 'did:web:gone' || n, 'deleted', 0 from generate_series(1, ${rows}) as n;
+  insert into inactive_accounts (did, status, since) select 'did:web:gone' || n, 'deleted', 0 from generate_series(1, ${rows}) as n;
   analyze communities, inactive_accounts`
 
 /** The rows that a plan read from tables or tried in joins, whether it kept them or not. */

@@ -4,10 +4,19 @@ import { now, respell } from './keys.js'
 import { eventually } from './loopback.js'
 
 const USERS = 12
+/** These users never pause, so some call is always under way. The others pause, to save time later. */
+const BUSY_USERS = 2
+const PAUSE_MS = 40
 const MAX_STEPS = 2000
 const COMMUNITIES = ['one', 'two', 'three']
 
 const reference = (name) => `!${name}@coves.test`
+
+async function forEachInBatches(items, job, size = 24) {
+  for (let start = 0; start < items.length; start += size) {
+    await Promise.all(items.slice(start, start + size).map(job))
+  }
+}
 
 /** Users who create, subscribe and unsubscribe at once, and remember what was acknowledged. */
 export class WriteLoad {
@@ -57,17 +66,18 @@ export class WriteLoad {
       const { subscriberCount } = await server.ok('get', undefined, input)
       t.equal(subscriberCount, subscribers, 'the count is exact')
     }
-    for (const { input } of this.acknowledged.filter(({ method }) => method === 'create')) {
+    const creates = this.acknowledged.filter(({ method }) => method === 'create')
+    await forEachInBatches(creates, async ({ input }) => {
       const { status } = await server.call('get', undefined, { community: reference(input.name) })
       if (status !== 200) lost.push(input.name)
-    }
+    })
     t.strictSame(lost, [], 'no acknowledged write is lost')
 
     const replays = new Set()
-    for (const { method, token, input } of this.acknowledged) {
+    await forEachInBatches(this.acknowledged, async ({ method, token, input }) => {
       const calls = [token, respell(token)].map((text) => server.outcome(method, text, input))
       for (const outcome of await Promise.all(calls)) replays.add(outcome)
-    }
+    })
     t.strictSame([...replays], ['replayed'], 'used tokens stay used, in either spelling')
   }
 
@@ -75,6 +85,7 @@ export class WriteLoad {
     const expected = new Map()
     this.#expected.set(user, expected)
     for (let step = 0; step < MAX_STEPS && !this.#stopped; step++) {
+      if (index >= BUSY_USERS) await sleep(PAUSE_MS)
       const name = COMMUNITIES[(index + step) % (COMMUNITIES.length + 1)]
       if (!name) {
         await this.#call(server, user, 'create', { name: `made-${index}-${step}` })

@@ -26,6 +26,7 @@ for (const Source of ALL_SOURCES) {
     source.drop()
     await world.subscribe(world.account(), club)
     await world.expectCount(t, club, 1)
+    await world.caughtUp()
     await world.restart(() => world.subscribe(world.account(), club))
     await world.expectCount(t, club, 2)
     t.ok(Number(source.connections.at(-1).get('cursor')) >= source.log[1][0] - 1)

@@ -5,7 +5,7 @@ import { GET_SESSION } from '../helpers/client.js'
 import { shorten } from '../helpers/clock.js'
 import { eventually } from '../helpers/loopback.js'
 import t from '../helpers/tap.js'
-import { subscription } from './support/repo.js'
+import { frame, subscription } from './support/repo.js'
 import { SOURCES } from './support/sources.js'
 import { following, newPath, profile, SELF } from './support/world.js'
 
@@ -53,6 +53,26 @@ t.test('so is one that an earlier release closed', async (t) => {
   shorten(t, INDEXER_TIMING, { inactiveCheckMs: 50 })
   await world.restart()
   await world.expectCount(t, club, 1, 'within a minute', 60_000)
+})
+
+t.test('an account that was first seen inactive is read as far as was first wanted', async (t) => {
+  const world = await following(t)
+  const club = await world.community('club')
+  const [listed, named] = [world.account(), world.account()]
+  for (const account of [listed, named]) {
+    await account.commit({ [newPath()]: subscription(club.did) })
+    account.user.deactivate()
+  }
+  await world.subscribe(world.account(), named)
+  t.has(await world.backfill([listed.did]), { code: 0 })
+  await world.resynced()
+
+  for (const { user } of [listed, named]) user.activate()
+  world.source.onConnect = (socket) => socket.send(frame('#info', { name: 'OutdatedCursor' }))
+  world.source.drop()
+  await eventually(async () => (await world.sql('select did from inactive_accounts')).length === 0)
+  await world.resynced()
+  await world.expectCount(t, club, 1, 'the listed one is read in full, and the named one is not')
 })
 
 t.test('a withheld commit shows at the next one', async (t) => {

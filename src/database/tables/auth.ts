@@ -20,7 +20,16 @@ export interface AuthTables {
     expires_at: number | null
   }
   /** The accounts that the network reports as not active. */
-  inactive_accounts: { did: string; status: string; since: number }
+  inactive_accounts: {
+    did: string
+    status: string
+    since: number
+    /**
+     * 1 if the server knows of this account only because someone's subscription named it. When such
+     * an account becomes active again, its profile is read, but its own subscriptions are not.
+     */
+    profile_only: Generated<number>
+  }
   /** The DIDs that have authenticated recently, each with its cached DID document. */
   callers: {
     did: string

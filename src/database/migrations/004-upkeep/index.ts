@@ -27,7 +27,7 @@ begin
         perform from change_counter for update;
         perform pg_sleep(0.1);
       end if;
-      lock table communities, callers, stream_state, rereads, revocations;
+      lock table communities, callers, stream_state, rereads, revocations, inactive_accounts;
       exit;
     exception when lock_not_available or deadlock_detected then
       perform pg_sleep(0.05);

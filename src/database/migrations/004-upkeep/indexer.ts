@@ -12,6 +12,8 @@ export function listIndexerStatements(): string[] {
     "create index rereads_full on rereads (owner, due_at, host) where cause = ''",
     "create index rereads_profile on rereads (owner, due_at, host, cause) where cause != ''",
 
+    'alter table inactive_accounts add column profile_only integer not null default 0',
+
     'create table account_hosts (did text not null primary key, host text not null)',
     'create index account_hosts_host on account_hosts (host)',
     'create table blocked_hosts (host text not null primary key)',
