@@ -179,7 +179,7 @@ t.test('with the permission set, an app deletes the record that unsubscribe list
 
 t.test('a server on localhost takes rpc:, and not include:', async (t) => {
   const local = await startAppView(t, reference)
-  const scope = /```text\n(.+)\n/.exec(page)[1].replace('8081', local.env.PORT)
+  const scope = /```text\n(.+localhost.+)\n/.exec(page)[1].replace('8081', local.env.PORT)
   const { call } = await signIn(t, scope, local.did)
   t.has(await call('getSession', {}), { status: 200 })
   const included = scope.replace('rpc:*', `include:${PERMISSION_SET}`)
