@@ -10,7 +10,9 @@ import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { createProgressPrinter, print, printNote, withContext } from './command.js'
 
 /**
- * Runs the `backfill` command. Returns false if a repository that was asked for could not be read.
+ * Runs the `backfill` command, which reads communities and subscriptions from accounts'
+ * repositories into the database. It reads the given DIDs or, if there are none, the accounts that
+ * a relay or PDS lists. Returns false if a requested repository could not be read.
  */
 export async function backfill(
   settings: Config,
@@ -20,8 +22,9 @@ export async function backfill(
   if (relay !== undefined && dids.length > 0) {
     throw new OperatorError('give either the DIDs to read or --relay, and not both')
   }
-  const config = relay === undefined ? settings : replaceSource(settings, relay)
-  const target = dids.length > 0 ? { dids: dids.map(parseDid) } : chooseList(config)
+  const config = relay === undefined ? settings : overrideFirehoseUrl(settings, relay)
+  const target =
+    dids.length > 0 ? { dids: dids.map(parseDid) } : chooseServerToListRepositories(config)
   const showProgress = createProgressPrinter()
   let readCount = 0
   let isComplete = true
@@ -35,12 +38,13 @@ export async function backfill(
         return
       }
       print(`${did} could not be read: ${describeRootCause(failure)}`)
-      // Anyone can get a dead did:web onto a relay's list, or name any DID in a subscription, so
-      // neither makes the command fail.
+      // Two kinds of unreadable account do not make the command fail, because anyone could create
+      // them. One is a did:web that came from a relay's list. The other is an account that was read
+      // only because someone's subscription record names it.
       if (wasAskedFor && ('dids' in target || !isDidWeb(did))) isComplete = false
     },
   }
-  const report = createTerminalReport()
+  const report = createErrorOnlyReport()
   const { signal } = new AbortController()
   await withContext(config, async (context) => {
     await runBackfill({ ...context, report, signal }, target, listener)
@@ -53,9 +57,11 @@ export async function backfill(
 }
 
 /**
- * Creates a report that prints only errors of our own. The listener prints other servers' failures.
+ * Creates the `Report` through which the indexer logs during a backfill. It prints only errors,
+ * which mean a bug in this program. Lower log levels are dropped, because the `backfill` command
+ * already prints a line for each repository that it cannot read.
  */
-function createTerminalReport(): Report {
+function createErrorOnlyReport(): Report {
   const ignore = () => {}
   const printError = ({ err }: { err?: unknown }) =>
     printNote(`Unexpected error: ${describeRootCause(err)}`)
@@ -70,10 +76,10 @@ function parseDid(text: string): string {
 }
 
 /**
- * Returns the settings with the given relay as `FIREHOSE_URL`, which also allows it a private
- * address.
+ * Returns a copy of the settings in which `FIREHOSE_URL` is the URL from the `--relay` option. The
+ * HTTP client trusts the URLs in the settings, so this relay may then have a private IP address.
  */
-function replaceSource(config: Config, relay: string): Config {
+function overrideFirehoseUrl(config: Config, relay: string): Config {
   try {
     return { ...config, network: { ...config.network, firehoseUrl: parseFirehoseUrl(relay) } }
   } catch (error) {
@@ -82,8 +88,8 @@ function replaceSource(config: Config, relay: string): Config {
   }
 }
 
-/** Chooses the server whose list of repositories is read. */
-function chooseList({ network, pds }: Config): BackfillTarget {
+/** Chooses the relay or PDS to ask for the list of repositories that a backfill will read. */
+function chooseServerToListRepositories({ network, pds }: Config): BackfillTarget {
   if (network.firehoseUrl) return { source: toHttpOrigin(network.firehoseUrl) }
   if (network.jetstreamUrl && pds) {
     print(

@@ -9,12 +9,16 @@ import { HISTORY } from '../database/migrate.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { createProgressPrinter, print } from './command.js'
 
-/** SQLite treats a file whose name is the database's, plus one of these, as part of the database. */
+/**
+ * The suffixes of the helper files that SQLite keeps beside a database, such as `coves.db-wal`
+ * beside `coves.db`. SQLite treats any file with such a name as part of that database.
+ */
 const SIDE_FILES = ['-wal', '-shm', '-journal']
 
 /**
- * Copies the SQLite database to a new file, even while a server writes to it. The copy gets its name
- * only once it is complete and checked, so a file with that name is always a good backup.
+ * Copies the SQLite database to a new file, even while a server writes to the database. The copy is
+ * written under a temporary name, and gets the requested name only once it is complete and checked.
+ * A file with the requested name is therefore always a good backup.
  */
 export async function backUpDatabase({ database }: Config, file: string): Promise<void> {
   if (database.dialect === 'postgres') {
@@ -34,10 +38,11 @@ export async function backUpDatabase({ database }: Config, file: string): Promis
 
   const partial = `${target}.${randomBytes(4).toString('hex')}.partial`
   try {
-    // Only the owner may read the copy, because it holds encrypted passwords and private communities.
+    // Mode 0o600 stops other users of this machine from reading the copy, which holds encrypted
+    // passwords and private communities.
     await writeFile(partial, '', { mode: 0o600, flag: 'wx' })
-    await copySnapshot(source, partial)
-    verifyCopy(partial)
+    await copySqliteSnapshot(source, partial)
+    disableWalAndVerifyCopy(partial)
     await linkOrCopy(partial, target)
     await syncToDisk(target, 'r+')
     if (process.platform !== 'win32') await syncToDisk(dirname(target), 'r')
@@ -45,17 +50,19 @@ export async function backUpDatabase({ database }: Config, file: string): Promis
     if (error instanceof OperatorError || isProgrammingError(error)) throw error
     throw new OperatorError(`${source} was not copied to ${target}: ${describeRootCause(error)}`)
   } finally {
-    // Failures are ignored here, because most of these files do not exist.
+    // Remove the temporary copy, and any helper files that SQLite left beside it. Failures are
+    // ignored, because most of these files do not exist.
     await Promise.allSettled(['', ...SIDE_FILES].map((ending) => rm(partial + ending)))
   }
   const megabytes = (await stat(target)).size / 1e6
   print(`Backed up ${source} to ${target} (${megabytes.toFixed(1)} MB).`)
 }
 
-async function copySnapshot(source: string, target: string): Promise<void> {
+async function copySqliteSnapshot(source: string, target: string): Promise<void> {
   const sqlite = new DatabaseSync(source, { timeout: 5000 })
   try {
-    // Outside a read transaction, the copy would start again at each write of the server.
+    // Hold a read transaction for the whole copy. Without one, SQLite would restart the copy each
+    // time a running server wrote to the database.
     sqlite.exec('begin')
     if (!sqlite.prepare('select 1 from sqlite_schema where name = ?').get(HISTORY)) {
       throw new NoDatabase(`in ${source}`)
@@ -71,11 +78,12 @@ async function copySnapshot(source: string, target: string): Promise<void> {
   }
 }
 
-function verifyCopy(path: string): void {
+function disableWalAndVerifyCopy(path: string): void {
   print('Checking the copy.')
   const sqlite = new DatabaseSync(path)
   try {
-    // Without a write-ahead log the backup is one file, and can be read from a read-only disk.
+    // Turn off the copy's write-ahead log, so that the backup is a single file that can be opened
+    // from a read-only disk.
     sqlite.exec('pragma journal_mode = delete')
     const { quick_check: verdict } = sqlite.prepare('pragma quick_check(1)').get()
     if (verdict !== 'ok') throw new Error(`it is damaged (${verdict.replace(/\s+/g, ' ')})`)
@@ -84,12 +92,16 @@ function verifyCopy(path: string): void {
   }
 }
 
-/** Gives a file a second name. Unlike a rename, this fails if a file with that name exists. */
+/**
+ * Creates `target` as a hard link to `source`, or as a copy if the file system has no hard links.
+ * Unlike a rename, this fails if `target` already exists, so it never overwrites a file.
+ */
 async function linkOrCopy(source: string, target: string): Promise<void> {
   try {
     await link(source, target)
   } catch (error) {
-    // A file system without hard links says so with one of many codes.
+    // File systems that lack hard links report that with many different error codes. So fall back
+    // to copying after any system error, except the one that says that `target` exists.
     const { code, syscall } = error as NodeJS.ErrnoException
     if (!syscall || code === 'EEXIST') throw error
     await copyFile(source, target, constants.COPYFILE_EXCL)

@@ -1,4 +1,5 @@
-// `coves-appview check-token`: the guard's checks, with this server's settings and revocations.
+// The `check-token` command. It verifies a token as the server would, using the server's settings
+// and stored revocations, and prints the result of each check.
 import { SERVER_FIXES } from '../../plugins/server-auth.js'
 import { type Call, verifyTokenAndPrintChecks } from '../auth/check/steps.js'
 import type { AuthStore } from '../auth/stores/store.js'
@@ -13,7 +14,10 @@ import { print, readToken } from './command.js'
 
 const DEFAULT_METHOD = 'social.coves.community.create'
 
-/** Prints each check that a token passes, and the fix for the one that it fails. */
+/**
+ * Runs the `check-token` command. Prints each check that the token passes. If a check fails, prints
+ * how to fix the problem and returns false.
+ */
 export async function checkToken(
   config: Config,
   argument: string | undefined,
@@ -25,12 +29,12 @@ export async function checkToken(
   const token = await readToken(argument)
   if (config.auth.skipVerify) print('note  AUTH_SKIP_VERIFY is on, so nothing is verified')
 
-  const stores = await openWithoutCreating(config)
+  const stores = await openStoresWithoutCreatingDatabase(config)
   try {
     const store = await createReadOnlyStore(stores)
     return await verifyTokenAndPrintChecks(token, {
       options: { ...authOptions(config), serviceId: SERVICE_ID, store, cures: SERVER_FIXES },
-      chooseCall: (lxm) => describeCall(method ?? lxm),
+      chooseCall: (lxm) => describeXrpcCall(method ?? lxm),
       fetchOptions: fetchOptions(config),
     })
   } finally {
@@ -38,15 +42,19 @@ export async function checkToken(
   }
 }
 
-/** Describes a call of the named method, or of `create` if this server has no such method. */
-function describeCall(name: unknown): Call {
+/**
+ * Describes the XRPC request that a token will be checked against. The request is for the method
+ * `name`, or for `social.coves.community.create` if this server has no method of that name.
+ */
+function describeXrpcCall(name: unknown): Call {
   const nsid = isKnownMethodId(name) ? name : DEFAULT_METHOD
   return { nsid, verb: getVerb(nsid), needsScope: !nsid.startsWith('social.coves.auth.') }
 }
 
 /**
- * Returns the server's auth store, changed so that checking a token writes nothing. It reads replay
- * records but adds none, and it has no stored DID documents, so the document is fetched anew.
+ * Returns the server's auth store, changed so that checking a token writes nothing. The store still
+ * reports whether a single-use token was used before, but does not record this use. Its cache of
+ * DID documents is left out, so each document is fetched anew.
  */
 async function createReadOnlyStore({ database, redis }: Stores): Promise<AuthStore> {
   const store = await createSqlAuthStore(database, redis)
@@ -54,8 +62,11 @@ async function createReadOnlyStore({ database, redis }: Stores): Promise<AuthSto
   return { ...store, replays: { claim }, identities: undefined }
 }
 
-/** Opens the server's stores. If there is no database yet, an empty one in memory stands in. */
-async function openWithoutCreating(config: Config): Promise<Stores> {
+/**
+ * Opens the server's database, and Redis if it is configured. If the database does not exist yet,
+ * this opens an empty in-memory database instead of creating one on disk.
+ */
+async function openStoresWithoutCreatingDatabase(config: Config): Promise<Stores> {
   try {
     return await openStores(config, { mustExist: true })
   } catch (error) {

@@ -1,4 +1,5 @@
-// What the commands share: opening the server's database, and talking to the terminal.
+// Helpers that the CLI commands share, for opening the server's database and for terminal input and
+// output.
 import { resolve } from 'node:path'
 import { createInterface } from 'node:readline'
 import { buffer } from 'node:stream/consumers'
@@ -16,7 +17,7 @@ import { decodeText } from '../text.js'
 
 export { print }
 
-/** The parts of the server that a command works with. */
+/** The settings, database access and HTTP client that a CLI command works with. */
 export interface Context {
   config: Config
   database: Database
@@ -24,14 +25,18 @@ export interface Context {
   fetch: Fetch
 }
 
-/** Creates a command's context. The caller closes the database and the fetch. */
+/**
+ * Bundles what a CLI command works with. The caller remains responsible for closing the database
+ * and the HTTP client behind `fetch`.
+ */
 export function createContext(config: Config, database: Database, fetch: Fetch): Context {
   return { config, database, fetch, store: new CommunityStore(database, config.instanceDomain) }
 }
 
 /**
- * Runs a job with the server's database and guarded fetch, and closes both. It never creates a
- * database, because a command that is run in the wrong folder would then seem to succeed.
+ * Opens the server's database and an HTTP client, passes them to `job`, and closes both afterwards.
+ * A missing database is an error. If this created an empty one instead, a command that was run in
+ * the wrong folder would seem to succeed.
  */
 export async function withContext<T>(
   config: Config,
@@ -50,7 +55,7 @@ export async function withContext<T>(
   } catch (error) {
     const isStoreError = error instanceof XrpcError && error.reason === 'store_unavailable'
     if (!isStoreError || location.dialect !== 'sqlite') throw error
-    // SQLite's own messages do not say which file they are about.
+    // Add the database's path to the error, because SQLite's own messages do not name the file.
     throw new OperatorError(
       `The database ${resolve(location.path)} failed: ${describeRootCause(error)}`,
     )
@@ -65,7 +70,10 @@ export function createProgressPrinter(show = print): (line: string) => void {
   return throttleProgress(show)
 }
 
-/** Reads a token from a command's argument, or from standard input if that is `-` or is absent. */
+/**
+ * Returns the token that the user gave as a command-line argument. If the argument is `-`, or if it
+ * is absent and input is piped, the token is read from standard input instead.
+ */
 export async function readToken(argument: string | undefined): Promise<string> {
   const isPiped = argument === '-' || (argument === undefined && !process.stdin.isTTY)
   const token = unwrapToken(isPiped ? await readStandardInput() : (argument ?? ''))
@@ -90,7 +98,10 @@ async function readStandardInput(): Promise<string> {
   }
 }
 
-/** Throws unless the person at the terminal agrees. A script has no terminal, and is not asked. */
+/**
+ * Asks a yes-or-no question at the terminal, and throws unless the user answers yes. The question
+ * is skipped if `--yes` was given, or if standard input is not a terminal, as in a script.
+ */
 export async function confirm(question: string, { yes }: { yes?: boolean }): Promise<void> {
   if (yes || !process.stdin.isTTY) return
   // The question goes to standard error, so that it shows even when the output is redirected.
@@ -101,7 +112,7 @@ export async function confirm(question: string, { yes }: { yes?: boolean }): Pro
   if (!/^\s*y(es)?\s*$/i.test(answer)) throw new OperatorError('Nothing was changed.')
 }
 
-/** Prints a line on standard error, where it does not disturb a script that reads the output. */
+/** Prints a line on standard error, so that it stays out of the output that a script may parse. */
 export function printNote(line: string): void {
   console.error(toPrintable(line))
 }

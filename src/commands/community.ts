@@ -1,4 +1,5 @@
-// The operator's `community` command: list, takedown, restore, adopt, transfer and delete.
+// The subcommands of the `community` CLI command: list, takedown, restore, adopt, transfer and
+// delete.
 import { isDid } from '@atproto/did'
 import { type Reference, readReference } from '../communities/names.js'
 import { PdsAdmin, type TakedownState } from '../communities/pds/admin.js'
@@ -14,7 +15,10 @@ import { type Context, confirm, print, printNote, readDid, withContext } from '.
 
 const LEFT_ON_PDS = 'Its account on the PDS is closed, so the record there stays as it was.'
 
-/** What to say after a takedown, by the state in which the account was found on the PDS. */
+/**
+ * The line that `community takedown` prints about the community's PDS account. The key is the state
+ * that the account was in before the command ran.
+ */
 const TAKEDOWN_MESSAGES: Record<TakedownState, string> = {
   open: 'Its account on the PDS is now taken down too.',
   'our takedown': 'Its account on the PDS is taken down too.',
@@ -22,7 +26,10 @@ const TAKEDOWN_MESSAGES: Record<TakedownState, string> = {
   deleted: 'Its account on the PDS is deleted.',
 }
 
-/** What to say after a restore, by the state in which the account was found on the PDS. */
+/**
+ * The line that `community restore` prints about the community's PDS account. The key is the state
+ * that the account was in before the command ran.
+ */
 const RESTORE_MESSAGES: Record<TakedownState, string> = {
   open: 'Its account on the PDS was not taken down.',
   'our takedown': 'Its account on the PDS is restored too.',
@@ -30,7 +37,10 @@ const RESTORE_MESSAGES: Record<TakedownState, string> = {
   deleted: 'Its account on the PDS is deleted.',
 }
 
-/** Prints a line for each community, or for each of one creator's. */
+/**
+ * Prints one line for each community. If `creator` is given, only that DID's communities are
+ * listed.
+ */
 export function list(config: Config, creator: string | undefined): Promise<void> {
   const did = creator === undefined ? undefined : readDid(creator)
   return withContext(config, async ({ database }) => {
@@ -43,16 +53,23 @@ export function list(config: Config, creator: string | undefined): Promise<void>
   })
 }
 
-/** Prints a community's DID, handle, state, origin, subscriber count and creator on one line. */
+/**
+ * Prints one line about a community: its DID, its handle, its visibility or the reason why it is
+ * hidden, whether this server hosts it (`local` or `remote`), its subscriber count and its creator.
+ */
 export function printCommunity(entry: moderation.CommunityEntry): void {
   const { did, handle, visibility, hidden, remote, subscriberCount, createdBy } = entry
   const state = (hidden ?? visibility).padEnd(9)
   print([did, handle, state, remote ? 'remote' : 'local ', subscriberCount, createdBy].join('  '))
 }
 
-/** Takes a community down here and then on the PDS, so that it is hidden here even if the PDS fails. */
+/**
+ * Runs `community takedown`, which hides a community from everyone. The takedown is stored in this
+ * server's database first, and then applied to the community's PDS account. In that order, this
+ * server hides the community even if the call to the PDS fails.
+ */
 export function takeDown(config: Config, reference: string): Promise<void> {
-  return runJob(config, async (context) => {
+  return runAndExplainPdsErrors(config, async (context) => {
     const { did, handle, onPds, remote } = await findCommunity(context, reference)
     const isNew = await moderation.takeDown(context.database, did)
     print(`${isNew ? 'Taken down' : 'Already taken down'}: ${handle}`)
@@ -65,12 +82,16 @@ export function takeDown(config: Config, reference: string): Promise<void> {
   })
 }
 
-/** Lifts a community's takedown, here and on the PDS. */
+/**
+ * Lifts a community's takedown, both in this server's database and on the community's PDS account.
+ */
 export function restore(config: Config, text: string): Promise<void> {
-  return runJob(config, async (context) => {
-    const reference = parseArgument(text)
+  return runAndExplainPdsErrors(config, async (context) => {
+    const reference = parseCommunityReference(text)
     const stored = await context.store.find(reference)
-    // A remote community's takedown stays after its profile has gone, and is then lifted by its DID.
+    // If another server hosts a community and deletes its profile, we no longer store the
+    // community, but we still store its takedown. To let the operator lift that takedown, fall back
+    // to the argument itself, which must then be the DID.
     const did = stored?.did ?? reference.value
     const wasDown = isDid(did) && (await moderation.liftTakedown(context.database, did))
     if (!stored && !wasDown) throw createNotFoundError()
@@ -86,12 +107,14 @@ export function restore(config: Config, text: string): Promise<void> {
 }
 
 /**
- * Makes the database agree with a community on the PDS. With the admin password it also gives the
- * account a new password, and can store a community that the database lacks.
+ * Runs `community adopt`, which repairs this server's link to a community's account on the PDS. If
+ * the database lacks the community, it is imported from the PDS, which needs the PDS's admin
+ * password. Otherwise the stored profile and the PDS's profile are compared, and the newer replaces
+ * the older. In both cases the account gets a new password if the admin password is set.
  */
 export function adopt(config: Config, text: string): Promise<void> {
-  return runJob(config, async (context) => {
-    const reference = parseArgument(text)
+  return runAndExplainPdsErrors(config, async (context) => {
+    const reference = parseCommunityReference(text)
     const admin = new PdsAdmin(context)
     const stored = await context.store.find(reference)
     if (!stored || stored.remote) {
@@ -108,10 +131,10 @@ export function adopt(config: Config, text: string): Promise<void> {
   })
 }
 
-/** Makes someone else a community's creator. */
+/** Hands a community over to the DID `to`, by recording that DID as the community's creator. */
 export function transfer(config: Config, reference: string, to: string): Promise<void> {
   const creator = readDid(to)
-  return runJob(config, async (context) => {
+  return runAndExplainPdsErrors(config, async (context) => {
     const { did, handle } = await findLocalCommunity(context, reference)
     const isPublished = await new Editor(context).transfer(did, creator)
     print(`Transferred: ${handle} to ${creator}`)
@@ -119,10 +142,16 @@ export function transfer(config: Config, reference: string, to: string): Promise
   })
 }
 
-/** Deletes a community. Run again, it deletes a record that was left on the PDS the first time. */
+/**
+ * Deletes a community from the database, and its profile record from the PDS. If the record could
+ * not be deleted from the PDS, running the command again retries that step.
+ */
 export function remove(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
-  async function job(context: Context): Promise<void> {
-    const deleted = await moderation.findDeletedCommunity(context.database, parseArgument(text))
+  async function confirmAndDeleteCommunity(context: Context): Promise<void> {
+    const deleted = await moderation.findDeletedCommunity(
+      context.database,
+      parseCommunityReference(text),
+    )
     const { did, handle } = deleted ?? (await findLocalCommunity(context, text))
     if (!deleted) {
       await confirm(`Delete ${handle}, with its images and subscriptions, for good?`, options)
@@ -135,12 +164,13 @@ export function remove(config: Config, text: string, options: { yes?: boolean })
     print(`${deleted ? 'Already deleted' : 'Deleted'}: ${handle}`)
     if (!isGoneFromPds) print(LEFT_ON_PDS)
   }
-  return runJob(config, job, { patient: true })
+  return runAndExplainPdsErrors(config, confirmAndDeleteCommunity, { patient: true })
 }
 
 /**
- * Lifts our takedown of an account while `write` runs, because a PDS refuses writes to an account
- * that is taken down. Returns false, and writes nothing, if the account has no takedown of ours.
+ * Lifts this server's takedown of a PDS account, runs `write`, and applies the takedown again. This
+ * is needed because a PDS refuses writes to an account that is taken down. Returns false without
+ * running `write` if this server did not take the account down, or has no admin password.
  */
 async function writeDespiteTakedown(context: Context, did: string, write: () => Promise<boolean>) {
   if (!context.config.pds?.adminPassword) return false
@@ -153,8 +183,11 @@ async function writeDespiteTakedown(context: Context, did: string, write: () => 
   }
 }
 
-/** Runs a command's job, and turns a failure at the PDS into a message for the operator. */
-async function runJob(
+/**
+ * Runs `job` with the server's database open. If a call to the PDS fails, the error is replaced by
+ * one that tells the operator what to do.
+ */
+async function runAndExplainPdsErrors(
   config: Config,
   job: (context: Context) => Promise<void>,
   options?: OpenOptions,
@@ -174,19 +207,22 @@ async function runJob(
   }
 }
 
-function parseArgument(text: string): Reference {
+function parseCommunityReference(text: string): Reference {
   const reference = readReference(text)
   if (reference) return reference
   throw new OperatorError('give a community by its DID, handle, name or name@domain')
 }
 
 async function findCommunity({ store }: Context, text: string): Promise<Community> {
-  const community = await store.find(parseArgument(text))
+  const community = await store.find(parseCommunityReference(text))
   if (!community) throw createNotFoundError()
   return community
 }
 
-/** Finds a community, and throws if another server hosts it. */
+/**
+ * Finds a community by its DID, handle or name. Throws if there is none, or if another server hosts
+ * it.
+ */
 async function findLocalCommunity(context: Context, text: string): Promise<Community> {
   const community = await findCommunity(context, text)
   if (!community.remote) return community

@@ -14,9 +14,9 @@ type AnyTables = Kysely<Record<string, Record<string, unknown>>>
 export async function runCopyDatabase(from: string, to: string): Promise<void> {
   if (!/^postgres(ql)?:\/\//.test(to)) throw new OperatorError('<to> must be a postgres:// URL')
   const path = from.replace(/^sqlite:(\/\/)?/, '')
-  const source = await openArgument('<from>', `sqlite:${path}`, { mustExist: true })
+  const source = await openDatabaseFromArgument('<from>', `sqlite:${path}`, { mustExist: true })
   try {
-    const target = await openArgument('<to>', to, { patient: true })
+    const target = await openDatabaseFromArgument('<to>', to, { patient: true })
     const rows = await copyDatabase(source, target).finally(() => target.close())
     print(`Copied ${rows} rows. Every table's count matches.`)
   } catch (error) {
@@ -27,8 +27,12 @@ export async function runCopyDatabase(from: string, to: string): Promise<void> {
   }
 }
 
-/** Opens the database that an argument gives. An error names that argument, and not DATABASE_URL. */
-async function openArgument(
+/**
+ * Opens the database at `url`, which the user gave as the command-line argument named `argument`,
+ * such as `<to>`. Errors and warnings normally blame DATABASE_URL, so they are reworded to name
+ * that argument instead.
+ */
+async function openDatabaseFromArgument(
   argument: string,
   url: string,
   options: OpenOptions,
@@ -45,14 +49,18 @@ async function openArgument(
   }
 }
 
-/** Copies one snapshot of a SQLite database into an empty PostgreSQL one, all or nothing. */
+/**
+ * Copies a consistent snapshot of a SQLite database into an empty PostgreSQL database, and returns
+ * the number of rows. The copy is one transaction, so a failure leaves the target unchanged.
+ */
 async function copyDatabase(source: Database, target: Database): Promise<number> {
   await sql`begin`.execute(source.read)
   try {
     return await target.write(async (db) => {
-      await lockAndAssertEmpty(db)
-      // Subscriber counts are copied as they are, so the triggers must not count the rows again.
-      await setTriggers(db, 'disable')
+      await lockTablesAndAssertNoUserData(db)
+      // Disable the triggers during the copy. They would add each copied subscription to its
+      // community's subscriber count, but the copied counts already include those subscriptions.
+      await enableOrDisableTriggers(db, 'disable')
       const show = createProgressPrinter()
       let rows = 0
       for (const [table, key] of Object.entries(TABLES)) {
@@ -69,7 +77,7 @@ async function copyDatabase(source: Database, target: Database): Promise<number>
         print(`${table}: ${total} of ${total}`)
         rows += total
       }
-      await setTriggers(db, 'enable')
+      await enableOrDisableTriggers(db, 'enable')
       await copySequences(source.read, db)
       await sql`analyze ${joinTableNames()}`.execute(db)
       return rows
@@ -79,13 +87,16 @@ async function copyDatabase(source: Database, target: Database): Promise<number>
   }
 }
 
-async function setTriggers(db: Queries, state: 'enable' | 'disable'): Promise<void> {
+async function enableOrDisableTriggers(db: Queries, state: 'enable' | 'disable'): Promise<void> {
   for (const table of Object.keys(TABLES)) {
     await sql`alter table ${sql.table(table)} ${sql.raw(state)} trigger user`.execute(db)
   }
 }
 
-/** Makes PostgreSQL's ids go on from the highest that SQLite has given out, even to a deleted row. */
+/**
+ * Sets each PostgreSQL id sequence to the highest id that SQLite has ever assigned in that table.
+ * New rows then never reuse an id, not even the id of a deleted row.
+ */
 async function copySequences(source: Queries, target: Queries): Promise<void> {
   const { rows } = await sql<{ name: string; seq: number }>`
     select name, seq from sqlite_sequence where seq > 0`.execute(source)
@@ -99,9 +110,10 @@ function joinTableNames() {
   return sql.join(Object.keys(TABLES).map((table) => sql.table(table)))
 }
 
-async function lockAndAssertEmpty(db: Queries): Promise<void> {
+async function lockTablesAndAssertNoUserData(db: Queries): Promise<void> {
   await sql`lock table ${joinTableNames()} in exclusive mode`.execute(db)
-  // A server that has only started on the target has left these rows. They do not count as data.
+  // These two tables get rows as soon as a server is started on a new database. Those rows are not
+  // user data, so delete them before checking that the database is empty.
   await db.deleteFrom('server_settings').execute()
   await db.deleteFrom('change_counter').execute()
   for (const table of Object.keys(TABLES)) {

@@ -22,13 +22,18 @@ import { checkDatabase, checkFormat, checkRedis, RUN_FIX } from './checks/stores
 import { type Context, createContext, createProgressPrinter, print, printNote } from './command.js'
 
 interface DoctorOptions {
-  /** Upgrades the database, and mends subscriber counts and search words. */
+  /**
+   * Whether to repair problems as well as report them. If true, the `doctor` command migrates the
+   * database, and corrects the communities' subscriber counts and the search index.
+   */
   fix?: boolean
-  /** Receives each line of the report. The default writes it to standard output. */
+  /** The function that outputs each line of the report. The default writes to standard output. */
   print?: (line: string) => void
 }
 
-/** Runs checks, and prints a line for each. */
+/**
+ * Runs the `doctor` command's checks, prints each result, and remembers whether any check failed.
+ */
 class Report {
   hasFailed = false
   readonly #print: (line: string) => void
@@ -37,8 +42,8 @@ class Report {
     this.#print = print
   }
 
-  /** Resolves to whether the check passed. */
-  async run(name: string, check: (warn: Warn) => Promise<string>): Promise<boolean> {
+  /** Runs one check, and prints its warnings and result under `name`. Returns whether it passed. */
+  async runCheck(name: string, check: (warn: Warn) => Promise<string>): Promise<boolean> {
     try {
       this.printLine('ok', name, await check((text) => this.printLine('warn', name, text)))
       return true
@@ -64,8 +69,9 @@ class Report {
 }
 
 /**
- * Uses each setting for its real purpose, and prints what it finds. Resolves to false if a check
- * fails. Without `fix`, it changes nothing.
+ * Runs the `doctor` command, which tests a deployment by using its settings as the server would: it
+ * opens the database, calls the PDS, and so on. Prints a line for each check, and returns false if
+ * any check fails. It changes nothing unless `options.fix` is set.
  */
 export async function runDoctor(config: Config, options: DoctorOptions): Promise<boolean> {
   const { fix = false } = options
@@ -76,34 +82,38 @@ export async function runDoctor(config: Config, options: DoctorOptions): Promise
   const clocks = new ClockComparison()
   let database: Database | undefined
   try {
-    // Misspelt names are left out, because every command prints those as it starts.
+    // `nearMisses` holds the warnings about misspelt environment variables. Leave those out here,
+    // because every command has already printed them when it loaded the settings.
     for (const warning of findSettingWarnings({ ...config, nearMisses: [] })) {
       report.printLine('warn', 'settings', warning)
     }
     let probeKey: string | undefined
-    const isUsable = await report.run('database', async (warn) => {
-      database = await openForChecks(config, fix, warn)
+    const isUsable = await report.runCheck('database', async (warn) => {
+      database = await openDatabaseForDoctor(config, fix, warn)
       await clocks.readDatabaseClock(database)
       probeKey = await readProbeKey(database)
       return checkDatabase(config, database, warn)
     })
     const usable = isUsable ? database : undefined
     if (!usable) report.printLine('skip', 'format', 'needs database')
-    const isCurrent = usable && (await report.run('format', () => checkFormat(usable)))
+    const isCurrent = usable && (await report.runCheck('format', () => checkFormat(usable)))
     const current = isCurrent ? usable : undefined
-    await report.run('redis', (warn) => checkRedis(config, warn))
+    await report.runCheck('redis', (warn) => checkRedis(config, warn))
 
     await runServerChecks(report, config, fetcher.fetch, probeKey)
     const network = { config, fetch: clocks.wrapFetch(fetcher.fetch) }
-    await report.run('directory', (warn) => checkDirectory(network, current, warn))
-    await report.run('credentials', (warn) => checkCredentials(config, warn))
-    await report.run('issuers', () => checkIssuers(network))
-    // The clock of a creator's own host does not matter, so this fetch does not record it.
-    await report.run('creators', (warn) => checkCreators({ config, fetch: fetcher.fetch }, warn))
-    const isPdsUsable = await report.run('pds', (warn) => checkPdsSettings(network, warn))
-    await report.run('stream', (warn) => checkStream({ ...network, database: current }, warn))
-    await report.run('resolver', () => checkHandleResolver(network))
-    await report.run('clock', () => clocks.check())
+    await report.runCheck('directory', (warn) => checkDirectory(network, current, warn))
+    await report.runCheck('credentials', (warn) => checkCredentials(config, warn))
+    await report.runCheck('issuers', () => checkIssuers(network))
+    // This check uses the plain fetch, which does not record servers' clocks for the `clock` check.
+    // It contacts the hosts of users' did:web documents, and their clocks do not matter.
+    await report.runCheck('creators', (warn) =>
+      checkCreators({ config, fetch: fetcher.fetch }, warn),
+    )
+    const isPdsUsable = await report.runCheck('pds', (warn) => checkPdsSettings(network, warn))
+    await report.runCheck('stream', (warn) => checkStream({ ...network, database: current }, warn))
+    await report.runCheck('resolver', () => checkHandleResolver(network))
+    await report.runCheck('clock', () => clocks.check())
 
     const context = current && createContext(config, current, network.fetch)
     await runDataChecks(report, context, { isPdsUsable, fix })
@@ -114,7 +124,7 @@ export async function runDoctor(config: Config, options: DoctorOptions): Promise
   return !report.hasFailed
 }
 
-function openForChecks(config: Config, fix: boolean, onWarning: Warn): Promise<Database> {
+function openDatabaseForDoctor(config: Config, fix: boolean, onWarning: Warn): Promise<Database> {
   return openDatabase(config.database, {
     mustExist: true,
     mustWrite: true,
@@ -132,12 +142,15 @@ async function runServerChecks(
   probeKey: string | undefined,
 ): Promise<void> {
   const server = await ServerChecks.create({ config, fetch }, probeKey)
-  await report.run('port', (warn) => server.checkPorts(warn))
-  await report.run('url', (warn) => server.checkPublicUrl(warn))
-  await report.run('did', () => server.checkDid())
+  await report.runCheck('port', (warn) => server.checkPorts(warn))
+  await report.runCheck('url', (warn) => server.checkPublicUrl(warn))
+  await report.runCheck('did', () => server.checkDid())
 }
 
-/** Checks the stored data. `context` is undefined unless the database has this release's format. */
+/**
+ * Runs the `doctor` command's checks of the data in the database. `context` is undefined if the
+ * database is unusable or has pending migrations, and the checks are then reported as skipped.
+ */
 async function runDataChecks(
   report: Report,
   context: Context | undefined,
@@ -150,14 +163,16 @@ async function runDataChecks(
     return
   }
   const { database } = context
-  await report.run('key', () => checkAllPasswordsDecrypt(context))
+  await report.runCheck('key', () => checkAllPasswordsDecrypt(context))
   if (isPdsUsable) {
     const onProgress = createProgressReporter('accounts')
-    await report.run('communities', (warn) => checkDatabaseMatchesPds(context, warn, onProgress))
+    await report.runCheck('communities', (warn) =>
+      checkDatabaseMatchesPds(context, warn, onProgress),
+    )
   } else {
     report.printLine('skip', 'communities', 'needs pds')
   }
-  await report.run('counts', () =>
+  await report.runCheck('counts', () =>
     checkDerivedValues(
       database,
       'subscriber counts',
@@ -165,14 +180,15 @@ async function runDataChecks(
       fix ? fixWrongCounts : countCommunitiesWithWrongCounts,
     ),
   )
-  await report.run('search', () =>
+  await report.runCheck('search', () =>
     checkDerivedValues(database, 'search words', fix, fix ? reindex : countWrongSearchTerms),
   )
 }
 
 /**
- * Checks values that are computed from other rows. `countWrong` resolves to the number of
- * communities whose values are wrong. With `fix`, it has also mended them.
+ * Checks stored values that are computed from other rows, such as subscriber counts. `countWrong`
+ * returns the number of communities whose values are wrong. If `fix` is true, the caller must pass
+ * a `countWrong` that also corrects the values, and the check then reports them as repaired.
  */
 async function checkDerivedValues(
   database: Database,

@@ -6,7 +6,11 @@ import { OperatorError } from '../lib/errors.js'
 import { confirm, print, readDid, withContext } from './command.js'
 import { printCommunity } from './community.js'
 
-/** Deletes what is stored about a person, and lists the communities that still name them as creator. */
+/**
+ * Runs the `erase` command, which deletes the stored data about one person's DID. Communities that
+ * the person created are not deleted. They are listed, so that the operator can transfer or delete
+ * them.
+ */
 export function erase(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
   const did = readDid(text)
   return withContext(config, async ({ database, store }) => {

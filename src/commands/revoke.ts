@@ -1,4 +1,5 @@
-// The `revoke` commands. They write to the database, and running servers obey within half a second.
+// The subcommands of the `revoke` CLI command. They write to the database, and running servers
+// apply the change within half a second.
 import { isDid } from '@atproto/did'
 import { parseIssuer } from '../auth/identity/issuer-url.js'
 import { getRevocationExpiry } from '../auth/policy/revocations.js'
@@ -21,47 +22,53 @@ import {
 
 /** Revokes one token, which is given as the argument or on standard input. */
 export async function revokeToken(config: Config, argument: string | undefined): Promise<void> {
-  const { did, id, expiresAt } = identifyToken(await readToken(argument))
+  const { did, id, expiresAt } = readTokenDidIdAndExpiry(await readToken(argument))
   const keepUntil = getRevocationExpiry(expiresAt)
-  const added = await withStore(config, (store) => store.addToken(did, id, keepUntil))
+  const added = await withRevocationStore(config, (store) => store.addToken(did, id, keepUntil))
   if (added) printRevocation(added)
 }
 
 /** Revokes every token that has been issued to a DID so far. */
 export async function revokeDid(config: Config, argument: string): Promise<void> {
   const did = readDid(argument)
-  printRevocation(await withStore(config, (store) => store.addAll(did)))
+  printRevocation(await withRevocationStore(config, (store) => store.addAll(did)))
 }
 
-/** Blocks a DID, or every user of an issuer or PDS, and stops counting their records. */
+/**
+ * Blocks a DID, or every user of a token issuer or PDS. The server then refuses their tokens, and
+ * hides their indexed records, such as subscriptions.
+ */
 export async function block(config: Config, didOrUrl: string): Promise<void> {
   const subject = isDid(didOrUrl) ? didOrUrl : parseIssuer(didOrUrl)
   if (!subject) throw new OperatorError("give a DID, or an issuer's or PDS's URL")
-  await withStore(config, async (store, context) => {
+  await withRevocationStore(config, async (store, context) => {
     printRevocation(await store.addBlock(subject))
-    await updateIndex(context)
+    await applyBlocksToIndexedRecords(context)
   })
 }
 
 /** Prints every revocation and block, oldest first. */
 export async function list(config: Config): Promise<void> {
-  const revocations = await withStore(config, (store) => store.list())
+  const revocations = await withRevocationStore(config, (store) => store.list())
   for (const revocation of revocations) printRevocation(revocation)
   if (revocations.length === 0) printNote('Nothing is revoked or blocked.')
 }
 
 /** Removes the revocation or block that has this id. */
 export async function undo(config: Config, id: string): Promise<void> {
-  await withStore(config, async (store, context) => {
+  await withRevocationStore(config, async (store, context) => {
     const removed = await store.remove(id)
     if (!removed) throw new OperatorError('nothing has that id; see: coves-appview revoke list')
     print(`Undone: ${removed.kind} ${removed.subject}`)
-    if (removed.kind === 'block') await updateIndex(context)
+    if (removed.kind === 'block') await applyBlocksToIndexedRecords(context)
   })
 }
 
-/** Hides the records of the accounts that are now blocked, and restores those of the others. */
-async function updateIndex(context: Context): Promise<void> {
+/**
+ * Applies the current blocks to the indexed data. The records of blocked accounts are hidden, and
+ * the records of accounts that are no longer blocked are restored.
+ */
+async function applyBlocksToIndexedRecords(context: Context): Promise<void> {
   const isComplete = await applyBlocks(context, { onProgress: createProgressPrinter(printNote) })
   if (isComplete) return
   printNote(
@@ -69,8 +76,14 @@ async function updateIndex(context: Context): Promise<void> {
   )
 }
 
-/** Reads what a revocation needs from a token, without verifying it. */
-function identifyToken(text: string): { did: string; id: string; expiresAt: number | undefined } {
+/**
+ * Reads the DID, id and expiry time that are needed to revoke a token. The token is not verified.
+ */
+function readTokenDidIdAndExpiry(text: string): {
+  did: string
+  id: string
+  expiresAt: number | undefined
+} {
   try {
     const token = new Jwt(text)
     const did = token.subject
@@ -82,8 +95,8 @@ function identifyToken(text: string): { did: string; id: string; expiresAt: numb
   }
 }
 
-/** Opens the server's database, runs `job` with its revocations, and closes it again. */
-function withStore<T>(
+/** Opens the server's database, passes its revocation store to `job`, and closes the database. */
+function withRevocationStore<T>(
   config: Config,
   job: (store: SqlRevocationStore, context: Context) => Promise<T>,
 ): Promise<T> {

@@ -6,8 +6,9 @@ import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { confirm, print, withContext } from './command.js'
 
 /**
- * Encrypts the communities' PDS credentials with ENCRYPTION_KEY. Each account is changed by one
- * statement, so the command can be stopped and run again.
+ * Runs the `rotate-key` command, which re-encrypts the communities' stored PDS credentials with the
+ * current ENCRYPTION_KEY. Each account is updated by a single SQL statement, so it is safe to
+ * interrupt the command and run it again.
  */
 export async function rotateKey(config: Config, options: { lost?: boolean; yes?: boolean }) {
   const { encryptionKey, previousKeys, pds } = config
@@ -16,7 +17,7 @@ export async function rotateKey(config: Config, options: { lost?: boolean; yes?:
   await withContext(config, async (context) => {
     const credentials = new Credentials(context.database, { encryptionKey, previousKeys })
     const { resealed, lost } = await credentials.reencryptWithCurrentKey()
-    print(`Resealed the credentials of ${formatAccounts(resealed)}.`)
+    print(`Resealed the credentials of ${formatAccountCount(resealed)}.`)
     if (lost.length > 0) {
       if (!options.lost)
         throw new OperatorError(describeLostCredentials(lost.map((row) => row.name_key)))
@@ -24,7 +25,7 @@ export async function rotateKey(config: Config, options: { lost?: boolean; yes?:
         throw new OperatorError('--lost needs PDS_URL and PDS_ADMIN_PASSWORD')
       }
       await confirm(
-        `Replace the passwords of ${formatAccounts(lost.length)} on ${pds.url}?`,
+        `Replace the passwords of ${formatAccountCount(lost.length)} on ${pds.url}?`,
         options,
       )
       try {
@@ -38,6 +39,6 @@ export async function rotateKey(config: Config, options: { lost?: boolean; yes?:
   })
 }
 
-function formatAccounts(count: number): string {
+function formatAccountCount(count: number): string {
   return `${count} account${count === 1 ? '' : 's'}`
 }

@@ -5,31 +5,36 @@ import { type AppOptions, buildApp } from '../app.js'
 import { findPdsWarnings } from '../communities/pds/setup-checks.js'
 import type { Config } from '../config.js'
 
-/** How long closing may take. A container runtime kills the process after ten seconds. */
+/**
+ * How long a graceful shutdown may take before the process exits by force. It is just under the ten
+ * seconds after which a container runtime kills the process.
+ */
 const EXIT_DEADLINE_MS = 9500
 
-/** Starts the server, and stops it in good order when the process gets SIGTERM or SIGINT. */
+/** Starts the server, and shuts it down gracefully when the process gets SIGTERM or SIGINT. */
 export async function serve(config: Config, options?: AppOptions): Promise<FastifyInstance> {
   let listeningApp: FastifyInstance | undefined
 
-  // Signals are handled during the start too, because a container's first process otherwise ignores them.
+  // Install the signal handlers before the server starts. A container's first process (PID 1)
+  // ignores signals that have no handler, so it could not otherwise be stopped during startup.
   for (const signal of ['SIGTERM', 'SIGINT']) {
     process.on(signal, () => {
       if (!listeningApp) process.exit()
-      // A second signal changes nothing, because npm repeats a Ctrl-C that the terminal has sent.
+      // Ignore a second signal during shutdown. Under npm, one Ctrl-C arrives twice: once from the
+      // terminal, and once forwarded by npm.
       if (!listeningApp.isDraining) drainAndClose(listeningApp, config.shutdownDelayMs, signal)
     })
   }
 
-  function stopAtOnce({ message }: Error): void {
+  function shutDownOnFatalError({ message }: Error): void {
     console.error(message)
     process.exitCode = 1
     if (!listeningApp) process.exit()
     drainAndClose(listeningApp, 0)
   }
 
-  const app = await buildApp(config, { onFatal: stopAtOnce, ...options })
-  app.server.once('listening', () => logStart(app))
+  const app = await buildApp(config, { onFatal: shutDownOnFatalError, ...options })
+  app.server.once('listening', () => logStartupSummary(app))
   try {
     await listen(app, config.host, config.port, 'PORT')
   } catch (error) {
@@ -41,19 +46,26 @@ export async function serve(config: Config, options?: AppOptions): Promise<Fasti
   return app
 }
 
-/** Fails `/health`, goes on serving for `delayMs`, and then closes the app. */
+/**
+ * Makes `/health` report failure, keeps serving requests for `delayMs`, and then closes the app.
+ * The delay gives a load balancer time to stop sending requests to this server.
+ */
 function drainAndClose(app: FastifyInstance, delayMs: number, signal?: string): void {
   app.isDraining = true
   app.log.info({ signal, delayMs }, 'shutting down')
   setTimeout(() => {
-    // A forced exit loses no data, because each write is on disk before it is acknowledged.
+    // Exit by force if closing takes too long. That loses no data, because each write is on disk
+    // before the client is told that it succeeded.
     setTimeout(() => process.exit(1), EXIT_DEADLINE_MS).unref()
     void app.close()
   }, delayMs).unref()
 }
 
-/** Logs the URL, the DID and the stores, which are the first things to check if a deployment misbehaves. */
-function logStart({ log, config, database }: FastifyInstance): void {
+/**
+ * Logs the server's public URL, its DID and the databases that it uses. These are the first things
+ * that an operator should check if a deployment misbehaves.
+ */
+function logStartupSummary({ log, config, database }: FastifyInstance): void {
   const { publicUrl, instanceDid, database: location } = config
   const path = location.dialect === 'sqlite' ? resolve(location.path) : undefined
   let stores = location.dialect === 'sqlite' ? 'SQLite' : 'PostgreSQL'
@@ -65,7 +77,10 @@ function logStart({ log, config, database }: FastifyInstance): void {
   )
 }
 
-/** Asks the PDS whether it accepts the settings. The server does not wait for this, as the PDS may be down. */
+/**
+ * Checks this server's PDS settings, such as the admin password, against the PDS, and logs a
+ * warning if they are wrong. Startup does not wait for this check, because the PDS may be down.
+ */
 async function logPdsWarnings({ config, fetch, log }: FastifyInstance): Promise<void> {
   try {
     for (const warning of await findPdsWarnings({ config, fetch })) log.warn(warning)

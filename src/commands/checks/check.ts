@@ -1,27 +1,40 @@
-// What the checks of `doctor` have in common. A check resolves to a line that says what it found.
-// It throws an OperatorError that says what is wrong and how to fix it, or else `CouldNotTry`.
+// Types and helpers for the checks that the `doctor` command runs. A check that passes resolves to
+// a line that says what it found. A check that fails throws an `OperatorError` that says what is
+// wrong and how to fix it. A check that cannot be carried out throws `CouldNotTry`.
 import type { Config } from '../../config.js'
 import { describeRootCause, OperatorError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 
-/** Reports something that the operator should know, without failing the check. */
+/** A callback through which a check of the `doctor` command prints a warning without failing. */
 export type Warn = (text: string) => void
 
-/** What a check needs in order to call other servers. */
+/**
+ * The settings and the HTTP client that a check of the `doctor` command needs to call other
+ * servers.
+ */
 export interface NetworkContext {
   config: Config
   fetch: Fetch
 }
 
-/** Ends a check that could neither pass nor fail, such as one that needs a running server. */
+/**
+ * The error that a check of the `doctor` command throws when it cannot be carried out, for example
+ * because the server is not running. `doctor` prints it as a warning, and not as a failure.
+ */
 export class CouldNotTry extends Error {}
 
-/** Returns the error that fails a check, from the cause of a failure and what to do about it. */
+/**
+ * Creates the error that a failed check of the `doctor` command throws. The message describes
+ * `cause`, and then gives `advice` on how to fix the problem.
+ */
 export function createFailure(cause: unknown, advice: string): OperatorError {
   return new OperatorError(`${describeRootCause(cause).replace(/\.$/, '')}. ${advice}`)
 }
 
-/** Resolves to the result of an HTTP call, or to its FetchError. Any other error is thrown. */
+/**
+ * Awaits an HTTP call and returns its result. If the call fails with a `FetchError`, that error is
+ * returned instead of thrown. Any other error is still thrown.
+ */
 export async function settleFetch<T>(call: T | Promise<T>): Promise<T | FetchError> {
   try {
     return await call

@@ -1,5 +1,5 @@
-// Checks that a call can reach this deployment: at its own port, at its public URL, and by way of
-// its DID, which is how a PDS finds it.
+// The `doctor` command's checks that requests can reach this server. They try the local port, the
+// public URL, and the URL in the server's DID document, which is where a PDS sends proxied calls.
 import { once } from 'node:events'
 import { createServer, isIPv6 } from 'node:net'
 import { didWebToUrl, isAtprotoDid, isDidWeb } from '@atproto/did'
@@ -13,18 +13,29 @@ import { PROBE_HEADERS, PROBE_PATH, type ProbeReport } from '../../probe.js'
 import { findDidProblem } from '../../warnings.js'
 import { CouldNotTry, createFailure, type NetworkContext, settleFetch, type Warn } from './check.js'
 
-/** What answered a probe. */
+/**
+ * The outcome of a test request that the `doctor` command sent to a URL. "This deployment" means a
+ * Coves server that uses the same database as the command. "Another deployment" means a Coves
+ * server that did not accept the request's key, which is derived from that database.
+ */
 type ProbeResult =
   | { found: 'this deployment'; report: ProbeReport }
   | { found: 'another deployment' }
-  /** `isDown` is true if that may be only because the server is not running. */
+  /**
+   * No Coves server answered. `isDown` is true if a stopped server would explain the error, as it
+   * would explain a refused connection.
+   */
   | { found: 'no server'; error: FetchError; isDown: boolean }
 
 const NO_ANSWER = /ECONNREFUSED|ECONNRESET|EHOSTUNREACH|ETIMEDOUT|socket hang up|in time/
-/** The statuses of a proxy that has no server behind it. */
+/** The HTTP statuses that a reverse proxy sends when it cannot reach the server behind it. */
 const GATEWAY_STATUSES: unknown[] = [502, 503, 504]
 
-/** Returns the operator's own URLs that these checks call, which may be http and private. */
+/**
+ * Returns the URLs at which the `doctor` command contacts this server and reads its DID document.
+ * They come from the operator's settings, so `doctor` tells its HTTP client to allow them even if
+ * they use plain http or a private address.
+ */
 export function getServerUrls(config: Config): string[] {
   const { publicUrl, port, metricsPort } = config
   const urls = [publicUrl, getLocalUrl(config, port), getLocalUrl(config, metricsPort)]
@@ -37,13 +48,18 @@ export class ServerChecks {
   readonly #local: ProbeResult | undefined
   readonly #public: ProbeResult
 
-  /** Probes this machine's port and the public URL. `probeKey` is undefined without a database. */
+  /**
+   * Sends a test request to the server's local port and another to its public URL, and returns an
+   * object whose methods evaluate the answers. `probeKey` is derived from a secret in the database,
+   * so only a server that uses the same database accepts it. It is undefined if that secret could
+   * not be read.
+   */
   static async create(context: NetworkContext, probeKey: string | undefined) {
     const { config } = context
     const localUrl = getLocalUrl(config, config.port)
     const [local, atPublicUrl] = await Promise.all([
-      localUrl ? sendProbe(context, localUrl, probeKey) : undefined,
-      sendProbe(context, config.publicUrl, probeKey),
+      localUrl ? probeForCovesServer(context, localUrl, probeKey) : undefined,
+      probeForCovesServer(context, config.publicUrl, probeKey),
     ])
     return new ServerChecks(context, probeKey, local, atPublicUrl)
   }
@@ -60,7 +76,10 @@ export class ServerChecks {
     this.#public = atPublicUrl
   }
 
-  /** Checks that the server listens on HOST and its ports, or else that it could. */
+  /**
+   * Checks that the server is listening on HOST at PORT and METRICS_PORT. If the server is not
+   * running, checks instead that those ports can be opened.
+   */
   async checkPorts(warn: Warn): Promise<string> {
     const { config, fetch } = this.#context
     const { host, port, metricsPort } = config
@@ -73,7 +92,7 @@ export class ServerChecks {
     }
     if (this.#public.found === 'this deployment') return 'the server listens somewhere else'
     if (this.#local?.found === 'another deployment') {
-      throw this.#createMismatch(`Port ${port}`, 'PORT')
+      throw this.#createOtherDatabaseError(`Port ${port}`, 'PORT')
     }
     const isStartingOrStopping =
       this.#local?.found === 'no server' && this.#local.error.status === 503
@@ -83,7 +102,10 @@ export class ServerChecks {
     return `the server could listen on port ${port}`
   }
 
-  /** Checks that APPVIEW_PUBLIC_URL leads to this deployment, and what its proxies do to a request. */
+  /**
+   * Checks that requests to APPVIEW_PUBLIC_URL reach this server. Also checks that any reverse
+   * proxy on the way passes on the Authorization header and the client's IP address.
+   */
   async checkPublicUrl(warn: Warn): Promise<string> {
     const { config } = this.#context
     const { publicUrl } = config
@@ -94,7 +116,7 @@ export class ServerChecks {
       warn(problem)
     }
     if (result.found === 'another deployment') {
-      throw this.#createMismatch(publicUrl, 'APPVIEW_PUBLIC_URL')
+      throw this.#createOtherDatabaseError(publicUrl, 'APPVIEW_PUBLIC_URL')
     }
     if (result.found === 'no server') {
       if (result.isDown && this.#local?.found !== 'this deployment') {
@@ -120,7 +142,10 @@ export class ServerChecks {
     return `${publicUrl} leads to this deployment`
   }
 
-  /** Resolves INSTANCE_DID as a PDS does, and checks that its service is at the public URL. */
+  /**
+   * Fetches the DID document of INSTANCE_DID, as a PDS would before proxying a call. Checks that
+   * the document gives this server's public URL as the AppView's service endpoint.
+   */
   async checkDid(): Promise<string> {
     const { config, fetch } = this.#context
     const { instanceDid: did, publicUrl } = config
@@ -130,10 +155,12 @@ export class ServerChecks {
 
     const document = await settleFetch(fetchDocument(fetch, url))
     if (document instanceof FetchError) {
-      // The server serves its own document, directly or by way of a proxy's rule for that path.
+      // This server may be the one that serves the DID document, either under its public URL or
+      // through a reverse proxy on another host name. In that case a stopped server explains the
+      // failed fetch, so report that the check could not be tried instead of failing it.
       const mayBeOurs =
         url.startsWith(`${publicUrl}/`) || GATEWAY_STATUSES.includes(document.status)
-      if (mayBeOurs && isDownError(document) && this.#public.found === 'no server') {
+      if (mayBeOurs && suggestsServerIsDown(document) && this.#public.found === 'no server') {
         throw new CouldNotTry(`${url} cannot be read while the server does not answer`)
       }
       throw createFailure(
@@ -153,20 +180,24 @@ export class ServerChecks {
     return `${did} names ${publicUrl}`
   }
 
-  /** Returns the error for a server that answers at `place`, but did not accept the probe's key. */
-  #createMismatch(place: string, setting: string): Error {
+  /**
+   * Creates the error for finding a Coves server at `address` that cannot be confirmed to use our
+   * database. The confirmation relies on a key that is derived from the database. If we could not
+   * read that key, the error says only that no comparison was possible.
+   */
+  #createOtherDatabaseError(address: string, setting: string): Error {
     if (this.#probeKey === undefined) {
       return new CouldNotTry(
-        `${place} has a Coves server, but there is no database to compare with`,
+        `${address} has a Coves server, but there is no database to compare with`,
       )
     }
     return new OperatorError(
-      `${place} has a Coves server with another database. Check ${setting} and DATABASE_URL`,
+      `${address} has a Coves server with another database. Check ${setting} and DATABASE_URL`,
     )
   }
 }
 
-async function sendProbe(
+async function probeForCovesServer(
   { fetch }: NetworkContext,
   origin: string,
   key = 'none',
@@ -177,7 +208,7 @@ async function sendProbe(
   )
   if (answer instanceof FetchError) {
     answer.message = answer.message.replaceAll(`?probe=${key}`, '')
-    return { found: 'no server', error: answer, isDown: isDownError(answer) }
+    return { found: 'no server', error: answer, isDown: suggestsServerIsDown(answer) }
   }
   if (answer.probe === false) return { found: 'another deployment' }
   if (isObject(answer.probe)) {
@@ -190,14 +221,22 @@ async function sendProbe(
   return { found: 'no server', error, isDown: false }
 }
 
-/** Whether a call failed in a way that a server which is not running would explain. */
-function isDownError({ status, message }: FetchError): boolean {
+/**
+ * Whether a failed request suggests that the server is not running: either nothing answered, or a
+ * reverse proxy answered that it cannot reach the server.
+ */
+function suggestsServerIsDown({ status, message }: FetchError): boolean {
   return status === undefined ? NO_ANSWER.test(message) : GATEWAY_STATUSES.includes(status)
 }
 
-/** Says what is wrong with the way that the running server finds a client's address, if anything. */
+/**
+ * Returns a warning if the running server gets a client's IP address wrong, which breaks its rate
+ * limits. `report` is the server's account of a test request that had a fake `X-Forwarded-For`.
+ */
 function findProxyWarning(report: ProbeReport, { proxies, publicUrl }: Config): string | undefined {
-  // With a list, this machine may itself be a trusted proxy, whose claims are rightly accepted.
+  // Warn that the server believed a fake `X-Forwarded-For` only if TRUST_PROXY is a number of
+  // proxies. If TRUST_PROXY is a list of addresses, the machine that sent the test request may be
+  // on the list, and the server is then right to believe the header.
   if (report.acceptsClaimedAddress && typeof proxies === 'number') {
     return 'A client can choose its own address, and so avoid the rate limits. Lower TRUST_PROXY, or have the proxy append to X-Forwarded-For'
   }
@@ -208,7 +247,10 @@ function findProxyWarning(report: ProbeReport, { proxies, publicUrl }: Config): 
   return undefined
 }
 
-/** Opens a port for a moment, as the server would at its start. */
+/**
+ * Throws if the server could not listen on this host and port. Finds out by briefly opening the
+ * port.
+ */
 async function assertCanListen(host: string, port: number, portSetting: string): Promise<void> {
   const server = createServer((socket) => socket.destroy())
   try {
@@ -220,7 +262,10 @@ async function assertCanListen(host: string, port: number, portSetting: string):
   await once(server.close(), 'close')
 }
 
-/** Returns the URL of one of the server's ports on this machine. Port 0 has none. */
+/**
+ * Returns the URL at which this machine can reach the server on `port`. Returns undefined if `port`
+ * is unset, or if it is 0, which lets the operating system choose an unknown port.
+ */
 function getLocalUrl({ host }: Config, port: number | undefined): string | undefined {
   let address = toListenAddress(host)
   if (address === '0.0.0.0') address = '127.0.0.1'
@@ -234,7 +279,10 @@ function getDidDocumentUrl({ instanceDid: did, plcUrl }: Config): string | undef
   return isDidWeb(did) ? `${didWebToUrl(did).origin}/.well-known/did.json` : `${plcUrl}/${did}`
 }
 
-/** Returns the origin that a DID document gives for this kind of service. A PDS ignores any path. */
+/**
+ * Returns the origin of the Coves AppView's service endpoint in a DID document. The endpoint's path
+ * is dropped, because a PDS ignores the path when it proxies a call.
+ */
 function findServiceOrigin(document: JsonObject, did: string): string | undefined {
   const services = [document.service].flat().filter(isObject)
   const service = services.find(({ id }) => id === SERVICE_ID || id === did + SERVICE_ID)

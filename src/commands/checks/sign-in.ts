@@ -1,4 +1,5 @@
-// Checks the settings that decide who can sign in, and who can create a community.
+// The `doctor` command's checks of the settings that decide who can sign in, and who can create a
+// community.
 import { DidResolver } from '../../auth/identity/did-resolver.js'
 import { JwksFetcher } from '../../auth/tokens/jwks.js'
 import type { Config } from '../../config.js'
@@ -8,15 +9,20 @@ import { describeRootCause, OperatorError } from '../../lib/errors.js'
 import { FetchError, fetchDocument } from '../../lib/http/fetch.js'
 import { createFailure, type NetworkContext, settleFetch, type Warn } from './check.js'
 
-/** A long-standing account that the public directory, and so each mirror of it, knows. */
+/**
+ * The DID of a long-standing account, used to test a PLC directory. The public directory and all of
+ * its mirrors should be able to resolve it.
+ */
 export const PUBLIC_DID = 'did:plc:ewvi7nxzyoun6zhxrhs64oiz'
 
 const MAX_CALLERS_TRIED = 3
 const MAX_CREATORS_TRIED = 20
 
 /**
- * Checks that PLC_DIRECTORY_URL is a directory. It must give the document of a DID that should
- * exist, or else refuse it in the directory's own words, since any web server can answer 404.
+ * Checks that PLC_DIRECTORY_URL points to a PLC directory, by asking it for the DIDs of recent
+ * callers and of one well-known account. The check passes if it returns one of their documents, or
+ * if it refuses one with a PLC directory's error message, such as "DID not registered". A bare 404
+ * is not enough, because any web server can send that.
  */
 export async function checkDirectory(
   { config: { plcUrl }, fetch }: NetworkContext,
@@ -24,7 +30,7 @@ export async function checkDirectory(
   warn: Warn,
 ): Promise<string> {
   const advice = 'Check PLC_DIRECTORY_URL, and that this machine can reach it with no proxy'
-  const callers = database ? await listRecentCallers(database) : []
+  const callers = database ? await listRecentCallerPlcDids(database) : []
   let isDirectory = false
   for (const did of [...callers, PUBLIC_DID]) {
     const document = await settleFetch(fetchDocument(fetch, `${plcUrl}/${did}`))
@@ -40,7 +46,7 @@ export async function checkDirectory(
   return `${plcUrl} is a PLC directory`
 }
 
-async function listRecentCallers({ read: db }: Database): Promise<string[]> {
+async function listRecentCallerPlcDids({ read: db }: Database): Promise<string[]> {
   const rows = await db
     .selectFrom('callers')
     .select('did')
@@ -51,7 +57,10 @@ async function listRecentCallers({ read: db }: Database): Promise<string[]> {
   return rows.map(({ did }) => did)
 }
 
-/** Checks that the kinds of credential that are accepted let a call through a PDS in. */
+/**
+ * Checks that AUTH_CREDENTIALS accepts service tokens, which a PDS sends with every call that it
+ * proxies. Also warns of settings that make OAuth tokens fail or that have no effect.
+ */
 export async function checkCredentials({ auth }: Config, warn: Warn): Promise<string> {
   if (!auth.credentials.includes('service')) {
     throw new OperatorError(
@@ -67,7 +76,10 @@ export async function checkCredentials({ auth }: Config, warn: Warn): Promise<st
   return `accepts ${auth.credentials.join(', ')}`
 }
 
-/** Fetches the keys of each trusted issuer, as the first token from it would. */
+/**
+ * Checks that each issuer in AUTH_TRUSTED_ISSUERS publishes a usable signing key. The keys are
+ * fetched in the same way as when the server verifies a token from that issuer.
+ */
 export async function checkIssuers({ config, fetch }: NetworkContext): Promise<string> {
   const { trustedIssuers } = config.auth
   const advice = 'Check that AUTH_TRUSTED_ISSUERS has the iss of its tokens'
@@ -81,7 +93,10 @@ export async function checkIssuers({ config, fetch }: NetworkContext): Promise<s
   return trustedIssuers.length > 0 ? 'each trusted issuer publishes keys' : 'not set'
 }
 
-/** Checks that at least one of the DIDs that may create a community can sign in. */
+/**
+ * Checks that at least one DID in COMMUNITY_CREATORS, the list of accounts that may create
+ * communities, can be resolved. An account whose DID does not resolve cannot sign in.
+ */
 export async function checkCreators(
   { config, fetch }: NetworkContext,
   warn: Warn,
@@ -89,7 +104,7 @@ export async function checkCreators(
   if (!config.communityCreators) return 'anyone may create a community'
   const resolver = new DidResolver(fetch, config.plcUrl)
   const creators = config.communityCreators.slice(0, MAX_CREATORS_TRIED)
-  async function canResolve(did: string): Promise<boolean> {
+  async function tryResolveOrWarn(did: string): Promise<boolean> {
     try {
       await resolver.resolve(did)
       return true
@@ -99,7 +114,7 @@ export async function checkCreators(
       return false
     }
   }
-  const results = await Promise.all(creators.map(canResolve))
+  const results = await Promise.all(creators.map(tryResolveOrWarn))
   const resolvedCount = results.filter(Boolean).length
   if (resolvedCount === 0) {
     throw new OperatorError('No creator can sign in. Check the DIDs in COMMUNITY_CREATORS')

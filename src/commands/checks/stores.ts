@@ -1,4 +1,4 @@
-// Checks the database and Redis.
+// The `doctor` command's checks of the database and Redis.
 import { sql } from 'kysely'
 import type { Config } from '../../config.js'
 import { type Database, isProgrammingError } from '../../database/database.js'
@@ -9,19 +9,22 @@ import { describeRootCause, OperatorError, XrpcError } from '../../lib/errors.js
 import { findRedisWarnings } from '../../warnings.js'
 import { createFailure, type Warn } from './check.js'
 
-/** How to mend what `doctor` itself can mend. */
+/** The advice that the `doctor` command prints for a problem that its `--fix` option can repair. */
 export const RUN_FIX = 'Run: coves-appview doctor --fix'
 
-/** With less free space than this beside a SQLite file, `doctor` warns. */
+/** The `doctor` command warns if the SQLite database's disk has fewer free bytes than this. */
 const LOW_DISK_BYTES = 100e6
 
-/** Checks that the database takes a large write, and that a SQLite file is undamaged. */
+/**
+ * Checks that the database accepts a large test write. For SQLite, also checks that the file is not
+ * corrupt, and warns if its disk is nearly full.
+ */
 export async function checkDatabase(
   { database: location }: Config,
   database: Database,
   warn: Warn,
 ): Promise<string> {
-  if (location.dialect === 'sqlite') await assertUndamaged(database)
+  if (location.dialect === 'sqlite') await assertSqliteUndamaged(database)
   try {
     await database.checkWritable({ tryWrite: true })
   } catch (error) {
@@ -37,13 +40,13 @@ export async function checkDatabase(
   return 'SQLite takes writes, and is undamaged'
 }
 
-async function assertUndamaged({ read: db }: Database): Promise<void> {
+async function assertSqliteUndamaged({ read: db }: Database): Promise<void> {
   let verdict: string | undefined
   try {
     const { rows } = await sql<{ quick_check: string }>`pragma quick_check(1)`.execute(db)
     verdict = rows[0]?.quick_check.replace(/\s+/g, ' ')
   } catch (error) {
-    // Some damage stops the check itself.
+    // A badly corrupt file makes `quick_check` itself fail, so report that failure as the damage.
     if (!(error instanceof XrpcError)) throw error
     verdict = describeRootCause(error)
   }
@@ -51,7 +54,7 @@ async function assertUndamaged({ read: db }: Database): Promise<void> {
   throw new OperatorError(`The SQLite file is damaged (${verdict}). Restore it from a backup`)
 }
 
-/** Checks that the database needs no upgrade. */
+/** Checks that every migration of this release has been applied to the database. */
 export async function checkFormat({ read: db, dialect }: Database): Promise<string> {
   const { name, pending, mustUpgradeAlone } = await readMigrationStatus(db, dialect)
   if (pending.length === 0) return String(name)
@@ -59,7 +62,10 @@ export async function checkFormat({ read: db, dialect }: Database): Promise<stri
   throw new OperatorError(`${name} is older than ${pending.at(-1)}. Take a backup. ${advice}`)
 }
 
-/** Checks that Redis, if it is set, can record a used token. */
+/**
+ * Checks that Redis, if it is configured, accepts writes. The server records used tokens there in
+ * order to refuse replays.
+ */
 export async function checkRedis({ redisUrl, instanceDid }: Config, warn: Warn): Promise<string> {
   if (!redisUrl) return 'not set'
   const redis = await openRedis(redisUrl, instanceDid, { onWarning: warn })

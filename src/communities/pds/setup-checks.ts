@@ -1,5 +1,5 @@
-// Checks whether communities can be created on PDS_URL. These checks need no database, and change
-// nothing on the PDS.
+// Checks whether this server can create accounts for communities on the PDS at PDS_URL. These
+// checks need no database, and change nothing on the PDS.
 import { describeRootCause, OperatorError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import type { XrpcCall } from '../../lib/http/xrpc.js'
@@ -16,19 +16,25 @@ import {
   findSignUpError,
 } from './sign-up.js'
 
-/** A well-formed DID that nobody has. */
+/** A well-formed DID that belongs to no account, for test requests that must not affect anyone. */
 const UNUSED_DID = `did:plc:${'2'.repeat(24)}`
-/** The size of the largest banner that this server uploads. */
+/**
+ * The size of the largest image that this server uploads to the PDS, which is a community's banner.
+ */
 const LARGEST_IMAGE_BYTES = 2_000_000
-/** How many accounts the reference relay takes from a PDS, until its operator raises the limit. */
+/**
+ * The number of accounts on one PDS whose events Bluesky's relay software passes on by default. The
+ * relay's operator can raise this limit.
+ */
 const RELAY_ACCOUNT_LIMIT = 100
 const RELAY_WARNING_ACCOUNTS = 80
 
 type SetupContext = Pick<CommunityContext, 'config' | 'fetch'>
 
 /**
- * Checks for `doctor` that the PDS will create accounts for this server. Throws an `OperatorError`
- * that names the fix if it will not. What could cause trouble later goes to `onWarning`.
+ * Checks, for the `doctor` command, that the PDS will let this server create accounts for
+ * communities. If the PDS will not, throws an `OperatorError` that says how to fix that. Problems
+ * that could cause trouble only later, such as a low upload limit, are passed to `onWarning`.
  */
 export async function checkPdsSettings(
   { config, fetch }: SetupContext,
@@ -38,14 +44,14 @@ export async function checkPdsSettings(
   const pds = new PdsClient(fetch, config.pds.url)
   try {
     const server = await checkDomainAndPassword(pds, config.pds, config.instanceDomain)
-    const signUpWarning = await trySignUp(pds, config.instanceDomain)
-    const dids = await listFirstAccounts(pds)
+    const signUpWarning = await checkSignUpWithoutCreatingAccount(pds, config.instanceDomain)
+    const dids = await listFirstAccountDids(pds)
     const warnings = [
       signUpWarning,
-      warnOfUploadLimit(server),
-      await warnOfRateLimits(pds),
-      warnOfRelayLimit(dids.length),
-      await warnOfOtherDirectory(fetch, config.plcUrl, dids),
+      findUploadLimitWarning(server),
+      await findRateLimitWarning(pds),
+      findRelayAccountLimitWarning(dids.length),
+      await findPlcDirectoryMismatchWarning(fetch, config.plcUrl, dids),
     ]
     for (const warning of warnings) if (warning) onWarning(warning)
     return `${pds.url} answers, and fits the settings`
@@ -55,8 +61,9 @@ export async function checkPdsSettings(
 }
 
 /**
- * Returns the warnings for the server's start, such as for a rejected admin password. A PDS that is
- * down or slow gives no warning, because it may be starting at the same time.
+ * Returns the warnings about PDS settings that the server logs at startup, for example that the PDS
+ * rejects the admin password. A PDS that is down or slow causes no warning, because it may be
+ * starting at the same time as this server.
  */
 export async function findPdsWarnings({ config, fetch }: SetupContext): Promise<string[]> {
   if (!config.pds) return []
@@ -71,7 +78,10 @@ export async function findPdsWarnings({ config, fetch }: SetupContext): Promise<
   }
 }
 
-/** Throws a `PdsSettingError` if the PDS rejects the admin password. The call only reads. */
+/**
+ * Throws a `PdsSettingError` if the PDS rejects the admin password. The password is tested with an
+ * admin request that changes nothing.
+ */
 export async function checkAdminPassword(
   pds: PdsClient,
   adminPassword: string,
@@ -81,7 +91,10 @@ export async function checkAdminPassword(
   await pds.callAsAdmin(adminPassword, 'com.atproto.admin.getAccountInfos', options)
 }
 
-/** Converts a `PdsError` to a line that tells the operator what to do. Other errors are unchanged. */
+/**
+ * Converts a `PdsError` to an `OperatorError` whose message tells the operator what to do. Any
+ * other error is returned unchanged.
+ */
 export function toOperatorError(error: unknown): unknown {
   if (!(error instanceof PdsError)) return error
   if (error instanceof PdsSettingError) return new OperatorError(describeRootCause(error))
@@ -93,8 +106,8 @@ export function toOperatorError(error: unknown): unknown {
 }
 
 /**
- * Checks the PDS's handle domains and our admin password, and returns the PDS's description. If
- * both settings are wrong, the error names both.
+ * Checks that the PDS offers handles under `domain`, and that it accepts our admin password. If
+ * both checks fail, the thrown error reports both. Returns the PDS's `describeServer` response.
  */
 async function checkDomainAndPassword(
   pds: PdsClient,
@@ -106,7 +119,9 @@ async function checkDomainAndPassword(
   const errors = [findSignUpError(pds, server, domain)]
   if (adminPassword) {
     await checkAdminPassword(pds, adminPassword, call).catch((error) => {
-      // A wrong setting that is already known must not be lost because this call failed.
+      // Collect a rejected password as one more wrong setting. Rethrow other errors, with one
+      // exception: if `errors[0]` already holds a wrong setting, ignore a PDS failure such as a
+      // timeout, so that the wrong setting is still reported.
       if (error instanceof PdsSettingError) errors.push(error)
       else if (!(errors[0] && error instanceof PdsError)) throw error
     })
@@ -119,12 +134,16 @@ async function checkDomainAndPassword(
 }
 
 /**
- * Sends a sign-up that cannot succeed, to learn whether the PDS accepts our handles and email
- * addresses. It has a false invite code, and claims a DID without the proof that a PDS requires for
- * that. The reference PDS checks those two after the handle and the address. Returns a warning if
- * the answer shows nothing.
+ * Tests whether the PDS accepts this server's handles and email addresses, without creating an
+ * account. It sends a `createAccount` request that is certain to be refused: the invite code is
+ * false, and the request claims a DID without proof of owning it. Bluesky's PDS software checks the
+ * handle and the email address first, so a refusal of the invite code or the DID means that both
+ * were accepted. Returns a warning if the response is inconclusive.
  */
-async function trySignUp(pds: PdsClient, domain: string): Promise<string | undefined> {
+async function checkSignUpWithoutCreatingAccount(
+  pds: PdsClient,
+  domain: string,
+): Promise<string | undefined> {
   try {
     await pds.post('com.atproto.server.createAccount', {
       handle: `c-doctor.${domain}`,
@@ -144,7 +163,8 @@ async function trySignUp(pds: PdsClient, domain: string): Promise<string | undef
     if (code === 'InvalidHandle') {
       throw new OperatorError(`the PDS refuses handles under INSTANCE_DOMAIN (${domain})`)
     }
-    // A PDS behind an entryway, such as each of Bluesky's, makes accounts only for that entryway.
+    // An entryway is a separate server that handles sign-ups for a group of PDSes, as bsky.social
+    // does for Bluesky's. A PDS behind one refuses direct sign-ups, so this server cannot use it.
     if (/entryway/i.test(remoteMessage)) {
       throw new OperatorError('the PDS takes no sign-ups itself. Set PDS_URL to a PDS that you run')
     }
@@ -152,33 +172,43 @@ async function trySignUp(pds: PdsClient, domain: string): Promise<string | undef
   return "The PDS's answer to a trial sign-up does not show whether it makes accounts. Create a community to find out"
 }
 
-/** Returns the DIDs of the PDS's first accounts: one more than a relay takes, if it has so many. */
-async function listFirstAccounts(pds: PdsClient): Promise<string[]> {
+/**
+ * Returns the DIDs of the first accounts that the PDS lists. It asks for one more than the number
+ * of accounts that a relay accepts from one PDS, so the caller can tell if the PDS exceeds that
+ * limit.
+ */
+async function listFirstAccountDids(pds: PdsClient): Promise<string[]> {
   const params = { limit: String(RELAY_ACCOUNT_LIMIT + 1) }
   const { repos } = await pds.call('com.atproto.sync.listRepos', { params })
   return Array.isArray(repos) ? repos.filter(isObject).map(({ did }) => String(did)) : []
 }
 
-function warnOfUploadLimit({ blobUploadLimit: limit }: JsonObject): string | undefined {
+function findUploadLimitWarning({ blobUploadLimit: limit }: JsonObject): string | undefined {
   if (typeof limit !== 'number' || limit >= LARGEST_IMAGE_BYTES) return undefined
   return `The PDS refuses images over ${limit} bytes. Set its PDS_BLOB_UPLOAD_LIMIT to at least ${LARGEST_IMAGE_BYTES}`
 }
 
-/** Warns if the PDS sends `RateLimit-*` headers, which it leaves out for an exempt address. */
-async function warnOfRateLimits(pds: PdsClient): Promise<string | undefined> {
+/**
+ * Returns a warning if the PDS rate-limits this machine. That shows in the `RateLimit-*` response
+ * headers, which the PDS omits for an IP address that is exempt from its limits.
+ */
+async function findRateLimitWarning(pds: PdsClient): Promise<string | undefined> {
   const { headers } = await pds.callRaw('com.atproto.server.describeServer')
   if (headers?.['ratelimit-limit'] === undefined) return undefined
   return "The PDS limits calls from this machine, and all of this server's users share that limit. Add its address to the PDS's PDS_RATE_LIMIT_BYPASS_IPS, in both forms: 10.0.0.5,::ffff:10.0.0.5"
 }
 
-function warnOfRelayLimit(accounts: number): string | undefined {
+function findRelayAccountLimitWarning(accounts: number): string | undefined {
   if (accounts < RELAY_WARNING_ACCOUNTS) return undefined
   const count = accounts > RELAY_ACCOUNT_LIMIT ? `more than ${RELAY_ACCOUNT_LIMIT}` : accounts
   return `The PDS has ${count} accounts, and each community is one. A relay passes on only the first ${RELAY_ACCOUNT_LIMIT} accounts of a PDS, unless its operator has raised that limit. Ask the operator of each relay in the PDS's PDS_CRAWLERS to raise it`
 }
 
-/** Warns if our PLC directory does not know one of the PDS's accounts, and so is not the PDS's. */
-async function warnOfOtherDirectory(
+/**
+ * Returns a warning if the PDS seems to use a different PLC directory from this server. The test is
+ * whether this server's directory, `plcUrl`, knows one of `dids`, which are accounts on the PDS.
+ */
+async function findPlcDirectoryMismatchWarning(
   fetch: Fetch,
   plcUrl: string,
   dids: string[],
@@ -189,7 +219,8 @@ async function warnOfOtherDirectory(
     const { status } = await fetch(`${plcUrl}/${did}`)
     if (status !== 404) return undefined
   } catch (error) {
-    // The check of the directory itself reports that it is unreachable.
+    // Give no warning if the directory is unreachable, because a separate check of the `doctor`
+    // command reports that.
     if (error instanceof FetchError) return undefined
     throw error
   }
