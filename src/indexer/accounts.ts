@@ -17,13 +17,21 @@ import type { AccountStatus } from './lookups.js'
 import { getQueueTime, INDEXER_TIMING } from './timing.js'
 
 /**
- * With no `deleted` event, an account is erased only after it has been absent for as long as the
- * directory lets a tombstone be undone. It must also have been checked this often, so that a step
- * of the system clock cannot erase it early.
+ * When the data of an account that has vanished from its PDS is erased, if no stream event has
+ * reported the account as deleted. Both conditions must hold.
+ *
+ * - `ms`: the account has been missing for 72 hours, the time in which the PLC directory lets the
+ *   deletion of a DID be undone.
+ * - `checks`: the account has been checked this many times, so that a jump of the system clock
+ *   cannot erase it early.
  */
 const ERASE_AFTER = { ms: 72 * 3_600_000, checks: 10 }
 
-/** Returns the DIDs among these that are stored or queued here, and whether each has a profile. */
+/**
+ * Finds which of the DIDs have data in this database, or are queued to be read from their PDS.
+ * Returns a map from each such DID to whether a community profile has been read from its
+ * repository.
+ */
 export async function findKnownAccounts(db: Queries, dids: string[]) {
   const followed = await db
     .selectFrom('followed_accounts')
@@ -40,7 +48,10 @@ export async function findKnownAccounts(db: Queries, dids: string[]) {
   return known
 }
 
-/** Whether anything is stored about the account. A row in the resync queue does not count. */
+/**
+ * Whether this database holds any data about the account. An account that is only queued to be read
+ * from its PDS does not count.
+ */
 export async function isStoredAccount(db: Queries, did: string): Promise<boolean> {
   if (await findFollowed(db, did)) return true
   return (
@@ -50,21 +61,28 @@ export async function isStoredAccount(db: Queries, did: string): Promise<boolean
 }
 
 /**
- * Returns the account's row, which exists once a profile or a subscription of its has been read.
+ * Returns the account's row in `followed_accounts`. The row exists once the indexer has read a
+ * community profile or a subscription from the account's repository.
  */
 export function findFollowed(db: Queries, did: string) {
   return db.selectFrom('followed_accounts').selectAll().where('did', '=', did).executeTakeFirst()
 }
 
-/** Returns the status with which the network reported the account as inactive, if it has. */
+/**
+ * Returns the account's row in `inactive_accounts`, if the network has reported the account as
+ * inactive. A row that only records a block by this server's operator is left out.
+ */
 export function findInactive(db: Queries, did: string) {
   const reported = db.selectFrom('inactive_accounts').selectAll().where('status', '!=', BLOCKED)
   return reported.where('did', '=', did).executeTakeFirst()
 }
 
 /**
- * Acts on what the account's current PDS, or else the directory, has said about it. This is the
- * only place where the indexer erases an account. Returns false if the answer settles nothing.
+ * Marks the account as active or inactive, or erases its data, according to `answer`. The answer
+ * comes from the account's current PDS, or from the PLC directory if the account has no PDS. This
+ * is the only place where the indexer erases an account.
+ *
+ * Returns false if the answer does not establish whether the account is active.
  */
 export async function applyStatus(db: Queries, did: string, answer: AccountStatus) {
   if (answer.state === 'unknown') return false
@@ -79,22 +97,28 @@ export async function applyStatus(db: Queries, did: string, answer: AccountStatu
 
   if (answer.state === 'inactive' && answer.status !== 'deleted') {
     await markInactive(db, did, answer.status)
-  } else if (await wasAlreadyGone(db, did)) {
+  } else if (await isDeletedOrLongAbsent(db, did)) {
     await markInactive(db, did, 'deleted')
     await eraseAccount(db, did)
   } else if (answer.state === 'inactive' || (await hasCountedData(db, did))) {
     await markInactive(db, did, 'absent')
   } else {
-    // A caller with nothing here may be a service, which has a DID and never had a repository.
+    // No PDS has a repository for this DID, and no records of it are stored here. The DID may be
+    // that of a service which calls this API and never had a repository, so it is not marked
+    // inactive.
     return false
   }
-  // The PDS serves none of the account's records now, so any queued read is pointless.
+  // The account is inactive or gone, so its PDS serves none of its records. Cancel any queued
+  // request to read them.
   await db.deleteFrom('rereads').where('did', '=', did).execute()
   return true
 }
 
-/** Whether an event has reported the account as deleted, or it has been absent for long enough. */
-async function wasAlreadyGone(db: Queries, did: string): Promise<boolean> {
+/**
+ * Whether the account is stored as deleted, or has been missing from its PDS for so long that its
+ * data may be erased.
+ */
+async function isDeletedOrLongAbsent(db: Queries, did: string): Promise<boolean> {
   const inactive = await findInactive(db, did)
   if (inactive?.status !== 'absent') return inactive?.status === 'deleted'
   const checks = db.selectFrom('inactive_checks').select('attempts').where('did', '=', did)
@@ -102,22 +126,32 @@ async function wasAlreadyGone(db: Queries, did: string): Promise<boolean> {
   return attempts >= ERASE_AFTER.checks && inactive.since < Date.now() - ERASE_AFTER.ms
 }
 
-/** Whether the account has indexed records, or subscriptions that are stored only here. */
+/**
+ * Whether records from the account's repository have been indexed, or the account has a
+ * subscription that is stored only in this database.
+ */
 export async function hasCountedData(db: Queries, did: string): Promise<boolean> {
   const subscriptions = db.selectFrom('subscriptions').select('rkey').where('subscriber', '=', did)
   return Boolean((await findFollowed(db, did)) ?? (await subscriptions.limit(1).executeTakeFirst()))
 }
 
-/** Accepts the account as a caller again and shows its records, unless it is blocked. */
+/**
+ * Marks the account as active, so that its requests are accepted and its records are shown again.
+ * An account that the operator has blocked stays blocked.
+ */
 export async function markActive(db: Queries, did: string): Promise<void> {
   await markAccountActive(db, did)
   await db.deleteFrom('inactive_checks').where('did', '=', did).execute()
   await updateBlockedStatus(db, did)
 }
 
-/** Refuses the account as a caller, and hides what it wrote. `markActive` undoes this. */
+/**
+ * Marks the account as inactive, so that its requests are refused and its records are hidden.
+ * `markActive` undoes this.
+ */
 export async function markInactive(db: Queries, did: string, reported: string): Promise<void> {
-  // A PDS may report any status, but `blocked` is reserved for the operator's blocks.
+  // A PDS may report any string as a status. This server uses `blocked` for accounts that its own
+  // operator has blocked, so a reported `blocked` is stored as `inactive`.
   const status = reported === BLOCKED ? 'inactive' : reported
   if ((await findInactive(db, did))?.status !== status) await markAccountInactive(db, did, status)
   await scheduleInactiveChecks(db, sql`did = ${did}`)
@@ -134,8 +168,9 @@ export async function setProfileOnly(db: Queries, did: string, isProfileOnly: bo
 }
 
 /**
- * Schedules a check of each inactive account that something here depends on, because the event
- * that announces its return may be missed. `filter` limits this to some accounts.
+ * Schedules a status check for each inactive account that other stored data refers to. The check is
+ * needed because the stream event that announces a reactivation may be missed. `filter` is an SQL
+ * condition that limits this to some accounts.
  */
 export async function scheduleInactiveChecks(
   db: Queries,
@@ -155,7 +190,8 @@ export async function scheduleInactiveChecks(
 }
 
 /**
- * Removes all that is stored about the account, except its blocks, revocations and inactive status.
+ * Deletes the data stored about the account. Three things are kept: the operator's blocks of the
+ * account, its token revocations, and the row that marks it as inactive.
  */
 export async function eraseAccount(db: Queries, did: string): Promise<void> {
   await eraseAccountFromCommunityTables(db, did)

@@ -1,5 +1,5 @@
-// A backfill runs the crawler and the resyncer, without a stream, until they have nothing left to
-// do.
+// A backfill reads a set of accounts from their PDSs into the index, and then ends. It does not
+// connect to the event stream.
 import { setMaxListeners } from 'node:events'
 import { PROFILE } from '../communities/profile/profile.js'
 import type { ResyncOwner } from '../database/schema.js'
@@ -21,17 +21,20 @@ const LIST_ATTEMPTS = 4
 /** The accounts to read: these DIDs, or all that the server at the origin `source` lists. */
 export type BackfillTarget = { dids: string[] } | { source: string; isPds?: true }
 
-/** What a backfill tells the command that runs it. */
+/** The callbacks through which a backfill reports its progress to the command that runs it. */
 export interface BackfillListener {
   onMessage(line: string): void
-  /** `wasAskedFor` is false for an account that only someone's subscription named. */
+  /**
+   * Called when an account has been read, or given up on. `wasAskedFor` is false if the backfill
+   * was not asked to read the account, and did so only because someone subscribes to it.
+   */
   onDone(did: string, failure: unknown, wasAskedFor: boolean): void
   onWaiting(count: number): void
 }
 
 /**
- * Resyncs the target's accounts. Its place is stored, so the next run finishes one that was cut
- * short.
+ * Reads the accounts in `target` from their PDSs into the index. Progress is saved in the database,
+ * so if a run is interrupted, the next run finishes its work.
  */
 export async function runBackfill(
   context: Context,
@@ -56,7 +59,10 @@ export async function runBackfill(
   const isPds = mustAskSource ? createPdsCheck(fetch, target.source) : async () => true
   const crawler = new Crawler(context, writer, lookups.bulkFetch, isPds)
 
-  /** Queues the list's next page. Returns false if the list must be tried again later. */
+  /**
+   * Fetches the next page of the server's list of repositories, and queues those accounts to be
+   * read. Returns false if the page is not available now and must be tried again later.
+   */
   async function queueNextPage(crawl: Crawl): Promise<boolean> {
     const page = await crawler.readPage(crawl).catch((error) => {
       if (!isOutsideFailure(error)) throw error
@@ -75,7 +81,7 @@ export async function runBackfill(
   }
 
   await applyBlocks(context)
-  const unfinishedDids = await resumeQueue(context, owner)
+  const unfinishedDids = await resumeInterruptedReads(context, owner)
   if ('dids' in target) {
     for (const did of target.dids) askedFor.add(did)
     const queueOne = (did: string) => writer.write((db) => requestResync(db, [did], { owner }), did)
@@ -104,10 +110,17 @@ export async function runBackfill(
 }
 
 /**
- * Makes the reads that an earlier run left in the queue due now, whatever its clock said, and
- * adopts the server's clock for new ones. Returns the DIDs of those that were asked for.
+ * Takes over the reads that an interrupted backfill left in the queue, and makes them all due now.
+ * Also moves this process's scheduling clock forward to the server's, so that both agree on when
+ * new reads are due.
+ *
+ * Returns the DIDs that the interrupted backfill was asked to read. Accounts that it found only
+ * through subscriptions are left out.
  */
-async function resumeQueue({ database }: Context, owner: ResyncOwner): Promise<string[]> {
+async function resumeInterruptedReads(
+  { database }: Context,
+  owner: ResyncOwner,
+): Promise<string[]> {
   const stream = await database.read.selectFrom('stream_state').select('clock').executeTakeFirst()
   advanceQueueTime(stream?.clock ?? 0)
   const rows = await database.writeExclusive((db) => {

@@ -1,9 +1,10 @@
-// Keeps the records of blocked accounts out of the counts and lists. Their records are still
-// stored, so that lifting the block brings them back at once.
+// The operator can block an account or a whole server. This file keeps the records of blocked
+// accounts out of subscriber counts and lists. The records stay stored, so lifting the block brings
+// them back at once.
 //
-// The rule is that a blocked account always has a row in `inactive_accounts`, which the counting
-// triggers and every view already obey. If the account is otherwise active, its status is
-// `blocked`.
+// A blocked account always has a row in `inactive_accounts`, because the views and the triggers
+// that count subscribers already leave out the accounts in that table. If the account is otherwise
+// active, the row's status is `blocked`.
 import { hash } from 'node:crypto'
 import { type Expression, sql } from 'kysely'
 import { DidResolver } from '../auth/identity/did-resolver.js'
@@ -20,19 +21,28 @@ import { INDEXER_TIMING } from './timing.js'
 /** The status in `inactive_accounts` of an account that is blocked and otherwise active. */
 export const BLOCKED = 'blocked'
 
-/** The server setting that holds a hash of the last list of blocks that was fully applied. */
+/**
+ * The name of a row in `server_settings`. The row holds a hash of the operator's list of blocked
+ * accounts and servers, as it was when the list was last applied to all stored accounts.
+ */
 const APPLIED_SETTING = 'applied_blocks'
 const LOOKUPS = { atOnce: 8, perPage: 200 }
 
 /** An SQL expression that is 1 if any server is blocked, and null otherwise. */
 export const ANY_HOST_IS_BLOCKED = sql<1 | null>`(select 1 from blocked_hosts limit 1)`
 
-/** Returns a server's host and port as blocks spell them, or an empty string for no server. */
+/**
+ * Returns the URL's host and port, in the form that is compared with the operator's blocked hosts.
+ * Returns an empty string if there is no URL.
+ */
 export function toHost(url: string | undefined): string {
   return url ? (listHostAndPathPrefixes(url)[0] as string) : ''
 }
 
-/** Stores the host of the account's PDS, so that a later block on that server finds the account. */
+/**
+ * Stores the host of the account's PDS, so that the account can be hidden if the operator later
+ * blocks that host.
+ */
 export async function saveHost(db: Queries, did: string, host: string): Promise<void> {
   await db
     .insertInto('account_hosts')
@@ -42,8 +52,9 @@ export async function saveHost(db: Queries, did: string, host: string): Promise<
 }
 
 /**
- * Call this when an account may have moved. If no server is blocked, it forgets the account's host
- * and returns false. Otherwise it returns true, and the caller must have the host looked up again.
+ * Handles an account that may have moved to another PDS. If the operator has blocked any host,
+ * returns true, and the caller must have the account's host looked up again. Otherwise the host
+ * does not matter yet, so this deletes the stored host and returns false.
  */
 export async function invalidateHost(db: Queries, did: string): Promise<boolean> {
   if (await db.selectFrom('blocked_hosts').select('host').limit(1).executeTakeFirst()) return true
@@ -52,29 +63,32 @@ export async function invalidateHost(db: Queries, did: string): Promise<boolean>
 }
 
 /**
- * Hides the account's records if it is blocked, and shows them if it no longer is. True if blocked.
+ * Hides the account's records if the operator has blocked the account or its PDS, and shows them
+ * again if the block has been lifted. Returns whether the account is blocked.
  */
 export async function updateBlockedStatus(db: Queries, did: string): Promise<boolean> {
   const { blocked, status } = await db
     .selectNoFrom((eb) => [
-      selectBlocked(sql.val(did)).as('blocked'),
+      buildIsBlockedSql(sql.val(did)).as('blocked'),
       eb.selectFrom('inactive_accounts').select('status').where('did', '=', did).as('status'),
     ])
     .executeTakeFirstOrThrow()
   if (blocked && !status) await markAccountInactive(db, did, BLOCKED)
   if (!blocked && status === BLOCKED) {
     await markAccountActive(db, did)
-    // The communities that its subscriptions name were not looked up during the block.
+    // While the account was blocked, the unknown communities that it subscribed to were not
+    // fetched. Reading the account again from its PDS makes up for that.
     if (await hasRoomForRoutineReads(db)) await requestRoutineReads(db, [did])
   }
   return Boolean(blocked)
 }
 
 /**
- * Builds the SQL that gives 1 if the DID or its PDS is blocked, and null otherwise. A block on a
- * PDS does not cover the communities that were made here, since their accounts are the operator's.
+ * Builds an SQL expression that is 1 if the operator has blocked the DID or its PDS, and null
+ * otherwise. A block on a PDS does not apply to communities that were created on this server,
+ * because their accounts belong to the operator.
  */
-function selectBlocked(did: Expression<string>) {
+function buildIsBlockedSql(did: Expression<string>) {
   return sql<1 | null>`coalesce(
     (select 1 from revocations where kind = 'block' and subject = ${did} limit 1),
     (select 1 from account_hosts as h join blocked_hosts using (host) where h.did = ${did}
@@ -90,41 +104,43 @@ interface ApplyOptions {
 type BlocksContext = Pick<Context, 'config' | 'database' | 'fetch'>
 
 /**
- * Brings the stored accounts in line with the current blocks, in short transactions. Any process
- * may run it at any time. Returns false if it must be run again, because the directory did not say
- * where some accounts are hosted.
+ * Hides the stored accounts that the operator has blocked, and shows those whose block has been
+ * lifted. It uses short transactions, and any process may run it at any time.
+ *
+ * Returns false if the work is unfinished and must be run again: either the signal aborted, or the
+ * PLC directory failed to say which PDS hosts some accounts.
  */
 export async function applyBlocks(
   context: BlocksContext,
   { signal = new AbortController().signal, onProgress }: ApplyOptions = {},
 ): Promise<boolean> {
   const { database } = context
-  const blocks = await listBlocks(database.read)
+  const blocks = await listBlockedSubjects(database.read)
   const settings = database.read.selectFrom('server_settings').select('value')
   const applied = await settings.where('name', '=', APPLIED_SETTING).executeTakeFirst()
-  if ((applied?.value ?? hashBlocks([])) === hashBlocks(blocks)) return true
+  if ((applied?.value ?? hashBlockedSubjects([])) === hashBlockedSubjects(blocks)) return true
 
   const hasBlockedHosts = await database.writeExclusive(async (db) => {
-    await saveApplied(db, 'unfinished')
+    await saveAppliedBlocksSetting(db, 'unfinished')
     return refreshBlockedHosts(db)
   })
-  await updateChangedAccounts(database, signal)
+  await hideBlockedAndShowUnblockedAccounts(database, signal)
   const isComplete = !hasBlockedHosts || (await lookUpMissingHosts(context, signal, onProgress))
   if (!isComplete || signal.aborted) return false
-  await database.writeExclusive((db) => saveApplied(db, hashBlocks(blocks)))
+  await database.writeExclusive((db) => saveAppliedBlocksSetting(db, hashBlockedSubjects(blocks)))
   return true
 }
 
-async function listBlocks(db: Queries): Promise<string[]> {
+async function listBlockedSubjects(db: Queries): Promise<string[]> {
   const blocks = db.selectFrom('revocations').select('subject').where(sql<boolean>`kind = 'block'`)
   return (await blocks.execute()).map(({ subject }) => subject)
 }
 
-function hashBlocks(subjects: string[]): string {
+function hashBlockedSubjects(subjects: string[]): string {
   return hash('sha256', subjects.toSorted().join(' '), 'base64url')
 }
 
-async function saveApplied(db: Queries, value: string): Promise<void> {
+async function saveAppliedBlocksSetting(db: Queries, value: string): Promise<void> {
   await db
     .insertInto('server_settings')
     .values({ name: APPLIED_SETTING, value })
@@ -132,9 +148,12 @@ async function saveApplied(db: Queries, value: string): Promise<void> {
     .execute()
 }
 
-/** Rebuilds `blocked_hosts` from the blocks on URLs. Returns whether there are any. */
+/**
+ * Rebuilds the table `blocked_hosts` from the URLs that the operator has blocked. Returns whether
+ * any host is blocked.
+ */
 async function refreshBlockedHosts(db: Queries): Promise<boolean> {
-  const urls = (await listBlocks(db)).filter((subject) => !subject.startsWith('did:'))
+  const urls = (await listBlockedSubjects(db)).filter((subject) => !subject.startsWith('did:'))
   // A URL with a path blocks only the token issuer there, and not the PDS at that host.
   const hosts = new Set(urls.filter((url) => listHostAndPathPrefixes(url).length === 1).map(toHost))
   await db.deleteFrom('blocked_hosts').execute()
@@ -145,9 +164,13 @@ async function refreshBlockedHosts(db: Queries): Promise<boolean> {
 }
 
 /**
- * Updates each account that is blocked but not hidden, or hidden by a block that has been lifted.
+ * Hides each account that is blocked but not yet hidden. Shows each account that is still hidden
+ * although its block has been lifted.
  */
-async function updateChangedAccounts(database: Database, signal: AbortSignal): Promise<void> {
+async function hideBlockedAndShowUnblockedAccounts(
+  database: Database,
+  signal: AbortSignal,
+): Promise<void> {
   const { rows } = await sql<{ did: string }>`
     select did from (
       select subject as did from revocations where kind = 'block' and subject like 'did:%'
@@ -156,13 +179,21 @@ async function updateChangedAccounts(database: Database, signal: AbortSignal): P
     where not exists (select 1 from inactive_accounts as i where i.did = b.did)
     union all
     select did from inactive_accounts as i
-    where status = ${BLOCKED} and ${selectBlocked(sql.ref('i.did'))} is null`.execute(database.read)
-  await writeInTurns(database, rows, (db, { did }) => updateBlockedStatus(db, did), signal)
+    where status = ${BLOCKED} and ${buildIsBlockedSql(sql.ref('i.did'))} is null`.execute(
+    database.read,
+  )
+  await writeInShortTransactions(
+    database,
+    rows,
+    (db, { did }) => updateBlockedStatus(db, did),
+    signal,
+  )
 }
 
 /**
- * Asks the directory for the PDS of each account whose records are stored with no host, such as
- * those that came through Jetstream. Returns false if the directory failed to answer.
+ * Resolves the DID of each stored account whose PDS host is not known, saves the host, and hides
+ * the account if the host is blocked. For example, accounts indexed from Jetstream have no stored
+ * host. Returns false if the PLC directory failed to answer.
  */
 async function lookUpMissingHosts(
   { config, database, fetch }: BlocksContext,
@@ -171,18 +202,22 @@ async function lookUpMissingHosts(
 ): Promise<boolean> {
   const resolver = new DidResolver(fetch, config.plcUrl)
   const queue = new KeyedQueue({ perKey: LOOKUPS.atOnce })
-  // Only a stream reports that an account has moved, so with none every stored host may be stale.
+  // The server learns from the event stream that an account has moved to another PDS. With no
+  // stream configured, any stored host may be out of date, so all accounts are looked up.
   const hasStream = Boolean(config.network.firehoseUrl || config.network.jetstreamUrl)
   let isComplete = true
 
-  async function lookUp(did: string): Promise<{ did: string; pds?: string; hasFailed?: true }[]> {
+  async function lookUpPds(
+    did: string,
+  ): Promise<{ did: string; pds?: string; hasFailed?: true }[]> {
     if (!isComplete || signal.aborted) return []
     try {
       return [{ did, pds: (await resolver.resolve(did)).pds }]
     } catch (error) {
       if (!isOutsideFailure(error)) throw error
       if (classifyFailure(error).kind === 'gone') return [{ did }]
-      // Anyone can let their did:web fail, so it is left to the resyncer and holds nothing up.
+      // Anyone can make their own did:web fail to resolve, and that must not stop blocks from being
+      // applied. So such an account is queued to be read later, and the other lookups go on.
       if (did.startsWith('did:web:')) return [{ did, hasFailed: true }]
       isComplete = false
       return []
@@ -193,9 +228,9 @@ async function lookUpMissingHosts(
 
   let count = 0
   for (let after: string | undefined = ''; after !== undefined && isComplete && !signal.aborted; ) {
-    const page = await listAccountsWithoutHost(database.read, after, hasStream)
-    const found = await Promise.all(page.dids.map((did) => queue.run('', () => lookUp(did))))
-    await writeInTurns(
+    const page = await listAccountsNeedingHostLookup(database.read, after, hasStream)
+    const found = await Promise.all(page.dids.map((did) => queue.run('', () => lookUpPds(did))))
+    await writeInShortTransactions(
       database,
       found.flat(),
       async (db, { did, pds, hasFailed }) => {
@@ -213,10 +248,15 @@ async function lookUpMissingHosts(
 }
 
 /**
- * Reads one page of the accounts that have records or subscriptions. `last` is unset on the final
- * page.
+ * Reads one page of the accounts that have indexed records or subscriptions, and returns those with
+ * no stored PDS host. If `trustsStoredHosts` is false, returns all of the page's accounts. `last`
+ * is the `after` for the next page, and is undefined on the final page.
  */
-async function listAccountsWithoutHost(db: Queries, after: string, trustsStoredHosts: boolean) {
+async function listAccountsNeedingHostLookup(
+  db: Queries,
+  after: string,
+  trustsStoredHosts: boolean,
+) {
   const selectFirst = (table: string, column: string) => sql`select did from (
     select distinct ${sql.ref(column)} as did from ${sql.table(table)}
     where ${sql.ref(column)} > ${after} order by 1 limit ${LOOKUPS.perPage}
@@ -231,8 +271,11 @@ async function listAccountsWithoutHost(db: Queries, after: string, trustsStoredH
   return { dids, last: rows[LOOKUPS.perPage - 1]?.did }
 }
 
-/** Writes each item, and ends each transaction after one turn so that other writers can go on. */
-async function writeInTurns<Item>(
+/**
+ * Calls `writeItem` for each item, in a series of short transactions. It pauses between them, so
+ * that other code can write to the database.
+ */
+async function writeInShortTransactions<Item>(
   database: Database,
   items: Item[],
   writeItem: (db: Queries, item: Item) => Promise<unknown>,

@@ -2,7 +2,8 @@ import { sql } from 'kysely'
 import type { Queries } from '../database/database.js'
 
 /**
- * The most rows of each kind that the network can make us store, since anyone can write records.
+ * The most rows of each kind that the indexer stores. Anyone on the network can write records, so
+ * without these limits anyone could fill the disk.
  */
 export const MAX_STORED = {
   account: 1_000_000,
@@ -22,13 +23,16 @@ const ROWS_OF_KIND = {
 const RECOUNT_AFTER = { writes: 10_000, ms: 10 * 60_000 }
 
 /**
- * Tracks whether there is room for more rows. Counting a large table is slow, so it is done only
- * now and then, or when the writes since the last count could have filled it.
+ * Tracks whether the indexer's tables are below their row limits. Counting a large table is slow,
+ * so a table is counted again only after some minutes, or after enough writes to have filled it.
  */
 export class Capacity {
   readonly #counts = new Map<Kind, { rows: number; writes: number; at: number }>()
 
-  /** Notes `writes` more rows of this kind. Returns false if the last count found no room. */
+  /**
+   * Returns false if the table for this kind of row was full when it was last counted. Otherwise
+   * notes that `writes` rows are about to be added, and returns true.
+   */
   tryToReserve(kind: Kind, writes = 1): boolean {
     const count = this.#counts.get(kind)
     if (count && count.rows >= MAX_STORED[kind]) return false

@@ -1,4 +1,5 @@
-// The checks of `doctor` for the indexer's settings. They take no lease and write nothing.
+// The checks that the `doctor` command runs on the indexer's settings. They write nothing to the
+// database, so they can run beside a live server.
 import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { FetchError } from '../lib/http/fetch.js'
 import { pause } from '../lib/repeat.js'
@@ -8,17 +9,23 @@ import { createSource, getSourceAdvice } from './sources/index.js'
 import { JETSTREAM_V2 } from './sources/jetstream.js'
 import type { Source } from './sources/source.js'
 
-/** The waits of the checks, in milliseconds. */
+/** How long the `doctor` command waits when it tests the event stream, in milliseconds. */
 export const CHECK_TIMING = {
   /** How long a relay or Jetstream gets to send its first event. */
   firstEventMs: 3000,
-  /** How long a PDS, which may rightly be quiet, must keep the connection open. */
+  /**
+   * How long a PDS must keep the connection open to pass. A PDS need not send an event, because its
+   * accounts may all be idle.
+   */
   quietPdsMs: 200,
 }
 
 type CheckContext = Pick<Context, 'config' | 'fetch'> & Partial<Pick<Context, 'database'>>
 
-/** Connects to the stream and reads its first event. Throws an `OperatorError` if that fails. */
+/**
+ * Tests the configured event stream by connecting and waiting briefly for an event. Returns a
+ * summary for the operator. Throws an `OperatorError` if the stream does not work.
+ */
 export async function checkStream(
   { config: { network }, database, fetch }: CheckContext,
   warn: (text: string) => void = () => {},
@@ -58,7 +65,10 @@ export async function checkStream(
   return findings.join('; ')
 }
 
-/** Connects, and waits up to `waitMs` for a frame. `url` is set if a connection opened. */
+/**
+ * Connects to the event stream, and waits up to `waitMs` for its first frame. The result has a
+ * `url` only if a connection opened.
+ */
 async function readFirstFrame(source: Source, waitMs: number) {
   const done = new AbortController()
   const seen: { url?: string; frame?: Buffer } = {}
@@ -83,8 +93,9 @@ async function readFirstFrame(source: Source, waitMs: number) {
 }
 
 /**
- * Calls the handle resolver with no handle, so that it has nothing to look up. A server that has
- * the method answers 400 and mentions the handle. Throws an `OperatorError` on any other answer.
+ * Tests that the configured handle resolver implements `resolveHandle`, by calling that method
+ * without its `handle` parameter. A server that implements it answers 400 with a message about the
+ * missing handle. Throws an `OperatorError` on any other answer.
  */
 export async function checkHandleResolver({ config, fetch }: CheckContext): Promise<string> {
   const origin = config.network.handleResolverUrl
@@ -98,7 +109,8 @@ export async function checkHandleResolver({ config, fetch }: CheckContext): Prom
   const { status, body } = await fetch(`${origin}/xrpc/${method}`).catch((error) => {
     throw error instanceof FetchError ? fail(describeRootCause(error)) : error
   })
-  // A server that lacks the method may repeat the method's name, which also contains "handle".
+  // A server that lacks the method may quote its name, `resolveHandle`, in the error. Remove that
+  // name, so that it does not match the search for "handle" below.
   const explanation = Buffer.from(body).toString().replaceAll(method, '')
   if (status === 400 && /handle/i.test(explanation)) return `${origin} resolves handles`
   throw fail(`${origin} does not resolve handles: it answered ${status}`)

@@ -1,4 +1,5 @@
-// Two checks on a firehose commit: that its author signed it, and that it follows their last one.
+// Two checks on a firehose commit: that its author signed it, and that no commit was missed between
+// the author's previous commit and this one.
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { fromUint8Array, verifyBlock } from '@atcute/car'
 import { decode, encode, fromBytes } from '@atcute/cbor'
@@ -17,9 +18,12 @@ import { findUnlessRefused } from './failures.js'
 import { decodeRecord, type Operation, type SignedCommit, tryToDecode } from './sources/source.js'
 import type { Change } from './writer.js'
 
-/** The root of the tree of a repository that has no records. */
+/** The CID of an empty Merkle Search Tree, which is the tree of any repository with no records. */
 const EMPTY_TREE = 'bafyreie5737gdxlw5i64vzichcalba3z2v5n6icifvx5xytvske7mr3hpm'
-/** The check of a large commit lets other requests run after this many paths. */
+/**
+ * How many record paths of a commit are verified before yielding to the event loop, so that a large
+ * commit does not hold up API requests.
+ */
 const PATHS_PER_TURN = 20
 
 /** The operations that a commit proves, and the PDS that its author's DID document names. */
@@ -29,21 +33,26 @@ export interface VerifiedCommit {
 }
 
 /**
- * Returns what a commit proves about its paths, or undefined if any part of the proof fails. The
- * frame's own list of actions is not signed, so only the tree says whether a path was written or
- * deleted. Throws if the account's key cannot be fetched at present.
+ * Verifies a firehose commit's signature and blocks, and returns the record writes and deletions
+ * that they prove. Returns undefined if verification fails. Throws if the account's signing key
+ * cannot be fetched at present.
+ *
+ * The event's own list of operations is not signed. So whether a record was written or deleted is
+ * read from the commit's signed Merkle tree instead.
  */
 export async function verifyCommit(
   event: SignedCommit,
   dids: DidResolver,
 ): Promise<VerifiedCommit | undefined> {
-  // The proof is read first, so that a malformed commit costs no fetch. Reading it only decodes
-  // untrusted bytes, for which the decoders throw many classes of error.
-  const proof = await readProof(event).catch(() => undefined)
+  // The commit's blocks are decoded before the key is fetched, so that a malformed commit causes no
+  // network call. Every error is caught, because the decoders throw many classes of error on bad
+  // input, and `readOperationsAndSignature` does nothing but decode.
+  const proof = await readOperationsAndSignature(event).catch(() => undefined)
   if (!proof) return undefined
   const { did } = event
   const deadline = new LookupDeadline()
-  // A key can change without an identity event, so a failed signature is retried with a fresh key.
+  // The account may have changed its key without an identity event. So if the cached key does not
+  // verify the signature, the key is fetched again and tried once more.
   for (const resolve of [() => dids.resolve(did, deadline), () => dids.refresh(did, deadline)]) {
     const identity = await findUnlessRefused(resolve)
     if (identity?.signingKey && verifyLowS(identity.signingKey, proof.signed, proof.signature)) {
@@ -53,16 +62,24 @@ export async function verifyCommit(
   return undefined
 }
 
-/** Whether the unverified commit in a `#sync` event is that of a repository with no records. */
+/**
+ * Whether the CAR file from a firehose `#sync` event describes a repository with no records. The
+ * commit's signature is not checked.
+ */
 export function isEmptyRepository(car: Uint8Array): boolean {
-  return tryToDecode(() => openCar(car).commit.data.$link) === EMPTY_TREE
+  return tryToDecode(() => parseCommitCar(car).commit.data.$link) === EMPTY_TREE
 }
 
-/** Finds each path's record in the commit's tree. Throws if a block is missing or altered. */
-async function readProof({ did, rev, paths, getBlocks }: SignedCommit) {
-  const { commit, blocks, loadBlock } = openCar(getBlocks())
+/**
+ * Looks up each of `paths` in the commit's Merkle tree. A path that is not in the tree is a
+ * deletion. Also returns the commit's signature and the bytes that were signed, for the caller to
+ * verify. Throws if a block is missing or does not match its CID.
+ */
+async function readOperationsAndSignature({ did, rev, paths, getBlocks }: SignedCommit) {
+  const { commit, blocks, loadBlock } = parseCommitCar(getBlocks())
   if (commit.did !== did || commit.rev !== rev) throw new Error('the commit is of another event')
-  // The store checks each node against its CID, and throws if one on the way to a path is missing.
+  // `NodeStore` checks each tree node against its CID, and throws if a lookup needs a node that is
+  // missing. So leaving out a block cannot make a record look deleted.
   const tree = new NodeStore(new MemoryBlockStore(blocks))
   const operations: Operation[] = []
   for (const path of paths) {
@@ -79,9 +96,10 @@ async function readProof({ did, rev, paths, getBlocks }: SignedCommit) {
 }
 
 /**
- * Reads a CAR file whose root is a commit. Each block is checked against its CID when it is loaded.
+ * Parses a CAR file whose root is a commit. The returned `loadBlock` checks a block against its
+ * CID. The blocks in the returned `blocks` map have not been checked.
  */
-function openCar(car: Uint8Array) {
+function parseCommitCar(car: Uint8Array) {
   const reader = fromUint8Array(car, { verifyBlocks: false })
   const blocks = new Map<string, Uint8Array<ArrayBuffer>>()
   for (const { cid, bytes } of reader) blocks.set(toCidText(cid), bytes as Uint8Array<ArrayBuffer>)
@@ -97,15 +115,20 @@ function openCar(car: Uint8Array) {
 }
 
 /**
- * Remembers the revision of the last commit, in any collection, of each account that has records
- * here. Most of those commits need no write, so it is kept in memory and saved now and then. Losing
- * part of it costs only a resync.
+ * Detects missed commits, by remembering the revision of the latest commit of each account that has
+ * records in the index. Commits to every collection count, even those that are not indexed.
+ *
+ * Most such commits need no other database write, so the revisions are kept in memory and saved
+ * periodically. If a crash loses some, those accounts are merely read again from their PDS.
  */
 export class CommitChains {
   readonly #database: Database
   readonly #heads = new Map<string, string>()
   readonly #unsaved = new Set<string>()
-  /** The highest `resynced_at` that has been loaded. */
+  /**
+   * The highest `followed_accounts.resynced_at` among the rows loaded so far. The next load reads
+   * only the rows above it. Undefined before the first load.
+   */
   #loadedUpTo: number | undefined
 
   constructor(database: Database) {
@@ -121,7 +144,9 @@ export class CommitChains {
   }
 
   /**
-   * Notes a commit. If earlier ones were missed, returns the latest revision that they can have.
+   * Remembers the commit as its account's latest. If commits were missed between the previous one
+   * and this one, returns the highest revision that a missed commit can have. Otherwise returns
+   * undefined.
    */
   extend({ did, rev, since, paths }: SignedCommit): string | undefined {
     const head = this.#heads.get(did)
@@ -133,11 +158,17 @@ export class CommitChains {
     this.#heads.set(did, rev)
     this.#unsaved.add(did)
     if (since === head) return undefined
-    // A `since` before the head means that the repository was rolled back.
+    // `since` should be the last revision that was seen (`head`). If it is later, the commits up to
+    // `since` were missed. If it is earlier, the repository was rolled back, so everything up to
+    // this commit is in doubt.
     return isTid(since) && since > head ? since : rev
   }
 
-  /** Loads every account the first time, and then those that any process has resynced since. */
+  /**
+   * Loads each account's latest known revision from the database. The first call loads all
+   * accounts. Later calls load only the accounts that have been read from their PDS since the
+   * previous call.
+   */
   async load(): Promise<void> {
     const accounts = this.#database.read
       .selectFrom('followed_accounts')
@@ -146,23 +177,29 @@ export class CommitChains {
       const latest = accounts.where('resynced_at', 'is not', null).orderBy('resynced_at', 'desc')
       const upTo = (await latest.limit(1).executeTakeFirst())?.resynced_at ?? 0
       for await (const rows of readInBatches(accounts, ['did'], { size: 10_000 }))
-        this.#addHeads(rows)
+        this.#rememberRevisionsOfNewAccounts(rows)
       this.#loadedUpTo = upTo
       return
     }
     const newer = accounts.where('resynced_at', '>', this.#loadedUpTo).orderBy('resynced_at')
     const rows = await newer.limit(10_000).execute()
-    this.#addHeads(rows)
+    this.#rememberRevisionsOfNewAccounts(rows)
     this.#loadedUpTo = rows.at(-1)?.resynced_at ?? this.#loadedUpTo
   }
 
-  #addHeads(rows: { did: string; rev: string; seen_rev: string | null }[]): void {
+  #rememberRevisionsOfNewAccounts(
+    rows: { did: string; rev: string; seen_rev: string | null }[],
+  ): void {
     for (const { did, rev, seen_rev } of rows) {
       if (!this.#heads.has(did)) this.#heads.set(did, seen_rev && seen_rev > rev ? seen_rev : rev)
     }
   }
 
-  /** Returns the change that saves the heads which have moved, except where `mustWait` is true. */
+  /**
+   * Returns a database write that saves the latest revision of each account that has committed
+   * since the last save, or undefined if there is nothing to save. Accounts for which `mustWait`
+   * returns true are left for a later call.
+   */
   prepareSave(mustWait: (did: string) => boolean): Change | undefined {
     const dids = [...this.#unsaved].filter((did) => !mustWait(did))
     if (dids.length === 0) return undefined

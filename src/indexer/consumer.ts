@@ -1,4 +1,5 @@
-// The consumer keeps a connection to the source, and hands its events to the processor.
+// The consumer keeps a WebSocket open to the firehose or Jetstream, and hands each event to the
+// processor.
 import type WebSocket from 'ws'
 import { recordStreamHealth } from '../database/auth-store/changes.js'
 import { describeRootCause } from '../lib/errors.js'
@@ -13,13 +14,21 @@ import { getSourceAdvice } from './sources/index.js'
 import type { Cursor, Source } from './sources/source.js'
 import { INDEXER_TIMING } from './timing.js'
 
-/** A source's `Retry-After` is obeyed up to this wait. */
+/** The longest wait before reconnecting that the stream's server can ask for with `Retry-After`. */
 const MAX_RETRY_AFTER_MS = 300_000
-/** A connection that lasts this long resets the wait before the next one. */
+/** How long a connection must last for the reconnection back-off to return to its shortest wait. */
 const STABLE_MS = 2000
-/** The auth guard caches DID documents for longer while the stream is reported as healthy. */
+/**
+ * Settings for the indexer's periodic report that the event stream is healthy. While a report is
+ * valid, the authentication code caches DID documents for longer, since the stream announces
+ * changes to them. A report is valid for `lastsMs`. None is made while the stream lags by over
+ * `maxLagMs`.
+ */
 const HEALTH = { lastsMs: 30_000, maxLagMs: 30_000 }
-/** After these errors, resuming at the same cursor would only fail again. */
+/**
+ * The codes of connection errors after which the stream cursor is discarded, because resuming from
+ * the same cursor would fail in the same way.
+ */
 const CURSOR_ERRORS: unknown[] = ['CursorTooOld', 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH']
 
 /** Reads the stream, reconnects when it fails, and notices when events may have been missed. */
@@ -29,19 +38,24 @@ export class Consumer {
   readonly #lease: Lease
   readonly #processor: Processor
   #socket: WebSocket | undefined
-  /** The latest frame, if it was ignored. It is decoded only when its position is needed. */
+  /**
+   * The stream's latest frame, if it was skipped without being decoded. It is kept so that its
+   * sequence number can be decoded later, when the cursor is saved.
+   */
   #ignoredFrame: Buffer | undefined
   /**
-   * Where this connection asked to resume. It is cleared once the first event has been compared.
+   * The cursor from which the current connection asked to resume. The connection's first event is
+   * compared with it to detect missed events, and then it is cleared.
    */
   #askedCursor: Cursor | undefined
   #hasLostCursor: boolean
   #isPds: boolean | undefined
   #healthDueAt = 0
-  /** No event has been missed since this time. */
+  /** The time, in epoch milliseconds, since which no stream event is known to have been missed. */
   #unbrokenSince = Date.now()
   /**
-   * The frame count, and when it last grew. Updating it once a second spares a clock read a frame.
+   * The number of stream frames received, and the time at which that number was last seen to grow.
+   * It is updated once a second, which avoids reading the clock for every frame.
    */
   #lastActivity = { frames: 0, at: performance.now() }
 
@@ -54,22 +68,23 @@ export class Consumer {
   }
 
   /**
-   * Follows the stream until the signal aborts. Calls `onAttempt` as each connection opens or
-   * fails.
+   * Reads the event stream until the signal aborts, and reconnects whenever the connection ends.
+   * Calls `onAttempt` each time a connection opens, closes or fails to open.
    */
   async run(onAttempt: () => void): Promise<void> {
     const { config, report, signal } = this.#context
     for (let failures = 1; !signal.aborted; failures++) {
-      const { error, lastedMs } = await this.#followOneConnection(onAttempt)
+      const { error, lastedMs } = await this.#connectAndReadUntilClosed(onAttempt)
       report.isConnected = false
       onAttempt()
-      const cursor = this.#updateCursor()
+      const cursor = this.#catchUpAndGetCursor()
       if (signal.aborted) return
       const detail = error && describeRootCause(error)
-      // A source that has never opened a connection may be a server of the wrong kind.
+      // If no connection has ever opened, the URL may name the wrong kind of server, so the log
+      // line gets advice on which setting to check.
       const advice = this.#socket ? undefined : getSourceAdvice(config.network)
       report.log.warn({ detail, advice }, 'the stream is disconnected')
-      if (!cursor || CURSOR_ERRORS.includes(error?.code)) this.#loseCursor()
+      if (!cursor || CURSOR_ERRORS.includes(error?.code)) this.#discardCursor()
 
       if (lastedMs >= STABLE_MS) failures = 1
       const { reconnectMs, maxReconnectMs } = INDEXER_TIMING
@@ -80,29 +95,35 @@ export class Consumer {
     }
   }
 
-  /** Brings the lease's cursor up to date, and reports how far behind the source we are. */
+  /**
+   * Updates the stream cursor to the latest frame received. Also sets `report.lagMs`, which is how
+   * far the indexer is behind the live stream.
+   */
   measureProgress(): void {
     const { report } = this.#context
-    const cursor = this.#updateCursor()
+    const cursor = this.#catchUpAndGetCursor()
     const now = performance.now()
     if (report.frames !== this.#lastActivity.frames) {
       this.#lastActivity = { frames: report.frames, at: now }
     }
     const silentMs = Math.round(now - this.#lastActivity.at)
     const behindMs = cursor ? Math.max(0, Date.now() - cursor.time) : 0
-    // A quiet PDS is normal, so the age of its last event does not count as lag.
+    // A single PDS may have no events for a long time. So while it is connected and silent, the lag
+    // is 0, however old its last event is.
     const isIdle = silentMs > 0 && report.isConnected && !this.#socket?.isPaused
     report.lagMs = this.#isPds && isIdle ? 0 : Math.max(behindMs, silentMs)
   }
 
   /**
-   * Tells the auth guard that identity events are arriving, if the stream is connected and current.
+   * Records in the database that the event stream is healthy, if it is connected and not far
+   * behind. The authentication code then caches DID documents for longer, because an identity event
+   * will announce any change.
    */
   async reportHealthIfDue(): Promise<void> {
     if (performance.now() < this.#healthDueAt) return
     this.#healthDueAt = performance.now() + INDEXER_TIMING.healthEveryMs
     const { database, report } = this.#context
-    const isPds = await this.#identifySource()
+    const isPds = await this.#checkWhetherSourceIsPds()
     if (!report.isConnected || report.lagMs > HEALTH.maxLagMs || isPds === undefined) return
     const pds = isPds ? this.#source.origin : undefined
     const { lastsMs } = HEALTH
@@ -110,10 +131,11 @@ export class Consumer {
     await database.write((db) => recordStreamHealth(db, health))
   }
 
-  async #followOneConnection(onOpen: () => void) {
-    // Cursor 0 asks for all that the source has kept, which at a relay is days of the whole
-    // network.
-    if (this.#lease.received?.position === 0 && !(await this.#identifySource())) this.#loseCursor()
+  async #connectAndReadUntilClosed(onOpen: () => void) {
+    // Cursor 0 asks for every event that the server has kept. At a relay, that is days of the whole
+    // network's events. So unless the server is a PDS, discard that cursor and start from now.
+    if (this.#lease.received?.position === 0 && !(await this.#checkWhetherSourceIsPds()))
+      this.#discardCursor()
 
     let openedAt = Number.POSITIVE_INFINITY
     const error = await connect(
@@ -121,7 +143,7 @@ export class Consumer {
       {
         onOpen: (socket) => {
           openedAt = performance.now()
-          this.#startReading(socket)
+          this.#handleConnectionOpened(socket)
           onOpen()
         },
         onFrame: (frame, socket) => this.#receiveFrame(frame, socket),
@@ -131,25 +153,30 @@ export class Consumer {
     return { error, lastedMs: performance.now() - openedAt }
   }
 
-  #startReading(socket: WebSocket): void {
+  #handleConnectionOpened(socket: WebSocket): void {
     const { report } = this.#context
     this.#socket = socket
-    this.#dropWhenStalled(socket)
-    // The gap is reported only now, so that its resyncs start after events have begun to arrive.
-    if (this.#hasLostCursor) this.#reportGap(undefined)
+    this.#dropConnectionWhenStalled(socket)
+    // Without a cursor, events have been missed, so all accounts must be read again from their PDS.
+    // That starts only now that the connection is open. If it started earlier, a change made
+    // between an account's read and the connection would be missed too.
+    if (this.#hasLostCursor) this.#handleMissedEvents(undefined)
     this.#hasLostCursor = false
     this.#askedCursor = this.#lease.received
     this.#lease.received ??= this.#source.getPresentCursor()
     report.isConnected = true
     const endpoint = new URL(socket.url).pathname
     report.log.info({ endpoint, position: this.#askedCursor?.position }, 'following the stream')
-    this.#identifySource().catch((error) => {
+    this.#checkWhetherSourceIsPds().catch((error) => {
       report.logFailure('warn', 'cannot tell whether the source is a PDS', error)
     })
   }
 
-  /** Drops the connection if it answers no ping, or if a relay or Jetstream sends no events. */
-  #dropWhenStalled(socket: WebSocket): void {
+  /**
+   * Starts a timer that drops the connection if the server stops answering pings. Unless the server
+   * is a PDS, which may be idle, a long time with no events also drops the connection.
+   */
+  #dropConnectionWhenStalled(socket: WebSocket): void {
     const { report } = this.#context
     const { pingMs, maxSilenceMs } = INDEXER_TIMING
     let frames = report.frames
@@ -176,8 +203,8 @@ export class Consumer {
     const { report } = this.#context
     const askedCursor = this.#askedCursor
     report.frames++
-    // A connection's first event is always decoded, to compare it with the cursor that was asked
-    // for.
+    // Most frames are irrelevant commits, which are skipped without decoding. But a connection's
+    // first event is always decoded, to check that the server resumed at `askedCursor`.
     const author = askedCursor ? undefined : this.#source.findUnrelatedAuthor(frame)
     if (author !== undefined && !this.#processor.chains.has(author)) {
       this.#ignoredFrame = frame
@@ -186,11 +213,12 @@ export class Consumer {
 
     const message = this.#source.decodeFrame(frame)
     if (!message || message.kind === 'malformed') report.countSkip('malformed')
-    if (message?.kind === 'notice') this.#handleNotice(message.name)
+    if (message?.kind === 'notice') this.#handleStreamNotice(message.name)
     if (!message || message.kind === 'notice') return
 
     this.#askedCursor = undefined
-    if (askedCursor && this.#source.hasSkipped(askedCursor, message)) this.#reportGap(askedCursor)
+    if (askedCursor && this.#source.hasSkipped(askedCursor, message))
+      this.#handleMissedEvents(askedCursor)
     if ('did' in message) this.#processor.accept(message, frame.length)
     this.#moveCursor(message)
     if (this.#processor.load >= 1 && !socket.isPaused) {
@@ -199,22 +227,26 @@ export class Consumer {
     }
   }
 
-  #handleNotice(name: string): void {
+  #handleStreamNotice(name: string): void {
     this.#context.report.log.warn({ detail: name.slice(0, 100) }, 'the source sent a notice')
-    if (name === 'OutdatedCursor') this.#reportGap(this.#askedCursor)
-    if (name === 'FutureCursor') this.#loseCursor()
+    if (name === 'OutdatedCursor') this.#handleMissedEvents(this.#askedCursor)
+    if (name === 'FutureCursor') this.#discardCursor()
   }
 
-  #reportGap(after: Cursor | undefined): void {
+  #handleMissedEvents(after: Cursor | undefined): void {
     this.#context.report.log.warn('events may have been missed, so repositories are read again')
     this.#askedCursor = undefined
-    // The guard tells one unbroken run from the next by this value, so it must change.
+    // The authentication code learns that events were missed by seeing this time change. So it must
+    // grow even if the clock has not moved since the last gap.
     this.#unbrokenSince = Math.max(Date.now(), this.#unbrokenSince + 1)
     this.#processor.acceptGap(after)
   }
 
-  /** Moves the cursor to the latest frame if that frame was ignored, and returns the cursor. */
-  #updateCursor(): Cursor | undefined {
+  /**
+   * Returns the stream position of the latest frame. If that frame was skipped without being
+   * decoded, this decodes it now and moves the cursor to it.
+   */
+  #catchUpAndGetCursor(): Cursor | undefined {
     const message = this.#ignoredFrame && this.#source.decodeFrame(this.#ignoredFrame)
     if (message && message.kind !== 'notice') this.#moveCursor(message)
     return this.#lease.received
@@ -225,13 +257,13 @@ export class Consumer {
     this.#ignoredFrame = undefined
   }
 
-  #loseCursor(): void {
+  #discardCursor(): void {
     this.#hasLostCursor = true
     this.#lease.received = undefined
     this.#ignoredFrame = undefined
   }
 
-  async #identifySource(): Promise<boolean | undefined> {
+  async #checkWhetherSourceIsPds(): Promise<boolean | undefined> {
     this.#isPds = await this.#source.isPds()
     return this.#isPds
   }

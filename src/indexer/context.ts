@@ -1,4 +1,5 @@
-// What the four parts of the indexer share. index.ts says how they fit together.
+// The settings, connections and reporting that all parts of the indexer share. index.ts says how
+// the parts fit together.
 import type { BaseLogger } from 'pino'
 import type { SkippedProfile, SkippedSubscription } from '../communities/mirror.js'
 import type { Database } from '../database/database.js'
@@ -19,11 +20,17 @@ export interface Context {
   database: Database
   fetch: Fetch
   report: Report
-  /** Aborts when the indexer must stop. It ends all waiting, and prevents further writes. */
+  /**
+   * The signal that aborts when the indexer must stop. After that, all waits end and nothing more
+   * is written.
+   */
   signal: AbortSignal
 }
 
-/** Why something was not indexed. These are the `reason` labels of `coves_stream_skipped_total`. */
+/**
+ * Why a stream event or a record was not indexed. These values are the `reason` labels of the
+ * metric `coves_stream_skipped_total`.
+ */
 export type SkipReason =
   | SkippedProfile
   | SkippedSubscription
@@ -44,7 +51,7 @@ export class Report {
   isFollowing = false
   isConnected = false
   lagMs = 0
-  /** The length of the resync queue. */
+  /** The number of accounts that are queued to be read again from their PDS. */
   rereads = 0
 
   constructor(log: Log) {
@@ -56,7 +63,10 @@ export class Report {
     this.log.debug({ reason, did }, 'skipped')
   }
 
-  /** Logs a failure of another server or the database at `level`, and any other error as a bug. */
+  /**
+   * Logs the error at `level` if another server or the database caused it. Any other error is a bug
+   * in this program, so it is logged at the `error` level with its stack.
+   */
   logFailure(level: 'debug' | 'warn', message: string, error: unknown, did?: string): void {
     if (isOutsideFailure(error)) this.log[level]({ did, detail: describeRootCause(error) }, message)
     else this.log.error({ did, err: error, detail: describeRootCause(error) }, message)

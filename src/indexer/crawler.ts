@@ -1,5 +1,6 @@
-// The crawler queues the resyncs that no single event asks for: those of whole lists of accounts,
-// and those of accounts that are due for a routine check.
+// The crawler queues accounts to be read again from their PDS, when no stream event asks for that.
+// A crawl goes through a whole list of accounts, page by page. The crawler also queues the single
+// accounts that are due for a periodic check.
 import { sql } from 'kysely'
 import { SUBSCRIPTION } from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile/profile.js'
@@ -25,26 +26,36 @@ const CHECKS_AT_ONCE = { profiles: 10, inactive: 50 }
 const PAGE_SIZE = 1000
 const PAGE_LIMITS = { maxBytes: 1_000_000, timeoutMs: 15_000 }
 const MAX_LIST_RETRY_MS = 3_600_000
-/** With doubling waits, the server tries a failing list for about half a day. */
+/**
+ * How many times the server tries to fetch one page of a list of repositories before it gives up.
+ * The waits between the tries double, so they span about half a day.
+ */
 const MAX_LIST_ATTEMPTS = 24
 
 /**
- * A crawl's place. Its stages are `known` (the accounts stored here), each collection's name (the
- * source's list of who has such records), and `all` (every repository, at a source with no such
- * lists).
+ * The saved progress of a crawl, which pages through lists of accounts and queues each account to
+ * be read from its PDS. `stage` says which list the crawl is in:
+ *
+ * - `known`: the accounts that are already in this database.
+ * - A collection's name: the accounts that the relay or PDS lists as having such records.
+ * - `all`: every repository at a relay or PDS that cannot list accounts by collection.
  */
 export type Crawl = Schema['repo_listings']
 
-/** One page of a crawl. */
+/** One page of a list of accounts that are to be read from their PDS. */
 export interface Page {
   dids: string[]
-  /** Where the crawl goes on. Undefined after its last page. */
+  /** The list (`stage`) and the cursor of the next page. Undefined if there are no more pages. */
   next?: Pick<Crawl, 'stage' | 'cursor'>
 }
 
 const NEXT_STAGE: Record<string, string | undefined> = { known: PROFILE, [PROFILE]: SUBSCRIPTION }
 
-/** Starts a crawl, in place of any that the same owner has under way. */
+/**
+ * Schedules a crawl, which pages through lists of accounts and queues each one to be read from its
+ * PDS. Each `owner` (the server or a `backfill` command) has at most one crawl, so this replaces
+ * any that the owner already has.
+ */
 export async function startCrawl(
   db: Queries,
   start: Pick<Crawl, 'owner' | 'source' | 'stage'>,
@@ -58,13 +69,17 @@ export async function startCrawl(
     .execute()
 }
 
-/** Returns the owner's crawl, if one is under way or scheduled. */
+/**
+ * Returns the saved progress of the crawl (a pass through lists of accounts) that `owner` has
+ * started or scheduled, if any. `owner` is the server or a `backfill` command.
+ */
 export function findCrawl(db: Queries, owner: Crawl['owner']): Promise<Crawl | undefined> {
   return db.selectFrom('repo_listings').selectAll().where('owner', '=', owner).executeTakeFirst()
 }
 
 /**
- * Reads the pages of a crawl and queues their accounts. It spaces out the tries of a failing page.
+ * Pages through lists of accounts, and queues each account to be read from its PDS. When fetching a
+ * page fails, it waits longer before each new try.
  */
 export class Crawler {
   readonly #context: Context
@@ -81,15 +96,16 @@ export class Crawler {
   }
 
   /**
-   * How many times in a row the current page has failed. Waiting for a rate limit does not count.
+   * How many times in a row fetching the current page of accounts has failed. A call that was only
+   * rate-limited does not count, unless the rate limiting has gone on for too long.
    */
   get failures(): number {
     return this.#failing?.count ?? 0
   }
 
   /**
-   * Does the server's part: queues the next page of a crawl that is due, or schedules the next
-   * crawl.
+   * Does one step of the server's periodic crawl, which reads every account again from its PDS. If
+   * a crawl is due, queues its next page of accounts. If there is no crawl, schedules the next one.
    */
   async continueServerCrawl(origin = ''): Promise<void> {
     const { database, report } = this.#context
@@ -103,7 +119,9 @@ export class Crawler {
       return { dids: [] }
     })
     if (!page) return
-    // All of a relay's repositories are the whole network, which only `backfill` may ask for.
+    // The stage `all` reads every repository that the stream's server has. At a relay, that is the
+    // whole network, which only the `backfill` command may read. So unless that server is a PDS,
+    // the crawl ends here.
     const turnsToAll = page.next?.stage === 'all' && crawl.stage !== 'all'
     if (turnsToAll && !(await this.#isPds())) page.next = undefined
     await this.queuePage(crawl, page)
@@ -111,7 +129,8 @@ export class Crawler {
 
   #scheduleServerCrawl(source: string): Promise<void> {
     return this.#writer.write(async (db) => {
-      // A gap in the stream may have started a crawl since the caller looked.
+      // The caller found no crawl, but one may have been started since, because stream events were
+      // missed. That crawl must not be replaced by this later one.
       if (await findCrawl(db, 'stream')) return
       const dueAt = getQueueTime() + INDEXER_TIMING.crawlEveryMs
       await startCrawl(db, { owner: 'stream', source, stage: 'known' }, dueAt)
@@ -119,7 +138,8 @@ export class Crawler {
   }
 
   /**
-   * Returns the crawl's next page, or undefined while it is too soon after a failure to ask again.
+   * Fetches the next page of the list of accounts that `crawl` is going through. Returns undefined
+   * if fetching this page failed before and it is too soon to try again.
    */
   async readPage(crawl: Crawl): Promise<Page | undefined> {
     const { source, stage, cursor } = crawl
@@ -127,30 +147,37 @@ export class Crawler {
     if (this.#failing?.place !== place) this.#failing = undefined
     if (this.#failing && this.#failing.retryAt > getQueueTime()) return undefined
     try {
-      const { dids, more } = await (stage === 'known' ? this.#listKnown(cursor) : this.#list(crawl))
+      const { dids, more } = await (stage === 'known'
+        ? this.#readStoredAccountsPage(cursor)
+        : this.#fetchRepositoryPage(crawl))
       this.#failing = undefined
       if (more) return { dids, next: { stage, cursor: more } }
       const nextStage = source && NEXT_STAGE[stage]
       return { dids, next: nextStage ? { stage: nextStage, cursor: '' } : undefined }
     } catch (error) {
-      if (await this.#lacksCollectionLists(crawl, error)) {
+      if (await this.#showsListByCollectionIsUnsupported(crawl, error)) {
         return { dids: [], next: { stage: 'all', cursor: '' } }
       }
-      this.#noteFailure(place, error)
+      this.#recordFailureAndScheduleRetry(place, error)
       throw error
     }
   }
 
-  /** Whether the error shows that the source has no `listReposByCollection`. */
-  async #lacksCollectionLists({ stage, cursor }: Crawl, error: unknown): Promise<boolean> {
+  /** Whether the error shows that the relay or PDS does not implement `listReposByCollection`. */
+  async #showsListByCollectionIsUnsupported(
+    { stage, cursor }: Crawl,
+    error: unknown,
+  ): Promise<boolean> {
     if (stage === 'all' || cursor || !(error instanceof FetchError)) return false
-    // A PDS passes a method that it lacks on to its AppView, and so refuses it in many ways.
+    // A PDS forwards a method that it lacks to its AppView, so the error can take many forms. From
+    // a PDS, any permanent refusal therefore counts.
     if (error.isFinal && (await this.#isPds())) return true
-    // A relay must say so twice, because a gateway may answer 404 during a restart.
+    // From a relay, only a second "no such method" in a row counts, because a proxy in front of the
+    // relay may answer 404 while the relay restarts.
     return saysMethodIsMissing(error) && this.#failing?.wasMethodMissing === true
   }
 
-  #noteFailure(place: string, error: unknown): void {
+  #recordFailureAndScheduleRetry(place: string, error: unknown): void {
     const { waitMs, isThrottled } = classifyFailure(error)
     const now = getQueueTime()
     const since = this.#failing?.since ?? now
@@ -160,22 +187,27 @@ export class Crawler {
     this.#failing = { place, since, count, retryAt, wasMethodMissing: saysMethodIsMissing(error) }
   }
 
-  /** Asks the source for a page of its repositories. `more` is the cursor of the next page. */
-  async #list({ source, stage, cursor }: Crawl): Promise<{ dids: string[]; more?: string }> {
+  /** Asks the relay or PDS for a page of its repositories. `more` is the next page's cursor. */
+  async #fetchRepositoryPage({
+    source,
+    stage,
+    cursor,
+  }: Crawl): Promise<{ dids: string[]; more?: string }> {
     const method = `com.atproto.sync.${stage === 'all' ? 'listRepos' : 'listReposByCollection'}`
     const params: Record<string, string> = { limit: String(PAGE_SIZE) }
     if (stage !== 'all') params.collection = stage
     if (cursor) params.cursor = cursor
     const answer = await callXrpc(this.#fetch, source, method, { ...PAGE_LIMITS, params })
     if (!Array.isArray(answer.repos)) throw createBadAnswerError(`${method} gave no list`)
-    // Accounts that the list calls inactive are included, because only their own PDS decides that.
+    // The list's `active` flag is ignored. Only an account's own PDS is trusted to say that the
+    // account is inactive, and it is asked when the account is read.
     const dids = answer.repos.map((repo) => repo?.did).filter(isAccountDid)
     const more = answer.cursor
     return { dids, more: typeof more === 'string' && more !== cursor ? more : undefined }
   }
 
   /** Reads a page of the accounts that are stored here. `more` is the cursor of the next page. */
-  async #listKnown(after: string): Promise<{ dids: string[]; more?: string }> {
+  async #readStoredAccountsPage(after: string): Promise<{ dids: string[]; more?: string }> {
     const selectFirst = (table: string, column: string, filter = sql`true`) => sql`select did from (
       select distinct ${sql.ref(column)} as did from ${sql.table(table)}
       where ${sql.ref(column)} > ${after} and ${filter} order by 1 limit ${PAGE_SIZE}
@@ -190,25 +222,31 @@ export class Crawler {
     return { dids, more: dids[PAGE_SIZE - 1] }
   }
 
-  /** Queues the page's accounts, and moves the crawl on. */
+  /**
+   * Queues the page's accounts to be read from their PDS. In the same transaction, saves the
+   * position of the next page, or deletes the saved position if this page was the last.
+   */
   queuePage(crawl: Crawl, { dids, next }: Page): Promise<void> {
     const change = async (db: Queries) => {
       const row = db.deleteFrom('repo_listings').where((eb) => eb.and(crawl))
-      // The row differs if the crawl has been started afresh since the page was read.
+      // If no row matches, the crawl was restarted after this page was fetched, so drop the page.
       if ((await row.executeTakeFirstOrThrow()).numDeletedRows === 0n) return
       if (next)
         await db
           .insertInto('repo_listings')
           .values({ ...crawl, ...next })
           .execute()
-      // The queue has room, because a crawl reads no page while the backlog is long.
+      // A full queue need not be handled here, because no page is fetched while the queue is long.
       if (crawl.stage === 'known') await requestRoutineReads(db, dids)
       else await requestResync(db, dids, { owner: crawl.owner, delayMs: 0 })
     }
     return this.#writer.write(change, undefined, RECORDS_PER_CHANGE)
   }
 
-  /** Queues the communities and the inactive accounts that are due to be checked again. */
+  /**
+   * Queues communities and inactive accounts to be read again from their PDS, if their periodic
+   * check is due. Also schedules the next check of each.
+   */
   async queueDueChecks(): Promise<void> {
     const { read } = this.#context.database
     const now = getQueueTime()
@@ -242,7 +280,8 @@ export class Crawler {
         const check = db.updateTable('inactive_checks').set({ due_at, attempts: attempts + 1 })
         await check.where('did', '=', did).execute()
       }
-      // The auth guard may have found the account active again when it made a request.
+      // Cancel the checks of accounts that are no longer inactive. The authentication code marks an
+      // account as active when it finds it so during a request, but leaves the scheduled check.
       await sql`delete from inactive_checks where did in (${sql.join(dids)}) and not exists (
         select 1 from inactive_accounts as i where i.did = inactive_checks.did
       )`.execute(db)
@@ -251,7 +290,7 @@ export class Crawler {
   }
 }
 
-/** The run of failures of one page of a list. */
+/** The consecutive failures to fetch one page of a list of accounts, and when to try again. */
 interface FailingPage {
   place: string
   since: number

@@ -1,5 +1,6 @@
-// A subscription may name a community that we have not seen. Discovery queues a read of that
-// account's profile, and of nothing else, so that one record cannot start a chain of reads.
+// A subscription may name a community that is not in the index yet. This file queues a read of that
+// community's profile from its PDS. The community's own subscriptions are not read, so one record
+// cannot start a chain of reads.
 import { hash } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import type { Queries } from '../database/database.js'
@@ -13,37 +14,55 @@ import type { Change } from './writer.js'
 const HOUR_MS = 3_600_000
 const SUBJECTS_AN_HOUR = { perSubscriber: 200, inAll: 20_000 }
 
-/** Decides which of the accounts that subscriptions name get their profile read. */
+/**
+ * Finds new communities through subscriptions. When a subscription names an account that is not
+ * stored yet, this queues a read of that account's profile, within hourly limits.
+ */
 export class Discovery {
   readonly #owner: ResyncOwner
   /**
-   * Subjects that are known to be stored. This spares most subscriptions one of their few queries.
+   * A cache of DIDs that subscriptions name and that the database is known to have. It saves a
+   * query for most new subscriptions.
    */
   readonly #storedSubjects = new LRUCache<string, true>({ max: 20_000, ttl: HOUR_MS })
   #hour = 0
   readonly #chosenThisHour = new Set<string>()
   readonly #countBySubscriber = new Map<string, number>()
 
-  /** `owner` is the process that will read the profiles. */
+  /**
+   * `owner` says who will fetch the profiles that are queued: the server or a `backfill` command.
+   */
   constructor(owner: ResyncOwner) {
     this.#owner = owner
   }
 
-  /** Returns the change that queues a profile read for each unseen subject of these records. */
+  /**
+   * Takes one subscriber's subscription records. Returns a database write that queues a read of the
+   * profile of each community that they name and that is not stored yet.
+   */
   prepareReads(subscriber: string, records: StoredRecord[]): Change {
     let chosen: string[] | undefined
     return async (db) => {
       const subjects = new Set(records.map(({ record }) => record.subject).filter(isAccountDid))
-      // Choosing spends the subscriber's allowance, so a change that runs twice chooses only once.
-      chosen ??= this.chooseSubjects(subscriber, await this.#findUnseen(db, [...subjects]))
+      // `chooseSubjects` counts against the subscriber's hourly limit. Its result is kept, so that
+      // it is not called again if this write is retried after a failed transaction.
+      chosen ??= this.chooseSubjects(
+        subscriber,
+        await this.#findUnstoredSubjects(db, [...subjects]),
+      )
       if (chosen.length === 0) return []
-      // The queue keeps only a hash of the subscriber's DID, so an erasure need not search it.
+      // The queue stores a hash in place of the subscriber's DID, so that erasing the subscriber's
+      // account does not have to search the queue.
       const cause = hash('sha256', subscriber, 'base64url').slice(0, 16)
       return requestProfileReads(db, chosen, this.#owner, cause)
     }
   }
 
-  /** Returns the subjects that are new this hour and fit in the subscriber's share of the hour. */
+  /**
+   * Chooses which of `subjects`, the DIDs that the subscriber's subscriptions name, get their
+   * profile fetched. It skips a DID that was already chosen this hour, and stops at the
+   * subscriber's hourly limit. The chosen DIDs count against that limit.
+   */
   chooseSubjects(subscriber: string, subjects: string[]): string[] {
     const hour = Math.floor(getQueueTime() / HOUR_MS)
     if (hour !== this.#hour) {
@@ -64,8 +83,11 @@ export class Discovery {
     return chosen
   }
 
-  /** Returns the subjects that are not stored as a community or as an inactive account. */
-  async #findUnseen(db: Queries, subjects: string[]): Promise<string[]> {
+  /**
+   * Returns the DIDs in `subjects` that the database does not have as a community, a deleted
+   * community or an inactive account.
+   */
+  async #findUnstoredSubjects(db: Queries, subjects: string[]): Promise<string[]> {
     const uncached = subjects.filter((subject) => !this.#storedSubjects.get(subject))
     if (uncached.length === 0) return []
     const selectFrom = (table: 'communities' | 'deleted_communities' | 'inactive_accounts') =>

@@ -1,4 +1,4 @@
-// The one place that decides what a failed call to the directory, a PDS or a relay means.
+// The one place that decides what a failed call to the PLC directory, a PDS or a relay means.
 import { LookupError } from '../lib/cache/lookup-cache.js'
 import { OperatorError, XrpcError } from '../lib/errors.js'
 import { getBackOffMs } from '../lib/http/back-off.js'
@@ -9,13 +9,14 @@ import { INDEXER_TIMING } from './timing.js'
 export interface Failure {
   /**
    * - `gone`: the server says that the DID, repository, record or handle does not exist.
-   * - `unsupported`: the server lacks the method, or we refuse its address or its answer's size.
-   * - `try-again`: anything else, because it may pass.
+   * - `unsupported`: the server lacks the method, its address is one that we refuse to call, or its
+   *   response is too large.
+   * - `try-again`: any other failure, since it may be temporary.
    */
   kind: 'gone' | 'unsupported' | 'try-again'
-  /** The wait that the server asked for, or 0. */
+  /** How long the server asked us to wait before the next call, or 0 if it did not ask. */
   waitMs: number
-  /** Whether a rate limit, the server's or our own, is all that stopped the call. */
+  /** Whether the call failed only because of a rate limit, either the other server's or our own. */
   isThrottled: boolean
 }
 
@@ -40,36 +41,42 @@ export function classifyFailure(error: unknown): Failure {
   }
   const isThrottled = error.problem === 'throttled' || error.problem === 'busy'
   if (error instanceof LookupError) {
-    // The directory answers 404 for an unknown or tombstoned DID, and a did:web's host does too.
+    // A DID counts as gone if its document is missing, is invalid, or is at an address that we
+    // refuse to call. For example, the PLC directory answers 404 for an unknown or deleted DID.
     const isGone = error.problem === 'invalid' || error.problem === 'forbidden'
     const waitMs = isThrottled ? 1000 * (error.retryAfter ?? 0) : 0
     return { kind: isGone ? 'gone' : 'try-again', waitMs, isThrottled }
   }
   const waitMs = error.retryAt ? Math.max(0, error.retryAt - Date.now()) : 0
-  return { kind: classifyAnswer(error), waitMs, isThrottled }
+  return { kind: classifyFetchError(error), waitMs, isThrottled }
 }
 
-function classifyAnswer({ status, code, isFinal }: FetchError): Failure['kind'] {
-  // With no status, a final error is our own refusal of the address or of the answer's size.
+function classifyFetchError({ status, code, isFinal }: FetchError): Failure['kind'] {
+  // There is no HTTP status. In that case `isFinal` means that we gave up on the call ourselves,
+  // because the address is forbidden or the response is too large.
   if (status === undefined) return isFinal ? 'unsupported' : 'try-again'
   if (status < 500 && GONE_ERRORS.includes(code)) return 'gone'
   if (UNSUPPORTED_STATUSES.includes(status) || UNSUPPORTED_ERRORS.includes(code)) {
     return 'unsupported'
   }
-  // A plain 400, 401 or 403 proves nothing. Rainbow, which fans out a relay, answers 400 when its
-  // own call upstream fails, and a PDS does for an account that was deactivated during the read.
+  // Any other error may be temporary, even a 400, 401 or 403. For example, Rainbow (a proxy in
+  // front of Bluesky's relay) answers 400 when its own call to the relay fails. A PDS answers 400
+  // for an account that was deactivated while we were reading it.
   return 'try-again'
 }
 
 /**
- * Whether the server itself says that it lacks the method. This is narrower than `unsupported`,
- * which also covers a proxy's refusal and an answer that is too large.
+ * Whether the server answered 404 or 501, which is how it says that it lacks an XRPC method. Other
+ * refusals do not count, because they may come from a proxy or from our own size limit.
  */
 export function saysMethodIsMissing(error: unknown): boolean {
   return error instanceof FetchError && (error.status === 404 || error.status === 501)
 }
 
-/** Returns the lookup's result, or undefined if the server's answer is a definite no. */
+/**
+ * Returns the lookup's result, or undefined if the lookup fails permanently, as when the thing does
+ * not exist. An error that may be temporary is rethrown.
+ */
 export async function findUnlessRefused<T>(lookUp: () => T | Promise<T>): Promise<T | undefined> {
   try {
     return await lookUp()
@@ -85,7 +92,8 @@ export function getRetryDelay(failures: number, maxMs = INDEXER_TIMING.maxRetryM
 }
 
 /**
- * Creates the error for an answer of 200 whose content cannot be used. It is worth trying again.
+ * Creates the error for a 200 response whose body cannot be used. The error counts as temporary, so
+ * the call will be retried.
  */
 export function createBadAnswerError(message: string): FetchError {
   return new FetchError('unreachable', message, { status: 200 })

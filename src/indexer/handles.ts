@@ -4,13 +4,17 @@ import { type Fetch, FetchError, fetchDocument } from '../lib/http/fetch.js'
 import { classifyFailure, findUnlessRefused } from './failures.js'
 
 /**
- * Returns the DID that a handle names, or undefined if it names none. Throws if there is no answer.
+ * Returns the DID that a handle resolves to, or undefined if it resolves to none. Throws if the
+ * lookup fails for a reason that may be temporary, such as a timeout.
  */
 export type ResolveHandle = (handle: string) => Promise<string | undefined>
 
 type Dns = Pick<Resolver, 'resolveTxt' | 'resolve4' | 'resolve6'>
 
-/** The handle specification forbids these endings, as well as those of private host names. */
+/**
+ * Top-level domains that atproto does not allow in a handle. It also forbids those of private
+ * networks, such as `.local`, which are checked separately.
+ */
 const BARRED_DOMAINS = /\.(alt|example|invalid|onion)$/
 
 const WELL_KNOWN = { maxBytes: 2048, maxRedirects: 3, headers: { accept: 'text/plain' } }
@@ -32,25 +36,25 @@ export function createServiceResolver(fetch: Fetch, origin: string): ResolveHand
 }
 
 /**
- * Creates a resolver that uses the specification's methods: a DNS record, or else a well-known
- * file.
+ * Creates a resolver that finds a handle's DID without a helper service. It reads the handle's
+ * `_atproto` DNS record first. If that gives no DID, it fetches `/.well-known/atproto-did`.
  */
 export function createDirectResolver(
   fetch: Fetch,
   dns: Dns = new Resolver({ timeout: 1000, tries: 2 }),
 ): ResolveHandle {
   async function resolveByDns(handle: string): Promise<string | undefined> {
-    const records = await dns.resolveTxt(`_atproto.${handle}`).catch(ignoreMissingName)
+    const records = await dns.resolveTxt(`_atproto.${handle}`).catch(treatMissingDnsNameAsEmpty)
     const texts = records.map((chunks) => chunks.join('').trim())
     const dids = texts.filter((text) => text.startsWith('did=')).map((text) => text.slice(4).trim())
-    // Records that name different DIDs confirm none of them.
+    // If the TXT records name different DIDs, none of those DIDs is accepted.
     return new Set(dids).size === 1 ? dids[0] : undefined
   }
 
-  async function hasAddress(handle: string): Promise<boolean> {
+  async function hasIpAddress(handle: string): Promise<boolean> {
     const [ipv4, ipv6] = await Promise.all([
-      dns.resolve4(handle).catch(ignoreMissingName),
-      dns.resolve6(handle).catch(ignoreMissingName),
+      dns.resolve4(handle).catch(treatMissingDnsNameAsEmpty),
+      dns.resolve6(handle).catch(treatMissingDnsNameAsEmpty),
     ])
     return ipv4.length > 0 || ipv6.length > 0
   }
@@ -58,8 +62,9 @@ export function createDirectResolver(
   async function resolveByHttps(handle: string): Promise<string | undefined> {
     const url = `https://${handle}/.well-known/atproto-did`
     const response = await findUnlessRefused(() => fetch(url, WELL_KNOWN)).catch(async (error) => {
-      // A name that has no address has no file either, so the failure is not an outage.
-      if (!(error instanceof FetchError) || (await hasAddress(handle))) throw error
+      // The fetch failed. If the handle has no IP address, it cannot serve the file at all, so the
+      // result is "no DID". Otherwise its server may only be down, so the error is passed on.
+      if (!(error instanceof FetchError) || (await hasIpAddress(handle))) throw error
     })
     if (!response) return undefined
     const { status, body } = response
@@ -73,7 +78,8 @@ export function createDirectResolver(
     if (!mayBePublicHost(handle) || BARRED_DOMAINS.test(handle)) return undefined
     const [dnsAnswer] = await Promise.allSettled([resolveByDns(handle)])
     if (dnsAnswer.status === 'fulfilled') return dnsAnswer.value ?? resolveByHttps(handle)
-    // While DNS does not answer, the file can confirm the handle but its absence proves nothing.
+    // The DNS lookup failed, so try the well-known file. If that gives no DID either, throw: the
+    // handle may still be valid through a DNS record that could not be read.
     const did = await resolveByHttps(handle)
     if (did === undefined) throw dnsAnswer.reason
     return did
@@ -81,9 +87,10 @@ export function createDirectResolver(
 }
 
 /**
- * Turns DNS's "no such name" into an empty list of records, and any other failure into an outage.
+ * Handles the error of a DNS lookup. Returns an empty list if the name or the record does not
+ * exist. For any other error, throws a `FetchError` that marks the failure as temporary.
  */
-function ignoreMissingName(error: NodeJS.ErrnoException): never[] {
+function treatMissingDnsNameAsEmpty(error: NodeJS.ErrnoException): never[] {
   if (error.code === 'ENOTFOUND' || error.code === 'ENODATA') return []
   throw new FetchError('unreachable', `DNS gave no answer: ${error.message}`)
 }

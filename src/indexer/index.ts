@@ -1,15 +1,21 @@
-// The indexer follows the network, in four parts:
+// The indexer copies community profiles and subscriptions from the network into the database (the
+// index). It has four parts:
 //
 //   consumer ──► processor ──► the index
 //                    │             ▲
 //                    ▼             │
 //   crawler ───► resync queue ──► resyncer
 //
+// The consumer reads the event stream, and the processor verifies and stores each event. A resync
+// reads an account again from its PDS and replaces what is stored. The crawler queues resyncs in
+// bulk, and the resyncer runs them.
+//
 // Three rules hold throughout:
 //
-// - The account's current PDS decides. Anything else may hide a record, but never delete it.
-// - Any doubt about an account queues a resync, which converges on what its PDS holds.
-// - No account or host takes more than its share of the work. scheduler.ts has that rule.
+// - The account's current PDS has the last word. A report from elsewhere may hide a record, but
+//   never delete it.
+// - Whenever the stored data of an account may be wrong, a resync is queued.
+// - No account or host may take more than a fraction of the indexer's capacity. See scheduler.ts.
 import { setMaxListeners } from 'node:events'
 import { pause, repeat } from '../lib/repeat.js'
 import { scheduleInactiveChecks } from './accounts.js'
@@ -28,8 +34,11 @@ import { INDEXER_TIMING } from './timing.js'
 import { Writer } from './writer.js'
 
 /**
- * Follows the stream whenever no other replica does, until the signal aborts. `onStarted` is called
- * once a new write at the source would reach this process, or it is clear that it would not.
+ * Indexes the network's event stream until the signal aborts. Only the process that holds the
+ * lease, a lock in the database, reads the stream. The other processes wait to take over.
+ *
+ * `onStarted` tells the caller that start-up is over: this process has connected to the stream, has
+ * failed to, or has found that another process holds the lease. It may be called many times.
  */
 export async function follow(context: Context, onStarted: () => void): Promise<void> {
   const { config, database, fetch, report, signal } = context
@@ -45,7 +54,7 @@ export async function follow(context: Context, onStarted: () => void): Promise<v
         )
       }
       wasWaiting = !lease
-      if (lease) await followWhileLeased(context, source, lease, onStarted)
+      if (lease) await indexStreamWhileHoldingLease(context, source, lease, onStarted)
     } catch (error) {
       report.logFailure('warn', 'cannot take the stream lease', error)
     }
@@ -53,8 +62,11 @@ export async function follow(context: Context, onStarted: () => void): Promise<v
   } while (await pause(INDEXER_TIMING.heartbeatMs, signal))
 }
 
-/** Runs the four parts until the server closes, the lease is lost, or the database fails. */
-async function followWhileLeased(
+/**
+ * Reads the event stream and runs the indexer's background jobs. Returns when the server closes,
+ * the database fails, or another process takes the lease, which is the right to read the stream.
+ */
+async function indexStreamWhileHoldingLease(
   serverContext: Context,
   source: Source,
   lease: Lease,
@@ -86,8 +98,8 @@ async function followWhileLeased(
 
   let renewal = Promise.resolve()
   /**
-   * Renews the lease and saves the cursor, after any renewal under way. Following stops if it
-   * fails.
+   * Renews this process's exclusive right to read the stream, and saves the stream cursor. It first
+   * waits for any earlier renewal to end. If the renewal fails, the indexer stops reading.
    */
   function renewLease(): Promise<void> {
     renewal = renewal.then(async () => {
@@ -98,9 +110,9 @@ async function followWhileLeased(
     return renewal
   }
 
-  async function saveChainsAndQueueChecks(): Promise<void> {
-    const saveChains = processor.prepareChainSave()
-    if (saveChains) await writer.write(saveChains)
+  async function saveRevisionsAndQueueChecks(): Promise<void> {
+    const saveRevisions = processor.prepareChainSave()
+    if (saveRevisions) await writer.write(saveRevisions)
     await crawler.queueDueChecks()
     report.rereads = await countResyncs(database.read, 'stream')
   }
@@ -109,7 +121,10 @@ async function followWhileLeased(
     if (!signal.aborted) report.logFailure('warn', 'an indexer job failed', error)
   }
 
-  /** Repeats a job until the stop. A run that outlasts the stop can no longer write anything. */
+  /**
+   * Repeats a job until `signal` aborts. A run that is still going then is harmless, because the
+   * same signal makes the writer refuse its writes.
+   */
   function repeatUntilStop(everyMs: number, job: () => Promise<unknown>): void {
     if (signal.aborted) return
     const task = repeat(job, { everyMs, onError: logJobFailure })
@@ -121,15 +136,17 @@ async function followWhileLeased(
   repeatUntilStop(heartbeatMs, renewLease)
   try {
     await processor.chains.load()
-    // An earlier release may have marked accounts as inactive without scheduling a check of them.
+    // Inactive accounts are checked now and then, to see whether they are active again. An earlier
+    // release of this server may have marked accounts as inactive without scheduling those checks.
     await writer.write((db) => scheduleInactiveChecks(db))
     repeatUntilStop(0, () => resyncer.startDueReads())
     repeatUntilStop(heartbeatMs, () => crawler.continueServerCrawl(source.origin))
-    repeatUntilStop(heartbeatMs, saveChainsAndQueueChecks)
+    repeatUntilStop(heartbeatMs, saveRevisionsAndQueueChecks)
     repeatUntilStop(heartbeatMs, () => consumer.reportHealthIfDue())
     repeatUntilStop(pollMs, () => processor.reviewUnknownAccounts())
     repeatUntilStop(pollMs, () => processor.chains.load())
-    // The cursor is saved as soon as a connection opens, so that even a first start can resume.
+    // Renewing the lease also saves the stream cursor. This is done as soon as a connection opens,
+    // so that a server that crashes just after its first start has a position to resume from.
     await consumer.run(() => renewLease().then(onStarted))
   } catch (error) {
     stop(error)
@@ -138,11 +155,11 @@ async function followWhileLeased(
   if (!serverContext.signal.aborted) report.logFailure('warn', 'stopped following', signal.reason)
   Object.assign(report, { isFollowing: false, isConnected: false, lagMs: 0, rereads: 0 })
   await Promise.all([renewal, writer.waitUntilIdle()])
-  const saveChains = processor.prepareChainSave()
+  const saveRevisions = processor.prepareChainSave()
   try {
     await database.write(async (db) => {
       await lease.release(db)
-      await saveChains?.(db)
+      await saveRevisions?.(db)
     })
   } catch (error) {
     report.logFailure('debug', 'the lease was not released, and will run out by itself', error)

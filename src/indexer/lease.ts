@@ -1,5 +1,6 @@
-// The lease lets one process at a time follow the stream. It shares a row with the cursor, so a
-// process that has lost the lease can neither move the cursor nor commit work.
+// The lease is a lock in the database that lets only one process at a time read the event stream.
+// The stream cursor is in the same row. Each transaction that writes to the index renews the lease
+// first, so a process that has lost the lease can neither move the cursor nor change the index.
 import { randomUUID } from 'node:crypto'
 import type { Database, Queries } from '../database/database.js'
 import type { Schema } from '../database/schema.js'
@@ -7,12 +8,19 @@ import { OperatorError } from '../lib/errors.js'
 import type { Cursor, Source } from './sources/source.js'
 import { advanceQueueTime, getQueueTime, INDEXER_TIMING } from './timing.js'
 
-/** The value of `held_until` when the holder has given the lease up. */
+/**
+ * The value of `stream_state.held_until` after a process has given up its exclusive right to read
+ * the event stream. Another process may then take over at once.
+ */
 const RELEASED = 0
 
 /**
- * Takes the lease when its holder has released it or stopped renewing it. No two clocks are
- * compared: a lease has expired when this process has seen its row unchanged for long enough.
+ * Tries to take the lease, which is one process's exclusive right to read the event stream. The
+ * lease is free once its holder has released it or stopped renewing it.
+ *
+ * Two machines' clocks may differ, so the stored expiry time is not compared with this clock.
+ * Instead, the lease counts as expired once this process has seen its row stay unchanged for
+ * `leaseMs`.
  */
 export class LeaseContender {
   readonly #database: Database
@@ -24,11 +32,14 @@ export class LeaseContender {
     this.#source = source
   }
 
-  /** Returns undefined while another process has the lease. */
+  /**
+   * Tries to take the lease, which is the exclusive right to read the event stream. Returns
+   * undefined if another process holds it.
+   */
   async tryToTake(): Promise<Lease | undefined> {
     const { read } = this.#database
     const seen = await read.selectFrom('stream_state').selectAll().executeTakeFirst()
-    if (seen && !this.#hasExpired(seen)) return undefined
+    if (seen && !this.#observeLeaseAndCheckIfExpired(seen)) return undefined
 
     const claim = { holder: randomUUID(), held_until: Date.now() + INDEXER_TIMING.leaseMs }
     const takeIfUnchanged = read
@@ -48,7 +59,7 @@ export class LeaseContender {
     return new Lease(row, this.#source)
   }
 
-  #hasExpired({ holder, held_until }: Schema['stream_state']): boolean {
+  #observeLeaseAndCheckIfExpired({ holder, held_until }: Schema['stream_state']): boolean {
     const renewal = `${holder} ${held_until}`
     if (renewal !== this.#lastSeen.renewal) this.#lastSeen = { renewal, since: performance.now() }
     const unchangedMs = performance.now() - this.#lastSeen.since
@@ -56,15 +67,23 @@ export class LeaseContender {
   }
 }
 
-/** The right to follow the stream, and the place in the stream that has been reached. */
+/**
+ * One process's exclusive right to read the event stream, and the stream position it has reached.
+ */
 export class Lease {
-  /** Whether the stored cursor belongs to another source, so that events may have been missed. */
+  /**
+   * Whether the saved cursor came from a different stream URL than the one now configured. Such a
+   * cursor cannot be used, so events may have been missed.
+   */
   readonly hasSourceChanged: boolean
-  /** The latest event received. */
+  /** The stream position of the latest event that was received, even if it is not yet processed. */
   received: Cursor | undefined
   readonly #holder: string
   readonly #sourceId: string
-  /** The places before the events whose work is not yet durable, oldest first. */
+  /**
+   * One entry for each stream event that is still being processed, oldest first. `resumeAt` is the
+   * cursor from which a restart would receive that event again.
+   */
   readonly #unfinished = new Set<{ resumeAt: Cursor | undefined }>()
   #heldUntil: number
 
@@ -77,27 +96,36 @@ export class Lease {
     this.#heldUntil = row.held_until
   }
 
-  /** Keeps the saved cursor from passing `resumeAt`, until the returned function is called. */
+  /**
+   * Keeps the stream cursor that is saved in the database from moving past `resumeAt`, until the
+   * returned function is called. A restart in the meantime then receives the later events again.
+   */
   holdCursor(resumeAt: Cursor | undefined): () => void {
     const hold = { resumeAt }
     this.#unfinished.add(hold)
     return () => this.#unfinished.delete(hold)
   }
 
-  /** Renews the lease and saves the cursor. Throws if another process has taken the lease. */
+  /**
+   * Extends this process's exclusive right to read the event stream, and saves the stream cursor.
+   * Throws if another process has taken over.
+   */
   renew(db: Queries): Promise<void> {
-    // Contenders only watch this value for a change, but a replica of 0.3.0 reads it as a time.
+    // Processes that are waiting to take over only check that `held_until` keeps changing, so it
+    // must grow with each renewal. It is also kept a real expiry time, because a server that still
+    // runs release 0.3.0 compares it with its clock.
     this.#heldUntil = Math.max(this.#heldUntil + 1, Date.now() + INDEXER_TIMING.leaseMs)
-    return this.#save(db, this.#heldUntil)
+    return this.#saveExpiryAndCursor(db, this.#heldUntil)
   }
 
-  /** Saves the cursor, and lets another process take over at once. */
+  /** Saves the stream cursor, and lets another process take over reading the stream at once. */
   release(db: Queries): Promise<void> {
-    return this.#save(db, RELEASED)
+    return this.#saveExpiryAndCursor(db, RELEASED)
   }
 
-  async #save(db: Queries, held_until: number): Promise<void> {
-    // Events finish out of order, so a restart must resume before the oldest unfinished one.
+  async #saveExpiryAndCursor(db: Queries, held_until: number): Promise<void> {
+    // Events are processed concurrently and finish out of order. So save the position before the
+    // oldest unfinished event, or a restart would skip that event.
     const [oldest] = this.#unfinished
     const cursor = oldest ? oldest.resumeAt : this.received
     const place = cursor && {

@@ -1,4 +1,4 @@
-// What the indexer asks about an account: its PDS, its status there, and its handle.
+// Network lookups about an account: which PDS hosts it, its status at that PDS, and its handle.
 import { isDidWeb } from '@atproto/did'
 import { LRUCache } from 'lru-cache'
 import { DidResolver } from '../auth/identity/did-resolver.js'
@@ -15,53 +15,79 @@ import { findUnlessRefused } from './failures.js'
 import { createDirectResolver, createServiceResolver, type ResolveHandle } from './handles.js'
 
 /**
- * These limits leave room for other hosts beside a slow one, and for the auth guard's own calls.
+ * Limits on the indexer's concurrent lookups, for each host (`perKey`) and in total. One slow host
+ * cannot use up the total. The total is low enough to leave connections free for the lookups that
+ * authenticate API requests.
  */
 const LOOKUP_CALLS = { perKey: 64, total: 164, maxWaitMs: 10_000 }
 const BULK_CALLS_PER_HOST = 4
 /**
- * This part of a host's rate limit is left for the auth guard, whose calls count against it too.
+ * The fraction of another server's rate limit that the indexer leaves unused. The lookups that
+ * authenticate API requests count against the same limit, and must still succeed.
  */
 const RATE_LIMIT_RESERVE = 0.2
 const PAUSE_SECONDS = { unstated: 5, longest: 3600 }
 /**
- * A call waits this long for a host's rate limit before it fails. A read is several calls, and
- * might never fit in a short window if it had to start over at each pause.
+ * The longest that a call waits for a host's rate limit to reset. If the reset is further off, the
+ * call fails. Calls wait because reading an account takes several of them: if the whole read
+ * started over each time the limit was reached, it might never finish.
  */
 const MAX_RATE_LIMIT_WAIT_MS = 10_000
 
-/** What an account's PDS says of it, or what the directory does if the account has no PDS. */
+/** An account's status according to its PDS, or to the PLC directory if it has no PDS. */
 export type AccountStatus =
   | (RepoStatus & { pds: string })
-  /** The DID has no document, or one that names no PDS. Only a tombstone proves that this lasts. */
+  /**
+   * The DID has no document, or its document names no PDS. `tombstoned` means that the PLC
+   * directory shows the DID as deleted. `unresolved` may be temporary.
+   */
   | { state: 'unresolved' | 'tombstoned'; pds?: undefined }
 
 /** The result of checking a community's handle. */
 export interface CheckedHandle {
-  /** Set if the DID's document names a community's handle, and that resolves back to the DID. */
+  /**
+   * The verified handle. It is set only if the handle in the DID document has the form of a
+   * community's handle, and resolves back to the same DID.
+   */
   handle?: string
-  /** Set if a lookup said no, which a new DNS record or a second try may still change. */
+  /**
+   * True if the DID did not resolve, or the handle did not resolve back to the DID. The check is
+   * worth repeating later, because a new DNS record, for example, may not have spread yet.
+   */
   isPending?: boolean
 }
 
-/** Looks accounts up on the network. Each method throws if there is no answer at present. */
+/**
+ * Looks up an account's PDS, status and handle on the network. A lookup throws if it fails for a
+ * reason that may be temporary.
+ */
 export class Lookups {
   readonly dids: DidResolver
-  /** A fetch for reading repositories and lists, which keeps within each host's rate limit. */
+  /**
+   * The fetch function for reading records and lists of repositories in bulk. It keeps within each
+   * host's rate limit.
+   */
   readonly bulkFetch: Fetch
   readonly #context: Context
   readonly #fetch: Fetch
   readonly #resolveHandle: ResolveHandle
-  /** Handles are cached briefly, so that a series of profile edits costs one lookup. */
+  /**
+   * Recent results of handle checks, by DID. With this cache, a community that edits its profile
+   * several times in a minute causes only one lookup.
+   */
   readonly #handles = new LRUCache<string, CheckedHandle>({ max: 1000, ttl: 60_000 })
 
   constructor(context: Context) {
     const { config, signal } = context
-    const fetch = queueByOrigin(context.fetch, new KeyedQueue(LOOKUP_CALLS), signal)
+    const fetch = limitConcurrencyPerOrigin(context.fetch, new KeyedQueue(LOOKUP_CALLS), signal)
     const bulkQueue = new KeyedQueue({ perKey: BULK_CALLS_PER_HOST })
     const resolverUrl = config.network.handleResolverUrl
     this.dids = new DidResolver(fetch, config.plcUrl)
-    this.bulkFetch = queueByOrigin(obeyRateLimits(context.fetch, signal), bulkQueue, signal)
+    this.bulkFetch = limitConcurrencyPerOrigin(
+      wrapFetchToObeyRateLimits(context.fetch, signal),
+      bulkQueue,
+      signal,
+    )
     this.#context = context
     this.#fetch = fetch
     this.#resolveHandle = resolverUrl
@@ -75,12 +101,18 @@ export class Lookups {
     this.#handles.delete(did)
   }
 
-  /** Returns the PDS that the DID's document names. Call `forget` first to bypass the cache. */
+  /**
+   * Returns the URL of the PDS that the DID document names. The document may come from a cache, so
+   * call `forget(did)` first if the answer must be fresh.
+   */
   async findPds(did: string): Promise<string | undefined> {
     return (await findUnlessRefused(() => this.dids.resolve(did)))?.pds
   }
 
-  /** Asks the PDS for the account's status. With no PDS, asks the directory for a tombstone. */
+  /**
+   * Asks the PDS for the account's status. If the account has no PDS, asks the PLC directory
+   * whether the DID has been tombstoned (deleted).
+   */
   async getStatus(
     pds: string | undefined,
     did: string,
@@ -88,15 +120,16 @@ export class Lookups {
   ): Promise<AccountStatus> {
     if (pds) return { ...(await getRepoStatus(fetch, pds, did)), pds }
     if (isDidWeb(did)) return { state: 'unresolved' }
-    // The directory answers 404 for a tombstoned DID and for an unknown one, so only its log tells.
+    // The PLC directory answers 404 for the document of both a tombstoned DID and an unknown DID.
+    // To tell them apart, read the last operation in the DID's log.
     const url = `${this.#context.config.plcUrl}/${did}/log/last`
     const lastOperation = await findUnlessRefused(() => fetchDocument(this.#fetch, url))
     return { state: lastOperation?.type === 'plc_tombstone' ? 'tombstoned' : 'unresolved' }
   }
 
   /**
-   * Checks a community's handle. Returns undefined for one that was made here, which needs no
-   * check.
+   * Checks that the handle in a community's DID document resolves back to that DID. Returns
+   * undefined for a community that was created on this server, whose handle needs no check.
    */
   async checkHandle(did: string): Promise<CheckedHandle | undefined> {
     const communities = this.#context.database.read.selectFrom('communities')
@@ -116,8 +149,8 @@ export class Lookups {
   }
 }
 
-/** Wraps `fetch` so that each call waits in `queue` under its URL's origin. */
-function queueByOrigin(fetch: Fetch, queue: KeyedQueue, signal: AbortSignal): Fetch {
+/** Wraps `fetch` so that its calls go through `queue`, which limits concurrent calls per origin. */
+function limitConcurrencyPerOrigin(fetch: Fetch, queue: KeyedQueue, signal: AbortSignal): Fetch {
   return (url, options) =>
     queue.run(new URL(url).origin, () => {
       signal.throwIfAborted()
@@ -125,8 +158,11 @@ function queueByOrigin(fetch: Fetch, queue: KeyedQueue, signal: AbortSignal): Fe
     })
 }
 
-/** Wraps `fetch` to pause for a host that is down, answers 429, or has little of its limit left. */
-function obeyRateLimits(fetch: Fetch, signal: AbortSignal): Fetch {
+/**
+ * Wraps `fetch` so that it holds off calling a host that is down, has answered 429, or reports that
+ * its rate limit is nearly used up.
+ */
+function wrapFetchToObeyRateLimits(fetch: Fetch, signal: AbortSignal): Fetch {
   const pausedUntil = createBoundedMap<string, number>(10_000)
   const fetchWithBackOff = addBackOff(fetch)
   return async (url, options) => {

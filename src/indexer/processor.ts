@@ -1,5 +1,6 @@
-// The processor checks each event and writes what follows from it. An event that it cannot settle,
-// or that is beyond its account's share of the backlog, is replaced by a resync of that account.
+// The processor verifies each stream event and writes its effects to the database. If that fails,
+// or the account already has too many unfinished events, the processor drops the event and queues a
+// resync, which reads the account again from its PDS.
 import { PROFILE } from '../communities/profile/profile.js'
 import { expireDocument, recordStreamHealth } from '../database/auth-store/changes.js'
 import { batchCalls } from '../database/batch.js'
@@ -32,20 +33,26 @@ import { INDEXER_TIMING } from './timing.js'
 import { type Change, RECORDS_PER_CHANGE, type Writer } from './writer.js'
 
 /**
- * The backlog is the events whose work is unfinished. An event costs 1 for each of its records or
- * for each 16 KiB, whichever is more. Accounts get their shares of `capacity`.
+ * Limits on the stream events that have been received but not yet fully processed. An event's size
+ * in units is its number of records, or its bytes divided by `bytesPerUnit`, whichever is more.
+ *
+ * `capacity` is the number of units for all accounts together. One account may always hold
+ * `minimumShare` units, and beyond that only a fraction of what is still free.
  */
 const BACKLOG = { capacity: 1000, bytesPerUnit: 16 * 1024, minimumShare: 3 }
 /**
- * Reading pauses when this many changes wait for the database, or when the accounts' minimum shares
- * have taken the backlog this far over its capacity. The hundred accounts that a relay admits from
- * a new host cannot reach that, however slowly the host answers.
+ * The two thresholds at which the indexer stops reading from the stream's socket.
+ *
+ * - `waitingChanges`: the number of queued database writes.
+ * - `overCapacity`: how far the unfinished events exceed their normal limit. They can exceed it
+ *   because every account is always allowed a few. A relay admits only 100 accounts from a new PDS,
+ *   which is too few to reach this threshold, however slowly that PDS answers.
  */
 const PAUSE_AT = { waitingChanges: 1000, overCapacity: 1000 }
 const MAX_REMEMBERED = 2000
 
-/** An event that is not a commit. */
-type Notice = AccountEvent | IdentityEvent | SyncEvent
+/** A stream event about an account that is not a commit. */
+type NonCommitEvent = AccountEvent | IdentityEvent | SyncEvent
 
 interface ProcessorOptions {
   source: Source
@@ -53,11 +60,17 @@ interface ProcessorOptions {
   writer: Writer
   lookups: Lookups
   records: Records
-  /** Stops following. The next holder of the lease resumes before the unfinished events. */
+  /**
+   * Stops reading the event stream. The next process to read it resumes from before the events that
+   * were left unfinished.
+   */
   stop(reason: unknown): void
 }
 
-/** Takes the stream's events, and keeps the cursor from passing one until its work is durable. */
+/**
+ * Verifies stream events and writes their effects to the database. The saved stream cursor does not
+ * move past an event until the event's writes are committed, so a crash loses no event.
+ */
 export class Processor {
   readonly chains: CommitChains
   readonly #context: Context
@@ -65,17 +78,23 @@ export class Processor {
   readonly #statuses: StatusChecker
   readonly #backlog = new FairShare(BACKLOG.capacity, BACKLOG.minimumShare)
   #onHalfFree: (() => void) | undefined
-  /** Keeps the checks of each account's commits in order. */
+  /** A queue, keyed by DID, that verifies each account's commits one at a time and in order. */
   readonly #commits = new KeyedQueue({ maxWaitMs: INDEXER_TIMING.eventWaitMs })
   /**
-   * How many writes of each account's commits are not yet durable. Such an account counts as known.
+   * For each DID, the number of its commits whose database writes are still pending. Other events
+   * about such an account must not be ignored, even if the database has no row for it yet.
    */
-  readonly #unwritten = new Map<string, number>()
-  /** The resyncs that stand in for events, by kind and DID, until their writes begin. */
-  readonly #substitutes = new Map<string, Promise<void>>()
-  readonly #aboutUnknown = createBoundedMap<string, { event: Notice; until: number }>(
-    MAX_REMEMBERED,
-  )
+  readonly #pendingWriteCounts = new Map<string, number>()
+  /**
+   * When an event cannot be processed, a database write queues its account to be read again from
+   * its PDS. This map holds those writes until they start, keyed by event kind and DID, so that
+   * further such events can share one write.
+   */
+  readonly #pendingResyncRequests = new Map<string, Promise<void>>()
+  readonly #eventsOfUnknownAccounts = createBoundedMap<
+    string,
+    { event: NonCommitEvent; until: number }
+  >(MAX_REMEMBERED)
   readonly #findKnown = batchCalls(async (dids: string[]) => {
     const known = await findKnownAccounts(this.#context.database.read, dids)
     return dids.map((did) => known.get(did))
@@ -88,27 +107,34 @@ export class Processor {
     this.#statuses = new StatusChecker(context, options.source, options.writer)
   }
 
-  /** How close reading is to being paused. At 1 or more it must pause. */
+  /**
+   * The amount of unfinished work, as a fraction of the most that is allowed. At 1 or more, the
+   * caller must stop reading from the event stream.
+   */
   get load(): number {
     const writerLoad = this.#options.writer.waitingCount / PAUSE_AT.waitingChanges
     return Math.max(writerLoad, -this.#backlog.free / PAUSE_AT.overCapacity)
   }
 
-  /** Calls `callback` once, when the load has fallen to a half. */
+  /** Calls `callback` once, when the unfinished work has fallen to half of its limit. */
   callWhenHalfFree(callback: () => void): void {
     this.#onHalfFree = callback
   }
 
-  /** Starts the work for an event whose frame had this many bytes. */
+  /** Starts processing a stream event in the background. `bytes` is the size of its frame. */
   accept(event: StreamEvent, bytes: number): void {
     const sizeCost = Math.ceil(bytes / BACKLOG.bytesPerUnit)
-    if (event.kind === 'commit' || event.kind === 'operation') this.#acceptCommit(event, sizeCost)
+    if (event.kind === 'commit' || event.kind === 'operation')
+      this.#startProcessingCommit(event, sizeCost)
     else if (event.kind !== 'account' || this.#statuses.noteIfLatest(event)) {
-      this.#acceptNotice(event, sizeCost)
+      this.#startProcessingNonCommitEvent(event, sizeCost)
     }
   }
 
-  /** Starts a crawl of every account, because events after this cursor may have been lost. */
+  /**
+   * Schedules every account to be read again from its PDS, because stream events after the cursor
+   * `after` may have been lost.
+   */
   acceptGap(after: Cursor | undefined): void {
     const { source, lease, writer, stop } = this.#options
     const now = Date.now()
@@ -117,27 +143,35 @@ export class Processor {
       await recordStreamHealth(db, { since: now, until: now })
       await startCrawl(db, { owner: 'stream', source: source.origin ?? '', stage: 'known' })
     }
-    // Nothing can stand in for this write, so following stops if it fails.
+    // If this write fails, nothing else would make up for the lost events. So the indexer stops
+    // with the cursor still held, and finds the gap again when it resumes.
     writer.write(change).then(releaseCursor, stop)
   }
 
-  /** Acts on recent events about accounts that were unknown then, and have become known since. */
+  /**
+   * Goes through the recent events that were set aside because their account was not in the
+   * database. Processes those whose account has been stored since, and drops those that have waited
+   * too long.
+   */
   async reviewUnknownAccounts(): Promise<void> {
-    const entries = [...this.#aboutUnknown.entries()]
+    const entries = [...this.#eventsOfUnknownAccounts.entries()]
     const known = await Promise.all(entries.map(([, { event }]) => this.#findKnown(event.did)))
     for (const [index, [key, entry]] of entries.entries()) {
-      if (this.#aboutUnknown.peek(key) !== entry) continue
-      if (known[index] || entry.until < performance.now()) this.#aboutUnknown.delete(key)
-      if (known[index]) this.#acceptNotice(entry.event, 1)
+      if (this.#eventsOfUnknownAccounts.peek(key) !== entry) continue
+      if (known[index] || entry.until < performance.now()) this.#eventsOfUnknownAccounts.delete(key)
+      if (known[index]) this.#startProcessingNonCommitEvent(entry.event, 1)
     }
   }
 
-  /** Returns the change that saves the last commit of each account whose writes are all durable. */
+  /**
+   * Returns a database write that saves each account's latest commit revision, or undefined if
+   * there is nothing to save. It leaves out the accounts whose commits are still being written.
+   */
   prepareChainSave(): Change | undefined {
-    return this.chains.prepareSave((did) => this.#unwritten.has(did))
+    return this.chains.prepareSave((did) => this.#pendingWriteCounts.has(did))
   }
 
-  #acceptCommit(event: SignedCommit | TrustedCommit, sizeCost: number): void {
+  #startProcessingCommit(event: SignedCommit | TrustedCommit, sizeCost: number): void {
     const { did, rev } = event
     const recordCount = event.kind === 'commit' ? event.paths.length : 1
     if (recordCount === 0 && !this.chains.has(did)) return
@@ -146,20 +180,23 @@ export class Processor {
       return
     }
     const missedUpTo = event.kind === 'commit' && this.chains.extend(event)
-    if (missedUpTo) this.#resyncMissedCommits(event, missedUpTo)
+    if (missedUpTo) this.#queueResyncForMissedCommits(event, missedUpTo)
     if (recordCount === 0) return
 
     const cost = Math.max(recordCount, sizeCost)
-    const markWritten = this.#markUnwritten(did)
-    void this.#process(event, cost, () => this.#applyCommit(event)).then(markWritten)
+    const endPendingWrite = this.#trackPendingWrite(did)
+    void this.#processEventOrQueueResync(event, cost, () => this.#verifyAndStoreCommit(event)).then(
+      endPendingWrite,
+    )
   }
 
-  async #applyCommit(event: SignedCommit | TrustedCommit): Promise<void> {
+  async #verifyAndStoreCommit(event: SignedCommit | TrustedCommit): Promise<void> {
     const { records, writer } = this.#options
     const { did, rev } = event
-    const commit = await this.#commits.run(did, () => this.#checkCommit(event))
+    const commit = await this.#commits.run(did, () => this.#verifyCommitAndLookUpAuthor(event))
     if (!commit) {
-      // The commit may be a forgery, or it may have been signed before the account changed its key.
+      // The commit failed verification. It may be forged, or it may be real but signed with a key
+      // that the account has since replaced. So skip it, and read the account from its PDS instead.
       const resync: Change = async (db) => ['unverified', ...(await requestDelayedResync(db, did))]
       return writer.write(resync, did)
     }
@@ -172,10 +209,11 @@ export class Processor {
   }
 
   /**
-   * Verifies a firehose commit, and checks the handle if a profile is written. Undefined if
-   * unproven.
+   * Returns a commit's record operations and what is known about its author. A firehose commit is
+   * verified first, and the result is undefined if that fails. A Jetstream event (`operation`) has
+   * no signature to verify. If the commit writes a community profile, the handle is checked too.
    */
-  async #checkCommit(event: SignedCommit | TrustedCommit) {
+  async #verifyCommitAndLookUpAuthor(event: SignedCommit | TrustedCommit) {
     const { lookups } = this.#options
     const author: Author = { did: event.did }
     let operations: Operation[]
@@ -194,40 +232,53 @@ export class Processor {
   }
 
   /**
-   * Queues a resync for commits up to a revision that never arrived, unless one has covered them.
+   * Queues the account to be read again from its PDS, because some of its commits up to revision
+   * `upTo` never arrived. Nothing is queued if the account has already been read at that revision
+   * or a later one.
    */
-  #resyncMissedCommits(event: SignedCommit, upTo: string): void {
+  #queueResyncForMissedCommits(event: SignedCommit, upTo: string): void {
     const { did } = event
-    const isBeingWritten = this.#unwritten.has(did)
-    // The chain's new head must not be saved before this write, or a crash would hide the gap.
-    const markWritten = this.#markUnwritten(did)
-    void this.#process(event, 1, () =>
+    const isBeingWritten = this.#pendingWriteCounts.has(did)
+    // Keep this commit's revision from being saved as the account's latest until the write below is
+    // committed. Otherwise, after a crash, nothing would show that commits were missed.
+    const endPendingWrite = this.#trackPendingWrite(did)
+    void this.#processEventOrQueueResync(event, 1, () =>
       this.#options.writer.write(async (db) => {
         const account = await findFollowed(db, did)
         const needsResync = account ? (account.resynced_rev ?? '') < upTo : isBeingWritten
         if (needsResync) return requestResync(db, [did])
-        // With no row, the account has been erased, or its only commit was a forgery.
+        // An account with no row has been erased, or its only commit failed verification. Stop
+        // tracking its revisions, unless this commit has records to index.
         if (!account && event.paths.length === 0) this.chains.forget(did)
         return []
       }, did),
-    ).then(markWritten)
+    ).then(endPendingWrite)
   }
 
-  #acceptNotice(event: Notice, cost: number): void {
-    // The cached document goes at once, because the account's next commit may have a new key.
+  #startProcessingNonCommitEvent(event: NonCommitEvent, cost: number): void {
+    // Drop the cached DID document at once, because the account's next commit may be signed with a
+    // new key.
     if (event.kind === 'identity') this.#options.lookups.forget(event.did)
-    void this.#process(event, cost, () => this.#applyNotice(event))
+    void this.#processEventOrQueueResync(event, cost, () => this.#applyNonCommitEvent(event))
   }
 
-  /** Acts on an event if its account is known here. The source reports on the whole network. */
-  async #applyNotice(event: Notice): Promise<void> {
+  /**
+   * Applies an account, identity or sync event. The stream may cover the whole network, so most
+   * events are about accounts that this server does not store, and those are not applied.
+   */
+  async #applyNonCommitEvent(event: NonCommitEvent): Promise<void> {
     const { source, writer } = this.#options
     const { did } = event
-    // A commit that is not yet written may contain a profile.
-    const known = this.#unwritten.has(did) ? { hasProfile: true } : await this.#findKnown(did)
+    // An account with a commit that is still being written is treated as stored. It is also assumed
+    // to have a community profile, because that commit may contain one.
+    const known = this.#pendingWriteCounts.has(did)
+      ? { hasProfile: true }
+      : await this.#findKnown(did)
     if (event.kind === 'sync') {
-      // A repository that moves to the followed PDS arrives with no commits for its records.
-      // The event is not repeated, so a source that has not said what it is counts as a PDS.
+      // When an account migrates to the PDS whose stream we read, its existing records produce no
+      // commits, only this `sync` event. So an unknown account with records is read if the stream's
+      // server is a PDS. It is also read if we cannot tell yet, because the event will not come
+      // again.
       const mayHaveMovedIn = !known && event.blocks && !isEmptyRepository(event.blocks)
       const matters = known || (mayHaveMovedIn && (await source.isPds()) !== false)
       if (matters) await writer.write((db) => requestResync(db, [did]), did)
@@ -237,21 +288,22 @@ export class Processor {
     const key = `${event.kind} ${did}`
     if (!known) {
       const until = performance.now() + INDEXER_TIMING.unknownEventMs
-      this.#aboutUnknown.set(key, { event, until })
+      this.#eventsOfUnknownAccounts.set(key, { event, until })
       return
     }
-    this.#aboutUnknown.delete(key)
+    this.#eventsOfUnknownAccounts.delete(key)
     if (event.kind === 'account') return this.#statuses.apply(event)
     await Promise.all([this.#invalidateIdentity(did), known.hasProfile && this.#recheckHandle(did)])
   }
 
-  /** Discards what was derived from the account's old DID document. */
+  /** Discards the stored data that came from the account's DID document, which has changed. */
   #invalidateIdentity(did: string): Promise<void> {
     return this.#options.writer.write(async (db) => {
       await expireDocument(db, did)
       await restartResyncs(db, did)
-      // An account that has moved may have left or joined a blocked server. If it was inactive,
-      // that may have been true only at the PDS that it has left.
+      // The account may have moved to another PDS. Read it again if the operator has blocked any
+      // server, since it may have moved to or from that server. Also read it again if it is stored
+      // as inactive, since it may be inactive only at its old PDS.
       const needsResync = (await invalidateHost(db, did)) || (await findInactive(db, did))
       return needsResync ? requestResync(db, [did]) : []
     }, did)
@@ -260,32 +312,41 @@ export class Processor {
   async #recheckHandle(did: string): Promise<void> {
     const { lookups, records, writer } = this.#options
     const checked = await this.#commits.run(did, async () => {
-      // A commit that was ahead in the queue may have cached the old handle in the meantime.
+      // Drop the cached handle now. While this task waited in the queue, the check of an earlier
+      // commit may have cached the old handle again.
       lookups.forget(did)
-      const hasProfile = this.#unwritten.has(did) || (await this.#findKnown(did))?.hasProfile
+      const hasProfile =
+        this.#pendingWriteCounts.has(did) || (await this.#findKnown(did))?.hasProfile
       return hasProfile ? lookups.checkHandle(did) : undefined
     })
     if (checked) await writer.write(records.prepareHandleChange(did, checked), did)
   }
 
   /**
-   * Does an event's work if it fits in the account's share of the backlog. If it does not fit, or
-   * the work fails, a resync takes its place. The cursor stays before the event until either is
-   * durable.
+   * Runs `work`, which processes the event, unless the account already has too many unfinished
+   * events. If `work` is not run or fails, the account is queued to be read again from its PDS
+   * instead. The saved stream cursor stays before the event until one of the two is committed.
    */
-  async #process(event: StreamEvent, cost: number, work: () => Promise<void>): Promise<void> {
+  async #processEventOrQueueResync(
+    event: StreamEvent,
+    cost: number,
+    work: () => Promise<void>,
+  ): Promise<void> {
     const { did, kind, position, time } = event
-    // Each kind of event has its own share, so that an account's commits never delay its takedown.
+    // The limit applies to each kind of event separately, so that a flood of an account's commits
+    // cannot crowd out the event that reports its takedown.
     const party = `${kind} ${did}`
     const fits = this.#backlog.canTake(party, cost)
-    // A resync that has yet to be queued will cover this event too, so a flood costs nothing more.
-    if (!fits && this.#substitutes.has(party)) return
+    // A write that queues this account to be read from its PDS is already waiting. That read will
+    // cover this event too, so the event can be dropped.
+    if (!fits && this.#pendingResyncRequests.has(party)) return
 
     const releaseCursor = this.#options.lease.holdCursor({ position: position - 1, time })
     const freeBacklog = this.#backlog.take(fits ? cost : 1)
     const cancelCharge = this.#backlog.charge(party, fits ? cost : 1)
     try {
-      if (!fits || !(await this.#tryWork(did, work))) await this.#substituteResync(party, event)
+      if (!fits || !(await this.#tryToRunWork(did, work)))
+        await this.#queueResyncInPlaceOfEvent(party, event)
       releaseCursor()
     } catch (error) {
       this.#options.stop(error)
@@ -299,7 +360,7 @@ export class Processor {
   }
 
   /** Runs an event's work. If the work fails, logs why and returns false. */
-  async #tryWork(did: string, work: () => Promise<void>): Promise<boolean> {
+  async #tryToRunWork(did: string, work: () => Promise<void>): Promise<boolean> {
     try {
       await work()
       return true
@@ -311,30 +372,36 @@ export class Processor {
   }
 
   /**
-   * Queues a resync in place of an event. The events of one party share a write until it begins.
+   * Queues the account to be read again from its PDS, instead of processing the event. `party` is
+   * the event's kind and DID. Calls with the same `party` share one database write, as long as that
+   * write has not started.
    */
-  #substituteResync(party: string, { did, kind }: StreamEvent): Promise<void> {
+  #queueResyncInPlaceOfEvent(party: string, { did, kind }: StreamEvent): Promise<void> {
     const change: Change = async (db) => {
-      this.#substitutes.delete(party)
+      this.#pendingResyncRequests.delete(party)
       if (kind === 'identity') await expireDocument(db, did)
       return requestResync(db, [did], { delayMs: INDEXER_TIMING.retryMs })
     }
-    const written = this.#substitutes.get(party) ?? this.#options.writer.write(change, did)
-    this.#substitutes.set(party, written)
+    const written =
+      this.#pendingResyncRequests.get(party) ?? this.#options.writer.write(change, did)
+    this.#pendingResyncRequests.set(party, written)
     return written
   }
 
   /**
-   * Notes that a write for the account is not yet durable, until the returned function is called.
+   * Counts the account as having one more pending database write, until the returned function is
+   * called.
    */
-  #markUnwritten(did: string): () => void {
-    this.#unwritten.set(did, (this.#unwritten.get(did) ?? 0) + 1)
+  #trackPendingWrite(did: string): () => void {
+    this.#pendingWriteCounts.set(did, (this.#pendingWriteCounts.get(did) ?? 0) + 1)
     return () => {
-      // After a stop the write may have failed, and then the chain's head must not be saved.
+      // If the indexer has been stopped, the write may have failed. Leave it counted as pending,
+      // which keeps the account's latest revision from being saved as if its commit had been
+      // stored.
       if (this.#context.signal.aborted) return
-      const count = (this.#unwritten.get(did) ?? 0) - 1
-      if (count > 0) this.#unwritten.set(did, count)
-      else this.#unwritten.delete(did)
+      const count = (this.#pendingWriteCounts.get(did) ?? 0) - 1
+      if (count > 0) this.#pendingWriteCounts.set(did, count)
+      else this.#pendingWriteCounts.delete(did)
     }
   }
 }

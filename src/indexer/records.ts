@@ -1,4 +1,5 @@
-// Applies an account's profile and subscriptions to the index, from a commit or from a resync.
+// Writes an account's community profile and subscriptions to the index. They come either from a
+// commit on the event stream, or from a resync, which reads the account again from its PDS.
 import { sql } from 'kysely'
 import * as mirror from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile/profile.js'
@@ -21,22 +22,29 @@ import { type Change, RECORDS_PER_CHANGE } from './writer.js'
 /** What has been looked up about the account whose records are being applied. */
 export interface Author {
   did: string
-  /** The host of its PDS. Undefined if it was not looked up, as for an event from Jetstream. */
+  /** The host of the account's PDS. Undefined if it was not looked up, as for Jetstream events. */
   host?: string
-  /** Undefined unless there is a profile to apply, of a community that was not made here. */
+  /**
+   * The result of checking the account's handle. It is set only when a community profile is being
+   * written, and that community was not created on this server.
+   */
   handle?: CheckedHandle
 }
 
-/** One transaction's part of a resync. Like a `Change`, it may be run twice. */
+/**
+ * One of the database writes that store an account after it has been read from its PDS. A large
+ * account takes several steps. A step must be safe to run twice, because a failed transaction is
+ * retried.
+ */
 export type ResyncStep = (db: Queries) => Promise<{
   skipped?: SkipReason[]
-  /** The step that writes the next part, if any is left. */
+  /** The step that writes the next batch of records. Undefined if this step was the last. */
   next?: ResyncStep
-  /** Set if the index may still differ from the PDS, so that the account must be read again. */
+  /** True if the index may still differ from the PDS. The account is then read again later. */
   isInDoubt?: boolean
 }>
 
-/** What is stored about an account. A member is null if its row does not exist. */
+/** What several tables hold about an account. A field is null if its table has no such row. */
 interface AccountState {
   rev: string | null
   resynced_rev: string | null
@@ -56,7 +64,10 @@ export class Records {
   readonly #instanceDomain: string
   readonly #statements: ReturnType<typeof compileStatements>
 
-  /** `owner` is the process that reads the communities which subscriptions name. */
+  /**
+   * A subscription may name an unknown community, whose profile is then queued to be fetched.
+   * `owner` says who will fetch it: the server or a `backfill` command.
+   */
   constructor({ config, database }: Context, owner: ResyncOwner) {
     this.#discovery = new Discovery(owner)
     this.#instanceDomain = config.instanceDomain
@@ -64,8 +75,9 @@ export class Records {
   }
 
   /**
-   * Prepares the write of some of a commit's operations. The parts of one commit share its `rev`,
-   * and a part that is repeated does no harm.
+   * Returns a database write that applies `operations` from the commit with revision `rev`. A large
+   * commit may be split over several calls with the same `rev`. Applying the same operations twice
+   * does no harm.
    */
   prepareCommit(author: Author, rev: string, operations: Operation[]): Change {
     const { did, handle } = author
@@ -78,22 +90,28 @@ export class Records {
     const discoverSubjects = this.#discovery.prepareReads(did, written)
 
     return async (db) => {
-      const state = await this.#findState(db, did)
+      const state = await this.#loadAccountState(db, did)
       if (state.resynced_rev && rev <= state.resynced_rev) return []
-      // An earlier commit may be a repeat or may have been overtaken, and only the PDS can tell.
+      // This commit may be older than the last one that was applied. Then it is either a repeat or
+      // a late arrival. The two look the same, so the account is read again from its PDS instead.
       const isOutOfOrder = rev < (state.rev ?? '')
-      // The account may be on a blocked server, which a resync finds out before it stores anything.
+      // If the operator has blocked any server and the account's PDS is not known, the account may
+      // be on a blocked server. It is then read from its PDS instead, which finds out the host
+      // first.
       const mayBeBlocked = state.any_host_is_blocked && (author.host ?? state.host) === null
       if (isOutOfOrder || mayBeBlocked || state.status === 'deleted')
         return requestResync(db, [did])
       if (state.rev === null && !this.capacity.tryToReserve('account')) return ['full']
 
-      const isBlocked = await this.#updateHost(db, author, state)
-      const skipped = profile ? await this.#setProfile(db, author, state, profile.value) : []
+      const isBlocked = await this.#saveHostAndCheckIfBlocked(db, author, state)
+      const skipped = profile
+        ? await this.#storeOrHideProfile(db, author, state, profile.value)
+        : []
       skipped.push(...(await this.#editSubscriptions(db, did, [...editsByKey.values()], rev)))
       await db.executeQuery(this.#statements.save({ ...state, did, rev }))
 
-      // An inactive account cannot write, so this commit suggests that the account is back.
+      // The account is stored as inactive, but an inactive account cannot commit. It has probably
+      // been reactivated, so queue a read from its PDS to find out.
       if (state.status && state.status !== BLOCKED) await requestResync(db, [did])
       else if (handle?.isPending) await requestDelayedResync(db, did)
       return isBlocked ? skipped : skipped.concat((await discoverSubjects(db)) ?? [])
@@ -101,7 +119,8 @@ export class Records {
   }
 
   /**
-   * Prepares the write after an identity event, which may have given or taken a community's handle.
+   * Returns a database write that updates a community after its handle has been checked again. The
+   * community may have gained, changed or lost its verified handle.
    */
   prepareHandleChange(did: string, checked: CheckedHandle): Change {
     return async (db) => {
@@ -110,22 +129,26 @@ export class Records {
         .select(['cid', 'record', 'handle'])
         .where('did', '=', did)
         .executeTakeFirst()
-      // A new handle needs a resync, because profile edits were skipped while there was no handle.
+      // If the handle is new, the profile is read again from the PDS, because any profile edits
+      // were skipped while the community had no verified handle.
       const hasNewHandle = checked.handle && checked.handle !== stored?.handle
       if (checked.isPending) await requestDelayedResync(db, did)
       else if (hasNewHandle) await requestResync(db, [did])
-      // A community whose profile has gone away keeps a row with an empty CID.
+      // Stop if there is no stored profile to update. A community whose profile record has been
+      // removed still has a row, but with an empty CID.
       if (!stored?.cid) return []
       const value = { cid: stored.cid, record: JSON.parse(stored.record) }
-      return this.#putProfile(db, did, value, checked)
+      return this.#indexProfile(db, did, value, checked)
     }
   }
 
   /**
-   * Prepares the first step of replacing the account's stored records with a snapshot.
-   * `storedBefore` holds the subscription records that were stored when the read began. Only those
-   * may be removed, because any other was written during the read and may be missing from it for
-   * that reason.
+   * Returns the first of the database writes that replace the account's stored records with
+   * `snapshot`, which was just read from its PDS.
+   *
+   * `storedBefore` holds the subscription records that were stored when that read began. Only those
+   * may be removed. A record that was stored during the read may just be too new to be in the
+   * snapshot.
    */
   prepareSnapshot(
     author: Author,
@@ -138,29 +161,34 @@ export class Records {
     const discoverSubjects = this.#discovery.prepareReads(did, found)
 
     return async (db) => {
-      const state = await this.#findState(db, did)
+      const state = await this.#loadAccountState(db, did)
       const isNew = state.rev === null && (profile !== undefined || found.length > 0)
       if (isNew && !this.capacity.tryToReserve('account')) return { skipped: ['full'] }
       const stored = subscriptions ? await listStoredSubscriptions(db, did) : new Map()
       if (state.rev === null && !isNew && stored.size === 0) {
-        // The account has no records, but a block must also find subscriptions stored only here.
-        if (await hasCountedData(db, did)) await this.#updateHost(db, author, state)
+        // The account's repository has no records to index. It may still have subscriptions that
+        // exist only in this database. If so, save its host, so that a block on that host hides
+        // them.
+        if (await hasCountedData(db, did)) await this.#saveHostAndCheckIfBlocked(db, author, state)
         return {}
       }
 
-      const isBlocked = await this.#updateHost(db, author, state)
-      const skipped = await this.#setProfile(db, author, state, profile)
-      // From here on, commits up to `rev` are ignored, so none can interfere with the later steps.
-      await this.#saveResynced(db, did, state, subscriptions && rev)
+      const isBlocked = await this.#saveHostAndCheckIfBlocked(db, author, state)
+      const skipped = await this.#storeOrHideProfile(db, author, state, profile)
+      // Once `rev` is saved here, stream commits up to that revision are ignored. So no old commit
+      // can change the subscriptions while the later steps write them.
+      await this.#recordCompletedResync(db, did, state, subscriptions && rev)
       if (!subscriptions) return { skipped }
 
       if (!isBlocked) skipped.push(...((await discoverSubjects(db)) ?? []))
-      const { edits, isInDoubt } = compareSubscriptions(found, stored, storedBefore)
+      const { edits, isInDoubt } = planSubscriptionEdits(found, stored, storedBefore)
       const writeFrom =
         (start: number): ResyncStep =>
         async (db) => {
-          // A newer commit has been applied between two steps, and the rest might undo it.
-          if (start > 0 && (await this.#findState(db, did)).rev !== rev) return { isInDoubt: true }
+          // If a newer commit has been applied since the previous step, the remaining edits might
+          // undo it. So stop here, and have the account read again.
+          if (start > 0 && (await this.#loadAccountState(db, did)).rev !== rev)
+            return { isInDoubt: true }
           const end = start + RECORDS_PER_CHANGE
           const part = edits.slice(start, end)
           const skipped = await this.#editSubscriptions(db, did, part, subscriptions.finalRev)
@@ -171,22 +199,39 @@ export class Records {
     }
   }
 
-  async #findState(db: Queries, did: string): Promise<AccountState> {
+  async #loadAccountState(db: Queries, did: string): Promise<AccountState> {
     return (await db.executeQuery(this.#statements.find({ did }))).rows[0] as AccountState
   }
 
-  /** Stores the author's host if it has changed. Returns whether the author is blocked. */
-  async #updateHost(db: Queries, { did, host }: Author, state: AccountState): Promise<boolean> {
+  /**
+   * Stores the host of the account's PDS if it has changed. Returns whether the operator has
+   * blocked the account or that host.
+   */
+  async #saveHostAndCheckIfBlocked(
+    db: Queries,
+    { did, host }: Author,
+    state: AccountState,
+  ): Promise<boolean> {
     const hasChanged = host !== undefined && host !== state.host
     if (hasChanged) await saveHost(db, did, host)
     if (hasChanged && state.any_host_is_blocked) return updateBlockedStatus(db, did)
     return state.status === BLOCKED
   }
 
-  /** Notes that the account has been read: in full at `rev`, or with no `rev` only its profile. */
-  async #saveResynced(db: Queries, did: string, state: AccountState, rev: string | undefined) {
+  /**
+   * Records that the account has just been read from its PDS. `rev` is the revision at which all
+   * its records were read, or undefined if only its profile was read.
+   */
+  async #recordCompletedResync(
+    db: Queries,
+    did: string,
+    state: AccountState,
+    rev: string | undefined,
+  ) {
     await db.executeQuery(this.#statements.save({ ...state, did, rev: rev ?? state.rev ?? '' }))
-    // Other processes load the rows above the highest value they have seen, so it must only grow.
+    // The process that reads the event stream polls for rows whose `resynced_at` is above the
+    // highest that it has seen. So the new value is the current time, or the highest stored value
+    // plus 1 if that is more.
     const resynced_at = sql<number>`(select max(n) from (
       select max(resynced_at) + 1 as n from followed_accounts where resynced_at is not null
       union all select cast(${getQueueTime()} as bigint)
@@ -198,7 +243,10 @@ export class Records {
       .execute()
   }
 
-  /** Applies the edits. If the table is full, it applies only the removals. */
+  /**
+   * Writes and removes the account's subscription records. If the table has reached its row limit,
+   * only the removals are applied. Returns a reason for each record that was skipped.
+   */
   async #editSubscriptions(db: Queries, did: string, edits: SubscriptionEdit[], rev: string) {
     const remove = edits.filter((edit) => typeof edit === 'string')
     const put = edits.filter((edit) => typeof edit !== 'string')
@@ -209,8 +257,12 @@ export class Records {
     return skipped.concat(await mirror.applySubscriptions(db, did, changes, rev))
   }
 
-  /** Stores or hides the profile, and notes in `state` whether there is one to check each day. */
-  async #setProfile(
+  /**
+   * Stores the community's profile, or hides the community if there is no profile or no handle
+   * check. Also sets `state.profile_checked_at`, for the caller to save. That value schedules the
+   * daily check of the profile, and null means that there is no profile to check.
+   */
+  async #storeOrHideProfile(
     db: Queries,
     { did, handle }: Author,
     state: AccountState,
@@ -223,10 +275,10 @@ export class Records {
     }
     if (!state.profile_checked_at && !this.capacity.tryToReserve('profile')) return ['full']
     state.profile_checked_at = getQueueTime()
-    return this.#putProfile(db, did, value, handle)
+    return this.#indexProfile(db, did, value, handle)
   }
 
-  async #putProfile(db: Queries, did: string, value: StoredRecord, { handle }: CheckedHandle) {
+  async #indexProfile(db: Queries, did: string, value: StoredRecord, { handle }: CheckedHandle) {
     const skipped = await mirror.indexRemoteProfile(
       db,
       { did, handle, ...value },
@@ -236,7 +288,10 @@ export class Records {
   }
 }
 
-/** Queues a resync for after the cooldown on fetching a key, which also spaces out forgeries. */
+/**
+ * Queues the account to be read from its PDS after a short delay. By then its DID document may be
+ * fetched again. The delay also keeps a run of forged commits from causing one read each.
+ */
 export function requestDelayedResync(db: Queries, did: string): Promise<'full'[]> {
   return requestResync(db, [did], { delayMs: INDEXER_TIMING.delayedResyncMs })
 }
@@ -248,8 +303,15 @@ export async function listStoredSubscriptions(db: Queries, did: string) {
   return new Map(rows.map(({ rkey, cid }) => [rkey, cid]))
 }
 
-/** Lists the edits that turn the stored records into those found at the PDS. The maps hold CIDs. */
-function compareSubscriptions(
+/**
+ * Lists the writes and removals that turn an account's stored subscription records into those
+ * `found` at its PDS. `stored` maps each record key to its CID now, and `storedBefore` does so for
+ * the time when the PDS read began.
+ *
+ * A record that changed during the read is not removed. `isInDoubt` is true if one was kept for
+ * that reason.
+ */
+function planSubscriptionEdits(
   found: mirror.FoundRecord[],
   stored: Map<string, string>,
   storedBefore: Map<string, string>,
@@ -258,8 +320,9 @@ function compareSubscriptions(
   const missing = [...stored.keys()].filter((rkey) => !foundKeys.has(rkey))
   const removals = missing.filter((rkey) => storedBefore.get(rkey) === stored.get(rkey))
   const writes = found.filter(({ rkey, cid }) => stored.get(rkey) !== cid)
-  // Removals go last, so that a subscription whose record was replaced never lapses in between.
-  // Only those that must make room under the limit on records go first.
+  // Removals go after writes, so that a user who replaced one record with another for the same
+  // community stays subscribed throughout. But if the writes would exceed the account's limit on
+  // records, just enough removals go first to make room.
   const excess = Math.max(0, found.length + missing.length - mirror.MAX_RECORDS_PER_ACCOUNT)
   return {
     edits: [...removals.slice(0, excess), ...writes, ...removals.slice(excess)],
@@ -267,7 +330,10 @@ function compareSubscriptions(
   }
 }
 
-/** Compiles the two queries that every commit runs. Building one takes longer than running it. */
+/**
+ * Compiles in advance the two queries that run for every indexed commit, because building their SQL
+ * takes longer than running it.
+ */
 function compileStatements(db: Queries) {
   type Saved = { did: string; rev: string; profile_checked_at: number | null }
   return {

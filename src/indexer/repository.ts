@@ -18,23 +18,35 @@ import {
 const MAX_CLOCK_SKEW_MS = 5 * 60_000
 const RECORDS_PER_PAGE = 100
 const PAGE_LIMITS = { maxBytes: 2_000_000, timeoutMs: 10_000 }
-/** A subscription's field is dropped if its JSON is this long. No valid value comes near it. */
+/**
+ * The length of JSON at which a field of a subscription record is dropped, to save memory. Every
+ * valid value is far shorter.
+ */
 const MAX_FIELD_LENGTH = 1000
 
 /** The records of an account, as its PDS listed them. */
 export interface Snapshot {
-  /** The revision before the records were read. Any change that they lack has a later one. */
+  /**
+   * The repository's revision just before the records were read. The snapshot includes every change
+   * up to this revision.
+   */
   rev: string
   profile: StoredRecord | undefined
-  /** Undefined if only the profile was read. */
+  /** The account's subscription records, or undefined if only its profile was read. */
   subscriptions?: {
     records: FoundRecord[]
-    /** The revision after the records were read. Any record that they lack was deleted by then. */
+    /**
+     * The repository's revision just after the records were read. If a record is missing from the
+     * snapshot because it was deleted, the deletion happened at or before this revision.
+     */
     finalRev: string
   }
 }
 
-/** Whether a revision is dated so far ahead that storing it would make later commits look old. */
+/**
+ * Whether the timestamp in a repository revision is further in the future than clock skew explains.
+ * Such a revision must not be stored, or the account's later commits would look older than it.
+ */
 export function isInFuture(rev: string): boolean {
   return getTidMicros(rev) / 1000 > Date.now() + MAX_CLOCK_SKEW_MS
 }
@@ -51,11 +63,14 @@ export class RepositoryReader {
     this.#did = did
   }
 
-  /** Reads the profile. `status` is the answer of a `getRepoStatus` call that was just made. */
+  /**
+   * Reads the account's community profile from its PDS. `status` is the PDS's answer to a
+   * `getRepoStatus` call made just before, and supplies the repository's revision.
+   */
   async readProfileOnly(status: { state: string; rev?: string }): Promise<Snapshot> {
     const rev = await this.#getRevision(status)
     try {
-      const answer = await this.#query('getRecord', { collection: PROFILE, rkey: 'self' })
+      const answer = await this.#callRepoQuery('getRecord', { collection: PROFILE, rkey: 'self' })
       return { rev, profile: toStoredRecord(answer) }
     } catch (error) {
       const hasNoProfile = error instanceof FetchError && error.code === 'RecordNotFound'
@@ -64,7 +79,10 @@ export class RepositoryReader {
     }
   }
 
-  /** Reads the profile and the subscriptions. `status` is as for `readProfileOnly`. */
+  /**
+   * Reads the account's community profile and subscriptions from its PDS. `status` is the PDS's
+   * answer to a `getRepoStatus` call made just before, and supplies the repository's revision.
+   */
   async readAll(status: { state: string; rev?: string }): Promise<Snapshot> {
     const snapshot = await this.readProfileOnly(status)
     const records = await this.#listSubscriptions()
@@ -72,7 +90,11 @@ export class RepositoryReader {
     return { ...snapshot, subscriptions: { records, finalRev } }
   }
 
-  /** Returns the revision in a status, or asks for the latest commit if the status has none. */
+  /**
+   * Returns the repository's revision from `status`, which is a `getRepoStatus` answer. If that has
+   * no revision, asks the PDS for its latest commit. Throws if the revision is invalid or in the
+   * future.
+   */
   async #getRevision(status: { state: string; rev?: string }): Promise<string> {
     const params = { did: this.#did }
     const method = 'com.atproto.sync.getLatestCommit'
@@ -88,13 +110,13 @@ export class RepositoryReader {
       limit: String(RECORDS_PER_PAGE),
     }
     for (let page = 0; page <= MAX_RECORDS_PER_ACCOUNT / RECORDS_PER_PAGE; page++) {
-      const { records, cursor } = await this.#query('listRecords', params)
+      const { records, cursor } = await this.#callRepoQuery('listRecords', params)
       if (!Array.isArray(records)) throw createBadAnswerError('listRecords gave no list')
       for (const entry of records.slice(0, RECORDS_PER_PAGE).filter(isObject)) {
         const rkey = typeof entry.uri === 'string' ? entry.uri.split('/').at(-1) : undefined
         if (!rkey || !isIndexedPath(SUBSCRIPTION, rkey)) continue
         const { cid, record } = toStoredRecord(entry)
-        found.set(rkey, { rkey, cid, record: keepUsedFields(record) })
+        found.set(rkey, { rkey, cid, record: pickIndexedSubscriptionFields(record) })
       }
       if (typeof cursor !== 'string' || records.length === 0) break
       params.cursor = cursor
@@ -103,9 +125,11 @@ export class RepositoryReader {
   }
 
   /**
-   * Calls a `com.atproto.repo` query. Depth is checked later, so one deep record spoils no page.
+   * Calls a `com.atproto.repo.*` query at the account's PDS. The response is parsed with no limit
+   * on JSON nesting, so that one deeply nested record does not fail a whole page of records. Each
+   * record's nesting is checked later.
    */
-  async #query(method: string, params: Record<string, string>): Promise<JsonObject> {
+  async #callRepoQuery(method: string, params: Record<string, string>): Promise<JsonObject> {
     const call = { ...PAGE_LIMITS, params: { repo: this.#did, ...params } }
     const { body } = await fetchXrpcResponse(
       this.#fetch,
@@ -125,9 +149,10 @@ function toStoredRecord({ cid, value }: JsonObject): StoredRecord {
 }
 
 /**
- * Keeps only the fields of a subscription that are indexed, since all pages are in memory at once.
+ * Returns a copy of a subscription record with only the fields that are indexed. This saves memory,
+ * since all of an account's subscriptions are held at once while the account is read.
  */
-function keepUsedFields(record: JsonObject): JsonObject {
+function pickIndexedSubscriptionFields(record: JsonObject): JsonObject {
   const kept: JsonObject = {}
   for (const name of ['subject', 'createdAt', 'contentVisibility']) {
     if (JSON.stringify(record[name])?.length < MAX_FIELD_LENGTH) kept[name] = record[name]

@@ -1,4 +1,5 @@
-// The accounts that wait to be read from their PDS. The table keeps its released name, `rereads`.
+// The queue of resyncs. A resync reads an account again from its PDS and replaces what is stored.
+// The queue's table is called `rereads`, because it was released under that name.
 import { randomInt } from 'node:crypto'
 import { sql } from 'kysely'
 import type { Queries } from '../database/database.js'
@@ -8,30 +9,43 @@ import { getQueueTime } from './timing.js'
 
 const MAX_WAITING = 100_000
 /**
- * Routine checks and crawls wait while the queue is longer than this, to leave room for repairs.
+ * The length of the queue of accounts to read at which periodic and bulk work stops adding more.
+ * The remaining room is kept for accounts whose stored data is suspected to be wrong.
  */
 export const MAX_ROUTINE_BACKLOG = 20_000
 const MAX_WAITING_PROFILE_READS = 10_000
-/** The `cause` of a profile read that a routine check asked for, and no subscriber. */
+/**
+ * The value of a queued profile read's `cause` column when a periodic check asked for the read.
+ * When a subscription led to the read, the column holds a hash of the subscriber's DID instead.
+ */
 const ROUTINE = 'routine'
 
-/** A row of the queue. */
+/** A queued request to read one account again from its PDS. */
 export type Resync = Schema['rereads']
 
-/** Matches the rows that ask for a profile only. It is literal, so that a partial index applies. */
+/**
+ * The SQL condition for queued reads that fetch only an account's community profile. The empty
+ * string is a literal and not a bound parameter, so that the database can use a partial index.
+ */
 export const IS_PROFILE_READ = sql<boolean>`cause != ''`
-/** Matches the rows that ask for all of an account's records. */
+/** The SQL condition for queued reads that fetch an account's profile and its subscriptions. */
 export const IS_FULL_READ = sql<boolean>`cause = ''`
 
 interface ResyncOptions {
   owner?: ResyncOwner
-  /** With no delay given, the read goes ahead of all that have one, even of 0. */
+  /**
+   * How long to wait before the account is read. If this is omitted, the read is urgent: it goes
+   * ahead of every read that was queued with a delay, even a delay of 0.
+   */
   delayMs?: number
 }
 
 /**
- * Queues a read of all the records of these accounts, and makes any read of them that is under way
- * out of date. Returns `full` for each account if the queue has no room.
+ * Queues each account to have its profile and subscriptions read again from its PDS. If an account
+ * is being read at this moment, that result is discarded and the account is read anew.
+ *
+ * Returns an empty list on success. If the queue has no room, returns one `'full'` for each
+ * account.
  */
 export async function requestResync(
   db: Queries,
@@ -41,7 +55,7 @@ export async function requestResync(
   if (dids.length === 0) return []
   if ((await countResyncs(db, owner)) >= MAX_WAITING) return dids.map(() => 'full')
   const due_at = delayMs === undefined ? 0 : getQueueTime() + delayMs
-  const request = { version: createVersion(), cause: '', host: '' }
+  const request = { version: createRandomVersion(), cause: '', host: '' }
   const sooner = sql<number>`case when rereads.due_at < ${due_at} then rereads.due_at else ${due_at} end`
   await db
     .insertInto('rereads')
@@ -54,8 +68,9 @@ export async function requestResync(
 }
 
 /**
- * Queues a read of the profiles of these accounts, within the share of the queue that `cause` may
- * hold. Returns `full` for each account that does not fit.
+ * Queues each account to have its community profile read from its PDS. `cause` identifies the
+ * subscriber whose subscriptions name these accounts. One subscriber may fill only a fraction of
+ * the queue's free room. Returns one `'full'` for each account that was left out for that reason.
  */
 export async function requestProfileReads(
   db: Queries,
@@ -99,12 +114,15 @@ export async function requestRoutineReads(db: Queries, dids: string[]): Promise<
 }
 
 async function insertProfileReads(db: Queries, dids: string[], owner: ResyncOwner, cause: string) {
-  const request = { owner, cause, host: '', attempts: 0, version: createVersion() }
+  const request = { owner, cause, host: '', attempts: 0, version: createRandomVersion() }
   const rows = dids.map((did) => ({ ...request, did, due_at: getQueueTime() }))
   await insertUnlessQueued(db, rows)
 }
 
-/** Inserts the rows, except where the same owner already has the account queued. */
+/**
+ * Adds the rows to the queue of accounts to read. A row is skipped if the queue already has one
+ * with the same `did` and `owner`.
+ */
 export async function insertUnlessQueued(db: Queries, rows: Resync[]): Promise<void> {
   if (rows.length === 0) return
   await db
@@ -114,23 +132,31 @@ export async function insertUnlessQueued(db: Queries, rows: Resync[]): Promise<v
     .execute()
 }
 
-/** Discards the result of any read of the account that is under way, and makes it due at once. */
+/**
+ * Makes any queued read of the account from its PDS due at once. If that read is already running,
+ * the new `version` causes its result to be discarded.
+ */
 export async function restartResyncs(db: Queries, did: string): Promise<void> {
-  const restart = { due_at: 0, version: createVersion(), host: '' }
+  const restart = { due_at: 0, version: createRandomVersion(), host: '' }
   await db.updateTable('rereads').set(restart).where('did', '=', did).execute()
 }
 
-/** Counts the reads that wait for this owner, whether or not they are due. */
+/**
+ * Counts the accounts that are queued to be read from their PDS, whether or not they are due yet.
+ * `owner` selects the queue: that of the server, or that of a `backfill` command.
+ */
 export async function countResyncs(db: Queries, owner: ResyncOwner): Promise<number> {
   const query = db.selectFrom('rereads').select(db.fn.countAll<number>().as('total'))
   return (await query.where('owner', '=', owner).executeTakeFirstOrThrow()).total
 }
 
-/** Whether the server's queue is short enough to take routine work. */
+/**
+ * Whether the server's queue of accounts to read is short enough to add reads that are not urgent.
+ */
 export async function hasRoomForRoutineReads(db: Queries): Promise<boolean> {
   return (await countResyncs(db, 'stream')) < MAX_ROUTINE_BACKLOG
 }
 
-function createVersion(): number {
+function createRandomVersion(): number {
   return randomInt(2 ** 47)
 }

@@ -1,5 +1,5 @@
-// The resyncer works through the resync queue. It reads an account from its current PDS, and
-// replaces what is stored. The queue is a table, so it outlives a restart.
+// A resync reads an account from its current PDS, and replaces what is stored about it. This file
+// runs the queued resyncs. The queue is a database table, so it survives a restart.
 import { didWebToUrl, isDidWeb } from '@atproto/did'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
@@ -24,15 +24,27 @@ import { FairShare } from './scheduler.js'
 import { getQueueTime, INDEXER_TIMING } from './timing.js'
 import { RECORDS_PER_CHANGE, type Writer } from './writer.js'
 
-/** Full reads and profile reads each have this many slots, so neither kind waits for the other. */
+/**
+ * How many accounts are read from their PDS at once. Reads of a whole account and reads of only a
+ * profile each have this limit separately, so that neither kind waits for the other.
+ */
 const READS_AT_ONCE = 32
-/** With doubling waits, the server's attempts last for about a week. */
+/**
+ * How many times reading an account from its PDS is attempted, by who asked for the read. `stream`
+ * is the running server, whose attempts span about a week because the waits double. `listed` and
+ * `named` are the `backfill` command, for accounts from a server's list or from its arguments.
+ */
 const MAX_ATTEMPTS = { stream: 24, listed: 4, named: 4 }
 /**
- * A PDS that is behind its own stream may only be slow. After this many reads, it was rolled back.
+ * How many times an account is read again when its PDS returns an older revision than the one that
+ * is already indexed. At first the PDS may only be lagging. After this many attempts, the
+ * repository is taken to have been rolled back, and the older data is accepted.
  */
 const ROLLBACK_ATTEMPTS = 3
-/** The queue is read at most this often, so that reads which end together share one query. */
+/**
+ * The shortest time between two queries for more accounts to read. Reads that finish within this
+ * time of each other then cause only one query.
+ */
 const MIN_POLL_MS = 10
 const MAX_REMEMBERED = 10_000
 
@@ -42,25 +54,34 @@ interface ResyncerOptions {
   records: Records
   writer: Writer
   /**
-   * Called for each account that this owner is finished with. `failure` says why it was not read.
+   * Called when an account has been read from its PDS, or the attempts to read it have ended.
+   * `failure` is the last error, if the attempts ran out.
    */
   onDone(did: string, failure?: unknown): void
 }
 
-/** A read that is under way, and the slot that it holds. */
+/**
+ * The state of one running read of an account from its PDS. Concurrent reads are limited, and each
+ * occupies one slot in `slots`.
+ */
 interface Read {
   resync: Resync
   slots: FairShare
-  /** The parties that the slot is charged to, each with the function that cancels its charge. */
+  /**
+   * The hosts and the subscriber whose limits on concurrent reads this read counts against. Each
+   * maps to a function that stops counting the read against that limit.
+   */
   charges: Map<string, () => void>
-  /** The host that the read is waiting for. It is empty while that is the directory. */
+  /** The host that the read is calling or is about to call. It is empty for the PLC directory. */
   host: string
 }
 
 /**
- * Runs the reads that are due. A read's slot is charged to each host that it waits for, and to the
- * subscriber who caused it. A read whose host has had its share stays in the queue, and holds no
- * slot.
+ * Reads queued accounts from their PDS when they fall due, and stores the results.
+ *
+ * Concurrent reads are limited in total, for each host that is called, and for each subscriber
+ * whose subscriptions led to reads. A read whose host is at its limit goes back into the queue, so
+ * a slow host cannot hold up the reads from other hosts.
  */
 export class Resyncer {
   readonly #context: Context
@@ -70,9 +91,12 @@ export class Resyncer {
     { rows: IS_PROFILE_READ, slots: new FairShare(READS_AT_ONCE, 1) },
   ]
   readonly #running = new Map<string, Promise<void>>()
-  /** The accounts whose last read was refused outright. */
+  /**
+   * The DIDs of the accounts whose latest read was refused by a server, or found no such account. A
+   * second such result in a row ends the attempts.
+   */
   readonly #refusedOnce = createBoundedMap<string, true>(MAX_REMEMBERED)
-  /** When each host began to answer only that we must wait. */
+  /** For each host that is rate-limiting all our calls, the time at which it began to. */
   readonly #throttledSince = createBoundedMap<string, number>(MAX_REMEMBERED)
   #onSlotFreed = () => {}
 
@@ -81,24 +105,29 @@ export class Resyncer {
     this.#options = options
   }
 
-  /** Starts the reads that are due and fit, and resolves when it is worth looking for more. */
+  /**
+   * Starts reading the queued accounts that are due, as far as the concurrency limits allow. The
+   * caller calls this in a loop. If no read was started, it waits for a running read to end or for
+   * the poll interval to pass, before it resolves.
+   */
   async startDueReads(): Promise<void> {
     const { database, signal } = this.#context
     const slotFreed = new Promise<void>((resolve) => {
       this.#onSlotFreed = resolve
     })
-    // This comes first, so that a failing database is not queried in a busy loop.
+    // The caller calls this method in a loop. Pausing before the queries keeps that loop from
+    // spinning when they throw.
     await pause(MIN_POLL_MS, signal)
     if (signal.aborted) return
     await this.#options.records.capacity.recountIfDue(database.read)
     const alreadyRunning = new Set(this.#running.keys())
     let hasStartedAny = false
     for (const { rows, slots } of this.#pools) {
-      for (const resync of await this.#findDue(rows, slots)) {
+      for (const resync of await this.#findDueReads(rows, slots)) {
         const parties = [resync.host, resync.cause].filter(Boolean)
         const fits = slots.free > 0 && parties.every((party) => slots.canTake(party))
         if (!fits || alreadyRunning.has(resync.did) || this.#running.has(resync.did)) continue
-        this.#start(resync, slots, parties)
+        this.#startRead(resync, slots, parties)
         hasStartedAny = true
       }
     }
@@ -110,8 +139,11 @@ export class Resyncer {
     await Promise.all(this.#running.values())
   }
 
-  /** Returns the first due rows whose host and cause may take another slot. */
-  async #findDue(rows: typeof IS_FULL_READ, slots: FairShare): Promise<Resync[]> {
+  /**
+   * Returns the queued reads that are due, earliest first. It leaves out a read if its host, or the
+   * subscriber who caused it (`cause`), already has as many running reads as allowed.
+   */
+  async #findDueReads(rows: typeof IS_FULL_READ, slots: FairShare): Promise<Resync[]> {
     if (slots.free === 0) return []
     let query = this.#context.database.read
       .selectFrom('rereads')
@@ -129,54 +161,67 @@ export class Resyncer {
       .execute()
   }
 
-  #start(resync: Resync, slots: FairShare, parties: string[]): void {
+  #startRead(resync: Resync, slots: FairShare, parties: string[]): void {
     const freeSlot = slots.take()
     const charges = new Map(parties.map((party) => [party, slots.charge(party)]))
-    const running = this.#run({ resync, slots, charges, host: '' }).finally(() => {
-      freeSlot()
-      for (const cancelCharge of charges.values()) cancelCharge()
-      this.#running.delete(resync.did)
-      this.#onSlotFreed()
-    })
+    const running = this.#runReadAndHandleFailure({ resync, slots, charges, host: '' }).finally(
+      () => {
+        freeSlot()
+        for (const cancelCharge of charges.values()) cancelCharge()
+        this.#running.delete(resync.did)
+        this.#onSlotFreed()
+      },
+    )
     this.#running.set(resync.did, running)
   }
 
-  async #run(read: Read): Promise<void> {
+  async #runReadAndHandleFailure(read: Read): Promise<void> {
     const { report, signal } = this.#context
     try {
-      await this.#readAndWrite(read).catch((error) => this.#handleFailure(read, error))
+      await this.#readAccountAndStoreResult(read).catch((error) =>
+        this.#rescheduleOrAbandonFailedRead(read, error),
+      )
     } catch (error) {
       if (signal.aborted) return
-      // The failure could not be recorded, so the row is still due. The pause prevents a busy loop.
+      // The read failed, and so did the write that should have postponed it. The read is therefore
+      // still due, and without this pause it would start again at once.
       report.logFailure('debug', 'a resync could not be rescheduled', error, read.resync.did)
       await pause(INDEXER_TIMING.retryMs, signal)
     }
   }
 
-  async #readAndWrite(read: Read): Promise<void> {
+  async #readAccountAndStoreResult(read: Read): Promise<void> {
     const { lookups } = this.#options
     const { resync } = read
     const { did } = resync
-    if (isDidWeb(did) && !tryToChargeHost(read, toHost(didWebToUrl(did).href))) {
-      return this.#requeue(resync, { host: read.host })
+    if (isDidWeb(did) && !tryToReserveSlotAtHost(read, toHost(didWebToUrl(did).href))) {
+      return this.#updateQueuedRead(resync, { host: read.host })
     }
-    // A row that has only been waiting for its host's turn had its DID resolved a moment ago.
+    // Drop the cached DID document, so that the account's current PDS is found. The exception is a
+    // first attempt that was put back in the queue because its host was busy (`resync.host` is
+    // set), since that attempt has only just resolved the DID.
     if (!resync.host || resync.attempts > 0) lookups.forget(did)
     const pds = await lookups.findPds(did)
-    // A did:web's host may also be its PDS, and go on refusing every call but this one.
+    // The DID lookup succeeded, so the PLC directory is not rate-limiting us. The same does not
+    // follow for a did:web's host: it may also be the PDS, and serve the DID document while it
+    // rate-limits every other call.
     if (!isDidWeb(did)) this.#throttledSince.delete(read.host)
-    if (pds && !tryToChargeHost(read, toHost(pds)))
-      return this.#requeue(resync, { host: read.host })
+    if (pds && !tryToReserveSlotAtHost(read, toHost(pds)))
+      return this.#updateQueuedRead(resync, { host: read.host })
 
     const status = await lookups.getStatus(pds, did, lookups.bulkFetch)
-    // A PDS that lacks `getRepoStatus` shows that an account is active by serving its records.
+    // The status is `unknown` if the PDS lacks `getRepoStatus`. The records are then read anyway:
+    // if the PDS serves them, the account is active.
     if (status.state === 'active' || status.state === 'unknown')
-      await this.#copyRecords(resync, status)
+      await this.#copyRecordsFromPds(resync, status)
     else await this.#applyInactiveStatus(resync, status)
     this.#throttledSince.delete(read.host)
   }
 
-  async #copyRecords(resync: Resync, status: AccountStatus & { pds: string }): Promise<void> {
+  async #copyRecordsFromPds(
+    resync: Resync,
+    status: AccountStatus & { pds: string },
+  ): Promise<void> {
     const { lookups, records } = this.#options
     const { read: db } = this.#context.database
     const { did, cause, attempts } = resync
@@ -194,39 +239,51 @@ export class Resyncer {
       if (await findInactive(db, did)) await markActive(db, did)
       const { rev = '' } = (await findFollowed(db, did)) ?? {}
       const wasRolledBack = rev === revBefore && attempts >= ROLLBACK_ATTEMPTS
-      // A commit has overtaken this read. The stream may still have missed something before it.
+      // The index already has a newer commit than this snapshot, so the snapshot is not written.
+      // The account is read again later, because an older commit may still be missing from the
+      // index.
       if (snapshot.rev < rev && !wasRolledBack) return { isInDoubt: true }
       return replaceRecords(db)
     }
     const cost = Math.min(1 + (snapshot.subscriptions?.records.length ?? 0), RECORDS_PER_CHANGE)
-    await this.#writeSteps(resync, firstStep, { cost, isInDoubt: handle?.isPending })
+    await this.#writeStepsAndDequeue(resync, firstStep, { cost, isInDoubt: handle?.isPending })
   }
 
-  /** Acts on an account that is inactive, that its PDS does not have, or that has no PDS. */
+  /**
+   * Stores the status of an account whose records cannot be read: it is inactive, its PDS does not
+   * have it, or it has no PDS.
+   */
   async #applyInactiveStatus(resync: Resync, status: AccountStatus): Promise<void> {
     const { did } = resync
     const isStored = await isStoredAccount(this.#context.database.read, did)
     const isNotFound = status.state !== 'inactive'
-    if (!isStored && isNotFound && !this.#isSecondRefusal(did)) return this.#retryLater(resync)
+    if (!isStored && isNotFound && !this.#noteRefusalAndCheckIfRepeated(did))
+      return this.#retryLater(resync)
 
-    await this.#writeSteps(resync, async (db) => {
+    await this.#writeStepsAndDequeue(resync, async (db) => {
       const needsRoom = !isStored && !isNotFound
       const hasRoom = !needsRoom || this.#options.records.capacity.tryToReserve('inactive')
       if (!hasRoom) return { skipped: ['full'] }
       const wasInactive = Boolean(await findInactive(db, did))
       if (await applyStatus(db, did, status)) {
-        // Remember how much to read when the account returns. A full read that is owed stays owed.
+        // Remember whether to read the whole account or only its profile once it is active again.
+        // A read of only the profile must not cancel a full read that was wanted earlier.
         const isProfileRead = resync.cause !== ''
         if (!isProfileRead || !wasInactive) await setProfileOnly(db, did, isProfileRead)
         return {}
       }
-      // A stored account whose DID does not resolve is tried for as long as any failed read is.
+      // If the account has data here but its DID does not resolve, `isInDoubt` queues it to be read
+      // again, with the same limit on attempts as after any failed read.
       return { skipped: ['unreadable'], isInDoubt: isStored && status.state === 'unresolved' }
     })
   }
 
-  /** Writes each step in a turn of its own. The row leaves the queue with the last step. */
-  async #writeSteps(
+  /**
+   * Writes the result of reading an account from its PDS, as a series of short database writes.
+   * Each step returns the next one. The last step also removes the read from the queue. The series
+   * stops early if a newer request to read the account has arrived.
+   */
+  async #writeStepsAndDequeue(
     resync: Resync,
     firstStep: ResyncStep,
     { cost = 1, isInDoubt = false } = {},
@@ -236,10 +293,10 @@ export class Resyncer {
       const currentStep: ResyncStep = step
       let result: Awaited<ReturnType<ResyncStep>> | undefined
       const change = async (db: Queries) => {
-        result = (await isCurrent(db, resync)) ? await currentStep(db) : undefined
+        result = (await isStillQueuedUnchanged(db, resync)) ? await currentStep(db) : undefined
         if (!result || result.next) return result?.skipped
         await removeFromQueue(db, resync)
-        if (isInDoubt || result.isInDoubt) await leaveForServer(db, resync)
+        if (isInDoubt || result.isInDoubt) await queueRetryForServer(db, resync)
         return result.skipped
       }
       await this.#options.writer.write(change, resync.did, cost)
@@ -249,20 +306,21 @@ export class Resyncer {
     this.#options.onDone(resync.did)
   }
 
-  async #handleFailure({ resync, host }: Read, error: unknown): Promise<void> {
+  async #rescheduleOrAbandonFailedRead({ resync, host }: Read, error: unknown): Promise<void> {
     const { did, owner, attempts } = resync
     if (this.#context.signal.aborted) return
     const { kind, waitMs, isThrottled } = classifyFailure(error)
     this.#context.report.logFailure('debug', 'a resync failed', error, did)
 
-    // A rate limit says nothing about the account, so waiting for it does not use up an attempt.
-    if (isThrottled && this.#isWorthWaitingFor(host)) {
+    // A rate limit is no sign of a problem with the account. So the read is postponed without
+    // counting as a failed attempt.
+    if (isThrottled && this.#noteThrottlingAndCheckIfWorthWaiting(host)) {
       const due_at = getQueueTime() + Math.max(waitMs, INDEXER_TIMING.retryMs)
-      return this.#requeue(resync, { due_at, host })
+      return this.#updateQueuedRead(resync, { due_at, host })
     }
     if (kind !== 'unsupported') this.#refusedOnce.delete(did)
-    else if (this.#isSecondRefusal(did)) {
-      return this.#writeSteps(resync, async () => ({ skipped: ['unreadable'] }))
+    else if (this.#noteRefusalAndCheckIfRepeated(did)) {
+      return this.#writeStepsAndDequeue(resync, async () => ({ skipped: ['unreadable'] }))
     }
     if (attempts + 1 < MAX_ATTEMPTS[owner]) return this.#retryLater(resync, waitMs)
 
@@ -270,32 +328,41 @@ export class Resyncer {
     await this.#options.writer.write(async (db) => {
       wasCurrent = await removeFromQueue(db, resync)
       if (!wasCurrent) return []
-      await leaveForServer(db, resync)
+      await queueRetryForServer(db, resync)
       return ['unreadable']
     }, did)
     if (wasCurrent) this.#options.onDone(did, error)
   }
 
-  /** Notes that the account's read was refused outright. One refusal may be a passing fault. */
-  #isSecondRefusal(did: string): boolean {
+  /**
+   * Records that reading the account was refused. Returns true if the previous read was refused
+   * too. Callers give up only then, because a single refusal may be a temporary fault.
+   */
+  #noteRefusalAndCheckIfRepeated(did: string): boolean {
     if (this.#refusedOnce.delete(did)) return true
     this.#refusedOnce.set(did, true)
     return false
   }
 
-  /** Notes that the host has asked us to wait. False once it has done nothing else for too long. */
-  #isWorthWaitingFor(host: string): boolean {
+  /**
+   * Records that the host is rate-limiting us. Returns false once it has done so without a break
+   * for `maxThrottledMs`.
+   */
+  #noteThrottlingAndCheckIfWorthWaiting(host: string): boolean {
     const since = this.#throttledSince.get(host) ?? getQueueTime()
     this.#throttledSince.set(host, since)
     return getQueueTime() - since < INDEXER_TIMING.maxThrottledMs
   }
 
   #retryLater(resync: Resync, minWaitMs = 0): Promise<void> {
-    return this.#requeue(resync, planRetry(resync, minWaitMs))
+    return this.#updateQueuedRead(resync, computeNextAttempt(resync, minWaitMs))
   }
 
-  /** Changes the queue's row, unless a new request has replaced it during the read. */
-  #requeue({ did, owner, version }: Resync, changes: Partial<Resync>): Promise<void> {
+  /**
+   * Updates a queued read, for example to postpone it. Does nothing if a newer request to read the
+   * account has changed the row's `version`.
+   */
+  #updateQueuedRead({ did, owner, version }: Resync, changes: Partial<Resync>): Promise<void> {
     return this.#options.writer.write(async (db) => {
       const row = db.updateTable('rereads').where((eb) => eb.and({ did, owner, version }))
       await row.set(changes).execute()
@@ -303,8 +370,11 @@ export class Resyncer {
   }
 }
 
-/** Charges the read's slot to the host that it needs next. False if that host has had its share. */
-function tryToChargeHost(read: Read, host: string): boolean {
+/**
+ * Counts this read against the limit on concurrent reads from `host`, which the read will call
+ * next. Returns false if the host is already at its limit.
+ */
+function tryToReserveSlotAtHost(read: Read, host: string): boolean {
   read.host = host
   if (read.charges.has(host)) return true
   if (!read.slots.canTake(host)) return false
@@ -312,25 +382,38 @@ function tryToChargeHost(read: Read, host: string): boolean {
   return true
 }
 
-/** Whether the row is still as it was when the read began. A later request changes its version. */
-async function isCurrent(db: Queries, { did, owner, version }: Resync): Promise<boolean> {
+/**
+ * Whether the queue still holds this request to read an account. A newer request for the same
+ * account replaces it, by changing the row's `version`.
+ */
+async function isStillQueuedUnchanged(
+  db: Queries,
+  { did, owner, version }: Resync,
+): Promise<boolean> {
   const row = db.selectFrom('rereads').where((eb) => eb.and({ did, owner, version }))
   return (await row.select('did').executeTakeFirst()) !== undefined
 }
 
-/** Deletes the row. Returns false if a later request has replaced it. */
+/**
+ * Removes a request to read an account from the queue. Returns false, and removes nothing, if a
+ * newer request for the same account has changed the row's `version`.
+ */
 async function removeFromQueue(db: Queries, { did, owner, version }: Resync): Promise<boolean> {
   const row = db.deleteFrom('rereads').where((eb) => eb.and({ did, owner, version }))
   return (await row.executeTakeFirstOrThrow()).numDeletedRows > 0
 }
 
-/** Queues the read again for the server, unless it has used up the server's attempts. */
-async function leaveForServer(db: Queries, resync: Resync): Promise<void> {
-  const retry = { ...resync, ...planRetry(resync), owner: 'stream' as const }
+/**
+ * Queues another attempt to read the account from its PDS, unless the attempts have run out. The
+ * attempt goes into the running server's queue (owner `stream`), even if a `backfill` command made
+ * the earlier ones.
+ */
+async function queueRetryForServer(db: Queries, resync: Resync): Promise<void> {
+  const retry = { ...resync, ...computeNextAttempt(resync), owner: 'stream' as const }
   if (retry.attempts < MAX_ATTEMPTS.stream) await insertUnlessQueued(db, [retry])
 }
 
-function planRetry(resync: Resync, minWaitMs = 0): Pick<Resync, 'attempts' | 'due_at'> {
+function computeNextAttempt(resync: Resync, minWaitMs = 0): Pick<Resync, 'attempts' | 'due_at'> {
   const attempts = resync.attempts + 1
   return { attempts, due_at: getQueueTime() + Math.max(minWaitMs, getRetryDelay(attempts)) }
 }

@@ -1,30 +1,38 @@
-// The rule that keeps one account or host from delaying the others. All work has a cost, and is
-// charged to the parties that caused it:
+// Keeps one account or host from delaying the others. Each piece of work has a cost, which is
+// charged to the party (the account or host) that caused it. There are two rules:
 //
-//   A party may hold at most a quarter of what the others have left free (`FairShare`), and the
-//   next turn goes to the party that has asked for the least (`FairQueue`).
+// - A party may hold at most a quarter of the capacity that is still free (`FairShare`).
+// - The next job to run is that of the party which has asked for the least work (`FairQueue`).
 //
-// Work that does not fit is never waited for in memory. It goes to the resync queue, or stays
-// there.
+// Work that exceeds a party's limit never waits in memory. Instead, the account waits in a database
+// table to be read again from its PDS.
 
 const SHARE_OF_FREE = 1 / 4
 
 /**
- * Whether a party that would then hold `wanted` is within its share of a resource. Because the
- * share shrinks with the free room, many greedy parties together still leave some for a newcomer.
+ * Whether one account or host may hold `wanted` units of a limited resource, of which `free` units
+ * are unused. The limit is a fraction of `free`, so it shrinks as the resource fills up. Even many
+ * heavy users together therefore leave some room for a new one.
  */
 export function isWithinShare(wanted: number, free: number): boolean {
   return wanted <= free * SHARE_OF_FREE
 }
 
-/** Tracks how much of a bounded resource each party holds. */
+/**
+ * Tracks how much of a limited resource each party (an account or a host) holds, so that no party
+ * can take all of it.
+ */
 export class FairShare {
   readonly #capacity: number
   readonly #minimumShare: number
   readonly #heldByParty = new Map<string, number>()
   #used = 0
 
-  /** A party may always hold `minimumShare`, so callers must check `free` themselves. */
+  /**
+   * `minimumShare` is the amount that `canTake` always allows one account or host to hold, even
+   * when `capacity` is used up. A caller that must never exceed `capacity` has to check `free` as
+   * well.
+   */
   constructor(capacity: number, minimumShare: number) {
     this.#capacity = capacity
     this.#minimumShare = minimumShare
@@ -34,18 +42,21 @@ export class FairShare {
     return this.#capacity - this.#used
   }
 
-  /** Whether the party would still be within its share after taking `cost` more. */
+  /**
+   * Whether `party` (an account or a host) may take `cost` more units of the resource. It may
+   * always hold a fixed minimum, and beyond that only a fraction of what is still free.
+   */
   canTake(party: string, cost = 1): boolean {
     const wanted = (this.#heldByParty.get(party) ?? 0) + cost
     return wanted <= this.#minimumShare || isWithinShare(wanted, this.free)
   }
 
-  /** Lists the parties that may take nothing more at present. */
+  /** Lists the accounts or hosts that already hold as much of the resource as they may. */
   listPartiesAtLimit(): string[] {
     return [...this.#heldByParty.keys()].filter((party) => !this.canTake(party))
   }
 
-  /** Uses up `cost` of the resource. Returns the function that gives it back. */
+  /** Marks `cost` units of the resource as in use. Returns a function that frees them again. */
   take(cost = 1): () => void {
     this.#used += cost
     return () => {
@@ -53,7 +64,10 @@ export class FairShare {
     }
   }
 
-  /** Counts `cost` toward the party's share. Returns the function that cancels the charge. */
+  /**
+   * Adds `cost` to the amount that `party` (an account or a host) is counted as holding. Returns a
+   * function that subtracts it again.
+   */
   charge(party: string, cost = 1): () => void {
     this.#addToParty(party, cost)
     return () => this.#addToParty(party, -cost)
@@ -67,16 +81,20 @@ export class FairShare {
 }
 
 /**
- * A weighted fair queue. Each party's jobs leave in order, and a party's small job overtakes
- * another party's backlog.
+ * A weighted fair queue. Each job belongs to a party, such as an account. One party's jobs leave in
+ * the order in which they were added, but a party with little work overtakes a party with much.
  */
 export class FairQueue<Job> {
   /**
-   * Sorted by `finish`, which is the total cost that its party will have had once the job is done.
+   * The waiting jobs, lowest `finish` first. `finish` is the job's virtual finish time, as in
+   * weighted fair queuing: the job's cost plus the `finish` of the same party's previous job.
    */
   readonly #entries: { job: Job; party: string; finish: number }[] = []
   readonly #lastFinishByParty = new Map<string, number>()
-  /** The `finish` of the job that left last. A party with no jobs waiting starts from here. */
+  /**
+   * The queue's virtual clock: the virtual finish time of the last job that left the queue. When an
+   * account with no waiting jobs adds one, that job's finish time is this value plus its cost.
+   */
   #served = 0
 
   get size(): number {
@@ -90,7 +108,7 @@ export class FairQueue<Job> {
     this.#entries.splice(index, 0, { job, party, finish })
   }
 
-  /** Removes and returns the job whose turn it is. */
+  /** Removes and returns the next job to run, or undefined if the queue is empty. */
   shift(): Job | undefined {
     const entry = this.#entries.shift()
     if (!entry) return undefined

@@ -1,5 +1,6 @@
-// An account event is not signed, so it is checked with the account's current PDS. The PDS's answer
-// decides, and the event alone may only hide the account.
+// Handles the stream's `#account` events, which report that an account has become active or
+// inactive. Such an event is not signed, so the account's current PDS is asked, and the PDS's
+// answer wins. An event alone can hide an account, but cannot erase or reactivate it.
 import type { Queries } from '../database/database.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
@@ -14,14 +15,17 @@ import { INDEXER_TIMING } from './timing.js'
 import type { Change, Writer } from './writer.js'
 
 /**
- * An event from a PDS counts only once the directory has answered. These tries take about a minute.
+ * How many times to try resolving an account's DID when a PDS's own stream reports a change of that
+ * account's status. The report is believed only if the DID document shows that this PDS hosts the
+ * account. With the waits between them, these tries take about a minute.
  */
 const DIRECTORY_TRIES = 7
 const MAX_DIRECTORY_WAIT_MS = 30_000
 const MAX_REMEMBERED = 2000
 
 /**
- * Applies account events. It has its own queue and fetches, so no backlog of commits delays them.
+ * Applies the stream events that report an account as active or inactive. It has its own queue and
+ * its own limit on network calls, so that a backlog of commits cannot delay a takedown.
  */
 export class StatusChecker {
   readonly #context: Context
@@ -39,7 +43,8 @@ export class StatusChecker {
   }
 
   /**
-   * Remembers the event and returns true, unless it is a repeat or a later one has overtaken it.
+   * Remembers the event as its account's latest, and returns true. Returns false instead if the
+   * same event or a later one has already been seen for that account.
    */
   noteIfLatest(event: AccountEvent): boolean {
     const latest = this.#latestEvents.get(event.did)
@@ -48,34 +53,42 @@ export class StatusChecker {
     return true
   }
 
-  /** Checks the event after the account's earlier ones, and resolves when the result is durable. */
+  /**
+   * Checks the status in the event with the account's PDS, and stores the result. One account's
+   * events are checked in order. Resolves once the result is committed to the database.
+   */
   async apply(event: AccountEvent): Promise<void> {
-    const change = await this.#queue.run(event.did, () => this.#check(event))
+    const change = await this.#queue.run(event.did, () => this.#verifyEventAndPrepareWrite(event))
     await this.#writer.write(change, event.did)
   }
 
-  async #check({ did, status }: AccountEvent): Promise<Change> {
+  async #verifyEventAndPrepareWrite({ did, status }: AccountEvent): Promise<Change> {
     const hide = async (db: Queries) => {
       if (status) await markInactive(db, did, status)
     }
     const hideUntilAnswered = () => {
-      // If this write fails, the one that follows the PDS's answer still hides the account.
+      // A failure here is only logged, because the write that this method returns also hides the
+      // account, unless the PDS contradicts the event.
       this.#writer.write(hide, did).catch((error) => {
         this.#context.report.logFailure('debug', 'an account was not hidden early', error, did)
       })
     }
-    // A relay or Jetstream may report on any account, and a PDS only on those that it hosts.
+    // A relay or Jetstream is trusted to report any account as inactive. A PDS is trusted only for
+    // the accounts that it hosts.
     const isRelay = (await this.#source.isPds()) === false
     const timer =
       isRelay && status ? setTimeout(hideUntilAnswered, INDEXER_TIMING.confirmMs) : undefined
     const tries = isRelay ? 1 : DIRECTORY_TRIES
-    const { pds, answer } = await this.#askPds(did, tries).finally(() => clearTimeout(timer))
+    const { pds, answer } = await this.#findPdsAndAccountStatus(did, tries).finally(() =>
+      clearTimeout(timer),
+    )
     const mayHide = isRelay || pds === this.#source.origin || answer?.state === 'tombstoned'
 
     return async (db) => {
-      if (mayHide && !overrulesEvent(answer)) await hide(db)
+      if (mayHide && !shouldPdsStatusOverrideEvent(answer)) await hide(db)
       const isSettled = answer !== undefined && (await applyStatus(db, did, answer))
-      // An active account is read too, since its commits may have been withheld until now.
+      // Read the account again from its PDS if its status is still unclear. Do so too if it is
+      // active, because the stream may have left out its commits while it was inactive.
       if (!isSettled || answer?.state === 'active') {
         await restartResyncs(db, did)
         await requestResync(db, [did])
@@ -84,8 +97,15 @@ export class StatusChecker {
     }
   }
 
-  /** Looks up the account's PDS and its status there. It leaves out whatever gets no answer. */
-  async #askPds(did: string, tries: number): Promise<{ pds?: string; answer?: AccountStatus }> {
+  /**
+   * Finds the account's PDS, and asks it for the account's status. Resolving the DID is tried up to
+   * `tries` times, and the result is empty if all tries fail. If only the status call fails, the
+   * result has `pds` but no `answer`.
+   */
+  async #findPdsAndAccountStatus(
+    did: string,
+    tries: number,
+  ): Promise<{ pds?: string; answer?: AccountStatus }> {
     const { signal } = this.#context
     for (let failures = 1; ; failures++) {
       let found: { pds: string | undefined } | undefined
@@ -104,8 +124,13 @@ export class StatusChecker {
   }
 }
 
-/** Whether the PDS's answer replaces the event's status. A `deleted` answer only confirms it. */
-function overrulesEvent(answer: AccountStatus | undefined): boolean {
+/**
+ * Whether the status that an account's PDS gave should be used instead of the status in a stream
+ * event. It should if the PDS says that the account is active, or inactive for any reason but
+ * deletion. If the PDS says `deleted`, the event's status still matters: the account is erased at
+ * once only if the event says `deleted` too.
+ */
+function shouldPdsStatusOverrideEvent(answer: AccountStatus | undefined): boolean {
   if (answer?.state === 'inactive') return answer.status !== 'deleted'
   return answer?.state === 'active'
 }

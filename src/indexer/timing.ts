@@ -1,4 +1,4 @@
-// The indexer's waits, and the clock that it measures them with.
+// The indexer's intervals and timeouts, and the clock by which its queued work falls due.
 import { getSteadyTime } from '../lib/clock.js'
 
 const SECOND = 1000
@@ -6,71 +6,94 @@ const MINUTE = 60 * SECOND
 const HOUR = 60 * MINUTE
 const DAY = 24 * HOUR
 
-/** The indexer's waits, in milliseconds. */
+/** The indexer's intervals, delays and timeouts, in milliseconds. */
 export const INDEXER_TIMING = {
-  /** How long a lease may go without renewal before another replica takes it. */
+  /**
+   * How long the lease, which is one process's exclusive right to read the event stream, may go
+   * without renewal before another process takes it.
+   */
   leaseMs: 6 * SECOND,
-  /** How often the lease is renewed, and each of the other periodic jobs runs. */
+  /** How often the lease is renewed. Most of the indexer's periodic jobs also run this often. */
   heartbeatMs: SECOND,
-  /** How often the resync queue and the other tables that any process may change are read. */
+  /**
+   * How often the indexer polls the tables that other processes may change, such as the queue of
+   * accounts to read from their PDS.
+   */
   pollMs: 250,
-  /** How often the stream's health is reported to the auth guard. */
+  /**
+   * How often the indexer records that the event stream is healthy. While it is, the authentication
+   * code caches DID documents for longer.
+   */
   healthEveryMs: 10 * SECOND,
-  /** How often the server looks for blocks that have been added or lifted. */
+  /** How often the server checks whether the operator has blocked or unblocked anyone. */
   blocksEveryMs: 10 * SECOND,
 
-  /** How often the source is pinged, and how long a handshake may take. */
+  /** How often the stream's WebSocket is pinged. This is also the timeout of its handshake. */
   pingMs: 10 * SECOND,
-  /** A relay or Jetstream that sends no event for this long has stalled. */
+  /** How long a relay or Jetstream may send no event before the connection is dropped. */
   maxSilenceMs: MINUTE,
-  /** The first wait before a reconnection. It doubles up to `maxReconnectMs`. */
+  /** The first wait before reconnecting to the stream. It doubles up to `maxReconnectMs`. */
   reconnectMs: 250,
   maxReconnectMs: 30 * SECOND,
 
-  /** A transaction starts no further change after it has lasted this long. */
+  /** How long one transaction may go on taking more queued writes before it commits. */
   turnMs: 20,
   /**
-   * While there is a backlog, the database is left to other writers for this long between turns.
+   * The pause between the indexer's transactions, in which other code can write to the database.
    */
   restMs: 5,
 
-  /** How long an event waits for its account's earlier events, before a resync replaces it. */
+  /**
+   * How long a stream event may wait for the same account's earlier events to be handled. After
+   * that, the event is dropped and the account is read again from its PDS instead.
+   */
   eventWaitMs: 3 * SECOND,
   /**
-   * How long a PDS gets to confirm a relay's account event, before the account is hidden anyway.
+   * How long to wait for an account's PDS to confirm or deny a relay's report that the account is
+   * inactive. After that, the account is hidden until the PDS answers.
    */
   confirmMs: 250,
-  /** How long an event about an unknown account is kept, in case its first request is under way. */
+  /**
+   * How long an event is remembered if its account is not in the database. The account's first API
+   * request may be in progress and about to store it, and then the event must still be applied.
+   */
   unknownEventMs: 2 * SECOND,
 
-  /** The first wait after a failed call. It doubles up to `maxRetryMs`. */
+  /** The first wait after a failed call to another server. It doubles up to `maxRetryMs`. */
   retryMs: SECOND,
   maxRetryMs: DAY,
-  /** How long a server may keep asking us to wait, before its answers count as failures. */
+  /** How long another server may keep rate-limiting us before that counts as a failed attempt. */
   maxThrottledMs: HOUR,
-  /** The delay of a resync after a failed signature. It outlasts the cooldown on fetching a key. */
+  /**
+   * How long to wait before reading an account from its PDS, after one of its commits had a bad
+   * signature. This is longer than the minimum time between two fetches of an account's key.
+   */
   delayedResyncMs: 15 * SECOND,
   /** The first wait before an inactive account is checked again. It doubles up to `maxRetryMs`. */
   inactiveCheckMs: 5 * SECOND,
-  /** How often a community is checked, because its handle can lapse without an event. */
+  /**
+   * How often a community's profile and handle are checked again. A handle can stop resolving
+   * without any event on the stream.
+   */
   profileCheckMs: DAY,
-  /** How often every account is read again, to repair lost events that nothing else reveals. */
+  /** How often every account is read again from its PDS, in case an event was lost unnoticed. */
   crawlEveryMs: 7 * DAY,
 }
 
 let queueClockOffset = 0
 
 /**
- * Returns the time, roughly in epoch milliseconds, by which stored work falls due. It never goes
- * back, so a system clock that is set back delays no repair.
+ * Returns the current time on the clock that schedules the indexer's queued work, roughly in epoch
+ * milliseconds. This clock never goes back, so setting the system clock back delays no work.
  */
 export function getQueueTime(): number {
   return getSteadyTime() + queueClockOffset
 }
 
 /**
- * Moves the queue's time forward to that of the process which last followed the stream, if that is
- * later. The due times that the other process stored then keep their meaning here.
+ * Moves the clock that schedules queued work forward to `time`, unless it is already past that.
+ * `time` is the clock reading saved by the last process that ran the indexer. If this process's
+ * clock stayed behind that reading, the work that the other process queued would start late.
  */
 export function advanceQueueTime(time: number): void {
   queueClockOffset += Math.max(0, time - getQueueTime())

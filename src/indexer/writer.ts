@@ -5,14 +5,18 @@ import type { Context, SkipReason } from './context.js'
 import { FairQueue } from './scheduler.js'
 import { INDEXER_TIMING } from './timing.js'
 
-/** Larger work is split into changes of this many records, so that other work can go in between. */
+/**
+ * The most records in one queued database write. A larger commit or repository is split into
+ * several writes, so that other accounts' writes can run in between.
+ */
 export const RECORDS_PER_CHANGE = 25
-/** A transaction starts no further change once its changes have cost this much. */
+/** The number of records after which a transaction takes no more queued writes, and commits. */
 const COST_PER_TRANSACTION = 50
 
 /**
- * A write for which everything has been fetched and checked. It runs inside a transaction, may be
- * run twice, and returns a reason for each thing that it skipped.
+ * A function that writes to the database inside a transaction. All network calls and checks are
+ * done before it is created. It must be safe to run twice, because a failed transaction is retried.
+ * It may return one reason for each record or event that it did not store.
  */
 export type Change = (db: Queries) => Promise<SkipReason[] | undefined> | Promise<void>
 
@@ -25,8 +29,9 @@ interface Job {
 }
 
 /**
- * Writes the indexer's changes in short transactions, because every other writer waits while one
- * lasts. Each account's changes are written in order, and accounts take fair turns.
+ * Runs the indexer's database writes in short transactions, because all other writes must wait
+ * while one is open. One account's writes run in order. An account with many waiting writes does
+ * not hold up an account with few.
  */
 export class Writer {
   readonly #context: Context
@@ -34,43 +39,48 @@ export class Writer {
   readonly #queue = new FairQueue<Job>()
   #draining: Promise<void> | undefined
 
-  /** `assertMayWrite` runs first in each transaction, and throws to prevent it. */
+  /** `assertMayWrite` is called at the start of each transaction, and can throw to abort it. */
   constructor(context: Context, assertMayWrite?: (db: Queries) => Promise<void>) {
     this.#context = context
     this.#assertMayWrite = assertMayWrite
   }
 
-  /** How many changes wait for their turn. */
+  /** The number of database writes that are queued and have not started. */
   get waitingCount(): number {
     return this.#queue.size
   }
 
-  /** Resolves once the change is durable. `did` caused it, and `cost` is its number of records. */
+  /**
+   * Queues a database write, and resolves once it is committed. `did` is the account that caused
+   * the write, and `cost` is the number of records in it. Both are used to order the queue fairly.
+   */
   write(change: Change, did?: string, cost = 1): Promise<void> {
     return new Promise((resolve, reject) => {
       this.#queue.push(did ?? '', cost, { change, did, cost, resolve, reject })
-      this.#draining ??= this.#drain()
+      this.#draining ??= this.#writeUntilQueueIsEmpty()
     })
   }
 
-  /** Resolves when no change is waiting or being written. */
+  /** Resolves when no database write is queued or running. */
   async waitUntilIdle(): Promise<void> {
     await this.#draining
   }
 
-  async #drain(): Promise<void> {
-    // Changes that arrive together share a transaction.
+  async #writeUntilQueueIsEmpty(): Promise<void> {
+    // Wait for the next turn of the event loop, so that writes which are queued at the same moment
+    // go into one transaction.
     await nextTurn()
     for (let first = this.#queue.shift(); first; first = this.#queue.shift()) {
       const jobs = [first]
       try {
-        await this.#commit(jobs, { mayAddJobs: true })
+        await this.#runJobsInOneTransaction(jobs, { mayAddJobs: true })
       } catch (error) {
-        // The retries may all succeed, and then nothing else would report this error.
+        // Log the error here, because it would go unreported if all the retries below succeed.
         const { report, signal } = this.#context
         if (!signal.aborted) report.logFailure('debug', 'a transaction failed', error)
-        // One of the changes may be at fault. The retries report each error to its own caller.
-        await this.#retrySeparately(jobs)
+        // A single job may have failed the whole transaction. Retrying each job alone lets the
+        // others succeed.
+        await this.#retryJobsSeparately(jobs)
       }
       if (this.#queue.size > 0) await pause(INDEXER_TIMING.restMs, this.#context.signal)
     }
@@ -78,21 +88,26 @@ export class Writer {
   }
 
   /**
-   * Gives each job a transaction of its own. If even an empty one fails, every waiting job fails.
+   * Retries each job in a transaction of its own. An empty transaction is tried first. If even that
+   * fails, no write can succeed, so these jobs and all queued ones are rejected.
    */
-  async #retrySeparately(jobs: Job[]): Promise<void> {
+  async #retryJobsSeparately(jobs: Job[]): Promise<void> {
     try {
-      await this.#commit([])
+      await this.#runJobsInOneTransaction([])
     } catch (outage) {
       for (const job of jobs) job.reject(outage)
       while (this.#queue.size > 0) this.#queue.shift()?.reject(outage)
       return
     }
-    for (const job of jobs) await this.#commit([job]).catch(job.reject)
+    for (const job of jobs) await this.#runJobsInOneTransaction([job]).catch(job.reject)
   }
 
-  /** Runs the jobs in one transaction. Jobs that it takes from the queue are appended to `jobs`. */
-  async #commit(jobs: Job[], { mayAddJobs = false } = {}): Promise<void> {
+  /**
+   * Runs the jobs in one transaction. With `mayAddJobs`, it also takes more jobs from the queue
+   * while the transaction is still short. It appends those to `jobs`, so that the caller can retry
+   * them if the transaction fails.
+   */
+  async #runJobsInOneTransaction(jobs: Job[], { mayAddJobs = false } = {}): Promise<void> {
     const { database, report, signal } = this.#context
     signal.throwIfAborted()
     const results = await database.writeExclusive(async (db) => {

@@ -5,20 +5,28 @@ import { manifest } from '../../manifest.js'
 import { classifyFailure } from '../failures.js'
 import { INDEXER_TIMING } from '../timing.js'
 
-/** This is well over the protocols' limits, so that an oversized frame can be read and skipped. */
+/**
+ * The largest WebSocket message that is accepted. A larger one closes the connection. The limit is
+ * far above what a firehose or Jetstream may send, so that an event that is somewhat too large can
+ * be skipped without losing the connection.
+ */
 const MAX_PAYLOAD_BYTES = 32 * 1024 * 1024
-/** The body of a refused handshake is read only this far, which is enough for an XRPC error. */
+/**
+ * How much of the response body is read when a server refuses the WebSocket handshake, and for how
+ * long. This is enough to get an XRPC error.
+ */
 const MAX_REFUSAL = { bytes: 4096, ms: 1000 }
 
-/** What a caller of `connect` is told about the connection. */
+/** The callbacks for when a stream's WebSocket opens, and for each message that it receives. */
 export interface ConnectionListener {
   onOpen(socket: WebSocket): void
   onFrame(frame: Buffer, socket: WebSocket): void
 }
 
 /**
- * Connects to the first of the URLs that the server has, and stays until the connection closes or
- * the signal aborts. Resolves to the error that ended it, if there was one.
+ * Opens a WebSocket to the first URL, and tries the next URL if the server lacks that endpoint.
+ * Resolves when the connection closes or the signal aborts. The result is the error that ended the
+ * connection, if there was one.
  */
 export async function connect(
   [url = '', ...fallbacks]: string[],
@@ -54,7 +62,10 @@ export async function connect(
   return mayFallBack ? connect(fallbacks, listener, signal) : firstError
 }
 
-/** Whether a refused handshake shows that the server, or a proxy before it, lacks this endpoint. */
+/**
+ * Whether the error from a WebSocket handshake shows that the endpoint does not exist at the
+ * server, or is refused by a proxy in front of the server.
+ */
 function isEndpointMissing(error: unknown): boolean {
   if (!(error instanceof FetchError)) return false
   const { kind, isThrottled } = classifyFailure(error)

@@ -22,16 +22,23 @@ import {
 const COMMIT_HEADER = encode({ op: 1, t: '#commit' })
 const COLLECTION_PREFIX = Buffer.from('social.coves.community.')
 const REPO_KEY = Buffer.from(encode('repo'))
-/** In CBOR, this byte starts a string of 24 to 255 bytes. The next byte is the string's length. */
+/** The first byte of a CBOR text string of 24 to 255 bytes. The second byte is the length. */
 const SHORT_STRING = 0x78
-// These two limits are those of the sync specification.
+// The atproto sync specification limits a firehose frame's size and a commit's number of
+// operations.
 const MAX_FRAME_BYTES = 5_000_000
 const MAX_OPERATIONS = 200
 const DESCRIBE_TIMEOUT_MS = 2000
-/** A proxy may refuse every path but the stream's, so this many refusals also mean "not a PDS". */
+/**
+ * How many times a server may refuse `describeServer` before we conclude that it is not a PDS. A
+ * relay's proxy may refuse every path but the stream's, and so never give a clear "no such method".
+ */
 const MAX_DESCRIBE_REFUSALS = 3
 
-/** Creates the source for the firehose at a `ws` or `wss` origin. */
+/**
+ * Creates the object that builds the URLs and decodes the frames of the firehose at `wsOrigin`,
+ * which is a `ws://` or `wss://` origin.
+ */
 export function createFirehose(wsOrigin: string, fetch: Fetch): Source {
   const origin = toHttpOrigin(wsOrigin)
   const url = `${wsOrigin}/xrpc/com.atproto.sync.subscribeRepos`
@@ -41,9 +48,10 @@ export function createFirehose(wsOrigin: string, fetch: Fetch): Source {
     listUrls: (cursor) => [cursor ? `${url}?cursor=${cursor.position}` : url],
     isPds: createPdsCheck(fetch, origin),
     getPresentCursor: () => ({ position: 0, time: Date.now() }),
-    findUnrelatedAuthor,
+    findUnrelatedAuthor: findAuthorOfIrrelevantCommit,
     decodeFrame,
-    // An event's time is chosen by its author, so only a jump in the numbers counts as a skip.
+    // Missed events are detected from the sequence numbers. A jump forward in time is no evidence,
+    // because an event's time is chosen by its author.
     hasSkipped: (asked, first) =>
       first.position > asked.position + 1 || wasRenumbered(asked, first),
   }
@@ -55,15 +63,16 @@ export function toHttpOrigin(wsOrigin: string): string {
 }
 
 /**
- * Creates a function that says whether the server is a PDS, as only a PDS has `describeServer`. A
- * definite answer is remembered. After a failure it gives undefined for a moment, and asks again.
+ * Creates a function that says whether the server at `origin` is a PDS. It calls `describeServer`,
+ * which only a PDS implements, and remembers a yes or a no for good. If the call fails, the
+ * function returns undefined, and calls the server again only after a short wait.
  */
 export function createPdsCheck(fetch: Fetch, origin: string): Source['isPds'] {
   let answer: Promise<boolean | undefined> | undefined
   let askAgainAt = Number.POSITIVE_INFINITY
   let refusals = 0
 
-  async function askServer(): Promise<boolean | undefined> {
+  async function askWhetherServerIsPds(): Promise<boolean | undefined> {
     askAgainAt = Number.POSITIVE_INFINITY
     try {
       const options = { timeoutMs: DESCRIBE_TIMEOUT_MS }
@@ -84,19 +93,21 @@ export function createPdsCheck(fetch: Fetch, origin: string): Source['isPds'] {
   }
 
   return () => {
-    if (!answer || performance.now() >= askAgainAt) answer = askServer()
+    if (!answer || performance.now() >= askAgainAt) answer = askWhetherServerIsPds()
     return answer
   }
 }
 
 /**
- * Returns the author of a commit that has none of our records, by searching the frame's bytes.
- * Nearly all of a relay's frames are such commits, and decoding one takes several times as long.
+ * Returns the author's DID if the frame is a commit that touches no `social.coves.community.*`
+ * record. Nearly all of a relay's frames are such commits, so this searches the raw bytes, which is
+ * several times faster than decoding them.
  *
- * An author who puts the bytes of the `repo` key into a record key gets that commit ignored. Their
- * next commit then shows the gap, which queues a resync.
+ * An author can mislead the search by putting the bytes of the CBOR key `repo` in a record key.
+ * That commit is then ignored. This is harmless: the author's next commit reveals that one was
+ * missed, and the account is read again from its PDS.
  */
-function findUnrelatedAuthor(frame: Buffer): string | undefined {
+function findAuthorOfIrrelevantCommit(frame: Buffer): string | undefined {
   const isCommit = COMMIT_HEADER.every((byte, index) => frame[index] === byte)
   if (!isCommit || frame.includes(COLLECTION_PREFIX)) return undefined
   const keyStart = frame.indexOf(REPO_KEY)
@@ -118,7 +129,10 @@ function decodeFrame(frame: Buffer): Message | undefined {
   })
 }
 
-/** Converts the body of a frame of this type. Throws if the body is malformed. */
+/**
+ * Converts a firehose frame's decoded body to a `Message`. `type` is the type in the frame's
+ * header, such as `#commit`. Throws if the body is malformed.
+ */
 function toMessage(type: unknown, body: JsonObject, cursor: Cursor): Message {
   const getBlocks = () => fromBytes(body.blocks as { $bytes: string })
   switch (type) {
@@ -145,7 +159,10 @@ function toMessage(type: unknown, body: JsonObject, cursor: Cursor): Message {
   }
 }
 
-/** Lists the paths of those operations that change a profile or a subscription. */
+/**
+ * Lists the `collection/rkey` paths of the operations that change a community profile or a
+ * subscription.
+ */
 function listIndexedPaths(operations: unknown[]): string[] {
   return operations.flatMap((operation) => {
     const path = isObject(operation) ? String(operation.path) : ''

@@ -4,13 +4,19 @@ import { createFirehose } from './firehose.js'
 import { createJetstream } from './jetstream.js'
 import type { Source } from './source.js'
 
-/** Creates the source that the settings name. They must name one. */
+/**
+ * Creates the client for the event stream that the settings name: the firehose if `firehoseUrl` is
+ * set, and otherwise Jetstream. One of the two URLs must be set.
+ */
 export function createSource(network: IndexerSettings['network'], fetch: Fetch): Source {
   const { firehoseUrl, jetstreamUrl = '' } = network
   return firehoseUrl ? createFirehose(firehoseUrl, fetch) : createJetstream(jetstreamUrl)
 }
 
-/** Says what to check when no stream opens. The two settings are easily taken for each other. */
+/**
+ * Returns advice for the operator when the event stream cannot be opened. It mentions both
+ * FIREHOSE_URL and JETSTREAM_URL, because it is easy to put a URL in the wrong one.
+ */
 export function getSourceAdvice({ firehoseUrl }: IndexerSettings['network']): string {
   if (firehoseUrl) {
     return 'Check FIREHOSE_URL, which must name a relay or a PDS. For a Jetstream, set JETSTREAM_URL instead'

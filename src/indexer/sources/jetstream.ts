@@ -1,4 +1,5 @@
-// Jetstream: a relay's stream as filtered JSON, at its v2 endpoint or its legacy one.
+// Jetstream is a service that passes on a relay's events as JSON, filtered by collection. This file
+// supports both its v2 endpoint and its legacy `/subscribe` endpoint.
 import { readInactiveStatus } from '../../auth/identity/repo-status.js'
 import { isTid } from '../../communities/clock.js'
 import { SUBSCRIPTION } from '../../communities/mirror.js'
@@ -18,19 +19,29 @@ import {
   wasRenumbered,
 } from './source.js'
 
-/** The NSID of the stream in Jetstream's second version. */
+/** The XRPC method name of the event stream in version 2 of Jetstream. */
 export const JETSTREAM_V2 = 'network.bsky.jetstream.subscribeEvents'
 const V2_PATH = `/xrpc/${JETSTREAM_V2}`
 const LEGACY_PATH = '/subscribe'
 /**
- * Jetstream reads a cursor from here up as a time in microseconds, and a lower one as its `seq`.
+ * The lowest cursor value that Jetstream treats as a time in microseconds. It treats any lower
+ * value as a sequence number.
  */
 const FIRST_TIME_CURSOR = 1e15
-/** A cursor that is made from a time starts this much earlier, in case two clocks differ. */
+/**
+ * How much earlier than the wanted time a Jetstream cursor is set, so that no event is missed if
+ * our clock and Jetstream's differ.
+ */
 const CLOCK_SKEW_MS = 5000
-/** Jetstream passes on the whole network's identity events, so it is never quiet for this long. */
+/**
+ * The longest plausible time between two Jetstream events. Jetstream sends the identity events of
+ * the whole network, so a longer gap means that events were missed.
+ */
 const MAX_QUIET_MS = 60_000
-/** Each of these parameters is set here, or would withhold events or change their form. */
+/**
+ * The query parameters that are removed from the operator's Jetstream URL. The indexer sets some of
+ * them itself. The others would make Jetstream leave out events or change their format.
+ */
 const DROPPED_PARAMS = [
   'cursor',
   'wantedCollections',
@@ -43,31 +54,35 @@ const DROPPED_PARAMS = [
 ]
 
 /**
- * Creates the source for a Jetstream. A bare origin means v2's endpoint, or else the legacy one.
+ * Creates the object that builds the URLs and decodes the frames of the Jetstream at `address`. If
+ * `address` has no path, the v2 endpoint is tried first, and the legacy endpoint second.
  */
 export function createJetstream(address: string): Source {
   const { pathname } = new URL(address)
   const isBareOrigin = pathname === '/'
-  const v2Url = buildUrl(address, V2_PATH)
-  const legacyUrl = buildUrl(address, LEGACY_PATH)
-  const givenUrl = buildUrl(address, pathname)
-  // One server's two endpoints share their cursors, so a change between them loses nothing.
+  const v2Url = buildFilteredStreamUrl(address, V2_PATH)
+  const legacyUrl = buildFilteredStreamUrl(address, LEGACY_PATH)
+  const givenUrl = buildFilteredStreamUrl(address, pathname)
+  // A Jetstream's v2 and legacy endpoints accept each other's cursors. So for either path, `ids`
+  // lists both endpoints, and the saved cursor is still used if the operator switches between them.
   const isStandardPath = isBareOrigin || givenUrl === v2Url || givenUrl === legacyUrl
 
   return {
     ids: isStandardPath ? [toSourceId(legacyUrl), toSourceId(v2Url)] : [toSourceId(givenUrl)],
     listUrls(cursor) {
-      if (!isBareOrigin) return [addCursor(givenUrl, cursor)]
-      // A server that has no v2 endpoint understands only a time as a cursor.
+      if (!isBareOrigin) return [addCursorToUrl(givenUrl, cursor)]
+      // The legacy URL is used only if the server has no v2 endpoint. Such a server does not
+      // understand sequence numbers, so that URL gets a time as its cursor.
       const isSeq = cursor !== undefined && cursor.position < FIRST_TIME_CURSOR
       const timeCursor = isSeq ? toTimeCursor(cursor.time) : cursor
-      return [addCursor(v2Url, cursor), addCursor(legacyUrl, timeCursor)]
+      return [addCursorToUrl(v2Url, cursor), addCursorToUrl(legacyUrl, timeCursor)]
     },
     isPds: async () => false,
     getPresentCursor: () => toTimeCursor(Date.now()),
     findUnrelatedAuthor: () => undefined,
-    decodeFrame: (frame) => tryToDecode(() => decodeJson(JSON.parse(frame.toString()))),
-    // The filter leaves holes in the numbers, so a skip shows only as a jump in time.
+    decodeFrame: (frame) => tryToDecode(() => decodeJetstreamFrame(JSON.parse(frame.toString()))),
+    // Jetstream sends only the collections that we asked for, so gaps in the sequence numbers are
+    // normal. Missed events show as a jump in time, or as a restart of the numbering.
     hasSkipped: (asked, first) =>
       first.time > asked.time + MAX_QUIET_MS ||
       (asked.position < FIRST_TIME_CURSOR && wasRenumbered(asked, first)),
@@ -75,9 +90,10 @@ export function createJetstream(address: string): Source {
 }
 
 /**
- * Builds the URL of an endpoint, with the filter for our collections as that endpoint spells it.
+ * Builds the URL of the Jetstream endpoint at `path`, asking only for community profiles and
+ * subscriptions. The v2 and legacy endpoints have different names for that query parameter.
  */
-function buildUrl(address: string, path: string): string {
+function buildFilteredStreamUrl(address: string, path: string): string {
   const url = new URL(address)
   url.pathname = path
   const filter = path.endsWith(JETSTREAM_V2) ? 'collections' : 'wantedCollections'
@@ -86,9 +102,10 @@ function buildUrl(address: string, path: string): string {
   return url.href
 }
 
-function addCursor(url: string, cursor: Cursor | undefined): string {
+function addCursorToUrl(url: string, cursor: Cursor | undefined): string {
   if (!cursor) return url
-  // Two events may share a microsecond, so a time cursor resumes one microsecond early.
+  // Two events may have the same time in microseconds. So if the cursor is a time, resume one
+  // microsecond earlier, in order not to miss the second event.
   const isTime = cursor.position >= FIRST_TIME_CURSOR
   return `${url}&cursor=${isTime ? cursor.position - 1 : cursor.position}`
 }
@@ -97,8 +114,11 @@ function toTimeCursor(time: number): Cursor {
   return { position: (time - CLOCK_SKEW_MS) * 1000, time }
 }
 
-/** Converts a frame of either endpoint. Only v2's frames wrap the event in a `payload`. */
-function decodeJson(frame: JsonObject): Message | undefined {
+/**
+ * Converts a parsed Jetstream frame to a `Message`. The v2 endpoint wraps each event in a `payload`
+ * field, and the legacy endpoint does not.
+ */
+function decodeJetstreamFrame(frame: JsonObject): Message | undefined {
   if (typeof frame.error === 'string') return { kind: 'notice', name: frame.error }
   if (!frame.payload) {
     const time = Math.floor(Number(frame.time_us) / 1000)
@@ -112,7 +132,10 @@ function decodeJson(frame: JsonObject): Message | undefined {
   return decodeEvent(payload.seq, time, (cursor) => toMessage(event, cursor))
 }
 
-/** Converts an event in the legacy endpoint's form. Throws if it is malformed. */
+/**
+ * Converts a Jetstream event to a `Message`. The event must have the shape that Jetstream's legacy
+ * endpoint sends. Throws if the event is malformed.
+ */
 function toMessage({ kind, did, account, commit }: JsonObject, cursor: Cursor): Message {
   const event = { did: requireAccountDid(did), ...cursor }
   if (kind === 'identity' || kind === 'sync') return { kind, ...event }

@@ -1,11 +1,12 @@
-// What the two stream protocols have in common: one kind of event, and one interface to a source.
+// The indexer reads events from a firehose or from Jetstream, and calls either one a source. This
+// file has the event types and the interface that the two have in common.
 import { hash } from 'node:crypto'
 import { isAtprotoDid } from '@atproto/did'
 import { SUBSCRIPTION } from '../../communities/mirror.js'
 import { PROFILE } from '../../communities/profile/profile.js'
 import { type JsonObject, parseJsonObject } from '../../lib/json.js'
 
-/** A place in a source's stream, and the time of the event there in epoch milliseconds. */
+/** A position in the event stream, and the time of the event there in epoch milliseconds. */
 export interface Cursor {
   position: number
   time: number
@@ -22,18 +23,24 @@ export interface StoredRecord {
 export interface Operation {
   collection: string
   rkey: string
-  /** Undefined for a deletion. */
+  /** The record that was written, or undefined if the operation is a deletion. */
   value: StoredRecord | undefined
 }
 
 type Event<Kind, Fields = unknown> = Cursor & { kind: Kind; did: string } & Fields
 
-/** A commit from a firehose. Its blocks are a CAR file that should prove what is at each path. */
+/**
+ * A commit from a firehose, not yet verified. `paths` lists the changed records that are to be
+ * indexed. `getBlocks` returns a CAR file with the signed commit and the proof of those changes.
+ */
 export type SignedCommit = Event<
   'commit',
   { rev: string; since: unknown; paths: string[]; getBlocks(): Uint8Array }
 >
-/** One operation of a commit, from Jetstream, which sends no proof. */
+/**
+ * One record's write or deletion, as Jetstream reports it. Jetstream sends no signature, so the
+ * event has to be taken on trust.
+ */
 export type TrustedCommit = Event<'operation', { rev: string; operation: Operation }>
 /** A change of an account's status. `status` is undefined if the account is active. */
 export type AccountEvent = Event<'account', { status: string | undefined }>
@@ -47,46 +54,66 @@ export type StreamEvent = SignedCommit | TrustedCommit | AccountEvent | Identity
 /** What one frame of a stream holds. */
 export type Message =
   | StreamEvent
-  /** An event that only moves the cursor. */
+  /** An event that is irrelevant or malformed. Only its position in the stream is used. */
   | (Cursor & { kind: 'other' | 'malformed' })
   /** A message about the connection itself, such as `OutdatedCursor`. */
   | { kind: 'notice'; name: string }
 
-/** A firehose or a Jetstream. */
+/** The server whose event stream the indexer reads: a firehose or a Jetstream. */
 export interface Source {
-  /** The names under which this source's cursor may be stored. New cursors get the first. */
+  /**
+   * The IDs that identify this stream in the database. A saved cursor is used only if it was saved
+   * with one of these IDs. New cursors are saved with the first.
+   */
   readonly ids: [string, ...string[]]
-  /** Where the source answers HTTP calls. Jetstream answers none. */
+  /** The origin at which the stream's server answers XRPC calls. Undefined for a Jetstream. */
   readonly origin?: string
-  /** Lists the URLs to connect to, the preferred one first. With no cursor they start live. */
+  /**
+   * Lists the WebSocket URLs to try, the preferred one first. Without a cursor, the URLs ask only
+   * for events from now on.
+   */
   listUrls(cursor?: Cursor): string[]
-  /** Whether the source is a single PDS. Undefined if that cannot be told at present. */
+  /** Whether the stream's server is a PDS. Undefined if that cannot be found out at present. */
   isPds(): Promise<boolean | undefined>
-  /** Returns a cursor from which no event after this moment is missed. */
+  /** Returns a cursor for the present moment. Resuming from it misses no later event. */
   getPresentCursor(): Cursor
-  /** If the frame is a commit with none of our records, returns its author without decoding it. */
+  /**
+   * Returns the author's DID if the frame is a commit that touches no community profile or
+   * subscription. This is a quick test that does not decode the frame.
+   */
   findUnrelatedAuthor(frame: Buffer): string | undefined
-  /** Returns undefined if the frame is not of this protocol, or has no position. */
+  /**
+   * Decodes one WebSocket message. Returns undefined if the message is not in this stream's format,
+   * or is an event with no sequence number.
+   */
   decodeFrame(frame: Buffer): Message | undefined
-  /** Whether a connection's first event shows that the source did not resume where it was asked. */
+  /**
+   * Whether events were missed on reconnecting. `asked` is the cursor that was sent to the server,
+   * and `first` is the position of the first event that the server then sent.
+   */
   hasSkipped(asked: Cursor, first: Cursor): boolean
 }
 
-/** Hashes a source's URL for storage, because the URL may contain a secret. */
+/**
+ * Returns the ID under which a stream's cursor is saved. The ID is a hash of the stream's URL,
+ * because the URL itself may contain a secret.
+ */
 export function toSourceId(url: string): string {
   return hash('sha256', url, 'base64url')
 }
 
 /**
- * Whether the source has restarted its numbering: the event has a lower position but a later time.
+ * Whether the stream's server has restarted its sequence numbers. That shows when the first event
+ * of a connection has a lower number than the cursor that was asked for, but a later time.
  */
 export function wasRenumbered(asked: Cursor, first: Cursor): boolean {
   return first.position < asked.position && first.time > asked.time
 }
 
 /**
- * Returns what `decode` makes of untrusted bytes, or undefined if it throws. The CBOR, CAR and JSON
- * decoders throw many classes of error on bad input, so `decode` must do nothing but decode.
+ * Returns the result of `decode`, or undefined if it throws. Every error is swallowed, because the
+ * CBOR, CAR and JSON decoders throw many classes of error on bad input. So `decode` should only
+ * decode, or a bug in it would be hidden.
  */
 export function tryToDecode<T>(decode: () => T): T | undefined {
   try {
@@ -96,7 +123,11 @@ export function tryToDecode<T>(decode: () => T): T | undefined {
   }
 }
 
-/** Builds the message at a position. If `decode` throws, the message still moves the cursor. */
+/**
+ * Calls `decode` with the cursor of a stream event, and returns the result. If `decode` throws,
+ * returns a `malformed` message that still has the cursor, so that reading can move past the event.
+ * Returns undefined if `position` is not an integer.
+ */
 export function decodeEvent(
   position: unknown,
   time: number,
@@ -108,7 +139,8 @@ export function decodeEvent(
 }
 
 /**
- * Returns the record as JSON. One that is undecodable or too deep becomes empty, and is skipped.
+ * Returns the record that `decode` produces, as plain JSON. If the record cannot be decoded or is
+ * nested too deeply, returns an empty object, which later fails validation and is not indexed.
  */
 export function decodeRecord(decode: () => unknown): JsonObject {
   return tryToDecode(() => parseJsonObject(JSON.stringify(decode()))) ?? {}
