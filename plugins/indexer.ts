@@ -28,7 +28,7 @@ export default fp<Options>(async (app, { config, database, fetch, metrics }) => 
   app.addHook('onClose', () => blocks.stop())
   if (!config.network.firehoseUrl && !config.network.jetstreamUrl) return
 
-  const { follow } = await import('../src/indexer/index.js')
+  const { runIndexer } = await import('../src/indexer/index.js')
   metrics?.registerStreamMetrics(report)
   const closing = new AbortController()
   let following: Promise<void> | undefined
@@ -37,7 +37,7 @@ export default fp<Options>(async (app, { config, database, fetch, metrics }) => 
   // record that is written right after startup could be missed.
   app.addHook('onReady', async () => {
     const started = new Promise<void>((resolve) => {
-      following = follow({ config, database, fetch, report, signal: closing.signal }, resolve)
+      following = runIndexer({ config, database, fetch, report, signal: closing.signal }, resolve)
     })
     await Promise.race([started, sleep(START_WAIT_MS, undefined, { ref: false })])
   })

@@ -67,21 +67,23 @@ revoke
   .command('did')
   .description('revoke every token issued to a DID so far')
   .argument('<did>')
-  .action(async (did) => (await importRevokeCommands()).revokeDid(loadSettings(), did))
+  .action(async (did) => (await importRevokeCommands()).revokeAllTokensOfDid(loadSettings(), did))
 revoke
   .command('block')
   .description('refuse a DID, or all the users of an issuer or a PDS, until this is undone')
   .argument('<did-or-url>')
-  .action(async (subject) => (await importRevokeCommands()).block(loadSettings(), subject))
+  .action(async (subject) =>
+    (await importRevokeCommands()).blockDidOrServer(loadSettings(), subject),
+  )
 revoke
   .command('list')
   .description('list revocations and blocks')
-  .action(async () => (await importRevokeCommands()).list(loadSettings()))
+  .action(async () => (await importRevokeCommands()).printRevocationList(loadSettings()))
 revoke
   .command('undo')
   .description('remove a revocation or block')
   .argument('<id>', 'as shown by list')
-  .action(async (id) => (await importRevokeCommands()).undo(loadSettings(), id))
+  .action(async (id) => (await importRevokeCommands()).undoRevocation(loadSettings(), id))
 
 const YES = ['-y, --yes', 'do not ask for confirmation'] as const
 /**
@@ -98,21 +100,25 @@ community
   .command('list')
   .description('list every community, the hidden ones too')
   .option('--creator <did>', 'only those of this creator')
-  .action(async ({ creator }) => (await importCommunityCommands()).list(loadSettings(), creator))
+  .action(async ({ creator }) =>
+    (await importCommunityCommands()).printCommunityList(loadSettings(), creator),
+  )
 community
   .command('takedown')
   .description('hide a community from everyone, here and on PDS_URL, without deleting its data')
   .argument(...REFERENCE)
   .addOption(IGNORED_YES)
   .action(async (reference) =>
-    (await importCommunityCommands()).takeDown(loadSettings(), reference),
+    (await importCommunityCommands()).takeDownCommunity(loadSettings(), reference),
   )
 community
   .command('restore')
   .description('undo a takedown')
   .argument(...REFERENCE)
   .addOption(IGNORED_YES)
-  .action(async (reference) => (await importCommunityCommands()).restore(loadSettings(), reference))
+  .action(async (reference) =>
+    (await importCommunityCommands()).restoreCommunity(loadSettings(), reference),
+  )
 community
   .command('transfer')
   .description("make someone else a community's creator")
@@ -120,21 +126,23 @@ community
   .argument('<did>', 'the new creator')
   .addOption(IGNORED_YES)
   .action(async (reference, did) =>
-    (await importCommunityCommands()).transfer(loadSettings(), reference, did),
+    (await importCommunityCommands()).transferCommunity(loadSettings(), reference, did),
   )
 community
   .command('adopt')
   .description('take over a community on PDS_URL that the database lacks, or cannot sign in to')
   .argument('<reference>', 'its handle or DID')
   .addOption(IGNORED_YES)
-  .action(async (reference) => (await importCommunityCommands()).adopt(loadSettings(), reference))
+  .action(async (reference) =>
+    (await importCommunityCommands()).adoptCommunityFromPds(loadSettings(), reference),
+  )
 community
   .command('delete')
   .description('delete a community for good; its name stays taken')
   .argument(...REFERENCE)
   .option(...YES)
   .action(async (reference, options) =>
-    (await importCommunityCommands()).remove(loadSettings(), reference, options),
+    (await importCommunityCommands()).deleteCommunity(loadSettings(), reference, options),
   )
 
 program
@@ -143,7 +151,7 @@ program
   .argument('<did>')
   .option(...YES)
   .action(async (did, options) =>
-    (await import('./commands/erase.js')).erase(loadSettings(), did, options),
+    (await import('./commands/erase.js')).eraseAccountData(loadSettings(), did, options),
   )
 
 program
@@ -152,7 +160,7 @@ program
   .option('--lost', 'set new passwords for the accounts whose stored password cannot be decrypted')
   .option(...YES)
   .action(async (options) =>
-    (await import('./commands/rotate-key.js')).rotateKey(loadSettings(), options),
+    (await import('./commands/rotate-key.js')).rotateEncryptionKey(loadSettings(), options),
   )
 
 program
@@ -161,8 +169,8 @@ program
   .argument('[did...]', "the accounts to read (default: all that the stream's source lists)")
   .option('--relay <url>', 'take the list of repositories from this relay or PDS')
   .action(async (dids, options) => {
-    const { backfill } = await import('./commands/backfill.js')
-    process.exitCode = (await backfill(loadSettings(), dids, options)) ? 0 : 1
+    const { runBackfillCommand } = await import('./commands/backfill.js')
+    process.exitCode = (await runBackfillCommand(loadSettings(), dids, options)) ? 0 : 1
   })
 
 program

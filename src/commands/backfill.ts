@@ -7,14 +7,14 @@ import { Report } from '../indexer/context.js'
 import { toHttpOrigin } from '../indexer/sources/firehose.js'
 import { isAccountDid } from '../indexer/sources/source.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
-import { createProgressPrinter, print, printNote, withContext } from './command.js'
+import { createProgressPrinter, print, printToStderr, withCommandContext } from './command.js'
 
 /**
  * Runs the `backfill` command, which reads communities and subscriptions from accounts'
  * repositories into the database. It reads the given DIDs or, if there are none, the accounts that
  * a relay or PDS lists. Returns false if a requested repository could not be read.
  */
-export async function backfill(
+export async function runBackfillCommand(
   settings: Config,
   dids: string[],
   { relay }: { relay?: string } = {},
@@ -46,7 +46,7 @@ export async function backfill(
   }
   const report = createErrorOnlyReport()
   const { signal } = new AbortController()
-  await withContext(config, async (context) => {
+  await withCommandContext(config, async (context) => {
     await runBackfill({ ...context, report, signal }, target, listener)
     await sweepCommunities(context.database)
   })
@@ -64,7 +64,7 @@ export async function backfill(
 function createErrorOnlyReport(): Report {
   const ignore = () => {}
   const printError = ({ err }: { err?: unknown }) =>
-    printNote(`Unexpected error: ${describeRootCause(err)}`)
+    printToStderr(`Unexpected error: ${describeRootCause(err)}`)
   const log = { debug: ignore, info: ignore, warn: ignore, error: printError }
   return new Report(log as Report['log'])
 }

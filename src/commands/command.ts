@@ -38,14 +38,14 @@ export function createContext(config: Config, database: Database, fetch: Fetch):
  * A missing database is an error. If this created an empty one instead, a command that was run in
  * the wrong folder would seem to succeed.
  */
-export async function withContext<T>(
+export async function withCommandContext<T>(
   config: Config,
   job: (context: Context) => Promise<T>,
   options?: OpenOptions,
 ): Promise<T> {
   const location = config.database
   const database = await openDatabase(location, {
-    onProgress: printNote,
+    onProgress: printToStderr,
     ...options,
     mustExist: true,
   })
@@ -82,7 +82,7 @@ export async function readToken(argument: string | undefined): Promise<string> {
 }
 
 /** Returns a command's argument as a DID, or throws if it is not one. */
-export function readDid(text: string): string {
+export function parseDidArgument(text: string): string {
   const did = text.trim()
   if (!isDid(did)) throw new OperatorError('give a DID, such as did:plc:… or did:web:…')
   return did
@@ -102,7 +102,7 @@ async function readStandardInput(): Promise<string> {
  * Asks a yes-or-no question at the terminal, and throws unless the user answers yes. The question
  * is skipped if `--yes` was given, or if standard input is not a terminal, as in a script.
  */
-export async function confirm(question: string, { yes }: { yes?: boolean }): Promise<void> {
+export async function confirmOrThrow(question: string, { yes }: { yes?: boolean }): Promise<void> {
   if (yes || !process.stdin.isTTY) return
   // The question goes to standard error, so that it shows even when the output is redirected.
   process.stderr.write(`${toPrintable(question)} [y/N] `)
@@ -113,6 +113,6 @@ export async function confirm(question: string, { yes }: { yes?: boolean }): Pro
 }
 
 /** Prints a line on standard error, so that it stays out of the output that a script may parse. */
-export function printNote(line: string): void {
+export function printToStderr(line: string): void {
   console.error(toPrintable(line))
 }

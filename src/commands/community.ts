@@ -11,7 +11,14 @@ import type { Community } from '../communities/store.js'
 import type { Config } from '../config.js'
 import type { OpenOptions } from '../database/database.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
-import { type Context, confirm, print, printNote, readDid, withContext } from './command.js'
+import {
+  type Context,
+  confirmOrThrow,
+  parseDidArgument,
+  print,
+  printToStderr,
+  withCommandContext,
+} from './command.js'
 
 const LEFT_ON_PDS = 'Its account on the PDS is closed, so the record there stays as it was.'
 
@@ -41,15 +48,15 @@ const RESTORE_MESSAGES: Record<TakedownState, string> = {
  * Prints one line for each community. If `creator` is given, only that DID's communities are
  * listed.
  */
-export function list(config: Config, creator: string | undefined): Promise<void> {
-  const did = creator === undefined ? undefined : readDid(creator)
-  return withContext(config, async ({ database }) => {
+export function printCommunityList(config: Config, creator: string | undefined): Promise<void> {
+  const did = creator === undefined ? undefined : parseDidArgument(creator)
+  return withCommandContext(config, async ({ database }) => {
     let isEmpty = true
     for await (const entry of moderation.listCommunities(database, did)) {
       isEmpty = false
       printCommunity(entry)
     }
-    if (isEmpty) printNote('There is no such community.')
+    if (isEmpty) printToStderr('There is no such community.')
   })
 }
 
@@ -68,7 +75,7 @@ export function printCommunity(entry: moderation.CommunityEntry): void {
  * server's database first, and then applied to the community's PDS account. In that order, this
  * server hides the community even if the call to the PDS fails.
  */
-export function takeDown(config: Config, reference: string): Promise<void> {
+export function takeDownCommunity(config: Config, reference: string): Promise<void> {
   return runAndExplainPdsErrors(config, async (context) => {
     const { did, handle, onPds, remote } = await findCommunity(context, reference)
     const isNew = await moderation.takeDown(context.database, did)
@@ -85,7 +92,7 @@ export function takeDown(config: Config, reference: string): Promise<void> {
 /**
  * Lifts a community's takedown, both in this server's database and on the community's PDS account.
  */
-export function restore(config: Config, text: string): Promise<void> {
+export function restoreCommunity(config: Config, text: string): Promise<void> {
   return runAndExplainPdsErrors(config, async (context) => {
     const reference = parseCommunityReference(text)
     const stored = await context.store.find(reference)
@@ -112,7 +119,7 @@ export function restore(config: Config, text: string): Promise<void> {
  * password. Otherwise the stored profile and the PDS's profile are compared, and the newer replaces
  * the older. In both cases the account gets a new password if the admin password is set.
  */
-export function adopt(config: Config, text: string): Promise<void> {
+export function adoptCommunityFromPds(config: Config, text: string): Promise<void> {
   return runAndExplainPdsErrors(config, async (context) => {
     const reference = parseCommunityReference(text)
     const admin = new PdsAdmin(context)
@@ -132,8 +139,8 @@ export function adopt(config: Config, text: string): Promise<void> {
 }
 
 /** Hands a community over to the DID `to`, by recording that DID as the community's creator. */
-export function transfer(config: Config, reference: string, to: string): Promise<void> {
-  const creator = readDid(to)
+export function transferCommunity(config: Config, reference: string, to: string): Promise<void> {
+  const creator = parseDidArgument(to)
   return runAndExplainPdsErrors(config, async (context) => {
     const { did, handle } = await findLocalCommunity(context, reference)
     const isPublished = await new Editor(context).transfer(did, creator)
@@ -146,7 +153,11 @@ export function transfer(config: Config, reference: string, to: string): Promise
  * Deletes a community from the database, and its profile record from the PDS. If the record could
  * not be deleted from the PDS, running the command again retries that step.
  */
-export function remove(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
+export function deleteCommunity(
+  config: Config,
+  text: string,
+  options: { yes?: boolean },
+): Promise<void> {
   async function confirmAndDeleteCommunity(context: Context): Promise<void> {
     const deleted = await moderation.findDeletedCommunity(
       context.database,
@@ -154,7 +165,10 @@ export function remove(config: Config, text: string, options: { yes?: boolean })
     )
     const { did, handle } = deleted ?? (await findLocalCommunity(context, text))
     if (!deleted) {
-      await confirm(`Delete ${handle}, with its images and subscriptions, for good?`, options)
+      await confirmOrThrow(
+        `Delete ${handle}, with its images and subscriptions, for good?`,
+        options,
+      )
     }
     const editor = new Editor(context)
     const removeCommunity = () => editor.deleteAsOperator(did)
@@ -193,7 +207,7 @@ async function runAndExplainPdsErrors(
   options?: OpenOptions,
 ): Promise<void> {
   try {
-    await withContext(config, job, options)
+    await withCommandContext(config, job, options)
   } catch (error) {
     if (error instanceof ProfileDeleted) {
       throw new OperatorError(

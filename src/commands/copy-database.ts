@@ -5,7 +5,7 @@ import { type Database, NoDatabase, type OpenOptions, type Queries } from '../da
 import { openDatabase } from '../database/open.js'
 import { TABLES } from '../database/schema.js'
 import { describeRootCause, OperatorError, XrpcError } from '../lib/errors.js'
-import { createProgressPrinter, print, printNote } from './command.js'
+import { createProgressPrinter, print, printToStderr } from './command.js'
 
 /** A query builder for tables whose names are known only at run time. */
 type AnyTables = Kysely<Record<string, Record<string, unknown>>>
@@ -38,7 +38,7 @@ async function openDatabaseFromArgument(
   options: OpenOptions,
 ): Promise<Database> {
   try {
-    const onWarning = (line: string) => printNote(line.replace('DATABASE_URL', argument))
+    const onWarning = (line: string) => printToStderr(line.replace('DATABASE_URL', argument))
     return await openDatabase(parseDatabaseUrl(url), { ...options, onProgress: print, onWarning })
   } catch (error) {
     if (error instanceof NoDatabase || error instanceof InvalidValue) {

@@ -17,9 +17,20 @@ import { findSettingWarnings } from '../warnings.js'
 import { CouldNotTry, type Warn } from './checks/check.js'
 import { ClockComparison } from './checks/clock.js'
 import { getServerUrls, ServerChecks } from './checks/server.js'
-import { checkCreators, checkCredentials, checkDirectory, checkIssuers } from './checks/sign-in.js'
-import { checkDatabase, checkFormat, checkRedis, RUN_FIX } from './checks/stores.js'
-import { type Context, createContext, createProgressPrinter, print, printNote } from './command.js'
+import {
+  checkAcceptedCredentialKinds,
+  checkCreatorDidsResolve,
+  checkPlcDirectory,
+  checkTrustedIssuerKeys,
+} from './checks/sign-in.js'
+import { checkDatabase, checkNoPendingMigrations, checkRedis, RUN_FIX } from './checks/stores.js'
+import {
+  type Context,
+  createContext,
+  createProgressPrinter,
+  print,
+  printToStderr,
+} from './command.js'
 
 interface DoctorOptions {
   /**
@@ -90,30 +101,31 @@ export async function runDoctor(config: Config, options: DoctorOptions): Promise
     let probeKey: string | undefined
     const isUsable = await report.runCheck('database', async (warn) => {
       database = await openDatabaseForDoctor(config, fix, warn)
-      await clocks.readDatabaseClock(database)
+      await clocks.recordDatabaseClock(database)
       probeKey = await readProbeKey(database)
       return checkDatabase(config, database, warn)
     })
     const usable = isUsable ? database : undefined
     if (!usable) report.printLine('skip', 'format', 'needs database')
-    const isCurrent = usable && (await report.runCheck('format', () => checkFormat(usable)))
+    const isCurrent =
+      usable && (await report.runCheck('format', () => checkNoPendingMigrations(usable)))
     const current = isCurrent ? usable : undefined
     await report.runCheck('redis', (warn) => checkRedis(config, warn))
 
     await runServerChecks(report, config, fetcher.fetch, probeKey)
-    const network = { config, fetch: clocks.wrapFetch(fetcher.fetch) }
-    await report.runCheck('directory', (warn) => checkDirectory(network, current, warn))
-    await report.runCheck('credentials', (warn) => checkCredentials(config, warn))
-    await report.runCheck('issuers', () => checkIssuers(network))
+    const network = { config, fetch: clocks.wrapFetchToRecordClocks(fetcher.fetch) }
+    await report.runCheck('directory', (warn) => checkPlcDirectory(network, current, warn))
+    await report.runCheck('credentials', (warn) => checkAcceptedCredentialKinds(config, warn))
+    await report.runCheck('issuers', () => checkTrustedIssuerKeys(network))
     // This check uses the plain fetch, which does not record servers' clocks for the `clock` check.
     // It contacts the hosts of users' did:web documents, and their clocks do not matter.
     await report.runCheck('creators', (warn) =>
-      checkCreators({ config, fetch: fetcher.fetch }, warn),
+      checkCreatorDidsResolve({ config, fetch: fetcher.fetch }, warn),
     )
     const isPdsUsable = await report.runCheck('pds', (warn) => checkPdsSettings(network, warn))
     await report.runCheck('stream', (warn) => checkStream({ ...network, database: current }, warn))
     await report.runCheck('resolver', () => checkHandleResolver(network))
-    await report.runCheck('clock', () => clocks.check())
+    await report.runCheck('clock', () => clocks.checkClockSkew())
 
     const context = current && createContext(config, current, network.fetch)
     await runDataChecks(report, context, { isPdsUsable, fix })
@@ -130,7 +142,7 @@ function openDatabaseForDoctor(config: Config, fix: boolean, onWarning: Warn): P
     mustWrite: true,
     patient: true,
     upgrade: fix ? undefined : 'never',
-    onProgress: printNote,
+    onProgress: printToStderr,
     onWarning,
   })
 }
@@ -141,10 +153,10 @@ async function runServerChecks(
   fetch: Fetch,
   probeKey: string | undefined,
 ): Promise<void> {
-  const server = await ServerChecks.create({ config, fetch }, probeKey)
+  const server = await ServerChecks.createByProbingServer({ config, fetch }, probeKey)
   await report.runCheck('port', (warn) => server.checkPorts(warn))
   await report.runCheck('url', (warn) => server.checkPublicUrl(warn))
-  await report.runCheck('did', () => server.checkDid())
+  await report.runCheck('did', () => server.checkInstanceDidDocument())
 }
 
 /**
@@ -204,6 +216,6 @@ async function checkDerivedValues(
 }
 
 function createProgressReporter(what: string): (done: number, total: number) => void {
-  const show = createProgressPrinter(printNote)
+  const show = createProgressPrinter(printToStderr)
   return (done, total) => show(`checking ${what}: ${done} of ${total}`)
 }

@@ -3,7 +3,7 @@ import { sweepCommunities } from '../communities/profile/removal.js'
 import type { Config } from '../config.js'
 import { eraseAccount } from '../indexer/accounts.js'
 import { OperatorError } from '../lib/errors.js'
-import { confirm, print, readDid, withContext } from './command.js'
+import { confirmOrThrow, parseDidArgument, print, withCommandContext } from './command.js'
 import { printCommunity } from './community.js'
 
 /**
@@ -11,14 +11,18 @@ import { printCommunity } from './community.js'
  * the person created are not deleted. They are listed, so that the operator can transfer or delete
  * them.
  */
-export function erase(config: Config, text: string, options: { yes?: boolean }): Promise<void> {
-  const did = readDid(text)
-  return withContext(config, async ({ database, store }) => {
+export function eraseAccountData(
+  config: Config,
+  text: string,
+  options: { yes?: boolean },
+): Promise<void> {
+  const did = parseDidArgument(text)
+  return withCommandContext(config, async ({ database, store }) => {
     const community = await store.findSummary({ by: 'did', value: did })
     if (community?.remote === 0) {
       throw new OperatorError(`that is ${community.handle}; use: coves-appview community delete`)
     }
-    await confirm(
+    await confirmOrThrow(
       `Erase the subscriptions and all else that is stored about ${did}, for good?`,
       options,
     )

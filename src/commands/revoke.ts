@@ -13,11 +13,11 @@ import { OperatorError } from '../lib/errors.js'
 import {
   type Context,
   createProgressPrinter,
+  parseDidArgument,
   print,
-  printNote,
-  readDid,
+  printToStderr,
   readToken,
-  withContext,
+  withCommandContext,
 } from './command.js'
 
 /** Revokes one token, which is given as the argument or on standard input. */
@@ -29,8 +29,8 @@ export async function revokeToken(config: Config, argument: string | undefined):
 }
 
 /** Revokes every token that has been issued to a DID so far. */
-export async function revokeDid(config: Config, argument: string): Promise<void> {
-  const did = readDid(argument)
+export async function revokeAllTokensOfDid(config: Config, argument: string): Promise<void> {
+  const did = parseDidArgument(argument)
   printRevocation(await withRevocationStore(config, (store) => store.addAll(did)))
 }
 
@@ -38,7 +38,7 @@ export async function revokeDid(config: Config, argument: string): Promise<void>
  * Blocks a DID, or every user of a token issuer or PDS. The server then refuses their tokens, and
  * hides their indexed records, such as subscriptions.
  */
-export async function block(config: Config, didOrUrl: string): Promise<void> {
+export async function blockDidOrServer(config: Config, didOrUrl: string): Promise<void> {
   const subject = isDid(didOrUrl) ? didOrUrl : parseIssuer(didOrUrl)
   if (!subject) throw new OperatorError("give a DID, or an issuer's or PDS's URL")
   await withRevocationStore(config, async (store, context) => {
@@ -48,14 +48,14 @@ export async function block(config: Config, didOrUrl: string): Promise<void> {
 }
 
 /** Prints every revocation and block, oldest first. */
-export async function list(config: Config): Promise<void> {
+export async function printRevocationList(config: Config): Promise<void> {
   const revocations = await withRevocationStore(config, (store) => store.list())
   for (const revocation of revocations) printRevocation(revocation)
-  if (revocations.length === 0) printNote('Nothing is revoked or blocked.')
+  if (revocations.length === 0) printToStderr('Nothing is revoked or blocked.')
 }
 
 /** Removes the revocation or block that has this id. */
-export async function undo(config: Config, id: string): Promise<void> {
+export async function undoRevocation(config: Config, id: string): Promise<void> {
   await withRevocationStore(config, async (store, context) => {
     const removed = await store.remove(id)
     if (!removed) throw new OperatorError('nothing has that id; see: coves-appview revoke list')
@@ -69,9 +69,11 @@ export async function undo(config: Config, id: string): Promise<void> {
  * the records of accounts that are no longer blocked are restored.
  */
 async function applyBlocksToIndexedRecords(context: Context): Promise<void> {
-  const isComplete = await applyBlocks(context, { onProgress: createProgressPrinter(printNote) })
+  const isComplete = await applyBlocks(context, {
+    onProgress: createProgressPrinter(printToStderr),
+  })
   if (isComplete) return
-  printNote(
+  printToStderr(
     "Some accounts' servers could not be looked up. The running server will try them again.",
   )
 }
@@ -100,7 +102,9 @@ function withRevocationStore<T>(
   config: Config,
   job: (store: SqlRevocationStore, context: Context) => Promise<T>,
 ): Promise<T> {
-  return withContext(config, (context) => job(new SqlRevocationStore(context.database), context))
+  return withCommandContext(config, (context) =>
+    job(new SqlRevocationStore(context.database), context),
+  )
 }
 
 function printRevocation({ id, kind, revokedAt, subject }: RevocationRow): void {

@@ -3,18 +3,21 @@ import { Credentials, describeLostCredentials } from '../communities/pds/credent
 import { PdsError } from '../communities/pds/errors.js'
 import type { Config } from '../config.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
-import { confirm, print, withContext } from './command.js'
+import { confirmOrThrow, print, withCommandContext } from './command.js'
 
 /**
  * Runs the `rotate-key` command, which re-encrypts the communities' stored PDS credentials with the
  * current ENCRYPTION_KEY. Each account is updated by a single SQL statement, so it is safe to
  * interrupt the command and run it again.
  */
-export async function rotateKey(config: Config, options: { lost?: boolean; yes?: boolean }) {
+export async function rotateEncryptionKey(
+  config: Config,
+  options: { lost?: boolean; yes?: boolean },
+) {
   const { encryptionKey, previousKeys, pds } = config
   if (!encryptionKey) throw new OperatorError('ENCRYPTION_KEY is required: it is the new key')
 
-  await withContext(config, async (context) => {
+  await withCommandContext(config, async (context) => {
     const credentials = new Credentials(context.database, { encryptionKey, previousKeys })
     const { resealed, lost } = await credentials.reencryptWithCurrentKey()
     print(`Resealed the credentials of ${formatAccountCount(resealed)}.`)
@@ -24,7 +27,7 @@ export async function rotateKey(config: Config, options: { lost?: boolean; yes?:
       if (!pds?.adminPassword) {
         throw new OperatorError('--lost needs PDS_URL and PDS_ADMIN_PASSWORD')
       }
-      await confirm(
+      await confirmOrThrow(
         `Replace the passwords of ${formatAccountCount(lost.length)} on ${pds.url}?`,
         options,
       )

@@ -53,7 +53,7 @@ export async function findKnownAccounts(db: Queries, dids: string[]) {
  * from its PDS does not count.
  */
 export async function isStoredAccount(db: Queries, did: string): Promise<boolean> {
-  if (await findFollowed(db, did)) return true
+  if (await findIndexedAccount(db, did)) return true
   return (
     (await filterKnownDids(db, [did])).has(did) ||
     (await findCommunityOrSubscriberDids(db, [did])).has(did)
@@ -64,7 +64,7 @@ export async function isStoredAccount(db: Queries, did: string): Promise<boolean
  * Returns the account's row in `followed_accounts`. The row exists once the indexer has read a
  * community profile or a subscription from the account's repository.
  */
-export function findFollowed(db: Queries, did: string) {
+export function findIndexedAccount(db: Queries, did: string) {
   return db.selectFrom('followed_accounts').selectAll().where('did', '=', did).executeTakeFirst()
 }
 
@@ -72,7 +72,7 @@ export function findFollowed(db: Queries, did: string) {
  * Returns the account's row in `inactive_accounts`, if the network has reported the account as
  * inactive. A row that only records a block by this server's operator is left out.
  */
-export function findInactive(db: Queries, did: string) {
+export function findInactiveAccount(db: Queries, did: string) {
   const reported = db.selectFrom('inactive_accounts').selectAll().where('status', '!=', BLOCKED)
   return reported.where('did', '=', did).executeTakeFirst()
 }
@@ -84,7 +84,7 @@ export function findInactive(db: Queries, did: string) {
  *
  * Returns false if the answer does not establish whether the account is active.
  */
-export async function applyStatus(db: Queries, did: string, answer: AccountStatus) {
+export async function applyAccountStatus(db: Queries, did: string, answer: AccountStatus) {
   if (answer.state === 'unknown') return false
   if (answer.state === 'unresolved') {
     await hideCommunity(db, did)
@@ -100,7 +100,7 @@ export async function applyStatus(db: Queries, did: string, answer: AccountStatu
   } else if (await isDeletedOrLongAbsent(db, did)) {
     await markInactive(db, did, 'deleted')
     await eraseAccount(db, did)
-  } else if (answer.state === 'inactive' || (await hasCountedData(db, did))) {
+  } else if (answer.state === 'inactive' || (await hasIndexedRecordsOrSubscriptions(db, did))) {
     await markInactive(db, did, 'absent')
   } else {
     // No PDS has a repository for this DID, and no records of it are stored here. The DID may be
@@ -119,7 +119,7 @@ export async function applyStatus(db: Queries, did: string, answer: AccountStatu
  * data may be erased.
  */
 async function isDeletedOrLongAbsent(db: Queries, did: string): Promise<boolean> {
-  const inactive = await findInactive(db, did)
+  const inactive = await findInactiveAccount(db, did)
   if (inactive?.status !== 'absent') return inactive?.status === 'deleted'
   const checks = db.selectFrom('inactive_checks').select('attempts').where('did', '=', did)
   const { attempts = 0 } = (await checks.executeTakeFirst()) ?? {}
@@ -130,9 +130,11 @@ async function isDeletedOrLongAbsent(db: Queries, did: string): Promise<boolean>
  * Whether records from the account's repository have been indexed, or the account has a
  * subscription that is stored only in this database.
  */
-export async function hasCountedData(db: Queries, did: string): Promise<boolean> {
+export async function hasIndexedRecordsOrSubscriptions(db: Queries, did: string): Promise<boolean> {
   const subscriptions = db.selectFrom('subscriptions').select('rkey').where('subscriber', '=', did)
-  return Boolean((await findFollowed(db, did)) ?? (await subscriptions.limit(1).executeTakeFirst()))
+  return Boolean(
+    (await findIndexedAccount(db, did)) ?? (await subscriptions.limit(1).executeTakeFirst()),
+  )
 }
 
 /**
@@ -153,7 +155,8 @@ export async function markInactive(db: Queries, did: string, reported: string): 
   // A PDS may report any string as a status. This server uses `blocked` for accounts that its own
   // operator has blocked, so a reported `blocked` is stored as `inactive`.
   const status = reported === BLOCKED ? 'inactive' : reported
-  if ((await findInactive(db, did))?.status !== status) await markAccountInactive(db, did, status)
+  if ((await findInactiveAccount(db, did))?.status !== status)
+    await markAccountInactive(db, did, status)
   await scheduleInactiveChecks(db, sql`did = ${did}`)
 }
 

@@ -7,7 +7,7 @@ import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { applyBlocks } from './blocks.js'
 import type { Context } from './context.js'
 import { type Crawl, Crawler, findCrawl, startCrawl } from './crawler.js'
-import { isOutsideFailure } from './failures.js'
+import { isExpectedFailure } from './failures.js'
 import { Lookups } from './lookups.js'
 import { Records } from './records.js'
 import { countResyncs, MAX_ROUTINE_BACKLOG, requestResync } from './resync-queue.js'
@@ -64,8 +64,8 @@ export async function runBackfill(
    * read. Returns false if the page is not available now and must be tried again later.
    */
   async function queueNextPage(crawl: Crawl): Promise<boolean> {
-    const page = await crawler.readPage(crawl).catch((error) => {
-      if (!isOutsideFailure(error)) throw error
+    const page = await crawler.readNextAccountPage(crawl).catch((error) => {
+      if (!isExpectedFailure(error)) throw error
       if (crawler.failures < LIST_ATTEMPTS) return undefined
       throw new OperatorError(`${crawl.source} cannot be listed: ${describeRootCause(error)}`)
     })
@@ -76,7 +76,7 @@ export async function runBackfill(
       )
     }
     for (const did of page.dids) askedFor.add(did)
-    await crawler.queuePage(crawl, page)
+    await crawler.queuePageAndAdvanceCrawl(crawl, page)
     return true
   }
 

@@ -14,7 +14,7 @@ import type { Database, Queries } from '../database/database.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
 import { pause } from '../lib/repeat.js'
 import type { Context } from './context.js'
-import { classifyFailure, isOutsideFailure } from './failures.js'
+import { classifyFailure, isExpectedFailure } from './failures.js'
 import { hasRoomForRoutineReads, requestRoutineReads } from './resync-queue.js'
 import { INDEXER_TIMING } from './timing.js'
 
@@ -56,7 +56,7 @@ export async function saveHost(db: Queries, did: string, host: string): Promise<
  * returns true, and the caller must have the account's host looked up again. Otherwise the host
  * does not matter yet, so this deletes the stored host and returns false.
  */
-export async function invalidateHost(db: Queries, did: string): Promise<boolean> {
+export async function forgetHostUnlessAnyIsBlocked(db: Queries, did: string): Promise<boolean> {
   if (await db.selectFrom('blocked_hosts').select('host').limit(1).executeTakeFirst()) return true
   await db.deleteFrom('account_hosts').where('did', '=', did).execute()
   return false
@@ -214,7 +214,7 @@ async function lookUpMissingHosts(
     try {
       return [{ did, pds: (await resolver.resolve(did)).pds }]
     } catch (error) {
-      if (!isOutsideFailure(error)) throw error
+      if (!isExpectedFailure(error)) throw error
       if (classifyFailure(error).kind === 'gone') return [{ did }]
       // Anyone can make their own did:web fail to resolve, and that must not stop blocks from being
       // applied. So such an account is queued to be read later, and the other lookups go on.

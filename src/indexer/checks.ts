@@ -4,7 +4,7 @@ import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { FetchError } from '../lib/http/fetch.js'
 import { pause } from '../lib/repeat.js'
 import type { Context } from './context.js'
-import { connect } from './sources/connect.js'
+import { connectAndListenUntilClosed } from './sources/connect.js'
 import { createSource, getSourceAdvice } from './sources/index.js'
 import { JETSTREAM_V2 } from './sources/jetstream.js'
 import type { Source } from './sources/source.js'
@@ -72,7 +72,7 @@ export async function checkStream(
 async function readFirstFrame(source: Source, waitMs: number) {
   const done = new AbortController()
   const seen: { url?: string; frame?: Buffer } = {}
-  const error = await connect(
+  const error = await connectAndListenUntilClosed(
     source.listUrls(),
     {
       async onOpen({ url }) {

@@ -14,7 +14,7 @@ import { readInBatches, selectJsonRows } from '../database/batch.js'
 import type { Database } from '../database/database.js'
 import { LookupDeadline } from '../lib/cache/lookup-deadline.js'
 import { MAX_STORED } from './capacity.js'
-import { findUnlessRefused } from './failures.js'
+import { lookUpIgnoringPermanentFailure } from './failures.js'
 import { decodeRecord, type Operation, type SignedCommit, tryToDecode } from './sources/source.js'
 import type { Change } from './writer.js'
 
@@ -54,7 +54,7 @@ export async function verifyCommit(
   // The account may have changed its key without an identity event. So if the cached key does not
   // verify the signature, the key is fetched again and tried once more.
   for (const resolve of [() => dids.resolve(did, deadline), () => dids.refresh(did, deadline)]) {
-    const identity = await findUnlessRefused(resolve)
+    const identity = await lookUpIgnoringPermanentFailure(resolve)
     if (identity?.signingKey && verifyLowS(identity.signingKey, proof.signed, proof.signature)) {
       return { operations: proof.operations, pds: identity.pds }
     }
@@ -148,7 +148,7 @@ export class CommitChains {
    * and this one, returns the highest revision that a missed commit can have. Otherwise returns
    * undefined.
    */
-  extend({ did, rev, since, paths }: SignedCommit): string | undefined {
+  recordCommitAndFindGap({ did, rev, since, paths }: SignedCommit): string | undefined {
     const head = this.#heads.get(did)
     if (head === undefined) {
       if (paths.length > 0 && this.#heads.size < MAX_STORED.account) this.#heads.set(did, rev)
@@ -169,7 +169,7 @@ export class CommitChains {
    * accounts. Later calls load only the accounts that have been read from their PDS since the
    * previous call.
    */
-  async load(): Promise<void> {
+  async loadLatestRevisions(): Promise<void> {
     const accounts = this.#database.read
       .selectFrom('followed_accounts')
       .select(['did', 'rev', 'seen_rev', 'resynced_at'])
@@ -200,7 +200,7 @@ export class CommitChains {
    * since the last save, or undefined if there is nothing to save. Accounts for which `mustWait`
    * returns true are left for a later call.
    */
-  prepareSave(mustWait: (did: string) => boolean): Change | undefined {
+  prepareRevisionSave(mustWait: (did: string) => boolean): Change | undefined {
     const dids = [...this.#unsaved].filter((did) => !mustWait(did))
     if (dids.length === 0) return undefined
     for (const did of dids) this.#unsaved.delete(did)

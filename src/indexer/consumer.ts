@@ -9,7 +9,7 @@ import type { Context } from './context.js'
 import { classifyFailure } from './failures.js'
 import type { Lease } from './lease.js'
 import type { Processor } from './processor.js'
-import { connect } from './sources/connect.js'
+import { connectAndListenUntilClosed } from './sources/connect.js'
 import { getSourceAdvice } from './sources/index.js'
 import type { Cursor, Source } from './sources/source.js'
 import { INDEXER_TIMING } from './timing.js'
@@ -71,7 +71,7 @@ export class Consumer {
    * Reads the event stream until the signal aborts, and reconnects whenever the connection ends.
    * Calls `onAttempt` each time a connection opens, closes or fails to open.
    */
-  async run(onAttempt: () => void): Promise<void> {
+  async readStreamUntilAborted(onAttempt: () => void): Promise<void> {
     const { config, report, signal } = this.#context
     for (let failures = 1; !signal.aborted; failures++) {
       const { error, lastedMs } = await this.#connectAndReadUntilClosed(onAttempt)
@@ -99,7 +99,7 @@ export class Consumer {
    * Updates the stream cursor to the latest frame received. Also sets `report.lagMs`, which is how
    * far the indexer is behind the live stream.
    */
-  measureProgress(): void {
+  updateCursorAndLag(): void {
     const { report } = this.#context
     const cursor = this.#catchUpAndGetCursor()
     const now = performance.now()
@@ -138,7 +138,7 @@ export class Consumer {
       this.#discardCursor()
 
     let openedAt = Number.POSITIVE_INFINITY
-    const error = await connect(
+    const error = await connectAndListenUntilClosed(
       this.#source.listUrls(this.#lease.received),
       {
         onOpen: (socket) => {
@@ -205,7 +205,7 @@ export class Consumer {
     report.frames++
     // Most frames are irrelevant commits, which are skipped without decoding. But a connection's
     // first event is always decoded, to check that the server resumed at `askedCursor`.
-    const author = askedCursor ? undefined : this.#source.findUnrelatedAuthor(frame)
+    const author = askedCursor ? undefined : this.#source.findAuthorOfIrrelevantCommit(frame)
     if (author !== undefined && !this.#processor.chains.has(author)) {
       this.#ignoredFrame = frame
       return
@@ -219,11 +219,11 @@ export class Consumer {
     this.#askedCursor = undefined
     if (askedCursor && this.#source.hasSkipped(askedCursor, message))
       this.#handleMissedEvents(askedCursor)
-    if ('did' in message) this.#processor.accept(message, frame.length)
+    if ('did' in message) this.#processor.startProcessingEvent(message, frame.length)
     this.#moveCursor(message)
     if (this.#processor.load >= 1 && !socket.isPaused) {
       socket.pause()
-      this.#processor.callWhenHalfFree(() => socket.resume())
+      this.#processor.callWhenLoadFallsToHalf(() => socket.resume())
     }
   }
 
@@ -239,7 +239,7 @@ export class Consumer {
     // The authentication code learns that events were missed by seeing this time change. So it must
     // grow even if the clock has not moved since the last gap.
     this.#unbrokenSince = Math.max(Date.now(), this.#unbrokenSince + 1)
-    this.#processor.acceptGap(after)
+    this.#processor.startCrawlAfterMissedEvents(after)
   }
 
   /**

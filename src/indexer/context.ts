@@ -5,7 +5,7 @@ import type { SkippedProfile, SkippedSubscription } from '../communities/mirror.
 import type { Database } from '../database/database.js'
 import { describeRootCause } from '../lib/errors.js'
 import type { Fetch } from '../lib/http/fetch.js'
-import { isOutsideFailure } from './failures.js'
+import { isExpectedFailure } from './failures.js'
 
 /** The server's settings that the indexer reads. */
 export interface IndexerSettings {
@@ -68,7 +68,8 @@ export class Report {
    * in this program, so it is logged at the `error` level with its stack.
    */
   logFailure(level: 'debug' | 'warn', message: string, error: unknown, did?: string): void {
-    if (isOutsideFailure(error)) this.log[level]({ did, detail: describeRootCause(error) }, message)
+    if (isExpectedFailure(error))
+      this.log[level]({ did, detail: describeRootCause(error) }, message)
     else this.log.error({ did, err: error, detail: describeRootCause(error) }, message)
   }
 }

@@ -113,7 +113,7 @@ export class Crawler {
     if (!crawl) return this.#scheduleServerCrawl(origin)
     if (crawl.due_at > getQueueTime() || !(await hasRoomForRoutineReads(database.read))) return
 
-    const page = await this.readPage(crawl).catch((error): Page => {
+    const page = await this.readNextAccountPage(crawl).catch((error): Page => {
       if (this.failures < MAX_LIST_ATTEMPTS) throw error
       report.logFailure('warn', 'gave up listing the repositories of the source', error)
       return { dids: [] }
@@ -124,7 +124,7 @@ export class Crawler {
     // the crawl ends here.
     const turnsToAll = page.next?.stage === 'all' && crawl.stage !== 'all'
     if (turnsToAll && !(await this.#isPds())) page.next = undefined
-    await this.queuePage(crawl, page)
+    await this.queuePageAndAdvanceCrawl(crawl, page)
   }
 
   #scheduleServerCrawl(source: string): Promise<void> {
@@ -141,7 +141,7 @@ export class Crawler {
    * Fetches the next page of the list of accounts that `crawl` is going through. Returns undefined
    * if fetching this page failed before and it is too soon to try again.
    */
-  async readPage(crawl: Crawl): Promise<Page | undefined> {
+  async readNextAccountPage(crawl: Crawl): Promise<Page | undefined> {
     const { source, stage, cursor } = crawl
     const place = JSON.stringify([source, stage, cursor])
     if (this.#failing?.place !== place) this.#failing = undefined
@@ -226,7 +226,7 @@ export class Crawler {
    * Queues the page's accounts to be read from their PDS. In the same transaction, saves the
    * position of the next page, or deletes the saved position if this page was the last.
    */
-  queuePage(crawl: Crawl, { dids, next }: Page): Promise<void> {
+  queuePageAndAdvanceCrawl(crawl: Crawl, { dids, next }: Page): Promise<void> {
     const change = async (db: Queries) => {
       const row = db.deleteFrom('repo_listings').where((eb) => eb.and(crawl))
       // If no row matches, the crawl was restarted after this page was fetched, so drop the page.

@@ -40,7 +40,7 @@ export class Discovery {
    * Takes one subscriber's subscription records. Returns a database write that queues a read of the
    * profile of each community that they name and that is not stored yet.
    */
-  prepareReads(subscriber: string, records: StoredRecord[]): Change {
+  prepareProfileReadRequests(subscriber: string, records: StoredRecord[]): Change {
     let chosen: string[] | undefined
     return async (db) => {
       const subjects = new Set(records.map(({ record }) => record.subject).filter(isAccountDid))

@@ -77,7 +77,9 @@ export function saysMethodIsMissing(error: unknown): boolean {
  * Returns the lookup's result, or undefined if the lookup fails permanently, as when the thing does
  * not exist. An error that may be temporary is rethrown.
  */
-export async function findUnlessRefused<T>(lookUp: () => T | Promise<T>): Promise<T | undefined> {
+export async function lookUpIgnoringPermanentFailure<T>(
+  lookUp: () => T | Promise<T>,
+): Promise<T | undefined> {
   try {
     return await lookUp()
   } catch (error) {
@@ -100,7 +102,7 @@ export function createBadAnswerError(message: string): FetchError {
 }
 
 /** Whether another server, the database or a shutdown caused the error, and not a bug of ours. */
-export function isOutsideFailure(error: unknown): boolean {
+export function isExpectedFailure(error: unknown): boolean {
   const expectedClasses = [FetchError, LookupError, XrpcError, OperatorError]
   const isAbort = error instanceof Error && error.name === 'AbortError'
   return isAbort || expectedClasses.some((errorClass) => error instanceof errorClass)

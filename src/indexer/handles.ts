@@ -1,7 +1,7 @@
 import { Resolver } from 'node:dns/promises'
 import { mayBePublicHost } from '../lib/http/addresses.js'
 import { type Fetch, FetchError, fetchDocument } from '../lib/http/fetch.js'
-import { classifyFailure, findUnlessRefused } from './failures.js'
+import { classifyFailure, lookUpIgnoringPermanentFailure } from './failures.js'
 
 /**
  * Returns the DID that a handle resolves to, or undefined if it resolves to none. Throws if the
@@ -61,11 +61,13 @@ export function createDirectResolver(
 
   async function resolveByHttps(handle: string): Promise<string | undefined> {
     const url = `https://${handle}/.well-known/atproto-did`
-    const response = await findUnlessRefused(() => fetch(url, WELL_KNOWN)).catch(async (error) => {
-      // The fetch failed. If the handle has no IP address, it cannot serve the file at all, so the
-      // result is "no DID". Otherwise its server may only be down, so the error is passed on.
-      if (!(error instanceof FetchError) || (await hasIpAddress(handle))) throw error
-    })
+    const response = await lookUpIgnoringPermanentFailure(() => fetch(url, WELL_KNOWN)).catch(
+      async (error) => {
+        // The fetch failed. If the handle has no IP address, it cannot serve the file at all, so the
+        // result is "no DID". Otherwise its server may only be down, so the error is passed on.
+        if (!(error instanceof FetchError) || (await hasIpAddress(handle))) throw error
+      },
+    )
     if (!response) return undefined
     const { status, body } = response
     if (status === 429 || status >= 500) {

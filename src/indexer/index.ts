@@ -40,14 +40,14 @@ import { Writer } from './writer.js'
  * `onStarted` tells the caller that start-up is over: this process has connected to the stream, has
  * failed to, or has found that another process holds the lease. It may be called many times.
  */
-export async function follow(context: Context, onStarted: () => void): Promise<void> {
+export async function runIndexer(context: Context, onStarted: () => void): Promise<void> {
   const { config, database, fetch, report, signal } = context
   const source = createSource(config.network, fetch)
   const contender = new LeaseContender(database, source)
   let wasWaiting = false
   do {
     try {
-      const lease = await contender.tryToTake()
+      const lease = await contender.tryToTakeLease()
       if (!lease && !wasWaiting) {
         report.log.info(
           `waiting for the stream lease, which another process holds or left behind. This one takes over once it goes unrenewed for ${INDEXER_TIMING.leaseMs / 1000} s`,
@@ -104,14 +104,14 @@ async function indexStreamWhileHoldingLease(
   function renewLease(): Promise<void> {
     renewal = renewal.then(async () => {
       if (signal.aborted) return
-      consumer.measureProgress()
+      consumer.updateCursorAndLag()
       await database.write((db) => lease.renew(db)).catch(stop)
     })
     return renewal
   }
 
   async function saveRevisionsAndQueueChecks(): Promise<void> {
-    const saveRevisions = processor.prepareChainSave()
+    const saveRevisions = processor.prepareRevisionSave()
     if (saveRevisions) await writer.write(saveRevisions)
     await crawler.queueDueChecks()
     report.rereads = await countResyncs(database.read, 'stream')
@@ -135,7 +135,7 @@ async function indexStreamWhileHoldingLease(
   report.isFollowing = true
   repeatUntilStop(heartbeatMs, renewLease)
   try {
-    await processor.chains.load()
+    await processor.chains.loadLatestRevisions()
     // Inactive accounts are checked now and then, to see whether they are active again. An earlier
     // release of this server may have marked accounts as inactive without scheduling those checks.
     await writer.write((db) => scheduleInactiveChecks(db))
@@ -143,11 +143,11 @@ async function indexStreamWhileHoldingLease(
     repeatUntilStop(heartbeatMs, () => crawler.continueServerCrawl(source.origin))
     repeatUntilStop(heartbeatMs, saveRevisionsAndQueueChecks)
     repeatUntilStop(heartbeatMs, () => consumer.reportHealthIfDue())
-    repeatUntilStop(pollMs, () => processor.reviewUnknownAccounts())
-    repeatUntilStop(pollMs, () => processor.chains.load())
+    repeatUntilStop(pollMs, () => processor.replayEventsOfNewlyKnownAccounts())
+    repeatUntilStop(pollMs, () => processor.chains.loadLatestRevisions())
     // Renewing the lease also saves the stream cursor. This is done as soon as a connection opens,
     // so that a server that crashes just after its first start has a position to resume from.
-    await consumer.run(() => renewLease().then(onStarted))
+    await consumer.readStreamUntilAborted(() => renewLease().then(onStarted))
   } catch (error) {
     stop(error)
   }
@@ -155,7 +155,7 @@ async function indexStreamWhileHoldingLease(
   if (!serverContext.signal.aborted) report.logFailure('warn', 'stopped following', signal.reason)
   Object.assign(report, { isFollowing: false, isConnected: false, lagMs: 0, rereads: 0 })
   await Promise.all([renewal, writer.waitUntilIdle()])
-  const saveRevisions = processor.prepareChainSave()
+  const saveRevisions = processor.prepareRevisionSave()
   try {
     await database.write(async (db) => {
       await lease.release(db)

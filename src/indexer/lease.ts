@@ -36,7 +36,7 @@ export class LeaseContender {
    * Tries to take the lease, which is the exclusive right to read the event stream. Returns
    * undefined if another process holds it.
    */
-  async tryToTake(): Promise<Lease | undefined> {
+  async tryToTakeLease(): Promise<Lease | undefined> {
     const { read } = this.#database
     const seen = await read.selectFrom('stream_state').selectAll().executeTakeFirst()
     if (seen && !this.#observeLeaseAndCheckIfExpired(seen)) return undefined

@@ -11,7 +11,7 @@ import { type Fetch, FetchError, fetchDocument, readRetryAfterSeconds } from '..
 import { KeyedQueue } from '../lib/keyed-queue.js'
 import { pause } from '../lib/repeat.js'
 import type { Context } from './context.js'
-import { findUnlessRefused } from './failures.js'
+import { lookUpIgnoringPermanentFailure } from './failures.js'
 import { createDirectResolver, createServiceResolver, type ResolveHandle } from './handles.js'
 
 /**
@@ -106,14 +106,14 @@ export class Lookups {
    * call `forget(did)` first if the answer must be fresh.
    */
   async findPds(did: string): Promise<string | undefined> {
-    return (await findUnlessRefused(() => this.dids.resolve(did)))?.pds
+    return (await lookUpIgnoringPermanentFailure(() => this.dids.resolve(did)))?.pds
   }
 
   /**
    * Asks the PDS for the account's status. If the account has no PDS, asks the PLC directory
    * whether the DID has been tombstoned (deleted).
    */
-  async getStatus(
+  async fetchAccountStatus(
     pds: string | undefined,
     did: string,
     fetch = this.#fetch,
@@ -123,7 +123,9 @@ export class Lookups {
     // The PLC directory answers 404 for the document of both a tombstoned DID and an unknown DID.
     // To tell them apart, read the last operation in the DID's log.
     const url = `${this.#context.config.plcUrl}/${did}/log/last`
-    const lastOperation = await findUnlessRefused(() => fetchDocument(this.#fetch, url))
+    const lastOperation = await lookUpIgnoringPermanentFailure(() =>
+      fetchDocument(this.#fetch, url),
+    )
     return { state: lastOperation?.type === 'plc_tombstone' ? 'tombstoned' : 'unresolved' }
   }
 
@@ -141,7 +143,7 @@ export class Lookups {
   }
 
   async #verifyHandle(did: string): Promise<CheckedHandle> {
-    const identity = await findUnlessRefused(() => this.dids.resolve(did))
+    const identity = await lookUpIgnoringPermanentFailure(() => this.dids.resolve(did))
     if (!identity) return { isPending: true }
     const { handle } = identity
     if (!handle || !splitHandle(handle)) return {}

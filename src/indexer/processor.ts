@@ -6,8 +6,8 @@ import { expireDocument, recordStreamHealth } from '../database/auth-store/chang
 import { batchCalls } from '../database/batch.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
-import { findFollowed, findInactive, findKnownAccounts } from './accounts.js'
-import { invalidateHost, toHost } from './blocks.js'
+import { findInactiveAccount, findIndexedAccount, findKnownAccounts } from './accounts.js'
+import { forgetHostUnlessAnyIsBlocked, toHost } from './blocks.js'
 import { CommitChains, isEmptyRepository, verifyCommit } from './commits.js'
 import type { Context } from './context.js'
 import { startCrawl } from './crawler.js'
@@ -117,12 +117,12 @@ export class Processor {
   }
 
   /** Calls `callback` once, when the unfinished work has fallen to half of its limit. */
-  callWhenHalfFree(callback: () => void): void {
+  callWhenLoadFallsToHalf(callback: () => void): void {
     this.#onHalfFree = callback
   }
 
   /** Starts processing a stream event in the background. `bytes` is the size of its frame. */
-  accept(event: StreamEvent, bytes: number): void {
+  startProcessingEvent(event: StreamEvent, bytes: number): void {
     const sizeCost = Math.ceil(bytes / BACKLOG.bytesPerUnit)
     if (event.kind === 'commit' || event.kind === 'operation')
       this.#startProcessingCommit(event, sizeCost)
@@ -135,7 +135,7 @@ export class Processor {
    * Schedules every account to be read again from its PDS, because stream events after the cursor
    * `after` may have been lost.
    */
-  acceptGap(after: Cursor | undefined): void {
+  startCrawlAfterMissedEvents(after: Cursor | undefined): void {
     const { source, lease, writer, stop } = this.#options
     const now = Date.now()
     const releaseCursor = lease.holdCursor(after)
@@ -153,7 +153,7 @@ export class Processor {
    * database. Processes those whose account has been stored since, and drops those that have waited
    * too long.
    */
-  async reviewUnknownAccounts(): Promise<void> {
+  async replayEventsOfNewlyKnownAccounts(): Promise<void> {
     const entries = [...this.#eventsOfUnknownAccounts.entries()]
     const known = await Promise.all(entries.map(([, { event }]) => this.#findKnown(event.did)))
     for (const [index, [key, entry]] of entries.entries()) {
@@ -167,8 +167,8 @@ export class Processor {
    * Returns a database write that saves each account's latest commit revision, or undefined if
    * there is nothing to save. It leaves out the accounts whose commits are still being written.
    */
-  prepareChainSave(): Change | undefined {
-    return this.chains.prepareSave((did) => this.#pendingWriteCounts.has(did))
+  prepareRevisionSave(): Change | undefined {
+    return this.chains.prepareRevisionSave((did) => this.#pendingWriteCounts.has(did))
   }
 
   #startProcessingCommit(event: SignedCommit | TrustedCommit, sizeCost: number): void {
@@ -179,7 +179,7 @@ export class Processor {
       if (recordCount > 0) this.#context.report.countSkip('future_rev', did)
       return
     }
-    const missedUpTo = event.kind === 'commit' && this.chains.extend(event)
+    const missedUpTo = event.kind === 'commit' && this.chains.recordCommitAndFindGap(event)
     if (missedUpTo) this.#queueResyncForMissedCommits(event, missedUpTo)
     if (recordCount === 0) return
 
@@ -203,7 +203,9 @@ export class Processor {
     const writes = []
     for (let start = 0; start < commit.operations.length; start += RECORDS_PER_CHANGE) {
       const part = commit.operations.slice(start, start + RECORDS_PER_CHANGE)
-      writes.push(writer.write(records.prepareCommit(commit.author, rev, part), did, part.length))
+      writes.push(
+        writer.write(records.prepareCommitWrite(commit.author, rev, part), did, part.length),
+      )
     }
     await Promise.all(writes)
   }
@@ -244,7 +246,7 @@ export class Processor {
     const endPendingWrite = this.#trackPendingWrite(did)
     void this.#processEventOrQueueResync(event, 1, () =>
       this.#options.writer.write(async (db) => {
-        const account = await findFollowed(db, did)
+        const account = await findIndexedAccount(db, did)
         const needsResync = account ? (account.resynced_rev ?? '') < upTo : isBeingWritten
         if (needsResync) return requestResync(db, [did])
         // An account with no row has been erased, or its only commit failed verification. Stop
@@ -292,7 +294,7 @@ export class Processor {
       return
     }
     this.#eventsOfUnknownAccounts.delete(key)
-    if (event.kind === 'account') return this.#statuses.apply(event)
+    if (event.kind === 'account') return this.#statuses.verifyAndStoreStatus(event)
     await Promise.all([this.#invalidateIdentity(did), known.hasProfile && this.#recheckHandle(did)])
   }
 
@@ -304,7 +306,8 @@ export class Processor {
       // The account may have moved to another PDS. Read it again if the operator has blocked any
       // server, since it may have moved to or from that server. Also read it again if it is stored
       // as inactive, since it may be inactive only at its old PDS.
-      const needsResync = (await invalidateHost(db, did)) || (await findInactive(db, did))
+      const needsResync =
+        (await forgetHostUnlessAnyIsBlocked(db, did)) || (await findInactiveAccount(db, did))
       return needsResync ? requestResync(db, [did]) : []
     }, did)
   }
@@ -342,8 +345,8 @@ export class Processor {
     if (!fits && this.#pendingResyncRequests.has(party)) return
 
     const releaseCursor = this.#options.lease.holdCursor({ position: position - 1, time })
-    const freeBacklog = this.#backlog.take(fits ? cost : 1)
-    const cancelCharge = this.#backlog.charge(party, fits ? cost : 1)
+    const freeBacklog = this.#backlog.reserveCapacity(fits ? cost : 1)
+    const cancelCharge = this.#backlog.chargeToParty(party, fits ? cost : 1)
     try {
       if (!fits || !(await this.#tryToRunWork(did, work)))
         await this.#queueResyncInPlaceOfEvent(party, event)

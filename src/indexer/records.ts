@@ -7,7 +7,7 @@ import { hideCommunity } from '../communities/profile/removal.js'
 import { precompile } from '../database/batch.js'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
-import { hasCountedData } from './accounts.js'
+import { hasIndexedRecordsOrSubscriptions } from './accounts.js'
 import { ANY_HOST_IS_BLOCKED, BLOCKED, saveHost, updateBlockedStatus } from './blocks.js'
 import { Capacity } from './capacity.js'
 import type { Context, SkipReason } from './context.js'
@@ -79,7 +79,7 @@ export class Records {
    * commit may be split over several calls with the same `rev`. Applying the same operations twice
    * does no harm.
    */
-  prepareCommit(author: Author, rev: string, operations: Operation[]): Change {
+  prepareCommitWrite(author: Author, rev: string, operations: Operation[]): Change {
     const { did, handle } = author
     const profile = operations.find(({ collection }) => collection === PROFILE)
     const subscriptions = operations.filter(({ collection }) => collection !== PROFILE)
@@ -87,7 +87,7 @@ export class Records {
       subscriptions.map(({ rkey, value }) => [rkey, value ? { rkey, rev, ...value } : rkey]),
     )
     const written = subscriptions.flatMap(({ value }) => value ?? [])
-    const discoverSubjects = this.#discovery.prepareReads(did, written)
+    const discoverSubjects = this.#discovery.prepareProfileReadRequests(did, written)
 
     return async (db) => {
       const state = await this.#loadAccountState(db, did)
@@ -150,7 +150,7 @@ export class Records {
    * may be removed. A record that was stored during the read may just be too new to be in the
    * snapshot.
    */
-  prepareSnapshot(
+  prepareSnapshotWrite(
     author: Author,
     snapshot: Snapshot,
     storedBefore: Map<string, string>,
@@ -158,7 +158,7 @@ export class Records {
     const { did } = author
     const { rev, profile, subscriptions } = snapshot
     const found = subscriptions?.records ?? []
-    const discoverSubjects = this.#discovery.prepareReads(did, found)
+    const discoverSubjects = this.#discovery.prepareProfileReadRequests(did, found)
 
     return async (db) => {
       const state = await this.#loadAccountState(db, did)
@@ -169,7 +169,8 @@ export class Records {
         // The account's repository has no records to index. It may still have subscriptions that
         // exist only in this database. If so, save its host, so that a block on that host hides
         // them.
-        if (await hasCountedData(db, did)) await this.#saveHostAndCheckIfBlocked(db, author, state)
+        if (await hasIndexedRecordsOrSubscriptions(db, did))
+          await this.#saveHostAndCheckIfBlocked(db, author, state)
         return {}
       }
 

@@ -6,9 +6,9 @@ import type { ResyncOwner } from '../database/schema.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { pause } from '../lib/repeat.js'
 import {
-  applyStatus,
-  findFollowed,
-  findInactive,
+  applyAccountStatus,
+  findInactiveAccount,
+  findIndexedAccount,
   isStoredAccount,
   markActive,
   setProfileOnly,
@@ -162,8 +162,8 @@ export class Resyncer {
   }
 
   #startRead(resync: Resync, slots: FairShare, parties: string[]): void {
-    const freeSlot = slots.take()
-    const charges = new Map(parties.map((party) => [party, slots.charge(party)]))
+    const freeSlot = slots.reserveCapacity()
+    const charges = new Map(parties.map((party) => [party, slots.chargeToParty(party)]))
     const running = this.#runReadAndHandleFailure({ resync, slots, charges, host: '' }).finally(
       () => {
         freeSlot()
@@ -209,7 +209,7 @@ export class Resyncer {
     if (pds && !tryToReserveSlotAtHost(read, toHost(pds)))
       return this.#updateQueuedRead(resync, { host: read.host })
 
-    const status = await lookups.getStatus(pds, did, lookups.bulkFetch)
+    const status = await lookups.fetchAccountStatus(pds, did, lookups.bulkFetch)
     // The status is `unknown` if the PDS lacks `getRepoStatus`. The records are then read anyway:
     // if the PDS serves them, the account is active.
     if (status.state === 'active' || status.state === 'unknown')
@@ -225,19 +225,19 @@ export class Resyncer {
     const { lookups, records } = this.#options
     const { read: db } = this.#context.database
     const { did, cause, attempts } = resync
-    const revBefore = (await findFollowed(db, did))?.rev
+    const revBefore = (await findIndexedAccount(db, did))?.rev
     const storedBefore = cause ? new Map() : await listStoredSubscriptions(db, did)
 
     const reader = new RepositoryReader(lookups.bulkFetch, status.pds, did)
     const snapshot = await (cause ? reader.readProfileOnly(status) : reader.readAll(status))
     const handle = snapshot.profile && (await lookups.checkHandle(did))
     const author = { did, host: toHost(status.pds), handle }
-    const replaceRecords = records.prepareSnapshot(author, snapshot, storedBefore)
+    const replaceRecords = records.prepareSnapshotWrite(author, snapshot, storedBefore)
     this.#refusedOnce.delete(did)
 
     const firstStep: ResyncStep = async (db) => {
-      if (await findInactive(db, did)) await markActive(db, did)
-      const { rev = '' } = (await findFollowed(db, did)) ?? {}
+      if (await findInactiveAccount(db, did)) await markActive(db, did)
+      const { rev = '' } = (await findIndexedAccount(db, did)) ?? {}
       const wasRolledBack = rev === revBefore && attempts >= ROLLBACK_ATTEMPTS
       // The index already has a newer commit than this snapshot, so the snapshot is not written.
       // The account is read again later, because an older commit may still be missing from the
@@ -264,8 +264,8 @@ export class Resyncer {
       const needsRoom = !isStored && !isNotFound
       const hasRoom = !needsRoom || this.#options.records.capacity.tryToReserve('inactive')
       if (!hasRoom) return { skipped: ['full'] }
-      const wasInactive = Boolean(await findInactive(db, did))
-      if (await applyStatus(db, did, status)) {
+      const wasInactive = Boolean(await findInactiveAccount(db, did))
+      if (await applyAccountStatus(db, did, status)) {
         // Remember whether to read the whole account or only its profile once it is active again.
         // A read of only the profile must not cancel a full read that was wanted earlier.
         const isProfileRead = resync.cause !== ''
@@ -378,7 +378,7 @@ function tryToReserveSlotAtHost(read: Read, host: string): boolean {
   read.host = host
   if (read.charges.has(host)) return true
   if (!read.slots.canTake(host)) return false
-  read.charges.set(host, read.slots.charge(host))
+  read.charges.set(host, read.slots.chargeToParty(host))
   return true
 }
 

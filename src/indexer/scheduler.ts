@@ -57,7 +57,7 @@ export class FairShare {
   }
 
   /** Marks `cost` units of the resource as in use. Returns a function that frees them again. */
-  take(cost = 1): () => void {
+  reserveCapacity(cost = 1): () => void {
     this.#used += cost
     return () => {
       this.#used -= cost
@@ -68,7 +68,7 @@ export class FairShare {
    * Adds `cost` to the amount that `party` (an account or a host) is counted as holding. Returns a
    * function that subtracts it again.
    */
-  charge(party: string, cost = 1): () => void {
+  chargeToParty(party: string, cost = 1): () => void {
     this.#addToParty(party, cost)
     return () => this.#addToParty(party, -cost)
   }

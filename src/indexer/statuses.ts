@@ -5,9 +5,9 @@ import type { Queries } from '../database/database.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
 import { pause } from '../lib/repeat.js'
-import { applyStatus, markInactive } from './accounts.js'
+import { applyAccountStatus, markInactive } from './accounts.js'
 import type { Context } from './context.js'
-import { classifyFailure, getRetryDelay, isOutsideFailure } from './failures.js'
+import { classifyFailure, getRetryDelay, isExpectedFailure } from './failures.js'
 import { type AccountStatus, Lookups } from './lookups.js'
 import { requestResync, restartResyncs } from './resync-queue.js'
 import type { AccountEvent, Source } from './sources/source.js'
@@ -57,7 +57,7 @@ export class StatusChecker {
    * Checks the status in the event with the account's PDS, and stores the result. One account's
    * events are checked in order. Resolves once the result is committed to the database.
    */
-  async apply(event: AccountEvent): Promise<void> {
+  async verifyAndStoreStatus(event: AccountEvent): Promise<void> {
     const change = await this.#queue.run(event.did, () => this.#verifyEventAndPrepareWrite(event))
     await this.#writer.write(change, event.did)
   }
@@ -86,7 +86,7 @@ export class StatusChecker {
 
     return async (db) => {
       if (mayHide && !shouldPdsStatusOverrideEvent(answer)) await hide(db)
-      const isSettled = answer !== undefined && (await applyStatus(db, did, answer))
+      const isSettled = answer !== undefined && (await applyAccountStatus(db, did, answer))
       // Read the account again from its PDS if its status is still unclear. Do so too if it is
       // active, because the stream may have left out its commits while it was inactive.
       if (!isSettled || answer?.state === 'active') {
@@ -112,9 +112,9 @@ export class StatusChecker {
       try {
         this.#lookups.forget(did)
         found = { pds: await this.#lookups.findPds(did) }
-        return { ...found, answer: await this.#lookups.getStatus(found.pds, did) }
+        return { ...found, answer: await this.#lookups.fetchAccountStatus(found.pds, did) }
       } catch (error) {
-        if (!isOutsideFailure(error)) throw error
+        if (!isExpectedFailure(error)) throw error
         if (found || failures === tries) return found ?? {}
         const waitMs = Math.max(getRetryDelay(failures), classifyFailure(error).waitMs)
         await pause(Math.min(waitMs, MAX_DIRECTORY_WAIT_MS), signal)

@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process'
 import { chmodSync, readdirSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { loadConfig } from 'coves-appview'
-import { withContext } from '#src/commands/command.js'
+import { withCommandContext } from '#src/commands/command.js'
 import { openDatabase } from '#src/database/open.js'
 import { needsPostgres, pathOf, query } from '../helpers/databases.js'
 import { cli, withoutTap } from '../helpers/process.js'
@@ -24,16 +24,16 @@ t.test('in the wrong folder a command fails, says why, and makes nothing', async
 t.test('an empty file is no database either', async (t) => {
   const url = sqliteUrl(t)
   writeFileSync(pathOf(url), '')
-  await t.rejects(withContext(at(url), write), { message: 'There is no database' })
+  await t.rejects(withCommandContext(at(url), write), { message: 'There is no database' })
   t.strictSame(await query(url, 'select name from sqlite_schema'), [])
 })
 
 t.test('nor is PostgreSQL without our tables', needsPostgres, async (t) => {
   const url = await postgresUrl(t)
-  await t.rejects(withContext(at(url), write), { message: 'There is no database' })
+  await t.rejects(withCommandContext(at(url), write), { message: 'There is no database' })
   t.strictSame(await query(url, 'select from pg_tables where schemaname = current_schema()'), [])
   await (await openDatabase(at(url).database)).close()
-  await t.resolves(withContext(at(url), write))
+  await t.resolves(withCommandContext(at(url), write))
 })
 
 t.test('a database that cannot be written is named by its path', async (t) => {
@@ -52,7 +52,7 @@ t.test('a database that cannot be written is named by its path', async (t) => {
     [0o555, inside, () => openDatabase(at(`sqlite:${inside}`).database)],
     [0o555, path, () => openDatabase(at(url).database)],
     [0o777, path, () => openDatabase(at(url).database)],
-    [0o777, path, () => withContext(at(url), write)],
+    [0o777, path, () => withCommandContext(at(url), write)],
   ]) {
     chmodSync(dirname(path), folderMode)
     await t.rejects(asUser(job), { message: named })

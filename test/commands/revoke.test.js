@@ -1,6 +1,12 @@
 import { loadConfig } from 'coves-appview'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
-import { block, list, revokeDid, revokeToken, undo } from '#src/commands/revoke.js'
+import {
+  blockDidOrServer,
+  printRevocationList,
+  revokeAllTokensOfDid,
+  revokeToken,
+  undoRevocation,
+} from '#src/commands/revoke.js'
 import { OperatorError } from '#src/lib/errors.js'
 import { waitForPoll } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
@@ -11,7 +17,13 @@ import { Pds } from '../helpers/network.js'
 import { cli } from '../helpers/process.js'
 import t from '../helpers/tap.js'
 
-const COMMANDS = { token: revokeToken, did: revokeDid, block, list, undo }
+const COMMANDS = {
+  token: revokeToken,
+  did: revokeAllTokensOfDid,
+  block: blockDidOrServer,
+  list: printRevocationList,
+  undo: undoRevocation,
+}
 
 shorten(t, STALENESS_TIMING, { maxMs: 20 })
 

@@ -1,18 +1,19 @@
 import * as community from '#src/commands/community.js'
-import { erase } from '#src/commands/erase.js'
-import { rotateKey } from '#src/commands/rotate-key.js'
+import { eraseAccountData } from '#src/commands/erase.js'
+import { rotateEncryptionKey } from '#src/commands/rotate-key.js'
 import { loadConfig } from '#src/config.js'
 import { OperatorError } from '#src/lib/errors.js'
 
 const COMMANDS = {
-  list: (config, _flag, creator) => community.list(config, creator),
-  takedown: community.takeDown,
-  restore: community.restore,
-  adopt: community.adopt,
-  transfer: community.transfer,
-  delete: (config, reference) => community.remove(config, reference, { yes: true }),
-  erase: (config, did) => erase(config, did, { yes: true }),
-  'rotate-key': (config, flag) => rotateKey(config, { lost: flag === '--lost', yes: true }),
+  list: (config, _flag, creator) => community.printCommunityList(config, creator),
+  takedown: community.takeDownCommunity,
+  restore: community.restoreCommunity,
+  adopt: community.adoptCommunityFromPds,
+  transfer: community.transferCommunity,
+  delete: (config, reference) => community.deleteCommunity(config, reference, { yes: true }),
+  erase: (config, did) => eraseAccountData(config, did, { yes: true }),
+  'rotate-key': (config, flag) =>
+    rotateEncryptionKey(config, { lost: flag === '--lost', yes: true }),
 }
 
 /** Runs a subcommand of `community`, or `erase` or `rotate-key`, in this process, as `cli` would. */

@@ -45,8 +45,8 @@ t.test('greedy parties leave room for a newcomer', async (t) => {
   const held = ['a', 'b', 'c', 'd', 'e'].map((party) => {
     let count = 0
     for (; share.canTake(party); count++) {
-      share.take()
-      share.charge(party)
+      share.reserveCapacity()
+      share.chargeToParty(party)
     }
     return count
   })

@@ -27,7 +27,7 @@ export class CouldNotTry extends Error {}
  * Creates the error that a failed check of the `doctor` command throws. The message describes
  * `cause`, and then gives `advice` on how to fix the problem.
  */
-export function createFailure(cause: unknown, advice: string): OperatorError {
+export function createErrorWithAdvice(cause: unknown, advice: string): OperatorError {
   return new OperatorError(`${describeRootCause(cause).replace(/\.$/, '')}. ${advice}`)
 }
 
@@ -35,7 +35,7 @@ export function createFailure(cause: unknown, advice: string): OperatorError {
  * Awaits an HTTP call and returns its result. If the call fails with a `FetchError`, that error is
  * returned instead of thrown. Any other error is still thrown.
  */
-export async function settleFetch<T>(call: T | Promise<T>): Promise<T | FetchError> {
+export async function catchFetchError<T>(call: T | Promise<T>): Promise<T | FetchError> {
   try {
     return await call
   } catch (error) {

@@ -11,7 +11,13 @@ import { FetchError, fetchDocument } from '../../lib/http/fetch.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { PROBE_HEADERS, PROBE_PATH, type ProbeReport } from '../../probe.js'
 import { findDidProblem } from '../../warnings.js'
-import { CouldNotTry, createFailure, type NetworkContext, settleFetch, type Warn } from './check.js'
+import {
+  CouldNotTry,
+  catchFetchError,
+  createErrorWithAdvice,
+  type NetworkContext,
+  type Warn,
+} from './check.js'
 
 /**
  * The outcome of a test request that the `doctor` command sent to a URL. "This deployment" means a
@@ -54,7 +60,7 @@ export class ServerChecks {
    * so only a server that uses the same database accepts it. It is undefined if that secret could
    * not be read.
    */
-  static async create(context: NetworkContext, probeKey: string | undefined) {
+  static async createByProbingServer(context: NetworkContext, probeKey: string | undefined) {
     const { config } = context
     const localUrl = getLocalUrl(config, config.port)
     const [local, atPublicUrl] = await Promise.all([
@@ -85,7 +91,7 @@ export class ServerChecks {
     const { host, port, metricsPort } = config
     if (this.#local?.found === 'this deployment') {
       const metricsUrl = getLocalUrl(config, metricsPort)
-      const metrics = metricsUrl && (await settleFetch(fetch(`${metricsUrl}/metrics`)))
+      const metrics = metricsUrl && (await catchFetchError(fetch(`${metricsUrl}/metrics`)))
       const lacksMetrics = metrics instanceof FetchError || (metrics && metrics.status !== 200)
       if (lacksMetrics) warn('METRICS_PORT serves no metrics. Restart the server')
       return `the server listens on port ${port}`
@@ -125,7 +131,7 @@ export class ServerChecks {
         )
       }
       const advice = `Check that APPVIEW_PUBLIC_URL, its DNS name and the proxy lead to port ${config.port} of this server`
-      throw createFailure(result.error, advice)
+      throw createErrorWithAdvice(result.error, advice)
     }
 
     const { report } = result
@@ -146,14 +152,14 @@ export class ServerChecks {
    * Fetches the DID document of INSTANCE_DID, as a PDS would before proxying a call. Checks that
    * the document gives this server's public URL as the AppView's service endpoint.
    */
-  async checkDid(): Promise<string> {
+  async checkInstanceDidDocument(): Promise<string> {
     const { config, fetch } = this.#context
     const { instanceDid: did, publicUrl } = config
     const problem = findDidProblem(did)
     const url = getDidDocumentUrl(config)
     if (problem || !url) throw new OperatorError(problem)
 
-    const document = await settleFetch(fetchDocument(fetch, url))
+    const document = await catchFetchError(fetchDocument(fetch, url))
     if (document instanceof FetchError) {
       // This server may be the one that serves the DID document, either under its public URL or
       // through a reverse proxy on another host name. In that case a stopped server explains the
@@ -163,7 +169,7 @@ export class ServerChecks {
       if (mayBeOurs && suggestsServerIsDown(document) && this.#public.found === 'no server') {
         throw new CouldNotTry(`${url} cannot be read while the server does not answer`)
       }
-      throw createFailure(
+      throw createErrorWithAdvice(
         document,
         "Check INSTANCE_DID, and that this URL serves the DID's document",
       )
@@ -203,7 +209,7 @@ async function probeForCovesServer(
   key = 'none',
 ): Promise<ProbeResult> {
   const url = `${origin}${PROBE_PATH}`
-  const answer = await settleFetch(
+  const answer = await catchFetchError(
     fetchDocument(fetch, `${url}?probe=${key}`, { headers: PROBE_HEADERS }),
   )
   if (answer instanceof FetchError) {
@@ -257,7 +263,7 @@ async function assertCanListen(host: string, port: number, portSetting: string):
     await once(server.listen(port, toListenAddress(host)), 'listening')
   } catch (error) {
     if (!(error as NodeJS.ErrnoException).syscall) throw error
-    throw createFailure(error, `Check HOST and ${portSetting}`)
+    throw createErrorWithAdvice(error, `Check HOST and ${portSetting}`)
   }
   await once(server.close(), 'close')
 }

@@ -7,7 +7,7 @@ import type { Database } from '../../database/database.js'
 import { LookupError } from '../../lib/cache/lookup-cache.js'
 import { describeRootCause, OperatorError } from '../../lib/errors.js'
 import { FetchError, fetchDocument } from '../../lib/http/fetch.js'
-import { createFailure, type NetworkContext, settleFetch, type Warn } from './check.js'
+import { catchFetchError, createErrorWithAdvice, type NetworkContext, type Warn } from './check.js'
 
 /**
  * The DID of a long-standing account, used to test a PLC directory. The public directory and all of
@@ -24,7 +24,7 @@ const MAX_CREATORS_TRIED = 20
  * if it refuses one with a PLC directory's error message, such as "DID not registered". A bare 404
  * is not enough, because any web server can send that.
  */
-export async function checkDirectory(
+export async function checkPlcDirectory(
   { config: { plcUrl }, fetch }: NetworkContext,
   database: Database | undefined,
   warn: Warn,
@@ -33,15 +33,17 @@ export async function checkDirectory(
   const callers = database ? await listRecentCallerPlcDids(database) : []
   let isDirectory = false
   for (const did of [...callers, PUBLIC_DID]) {
-    const document = await settleFetch(fetchDocument(fetch, `${plcUrl}/${did}`))
+    const document = await catchFetchError(fetchDocument(fetch, `${plcUrl}/${did}`))
     if (document instanceof FetchError) {
-      if (document.status !== 404 && document.status !== 410) throw createFailure(document, advice)
+      if (document.status !== 404 && document.status !== 410)
+        throw createErrorWithAdvice(document, advice)
       isDirectory ||= /^DID not (registered|available)/i.test(document.remoteMessage ?? '')
     } else if (document.id === did) {
       return `${plcUrl} resolves DIDs`
     }
   }
-  if (!isDirectory) throw createFailure(`${plcUrl} answers, but is not a PLC directory`, advice)
+  if (!isDirectory)
+    throw createErrorWithAdvice(`${plcUrl} answers, but is not a PLC directory`, advice)
   warn(`${plcUrl} knows no public account or recent caller, so only its own accounts can sign in`)
   return `${plcUrl} is a PLC directory`
 }
@@ -61,7 +63,7 @@ async function listRecentCallerPlcDids({ read: db }: Database): Promise<string[]
  * Checks that AUTH_CREDENTIALS accepts service tokens, which a PDS sends with every call that it
  * proxies. Also warns of settings that make OAuth tokens fail or that have no effect.
  */
-export async function checkCredentials({ auth }: Config, warn: Warn): Promise<string> {
+export async function checkAcceptedCredentialKinds({ auth }: Config, warn: Warn): Promise<string> {
   if (!auth.credentials.includes('service')) {
     throw new OperatorError(
       'A PDS sends a service token with each call that it proxies, so all of those are refused. Add service to AUTH_CREDENTIALS',
@@ -80,15 +82,15 @@ export async function checkCredentials({ auth }: Config, warn: Warn): Promise<st
  * Checks that each issuer in AUTH_TRUSTED_ISSUERS publishes a usable signing key. The keys are
  * fetched in the same way as when the server verifies a token from that issuer.
  */
-export async function checkIssuers({ config, fetch }: NetworkContext): Promise<string> {
+export async function checkTrustedIssuerKeys({ config, fetch }: NetworkContext): Promise<string> {
   const { trustedIssuers } = config.auth
   const advice = 'Check that AUTH_TRUSTED_ISSUERS has the iss of its tokens'
   const jwks = new JwksFetcher(fetch, trustedIssuers)
   for (const issuer of trustedIssuers) {
-    const keys = await settleFetch(jwks.fetchKeySet(issuer))
-    if (keys instanceof FetchError) throw createFailure(keys, advice)
+    const keys = await catchFetchError(jwks.fetchKeySet(issuer))
+    if (keys instanceof FetchError) throw createErrorWithAdvice(keys, advice)
     if (keys.length === 0)
-      throw createFailure(`${issuer} publishes no key that can be used`, advice)
+      throw createErrorWithAdvice(`${issuer} publishes no key that can be used`, advice)
   }
   return trustedIssuers.length > 0 ? 'each trusted issuer publishes keys' : 'not set'
 }
@@ -97,7 +99,7 @@ export async function checkIssuers({ config, fetch }: NetworkContext): Promise<s
  * Checks that at least one DID in COMMUNITY_CREATORS, the list of accounts that may create
  * communities, can be resolved. An account whose DID does not resolve cannot sign in.
  */
-export async function checkCreators(
+export async function checkCreatorDidsResolve(
   { config, fetch }: NetworkContext,
   warn: Warn,
 ): Promise<string> {

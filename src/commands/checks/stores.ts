@@ -7,7 +7,7 @@ import { explainDatabaseError } from '../../database/open.js'
 import { assertRedisWritable, openRedis } from '../../database/redis.js'
 import { describeRootCause, OperatorError, XrpcError } from '../../lib/errors.js'
 import { findRedisWarnings } from '../../warnings.js'
-import { createFailure, type Warn } from './check.js'
+import { createErrorWithAdvice, type Warn } from './check.js'
 
 /** The advice that the `doctor` command prints for a problem that its `--fix` option can repair. */
 export const RUN_FIX = 'Run: coves-appview doctor --fix'
@@ -55,7 +55,7 @@ async function assertSqliteUndamaged({ read: db }: Database): Promise<void> {
 }
 
 /** Checks that every migration of this release has been applied to the database. */
-export async function checkFormat({ read: db, dialect }: Database): Promise<string> {
+export async function checkNoPendingMigrations({ read: db, dialect }: Database): Promise<string> {
   const { name, pending, mustUpgradeAlone } = await readMigrationStatus(db, dialect)
   if (pending.length === 0) return String(name)
   const advice = mustUpgradeAlone ? "Stop every 0.1.0 server, then start this release's" : RUN_FIX
@@ -79,7 +79,7 @@ export async function checkRedis({ redisUrl, instanceDid }: Config, warn: Warn):
     const advice = describeRootCause(error).startsWith('NOPERM')
       ? "Let REDIS_URL's user read and write the keys that start with coves:"
       : 'Give Redis more memory or disk, or name its primary'
-    throw createFailure(error, advice)
+    throw createErrorWithAdvice(error, advice)
   } finally {
     redis.disconnect()
   }

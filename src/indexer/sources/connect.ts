@@ -28,7 +28,7 @@ export interface ConnectionListener {
  * Resolves when the connection closes or the signal aborts. The result is the error that ended the
  * connection, if there was one.
  */
-export async function connect(
+export async function connectAndListenUntilClosed(
   [url = '', ...fallbacks]: string[],
   listener: ConnectionListener,
   signal: AbortSignal,
@@ -59,7 +59,7 @@ export async function connect(
   signal.removeEventListener('abort', terminate)
 
   const mayFallBack = fallbacks.length > 0 && isEndpointMissing(firstError)
-  return mayFallBack ? connect(fallbacks, listener, signal) : firstError
+  return mayFallBack ? connectAndListenUntilClosed(fallbacks, listener, signal) : firstError
 }
 
 /**

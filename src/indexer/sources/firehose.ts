@@ -48,7 +48,7 @@ export function createFirehose(wsOrigin: string, fetch: Fetch): Source {
     listUrls: (cursor) => [cursor ? `${url}?cursor=${cursor.position}` : url],
     isPds: createPdsCheck(fetch, origin),
     getPresentCursor: () => ({ position: 0, time: Date.now() }),
-    findUnrelatedAuthor: findAuthorOfIrrelevantCommit,
+    findAuthorOfIrrelevantCommit: findAuthorOfIrrelevantCommit,
     decodeFrame,
     // Missed events are detected from the sequence numbers. A jump forward in time is no evidence,
     // because an event's time is chosen by its author.

@@ -79,7 +79,7 @@ export function createJetstream(address: string): Source {
     },
     isPds: async () => false,
     getPresentCursor: () => toTimeCursor(Date.now()),
-    findUnrelatedAuthor: () => undefined,
+    findAuthorOfIrrelevantCommit: () => undefined,
     decodeFrame: (frame) => tryToDecode(() => decodeJetstreamFrame(JSON.parse(frame.toString()))),
     // Jetstream sends only the collections that we asked for, so gaps in the sequence numbers are
     // normal. Missed events show as a jump in time, or as a restart of the numbering.

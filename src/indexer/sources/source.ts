@@ -81,7 +81,7 @@ export interface Source {
    * Returns the author's DID if the frame is a commit that touches no community profile or
    * subscription. This is a quick test that does not decode the frame.
    */
-  findUnrelatedAuthor(frame: Buffer): string | undefined
+  findAuthorOfIrrelevantCommit(frame: Buffer): string | undefined
   /**
    * Decodes one WebSocket message. Returns undefined if the message is not in this stream's format,
    * or is an event with no sequence number.

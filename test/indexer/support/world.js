@@ -1,7 +1,7 @@
 import { TID } from '@atproto/common-web'
 import { loadConfig } from 'coves-appview'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
-import { backfill } from '#src/commands/backfill.js'
+import { runBackfillCommand } from '#src/commands/backfill.js'
 import { SqlRevocationStore } from '#src/database/auth-store/revocations.js'
 import { TABLES } from '#src/database/schema.js'
 import { applyBlocks } from '#src/indexer/blocks.js'
@@ -208,7 +208,11 @@ export class World {
       stdout += `${line}\n`
     }
     try {
-      const isComplete = await backfill(loadConfig({ ...this.env, ...env }), dids, options)
+      const isComplete = await runBackfillCommand(
+        loadConfig({ ...this.env, ...env }),
+        dids,
+        options,
+      )
       return { code: isComplete ? 0 : 1, stdout }
     } catch (error) {
       if (!(error instanceof OperatorError)) throw error
