@@ -3,14 +3,9 @@ import type { FastifyContextConfig, FastifyReply, FastifyRequest } from 'fastify
 import fp from 'fastify-plugin'
 import type { Auth } from '../src/auth/types.js'
 import { isJsonBody, type JsonBody } from '../src/communities/browse/json-body.js'
-import {
-  getMethodDefinition,
-  getVerb,
-  type Input,
-  type MethodId,
-  type Output,
-} from '../src/lexicons/index.js'
+import { getMethodDefinition, getVerb } from '../src/lexicons/index.js'
 import { createInputReader } from '../src/lexicons/input.js'
+import type { Input, MethodId, Output } from '../src/lexicons/methods.js'
 import { createMisspelledFieldFinder } from '../src/lexicons/near-misses.js'
 import type { ServedMethod } from '../src/lexicons/openapi.js'
 import { isObject, type JsonObject } from '../src/lib/json.js'

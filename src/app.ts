@@ -21,6 +21,7 @@ import { createSqlAuthStore } from './database/auth-store/index.js'
 import { throttleProgress } from './database/batch.js'
 import type { Database } from './database/database.js'
 import { openStores } from './database/open.js'
+import { adaptFetch, type CustomFetch } from './lib/http/custom-fetch.js'
 import type { Fetch } from './lib/http/fetch.js'
 import { GuardedFetcher } from './lib/http/guarded-fetch.js'
 import { createLimits, type Limits } from './limits.js'
@@ -44,7 +45,7 @@ export interface AppOptions {
    * The function that makes all outgoing requests. The default is a built-in fetch that refuses
    * private addresses.
    */
-  fetch?: Fetch
+  fetch?: CustomFetch
   /** The stream that the log is written to. The default is standard output. */
   logStream?: DestinationStream
   /**
@@ -112,7 +113,8 @@ async function setUpStoresPluginsAndRoutes(
     onOutcome: (outcome) => metrics?.fetches.inc({ outcome }),
   })
   app.addHook('onClose', async () => fetcher.close())
-  const { fetch = fetcher.fetch, development } = options
+  const fetch = options.fetch ? adaptFetch(options.fetch) : fetcher.fetch
+  const { development } = options
 
   const limits = createLimits(config.rateLimits, redis)
   const store = await createSqlAuthStore(database, redis)

@@ -1,6 +1,6 @@
 // Example inputs for the OpenAPI document. Some examples depend on earlier ones, so they work when
 // they are tried in the order in which the document lists the methods.
-import type { Input, MethodId } from './index.js'
+import type { Input, MethodId } from './methods.js'
 
 const community = 'gardening'
 /** A green square of 32 pixels, as a PNG in base64. */

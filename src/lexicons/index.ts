@@ -14,14 +14,6 @@ import {
 import { OperatorError } from '../lib/errors.js'
 import { packageRoot } from '../manifest.js'
 import { decodeText, isDecodingError } from '../text.js'
-import type { Methods } from './types.js'
-
-/** The NSID of a method that has a lexicon. */
-export type MethodId = keyof Methods
-/** A method's parameters or body after validation, which fills in the default values. */
-export type Input<Id extends MethodId> = Methods[Id]['input']
-/** The body of a method's successful answer. */
-export type Output<Id extends MethodId> = Methods[Id]['output']
 
 /** A method's definition in its lexicon. */
 export type Method = LexXrpcQuery | LexXrpcProcedure

@@ -3,7 +3,8 @@ import type { LexObject, LexString, LexXrpcBody, LexXrpcParameters } from '@atpr
 import type { JsonObject } from '../lib/json.js'
 import { manifest } from '../manifest.js'
 import { EXAMPLES } from './examples.js'
-import { type Field, getMethodDefinition, lexicons, type MethodId } from './index.js'
+import { type Field, getMethodDefinition, lexicons } from './index.js'
+import type { MethodId } from './methods.js'
 
 /** A method that the server has a route for. */
 export interface ServedMethod {

@@ -10,6 +10,7 @@ import esbuild from 'esbuild'
 import { HTTPException } from 'hono/http-exception'
 import t from 'tap'
 import { fakeClock, MINUTE, SECOND } from '../helpers/clock.js'
+import { recordCodes } from '../helpers/codes.js'
 import { Key, now } from '../helpers/keys.js'
 import { eventually, status } from '../helpers/loopback.js'
 import { Network, User } from '../helpers/network.js'
@@ -183,7 +184,11 @@ t.test('callers with no address share no limit, and that is said once', async (t
 })
 
 /** `ok`, or else the reason code. */
-const outcome = async (verifying) => (await verifying).reason ?? 'ok'
+async function outcome(verifying) {
+  const result = await verifying
+  recordCodes(result)
+  return result.reason ?? 'ok'
+}
 
 t.test("a route's allow and credentials hold, on top of the options", async (t) => {
   const bob = network.user()

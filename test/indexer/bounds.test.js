@@ -2,6 +2,7 @@ import { MAX_STORED } from '#src/indexer/capacity.js'
 import { Discovery } from '#src/indexer/discovery.js'
 import { fakeClock, MINUTE } from '../helpers/clock.js'
 import { eventually } from '../helpers/loopback.js'
+import { randomDid } from '../helpers/network.js'
 import t from '../helpers/tap.js'
 import { subscription } from './support/repo.js'
 import { following, newPath, profile, SELF } from './support/world.js'
@@ -84,4 +85,23 @@ t.test('each hour has so many lookups, for one subscriber and in all', async (t)
   t.equal(chosen('last'), 0)
   clock.tick(60 * MINUTE)
   t.equal(chosen('last'), 200)
+})
+
+t.test('a taken name, a missing repository and a record too many are each counted', async (t) => {
+  const world = await following(t)
+  const [club, alice] = [await world.community('club'), world.account()]
+  await world.server.ok('create', alice.user, { name: 'gaming' })
+  await world.write(world.account('c-gaming.coves.test'), { [SELF]: profile('gaming') })
+  await world.subscribe(alice, { did: randomDid() })
+  await world.resynced()
+
+  await world.sql(`with recursive numbers (n) as (select 1 union all select n + 1 from numbers where n < 1999)
+    insert into subscription_records
+    select '${alice.did}', 'key' || n, 'did:plc:other' || n, '', 3, '2026-01-01T00:00:00.000Z', 1 from numbers`)
+  await world.subscribe(alice, club)
+  await world.caughtUp()
+  t.equal(await world.count(club), 0)
+  for (const reason of ['name_taken', 'unreadable', 'too_many_records']) {
+    t.equal(await world.skipped(reason), 1, reason)
+  }
 })

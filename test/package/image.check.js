@@ -65,6 +65,7 @@ t.test("it takes a Coves deployment's settings", async (t) => {
     INSTANCE_DID: network.audience,
     INSTANCE_DOMAIN: 'coves.test',
     APPVIEW_PUBLIC_URL: 'https://coves.test',
+    TRUST_PROXY: 'true',
     PDS_URL: network.pds.url,
     ENCRYPTION_KEY: Buffer.alloc(32, 1).toString('base64'),
     COMMUNITY_CREATORS: network.user().did,

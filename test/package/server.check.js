@@ -5,11 +5,13 @@ import { publint } from 'publint'
 import t from 'tap'
 import { settings } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
+import { recordCodes } from '../helpers/codes.js'
 import { examplesIn, follow, withServerPackage } from '../helpers/examples.js'
+import { imageInput, png } from '../helpers/images.js'
 import { CHECKOUT, install, ON_NODE_24, run, SHELL_ENV, startServing } from '../helpers/install.js'
 import { assertJourney } from '../helpers/journey.js'
 import { Key, respell } from '../helpers/keys.js'
-import { freePort } from '../helpers/loopback.js'
+import { eventually, freePort } from '../helpers/loopback.js'
 import { Network } from '../helpers/network.js'
 import { scratchFolder } from '../helpers/stores.js'
 import { Reference } from '../interop/support/reference.js'
@@ -53,7 +55,7 @@ async function assertServes(t, cwd, PATH = SHELL_ENV.PATH) {
     200,
     'the page has its files',
   )
-  return { ...started, alice }
+  return { ...started, getOutput: () => started.output, alice }
 }
 
 /** Compiles the README's examples in the project, and runs the first. */
@@ -150,7 +152,7 @@ t.test('from npm pack', async (t) => {
 
   await t.test('with --omit=optional, node:crypto verifies ES256K', async (t) => {
     const lean = await install(t, '--omit=optional', tarball)
-    const { server, output, alice } = await assertServes(t, lean)
+    const { server, output, getOutput, alice } = await assertServes(t, lean)
     t.match(output, FALLBACK_WARNING)
     const token = alice.service(nsidOf('getSession'))
     t.has(await server.call('getSession', respell(token)), { status: 200 })
@@ -159,6 +161,15 @@ t.test('from npm pack', async (t) => {
       JSON.parse(Buffer.from(token.split('.')[1], 'base64url')),
     )
     t.has(await server.call('getSession', signedByAnother), { status: 401 })
+
+    const upload = await server.call('create', alice, { name: 'a', ...imageInput('avatar', png()) })
+    t.match(
+      upload,
+      { status: 500, body: { message: '--include=optional' } },
+      'sharp is optional too',
+    )
+    const findLine = () => /^.+"reason":"sharp_missing".+$/m.exec(getOutput())?.[0]
+    recordCodes(JSON.parse(await eventually(findLine)))
   })
 
   await t.test("the README's lines guard a route", (t) => assertGuards(t, project))

@@ -9,6 +9,7 @@ import { Holder } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { GET_SESSION } from '../helpers/client.js'
 import { shorten } from '../helpers/clock.js'
+import { recordCodes } from '../helpers/codes.js'
 import { freePort } from '../helpers/loopback.js'
 import { sized } from '../helpers/size.js'
 import t from '../helpers/tap.js'
@@ -37,6 +38,7 @@ async function raw(request, { url } = server) {
 function isError(t, { status, body }, expected, error, message) {
   t.strictSame([status, Object.keys(body), body.error], [expected, ['error', 'message'], error])
   t.match(body.message, message)
+  recordCodes(body)
 }
 
 t.test('a JSON body is read as people send it', async (t) => {

@@ -1,6 +1,6 @@
 import { batchCalls } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
-import type { Input } from '../../lexicons/index.js'
+import type { Input } from '../../lexicons/methods.js'
 import type { CommunityPage, CommunityView, CommunityViewDetailed } from '../../lexicons/types.js'
 import { parseReference } from '../names.js'
 import { buildPrefixMatchCondition, readMatchingPage } from '../search/matching.js'

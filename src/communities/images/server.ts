@@ -1,6 +1,6 @@
 import type { DidResolver } from '../../auth/identity/did-resolver.js'
 import type { Database } from '../../database/database.js'
-import type { Input } from '../../lexicons/index.js'
+import type { Input } from '../../lexicons/methods.js'
 import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { LookupError } from '../../lib/cache/lookup-cache.js'
 import { SingleFlight } from '../../lib/cache/single-flight.js'

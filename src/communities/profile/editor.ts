@@ -1,4 +1,4 @@
-import type { Input, Output } from '../../lexicons/index.js'
+import type { Input, Output } from '../../lexicons/methods.js'
 import { createUnavailableError, XrpcError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import type { Limits } from '../../limits.js'

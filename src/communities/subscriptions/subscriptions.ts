@@ -3,7 +3,7 @@
 import { TID } from '@atproto/common-web'
 import type { Auth } from '../../auth/types.js'
 import type { Database } from '../../database/database.js'
-import type { Output } from '../../lexicons/index.js'
+import type { Output } from '../../lexicons/methods.js'
 import { createUnavailableError, XrpcError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import { computeRecordCid } from '../cid.js'

@@ -13,6 +13,7 @@ import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { build, settings } from '../../helpers/build.js'
 import { Client, GET_SESSION } from '../../helpers/client.js'
 import { shorten } from '../../helpers/clock.js'
+import { recordCodes } from '../../helpers/codes.js'
 import { query } from '../../helpers/databases.js'
 import { eventually, freePort, queryOf, Site, status } from '../../helpers/loopback.js'
 import { Network, Pds, randomDid } from '../../helpers/network.js'
@@ -352,8 +353,10 @@ export class World {
     t.equal(found, count, message)
   }
 
-  skipped(reason) {
-    return this.metric(`skipped_total{reason="${reason}"}`)
+  async skipped(reason) {
+    const count = await this.metric(`skipped_total{reason="${reason}"}`)
+    if (count > 0) recordCodes({ reason })
+    return count
   }
 
   /** The tables that hold this DID anywhere. */

@@ -57,7 +57,8 @@ export async function checkManual(t, { apps: cwd, examples }) {
     run(['bash', '-c', check], { cwd: join(cwd, '..'), env: { ...SHELL_ENV, TOKEN } })
   const alice = network.user()
   const refusal = await checkToken(alice.service('com.example.other'))
-  t.match(refusal, examplesIn(MANUAL).find(({ language }) => language === 'text').code)
+  const { code: shown } = examplesIn(MANUAL).find(({ language }) => language === 'text')
+  t.match(refusal, shown.replace('did:plc:…', alice.did))
   t.match(refusal, /exit 1\n$/)
   t.match(await checkToken(alice.service(PING)), `Accepted: ${alice.did} (service)\nexit 0`)
 }
