@@ -7,7 +7,7 @@ import { CallerResolver } from './identity/caller-resolver.js'
 import { logFault } from './log.js'
 import type { Settings } from './options.js'
 import { AccountStatuses } from './policy/account-status.js'
-import { Revocations } from './policy/revocations.js'
+import { Revocations, refuseIfRevokedOrBlocked } from './policy/revocations.js'
 import { checkScope } from './policy/scope.js'
 import { SingleUseCredentials } from './policy/single-use.js'
 import { convertLookupError, Refusal, usesDpopScheme } from './refusal.js'
@@ -70,11 +70,15 @@ export function createAuthenticator(
       // If verification waited for the network, the token may have been revoked in the meantime. So
       // the store is polled for changes again before revocations are checked.
       if (attempt.deadline.hasWaited) await watcher.pollIfOverdue()
-      const reportedInactiveAt = await revocations.check(auth)
+
+      // The checks below await nothing when their data is cached. That saves about 5% of a request
+      // with a reused token, since each `await` lets all the other waiting requests run first.
+      const inForce = revocations.getIfCached(auth.did) ?? (await revocations.readFromStore(auth.did))
+      const reportedInactiveAt = refuseIfRevokedOrBlocked(auth, inForce)
       onStep?.('not revoked')
 
       if (reportedInactiveAt === undefined) {
-        await statuses.refuseIfInactive(auth, isQuery)
+        if (statuses.needsStatusCheck(auth, isQuery)) await statuses.refuseIfInactive(auth, isQuery)
       } else {
         const isActiveAgain = await statuses.recheckReportedInactive(
           auth,
@@ -84,11 +88,13 @@ export function createAuthenticator(
         if (isActiveAgain) await clearInactiveRecord(auth.did)
       }
 
-      if (!settings.skipVerify) await checkScope(auth, attempt, settings)
+      const scopeCheck = settings.skipVerify ? undefined : checkScope(auth, attempt, settings)
+      if (scopeCheck) await scopeCheck
       if (auth.scope !== undefined && attempt.needsScope) onStep?.('scope')
 
       const caller = copyCaller(auth)
-      if (attempt.approve) await attempt.approve(caller)
+      const approval = attempt.approve?.(caller)
+      if (approval) await approval
 
       // A single-use token or proof is recorded as used only after every other check has passed. A
       // request that fails one of those checks can then be retried with the same token.

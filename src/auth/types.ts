@@ -44,7 +44,7 @@ export interface Attempt {
   /** One deadline for all the network lookups that this request needs. */
   readonly deadline: LookupDeadline
   /** Runs the app's `allow` and `admit` callbacks. It rejects if they refuse the caller. */
-  readonly approve?: (auth: Auth) => Promise<void>
+  readonly approve?: (auth: Auth) => Promise<void> | undefined
   /** Receives the name of each check as it passes. */
   readonly onStep?: (step: string) => void
   /** The kind and DID that the token claims, unverified. They are used to count refused tokens. */

@@ -65,10 +65,16 @@ export class AccountStatuses {
     this.#checksQueries = accountCheck === 'always'
   }
 
+  /**
+   * Whether this request must find out if the caller's account is active. By default a query (GET or
+   * HEAD) need not, unless the account was inactive when it was last checked.
+   */
+  needsStatusCheck({ did }: Auth, isQuery: boolean): boolean {
+    return !isQuery || this.#checksQueries || this.#wasInactive(did)
+  }
+
   /** Rejects if the caller's PDS says that the account is not active. */
   async refuseIfInactive(auth: Auth, isQuery: boolean): Promise<void> {
-    // By default a query (GET or HEAD) skips this check, unless the account was last seen inactive.
-    if (isQuery && !this.#checksQueries && !this.#wasInactive(auth.did)) return
     const status = await this.#getStatus(auth, isQuery)
     if (status === 'inactive') throw new Refusal('account_inactive', 'the PDS says so')
   }

@@ -14,8 +14,8 @@ const NO_ANSWER_WARNING =
 
 /**
  * Returns `getApproval`. For one request, `getApproval` returns a function that runs the app's
- * `allow` and `admit` callbacks on the authenticated caller, or undefined if there are no such
- * callbacks.
+ * `allow` and `admit` callbacks on the authenticated caller. That function returns no promise if
+ * no callback applies.
  */
 export function createApprover<Request>({
   allow,
@@ -47,8 +47,10 @@ export function createApprover<Request>({
   }
 
   return function getApproval(request: Request, config: RouteConfig<Request>): Attempt['approve'] {
-    const hasChecks = allow || admit || typeof config.allow === 'function'
-    return hasChecks ? (auth) => runAllowAndAdmitChecks(auth, request, config) : undefined
+    return (auth) => {
+      const hasChecks = allow || typeof config.allow === 'function' || (admit && auth.singleUse)
+      return hasChecks ? runAllowAndAdmitChecks(auth, request, config) : undefined
+    }
   }
 }
 

@@ -24,6 +24,40 @@ const ENTRY_MARGIN_SECONDS = 60
  */
 const NO_ENTRIES: readonly Revocation[] = []
 
+/** The stored decisions that can refuse one DID's tokens. */
+interface RevocationsInForce {
+  /** The DID's own revocations and blocks, and any report that its account is inactive. */
+  entries: readonly Revocation[]
+  /** The hosts of the blocked issuers and PDSes, each with its path if the block names one. */
+  blockedServers: ReadonlySet<string>
+}
+
+/**
+ * Throws if the token is revoked, or if the caller's DID, issuer or PDS is blocked. Otherwise
+ * returns the time at which a firehose event reported the account as inactive, or undefined if there
+ * is no such report.
+ */
+export function refuseIfRevokedOrBlocked(
+  auth: Auth,
+  { entries, blockedServers }: RevocationsInForce,
+): number | undefined {
+  const server = findBlockedServer(auth, blockedServers)
+  if (server) throw new Refusal('blocked', server)
+  const isBlocked = entries.some(({ kind }) => kind === 'block')
+  if (isBlocked) throw new Refusal('blocked', auth.did)
+  for (const { id, kind, revokedAt } of entries) {
+    if (kind === 'token' && id === auth.token.id) {
+      throw new Refusal('revoked', 'this one token has been revoked')
+    }
+    // An `all` entry revokes every token issued until `revokedAt`. `iat` has only whole seconds,
+    // so a token issued later within that same second is refused too.
+    if (kind === 'all' && Math.floor(auth.issuedAt) * 1000 <= revokedAt) {
+      throw createSignedOutRefusal(auth, revokedAt)
+    }
+  }
+  return entries.find(({ kind }) => kind === 'inactive')?.revokedAt
+}
+
 /**
  * Revokes tokens, and checks callers against the revocations and blocks in the store. What it reads
  * from the store is cached until `forget` is called.
@@ -46,32 +80,19 @@ export class Revocations implements Cache {
     return this.#entriesByDid.size
   }
 
-  /**
-   * Rejects if the token is revoked, or if the caller's DID, issuer or PDS is blocked. Otherwise
-   * resolves to the time at which a firehose event reported the account as inactive, or to
-   * undefined if there is no such report.
-   */
-  async check(auth: Auth): Promise<number | undefined> {
-    const blockedServers = this.#blockedServers ?? (await this.#readBlockedServers())
-    const server = findBlockedServer(auth, blockedServers)
-    if (server) throw new Refusal('blocked', server)
+  /** Returns the DID's revocations and the blocked servers, if both are cached. */
+  getIfCached(did: string): RevocationsInForce | undefined {
+    const blockedServers = this.#blockedServers
+    const entries = blockedServers && this.#entriesByDid.get(did)
+    this[entries ? 'hits' : 'misses']++
+    return entries && { entries, blockedServers }
+  }
 
-    const cachedEntries = this.#entriesByDid.get(auth.did)
-    this[cachedEntries ? 'hits' : 'misses']++
-    const entries = cachedEntries ?? (await this.#readEntries(auth.did))
-    const isBlocked = entries.some(({ kind }) => kind === 'block')
-    if (isBlocked) throw new Refusal('blocked', auth.did)
-    for (const { id, kind, revokedAt } of entries) {
-      if (kind === 'token' && id === auth.token.id) {
-        throw new Refusal('revoked', 'this one token has been revoked')
-      }
-      // An `all` entry revokes every token issued until `revokedAt`. `iat` has only whole seconds,
-      // so a token issued later within that same second is refused too.
-      if (kind === 'all' && Math.floor(auth.issuedAt) * 1000 <= revokedAt) {
-        throw createSignedOutRefusal(auth, revokedAt)
-      }
-    }
-    return entries.find(({ kind }) => kind === 'inactive')?.revokedAt
+  /** Returns the DID's revocations and the blocked servers, reading whichever is not cached. */
+  async readFromStore(did: string): Promise<RevocationsInForce> {
+    const blockedServers = this.#blockedServers ?? (await this.#readBlockedServers())
+    const entries = this.#entriesByDid.get(did) ?? (await this.#readEntries(did))
+    return { entries, blockedServers }
   }
 
   async revokeToken({ did, token, expiresAt }: Auth): Promise<void> {

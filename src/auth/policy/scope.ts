@@ -21,10 +21,10 @@ export function hasScope(scope: string, word: string): boolean {
 }
 
 /**
- * Rejects with a 403 unless the caller's OAuth scope covers this call. The 403 tells the client
- * which scope to request.
+ * Fails with a 403 unless the caller's OAuth scope covers this call. The 403 tells the client which
+ * scope to request. If `rpc:` permissions must be read, this returns a promise that must be awaited.
  */
-export async function checkScope(auth: Auth, call: Call, service: Service): Promise<void> {
+export function checkScope(auth: Auth, call: Call, service: Service): Promise<void> | undefined {
   const scope = getGrantedScope(auth)
   if (scope === undefined) return
   const hasAtproto = hasScope(scope, 'atproto')
@@ -35,7 +35,7 @@ export async function checkScope(auth: Auth, call: Call, service: Service): Prom
   const transitionScope = getTransitionScope(call)
   if (hasAtproto && hasScope(scope, transitionScope)) return
   if (call.method === undefined) throw new InsufficientScope(`atproto ${transitionScope}`, scope)
-  await checkRpcPermission(scope, call.method, call.audiences, service)
+  return checkRpcPermission(scope, call.method, call.audiences, service)
 }
 
 /** Rejects with a 403 unless an `rpc:` permission in `scope` covers this method of this service. */

@@ -26,13 +26,18 @@ export class IssuerBinding {
     this.#dids = dids
   }
 
+  /** Returns the DID's identity if the caches already show that its PDS lists `issuer`. */
+  getIdentityIfCachedAndListed(did: string, issuer: string): Identity | undefined {
+    const identity = this.#dids.getIfFresh(did)
+    const isListed = identity?.pds && this.cache.getIfFresh(identity.pds)?.includes(issuer)
+    return isListed ? identity : undefined
+  }
+
   /**
    * Throws unless the DID's PDS lists `issuer` as one of its OAuth authorization servers. Returns
    * the DID's resolved identity.
    */
-  checkPdsListsIssuer(did: string, issuer: string, attempt: Attempt): Identity | Promise<Identity> {
-    const cached = this.#dids.getIfFresh(did)
-    if (cached?.pds && this.cache.getIfFresh(cached.pds)?.includes(issuer)) return cached
+  checkPdsListsIssuer(did: string, issuer: string, attempt: Attempt): Promise<Identity> {
     return this.#dids.checkAndRetryIfPdsChanged(did, attempt, async (identity) => {
       const pds = requirePds(identity)
       let issuers = await this.cache.get(pds, attempt.deadline, this.#fetchIssuers)

@@ -81,7 +81,12 @@ export function createOAuthTokenVerifier(
     }
 
     const isTrusted = trustedIssuers.includes(issuer)
-    let identity = isTrusted ? undefined : await binding.checkPdsListsIssuer(did, issuer, attempt)
+    let identity: Identity | undefined
+    if (!isTrusted) {
+      identity =
+        binding.getIdentityIfCachedAndListed(did, issuer) ??
+        (await binding.checkPdsListsIssuer(did, issuer, attempt))
+    }
     onStep?.(isTrusted ? 'issuer is trusted' : 'issuer binding')
 
     // An atproto authorization server sets `aud` to the user's PDS, and not to this service. So
