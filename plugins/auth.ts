@@ -20,7 +20,7 @@ import {
   type VerifyResult,
 } from '../src/auth/index.js'
 import { extractNsid } from '../src/auth/request.js'
-import { AUTH_RULES, checkRoute, warnOfIgnoredRules } from '../src/auth/route.js'
+import { AUTH_RULES, checkRouteAuthConfig, warnOfIgnoredRouteOptions } from '../src/auth/route.js'
 import { assertSetting, checkOptionNames, OPTION_NAMES } from '../src/auth/validation.js'
 
 export * from '../src/auth/index.js'
@@ -99,7 +99,7 @@ const auth: FastifyPluginAsync<AuthOptions> = async (app, pluginOptions) => {
   if (app.hasDecorator('atprotoAuth')) {
     throw new Error('coves-auth is registered already, in this scope or in one around it')
   }
-  const { wellKnown, ...options } = readPluginOptions(pluginOptions)
+  const { wellKnown, ...options } = extractAndValidateAuthOptions(pluginOptions)
   const guard = createAuth(options as CoreOptions)
   app.addHook('onClose', guard.close)
   app.decorate('atprotoAuth', guard)
@@ -115,14 +115,14 @@ const auth: FastifyPluginAsync<AuthOptions> = async (app, pluginOptions) => {
   }
   // This plugin is also published as `coves-appview/auth`. Register an empty plugin with that name,
   // so that other plugins can list either name in their Fastify `dependencies`.
-  app.register(markAsPlugin(async () => {}, 'coves-appview/auth'))
+  app.register(markAsUnencapsulatedPlugin(async () => {}, 'coves-appview/auth'))
 }
 
 /**
  * Returns the options without those that are meant for Fastify's `register`, such as `prefix`.
  * Throws if an option's name is unknown, or if `wellKnown` is not a boolean.
  */
-function readPluginOptions(given: AuthOptions): AuthOptions {
+function extractAndValidateAuthOptions(given: AuthOptions): AuthOptions {
   const entries = Object.entries(given).filter(([name]) => !REGISTER_OPTIONS.includes(name))
   const options = Object.fromEntries(entries) as AuthOptions
   checkOptionNames(options, [...OPTION_NAMES, 'wellKnown'])
@@ -138,18 +138,18 @@ function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule 
    * Returns the auth settings of the request's route. They are read at the route's first request
    * and not when the route is added, because another plugin's `onRoute` hook may still change them.
    */
-  function getRouteRule(request: FastifyRequest): VerifyConfig {
+  function getCachedRouteAuthConfig(request: FastifyRequest): VerifyConfig {
     const { method, url, config } = request.routeOptions
     let rule = rules.get(config)
     if (!rule) {
-      rule = resolveRouteRule(method, url, config, defaultAuth)
+      rule = resolveRouteAuthConfig(method, url, config, defaultAuth)
       rules.set(config, rule)
     }
     return rule
   }
 
   function authenticateRequest(request: CheckedRequest, reply: FastifyReply, done: Done): void {
-    const rule = getRouteRule(request)
+    const rule = getCachedRouteAuthConfig(request)
     request[CHECKED_RULE] = rule
     const isAnonymous = rule.auth !== 'required' && request.headers.authorization === undefined
     if (rule.auth === 'none' || isAnonymous) {
@@ -170,7 +170,7 @@ function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule 
   // Make authentication the first of each route's own `onRequest` hooks. Fastify runs those after
   // the app-wide `onRequest` hooks, so a refusal carries any CORS headers that the app has set.
   app.addHook('onRoute', (route) => {
-    resolveRouteRule(route.method, route.url, route.config ?? {}, defaultAuth)
+    resolveRouteAuthConfig(route.method, route.url, route.config ?? {}, defaultAuth)
     route.onRequest = [
       authenticateRequestOnce,
       route.onRequest ?? [],
@@ -186,17 +186,22 @@ function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule 
   // stricter auth settings. Check the request against that handler's settings too.
   app.addHook('preHandler', (request: CheckedRequest, reply, done) => {
     if (!request.is404) return done()
-    const rule = getRouteRule(request)
+    const rule = getCachedRouteAuthConfig(request)
     // If the first route authenticated the caller, verify the token again only if the not-found
     // handler has further conditions, such as a certain audience.
-    const isSatisfied = request.auth && !hasExtraConditions(rule)
+    const isSatisfied = request.auth && !hasRouteAuthRestrictions(rule)
     if (rule === request[CHECKED_RULE] || isSatisfied) done()
     else authenticateRequest(request, reply, done)
   })
 }
 
 /** Returns whether a route's auth settings demand more than just any authenticated caller. */
-function hasExtraConditions({ keyIds, audiences, credentials, allow }: VerifyConfig): boolean {
+function hasRouteAuthRestrictions({
+  keyIds,
+  audiences,
+  credentials,
+  allow,
+}: VerifyConfig): boolean {
   return Boolean(keyIds || audiences) || Array.isArray(credentials) || typeof allow === 'function'
 }
 
@@ -227,7 +232,7 @@ function continueOrSendRefusal(
  * Validates a route's auth settings, and returns them with defaults for `auth` and `nsid` (the XRPC
  * method's name). `url` is undefined for a not-found handler.
  */
-function resolveRouteRule(
+function resolveRouteAuthConfig(
   verb: unknown,
   url: string | undefined,
   config: RouteConfig,
@@ -237,12 +242,12 @@ function resolveRouteRule(
   // route that @fastify/cors adds for preflight requests, which never carry a token.
   const isOpenByDefault = url === undefined || (verb === 'OPTIONS' && url.endsWith('*'))
   const rule = config.auth ?? (isOpenByDefault ? 'none' : defaultAuth)
-  if (!rule || !AUTH_RULES.includes(rule)) throw createMissingRuleError(url, rule)
+  if (!rule || !AUTH_RULES.includes(rule)) throw createMissingAuthConfigError(url, rule)
   if (rule === 'none') {
-    warnOfIgnoredRules({ ...config, auth: rule })
+    warnOfIgnoredRouteOptions({ ...config, auth: rule })
     return NO_AUTH
   }
-  checkRoute(config)
+  checkRouteAuthConfig(config)
 
   // If the route serves many XRPC methods, leave `nsid` undefined. The token verifier then reads
   // the method's name from each request's path.
@@ -251,7 +256,7 @@ function resolveRouteRule(
   return { ...config, auth: rule, nsid, ip: undefined }
 }
 
-function createMissingRuleError(url: string | undefined, found: unknown): Error {
+function createMissingAuthConfigError(url: string | undefined, found: unknown): Error {
   const route = url ?? 'The not-found handler'
   const mistake = found ? `, and not ${String(found)}` : ''
   return new Error(
@@ -266,7 +271,7 @@ function createMissingRuleError(url: string | undefined, found: unknown): Error 
  * scope that registers it. The fastify-plugin package does the same, but that package calls
  * `require`, which is not available in an ESM bundle.
  */
-function markAsPlugin<Plugin extends object>(plugin: Plugin, name: string): Plugin {
+function markAsUnencapsulatedPlugin<Plugin extends object>(plugin: Plugin, name: string): Plugin {
   return Object.assign(plugin, {
     [Symbol.for('skip-override')]: true,
     [Symbol.for('plugin-meta')]: { name, fastify: '5.x' },
@@ -274,6 +279,6 @@ function markAsPlugin<Plugin extends object>(plugin: Plugin, name: string): Plug
   })
 }
 
-markAsPlugin(auth, 'coves-auth')
+markAsUnencapsulatedPlugin(auth, 'coves-auth')
 
 export default auth

@@ -53,7 +53,7 @@ export default fp(async (app) => {
     // Only a few uploads may run at once. Count a request that carries a file as an upload even if
     // its body is small, because a small image file can take a lot of memory to decode.
     const hasFile = request.routeOptions.config.uploadFields?.some((field) => body[field])
-    if (hasFile) await uploads.acquireSlot(request)
+    if (hasFile) await uploads.acquireUploadSlot(request)
     return body
   })
 
@@ -94,18 +94,18 @@ async function readJsonBody(
   if (maxLength > bodyLimit) throw new BodyTooLargeError()
 
   const small = { buffer: Buffer.allocUnsafe(Math.min(maxLength, SMALL_BODY_BYTES)), length: 0 }
-  if (await readStreamIntoBuffer(small, stream)) return parseBody(small, request)
+  if (await readStreamIntoBuffer(small, stream)) return parseJsonBody(small, request)
   if (maxLength <= SMALL_BODY_BYTES) throw new BodyTooLargeError()
 
-  await uploads.acquireSlot(request)
+  await uploads.acquireUploadSlot(request)
   const memory = new ArrayBuffer(maxLength, { maxByteLength: maxLength })
   const large = { buffer: Buffer.from(memory), length: small.length }
   small.buffer.copy(large.buffer)
   try {
     const readRest = (signal: AbortSignal) => readStreamIntoBuffer(large, stream, signal)
-    const isComplete = await uploads.readAtMinimumSpeed(large, readRest)
+    const isComplete = await uploads.readAndAbortIfTooSlow(large, readRest)
     if (!isComplete) throw new BodyTooLargeError()
-    return parseBody(large, request)
+    return parseJsonBody(large, request)
   } finally {
     // Free the memory now, because the garbage collector would let many such buffers pile up.
     memory.resize(0)
@@ -123,7 +123,7 @@ function readStreamIntoBuffer(
   signal?: AbortSignal,
 ): Promise<boolean> {
   return new Promise((resolve, reject) => {
-    function stopReading(outcome: boolean | Error): void {
+    function stopReadingAndSettlePromise(outcome: boolean | Error): void {
       stream.pause().off('data', onData).off('end', onEnd).off('close', onClose)
       if (outcome instanceof Error) reject(outcome)
       else resolve(outcome)
@@ -133,18 +133,19 @@ function readStreamIntoBuffer(
         body.length += chunk.copy(body.buffer, body.length)
         return
       }
-      stopReading(false)
+      stopReadingAndSettlePromise(false)
       stream.unshift(chunk)
     }
-    const onEnd = () => stopReading(true)
-    const onClose = () => stopReading(createInvalidRequestError('The body was cut short'))
-    signal?.addEventListener('abort', () => stopReading(signal.reason))
+    const onEnd = () => stopReadingAndSettlePromise(true)
+    const onClose = () =>
+      stopReadingAndSettlePromise(createInvalidRequestError('The body was cut short'))
+    signal?.addEventListener('abort', () => stopReadingAndSettlePromise(signal.reason))
     if (stream.destroyed) onClose()
     else stream.on('data', onData).on('end', onEnd).on('close', onClose).resume()
   })
 }
 
-function parseBody({ buffer, length }: PartialBody, { headers }: FastifyRequest): JsonObject {
+function parseJsonBody({ buffer, length }: PartialBody, { headers }: FastifyRequest): JsonObject {
   const { 'content-type': type = '', 'content-encoding': encoding = 'identity' } = headers
   const isCompressed = encoding.toLowerCase() !== 'identity'
   if (!JSON_CONTENT_TYPE.test(type) || isCompressed) throw createMediaTypeError()

@@ -14,7 +14,7 @@ const MAX_HEADER_BYTES = 16 * 1024
 export const REQUEST_TIMING = { headersMs: 10_000, wholeRequestMs: 30_000, checkEveryMs: 1000 }
 
 /** Returns the Fastify options that set header limits, timeouts and trusted proxies. */
-export function getConnectionOptions({ keepAliveTimeoutMs, proxies }: Config) {
+export function buildHttpServerOptions({ keepAliveTimeoutMs, proxies }: Config) {
   return {
     http: {
       maxHeaderSize: MAX_HEADER_BYTES,
@@ -23,11 +23,11 @@ export function getConnectionOptions({ keepAliveTimeoutMs, proxies }: Config) {
     },
     requestTimeout: REQUEST_TIMING.wholeRequestMs,
     keepAliveTimeout: keepAliveTimeoutMs,
-    trustProxy: createProxyCheck(proxies),
+    trustProxy: createTrustProxyOption(proxies),
     // By default, Fastify answers 503 to a request that arrives during shutdown. Turn that off,
     // because this server can still handle such a request.
     return503OnClosing: false,
-    clientErrorHandler: answerParserError,
+    clientErrorHandler: sendParserErrorAndCloseSocket,
   } satisfies FastifyHttpOptions<RawServerDefault>
 }
 
@@ -36,7 +36,7 @@ export function getConnectionOptions({ keepAliveTimeoutMs, proxies }: Config) {
  * operator's proxies. Fastify checks the connection's address first, and then `X-Forwarded-For`
  * from right to left. The first address that is not a proxy counts as the client's.
  */
-function createProxyCheck(proxies: Config['proxies']) {
+function createTrustProxyOption(proxies: Config['proxies']) {
   if (proxies === 0) return false
   if (typeof proxies === 'number') return (_address: string, hop: number) => hop < proxies
   const ranges = proxies.map(parseAddressRange)
@@ -65,7 +65,7 @@ function parseAddressRange(text: string): [base: ipaddr.IPv4 | ipaddr.IPv6, bits
  * Fastify would start one HTTP server for IPv4 and one for IPv6. This project's connection limits
  * and graceful shutdown would apply to only one of the two.
  */
-export function toListenAddress(host: string): string {
+export function mapLocalhostToIpv4(host: string): string {
   return host === 'localhost' ? '127.0.0.1' : host
 }
 
@@ -73,7 +73,7 @@ export function toListenAddress(host: string): string {
  * Starts listening on the host and port. If that fails, the error tells the operator which settings
  * to check. `portSetting` is the name of the port's setting, such as `METRICS_PORT`.
  */
-export async function listen(
+export async function startListeningOnPort(
   app: FastifyInstance,
   host: string,
   port: number,
@@ -81,7 +81,7 @@ export async function listen(
 ): Promise<void> {
   await app.ready()
   try {
-    await app.listen({ host: toListenAddress(host), port })
+    await app.listen({ host: mapLocalhostToIpv4(host), port })
   } catch (error) {
     if (!(error as NodeJS.ErrnoException).syscall) throw error
     throw new OperatorError(
@@ -90,7 +90,7 @@ export async function listen(
   }
 }
 
-function describeParserError(code: string | undefined) {
+function mapParserErrorToResponse(code: string | undefined) {
   if (code === 'HPE_HEADER_OVERFLOW') {
     const message = `The headers must not exceed ${MAX_HEADER_BYTES} bytes`
     return { status: 431, error: 'HeadersTooLarge', message }
@@ -104,8 +104,8 @@ function describeParserError(code: string | undefined) {
 }
 
 /** Sends an XRPC error for input that Node's HTTP parser rejects, and closes the connection. */
-function answerParserError({ code }: NodeJS.ErrnoException, socket: Socket): void {
-  const { status, error, message } = describeParserError(code)
+function sendParserErrorAndCloseSocket({ code }: NodeJS.ErrnoException, socket: Socket): void {
+  const { status, error, message } = mapParserErrorToResponse(code)
   const body = JSON.stringify({ error, message })
   const head = [
     `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,

@@ -1,9 +1,9 @@
 import fp from 'fastify-plugin'
-import { sweepCommunities } from '../src/communities/profile/removal.js'
+import { runPendingCommunityMergesAndPurges } from '../src/communities/profile/removal.js'
 import { deleteExpiredAuthRows } from '../src/database/auth-store/index.js'
 import type { Database } from '../src/database/database.js'
 import { describeRootCause, XrpcError } from '../src/lib/errors.js'
-import { repeat } from '../src/lib/repeat.js'
+import { startRepeatingTask } from '../src/lib/repeat.js'
 
 /** How often the background jobs remove expired rows, and the rows of deleted communities. */
 export const SWEEP_TIMING = { expiredRowsMs: 60_000, deletedCommunitiesMs: 1000 }
@@ -19,11 +19,11 @@ export default fp<{ database: Database }>(async (app, { database }) => {
     else app.log.error({ err: error }, 'sweep failed')
   }
 
-  function scheduleSweep(sweep: typeof sweepCommunities, everyMs: number): void {
-    const task = repeat((signal) => sweep(database, signal), { everyMs, onError })
+  function scheduleSweep(sweep: typeof runPendingCommunityMergesAndPurges, everyMs: number): void {
+    const task = startRepeatingTask((signal) => sweep(database, signal), { everyMs, onError })
     app.addHook('onClose', () => task.stop())
   }
 
   scheduleSweep(deleteExpiredAuthRows, SWEEP_TIMING.expiredRowsMs)
-  scheduleSweep(sweepCommunities, SWEEP_TIMING.deletedCommunitiesMs)
+  scheduleSweep(runPendingCommunityMergesAndPurges, SWEEP_TIMING.deletedCommunitiesMs)
 })

@@ -9,9 +9,9 @@ import type {
   onRequestHookHandler,
 } from 'fastify'
 import fp from 'fastify-plugin'
-import { getRefusalHeaders, type RefusalPolicy } from '../src/auth/refusal.js'
+import { buildRefusalHeaders, type RefusalPolicy } from '../src/auth/refusal.js'
 import { createUnavailableError, XrpcError } from '../src/lib/errors.js'
-import { getRateLimitKey, removeQuery } from '../src/lib/http/addresses.js'
+import { getRateLimitKeyForIp, stripQueryString } from '../src/lib/http/addresses.js'
 import type { Limits } from '../src/limits.js'
 import { createInvalidRequestError, createMediaTypeError } from '../src/request-errors.js'
 import { addCorsHeaders, answerPreflight } from './cors.js'
@@ -55,7 +55,7 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
     addCorsHeaders(reply)
     if (request.method === 'OPTIONS') return answerPreflight(request, reply)
     // Refuse an unknown route here, because a not-found handler would run after the body is read.
-    if (request.is404) return done(createNoRouteError(app, removeQuery(request.url)))
+    if (request.is404) return done(createNoRouteError(app, stripQueryString(request.url)))
     if (isOverloaded() && request.routeOptions.config.nsid)
       return done(createUnavailableError('overloaded'))
     batch.push(done)
@@ -69,7 +69,7 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
     if (!limiter) return
     const charge: onRequestHookHandler = (request, _reply, done) => {
       limiter
-        .countUseOrThrow(request.userDid ?? getRateLimitKey(request.ip))
+        .countUseOrThrow(request.userDid ?? getRateLimitKeyForIp(request.ip))
         .then(() => done(), done)
     }
     route.onRequest = [route.onRequest ?? [], charge].flat() as onRequestHookHandler[]
@@ -79,8 +79,8 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
   app.setErrorHandler((error: FastifyError, request, reply) => {
     // A route's handler can also throw a 401. Add the same `WWW-Authenticate` header that the
     // response would have if the authentication hook had refused the request.
-    reply.headers(getRefusalHeaders(error, request.headers.authorization, policy))
-    sendError(error, request, reply)
+    reply.headers(buildRefusalHeaders(error, request.headers.authorization, policy))
+    sendXrpcError(error, request, reply)
   })
 })
 
@@ -100,7 +100,11 @@ function createNoRouteError(app: FastifyInstance, url: string): XrpcError {
 }
 
 /** Sends an error response in XRPC's format, and stores the error on the request for the log. */
-export function sendError(error: FastifyError, request: FastifyRequest, reply: FastifyReply): void {
+export function sendXrpcError(
+  error: FastifyError,
+  request: FastifyRequest,
+  reply: FastifyReply,
+): void {
   const failure = error instanceof XrpcError ? error : toXrpcError(error, request)
   request.failure = failure
   reply

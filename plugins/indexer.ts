@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import fp from 'fastify-plugin'
-import { applyBlocks } from '../src/indexer/blocks.js'
+import { applyBlocklistToAccounts } from '../src/indexer/blocks.js'
 import { type Context, Report } from '../src/indexer/context.js'
 import { INDEXER_TIMING } from '../src/indexer/timing.js'
-import { repeat } from '../src/lib/repeat.js'
+import { startRepeatingTask } from '../src/lib/repeat.js'
 import type { Metrics } from '../src/metrics.js'
 
 const START_WAIT_MS = 1000
@@ -21,10 +21,13 @@ export default fp<Options>(async (app, { config, database, fetch, metrics }) => 
   // When the operator blocks an account with the `revoke` command, that command hides the account's
   // records. This job catches up if the command did not finish, or if the block was made by an
   // older release.
-  const blocks = repeat((signal) => applyBlocks({ config, database, fetch }, { signal }), {
-    everyMs: INDEXER_TIMING.blocksEveryMs,
-    onError: (error) => report.logFailure('warn', 'blocks could not be applied', error),
-  })
+  const blocks = startRepeatingTask(
+    (signal) => applyBlocklistToAccounts({ config, database, fetch }, { signal }),
+    {
+      everyMs: INDEXER_TIMING.blocksEveryMs,
+      onError: (error) => report.logFailure('warn', 'blocks could not be applied', error),
+    },
+  )
   app.addHook('onClose', () => blocks.stop())
   if (!config.network.firehoseUrl && !config.network.jetstreamUrl) return
 

@@ -29,7 +29,7 @@ const compressedForms = new WeakMap<Buffer, CompressedForms>()
  * Sets the headers of a serialized JSON answer, and returns the bytes to send.
  * If the client's cached copy is still current, it sends a 304 instead.
  */
-export function prepareJsonReply(
+export function prepareJsonReplyOrSend304(
   reply: FastifyReply,
   { bytes, etag }: JsonBody<unknown>,
 ): Buffer | Promise<Buffer> | FastifyReply {

@@ -9,7 +9,7 @@ import fp from 'fastify-plugin'
 import { type DestinationStream, type LevelWithSilent, pino } from 'pino'
 import { Refusal } from '../src/auth/refusal.js'
 import { describeRootCause } from '../src/lib/errors.js'
-import { removeQuery } from '../src/lib/http/addresses.js'
+import { stripQueryString } from '../src/lib/http/addresses.js'
 
 const MAX_PATH_LENGTH = 128
 const MAX_UNWRITTEN_BYTES = 8 * 2 ** 20
@@ -36,7 +36,7 @@ function createStdoutLogStream(): DestinationStream {
     warnedAt = performance.now()
     console.error(`Log lines are being dropped: standard output cannot be written (${why})`)
   }
-  function flushLines(): void {
+  function writeOrDropBufferedLines(): void {
     if (stdout.writableLength > MAX_UNWRITTEN_BYTES) warnOfDroppedLines('nothing reads it')
     else if (lines) stdout.write(lines)
     lines = ''
@@ -45,10 +45,10 @@ function createStdoutLogStream(): DestinationStream {
   // Ignore failures to write to standard error, which would otherwise crash the process. When
   // standard output fails because the disk is full, standard error often fails too.
   process.stderr.on('error', () => {})
-  process.on('exit', flushLines)
+  process.on('exit', writeOrDropBufferedLines)
   return {
     write(line) {
-      if (!lines) setImmediate(flushLines)
+      if (!lines) setImmediate(writeOrDropBufferedLines)
       lines += line
     },
   }
@@ -80,14 +80,14 @@ export default fp(async (app) => {
 
   // Log in onSend, because onResponse never runs for a client that has hung up.
   app.addHook('onSend', (request, reply, _payload, done) => {
-    const level = getLogLevel(reply.statusCode)
+    const level = getLogLevelForStatus(reply.statusCode)
     if (logsAll || level !== 'info')
       request.log[level](createRequestLogFields(request, reply), 'request')
     done()
   })
 })
 
-function getLogLevel(status: number): 'error' | 'warn' | 'info' {
+function getLogLevelForStatus(status: number): 'error' | 'warn' | 'info' {
   if (status === 500) return 'error'
   return status === 502 || status === 503 ? 'warn' : 'info'
 }
@@ -98,7 +98,7 @@ function createRequestLogFields(request: FastifyRequest, reply: FastifyReply): o
   const causeText = cause === undefined ? undefined : describeRootCause(cause)
   return {
     method: request.method,
-    path: removeQuery(request.url).slice(0, MAX_PATH_LENGTH),
+    path: stripQueryString(request.url).slice(0, MAX_PATH_LENGTH),
     status: reply.statusCode,
     ms: Math.round(reply.elapsedTime * 100) / 100,
     ip: request.ip,

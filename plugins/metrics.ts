@@ -2,7 +2,7 @@ import Fastify from 'fastify'
 import fp from 'fastify-plugin'
 import { RateLimitExceeded } from '../src/lib/errors.js'
 import type { Metrics } from '../src/metrics.js'
-import { listen } from './connections.js'
+import { startListeningOnPort } from './connections.js'
 
 interface Options {
   metrics: Metrics
@@ -30,5 +30,5 @@ export default fp<Options>(async (app, { metrics, host, port }) => {
     return metrics.registry.metrics()
   })
   app.addHook('onClose', () => server.close())
-  await listen(server, host, port, 'METRICS_PORT')
+  await startListeningOnPort(server, host, port, 'METRICS_PORT')
 })

@@ -32,7 +32,10 @@ export const SERVER_FIXES: AuthOptions['cures'] = {
 
 /** A plugin that sets up authentication with this server's settings, store, limits and metrics. */
 export default fp<Options>(async (app, { config, limits, metrics, ...shared }) => {
-  function recordVerdict(request: FastifyRequest, { kind = 'unknown', failure, seconds }: Verdict) {
+  function recordAuthOutcome(
+    request: FastifyRequest,
+    { kind = 'unknown', failure, seconds }: Verdict,
+  ) {
     request.failure = failure
     metrics?.auth.inc({ kind, outcome: failure ? (failure.reason ?? 'error') : 'ok' })
     metrics?.authDuration.observe({ kind }, seconds)
@@ -48,6 +51,6 @@ export default fp<Options>(async (app, { config, limits, metrics, ...shared }) =
     // be over the route's rate limit, refuse them before that, so that they can retry with the same
     // token.
     admit: ({ rateLimit }) => rateLimit && limits[rateLimit].checkNotRefused,
-    onVerdict: recordVerdict,
+    onVerdict: recordAuthOutcome,
   })
 })

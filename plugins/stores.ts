@@ -3,7 +3,7 @@ import { NewerFormat } from '../src/database/migrate.js'
 import type { Stores } from '../src/database/open.js'
 import { assertRedisWritable } from '../src/database/redis.js'
 import { describeRootCause } from '../src/lib/errors.js'
-import { type RepeatingTask, repeat } from '../src/lib/repeat.js'
+import { type RepeatingTask, startRepeatingTask } from '../src/lib/repeat.js'
 import type { Metrics } from '../src/metrics.js'
 
 export const STORE_CHECK_TIMING = { everyMs: 1000 }
@@ -34,20 +34,20 @@ export default fp<Options>(async (app, { database, redis, metrics, onFatal }) =>
     let isUp = true
     metrics?.storeUp.set({ store }, 1)
 
-    async function checkAndReportRecovery(): Promise<void> {
+    async function probeStoreAndReportRecovery(): Promise<void> {
       try {
         await check()
       } catch (error) {
         const { cause } = error as Error
         if (!(cause instanceof NewerFormat)) throw error
-        return stopServer(cause)
+        return stopServerOnFatalError(cause)
       }
       if (!isUp) app.log.info({ store }, `${name} is available again`)
       isUp = true
       metrics?.storeUp.set({ store }, 1)
     }
 
-    function reportOutage(error: unknown): void {
+    function reportStoreOutage(error: unknown): void {
       if (isStopped) return
       isUp = false
       metrics?.storeUp.set({ store }, 0)
@@ -55,7 +55,9 @@ export default fp<Options>(async (app, { database, redis, metrics, onFatal }) =>
     }
 
     const { everyMs } = STORE_CHECK_TIMING
-    watchers.push(repeat(checkAndReportRecovery, { everyMs, onError: reportOutage }))
+    watchers.push(
+      startRepeatingTask(probeStoreAndReportRecovery, { everyMs, onError: reportStoreOutage }),
+    )
   }
 
   function stopHealthChecks(): void {
@@ -65,7 +67,7 @@ export default fp<Options>(async (app, { database, redis, metrics, onFatal }) =>
     for (const watcher of watchers) void watcher.stop()
   }
 
-  function stopServer(error: NewerFormat): void {
+  function stopServerOnFatalError(error: NewerFormat): void {
     if (isStopped) return
     stopHealthChecks()
     app.log.fatal(`stopping: ${error.message}`)

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import { XrpcError } from '../src/lib/errors.js'
 import { KeyedQueue } from '../src/lib/keyed-queue.js'
-import { repeat } from '../src/lib/repeat.js'
+import { startRepeatingTask } from '../src/lib/repeat.js'
 
 /** The time limits for uploads. Only a few uploads run at once, and the others wait in a queue. */
 export const UPLOAD_TIMING = {
@@ -37,9 +37,9 @@ export class UploadSlots {
    * Waits until this request may start its upload. The request then takes up one of the limited
    * upload slots until it releases the slot. Throws a 429 or a 503 if no slot can be had in time.
    */
-  async acquireSlot(request: FastifyRequest): Promise<void> {
+  async acquireUploadSlot(request: FastifyRequest): Promise<void> {
     if (this.#running.has(request)) return
-    const uploader = getUploaderKey(request)
+    const uploader = getUploaderDidOrIp(request)
     this.#waiting.add(request)
     try {
       await new Promise<void>((resolve, reject) => {
@@ -48,7 +48,7 @@ export class UploadSlots {
             this.#running.set(request, freeSlot)
             resolve()
           })
-        this.#queue.run(uploader, occupySlot).catch(reject)
+        this.#queue.runJobWhenSlotIsFree(uploader, occupySlot).catch(reject)
       })
     } catch (error) {
       if (!(error instanceof XrpcError)) throw error
@@ -56,7 +56,9 @@ export class UploadSlots {
       // uploads are the cause, throw a 429 instead, because the server as a whole is not
       // overloaded.
       const isOwnQueueFull = this.#queue.countJobs(uploader) >= SLOTS.maxWaitingPerKey
-      throw isOwnQueueFull || this.#isAtCallerLimit(request) ? createTooManyUploadsError() : error
+      throw isOwnQueueFull || this.#isUploaderAtSlotLimit(request)
+        ? createTooManyUploadsError()
+        : error
     } finally {
       this.#waiting.delete(request)
     }
@@ -72,7 +74,7 @@ export class UploadSlots {
    * Runs `read`, which reads an upload's body and updates `progress.length`. Aborts the read if the
    * body arrives too slowly while another upload is waiting to start.
    */
-  async readAtMinimumSpeed<T>(
+  async readAndAbortIfTooSlow<T>(
     progress: { length: number },
     read: (signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
@@ -80,11 +82,13 @@ export class UploadSlots {
     let lengthAtLastCheck = progress.length
     const checkSpeed = () => {
       const isSlow = progress.length - lengthAtLastCheck < MIN_BYTES_PER_CHECK
-      const isSlotWanted = [...this.#waiting].some((request) => !this.#isAtCallerLimit(request))
+      const isSlotWanted = [...this.#waiting].some(
+        (request) => !this.#isUploaderAtSlotLimit(request),
+      )
       if (isSlow && isSlotWanted) controller.abort(createSlowUploadError())
       lengthAtLastCheck = progress.length
     }
-    const checks = repeat(checkSpeed, {
+    const checks = startRepeatingTask(checkSpeed, {
       everyMs: UPLOAD_TIMING.speedCheckMs,
       onError: (error) => controller.abort(error),
     })
@@ -96,14 +100,14 @@ export class UploadSlots {
   }
 
   /** Whether this request's caller is already running the most uploads that one caller may. */
-  #isAtCallerLimit(request: FastifyRequest): boolean {
-    const uploader = getUploaderKey(request)
-    const own = [...this.#running.keys()].filter((other) => getUploaderKey(other) === uploader)
+  #isUploaderAtSlotLimit(request: FastifyRequest): boolean {
+    const uploader = getUploaderDidOrIp(request)
+    const own = [...this.#running.keys()].filter((other) => getUploaderDidOrIp(other) === uploader)
     return own.length >= SLOTS.perKey
   }
 }
 
-function getUploaderKey(request: FastifyRequest): string {
+function getUploaderDidOrIp(request: FastifyRequest): string {
   return request.userDid ?? request.ip
 }
 

@@ -3,13 +3,13 @@ import type { FastifyContextConfig, FastifyReply, FastifyRequest } from 'fastify
 import fp from 'fastify-plugin'
 import type { Auth } from '../src/auth/types.js'
 import { isJsonBody, type JsonBody } from '../src/communities/browse/json-body.js'
-import { getMethodDefinition, getVerb } from '../src/lexicons/index.js'
-import { createInputReader } from '../src/lexicons/input.js'
+import { getHttpMethodForNsid, getMethodDefinition } from '../src/lexicons/index.js'
+import { createXrpcInputParser } from '../src/lexicons/input.js'
 import type { Input, MethodId, Output } from '../src/lexicons/methods.js'
 import { createMisspelledFieldFinder } from '../src/lexicons/near-misses.js'
 import type { ServedMethod } from '../src/lexicons/openapi.js'
 import { isObject, type JsonObject } from '../src/lib/json.js'
-import { prepareJsonReply } from './json-reply.js'
+import { prepareJsonReplyOrSend304 } from './json-reply.js'
 
 /**
  * What an XRPC handler may return: the method's output as an object, the same output already
@@ -50,11 +50,11 @@ declare module 'fastify' {
 }
 
 export default fp(async (app) => {
-  function addMethodRoute<Id extends MethodId>(nsid: Id, options: MethodOptions<Id>): void {
+  function addXrpcRoute<Id extends MethodId>(nsid: Id, options: MethodOptions<Id>): void {
     const { handler, bodyLimit, ...config } = options
-    const verb = getVerb(nsid)
+    const verb = getHttpMethodForNsid(nsid)
     const isQuery = verb === 'GET'
-    const readInput = createInputReader(nsid)
+    const readInput = createXrpcInputParser(nsid)
     const findNearMisses = createMisspelledFieldFinder(nsid)
     app.route({
       method: verb,
@@ -68,7 +68,7 @@ export default fp(async (app) => {
         const result: unknown = await handler(input, request as SignedInRequest, reply)
         if (!isObject(result)) return result
         return isJsonBody(result)
-          ? prepareJsonReply(reply, result)
+          ? prepareJsonReplyOrSend304(reply, result)
           : addWarnings(result, nearMisses)
       },
     })
@@ -78,7 +78,7 @@ export default fp(async (app) => {
   }
 
   app.decorate('xrpcMethods', [])
-  app.decorate('xrpc', addMethodRoute)
+  app.decorate('xrpc', addXrpcRoute)
 })
 
 /** Appends warnings to those that the handler's output already has. */

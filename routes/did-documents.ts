@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import { SERVICE_ID } from '../src/auth/types.js'
 import { createDidDocument } from '../src/auth/well-known.js'
-import { createCommunityNotFound } from '../src/communities/visibility.js'
+import { createCommunityNotFoundError } from '../src/communities/visibility.js'
 
 /**
  * Adds `/.well-known/did.json` and `/.well-known/atproto-did`. If the request's hostname is a
@@ -25,17 +25,17 @@ export default function addDidDocumentRoutes(app: FastifyInstance): void {
     const host = request.hostname.toLowerCase()
     const mayBeHandle = host.startsWith('c-') && host !== ownHost
     if (!mayBeHandle) return ownDocument
-    const did = await reader.findDidByHostname(host)
+    const did = await reader.findLocalCommunityDidByHandle(host)
     if (did === `did:web:${host}`) {
       return { ...createDidDocument(did, service), alsoKnownAs: [`at://${host}`] }
     }
-    if (host.endsWith(`.${instanceDomain}`)) throw createCommunityNotFound()
+    if (host.endsWith(`.${instanceDomain}`)) throw createCommunityNotFoundError()
     return ownDocument
   })
 
   app.get('/.well-known/atproto-did', { config: { auth: 'none' } }, async (request) => {
-    const did = await reader.findDidByHostname(request.hostname)
-    if (!did) throw createCommunityNotFound()
+    const did = await reader.findLocalCommunityDidByHandle(request.hostname)
+    if (!did) throw createCommunityNotFoundError()
     return did
   })
 }

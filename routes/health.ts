@@ -1,7 +1,11 @@
 import type { FastifyInstance } from 'fastify'
 import { XrpcError } from '../src/lib/errors.js'
 import { manifest } from '../src/manifest.js'
-import { createProbeReport, PROBE_PATH, readProbeKey } from '../src/probe.js'
+import {
+  buildProxyDiagnosticsReport,
+  deriveProbeKeyFromStoredSecret,
+  PROBE_PATH,
+} from '../src/probe.js'
 
 const OPEN_TO_ALL = { config: { auth: 'none' } } as const
 
@@ -33,8 +37,11 @@ export default function addHealthRoutes(app: FastifyInstance): void {
       await app.database.ping()
       const { probe } = request.query
       if (probe === undefined) return { version }
-      probeKey ??= await readProbeKey(app.database)
-      return { version, probe: probe === probeKey && createProbeReport(request, app.config) }
+      probeKey ??= await deriveProbeKeyFromStoredSecret(app.database)
+      return {
+        version,
+        probe: probe === probeKey && buildProxyDiagnosticsReport(request, app.config),
+      }
     })
   }
 }

@@ -2,9 +2,9 @@ import sensible from '@fastify/sensible'
 import Fastify, { type FastifyInstance } from 'fastify'
 import type { DestinationStream } from 'pino'
 import body, { BODY_LIMITS } from '../plugins/body.js'
-import { getConnectionOptions } from '../plugins/connections.js'
+import { buildHttpServerOptions } from '../plugins/connections.js'
 import housekeeping from '../plugins/housekeeping.js'
-import http, { sendError } from '../plugins/http.js'
+import http, { sendXrpcError } from '../plugins/http.js'
 import indexer from '../plugins/indexer.js'
 import logging, { createLoggingOptions } from '../plugins/logging.js'
 import metricsServer from '../plugins/metrics.js'
@@ -13,18 +13,18 @@ import shutdown from '../plugins/shutdown.js'
 import stores from '../plugins/stores.js'
 import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
-import { type Communities, createCommunities } from './communities/index.js'
+import { type Communities, createCommunityServices } from './communities/index.js'
 import { checkEncryptionKeys } from './communities/pds/credentials.js'
-import { reindexIfStale } from './communities/search/reindex.js'
+import { rebuildOutdatedSearchTexts } from './communities/search/reindex.js'
 import { type Config, fetchOptions } from './config.js'
 import { createSqlAuthStore } from './database/auth-store/index.js'
 import { throttleProgress } from './database/batch.js'
 import type { Database } from './database/database.js'
-import { openStores } from './database/open.js'
-import { adaptFetch, type CustomFetch } from './lib/http/custom-fetch.js'
+import { openDatabaseAndRedis } from './database/open.js'
+import { type CustomFetch, wrapCustomFetchWithLimits } from './lib/http/custom-fetch.js'
 import type { Fetch } from './lib/http/fetch.js'
 import { GuardedFetcher } from './lib/http/guarded-fetch.js'
-import { createLimits, type Limits } from './limits.js'
+import { createRateLimiters, type Limits } from './limits.js'
 import { findRedisWarnings, findSettingWarnings } from './warnings.js'
 
 export { type Config, loadConfig } from './config.js'
@@ -75,10 +75,10 @@ export interface AppOptions {
  */
 export async function buildApp(config: Config, options: AppOptions = {}): Promise<FastifyInstance> {
   const app = Fastify({
-    ...getConnectionOptions(config),
+    ...buildHttpServerOptions(config),
     ...createLoggingOptions(config.logLevel, options.logStream),
     bodyLimit: BODY_LIMITS.default,
-    frameworkErrors: sendError,
+    frameworkErrors: sendXrpcError,
   })
   try {
     await setUpStoresPluginsAndRoutes(app, config, options)
@@ -94,7 +94,7 @@ async function setUpStoresPluginsAndRoutes(
   config: Config,
   options: AppOptions,
 ): Promise<void> {
-  const { database, redis, close } = await openStores(config, {
+  const { database, redis, close } = await openDatabaseAndRedis(config, {
     upgrade: 'always',
     onProgress: (line) => app.log.info(line),
     onWarning: (line) => app.log.warn(line),
@@ -103,7 +103,7 @@ async function setUpStoresPluginsAndRoutes(
   const warnings = [...findSettingWarnings(config), ...(await findRedisWarnings(redis))]
   for (const warning of warnings) app.log.warn(warning)
   const report = throttleProgress((line) => app.log.info(line))
-  await reindexIfStale(database, (done, total) =>
+  await rebuildOutdatedSearchTexts(database, (done, total) =>
     report(`rebuilding search words: ${done} of ${total}`),
   )
 
@@ -113,10 +113,10 @@ async function setUpStoresPluginsAndRoutes(
     onOutcome: (outcome) => metrics?.fetches.inc({ outcome }),
   })
   app.addHook('onClose', async () => fetcher.close())
-  const fetch = options.fetch ? adaptFetch(options.fetch) : fetcher.fetch
+  const fetch = options.fetch ? wrapCustomFetchWithLimits(options.fetch) : fetcher.fetch
   const { development } = options
 
-  const limits = createLimits(config.rateLimits, redis)
+  const limits = createRateLimiters(config.rateLimits, redis)
   const store = await createSqlAuthStore(database, redis)
   app.addHook('onClose', () => store.identities.waitForPendingSaves())
   app.decorate('config', config)
@@ -145,7 +145,7 @@ async function setUpStoresPluginsAndRoutes(
   await app.register(body)
   await app.register(xrpc)
 
-  const communities = await createCommunities(config, { database, fetch, limits })
+  const communities = await createCommunityServices(config, { database, fetch, limits })
   app.decorate('communities', communities)
   const keyWarning = config.pds && (await checkEncryptionKeys(database, config.pds))
   if (keyWarning) app.log.warn(keyWarning)

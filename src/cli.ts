@@ -1,6 +1,10 @@
 #!/usr/bin/env node
 import { Command, Option } from 'commander'
-import { type Environment, findIgnoredVariables, readEnvironment } from './config/environment.js'
+import {
+  type Environment,
+  listWarningsForIgnoredEnvVars,
+  mergeEnvironmentWithEnvFile,
+} from './config/environment.js'
 import { type Config, loadConfig } from './config.js'
 import { describeRootCause, OperatorError, XrpcError } from './lib/errors.js'
 import { manifest } from './manifest.js'
@@ -9,14 +13,14 @@ import { manifest } from './manifest.js'
  * Loads the settings. It first warns of environment variables that the server ignores, because a
  * misspelt variable may be the reason why loading then fails.
  */
-function loadSettings(): Config {
-  const env = readEnvironment()
+function loadConfigFromEnvironment(): Config {
+  const env = mergeEnvironmentWithEnvFile()
   warnOfIgnoredVariables(env)
   return loadConfig(env)
 }
 
 function warnOfIgnoredVariables(env: Environment): void {
-  for (const warning of findIgnoredVariables(env)) console.error(`Warning: ${warning}`)
+  for (const warning of listWarningsForIgnoredEnvVars(env)) console.error(`Warning: ${warning}`)
 }
 
 // Each command's module is imported only when that command runs, so that no command loads the code
@@ -35,10 +39,10 @@ program
   .allowExcessArguments()
   .action(async (_options, { args: [unknown] }) => {
     if (unknown) program.error(`error: unknown command '${unknown}'`)
-    const env = readEnvironment()
+    const env = mergeEnvironmentWithEnvFile()
     try {
-      const { serve } = await import('./commands/serve.js')
-      await serve(loadConfig(env))
+      const { startServerWithGracefulShutdown } = await import('./commands/serve.js')
+      await startServerWithGracefulShutdown(loadConfig(env))
     } catch (error) {
       // A server that starts writes these warnings to its own log. This one failed to start, so
       // print them here.
@@ -53,8 +57,14 @@ program
   .argument('[token]', 'read from standard input if absent or -')
   .option('-m, --method <nsid>', "the method to check for (default: the token's lxm, or create)")
   .action(async (token, { method }) => {
-    const { checkToken } = await import('./commands/check-token.js')
-    process.exitCode = (await checkToken(loadSettings(), token, method)) ? 0 : 1
+    const { diagnoseTokenAndPrintChecks } = await import('./commands/check-token.js')
+    process.exitCode = (await diagnoseTokenAndPrintChecks(
+      loadConfigFromEnvironment(),
+      token,
+      method,
+    ))
+      ? 0
+      : 1
   })
 
 const revoke = program.command('revoke').description('revoke tokens, or block a DID or an issuer')
@@ -62,28 +72,36 @@ revoke
   .command('token')
   .description('revoke one token')
   .argument('[token]', 'read from standard input if absent or -')
-  .action(async (token) => (await importRevokeCommands()).revokeToken(loadSettings(), token))
+  .action(async (token) =>
+    (await importRevokeCommands()).revokeToken(loadConfigFromEnvironment(), token),
+  )
 revoke
   .command('did')
   .description('revoke every token issued to a DID so far')
   .argument('<did>')
-  .action(async (did) => (await importRevokeCommands()).revokeAllTokensOfDid(loadSettings(), did))
+  .action(async (did) =>
+    (await importRevokeCommands()).revokeAllTokensOfDid(loadConfigFromEnvironment(), did),
+  )
 revoke
   .command('block')
   .description('refuse a DID, or all the users of an issuer or a PDS, until this is undone')
   .argument('<did-or-url>')
   .action(async (subject) =>
-    (await importRevokeCommands()).blockDidOrServer(loadSettings(), subject),
+    (await importRevokeCommands()).blockDidOrServer(loadConfigFromEnvironment(), subject),
   )
 revoke
   .command('list')
   .description('list revocations and blocks')
-  .action(async () => (await importRevokeCommands()).printRevocationList(loadSettings()))
+  .action(async () =>
+    (await importRevokeCommands()).printRevocationList(loadConfigFromEnvironment()),
+  )
 revoke
   .command('undo')
   .description('remove a revocation or block')
   .argument('<id>', 'as shown by list')
-  .action(async (id) => (await importRevokeCommands()).undoRevocation(loadSettings(), id))
+  .action(async (id) =>
+    (await importRevokeCommands()).undoRevocation(loadConfigFromEnvironment(), id),
+  )
 
 const YES = ['-y, --yes', 'do not ask for confirmation'] as const
 /**
@@ -101,7 +119,7 @@ community
   .description('list every community, the hidden ones too')
   .option('--creator <did>', 'only those of this creator')
   .action(async ({ creator }) =>
-    (await importCommunityCommands()).printCommunityList(loadSettings(), creator),
+    (await importCommunityCommands()).printCommunityList(loadConfigFromEnvironment(), creator),
   )
 community
   .command('takedown')
@@ -109,7 +127,7 @@ community
   .argument(...REFERENCE)
   .addOption(IGNORED_YES)
   .action(async (reference) =>
-    (await importCommunityCommands()).takeDownCommunity(loadSettings(), reference),
+    (await importCommunityCommands()).takeDownCommunity(loadConfigFromEnvironment(), reference),
   )
 community
   .command('restore')
@@ -117,7 +135,7 @@ community
   .argument(...REFERENCE)
   .addOption(IGNORED_YES)
   .action(async (reference) =>
-    (await importCommunityCommands()).restoreCommunity(loadSettings(), reference),
+    (await importCommunityCommands()).liftCommunityTakedown(loadConfigFromEnvironment(), reference),
   )
 community
   .command('transfer')
@@ -126,7 +144,11 @@ community
   .argument('<did>', 'the new creator')
   .addOption(IGNORED_YES)
   .action(async (reference, did) =>
-    (await importCommunityCommands()).transferCommunity(loadSettings(), reference, did),
+    (await importCommunityCommands()).transferCommunity(
+      loadConfigFromEnvironment(),
+      reference,
+      did,
+    ),
   )
 community
   .command('adopt')
@@ -134,7 +156,10 @@ community
   .argument('<reference>', 'its handle or DID')
   .addOption(IGNORED_YES)
   .action(async (reference) =>
-    (await importCommunityCommands()).adoptCommunityFromPds(loadSettings(), reference),
+    (await importCommunityCommands()).importOrRefreshCommunityFromPds(
+      loadConfigFromEnvironment(),
+      reference,
+    ),
   )
 community
   .command('delete')
@@ -142,7 +167,11 @@ community
   .argument(...REFERENCE)
   .option(...YES)
   .action(async (reference, options) =>
-    (await importCommunityCommands()).deleteCommunity(loadSettings(), reference, options),
+    (await importCommunityCommands()).deleteCommunity(
+      loadConfigFromEnvironment(),
+      reference,
+      options,
+    ),
   )
 
 program
@@ -151,7 +180,11 @@ program
   .argument('<did>')
   .option(...YES)
   .action(async (did, options) =>
-    (await import('./commands/erase.js')).eraseAccountData(loadSettings(), did, options),
+    (await import('./commands/erase.js')).eraseAccountData(
+      loadConfigFromEnvironment(),
+      did,
+      options,
+    ),
   )
 
 program
@@ -160,7 +193,10 @@ program
   .option('--lost', 'set new passwords for the accounts whose stored password cannot be decrypted')
   .option(...YES)
   .action(async (options) =>
-    (await import('./commands/rotate-key.js')).rotateEncryptionKey(loadSettings(), options),
+    (await import('./commands/rotate-key.js')).rotateEncryptionKey(
+      loadConfigFromEnvironment(),
+      options,
+    ),
   )
 
 program
@@ -170,7 +206,9 @@ program
   .option('--relay <url>', 'take the list of repositories from this relay or PDS')
   .action(async (dids, options) => {
     const { runBackfillCommand } = await import('./commands/backfill.js')
-    process.exitCode = (await runBackfillCommand(loadSettings(), dids, options)) ? 0 : 1
+    process.exitCode = (await runBackfillCommand(loadConfigFromEnvironment(), dids, options))
+      ? 0
+      : 1
   })
 
 program
@@ -178,8 +216,8 @@ program
   .description('check that the deployment works, and say how to fix what does not')
   .option('--fix', 'upgrade the database, recount subscribers and rebuild search words')
   .action(async (options) => {
-    const { runDoctor: doctor } = await import('./commands/doctor.js')
-    process.exitCode = (await doctor(loadSettings(), options)) ? 0 : 1
+    const { runDoctorCommand } = await import('./commands/doctor.js')
+    process.exitCode = (await runDoctorCommand(loadConfigFromEnvironment(), options)) ? 0 : 1
   })
 
 program
@@ -187,7 +225,7 @@ program
   .description('copy the SQLite database, also while a server is writing to it')
   .argument('<file>', 'must not exist yet')
   .action(async (file) =>
-    (await import('./commands/backup.js')).backUpDatabase(loadSettings(), file),
+    (await import('./commands/backup.js')).backUpDatabase(loadConfigFromEnvironment(), file),
   )
 
 program
@@ -196,7 +234,7 @@ program
   .argument('<from>', 'sqlite:<path>')
   .argument('<to>', 'a postgres:// URL')
   .action(async (from, to) =>
-    (await import('./commands/copy-database.js')).runCopyDatabase(from, to),
+    (await import('./commands/copy-database.js')).runCopyDatabaseCommand(from, to),
   )
 
 // Exit with code 1 if a write to standard output failed, for example on a full disk. `console.log`

@@ -1,4 +1,4 @@
-import { findIgnoredVariables, findProxyWarning } from './config/environment.js'
+import { buildWarningForProxyEnvVars, listWarningsForIgnoredEnvVars } from './config/environment.js'
 import { type Environment, SettingReader } from './config/reader.js'
 import { readSettings } from './config/settings.js'
 import { manifest } from './manifest.js'
@@ -25,9 +25,9 @@ export function loadConfig(env: Environment) {
      * A warning for each environment variable that seems meant for this server but has no effect,
      * such as a misspelt setting.
      */
-    nearMisses: findIgnoredVariables(env),
+    nearMisses: listWarningsForIgnoredEnvVars(env),
     /** A warning if `HTTPS_PROXY` or a variable like it is set, since the server uses no proxy. */
-    proxyWarning: findProxyWarning(env),
+    proxyWarning: buildWarningForProxyEnvVars(env),
   }
 }
 

@@ -1,19 +1,19 @@
 import { createRequire } from 'node:module'
 import type { Redis } from 'ioredis'
 import type { RateLimiterRedis, RateLimiterRes } from 'rate-limiter-flexible'
-import { createFailureLimit } from './auth/policy/failure-limit.js'
+import { createAuthFailureRateLimiter } from './auth/policy/failure-limit.js'
 import { isProgrammingError } from './database/database.js'
 import type { RatePolicy } from './lib/errors.js'
 import { type Counter, RateLimiter, type Window, WindowCounter } from './lib/rate-limiter.js'
 
 /** The server's rate limiters, by name. */
-export type Limits = ReturnType<typeof createLimits>
+export type Limits = ReturnType<typeof createRateLimiters>
 
 /**
  * Creates the server's rate limiters. If `redis` is given, all server processes share their counts
  * through it.
  */
-export function createLimits(
+export function createRateLimiters(
   limits: Record<'reads' | 'writes' | 'creates' | 'uploads' | 'authFailures', number>,
   redis: Redis | undefined,
 ) {
@@ -31,7 +31,7 @@ export function createLimits(
     creates: createLimiter('creates', limits.creates, 3600),
     pdsCalls: createLimiter('pds_calls', pdsCallsPerCaller, 300),
     uploads: createLimiter('uploads', limits.uploads, 86_400),
-    authFailures: createFailureLimit(createLimiter('auth_failures', limits.authFailures)),
+    authFailures: createAuthFailureRateLimiter(createLimiter('auth_failures', limits.authFailures)),
   }
 }
 
@@ -43,12 +43,12 @@ function createRedisCounter(policy: RatePolicy, redis: Redis): Counter {
   const shared = createRedisLimiter(policy, redis)
   const local = new WindowCounter(policy.seconds)
   return {
-    async add(key, uses = 1) {
+    async addUsesToCurrentWindow(key, uses = 1) {
       try {
         return toRateLimitWindow(await shared.penalty(key, uses))
       } catch (error) {
         if (isProgrammingError(error)) throw error
-        return local.add(key, uses)
+        return local.addUsesToCurrentWindow(key, uses)
       }
     },
     async get(key) {

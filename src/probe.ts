@@ -45,7 +45,9 @@ export interface ProbeReport {
  * Returns the key that authorizes the `doctor` command's test requests. The key is derived from a
  * secret that the server stores at its first start. Before that start, this returns undefined.
  */
-export async function readProbeKey(database: Database): Promise<string | undefined> {
+export async function deriveProbeKeyFromStoredSecret(
+  database: Database,
+): Promise<string | undefined> {
   const secret = await database.read
     .selectFrom('server_settings')
     .select('value')
@@ -58,7 +60,7 @@ export async function readProbeKey(database: Database): Promise<string | undefin
  * Builds the answer to a test request from the `doctor` command. The answer says which server this
  * is, and what proxies did to the request's headers.
  */
-export function createProbeReport(request: FastifyRequest, config: Config): ProbeReport {
+export function buildProxyDiagnosticsReport(request: FastifyRequest, config: Config): ProbeReport {
   const forwardedFor = request.headers['x-forwarded-for']
   return {
     publicUrl: config.publicUrl,

@@ -38,7 +38,11 @@ function getEncodingFromByteOrderMark(bytes: Uint8Array): string | undefined {
  * Shortens text to at most `maxGraphemes` graphemes and `maxBytes` bytes of UTF-8, without
  * splitting a grapheme.
  */
-export function cutText(text: string, maxGraphemes: number, maxBytes: number): string {
+export function truncateToGraphemeAndByteLimits(
+  text: string,
+  maxGraphemes: number,
+  maxBytes: number,
+): string {
   // Each UTF-16 code unit adds at most one grapheme and three UTF-8 bytes, so text this short is
   // within both limits.
   if (text.length <= maxGraphemes && text.length * 3 <= maxBytes) return text

@@ -39,8 +39,8 @@ export function findSettingWarnings(config: Config): string[] {
     database.dialect === 'sqlite' &&
       /^~[/\\]/.test(database.path) &&
       'DATABASE_URL leads into a folder named ~ in the working folder. To use the home folder, stop the server and move the files there',
-    findSecondsMixUpWarning('SHUTDOWN_DELAY_MS', config.shutdownDelayMs),
-    findSecondsMixUpWarning('OVERLOAD_DELAY_MS', config.overloadDelayMs),
+    getWarningIfMsLooksLikeSeconds('SHUTDOWN_DELAY_MS', config.shutdownDelayMs),
+    getWarningIfMsLooksLikeSeconds('OVERLOAD_DELAY_MS', config.overloadDelayMs),
     !loadSecp256k1Addon() &&
       'the optional secp256k1 package did not load: ES256K tokens verify several times slower',
   ].filter((warning) => typeof warning === 'string')
@@ -64,7 +64,7 @@ function looksLikeIpAddress(host: string): boolean {
   return /(^|\.)\d[^.]*$/.test(host)
 }
 
-function findSecondsMixUpWarning(
+function getWarningIfMsLooksLikeSeconds(
   name: keyof typeof MIN_PLAUSIBLE_MS,
   value: number,
 ): string | undefined {

@@ -10,8 +10,8 @@ import { withoutTap } from './helpers/process.js'
 
 const MAX_FILES_IN_PROCESS = 8
 const PROCESS_TIMEOUT_SECONDS = 600
-/** The slowest folders start first, so that no long process is left running alone at the end. */
-const SLOW_FOLDER = /^test\/(indexer|deploy|commands)\//
+/** The slowest tests start first, so that no long process is left running alone at the end. */
+const SLOW_TESTS = /^test\/(indexer\/|deploy\/|commands\/|package\/(server|image))/
 
 function findTestFiles() {
   return readdirSync('test', { recursive: true })
@@ -37,7 +37,7 @@ function planProcesses(files) {
     name: `${dirname(group[0])}/`,
     args: ['test/helpers/run-files.js', ...group],
   }))
-  return [...shared, ...alone].sort((a, b) => SLOW_FOLDER.test(b.name) - SLOW_FOLDER.test(a.name))
+  return [...shared, ...alone].sort((a, b) => SLOW_TESTS.test(b.name) - SLOW_TESTS.test(a.name))
 }
 
 const named = process.argv.slice(2)

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { checkScope } from '../../src/auth/policy/scope.js'
+import { checkScopePermitsCall } from '../../src/auth/policy/scope.js'
 import { SERVICE_ID } from '../../src/auth/types.js'
 
 const NSID = 'social.coves.auth.revoke'
@@ -23,7 +23,7 @@ export default function addRevokeRoute(app: FastifyInstance): void {
     async handler({ all }, { auth }) {
       // Any token may revoke itself. Revoking all tokens signs the user out of every app, so for
       // that, an OAuth token needs a scope that covers this method, and not just `atproto`.
-      if (all) await checkScope(auth, SCOPED_CALL, service)
+      if (all) await checkScopePermitsCall(auth, SCOPED_CALL, service)
       await app.limits.revokes.countUseOrThrow(`${all ? 'all' : 'one'} ${auth.did}`)
       if (all) return { success: true, ...(await revocations.revokeAll(auth)) }
       await revocations.revokeToken(auth)

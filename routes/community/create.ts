@@ -1,11 +1,11 @@
 import type { FastifyInstance } from 'fastify'
 import { BODY_LIMITS } from '../../plugins/body.js'
 
-export default function addCreateRoute(app: FastifyInstance): void {
+export default function addCreateCommunityRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.create', {
     auth: 'required',
     bodyLimit: BODY_LIMITS.profile,
     uploadFields: ['avatarBlob', 'bannerBlob'],
-    handler: (input, { userDid }) => app.communities.editor.create(userDid, input),
+    handler: (input, { userDid }) => app.communities.editor.createCommunity(userDid, input),
   })
 }

@@ -1,8 +1,9 @@
 import type { FastifyInstance } from 'fastify'
 
-export default function addDeleteRoute(app: FastifyInstance): void {
+export default function addDeleteCommunityRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.delete', {
     auth: 'required',
-    handler: ({ community }, { userDid }) => app.communities.editor.delete(userDid, community),
+    handler: ({ community }, { userDid }) =>
+      app.communities.editor.deleteCommunity(userDid, community),
   })
 }

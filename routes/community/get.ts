@@ -1,8 +1,9 @@
 import type { FastifyInstance } from 'fastify'
 
-export default function addGetRoute(app: FastifyInstance): void {
+export default function addGetCommunityRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.get', {
     auth: 'optional',
-    handler: ({ community }, { userDid }) => app.communities.reader.get(userDid, community),
+    handler: ({ community }, { userDid }) =>
+      app.communities.reader.readCommunityAsJson(userDid, community),
   })
 }

@@ -1,8 +1,8 @@
 import type { FastifyInstance } from 'fastify'
 
-export default function addSearchRoute(app: FastifyInstance): void {
+export default function addSearchCommunitiesRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.search', {
     auth: 'optional',
-    handler: (params, { userDid }) => app.communities.reader.search(userDid, params),
+    handler: (params, { userDid }) => app.communities.reader.searchCommunities(userDid, params),
   })
 }

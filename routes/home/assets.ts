@@ -17,7 +17,7 @@ const contents = new Map<string, Promise<Buffer>>()
  * Returns the URL of a Swagger UI file. The URL includes Swagger UI's version, so that browsers can
  * cache the file indefinitely and still get the new file after an upgrade.
  */
-export function getSwaggerUrl(file: string): string {
+export function buildSwaggerAssetUrl(file: string): string {
   return `/assets/${file}?v=${require('swagger-ui-dist/package.json').version}`
 }
 
@@ -25,7 +25,7 @@ export function getSwaggerUrl(file: string): string {
  * Sets the response headers for a script or stylesheet of the home page, and returns the bytes to
  * send. Each file is read from disk once, and then kept in memory.
  */
-export async function prepareAssetReply(reply: FastifyReply, file: string): Promise<Buffer> {
+export async function loadAssetAndSetHeaders(reply: FastifyReply, file: string): Promise<Buffer> {
   const isSwagger = SWAGGER_FILES.includes(file)
   const path = isSwagger ? `swagger-ui-dist/${file}` : `./browser/${file}`
   const reading = contents.get(file) ?? readFile(require.resolve(path))

@@ -2,8 +2,8 @@ import type { FastifyInstance } from 'fastify'
 import Negotiator from 'negotiator'
 import { createOpenApiDocument } from '../../src/lexicons/openapi.js'
 import { manifest } from '../../src/manifest.js'
-import { ASSETS, prepareAssetReply } from './assets.js'
-import { sendPage } from './page.js'
+import { ASSETS, loadAssetAndSetHeaders } from './assets.js'
+import { sendHomePage } from './page.js'
 
 const config = { auth: 'none' } as const
 
@@ -15,7 +15,7 @@ export default function addHomeRoutes(app: FastifyInstance): void {
   app.get('/', { config }, (request, reply) => {
     reply.header('vary', 'Accept')
     const type = new Negotiator(request).mediaType(['application/json', 'text/html'])
-    if (type === 'text/html') return sendPage(reply, app.config, app.xrpcMethods)
+    if (type === 'text/html') return sendHomePage(reply, app.config, app.xrpcMethods)
     const { name, description, version } = manifest
     const methods = app.xrpcMethods.map(({ needsScope: _, ...method }) => method)
     return { name, description, version, did: app.config.instanceDid, methods }
@@ -29,7 +29,7 @@ export default function addHomeRoutes(app: FastifyInstance): void {
 
   for (const file of ASSETS) {
     app.get(`/assets/${file}`, { config: { ...config, rateLimit: 'reads' } }, (_request, reply) =>
-      prepareAssetReply(reply, file),
+      loadAssetAndSetHeaders(reply, file),
     )
   }
 }

@@ -4,7 +4,7 @@ import type { FastifyReply } from 'fastify'
 import { type CredentialKind, SERVICE_ID } from '../../src/auth/types.js'
 import type { Config } from '../../src/config.js'
 import { manifest } from '../../src/manifest.js'
-import { getSwaggerUrl } from './assets.js'
+import { buildSwaggerAssetUrl } from './assets.js'
 import type { Method, Service } from './browser/checks.js'
 import { STYLE } from './style.js'
 
@@ -23,7 +23,7 @@ const CONTENT_SECURITY_POLICY = [
  * Sends the home page. The page must not be cached, because it contains the server's current time,
  * which its script uses to tell whether a token has expired.
  */
-export function sendPage(reply: FastifyReply, config: Config, methods: Method[]): FastifyReply {
+export function sendHomePage(reply: FastifyReply, config: Config, methods: Method[]): FastifyReply {
   const { instanceDid: did, publicUrl } = config
   const { credentials, strict, skipVerify } = config.auth
   const audience = did + SERVICE_ID
@@ -34,10 +34,10 @@ export function sendPage(reply: FastifyReply, config: Config, methods: Method[])
     .header('content-security-policy', CONTENT_SECURITY_POLICY)
     .header('referrer-policy', 'no-referrer')
     .header('x-content-type-options', 'nosniff')
-    .send(addWordBreaksToCodeElements(renderPage(service)))
+    .send(addWordBreaksToCodeElements(renderHomePage(service)))
 }
 
-function renderPage(service: Service): string {
+function renderHomePage(service: Service): string {
   const did = escapeHtml(service.did)
   const serverData = escapeHtml(JSON.stringify({ service, serverTimeMs: Date.now() }))
   return `<!doctype html>
@@ -46,7 +46,7 @@ function renderPage(service: Service): string {
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>Coves AppView</title>
 <link rel="icon" href="data:,">
-<link rel="stylesheet" href="${getSwaggerUrl('swagger-ui.css')}">
+<link rel="stylesheet" href="${buildSwaggerAssetUrl('swagger-ui.css')}">
 <style>${STYLE}</style>
 <header>
   <h1>Coves AppView <small>${manifest.version}</small></h1>
@@ -58,7 +58,7 @@ function renderPage(service: Service): string {
   <h2>Authenticate</h2>
   <p>Browsing needs no token. For the rest, send <code>Authorization: Bearer &lt;token&gt;</code>.
     Tokens come from the user's PDS, which is the server that hosts their account.</p>
-  <dl class="ways">${renderTokenKinds(service)}</dl>
+  <dl class="ways">${renderAcceptedTokenKinds(service)}</dl>
   <h2>Try a method</h2>
   <p>Paste a token, open a method and press Execute. The calls are real, and the examples work from
     top to bottom. Under <code>npm run dev</code>, <code>npm run --silent token -- alice</code>
@@ -75,14 +75,14 @@ function renderPage(service: Service): string {
     <code>npm run dev</code>, run <code>npm run check-token -- &lt;token&gt;</code>.</p>
   <div id="methods" data-server="${serverData}"><noscript>Trying a method needs JavaScript.</noscript></div>
 </main>
-<script src="${getSwaggerUrl('swagger-ui-bundle.js')}"></script>
+<script src="${buildSwaggerAssetUrl('swagger-ui-bundle.js')}"></script>
 <script type="module" src="/assets/main.js"></script>
 </html>
 `
 }
 
 /** Renders a card for each kind of token that this server accepts. */
-function renderTokenKinds({ audience, credentials }: Service): string {
+function renderAcceptedTokenKinds({ audience, credentials }: Service): string {
   const cards: Record<CredentialKind, string> = {
     service: `<dt>Service token</dt><dd>It is for one method, and works once. Get it from the PDS's
       <code>com.atproto.server.getServiceAuth</code>, or have the PDS forward your call, with the

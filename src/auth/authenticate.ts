@@ -4,16 +4,16 @@ import { LookupError } from '../lib/cache/lookup-cache.js'
 import { XrpcError } from '../lib/errors.js'
 import type { Fetch } from '../lib/http/fetch.js'
 import { CallerResolver } from './identity/caller-resolver.js'
-import { logFault } from './log.js'
+import { logUnexpectedError } from './log.js'
 import type { Settings } from './options.js'
 import { AccountStatuses } from './policy/account-status.js'
 import { Revocations, refuseIfRevokedOrBlocked } from './policy/revocations.js'
-import { checkScope } from './policy/scope.js'
+import { checkScopePermitsCall } from './policy/scope.js'
 import { SingleUseCredentials } from './policy/single-use.js'
-import { convertLookupError, Refusal, usesDpopScheme } from './refusal.js'
+import { convertLookupErrorToXrpcError, Refusal, usesDpopScheme } from './refusal.js'
 import { type AuthStore, type Changes, wrapStoreErrorsAs503 } from './stores/store.js'
 import { StoreWatcher } from './stores/watcher.js'
-import { checkExpiry, detectTokenKind } from './tokens/claims.js'
+import { detectTokenKind, readExpClaimOrThrowIfExpired } from './tokens/claims.js'
 import { createProofVerifier, Nonces, type ProofVerifier } from './tokens/dpop.js'
 import { Jwt } from './tokens/jwt.js'
 import { createOAuthTokenVerifier } from './tokens/oauth-token.js'
@@ -48,7 +48,7 @@ export function createAuthenticator(
     oauth: oauth.verify,
     session: session.verify,
   }
-  const watcher = new StoreWatcher(store, applyChanges)
+  const watcher = new StoreWatcher(store, applyStoreChangesToCaches)
 
   /**
    * Verifies a request's credential and returns the authenticated caller. If the credential is
@@ -59,13 +59,13 @@ export function createAuthenticator(
     if (!authorization) throw new Refusal('missing_header')
 
     const cachedToken = tokens.get(authorization)
-    const token = cachedToken ?? new Jwt(extractToken(authorization))
+    const token = cachedToken ?? new Jwt(extractTokenFromAuthHeader(authorization))
     onStep?.('parse')
 
     try {
       if (watcher.isPollOverdue()) await watcher.pollIfOverdue()
-      const auth = await verifyByKind(token, attempt)
-      dids.persistCaller(auth.did)
+      const auth = await verifyTokenByKind(token, attempt)
+      dids.saveCallerIdentityIfNeeded(auth.did)
 
       // If verification waited for the network, the token may have been revoked in the meantime. So
       // the store is polled for changes again before revocations are checked.
@@ -73,26 +73,29 @@ export function createAuthenticator(
 
       // The checks below await nothing when their data is cached. That saves about 5% of a request
       // with a reused token, since each `await` lets all the other waiting requests run first.
-      const inForce = revocations.getIfCached(auth.did) ?? (await revocations.readFromStore(auth.did))
+      const inForce =
+        revocations.getIfCached(auth.did) ?? (await revocations.readFromStore(auth.did))
       const reportedInactiveAt = refuseIfRevokedOrBlocked(auth, inForce)
       onStep?.('not revoked')
 
       if (reportedInactiveAt === undefined) {
         if (statuses.needsStatusCheck(auth, isQuery)) await statuses.refuseIfInactive(auth, isQuery)
       } else {
-        const isActiveAgain = await statuses.recheckReportedInactive(
+        const isActiveAgain = await statuses.refuseOrOverruleInactiveEvent(
           auth,
           isQuery,
           reportedInactiveAt,
         )
-        if (isActiveAgain) await clearInactiveRecord(auth.did)
+        if (isActiveAgain) await markAccountAsActive(auth.did)
       }
 
-      const scopeCheck = settings.skipVerify ? undefined : checkScope(auth, attempt, settings)
+      const scopeCheck = settings.skipVerify
+        ? undefined
+        : checkScopePermitsCall(auth, attempt, settings)
       if (scopeCheck) await scopeCheck
       if (auth.scope !== undefined && attempt.needsScope) onStep?.('scope')
 
-      const caller = copyCaller(auth)
+      const caller = cloneAuth(auth)
       const approval = attempt.approve?.(caller)
       if (approval) await approval
 
@@ -104,10 +107,10 @@ export function createAuthenticator(
         onStep?.('not used before')
       }
 
-      if (!cachedToken) tokens.addIfCacheable(authorization, auth)
+      if (!cachedToken) tokens.cacheTokenIfEligible(authorization, auth)
       return caller
     } catch (error) {
-      throw error instanceof LookupError ? convertLookupError(error) : error
+      throw error instanceof LookupError ? convertLookupErrorToXrpcError(error) : error
     }
   }
 
@@ -115,16 +118,17 @@ export function createAuthenticator(
    * Works out from the token's contents whether it is a service, OAuth or session token, and runs
    * the verifier for that kind. If that verifier refuses the token, no other verifier is tried.
    */
-  function verifyByKind(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
-    const unverified = settings.skipVerify ? acceptUnverified(token) : undefined
+  function verifyTokenByKind(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
+    const unverified = settings.skipVerify ? buildAuthFromUnverifiedToken(token) : undefined
     const kind = unverified?.kind ?? detectTokenKind(token)
-    if (!kind) throw Refusal.mismatch('unknown_kind', 'iss', token.claims.iss, 'a DID or a URL')
+    if (!kind)
+      throw Refusal.createMismatch('unknown_kind', 'iss', token.claims.iss, 'a DID or a URL')
     attempt.claimed = { kind, did: token.subject }
 
     const { credentials = settings.credentials } = attempt
     if (!credentials.includes(kind)) {
       const expected = credentials.join(' or ') || 'one that both the route and the guard accept'
-      throw Refusal.mismatch('kind_disabled', 'the kind', kind, expected)
+      throw Refusal.createMismatch('kind_disabled', 'the kind', kind, expected)
     }
     attempt.onStep?.(`kind: ${kind}`)
     if (unverified) return unverified
@@ -142,7 +146,7 @@ export function createAuthenticator(
   }
 
   /** Deletes the store's record that an account is inactive, and this process's cached copy. */
-  async function clearInactiveRecord(did: string): Promise<void> {
+  async function markAccountAsActive(did: string): Promise<void> {
     await identities?.reactivate(did)
     revocations.forget(did)
   }
@@ -151,7 +155,7 @@ export function createAuthenticator(
    * Applies the result of polling the shared store: takes over the event stream's health and the
    * DPoP nonce secret, and drops what this process has cached about the DIDs that have changed.
    */
-  function applyChanges({ dids: changed, stream, nonceSecret }: Changes): void {
+  function applyStoreChangesToCaches({ dids: changed, stream, nonceSecret }: Changes): void {
     dids.stream = stream
     nonces.secret = nonceSecret ?? nonces.secret
     // A store that does not keep DID documents reports only changes to revocations, so the caches
@@ -173,14 +177,15 @@ export function createAuthenticator(
    * Returns the current DPoP nonce. The store may supply the secret from which all processes make
    * their nonces, so it is polled first if it has never been polled.
    */
-  async function getNonce(): Promise<string> {
+  async function loadCurrentDpopNonce(): Promise<string> {
     if (!watcher.hasPolled) {
       await watcher.pollIfOverdue().catch((error) => {
         // If the store is down, carry on: the nonce is then made from this process's own secret.
-        if (!(error instanceof XrpcError)) logFault('the store could not be polled', error)
+        if (!(error instanceof XrpcError))
+          logUnexpectedError('the store could not be polled', error)
       })
     }
-    return nonces.getCurrent()
+    return nonces.getCurrentNonce()
   }
 
   const caches: Cache[] = [
@@ -192,14 +197,14 @@ export function createAuthenticator(
     dpop.cache,
     revocations,
   ]
-  return { authenticate, forget, getNonce, revocations, caches }
+  return { authenticate, forget, getNonce: loadCurrentDpopNonce, revocations, caches }
 }
 
 /**
  * Copies an authenticated caller before it is handed to the app. The original may be cached for
  * later requests, which must not see any changes that the app makes.
  */
-function copyCaller(auth: Auth): Auth {
+function cloneAuth(auth: Auth): Auth {
   const copy = { ...auth, token: auth.token.clone() }
   if (auth.singleUse) copy.singleUse = { ...auth.singleUse }
   return copy
@@ -208,7 +213,7 @@ function copyCaller(auth: Auth): Auth {
 /**
  * Returns the token from an `Authorization` header. The scheme may be in any case (RFC 9110 §11.1).
  */
-function extractToken(authorization: string): string {
+function extractTokenFromAuthHeader(authorization: string): string {
   const scheme = /^(?:bearer|dpop)(?: +|$)/i.exec(authorization)
   if (!scheme) throw new Refusal('bad_scheme', 'the scheme must be Bearer or DPoP')
   return authorization.slice(scheme[0].length)
@@ -218,14 +223,21 @@ function extractToken(authorization: string): string {
  * Returns the caller that a token names, without checking the token's signature. This is used only
  * when the development option `skipVerify` is on.
  */
-function acceptUnverified(token: Jwt): Auth {
+function buildAuthFromUnverifiedToken(token: Jwt): Auth {
   const { iss, sub = iss, iat } = token.claims
   const kind = detectTokenKind(token) ?? 'oauth'
   if (kind !== 'session' && (typeof iss !== 'string' || iss === '')) {
-    throw Refusal.mismatch('bad_claim', 'iss', iss, 'a non-empty string')
+    throw Refusal.createMismatch('bad_claim', 'iss', iss, 'a non-empty string')
   }
   const did = token.subject
-  if (!did) throw Refusal.mismatch('bad_claim', 'sub, or else iss,', sub, 'a DID')
+  if (!did) throw Refusal.createMismatch('bad_claim', 'sub, or else iss,', sub, 'a DID')
   const issuedAt = typeof iat === 'number' ? iat : 0
-  return { did, kind, token, issuer: token.issuerUrl, issuedAt, expiresAt: checkExpiry(token) }
+  return {
+    did,
+    kind,
+    token,
+    issuer: token.issuerUrl,
+    issuedAt,
+    expiresAt: readExpClaimOrThrowIfExpired(token),
+  }
 }

@@ -3,25 +3,25 @@
 import type { Cache } from '../lib/cache/bounded-map.js'
 import { LookupDeadline } from '../lib/cache/lookup-deadline.js'
 import { XrpcError } from '../lib/errors.js'
-import { adaptFetch } from '../lib/http/custom-fetch.js'
+import { wrapCustomFetchWithLimits } from '../lib/http/custom-fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { createAuthenticator } from './authenticate.js'
-import { runAppCallback, runOnVerdictCallback } from './host-app.js'
+import { runCallbackAndLogFailure, runCallbackAndMapErrors } from './host-app.js'
 import { checkSecp256k1Support, loadSecp256k1Addon } from './identity/keys.js'
-import { logFault, logRefusal, warnOnce } from './log.js'
-import { type AuthOptions, readOptions, type Settings } from './options.js'
-import { createApprover } from './policy/approval.js'
+import { logRefusedCredential, logUnexpectedError, warnOnce } from './log.js'
+import { type AuthOptions, parseAuthOptions, type Settings } from './options.js'
+import { createAuthorizationChecker } from './policy/approval.js'
 import { Refusal, usesDpopScheme } from './refusal.js'
 import {
   type AnyRequest,
   extractUnambiguousNsid,
-  getClientAddress,
   getHeader,
-  getReceivedPath,
+  getOriginalRequestPath,
+  getRateLimitKeyForClientIp,
   getRewrittenPath,
 } from './request.js'
-import { type Accepted, type Refused, toAnonymous, toRefused } from './result.js'
-import { checkRoute, getAcceptedKinds, type RouteConfig } from './route.js'
+import { type Accepted, type Refused, toAnonymousResult, toRefusedResult } from './result.js'
+import { checkRouteAuthConfig, getAcceptedCredentialKinds, type RouteConfig } from './route.js'
 import { startHourlyCleanup } from './tokens/hourly-cleanup.js'
 import type { Attempt, Auth } from './types.js'
 import { assertSetting } from './validation.js'
@@ -166,12 +166,12 @@ export type VerifyInContext<Request> = (
 export function createAuth<Request extends AnyRequest = AnyRequest>(
   options: AuthOptions<Request>,
 ): AtprotoAuth<Request> {
-  const settings = readOptions(options)
+  const settings = parseAuthOptions(options)
   const { store, failures, onVerdict } = settings
   checkSecp256k1Support()
   const fetcher = createFetcher(settings)
   const authenticator = createAuthenticator(settings, store, fetcher.fetch)
-  const getApproval = createApprover(settings)
+  const getApproval = createAuthorizationChecker(settings)
   const cleanup = startHourlyCleanup(authenticator.caches, store)
   const checkedConfigs = new WeakSet<object>()
   const standInRequests = new WeakSet<object>()
@@ -184,14 +184,14 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     ip = config.ip,
     context?: object,
   ): Promise<Accepted | Refused> {
-    checkArguments(request, config, ip)
+    assertValidRequestConfigAndIp(request, config, ip)
     const rule = config.auth ?? settings.defaultAuth ?? 'required'
     const authorization = getHeader(request, 'authorization')
     if (rule === 'none' || (authorization === undefined && rule !== 'required')) {
       return { ok: true, auth: undefined, headers: {} }
     }
 
-    const attempt = createAttempt(request, config, authorization, ip)
+    const attempt = createAuthAttemptFromRequest(request, config, authorization, ip)
     attempt.spentId = context && spentIdsByContext.get(context)
     const startedAt = onVerdict ? performance.now() : 0
     let result: Accepted | Refused
@@ -200,20 +200,20 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       result = { ok: true, auth: await authenticator.authenticate(attempt), headers: {} }
       if (context && attempt.spentId) spentIdsByContext.set(context, attempt.spentId)
     } catch (error) {
-      failure = await recordAndConvertError(error, attempt, request)
+      failure = await recordRefusalOrConvertError(error, attempt, request)
       const policy = { ...settings, credentials: attempt.credentials }
       const isTolerated = rule === 'try' && (failure.status === 401 || failure.status === 403)
       result = isTolerated
-        ? toAnonymous(failure, policy)
-        : toRefused(failure, authorization, policy)
+        ? toAnonymousResult(failure, policy)
+        : toRefusedResult(failure, authorization, policy)
     }
 
     if (onVerdict) {
       const seconds = (performance.now() - startedAt) / 1000
       const verdict = { kind: attempt.claimed?.kind, failure, seconds }
-      runOnVerdictCallback(request, () => onVerdict(request, verdict))
+      runCallbackAndLogFailure(request, () => onVerdict(request, verdict))
     } else if (failure) {
-      logRefusal(request, failure, settings.cures)
+      logRefusedCredential(request, failure, settings.cures)
     }
     if (shouldSendDpopNonce(attempt)) result.headers['dpop-nonce'] = await authenticator.getNonce()
     return result
@@ -228,28 +228,32 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     return verify(request as Request, config)
   }
 
-  function checkArguments(request: Request, config: VerifyConfig<Request>, ip: unknown): void {
+  function assertValidRequestConfigAndIp(
+    request: Request,
+    config: VerifyConfig<Request>,
+    ip: unknown,
+  ): void {
     assertSetting(request?.headers, 'request', "a Fetch Request, or Node's IncomingMessage")
     assertSetting(typeof (ip ?? '') === 'string', 'ip', 'a string')
     if (checkedConfigs.has(config)) return
-    checkRoute(config)
+    checkRouteAuthConfig(config)
     // Remember that this config is valid, so that it is not checked on every request. A config that
     // has an `ip` was built for a single request, so it is not worth remembering.
     if (config.ip === undefined) checkedConfigs.add(config)
   }
 
-  function createAttempt(
+  function createAuthAttemptFromRequest(
     request: Request,
     config: VerifyConfig<Request>,
     authorization: string | undefined,
     ip: string | undefined,
   ): Attempt {
     const verb = request.method ?? ''
-    const path = getReceivedPath(request)
+    const path = getOriginalRequestPath(request)
     const routedPath = getRewrittenPath(request) ?? path
 
-    function getAddress(): string | undefined {
-      const address = getClientAddress(request, ip)
+    function getClientAddressOrWarn(): string | undefined {
+      const address = getRateLimitKeyForClientIp(request, ip)
       const isMissing = address === undefined || address === 'unknown'
       // A missing address deserves a warning only if refused tokens are limited by address. The
       // placeholder requests that `verifyToken` builds never have one, so they cause no warning.
@@ -258,9 +262,10 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       return address
     }
 
-    async function checkFailureLimit(): Promise<void> {
-      const address = getAddress()
-      if (address) await runAppCallback('failures.admitFetch', () => failures.admitFetch(address))
+    async function enforceFailureLimitForIp(): Promise<void> {
+      const address = getClientAddressOrWarn()
+      if (address)
+        await runCallbackAndMapErrors('failures.admitFetch', () => failures.admitFetch(address))
     }
 
     return {
@@ -275,9 +280,9 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       needsScope: config.needsScope !== false,
       audiences: config.audiences ?? settings.audiences,
       keyIds: config.keyIds ?? DEFAULT_KEY_IDS,
-      credentials: getAcceptedKinds(settings.credentials, config),
-      getAddress: getAddress,
-      deadline: new LookupDeadline(checkFailureLimit),
+      credentials: getAcceptedCredentialKinds(settings.credentials, config),
+      getAddress: getClientAddressOrWarn,
+      deadline: new LookupDeadline(enforceFailureLimitForIp),
       approve: getApproval(request, config),
       claimed: undefined,
       spentId: undefined,
@@ -288,17 +293,17 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
    * Converts an error from authentication into the error response to send. A refused token is also
    * reported, with the client's IP address, to the rate limit on refused tokens.
    */
-  async function recordAndConvertError(error: unknown, attempt: Attempt, request: Request) {
-    if (!(error instanceof Refusal)) return toXrpcError(error, request)
+  async function recordRefusalOrConvertError(error: unknown, attempt: Attempt, request: Request) {
+    if (!(error instanceof Refusal)) return logAndWrapUnexpectedError(error, request)
     const address = attempt.getAddress?.()
     if (address === undefined) return error
     const { claimed, deadline } = attempt
     try {
       const record = () => failures.record(address, error.reason, claimed, deadline.hasFetched)
-      await runAppCallback('failures.record', record)
+      await runCallbackAndMapErrors('failures.record', record)
       return error
     } catch (recordError) {
-      return toXrpcError(recordError, request)
+      return logAndWrapUnexpectedError(recordError, request)
     }
   }
 
@@ -327,7 +332,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
  * Returns an HTTP client that uses the `fetch` option if it is set, or else the built-in client.
  */
 function createFetcher(settings: Settings): Pick<GuardedFetcher, 'fetch' | 'close'> {
-  if (settings.fetch) return { fetch: adaptFetch(settings.fetch), close() {} }
+  if (settings.fetch) return { fetch: wrapCustomFetchWithLimits(settings.fetch), close() {} }
   return new GuardedFetcher({
     operatorUrls: [settings.plcUrl, ...settings.trustedIssuers],
     allowPrivateNetwork: settings.allowPrivateNetwork ?? false,
@@ -339,9 +344,13 @@ function createFetcher(settings: Settings): Pick<GuardedFetcher, 'fetch' | 'clos
  * is logged and becomes a 500. Such an error is a bug in coves-auth, because errors from the app's
  * callbacks and from the store have been converted to `XrpcError` before they get here.
  */
-function toXrpcError(error: unknown, request: object): XrpcError {
+function logAndWrapUnexpectedError(error: unknown, request: object): XrpcError {
   if (error instanceof XrpcError) return error
-  logFault('a credential could not be checked, because of an unexpected error', error, request)
+  logUnexpectedError(
+    'a credential could not be checked, because of an unexpected error',
+    error,
+    request,
+  )
   const options = { reason: 'internal_error', cause: error }
   return new XrpcError(500, 'InternalServerError', 'Internal server error', options)
 }

@@ -2,7 +2,7 @@
 import { STATUS_CODES } from 'node:http'
 import { createUnavailableError, describeRootCause, XrpcError } from '../lib/errors.js'
 import { isObject, type JsonObject } from '../lib/json.js'
-import { logFault } from './log.js'
+import { logUnexpectedError } from './log.js'
 import { AuthError } from './refusal.js'
 
 /** The error names that XRPC uses in place of HTTP's own status texts. */
@@ -23,12 +23,15 @@ const FRAMING_HEADER = /^(content-(length|type|encoding)|transfer-encoding|conne
  * or an error with a 4xx status, that error becomes the response. Any other error becomes a 503, so
  * that a broken callback lets nobody in.
  */
-export async function runAppCallback<T>(name: string, call: () => T | Promise<T>): Promise<T> {
+export async function runCallbackAndMapErrors<T>(
+  name: string,
+  call: () => T | Promise<T>,
+): Promise<T> {
   try {
     return await call()
   } catch (thrown) {
     if (thrown instanceof XrpcError) throw thrown
-    const refusal = isObject(thrown) ? convertClientError(name, thrown) : undefined
+    const refusal = isObject(thrown) ? convert4xxToAuthError(name, thrown) : undefined
     throw (
       refusal ??
       createUnavailableError('callback_failed', new Error(`${name}: ${describeRootCause(thrown)}`))
@@ -40,8 +43,8 @@ export async function runAppCallback<T>(name: string, call: () => T | Promise<T>
  * Converts an HTTP error that the app's callback threw, in any web framework's form, into an
  * `AuthError`. Returns undefined unless the error has a 4xx status.
  */
-function convertClientError(checkName: string, thrown: JsonObject): AuthError | undefined {
-  const status = readStatus(thrown)
+function convert4xxToAuthError(checkName: string, thrown: JsonObject): AuthError | undefined {
+  const status = getHttpStatusFromError(thrown)
   if (!/^4\d\d$/.test(String(status))) return undefined
 
   const statusText = STATUS_CODES[status] ?? 'Bad Request'
@@ -49,7 +52,7 @@ function convertClientError(checkName: string, thrown: JsonObject): AuthError | 
   const name = typeof thrown.error === 'string' ? thrown.error : defaultName
   const message = (typeof thrown.message === 'string' && thrown.message) || statusText
   const challenge = status === 401 ? { 'www-authenticate': 'Bearer' } : undefined
-  const headers = { ...challenge, ...readSafeHeaders(thrown) }
+  const headers = { ...challenge, ...extractSafeHeadersFromError(thrown) }
 
   const refusal = new AuthError(status, name, message, { reason: 'not_allowed', headers })
   refusal.detail = `${checkName} threw a ${status}: ${message}`
@@ -57,14 +60,14 @@ function convertClientError(checkName: string, thrown: JsonObject): AuthError | 
 }
 
 /** Reads an error's HTTP status from wherever its framework keeps it. */
-function readStatus(error: JsonObject): number {
+function getHttpStatusFromError(error: JsonObject): number {
   // Nest has `getStatus()`, Fastify and xrpc-server have `statusCode`, and Hono has `status`.
   if (typeof error.getStatus === 'function') return Number(error.getStatus())
   return Number(error.statusCode ?? error.status)
 }
 
 /** Returns those of an HTTP error's headers that are safe to send, with lower-case names. */
-function readSafeHeaders(error: JsonObject): Record<string, string> {
+function extractSafeHeadersFromError(error: JsonObject): Record<string, string> {
   // Hono's HTTPException keeps its headers in a Response.
   const given = error.res instanceof Response ? error.res.headers : error.headers
   if (!isObject(given)) return {}
@@ -83,8 +86,8 @@ function readSafeHeaders(error: JsonObject): Record<string, string> {
  * Runs the app's `onVerdict` callback without waiting for it. That callback is only for logs and
  * metrics, so an error from it is logged and does not affect the response.
  */
-export function runOnVerdictCallback(request: object, call: () => unknown): void {
-  const logFailure = (error: unknown) => logFault('onVerdict failed', error, request)
+export function runCallbackAndLogFailure(request: object, call: () => unknown): void {
+  const logFailure = (error: unknown) => logUnexpectedError('onVerdict failed', error, request)
   try {
     const result = call()
     if (result) Promise.resolve(result).catch(logFailure)

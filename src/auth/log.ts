@@ -5,24 +5,24 @@ import { AuthError, explainRefusal, type RefusalPolicy } from './refusal.js'
 type Logger = Record<'info' | 'warn' | 'error', (fields: object, message: string) => void>
 
 /** Returns the logger that Fastify or pino-http has put on the request, if there is one. */
-function findLogger({ log }: { log?: Partial<Logger> }): Logger | undefined {
+function getRequestLogger({ log }: { log?: Partial<Logger> }): Logger | undefined {
   return log?.info && log.warn && log.error ? (log as Logger) : undefined
 }
 
 /** Logs an unexpected error to the request's logger, or to the console if there is no logger. */
-export function logFault(message: string, error: unknown, request: object = {}): void {
-  const logger = findLogger(request)
+export function logUnexpectedError(message: string, error: unknown, request: object = {}): void {
+  const logger = getRequestLogger(request)
   if (logger) logger.error({ err: error }, message)
   else console.error(`coves-auth: ${message}`, error)
 }
 
 /** Logs why a credential was refused. Does nothing if the request has no logger. */
-export function logRefusal(
+export function logRefusedCredential(
   request: object,
   failure: XrpcError,
   cures: RefusalPolicy['cures'],
 ): void {
-  const logger = findLogger(request)
+  const logger = getRequestLogger(request)
   if (!logger) return
   const { status, reason, cause } = failure
   const explanation =

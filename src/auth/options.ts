@@ -4,15 +4,15 @@ import type { XrpcError } from '../lib/errors.js'
 import type { CustomFetch } from '../lib/http/custom-fetch.js'
 import { isObject } from '../lib/json.js'
 import { RateLimiter } from '../lib/rate-limiter.js'
-import { parseIssuer } from './identity/issuer-url.js'
-import { createFailureLimit, type FailureLimit } from './policy/failure-limit.js'
+import { normalizeIssuerUrl } from './identity/issuer-url.js'
+import { createAuthFailureRateLimiter, type FailureLimit } from './policy/failure-limit.js'
 import type { Reason } from './reasons.js'
 import type { AnyRequest } from './request.js'
 import {
   type AuthRule,
-  checkAudiences,
+  checkAudiencesOption,
   checkAuthRule,
-  checkCredentials,
+  checkCredentialKindsOption,
   type RouteConfig,
 } from './route.js'
 import { memoryStore } from './stores/memory.js'
@@ -23,7 +23,7 @@ import {
   checkOptionNames,
   FLAG_OPTIONS,
   FUNCTION_OPTIONS,
-  isListOf,
+  isListOfValidStrings,
   OPTION_NAMES,
 } from './validation.js'
 
@@ -128,14 +128,14 @@ export interface Verdict {
   seconds: number
 }
 
-export type Settings = ReturnType<typeof readOptions<never, never>>
+export type Settings = ReturnType<typeof parseAuthOptions<never, never>>
 
 /** Checks the options and fills in their defaults. A bad option throws an error that names it. */
-export function readOptions<Request, Config>(options: AuthOptions<Request, Config>) {
+export function parseAuthOptions<Request, Config>(options: AuthOptions<Request, Config>) {
   assertSetting(isObject(options), 'did', 'given, in an object of options')
   checkOptionNames(options, OPTION_NAMES)
-  const service = readServiceOptions(options)
-  checkFlagsAndFunctions(options)
+  const service = parseServiceIdentityOptions(options)
+  checkBooleanAndFunctionOptions(options)
 
   const {
     audiences = [],
@@ -148,8 +148,8 @@ export function readOptions<Request, Config>(options: AuthOptions<Request, Confi
     defaultAuth,
     cures = {},
   } = options
-  checkAudiences(audiences)
-  checkCredentials(credentials)
+  checkAudiencesOption(audiences)
+  checkCredentialKindsOption(credentials)
   assertSetting(Array.isArray(trustedIssuers), 'trustedIssuers', 'a list of URLs')
   assertSetting(
     ['procedures', 'always'].includes(accountCheck),
@@ -157,16 +157,16 @@ export function readOptions<Request, Config>(options: AuthOptions<Request, Confi
     'procedures or always',
   )
   assertSetting(Number.isInteger(limit) && limit >= 0, 'failureLimit', 'a whole number')
-  checkStore(store)
+  checkStoreOption(store)
   if (defaultAuth !== undefined) checkAuthRule('defaultAuth', defaultAuth)
-  const areTexts = isObject(cures) && isListOf(Object.values(cures), Boolean)
+  const areTexts = isObject(cures) && isListOfValidStrings(Object.values(cures), Boolean)
   assertSetting(areTexts, 'cures', 'an object that maps reason codes to texts')
 
   const failures =
     options.failures ??
-    createFailureLimit(new RateLimiter({ name: 'auth_failures', limit, seconds: 60 }))
-  checkFunction('failures.admitFetch', failures.admitFetch)
-  checkFunction('failures.record', failures.record)
+    createAuthFailureRateLimiter(new RateLimiter({ name: 'auth_failures', limit, seconds: 60 }))
+  checkOptionIsFunction('failures.admitFetch', failures.admitFetch)
+  checkOptionIsFunction('failures.record', failures.record)
 
   return {
     ...options,
@@ -186,14 +186,14 @@ export function readOptions<Request, Config>(options: AuthOptions<Request, Confi
 }
 
 /** Reads the options that say which service this is and where clients reach it. */
-function readServiceOptions(
+function parseServiceIdentityOptions(
   options: Pick<AuthOptions, 'did' | 'serviceId' | 'serviceType' | 'publicUrl'>,
 ) {
   const { did, serviceId = SERVICE_ID, serviceType } = options
   assertSetting(isDid(did), 'did', 'a DID, such as did:web:feed.example')
   const isFragment = typeof serviceId === 'string' && /^#[\w.~-]+$/.test(serviceId)
   assertSetting(isFragment, 'serviceId', 'a fragment, such as #bsky_fg')
-  const isType = serviceType === undefined || isListOf([serviceType], Boolean)
+  const isType = serviceType === undefined || isListOfValidStrings([serviceType], Boolean)
   assertSetting(isType, 'serviceType', 'a name, such as BskyFeedGenerator')
 
   const { publicUrl = isDidWeb(did) ? didWebToUrl(did).origin : undefined } = options
@@ -207,21 +207,23 @@ function readServiceOptions(
     hasOwnServiceId,
     /** The `aud` values that an error message lists as the ones this service expects. */
     namedAudiences: hasOwnServiceId ? [did + serviceId, did] : [did],
-    publicUrl: publicUrl === undefined ? undefined : readPublicUrl(publicUrl),
+    publicUrl: publicUrl === undefined ? undefined : parsePublicUrlOption(publicUrl),
   }
 }
 
-function readPublicUrl(value: unknown): string {
+function parsePublicUrlOption(value: unknown): string {
   return parseUrlOption('publicUrl', value).replace(/\/+$/, '')
 }
 
 function parseUrlOption(name: string, value: unknown): string {
-  const url = parseIssuer(value)
+  const url = normalizeIssuerUrl(value)
   assertSetting(url, name, 'an http or https URL with no query or password')
   return url
 }
 
-function checkFlagsAndFunctions<Request, Config>(options: AuthOptions<Request, Config>): void {
+function checkBooleanAndFunctionOptions<Request, Config>(
+  options: AuthOptions<Request, Config>,
+): void {
   for (const name of FLAG_OPTIONS) {
     assertSetting(
       options[name] === undefined || typeof options[name] === 'boolean',
@@ -230,7 +232,7 @@ function checkFlagsAndFunctions<Request, Config>(options: AuthOptions<Request, C
     )
   }
   for (const name of FUNCTION_OPTIONS) {
-    if (options[name] !== undefined) checkFunction(name, options[name])
+    if (options[name] !== undefined) checkOptionIsFunction(name, options[name])
   }
   if (options.skipVerify) {
     assertSetting(!isProduction(), 'skipVerify', 'false when NODE_ENV or ENV is production')
@@ -242,17 +244,17 @@ function isProduction(): boolean {
   return [NODE_ENV, ENV].some((name) => /^prod(uction)?$/i.test(name.trim()))
 }
 
-function checkStore(store: AuthStore): void {
+function checkStoreOption(store: AuthStore): void {
   const hasSecret = typeof store?.nonceSecret === 'string' && store.nonceSecret.length >= 16
   assertSetting(hasSecret, 'store.nonceSecret', 'a secret of 16 characters or more')
-  checkFunction('store.changes', store.changes)
-  checkFunction('store.replays.claim', store.replays?.claim)
-  checkFunction('store.revocations.of', store.revocations?.of)
-  checkFunction('store.revocations.blockedServers', store.revocations?.blockedServers)
+  checkOptionIsFunction('store.changes', store.changes)
+  checkOptionIsFunction('store.replays.claim', store.replays?.claim)
+  checkOptionIsFunction('store.revocations.of', store.revocations?.of)
+  checkOptionIsFunction('store.revocations.blockedServers', store.revocations?.blockedServers)
   const { maxPerDid = 1 } = store.replays
   assertSetting(maxPerDid >= 1, 'store.replays.maxPerDid', 'at least 1')
 }
 
-function checkFunction(name: string, value: unknown): void {
+function checkOptionIsFunction(name: string, value: unknown): void {
   assertSetting(typeof value === 'function', name, 'a function')
 }

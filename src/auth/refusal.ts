@@ -37,7 +37,7 @@ export class Refusal extends AuthError {
   }
 
   /** Creates the refusal for a claim or header field whose value is not the expected one. */
-  static mismatch(reason: Reason, name: string, value: unknown, expected: string): Refusal {
+  static createMismatch(reason: Reason, name: string, value: unknown, expected: string): Refusal {
     const refusal = new Refusal(reason, `${name} must be ${expected}`)
     refusal.found = toTruncatedJson(value)
     return refusal
@@ -78,7 +78,7 @@ const LOOKUP_REASONS = {
 } as const
 
 /** Converts a failed network lookup into a 503 if a retry may succeed, and otherwise into a 401. */
-export function convertLookupError(cause: LookupError): XrpcError {
+export function convertLookupErrorToXrpcError(cause: LookupError): XrpcError {
   const { lookup, problem, message: detail, retryAfter } = cause
   if (problem === 'busy') return createUnavailableError('overloaded', cause)
   if (problem === 'forbidden') return new Refusal('address_forbidden', detail)
@@ -111,16 +111,16 @@ export interface RefusalPolicy {
 export function explainRefusal(error: AuthError, cures?: RefusalPolicy['cures']) {
   const { reason, found } = error
   const facts = [error.detail, found && `found ${found}`].filter(Boolean)
-  const detail = toPrintableAscii(facts.join('; '))
+  const detail = escapeToPrintableAscii(facts.join('; '))
   return {
     detail,
     problem: detail ? `${reason}: ${detail}` : reason,
-    fix: toPrintableAscii(cures?.[reason] ?? FIXES[reason]),
+    fix: escapeToPrintableAscii(cures?.[reason] ?? FIXES[reason]),
   }
 }
 
 /** Replaces each character outside printable ASCII with its `\uXXXX` escape. */
-export function toPrintableAscii(text: string): string {
+export function escapeToPrintableAscii(text: string): string {
   return text.replace(/[^ -~]/g, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`)
 }
 
@@ -128,20 +128,23 @@ export function toPrintableAscii(text: string): string {
  * Returns the response headers for a refused credential, where they apply: the `WWW-Authenticate`
  * challenge, and `Auth-Reason`, which explains the refusal during development.
  */
-export function getRefusalHeaders(
+export function buildRefusalHeaders(
   failure: unknown,
   authorization: string | undefined,
   policy: RefusalPolicy,
 ): Record<string, string> {
-  const headers = getReasonHeader(failure, policy)
+  const headers = buildRefusalReasonHeader(failure, policy)
   if (failure instanceof Refusal || failure instanceof InsufficientScope) {
-    headers['www-authenticate'] = createChallenge(failure, authorization, policy)
+    headers['www-authenticate'] = buildWwwAuthenticateChallenge(failure, authorization, policy)
   }
   return headers
 }
 
 /** Returns the `Auth-Reason` header for a 401 or a 403, if callers are to be told the reason. */
-export function getReasonHeader(failure: unknown, policy: RefusalPolicy): Record<string, string> {
+export function buildRefusalReasonHeader(
+  failure: unknown,
+  policy: RefusalPolicy,
+): Record<string, string> {
   if (!policy.explains || !(failure instanceof AuthError)) return {}
   if (failure.status !== 401 && failure.status !== 403) return {}
   const { problem, fix } = explainRefusal(failure, policy.cures)
@@ -155,7 +158,7 @@ export function usesDpopScheme(authorization: string | undefined): boolean {
 const DPOP_ALGORITHMS = `algs="${[...ALGORITHMS.keys()].join(' ')}"`
 
 /** Builds the `WWW-Authenticate` value, by RFC 6750 §3, RFC 9449 §7.1 and §9, and RFC 9728 §5.1. */
-function createChallenge(
+function buildWwwAuthenticateChallenge(
   failure: AuthError,
   authorization: string | undefined,
   { publicUrl, credentials }: RefusalPolicy,
@@ -169,7 +172,7 @@ function createChallenge(
   }
 
   const isDpopClient = usesDpopScheme(authorization) || reason === 'dpop_required'
-  const params = [getChallengeErrorParams(failure, isDpopClient), metadata]
+  const params = [buildWwwAuthenticateErrorParams(failure, isDpopClient), metadata]
   // @atproto/oauth-client ignores a challenge unless it starts with the scheme that the client
   // sent, so a DPoP client gets a DPoP challenge.
   const scheme = acceptsOauth && isDpopClient ? 'DPoP' : 'Bearer'
@@ -182,7 +185,10 @@ function createChallenge(
  * narrow. Returns undefined for a token that this service cannot verify but that may be valid at
  * its PDS, because `invalid_token` would make an OAuth client delete its session.
  */
-function getChallengeErrorParams(failure: AuthError, isDpopClient: boolean): string | undefined {
+function buildWwwAuthenticateErrorParams(
+  failure: AuthError,
+  isDpopClient: boolean,
+): string | undefined {
   if (failure instanceof InsufficientScope) {
     return `error="insufficient_scope", scope="${failure.scope}"`
   }

@@ -1,6 +1,6 @@
 // Reads the headers, the path and the client's address from any web framework's request.
 import type { IncomingHttpHeaders } from 'node:http'
-import { getRateLimitKey, removeQuery } from '../lib/http/addresses.js'
+import { getRateLimitKeyForIp, stripQueryString } from '../lib/http/addresses.js'
 
 /** Node's `IncomingMessage`, or the request of Express or Fastify. */
 export interface NodeRequest {
@@ -32,9 +32,9 @@ export function getHeader(request: AnyRequest, name: 'authorization' | 'dpop'): 
 }
 
 /** Returns the path as it reached the server, before the app rewrote it or cut a prefix from it. */
-export function getReceivedPath(request: AnyRequest): string {
+export function getOriginalRequestPath(request: AnyRequest): string {
   if (isFetchRequest(request)) return new URL(request.url).pathname
-  return removeQuery(request.originalUrl ?? request.url ?? '')
+  return stripQueryString(request.originalUrl ?? request.url ?? '')
 }
 
 /** Returns the new path if Fastify's `rewriteUrl` option has changed it, or else undefined. */
@@ -42,7 +42,7 @@ export function getRewrittenPath(request: AnyRequest): string | undefined {
   // Only Fastify's request has `raw`. Express is excluded because its `url` also differs from
   // `originalUrl` without any rewrite, whenever a mounted router strips its prefix.
   if (!('raw' in request) || isFetchRequest(request)) return undefined
-  return request.url === request.originalUrl ? undefined : removeQuery(request.url ?? '')
+  return request.url === request.originalUrl ? undefined : stripQueryString(request.url ?? '')
 }
 
 /** Returns the NSID from a route's URL that ends in `/xrpc/<nsid>`. */
@@ -63,10 +63,13 @@ export function extractUnambiguousNsid(path: string): string | undefined {
  * Returns the client's IP address as a rate-limit key. Uses `ip` if it is given, and otherwise
  * reads the address from the request.
  */
-export function getClientAddress(request: AnyRequest, ip: string | undefined): string | undefined {
-  if (ip) return getRateLimitKey(ip)
+export function getRateLimitKeyForClientIp(
+  request: AnyRequest,
+  ip: string | undefined,
+): string | undefined {
+  if (ip) return getRateLimitKeyForIp(ip)
   if (isFetchRequest(request)) return undefined
   // Express and Fastify set `request.ip` to the client's address, even behind a trusted proxy.
   const address = request.ip ?? request.socket?.remoteAddress
-  return address ? getRateLimitKey(address) : undefined
+  return address ? getRateLimitKeyForIp(address) : undefined
 }

@@ -3,11 +3,11 @@ import { describeRootCause, type XrpcError } from '../lib/errors.js'
 import type { Reason } from './reasons.js'
 import {
   AuthError,
+  buildRefusalHeaders,
+  buildRefusalReasonHeader,
+  escapeToPrintableAscii,
   explainRefusal,
-  getReasonHeader,
-  getRefusalHeaders,
   type RefusalPolicy,
-  toPrintableAscii,
 } from './refusal.js'
 import type { Auth } from './types.js'
 
@@ -59,14 +59,14 @@ export interface Refused {
 export type VerifyResult = Accepted | (Omit<Refused, 'detail'> & { detail?: string })
 
 /** Builds the result that refuses a request because of `failure`. */
-export function toRefused(
+export function toRefusedResult(
   failure: XrpcError,
   authorization: string | undefined,
   policy: RefusalPolicy,
 ): Refused {
   const { status, error, message, cause } = failure
   const headers: Record<string, string> = { 'content-type': 'application/json; charset=utf-8' }
-  const added = { ...failure.headers, ...getRefusalHeaders(failure, authorization, policy) }
+  const added = { ...failure.headers, ...buildRefusalHeaders(failure, authorization, policy) }
   for (const [name, value] of Object.entries(added)) headers[name] ??= String(value)
 
   const body = { error, message }
@@ -75,7 +75,7 @@ export function toRefused(
     status,
     body,
     headers,
-    ...getReasonAndDetail(failure, policy),
+    ...getFailureReasonAndDetail(failure, policy),
   }
   if (cause !== undefined) result.cause = cause
   return result
@@ -85,17 +85,17 @@ export function toRefused(
  * Builds the result that lets a request in as anonymous although its credential was refused, as a
  * route with `auth: 'try'` does.
  */
-export function toAnonymous(failure: XrpcError, policy: RefusalPolicy): Accepted<undefined> {
-  const headers = getReasonHeader(failure, policy)
-  return { ok: true, auth: undefined, headers, ...getReasonAndDetail(failure, policy) }
+export function toAnonymousResult(failure: XrpcError, policy: RefusalPolicy): Accepted<undefined> {
+  const headers = buildRefusalReasonHeader(failure, policy)
+  return { ok: true, auth: undefined, headers, ...getFailureReasonAndDetail(failure, policy) }
 }
 
 /** Returns a failure's reason code, and one line about it that is safe to log. */
-function getReasonAndDetail(failure: XrpcError, { cures }: RefusalPolicy) {
+function getFailureReasonAndDetail(failure: XrpcError, { cures }: RefusalPolicy) {
   const reason = (failure.reason ?? 'not_allowed') as ResultReason
   if (failure instanceof AuthError) {
     const { detail, fix } = explainRefusal(failure, cures)
     return { reason, detail: detail || fix }
   }
-  return { reason, detail: toPrintableAscii(describeRootCause(failure)) }
+  return { reason, detail: escapeToPrintableAscii(describeRootCause(failure)) }
 }

@@ -1,11 +1,11 @@
 // The auth rules of one route: their type, and validation that reports a rule with no effect.
 import { isDid } from '@atproto/did'
 import { KEY_ID } from './identity/did-document.js'
-import { parseIssuer } from './identity/issuer-url.js'
+import { normalizeIssuerUrl } from './identity/issuer-url.js'
 import { warnOnce } from './log.js'
 import type { AnyRequest } from './request.js'
 import { type Auth, CREDENTIAL_KINDS, type CredentialKind } from './types.js'
-import { assertSetting, isListOf, OPTION_NAMES } from './validation.js'
+import { assertSetting, isListOfValidStrings, OPTION_NAMES } from './validation.js'
 
 export const AUTH_RULES = ['required', 'optional', 'try', 'none'] as const
 
@@ -66,23 +66,23 @@ for (const name of OPTION_NAMES.filter((option) => !SETTABLE_OPTIONS.includes(op
 }
 
 /** Throws if a rule in a route's config is malformed, and warns of any that has no effect. */
-export function checkRoute(config: RouteConfig<never>): void {
+export function checkRouteAuthConfig(config: RouteConfig<never>): void {
   const { auth, audiences, keyIds, credentials } = config
   if (auth !== undefined) checkAuthRule('auth', auth)
-  if (audiences !== undefined) checkAudiences(audiences)
-  if (Array.isArray(credentials)) checkCredentials(credentials)
+  if (audiences !== undefined) checkAudiencesOption(audiences)
+  if (Array.isArray(credentials)) checkCredentialKindsOption(credentials)
   if (keyIds !== undefined) {
-    const areKeyIds = isListOf(keyIds, (id) => KEY_ID.test(id))
+    const areKeyIds = isListOfValidStrings(keyIds, (id) => KEY_ID.test(id))
     assertSetting(areKeyIds, 'keyIds', 'a list of fragments, such as #atproto_label')
   }
-  warnOfIgnoredRules(config)
+  warnOfIgnoredRouteOptions(config)
 }
 
 /**
  * Warns of auth rules in a route's config that have no effect. It does not throw, because other
  * plugins share the config object, and a key that looks like a mistake may be one of theirs.
  */
-export function warnOfIgnoredRules(config: RouteConfig<never>): void {
+export function warnOfIgnoredRouteOptions(config: RouteConfig<never>): void {
   for (const name in config) {
     const warning = IGNORED_KEYS.get(name)
     if (warning && config[name as keyof RouteConfig] !== undefined) warnOnce(warning)
@@ -112,13 +112,13 @@ export function checkAuthRule(name: string, rule: AuthRule): void {
  * Throws unless `audiences` is a list of DIDs or URLs. A lone string is not accepted in place of a
  * list, because `audiences.includes(aud)` would then match any substring.
  */
-export function checkAudiences(audiences: unknown): void {
-  const isAudience = (name: string) => isDid(name.split('#')[0]) || parseIssuer(name)
-  assertSetting(isListOf(audiences, isAudience), 'audiences', 'a list of DIDs or URLs')
+export function checkAudiencesOption(audiences: unknown): void {
+  const isAudience = (name: string) => isDid(name.split('#')[0]) || normalizeIssuerUrl(name)
+  assertSetting(isListOfValidStrings(audiences, isAudience), 'audiences', 'a list of DIDs or URLs')
 }
 
-export function checkCredentials(kinds: readonly unknown[]): void {
-  const isValid = isListOf(kinds, isCredentialKind) && kinds.length > 0
+export function checkCredentialKindsOption(kinds: readonly unknown[]): void {
+  const isValid = isListOfValidStrings(kinds, isCredentialKind) && kinds.length > 0
   assertSetting(isValid, 'credentials', `a list from ${CREDENTIAL_KINDS.join(', ')}`)
 }
 
@@ -127,7 +127,7 @@ function isCredentialKind(value: unknown): boolean {
 }
 
 /** Returns the kinds of token that are accepted both by the whole service and by the route. */
-export function getAcceptedKinds(
+export function getAcceptedCredentialKinds(
   guardKinds: readonly CredentialKind[],
   { credentials, keyIds }: RouteConfig<never>,
 ): readonly CredentialKind[] {

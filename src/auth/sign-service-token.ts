@@ -77,24 +77,24 @@ export interface ServiceTokenOptions {
  * ```
  */
 export function createServiceToken({ iss, aud, lxm, key }: ServiceTokenOptions): string {
-  assertSetting(isDidOrService(iss), 'iss', 'a DID')
-  assertSetting(isDidOrService(aud), 'aud', 'a DID, with or without a fragment')
+  assertSetting(isDidWithOptionalFragment(iss), 'iss', 'a DID')
+  assertSetting(isDidWithOptionalFragment(aud), 'aud', 'a DID, with or without a fragment')
   assertSetting(typeof lxm === 'string' && lxm !== '', 'lxm', 'the NSID of a method')
-  const signer = createAddonSigner(key) ?? createNodeSigner(key)
+  const signer = tryCreateNativeSecp256k1Signer(key) ?? createNodeCryptoSigner(key)
 
   const iat = Math.floor(Date.now() / 1000)
   const jti = randomBytes(16).toString('hex')
-  const header = encodeJson({ typ: 'JWT', alg: signer.alg })
-  const claims = encodeJson({ iss, aud, lxm, jti, iat, exp: iat + LIFETIME_SECONDS })
+  const header = encodeJsonAsBase64url({ typ: 'JWT', alg: signer.alg })
+  const claims = encodeJsonAsBase64url({ iss, aud, lxm, jti, iat, exp: iat + LIFETIME_SECONDS })
   const signedPart = `${header}.${claims}`
   return `${signedPart}.${signer.sign(Buffer.from(signedPart)).toString('base64url')}`
 }
 
-function isDidOrService(value: unknown): boolean {
+function isDidWithOptionalFragment(value: unknown): boolean {
   return typeof value === 'string' && isDid(value.split('#')[0])
 }
 
-function encodeJson(value: object): string {
+function encodeJsonAsBase64url(value: object): string {
   return Buffer.from(JSON.stringify(value)).toString('base64url')
 }
 
@@ -103,8 +103,8 @@ function encodeJson(value: object): string {
  * installed, or if `key` is not a valid secp256k1 private key. The package is needed on Bun, whose
  * node:crypto lacks this curve.
  */
-function createAddonSigner(key: PrivateKey): Signer | undefined {
-  const secret = readSecp256k1Secret(key)
+function tryCreateNativeSecp256k1Signer(key: PrivateKey): Signer | undefined {
+  const secret = extractSecp256k1PrivateKeyBytes(key)
   const addon = loadSecp256k1Addon() as unknown as SigningAddon | false
   if (!secret || !addon) return undefined
   if (!addon.privateKeyVerify(secret)) return undefined
@@ -115,14 +115,14 @@ function createAddonSigner(key: PrivateKey): Signer | undefined {
 }
 
 /** Returns the 32 secret bytes of a secp256k1 key that is given in hex or as a JWK. */
-function readSecp256k1Secret(key: unknown): Buffer | undefined {
+function extractSecp256k1PrivateKeyBytes(key: unknown): Buffer | undefined {
   if (typeof key === 'string') return HEX_KEY.test(key) ? Buffer.from(key, 'hex') : undefined
   if (!isObject(key) || key.crv !== 'secp256k1' || typeof key.d !== 'string') return undefined
   const secret = Buffer.from(key.d, 'base64url')
   return secret.length === 32 ? secret : undefined
 }
 
-function createNodeSigner(key: PrivateKey): Signer {
+function createNodeCryptoSigner(key: PrivateKey): Signer {
   const privateKey = importPrivateKey(key)
   const curve = CURVES[privateKey.asymmetricKeyDetails?.namedCurve ?? '']
   assertSetting(curve && privateKey.type === 'private', 'key', EXPECTED_KEY)
@@ -134,7 +134,10 @@ function importPrivateKey(key: PrivateKey): KeyObject {
   if (key instanceof KeyObject) return key
   assertSetting(typeof key === 'string' ? HEX_KEY.test(key) : isObject(key), 'key', EXPECTED_KEY)
   try {
-    return createPrivateKey({ key: typeof key === 'string' ? hexToJwk(key) : key, format: 'jwk' })
+    return createPrivateKey({
+      key: typeof key === 'string' ? convertHexPrivateKeyToJwk(key) : key,
+      format: 'jwk',
+    })
   } catch (cause) {
     // Any error here means that the key is malformed, so the error's code is not examined.
     throw new TypeError(`coves-auth: key must be ${EXPECTED_KEY}`, { cause })
@@ -142,7 +145,7 @@ function importPrivateKey(key: PrivateKey): KeyObject {
 }
 
 /** Converts a secp256k1 private key from hex to a JWK, which must include the public point. */
-function hexToJwk(hex: string): JsonWebKey {
+function convertHexPrivateKeyToJwk(hex: string): JsonWebKey {
   const secret = Buffer.from(hex, 'hex')
   const pair = createECDH('secp256k1')
   pair.setPrivateKey(secret)

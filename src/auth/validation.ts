@@ -27,7 +27,7 @@ export function assertSetting(isValid: unknown, name: string, expected: string):
 }
 
 /** Returns whether `list` is an array of strings that all pass `isValid`. */
-export function isListOf(list: unknown, isValid: (text: string) => unknown): boolean {
+export function isListOfValidStrings(list: unknown, isValid: (text: string) => unknown): boolean {
   return Array.isArray(list) && list.every((item) => typeof item === 'string' && isValid(item))
 }
 

@@ -1,5 +1,5 @@
 import { isDidWeb } from '@atproto/did'
-import { sweepCommunities } from '../communities/profile/removal.js'
+import { runPendingCommunityMergesAndPurges } from '../communities/profile/removal.js'
 import { InvalidValue, parseFirehoseUrl } from '../config/parsers.js'
 import type { Config } from '../config.js'
 import { type BackfillListener, type BackfillTarget, runBackfill } from '../indexer/backfill.js'
@@ -7,7 +7,12 @@ import { Report } from '../indexer/context.js'
 import { toHttpOrigin } from '../indexer/sources/firehose.js'
 import { isAccountDid } from '../indexer/sources/source.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
-import { createProgressPrinter, print, printToStderr, withCommandContext } from './command.js'
+import {
+  createThrottledProgressPrinter,
+  print,
+  printToStderr,
+  withCommandContext,
+} from './command.js'
 
 /**
  * Runs the `backfill` command, which reads communities and subscriptions from accounts'
@@ -23,9 +28,8 @@ export async function runBackfillCommand(
     throw new OperatorError('give either the DIDs to read or --relay, and not both')
   }
   const config = relay === undefined ? settings : overrideFirehoseUrl(settings, relay)
-  const target =
-    dids.length > 0 ? { dids: dids.map(parseDid) } : chooseServerToListRepositories(config)
-  const showProgress = createProgressPrinter()
+  const target = dids.length > 0 ? { dids: dids.map(parseDid) } : chooseBackfillSource(config)
+  const showProgress = createThrottledProgressPrinter()
   let readCount = 0
   let isComplete = true
 
@@ -44,11 +48,11 @@ export async function runBackfillCommand(
       if (wasAskedFor && ('dids' in target || !isDidWeb(did))) isComplete = false
     },
   }
-  const report = createErrorOnlyReport()
+  const report = createErrorOnlyReporter()
   const { signal } = new AbortController()
   await withCommandContext(config, async (context) => {
     await runBackfill({ ...context, report, signal }, target, listener)
-    await sweepCommunities(context.database)
+    await runPendingCommunityMergesAndPurges(context.database)
   })
 
   print(`Read ${readCount} ${readCount === 1 ? 'repository' : 'repositories'}.`)
@@ -61,7 +65,7 @@ export async function runBackfillCommand(
  * which mean a bug in this program. Lower log levels are dropped, because the `backfill` command
  * already prints a line for each repository that it cannot read.
  */
-function createErrorOnlyReport(): Report {
+function createErrorOnlyReporter(): Report {
   const ignore = () => {}
   const printError = ({ err }: { err?: unknown }) =>
     printToStderr(`Unexpected error: ${describeRootCause(err)}`)
@@ -89,7 +93,7 @@ function overrideFirehoseUrl(config: Config, relay: string): Config {
 }
 
 /** Chooses the relay or PDS to ask for the list of repositories that a backfill will read. */
-function chooseServerToListRepositories({ network, pds }: Config): BackfillTarget {
+function chooseBackfillSource({ network, pds }: Config): BackfillTarget {
   if (network.firehoseUrl) return { source: toHttpOrigin(network.firehoseUrl) }
   if (network.jetstreamUrl && pds) {
     print(

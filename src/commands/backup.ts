@@ -7,7 +7,7 @@ import type { Config } from '../config.js'
 import { isProgrammingError, NoDatabase } from '../database/database.js'
 import { HISTORY } from '../database/migrate.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
-import { createProgressPrinter, print } from './command.js'
+import { createThrottledProgressPrinter, print } from './command.js'
 
 /**
  * The suffixes of the helper files that SQLite keeps beside a database, such as `coves.db-wal`
@@ -67,7 +67,7 @@ async function copySqliteSnapshot(source: string, target: string): Promise<void>
     if (!sqlite.prepare('select 1 from sqlite_schema where name = ?').get(HISTORY)) {
       throw new NoDatabase(`in ${source}`)
     }
-    const show = createProgressPrinter()
+    const show = createThrottledProgressPrinter()
     await copyPages(sqlite, target, {
       rate: 2000,
       progress: ({ totalPages, remainingPages }) =>

@@ -7,10 +7,10 @@ import { SERVICE_ID } from '../auth/types.js'
 import { authOptions, type Config, fetchOptions } from '../config.js'
 import { createSqlAuthStore } from '../database/auth-store/index.js'
 import { NoDatabase } from '../database/database.js'
-import { openStores, type Stores } from '../database/open.js'
-import { getVerb, isKnownMethodId } from '../lexicons/index.js'
+import { openDatabaseAndRedis, type Stores } from '../database/open.js'
+import { getHttpMethodForNsid, isKnownMethodId } from '../lexicons/index.js'
 import { OperatorError } from '../lib/errors.js'
-import { print, readToken } from './command.js'
+import { print, readTokenFromArgumentOrStdin } from './command.js'
 
 const DEFAULT_METHOD = 'social.coves.community.create'
 
@@ -18,7 +18,7 @@ const DEFAULT_METHOD = 'social.coves.community.create'
  * Runs the `check-token` command. Prints each check that the token passes. If a check fails, prints
  * how to fix the problem and returns false.
  */
-export async function checkToken(
+export async function diagnoseTokenAndPrintChecks(
   config: Config,
   argument: string | undefined,
   method: string | undefined,
@@ -26,15 +26,15 @@ export async function checkToken(
   if (method && !isKnownMethodId(method)) {
     throw new OperatorError(`${method} is not a method of this server`)
   }
-  const token = await readToken(argument)
+  const token = await readTokenFromArgumentOrStdin(argument)
   if (config.auth.skipVerify) print('note  AUTH_SKIP_VERIFY is on, so nothing is verified')
 
-  const stores = await openStoresWithoutCreatingDatabase(config)
+  const stores = await openExistingOrInMemoryStores(config)
   try {
-    const store = await createReadOnlyStore(stores)
+    const store = await createReadOnlyAuthStore(stores)
     return await verifyTokenAndPrintChecks(token, {
       options: { ...authOptions(config), serviceId: SERVICE_ID, store, cures: SERVER_FIXES },
-      chooseCall: (lxm) => describeXrpcCall(method ?? lxm),
+      chooseCall: (lxm) => buildXrpcCallForMethod(method ?? lxm),
       fetchOptions: fetchOptions(config),
     })
   } finally {
@@ -46,9 +46,13 @@ export async function checkToken(
  * Describes the XRPC request that a token will be checked against. The request is for the method
  * `name`, or for `social.coves.community.create` if this server has no method of that name.
  */
-function describeXrpcCall(name: unknown): Call {
+function buildXrpcCallForMethod(name: unknown): Call {
   const nsid = isKnownMethodId(name) ? name : DEFAULT_METHOD
-  return { nsid, verb: getVerb(nsid), needsScope: !nsid.startsWith('social.coves.auth.') }
+  return {
+    nsid,
+    verb: getHttpMethodForNsid(nsid),
+    needsScope: !nsid.startsWith('social.coves.auth.'),
+  }
 }
 
 /**
@@ -56,7 +60,7 @@ function describeXrpcCall(name: unknown): Call {
  * reports whether a single-use token was used before, but does not record this use. Its cache of
  * DID documents is left out, so each document is fetched anew.
  */
-async function createReadOnlyStore({ database, redis }: Stores): Promise<AuthStore> {
+async function createReadOnlyAuthStore({ database, redis }: Stores): Promise<AuthStore> {
   const store = await createSqlAuthStore(database, redis)
   const claim: AuthStore['replays']['claim'] = async (record) => !(await store.replays.has(record))
   return { ...store, replays: { claim }, identities: undefined }
@@ -66,12 +70,12 @@ async function createReadOnlyStore({ database, redis }: Stores): Promise<AuthSto
  * Opens the server's database, and Redis if it is configured. If the database does not exist yet,
  * this opens an empty in-memory database instead of creating one on disk.
  */
-async function openStoresWithoutCreatingDatabase(config: Config): Promise<Stores> {
+async function openExistingOrInMemoryStores(config: Config): Promise<Stores> {
   try {
-    return await openStores(config, { mustExist: true })
+    return await openDatabaseAndRedis(config, { mustExist: true })
   } catch (error) {
     if (!(error instanceof NoDatabase)) throw error
     print(`note  there is no database ${error.place}, so nothing counts as revoked or used`)
-    return openStores({ ...config, database: { dialect: 'sqlite', path: ':memory:' } })
+    return openDatabaseAndRedis({ ...config, database: { dialect: 'sqlite', path: ':memory:' } })
   }
 }

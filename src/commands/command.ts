@@ -4,7 +4,11 @@ import { resolve } from 'node:path'
 import { createInterface } from 'node:readline'
 import { buffer } from 'node:stream/consumers'
 import { isDid } from '@atproto/did'
-import { print, toPrintable, unwrapToken } from '../auth/check/terminal.js'
+import {
+  cleanPastedToken,
+  printSanitizedLine,
+  replaceControlCharacters,
+} from '../auth/check/terminal.js'
 import { CommunityStore } from '../communities/store.js'
 import { type Config, fetchOptions } from '../config.js'
 import { throttleProgress } from '../database/batch.js'
@@ -15,7 +19,7 @@ import type { Fetch } from '../lib/http/fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { decodeText } from '../text.js'
 
-export { print }
+export { printSanitizedLine as print }
 
 /** The settings, database access and HTTP client that a CLI command works with. */
 export interface Context {
@@ -29,7 +33,7 @@ export interface Context {
  * Bundles what a CLI command works with. The caller remains responsible for closing the database
  * and the HTTP client behind `fetch`.
  */
-export function createContext(config: Config, database: Database, fetch: Fetch): Context {
+export function createCommandContext(config: Config, database: Database, fetch: Fetch): Context {
   return { config, database, fetch, store: new CommunityStore(database, config.instanceDomain) }
 }
 
@@ -51,7 +55,7 @@ export async function withCommandContext<T>(
   })
   const fetcher = new GuardedFetcher(fetchOptions(config))
   try {
-    return await job(createContext(config, database, fetcher.fetch))
+    return await job(createCommandContext(config, database, fetcher.fetch))
   } catch (error) {
     const isStoreError = error instanceof XrpcError && error.reason === 'store_unavailable'
     if (!isStoreError || location.dialect !== 'sqlite') throw error
@@ -66,7 +70,7 @@ export async function withCommandContext<T>(
 }
 
 /** Returns a function that prints a long job's progress, at most one line every two seconds. */
-export function createProgressPrinter(show = print): (line: string) => void {
+export function createThrottledProgressPrinter(show = printSanitizedLine): (line: string) => void {
   return throttleProgress(show)
 }
 
@@ -74,9 +78,9 @@ export function createProgressPrinter(show = print): (line: string) => void {
  * Returns the token that the user gave as a command-line argument. If the argument is `-`, or if it
  * is absent and input is piped, the token is read from standard input instead.
  */
-export async function readToken(argument: string | undefined): Promise<string> {
+export async function readTokenFromArgumentOrStdin(argument: string | undefined): Promise<string> {
   const isPiped = argument === '-' || (argument === undefined && !process.stdin.isTTY)
-  const token = unwrapToken(isPiped ? await readStandardInput() : (argument ?? ''))
+  const token = cleanPastedToken(isPiped ? await readStandardInput() : (argument ?? ''))
   if (!token) throw new OperatorError('give a token, as an argument or on standard input')
   return token
 }
@@ -102,10 +106,13 @@ async function readStandardInput(): Promise<string> {
  * Asks a yes-or-no question at the terminal, and throws unless the user answers yes. The question
  * is skipped if `--yes` was given, or if standard input is not a terminal, as in a script.
  */
-export async function confirmOrThrow(question: string, { yes }: { yes?: boolean }): Promise<void> {
+export async function promptForConfirmationOrThrow(
+  question: string,
+  { yes }: { yes?: boolean },
+): Promise<void> {
   if (yes || !process.stdin.isTTY) return
   // The question goes to standard error, so that it shows even when the output is redirected.
-  process.stderr.write(`${toPrintable(question)} [y/N] `)
+  process.stderr.write(`${replaceControlCharacters(question)} [y/N] `)
   const lines = createInterface({ input: process.stdin })
   const { value: answer = '' } = await lines[Symbol.asyncIterator]().next()
   lines.close()
@@ -114,5 +121,5 @@ export async function confirmOrThrow(question: string, { yes }: { yes?: boolean 
 
 /** Prints a line on standard error, so that it stays out of the output that a script may parse. */
 export function printToStderr(line: string): void {
-  console.error(toPrintable(line))
+  console.error(replaceControlCharacters(line))
 }

@@ -1,22 +1,22 @@
 // The subcommands of the `community` CLI command: list, takedown, restore, adopt, transfer and
 // delete.
 import { isDid } from '@atproto/did'
-import { type Reference, readReference } from '../communities/names.js'
+import { type Reference, tryParseCommunityIdentifier } from '../communities/names.js'
 import { PdsAdmin, type TakedownState } from '../communities/pds/admin.js'
 import { PdsError, ProfileDeleted } from '../communities/pds/errors.js'
 import { Editor } from '../communities/profile/editor.js'
 import * as moderation from '../communities/profile/moderation.js'
-import { sweepCommunities } from '../communities/profile/removal.js'
+import { runPendingCommunityMergesAndPurges } from '../communities/profile/removal.js'
 import type { Community } from '../communities/store.js'
 import type { Config } from '../config.js'
 import type { OpenOptions } from '../database/database.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
 import {
   type Context,
-  confirmOrThrow,
   parseDidArgument,
   print,
   printToStderr,
+  promptForConfirmationOrThrow,
   withCommandContext,
 } from './command.js'
 
@@ -76,9 +76,9 @@ export function printCommunity(entry: moderation.CommunityEntry): void {
  * server hides the community even if the call to the PDS fails.
  */
 export function takeDownCommunity(config: Config, reference: string): Promise<void> {
-  return runAndExplainPdsErrors(config, async (context) => {
-    const { did, handle, onPds, remote } = await findCommunity(context, reference)
-    const isNew = await moderation.takeDown(context.database, did)
+  return runCommandAndExplainPdsErrors(config, async (context) => {
+    const { did, handle, onPds, remote } = await findCommunityOrThrow(context, reference)
+    const isNew = await moderation.recordTakedown(context.database, did)
     print(`${isNew ? 'Taken down' : 'Already taken down'}: ${handle}`)
     if (remote || !onPds) return
     print(
@@ -92,16 +92,16 @@ export function takeDownCommunity(config: Config, reference: string): Promise<vo
 /**
  * Lifts a community's takedown, both in this server's database and on the community's PDS account.
  */
-export function restoreCommunity(config: Config, text: string): Promise<void> {
-  return runAndExplainPdsErrors(config, async (context) => {
-    const reference = parseCommunityReference(text)
-    const stored = await context.store.find(reference)
+export function liftCommunityTakedown(config: Config, text: string): Promise<void> {
+  return runCommandAndExplainPdsErrors(config, async (context) => {
+    const reference = parseCommunityArgument(text)
+    const stored = await context.store.findCommunity(reference)
     // If another server hosts a community and deletes its profile, we no longer store the
     // community, but we still store its takedown. To let the operator lift that takedown, fall back
     // to the argument itself, which must then be the DID.
     const did = stored?.did ?? reference.value
     const wasDown = isDid(did) && (await moderation.liftTakedown(context.database, did))
-    if (!stored && !wasDown) throw createNotFoundError()
+    if (!stored && !wasDown) throw createNoSuchCommunityError()
     const shown = stored && reference.by !== 'did' ? stored.handle : did
     print(`${wasDown ? 'Restored' : 'Not taken down'}: ${shown}`)
     if (!stored?.onPds || stored.remote) return
@@ -119,11 +119,11 @@ export function restoreCommunity(config: Config, text: string): Promise<void> {
  * password. Otherwise the stored profile and the PDS's profile are compared, and the newer replaces
  * the older. In both cases the account gets a new password if the admin password is set.
  */
-export function adoptCommunityFromPds(config: Config, text: string): Promise<void> {
-  return runAndExplainPdsErrors(config, async (context) => {
-    const reference = parseCommunityReference(text)
+export function importOrRefreshCommunityFromPds(config: Config, text: string): Promise<void> {
+  return runCommandAndExplainPdsErrors(config, async (context) => {
+    const reference = parseCommunityArgument(text)
     const admin = new PdsAdmin(context)
-    const stored = await context.store.find(reference)
+    const stored = await context.store.findCommunity(reference)
     if (!stored || stored.remote) {
       const { handle, createdBy } = await admin.adoptCommunityFromPds(reference)
       return print(`Adopted: ${handle}, created by ${createdBy}`)
@@ -131,7 +131,7 @@ export function adoptCommunityFromPds(config: Config, text: string): Promise<voi
     const resetsPassword = admin.settings.adminPassword !== undefined || !stored.onPds
     if (resetsPassword) await admin.resetPassword(stored)
     const isSynchronized = await new Editor(context).synchronizeWithPds(stored.did)
-    const { handle, createdBy } = await findCommunity(context, stored.did)
+    const { handle, createdBy } = await findCommunityOrThrow(context, stored.did)
     const action = resetsPassword ? 'Gave a new password to' : 'Compared with the PDS'
     print(`${action}: ${handle}, created by ${createdBy}`)
     if (!isSynchronized) print(LEFT_ON_PDS)
@@ -141,9 +141,9 @@ export function adoptCommunityFromPds(config: Config, text: string): Promise<voi
 /** Hands a community over to the DID `to`, by recording that DID as the community's creator. */
 export function transferCommunity(config: Config, reference: string, to: string): Promise<void> {
   const creator = parseDidArgument(to)
-  return runAndExplainPdsErrors(config, async (context) => {
-    const { did, handle } = await findLocalCommunity(context, reference)
-    const isPublished = await new Editor(context).transfer(did, creator)
+  return runCommandAndExplainPdsErrors(config, async (context) => {
+    const { did, handle } = await findLocalCommunityOrThrow(context, reference)
+    const isPublished = await new Editor(context).transferCommunityOwnership(did, creator)
     print(`Transferred: ${handle} to ${creator}`)
     if (!isPublished) print(LEFT_ON_PDS)
   })
@@ -161,24 +161,24 @@ export function deleteCommunity(
   async function confirmAndDeleteCommunity(context: Context): Promise<void> {
     const deleted = await moderation.findDeletedCommunity(
       context.database,
-      parseCommunityReference(text),
+      parseCommunityArgument(text),
     )
-    const { did, handle } = deleted ?? (await findLocalCommunity(context, text))
+    const { did, handle } = deleted ?? (await findLocalCommunityOrThrow(context, text))
     if (!deleted) {
-      await confirmOrThrow(
+      await promptForConfirmationOrThrow(
         `Delete ${handle}, with its images and subscriptions, for good?`,
         options,
       )
     }
     const editor = new Editor(context)
-    const removeCommunity = () => editor.deleteAsOperator(did)
+    const removeCommunity = () => editor.deleteCommunityAsOperator(did)
     const isGoneFromPds =
-      (await removeCommunity()) || (await writeDespiteTakedown(context, did, removeCommunity))
-    await sweepCommunities(context.database)
+      (await removeCommunity()) || (await writeWithTakedownLifted(context, did, removeCommunity))
+    await runPendingCommunityMergesAndPurges(context.database)
     print(`${deleted ? 'Already deleted' : 'Deleted'}: ${handle}`)
     if (!isGoneFromPds) print(LEFT_ON_PDS)
   }
-  return runAndExplainPdsErrors(config, confirmAndDeleteCommunity, { patient: true })
+  return runCommandAndExplainPdsErrors(config, confirmAndDeleteCommunity, { patient: true })
 }
 
 /**
@@ -186,7 +186,11 @@ export function deleteCommunity(
  * is needed because a PDS refuses writes to an account that is taken down. Returns false without
  * running `write` if this server did not take the account down, or has no admin password.
  */
-async function writeDespiteTakedown(context: Context, did: string, write: () => Promise<boolean>) {
+async function writeWithTakedownLifted(
+  context: Context,
+  did: string,
+  write: () => Promise<boolean>,
+) {
   if (!context.config.pds?.adminPassword) return false
   const admin = new PdsAdmin(context)
   if ((await admin.setTakedown(did, false)) !== 'our takedown') return false
@@ -201,7 +205,7 @@ async function writeDespiteTakedown(context: Context, did: string, write: () => 
  * Runs `job` with the server's database open. If a call to the PDS fails, the error is replaced by
  * one that tells the operator what to do.
  */
-async function runAndExplainPdsErrors(
+async function runCommandAndExplainPdsErrors(
   config: Config,
   job: (context: Context) => Promise<void>,
   options?: OpenOptions,
@@ -221,15 +225,15 @@ async function runAndExplainPdsErrors(
   }
 }
 
-function parseCommunityReference(text: string): Reference {
-  const reference = readReference(text)
+function parseCommunityArgument(text: string): Reference {
+  const reference = tryParseCommunityIdentifier(text)
   if (reference) return reference
   throw new OperatorError('give a community by its DID, handle, name or name@domain')
 }
 
-async function findCommunity({ store }: Context, text: string): Promise<Community> {
-  const community = await store.find(parseCommunityReference(text))
-  if (!community) throw createNotFoundError()
+async function findCommunityOrThrow({ store }: Context, text: string): Promise<Community> {
+  const community = await store.findCommunity(parseCommunityArgument(text))
+  if (!community) throw createNoSuchCommunityError()
   return community
 }
 
@@ -237,14 +241,14 @@ async function findCommunity({ store }: Context, text: string): Promise<Communit
  * Finds a community by its DID, handle or name. Throws if there is none, or if another server hosts
  * it.
  */
-async function findLocalCommunity(context: Context, text: string): Promise<Community> {
-  const community = await findCommunity(context, text)
+async function findLocalCommunityOrThrow(context: Context, text: string): Promise<Community> {
+  const community = await findCommunityOrThrow(context, text)
   if (!community.remote) return community
   throw new OperatorError(
     `${community.handle} is hosted elsewhere; hide it with: coves-appview community takedown`,
   )
 }
 
-function createNotFoundError(): OperatorError {
+function createNoSuchCommunityError(): OperatorError {
   return new OperatorError('there is no such community; see: coves-appview community list')
 }

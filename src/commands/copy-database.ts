@@ -5,13 +5,13 @@ import { type Database, NoDatabase, type OpenOptions, type Queries } from '../da
 import { openDatabase } from '../database/open.js'
 import { TABLES } from '../database/schema.js'
 import { describeRootCause, OperatorError, XrpcError } from '../lib/errors.js'
-import { createProgressPrinter, print, printToStderr } from './command.js'
+import { createThrottledProgressPrinter, print, printToStderr } from './command.js'
 
 /** A query builder for tables whose names are known only at run time. */
 type AnyTables = Kysely<Record<string, Record<string, unknown>>>
 
 /** Runs the `copy-database` command, which moves a deployment from SQLite to PostgreSQL. */
-export async function runCopyDatabase(from: string, to: string): Promise<void> {
+export async function runCopyDatabaseCommand(from: string, to: string): Promise<void> {
   if (!/^postgres(ql)?:\/\//.test(to)) throw new OperatorError('<to> must be a postgres:// URL')
   const path = from.replace(/^sqlite:(\/\/)?/, '')
   const source = await openDatabaseFromArgument('<from>', `sqlite:${path}`, { mustExist: true })
@@ -57,11 +57,11 @@ async function copyDatabase(source: Database, target: Database): Promise<number>
   await sql`begin`.execute(source.read)
   try {
     return await target.write(async (db) => {
-      await lockTablesAndAssertNoUserData(db)
+      await lockAndPrepareEmptyTargetTables(db)
       // Disable the triggers during the copy. They would add each copied subscription to its
       // community's subscriber count, but the copied counts already include those subscriptions.
       await enableOrDisableTriggers(db, 'disable')
-      const show = createProgressPrinter()
+      const show = createThrottledProgressPrinter()
       let rows = 0
       for (const [table, key] of Object.entries(TABLES)) {
         const total = await countRows(source.read, table)
@@ -79,7 +79,7 @@ async function copyDatabase(source: Database, target: Database): Promise<number>
       }
       await enableOrDisableTriggers(db, 'enable')
       await copySequences(source.read, db)
-      await sql`analyze ${joinTableNames()}`.execute(db)
+      await sql`analyze ${buildSqlListOfAllTables()}`.execute(db)
       return rows
     })
   } finally {
@@ -106,12 +106,12 @@ async function copySequences(source: Queries, target: Queries): Promise<void> {
   }
 }
 
-function joinTableNames() {
+function buildSqlListOfAllTables() {
   return sql.join(Object.keys(TABLES).map((table) => sql.table(table)))
 }
 
-async function lockTablesAndAssertNoUserData(db: Queries): Promise<void> {
-  await sql`lock table ${joinTableNames()} in exclusive mode`.execute(db)
+async function lockAndPrepareEmptyTargetTables(db: Queries): Promise<void> {
+  await sql`lock table ${buildSqlListOfAllTables()} in exclusive mode`.execute(db)
   // These two tables get rows as soon as a server is started on a new database. Those rows are not
   // user data, so delete them before checking that the database is empty.
   await db.deleteFrom('server_settings').execute()

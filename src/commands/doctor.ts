@@ -1,24 +1,24 @@
 import { checkAllPasswordsDecrypt, checkDatabaseMatchesPds } from '../communities/pds/checks.js'
 import { checkPdsSettings } from '../communities/pds/setup-checks.js'
-import { countWrongSearchTerms, reindex } from '../communities/search/reindex.js'
+import { countWrongSearchTexts, rebuildAllSearchTexts } from '../communities/search/reindex.js'
 import {
   countCommunitiesWithWrongCounts,
-  fixWrongCounts,
+  fixWrongSubscriberCounts,
 } from '../communities/subscriptions/counts.js'
 import { type Config, fetchOptions } from '../config.js'
 import { type Database, isProgrammingError } from '../database/database.js'
 import { openDatabase } from '../database/open.js'
-import { checkHandleResolver, checkStream } from '../indexer/checks.js'
+import { probeEventStream, probeHandleResolver } from '../indexer/checks.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
 import type { Fetch } from '../lib/http/fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
-import { readProbeKey } from '../probe.js'
+import { deriveProbeKeyFromStoredSecret } from '../probe.js'
 import { findSettingWarnings } from '../warnings.js'
 import { CouldNotTry, type Warn } from './checks/check.js'
 import { ClockComparison } from './checks/clock.js'
-import { getServerUrls, ServerChecks } from './checks/server.js'
+import { listOwnServerAndDidDocumentUrls, ServerChecks } from './checks/server.js'
 import {
-  checkAcceptedCredentialKinds,
+  checkAuthCredentialsSetting,
   checkCreatorDidsResolve,
   checkPlcDirectory,
   checkTrustedIssuerKeys,
@@ -26,8 +26,8 @@ import {
 import { checkDatabase, checkNoPendingMigrations, checkRedis, RUN_FIX } from './checks/stores.js'
 import {
   type Context,
-  createContext,
-  createProgressPrinter,
+  createCommandContext,
+  createThrottledProgressPrinter,
   print,
   printToStderr,
 } from './command.js'
@@ -54,17 +54,24 @@ class Report {
   }
 
   /** Runs one check, and prints its warnings and result under `name`. Returns whether it passed. */
-  async runCheck(name: string, check: (warn: Warn) => Promise<string>): Promise<boolean> {
+  async runCheckAndPrintResult(
+    name: string,
+    check: (warn: Warn) => Promise<string>,
+  ): Promise<boolean> {
     try {
-      this.printLine('ok', name, await check((text) => this.printLine('warn', name, text)))
+      this.printCheckResult(
+        'ok',
+        name,
+        await check((text) => this.printCheckResult('warn', name, text)),
+      )
       return true
     } catch (error) {
       if (error instanceof CouldNotTry) {
-        this.printLine('warn', name, error.message)
+        this.printCheckResult('warn', name, error.message)
         return false
       }
       this.hasFailed = true
-      this.printLine(
+      this.printCheckResult(
         'FAIL',
         name,
         error instanceof OperatorError ? error.message : describeRootCause(error),
@@ -74,7 +81,7 @@ class Report {
     }
   }
 
-  printLine(verdict: 'ok' | 'warn' | 'skip' | 'FAIL', name: string, text: string): void {
+  printCheckResult(verdict: 'ok' | 'warn' | 'skip' | 'FAIL', name: string, text: string): void {
     this.#print(`${verdict.padEnd(4)}  ${name.padEnd(11)}  ${text}`)
   }
 }
@@ -84,11 +91,11 @@ class Report {
  * opens the database, calls the PDS, and so on. Prints a line for each check, and returns false if
  * any check fails. It changes nothing unless `options.fix` is set.
  */
-export async function runDoctor(config: Config, options: DoctorOptions): Promise<boolean> {
+export async function runDoctorCommand(config: Config, options: DoctorOptions): Promise<boolean> {
   const { fix = false } = options
   const report = new Report(options.print ?? print)
   const serverOptions = fetchOptions(config)
-  const operatorUrls = [...serverOptions.operatorUrls, ...getServerUrls(config)]
+  const operatorUrls = [...serverOptions.operatorUrls, ...listOwnServerAndDidDocumentUrls(config)]
   const fetcher = new GuardedFetcher({ ...serverOptions, operatorUrls })
   const clocks = new ClockComparison()
   let database: Database | undefined
@@ -96,38 +103,47 @@ export async function runDoctor(config: Config, options: DoctorOptions): Promise
     // `nearMisses` holds the warnings about misspelt environment variables. Leave those out here,
     // because every command has already printed them when it loaded the settings.
     for (const warning of findSettingWarnings({ ...config, nearMisses: [] })) {
-      report.printLine('warn', 'settings', warning)
+      report.printCheckResult('warn', 'settings', warning)
     }
     let probeKey: string | undefined
-    const isUsable = await report.runCheck('database', async (warn) => {
+    const isUsable = await report.runCheckAndPrintResult('database', async (warn) => {
       database = await openDatabaseForDoctor(config, fix, warn)
-      await clocks.recordDatabaseClock(database)
-      probeKey = await readProbeKey(database)
+      await clocks.recordPostgresClockSkew(database)
+      probeKey = await deriveProbeKeyFromStoredSecret(database)
       return checkDatabase(config, database, warn)
     })
     const usable = isUsable ? database : undefined
-    if (!usable) report.printLine('skip', 'format', 'needs database')
+    if (!usable) report.printCheckResult('skip', 'format', 'needs database')
     const isCurrent =
-      usable && (await report.runCheck('format', () => checkNoPendingMigrations(usable)))
+      usable &&
+      (await report.runCheckAndPrintResult('format', () => checkNoPendingMigrations(usable)))
     const current = isCurrent ? usable : undefined
-    await report.runCheck('redis', (warn) => checkRedis(config, warn))
+    await report.runCheckAndPrintResult('redis', (warn) => checkRedis(config, warn))
 
     await runServerChecks(report, config, fetcher.fetch, probeKey)
-    const network = { config, fetch: clocks.wrapFetchToRecordClocks(fetcher.fetch) }
-    await report.runCheck('directory', (warn) => checkPlcDirectory(network, current, warn))
-    await report.runCheck('credentials', (warn) => checkAcceptedCredentialKinds(config, warn))
-    await report.runCheck('issuers', () => checkTrustedIssuerKeys(network))
+    const network = { config, fetch: clocks.wrapFetchToRecordClockSkew(fetcher.fetch) }
+    await report.runCheckAndPrintResult('directory', (warn) =>
+      checkPlcDirectory(network, current, warn),
+    )
+    await report.runCheckAndPrintResult('credentials', (warn) =>
+      checkAuthCredentialsSetting(config, warn),
+    )
+    await report.runCheckAndPrintResult('issuers', () => checkTrustedIssuerKeys(network))
     // This check uses the plain fetch, which does not record servers' clocks for the `clock` check.
     // It contacts the hosts of users' did:web documents, and their clocks do not matter.
-    await report.runCheck('creators', (warn) =>
+    await report.runCheckAndPrintResult('creators', (warn) =>
       checkCreatorDidsResolve({ config, fetch: fetcher.fetch }, warn),
     )
-    const isPdsUsable = await report.runCheck('pds', (warn) => checkPdsSettings(network, warn))
-    await report.runCheck('stream', (warn) => checkStream({ ...network, database: current }, warn))
-    await report.runCheck('resolver', () => checkHandleResolver(network))
-    await report.runCheck('clock', () => clocks.checkClockSkew())
+    const isPdsUsable = await report.runCheckAndPrintResult('pds', (warn) =>
+      checkPdsSettings(network, warn),
+    )
+    await report.runCheckAndPrintResult('stream', (warn) =>
+      probeEventStream({ ...network, database: current }, warn),
+    )
+    await report.runCheckAndPrintResult('resolver', () => probeHandleResolver(network))
+    await report.runCheckAndPrintResult('clock', () => clocks.checkClockSkew())
 
-    const context = current && createContext(config, current, network.fetch)
+    const context = current && createCommandContext(config, current, network.fetch)
     await runDataChecks(report, context, { isPdsUsable, fix })
   } finally {
     fetcher.close()
@@ -153,10 +169,10 @@ async function runServerChecks(
   fetch: Fetch,
   probeKey: string | undefined,
 ): Promise<void> {
-  const server = await ServerChecks.createByProbingServer({ config, fetch }, probeKey)
-  await report.runCheck('port', (warn) => server.checkPorts(warn))
-  await report.runCheck('url', (warn) => server.checkPublicUrl(warn))
-  await report.runCheck('did', () => server.checkInstanceDidDocument())
+  const server = await ServerChecks.probeServerAndCreateChecks({ config, fetch }, probeKey)
+  await report.runCheckAndPrintResult('port', (warn) => server.checkPortsAreServingOrFree(warn))
+  await report.runCheckAndPrintResult('url', (warn) => server.checkPublicUrl(warn))
+  await report.runCheckAndPrintResult('did', () => server.checkInstanceDidDocument())
 }
 
 /**
@@ -170,30 +186,35 @@ async function runDataChecks(
 ): Promise<void> {
   if (!context) {
     for (const name of ['key', 'communities', 'counts', 'search']) {
-      report.printLine('skip', name, 'needs format')
+      report.printCheckResult('skip', name, 'needs format')
     }
     return
   }
   const { database } = context
-  await report.runCheck('key', () => checkAllPasswordsDecrypt(context))
+  await report.runCheckAndPrintResult('key', () => checkAllPasswordsDecrypt(context))
   if (isPdsUsable) {
-    const onProgress = createProgressReporter('accounts')
-    await report.runCheck('communities', (warn) =>
+    const onProgress = createCheckProgressPrinter('accounts')
+    await report.runCheckAndPrintResult('communities', (warn) =>
       checkDatabaseMatchesPds(context, warn, onProgress),
     )
   } else {
-    report.printLine('skip', 'communities', 'needs pds')
+    report.printCheckResult('skip', 'communities', 'needs pds')
   }
-  await report.runCheck('counts', () =>
-    checkDerivedValues(
+  await report.runCheckAndPrintResult('counts', () =>
+    checkOrRepairDerivedValues(
       database,
       'subscriber counts',
       fix,
-      fix ? fixWrongCounts : countCommunitiesWithWrongCounts,
+      fix ? fixWrongSubscriberCounts : countCommunitiesWithWrongCounts,
     ),
   )
-  await report.runCheck('search', () =>
-    checkDerivedValues(database, 'search words', fix, fix ? reindex : countWrongSearchTerms),
+  await report.runCheckAndPrintResult('search', () =>
+    checkOrRepairDerivedValues(
+      database,
+      'search words',
+      fix,
+      fix ? rebuildAllSearchTexts : countWrongSearchTexts,
+    ),
   )
 }
 
@@ -202,20 +223,20 @@ async function runDataChecks(
  * returns the number of communities whose values are wrong. If `fix` is true, the caller must pass
  * a `countWrong` that also corrects the values, and the check then reports them as repaired.
  */
-async function checkDerivedValues(
+async function checkOrRepairDerivedValues(
   database: Database,
   what: string,
   fix: boolean,
-  countWrong: typeof fixWrongCounts,
+  countWrong: typeof fixWrongSubscriberCounts,
 ): Promise<string> {
-  const wrongCount = await countWrong(database, createProgressReporter(what))
+  const wrongCount = await countWrong(database, createCheckProgressPrinter(what))
   if (wrongCount === 0) return `${what} agree with their rows`
   const values = `the ${what} of ${wrongCount} ${wrongCount === 1 ? 'community' : 'communities'}`
   if (fix) return `mended ${values}`
   throw new OperatorError(`Rows disagree with ${values}. ${RUN_FIX}`)
 }
 
-function createProgressReporter(what: string): (done: number, total: number) => void {
-  const show = createProgressPrinter(printToStderr)
+function createCheckProgressPrinter(what: string): (done: number, total: number) => void {
+  const show = createThrottledProgressPrinter(printToStderr)
   return (done, total) => show(`checking ${what}: ${done} of ${total}`)
 }

@@ -1,9 +1,14 @@
 import { listCommunities } from '../communities/profile/moderation.js'
-import { sweepCommunities } from '../communities/profile/removal.js'
+import { runPendingCommunityMergesAndPurges } from '../communities/profile/removal.js'
 import type { Config } from '../config.js'
 import { eraseAccount } from '../indexer/accounts.js'
 import { OperatorError } from '../lib/errors.js'
-import { confirmOrThrow, parseDidArgument, print, withCommandContext } from './command.js'
+import {
+  parseDidArgument,
+  print,
+  promptForConfirmationOrThrow,
+  withCommandContext,
+} from './command.js'
 import { printCommunity } from './community.js'
 
 /**
@@ -18,16 +23,16 @@ export function eraseAccountData(
 ): Promise<void> {
   const did = parseDidArgument(text)
   return withCommandContext(config, async ({ database, store }) => {
-    const community = await store.findSummary({ by: 'did', value: did })
+    const community = await store.findCommunitySummary({ by: 'did', value: did })
     if (community?.remote === 0) {
       throw new OperatorError(`that is ${community.handle}; use: coves-appview community delete`)
     }
-    await confirmOrThrow(
+    await promptForConfirmationOrThrow(
       `Erase the subscriptions and all else that is stored about ${did}, for good?`,
       options,
     )
     await database.writeExclusive((db) => eraseAccount(db, did))
-    await sweepCommunities(database)
+    await runPendingCommunityMergesAndPurges(database)
     print(`Erased: ${did}`)
 
     let isFirst = true

@@ -1,28 +1,30 @@
 // The subcommands of the `revoke` CLI command. They write to the database, and running servers
 // apply the change within half a second.
 import { isDid } from '@atproto/did'
-import { parseIssuer } from '../auth/identity/issuer-url.js'
+import { normalizeIssuerUrl } from '../auth/identity/issuer-url.js'
 import { getRevocationExpiry } from '../auth/policy/revocations.js'
 import { Refusal } from '../auth/refusal.js'
 import { readTimeClaim } from '../auth/tokens/claims.js'
 import { Jwt } from '../auth/tokens/jwt.js'
 import type { Config } from '../config.js'
 import { type RevocationRow, SqlRevocationStore } from '../database/auth-store/revocations.js'
-import { applyBlocks } from '../indexer/blocks.js'
+import { applyBlocklistToAccounts } from '../indexer/blocks.js'
 import { OperatorError } from '../lib/errors.js'
 import {
   type Context,
-  createProgressPrinter,
+  createThrottledProgressPrinter,
   parseDidArgument,
   print,
   printToStderr,
-  readToken,
+  readTokenFromArgumentOrStdin,
   withCommandContext,
 } from './command.js'
 
 /** Revokes one token, which is given as the argument or on standard input. */
 export async function revokeToken(config: Config, argument: string | undefined): Promise<void> {
-  const { did, id, expiresAt } = readTokenDidIdAndExpiry(await readToken(argument))
+  const { did, id, expiresAt } = readTokenDidIdAndExpiry(
+    await readTokenFromArgumentOrStdin(argument),
+  )
   const keepUntil = getRevocationExpiry(expiresAt)
   const added = await withRevocationStore(config, (store) => store.addToken(did, id, keepUntil))
   if (added) printRevocation(added)
@@ -39,17 +41,17 @@ export async function revokeAllTokensOfDid(config: Config, argument: string): Pr
  * hides their indexed records, such as subscriptions.
  */
 export async function blockDidOrServer(config: Config, didOrUrl: string): Promise<void> {
-  const subject = isDid(didOrUrl) ? didOrUrl : parseIssuer(didOrUrl)
+  const subject = isDid(didOrUrl) ? didOrUrl : normalizeIssuerUrl(didOrUrl)
   if (!subject) throw new OperatorError("give a DID, or an issuer's or PDS's URL")
   await withRevocationStore(config, async (store, context) => {
-    printRevocation(await store.addBlock(subject))
+    printRevocation(await store.blockDidOrServer(subject))
     await applyBlocksToIndexedRecords(context)
   })
 }
 
 /** Prints every revocation and block, oldest first. */
 export async function printRevocationList(config: Config): Promise<void> {
-  const revocations = await withRevocationStore(config, (store) => store.list())
+  const revocations = await withRevocationStore(config, (store) => store.listRevocations())
   for (const revocation of revocations) printRevocation(revocation)
   if (revocations.length === 0) printToStderr('Nothing is revoked or blocked.')
 }
@@ -57,7 +59,7 @@ export async function printRevocationList(config: Config): Promise<void> {
 /** Removes the revocation or block that has this id. */
 export async function undoRevocation(config: Config, id: string): Promise<void> {
   await withRevocationStore(config, async (store, context) => {
-    const removed = await store.remove(id)
+    const removed = await store.deleteRevocation(id)
     if (!removed) throw new OperatorError('nothing has that id; see: coves-appview revoke list')
     print(`Undone: ${removed.kind} ${removed.subject}`)
     if (removed.kind === 'block') await applyBlocksToIndexedRecords(context)
@@ -69,8 +71,8 @@ export async function undoRevocation(config: Config, id: string): Promise<void> 
  * the records of accounts that are no longer blocked are restored.
  */
 async function applyBlocksToIndexedRecords(context: Context): Promise<void> {
-  const isComplete = await applyBlocks(context, {
-    onProgress: createProgressPrinter(printToStderr),
+  const isComplete = await applyBlocklistToAccounts(context, {
+    onProgress: createThrottledProgressPrinter(printToStderr),
   })
   if (isComplete) return
   printToStderr(

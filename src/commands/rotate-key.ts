@@ -1,9 +1,9 @@
 import { PdsAdmin } from '../communities/pds/admin.js'
-import { Credentials, describeLostCredentials } from '../communities/pds/credentials.js'
+import { Credentials, describeUndecryptableCredentials } from '../communities/pds/credentials.js'
 import { PdsError } from '../communities/pds/errors.js'
 import type { Config } from '../config.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
-import { confirmOrThrow, print, withCommandContext } from './command.js'
+import { print, promptForConfirmationOrThrow, withCommandContext } from './command.js'
 
 /**
  * Runs the `rotate-key` command, which re-encrypts the communities' stored PDS credentials with the
@@ -23,16 +23,17 @@ export async function rotateEncryptionKey(
     print(`Resealed the credentials of ${formatAccountCount(resealed)}.`)
     if (lost.length > 0) {
       if (!options.lost)
-        throw new OperatorError(describeLostCredentials(lost.map((row) => row.name_key)))
+        throw new OperatorError(describeUndecryptableCredentials(lost.map((row) => row.name_key)))
       if (!pds?.adminPassword) {
         throw new OperatorError('--lost needs PDS_URL and PDS_ADMIN_PASSWORD')
       }
-      await confirmOrThrow(
+      await promptForConfirmationOrThrow(
         `Replace the passwords of ${formatAccountCount(lost.length)} on ${pds.url}?`,
         options,
       )
       try {
-        for await (const line of new PdsAdmin(context).resetLostCredentials(lost)) print(line)
+        for await (const line of new PdsAdmin(context).resetUndecryptableCredentials(lost))
+          print(line)
       } catch (error) {
         if (!(error instanceof PdsError)) throw error
         throw new OperatorError(`Stopped: ${describeRootCause(error)}. Run this again to finish.`)

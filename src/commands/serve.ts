@@ -1,8 +1,8 @@
 import { resolve } from 'node:path'
 import type { FastifyInstance } from 'fastify'
-import { listen } from '../../plugins/connections.js'
+import { startListeningOnPort } from '../../plugins/connections.js'
 import { type AppOptions, buildApp } from '../app.js'
-import { findPdsWarnings } from '../communities/pds/setup-checks.js'
+import { probePdsForConfigWarnings } from '../communities/pds/setup-checks.js'
 import type { Config } from '../config.js'
 
 /**
@@ -12,7 +12,10 @@ import type { Config } from '../config.js'
 const EXIT_DEADLINE_MS = 9500
 
 /** Starts the server, and shuts it down gracefully when the process gets SIGTERM or SIGINT. */
-export async function serve(config: Config, options?: AppOptions): Promise<FastifyInstance> {
+export async function startServerWithGracefulShutdown(
+  config: Config,
+  options?: AppOptions,
+): Promise<FastifyInstance> {
   let listeningApp: FastifyInstance | undefined
 
   // Install the signal handlers before the server starts. A container's first process (PID 1)
@@ -36,7 +39,7 @@ export async function serve(config: Config, options?: AppOptions): Promise<Fasti
   const app = await buildApp(config, { onFatal: shutDownOnFatalError, ...options })
   app.server.once('listening', () => logStartupSummary(app))
   try {
-    await listen(app, config.host, config.port, 'PORT')
+    await startListeningOnPort(app, config.host, config.port, 'PORT')
   } catch (error) {
     await app.close()
     throw error
@@ -83,7 +86,7 @@ function logStartupSummary({ log, config, database }: FastifyInstance): void {
  */
 async function logPdsWarnings({ config, fetch, log }: FastifyInstance): Promise<void> {
   try {
-    for (const warning of await findPdsWarnings({ config, fetch })) log.warn(warning)
+    for (const warning of await probePdsForConfigWarnings({ config, fetch })) log.warn(warning)
   } catch (error) {
     log.error({ err: error }, 'the check of PDS_URL failed')
   }

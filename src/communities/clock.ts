@@ -16,7 +16,7 @@ let lastMicros = 0
  * can be set back. If a write must sort after a stored one, use the later of this time and the
  * stored time.
  */
-export function getEpochMicros(): number {
+export function nextMonotonicEpochMicros(): number {
   const now = Date.now() * 1000
   const wasSetBack = lastMicros - now > MAX_LEAD_MICROS
   lastMicros = wasSetBack ? now : Math.max(now, lastMicros + 1)

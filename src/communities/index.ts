@@ -1,5 +1,5 @@
 import { DidResolver } from '../auth/identity/did-resolver.js'
-import { type Database, getSharedSecret } from '../database/database.js'
+import { type Database, readOrCreateSharedSecret } from '../database/database.js'
 import type { Fetch } from '../lib/http/fetch.js'
 import type { Limits } from '../limits.js'
 import { CommunityReader } from './browse/reader.js'
@@ -21,7 +21,7 @@ export interface Communities {
 }
 
 /** Creates the services that the community routes call. They share one `CommunityStore`. */
-export async function createCommunities(
+export async function createCommunityServices(
   config: CommunitySettings,
   { database, fetch, limits }: { database: Database; fetch: Fetch; limits: Limits },
 ): Promise<Communities> {
@@ -29,7 +29,7 @@ export async function createCommunities(
   const context: CommunityContext = { config, database, store, fetch }
   const links = new ImageLinks(
     config.publicUrl,
-    await getSharedSecret(database, 'image_link_secret'),
+    await readOrCreateSharedSecret(database, 'image_link_secret'),
   )
   const reader = new CommunityReader(database, store, new Views(links))
   const dids = new DidResolver(fetch, config.plcUrl)

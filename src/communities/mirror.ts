@@ -2,16 +2,20 @@
 // functions that write must be called inside a `Database.writeExclusive` transaction.
 import type { Queries } from '../database/database.js'
 import type { JsonObject } from '../lib/json.js'
-import { getEpochMicros } from './clock.js'
+import { nextMonotonicEpochMicros } from './clock.js'
 import { splitHandle } from './names.js'
 import type { Profile } from './profile/profile.js'
-import { readProfile } from './profile/read-profile.js'
-import { hideCommunity, removeCommunity } from './profile/removal.js'
-import { getProfileColumns, isNameTaken, saveCategoriesAndImages } from './store.js'
+import { parseProfileRecord } from './profile/read-profile.js'
+import { removeCommunity, softDeleteRemoteCommunity } from './profile/removal.js'
+import {
+  buildColumnValuesFromProfile,
+  isNameOrHandleTaken,
+  saveCategoriesAndImages,
+} from './store.js'
 import { createSubscriptionsForNewCommunity } from './subscriptions/records.js'
 
 export {
-  applySubscriptions,
+  applySubscriptionRecordChanges as applySubscriptions,
   type FoundRecord,
   MAX_RECORDS_PER_ACCOUNT,
   type SkippedSubscription,
@@ -49,8 +53,9 @@ export async function indexRemoteProfile(
   if (stored?.remote === 0 || (stored?.cid === cid && stored.handle === handle)) return undefined
   const skip = async (reason: SkippedProfile) => {
     if (!stored) return reason
-    if (reason === 'invalid_handle' || reason === 'name_taken') await dropHandle(db, stored.handle)
-    else await hideCommunity(db, did)
+    if (reason === 'invalid_handle' || reason === 'name_taken')
+      await replaceRemoteHandleWithDid(db, stored.handle)
+    else await softDeleteRemoteCommunity(db, did)
     return reason
   }
 
@@ -58,20 +63,25 @@ export async function indexRemoteProfile(
   if (!parts) return skip('invalid_handle')
   const isOurDomain = parts.domain === instanceDomain
   if (isOurDomain && !stored && (await hasCreatedPdsAccount(db, parts.name))) return undefined
-  const firstSeen = stored?.listed_at ?? getEpochMicros()
-  const profile = readRemoteProfile(parts, did, record, new Date(firstSeen / 1000).toISOString())
+  const firstSeen = stored?.listed_at ?? nextMonotonicEpochMicros()
+  const profile = parseRemoteProfileRecord(
+    parts,
+    did,
+    record,
+    new Date(firstSeen / 1000).toISOString(),
+  )
   if (!profile) return skip('invalid_record')
   if (profile.visibility === 'private') return skip('private')
 
   // A handle resolves to only one DID, so take it from any other community that still has it.
-  if (stored?.handle !== handle) await dropHandle(db, handle)
+  if (stored?.handle !== handle) await replaceRemoteHandleWithDid(db, handle)
   const name_key = `${parts.name}!${parts.domain}`
-  if (stored?.handle !== handle && (await isNameTaken(db, name_key, handle)))
+  if (stored?.handle !== handle && (await isNameOrHandleTaken(db, name_key, handle)))
     return skip('name_taken')
 
   const version = { profile, cid, images: [] }
   const isListed = isOurDomain || profile.allowExternalDiscovery
-  const row = { ...getProfileColumns(version, handle), handle, name_key, purge_at: null }
+  const row = { ...buildColumnValuesFromProfile(version, handle), handle, name_key, purge_at: null }
   if (!isListed) row.visibility = 'unlisted'
   // `listed_at` orders the list of newest communities. It is never later than when we first saw the
   // community, so a false `createdAt` cannot keep a community at the top.
@@ -92,7 +102,7 @@ export async function indexRemoteProfile(
  * Takes a handle away from the community of another server that has it. The community's DID is
  * stored in place of the handle, which hides the community. Its subscriptions are kept.
  */
-async function dropHandle(db: Queries, handle: string): Promise<void> {
+async function replaceRemoteHandleWithDid(db: Queries, handle: string): Promise<void> {
   await db
     .updateTable('communities')
     .set((eb) => ({ handle: eb.ref('did'), name_key: eb.ref('did') }))
@@ -155,14 +165,14 @@ async function hasCreatedPdsAccount(db: Queries, nameKey: string): Promise<boole
  * the community's verified handle. If the record's `name` or `hostedBy` disagrees with the handle,
  * the value from the handle is used.
  */
-function readRemoteProfile(
+function parseRemoteProfileRecord(
   { name, domain }: { name: string; domain: string },
   did: string,
   record: JsonObject,
   createdAt: string,
 ): Profile | undefined {
   const hostedBy = `did:web:${domain}`
-  const profile = readProfile(record, { name, createdAt, createdBy: did, hostedBy })
+  const profile = parseProfileRecord(record, { name, createdAt, createdBy: did, hostedBy })
   if (!profile) return undefined
   const host = /^did:web:([a-z\d.-]+)$/.exec(profile.hostedBy)?.[1]
   const isRelated = host && (`.${host}`.endsWith(`.${domain}`) || domain.endsWith(`.${host}`))

@@ -9,14 +9,14 @@ const PROFILE_URI = /^at:\/\/([^/]+)(?:\/social\.coves\.community\.profile\/self
 export type Reference = { by: 'did' | 'handle' | 'name_key'; value: string }
 
 /** Returns a new community's name, trimmed. Throws a 400 if the name cannot be part of a handle. */
-export function parseName(text: string): string {
+export function parseCommunityName(text: string): string {
   const name = text.trim()
   if (NAME.test(name)) return name
   throw createInvalidRequestError('name must be 1 to 61 ASCII letters, digits and inner hyphens')
 }
 
 /** Builds a community's handle, such as `c-gaming.coves.social`. */
-export function toHandle(name: string, domain: string): string {
+export function buildCommunityHandle(name: string, domain: string): string {
   return `c-${name}.${domain}`.toLowerCase()
 }
 
@@ -38,7 +38,7 @@ export function splitHandle(handle: string): { name: string; domain: string } | 
  * Parses text that identifies a community: a DID, a handle, `name@domain`, a profile's AT URI, or
  * the bare name of a community on this server. Returns undefined for any other text.
  */
-export function readReference(text: string): Reference | undefined {
+export function tryParseCommunityIdentifier(text: string): Reference | undefined {
   const reference = PROFILE_URI.exec(text.trim())?.[1] ?? text.trim()
   // The prefix is checked first because `isDid` is slow for text that is not a DID.
   if (reference.startsWith('did:') && isDid(reference)) return { by: 'did', value: reference }
@@ -49,8 +49,8 @@ export function readReference(text: string): Reference | undefined {
 }
 
 /** Parses a request's `community` parameter. Throws a 400 if it cannot identify a community. */
-export function parseReference(text: string): Reference {
-  const reference = readReference(text)
+export function parseCommunityIdentifier(text: string): Reference {
+  const reference = tryParseCommunityIdentifier(text)
   if (reference) return reference
   throw createInvalidRequestError(
     "community must be a DID, a handle, a name, name@domain or its profile's URI",

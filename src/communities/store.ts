@@ -1,8 +1,12 @@
 import { sql } from 'kysely'
-import { batchCalls, precompile, selectJsonValues } from '../database/batch.js'
+import {
+  createBatchedFunction,
+  precompileQuery,
+  selectValuesFromJsonArray,
+} from '../database/batch.js'
 import type { Database, Queries } from '../database/database.js'
 import type { Visibility } from '../database/schema.js'
-import { getEpochMicros } from './clock.js'
+import { nextMonotonicEpochMicros } from './clock.js'
 import type { Image } from './images/image.js'
 import { readImages, saveImagesAndDeleteUnused } from './images/store.js'
 import type { Reference } from './names.js'
@@ -67,23 +71,24 @@ const OTHER_COLUMNS = [
 ] as const
 
 /** Prepares the queries that find a community by one of its unique columns. */
-function prepareLookups({ read: db, dialect }: Database, by: Reference['by']) {
+function prepareCommunityLookups({ read: db, dialect }: Database, by: Reference['by']) {
   const select = db.selectFrom('communities').select([...SUMMARY_COLUMNS, hidden.as('hidden')])
-  const summaries = precompile<{ list: string }, CommunitySummary & { key: string }>(({ list }) =>
-    select.select(`${by} as key`).where(by, 'in', selectJsonValues(dialect, list)),
+  const summaries = precompileQuery<{ list: string }, CommunitySummary & { key: string }>(
+    ({ list }) =>
+      select.select(`${by} as key`).where(by, 'in', selectValuesFromJsonArray(dialect, list)),
   )
-  const whole = precompile<{ value: string }, Omit<Community, 'profile'> & { record: string }>(
+  const whole = precompileQuery<{ value: string }, Omit<Community, 'profile'> & { record: string }>(
     ({ value }) => select.select(OTHER_COLUMNS).where(by, '=', value),
   )
   return {
-    summary: batchCalls(async (values: string[]) => {
+    summary: createBatchedFunction(async (values: string[]) => {
       const { rows } = await db.executeQuery(
         summaries({ list: JSON.stringify([...new Set(values)]) }),
       )
       const found = new Map(rows.map((row) => [row.key, row]))
       return values.map((value) => found.get(value))
     }),
-    async find(value: string): Promise<Community | undefined> {
+    async findCommunity(value: string): Promise<Community | undefined> {
       const [row] = (await db.executeQuery(whole({ value }))).rows
       return row && { ...row, profile: JSON.parse(row.record) }
     },
@@ -96,27 +101,27 @@ function prepareLookups({ read: db, dialect }: Database, by: Reference['by']) {
  */
 export class CommunityStore {
   readonly #database: Database
-  readonly #by: Record<Reference['by'], ReturnType<typeof prepareLookups>>
+  readonly #by: Record<Reference['by'], ReturnType<typeof prepareCommunityLookups>>
   readonly #instanceDomain: string
 
   constructor(database: Database, instanceDomain: string) {
     this.#database = database
     this.#instanceDomain = instanceDomain
     this.#by = {
-      did: prepareLookups(database, 'did'),
-      handle: prepareLookups(database, 'handle'),
-      name_key: prepareLookups(database, 'name_key'),
+      did: prepareCommunityLookups(database, 'did'),
+      handle: prepareCommunityLookups(database, 'handle'),
+      name_key: prepareCommunityLookups(database, 'name_key'),
     }
   }
 
   /** Finds a community without its profile. Lookups in one event-loop turn share a query. */
-  findSummary(reference: Reference): Promise<CommunitySummary | undefined> {
-    return this.#findByReference(reference, this.#by[reference.by].summary)
+  findCommunitySummary(reference: Reference): Promise<CommunitySummary | undefined> {
+    return this.#findWithLocalDomainFallback(reference, this.#by[reference.by].summary)
   }
 
   /** Finds a community with its profile. */
-  find(reference: Reference): Promise<Community | undefined> {
-    return this.#findByReference(reference, this.#by[reference.by].find)
+  findCommunity(reference: Reference): Promise<Community | undefined> {
+    return this.#findWithLocalDomainFallback(reference, this.#by[reference.by].findCommunity)
   }
 
   /**
@@ -124,7 +129,10 @@ export class CommunityStore {
    * this server. It is then tried as `name!domain`, the key of a community that has a handle under
    * our domain but was indexed from the network.
    */
-  #findByReference<T>({ by, value }: Reference, read: (value: string) => Promise<T | undefined>) {
+  #findWithLocalDomainFallback<T>(
+    { by, value }: Reference,
+    read: (value: string) => Promise<T | undefined>,
+  ) {
     if (by !== 'name_key') return read(value)
     return read(value).then((found) => found ?? read(`${value}!${this.#instanceDomain}`))
   }
@@ -134,8 +142,8 @@ export class CommunityStore {
    * of a community that is about to be stored as our own. If the indexer has already stored that
    * DID from the network, its row does not count.
    */
-  isNameTaken(nameKey: string, handle: string, adopted?: string): Promise<boolean> {
-    return isNameTaken(this.#database.read, nameKey, handle, adopted)
+  isNameOrHandleTaken(nameKey: string, handle: string, adopted?: string): Promise<boolean> {
+    return isNameOrHandleTaken(this.#database.read, nameKey, handle, adopted)
   }
 
   /** Reads the images with these CIDs that are stored for the community with this `id`. */
@@ -148,17 +156,17 @@ export class CommunityStore {
    * stored the same DID as another server's community, that row is reused and keeps its
    * subscribers.
    */
-  insert(
+  insertCommunityIfNameIsFree(
     { did, handle, onPds }: Pick<Community, 'did' | 'handle' | 'onPds'>,
     version: Version,
     listedAt?: number,
   ): Promise<boolean> {
     const name_key = version.profile.name.toLowerCase()
-    const columns = getProfileColumns(version, handle)
+    const columns = buildColumnValuesFromProfile(version, handle)
     const origin = { on_pds: onPds, remote: 0 as const, repo_rev: version.rev ?? null }
     const row = { did, handle, name_key, ...origin, ...columns }
     return this.#database.writeExclusive(async (db) => {
-      if (await isNameTaken(db, name_key, handle, did)) return false
+      if (await isNameOrHandleTaken(db, name_key, handle, did)) return false
       const inserted = await db
         .insertInto('communities')
         .values({
@@ -186,13 +194,13 @@ export class CommunityStore {
    * Stores a new version of a community's profile. Returns false if the community's row was changed
    * or deleted after `community` was read.
    */
-  replace(
+  updateCommunityIfUnchanged(
     community: Community,
     version: Version,
     { transferPending }: Pick<Community, 'transferPending'> = { transferPending: 0 },
   ): Promise<boolean> {
     const { id, did, handle, revision, createdBy, repoRev } = community
-    const { active_at: now, ...columns } = getProfileColumns(version, handle)
+    const { active_at: now, ...columns } = buildColumnValuesFromProfile(version, handle)
     // `active_at` orders communities by latest activity. Never decrease it, even if this server's
     // clock is behind the clock that last set it.
     const active_at = sql<number>`case when active_at > ${now} then active_at else ${now} end`
@@ -217,13 +225,13 @@ export class CommunityStore {
    * Deletes a community, and returns false if there was none. If the community was created on this
    * server, its name cannot be used again.
    */
-  remove(did: string): Promise<boolean> {
+  deleteCommunity(did: string): Promise<boolean> {
     return this.#database.writeExclusive((db) => removeCommunity(db, did))
   }
 }
 
 /** Returns the columns of a community's row that are derived from its profile. */
-export function getProfileColumns({ profile, cid }: Version, handle: string) {
+export function buildColumnValuesFromProfile({ profile, cid }: Version, handle: string) {
   return {
     record: JSON.stringify(profile),
     cid,
@@ -231,7 +239,7 @@ export function getProfileColumns({ profile, cid }: Version, handle: string) {
     visibility: profile.visibility,
     language: profile.language?.toLowerCase() ?? null,
     search_text: buildSearchText(profile, handle),
-    active_at: getEpochMicros(),
+    active_at: nextMonotonicEpochMicros(),
   }
 }
 
@@ -255,7 +263,7 @@ export async function saveCategoriesAndImages(
  * of a community that is about to be stored as our own. If the indexer has already stored that
  * DID from the network, its row does not count.
  */
-export async function isNameTaken(
+export async function isNameOrHandleTaken(
   db: Queries,
   nameKey: string,
   handle: string,

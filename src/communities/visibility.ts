@@ -39,7 +39,7 @@ export const shownVisibility = sql<Visibility>`case
  * Tells whether the caller may see a community. Nobody may see a hidden community, and only its
  * creator may see a private one.
  */
-export function isVisibleTo(
+export function isCommunityVisibleTo(
   caller: string | undefined,
   community: { visibility: Visibility; createdBy: string; hidden: Hidden },
 ): boolean {
@@ -47,7 +47,7 @@ export function isVisibleTo(
 }
 
 /** Creates the 404 for a community that does not exist, or that the caller may not see. */
-export function createCommunityNotFound(
+export function createCommunityNotFoundError(
   error: 'NotFound' | 'CommunityNotFound' = 'NotFound',
 ): XrpcError {
   return new XrpcError(404, error, 'Community not found')

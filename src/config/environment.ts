@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs'
 import { parse } from 'dotenv'
 import { distance } from 'fastest-levenshtein'
 import { OperatorError } from '../lib/errors.js'
-import { type Environment, getVariable, readTextFile } from './reader.js'
+import { type Environment, getUsableEnvValue, readTextFile } from './reader.js'
 import { OVERRIDES, SECRETS, SETTINGS } from './settings.js'
 
 export type { Environment }
@@ -20,16 +20,19 @@ const UNRELATED = /^(INSTANCE_(ID|[GPU]ID|DIR)|DATABASE_USR)$/
  * Merges the `.env` file with the environment. A variable in the environment overrides the same
  * variable in the file, unless its value is empty.
  */
-export function readEnvironment(env: Environment = process.env, path = '.env'): Environment {
+export function mergeEnvironmentWithEnvFile(
+  env: Environment = process.env,
+  path = '.env',
+): Environment {
   const file = existsSync(path) ? readEnvFile(path) : {}
   // A secret can be given as NAME or as NAME_FILE. If the environment has either form, drop both
   // forms from the `.env` file, so that the environment always wins.
   for (const secret of SECRETS) {
     const forms = [secret, `${secret}_FILE`]
-    if (!forms.some((form) => getVariable(env, form))) continue
+    if (!forms.some((form) => getUsableEnvValue(env, form))) continue
     for (const form of forms) delete file[form]
   }
-  const given = Object.entries(env).filter(([name]) => getVariable(env, name))
+  const given = Object.entries(env).filter(([name]) => getUsableEnvValue(env, name))
   return { ...file, ...Object.fromEntries(given) }
 }
 
@@ -55,14 +58,16 @@ function readEnvFile(path: string): Environment {
  * Returns a warning for each variable that seems meant for this server but has no effect, because
  * its name is misspelt or because another setting overrides it.
  */
-export function findIgnoredVariables(env: Environment): string[] {
+export function listWarningsForIgnoredEnvVars(env: Environment): string[] {
   return Object.keys(env)
-    .filter((name) => getVariable(env, name))
-    .flatMap((name) => explainIfIgnored(name, env) ?? [])
+    .filter((name) => getUsableEnvValue(env, name))
+    .flatMap((name) => explainWhyEnvVarIsIgnored(name, env) ?? [])
 }
 
-function explainIfIgnored(name: string, env: Environment): string | undefined {
-  const override = OVERRIDES.find(([winner, loser]) => loser === name && getVariable(env, winner))
+function explainWhyEnvVarIsIgnored(name: string, env: Environment): string | undefined {
+  const override = OVERRIDES.find(
+    ([winner, loser]) => loser === name && getUsableEnvValue(env, winner),
+  )
   if (override) return `${name} is ignored, since ${override[0]} is set too`
   if (KNOWN_VARIABLES.includes(name) || UNRELATED.test(name)) return undefined
   // Only secrets have a NAME_FILE form. To catch that suffix on any other setting, also try the
@@ -77,9 +82,9 @@ function explainIfIgnored(name: string, env: Environment): string | undefined {
  * Returns a warning that proxy variables such as HTTPS_PROXY are ignored, if any is set. One
  * warning covers them all, because they are usually set together.
  */
-export function findProxyWarning(env: Environment): string | undefined {
+export function buildWarningForProxyEnvVars(env: Environment): string | undefined {
   const names = Object.keys(env).filter(
-    (name) => /^(https?|all)_proxy$/i.test(name) && getVariable(env, name),
+    (name) => /^(https?|all)_proxy$/i.test(name) && getUsableEnvValue(env, name),
   )
   if (names.length === 0) return undefined
   return `${names.sort().join(', ')}: ignored. This server connects directly, so that it can check each address; allow it outbound HTTPS and DNS`
@@ -87,12 +92,12 @@ export function findProxyWarning(env: Environment): string | undefined {
 
 /** Returns the setting of which `name` is most likely a misspelling, if there is one. */
 function findSimilarSetting(name: string): string | undefined {
-  const given = normalizeName(name)
-  const countTypos = (setting: string) => distance(given, normalizeName(setting))
+  const given = normalizeEnvVarName(name)
+  const countTypos = (setting: string) => distance(given, normalizeEnvVarName(setting))
   const candidates = KNOWN_VARIABLES.filter(
     (setting) =>
-      hasSameLetters(given, normalizeName(setting)) ||
-      countTypos(setting) <= getMaxTypos(given, setting),
+      areAnagrams(given, normalizeEnvVarName(setting)) ||
+      countTypos(setting) <= getAllowedTypoCount(given, setting),
   )
   return candidates.sort((a, b) => countTypos(a) - countTypos(b))[0]
 }
@@ -102,15 +107,15 @@ function findSimilarSetting(name: string): string | undefined {
  * it. Short settings allow fewer, because changing one letter often gives an unrelated variable:
  * PORT becomes POST, for example.
  */
-function getMaxTypos(given: string, setting: string): number {
-  const { length } = normalizeName(setting.replace(/_FILE$/, ''))
+function getAllowedTypoCount(given: string, setting: string): number {
+  const { length } = normalizeEnvVarName(setting.replace(/_FILE$/, ''))
   if (length >= 14) return 2
   if (length >= 8) return 1
   const hasLetterAddedOrDropped = given.length !== length
   return length >= 6 && hasLetterAddedOrDropped ? 1 : 0
 }
 
-function normalizeName(name: string): string {
+function normalizeEnvVarName(name: string): string {
   return name
     .toUpperCase()
     .replace(/[_.\s-]/g, '')
@@ -118,6 +123,6 @@ function normalizeName(name: string): string {
 }
 
 /** Whether two names differ only in the order of their letters, as when two words are swapped. */
-function hasSameLetters(first: string, second: string): boolean {
+function areAnagrams(first: string, second: string): boolean {
   return [...first].sort().join('') === [...second].sort().join('')
 }

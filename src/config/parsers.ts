@@ -4,7 +4,7 @@ import { homedir } from 'node:os'
 import { join } from 'node:path'
 import { isDid } from '@atproto/did'
 import ipaddr from 'ipaddr.js'
-import { parseIssuer } from '../auth/identity/issuer-url.js'
+import { normalizeIssuerUrl } from '../auth/identity/issuer-url.js'
 import { splitConnectionUrl } from '../database/connection-url.js'
 import type { DatabaseLocation } from '../database/database.js'
 
@@ -17,7 +17,7 @@ export type Parser<T> = ((text: string) => T) & { isList?: boolean }
  */
 export class InvalidValue extends Error {}
 
-function throwExpected(what: string): never {
+function throwInvalidValue(what: string): never {
   throw new InvalidValue(what)
 }
 
@@ -26,7 +26,7 @@ export const parseText: Parser<string> = (value) => value
 export const parseBoolean: Parser<boolean> = (value) => {
   if (/^(true|1)$/i.test(value)) return true
   if (/^(false|0)$/i.test(value)) return false
-  return throwExpected('true or false')
+  return throwInvalidValue('true or false')
 }
 
 /**
@@ -39,7 +39,7 @@ export const isProductionName: Parser<boolean> = (value) => /^prod(uction)?$/i.t
 export function createIntegerParser(min: number, max: number): Parser<number> {
   return (value) => {
     const isInRange = /^\d+$/.test(value) && Number(value) >= min && Number(value) <= max
-    return isInRange ? Number(value) : throwExpected(`a whole number from ${min} to ${max}`)
+    return isInRange ? Number(value) : throwInvalidValue(`a whole number from ${min} to ${max}`)
   }
 }
 
@@ -49,26 +49,26 @@ export const parseCount = createIntegerParser(0, 1_000_000_000)
 export function createChoiceParser<T extends string>(choices: readonly T[]): Parser<T> {
   return (value) =>
     choices.find((choice) => choice === value.toLowerCase()) ??
-    throwExpected(`one of ${choices.join(', ')}`)
+    throwInvalidValue(`one of ${choices.join(', ')}`)
 }
 
 /** Creates a parser for a comma-separated list with at least one item. */
 export function createListParser<T>(parseItem: Parser<T>): Parser<T[]> {
   function parseList(value: string): T[] {
     const items = value.split(',').flatMap((part) => part.trim() || [])
-    if (items.length === 0) throwExpected('a comma-separated list')
+    if (items.length === 0) throwInvalidValue('a comma-separated list')
     try {
       return items.map((item) => parseItem(item))
     } catch (error) {
       if (!(error instanceof InvalidValue)) throw error
-      return throwExpected(`a comma-separated list, each item ${error.message}`)
+      return throwInvalidValue(`a comma-separated list, each item ${error.message}`)
     }
   }
   return Object.assign(parseList, { isList: true })
 }
 
 export const parseDid: Parser<string> = (value) =>
-  isDid(value) ? value : throwExpected('a DID, such as did:web:coves.social')
+  isDid(value) ? value : throwInvalidValue('a DID, such as did:web:coves.social')
 
 /**
  * The longest domain under which communities can have handles. A handle is `<label>.<domain>` and
@@ -82,35 +82,35 @@ export const parseHostName: Parser<string> = (value) => {
     .every((label) => /^(?!-)[a-z\d-]{1,63}(?<!-)$/i.test(label))
   return hasValidLabels && value.length <= MAX_DOMAIN_LENGTH
     ? value.toLowerCase()
-    : throwExpected('a host name, such as coves.social')
+    : throwInvalidValue('a host name, such as coves.social')
 }
 
 export const parseListenHost: Parser<string> = (value) =>
-  /^[\w.:%-]+$/.test(value) ? value : throwExpected('a host name or an IP address')
+  /^[\w.:%-]+$/.test(value) ? value : throwInvalidValue('a host name or an IP address')
 
 export const parseBaseUrl: Parser<string> = (value) =>
-  parseIssuer(value) ?? throwExpected('an http or https URL with no query or password')
+  normalizeIssuerUrl(value) ?? throwInvalidValue('an http or https URL with no query or password')
 
 export const parseOrigin: Parser<string> = (value) => {
   const url = parseBaseUrl(value)
-  return url === new URL(url).origin ? url : throwExpected('a URL with no path')
+  return url === new URL(url).origin ? url : throwInvalidValue('a URL with no path')
 }
 
 /**
  * Parses a WebSocket URL. An `http` or `https` URL is converted to `ws` or `wss`, because a relay's
  * address is usually written as an https URL.
  */
-function parseStreamUrl(value: string): URL | undefined {
+function parseAsWebSocketUrl(value: string): URL | undefined {
   if (!/^(ws|http)s?:\/\/[^\s#@]+$/i.test(value) || !URL.canParse(value)) return undefined
   return new URL(value.replace(/^http/i, 'ws'))
 }
 
 /** Parses the URL of a relay's or a PDS's firehose, and returns its `ws` or `wss` origin. */
 export const parseFirehoseUrl: Parser<string> = (value) => {
-  const url = parseStreamUrl(value.replace(/\/xrpc\/com\.atproto\.sync\.subscribeRepos$/, ''))
+  const url = parseAsWebSocketUrl(value.replace(/\/xrpc\/com\.atproto\.sync\.subscribeRepos$/, ''))
   return url?.pathname === '/' && !url.search
     ? url.origin
-    : throwExpected('the ws or wss origin of a relay or PDS, such as wss://bsky.network')
+    : throwInvalidValue('the ws or wss origin of a relay or PDS, such as wss://bsky.network')
 }
 
 /**
@@ -119,8 +119,8 @@ export const parseFirehoseUrl: Parser<string> = (value) => {
  */
 export const parseJetstreamUrl: Parser<string> = (value) => {
   const url =
-    parseStreamUrl(value) ??
-    throwExpected("a Jetstream's ws or wss URL, such as wss://jetstream.us-east.bsky.network")
+    parseAsWebSocketUrl(value) ??
+    throwInvalidValue("a Jetstream's ws or wss URL, such as wss://jetstream.us-east.bsky.network")
   return url.href
 }
 
@@ -128,7 +128,7 @@ export const parseDatabaseUrl: Parser<DatabaseLocation> = (value) => {
   const path = /^sqlite:(?:\/\/)?(.+)$/.exec(value)?.[1]
   if (path) return { dialect: 'sqlite', path: expandHomeFolder(path) }
   if (/^postgres(ql)?:\/\//.test(value)) return { dialect: 'postgres', url: value }
-  return throwExpected('sqlite:<path> or a postgres:// URL')
+  return throwInvalidValue('sqlite:<path> or a postgres:// URL')
 }
 
 /**
@@ -143,12 +143,12 @@ function expandHomeFolder(path: string): string {
 export const parseRedisUrl: Parser<string> = (value) =>
   /^rediss?:\/\//.test(value) && URL.canParse(splitConnectionUrl(value).address)
     ? value
-    : throwExpected('a redis:// or rediss:// URL')
+    : throwInvalidValue('a redis:// or rediss:// URL')
 
 export const parseEncryptionKey: Parser<Buffer> = (value) =>
   /^[\w+/-]{43}=?$/.test(value)
     ? Buffer.from(value, 'base64')
-    : throwExpected('32 bytes in base64; make one with: openssl rand -base64 32')
+    : throwInvalidValue('32 bytes in base64; make one with: openssl rand -base64 32')
 
 /**
  * Parses `TRUST_PROXY`. Returns either the number of proxies in front of the server, or a list of
@@ -162,5 +162,5 @@ export const parseProxies: Parser<number | string[]> = (value) => {
     /[.:]/.test(range) && (ipaddr.isValid(range) || ipaddr.isValidCIDR(range))
   return ranges.every(isRange)
     ? ranges
-    : throwExpected('true, false, a number of proxies, or their addresses or CIDR ranges')
+    : throwInvalidValue('true, false, a number of proxies, or their addresses or CIDR ranges')
 }

@@ -9,7 +9,7 @@ export type Environment = Record<string, string | undefined>
  * Returns an environment variable's trimmed value. Returns undefined if the variable is unset or
  * empty, or if Kubernetes generated it.
  */
-export function getVariable(env: Environment, name: string): string | undefined {
+export function getUsableEnvValue(env: Environment, name: string): string | undefined {
   const value = env[name]?.trim()
   if (!value) return undefined
   // For each Service in a namespace, Kubernetes sets <SERVICE>_PORT=tcp://… in every pod. Such a
@@ -25,7 +25,7 @@ export function getVariable(env: Environment, name: string): string | undefined 
 export class SettingReader {
   /** The names of the settings that have been read so far. */
   readonly names: string[] = []
-  /** The names of the settings that have been read with `readSecret`. */
+  /** The names of the settings that have been read with `readSecretFromEnvOrFile`. */
   readonly secrets: string[] = []
   /** Pairs of environment variable names. When `winner` is set, `loser` is ignored. */
   readonly overrides: [winner: string, loser: string][] = []
@@ -36,11 +36,11 @@ export class SettingReader {
   }
 
   /** Reads and parses a setting. If it is not set, `fallback` is parsed in its place. */
-  read<T>(name: string, parse: Parser<T>, fallback: string): T
-  read<T>(name: string, parse: Parser<T>): T | undefined
-  read<T>(name: string, parse: Parser<T>, fallback?: string): T | undefined {
+  readSetting<T>(name: string, parse: Parser<T>, fallback: string): T
+  readSetting<T>(name: string, parse: Parser<T>): T | undefined
+  readSetting<T>(name: string, parse: Parser<T>, fallback?: string): T | undefined {
     this.names.push(name)
-    const text = getVariable(this.#env, name)
+    const text = getUsableEnvValue(this.#env, name)
     if (text !== undefined) return parseOrThrowOperatorError(text, parse, `${name} must be`)
     if (fallback === undefined) return undefined
     const problem = `${name} must be set, since its default ${fallback} is not`
@@ -51,15 +51,15 @@ export class SettingReader {
    * Reads and parses a secret setting. The value comes from the variable `name`, or else from the
    * file whose path is in `<name>_FILE`, or else from `fallback`.
    */
-  readSecret<T>(name: string, parse: Parser<T>, fallback: string): T
-  readSecret<T>(name: string, parse: Parser<T>): T | undefined
-  readSecret<T>(name: string, parse: Parser<T>, fallback?: string): T | undefined {
+  readSecretFromEnvOrFile<T>(name: string, parse: Parser<T>, fallback: string): T
+  readSecretFromEnvOrFile<T>(name: string, parse: Parser<T>): T | undefined
+  readSecretFromEnvOrFile<T>(name: string, parse: Parser<T>, fallback?: string): T | undefined {
     const fileVariable = `${name}_FILE`
     this.secrets.push(name)
     this.overrides.push([name, fileVariable])
-    const path = getVariable(this.#env, fileVariable)
-    if (path === undefined || getVariable(this.#env, name)) {
-      return this.read(name, parse, fallback as string)
+    const path = getUsableEnvValue(this.#env, fileVariable)
+    if (path === undefined || getUsableEnvValue(this.#env, name)) {
+      return this.readSetting(name, parse, fallback as string)
     }
     const text = readSecretFile(path, name, parse.isList)
     return parseOrThrowOperatorError(text, parse, `${fileVariable}'s text must be`)

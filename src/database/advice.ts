@@ -69,8 +69,8 @@ export const REDIS_ADVICE: AdviceTable = [
 ]
 
 /** Looks up the advice for an error's innermost cause. */
-export function findAdvice(table: AdviceTable, error: Error): string | undefined {
-  if (error.cause instanceof Error) return findAdvice(table, error.cause)
+export function findAdviceForError(table: AdviceTable, error: Error): string | undefined {
+  if (error.cause instanceof Error) return findAdviceForError(table, error.cause)
   const text = `${(error as NodeJS.ErrnoException).code} ${error.message}`
   return table.find(([pattern]) => pattern.test(text))?.[1]
 }

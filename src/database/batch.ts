@@ -38,7 +38,7 @@ export async function* readInBatches<Tables, From extends keyof Tables, Row>(
  * limit itself to `size` rows. Each run is committed separately. Resolves to the total number of
  * rows changed.
  */
-export async function writeInBatches(
+export async function repeatBatchWriteUntilDone(
   database: Database,
   query: CompiledQuery,
   size: number,
@@ -83,13 +83,13 @@ interface Call<Item, Result> {
  * Only one batch runs at a time. A call that arrives meanwhile waits for the next batch, so its
  * result is never read from before the call was made.
  */
-export function batchCalls<Item, Result>(
+export function createBatchedFunction<Item, Result>(
   run: (items: Item[]) => Promise<Result[]>,
 ): (item: Item) => Promise<Result> {
   const waiting: Call<Item, Result>[] = []
   let isDraining = false
 
-  async function runWaitingCalls(): Promise<void> {
+  async function runQueuedCallsInBatches(): Promise<void> {
     while (waiting.length > 0) {
       const calls = waiting.splice(0, MAX_BATCH)
       try {
@@ -112,7 +112,7 @@ export function batchCalls<Item, Result>(
       isDraining = true
       // Start the batch only after all pending promise callbacks have run, so that any calls from
       // those callbacks join this batch.
-      queueMicrotask(() => process.nextTick(runWaitingCalls))
+      queueMicrotask(() => process.nextTick(runQueuedCallsInBatches))
     })
 }
 
@@ -123,7 +123,7 @@ type ColumnType = 'text' | 'bigint'
  * PostgreSQL's planner how many to expect. The planner otherwise assumes 100, and may scan a whole
  * table instead of using an index.
  */
-function buildArrayLengthLimit(json: string | Expression<string>) {
+function buildSqlLimitFromArray(json: string | Expression<string>) {
   return sql`limit json_array_length(${json}::json)`
 }
 
@@ -132,21 +132,21 @@ function buildArrayLengthLimit(json: string | Expression<string>) {
  * a single parameter, so one prepared statement works for arrays of any length. On PostgreSQL, the
  * query fails if a string in the array contains a NUL or an unpaired surrogate.
  */
-export function selectJsonValues<Value = string>(
+export function selectValuesFromJsonArray<Value = string>(
   dialect: Dialect,
   json: string | Expression<string>,
   type: ColumnType = 'text',
 ): RawBuilder<Value> {
   return dialect === 'sqlite'
     ? sql`(select value from json_each(${json}))`
-    : sql`(select json_array_elements_text(${json}::json)::${sql.raw(type)} ${buildArrayLengthLimit(json)})`
+    : sql`(select json_array_elements_text(${json}::json)::${sql.raw(type)} ${buildSqlLimitFromArray(json)})`
 }
 
 /**
  * Builds a subquery that turns a JSON array of objects into rows. `columns` names the properties
  * that become columns, in order, and gives their SQL types.
  */
-export function selectJsonRows<Row>(
+export function selectRowsFromJsonArray<Row>(
   dialect: Dialect,
   json: string | Expression<string>,
   columns: Record<keyof Row & string, ColumnType>,
@@ -158,7 +158,7 @@ export function selectJsonRows<Row>(
   }
   const definitions = entries.map(([name, type]) => `"${name}" ${type}`)
   return sql`(select * from json_to_recordset(${json}::json) as r (${sql.raw(definitions.join())})
-    ${buildArrayLengthLimit(json)})`
+    ${buildSqlLimitFromArray(json)})`
 }
 
 /**
@@ -180,7 +180,7 @@ type Slots<Args> = { [Name in keyof Args]: Expression<Args[Name]> }
  * for frequent queries, because Kysely takes longer to build a simple query than SQLite takes to
  * run it.
  */
-export function precompile<Args extends object, Row>(
+export function precompileQuery<Args extends object, Row>(
   build: (slots: Slots<Args>) => Compilable<Row>,
 ): (args: Args) => CompiledQuery<Row> {
   const slots = new Proxy({}, { get: (_, name: string) => sql.val(new Slot(name)) })

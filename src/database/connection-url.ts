@@ -9,7 +9,7 @@ export interface ConnectionUrl {
 
 /** Splits a URL into the address of the server and the parameters of the connection. */
 export function splitConnectionUrl(url: string): ConnectionUrl {
-  const escapedUrl = escapePassword(url)
+  const escapedUrl = percentEncodePasswordInUrl(url)
   const queryStart = escapedUrl.search(/[?#]|$/)
   return {
     address: escapedUrl.slice(0, queryStart).replaceAll(' ', '%20'),
@@ -22,7 +22,7 @@ export function splitConnectionUrl(url: string): ConnectionUrl {
  * `/`, `?` or `#` in the password as the end of the host, and would then use part of the password
  * as the host or the port.
  */
-function escapePassword(url: string): string {
+function percentEncodePasswordInUrl(url: string): string {
   const [, schemeAndUser, rest] = /^(\w+:\/\/[^:/?#[]*:)(.*)$/s.exec(url) ?? []
   if (!schemeAndUser || !rest) return url
 
@@ -54,7 +54,7 @@ function isPercentEncoded(text: string): boolean {
 }
 
 /**
- * The parameters in a URL's query string. Reading a parameter with `take` removes it, so the ones
+ * The parameters in a URL's query string. Reading a parameter with `takeParameter` removes it, so the ones
  * left at the end can be reported as unsupported.
  */
 export class UrlParameters {
@@ -80,7 +80,7 @@ export class UrlParameters {
    * Removes the URL parameters with these names, and returns the first of their values that is not
    * empty.
    */
-  take(...names: string[]): string | undefined {
+  takeParameter(...names: string[]): string | undefined {
     const value = names.map((name) => this.#values.get(name)).find(Boolean)
     for (const name of names) this.#values.delete(name)
     return value
@@ -90,11 +90,11 @@ export class UrlParameters {
    * Removes a URL parameter and returns its value as a number. If the value is not a number, this
    * records a warning and returns undefined.
    */
-  takeNumber(name: string): number | undefined {
-    const value = this.take(name)
+  takeNumericParameter(name: string): number | undefined {
+    const value = this.takeParameter(name)
     if (value === undefined) return undefined
     if (/^\s*-?\d+(\.\d+)?\s*$/.test(value)) return Number(value)
-    this.addWarning(name, 'is ignored, because its value is not a number')
+    this.addParameterWarning(name, 'is ignored, because its value is not a number')
     return undefined
   }
 
@@ -102,7 +102,7 @@ export class UrlParameters {
    * Records a warning about a URL parameter. If `name` does not look like a parameter's name, the
    * warning leaves it out, because it may be a piece of a password.
    */
-  addWarning(name: string, problem: string): void {
+  addParameterWarning(name: string, problem: string): void {
     const subject = /^[\w.;[\]-]{1,40}$/.test(name) ? `the parameter ${name}` : 'a parameter'
     this.warnings.push(`${subject} ${problem}`)
   }

@@ -107,7 +107,7 @@ export function isProgrammingError(error: unknown): boolean {
  * Wraps a database driver's error in a 503 error. An error that indicates a bug in the code, such
  * as a TypeError, is returned unchanged, so that the client gets a 500.
  */
-export function toStoreError(error: unknown): Error {
+export function toStoreUnavailableUnlessBug(error: unknown): Error {
   return isProgrammingError(error) ? (error as Error) : storeUnavailable(error)
 }
 
@@ -129,7 +129,7 @@ export function hasChangedRows({ numAffectedRows = 0n }: QueryResult<unknown>): 
  * Returns a random secret that is stored in the database, so that all server processes use the same
  * one. The first process to ask for the secret creates it.
  */
-export async function getSharedSecret(
+export async function readOrCreateSharedSecret(
   database: Database,
   name: 'dpop_nonce_secret' | 'image_link_secret',
 ): Promise<string> {
@@ -143,5 +143,5 @@ export async function getSharedSecret(
       .onConflict((conflict) => conflict.doNothing())
       .compile(),
   )
-  return getSharedSecret(database, name)
+  return readOrCreateSharedSecret(database, name)
 }

@@ -55,7 +55,7 @@ export class OldServerMayRun extends OperatorError {
  * with this server's.
  */
 export async function readMigrationStatus(db: Queries, dialect: Dialect): Promise<Format> {
-  const tables = await queryNames(
+  const tables = await queryNameColumn(
     db,
     dialect === 'sqlite'
       ? sql`select lower(name) as name from sqlite_schema`
@@ -88,7 +88,7 @@ export async function assertNoUnknownMigrations(db: Queries): Promise<void> {
  * Kysely's Migrator is not used, because it inspects every schema in the database, and fails if
  * another program drops a schema during that inspection.
  */
-export async function migrate(
+export async function applyPendingMigrations(
   db: Queries,
   dialect: Dialect,
   onProgress?: (line: string) => void,
@@ -139,10 +139,10 @@ function isUnknownMigration(name: string): boolean {
 }
 
 function readAppliedMigrationNames(db: Queries): Promise<string[]> {
-  return queryNames(db, sql`select name from ${sql.table(HISTORY)} order by name`)
+  return queryNameColumn(db, sql`select name from ${sql.table(HISTORY)} order by name`)
 }
 
-async function queryNames(db: Queries, query: RawBuilder<unknown>): Promise<string[]> {
+async function queryNameColumn(db: Queries, query: RawBuilder<unknown>): Promise<string[]> {
   const { rows } = await query.$castTo<{ name: string }>().execute(db)
   return rows.map(({ name }) => name)
 }

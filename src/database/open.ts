@@ -1,6 +1,6 @@
 import type { Redis } from 'ioredis'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
-import { findAdvice, POSTGRES_ADVICE } from './advice.js'
+import { findAdviceForError, POSTGRES_ADVICE } from './advice.js'
 import {
   type Database,
   type DatabaseLocation,
@@ -53,8 +53,8 @@ export async function explainDatabaseError(
   const cause = describeRootCause(error).trim()
   const advice =
     location.dialect === 'sqlite'
-      ? (await import('./sqlite/open.js')).findSqliteAdvice(error, location.path)
-      : findAdvice(POSTGRES_ADVICE, error)
+      ? (await import('./sqlite/open.js')).suggestFixForSqliteError(error, location.path)
+      : findAdviceForError(POSTGRES_ADVICE, error)
   return advice ? `${cause}. ${advice}` : cause
 }
 
@@ -62,7 +62,10 @@ export async function explainDatabaseError(
  * Opens the database, and also Redis if `redisUrl` is set. If either fails to open, neither is left
  * open.
  */
-export async function openStores(config: StoreSettings, options?: OpenOptions): Promise<Stores> {
+export async function openDatabaseAndRedis(
+  config: StoreSettings,
+  options?: OpenOptions,
+): Promise<Stores> {
   const database = await openDatabase(config.database, options)
   let redis: Redis | undefined
   function close(): Promise<void> {

@@ -1,10 +1,10 @@
 import { isIP } from 'node:net'
 import type { Redis, RedisOptions } from 'ioredis'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
-import { findAdvice, REDIS_ADVICE } from './advice.js'
+import { findAdviceForError, REDIS_ADVICE } from './advice.js'
 import { splitConnectionUrl } from './connection-url.js'
 import { isProgrammingError, type OpenOptions } from './database.js'
-import { takeTlsOptions } from './tls.js'
+import { extractTlsOptionsFromUrl } from './tls.js'
 
 export const REDIS_TIMING = { connectTimeoutMs: 2000, commandTimeoutMs: 1000, reconnectMs: 200 }
 
@@ -50,7 +50,7 @@ export async function openRedis(
     if (isProgrammingError(error)) throw error
     const failure = connectionError ?? (error as Error)
     const cause = describeRootCause(failure).trim().replace(/\.$/, '')
-    const advice = findAdvice(REDIS_ADVICE, failure)
+    const advice = findAdviceForError(REDIS_ADVICE, failure)
     throw new OperatorError(`REDIS_URL cannot be opened: ${cause}${advice ? `. ${advice}` : ''}`)
   }
 }
@@ -64,9 +64,12 @@ function parseRedisUrl(url: string) {
   const { protocol, hostname } = new URL(address)
   // In ioredis, a value such as tls=RedisCloudFixed names a built-in set of CA certificates.
   const profile = parameters.remaining.find((pair) => pair.join('=').startsWith('tls=RedisCloud'))
-  if (profile) parameters.take('tls')
+  if (profile) parameters.takeParameter('tls')
 
-  const options = takeTlsOptions(parameters, protocol === 'rediss:' || profile !== undefined)
+  const options = extractTlsOptionsFromUrl(
+    parameters,
+    protocol === 'rediss:' || profile !== undefined,
+  )
   // Node sends the host name in the TLS handshake (SNI) only if `servername` is set. A hosted Redis
   // service may need that name to route the connection.
   const servername = isIP(hostname.replace(/^\[|\]$/g, '')) ? undefined : hostname

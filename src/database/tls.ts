@@ -40,30 +40,31 @@ const NO_REQUEST = ['sslcompression', 'sslsni', 'sslcertmode', 'sslkeylogfile', 
  * false if they turn TLS off, and undefined if they neither ask for TLS nor turn it off. Pass true
  * for `isRequired` if another part of the URL, such as its scheme, asks for TLS.
  */
-export function takeTlsOptions(
+export function extractTlsOptionsFromUrl(
   parameters: UrlParameters,
   isRequired: boolean,
 ): ConnectionOptions | false | undefined {
   // In each call, the first name is libpq's. Any others are aliases for the same parameter, which
   // Python's Redis client and other drivers use.
   const files = {
-    ca: parameters.take('sslrootcert', 'ssl_ca_certs', 'sslca'),
-    cert: parameters.take('sslcert', 'ssl_certfile'),
-    key: parameters.take('sslkey', 'ssl_keyfile'),
-    crl: parameters.take('sslcrl'),
+    ca: parameters.takeParameter('sslrootcert', 'ssl_ca_certs', 'sslca'),
+    cert: parameters.takeParameter('sslcert', 'ssl_certfile'),
+    key: parameters.takeParameter('sslkey', 'ssl_keyfile'),
+    crl: parameters.takeParameter('sslcrl'),
   }
-  const passphrase = parameters.take('sslpassword')
-  const minVersion = takeTlsVersion(parameters, 'ssl_min_protocol_version')
-  const maxVersion = takeTlsVersion(parameters, 'ssl_max_protocol_version')
-  const statedMode = takeSslMode(parameters, files.ca !== undefined)
-  const switchedMode = takeModeFromOnOffParameters(parameters)
-  const hasUnknownRequest = takeUnknownTlsRequests(parameters, statedMode === 'disable')
+  const passphrase = parameters.takeParameter('sslpassword')
+  const minVersion = extractTlsVersionFromUrl(parameters, 'ssl_min_protocol_version')
+  const maxVersion = extractTlsVersionFromUrl(parameters, 'ssl_max_protocol_version')
+  const statedMode = extractSslModeFromUrl(parameters, files.ca !== undefined)
+  const switchedMode = extractSslModeFromBooleanParams(parameters)
+  const hasUnknownRequest = inferTlsFromUnknownParams(parameters, statedMode === 'disable')
   const hasDetails = [...Object.values(files), passphrase, minVersion, maxVersion].some(Boolean)
 
   // `sslmode` normally decides the mode. But `sslmode=disable` is overridden if anything else in
   // the URL asks for TLS.
   let mode = statedMode
-  if (mode === undefined || mode === 'disable') mode = getStrictestMode([statedMode, switchedMode])
+  if (mode === undefined || mode === 'disable')
+    mode = getStrictestSslMode([statedMode, switchedMode])
   const isImplied = isRequired || hasUnknownRequest || (hasDetails && statedMode !== 'disable')
   if (isImplied && (mode === undefined || mode === 'disable')) mode = 'verify-full'
   // `sslrootcert=system` trusts the public certificate authorities, from which anyone can get a
@@ -73,7 +74,10 @@ export function takeTlsOptions(
   if (mode === undefined) return undefined
   if (mode === 'disable') return false
   if (statedMode === 'disable') {
-    parameters.addWarning('sslmode', 'is ignored, because another part of the URL asks for TLS')
+    parameters.addParameterWarning(
+      'sslmode',
+      'is ignored, because another part of the URL asks for TLS',
+    )
   }
 
   const options: ConnectionOptions = {}
@@ -94,9 +98,9 @@ export function takeTlsOptions(
  * certificate, unless the URL has `uselibpqcompat=true`. And `allow` and `prefer` never fall back
  * to a connection without TLS.
  */
-function takeSslMode(parameters: UrlParameters, hasCaFile: boolean): Mode | undefined {
-  const followsLibpq = parameters.take('uselibpqcompat') === 'true'
-  const value = parameters.take('sslmode')?.toLowerCase()
+function extractSslModeFromUrl(parameters: UrlParameters, hasCaFile: boolean): Mode | undefined {
+  const followsLibpq = parameters.takeParameter('uselibpqcompat') === 'true'
+  const value = parameters.takeParameter('sslmode')?.toLowerCase()
   switch (value) {
     case undefined:
     case 'disable':
@@ -110,13 +114,16 @@ function takeSslMode(parameters: UrlParameters, hasCaFile: boolean): Mode | unde
       return hasCaFile ? 'verify-ca' : 'no-verify'
     case 'allow':
     case 'prefer':
-      parameters.addWarning(
+      parameters.addParameterWarning(
         'sslmode',
         'is taken to require TLS: there is no fallback to plain text',
       )
       return followsLibpq && value === 'prefer' ? 'no-verify' : 'verify-full'
     default:
-      parameters.addWarning('sslmode', 'has an unknown value, and is taken to mean verify-full')
+      parameters.addParameterWarning(
+        'sslmode',
+        'has an unknown value, and is taken to mean verify-full',
+      )
       return 'verify-full'
   }
 }
@@ -126,11 +133,11 @@ function takeSslMode(parameters: UrlParameters, hasCaFile: boolean): Mode | unde
  * mode that they ask for. It knows the spellings of node-postgres, ioredis, libpq and Python's
  * Redis client.
  */
-function takeModeFromOnOffParameters(parameters: UrlParameters): Mode | undefined {
+function extractSslModeFromBooleanParams(parameters: UrlParameters): Mode | undefined {
   const modes: Mode[] = []
   for (const [name, value] of parameters.remaining) {
     if (!SWITCHES.includes(name)) continue
-    parameters.take(name)
+    parameters.takeParameter(name)
     const skipsChecks = name === 'ssl_cert_reqs' ? /^(cert_)?none$/i : /^no-verify$/i
     if (skipsChecks.test(value)) {
       modes.push('no-verify')
@@ -139,10 +146,10 @@ function takeModeFromOnOffParameters(parameters: UrlParameters): Mode | undefine
     } else {
       modes.push('verify-full')
       if (!ON.test(value))
-        parameters.addWarning(name, 'has an unknown value, and is taken to ask for TLS')
+        parameters.addParameterWarning(name, 'has an unknown value, and is taken to ask for TLS')
     }
   }
-  return getStrictestMode(modes)
+  return getStrictestSslMode(modes)
 }
 
 /**
@@ -150,32 +157,36 @@ function takeModeFromOnOffParameters(parameters: UrlParameters): Mode | undefine
  * Returns true if any of them seems to ask for TLS. If the URL has `sslmode=disable`
  * (`isDisabled`), a parameter counts only if its value clearly means "on", such as `true`.
  */
-function takeUnknownTlsRequests(parameters: UrlParameters, isDisabled: boolean): boolean {
+function inferTlsFromUnknownParams(parameters: UrlParameters, isDisabled: boolean): boolean {
   let isRequested = false
   for (const [name, value] of parameters.remaining) {
     if (!ABOUT_TLS.test(name) || NO_REQUEST.includes(name)) continue
-    if (parameters.take(name) === undefined) continue
+    if (parameters.takeParameter(name) === undefined) continue
     // A parameter such as `sslVerify=false` turns off only the certificate check. It still implies
     // that TLS is wanted.
     const turnsTlsOff = OFF.test(value) && !/verif|reject|check|cert/i.test(name)
     if (isDisabled ? ON.test(value) : !turnsTlsOff) {
       isRequested = true
-      parameters.addWarning(name, 'is not understood, except as a request for TLS')
+      parameters.addParameterWarning(name, 'is not understood, except as a request for TLS')
     } else {
-      parameters.addWarning(name, 'is not supported, and is ignored')
+      parameters.addParameterWarning(name, 'is not supported, and is ignored')
     }
   }
   return isRequested
 }
 
-function getStrictestMode(modes: (Mode | undefined)[]): Mode | undefined {
+function getStrictestSslMode(modes: (Mode | undefined)[]): Mode | undefined {
   return MODES.findLast((mode) => modes.includes(mode))
 }
 
-function takeTlsVersion(parameters: UrlParameters, name: string): SecureVersion | undefined {
-  const value = parameters.take(name)?.toLowerCase()
+function extractTlsVersionFromUrl(
+  parameters: UrlParameters,
+  name: string,
+): SecureVersion | undefined {
+  const value = parameters.takeParameter(name)?.toLowerCase()
   const version = TLS_VERSIONS.find((known) => known.toLowerCase() === value)
-  if (value && !version) parameters.addWarning(name, 'is ignored: it must be TLSv1.2 or TLSv1.3')
+  if (value && !version)
+    parameters.addParameterWarning(name, 'is ignored: it must be TLSv1.2 or TLSv1.3')
   return version
 }
 

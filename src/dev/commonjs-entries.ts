@@ -25,16 +25,16 @@ export function writeCommonJsEntries(): void {
     const types = [IGNORE_NEXT_LINE, `export * from ${esModule}`]
     // Re-export a default export explicitly. In the type declarations, `export *` omits it. In the
     // CommonJS file, tools that find exports by reading the source need to see `exports.default`.
-    if (/^export default /m.test(readFileSync(toTypesPath(entry.import), 'utf8'))) {
+    if (/^export default /m.test(readFileSync(toDeclarationFilePath(entry.import), 'utf8'))) {
       code.push(`exports.default = require(${esModule}).default`)
       types.push(IGNORE_NEXT_LINE, `export { default } from ${esModule}`)
     }
     writeFileSync(entry.require, `${code.join('\n')}\n`)
-    writeFileSync(toTypesPath(entry.require), `${types.join('\n')}\n`)
+    writeFileSync(toDeclarationFilePath(entry.require), `${types.join('\n')}\n`)
   }
 }
 
 /** Returns the path of a compiled file's type declarations: `a.d.ts` for `a.js`, `a.d.cts` for `a.cjs`. */
-export function toTypesPath(path: string): string {
+export function toDeclarationFilePath(path: string): string {
   return path.replace(/\.(c?)js$/, '.d.$1ts')
 }

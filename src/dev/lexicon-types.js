@@ -26,7 +26,7 @@ export class InvalidLexiconError extends Error {}
  * already up to date, it is not written, because that would trigger a needless recompile.
  */
 export function writeLexiconTypes() {
-  const source = generateTypes('lexicons')
+  const source = generateTypesFromLexicons('lexicons')
   const isCurrent = existsSync(TYPES_FILE) && readFileSync(TYPES_FILE, 'utf8') === source
   if (!isCurrent) writeFileSync(TYPES_FILE, source)
 }
@@ -36,7 +36,7 @@ export function writeLexiconTypes() {
  * definition, and the input and output types of each XRPC method.
  * @param {string} folder
  */
-export function generateTypes(folder) {
+export function generateTypesFromLexicons(folder) {
   const paths = readdirSync(folder, { recursive: true, encoding: 'utf8' }).sort()
   const lexicons = paths
     .filter((path) => path.endsWith('.json'))
@@ -48,9 +48,9 @@ export function generateTypes(folder) {
     for (const [name, definition] of Object.entries(defs)) {
       const comment = formatDocComment(definition.description)
       if (definition.type === 'query' || definition.type === 'procedure') {
-        methods.push(`${comment}'${id}': ${toMethodType(definition, id)}`)
+        methods.push(`${comment}'${id}': ${formatXrpcMethodType(definition, id)}`)
       } else if (name !== 'main' || definition.type === 'object' || definition.type === 'record') {
-        const typeName = toTypeName(`#${name}`, id)
+        const typeName = lexiconRefToTypeName(`#${name}`, id)
         types.push(`${comment}export type ${typeName} = ${toTypeScriptType(definition, id)}`)
       }
     }
@@ -81,17 +81,20 @@ function readLexicon(file) {
  * @param {LexXrpcQuery | LexXrpcProcedure} method
  * @param {string} id The NSID of the lexicon that holds the method.
  */
-function toMethodType(method, id) {
+function formatXrpcMethodType(method, id) {
   const input = method.type === 'query' ? method.parameters : method.input?.schema
   const inputType = input ? toTypeScriptType(input, id, { hasDefaults: true }) : 'undefined'
-  return formatBracedBlock([`input: ${inputType}`, `output: ${toOutputType(method.output, id)}`])
+  return formatBracedBlock([
+    `input: ${inputType}`,
+    `output: ${formatXrpcOutputType(method.output, id)}`,
+  ])
 }
 
 /**
  * @param {LexXrpcBody | undefined} output
  * @param {string} id The NSID of the lexicon that holds the method.
  */
-function toOutputType(output, id) {
+function formatXrpcOutputType(output, id) {
   if (!output) return 'undefined'
   return output.schema ? toTypeScriptType(output.schema, id) : 'Uint8Array'
 }
@@ -107,14 +110,14 @@ function toTypeScriptType(field, id, { hasDefaults = false } = {}) {
   if ('enum' in field && field.enum) return field.enum.map((v) => JSON.stringify(v)).join(' | ')
   switch (field.type) {
     case 'ref':
-      return toTypeName(field.ref, id)
+      return lexiconRefToTypeName(field.ref, id)
     case 'union':
-      return field.refs.map((ref) => toTypeName(ref, id)).join(' | ') || 'unknown'
+      return field.refs.map((ref) => lexiconRefToTypeName(ref, id)).join(' | ') || 'unknown'
     case 'record':
       return toTypeScriptType(field.record, id)
     case 'object':
     case 'params':
-      return toObjectType(field, id, hasDefaults)
+      return formatTypeScriptObjectType(field, id, hasDefaults)
     case 'array':
       return `Array<${toTypeScriptType(field.items, id)}>`
     case 'integer':
@@ -134,7 +137,7 @@ function toTypeScriptType(field, id, { hasDefaults = false } = {}) {
  * @param {string} id The NSID of the lexicon that holds the object.
  * @param {boolean} hasDefaults Whether a property that has a default value is always present.
  */
-function toObjectType(object, id, hasDefaults) {
+function formatTypeScriptObjectType(object, id, hasDefaults) {
   const members = Object.entries(object.properties).map(([name, property]) => {
     const isPresent = object.required?.includes(name) || (hasDefaults && 'default' in property)
     const isNullable = 'nullable' in object && object.nullable?.includes(name)
@@ -151,7 +154,7 @@ function toObjectType(object, id, hasDefaults) {
  * @param {string} reference
  * @param {string} id The NSID that a reference of the form `#name` belongs to.
  */
-function toTypeName(reference, id) {
+function lexiconRefToTypeName(reference, id) {
   const [nsid, name = 'main'] = reference.split('#')
   const lastSegment = (nsid || id).split('.').at(-1) ?? ''
   const words = [lastSegment, name].filter((word) => word !== 'defs' && word !== 'main')

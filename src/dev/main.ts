@@ -4,7 +4,7 @@ import { randomBytes } from 'node:crypto'
 import type { AddressInfo } from 'node:net'
 import { fileURLToPath } from 'node:url'
 import type { DestinationStream } from 'pino'
-import { readEnvironment } from '../config/environment.js'
+import { mergeEnvironmentWithEnvFile } from '../config/environment.js'
 import { fetchOptions, loadConfig } from '../config.js'
 import { OperatorError } from '../lib/errors.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
@@ -12,7 +12,7 @@ import { fetchDevTokenAndPlcUrl, startDevNetwork } from './network.js'
 
 const [script, ...args] = process.argv.slice(2)
 try {
-  if (script === 'token') await printToken()
+  if (script === 'token') await fetchAndPrintDevToken()
   else if (script === 'check-token') await runCheckTokenCommand()
   else await serveWithTestUsers()
 } catch (error) {
@@ -21,7 +21,7 @@ try {
   process.exit(1)
 }
 
-async function printToken(): Promise<void> {
+async function fetchAndPrintDevToken(): Promise<void> {
   const { token } = await fetchDevTokenAndPlcUrl(args[0]?.trim().toLowerCase())
   console.log(token)
 }
@@ -42,7 +42,7 @@ async function serveWithTestUsers(): Promise<void> {
   process.once('disconnect', () => process.exit())
   process.channel?.unref()
 
-  const environment = readEnvironment()
+  const environment = mergeEnvironmentWithEnvFile()
   const configured = loadConfig(environment)
   if (configured.production) throw new OperatorError('npm run dev is not for production')
   const { fetch } = new GuardedFetcher(fetchOptions(configured))
@@ -53,8 +53,11 @@ async function serveWithTestUsers(): Promise<void> {
   const config = loadConfig({ ...environment, PLC_DIRECTORY_URL: network.plcUrl })
   // Importing the server loads the lexicons, and throws if one is invalid. Import it here and not
   // at the top of the file, so that this script can catch the error and print a one-line message.
-  const { serve } = await import('../commands/serve.js')
-  const app = await serve(config, { development: true, logStream: await createReadableLogStream() })
+  const { startServerWithGracefulShutdown } = await import('../commands/serve.js')
+  const app = await startServerWithGracefulShutdown(config, {
+    development: true,
+    logStream: await createPrettyLogStream(),
+  })
   app.server.once('close', network.close)
 
   const url = `http://localhost:${(app.server.address() as AddressInfo).port}`
@@ -72,7 +75,7 @@ curl -X POST ${url}/xrpc/social.coves.community.create -H "Authorization: Bearer
 }
 
 /** Creates a log stream that prints one short line for each entry, in place of JSON. */
-async function createReadableLogStream(): Promise<DestinationStream> {
+async function createPrettyLogStream(): Promise<DestinationStream> {
   const { default: pretty } = await import('pino-pretty')
   return pretty({
     sync: true,

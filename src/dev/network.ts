@@ -36,12 +36,12 @@ export interface DevNetwork extends TestNetwork {
  */
 export async function startDevNetwork(realPlcUrl: string, fetch: Fetch): Promise<DevNetwork> {
   const saved = readSavedState()
-  const network = await startOnPreferredPort(saved.port)
+  const network = await startTestNetworkOnPreferredPort(saved.port)
   const { pds } = network
   const users = new Set(saved.users)
   for (const name of users) network.user(name)
 
-  function issueToken(name: string): string {
+  function saveTestUserAndIssueToken(name: string): string {
     users.add(name)
     mkdirSync('data', { recursive: true })
     writeFileSync(STATE_FILE, JSON.stringify({ port: pds.port, users: [...users] }))
@@ -49,15 +49,15 @@ export async function startDevNetwork(realPlcUrl: string, fetch: Fetch): Promise
   }
   pds.routes.set(TOKEN_PATH, ({ url }) => {
     const name = new URL(url, pds.url).searchParams.get('user')
-    return { token: issueToken(name || 'alice') }
+    return { token: saveTestUserAndIssueToken(name || 'alice') }
   })
 
-  const forwardLookup = createLookupForwarder(realPlcUrl, fetch)
+  const forwardLookup = createPlcProxyHandler(realPlcUrl, fetch)
   pds.override = (request, response) => {
     const route = pds.routes.get(request.path) ?? forwardLookup
     return typeof route === 'function' ? route(request, response) : route
   }
-  return { ...network, issueToken }
+  return { ...network, issueToken: saveTestUserAndIssueToken }
 }
 
 /**
@@ -83,7 +83,7 @@ export async function fetchDevTokenAndPlcUrl(
   )
 }
 
-async function startOnPreferredPort(port: number): Promise<TestNetwork> {
+async function startTestNetworkOnPreferredPort(port: number): Promise<TestNetwork> {
   try {
     return await startTestNetwork({ port })
   } catch (error) {
@@ -95,7 +95,7 @@ async function startOnPreferredPort(port: number): Promise<TestNetwork> {
 }
 
 /** Creates a handler that passes a DID lookup to a real PLC directory, and returns its answer. */
-function createLookupForwarder(plcUrl: string, fetch: Fetch): Handler {
+function createPlcProxyHandler(plcUrl: string, fetch: Fetch): Handler {
   return async ({ path }, response) => {
     if (!DID_PATH.test(path)) return response.writeHead(404).end('{}')
     try {

@@ -7,7 +7,7 @@ import { isBuiltin } from 'node:module'
 import { tmpdir } from 'node:os'
 import { join, posix, resolve } from 'node:path'
 import ts from 'typescript'
-import { type DualEntry, toTypesPath } from './commonjs-entries.js'
+import { type DualEntry, toDeclarationFilePath } from './commonjs-entries.js'
 
 interface ServerManifest {
   version: string
@@ -25,12 +25,12 @@ const COMMAND = 'dist/src/auth/check/cli.js'
 const OPTIONAL_PEERS = { fastify: '5.x', hono: '>=4' }
 
 const server: ServerManifest = JSON.parse(readFileSync('package.json', 'utf8'))
-const entries = findAuthExports()
+const entries = buildAuthPackageExports()
 const entryFiles = Object.values(entries).flatMap((entry) => [entry.import, entry.require])
 const { files, packages } = collectImportedFilesAndPackages([
   COMMAND,
   ...entryFiles,
-  ...entryFiles.map(toTypesPath),
+  ...entryFiles.map(toDeclarationFilePath),
 ])
 
 const stage = mkdtempSync(join(tmpdir(), 'coves-auth-'))
@@ -57,7 +57,7 @@ try {
  * Returns the `exports` of the coves-auth package. They are the server package's exports under
  * `./auth`, with that prefix removed: `./auth/hono` becomes `./hono`, and `./auth` becomes `.`.
  */
-function findAuthExports(): Record<string, DualEntry> {
+function buildAuthPackageExports(): Record<string, DualEntry> {
   const authExports = Object.entries(server.exports).filter(([name]) => /^\.\/auth\b/.test(name))
   return Object.fromEntries(authExports.map(([name, entry]) => [name.replace('/auth', ''), entry]))
 }
@@ -78,7 +78,7 @@ function collectImportedFilesAndPackages(roots: string[]): {
     for (const { fileName: specifier } of importedFiles) {
       if (specifier.startsWith('.')) {
         const target = posix.join(posix.dirname(file), specifier)
-        files.add(/\.d\.c?ts$/.test(file) ? toTypesPath(target) : target)
+        files.add(/\.d\.c?ts$/.test(file) ? toDeclarationFilePath(target) : target)
       } else if (!isBuiltin(specifier)) {
         packages.add(specifier.split('/', specifier.startsWith('@') ? 2 : 1).join('/'))
       }
@@ -95,7 +95,7 @@ function createAuthPackageJson(imported: Set<string>): object {
   }
   const subpathTypes = Object.entries(entries)
     .filter(([name]) => name !== '.')
-    .map(([name, entry]) => [name.slice('./'.length), [toTypesPath(entry.import)]])
+    .map(([name, entry]) => [name.slice('./'.length), [toDeclarationFilePath(entry.import)]])
   const peers = Object.keys(OPTIONAL_PEERS)
   return {
     name: 'coves-auth',

@@ -43,7 +43,7 @@ function startServer() {
 function scheduleRestart() {
   clearTimeout(restartTimer)
   restartTimer = setTimeout(() => {
-    watchLexiconsAndSettings()
+    watchLexiconsAndEnvFile()
     updateLexiconTypes()
     if (hasBuild) lastStep = lastStep.then(stopServer).then(startServer)
   }, DEBOUNCE_MS)
@@ -69,7 +69,7 @@ function updateLexiconTypes() {
  * are on the folders, because many editors save a file by replacing it, which would end a watch on
  * the file itself. Call this again to include newly created folders.
  */
-function watchLexiconsAndSettings() {
+function watchLexiconsAndEnvFile() {
   for (const watcher of fileWatchers) watcher.close()
   const subfolders = readdirSync('lexicons', { recursive: true, withFileTypes: true })
     .filter((entry) => entry.isDirectory())
@@ -115,7 +115,7 @@ for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, stopSer
 const parentId = process.ppid
 setInterval(() => process.ppid !== parentId && stopServerAndExit(), PARENT_CHECK_MS)
 
-watchLexiconsAndSettings()
+watchLexiconsAndEnvFile()
 updateLexiconTypes()
 // With noEmitOnError, a failed compile leaves the last good build in place.
 const options = { noEmitOnError: true }

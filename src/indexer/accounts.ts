@@ -4,17 +4,17 @@ import {
   eraseAccountFromCommunityTables,
   findCommunityOrSubscriberDids,
 } from '../communities/mirror.js'
-import { hideCommunity } from '../communities/profile/removal.js'
+import { softDeleteRemoteCommunity } from '../communities/profile/removal.js'
 import {
+  eraseAuthDataForDid,
   filterKnownDids,
-  forgetDid,
   markAccountActive,
   markAccountInactive,
 } from '../database/auth-store/changes.js'
 import type { Queries } from '../database/database.js'
-import { BLOCKED, updateBlockedStatus } from './blocks.js'
+import { BLOCKED, syncAccountStatusWithBlocklist } from './blocks.js'
 import type { AccountStatus } from './lookups.js'
-import { getQueueTime, INDEXER_TIMING } from './timing.js'
+import { getSchedulerClockTime, INDEXER_TIMING } from './timing.js'
 
 /**
  * When the data of an account that has vanished from its PDS is erased, if no stream event has
@@ -84,24 +84,24 @@ export function findInactiveAccount(db: Queries, did: string) {
  *
  * Returns false if the answer does not establish whether the account is active.
  */
-export async function applyAccountStatus(db: Queries, did: string, answer: AccountStatus) {
+export async function markOrEraseAccountByStatus(db: Queries, did: string, answer: AccountStatus) {
   if (answer.state === 'unknown') return false
   if (answer.state === 'unresolved') {
-    await hideCommunity(db, did)
+    await softDeleteRemoteCommunity(db, did)
     return false
   }
   if (answer.state === 'active') {
-    await markActive(db, did)
+    await markAccountActiveUnlessBlocked(db, did)
     return true
   }
 
   if (answer.state === 'inactive' && answer.status !== 'deleted') {
-    await markInactive(db, did, answer.status)
+    await markInactiveAndScheduleRecheck(db, did, answer.status)
   } else if (await isDeletedOrLongAbsent(db, did)) {
-    await markInactive(db, did, 'deleted')
+    await markInactiveAndScheduleRecheck(db, did, 'deleted')
     await eraseAccount(db, did)
   } else if (answer.state === 'inactive' || (await hasIndexedRecordsOrSubscriptions(db, did))) {
-    await markInactive(db, did, 'absent')
+    await markInactiveAndScheduleRecheck(db, did, 'absent')
   } else {
     // No PDS has a repository for this DID, and no records of it are stored here. The DID may be
     // that of a service which calls this API and never had a repository, so it is not marked
@@ -141,27 +141,31 @@ export async function hasIndexedRecordsOrSubscriptions(db: Queries, did: string)
  * Marks the account as active, so that its requests are accepted and its records are shown again.
  * An account that the operator has blocked stays blocked.
  */
-export async function markActive(db: Queries, did: string): Promise<void> {
+export async function markAccountActiveUnlessBlocked(db: Queries, did: string): Promise<void> {
   await markAccountActive(db, did)
   await db.deleteFrom('inactive_checks').where('did', '=', did).execute()
-  await updateBlockedStatus(db, did)
+  await syncAccountStatusWithBlocklist(db, did)
 }
 
 /**
  * Marks the account as inactive, so that its requests are refused and its records are hidden.
- * `markActive` undoes this.
+ * `markAccountActiveUnlessBlocked` undoes this.
  */
-export async function markInactive(db: Queries, did: string, reported: string): Promise<void> {
+export async function markInactiveAndScheduleRecheck(
+  db: Queries,
+  did: string,
+  reported: string,
+): Promise<void> {
   // A PDS may report any string as a status. This server uses `blocked` for accounts that its own
   // operator has blocked, so a reported `blocked` is stored as `inactive`.
   const status = reported === BLOCKED ? 'inactive' : reported
   if ((await findInactiveAccount(db, did))?.status !== status)
     await markAccountInactive(db, did, status)
-  await scheduleInactiveChecks(db, sql`did = ${did}`)
+  await scheduleChecksOfInactiveAccounts(db, sql`did = ${did}`)
 }
 
 /** Stores whether only this inactive account's profile is to be read once it is active again. */
-export async function setProfileOnly(db: Queries, did: string, isProfileOnly: boolean) {
+export async function setProfileOnlyFlag(db: Queries, did: string, isProfileOnly: boolean) {
   await db
     .updateTable('inactive_accounts')
     .set({ profile_only: Number(isProfileOnly) })
@@ -175,13 +179,13 @@ export async function setProfileOnly(db: Queries, did: string, isProfileOnly: bo
  * needed because the stream event that announces a reactivation may be missed. `filter` is an SQL
  * condition that limits this to some accounts.
  */
-export async function scheduleInactiveChecks(
+export async function scheduleChecksOfInactiveAccounts(
   db: Queries,
   filter: RawBuilder<unknown> = sql`true`,
 ): Promise<void> {
   const isNamedIn = (table: string, column: string) =>
     sql`exists (select 1 from ${sql.table(table)} as t where ${sql.ref(`t.${column}`)} = i.did)`
-  const dueAt = getQueueTime() + INDEXER_TIMING.inactiveCheckMs
+  const dueAt = getSchedulerClockTime() + INDEXER_TIMING.inactiveCheckMs
   await sql`
     insert into inactive_checks (did, due_at, attempts)
     select did, cast(${dueAt} as bigint), 0 from inactive_accounts as i
@@ -198,7 +202,7 @@ export async function scheduleInactiveChecks(
  */
 export async function eraseAccount(db: Queries, did: string): Promise<void> {
   await eraseAccountFromCommunityTables(db, did)
-  await forgetDid(db, did)
+  await eraseAuthDataForDid(db, did)
   const tables = ['rereads', 'inactive_checks', 'followed_accounts', 'account_hosts'] as const
   for (const table of tables) await db.deleteFrom(table).where('did', '=', did).execute()
 }

@@ -4,16 +4,16 @@ import { setMaxListeners } from 'node:events'
 import { PROFILE } from '../communities/profile/profile.js'
 import type { ResyncOwner } from '../database/schema.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
-import { applyBlocks } from './blocks.js'
+import { applyBlocklistToAccounts } from './blocks.js'
 import type { Context } from './context.js'
-import { type Crawl, Crawler, findCrawl, startCrawl } from './crawler.js'
+import { type Crawl, Crawler, findCrawl, saveNewCrawl } from './crawler.js'
 import { isExpectedFailure } from './failures.js'
 import { Lookups } from './lookups.js'
 import { Records } from './records.js'
 import { countResyncs, MAX_ROUTINE_BACKLOG, requestResync } from './resync-queue.js'
 import { Resyncer } from './resyncer.js'
 import { createPdsCheck } from './sources/firehose.js'
-import { advanceQueueTime } from './timing.js'
+import { moveSchedulerClockForwardTo } from './timing.js'
 import { Writer } from './writer.js'
 
 const LIST_ATTEMPTS = 4
@@ -63,7 +63,7 @@ export async function runBackfill(
    * Fetches the next page of the server's list of repositories, and queues those accounts to be
    * read. Returns false if the page is not available now and must be tried again later.
    */
-  async function queueNextPage(crawl: Crawl): Promise<boolean> {
+  async function queueNextPageOfAccounts(crawl: Crawl): Promise<boolean> {
     const page = await crawler.readNextAccountPage(crawl).catch((error) => {
       if (!isExpectedFailure(error)) throw error
       if (crawler.failures < LIST_ATTEMPTS) return undefined
@@ -76,15 +76,16 @@ export async function runBackfill(
       )
     }
     for (const did of page.dids) askedFor.add(did)
-    await crawler.queuePageAndAdvanceCrawl(crawl, page)
+    await crawler.queueRepoReadsAndAdvanceCrawl(crawl, page)
     return true
   }
 
-  await applyBlocks(context)
-  const unfinishedDids = await resumeInterruptedReads(context, owner)
+  await applyBlocklistToAccounts(context)
+  const unfinishedDids = await makeQueuedRepoReadsDueNow(context, owner)
   if ('dids' in target) {
     for (const did of target.dids) askedFor.add(did)
-    const queueOne = (did: string) => writer.write((db) => requestResync(db, [did], { owner }), did)
+    const queueOne = (did: string) =>
+      writer.enqueueDatabaseWrite((db) => requestResync(db, [did], { owner }), did)
     await Promise.all(target.dids.map(queueOne))
   } else {
     const { source } = target
@@ -92,7 +93,7 @@ export async function runBackfill(
     const crawl = await findCrawl(db, owner)
     const isResuming = crawl ? crawl.source === source : unfinishedDids.length > 0
     if (isResuming) listener.onMessage('Resuming the backfill that was cut short.')
-    else await database.write((db) => startCrawl(db, { owner, source, stage: PROFILE }))
+    else await database.write((db) => saveNewCrawl(db, { owner, source, stage: PROFILE }))
   }
 
   try {
@@ -101,8 +102,9 @@ export async function runBackfill(
       const waiting = await countResyncs(db, owner)
       if (!crawl && waiting === 0) return
       listener.onWaiting(waiting)
-      const hasQueuedPage = crawl && waiting < MAX_ROUTINE_BACKLOG && (await queueNextPage(crawl))
-      if (!hasQueuedPage) await resyncer.startDueReads()
+      const hasQueuedPage =
+        crawl && waiting < MAX_ROUTINE_BACKLOG && (await queueNextPageOfAccounts(crawl))
+      if (!hasQueuedPage) await resyncer.startDueRepoReads()
     }
   } finally {
     await resyncer.waitUntilIdle()
@@ -117,12 +119,12 @@ export async function runBackfill(
  * Returns the DIDs that the interrupted backfill was asked to read. Accounts that it found only
  * through subscriptions are left out.
  */
-async function resumeInterruptedReads(
+async function makeQueuedRepoReadsDueNow(
   { database }: Context,
   owner: ResyncOwner,
 ): Promise<string[]> {
   const stream = await database.read.selectFrom('stream_state').select('clock').executeTakeFirst()
-  advanceQueueTime(stream?.clock ?? 0)
+  moveSchedulerClockForwardTo(stream?.clock ?? 0)
   const rows = await database.writeExclusive((db) => {
     const update = db.updateTable('rereads').set({ due_at: 0 }).where('owner', '=', owner)
     return update.returning(['did', 'cause']).execute()

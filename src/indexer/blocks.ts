@@ -12,10 +12,10 @@ import { listHostAndPathPrefixes } from '../auth/identity/issuer-url.js'
 import { markAccountActive, markAccountInactive } from '../database/auth-store/changes.js'
 import type { Database, Queries } from '../database/database.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
-import { pause } from '../lib/repeat.js'
+import { sleepUnlessAborted } from '../lib/repeat.js'
 import type { Context } from './context.js'
 import { classifyFailure, isExpectedFailure } from './failures.js'
-import { hasRoomForRoutineReads, requestRoutineReads } from './resync-queue.js'
+import { isRepoReadBacklogBelowLimit, queueFullOrProfileOnlyReads } from './resync-queue.js'
 import { INDEXER_TIMING } from './timing.js'
 
 /** The status in `inactive_accounts` of an account that is blocked and otherwise active. */
@@ -35,7 +35,7 @@ export const ANY_HOST_IS_BLOCKED = sql<1 | null>`(select 1 from blocked_hosts li
  * Returns the URL's host and port, in the form that is compared with the operator's blocked hosts.
  * Returns an empty string if there is no URL.
  */
-export function toHost(url: string | undefined): string {
+export function getHostFromUrl(url: string | undefined): string {
   return url ? (listHostAndPathPrefixes(url)[0] as string) : ''
 }
 
@@ -43,7 +43,7 @@ export function toHost(url: string | undefined): string {
  * Stores the host of the account's PDS, so that the account can be hidden if the operator later
  * blocks that host.
  */
-export async function saveHost(db: Queries, did: string, host: string): Promise<void> {
+export async function saveAccountHost(db: Queries, did: string, host: string): Promise<void> {
   await db
     .insertInto('account_hosts')
     .values({ did, host })
@@ -56,7 +56,7 @@ export async function saveHost(db: Queries, did: string, host: string): Promise<
  * returns true, and the caller must have the account's host looked up again. Otherwise the host
  * does not matter yet, so this deletes the stored host and returns false.
  */
-export async function forgetHostUnlessAnyIsBlocked(db: Queries, did: string): Promise<boolean> {
+export async function deleteHostUnlessHostBlocksExist(db: Queries, did: string): Promise<boolean> {
   if (await db.selectFrom('blocked_hosts').select('host').limit(1).executeTakeFirst()) return true
   await db.deleteFrom('account_hosts').where('did', '=', did).execute()
   return false
@@ -66,7 +66,7 @@ export async function forgetHostUnlessAnyIsBlocked(db: Queries, did: string): Pr
  * Hides the account's records if the operator has blocked the account or its PDS, and shows them
  * again if the block has been lifted. Returns whether the account is blocked.
  */
-export async function updateBlockedStatus(db: Queries, did: string): Promise<boolean> {
+export async function syncAccountStatusWithBlocklist(db: Queries, did: string): Promise<boolean> {
   const { blocked, status } = await db
     .selectNoFrom((eb) => [
       buildIsBlockedSql(sql.val(did)).as('blocked'),
@@ -78,7 +78,7 @@ export async function updateBlockedStatus(db: Queries, did: string): Promise<boo
     await markAccountActive(db, did)
     // While the account was blocked, the unknown communities that it subscribed to were not
     // fetched. Reading the account again from its PDS makes up for that.
-    if (await hasRoomForRoutineReads(db)) await requestRoutineReads(db, [did])
+    if (await isRepoReadBacklogBelowLimit(db)) await queueFullOrProfileOnlyReads(db, [did])
   }
   return Boolean(blocked)
 }
@@ -110,7 +110,7 @@ type BlocksContext = Pick<Context, 'config' | 'database' | 'fetch'>
  * Returns false if the work is unfinished and must be run again: either the signal aborted, or the
  * PLC directory failed to say which PDS hosts some accounts.
  */
-export async function applyBlocks(
+export async function applyBlocklistToAccounts(
   context: BlocksContext,
   { signal = new AbortController().signal, onProgress }: ApplyOptions = {},
 ): Promise<boolean> {
@@ -121,13 +121,14 @@ export async function applyBlocks(
   if ((applied?.value ?? hashBlockedSubjects([])) === hashBlockedSubjects(blocks)) return true
 
   const hasBlockedHosts = await database.writeExclusive(async (db) => {
-    await saveAppliedBlocksSetting(db, 'unfinished')
-    return refreshBlockedHosts(db)
+    await saveAppliedBlocklistHash(db, 'unfinished')
+    return rebuildBlockedHostsTable(db)
   })
   await hideBlockedAndShowUnblockedAccounts(database, signal)
-  const isComplete = !hasBlockedHosts || (await lookUpMissingHosts(context, signal, onProgress))
+  const isComplete =
+    !hasBlockedHosts || (await resolveAndSaveMissingPdsHosts(context, signal, onProgress))
   if (!isComplete || signal.aborted) return false
-  await database.writeExclusive((db) => saveAppliedBlocksSetting(db, hashBlockedSubjects(blocks)))
+  await database.writeExclusive((db) => saveAppliedBlocklistHash(db, hashBlockedSubjects(blocks)))
   return true
 }
 
@@ -140,7 +141,7 @@ function hashBlockedSubjects(subjects: string[]): string {
   return hash('sha256', subjects.toSorted().join(' '), 'base64url')
 }
 
-async function saveAppliedBlocksSetting(db: Queries, value: string): Promise<void> {
+async function saveAppliedBlocklistHash(db: Queries, value: string): Promise<void> {
   await db
     .insertInto('server_settings')
     .values({ name: APPLIED_SETTING, value })
@@ -152,10 +153,12 @@ async function saveAppliedBlocksSetting(db: Queries, value: string): Promise<voi
  * Rebuilds the table `blocked_hosts` from the URLs that the operator has blocked. Returns whether
  * any host is blocked.
  */
-async function refreshBlockedHosts(db: Queries): Promise<boolean> {
+async function rebuildBlockedHostsTable(db: Queries): Promise<boolean> {
   const urls = (await listBlockedSubjects(db)).filter((subject) => !subject.startsWith('did:'))
   // A URL with a path blocks only the token issuer there, and not the PDS at that host.
-  const hosts = new Set(urls.filter((url) => listHostAndPathPrefixes(url).length === 1).map(toHost))
+  const hosts = new Set(
+    urls.filter((url) => listHostAndPathPrefixes(url).length === 1).map(getHostFromUrl),
+  )
   await db.deleteFrom('blocked_hosts').execute()
   if (hosts.size === 0) return false
   const rows = [...hosts].map((host) => ({ host }))
@@ -185,7 +188,7 @@ async function hideBlockedAndShowUnblockedAccounts(
   await writeInShortTransactions(
     database,
     rows,
-    (db, { did }) => updateBlockedStatus(db, did),
+    (db, { did }) => syncAccountStatusWithBlocklist(db, did),
     signal,
   )
 }
@@ -195,7 +198,7 @@ async function hideBlockedAndShowUnblockedAccounts(
  * the account if the host is blocked. For example, accounts indexed from Jetstream have no stored
  * host. Returns false if the PLC directory failed to answer.
  */
-async function lookUpMissingHosts(
+async function resolveAndSaveMissingPdsHosts(
   { config, database, fetch }: BlocksContext,
   signal: AbortSignal,
   onProgress: ApplyOptions['onProgress'],
@@ -212,7 +215,7 @@ async function lookUpMissingHosts(
   ): Promise<{ did: string; pds?: string; hasFailed?: true }[]> {
     if (!isComplete || signal.aborted) return []
     try {
-      return [{ did, pds: (await resolver.resolve(did)).pds }]
+      return [{ did, pds: (await resolver.resolveDid(did)).pds }]
     } catch (error) {
       if (!isExpectedFailure(error)) throw error
       if (classifyFailure(error).kind === 'gone') return [{ did }]
@@ -229,14 +232,16 @@ async function lookUpMissingHosts(
   let count = 0
   for (let after: string | undefined = ''; after !== undefined && isComplete && !signal.aborted; ) {
     const page = await listAccountsNeedingHostLookup(database.read, after, hasStream)
-    const found = await Promise.all(page.dids.map((did) => queue.run('', () => lookUpPds(did))))
+    const found = await Promise.all(
+      page.dids.map((did) => queue.runJobWhenSlotIsFree('', () => lookUpPds(did))),
+    )
     await writeInShortTransactions(
       database,
       found.flat(),
       async (db, { did, pds, hasFailed }) => {
-        if (hasFailed) return requestRoutineReads(db, [did])
-        await saveHost(db, did, toHost(pds))
-        return updateBlockedStatus(db, did)
+        if (hasFailed) return queueFullOrProfileOnlyReads(db, [did])
+        await saveAccountHost(db, did, getHostFromUrl(pds))
+        return syncAccountStatusWithBlocklist(db, did)
       },
       signal,
     )
@@ -282,7 +287,7 @@ async function writeInShortTransactions<Item>(
   signal: AbortSignal,
 ): Promise<void> {
   let written = 0
-  while (written < items.length && (await pause(INDEXER_TIMING.restMs, signal))) {
+  while (written < items.length && (await sleepUnlessAborted(INDEXER_TIMING.restMs, signal))) {
     written = await database.writeExclusive(async (db) => {
       const endsAt = performance.now() + INDEXER_TIMING.turnMs
       let index = written

@@ -33,14 +33,14 @@ export class Capacity {
    * Returns false if the table for this kind of row was full when it was last counted. Otherwise
    * notes that `writes` rows are about to be added, and returns true.
    */
-  tryToReserve(kind: Kind, writes = 1): boolean {
+  tryToReserveRows(kind: Kind, writes = 1): boolean {
     const count = this.#counts.get(kind)
     if (count && count.rows >= MAX_STORED[kind]) return false
     if (count) count.writes += writes
     return true
   }
 
-  async recountIfDue(db: Queries): Promise<void> {
+  async recountRowsIfDue(db: Queries): Promise<void> {
     for (const kind of Object.keys(MAX_STORED) as Kind[]) {
       if (!this.#isRecountDue(kind)) continue
       const query = sql<{ total: number }>`select count(*) as total from ${ROWS_OF_KIND[kind]}`

@@ -2,10 +2,13 @@
 // database, so they can run beside a live server.
 import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { FetchError } from '../lib/http/fetch.js'
-import { pause } from '../lib/repeat.js'
+import { sleepUnlessAborted } from '../lib/repeat.js'
 import type { Context } from './context.js'
 import { connectAndListenUntilClosed } from './sources/connect.js'
-import { createSource, getSourceAdvice } from './sources/index.js'
+import {
+  createFirehoseOrJetstreamSource,
+  getStreamUrlTroubleshootingHint,
+} from './sources/index.js'
 import { JETSTREAM_V2 } from './sources/jetstream.js'
 import type { Source } from './sources/source.js'
 
@@ -26,15 +29,16 @@ type CheckContext = Pick<Context, 'config' | 'fetch'> & Partial<Pick<Context, 'd
  * Tests the configured event stream by connecting and waiting briefly for an event. Returns a
  * summary for the operator. Throws an `OperatorError` if the stream does not work.
  */
-export async function checkStream(
+export async function probeEventStream(
   { config: { network }, database, fetch }: CheckContext,
   warn: (text: string) => void = () => {},
 ): Promise<string> {
   if (!network.firehoseUrl && !network.jetstreamUrl) return 'not set'
   const setting = network.firehoseUrl ? 'FIREHOSE_URL' : 'JETSTREAM_URL'
-  const fail = (problem: string) => new OperatorError(`${problem}. ${getSourceAdvice(network)}`)
+  const fail = (problem: string) =>
+    new OperatorError(`${problem}. ${getStreamUrlTroubleshootingHint(network)}`)
 
-  const source = createSource(network, fetch)
+  const source = createFirehoseOrJetstreamSource(network, fetch)
   const isPds = await source.isPds()
   const waitMs = isPds ? CHECK_TIMING.quietPdsMs : CHECK_TIMING.firstEventMs
   const { url, frame, error, hasClosed } = await readFirstFrame(source, waitMs)
@@ -73,11 +77,11 @@ async function readFirstFrame(source: Source, waitMs: number) {
   const done = new AbortController()
   const seen: { url?: string; frame?: Buffer } = {}
   const error = await connectAndListenUntilClosed(
-    source.listUrls(),
+    source.buildCandidateStreamUrls(),
     {
       async onOpen({ url }) {
         seen.url = url
-        await pause(waitMs, done.signal)
+        await sleepUnlessAborted(waitMs, done.signal)
         done.abort()
       },
       onFrame(frame) {
@@ -97,7 +101,7 @@ async function readFirstFrame(source: Source, waitMs: number) {
  * without its `handle` parameter. A server that implements it answers 400 with a message about the
  * missing handle. Throws an `OperatorError` on any other answer.
  */
-export async function checkHandleResolver({ config, fetch }: CheckContext): Promise<string> {
+export async function probeHandleResolver({ config, fetch }: CheckContext): Promise<string> {
   const origin = config.network.handleResolverUrl
   if (!origin) return 'not set'
   const method = 'com.atproto.identity.resolveHandle'

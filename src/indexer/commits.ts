@@ -8,14 +8,19 @@ import { MemoryBlockStore, NodeStore, NodeWalker } from '@atcute/mst'
 import { isCommit } from '@atcute/repo'
 import { sql } from 'kysely'
 import type { DidResolver } from '../auth/identity/did-resolver.js'
-import { verifyLowS } from '../auth/identity/keys.js'
+import { verifySignatureRequiringLowS } from '../auth/identity/keys.js'
 import { isTid } from '../communities/clock.js'
-import { readInBatches, selectJsonRows } from '../database/batch.js'
+import { readInBatches, selectRowsFromJsonArray } from '../database/batch.js'
 import type { Database } from '../database/database.js'
 import { LookupDeadline } from '../lib/cache/lookup-deadline.js'
 import { MAX_STORED } from './capacity.js'
 import { lookUpIgnoringPermanentFailure } from './failures.js'
-import { decodeRecord, type Operation, type SignedCommit, tryToDecode } from './sources/source.js'
+import {
+  decodeJsonObjectOrEmpty,
+  type Operation,
+  type SignedCommit,
+  tryToDecode,
+} from './sources/source.js'
 import type { Change } from './writer.js'
 
 /** The CID of an empty Merkle Search Tree, which is the tree of any repository with no records. */
@@ -46,16 +51,22 @@ export async function verifyCommit(
 ): Promise<VerifiedCommit | undefined> {
   // The commit's blocks are decoded before the key is fetched, so that a malformed commit causes no
   // network call. Every error is caught, because the decoders throw many classes of error on bad
-  // input, and `readOperationsAndSignature` does nothing but decode.
-  const proof = await readOperationsAndSignature(event).catch(() => undefined)
+  // input, and `decodeCommitOperationsAndSignature` does nothing but decode.
+  const proof = await decodeCommitOperationsAndSignature(event).catch(() => undefined)
   if (!proof) return undefined
   const { did } = event
   const deadline = new LookupDeadline()
   // The account may have changed its key without an identity event. So if the cached key does not
   // verify the signature, the key is fetched again and tried once more.
-  for (const resolve of [() => dids.resolve(did, deadline), () => dids.refresh(did, deadline)]) {
+  for (const resolve of [
+    () => dids.resolveDid(did, deadline),
+    () => dids.refreshCachedIdentity(did, deadline),
+  ]) {
     const identity = await lookUpIgnoringPermanentFailure(resolve)
-    if (identity?.signingKey && verifyLowS(identity.signingKey, proof.signed, proof.signature)) {
+    if (
+      identity?.signingKey &&
+      verifySignatureRequiringLowS(identity.signingKey, proof.signed, proof.signature)
+    ) {
       return { operations: proof.operations, pds: identity.pds }
     }
   }
@@ -75,8 +86,8 @@ export function isEmptyRepository(car: Uint8Array): boolean {
  * deletion. Also returns the commit's signature and the bytes that were signed, for the caller to
  * verify. Throws if a block is missing or does not match its CID.
  */
-async function readOperationsAndSignature({ did, rev, paths, getBlocks }: SignedCommit) {
-  const { commit, blocks, loadBlock } = parseCommitCar(getBlocks())
+async function decodeCommitOperationsAndSignature({ did, rev, paths, getBlocks }: SignedCommit) {
+  const { commit, blocks, getVerifiedBlock } = parseCommitCar(getBlocks())
   if (commit.did !== did || commit.rev !== rev) throw new Error('the commit is of another event')
   // `NodeStore` checks each tree node against its CID, and throws if a lookup needs a node that is
   // missing. So leaving out a block cannot make a record look deleted.
@@ -86,8 +97,8 @@ async function readOperationsAndSignature({ did, rev, paths, getBlocks }: Signed
     const [collection, rkey] = path.split('/') as [string, string]
     const walker = await NodeWalker.create(tree, commit.data.$link)
     const cid = (await walker.findRpath(path))?.$link
-    const bytes = cid && loadBlock(cid)
-    const value = bytes ? { cid, record: decodeRecord(() => decode(bytes)) } : undefined
+    const bytes = cid && getVerifiedBlock(cid)
+    const value = bytes ? { cid, record: decodeJsonObjectOrEmpty(() => decode(bytes)) } : undefined
     operations.push({ collection, rkey, value })
     if (operations.length % PATHS_PER_TURN === 0) await nextTurn()
   }
@@ -96,22 +107,22 @@ async function readOperationsAndSignature({ did, rev, paths, getBlocks }: Signed
 }
 
 /**
- * Parses a CAR file whose root is a commit. The returned `loadBlock` checks a block against its
+ * Parses a CAR file whose root is a commit. The returned `getVerifiedBlock` checks a block against its
  * CID. The blocks in the returned `blocks` map have not been checked.
  */
 function parseCommitCar(car: Uint8Array) {
   const reader = fromUint8Array(car, { verifyBlocks: false })
   const blocks = new Map<string, Uint8Array<ArrayBuffer>>()
   for (const { cid, bytes } of reader) blocks.set(toCidText(cid), bytes as Uint8Array<ArrayBuffer>)
-  function loadBlock(cid = ''): Uint8Array {
+  function getVerifiedBlock(cid = ''): Uint8Array {
     const bytes = blocks.get(cid)
     if (!bytes) throw new Error('a block is missing')
     verifyBlock(parseCid(cid), bytes)
     return bytes
   }
-  const commit: unknown = decode(loadBlock(reader.roots[0]?.$link))
+  const commit: unknown = decode(getVerifiedBlock(reader.roots[0]?.$link))
   if (!isCommit(commit)) throw new Error('the root is not a commit')
-  return { commit, blocks, loadBlock }
+  return { commit, blocks, getVerifiedBlock }
 }
 
 /**
@@ -139,7 +150,7 @@ export class CommitChains {
     return this.#heads.has(did)
   }
 
-  forget(did: string): void {
+  forgetRepoHead(did: string): void {
     this.#heads.delete(did)
   }
 
@@ -148,7 +159,7 @@ export class CommitChains {
    * and this one, returns the highest revision that a missed commit can have. Otherwise returns
    * undefined.
    */
-  recordCommitAndFindGap({ did, rev, since, paths }: SignedCommit): string | undefined {
+  advanceRepoHeadAndDetectGap({ did, rev, since, paths }: SignedCommit): string | undefined {
     const head = this.#heads.get(did)
     if (head === undefined) {
       if (paths.length > 0 && this.#heads.size < MAX_STORED.account) this.#heads.set(did, rev)
@@ -200,12 +211,15 @@ export class CommitChains {
    * since the last save, or undefined if there is nothing to save. Accounts for which `mustWait`
    * returns true are left for a later call.
    */
-  prepareRevisionSave(mustWait: (did: string) => boolean): Change | undefined {
+  createLatestRevisionsWrite(mustWait: (did: string) => boolean): Change | undefined {
     const dids = [...this.#unsaved].filter((did) => !mustWait(did))
     if (dids.length === 0) return undefined
     for (const did of dids) this.#unsaved.delete(did)
     const json = JSON.stringify(dids.map((did) => ({ did, rev: this.#heads.get(did) })))
-    const heads = selectJsonRows(this.#database.dialect, json, { did: 'text', rev: 'text' })
+    const heads = selectRowsFromJsonArray(this.#database.dialect, json, {
+      did: 'text',
+      rev: 'text',
+    })
     return async (db) => {
       await sql`update followed_accounts set seen_rev = heads.rev
         from ${heads} as heads where followed_accounts.did = heads.did`.execute(db)

@@ -4,13 +4,13 @@ import type WebSocket from 'ws'
 import { recordStreamHealth } from '../database/auth-store/changes.js'
 import { describeRootCause } from '../lib/errors.js'
 import { getBackOffMs } from '../lib/http/back-off.js'
-import { pause } from '../lib/repeat.js'
+import { sleepUnlessAborted } from '../lib/repeat.js'
 import type { Context } from './context.js'
 import { classifyFailure } from './failures.js'
 import type { Lease } from './lease.js'
 import type { Processor } from './processor.js'
 import { connectAndListenUntilClosed } from './sources/connect.js'
-import { getSourceAdvice } from './sources/index.js'
+import { getStreamUrlTroubleshootingHint } from './sources/index.js'
 import type { Cursor, Source } from './sources/source.js'
 import { INDEXER_TIMING } from './timing.js'
 
@@ -77,12 +77,12 @@ export class Consumer {
       const { error, lastedMs } = await this.#connectAndReadUntilClosed(onAttempt)
       report.isConnected = false
       onAttempt()
-      const cursor = this.#catchUpAndGetCursor()
+      const cursor = this.#advanceCursorPastIgnoredFrame()
       if (signal.aborted) return
       const detail = error && describeRootCause(error)
       // If no connection has ever opened, the URL may name the wrong kind of server, so the log
       // line gets advice on which setting to check.
-      const advice = this.#socket ? undefined : getSourceAdvice(config.network)
+      const advice = this.#socket ? undefined : getStreamUrlTroubleshootingHint(config.network)
       report.log.warn({ detail, advice }, 'the stream is disconnected')
       if (!cursor || CURSOR_ERRORS.includes(error?.code)) this.#discardCursor()
 
@@ -91,7 +91,7 @@ export class Consumer {
       const jitter = 0.5 + Math.random() / 2
       const ownWaitMs = getBackOffMs(failures, reconnectMs, maxReconnectMs) * jitter
       const askedWaitMs = Math.min(classifyFailure(error).waitMs, MAX_RETRY_AFTER_MS)
-      await pause(Math.max(ownWaitMs, askedWaitMs), signal)
+      await sleepUnlessAborted(Math.max(ownWaitMs, askedWaitMs), signal)
     }
   }
 
@@ -101,7 +101,7 @@ export class Consumer {
    */
   updateCursorAndLag(): void {
     const { report } = this.#context
-    const cursor = this.#catchUpAndGetCursor()
+    const cursor = this.#advanceCursorPastIgnoredFrame()
     const now = performance.now()
     if (report.frames !== this.#lastActivity.frames) {
       this.#lastActivity = { frames: report.frames, at: now }
@@ -119,11 +119,11 @@ export class Consumer {
    * behind. The authentication code then caches DID documents for longer, because an identity event
    * will announce any change.
    */
-  async reportHealthIfDue(): Promise<void> {
+  async saveStreamHealthIfDue(): Promise<void> {
     if (performance.now() < this.#healthDueAt) return
     this.#healthDueAt = performance.now() + INDEXER_TIMING.healthEveryMs
     const { database, report } = this.#context
-    const isPds = await this.#checkWhetherSourceIsPds()
+    const isPds = await this.#detectAndCacheIfSourceIsPds()
     if (!report.isConnected || report.lagMs > HEALTH.maxLagMs || isPds === undefined) return
     const pds = isPds ? this.#source.origin : undefined
     const { lastsMs } = HEALTH
@@ -134,12 +134,12 @@ export class Consumer {
   async #connectAndReadUntilClosed(onOpen: () => void) {
     // Cursor 0 asks for every event that the server has kept. At a relay, that is days of the whole
     // network's events. So unless the server is a PDS, discard that cursor and start from now.
-    if (this.#lease.received?.position === 0 && !(await this.#checkWhetherSourceIsPds()))
+    if (this.#lease.received?.position === 0 && !(await this.#detectAndCacheIfSourceIsPds()))
       this.#discardCursor()
 
     let openedAt = Number.POSITIVE_INFINITY
     const error = await connectAndListenUntilClosed(
-      this.#source.listUrls(this.#lease.received),
+      this.#source.buildCandidateStreamUrls(this.#lease.received),
       {
         onOpen: (socket) => {
           openedAt = performance.now()
@@ -160,14 +160,14 @@ export class Consumer {
     // Without a cursor, events have been missed, so all accounts must be read again from their PDS.
     // That starts only now that the connection is open. If it started earlier, a change made
     // between an account's read and the connection would be missed too.
-    if (this.#hasLostCursor) this.#handleMissedEvents(undefined)
+    if (this.#hasLostCursor) this.#recrawlAfterMissedEvents(undefined)
     this.#hasLostCursor = false
     this.#askedCursor = this.#lease.received
     this.#lease.received ??= this.#source.getPresentCursor()
     report.isConnected = true
     const endpoint = new URL(socket.url).pathname
     report.log.info({ endpoint, position: this.#askedCursor?.position }, 'following the stream')
-    this.#checkWhetherSourceIsPds().catch((error) => {
+    this.#detectAndCacheIfSourceIsPds().catch((error) => {
       report.logFailure('warn', 'cannot tell whether the source is a PDS', error)
     })
   }
@@ -212,13 +212,13 @@ export class Consumer {
     }
 
     const message = this.#source.decodeFrame(frame)
-    if (!message || message.kind === 'malformed') report.countSkip('malformed')
+    if (!message || message.kind === 'malformed') report.countAndLogSkippedItem('malformed')
     if (message?.kind === 'notice') this.#handleStreamNotice(message.name)
     if (!message || message.kind === 'notice') return
 
     this.#askedCursor = undefined
     if (askedCursor && this.#source.hasSkipped(askedCursor, message))
-      this.#handleMissedEvents(askedCursor)
+      this.#recrawlAfterMissedEvents(askedCursor)
     if ('did' in message) this.#processor.startProcessingEvent(message, frame.length)
     this.#moveCursor(message)
     if (this.#processor.load >= 1 && !socket.isPaused) {
@@ -229,11 +229,11 @@ export class Consumer {
 
   #handleStreamNotice(name: string): void {
     this.#context.report.log.warn({ detail: name.slice(0, 100) }, 'the source sent a notice')
-    if (name === 'OutdatedCursor') this.#handleMissedEvents(this.#askedCursor)
+    if (name === 'OutdatedCursor') this.#recrawlAfterMissedEvents(this.#askedCursor)
     if (name === 'FutureCursor') this.#discardCursor()
   }
 
-  #handleMissedEvents(after: Cursor | undefined): void {
+  #recrawlAfterMissedEvents(after: Cursor | undefined): void {
     this.#context.report.log.warn('events may have been missed, so repositories are read again')
     this.#askedCursor = undefined
     // The authentication code learns that events were missed by seeing this time change. So it must
@@ -246,7 +246,7 @@ export class Consumer {
    * Returns the stream position of the latest frame. If that frame was skipped without being
    * decoded, this decodes it now and moves the cursor to it.
    */
-  #catchUpAndGetCursor(): Cursor | undefined {
+  #advanceCursorPastIgnoredFrame(): Cursor | undefined {
     const message = this.#ignoredFrame && this.#source.decodeFrame(this.#ignoredFrame)
     if (message && message.kind !== 'notice') this.#moveCursor(message)
     return this.#lease.received
@@ -263,7 +263,7 @@ export class Consumer {
     this.#ignoredFrame = undefined
   }
 
-  async #checkWhetherSourceIsPds(): Promise<boolean | undefined> {
+  async #detectAndCacheIfSourceIsPds(): Promise<boolean | undefined> {
     this.#isPds = await this.#source.isPds()
     return this.#isPds
   }

@@ -58,7 +58,7 @@ export class Report {
     this.log = log
   }
 
-  countSkip(reason: SkipReason, did?: string): void {
+  countAndLogSkippedItem(reason: SkipReason, did?: string): void {
     this.skipped.set(reason, (this.skipped.get(reason) ?? 0) + 1)
     this.log.debug({ reason, did }, 'skipped')
   }

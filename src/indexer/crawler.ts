@@ -13,13 +13,17 @@ import { BLOCKED } from './blocks.js'
 import type { Context } from './context.js'
 import {
   classifyFailure,
-  createBadAnswerError,
+  createInvalidResponseError,
   getRetryDelay,
-  saysMethodIsMissing,
+  isMissingXrpcMethodError,
 } from './failures.js'
-import { hasRoomForRoutineReads, requestResync, requestRoutineReads } from './resync-queue.js'
+import {
+  isRepoReadBacklogBelowLimit,
+  queueFullOrProfileOnlyReads,
+  requestResync,
+} from './resync-queue.js'
 import { isAccountDid, type Source } from './sources/source.js'
-import { getQueueTime, INDEXER_TIMING } from './timing.js'
+import { getSchedulerClockTime, INDEXER_TIMING } from './timing.js'
 import { RECORDS_PER_CHANGE, type Writer } from './writer.js'
 
 const CHECKS_AT_ONCE = { profiles: 10, inactive: 50 }
@@ -56,7 +60,7 @@ const NEXT_STAGE: Record<string, string | undefined> = { known: PROFILE, [PROFIL
  * PDS. Each `owner` (the server or a `backfill` command) has at most one crawl, so this replaces
  * any that the owner already has.
  */
-export async function startCrawl(
+export async function saveNewCrawl(
   db: Queries,
   start: Pick<Crawl, 'owner' | 'source' | 'stage'>,
   dueAt = 0,
@@ -107,11 +111,15 @@ export class Crawler {
    * Does one step of the server's periodic crawl, which reads every account again from its PDS. If
    * a crawl is due, queues its next page of accounts. If there is no crawl, schedules the next one.
    */
-  async continueServerCrawl(origin = ''): Promise<void> {
+  async advanceOrScheduleRepoCrawl(origin = ''): Promise<void> {
     const { database, report } = this.#context
     const crawl = await findCrawl(database.read, 'stream')
-    if (!crawl) return this.#scheduleServerCrawl(origin)
-    if (crawl.due_at > getQueueTime() || !(await hasRoomForRoutineReads(database.read))) return
+    if (!crawl) return this.#scheduleCrawlUnlessOneExists(origin)
+    if (
+      crawl.due_at > getSchedulerClockTime() ||
+      !(await isRepoReadBacklogBelowLimit(database.read))
+    )
+      return
 
     const page = await this.readNextAccountPage(crawl).catch((error): Page => {
       if (this.failures < MAX_LIST_ATTEMPTS) throw error
@@ -124,16 +132,16 @@ export class Crawler {
     // the crawl ends here.
     const turnsToAll = page.next?.stage === 'all' && crawl.stage !== 'all'
     if (turnsToAll && !(await this.#isPds())) page.next = undefined
-    await this.queuePageAndAdvanceCrawl(crawl, page)
+    await this.queueRepoReadsAndAdvanceCrawl(crawl, page)
   }
 
-  #scheduleServerCrawl(source: string): Promise<void> {
-    return this.#writer.write(async (db) => {
+  #scheduleCrawlUnlessOneExists(source: string): Promise<void> {
+    return this.#writer.enqueueDatabaseWrite(async (db) => {
       // The caller found no crawl, but one may have been started since, because stream events were
       // missed. That crawl must not be replaced by this later one.
       if (await findCrawl(db, 'stream')) return
-      const dueAt = getQueueTime() + INDEXER_TIMING.crawlEveryMs
-      await startCrawl(db, { owner: 'stream', source, stage: 'known' }, dueAt)
+      const dueAt = getSchedulerClockTime() + INDEXER_TIMING.crawlEveryMs
+      await saveNewCrawl(db, { owner: 'stream', source, stage: 'known' }, dueAt)
     })
   }
 
@@ -145,17 +153,17 @@ export class Crawler {
     const { source, stage, cursor } = crawl
     const place = JSON.stringify([source, stage, cursor])
     if (this.#failing?.place !== place) this.#failing = undefined
-    if (this.#failing && this.#failing.retryAt > getQueueTime()) return undefined
+    if (this.#failing && this.#failing.retryAt > getSchedulerClockTime()) return undefined
     try {
       const { dids, more } = await (stage === 'known'
         ? this.#readStoredAccountsPage(cursor)
-        : this.#fetchRepositoryPage(crawl))
+        : this.#fetchPageOfRepoDids(crawl))
       this.#failing = undefined
       if (more) return { dids, next: { stage, cursor: more } }
       const nextStage = source && NEXT_STAGE[stage]
       return { dids, next: nextStage ? { stage: nextStage, cursor: '' } : undefined }
     } catch (error) {
-      if (await this.#showsListByCollectionIsUnsupported(crawl, error)) {
+      if (await this.#isListByCollectionUnsupported(crawl, error)) {
         return { dids: [], next: { stage: 'all', cursor: '' } }
       }
       this.#recordFailureAndScheduleRetry(place, error)
@@ -164,31 +172,34 @@ export class Crawler {
   }
 
   /** Whether the error shows that the relay or PDS does not implement `listReposByCollection`. */
-  async #showsListByCollectionIsUnsupported(
-    { stage, cursor }: Crawl,
-    error: unknown,
-  ): Promise<boolean> {
+  async #isListByCollectionUnsupported({ stage, cursor }: Crawl, error: unknown): Promise<boolean> {
     if (stage === 'all' || cursor || !(error instanceof FetchError)) return false
     // A PDS forwards a method that it lacks to its AppView, so the error can take many forms. From
     // a PDS, any permanent refusal therefore counts.
     if (error.isFinal && (await this.#isPds())) return true
     // From a relay, only a second "no such method" in a row counts, because a proxy in front of the
     // relay may answer 404 while the relay restarts.
-    return saysMethodIsMissing(error) && this.#failing?.wasMethodMissing === true
+    return isMissingXrpcMethodError(error) && this.#failing?.wasMethodMissing === true
   }
 
   #recordFailureAndScheduleRetry(place: string, error: unknown): void {
     const { waitMs, isThrottled } = classifyFailure(error)
-    const now = getQueueTime()
+    const now = getSchedulerClockTime()
     const since = this.#failing?.since ?? now
     const isWorthWaiting = isThrottled && now - since < INDEXER_TIMING.maxThrottledMs
     const count = this.failures + (isWorthWaiting ? 0 : 1)
     const retryAt = now + Math.max(waitMs, getRetryDelay(count, MAX_LIST_RETRY_MS))
-    this.#failing = { place, since, count, retryAt, wasMethodMissing: saysMethodIsMissing(error) }
+    this.#failing = {
+      place,
+      since,
+      count,
+      retryAt,
+      wasMethodMissing: isMissingXrpcMethodError(error),
+    }
   }
 
   /** Asks the relay or PDS for a page of its repositories. `more` is the next page's cursor. */
-  async #fetchRepositoryPage({
+  async #fetchPageOfRepoDids({
     source,
     stage,
     cursor,
@@ -198,7 +209,7 @@ export class Crawler {
     if (stage !== 'all') params.collection = stage
     if (cursor) params.cursor = cursor
     const answer = await callXrpc(this.#fetch, source, method, { ...PAGE_LIMITS, params })
-    if (!Array.isArray(answer.repos)) throw createBadAnswerError(`${method} gave no list`)
+    if (!Array.isArray(answer.repos)) throw createInvalidResponseError(`${method} gave no list`)
     // The list's `active` flag is ignored. Only an account's own PDS is trusted to say that the
     // account is inactive, and it is asked when the account is read.
     const dids = answer.repos.map((repo) => repo?.did).filter(isAccountDid)
@@ -226,7 +237,7 @@ export class Crawler {
    * Queues the page's accounts to be read from their PDS. In the same transaction, saves the
    * position of the next page, or deletes the saved position if this page was the last.
    */
-  queuePageAndAdvanceCrawl(crawl: Crawl, { dids, next }: Page): Promise<void> {
+  queueRepoReadsAndAdvanceCrawl(crawl: Crawl, { dids, next }: Page): Promise<void> {
     const change = async (db: Queries) => {
       const row = db.deleteFrom('repo_listings').where((eb) => eb.and(crawl))
       // If no row matches, the crawl was restarted after this page was fetched, so drop the page.
@@ -237,19 +248,19 @@ export class Crawler {
           .values({ ...crawl, ...next })
           .execute()
       // A full queue need not be handled here, because no page is fetched while the queue is long.
-      if (crawl.stage === 'known') await requestRoutineReads(db, dids)
+      if (crawl.stage === 'known') await queueFullOrProfileOnlyReads(db, dids)
       else await requestResync(db, dids, { owner: crawl.owner, delayMs: 0 })
     }
-    return this.#writer.write(change, undefined, RECORDS_PER_CHANGE)
+    return this.#writer.enqueueDatabaseWrite(change, undefined, RECORDS_PER_CHANGE)
   }
 
   /**
    * Queues communities and inactive accounts to be read again from their PDS, if their periodic
    * check is due. Also schedules the next check of each.
    */
-  async queueDueChecks(): Promise<void> {
+  async queueDueAccountRechecks(): Promise<void> {
     const { read } = this.#context.database
-    const now = getQueueTime()
+    const now = getSchedulerClockTime()
     const profiles = await read
       .selectFrom('followed_accounts')
       .select('did')
@@ -264,10 +275,10 @@ export class Crawler {
       .limit(CHECKS_AT_ONCE.inactive)
       .execute()
     const dids = [...new Set([...profiles, ...inactive].map(({ did }) => did))]
-    if (dids.length === 0 || !(await hasRoomForRoutineReads(read))) return
+    if (dids.length === 0 || !(await isRepoReadBacklogBelowLimit(read))) return
 
     const change = async (db: Queries) => {
-      await requestRoutineReads(db, dids)
+      await queueFullOrProfileOnlyReads(db, dids)
       await db
         .updateTable('followed_accounts')
         .set({ profile_checked_at: now })
@@ -286,7 +297,7 @@ export class Crawler {
         select 1 from inactive_accounts as i where i.did = inactive_checks.did
       )`.execute(db)
     }
-    await this.#writer.write(change, undefined, dids.length)
+    await this.#writer.enqueueDatabaseWrite(change, undefined, dids.length)
   }
 }
 

@@ -5,10 +5,10 @@ import { hash } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
-import { requestProfileReads } from './resync-queue.js'
-import { isWithinShare } from './scheduler.js'
+import { queueProfileReadsWithinQuota } from './resync-queue.js'
+import { fitsAllowedFractionOfFreeCapacity } from './scheduler.js'
 import { isAccountDid, type StoredRecord } from './sources/source.js'
-import { getQueueTime } from './timing.js'
+import { getSchedulerClockTime } from './timing.js'
 import type { Change } from './writer.js'
 
 const HOUR_MS = 3_600_000
@@ -40,13 +40,13 @@ export class Discovery {
    * Takes one subscriber's subscription records. Returns a database write that queues a read of the
    * profile of each community that they name and that is not stored yet.
    */
-  prepareProfileReadRequests(subscriber: string, records: StoredRecord[]): Change {
+  createWriteThatQueuesProfileReads(subscriber: string, records: StoredRecord[]): Change {
     let chosen: string[] | undefined
     return async (db) => {
       const subjects = new Set(records.map(({ record }) => record.subject).filter(isAccountDid))
-      // `chooseSubjects` counts against the subscriber's hourly limit. Its result is kept, so that
+      // `admitSubjectsWithinHourlyQuota` counts against the subscriber's hourly limit. Its result is kept, so that
       // it is not called again if this write is retried after a failed transaction.
-      chosen ??= this.chooseSubjects(
+      chosen ??= this.admitSubjectsWithinHourlyQuota(
         subscriber,
         await this.#findUnstoredSubjects(db, [...subjects]),
       )
@@ -54,7 +54,7 @@ export class Discovery {
       // The queue stores a hash in place of the subscriber's DID, so that erasing the subscriber's
       // account does not have to search the queue.
       const cause = hash('sha256', subscriber, 'base64url').slice(0, 16)
-      return requestProfileReads(db, chosen, this.#owner, cause)
+      return queueProfileReadsWithinQuota(db, chosen, this.#owner, cause)
     }
   }
 
@@ -63,8 +63,8 @@ export class Discovery {
    * profile fetched. It skips a DID that was already chosen this hour, and stops at the
    * subscriber's hourly limit. The chosen DIDs count against that limit.
    */
-  chooseSubjects(subscriber: string, subjects: string[]): string[] {
-    const hour = Math.floor(getQueueTime() / HOUR_MS)
+  admitSubjectsWithinHourlyQuota(subscriber: string, subjects: string[]): string[] {
+    const hour = Math.floor(getSchedulerClockTime() / HOUR_MS)
     if (hour !== this.#hour) {
       this.#hour = hour
       this.#chosenThisHour.clear()
@@ -74,7 +74,11 @@ export class Discovery {
     for (const subject of subjects) {
       const wanted = (this.#countBySubscriber.get(subscriber) ?? 0) + 1
       const free = SUBJECTS_AN_HOUR.inAll - this.#chosenThisHour.size
-      if (wanted > SUBJECTS_AN_HOUR.perSubscriber || !isWithinShare(wanted, free)) break
+      if (
+        wanted > SUBJECTS_AN_HOUR.perSubscriber ||
+        !fitsAllowedFractionOfFreeCapacity(wanted, free)
+      )
+        break
       if (this.#chosenThisHour.has(subject)) continue
       this.#countBySubscriber.set(subscriber, wanted)
       this.#chosenThisHour.add(subject)

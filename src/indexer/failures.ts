@@ -69,7 +69,7 @@ function classifyFetchError({ status, code, isFinal }: FetchError): Failure['kin
  * Whether the server answered 404 or 501, which is how it says that it lacks an XRPC method. Other
  * refusals do not count, because they may come from a proxy or from our own size limit.
  */
-export function saysMethodIsMissing(error: unknown): boolean {
+export function isMissingXrpcMethodError(error: unknown): boolean {
   return error instanceof FetchError && (error.status === 404 || error.status === 501)
 }
 
@@ -97,7 +97,7 @@ export function getRetryDelay(failures: number, maxMs = INDEXER_TIMING.maxRetryM
  * Creates the error for a 200 response whose body cannot be used. The error counts as temporary, so
  * the call will be retried.
  */
-export function createBadAnswerError(message: string): FetchError {
+export function createInvalidResponseError(message: string): FetchError {
   return new FetchError('unreachable', message, { status: 200 })
 }
 

@@ -1,6 +1,6 @@
 import { Resolver } from 'node:dns/promises'
 import { mayBePublicHost } from '../lib/http/addresses.js'
-import { type Fetch, FetchError, fetchDocument } from '../lib/http/fetch.js'
+import { type Fetch, FetchError, fetchJsonObject } from '../lib/http/fetch.js'
 import { classifyFailure, lookUpIgnoringPermanentFailure } from './failures.js'
 
 /**
@@ -20,11 +20,11 @@ const BARRED_DOMAINS = /\.(alt|example|invalid|onion)$/
 const WELL_KNOWN = { maxBytes: 2048, maxRedirects: 3, headers: { accept: 'text/plain' } }
 
 /** Creates a resolver that asks a server's `com.atproto.identity.resolveHandle`. */
-export function createServiceResolver(fetch: Fetch, origin: string): ResolveHandle {
+export function createXrpcHandleResolver(fetch: Fetch, origin: string): ResolveHandle {
   return async (handle) => {
     const url = `${origin}/xrpc/com.atproto.identity.resolveHandle?handle=${handle}`
     try {
-      const { did } = await fetchDocument(fetch, url)
+      const { did } = await fetchJsonObject(fetch, url)
       return typeof did === 'string' ? did : undefined
     } catch (error) {
       // The reference PDS answers a plain 400 for a handle that does not resolve.
@@ -39,11 +39,11 @@ export function createServiceResolver(fetch: Fetch, origin: string): ResolveHand
  * Creates a resolver that finds a handle's DID without a helper service. It reads the handle's
  * `_atproto` DNS record first. If that gives no DID, it fetches `/.well-known/atproto-did`.
  */
-export function createDirectResolver(
+export function createDnsAndHttpsHandleResolver(
   fetch: Fetch,
   dns: Dns = new Resolver({ timeout: 1000, tries: 2 }),
 ): ResolveHandle {
-  async function resolveByDns(handle: string): Promise<string | undefined> {
+  async function resolveHandleByDns(handle: string): Promise<string | undefined> {
     const records = await dns.resolveTxt(`_atproto.${handle}`).catch(treatMissingDnsNameAsEmpty)
     const texts = records.map((chunks) => chunks.join('').trim())
     const dids = texts.filter((text) => text.startsWith('did=')).map((text) => text.slice(4).trim())
@@ -59,7 +59,7 @@ export function createDirectResolver(
     return ipv4.length > 0 || ipv6.length > 0
   }
 
-  async function resolveByHttps(handle: string): Promise<string | undefined> {
+  async function resolveHandleByHttps(handle: string): Promise<string | undefined> {
     const url = `https://${handle}/.well-known/atproto-did`
     const response = await lookUpIgnoringPermanentFailure(() => fetch(url, WELL_KNOWN)).catch(
       async (error) => {
@@ -78,11 +78,11 @@ export function createDirectResolver(
 
   return async (handle) => {
     if (!mayBePublicHost(handle) || BARRED_DOMAINS.test(handle)) return undefined
-    const [dnsAnswer] = await Promise.allSettled([resolveByDns(handle)])
-    if (dnsAnswer.status === 'fulfilled') return dnsAnswer.value ?? resolveByHttps(handle)
+    const [dnsAnswer] = await Promise.allSettled([resolveHandleByDns(handle)])
+    if (dnsAnswer.status === 'fulfilled') return dnsAnswer.value ?? resolveHandleByHttps(handle)
     // The DNS lookup failed, so try the well-known file. If that gives no DID either, throw: the
     // handle may still be valid through a DNS record that could not be read.
-    const did = await resolveByHttps(handle)
+    const did = await resolveHandleByHttps(handle)
     if (did === undefined) throw dnsAnswer.reason
     return did
   }

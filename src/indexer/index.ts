@@ -17,8 +17,8 @@
 // - Whenever the stored data of an account may be wrong, a resync is queued.
 // - No account or host may take more than a fraction of the indexer's capacity. See scheduler.ts.
 import { setMaxListeners } from 'node:events'
-import { pause, repeat } from '../lib/repeat.js'
-import { scheduleInactiveChecks } from './accounts.js'
+import { sleepUnlessAborted, startRepeatingTask } from '../lib/repeat.js'
+import { scheduleChecksOfInactiveAccounts } from './accounts.js'
 import { Consumer } from './consumer.js'
 import type { Context } from './context.js'
 import { Crawler } from './crawler.js'
@@ -28,7 +28,7 @@ import { Processor } from './processor.js'
 import { Records } from './records.js'
 import { countResyncs } from './resync-queue.js'
 import { Resyncer } from './resyncer.js'
-import { createSource } from './sources/index.js'
+import { createFirehoseOrJetstreamSource } from './sources/index.js'
 import type { Source } from './sources/source.js'
 import { INDEXER_TIMING } from './timing.js'
 import { Writer } from './writer.js'
@@ -42,7 +42,7 @@ import { Writer } from './writer.js'
  */
 export async function runIndexer(context: Context, onStarted: () => void): Promise<void> {
   const { config, database, fetch, report, signal } = context
-  const source = createSource(config.network, fetch)
+  const source = createFirehoseOrJetstreamSource(config.network, fetch)
   const contender = new LeaseContender(database, source)
   let wasWaiting = false
   do {
@@ -59,7 +59,7 @@ export async function runIndexer(context: Context, onStarted: () => void): Promi
       report.logFailure('warn', 'cannot take the stream lease', error)
     }
     onStarted()
-  } while (await pause(INDEXER_TIMING.heartbeatMs, signal))
+  } while (await sleepUnlessAborted(INDEXER_TIMING.heartbeatMs, signal))
 }
 
 /**
@@ -80,7 +80,7 @@ async function indexStreamWhileHoldingLease(
   serverContext.signal.addEventListener('abort', () => stop(), { signal })
   if (serverContext.signal.aborted) stop()
 
-  const writer = new Writer(context, (db) => lease.renew(db))
+  const writer = new Writer(context, (db) => lease.renewLease(db))
   const lookups = new Lookups(context)
   const records = new Records(context, 'stream')
   const processor = new Processor(context, { source, lease, writer, lookups, records, stop })
@@ -105,15 +105,15 @@ async function indexStreamWhileHoldingLease(
     renewal = renewal.then(async () => {
       if (signal.aborted) return
       consumer.updateCursorAndLag()
-      await database.write((db) => lease.renew(db)).catch(stop)
+      await database.write((db) => lease.renewLease(db)).catch(stop)
     })
     return renewal
   }
 
   async function saveRevisionsAndQueueChecks(): Promise<void> {
-    const saveRevisions = processor.prepareRevisionSave()
-    if (saveRevisions) await writer.write(saveRevisions)
-    await crawler.queueDueChecks()
+    const saveRevisions = processor.createLatestRevisionsWrite()
+    if (saveRevisions) await writer.enqueueDatabaseWrite(saveRevisions)
+    await crawler.queueDueAccountRechecks()
     report.rereads = await countResyncs(database.read, 'stream')
   }
 
@@ -125,26 +125,26 @@ async function indexStreamWhileHoldingLease(
    * Repeats a job until `signal` aborts. A run that is still going then is harmless, because the
    * same signal makes the writer refuse its writes.
    */
-  function repeatUntilStop(everyMs: number, job: () => Promise<unknown>): void {
+  function repeatJobUntilAborted(everyMs: number, job: () => Promise<unknown>): void {
     if (signal.aborted) return
-    const task = repeat(job, { everyMs, onError: logJobFailure })
+    const task = startRepeatingTask(job, { everyMs, onError: logJobFailure })
     signal.addEventListener('abort', () => task.stop())
   }
 
   const { heartbeatMs, pollMs } = INDEXER_TIMING
   report.isFollowing = true
-  repeatUntilStop(heartbeatMs, renewLease)
+  repeatJobUntilAborted(heartbeatMs, renewLease)
   try {
     await processor.chains.loadLatestRevisions()
     // Inactive accounts are checked now and then, to see whether they are active again. An earlier
     // release of this server may have marked accounts as inactive without scheduling those checks.
-    await writer.write((db) => scheduleInactiveChecks(db))
-    repeatUntilStop(0, () => resyncer.startDueReads())
-    repeatUntilStop(heartbeatMs, () => crawler.continueServerCrawl(source.origin))
-    repeatUntilStop(heartbeatMs, saveRevisionsAndQueueChecks)
-    repeatUntilStop(heartbeatMs, () => consumer.reportHealthIfDue())
-    repeatUntilStop(pollMs, () => processor.replayEventsOfNewlyKnownAccounts())
-    repeatUntilStop(pollMs, () => processor.chains.loadLatestRevisions())
+    await writer.enqueueDatabaseWrite((db) => scheduleChecksOfInactiveAccounts(db))
+    repeatJobUntilAborted(0, () => resyncer.startDueRepoReads())
+    repeatJobUntilAborted(heartbeatMs, () => crawler.advanceOrScheduleRepoCrawl(source.origin))
+    repeatJobUntilAborted(heartbeatMs, saveRevisionsAndQueueChecks)
+    repeatJobUntilAborted(heartbeatMs, () => consumer.saveStreamHealthIfDue())
+    repeatJobUntilAborted(pollMs, () => processor.replayEventsOfNewlyKnownAccounts())
+    repeatJobUntilAborted(pollMs, () => processor.chains.loadLatestRevisions())
     // Renewing the lease also saves the stream cursor. This is done as soon as a connection opens,
     // so that a server that crashes just after its first start has a position to resume from.
     await consumer.readStreamUntilAborted(() => renewLease().then(onStarted))
@@ -155,10 +155,10 @@ async function indexStreamWhileHoldingLease(
   if (!serverContext.signal.aborted) report.logFailure('warn', 'stopped following', signal.reason)
   Object.assign(report, { isFollowing: false, isConnected: false, lagMs: 0, rereads: 0 })
   await Promise.all([renewal, writer.waitUntilIdle()])
-  const saveRevisions = processor.prepareRevisionSave()
+  const saveRevisions = processor.createLatestRevisionsWrite()
   try {
     await database.write(async (db) => {
-      await lease.release(db)
+      await lease.releaseLease(db)
       await saveRevisions?.(db)
     })
   } catch (error) {

@@ -6,7 +6,7 @@ import type { Database, Queries } from '../database/database.js'
 import type { Schema } from '../database/schema.js'
 import { OperatorError } from '../lib/errors.js'
 import type { Cursor, Source } from './sources/source.js'
-import { advanceQueueTime, getQueueTime, INDEXER_TIMING } from './timing.js'
+import { getSchedulerClockTime, INDEXER_TIMING, moveSchedulerClockForwardTo } from './timing.js'
 
 /**
  * The value of `stream_state.held_until` after a process has given up its exclusive right to read
@@ -55,7 +55,7 @@ export class LeaseContender {
       .returningAll()
     const [row] = (await this.#database.writeOne(takeIfUnchanged.compile())).rows
     if (!row) return undefined
-    advanceQueueTime(row.clock)
+    moveSchedulerClockForwardTo(row.clock)
     return new Lease(row, this.#source)
   }
 
@@ -100,7 +100,7 @@ export class Lease {
    * Keeps the stream cursor that is saved in the database from moving past `resumeAt`, until the
    * returned function is called. A restart in the meantime then receives the later events again.
    */
-  holdCursor(resumeAt: Cursor | undefined): () => void {
+  pinResumeCursor(resumeAt: Cursor | undefined): () => void {
     const hold = { resumeAt }
     this.#unfinished.add(hold)
     return () => this.#unfinished.delete(hold)
@@ -110,7 +110,7 @@ export class Lease {
    * Extends this process's exclusive right to read the event stream, and saves the stream cursor.
    * Throws if another process has taken over.
    */
-  renew(db: Queries): Promise<void> {
+  renewLease(db: Queries): Promise<void> {
     // Processes that are waiting to take over only check that `held_until` keeps changing, so it
     // must grow with each renewal. It is also kept a real expiry time, because a server that still
     // runs release 0.3.0 compares it with its clock.
@@ -119,7 +119,7 @@ export class Lease {
   }
 
   /** Saves the stream cursor, and lets another process take over reading the stream at once. */
-  release(db: Queries): Promise<void> {
+  releaseLease(db: Queries): Promise<void> {
     return this.#saveExpiryAndCursor(db, RELEASED)
   }
 
@@ -135,7 +135,7 @@ export class Lease {
     }
     const { numUpdatedRows } = await db
       .updateTable('stream_state')
-      .set({ held_until, clock: getQueueTime(), ...place })
+      .set({ held_until, clock: getSchedulerClockTime(), ...place })
       .where('holder', '=', this.#holder)
       .executeTakeFirstOrThrow()
     if (numUpdatedRows === 0n) throw new OperatorError('another process has taken over')

@@ -2,17 +2,26 @@
 import { isDidWeb } from '@atproto/did'
 import { LRUCache } from 'lru-cache'
 import { DidResolver } from '../auth/identity/did-resolver.js'
-import { getRepoStatus, type RepoStatus } from '../auth/identity/repo-status.js'
+import { fetchRepoStatus, type RepoStatus } from '../auth/identity/repo-status.js'
 import { splitHandle } from '../communities/names.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
-import { getSteadyTime, toEpochTime } from '../lib/clock.js'
-import { addBackOff } from '../lib/http/back-off.js'
-import { type Fetch, FetchError, fetchDocument, readRetryAfterSeconds } from '../lib/http/fetch.js'
+import { convertForwardOnlyToEpochTime, getForwardOnlyTime } from '../lib/clock.js'
+import { wrapFetchWithBackOff } from '../lib/http/back-off.js'
+import {
+  type Fetch,
+  FetchError,
+  fetchJsonObject,
+  readRetryAfterSeconds,
+} from '../lib/http/fetch.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
-import { pause } from '../lib/repeat.js'
+import { sleepUnlessAborted } from '../lib/repeat.js'
 import type { Context } from './context.js'
 import { lookUpIgnoringPermanentFailure } from './failures.js'
-import { createDirectResolver, createServiceResolver, type ResolveHandle } from './handles.js'
+import {
+  createDnsAndHttpsHandleResolver,
+  createXrpcHandleResolver,
+  type ResolveHandle,
+} from './handles.js'
 
 /**
  * Limits on the indexer's concurrent lookups, for each host (`perKey`) and in total. One slow host
@@ -91,12 +100,12 @@ export class Lookups {
     this.#context = context
     this.#fetch = fetch
     this.#resolveHandle = resolverUrl
-      ? createServiceResolver(fetch, resolverUrl)
-      : createDirectResolver(fetch)
+      ? createXrpcHandleResolver(fetch, resolverUrl)
+      : createDnsAndHttpsHandleResolver(fetch)
   }
 
   /** Drops the account's cached DID document and handle. */
-  forget(did: string): void {
+  evictCachedIdentity(did: string): void {
     this.dids.forget(did)
     this.#handles.delete(did)
   }
@@ -105,8 +114,8 @@ export class Lookups {
    * Returns the URL of the PDS that the DID document names. The document may come from a cache, so
    * call `forget(did)` first if the answer must be fresh.
    */
-  async findPds(did: string): Promise<string | undefined> {
-    return (await lookUpIgnoringPermanentFailure(() => this.dids.resolve(did)))?.pds
+  async resolvePdsUrl(did: string): Promise<string | undefined> {
+    return (await lookUpIgnoringPermanentFailure(() => this.dids.resolveDid(did)))?.pds
   }
 
   /**
@@ -118,13 +127,13 @@ export class Lookups {
     did: string,
     fetch = this.#fetch,
   ): Promise<AccountStatus> {
-    if (pds) return { ...(await getRepoStatus(fetch, pds, did)), pds }
+    if (pds) return { ...(await fetchRepoStatus(fetch, pds, did)), pds }
     if (isDidWeb(did)) return { state: 'unresolved' }
     // The PLC directory answers 404 for the document of both a tombstoned DID and an unknown DID.
     // To tell them apart, read the last operation in the DID's log.
     const url = `${this.#context.config.plcUrl}/${did}/log/last`
     const lastOperation = await lookUpIgnoringPermanentFailure(() =>
-      fetchDocument(this.#fetch, url),
+      fetchJsonObject(this.#fetch, url),
     )
     return { state: lastOperation?.type === 'plc_tombstone' ? 'tombstoned' : 'unresolved' }
   }
@@ -133,7 +142,7 @@ export class Lookups {
    * Checks that the handle in a community's DID document resolves back to that DID. Returns
    * undefined for a community that was created on this server, whose handle needs no check.
    */
-  async checkHandle(did: string): Promise<CheckedHandle | undefined> {
+  async verifyHandleUnlessLocalCommunity(did: string): Promise<CheckedHandle | undefined> {
     const communities = this.#context.database.read.selectFrom('communities')
     const stored = await communities.select('remote').where('did', '=', did).executeTakeFirst()
     if (stored?.remote === 0) return undefined
@@ -143,7 +152,7 @@ export class Lookups {
   }
 
   async #verifyHandle(did: string): Promise<CheckedHandle> {
-    const identity = await lookUpIgnoringPermanentFailure(() => this.dids.resolve(did))
+    const identity = await lookUpIgnoringPermanentFailure(() => this.dids.resolveDid(did))
     if (!identity) return { isPending: true }
     const { handle } = identity
     if (!handle || !splitHandle(handle)) return {}
@@ -154,7 +163,7 @@ export class Lookups {
 /** Wraps `fetch` so that its calls go through `queue`, which limits concurrent calls per origin. */
 function limitConcurrencyPerOrigin(fetch: Fetch, queue: KeyedQueue, signal: AbortSignal): Fetch {
   return (url, options) =>
-    queue.run(new URL(url).origin, () => {
+    queue.runJobWhenSlotIsFree(new URL(url).origin, () => {
       signal.throwIfAborted()
       return fetch(url, options)
     })
@@ -166,23 +175,26 @@ function limitConcurrencyPerOrigin(fetch: Fetch, queue: KeyedQueue, signal: Abor
  */
 function wrapFetchToObeyRateLimits(fetch: Fetch, signal: AbortSignal): Fetch {
   const pausedUntil = createBoundedMap<string, number>(10_000)
-  const fetchWithBackOff = addBackOff(fetch)
+  const fetchWithBackOff = wrapFetchWithBackOff(fetch)
   return async (url, options) => {
     const { origin } = new URL(url)
     const resumeAt = pausedUntil.get(origin) ?? 0
-    const waitMs = resumeAt - getSteadyTime()
+    const waitMs = resumeAt - getForwardOnlyTime()
     if (waitMs > MAX_RATE_LIMIT_WAIT_MS) {
-      const retryAt = toEpochTime(resumeAt)
+      const retryAt = convertForwardOnlyToEpochTime(resumeAt)
       throw new FetchError('throttled', `${origin} has no room in its rate limit`, { retryAt })
     }
-    if (waitMs > 0) await pause(waitMs, signal)
+    if (waitMs > 0) await sleepUnlessAborted(waitMs, signal)
     signal.throwIfAborted()
 
     const response = await fetchWithBackOff(url, options)
     const { 'ratelimit-remaining': remaining, 'ratelimit-limit': limit } = response.headers ?? {}
     if (Number(remaining) / Number(limit) <= RATE_LIMIT_RESERVE) {
       const seconds = readRetryAfterSeconds(response) ?? PAUSE_SECONDS.unstated
-      pausedUntil.set(origin, getSteadyTime() + 1000 * Math.min(seconds, PAUSE_SECONDS.longest))
+      pausedUntil.set(
+        origin,
+        getForwardOnlyTime() + 1000 * Math.min(seconds, PAUSE_SECONDS.longest),
+      )
     }
     return response
   }

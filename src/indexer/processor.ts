@@ -2,19 +2,19 @@
 // or the account already has too many unfinished events, the processor drops the event and queues a
 // resync, which reads the account again from its PDS.
 import { PROFILE } from '../communities/profile/profile.js'
-import { expireDocument, recordStreamHealth } from '../database/auth-store/changes.js'
-import { batchCalls } from '../database/batch.js'
+import { expireCachedDidDocument, recordStreamHealth } from '../database/auth-store/changes.js'
+import { createBatchedFunction } from '../database/batch.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
 import { findInactiveAccount, findIndexedAccount, findKnownAccounts } from './accounts.js'
-import { forgetHostUnlessAnyIsBlocked, toHost } from './blocks.js'
+import { deleteHostUnlessHostBlocksExist, getHostFromUrl } from './blocks.js'
 import { CommitChains, isEmptyRepository, verifyCommit } from './commits.js'
 import type { Context } from './context.js'
-import { startCrawl } from './crawler.js'
+import { saveNewCrawl } from './crawler.js'
 import type { Lease } from './lease.js'
 import type { Lookups } from './lookups.js'
 import { type Author, type Records, requestDelayedResync } from './records.js'
-import { isInFuture } from './repository.js'
+import { isRevisionInFuture } from './repository.js'
 import { requestResync, restartResyncs } from './resync-queue.js'
 import { FairShare } from './scheduler.js'
 import type {
@@ -95,7 +95,7 @@ export class Processor {
     string,
     { event: NonCommitEvent; until: number }
   >(MAX_REMEMBERED)
-  readonly #findKnown = batchCalls(async (dids: string[]) => {
+  readonly #findKnown = createBatchedFunction(async (dids: string[]) => {
     const known = await findKnownAccounts(this.#context.database.read, dids)
     return dids.map((did) => known.get(did))
   })
@@ -126,7 +126,7 @@ export class Processor {
     const sizeCost = Math.ceil(bytes / BACKLOG.bytesPerUnit)
     if (event.kind === 'commit' || event.kind === 'operation')
       this.#startProcessingCommit(event, sizeCost)
-    else if (event.kind !== 'account' || this.#statuses.noteIfLatest(event)) {
+    else if (event.kind !== 'account' || this.#statuses.rememberEventIfNewest(event)) {
       this.#startProcessingNonCommitEvent(event, sizeCost)
     }
   }
@@ -138,14 +138,14 @@ export class Processor {
   startCrawlAfterMissedEvents(after: Cursor | undefined): void {
     const { source, lease, writer, stop } = this.#options
     const now = Date.now()
-    const releaseCursor = lease.holdCursor(after)
+    const releaseCursor = lease.pinResumeCursor(after)
     const change: Change = async (db) => {
       await recordStreamHealth(db, { since: now, until: now })
-      await startCrawl(db, { owner: 'stream', source: source.origin ?? '', stage: 'known' })
+      await saveNewCrawl(db, { owner: 'stream', source: source.origin ?? '', stage: 'known' })
     }
     // If this write fails, nothing else would make up for the lost events. So the indexer stops
     // with the cursor still held, and finds the gap again when it resumes.
-    writer.write(change).then(releaseCursor, stop)
+    writer.enqueueDatabaseWrite(change).then(releaseCursor, stop)
   }
 
   /**
@@ -167,19 +167,19 @@ export class Processor {
    * Returns a database write that saves each account's latest commit revision, or undefined if
    * there is nothing to save. It leaves out the accounts whose commits are still being written.
    */
-  prepareRevisionSave(): Change | undefined {
-    return this.chains.prepareRevisionSave((did) => this.#pendingWriteCounts.has(did))
+  createLatestRevisionsWrite(): Change | undefined {
+    return this.chains.createLatestRevisionsWrite((did) => this.#pendingWriteCounts.has(did))
   }
 
   #startProcessingCommit(event: SignedCommit | TrustedCommit, sizeCost: number): void {
     const { did, rev } = event
     const recordCount = event.kind === 'commit' ? event.paths.length : 1
     if (recordCount === 0 && !this.chains.has(did)) return
-    if (isInFuture(rev)) {
-      if (recordCount > 0) this.#context.report.countSkip('future_rev', did)
+    if (isRevisionInFuture(rev)) {
+      if (recordCount > 0) this.#context.report.countAndLogSkippedItem('future_rev', did)
       return
     }
-    const missedUpTo = event.kind === 'commit' && this.chains.recordCommitAndFindGap(event)
+    const missedUpTo = event.kind === 'commit' && this.chains.advanceRepoHeadAndDetectGap(event)
     if (missedUpTo) this.#queueResyncForMissedCommits(event, missedUpTo)
     if (recordCount === 0) return
 
@@ -193,18 +193,24 @@ export class Processor {
   async #verifyAndStoreCommit(event: SignedCommit | TrustedCommit): Promise<void> {
     const { records, writer } = this.#options
     const { did, rev } = event
-    const commit = await this.#commits.run(did, () => this.#verifyCommitAndLookUpAuthor(event))
+    const commit = await this.#commits.runJobWhenSlotIsFree(did, () =>
+      this.#verifyCommitAndLookUpAuthor(event),
+    )
     if (!commit) {
       // The commit failed verification. It may be forged, or it may be real but signed with a key
       // that the account has since replaced. So skip it, and read the account from its PDS instead.
       const resync: Change = async (db) => ['unverified', ...(await requestDelayedResync(db, did))]
-      return writer.write(resync, did)
+      return writer.enqueueDatabaseWrite(resync, did)
     }
     const writes = []
     for (let start = 0; start < commit.operations.length; start += RECORDS_PER_CHANGE) {
       const part = commit.operations.slice(start, start + RECORDS_PER_CHANGE)
       writes.push(
-        writer.write(records.prepareCommitWrite(commit.author, rev, part), did, part.length),
+        writer.enqueueDatabaseWrite(
+          records.createWriteThatIndexesCommit(commit.author, rev, part),
+          did,
+          part.length,
+        ),
       )
     }
     await Promise.all(writes)
@@ -224,12 +230,12 @@ export class Processor {
       const verified = await verifyCommit(event, lookups.dids)
       if (!verified) return undefined
       operations = verified.operations
-      author.host = toHost(verified.pds)
+      author.host = getHostFromUrl(verified.pds)
     }
     const writesProfile = operations.some(
       ({ collection, value }) => collection === PROFILE && value,
     )
-    if (writesProfile) author.handle = await lookups.checkHandle(event.did)
+    if (writesProfile) author.handle = await lookups.verifyHandleUnlessLocalCommunity(event.did)
     return { author, operations }
   }
 
@@ -245,13 +251,13 @@ export class Processor {
     // committed. Otherwise, after a crash, nothing would show that commits were missed.
     const endPendingWrite = this.#trackPendingWrite(did)
     void this.#processEventOrQueueResync(event, 1, () =>
-      this.#options.writer.write(async (db) => {
+      this.#options.writer.enqueueDatabaseWrite(async (db) => {
         const account = await findIndexedAccount(db, did)
         const needsResync = account ? (account.resynced_rev ?? '') < upTo : isBeingWritten
         if (needsResync) return requestResync(db, [did])
         // An account with no row has been erased, or its only commit failed verification. Stop
         // tracking its revisions, unless this commit has records to index.
-        if (!account && event.paths.length === 0) this.chains.forget(did)
+        if (!account && event.paths.length === 0) this.chains.forgetRepoHead(did)
         return []
       }, did),
     ).then(endPendingWrite)
@@ -260,7 +266,7 @@ export class Processor {
   #startProcessingNonCommitEvent(event: NonCommitEvent, cost: number): void {
     // Drop the cached DID document at once, because the account's next commit may be signed with a
     // new key.
-    if (event.kind === 'identity') this.#options.lookups.forget(event.did)
+    if (event.kind === 'identity') this.#options.lookups.evictCachedIdentity(event.did)
     void this.#processEventOrQueueResync(event, cost, () => this.#applyNonCommitEvent(event))
   }
 
@@ -283,7 +289,7 @@ export class Processor {
       // again.
       const mayHaveMovedIn = !known && event.blocks && !isEmptyRepository(event.blocks)
       const matters = known || (mayHaveMovedIn && (await source.isPds()) !== false)
-      if (matters) await writer.write((db) => requestResync(db, [did]), did)
+      if (matters) await writer.enqueueDatabaseWrite((db) => requestResync(db, [did]), did)
       return
     }
 
@@ -300,29 +306,30 @@ export class Processor {
 
   /** Discards the stored data that came from the account's DID document, which has changed. */
   #invalidateIdentity(did: string): Promise<void> {
-    return this.#options.writer.write(async (db) => {
-      await expireDocument(db, did)
+    return this.#options.writer.enqueueDatabaseWrite(async (db) => {
+      await expireCachedDidDocument(db, did)
       await restartResyncs(db, did)
       // The account may have moved to another PDS. Read it again if the operator has blocked any
       // server, since it may have moved to or from that server. Also read it again if it is stored
       // as inactive, since it may be inactive only at its old PDS.
       const needsResync =
-        (await forgetHostUnlessAnyIsBlocked(db, did)) || (await findInactiveAccount(db, did))
+        (await deleteHostUnlessHostBlocksExist(db, did)) || (await findInactiveAccount(db, did))
       return needsResync ? requestResync(db, [did]) : []
     }, did)
   }
 
   async #recheckHandle(did: string): Promise<void> {
     const { lookups, records, writer } = this.#options
-    const checked = await this.#commits.run(did, async () => {
+    const checked = await this.#commits.runJobWhenSlotIsFree(did, async () => {
       // Drop the cached handle now. While this task waited in the queue, the check of an earlier
       // commit may have cached the old handle again.
-      lookups.forget(did)
+      lookups.evictCachedIdentity(did)
       const hasProfile =
         this.#pendingWriteCounts.has(did) || (await this.#findKnown(did))?.hasProfile
-      return hasProfile ? lookups.checkHandle(did) : undefined
+      return hasProfile ? lookups.verifyHandleUnlessLocalCommunity(did) : undefined
     })
-    if (checked) await writer.write(records.prepareHandleChange(did, checked), did)
+    if (checked)
+      await writer.enqueueDatabaseWrite(records.createWriteThatUpdatesHandle(did, checked), did)
   }
 
   /**
@@ -339,16 +346,16 @@ export class Processor {
     // The limit applies to each kind of event separately, so that a flood of an account's commits
     // cannot crowd out the event that reports its takedown.
     const party = `${kind} ${did}`
-    const fits = this.#backlog.canTake(party, cost)
+    const fits = this.#backlog.hasCapacityForKey(party, cost)
     // A write that queues this account to be read from its PDS is already waiting. That read will
     // cover this event too, so the event can be dropped.
     if (!fits && this.#pendingResyncRequests.has(party)) return
 
-    const releaseCursor = this.#options.lease.holdCursor({ position: position - 1, time })
+    const releaseCursor = this.#options.lease.pinResumeCursor({ position: position - 1, time })
     const freeBacklog = this.#backlog.reserveCapacity(fits ? cost : 1)
-    const cancelCharge = this.#backlog.chargeToParty(party, fits ? cost : 1)
+    const cancelCharge = this.#backlog.holdCapacityForKey(party, fits ? cost : 1)
     try {
-      if (!fits || !(await this.#tryToRunWork(did, work)))
+      if (!fits || !(await this.#runTaskAndLogFailure(did, work)))
         await this.#queueResyncInPlaceOfEvent(party, event)
       releaseCursor()
     } catch (error) {
@@ -363,7 +370,7 @@ export class Processor {
   }
 
   /** Runs an event's work. If the work fails, logs why and returns false. */
-  async #tryToRunWork(did: string, work: () => Promise<void>): Promise<boolean> {
+  async #runTaskAndLogFailure(did: string, work: () => Promise<void>): Promise<boolean> {
     try {
       await work()
       return true
@@ -382,11 +389,12 @@ export class Processor {
   #queueResyncInPlaceOfEvent(party: string, { did, kind }: StreamEvent): Promise<void> {
     const change: Change = async (db) => {
       this.#pendingResyncRequests.delete(party)
-      if (kind === 'identity') await expireDocument(db, did)
+      if (kind === 'identity') await expireCachedDidDocument(db, did)
       return requestResync(db, [did], { delayMs: INDEXER_TIMING.retryMs })
     }
     const written =
-      this.#pendingResyncRequests.get(party) ?? this.#options.writer.write(change, did)
+      this.#pendingResyncRequests.get(party) ??
+      this.#options.writer.enqueueDatabaseWrite(change, did)
     this.#pendingResyncRequests.set(party, written)
     return written
   }

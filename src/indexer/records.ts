@@ -3,12 +3,17 @@
 import { sql } from 'kysely'
 import * as mirror from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile/profile.js'
-import { hideCommunity } from '../communities/profile/removal.js'
-import { precompile } from '../database/batch.js'
+import { softDeleteRemoteCommunity } from '../communities/profile/removal.js'
+import { precompileQuery } from '../database/batch.js'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
 import { hasIndexedRecordsOrSubscriptions } from './accounts.js'
-import { ANY_HOST_IS_BLOCKED, BLOCKED, saveHost, updateBlockedStatus } from './blocks.js'
+import {
+  ANY_HOST_IS_BLOCKED,
+  BLOCKED,
+  saveAccountHost,
+  syncAccountStatusWithBlocklist,
+} from './blocks.js'
 import { Capacity } from './capacity.js'
 import type { Context, SkipReason } from './context.js'
 import { Discovery } from './discovery.js'
@@ -16,7 +21,7 @@ import type { CheckedHandle } from './lookups.js'
 import type { Snapshot } from './repository.js'
 import { requestResync } from './resync-queue.js'
 import type { Operation, StoredRecord } from './sources/source.js'
-import { getQueueTime, INDEXER_TIMING } from './timing.js'
+import { getSchedulerClockTime, INDEXER_TIMING } from './timing.js'
 import { type Change, RECORDS_PER_CHANGE } from './writer.js'
 
 /** What has been looked up about the account whose records are being applied. */
@@ -62,7 +67,7 @@ export class Records {
   readonly capacity = new Capacity()
   readonly #discovery: Discovery
   readonly #instanceDomain: string
-  readonly #statements: ReturnType<typeof compileStatements>
+  readonly #statements: ReturnType<typeof precompileAccountStateQueries>
 
   /**
    * A subscription may name an unknown community, whose profile is then queued to be fetched.
@@ -71,7 +76,7 @@ export class Records {
   constructor({ config, database }: Context, owner: ResyncOwner) {
     this.#discovery = new Discovery(owner)
     this.#instanceDomain = config.instanceDomain
-    this.#statements = compileStatements(database.read)
+    this.#statements = precompileAccountStateQueries(database.read)
   }
 
   /**
@@ -79,7 +84,7 @@ export class Records {
    * commit may be split over several calls with the same `rev`. Applying the same operations twice
    * does no harm.
    */
-  prepareCommitWrite(author: Author, rev: string, operations: Operation[]): Change {
+  createWriteThatIndexesCommit(author: Author, rev: string, operations: Operation[]): Change {
     const { did, handle } = author
     const profile = operations.find(({ collection }) => collection === PROFILE)
     const subscriptions = operations.filter(({ collection }) => collection !== PROFILE)
@@ -87,7 +92,7 @@ export class Records {
       subscriptions.map(({ rkey, value }) => [rkey, value ? { rkey, rev, ...value } : rkey]),
     )
     const written = subscriptions.flatMap(({ value }) => value ?? [])
-    const discoverSubjects = this.#discovery.prepareProfileReadRequests(did, written)
+    const discoverSubjects = this.#discovery.createWriteThatQueuesProfileReads(did, written)
 
     return async (db) => {
       const state = await this.#loadAccountState(db, did)
@@ -101,7 +106,7 @@ export class Records {
       const mayBeBlocked = state.any_host_is_blocked && (author.host ?? state.host) === null
       if (isOutOfOrder || mayBeBlocked || state.status === 'deleted')
         return requestResync(db, [did])
-      if (state.rev === null && !this.capacity.tryToReserve('account')) return ['full']
+      if (state.rev === null && !this.capacity.tryToReserveRows('account')) return ['full']
 
       const isBlocked = await this.#saveHostAndCheckIfBlocked(db, author, state)
       const skipped = profile
@@ -122,7 +127,7 @@ export class Records {
    * Returns a database write that updates a community after its handle has been checked again. The
    * community may have gained, changed or lost its verified handle.
    */
-  prepareHandleChange(did: string, checked: CheckedHandle): Change {
+  createWriteThatUpdatesHandle(did: string, checked: CheckedHandle): Change {
     return async (db) => {
       const stored = await db
         .selectFrom('communities')
@@ -150,7 +155,7 @@ export class Records {
    * may be removed. A record that was stored during the read may just be too new to be in the
    * snapshot.
    */
-  prepareSnapshotWrite(
+  createWriteThatStoresRepoSnapshot(
     author: Author,
     snapshot: Snapshot,
     storedBefore: Map<string, string>,
@@ -158,13 +163,13 @@ export class Records {
     const { did } = author
     const { rev, profile, subscriptions } = snapshot
     const found = subscriptions?.records ?? []
-    const discoverSubjects = this.#discovery.prepareProfileReadRequests(did, found)
+    const discoverSubjects = this.#discovery.createWriteThatQueuesProfileReads(did, found)
 
     return async (db) => {
       const state = await this.#loadAccountState(db, did)
       const isNew = state.rev === null && (profile !== undefined || found.length > 0)
-      if (isNew && !this.capacity.tryToReserve('account')) return { skipped: ['full'] }
-      const stored = subscriptions ? await listStoredSubscriptions(db, did) : new Map()
+      if (isNew && !this.capacity.tryToReserveRows('account')) return { skipped: ['full'] }
+      const stored = subscriptions ? await loadSubscriptionCidsByRkey(db, did) : new Map()
       if (state.rev === null && !isNew && stored.size === 0) {
         // The account's repository has no records to index. It may still have subscriptions that
         // exist only in this database. If so, save its host, so that a block on that host hides
@@ -214,8 +219,8 @@ export class Records {
     state: AccountState,
   ): Promise<boolean> {
     const hasChanged = host !== undefined && host !== state.host
-    if (hasChanged) await saveHost(db, did, host)
-    if (hasChanged && state.any_host_is_blocked) return updateBlockedStatus(db, did)
+    if (hasChanged) await saveAccountHost(db, did, host)
+    if (hasChanged && state.any_host_is_blocked) return syncAccountStatusWithBlocklist(db, did)
     return state.status === BLOCKED
   }
 
@@ -235,7 +240,7 @@ export class Records {
     // plus 1 if that is more.
     const resynced_at = sql<number>`(select max(n) from (
       select max(resynced_at) + 1 as n from followed_accounts where resynced_at is not null
-      union all select cast(${getQueueTime()} as bigint)
+      union all select cast(${getSchedulerClockTime()} as bigint)
     ) as candidates)`
     await db
       .updateTable('followed_accounts')
@@ -251,7 +256,7 @@ export class Records {
   async #editSubscriptions(db: Queries, did: string, edits: SubscriptionEdit[], rev: string) {
     const remove = edits.filter((edit) => typeof edit === 'string')
     const put = edits.filter((edit) => typeof edit !== 'string')
-    const hasRoom = this.capacity.tryToReserve('subscription', put.length)
+    const hasRoom = this.capacity.tryToReserveRows('subscription', put.length)
     const skipped: SkipReason[] = hasRoom ? [] : put.map(() => 'full')
     if (edits.length === skipped.length) return skipped
     const changes = { put: hasRoom ? put : [], remove }
@@ -271,11 +276,11 @@ export class Records {
   ): Promise<SkipReason[]> {
     if (!value || !handle) {
       state.profile_checked_at = null
-      await hideCommunity(db, did)
+      await softDeleteRemoteCommunity(db, did)
       return []
     }
-    if (!state.profile_checked_at && !this.capacity.tryToReserve('profile')) return ['full']
-    state.profile_checked_at = getQueueTime()
+    if (!state.profile_checked_at && !this.capacity.tryToReserveRows('profile')) return ['full']
+    state.profile_checked_at = getSchedulerClockTime()
     return this.#indexProfile(db, did, value, handle)
   }
 
@@ -298,7 +303,7 @@ export function requestDelayedResync(db: Queries, did: string): Promise<'full'[]
 }
 
 /** Returns the CID of each of the account's stored subscription records, by record key. */
-export async function listStoredSubscriptions(db: Queries, did: string) {
+export async function loadSubscriptionCidsByRkey(db: Queries, did: string) {
   const records = db.selectFrom('subscription_records').select(['rkey', 'cid'])
   const rows = await records.where('subscriber', '=', did).execute()
   return new Map(rows.map(({ rkey, cid }) => [rkey, cid]))
@@ -335,10 +340,10 @@ function planSubscriptionEdits(
  * Compiles in advance the two queries that run for every indexed commit, because building their SQL
  * takes longer than running it.
  */
-function compileStatements(db: Queries) {
+function precompileAccountStateQueries(db: Queries) {
   type Saved = { did: string; rev: string; profile_checked_at: number | null }
   return {
-    find: precompile<{ did: string }, AccountState>(({ did }) =>
+    find: precompileQuery<{ did: string }, AccountState>(({ did }) =>
       db
         .selectFrom(sql<{ did: string }>`(select cast(${did} as text) as did)`.as('wanted'))
         .leftJoin('followed_accounts', 'followed_accounts.did', 'wanted.did')
@@ -347,7 +352,7 @@ function compileStatements(db: Queries) {
         .select(['rev', 'resynced_rev', 'profile_checked_at', 'status', 'host'])
         .select(ANY_HOST_IS_BLOCKED.as('any_host_is_blocked')),
     ),
-    save: precompile<Saved, unknown>(({ did, rev, profile_checked_at }) =>
+    save: precompileQuery<Saved, unknown>(({ did, rev, profile_checked_at }) =>
       db
         .insertInto('followed_accounts')
         .values({ did, rev, profile_checked_at })

@@ -1,14 +1,14 @@
 // Reads an account's profile and subscriptions from its PDS.
-import { getRepoStatus } from '../auth/identity/repo-status.js'
+import { fetchRepoStatus } from '../auth/identity/repo-status.js'
 import { getTidMicros, isTid } from '../communities/clock.js'
 import { type FoundRecord, MAX_RECORDS_PER_ACCOUNT, SUBSCRIPTION } from '../communities/mirror.js'
 import { PROFILE } from '../communities/profile/profile.js'
 import { type Fetch, FetchError } from '../lib/http/fetch.js'
 import { callXrpc, fetchXrpcResponse } from '../lib/http/xrpc.js'
 import { isObject, type JsonObject } from '../lib/json.js'
-import { createBadAnswerError } from './failures.js'
+import { createInvalidResponseError } from './failures.js'
 import {
-  decodeRecord,
+  decodeJsonObjectOrEmpty,
   isCid,
   isIndexedPath,
   type StoredRecord,
@@ -47,7 +47,7 @@ export interface Snapshot {
  * Whether the timestamp in a repository revision is further in the future than clock skew explains.
  * Such a revision must not be stored, or the account's later commits would look older than it.
  */
-export function isInFuture(rev: string): boolean {
+export function isRevisionInFuture(rev: string): boolean {
   return getTidMicros(rev) / 1000 > Date.now() + MAX_CLOCK_SKEW_MS
 }
 
@@ -67,11 +67,11 @@ export class RepositoryReader {
    * Reads the account's community profile from its PDS. `status` is the PDS's answer to a
    * `getRepoStatus` call made just before, and supplies the repository's revision.
    */
-  async readProfileOnly(status: { state: string; rev?: string }): Promise<Snapshot> {
-    const rev = await this.#getRevision(status)
+  async fetchProfileAndRevision(status: { state: string; rev?: string }): Promise<Snapshot> {
+    const rev = await this.#getOrFetchRepoRevision(status)
     try {
       const answer = await this.#callRepoQuery('getRecord', { collection: PROFILE, rkey: 'self' })
-      return { rev, profile: toStoredRecord(answer) }
+      return { rev, profile: parseRecordFromPds(answer) }
     } catch (error) {
       const hasNoProfile = error instanceof FetchError && error.code === 'RecordNotFound'
       if (hasNoProfile) return { rev, profile: undefined }
@@ -83,10 +83,12 @@ export class RepositoryReader {
    * Reads the account's community profile and subscriptions from its PDS. `status` is the PDS's
    * answer to a `getRepoStatus` call made just before, and supplies the repository's revision.
    */
-  async readAll(status: { state: string; rev?: string }): Promise<Snapshot> {
-    const snapshot = await this.readProfileOnly(status)
-    const records = await this.#listSubscriptions()
-    const finalRev = await this.#getRevision(await getRepoStatus(this.#fetch, this.#pds, this.#did))
+  async fetchProfileAndSubscriptions(status: { state: string; rev?: string }): Promise<Snapshot> {
+    const snapshot = await this.fetchProfileAndRevision(status)
+    const records = await this.#fetchSubscriptionRecords()
+    const finalRev = await this.#getOrFetchRepoRevision(
+      await fetchRepoStatus(this.#fetch, this.#pds, this.#did),
+    )
     return { ...snapshot, subscriptions: { records, finalRev } }
   }
 
@@ -95,15 +97,15 @@ export class RepositoryReader {
    * no revision, asks the PDS for its latest commit. Throws if the revision is invalid or in the
    * future.
    */
-  async #getRevision(status: { state: string; rev?: string }): Promise<string> {
+  async #getOrFetchRepoRevision(status: { state: string; rev?: string }): Promise<string> {
     const params = { did: this.#did }
     const method = 'com.atproto.sync.getLatestCommit'
     const rev = status.rev ?? (await callXrpc(this.#fetch, this.#pds, method, { params })).rev
-    if (isTid(rev) && !isInFuture(rev)) return rev
-    throw createBadAnswerError('its PDS gives no usable revision')
+    if (isTid(rev) && !isRevisionInFuture(rev)) return rev
+    throw createInvalidResponseError('its PDS gives no usable revision')
   }
 
-  async #listSubscriptions(): Promise<FoundRecord[]> {
+  async #fetchSubscriptionRecords(): Promise<FoundRecord[]> {
     const found = new Map<string, FoundRecord>()
     const params: Record<string, string> = {
       collection: SUBSCRIPTION,
@@ -111,11 +113,11 @@ export class RepositoryReader {
     }
     for (let page = 0; page <= MAX_RECORDS_PER_ACCOUNT / RECORDS_PER_PAGE; page++) {
       const { records, cursor } = await this.#callRepoQuery('listRecords', params)
-      if (!Array.isArray(records)) throw createBadAnswerError('listRecords gave no list')
+      if (!Array.isArray(records)) throw createInvalidResponseError('listRecords gave no list')
       for (const entry of records.slice(0, RECORDS_PER_PAGE).filter(isObject)) {
         const rkey = typeof entry.uri === 'string' ? entry.uri.split('/').at(-1) : undefined
         if (!rkey || !isIndexedPath(SUBSCRIPTION, rkey)) continue
-        const { cid, record } = toStoredRecord(entry)
+        const { cid, record } = parseRecordFromPds(entry)
         found.set(rkey, { rkey, cid, record: pickIndexedSubscriptionFields(record) })
       }
       if (typeof cursor !== 'string' || records.length === 0) break
@@ -139,13 +141,13 @@ export class RepositoryReader {
     )
     const answer: unknown = tryToDecode(() => JSON.parse(Buffer.from(body).toString()))
     if (isObject(answer)) return answer
-    throw createBadAnswerError(`${method} gave no JSON object`)
+    throw createInvalidResponseError(`${method} gave no JSON object`)
   }
 }
 
-function toStoredRecord({ cid, value }: JsonObject): StoredRecord {
-  if (!isCid(cid)) throw createBadAnswerError('its PDS gives a record with no CID')
-  return { cid, record: decodeRecord(() => value) }
+function parseRecordFromPds({ cid, value }: JsonObject): StoredRecord {
+  if (!isCid(cid)) throw createInvalidResponseError('its PDS gives a record with no CID')
+  return { cid, record: decodeJsonObjectOrEmpty(() => value) }
 }
 
 /**

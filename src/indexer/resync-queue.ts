@@ -4,8 +4,8 @@ import { randomInt } from 'node:crypto'
 import { sql } from 'kysely'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner, Schema } from '../database/schema.js'
-import { isWithinShare } from './scheduler.js'
-import { getQueueTime } from './timing.js'
+import { fitsAllowedFractionOfFreeCapacity } from './scheduler.js'
+import { getSchedulerClockTime } from './timing.js'
 
 const MAX_WAITING = 100_000
 /**
@@ -54,7 +54,7 @@ export async function requestResync(
 ): Promise<'full'[]> {
   if (dids.length === 0) return []
   if ((await countResyncs(db, owner)) >= MAX_WAITING) return dids.map(() => 'full')
-  const due_at = delayMs === undefined ? 0 : getQueueTime() + delayMs
+  const due_at = delayMs === undefined ? 0 : getSchedulerClockTime() + delayMs
   const request = { version: createRandomVersion(), cause: '', host: '' }
   const sooner = sql<number>`case when rereads.due_at < ${due_at} then rereads.due_at else ${due_at} end`
   await db
@@ -72,7 +72,7 @@ export async function requestResync(
  * subscriber whose subscriptions name these accounts. One subscriber may fill only a fraction of
  * the queue's free room. Returns one `'full'` for each account that was left out for that reason.
  */
-export async function requestProfileReads(
+export async function queueProfileReadsWithinQuota(
   db: Queries,
   dids: string[],
   owner: ResyncOwner,
@@ -88,7 +88,9 @@ export async function requestProfileReads(
     .where(IS_PROFILE_READ)
     .executeTakeFirstOrThrow()
   const free = MAX_WAITING_PROFILE_READS - total
-  const fitting = dids.filter((_, index) => isWithinShare(own + index + 1, free - index))
+  const fitting = dids.filter((_, index) =>
+    fitsAllowedFractionOfFreeCapacity(own + index + 1, free - index),
+  )
   await insertProfileReads(db, fitting, owner, cause)
   return dids.slice(fitting.length).map(() => 'full')
 }
@@ -97,7 +99,7 @@ export async function requestProfileReads(
  * Queues a routine read of accounts that are stored here. An account that only a subscription has
  * ever named gets its profile read again, and nothing more.
  */
-export async function requestRoutineReads(db: Queries, dids: string[]): Promise<void> {
+export async function queueFullOrProfileOnlyReads(db: Queries, dids: string[]): Promise<void> {
   if (dids.length === 0) return
   const followed = db.selectFrom('followed_accounts').select('did').where('rev', '!=', '')
   const subscribers = db.selectFrom('subscriptions').select('subscriber as did')
@@ -115,15 +117,15 @@ export async function requestRoutineReads(db: Queries, dids: string[]): Promise<
 
 async function insertProfileReads(db: Queries, dids: string[], owner: ResyncOwner, cause: string) {
   const request = { owner, cause, host: '', attempts: 0, version: createRandomVersion() }
-  const rows = dids.map((did) => ({ ...request, did, due_at: getQueueTime() }))
-  await insertUnlessQueued(db, rows)
+  const rows = dids.map((did) => ({ ...request, did, due_at: getSchedulerClockTime() }))
+  await insertRepoReadsUnlessQueued(db, rows)
 }
 
 /**
  * Adds the rows to the queue of accounts to read. A row is skipped if the queue already has one
  * with the same `did` and `owner`.
  */
-export async function insertUnlessQueued(db: Queries, rows: Resync[]): Promise<void> {
+export async function insertRepoReadsUnlessQueued(db: Queries, rows: Resync[]): Promise<void> {
   if (rows.length === 0) return
   await db
     .insertInto('rereads')
@@ -153,7 +155,7 @@ export async function countResyncs(db: Queries, owner: ResyncOwner): Promise<num
 /**
  * Whether the server's queue of accounts to read is short enough to add reads that are not urgent.
  */
-export async function hasRoomForRoutineReads(db: Queries): Promise<boolean> {
+export async function isRepoReadBacklogBelowLimit(db: Queries): Promise<boolean> {
   return (await countResyncs(db, 'stream')) < MAX_ROUTINE_BACKLOG
 }
 

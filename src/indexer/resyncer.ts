@@ -4,24 +4,29 @@ import { didWebToUrl, isDidWeb } from '@atproto/did'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
-import { pause } from '../lib/repeat.js'
+import { sleepUnlessAborted } from '../lib/repeat.js'
 import {
-  applyAccountStatus,
   findInactiveAccount,
   findIndexedAccount,
   isStoredAccount,
-  markActive,
-  setProfileOnly,
+  markAccountActiveUnlessBlocked,
+  markOrEraseAccountByStatus,
+  setProfileOnlyFlag,
 } from './accounts.js'
-import { toHost } from './blocks.js'
+import { getHostFromUrl } from './blocks.js'
 import type { Context } from './context.js'
 import { classifyFailure, getRetryDelay } from './failures.js'
 import type { AccountStatus, Lookups } from './lookups.js'
-import { listStoredSubscriptions, type Records, type ResyncStep } from './records.js'
+import { loadSubscriptionCidsByRkey, type Records, type ResyncStep } from './records.js'
 import { RepositoryReader } from './repository.js'
-import { IS_FULL_READ, IS_PROFILE_READ, insertUnlessQueued, type Resync } from './resync-queue.js'
+import {
+  IS_FULL_READ,
+  IS_PROFILE_READ,
+  insertRepoReadsUnlessQueued,
+  type Resync,
+} from './resync-queue.js'
 import { FairShare } from './scheduler.js'
-import { getQueueTime, INDEXER_TIMING } from './timing.js'
+import { getSchedulerClockTime, INDEXER_TIMING } from './timing.js'
 import { RECORDS_PER_CHANGE, type Writer } from './writer.js'
 
 /**
@@ -110,28 +115,29 @@ export class Resyncer {
    * caller calls this in a loop. If no read was started, it waits for a running read to end or for
    * the poll interval to pass, before it resolves.
    */
-  async startDueReads(): Promise<void> {
+  async startDueRepoReads(): Promise<void> {
     const { database, signal } = this.#context
     const slotFreed = new Promise<void>((resolve) => {
       this.#onSlotFreed = resolve
     })
     // The caller calls this method in a loop. Pausing before the queries keeps that loop from
     // spinning when they throw.
-    await pause(MIN_POLL_MS, signal)
+    await sleepUnlessAborted(MIN_POLL_MS, signal)
     if (signal.aborted) return
-    await this.#options.records.capacity.recountIfDue(database.read)
+    await this.#options.records.capacity.recountRowsIfDue(database.read)
     const alreadyRunning = new Set(this.#running.keys())
     let hasStartedAny = false
     for (const { rows, slots } of this.#pools) {
-      for (const resync of await this.#findDueReads(rows, slots)) {
+      for (const resync of await this.#findDueRepoReads(rows, slots)) {
         const parties = [resync.host, resync.cause].filter(Boolean)
-        const fits = slots.free > 0 && parties.every((party) => slots.canTake(party))
+        const fits = slots.free > 0 && parties.every((party) => slots.hasCapacityForKey(party))
         if (!fits || alreadyRunning.has(resync.did) || this.#running.has(resync.did)) continue
-        this.#startRead(resync, slots, parties)
+        this.#reserveSlotAndStartRepoRead(resync, slots, parties)
         hasStartedAny = true
       }
     }
-    if (!hasStartedAny) await Promise.race([slotFreed, pause(INDEXER_TIMING.pollMs, signal)])
+    if (!hasStartedAny)
+      await Promise.race([slotFreed, sleepUnlessAborted(INDEXER_TIMING.pollMs, signal)])
   }
 
   /** Resolves when the reads that are under way have ended. */
@@ -143,15 +149,15 @@ export class Resyncer {
    * Returns the queued reads that are due, earliest first. It leaves out a read if its host, or the
    * subscriber who caused it (`cause`), already has as many running reads as allowed.
    */
-  async #findDueReads(rows: typeof IS_FULL_READ, slots: FairShare): Promise<Resync[]> {
+  async #findDueRepoReads(rows: typeof IS_FULL_READ, slots: FairShare): Promise<Resync[]> {
     if (slots.free === 0) return []
     let query = this.#context.database.read
       .selectFrom('rereads')
       .selectAll()
       .where('owner', '=', this.#options.owner)
       .where(rows)
-      .where('due_at', '<=', getQueueTime())
-    const atLimit = slots.listPartiesAtLimit()
+      .where('due_at', '<=', getSchedulerClockTime())
+    const atLimit = slots.listKeysAtCapacityLimit()
     if (atLimit.length > 0) query = query.where('host', 'not in', atLimit)
     if (atLimit.length > 0 && rows === IS_PROFILE_READ)
       query = query.where('cause', 'not in', atLimit)
@@ -161,9 +167,9 @@ export class Resyncer {
       .execute()
   }
 
-  #startRead(resync: Resync, slots: FairShare, parties: string[]): void {
+  #reserveSlotAndStartRepoRead(resync: Resync, slots: FairShare, parties: string[]): void {
     const freeSlot = slots.reserveCapacity()
-    const charges = new Map(parties.map((party) => [party, slots.chargeToParty(party)]))
+    const charges = new Map(parties.map((party) => [party, slots.holdCapacityForKey(party)]))
     const running = this.#runReadAndHandleFailure({ resync, slots, charges, host: '' }).finally(
       () => {
         freeSlot()
@@ -186,7 +192,7 @@ export class Resyncer {
       // The read failed, and so did the write that should have postponed it. The read is therefore
       // still due, and without this pause it would start again at once.
       report.logFailure('debug', 'a resync could not be rescheduled', error, read.resync.did)
-      await pause(INDEXER_TIMING.retryMs, signal)
+      await sleepUnlessAborted(INDEXER_TIMING.retryMs, signal)
     }
   }
 
@@ -194,20 +200,20 @@ export class Resyncer {
     const { lookups } = this.#options
     const { resync } = read
     const { did } = resync
-    if (isDidWeb(did) && !tryToReserveSlotAtHost(read, toHost(didWebToUrl(did).href))) {
-      return this.#updateQueuedRead(resync, { host: read.host })
+    if (isDidWeb(did) && !tryToReserveSlotAtHost(read, getHostFromUrl(didWebToUrl(did).href))) {
+      return this.#updateQueuedRepoRead(resync, { host: read.host })
     }
     // Drop the cached DID document, so that the account's current PDS is found. The exception is a
     // first attempt that was put back in the queue because its host was busy (`resync.host` is
     // set), since that attempt has only just resolved the DID.
-    if (!resync.host || resync.attempts > 0) lookups.forget(did)
-    const pds = await lookups.findPds(did)
+    if (!resync.host || resync.attempts > 0) lookups.evictCachedIdentity(did)
+    const pds = await lookups.resolvePdsUrl(did)
     // The DID lookup succeeded, so the PLC directory is not rate-limiting us. The same does not
     // follow for a did:web's host: it may also be the PDS, and serve the DID document while it
     // rate-limits every other call.
     if (!isDidWeb(did)) this.#throttledSince.delete(read.host)
-    if (pds && !tryToReserveSlotAtHost(read, toHost(pds)))
-      return this.#updateQueuedRead(resync, { host: read.host })
+    if (pds && !tryToReserveSlotAtHost(read, getHostFromUrl(pds)))
+      return this.#updateQueuedRepoRead(resync, { host: read.host })
 
     const status = await lookups.fetchAccountStatus(pds, did, lookups.bulkFetch)
     // The status is `unknown` if the PDS lacks `getRepoStatus`. The records are then read anyway:
@@ -226,17 +232,19 @@ export class Resyncer {
     const { read: db } = this.#context.database
     const { did, cause, attempts } = resync
     const revBefore = (await findIndexedAccount(db, did))?.rev
-    const storedBefore = cause ? new Map() : await listStoredSubscriptions(db, did)
+    const storedBefore = cause ? new Map() : await loadSubscriptionCidsByRkey(db, did)
 
     const reader = new RepositoryReader(lookups.bulkFetch, status.pds, did)
-    const snapshot = await (cause ? reader.readProfileOnly(status) : reader.readAll(status))
-    const handle = snapshot.profile && (await lookups.checkHandle(did))
-    const author = { did, host: toHost(status.pds), handle }
-    const replaceRecords = records.prepareSnapshotWrite(author, snapshot, storedBefore)
+    const snapshot = await (cause
+      ? reader.fetchProfileAndRevision(status)
+      : reader.fetchProfileAndSubscriptions(status))
+    const handle = snapshot.profile && (await lookups.verifyHandleUnlessLocalCommunity(did))
+    const author = { did, host: getHostFromUrl(status.pds), handle }
+    const replaceRecords = records.createWriteThatStoresRepoSnapshot(author, snapshot, storedBefore)
     this.#refusedOnce.delete(did)
 
     const firstStep: ResyncStep = async (db) => {
-      if (await findInactiveAccount(db, did)) await markActive(db, did)
+      if (await findInactiveAccount(db, did)) await markAccountActiveUnlessBlocked(db, did)
       const { rev = '' } = (await findIndexedAccount(db, did)) ?? {}
       const wasRolledBack = rev === revBefore && attempts >= ROLLBACK_ATTEMPTS
       // The index already has a newer commit than this snapshot, so the snapshot is not written.
@@ -246,7 +254,10 @@ export class Resyncer {
       return replaceRecords(db)
     }
     const cost = Math.min(1 + (snapshot.subscriptions?.records.length ?? 0), RECORDS_PER_CHANGE)
-    await this.#writeStepsAndDequeue(resync, firstStep, { cost, isInDoubt: handle?.isPending })
+    await this.#runWriteStepsThenDequeueRead(resync, firstStep, {
+      cost,
+      isInDoubt: handle?.isPending,
+    })
   }
 
   /**
@@ -258,18 +269,18 @@ export class Resyncer {
     const isStored = await isStoredAccount(this.#context.database.read, did)
     const isNotFound = status.state !== 'inactive'
     if (!isStored && isNotFound && !this.#noteRefusalAndCheckIfRepeated(did))
-      return this.#retryLater(resync)
+      return this.#rescheduleFailedRepoRead(resync)
 
-    await this.#writeStepsAndDequeue(resync, async (db) => {
+    await this.#runWriteStepsThenDequeueRead(resync, async (db) => {
       const needsRoom = !isStored && !isNotFound
-      const hasRoom = !needsRoom || this.#options.records.capacity.tryToReserve('inactive')
+      const hasRoom = !needsRoom || this.#options.records.capacity.tryToReserveRows('inactive')
       if (!hasRoom) return { skipped: ['full'] }
       const wasInactive = Boolean(await findInactiveAccount(db, did))
-      if (await applyAccountStatus(db, did, status)) {
+      if (await markOrEraseAccountByStatus(db, did, status)) {
         // Remember whether to read the whole account or only its profile once it is active again.
         // A read of only the profile must not cancel a full read that was wanted earlier.
         const isProfileRead = resync.cause !== ''
-        if (!isProfileRead || !wasInactive) await setProfileOnly(db, did, isProfileRead)
+        if (!isProfileRead || !wasInactive) await setProfileOnlyFlag(db, did, isProfileRead)
         return {}
       }
       // If the account has data here but its DID does not resolve, `isInDoubt` queues it to be read
@@ -283,7 +294,7 @@ export class Resyncer {
    * Each step returns the next one. The last step also removes the read from the queue. The series
    * stops early if a newer request to read the account has arrived.
    */
-  async #writeStepsAndDequeue(
+  async #runWriteStepsThenDequeueRead(
     resync: Resync,
     firstStep: ResyncStep,
     { cost = 1, isInDoubt = false } = {},
@@ -296,10 +307,10 @@ export class Resyncer {
         result = (await isStillQueuedUnchanged(db, resync)) ? await currentStep(db) : undefined
         if (!result || result.next) return result?.skipped
         await removeFromQueue(db, resync)
-        if (isInDoubt || result.isInDoubt) await queueRetryForServer(db, resync)
+        if (isInDoubt || result.isInDoubt) await queueRetryIfAttemptsRemain(db, resync)
         return result.skipped
       }
-      await this.#options.writer.write(change, resync.did, cost)
+      await this.#options.writer.enqueueDatabaseWrite(change, resync.did, cost)
       if (!result) return
       step = result.next
     }
@@ -314,21 +325,21 @@ export class Resyncer {
 
     // A rate limit is no sign of a problem with the account. So the read is postponed without
     // counting as a failed attempt.
-    if (isThrottled && this.#noteThrottlingAndCheckIfWorthWaiting(host)) {
-      const due_at = getQueueTime() + Math.max(waitMs, INDEXER_TIMING.retryMs)
-      return this.#updateQueuedRead(resync, { due_at, host })
+    if (isThrottled && this.#recordThrottlingAndCheckIfRetryable(host)) {
+      const due_at = getSchedulerClockTime() + Math.max(waitMs, INDEXER_TIMING.retryMs)
+      return this.#updateQueuedRepoRead(resync, { due_at, host })
     }
     if (kind !== 'unsupported') this.#refusedOnce.delete(did)
     else if (this.#noteRefusalAndCheckIfRepeated(did)) {
-      return this.#writeStepsAndDequeue(resync, async () => ({ skipped: ['unreadable'] }))
+      return this.#runWriteStepsThenDequeueRead(resync, async () => ({ skipped: ['unreadable'] }))
     }
-    if (attempts + 1 < MAX_ATTEMPTS[owner]) return this.#retryLater(resync, waitMs)
+    if (attempts + 1 < MAX_ATTEMPTS[owner]) return this.#rescheduleFailedRepoRead(resync, waitMs)
 
     let wasCurrent = false
-    await this.#options.writer.write(async (db) => {
+    await this.#options.writer.enqueueDatabaseWrite(async (db) => {
       wasCurrent = await removeFromQueue(db, resync)
       if (!wasCurrent) return []
-      await queueRetryForServer(db, resync)
+      await queueRetryIfAttemptsRemain(db, resync)
       return ['unreadable']
     }, did)
     if (wasCurrent) this.#options.onDone(did, error)
@@ -348,22 +359,22 @@ export class Resyncer {
    * Records that the host is rate-limiting us. Returns false once it has done so without a break
    * for `maxThrottledMs`.
    */
-  #noteThrottlingAndCheckIfWorthWaiting(host: string): boolean {
-    const since = this.#throttledSince.get(host) ?? getQueueTime()
+  #recordThrottlingAndCheckIfRetryable(host: string): boolean {
+    const since = this.#throttledSince.get(host) ?? getSchedulerClockTime()
     this.#throttledSince.set(host, since)
-    return getQueueTime() - since < INDEXER_TIMING.maxThrottledMs
+    return getSchedulerClockTime() - since < INDEXER_TIMING.maxThrottledMs
   }
 
-  #retryLater(resync: Resync, minWaitMs = 0): Promise<void> {
-    return this.#updateQueuedRead(resync, computeNextAttempt(resync, minWaitMs))
+  #rescheduleFailedRepoRead(resync: Resync, minWaitMs = 0): Promise<void> {
+    return this.#updateQueuedRepoRead(resync, computeRetryCountAndDueTime(resync, minWaitMs))
   }
 
   /**
    * Updates a queued read, for example to postpone it. Does nothing if a newer request to read the
    * account has changed the row's `version`.
    */
-  #updateQueuedRead({ did, owner, version }: Resync, changes: Partial<Resync>): Promise<void> {
-    return this.#options.writer.write(async (db) => {
+  #updateQueuedRepoRead({ did, owner, version }: Resync, changes: Partial<Resync>): Promise<void> {
+    return this.#options.writer.enqueueDatabaseWrite(async (db) => {
       const row = db.updateTable('rereads').where((eb) => eb.and({ did, owner, version }))
       await row.set(changes).execute()
     }, did)
@@ -377,8 +388,8 @@ export class Resyncer {
 function tryToReserveSlotAtHost(read: Read, host: string): boolean {
   read.host = host
   if (read.charges.has(host)) return true
-  if (!read.slots.canTake(host)) return false
-  read.charges.set(host, read.slots.chargeToParty(host))
+  if (!read.slots.hasCapacityForKey(host)) return false
+  read.charges.set(host, read.slots.holdCapacityForKey(host))
   return true
 }
 
@@ -408,12 +419,18 @@ async function removeFromQueue(db: Queries, { did, owner, version }: Resync): Pr
  * attempt goes into the running server's queue (owner `stream`), even if a `backfill` command made
  * the earlier ones.
  */
-async function queueRetryForServer(db: Queries, resync: Resync): Promise<void> {
-  const retry = { ...resync, ...computeNextAttempt(resync), owner: 'stream' as const }
-  if (retry.attempts < MAX_ATTEMPTS.stream) await insertUnlessQueued(db, [retry])
+async function queueRetryIfAttemptsRemain(db: Queries, resync: Resync): Promise<void> {
+  const retry = { ...resync, ...computeRetryCountAndDueTime(resync), owner: 'stream' as const }
+  if (retry.attempts < MAX_ATTEMPTS.stream) await insertRepoReadsUnlessQueued(db, [retry])
 }
 
-function computeNextAttempt(resync: Resync, minWaitMs = 0): Pick<Resync, 'attempts' | 'due_at'> {
+function computeRetryCountAndDueTime(
+  resync: Resync,
+  minWaitMs = 0,
+): Pick<Resync, 'attempts' | 'due_at'> {
   const attempts = resync.attempts + 1
-  return { attempts, due_at: getQueueTime() + Math.max(minWaitMs, getRetryDelay(attempts)) }
+  return {
+    attempts,
+    due_at: getSchedulerClockTime() + Math.max(minWaitMs, getRetryDelay(attempts)),
+  }
 }

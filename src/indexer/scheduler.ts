@@ -14,7 +14,7 @@ const SHARE_OF_FREE = 1 / 4
  * are unused. The limit is a fraction of `free`, so it shrinks as the resource fills up. Even many
  * heavy users together therefore leave some room for a new one.
  */
-export function isWithinShare(wanted: number, free: number): boolean {
+export function fitsAllowedFractionOfFreeCapacity(wanted: number, free: number): boolean {
   return wanted <= free * SHARE_OF_FREE
 }
 
@@ -29,7 +29,7 @@ export class FairShare {
   #used = 0
 
   /**
-   * `minimumShare` is the amount that `canTake` always allows one account or host to hold, even
+   * `minimumShare` is the amount that `hasCapacityForKey` always allows one account or host to hold, even
    * when `capacity` is used up. A caller that must never exceed `capacity` has to check `free` as
    * well.
    */
@@ -46,14 +46,14 @@ export class FairShare {
    * Whether `party` (an account or a host) may take `cost` more units of the resource. It may
    * always hold a fixed minimum, and beyond that only a fraction of what is still free.
    */
-  canTake(party: string, cost = 1): boolean {
+  hasCapacityForKey(party: string, cost = 1): boolean {
     const wanted = (this.#heldByParty.get(party) ?? 0) + cost
-    return wanted <= this.#minimumShare || isWithinShare(wanted, this.free)
+    return wanted <= this.#minimumShare || fitsAllowedFractionOfFreeCapacity(wanted, this.free)
   }
 
   /** Lists the accounts or hosts that already hold as much of the resource as they may. */
-  listPartiesAtLimit(): string[] {
-    return [...this.#heldByParty.keys()].filter((party) => !this.canTake(party))
+  listKeysAtCapacityLimit(): string[] {
+    return [...this.#heldByParty.keys()].filter((party) => !this.hasCapacityForKey(party))
   }
 
   /** Marks `cost` units of the resource as in use. Returns a function that frees them again. */
@@ -68,12 +68,12 @@ export class FairShare {
    * Adds `cost` to the amount that `party` (an account or a host) is counted as holding. Returns a
    * function that subtracts it again.
    */
-  chargeToParty(party: string, cost = 1): () => void {
-    this.#addToParty(party, cost)
-    return () => this.#addToParty(party, -cost)
+  holdCapacityForKey(party: string, cost = 1): () => void {
+    this.#adjustCapacityHeldByKey(party, cost)
+    return () => this.#adjustCapacityHeldByKey(party, -cost)
   }
 
-  #addToParty(party: string, cost: number): void {
+  #adjustCapacityHeldByKey(party: string, cost: number): void {
     const total = (this.#heldByParty.get(party) ?? 0) + cost
     if (total > 0) this.#heldByParty.set(party, total)
     else this.#heldByParty.delete(party)
@@ -101,7 +101,7 @@ export class FairQueue<Job> {
     return this.#entries.length
   }
 
-  push(party: string, cost: number, job: Job): void {
+  enqueueJobInFairOrder(party: string, cost: number, job: Job): void {
     const finish = (this.#lastFinishByParty.get(party) ?? this.#served) + cost
     this.#lastFinishByParty.set(party, finish)
     const index = this.#entries.findLastIndex((entry) => entry.finish <= finish) + 1
@@ -109,7 +109,7 @@ export class FairQueue<Job> {
   }
 
   /** Removes and returns the next job to run, or undefined if the queue is empty. */
-  shift(): Job | undefined {
+  dequeueNextJob(): Job | undefined {
     const entry = this.#entries.shift()
     if (!entry) return undefined
     this.#served = entry.finish

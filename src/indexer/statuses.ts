@@ -4,8 +4,8 @@
 import type { Queries } from '../database/database.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
-import { pause } from '../lib/repeat.js'
-import { applyAccountStatus, markInactive } from './accounts.js'
+import { sleepUnlessAborted } from '../lib/repeat.js'
+import { markInactiveAndScheduleRecheck, markOrEraseAccountByStatus } from './accounts.js'
 import type { Context } from './context.js'
 import { classifyFailure, getRetryDelay, isExpectedFailure } from './failures.js'
 import { type AccountStatus, Lookups } from './lookups.js'
@@ -46,7 +46,7 @@ export class StatusChecker {
    * Remembers the event as its account's latest, and returns true. Returns false instead if the
    * same event or a later one has already been seen for that account.
    */
-  noteIfLatest(event: AccountEvent): boolean {
+  rememberEventIfNewest(event: AccountEvent): boolean {
     const latest = this.#latestEvents.get(event.did)
     if (latest && event.position <= latest.position && event.time <= latest.time) return false
     this.#latestEvents.set(event.did, event)
@@ -58,18 +58,20 @@ export class StatusChecker {
    * events are checked in order. Resolves once the result is committed to the database.
    */
   async verifyAndStoreStatus(event: AccountEvent): Promise<void> {
-    const change = await this.#queue.run(event.did, () => this.#verifyEventAndPrepareWrite(event))
-    await this.#writer.write(change, event.did)
+    const change = await this.#queue.runJobWhenSlotIsFree(event.did, () =>
+      this.#verifyEventAndPrepareWrite(event),
+    )
+    await this.#writer.enqueueDatabaseWrite(change, event.did)
   }
 
   async #verifyEventAndPrepareWrite({ did, status }: AccountEvent): Promise<Change> {
     const hide = async (db: Queries) => {
-      if (status) await markInactive(db, did, status)
+      if (status) await markInactiveAndScheduleRecheck(db, did, status)
     }
     const hideUntilAnswered = () => {
       // A failure here is only logged, because the write that this method returns also hides the
       // account, unless the PDS contradicts the event.
-      this.#writer.write(hide, did).catch((error) => {
+      this.#writer.enqueueDatabaseWrite(hide, did).catch((error) => {
         this.#context.report.logFailure('debug', 'an account was not hidden early', error, did)
       })
     }
@@ -86,7 +88,7 @@ export class StatusChecker {
 
     return async (db) => {
       if (mayHide && !shouldPdsStatusOverrideEvent(answer)) await hide(db)
-      const isSettled = answer !== undefined && (await applyAccountStatus(db, did, answer))
+      const isSettled = answer !== undefined && (await markOrEraseAccountByStatus(db, did, answer))
       // Read the account again from its PDS if its status is still unclear. Do so too if it is
       // active, because the stream may have left out its commits while it was inactive.
       if (!isSettled || answer?.state === 'active') {
@@ -110,14 +112,14 @@ export class StatusChecker {
     for (let failures = 1; ; failures++) {
       let found: { pds: string | undefined } | undefined
       try {
-        this.#lookups.forget(did)
-        found = { pds: await this.#lookups.findPds(did) }
+        this.#lookups.evictCachedIdentity(did)
+        found = { pds: await this.#lookups.resolvePdsUrl(did) }
         return { ...found, answer: await this.#lookups.fetchAccountStatus(found.pds, did) }
       } catch (error) {
         if (!isExpectedFailure(error)) throw error
         if (found || failures === tries) return found ?? {}
         const waitMs = Math.max(getRetryDelay(failures), classifyFailure(error).waitMs)
-        await pause(Math.min(waitMs, MAX_DIRECTORY_WAIT_MS), signal)
+        await sleepUnlessAborted(Math.min(waitMs, MAX_DIRECTORY_WAIT_MS), signal)
         signal.throwIfAborted()
       }
     }

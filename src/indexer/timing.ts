@@ -1,5 +1,5 @@
 // The indexer's intervals and timeouts, and the clock by which its queued work falls due.
-import { getSteadyTime } from '../lib/clock.js'
+import { getForwardOnlyTime } from '../lib/clock.js'
 
 const SECOND = 1000
 const MINUTE = 60 * SECOND
@@ -86,8 +86,8 @@ let queueClockOffset = 0
  * Returns the current time on the clock that schedules the indexer's queued work, roughly in epoch
  * milliseconds. This clock never goes back, so setting the system clock back delays no work.
  */
-export function getQueueTime(): number {
-  return getSteadyTime() + queueClockOffset
+export function getSchedulerClockTime(): number {
+  return getForwardOnlyTime() + queueClockOffset
 }
 
 /**
@@ -95,6 +95,6 @@ export function getQueueTime(): number {
  * `time` is the clock reading saved by the last process that ran the indexer. If this process's
  * clock stayed behind that reading, the work that the other process queued would start late.
  */
-export function advanceQueueTime(time: number): void {
-  queueClockOffset += Math.max(0, time - getQueueTime())
+export function moveSchedulerClockForwardTo(time: number): void {
+  queueClockOffset += Math.max(0, time - getSchedulerClockTime())
 }

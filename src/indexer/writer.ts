@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Queries } from '../database/database.js'
-import { pause } from '../lib/repeat.js'
+import { sleepUnlessAborted } from '../lib/repeat.js'
 import type { Context, SkipReason } from './context.js'
 import { FairQueue } from './scheduler.js'
 import { INDEXER_TIMING } from './timing.js'
@@ -54,9 +54,9 @@ export class Writer {
    * Queues a database write, and resolves once it is committed. `did` is the account that caused
    * the write, and `cost` is the number of records in it. Both are used to order the queue fairly.
    */
-  write(change: Change, did?: string, cost = 1): Promise<void> {
+  enqueueDatabaseWrite(change: Change, did?: string, cost = 1): Promise<void> {
     return new Promise((resolve, reject) => {
-      this.#queue.push(did ?? '', cost, { change, did, cost, resolve, reject })
+      this.#queue.enqueueJobInFairOrder(did ?? '', cost, { change, did, cost, resolve, reject })
       this.#draining ??= this.#writeUntilQueueIsEmpty()
     })
   }
@@ -70,7 +70,7 @@ export class Writer {
     // Wait for the next turn of the event loop, so that writes which are queued at the same moment
     // go into one transaction.
     await nextTurn()
-    for (let first = this.#queue.shift(); first; first = this.#queue.shift()) {
+    for (let first = this.#queue.dequeueNextJob(); first; first = this.#queue.dequeueNextJob()) {
       const jobs = [first]
       try {
         await this.#runJobsInOneTransaction(jobs, { mayAddJobs: true })
@@ -82,7 +82,8 @@ export class Writer {
         // others succeed.
         await this.#retryJobsSeparately(jobs)
       }
-      if (this.#queue.size > 0) await pause(INDEXER_TIMING.restMs, this.#context.signal)
+      if (this.#queue.size > 0)
+        await sleepUnlessAborted(INDEXER_TIMING.restMs, this.#context.signal)
     }
     this.#draining = undefined
   }
@@ -96,7 +97,7 @@ export class Writer {
       await this.#runJobsInOneTransaction([])
     } catch (outage) {
       for (const job of jobs) job.reject(outage)
-      while (this.#queue.size > 0) this.#queue.shift()?.reject(outage)
+      while (this.#queue.size > 0) this.#queue.dequeueNextJob()?.reject(outage)
       return
     }
     for (const job of jobs) await this.#runJobsInOneTransaction([job]).catch(job.reject)
@@ -119,13 +120,13 @@ export class Writer {
         results.push(await job.change(db))
         cost += job.cost
         const hasRoom = cost < COST_PER_TRANSACTION && performance.now() < endsAt
-        const next = mayAddJobs && hasRoom && job === jobs.at(-1) && this.#queue.shift()
+        const next = mayAddJobs && hasRoom && job === jobs.at(-1) && this.#queue.dequeueNextJob()
         if (next) jobs.push(next)
       }
       return results
     })
     for (const [index, job] of jobs.entries()) {
-      for (const reason of results[index] ?? []) report.countSkip(reason, job.did)
+      for (const reason of results[index] ?? []) report.countAndLogSkippedItem(reason, job.did)
       job.resolve()
     }
   }

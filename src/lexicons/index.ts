@@ -44,7 +44,7 @@ export function isKnownMethodId(nsid: unknown): nsid is string {
 }
 
 /** Returns the HTTP verb of a method: GET for a query, and POST for a procedure. */
-export function getVerb(nsid: string): 'GET' | 'POST' {
+export function getHttpMethodForNsid(nsid: string): 'GET' | 'POST' {
   return getMethodDefinition(nsid).type === 'query' ? 'GET' : 'POST'
 }
 
@@ -76,7 +76,7 @@ export function loadLexicons(folder: URL): Lexicons {
     loaded.add(lexicon)
     files.set(lexicon, file)
   }
-  for (const [lexicon, file] of files) checkReferences(lexicon, file, loaded)
+  for (const [lexicon, file] of files) assertLexiconRefsResolve(lexicon, file, loaded)
   return loaded
 }
 
@@ -104,7 +104,7 @@ function describeLexiconError(error: unknown): string | undefined {
   return `is not a valid lexicon: ${issue.path.join('.') || 'the document'}: ${issue.message}`
 }
 
-function checkReferences(lexicon: LexiconDoc, file: string, loaded: Lexicons): void {
+function assertLexiconRefsResolve(lexicon: LexiconDoc, file: string, loaded: Lexicons): void {
   // When the lexicon was loaded, @atproto/lexicon rewrote each reference in it to start with
   // "lex:". Searching the lexicon's JSON for that prefix therefore finds every reference.
   for (const [, reference = ''] of JSON.stringify(lexicon).matchAll(/"lex:([^"]+)"/g)) {

@@ -9,7 +9,7 @@ import {
 import { parse, stringify } from 'bcp-47'
 import type { JsonObject } from '../lib/json.js'
 import { createInvalidRequestError } from '../request-errors.js'
-import { cutText } from '../text.js'
+import { truncateToGraphemeAndByteLimits } from '../text.js'
 import { type Field, getInputSchema, getMethodDefinition, lexicons, resolveRef } from './index.js'
 
 const BOOLEANS = new Map(Object.entries({ true: true, false: false, 1: true, 0: false }))
@@ -21,7 +21,7 @@ const MAX_LANGUAGE_LENGTH = 64
  * That function drops unknown fields, converts values to their canonical form (such as `"4"` to
  * `4`), and throws a 400 if the input does not match the method's lexicon.
  */
-export function createInputReader(nsid: string): (source: JsonObject) => unknown {
+export function createXrpcInputParser(nsid: string): (source: JsonObject) => unknown {
   const method = getMethodDefinition(nsid)
   const schema = getInputSchema(method)
   if (!schema) return () => undefined
@@ -44,9 +44,9 @@ export function createInputReader(nsid: string): (source: JsonObject) => unknown
     for (const { name, field, keepsEmpty, keepsNull } of fields) {
       const given = source[name]
       if (given === undefined || (given === null && !keepsNull)) continue
-      const value = normalizeValue(
+      const value = coerceValueToLexiconType(
         name,
-        isQuery ? readQueryValue(name, given, field) : given,
+        isQuery ? normalizeRepeatedQueryParam(name, given, field) : given,
         field,
       )
       if (value !== '' || keepsEmpty) input[name] = value
@@ -91,7 +91,7 @@ function isFreeText(field: Field): boolean {
  * Returns a query parameter's value, as an array if the lexicon declares an array. Throws a 400 if
  * any other parameter appears more than once in the query string.
  */
-function readQueryValue(name: string, given: unknown, field: Field): unknown {
+function normalizeRepeatedQueryParam(name: string, given: unknown, field: Field): unknown {
   if (field.type === 'array') return given && [given].flat()
   if (Array.isArray(given)) throw createInvalidRequestError(`${name} must be given only once`)
   return given
@@ -101,12 +101,12 @@ function readQueryValue(name: string, given: unknown, field: Field): unknown {
  * Converts a value that can mean only one thing, such as `"4"` for an integer, to its canonical
  * form. Any other value is returned as it is, so that the validator refuses it.
  */
-function normalizeValue(name: string, given: unknown, field: Field): unknown {
+function coerceValueToLexiconType(name: string, given: unknown, field: Field): unknown {
   if (field.type === 'string') {
     return typeof given === 'string' ? checkAndNormalizeText(name, given, field) : given
   }
   const value = typeof given === 'string' ? given.trim() : given
-  if (field.type === 'integer') return normalizeInteger(name, value, field)
+  if (field.type === 'integer') return parseIntegerAndClampLimitParam(name, value, field)
   if (field.type === 'boolean' && typeof value !== 'object') {
     return BOOLEANS.get(String(value).toLowerCase()) ?? value
   }
@@ -114,13 +114,17 @@ function normalizeValue(name: string, given: unknown, field: Field): unknown {
     // Skip the items of an array that is too long, because validation will refuse it anyway.
     if (value.length > (field.maxLength ?? Infinity)) return value
     return value.map((item, index) =>
-      normalizeValue(`${name}/${index}`, item, resolveRef(field.items)),
+      coerceValueToLexiconType(`${name}/${index}`, item, resolveRef(field.items)),
     )
   }
   return value
 }
 
-function normalizeInteger(name: string, given: unknown, { maximum }: LexInteger): unknown {
+function parseIntegerAndClampLimitParam(
+  name: string,
+  given: unknown,
+  { maximum }: LexInteger,
+): unknown {
   const value = typeof given === 'string' && WHOLE_NUMBER.test(given) ? Number(given) : given
   // Reduce a `limit` that is too large to the maximum, instead of refusing the request. The client
   // can still fetch the remaining results with the cursor.
@@ -137,7 +141,10 @@ function checkAndNormalizeText(name: string, value: string, field: LexString): s
   // runs later, would count every grapheme of an overlong text, and that takes quadratic time on
   // Node 20.
   const head = value.slice(0, field.maxLength)
-  if (field.maxGraphemes && cutText(head, field.maxGraphemes, Infinity) !== head) {
+  if (
+    field.maxGraphemes &&
+    truncateToGraphemeAndByteLimits(head, field.maxGraphemes, Infinity) !== head
+  ) {
     throw createInvalidRequestError(
       `${name} must not be longer than ${field.maxGraphemes} graphemes`,
     )
@@ -148,7 +155,7 @@ function checkAndNormalizeText(name: string, value: string, field: LexString): s
   }
   // Also recognize a language field by its name. In request bodies, the lexicons give `language` no
   // format, because the field must also accept an empty string.
-  if (field.format === 'language' || name === 'language') return toCanonicalLanguage(value)
+  if (field.format === 'language' || name === 'language') return normalizeBcp47LanguageTag(value)
   return field.format ? value.trim() : value
 }
 
@@ -156,7 +163,7 @@ function checkAndNormalizeText(name: string, value: string, field: LexString): s
  * Respells a language tag in its conventional case, with hyphens: `en_us` becomes `en-US`.
  * Case has no meaning in a tag (RFC 5646 §2.1.1), but lexicon validators are strict about it.
  */
-export function toCanonicalLanguage(value: string): string {
+export function normalizeBcp47LanguageTag(value: string): string {
   if (value.length > MAX_LANGUAGE_LENGTH) return value
   const tag = value.trim().replaceAll('_', '-')
   return stringify(parse(tag, { normalize: false })) || tag

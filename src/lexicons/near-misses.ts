@@ -31,7 +31,12 @@ export function createMisspelledFieldFinder(nsid: string): (body: JsonObject) =>
     for (const sentName in body) {
       if (sentName.length > MAX_NAME_LENGTH || Object.hasOwn(fields, sentName)) continue
       const name = fieldsBySpelling.get(normalizeFieldName(sentName))
-      if (!name || !isMeaningfulValue(body[sentName]) || isMeaningfulValue(body[name])) continue
+      if (
+        !name ||
+        !isNonEmptyAndNotOwnImageUrl(body[sentName]) ||
+        isNonEmptyAndNotOwnImageUrl(body[name])
+      )
+        continue
       const warning = `${sentName} is not a field of this method, and was ignored: send it as ${name}`
       warnings.set(name, warning)
     }
@@ -57,7 +62,7 @@ function listLikelySpellings(name: string, field: Field): string[] {
   return [simple, ...BLOB_SUFFIXES.map((suffix) => simple.replace(/blob$/, suffix))]
 }
 
-function isMeaningfulValue(value: unknown): boolean {
+function isNonEmptyAndNotOwnImageUrl(value: unknown): boolean {
   if (typeof value !== 'string') return value !== undefined && value !== null
   // A URL of an image on this server does not count as data. A client that fetches a community,
   // edits it and sends it all back includes such URLs, without meaning to change the images.

@@ -67,7 +67,7 @@ function createOpenApiOperation(served: ServedMethod, schemas: JsonSchemas): Jso
     summary: description,
     ...ACCESS[auth],
     parameters: Object.entries<Field>(parameters?.properties ?? {}).map(([name, field]) => {
-      const { description, ...schema } = schemas.convertField(field)
+      const { description, ...schema } = schemas.convertFieldToJsonSchema(field)
       const required = parameters?.required?.includes(name)
       return { name, in: 'query', description, required, schema, example: example[name] }
     }),
@@ -95,7 +95,12 @@ function createOpenApiContent(
   schemas: JsonSchemas,
   example?: object,
 ): JsonObject {
-  return { [body.encoding]: { schema: body.schema && schemas.convertField(body.schema), example } }
+  return {
+    [body.encoding]: {
+      schema: body.schema && schemas.convertFieldToJsonSchema(body.schema),
+      example,
+    },
+  }
 }
 
 /** Converts lexicon definitions to JSON Schema, and collects the definitions that they refer to. */
@@ -107,21 +112,27 @@ export class JsonSchemas {
   readonly named: Record<string, JsonObject> = {}
 
   /** Returns the JSON Schema of a lexicon field. */
-  convertField(field: Field): JsonObject {
+  convertFieldToJsonSchema(field: Field): JsonObject {
     const { type, description } = field
     switch (field.type) {
       case 'ref':
-        return { ...this.#convertReference(field.ref), description }
+        return { ...this.#registerSchemaAndGetRef(field.ref), description }
       case 'union':
-        return { anyOf: field.refs.map((ref) => this.#convertReference(ref)), description }
+        return { anyOf: field.refs.map((ref) => this.#registerSchemaAndGetRef(ref)), description }
       case 'record':
-        return this.convertField(field.record)
+        return this.convertFieldToJsonSchema(field.record)
       case 'object':
       case 'params':
-        return this.#convertObject(field)
+        return this.#convertObjectToJsonSchema(field)
       case 'array': {
         const { items, minLength: minItems, maxLength: maxItems } = field
-        return { type, description, items: this.convertField(items), minItems, maxItems }
+        return {
+          type,
+          description,
+          items: this.convertFieldToJsonSchema(items),
+          minItems,
+          maxItems,
+        }
       }
       case 'string':
         return convertStringToJsonSchema(field)
@@ -136,17 +147,17 @@ export class JsonSchemas {
     }
   }
 
-  #convertObject(field: LexObject | LexXrpcParameters): JsonObject {
+  #convertObjectToJsonSchema(field: LexObject | LexXrpcParameters): JsonObject {
     const properties = Object.entries<Field>(field.properties).map(([name, property]) => {
       const isNullable = 'nullable' in field && field.nullable?.includes(name)
-      const schema = this.convertField(property)
+      const schema = this.convertFieldToJsonSchema(property)
       return [name, isNullable ? { anyOf: [schema, { type: 'null' }] } : schema]
     })
     const { description, required } = field
     return { type: 'object', description, required, properties: Object.fromEntries(properties) }
   }
 
-  #convertReference(ref: string): JsonObject {
+  #registerSchemaAndGetRef(ref: string): JsonObject {
     const name = ref.slice('lex:'.length).replace('#', '.')
     if (!this.named[name]) {
       // Store a placeholder first. Otherwise a definition that refers to itself would recurse
@@ -154,7 +165,7 @@ export class JsonSchemas {
       this.named[name] = {}
       this.named[name] = {
         title: ref.split('#')[1],
-        ...this.convertField(lexicons.getDefOrThrow(ref)),
+        ...this.convertFieldToJsonSchema(lexicons.getDefOrThrow(ref)),
       }
     }
     return { $ref: `#/components/schemas/${name}` }

@@ -6,7 +6,7 @@ const STEP_TOLERANCE_MS = 1000
 
 let lastWallTime = Date.now()
 let lastUptime = performance.now()
-let steadyTime = lastWallTime
+let forwardOnlyTime = lastWallTime
 
 /**
  * Returns the time in milliseconds on a clock that never goes back, for measuring ages and pauses
@@ -16,31 +16,31 @@ let steadyTime = lastWallTime
  * last call, it advances with the monotonic clock instead. The monotonic clock alone would not do,
  * because it stops while the machine is suspended, and cached keys must age during that time too.
  */
-export function getSteadyTime(): number {
+export function getForwardOnlyTime(): number {
   const wallTime = Date.now()
-  if (wallTime === lastWallTime) return steadyTime
+  if (wallTime === lastWallTime) return forwardOnlyTime
   const uptime = performance.now()
   const wallElapsed = wallTime - lastWallTime
   const monotonicElapsed = Math.round(uptime - lastUptime)
   const wasSetBack = wallElapsed < 0 || monotonicElapsed - wallElapsed > STEP_TOLERANCE_MS
-  steadyTime += wasSetBack ? monotonicElapsed : wallElapsed
+  forwardOnlyTime += wasSetBack ? monotonicElapsed : wallElapsed
   lastWallTime = wallTime
   lastUptime = uptime
-  return steadyTime
+  return forwardOnlyTime
 }
 
 /**
- * Converts a time from `getSteadyTime`, this process's clock that never goes back, to epoch
+ * Converts a time from `getForwardOnlyTime`, this process's clock that never goes back, to epoch
  * milliseconds. It uses the current difference between that clock and the system clock.
  */
-export function toEpochTime(time: number): number {
-  return time - getSteadyTime() + lastWallTime
+export function convertForwardOnlyToEpochTime(time: number): number {
+  return time - getForwardOnlyTime() + lastWallTime
 }
 
 /**
  * Converts epoch milliseconds to a time on this process's clock that never goes back, so that the
- * result can be compared with `getSteadyTime()`.
+ * result can be compared with `getForwardOnlyTime()`.
  */
-export function toSteadyTime(epochTime: number): number {
-  return getSteadyTime() + epochTime - lastWallTime
+export function convertEpochToForwardOnlyTime(epochTime: number): number {
+  return getForwardOnlyTime() + epochTime - lastWallTime
 }

@@ -35,7 +35,8 @@ export function parseJsonObject(source: string | Uint8Array): JsonObject {
   let value: unknown
   try {
     const text = typeof source === 'string' ? source : utf8.decode(source)
-    if (text.length >= SHORT_TEXT_LENGTH || MANY_BRACKETS.test(text)) checkComplexity(text)
+    if (text.length >= SHORT_TEXT_LENGTH || MANY_BRACKETS.test(text))
+      enforceJsonDepthAndTokenLimits(text)
     value = JSON.parse(text)
   } catch (error) {
     // JSON.parse throws a SyntaxError, and the decoder throws a TypeError for invalid UTF-8.
@@ -63,7 +64,7 @@ export function copyJson<Value>(value: Value): Value {
  * Throws if JSON text nests too deeply or has too many values. It only scans the text, so that such
  * input is refused before `JSON.parse` spends time and memory on it.
  */
-function checkComplexity(text: string): void {
+function enforceJsonDepthAndTokenLimits(text: string): void {
   const nextToken = /["[\]{},:]/g
   let depth = 0
   for (let count = 1; nextToken.test(text); count++) {

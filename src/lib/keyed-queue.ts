@@ -65,7 +65,7 @@ export class KeyedQueue {
    * Runs `job` as soon as the queue's concurrency limits allow, and returns its result. Rejects
    * without running the job if too many jobs are waiting already, or if the job waits too long.
    */
-  async run<T>(key: string, job: () => T | Promise<T>): Promise<T> {
+  async runJobWhenSlotIsFree<T>(key: string, job: () => T | Promise<T>): Promise<T> {
     const group = this.#groups.get(key) ?? { running: 0, waiting: new Set() }
     this.#groups.set(key, group)
     try {

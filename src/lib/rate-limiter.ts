@@ -1,5 +1,9 @@
 import { createBoundedMap } from './cache/bounded-map.js'
-import { getSteadyTime, toEpochTime, toSteadyTime } from './clock.js'
+import {
+  convertEpochToForwardOnlyTime,
+  convertForwardOnlyToEpochTime,
+  getForwardOnlyTime,
+} from './clock.js'
 import { RateLimitExceeded, type RatePolicy } from './errors.js'
 
 const MAX_KEYS = 200_000
@@ -18,14 +22,14 @@ export interface Counter {
    * Adds `uses`, by default 1, to the key's count, and returns the updated window. A new time
    * window is started if the key has no current one.
    */
-  add(key: string, uses?: number): Window | Promise<Window>
+  addUsesToCurrentWindow(key: string, uses?: number): Window | Promise<Window>
   /** Returns the key's count in its current time window, or undefined if it has no such window. */
   get(key: string): Window | undefined | Promise<Window | undefined>
 }
 
 /**
  * The uses counted in one rate-limit window, as kept in memory. `endsAt` is a time from
- * `getSteadyTime`, so setting the system clock back does not extend the window.
+ * `getForwardOnlyTime`, so setting the system clock back does not extend the window.
  */
 interface Count {
   used: number
@@ -41,26 +45,26 @@ export class WindowCounter implements Counter {
     this.#lengthMs = seconds * 1000
   }
 
-  add(key: string, uses = 1): Window {
+  addUsesToCurrentWindow(key: string, uses = 1): Window {
     let count = this.#findCurrentCount(key)
     if (!count) {
-      count = { used: 0, endsAt: getSteadyTime() + this.#lengthMs }
+      count = { used: 0, endsAt: getForwardOnlyTime() + this.#lengthMs }
       this.#counts.set(key, count)
     }
     count.used += uses
-    return toWindow(count)
+    return toRateLimitWindow(count)
   }
 
   get(key: string): Window | undefined {
     const count = this.#findCurrentCount(key)
-    return count && toWindow(count)
+    return count && toRateLimitWindow(count)
   }
 
   #findCurrentCount(key: string): Count | undefined {
     // Unlike `get`, `peek` does not mark the entry as recently used. When the map is full, it
     // therefore evicts the count whose time window started first.
     const count = this.#counts.peek(key)
-    return count && count.endsAt > getSteadyTime() ? count : undefined
+    return count && count.endsAt > getForwardOnlyTime() ? count : undefined
   }
 }
 
@@ -68,8 +72,8 @@ export class WindowCounter implements Counter {
  * Converts a stored rate-limit count to a new `Window` object. The result is a snapshot, so a
  * caller that awaits it does not see uses that other requests add in the meantime.
  */
-function toWindow({ used, endsAt }: Count): Window {
-  return { used, resetAt: toEpochTime(endsAt) }
+function toRateLimitWindow({ used, endsAt }: Count): Window {
+  return { used, resetAt: convertForwardOnlyToEpochTime(endsAt) }
 }
 
 /** Allows each key a limited number of uses in each window of time. */
@@ -78,7 +82,7 @@ export class RateLimiter {
   readonly #counter: Counter | undefined
   /**
    * For each key that this process has refused for exceeding the rate limit, the time when the
-   * key's window ends, from `getSteadyTime`.
+   * key's window ends, from `getForwardOnlyTime`.
    */
   readonly #refusedUntil = createBoundedMap<string, number>(MAX_REFUSED_KEYS)
 
@@ -92,13 +96,13 @@ export class RateLimiter {
    * the limit resets, and does not throw. Otherwise returns undefined.
    */
   async countUseAndGetResetTimeIfOverLimit(key: string): Promise<number | undefined> {
-    const window = await this.#counter?.add(key)
+    const window = await this.#counter?.addUsesToCurrentWindow(key)
     return window && window.used > this.#policy.limit ? window.resetAt : undefined
   }
 
   /** Counts one use of the key, and rejects with `RateLimitExceeded` if that exceeds the limit. */
   async countUseOrThrow(key: string): Promise<void> {
-    const window = await this.#counter?.add(key)
+    const window = await this.#counter?.addUsesToCurrentWindow(key)
     if (window) this.#enforceLimit(key, window)
   }
 
@@ -107,7 +111,11 @@ export class RateLimiter {
    * the job fails, the use is subtracted again, unless `hasCost()` says that the failed attempt
    * should still count.
    */
-  async runAndCountUse<T>(key: string, job: () => Promise<T>, hasCost?: () => boolean): Promise<T> {
+  async runRateLimitedAndRefundOnError<T>(
+    key: string,
+    job: () => Promise<T>,
+    hasCost?: () => boolean,
+  ): Promise<T> {
     try {
       await this.countUseOrThrow(key)
       return await job()
@@ -116,7 +124,7 @@ export class RateLimiter {
       // The use is subtracted only if the current rate-limit window has a count. The window that
       // was charged may have ended, and subtracting then would start the next window at -1.
       const window = await this.#counter?.get(key)
-      if (window?.used) await this.#counter?.add(key, -1)
+      if (window?.used) await this.#counter?.addUsesToCurrentWindow(key, -1)
       throw error
     }
   }
@@ -142,14 +150,14 @@ export class RateLimiter {
    */
   readonly checkNotRefused = (key: string): void => {
     const endsAt = this.#refusedUntil.get(key)
-    if (endsAt !== undefined && endsAt > getSteadyTime()) {
-      throw new RateLimitExceeded(this.#policy, toEpochTime(endsAt))
+    if (endsAt !== undefined && endsAt > getForwardOnlyTime()) {
+      throw new RateLimitExceeded(this.#policy, convertForwardOnlyToEpochTime(endsAt))
     }
   }
 
   #enforceLimit(key: string, window: Window): void {
     if (window.used <= this.#policy.limit) return
-    this.#refusedUntil.set(key, toSteadyTime(window.resetAt))
+    this.#refusedUntil.set(key, convertEpochToForwardOnlyTime(window.resetAt))
     throw new RateLimitExceeded(this.#policy, window.resetAt)
   }
 }

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 
 /** Waits `ms` milliseconds and resolves to true. If `signal` aborts, resolves to false at once. */
-export async function pause(ms: number, signal: AbortSignal): Promise<boolean> {
+export async function sleepUnlessAborted(ms: number, signal: AbortSignal): Promise<boolean> {
   try {
     return await sleep(ms, true, { signal })
   } catch (error) {
@@ -32,7 +32,7 @@ export interface RepeatingTask {
  * Runs `task` again and again until it is stopped. Runs never overlap, a failed run does not end
  * the loop, and the timer does not keep the process alive.
  */
-export function repeat(
+export function startRepeatingTask(
   task: (signal: AbortSignal) => unknown,
   { everyMs, onError }: RepeatOptions,
 ): RepeatingTask {

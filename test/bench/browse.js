@@ -1,8 +1,8 @@
 // What an uncached page costs with 10,000 communities, and with 100,000.
 import { sql } from 'kysely'
 import { encodeCursor, SORTS } from '../../dist/src/communities/browse/cursor.js'
-import { applyEdit, createProfile } from '../../dist/src/communities/profile/profile.js'
-import { getProfileColumns } from '../../dist/src/communities/store.js'
+import { applyEditToProfile, createProfile } from '../../dist/src/communities/profile/profile.js'
+import { buildColumnValuesFromProfile } from '../../dist/src/communities/store.js'
 import { parseDatabaseUrl } from '../../dist/src/config/parsers.js'
 import { openDatabase } from '../../dist/src/database/open.js'
 import { Client } from '../helpers/client.js'
@@ -53,7 +53,10 @@ function rowOf(n, size, random, reader) {
   const creator = ['did:web:modest.test', reader][n % (size / RARE)] ?? 'did:web:creator.test'
   const profile = createProfile(nameOf(n), creator, 'did:web:coves.test')
   const handle = `c-${profile.name}.coves.test`
-  const columns = getProfileColumns(applyEdit(profile, { fields, images: [] }), handle)
+  const columns = buildColumnValuesFromProfile(
+    applyEditToProfile(profile, { fields, images: [] }),
+    handle,
+  )
   return {
     ...columns,
     did: `did:web:${handle}`,

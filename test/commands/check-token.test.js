@@ -1,5 +1,5 @@
 import { readdirSync } from 'node:fs'
-import { checkToken } from '#src/commands/check-token.js'
+import { diagnoseTokenAndPrintChecks } from '#src/commands/check-token.js'
 import { loadConfig } from '#src/config.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
@@ -15,7 +15,7 @@ const spawnCheck = (t, args, options) => cli(t, ['check-token', ...args], env, o
 
 async function check(t, [token]) {
   const [out, errors] = [t.capture(console, 'log'), t.capture(console, 'error')]
-  const isAccepted = await checkToken(loadConfig(env), token)
+  const isAccepted = await diagnoseTokenAndPrintChecks(loadConfig(env), token)
   const toText = (calls) =>
     calls
       .args()

@@ -3,7 +3,7 @@ import { openSync, readFileSync, writeSync } from 'node:fs'
 import { createServer, request } from 'node:http'
 import { buildApp, loadConfig } from 'coves-appview'
 import { PUBLIC_DID } from '#src/commands/checks/sign-in.js'
-import { runDoctor } from '#src/commands/doctor.js'
+import { runDoctorCommand } from '#src/commands/doctor.js'
 import { SETTINGS } from '#src/config/settings.js'
 import { build, settings } from '../helpers/build.js'
 import { Client } from '../helpers/client.js'
@@ -25,7 +25,7 @@ async function examine(env, options) {
     const [, verdict, name, text] = /^(\w+) +(\w+) +(.+)$/.exec(line)
     report[verdict][name] = [report[verdict][name] ?? [], text].flat().join('\n')
   }
-  const hasPassed = await runDoctor(loadConfig(env), { ...options, print })
+  const hasPassed = await runDoctorCommand(loadConfig(env), { ...options, print })
   return { code: hasPassed ? 0 : 1, ...report }
 }
 

@@ -43,8 +43,8 @@ t.test('the server starts only if a key opens the credentials', async (t) => {
 
 t.test('a rotation that was cut off is noticed, and is finished by the next', async (t) => {
   const { store, withKeys, warningWith } = await start(t, 210)
-  const change = store.updateIfUnchanged.bind(store)
-  store.updateIfUnchanged = (row, sealed) =>
+  const change = store.updateMatchingCredentials.bind(store)
+  store.updateMatchingCredentials = (row, sealed) =>
     row.name_key === 'name-208' ? Promise.reject(new Error('cut off')) : change(row, sealed)
   await t.rejects(store.reencryptWithCurrentKey(), /cut off/)
   t.match(await warningWith(NEW), 'of name-209, name-208.')
@@ -59,14 +59,14 @@ t.test('a rotation that was cut off is noticed, and is finished by the next', as
 t.test('a session that a server renews meanwhile is kept', async (t) => {
   const { store } = await start(t, 1)
   const name_key = 'name-000'
-  store.updateIfUnchanged = async (...rotation) => {
-    delete store.updateIfUnchanged
+  store.updateMatchingCredentials = async (...rotation) => {
+    delete store.updateMatchingCredentials
     const sealed_session = await sealerOf(OLD).encrypt(name_key, 'renewed')
-    await store.updateIfUnchanged({ name_key }, { sealed_session })
-    return store.updateIfUnchanged(...rotation)
+    await store.updateMatchingCredentials({ name_key }, { sealed_session })
+    return store.updateMatchingCredentials(...rotation)
   }
   await store.reencryptWithCurrentKey()
-  const { sealed_password, sealed_session } = await store.find(name_key)
+  const { sealed_password, sealed_session } = await store.findCredentialsByName(name_key)
   t.has(await sealerOf(NEW).decrypt(name_key, sealed_password), { secret: 'password' })
   t.has(await sealerOf(NEW).decrypt(name_key, sealed_session), { secret: 'renewed' })
   t.equal(await sealerOf(NEW).decrypt('name-001', sealed_session), undefined, 'for its owner only')

@@ -1,13 +1,16 @@
 import { TID } from '@atproto/common-web'
 import { computeRecordCid } from '#src/communities/cid.js'
 import * as mirror from '#src/communities/mirror.js'
-import { hideCommunity, sweepCommunities } from '#src/communities/profile/removal.js'
+import {
+  runPendingCommunityMergesAndPurges,
+  softDeleteRemoteCommunity,
+} from '#src/communities/profile/removal.js'
 import {
   countCommunitiesWithWrongCounts,
-  fixWrongCounts,
+  fixWrongSubscriberCounts,
 } from '#src/communities/subscriptions/counts.js'
 import { markAccountActive, markAccountInactive } from '#src/database/auth-store/changes.js'
-import { listStoredSubscriptions } from '#src/indexer/records.js'
+import { loadSubscriptionCidsByRkey } from '#src/indexer/records.js'
 import { SWEEP_TIMING } from '../../dist/plugins/housekeeping.js'
 import { times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
@@ -31,7 +34,7 @@ const removeSubscription = (db, subscriber, rkey, rev) =>
 
 /** Makes the edits that a resync would. */
 async function replaceSubscriptions(db, subscriber, put, rev) {
-  const stored = await listStoredSubscriptions(db, subscriber)
+  const stored = await loadSubscriptionCidsByRkey(db, subscriber)
   for (const { rkey } of put) stored.delete(rkey)
   return mirror.applySubscriptions(db, subscriber, { put, remove: [...stored.keys()] }, rev)
 }
@@ -426,12 +429,12 @@ t.test('a remote community that goes away keeps what is held here for 30 days', 
 
   const departures = {
     private: () => put(profile(remote.handle, { visibility: 'private' }, remote.did)),
-    deleted: () => apply(hideCommunity, remote.did),
+    deleted: () => apply(softDeleteRemoteCommunity, remote.did),
   }
   for (const [how, depart] of Object.entries(departures)) {
     await depart()
     clock.tick(29 * DAY)
-    await sweepCommunities(app.database)
+    await runPendingCommunityMergesAndPurges(app.database)
     t.equal(await server.outcome('get', alice, input), 'NotFound', how)
     t.equal(await server.outcome('subscribe', bob, input), 'CommunityNotFound')
     t.strictSame((await server.ok('list', alice, { subscribed: true })).communities, [])
@@ -442,7 +445,7 @@ t.test('a remote community that goes away keeps what is held here for 30 days', 
     t.strictSame(await names({ category: 'nature' }), ['!birds@forum.test'])
   }
   clock.tick(31 * DAY)
-  await sweepCommunities(app.database)
+  await runPendingCommunityMergesAndPurges(app.database)
   t.equal((await subscribers())[0], 1, 'nothing is purged from one that has returned')
 
   await departures.deleted()
@@ -458,7 +461,7 @@ t.test('a remote community that goes away keeps what is held here for 30 days', 
     await departures.deleted()
     clock.tick(days * DAY)
   }
-  await sweepCommunities(app.database)
+  await runPendingCommunityMergesAndPurges(app.database)
   t.equal(await countOf(env.DATABASE_URL, 'subscriptions'), 0, 'a repeat does not restart the wait')
   await put(remote)
   t.equal(await server.outcome('get', alice, input), 'NotFound', 'a takedown outlives all this')
@@ -511,7 +514,7 @@ t.test('those who wait for a private community count from the moment that it ope
 
   await set('private')
   await write(bob.did)
-  await app.communities.editor.transfer(input.community, bob.did)
+  await app.communities.editor.transferCommunityOwnership(input.community, bob.did)
   t.has(await server.ok('get', bob, input), { subscriberCount: 7, viewer: { subscribed: true } })
 })
 
@@ -580,7 +583,10 @@ t.test('counts that were spoiled by hand are found and mended', async (t) => {
   for (const spoiled of ['subscriber_count = 2', 'subscriber_count = -1', 'waiting_count = 1']) {
     await query(env.DATABASE_URL, `update communities set ${spoiled} where name_key = 'gaming'`)
     t.equal(await countCommunitiesWithWrongCounts(app.database), 1, spoiled)
-    t.strictSame([await fixWrongCounts(app.database), await fixWrongCounts(app.database)], [1, 0])
+    t.strictSame(
+      [await fixWrongSubscriberCounts(app.database), await fixWrongSubscriberCounts(app.database)],
+      [1, 0],
+    )
     t.equal((await state())[0], 1)
   }
 })

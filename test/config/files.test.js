@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { readEnvironment } from '#src/config/environment.js'
+import { mergeEnvironmentWithEnvFile } from '#src/config/environment.js'
 import { SECRETS } from '#src/config/settings.js'
 import { loadConfig } from '#src/config.js'
 import { scratchFolder } from '../helpers/stores.js'
@@ -13,7 +13,7 @@ function file(content, name = 'secret') {
   writeFileSync(join(folder, name), content)
   return join(folder, name)
 }
-const read = (content, env = {}) => readEnvironment(env, file(content, '.env'))
+const read = (content, env = {}) => mergeEnvironmentWithEnvFile(env, file(content, '.env'))
 
 t.test('.env', async (t) => {
   const text = '\ufeff# Settings\r\nexport PORT = "9000"\r\n\r\nLOG_LEVEL=warn # quiet\r\n'

@@ -1,5 +1,5 @@
 import { existsSync, readFileSync } from 'node:fs'
-import { runCopyDatabase as copyInProcess } from '#src/commands/copy-database.js'
+import { runCopyDatabaseCommand as copyInProcess } from '#src/commands/copy-database.js'
 import { TABLES } from '#src/database/schema.js'
 import { OperatorError } from '#src/lib/errors.js'
 import { build } from '../helpers/build.js'

@@ -1,15 +1,15 @@
 // PostgreSQL chooses a plan from its guesses, and a bad one gives the right rows, slowly.
 import { sql } from 'kysely'
-import { readPageByScanning } from '#src/communities/browse/listing.js'
-import { readMatchingPage } from '#src/communities/search/matching.js'
+import { readPublicPageByIndexScan } from '#src/communities/browse/listing.js'
+import { readPageOfSearchResults } from '#src/communities/search/matching.js'
 import { readSearchPage } from '#src/communities/search/search.js'
-import { createTag } from '#src/communities/search/words.js'
+import { buildHashedFilterTerm } from '#src/communities/search/words.js'
 import {
-  applySubscriptions,
+  applySubscriptionRecordChanges,
   createSubscriptionsForNewCommunity,
 } from '#src/communities/subscriptions/records.js'
 import { parseDatabaseUrl } from '#src/config/parsers.js'
-import { selectJsonRows, selectJsonValues } from '#src/database/batch.js'
+import { selectRowsFromJsonArray, selectValuesFromJsonArray } from '#src/database/batch.js'
 import { openDatabase } from '#src/database/open.js'
 import { needsPostgres, query } from '../helpers/databases.js'
 import { postgresUrl } from '../helpers/stores.js'
@@ -17,7 +17,7 @@ import t from '../helpers/tap.js'
 
 const ROWS = 20_000
 const [PROLIFIC, MODEST] = ['did:web:creator', 'did:web:modest'].map((did) =>
-  createTag('creator', did),
+  buildHashedFilterTerm('creator', did),
 )
 const seed = (rows) => `
   insert into communities (did, handle, name_key, created_by, on_pds, cid, revision, visibility,
@@ -72,12 +72,12 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
   const pages = [
     ...['popular', 'new', 'alphabetical', 'active'].map((sort) => [
       `list ${sort}`,
-      () => readPageByScanning(watched, { sort, limit: 50 }),
+      () => readPublicPageByIndexScan(watched, { sort, limit: 50 }),
     ]),
     ...Object.entries({ most: PROLIFIC, few: MODEST }).flatMap(([share, tag]) =>
       ['popular', 'alphabetical'].map((sort) => [
         `list ${sort}, by the creator of ${share}`,
-        () => readMatchingPage(watched, [[tag]], { sort, limit: 50 }),
+        () => readPageOfSearchResults(watched, [[tag]], { sort, limit: 50 }),
       ]),
     ),
     ...['few', 'many', 'all', 'all few', 'all many'].map((q) => [
@@ -96,8 +96,8 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
 t.test('a batch of one does not read a small table whole', needsPostgres, async (t) => {
   const { watched, explain } = await start(t, 1000)
   for (const batch of [
-    selectJsonValues('postgres', '["did:web:c7"]'),
-    selectJsonRows('postgres', '[{"did":"did:web:c7"}]', { did: 'text' }),
+    selectValuesFromJsonArray('postgres', '["did:web:c7"]'),
+    selectRowsFromJsonArray('postgres', '[{"did":"did:web:c7"}]', { did: 'text' }),
   ]) {
     const found = await sql`select handle from communities where did in ${batch}`.execute(
       watched.read,
@@ -117,7 +117,7 @@ t.test('merging records does not compare each with every other', needsPostgres, 
       cid,
       record: { subject: getSubject(n + 1) },
     }))
-    return applySubscriptions(watched.read, did, { put: found, remove: [] })
+    return applySubscriptionRecordChanges(watched.read, did, { put: found, remove: [] })
   }
   async function ofCommunity() {
     for (let after = ''; after !== null; ) {

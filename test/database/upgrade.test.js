@@ -1,7 +1,10 @@
 import { DatabaseSync } from '@photostructure/sqlite'
 import { CompiledQuery, DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompiler } from 'kysely'
 import pg from 'pg'
-import { hideCommunity, sweepCommunities } from '#src/communities/profile/removal.js'
+import {
+  runPendingCommunityMergesAndPurges,
+  softDeleteRemoteCommunity,
+} from '#src/communities/profile/removal.js'
 import { countCommunitiesWithWrongCounts } from '#src/communities/subscriptions/counts.js'
 import { initial } from '#src/database/migrations/001-initial.js'
 import { openDatabase } from '#src/database/open.js'
@@ -254,10 +257,10 @@ for (const [dialect, options, frozen] of [
       t.equal(await countAt(SECRET), 1, "the stranger's record counts once it is open")
 
       const { did } = await server.ok('get', undefined, { community: 'away@other.test' })
-      await app.database.writeExclusive((db) => hideCommunity(db, did))
+      await app.database.writeExclusive((db) => softDeleteRemoteCommunity(db, did))
       await replay(returns)
       fakeClock(t).tick(31 * 24 * 60 * MINUTE)
-      await sweepCommunities(app.database)
+      await runPendingCommunityMergesAndPurges(app.database)
       t.equal(await countAt(did), 2, 'a community that it saw return is not purged')
       t.equal(await countOf(url, 'communities where id = 4'), 0, 'one that it saw leave is')
       t.equal(await countCommunitiesWithWrongCounts(app.database), 0)

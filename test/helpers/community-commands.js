@@ -7,8 +7,8 @@ import { OperatorError } from '#src/lib/errors.js'
 const COMMANDS = {
   list: (config, _flag, creator) => community.printCommunityList(config, creator),
   takedown: community.takeDownCommunity,
-  restore: community.restoreCommunity,
-  adopt: community.adoptCommunityFromPds,
+  restore: community.liftCommunityTakedown,
+  adopt: community.importOrRefreshCommunityFromPds,
   transfer: community.transferCommunity,
   delete: (config, reference) => community.deleteCommunity(config, reference, { yes: true }),
   erase: (config, did) => eraseAccountData(config, did, { yes: true }),

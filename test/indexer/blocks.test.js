@@ -94,7 +94,7 @@ t.test('with no stream, the server finishes a block that the directory held up',
   await world.expectCount(t, club, 1)
 
   plc.override = status(500)
-  await new SqlRevocationStore(app.database).addBlock(user.pds.url)
+  await new SqlRevocationStore(app.database).blockDidOrServer(user.pds.url)
   t.equal(await world.applyBlocks(), false)
   plc.override = undefined
   await world.expectCount(t, club, 0)

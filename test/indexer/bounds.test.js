@@ -74,7 +74,7 @@ t.test('each hour has so many lookups, for one subscriber and in all', async (t)
   const discovery = new Discovery('stream')
   const chosen = (subscriber) => {
     const subjects = Array.from({ length: 300 }, (_, n) => `${subscriber} ${n}`)
-    return discovery.chooseSubjects(subscriber, subjects).length
+    return discovery.admitSubjectsWithinHourlyQuota(subscriber, subjects).length
   }
   t.strictSame([chosen('first'), chosen('first')], [200, 0])
   let total = 200

@@ -1,4 +1,4 @@
-import { CHECK_TIMING, checkHandleResolver, checkStream } from '#src/indexer/checks.js'
+import { CHECK_TIMING, probeEventStream, probeHandleResolver } from '#src/indexer/checks.js'
 import { Report } from '#src/indexer/context.js'
 import { classifyFailure } from '#src/indexer/failures.js'
 import { createPdsCheck } from '#src/indexer/sources/firehose.js'
@@ -122,7 +122,7 @@ t.test('a fault of ours is logged even if the write succeeds when it is repeated
   const report = new Report({ error: ({ err }) => logged.push(err.message) })
   const { signal } = new AbortController()
   let runs = 0
-  await new Writer({ database: app.database, report, signal }).write(async () => {
+  await new Writer({ database: app.database, report, signal }).enqueueDatabaseWrite(async () => {
     if (++runs === 1) throw new TypeError('a bug')
   })
   t.strictSame(logged, ['a bug'])
@@ -172,7 +172,7 @@ t.test("doctor's checks fail for a wrong but plausible address, with no database
   const website = await new Site().start(t)
   const websiteUrl = website.url.replace('http', 'ws')
   const nobody = `ws://127.0.0.1:${await freePort()}`
-  const check = (network, warn) => checkStream({ config: { network }, fetch }, warn)
+  const check = (network, warn) => probeEventStream({ config: { network }, fetch }, warn)
 
   t.match(await check({ firehoseUrl: relay.url }), /^the source answers$/)
   t.match(await check({ firehoseUrl: pds.url }), /only its own accounts/)
@@ -192,7 +192,7 @@ t.test("doctor's checks fail for a wrong but plausible address, with no database
   t.match(warnings, [/sent no event/])
 
   const checkResolver = (handleResolverUrl) =>
-    checkHandleResolver({ config: { network: { handleResolverUrl } }, fetch })
+    probeHandleResolver({ config: { network: { handleResolverUrl } }, fetch })
   const refuse = (message) => status(400, { error: 'InvalidRequest', message })
   website.override = refuse('Params must have the property "handle"')
   t.match(await checkResolver(website.url), /resolves handles/)

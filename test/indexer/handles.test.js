@@ -1,4 +1,4 @@
-import { createDirectResolver, createServiceResolver } from '#src/indexer/handles.js'
+import { createDnsAndHttpsHandleResolver, createXrpcHandleResolver } from '#src/indexer/handles.js'
 import { FetchError } from '#src/lib/http/fetch.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { Site } from '../helpers/loopback.js'
@@ -43,7 +43,7 @@ t.test('DNS, then HTTPS', async (t) => {
     'one whose address is not known now': [noName, down, UNKNOWN, dnsError('ESERVFAIL')],
   }
   for (const [name, [resolveTxt, fetch, expected, resolve4]] of Object.entries(CASES)) {
-    const resolve = createDirectResolver(fetch, dns(resolveTxt, resolve4))
+    const resolve = createDnsAndHttpsHandleResolver(fetch, dns(resolveTxt, resolve4))
     t.equal(await resolve(HANDLE).catch(() => UNKNOWN), expected, name)
   }
 })
@@ -57,7 +57,7 @@ t.test('the file may redirect three times, each through the address guard', asyn
     const fetcher = new GuardedFetcher({ operatorUrls: [site.url], ...options })
     t.teardown(() => fetcher.close())
     const fetch = (_url, options) => fetcher.fetch(site.url + path, options)
-    return createDirectResolver(fetch, dns(noName))(HANDLE).catch(() => UNKNOWN)
+    return createDnsAndHttpsHandleResolver(fetch, dns(noName))(HANDLE).catch(() => UNKNOWN)
   }
   t.equal(await resolveAt('/3', { allowPrivateNetwork: true }), DID)
   t.equal(await resolveAt('/4', { allowPrivateNetwork: true }), UNKNOWN)
@@ -69,7 +69,7 @@ t.test('a private name is not looked up, and a private address not called', asyn
   const asked = []
   const note = async (name) => asked.push(name) && []
   for (const handle of ['c-a.local', 'c-a.b.internal', 'c-a.onion', 'c-a.invalid']) {
-    t.equal(await createDirectResolver(note, dns(note, note))(handle), undefined, handle)
+    t.equal(await createDnsAndHttpsHandleResolver(note, dns(note, note))(handle), undefined, handle)
   }
   t.strictSame(asked, [])
 
@@ -80,13 +80,13 @@ t.test('a private name is not looked up, and a private address not called', asyn
     resolveHost: async () => ['127.0.0.1'],
     onOutcome: (outcome) => outcomes.push(outcome),
   })
-  t.equal(await createDirectResolver(fetch, dns(noName))(HANDLE), undefined)
+  t.equal(await createDnsAndHttpsHandleResolver(fetch, dns(noName))(HANDLE), undefined)
   t.strictSame(outcomes, ['forbidden'])
 })
 
 t.test("a resolver's no differs from its outage", async (t) => {
   const ask = (status, body) =>
-    createServiceResolver(
+    createXrpcHandleResolver(
       async () => ({ status, body: Buffer.from(JSON.stringify(body)) }),
       'x',
     )(HANDLE)

@@ -44,24 +44,24 @@ t.test('greedy parties leave room for a newcomer', async (t) => {
   const share = new FairShare(1000, 1)
   const held = ['a', 'b', 'c', 'd', 'e'].map((party) => {
     let count = 0
-    for (; share.canTake(party); count++) {
+    for (; share.hasCapacityForKey(party); count++) {
       share.reserveCapacity()
-      share.chargeToParty(party)
+      share.holdCapacityForKey(party)
     }
     return count
   })
   t.strictSame(held, [200, 160, 128, 102, 82])
-  t.ok(share.canTake('newcomer', 50))
-  t.strictSame(share.listPartiesAtLimit(), ['a', 'b', 'c', 'd', 'e'])
+  t.ok(share.hasCapacityForKey('newcomer', 50))
+  t.strictSame(share.listKeysAtCapacityLimit(), ['a', 'b', 'c', 'd', 'e'])
 })
 
 t.test("a small job overtakes another party's backlog, and never its own", async (t) => {
   const queue = new FairQueue()
-  for (const job of ['heavy 1', 'heavy 2', 'heavy 3']) queue.push('heavy', 50, job)
-  queue.push('heavy', 1, 'heavy 4')
-  const order = [queue.shift()]
-  queue.push('light', 1, 'light')
-  while (queue.size > 0) order.push(queue.shift())
+  for (const job of ['heavy 1', 'heavy 2', 'heavy 3']) queue.enqueueJobInFairOrder('heavy', 50, job)
+  queue.enqueueJobInFairOrder('heavy', 1, 'heavy 4')
+  const order = [queue.dequeueNextJob()]
+  queue.enqueueJobInFairOrder('light', 1, 'light')
+  while (queue.size > 0) order.push(queue.dequeueNextJob())
   t.strictSame(order, ['heavy 1', 'light', 'heavy 2', 'heavy 3', 'heavy 4'])
 })
 
@@ -195,6 +195,7 @@ t.test("a subscription's subject costs one look for its profile", async (t) => {
     'update followed_accounts set profile_checked_at = 1 where profile_checked_at > 1',
   )
   await eventually(() => world.reads(community) === 2)
+  await world.resynced()
   await world.crawl()
   t.equal(world.reads(community), 3)
   t.notOk(methods().includes('listRecords'), 'nor do the daily and weekly checks read any more')

@@ -6,7 +6,10 @@ import {
   checkAllPasswordsDecrypt,
   checkDatabaseMatchesPds,
 } from '../../dist/src/communities/pds/checks.js'
-import { checkPdsSettings, findPdsWarnings } from '../../dist/src/communities/pds/setup-checks.js'
+import {
+  checkPdsSettings,
+  probePdsForConfigWarnings,
+} from '../../dist/src/communities/pds/setup-checks.js'
 import { runCommand } from '../helpers/community-commands.js'
 import { imageInput, png } from '../helpers/images.js'
 import { freePort } from '../helpers/loopback.js'
@@ -44,7 +47,7 @@ t.test('the check of the PDS names each wrong setting, and changes nothing', asy
   const state = async () => [await reference.accounts(), await reference.spareInvites()]
   const before = await state()
   t.strictSame(await listWarnings(host), [])
-  t.strictSame(await check(findPdsWarnings, host), [])
+  t.strictSame(await check(probePdsForConfigWarnings, host), [])
   for (const [setting, value] of [
     ['PDS_URL', host.network.plc.url],
     ['PDS_URL', reference.plcUrl],
@@ -55,17 +58,17 @@ t.test('the check of the PDS names each wrong setting, and changes nothing', asy
   ]) {
     const changes = { [setting]: value }
     await t.rejects(check(checkPdsSettings, host, changes), new RegExp(setting), setting)
-    t.match(await check(findPdsWarnings, host, changes), [setting], 'and at the start')
+    t.match(await check(probePdsForConfigWarnings, host, changes), [setting], 'and at the start')
   }
   for (const PDS_ADMIN_PASSWORD of ['wrong', '']) {
     const changes = { INSTANCE_DOMAIN: 'localhost', PDS_ADMIN_PASSWORD }
     const namesBoth = /INSTANCE_DOMAIN.+PDS_ADMIN_PASSWORD/
     await t.rejects(check(checkPdsSettings, host, changes), namesBoth, 'two wrong settings')
-    t.match(await check(findPdsWarnings, host, changes), [namesBoth], 'and at the start')
+    t.match(await check(probePdsForConfigWarnings, host, changes), [namesBoth], 'and at the start')
   }
   const away = { PDS_URL: `http://127.0.0.1:${await freePort()}` }
   await t.rejects(check(checkPdsSettings, host, away), /Check PDS_URL/)
-  t.strictSame(await check(findPdsWarnings, host, away), [], 'a PDS may be starting too')
+  t.strictSame(await check(probePdsForConfigWarnings, host, away), [], 'a PDS may be starting too')
   t.strictSame(await state(), before)
 })
 

@@ -229,7 +229,7 @@ t.test('an image that the PDS took down is named, and can be removed', async (t)
 
 // Transfers
 
-const transfer = ({ did }) => app.communities.editor.transfer(did, bob.did)
+const transfer = ({ did }) => app.communities.editor.transferCommunityOwnership(did, bob.did)
 
 async function isBobs(t, { view, record, update }) {
   t.has(await view(), { createdBy: bob.did }, 'here')
@@ -421,10 +421,10 @@ const CLOSINGS = {
 t.test("the operator's delete reaches the record once the account is open again", async (t) => {
   const [community, { editor }] = [await start(), app.communities]
   await CLOSINGS.deactivated(community.did)
-  t.equal(await editor.deleteAsOperator(community.did), false)
+  t.equal(await editor.deleteCommunityAsOperator(community.did), false)
   await setStatus(community.did, { deactivated: { applied: false } })
   t.ok(await community.record())
-  t.equal(await editor.deleteAsOperator(community.did), true)
+  t.equal(await editor.deleteCommunityAsOperator(community.did), true)
   await isGone(t, community)
 })
 

@@ -5,7 +5,7 @@ import fc from 'fast-check'
 import t from 'tap'
 import { Credentials } from '../../dist/src/communities/pds/credentials.js'
 import { isAcceptedLanguage } from '../../dist/src/communities/profile/language.js'
-import { readProfile } from '../../dist/src/communities/profile/read-profile.js'
+import { parseProfileRecord } from '../../dist/src/communities/profile/read-profile.js'
 import { readLexicons } from '../helpers/client.js'
 import { imageInput, jpeg, png, webp } from '../helpers/images.js'
 import { spawnServer } from '../helpers/process.js'
@@ -158,7 +158,7 @@ t.test("the profile that we make of anyone's record is valid too", async (t) => 
     { name: 'é'.repeat(63), displayName: 'é'.repeat(9000), visibility: 'Secret' },
     { avatar: { cid: value.avatar.ref.$link, mimeType: 'image/png' } },
   ]) {
-    const profile = readProfile({ ...value, ...change }, value)
+    const profile = parseProfileRecord({ ...value, ...change }, value)
     t.ok(isValidProfile(profile), JSON.stringify(change).slice(0, 60))
   }
   t.notOk(isValidProfile({ ...value, createdAt: 'yesterday' }), 'the validator does refuse')
@@ -252,9 +252,9 @@ t.test('a failed attempt cannot drop the password of another in the same instant
   const first = await store.reserveName('twins', alice.did, 'first')
   const second = await store.reserveName('twins', alice.did, 'second')
   await store.releaseReservation(first)
-  t.has(await store.find('twins'), { sealed_password: 'first' })
+  t.has(await store.findCredentialsByName('twins'), { sealed_password: 'first' })
   await store.releaseReservation(second)
-  t.equal(await store.find('twins'), undefined)
+  t.equal(await store.findCredentialsByName('twins'), undefined)
 })
 
 // Faults and races

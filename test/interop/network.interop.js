@@ -1,5 +1,5 @@
 import t from 'tap'
-import { checkHandleResolver, checkStream } from '../../dist/src/indexer/checks.js'
+import { probeEventStream, probeHandleResolver } from '../../dist/src/indexer/checks.js'
 import { GuardedFetcher } from '../../dist/src/lib/http/guarded-fetch.js'
 import { query } from '../helpers/databases.js'
 import { imageInput, png } from '../helpers/images.js'
@@ -188,9 +188,15 @@ t.test("doctor's checks pass for the PDS, and fail for the directory in its plac
   const fetcher = new GuardedFetcher({ operatorUrls: [reference.url, plcUrl] })
   t.teardown(() => fetcher.close())
   const run = (check, network) => check({ config: { network }, fetch: fetcher.fetch })
-  t.match(await run(checkStream, { firehoseUrl: stream.FIREHOSE_URL }), /it is a PDS/)
-  t.match(await run(checkHandleResolver, { handleResolverUrl: reference.url }), /resolves handles/)
-  await t.rejects(run(checkStream, { jetstreamUrl: `${stream.FIREHOSE_URL}/` }), /JETSTREAM_URL/)
-  await t.rejects(run(checkStream, { firehoseUrl: plcUrl.replace('http', 'ws') }), /FIREHOSE_URL/)
-  await t.rejects(run(checkHandleResolver, { handleResolverUrl: plcUrl }), /HANDLE_RESOLVER_URL/)
+  t.match(await run(probeEventStream, { firehoseUrl: stream.FIREHOSE_URL }), /it is a PDS/)
+  t.match(await run(probeHandleResolver, { handleResolverUrl: reference.url }), /resolves handles/)
+  await t.rejects(
+    run(probeEventStream, { jetstreamUrl: `${stream.FIREHOSE_URL}/` }),
+    /JETSTREAM_URL/,
+  )
+  await t.rejects(
+    run(probeEventStream, { firehoseUrl: plcUrl.replace('http', 'ws') }),
+    /FIREHOSE_URL/,
+  )
+  await t.rejects(run(probeHandleResolver, { handleResolverUrl: plcUrl }), /HANDLE_RESOLVER_URL/)
 })

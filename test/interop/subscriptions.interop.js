@@ -1,5 +1,5 @@
 import t from 'tap'
-import { applySubscriptions } from '../../dist/src/communities/subscriptions/records.js'
+import { applySubscriptionRecordChanges } from '../../dist/src/communities/subscriptions/records.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
 import { fakeClock } from '../helpers/clock.js'
@@ -108,7 +108,7 @@ t.test("the repository's revisions order a user's actions, whatever our clocks s
   const onReplica = (seconds) => clock.setSystemTime(start + 1000 * seconds)
   const hear = (changes, rev) =>
     app.database.writeExclusive((db) =>
-      applySubscriptions(db, user.did, { put: [], remove: [], ...changes }, rev),
+      applySubscriptionRecordChanges(db, user.did, { put: [], remove: [], ...changes }, rev),
     )
 
   onReplica(+20)

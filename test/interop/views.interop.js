@@ -3,7 +3,7 @@ import { LexiconIterableIndexer, LexiconSchemaBuilder } from '@atproto/lex-docum
 import t from 'tap'
 import { computeBlobCid, computeRecordCid } from '../../dist/src/communities/cid.js'
 import { indexRemoteProfile } from '../../dist/src/communities/mirror.js'
-import { applySubscriptions } from '../../dist/src/communities/subscriptions/records.js'
+import { applySubscriptionRecordChanges } from '../../dist/src/communities/subscriptions/records.js'
 import { build } from '../helpers/build.js'
 import { readLexicons } from '../helpers/client.js'
 import { imageInput, png } from '../helpers/images.js'
@@ -122,7 +122,7 @@ t.test('a subscription has a valid URI under any record key', async (t) => {
   for (const [index, rkey] of ['self', 'a:b~c.d-e_f', 'x'.repeat(512)].entries()) {
     const { did } = await server.ok('create', alice, { name: `keys${index}` })
     const found = { rkey, cid: computeRecordCid({}), record: { subject: did } }
-    await write((db) => applySubscriptions(db, alice.did, { put: [found], remove: [] }))
+    await write((db) => applySubscriptionRecordChanges(db, alice.did, { put: [found], remove: [] }))
     const { viewer } = await assertValidViews(t, did, rkey.slice(0, 20))
     t.match(viewer, { subscriptionUri: rkey, subscriptionPublished: true })
   }

@@ -5,7 +5,11 @@ import {
   checkTokenForMethod,
   runGeneralTokenChecks,
 } from '../../dist/routes/home/browser/checks.js'
-import { decodeToken, extractToken, formatClaim } from '../../dist/routes/home/browser/token.js'
+import {
+  decodeToken,
+  extractTokenFromPastedText,
+  formatClaimForDisplay,
+} from '../../dist/routes/home/browser/token.js'
 import { build } from '../helpers/build.js'
 import { nsidOf } from '../helpers/client.js'
 import { fakeClock } from '../helpers/clock.js'
@@ -78,7 +82,11 @@ t.test('kinds of field that a new method may use', async (t) => {
     note: { type: 'string', format: 'datetime' },
     state: { type: 'union', refs: ['lex:social.coves.community.defs#viewerState'] },
   }
-  const schema = new JsonSchemas().convertField({ type: 'object', nullable: ['note'], properties })
+  const schema = new JsonSchemas().convertFieldToJsonSchema({
+    type: 'object',
+    nullable: ['note'],
+    properties,
+  })
   t.strictSame(JSON.parse(JSON.stringify(schema.properties)), {
     picture: { type: 'object' },
     note: { anyOf: [{ type: 'string', format: 'date-time' }, { type: 'null' }] },
@@ -187,8 +195,8 @@ t.test(
       '{"token": "a.b.c"}',
       '{"did":"d","accessJwt":"a.b.c","refreshJwt":"d.e.f"}',
     ]) {
-      t.equal(extractToken(pasted), 'a.b.c', pasted)
+      t.equal(extractTokenFromPastedText(pasted), 'a.b.c', pasted)
     }
-    t.equal(formatClaim('a\u202eb'), '"a\\u{202e}b"')
+    t.equal(formatClaimForDisplay('a\u202eb'), '"a\\u{202e}b"')
   },
 )

@@ -3,8 +3,8 @@ import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import fc from 'fast-check'
 import { loadLexicons } from '#src/lexicons/index.js'
-import { toCanonicalLanguage } from '#src/lexicons/input.js'
-import { generateTypes } from '../../src/dev/lexicon-types.js'
+import { normalizeBcp47LanguageTag } from '#src/lexicons/input.js'
+import { generateTypesFromLexicons } from '../../src/dev/lexicon-types.js'
 import { build } from '../helpers/build.js'
 import { CHECKOUT, copyOfCheckout, run } from '../helpers/install.js'
 import { sized } from '../helpers/size.js'
@@ -156,7 +156,7 @@ t.test('data under a near miss of a name is ignored with a warning', async (t) =
 t.test('a language tag only ever changes its case and separators', async (t) => {
   const subtag = fc.stringMatching(/^([a-zA-Z]{1,4}|[xX]|\d{3}|[a-z\d]{0,9})$/)
   const tags = fc.array(subtag, { minLength: 1, maxLength: 6 }).map((parts) => parts.join('-'))
-  const keeps = (tag) => toCanonicalLanguage(tag).toLowerCase() === tag.toLowerCase()
+  const keeps = (tag) => normalizeBcp47LanguageTag(tag).toLowerCase() === tag.toLowerCase()
   t.doesNotThrow(() => fc.assert(fc.property(tags, keeps), { numRuns: sized(200, 2000) }))
 })
 
@@ -215,11 +215,11 @@ t.test('the types follow the lexicons', async (t) => {
   const reply = { type: 'array', items: { type: 'string', enum: ['yes', 'no'] } }
   const defs = { main: { type: 'procedure', input: body, output: body }, reply }
   writeFileSync(join(folder, 'a.json'), JSON.stringify({ lexicon: 1, id: 'a.b.post', defs }))
-  const types = generateTypes(folder).replace(/\s+/g, ' ')
+  const types = generateTypesFromLexicons(folder).replace(/\s+/g, ' ')
   t.match(types, 'export type PostReply = Array<"yes" | "no">')
   const rest = '/** Ends *\\/ early */ "x-note"?: string reply?: PostReply | null }'
   t.match(types, `'a.b.post': { input: { size: number ${rest} output: { size?: number ${rest} }`)
 
   const committed = readFileSync(join(CHECKOUT, 'src/lexicons/types.ts'), 'utf8')
-  t.equal(committed, generateTypes(join(CHECKOUT, 'lexicons')))
+  t.equal(committed, generateTypesFromLexicons(join(CHECKOUT, 'lexicons')))
 })

@@ -1,4 +1,4 @@
-import { countWrongSearchTerms, reindex } from '#src/communities/search/reindex.js'
+import { countWrongSearchTexts, rebuildAllSearchTexts } from '#src/communities/search/reindex.js'
 import { times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { query } from '../helpers/databases.js'
@@ -110,16 +110,16 @@ t.test('a profile that a replica of an earlier release writes is found at once',
 })
 
 t.test('wrong terms are counted, and made again', async (t) => {
-  t.equal(await countWrongSearchTerms(app.database), 0)
+  t.equal(await countWrongSearchTexts(app.database), 0)
   await setTerms('wfc', '§3 §4 bad')
   await setTerms('world', '')
-  t.equal(await countWrongSearchTerms(app.database), 2)
+  t.equal(await countWrongSearchTexts(app.database), 2)
   t.equal(await found('bad'), 'wfc', 'counting changes nothing')
   const progress = []
-  t.equal(await reindex(app.database, (...step) => progress.push(step)), 2)
+  t.equal(await rebuildAllSearchTexts(app.database, (...step) => progress.push(step)), 2)
   t.strictSame(progress, [[6, 6]])
   t.strictSame([await found('bad'), await found('womens'), await found('🎮')], ['', 'wfc', 'world'])
-  t.equal(await countWrongSearchTerms(app.database), 0)
+  t.equal(await countWrongSearchTexts(app.database), 0)
 })
 
 t.test('a search with very many matches follows the same rules', async (t) => {

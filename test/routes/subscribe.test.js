@@ -1,5 +1,5 @@
 import { computeRecordCid } from '#src/communities/cid.js'
-import { applySubscriptions } from '#src/communities/subscriptions/records.js'
+import { applySubscriptionRecordChanges } from '#src/communities/subscriptions/records.js'
 import { tally, times } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { fakeClock } from '../helpers/clock.js'
@@ -152,7 +152,9 @@ t.test("the last call wins, whichever replica's clock is ahead", async (t) => {
         record: { subject: input.community, createdAt: '2020-01-01T00:00:00Z' },
       },
     ]
-    await app.database.writeExclusive((db) => applySubscriptions(db, user.did, { put, remove: [] }))
+    await app.database.writeExclusive((db) =>
+      applySubscriptionRecordChanges(db, user.did, { put, remove: [] }),
+    )
     t.has(await server.ok('get', user, input), { viewer: { subscribed: isSubscribed } }, steps)
     if (isSubscribed)
       t.equal([...pds.records.keys()].filter((uri) => uri.includes(user.did)).length, 1)

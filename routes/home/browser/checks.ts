@@ -1,7 +1,7 @@
 // A copy, for the browser, of those token checks of the server that need no secret and no network
 // lookup. Each failed check says how to fix the token. A test keeps the copy accurate: it gives the
 // same tokens to these functions and to the server, and compares the results.
-import { formatClaim, getNormalizedTyp, type Token, type TokenKind } from './token.js'
+import { formatClaimForDisplay, getNormalizedTyp, type Token, type TokenKind } from './token.js'
 
 /**
  * The server's settings that the home page needs in order to check a pasted token in the browser.
@@ -73,15 +73,15 @@ export function runGeneralTokenChecks(
   }
   if (service.skipVerify)
     return [checkCallerDid(token), checkExpiry(token, now, { isOptional: true })]
-  if (!token.kind) return [explainUnknownKind(token)]
+  if (!token.kind) return [explainUnknownTokenKind(token)]
   return [
-    checkKind(token.kind, service),
+    checkTokenKindIsAccepted(token.kind, service),
     checkAlgorithm(token, service),
-    checkHeader(token),
+    checkJwtHeader(token),
     checkCallerDid(token),
     checkExpiry(token, now),
-    checkIssueTime(token, now),
-    token.kind === 'service' && checkServiceAudience(token, service),
+    checkTokenIsNotFutureDated(token, now),
+    token.kind === 'service' && checkServiceTokenAudience(token, service),
     token.kind === 'service' && checkMethodIsServed(token, service),
     token.kind === 'oauth' && checkIsAccessToken(token),
     token.kind === 'oauth' && checkOAuthAudience(token, service),
@@ -106,7 +106,7 @@ export function checkTokenForMethod(
   if (lxm === method.id) return createPassedCheck('Method', 'Its lxm names this method.')
   return createFailedCheck(
     'Method',
-    `Its lxm is ${formatClaim(lxm)}.`,
+    `Its lxm is ${formatClaimForDisplay(lxm)}.`,
     `Ask the PDS for a token with lxm=${method.id}`,
   )
 }
@@ -119,7 +119,7 @@ function createFailedCheck(name: string, finding: string, fix: string): Check {
   return { name, outcome: 'failed', finding, fix }
 }
 
-function explainUnknownKind({ claims }: Token): Check {
+function explainUnknownTokenKind({ claims }: Token): Check {
   if (claims.scope === 'com.atproto.refresh') {
     return createFailedCheck(
       'Kind',
@@ -127,7 +127,7 @@ function explainUnknownKind({ claims }: Token): Check {
       'Send the accessJwt of the same session.',
     )
   }
-  const finding = `Its iss is ${formatClaim(claims.iss)}, which is neither a DID nor a URL.`
+  const finding = `Its iss is ${formatClaimForDisplay(claims.iss)}, which is neither a DID nor a URL.`
   return createFailedCheck(
     'Kind',
     finding,
@@ -135,7 +135,7 @@ function explainUnknownKind({ claims }: Token): Check {
   )
 }
 
-function checkKind(kind: TokenKind, { credentials }: Service): Check {
+function checkTokenKindIsAccepted(kind: TokenKind, { credentials }: Service): Check {
   if (credentials.includes(kind))
     return createPassedCheck('Kind', 'This server takes this kind of token.')
   const accepted = credentials.map((name) => KIND_NAMES[name]).join(', ')
@@ -147,7 +147,7 @@ function checkKind(kind: TokenKind, { credentials }: Service): Check {
 }
 
 function checkAlgorithm({ kind, header: { alg }, text }: Token, service: Service): Check {
-  const finding = `Its alg is ${formatClaim(alg)}.`
+  const finding = `Its alg is ${formatClaimForDisplay(alg)}.`
   if (typeof alg !== 'string' || /^none$/i.test(alg) || text.endsWith('.')) {
     return createFailedCheck(
       'Algorithm',
@@ -164,7 +164,7 @@ function checkAlgorithm({ kind, header: { alg }, text }: Token, service: Service
   }
   if (kind === 'oauth' && alg.startsWith('HS')) {
     const secret = `${finding} This is a PDS's own OAuth token, which only that PDS can verify.`
-    return createFailedCheck('Algorithm', secret, getProxyAdvice(service))
+    return createFailedCheck('Algorithm', secret, buildAdviceToProxyViaPds(service))
   }
   if (kind === 'oauth' && !OAUTH_ALGORITHMS.test(alg)) {
     return createFailedCheck(
@@ -176,27 +176,27 @@ function checkAlgorithm({ kind, header: { alg }, text }: Token, service: Service
   return createPassedCheck('Algorithm', finding)
 }
 
-function getProxyAdvice({ audience }: Service): string {
+function buildAdviceToProxyViaPds({ audience }: Service): string {
   return `Send the call to the user's PDS, with the header atproto-proxy: ${audience}`
 }
 
-function checkHeader({ kind, header }: Token): Check {
+function checkJwtHeader({ kind, header }: Token): Check {
   const types = kind === 'service' ? ['jwt'] : ['jwt', 'at+jwt']
   if (!types.includes(getNormalizedTyp(header) ?? '')) {
     const fix = `Send a token whose typ is ${types.join(' or ')}. This one has another purpose.`
-    return createFailedCheck('Header', `Its typ is ${formatClaim(header.typ)}.`, fix)
+    return createFailedCheck('Header', `Its typ is ${formatClaimForDisplay(header.typ)}.`, fix)
   }
   if (header.crit !== undefined) {
     return createFailedCheck(
       'Header',
-      `Its crit is ${formatClaim(header.crit)}.`,
+      `Its crit is ${formatClaimForDisplay(header.crit)}.`,
       'Leave crit out.',
     )
   }
   if (kind === 'service' && header.kid !== undefined && header.kid !== '#atproto') {
     return createFailedCheck(
       'Header',
-      `Its kid is ${formatClaim(header.kid)}.`,
+      `Its kid is ${formatClaimForDisplay(header.kid)}.`,
       'Sign it with the #atproto key.',
     )
   }
@@ -207,7 +207,7 @@ function checkCallerDid({ kind, caller, claims: { iss, sub } }: Token): Check {
   if (!caller)
     return createFailedCheck(
       'Caller',
-      `Its sub is ${formatClaim(sub)}.`,
+      `Its sub is ${formatClaimForDisplay(sub)}.`,
       "Put the user's DID in sub.",
     )
   if (kind === 'service' && caller !== iss) {
@@ -222,7 +222,7 @@ function checkExpiry({ kind, claims }: Token, now: number, { isOptional = false 
   if (typeof exp !== 'number') {
     return createFailedCheck(
       'Expiry',
-      `Its exp is ${formatClaim(exp)}.`,
+      `Its exp is ${formatClaimForDisplay(exp)}.`,
       'Give it an exp, in seconds since 1970.',
     )
   }
@@ -242,12 +242,12 @@ function checkExpiry({ kind, claims }: Token, now: number, { isOptional = false 
   return createPassedCheck('Expiry', 'The server still takes it.')
 }
 
-function checkIssueTime({ kind, claims }: Token, now: number): Check {
+function checkTokenIsNotFutureDated({ kind, claims }: Token, now: number): Check {
   const leeways = { iat: kind === 'oauth' ? LEEWAY.future : LEEWAY.fastClock, nbf: LEEWAY.future }
   for (const [name, leeway] of Object.entries(leeways)) {
     const time = claims[name]
     if (time === undefined || (typeof time === 'number' && time <= now + leeway)) continue
-    const finding = `Its ${name} is ${formatClaim(time)}, which is not a time in the past.`
+    const finding = `Its ${name} is ${formatClaimForDisplay(time)}, which is not a time in the past.`
     return createFailedCheck(
       'Start',
       finding,
@@ -257,18 +257,18 @@ function checkIssueTime({ kind, claims }: Token, now: number): Check {
   return createPassedCheck('Start', 'It is not dated in the future.')
 }
 
-function checkServiceAudience({ claims: { aud } }: Token, { did, audience }: Service): Check {
+function checkServiceTokenAudience({ claims: { aud } }: Token, { did, audience }: Service): Check {
   if (aud === audience || aud === did)
     return createPassedCheck('Audience', 'Its aud names this service.')
   const fix = `Ask the PDS for a token with aud=${audience}`
-  return createFailedCheck('Audience', `Its aud is ${formatClaim(aud)}.`, fix)
+  return createFailedCheck('Audience', `Its aud is ${formatClaimForDisplay(aud)}.`, fix)
 }
 
 function checkMethodIsServed({ claims: { lxm } }: Token, { methods }: Service): Check {
   if (methods.some(({ id }) => id === lxm))
     return createPassedCheck('Method', `It can call only ${lxm}.`)
   const fix = 'Ask the PDS for a token whose lxm is the full name of one of the methods here.'
-  return createFailedCheck('Method', `Its lxm is ${formatClaim(lxm)}.`, fix)
+  return createFailedCheck('Method', `Its lxm is ${formatClaimForDisplay(lxm)}.`, fix)
 }
 
 /**
@@ -293,7 +293,7 @@ function checkOAuthAudience({ claims: { aud } }: Token, service: Service): Check
   if ([aud].flat().some((name) => ownNames.includes(name))) {
     return createPassedCheck('Audience', 'Its aud names this service.')
   }
-  const finding = `Its aud is ${formatClaim(aud)}.`
+  const finding = `Its aud is ${formatClaimForDisplay(aud)}.`
   if (strict)
     return createFailedCheck('Audience', finding, `Have the issuer set aud to ${audience}`)
   if (aud === undefined)
@@ -319,7 +319,7 @@ function checkDpopBinding({ kind, claims }: Token, service: Service): Check {
   }
   if (kind === 'oauth' && service.strict) {
     const finding = 'This server takes only OAuth tokens that are bound to a key by DPoP.'
-    return createFailedCheck('Binding', finding, getProxyAdvice(service))
+    return createFailedCheck('Binding', finding, buildAdviceToProxyViaPds(service))
   }
   return createPassedCheck('Binding', 'It needs no DPoP proof.')
 }
@@ -339,7 +339,11 @@ function checkScope({ claims }: Token, { audience }: Service, method: Method): C
   }
   const rpcScope = `rpc:${method.id}?aud=${audience.replace(/[%#]/g, encodeURIComponent)}`
   const fix = `Sign in again with the scope atproto ${method.needsScope ? rpcScope : ''}`
-  return createFailedCheck('Scope', `Its scope is ${formatClaim(granted)}.`, fix.trimEnd())
+  return createFailedCheck(
+    'Scope',
+    `Its scope is ${formatClaimForDisplay(granted)}.`,
+    fix.trimEnd(),
+  )
 }
 
 /**

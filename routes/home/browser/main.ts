@@ -46,7 +46,7 @@ const panel = new TokenPanel(service, serverTimeMs)
  * Fetches the OpenAPI document and adapts it for Swagger UI. The example community names get a
  * random suffix, and the methods that cannot be undone move to a separate group at the end.
  */
-async function loadOpenApiDocument(): Promise<object> {
+async function fetchAndCustomizeOpenApiSpec(): Promise<object> {
   const text = await (await fetch('/openapi.json')).text()
   const openApi = JSON.parse(text.replace(/"(gardening|throwaway)"/g, `"$1-${suffix}"`))
   const paths: Record<string, PathItem> = openApi.paths
@@ -83,9 +83,9 @@ function addWordBreaksToDeepLink(DeepLink: unknown, { React }: Swagger) {
  * element that will show whether the pasted token may call the method. For the method that deletes
  * a community, it also adds a button that creates a community to delete.
  */
-function addTokenChecksToParameters(Parameters: unknown, swagger: Swagger) {
+function addTokenChecksToParametersView(Parameters: unknown, swagger: Swagger) {
   const { React } = swagger
-  const updatePanel = () => panel.recheckAndRedraw()
+  const updatePanel = () => panel.recheckTokenAndRedrawPanel()
   return (props: { pathMethod: [path: string, verb: string] }) => {
     const [path] = props.pathMethod
     const method = path.slice('/xrpc/'.length)
@@ -93,7 +93,7 @@ function addTokenChecksToParameters(Parameters: unknown, swagger: Swagger) {
       'div',
       null,
       React.createElement(Parameters, props),
-      path === DELETE_PATH && React.createElement(renderCreateThrowawayButton, swagger),
+      path === DELETE_PATH && React.createElement(renderCreateDemoCommunityButton, swagger),
       React.createElement('div', {
         className: 'method-checks',
         'data-method': method,
@@ -107,10 +107,10 @@ function addTokenChecksToParameters(Parameters: unknown, swagger: Swagger) {
  * Renders a button that creates a throwaway community, so that the example request for deleting a
  * community has something to delete.
  */
-function renderCreateThrowawayButton({ React }: Swagger): unknown {
+function renderCreateDemoCommunityButton({ React }: Swagger): unknown {
   const name = `throwaway-${suffix}`
   const [result, setResult] = React.useState('')
-  const onClick = () => createCommunity(name).then(setResult)
+  const onClick = () => createCommunityAndDescribeResult(name).then(setResult)
   return React.createElement(
     'p',
     { className: 'throwaway' },
@@ -124,7 +124,7 @@ function renderCreateThrowawayButton({ React }: Swagger): unknown {
  * Creates a community, using the token that the visitor has pasted into the page. Returns a message
  * for the visitor that says whether the call succeeded.
  */
-async function createCommunity(name: string): Promise<string> {
+async function createCommunityAndDescribeResult(name: string): Promise<string> {
   const { token } = panel
   try {
     const body = JSON.stringify({ name })
@@ -142,7 +142,7 @@ async function createCommunity(name: string): Promise<string> {
 }
 
 /** Makes the Execute button ask for confirmation if its method cannot be undone. */
-function addConfirmationToExecute(Execute: unknown, { React, oas3Selectors }: Swagger) {
+function addConfirmationToExecuteButton(Execute: unknown, { React, oas3Selectors }: Swagger) {
   return (props: { path: string; method: string }) => {
     function onClickCapture(event: Event): void {
       const question = CONFIRMATIONS[props.path]
@@ -162,7 +162,7 @@ function addConfirmationToExecute(Execute: unknown, { React, oas3Selectors }: Sw
 const postedTokens = new Map<string, string>()
 
 SwaggerUIBundle({
-  spec: await loadOpenApiDocument(),
+  spec: await fetchAndCustomizeOpenApiSpec(),
   dom_id: '#methods',
   tryItOutEnabled: true,
   defaultModelsExpandDepth: -1,
@@ -171,8 +171,8 @@ SwaggerUIBundle({
     {
       wrapComponents: {
         DeepLink: addWordBreaksToDeepLink,
-        parameters: addTokenChecksToParameters,
-        execute: addConfirmationToExecute,
+        parameters: addTokenChecksToParametersView,
+        execute: addConfirmationToExecuteButton,
       },
     },
   ],

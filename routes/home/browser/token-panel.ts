@@ -8,7 +8,12 @@ import {
   type Service,
 } from './checks.js'
 import { createElement, type Element, findElements, getElement } from './dom.js'
-import { decodeToken, extractToken, formatClaim, type Token } from './token.js'
+import {
+  decodeToken,
+  extractTokenFromPastedText,
+  formatClaimForDisplay,
+  type Token,
+} from './token.js'
 
 const OUTCOME_LABELS = { passed: 'Passed', failed: 'Failed', unknown: 'Unknown' }
 
@@ -47,14 +52,14 @@ export class TokenPanel {
   constructor(service: Service, serverTimeMs: number) {
     this.#service = service
     this.#clockOffsetMs = serverTimeMs - Date.now()
-    this.#field.addEventListener('input', () => this.recheckAndRedraw())
-    setInterval(() => this.recheckAndRedraw(), 1000)
-    this.recheckAndRedraw()
+    this.#field.addEventListener('input', () => this.recheckTokenAndRedrawPanel())
+    setInterval(() => this.recheckTokenAndRedrawPanel(), 1000)
+    this.recheckTokenAndRedrawPanel()
   }
 
   /** The token that the visitor has pasted into the input field, or an empty string if none. */
   get token(): string {
-    return extractToken(this.#field.value)
+    return extractTokenFromPastedText(this.#field.value)
   }
 
   /**
@@ -63,13 +68,13 @@ export class TokenPanel {
    */
   markTokenAsUsed(token: string): void {
     this.#lastPostedToken = token
-    this.recheckAndRedraw()
+    this.recheckTokenAndRedrawPanel()
   }
 
   /**
    * Checks the pasted token again, and redraws the parts of the page whose results have changed.
    */
-  recheckAndRedraw(): void {
+  recheckTokenAndRedrawPanel(): void {
     const text = this.token
     const token = decodeToken(text)
     const now = (Date.now() + this.#clockOffsetMs) / 1000
@@ -81,12 +86,14 @@ export class TokenPanel {
     const verdict = text && summarizeChecks(token, checks)
     this.#redrawIfChanged(getElement('#verdict'), verdict, () => [verdict])
     this.#redrawIfChanged(getElement('#explanation'), [text, checks], () =>
-      text ? [...this.#renderTokenDetails(token), createCheckList(checks)] : [],
+      text ? [...this.#renderTokenDetails(token), renderCheckResults(checks)] : [],
     )
     for (const element of findElements('.method-checks')) {
-      const shown = text ? this.#listChecksForMethod(token, checks, element.dataset.method) : []
+      const shown = text
+        ? this.#listFailuresAndMethodCheck(token, checks, element.dataset.method)
+        : []
       this.#redrawIfChanged(element, shown, () =>
-        shown.length > 0 ? [createCheckList(shown)] : [],
+        shown.length > 0 ? [renderCheckResults(shown)] : [],
       )
     }
   }
@@ -96,7 +103,11 @@ export class TokenPanel {
    * the general `checks`. Last comes the check of whether the token may call this method, if that
    * check applies to the token.
    */
-  #listChecksForMethod(token: Token | undefined, checks: Check[], id: string | undefined): Check[] {
+  #listFailuresAndMethodCheck(
+    token: Token | undefined,
+    checks: Check[],
+    id: string | undefined,
+  ): Check[] {
     const method = this.#service.methods.find((method) => method.id === id)
     const own = token && method && checkTokenForMethod(token, this.#service, method)
     const failures = checks.filter(
@@ -112,8 +123,8 @@ export class TokenPanel {
       Kind: kind ? KIND_NAMES[kind] : 'Unknown',
       Caller: caller ?? 'Unknown',
       ...(kind === 'oauth' && {
-        Issuer: formatClaim(claims.iss),
-        Scope: formatClaim(claims.scope ?? claims.scp),
+        Issuer: formatClaimForDisplay(claims.iss),
+        Scope: formatClaimForDisplay(claims.scope ?? claims.scp),
       }),
     }
     const rows = Object.entries(facts).flatMap(([name, value]) => [
@@ -147,7 +158,7 @@ function summarizeChecks(token: Token | undefined, checks: Check[]): string {
   return failed.length > 0 ? `${kind}. Failed: ${failed.join(', ')}.` : `${kind}. No fault found.`
 }
 
-function createCheckList(checks: Check[]): Element {
+function renderCheckResults(checks: Check[]): Element {
   const items = checks.map(({ name, outcome, finding, fix }) => {
     const text = [createElement('b', '', `${name}. `), ...insertWordBreaks(finding)]
     if (fix) text.push(createElement('span', 'fix', ...insertWordBreaks(`Fix: ${fix}`)))

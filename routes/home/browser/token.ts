@@ -24,7 +24,7 @@ const SESSION_SCOPES: unknown[] = [
 const MAX_SHOWN_LENGTH = 200
 
 /** Finds the token in pasted text, which may be a whole header, a quoted string or a JSON answer. */
-export function extractToken(pasted: string): string {
+export function extractTokenFromPastedText(pasted: string): string {
   const fromJson = /"(?:token|accessJwt|access_token)"\s*:\s*"([^"]+)"/.exec(pasted)?.[1]
   return (fromJson ?? pasted)
     .replace(/["']/g, '')
@@ -84,7 +84,7 @@ function isDid(value: unknown): value is string {
  * Formats a claim's value as JSON for display, and truncates a long value. Invisible characters,
  * such as a right-to-left override, are escaped, because they could disguise the value.
  */
-export function formatClaim(value: unknown): string {
+export function formatClaimForDisplay(value: unknown): string {
   if (value === undefined) return 'missing'
   const toEscape = (character: string) => `\\u{${character.codePointAt(0)?.toString(16)}}`
   const json = JSON.stringify(value).replace(/\p{C}/gu, toEscape)

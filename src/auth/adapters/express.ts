@@ -4,7 +4,11 @@ import type { AtprotoAuth, VerifyInContext } from '../guard.js'
 import type { NodeRequest } from '../request.js'
 import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
-import { type ExpressRequest, getExpressPattern, prepareRouteConfig } from './route-config.js'
+import {
+  createRouteConfigGetter,
+  type ExpressRequest,
+  getExpressRoutePattern,
+} from './route-config.js'
 
 declare global {
   namespace Express {
@@ -48,12 +52,12 @@ export function protect(
   guard: AtprotoAuth<NodeRequest>,
   config?: RouteConfig<NodeRequest>,
 ): Middleware {
-  const getConfig = prepareRouteConfig(guard, config)
+  const getConfig = createRouteConfigGetter(guard, config)
 
   // Express 4 ignores a returned promise, so errors are passed to `next` here.
   return (request, response, next) => {
     const verify: VerifyInContext<NodeRequest> = guard.verify
-    verify(request, getConfig(getExpressPattern(request)), undefined, request)
+    verify(request, getConfig(getExpressRoutePattern(request)), undefined, request)
       .then((result) => {
         for (const [name, value] of Object.entries(result.headers)) response.setHeader(name, value)
         if (!result.ok) {

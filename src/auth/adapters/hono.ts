@@ -4,7 +4,7 @@ import type { ContentfulStatusCode } from 'hono/utils/http-status'
 import type { AtprotoAuth, VerifyInContext } from '../guard.js'
 import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
-import { prepareRouteConfig } from './route-config.js'
+import { createRouteConfigGetter } from './route-config.js'
 
 /** The variables that the `protect` middleware sets in `c.var` for an authenticated request. */
 export interface CallerVariables {
@@ -62,8 +62,8 @@ export function protect(
   config: HonoRouteConfig,
 ): MiddlewareHandler<{ Variables: Partial<CallerVariables> }>
 export function protect(guard: AtprotoAuth<Request>, config?: HonoRouteConfig): MiddlewareHandler {
-  const getConfig = prepareRouteConfig(guard, config)
-  const getClientAddress = config?.getClientAddress ?? getConnectionAddress
+  const getConfig = createRouteConfigGetter(guard, config)
+  const getClientAddress = config?.getClientAddress ?? getRemoteAddress
   if (typeof getClientAddress !== 'function') {
     throw new TypeError('coves-auth: getClientAddress must be a function')
   }
@@ -93,7 +93,7 @@ function getRoutePattern({ req }: Context): string | undefined {
   return remaining.find(({ method, handler }) => method !== 'ALL' || handler.length < 2)?.path
 }
 
-function getConnectionAddress(c: Context): string | undefined {
+function getRemoteAddress(c: Context): string | undefined {
   const env: ServerBindings | undefined = c.env
   const bindings = env?.server ?? env
   return (

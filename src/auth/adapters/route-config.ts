@@ -2,7 +2,7 @@
 // method's NSID to the route's config.
 import { isObject } from '../../lib/json.js'
 import { extractNsid, type NodeRequest } from '../request.js'
-import { checkRoute, type RouteConfig } from '../route.js'
+import { checkRouteAuthConfig, type RouteConfig } from '../route.js'
 
 /** Express's request. `route` is absent in middleware that is not part of a route. */
 export interface ExpressRequest extends NodeRequest {
@@ -22,7 +22,7 @@ const SERVES_ANY_METHOD = /\/xrpc\{?\/[^/]*[:*][^/]*$|^[/{]*\*[^/]*$/
  * pattern where possible, because the caller controls the request's path. Otherwise the route
  * `/files/*` would accept a token for any method, if requested as `/files/xrpc/<that method>`.
  */
-export function prepareRouteConfig<Request>(
+export function createRouteConfigGetter<Request>(
   guard: { verify: unknown },
   given: RouteConfig<Request> = {},
 ): (pattern: string | undefined) => RouteConfig<Request> {
@@ -34,7 +34,7 @@ export function prepareRouteConfig<Request>(
       "coves-auth: a route's config must be an object, such as { auth: 'optional' }",
     )
   }
-  checkRoute(given)
+  checkRouteAuthConfig(given)
   const config: RouteConfig<Request> = { ...given, auth: given.auth ?? 'required' }
   // If `given` is a class instance, the spread above misses its `allow` method, so copy that too.
   if (typeof given.allow === 'function') config.allow = given.allow.bind(given)
@@ -58,7 +58,10 @@ export function prepareRouteConfig<Request>(
  * Returns the URL pattern of the Express route that a request has reached. Returns undefined if the
  * pattern cannot tell which XRPC method is called, so that the request's path must be used instead.
  */
-export function getExpressPattern({ baseUrl = '', route }: ExpressRequest): string | undefined {
+export function getExpressRoutePattern({
+  baseUrl = '',
+  route,
+}: ExpressRequest): string | undefined {
   const path = route?.path
   // The pattern `/` names no XRPC method: the whole path is then in the router's mount point.
   if (path === undefined || path === '/') return undefined

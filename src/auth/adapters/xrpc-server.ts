@@ -5,7 +5,7 @@ import type { NodeRequest } from '../request.js'
 import type { Refused } from '../result.js'
 import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
-import { getExpressPattern, prepareRouteConfig } from './route-config.js'
+import { createRouteConfigGetter, getExpressRoutePattern } from './route-config.js'
 
 /**
  * The function that @atproto/xrpc-server takes as the `auth` option of a method or subscription.
@@ -53,11 +53,11 @@ export function protect(
   guard: AtprotoAuth<NodeRequest>,
   config?: RouteConfig<NodeRequest>,
 ): AuthVerifier<Auth | undefined> {
-  const getConfig = prepareRouteConfig(guard, config)
+  const getConfig = createRouteConfigGetter(guard, config)
 
   return async ({ req, res }) => {
     const verify: VerifyInContext<NodeRequest> = guard.verify
-    const result = await verify(req, getConfig(getExpressPattern(req)), undefined, req)
+    const result = await verify(req, getConfig(getExpressRoutePattern(req)), undefined, req)
     for (const [name, value] of Object.entries(result.headers)) res?.setHeader(name, value)
     if (!result.ok) throw toHttpError(result)
     return { credentials: result.auth }

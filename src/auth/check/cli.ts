@@ -1,4 +1,4 @@
 #!/usr/bin/env node
-import { runCommand } from './command.js'
+import { runTokenCheckCli } from './command.js'
 
-process.exitCode = await runCommand(process.argv.slice(2))
+process.exitCode = await runTokenCheckCli(process.argv.slice(2))

@@ -2,10 +2,10 @@
 import type { Readable } from 'node:stream'
 import { parseArgs } from 'node:util'
 import { OperatorError } from '../../lib/errors.js'
-import { type AuthOptions, readOptions } from '../options.js'
+import { type AuthOptions, parseAuthOptions } from '../options.js'
 import { extractNsid } from '../request.js'
 import { verifyTokenAndPrintChecks } from './steps.js'
-import { toPrintable, unwrapToken } from './terminal.js'
+import { cleanPastedToken, replaceControlCharacters } from './terminal.js'
 
 const HELP = `Usage: coves-auth check <token> --did <did> --nsid <nsid> [options]
 
@@ -36,12 +36,17 @@ const FLAGS = {
 const MAX_INPUT_BYTES = 64 * 1024
 
 /** Runs the command with these arguments, and resolves to its exit code. */
-export async function runCommand(args: string[], input: Readable = process.stdin): Promise<0 | 1> {
+export async function runTokenCheckCli(
+  args: string[],
+  input: Readable = process.stdin,
+): Promise<0 | 1> {
   try {
     return (await parseArgsAndCheckToken(args, input)) ? 0 : 1
   } catch (error) {
     if (!(error instanceof OperatorError)) throw error
-    console.error(`${toPrintable(error.message)}\nRun coves-auth --help to see the usage.`)
+    console.error(
+      `${replaceControlCharacters(error.message)}\nRun coves-auth --help to see the usage.`,
+    )
     return 1
   }
 }
@@ -79,10 +84,10 @@ async function parseArgsAndCheckToken(args: string[], input: Readable): Promise<
         'Serve the URL that the token leads to by https, at a public address. For a local PDS, add --allow-private-network.',
     },
   }
-  parseOrThrowOperatorError(() => readOptions(options))
+  parseOrThrowOperatorError(() => parseAuthOptions(options))
 
   const pasted = words.join(' ')
-  const token = unwrapToken(pasted === '-' ? await readInput(input) : pasted)
+  const token = cleanPastedToken(pasted === '-' ? await readStdinAsText(input) : pasted)
   if (!token) throw new OperatorError('Give a token, or - and a token on standard input.')
   return verifyTokenAndPrintChecks(token, {
     options,
@@ -101,7 +106,7 @@ function parseOrThrowOperatorError<T>(parse: () => T): T {
   }
 }
 
-async function readInput(input: Readable): Promise<string> {
+async function readStdinAsText(input: Readable): Promise<string> {
   let bytes = Buffer.alloc(0)
   for await (const chunk of input) {
     bytes = Buffer.concat([bytes, chunk])

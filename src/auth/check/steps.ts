@@ -3,11 +3,11 @@
 import { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
 import { GuardedFetcher } from '../../lib/http/guarded-fetch.js'
 import { createAuthenticator } from '../authenticate.js'
-import { type AuthOptions, readOptions, type Settings } from '../options.js'
+import { type AuthOptions, parseAuthOptions, type Settings } from '../options.js'
 import { AuthError, explainRefusal } from '../refusal.js'
 import { Jwt } from '../tokens/jwt.js'
 import type { Attempt } from '../types.js'
-import { print } from './terminal.js'
+import { printSanitizedLine } from './terminal.js'
 
 const STEPS_THAT_READ_THE_STORE = ['not revoked', 'not used before']
 
@@ -35,7 +35,7 @@ export async function verifyTokenAndPrintChecks(
   compactToken: string,
   { options, chooseCall, fetchOptions }: CheckOptions,
 ): Promise<boolean> {
-  const settings = readOptions(options)
+  const settings = parseAuthOptions(options)
   const fetcher = new GuardedFetcher({
     operatorUrls: [settings.plcUrl, ...settings.trustedIssuers],
     allowPrivateNetwork: settings.allowPrivateNetwork ?? false,
@@ -44,13 +44,15 @@ export async function verifyTokenAndPrintChecks(
   try {
     const token = new Jwt(compactToken)
     const call = chooseCall(token.claims.lxm)
-    print(`Checking a token of ${token.subject ?? 'no DID'} for ${call.nsid}`)
+    printSanitizedLine(`Checking a token of ${token.subject ?? 'no DID'} for ${call.nsid}`)
 
     const scheme = token.claims.cnf === undefined ? 'Bearer' : 'DPoP'
-    const attempt = createAttempt(`${scheme} ${compactToken}`, call, settings)
-    function printStep(step: string): void {
+    const attempt = createAuthAttemptForCall(`${scheme} ${compactToken}`, call, settings)
+    function printPassedOrSkippedStep(step: string): void {
       const isUnknown = !options.store && STEPS_THAT_READ_THE_STORE.includes(step)
-      print(isUnknown ? `skip  ${step}: only your service's store can tell` : `ok    ${step}`)
+      printSanitizedLine(
+        isUnknown ? `skip  ${step}: only your service's store can tell` : `ok    ${step}`,
+      )
     }
     const { authenticate } = createAuthenticator(
       settings,
@@ -58,14 +60,14 @@ export async function verifyTokenAndPrintChecks(
       fetcher.fetch,
       printDpopProofNote,
     )
-    const { did, kind } = await authenticate({ ...attempt, onStep: printStep })
-    print(`Accepted: ${did} (${kind})`)
+    const { did, kind } = await authenticate({ ...attempt, onStep: printPassedOrSkippedStep })
+    printSanitizedLine(`Accepted: ${did} (${kind})`)
     return true
   } catch (error) {
     if (!(error instanceof AuthError)) throw error
     const { problem, fix } = explainRefusal(error, settings.cures)
-    print(`FAIL  ${problem}`)
-    print(fix)
+    printSanitizedLine(`FAIL  ${problem}`)
+    printSanitizedLine(fix)
     return false
   } finally {
     fetcher.close()
@@ -76,7 +78,7 @@ export async function verifyTokenAndPrintChecks(
  * Describes an imaginary request that makes `call` with this `Authorization` header, so that a
  * token can be checked without a real request.
  */
-function createAttempt(authorization: string, call: Call, settings: Settings): Attempt {
+function createAuthAttemptForCall(authorization: string, call: Call, settings: Settings): Attempt {
   return {
     authorization,
     proof: undefined,
@@ -93,5 +95,5 @@ function createAttempt(authorization: string, call: Call, settings: Settings): A
 
 /** Prints a note in place of verifying a DPoP proof, because a pasted token comes with no proof. */
 function printDpopProofNote(): undefined {
-  print('note  the token is bound to a key: each request also needs a DPoP proof')
+  printSanitizedLine('note  the token is bound to a key: each request also needs a DPoP proof')
 }

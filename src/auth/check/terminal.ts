@@ -4,7 +4,7 @@
  * Removes what people paste along with a token: quotes, line breaks, and a header's name and
  * scheme.
  */
-export function unwrapToken(pasted: string): string {
+export function cleanPastedToken(pasted: string): string {
   return pasted
     .replace(/["']/g, '')
     .replace(/^\s*(authorization:\s*)?((bearer|dpop)\s+)?/i, '')
@@ -12,11 +12,11 @@ export function unwrapToken(pasted: string): string {
 }
 
 /** Replaces control characters, so that untrusted text cannot send commands to a terminal. */
-export function toPrintable(line: string): string {
+export function replaceControlCharacters(line: string): string {
   return line.replace(/[\p{Cc}\p{Cf}]/gu, '\ufffd')
 }
 
 /** Writes a line, which may hold untrusted text, to standard output. */
-export function print(line: string): void {
-  console.log(toPrintable(line))
+export function printSanitizedLine(line: string): void {
+  console.log(replaceControlCharacters(line))
 }

@@ -1,13 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { createBoundedMap } from '../../lib/cache/bounded-map.js'
-import { type Ages, isOutage, LookupError } from '../../lib/cache/lookup-cache.js'
+import { type Ages, isRetryableLookupError, LookupError } from '../../lib/cache/lookup-cache.js'
 import type { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
 import { SingleFlight } from '../../lib/cache/single-flight.js'
-import { getSteadyTime, toEpochTime, toSteadyTime } from '../../lib/clock.js'
+import {
+  convertEpochToForwardOnlyTime,
+  convertForwardOnlyToEpochTime,
+  getForwardOnlyTime,
+} from '../../lib/clock.js'
 import { XrpcError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
-import { logFault } from '../log.js'
-import { type Identity, parseStoredForm, toStoredForm } from './did-document.js'
+import { logUnexpectedError } from '../log.js'
+import { deserializeIdentity, type Identity, serializeIdentity } from './did-document.js'
 import { DidResolver, IDENTITY_POLICY } from './did-resolver.js'
 import type { IdentityStore, StoredDocument, StreamHealth } from './identity-store.js'
 
@@ -48,7 +52,7 @@ export class CallerResolver extends DidResolver {
   readonly #reads = new SingleFlight<StoredDocument | undefined>()
   /**
    * For each DID that this process recorded in the store without its DID document, the time of that
-   * write, from `getSteadyTime`. It keeps the write from being repeated on every request.
+   * write, from `getForwardOnlyTime`. It keeps the write from being repeated on every request.
    */
   readonly #savedWithoutDocument = createBoundedMap<string, number>(100_000)
   #stream: StreamHealth | undefined
@@ -67,7 +71,10 @@ export class CallerResolver extends DidResolver {
   set stream(report: StreamHealth | undefined) {
     if (report && report.until !== this.#stream?.until) {
       const { until, lastsMs = Number.POSITIVE_INFINITY } = report
-      this.#streamLapsesAt = Math.min(toSteadyTime(until), getSteadyTime() + lastsMs)
+      this.#streamLapsesAt = Math.min(
+        convertEpochToForwardOnlyTime(until),
+        getForwardOnlyTime() + lastsMs,
+      )
     }
     this.#stream = report && { ...report }
   }
@@ -76,7 +83,7 @@ export class CallerResolver extends DidResolver {
    * Returns the DID's cached identity, unless that is missing or is due for a refresh. This method
    * never fetches.
    */
-  getIfFresh(did: string): Identity | undefined {
+  getCachedIdentityIfFresh(did: string): Identity | undefined {
     return this.cache.getIfFresh(did, this.#getAges)
   }
 
@@ -84,8 +91,8 @@ export class CallerResolver extends DidResolver {
    * Returns the DID's keys, PDS and handle. They come from the memory cache or the store if the
    * copy there is recent enough for this request, and otherwise from the network.
    */
-  resolveForRequest(did: string, use: ResolvingRequest): Identity | Promise<Identity> {
-    return this.getIfFresh(did) ?? this.#resolveFromStoreOrNetwork(did, use)
+  resolveIdentityForRequest(did: string, use: ResolvingRequest): Identity | Promise<Identity> {
+    return this.getCachedIdentityIfFresh(did) ?? this.#resolveFromStoreOrNetwork(did, use)
   }
 
   /**
@@ -94,23 +101,27 @@ export class CallerResolver extends DidResolver {
    * So if the check fails, the document is fetched again, and the check is repeated if the PDS has
    * changed. Returns the identity that passed the check.
    */
-  async checkAndRetryIfPdsChanged(
+  async runCheckAndRetryIfPdsChanged(
     did: string,
     use: ResolvingRequest,
     check: (identity: Identity) => Promise<void>,
   ): Promise<Identity> {
-    const cached = await this.resolveForRequest(did, use)
+    const cached = await this.resolveIdentityForRequest(did, use)
     try {
       await check(cached)
       return cached
     } catch (checkError) {
       const isRefusal = checkError instanceof XrpcError && checkError.status === 401
       if (!(isRefusal || checkError instanceof LookupError)) throw checkError
-      const current = await this.refresh(did, use.deadline).catch((refreshError) => {
+      const current = await this.refreshCachedIdentity(did, use.deadline).catch((refreshError) => {
         // If the refresh or the check failed because a server is down, the client is given the
         // check's error and not the refresh's.
         const isExpected = refreshError instanceof LookupError || refreshError instanceof XrpcError
-        if (isOutage(refreshError) || (isExpected && isOutage(checkError))) throw checkError
+        if (
+          isRetryableLookupError(refreshError) ||
+          (isExpected && isRetryableLookupError(checkError))
+        )
+          throw checkError
         throw refreshError
       })
       if (current.pds === cached.pds) throw checkError
@@ -124,13 +135,17 @@ export class CallerResolver extends DidResolver {
    * was just fetched. Call this only after authentication, or anonymous requests could fill the
    * store.
    */
-  persistCaller(did: string): void {
+  saveCallerIdentityIfNeeded(did: string): void {
     if (!this.#store) return
     const entry = this.cache.peek(did)
     if (entry?.value.isStored) return
-    const now = getSteadyTime()
+    const now = getForwardOnlyTime()
     if (entry && now - entry.fetchedAt < IDENTITY_POLICY.cooldownMs) {
-      this.#saveInBackground(did, entry.value, toEpochTime(entry.fetchedAt))
+      this.#saveIdentityInBackground(
+        did,
+        entry.value,
+        convertForwardOnlyToEpochTime(entry.fetchedAt),
+      )
       return
     }
     const savedAt = this.#savedWithoutDocument.get(did)
@@ -151,7 +166,7 @@ export class CallerResolver extends DidResolver {
    */
   isReceivingEventsForPds(pds: string | undefined): boolean {
     const stream = this.#stream
-    if (!stream || this.#streamLapsesAt <= getSteadyTime()) return false
+    if (!stream || this.#streamLapsesAt <= getForwardOnlyTime()) return false
     return stream.pds === undefined || stream.pds === pds
   }
 
@@ -162,8 +177,8 @@ export class CallerResolver extends DidResolver {
     else this.#savedWithoutDocument.delete(did)
   }
 
-  protected override async load(did: string): Promise<Identity> {
-    return this.#fetchAndUpdateStore(did, await this.#store?.read(did))
+  protected override async fetchIdentity(did: string): Promise<Identity> {
+    return this.#fetchIdentityAndUpdateStore(did, await this.#store?.read(did))
   }
 
   async #resolveFromStoreOrNetwork(
@@ -172,9 +187,14 @@ export class CallerResolver extends DidResolver {
   ): Promise<Identity> {
     // The store is read first, because it may hold a DID document that was fetched by another
     // replica, or by this process before a restart.
-    const stored = this.#store && (await this.#readIntoCache(this.#store, did))
+    const stored = this.#store && (await this.#readStoredIdentityIntoCache(this.#store, did))
     const ages = this.#getAges(this.cache.peek(did)?.value, isQuery)
-    return this.cache.get(did, deadline, () => this.#fetchAndUpdateStore(did, stored), ages)
+    return this.cache.getCachedOrLoad(
+      did,
+      deadline,
+      () => this.#fetchIdentityAndUpdateStore(did, stored),
+      ages,
+    )
   }
 
   readonly #getAges = (identity: Identity | undefined, isQuery = false): Ages => {
@@ -191,18 +211,21 @@ export class CallerResolver extends DidResolver {
    * the stored one is replaced. The caller must read `stored` from the store before this call, so
    * that the fetched document is certain to be the newer of the two.
    */
-  async #fetchAndUpdateStore(did: string, stored: StoredDocument | undefined): Promise<Identity> {
+  async #fetchIdentityAndUpdateStore(
+    did: string,
+    stored: StoredDocument | undefined,
+  ): Promise<Identity> {
     const store = this.#store
-    const startedAt = getSteadyTime()
+    const startedAt = getForwardOnlyTime()
     const conditions = {
       storeVersion: stored?.version,
       streamSince: this.#getStreamStartIfRunningAt(Date.now()),
     }
     const cached = this.cache.peek(did)?.value
     const previous = cached?.isStored ? cached : undefined
-    const sharedTexts = [previous && toStoredForm(previous), stored?.document].filter(Boolean)
+    const sharedTexts = [previous && serializeIdentity(previous), stored?.document].filter(Boolean)
 
-    const identity = await super.load(did).catch(async (error) => {
+    const identity = await super.fetchIdentity(did).catch(async (error) => {
       const isGone = error instanceof FetchError && error.isFinal
       if (isGone && sharedTexts.length > 0) await store?.expire(did)
       throw error
@@ -210,20 +233,20 @@ export class CallerResolver extends DidResolver {
     Object.assign(identity, conditions)
     if (sharedTexts.length === 0) return identity
 
-    const fetchedAt = toEpochTime(startedAt)
-    const text = toStoredForm(identity)
+    const fetchedAt = convertForwardOnlyToEpochTime(startedAt)
+    const text = serializeIdentity(identity)
     if (sharedTexts.every((shared) => shared === text)) {
       // The document is unchanged, so the cached identity object is reused. A token remembers which
       // key object verified it, and new key objects would make every token be verified again.
       const unchanged = Object.assign(previous ?? identity, conditions)
-      this.#saveInBackground(did, unchanged, fetchedAt)
+      this.#saveIdentityInBackground(did, unchanged, fetchedAt)
       return unchanged
     }
     // A store that has no version numbers keeps whichever document has the later fetch time. The
     // stored time may come from a replica with a fast clock, so the new document is given a time
     // after the stored one, to make sure that it is kept.
     const minDate = stored && stored.version === undefined ? stored.fetchedAt + 1 : 0
-    await this.#saveToStore(did, identity, Math.max(fetchedAt, minDate))
+    await this.#saveIdentityToStore(did, identity, Math.max(fetchedAt, minDate))
     // The document has changed, and may have a new signing key. This wait gives every replica time
     // to learn of the change, so that the old key is refused everywhere before the new key is
     // accepted.
@@ -240,27 +263,30 @@ export class CallerResolver extends DidResolver {
     return since !== undefined && since <= epochTime ? since : undefined
   }
 
-  async #saveToStore(did: string, identity: Identity, fetchedAt: number): Promise<void> {
+  async #saveIdentityToStore(did: string, identity: Identity, fetchedAt: number): Promise<void> {
     const { storeVersion: version = 0, streamSince = 0 } = identity
     identity.isStored = true
     try {
-      await this.#store?.save(did, toStoredForm(identity), fetchedAt, { version, streamSince })
+      await this.#store?.save(did, serializeIdentity(identity), fetchedAt, { version, streamSince })
     } catch (error) {
       identity.isStored = false
       throw error
     }
   }
 
-  #saveInBackground(did: string, identity: Identity, fetchedAt: number): void {
-    this.#saveToStore(did, identity, fetchedAt).catch(logUnlessStoreIsDown)
+  #saveIdentityInBackground(did: string, identity: Identity, fetchedAt: number): void {
+    this.#saveIdentityToStore(did, identity, fetchedAt).catch(logUnlessStoreIsDown)
   }
 
   /**
    * Reads a DID's entry from the store and returns it. The stored DID document is also copied into
    * the memory cache, if it is newer than the cached one.
    */
-  #readIntoCache(store: IdentityStore, did: string): Promise<StoredDocument | undefined> {
-    return this.#reads.run(did, async (isCurrent) => {
+  #readStoredIdentityIntoCache(
+    store: IdentityStore,
+    did: string,
+  ): Promise<StoredDocument | undefined> {
+    return this.#reads.startOrJoinLoad(did, async (isCurrent) => {
       const cachedBefore = this.cache.peek(did)
       const stored = await store.read(did)
       if (!stored) return undefined
@@ -270,21 +296,21 @@ export class CallerResolver extends DidResolver {
       const { maxMs } = STALENESS_TIMING
       const waitMs = Math.min(maxMs, stored.changedAt + maxMs - Date.now())
       if (waitMs > 0) await sleep(waitMs)
-      if (!isCurrent()) return this.#readIntoCache(store, did)
+      if (!isCurrent()) return this.#readStoredIdentityIntoCache(store, did)
       // If the cache entry changed during the read, a network fetch has just replaced it. That
       // fetched document is kept, because it is newer than the stored one whatever their times say.
-      if (this.cache.peek(did) === cachedBefore) this.#cacheIfNewer(did, stored)
+      if (this.cache.peek(did) === cachedBefore) this.#cacheStoredIdentityIfNewer(did, stored)
       return stored
     })
   }
 
-  #cacheIfNewer(did: string, stored: StoredDocument): void {
+  #cacheStoredIdentityIfNewer(did: string, stored: StoredDocument): void {
     const ageMs = Date.now() - stored.fetchedAt
     if (!stored.document || ageMs < -MAX_CLOCK_SKEW_MS) return
-    const fetchedAt = getSteadyTime() - Math.max(0, ageMs)
+    const fetchedAt = getForwardOnlyTime() - Math.max(0, ageMs)
     const cached = this.cache.peek(did)
     if (cached && cached.fetchedAt >= fetchedAt) return
-    const identity = parseStoredForm(stored.document)
+    const identity = deserializeIdentity(stored.document)
     identity.streamSince = stored.streamSince ?? this.#getStreamStartIfRunningAt(stored.fetchedAt)
     this.cache.set(did, identity, fetchedAt)
   }
@@ -295,5 +321,5 @@ export class CallerResolver extends DidResolver {
  * unavailable. It is not logged, because the user's next request tries the save again.
  */
 function logUnlessStoreIsDown(error: unknown): void {
-  if (!(error instanceof XrpcError)) logFault('a caller could not be saved', error)
+  if (!(error instanceof XrpcError)) logUnexpectedError('a caller could not be saved', error)
 }

@@ -1,8 +1,13 @@
 import { fromBase58Btc } from '@atcute/multibase'
 import { isValidHandle } from '@atproto/syntax'
 import { isObject, type JsonObject } from '../../lib/json.js'
-import { getOrigin } from './issuer-url.js'
-import { type AtprotoCurve, type AtprotoKey, InvalidPointError, importPoint } from './keys.js'
+import { getOriginWithoutTrailingDots } from './issuer-url.js'
+import {
+  type AtprotoCurve,
+  type AtprotoKey,
+  InvalidPointError,
+  importPublicKeyFromPoint,
+} from './keys.js'
 
 /**
  * The parts of a DID document that this service uses. A part that is absent or malformed is
@@ -68,36 +73,36 @@ const LEGACY_CURVES = new Map<unknown, AtprotoCurve>([
  * Extracts the keys, the PDS and the handle from a DID document. If several entries have the same
  * `id`, the first valid one is used.
  */
-export function readIdentity(did: string, document: JsonObject): Identity {
-  function readFirstValidEntry<T>(
+export function parseIdentityFromDidDocument(did: string, document: JsonObject): Identity {
+  function parseFirstValidEntryWithId<T>(
     list: unknown,
     id: string,
     read: (entry: JsonObject) => T | undefined,
   ) {
-    for (const entry of toArray(list).filter(isObject)) {
-      const value = getFragment(did, entry) === id ? read(entry) : undefined
+    for (const entry of asArrayOrEmpty(list).filter(isObject)) {
+      const value = getIdRelativeToDid(did, entry) === id ? read(entry) : undefined
       if (value) return value
     }
     return undefined
   }
   const { service, verificationMethod } = document
-  const pds = readFirstValidEntry(service, '#atproto_pds', readPdsOrigin)
-  const firstOrigin = readFirstValidEntry(service, '#atproto_pds', readEndpointOrigin)
+  const pds = parseFirstValidEntryWithId(service, '#atproto_pds', readPdsOrigin)
+  const firstOrigin = parseFirstValidEntryWithId(service, '#atproto_pds', readEndpointOrigin)
   return {
-    signingKey: readFirstValidEntry(verificationMethod, '#atproto', (method) =>
-      readKey(did, method),
+    signingKey: parseFirstValidEntryWithId(verificationMethod, '#atproto', (method) =>
+      parseMultibasePublicKey(did, method),
     ),
-    otherKeys: readOtherKeys(did, verificationMethod),
+    otherKeys: parseNonAtprotoKeys(did, verificationMethod),
     pds,
     otherPds: firstOrigin === pds ? undefined : firstOrigin,
-    handle: readHandle(document.alsoKnownAs),
+    handle: findFirstValidHandle(document.alsoKnownAs),
     isStored: false,
     storeVersion: undefined,
     streamSince: undefined,
   }
 }
 
-function toArray(value: unknown): unknown[] {
+function asArrayOrEmpty(value: unknown): unknown[] {
   return Array.isArray(value) ? value : []
 }
 
@@ -105,19 +110,19 @@ function toArray(value: unknown): unknown[] {
  * Returns the `id` of an entry in a DID document as a fragment, such as `#atproto`. A document may
  * write the id either that way or with its own DID in front.
  */
-function getFragment(did: string, { id }: JsonObject): string {
+function getIdRelativeToDid(did: string, { id }: JsonObject): string {
   if (typeof id !== 'string') return ''
   return id.startsWith(`${did}#`) ? id.slice(did.length) : id
 }
 
-function readOtherKeys(did: string, methods: unknown): Identity['otherKeys'] {
-  const otherMethods = toArray(methods)
+function parseNonAtprotoKeys(did: string, methods: unknown): Identity['otherKeys'] {
+  const otherMethods = asArrayOrEmpty(methods)
     .filter(isObject)
-    .map((method) => ({ id: getFragment(did, method), method }))
+    .map((method) => ({ id: getIdRelativeToDid(did, method), method }))
     .filter(({ id }) => id !== '#atproto' && KEY_ID.test(id))
   const keys = new Map<string, AtprotoKey>()
   for (const { id, method } of otherMethods.slice(0, MAX_OTHER_KEYS)) {
-    const key = keys.get(id) ?? readKey(did, method)
+    const key = keys.get(id) ?? parseMultibasePublicKey(did, method)
     if (key) keys.set(id, key)
   }
   return keys.size > 0 ? keys : undefined
@@ -127,7 +132,7 @@ function readOtherKeys(did: string, methods: unknown): Identity['otherKeys'] {
  * Imports the public key of a DID document's verification method. Returns undefined if the key is
  * malformed, or if its `controller` is another DID.
  */
-function readKey(did: string, method: JsonObject): AtprotoKey | undefined {
+function parseMultibasePublicKey(did: string, method: JsonObject): AtprotoKey | undefined {
   const { type, controller = did, publicKeyMultibase: text } = method
   if (controller !== did || typeof text !== 'string' || !BASE58_MULTIBASE.test(text)) {
     return undefined
@@ -139,7 +144,7 @@ function readKey(did: string, method: JsonObject): AtprotoKey | undefined {
       ? [MULTICODEC_CURVES.get(bytes.toString('hex', 0, 2)), bytes.subarray(2)]
       : [LEGACY_CURVES.get(type), bytes]
   try {
-    return curve && importPoint(curve, point)
+    return curve && importPublicKeyFromPoint(curve, point)
   } catch (error) {
     if (error instanceof InvalidPointError) return undefined
     throw error
@@ -159,13 +164,13 @@ function readPdsOrigin(service: JsonObject): string | undefined {
 
 function readEndpointOrigin({ serviceEndpoint: endpoint }: JsonObject): string | undefined {
   if (typeof endpoint !== 'string' || !URL.canParse(endpoint)) return undefined
-  const origin = getOrigin(new URL(endpoint))
+  const origin = getOriginWithoutTrailingDots(new URL(endpoint))
   return /^https?:/.test(origin) && origin.length <= MAX_ENDPOINT_LENGTH ? origin : undefined
 }
 
 /** Returns the first valid handle among a DID document's `alsoKnownAs` URIs, in lower case. */
-function readHandle(uris: unknown): string | undefined {
-  for (const uri of toArray(uris)) {
+function findFirstValidHandle(uris: unknown): string | undefined {
+  for (const uri of asArrayOrEmpty(uris)) {
     if (typeof uri !== 'string' || !/^at:\/\//i.test(uri)) continue
     const handle = uri.slice('at://'.length)
     if (isValidHandle(handle)) return handle.toLowerCase()
@@ -179,14 +184,20 @@ type StoredKey = { curve: AtprotoCurve; point: string }
  * Serialises a DID's keys, PDS and handle as JSON for the store. Equal identities give the same
  * text, so two texts can be compared to detect a change.
  */
-export function toStoredForm({ signingKey, otherKeys, pds, otherPds, handle }: Identity): string {
+export function serializeIdentity({
+  signingKey,
+  otherKeys,
+  pds,
+  otherPds,
+  handle,
+}: Identity): string {
   const keys = otherKeys && [...otherKeys].map(([id, key]) => [id, toStoredKey(key)])
   const mainKey = signingKey && toStoredKey(signingKey)
   return JSON.stringify({ ...mainKey, pds, otherPds, handle, keys })
 }
 
-/** Rebuilds an identity from the text that `toStoredForm` made. */
-export function parseStoredForm(text: string): Identity {
+/** Rebuilds an identity from the text that `serializeIdentity` made. */
+export function deserializeIdentity(text: string): Identity {
   const { curve, point, pds, otherPds, handle, keys } = JSON.parse(text)
   const otherKeys = keys?.map(([id, key]: [string, StoredKey]) => [id, importStoredKey(key)])
   return {
@@ -206,5 +217,5 @@ function toStoredKey(key: AtprotoKey): StoredKey {
 }
 
 function importStoredKey({ curve, point }: StoredKey): AtprotoKey {
-  return importPoint(curve, Buffer.from(point, 'base64'))
+  return importPublicKeyFromPoint(curve, Buffer.from(point, 'base64'))
 }

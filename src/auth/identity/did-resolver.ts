@@ -1,9 +1,9 @@
 import { didWebToUrl, isAtprotoDid, isDidWeb } from '@atproto/did'
 import { type Ages, LookupCache, type LookupPolicy } from '../../lib/cache/lookup-cache.js'
 import { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
-import { addBackOff } from '../../lib/http/back-off.js'
-import { type Fetch, FetchError, fetchDocument } from '../../lib/http/fetch.js'
-import { type Identity, readIdentity } from './did-document.js'
+import { wrapFetchWithBackOff } from '../../lib/http/back-off.js'
+import { type Fetch, FetchError, fetchJsonObject } from '../../lib/http/fetch.js'
+import { type Identity, parseIdentityFromDidDocument } from './did-document.js'
 
 const MINUTE = 60_000
 
@@ -26,23 +26,27 @@ export class DidResolver {
   })
   readonly #fetch: Fetch
   readonly #plcUrl: string
-  readonly #load = (did: string) => this.load(did)
+  readonly #load = (did: string) => this.fetchIdentity(did)
 
   constructor(fetch: Fetch, plcUrl: string) {
-    this.#fetch = addBackOff(fetch)
+    this.#fetch = wrapFetchWithBackOff(fetch)
     this.#plcUrl = plcUrl
   }
 
   /**
    * Returns a DID's identity from the cache, or fetches it. Throws a `LookupError` if it cannot.
    */
-  resolve(did: string, deadline = new LookupDeadline(), ages?: Ages): Identity | Promise<Identity> {
-    return this.cache.get(did, deadline, this.#load, ages)
+  resolveDid(
+    did: string,
+    deadline = new LookupDeadline(),
+    ages?: Ages,
+  ): Identity | Promise<Identity> {
+    return this.cache.getCachedOrLoad(did, deadline, this.#load, ages)
   }
 
   /** Fetches a DID's document again, in case its key has been rotated or its account has moved. */
-  refresh(did: string, deadline = new LookupDeadline()): Promise<Identity> {
-    return this.cache.refresh(did, deadline, this.#load)
+  refreshCachedIdentity(did: string, deadline = new LookupDeadline()): Promise<Identity> {
+    return this.cache.reloadValueUnlessCoolingDown(did, deadline, this.#load)
   }
 
   /** Deletes a DID's document from this process's cache, or every document if no DID is given. */
@@ -51,15 +55,15 @@ export class DidResolver {
   }
 
   /** Fetches a DID's document from the PLC directory, or from the did:web host. */
-  protected async load(did: string): Promise<Identity> {
+  protected async fetchIdentity(did: string): Promise<Identity> {
     if (!isAtprotoDid(did)) {
       throw new FetchError('invalid', 'the DID is not a did:plc or a host-only did:web')
     }
     const url = isDidWeb(did)
       ? `${didWebToUrl(did).origin}/.well-known/did.json`
       : `${this.#plcUrl}/${did}`
-    const document = await fetchDocument(this.#fetch, url)
+    const document = await fetchJsonObject(this.#fetch, url)
     if (document.id !== did) throw new FetchError('invalid', `${url} is another DID's document`)
-    return readIdentity(did, document)
+    return parseIdentityFromDidDocument(did, document)
   }
 }

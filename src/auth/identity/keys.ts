@@ -101,7 +101,7 @@ export function checkSecp256k1Support(): void {
  * Imports a SEC 1 point, compressed or not. Throws an `InvalidPointError` if it is not on the
  * curve.
  */
-export function importPoint(curve: AtprotoCurve, point: Uint8Array): AtprotoKey {
+export function importPublicKeyFromPoint(curve: AtprotoCurve, point: Uint8Array): AtprotoKey {
   const library = curve === 'secp256k1' && loadSecp256k1Addon()
   return library ? new NativeKey(library, point) : new NodeKey(curve, point)
 }
@@ -229,7 +229,11 @@ const HALF_ORDERS = {
  * Verifies a repository commit's signature. Every ECDSA signature has a low-S and a high-S form,
  * and atproto allows only the low-S form in a commit.
  */
-export function verifyLowS(key: PublicKey, data: Uint8Array, signature: Uint8Array): boolean {
+export function verifySignatureRequiringLowS(
+  key: PublicKey,
+  data: Uint8Array,
+  signature: Uint8Array,
+): boolean {
   const { type } = key
   if (type !== 'secp256k1' && type !== 'P-256') return false
   const isLowS = Buffer.from(signature.subarray(32)).toString('hex') <= HALF_ORDERS[type]

@@ -13,7 +13,7 @@ export type RepoStatus =
   | { state: 'unknown' }
 
 /** Asks a PDS whether an account is active. Throws a `FetchError` if the PDS cannot answer now. */
-export async function getRepoStatus(
+export async function fetchRepoStatus(
   fetch: Fetch,
   pds: string,
   did: string,
@@ -24,7 +24,7 @@ export async function getRepoStatus(
     const answer = await callXrpc(fetch, pds, 'com.atproto.sync.getRepoStatus', call)
     const { active, rev } = answer
     if (typeof active !== 'boolean' || (answer.did ?? did) !== did) return { state: 'unknown' }
-    const status = readInactiveStatus(answer)
+    const status = parseAccountInactiveReason(answer)
     if (status) return { state: 'inactive', status }
     return { state: 'active', rev: typeof rev === 'string' ? rev : undefined }
   } catch (error) {
@@ -44,7 +44,7 @@ const RELAY_STATUSES: unknown[] = ['throttled', 'desynchronized']
  * account event. Returns undefined if the account is active. Any well-formed status is returned
  * unchanged, even an unfamiliar one, and a missing or malformed status becomes `inactive`.
  */
-export function readInactiveStatus({ active, status }: JsonObject): string | undefined {
+export function parseAccountInactiveReason({ active, status }: JsonObject): string | undefined {
   if (typeof active !== 'boolean') throw new TypeError('`active` is not a boolean')
   if (active || RELAY_STATUSES.includes(status)) return undefined
   return typeof status === 'string' && /^[\w-]{1,64}$/.test(status) ? status : 'inactive'

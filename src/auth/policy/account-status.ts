@@ -3,12 +3,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { type Ages, LookupCache, LookupError } from '../../lib/cache/lookup-cache.js'
 import { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
-import { getSteadyTime } from '../../lib/clock.js'
-import { addBackOff } from '../../lib/http/back-off.js'
+import { getForwardOnlyTime } from '../../lib/clock.js'
+import { wrapFetchWithBackOff } from '../../lib/http/back-off.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import type { CallerResolver } from '../identity/caller-resolver.js'
-import { getRepoStatus } from '../identity/repo-status.js'
-import { logFault } from '../log.js'
+import { fetchRepoStatus } from '../identity/repo-status.js'
+import { logUnexpectedError } from '../log.js'
 import type { AuthOptions } from '../options.js'
 import { Refusal } from '../refusal.js'
 import type { Auth } from '../types.js'
@@ -34,8 +34,8 @@ const EVENT_TRUSTED_MS = { withStream: 300_000, withoutStream: 10_000 }
  */
 const UNCONFIRMED_EVENT_MS = 3_600_000
 
-const LONG_LIVED = createCacheAges(300_000)
-const SHORT_LIVED = createCacheAges(10_000)
+const LONG_LIVED = createCacheAgeLimits(300_000)
+const SHORT_LIVED = createCacheAgeLimits(10_000)
 
 /**
  * An account's status according to its PDS. `unknown` means that the PDS does not implement
@@ -60,7 +60,7 @@ export class AccountStatuses {
   readonly #checksQueries: boolean
 
   constructor(fetch: Fetch, dids: CallerResolver, accountCheck?: AuthOptions['accountCheck']) {
-    this.#fetch = addBackOff(fetch)
+    this.#fetch = wrapFetchWithBackOff(fetch)
     this.#dids = dids
     this.#checksQueries = accountCheck === 'always'
   }
@@ -70,12 +70,12 @@ export class AccountStatuses {
    * HEAD) need not, unless the account was inactive when it was last checked.
    */
   needsStatusCheck({ did }: Auth, isQuery: boolean): boolean {
-    return !isQuery || this.#checksQueries || this.#wasInactive(did)
+    return !isQuery || this.#checksQueries || this.#isCachedAsInactive(did)
   }
 
   /** Rejects if the caller's PDS says that the account is not active. */
   async refuseIfInactive(auth: Auth, isQuery: boolean): Promise<void> {
-    const status = await this.#getStatus(auth, isQuery)
+    const status = await this.#awaitStatusOrRefreshInBackground(auth, isQuery)
     if (status === 'inactive') throw new Refusal('account_inactive', 'the PDS says so')
   }
 
@@ -85,7 +85,7 @@ export class AccountStatuses {
    * in, if the report is old and neither the PDS nor a running event stream can confirm it.
    * Otherwise rejects, which refuses the caller.
    */
-  async recheckReportedInactive(
+  async refuseOrOverruleInactiveEvent(
     auth: Auth,
     isQuery: boolean,
     reportedAt: number,
@@ -97,7 +97,7 @@ export class AccountStatuses {
     // that a wrong clock dated far in the future count as old, or it would lock the account out
     // until that date.
     if (Math.abs(age) >= trustedMs) {
-      const status = await this.#getStatus(auth, isQuery)
+      const status = await this.#awaitStatusOrRefreshInBackground(auth, isQuery)
       if (status === 'active') return true
       if (status !== 'inactive' && !hasStream && age >= UNCONFIRMED_EVENT_MS) return false
     }
@@ -108,23 +108,28 @@ export class AccountStatuses {
    * Returns an account's status from the cache, or else from its PDS. Rejects if the PDS answers
    * 429, or if too many other outbound requests are under way.
    */
-  async lookUpStatus(did: string, pds: string): Promise<Status> {
+  async getCachedOrFetchAccountStatus(did: string, pds: string): Promise<Status> {
     const previous = this.cache.peek(did)?.value
     if (previous && previous.pds !== pds) this.cache.forget(did)
     // A request's own deadline also enforces the rate limit on refused tokens from its IP address.
     // This caller is already authenticated, so a new deadline without that limit is used.
     const deadline = new LookupDeadline()
-    const load = () => this.#fetchStatusFollowingMove(did, pds)
-    const answer = await this.cache.get(did, deadline, load, getCacheAges(previous?.status))
+    const load = () => this.#fetchStatusFollowingPdsMigration(did, pds)
+    const answer = await this.cache.getCachedOrLoad(
+      did,
+      deadline,
+      load,
+      getCacheAgeLimitsForStatus(previous?.status),
+    )
     return answer.status
   }
 
   /** Caches an account as inactive. Call it when some other response from its PDS has said so. */
-  noteInactive(did: string, pds: string): void {
+  cacheAccountAsInactive(did: string, pds: string): void {
     this.cache.set(did, { pds, status: 'inactive' })
   }
 
-  #wasInactive(did: string): boolean {
+  #isCachedAsInactive(did: string): boolean {
     return this.cache.peek(did)?.value.status === 'inactive'
   }
 
@@ -133,53 +138,59 @@ export class AccountStatuses {
    * for the lookup. A query normally gets the cached status at once, while the lookup runs in the
    * background.
    */
-  async #getStatus({ did, pds }: Auth, isQuery: boolean): Promise<Status | undefined> {
+  async #awaitStatusOrRefreshInBackground(
+    { did, pds }: Auth,
+    isQuery: boolean,
+  ): Promise<Status | undefined> {
     if (pds === undefined) return undefined
     // If queries are checked too (`accountCheck: 'always'`), a query waits for the lookup when the
     // account was last seen inactive. Otherwise that account would get one query through each time
     // its cached status expired.
-    const mustWait = !isQuery || (this.#checksQueries && this.#wasInactive(did))
-    if (mustWait) return this.lookUpStatus(did, pds)
+    const mustWait = !isQuery || (this.#checksQueries && this.#isCachedAsInactive(did))
+    if (mustWait) return this.getCachedOrFetchAccountStatus(did, pds)
 
-    this.lookUpStatus(did, pds).catch((error) => {
-      if (!(error instanceof LookupError)) logFault("an account's status lookup failed", error)
+    this.getCachedOrFetchAccountStatus(did, pds).catch((error) => {
+      if (!(error instanceof LookupError))
+        logUnexpectedError("an account's status lookup failed", error)
     })
     const entry = this.cache.peek(did)
     if (entry?.value.pds !== pds) return undefined
     const { status } = entry.value
-    return getSteadyTime() - entry.fetchedAt < getCacheAges(status).maxAgeMs ? status : undefined
+    return getForwardOnlyTime() - entry.fetchedAt < getCacheAgeLimitsForStatus(status).maxAgeMs
+      ? status
+      : undefined
   }
 
-  async #fetchStatusFollowingMove(did: string, pds: string): Promise<Answer> {
-    const status = await this.#fetchStatus(pds, did)
+  async #fetchStatusFollowingPdsMigration(did: string, pds: string): Promise<Answer> {
+    const status = await this.#fetchAccountStatusWithRetry(pds, did)
     if (status !== 'inactive') return { pds, status }
     // The account may have moved to another PDS, in which case the old PDS reports it as
     // deactivated. So fetch the DID document again, and ask the new PDS if there is one.
-    const currentPds = (await this.#findCurrentPds(did)) ?? pds
+    const currentPds = (await this.#tryResolveCurrentPds(did)) ?? pds
     if (currentPds === pds) return { pds, status }
-    return { pds: currentPds, status: await this.#fetchStatus(currentPds, did) }
+    return { pds: currentPds, status: await this.#fetchAccountStatusWithRetry(currentPds, did) }
   }
 
   /** Fetches the DID document again and returns its PDS, or undefined if the lookup fails. */
-  async #findCurrentPds(did: string): Promise<string | undefined> {
+  async #tryResolveCurrentPds(did: string): Promise<string | undefined> {
     try {
-      return (await this.#dids.refresh(did)).pds
+      return (await this.#dids.refreshCachedIdentity(did)).pds
     } catch (error) {
       if (error instanceof LookupError) return undefined
       throw error
     }
   }
 
-  async #fetchStatus(pds: string, did: string, waitedMs = 0): Promise<Status> {
+  async #fetchAccountStatusWithRetry(pds: string, did: string, waitedMs = 0): Promise<Status> {
     const { timeoutMs, slotRetryMs } = ACCOUNT_STATUS_TIMING
     try {
-      const { state } = await getRepoStatus(this.#fetch, pds, did, { timeoutMs })
+      const { state } = await fetchRepoStatus(this.#fetch, pds, did, { timeoutMs })
       return state === 'absent' ? 'unknown' : state
     } catch (error) {
       if (!(error instanceof FetchError)) throw error
       if (error.problem === 'busy' && waitedMs < timeoutMs) {
         await sleep(slotRetryMs)
-        return this.#fetchStatus(pds, did, waitedMs + slotRetryMs)
+        return this.#fetchAccountStatusWithRetry(pds, did, waitedMs + slotRetryMs)
       }
       // Too many outbound requests (`busy`) and a 429 (`throttled`) are thrown, because the status
       // `failed` lets the caller in. An inactive account could cause either problem on purpose,
@@ -194,7 +205,7 @@ export class AccountStatuses {
  * Returns cache settings under which an entry expires after `lifetimeMs`, even during an outage,
  * and is due for a refresh after 80% of that time.
  */
-function createCacheAges(lifetimeMs: number): Ages {
+function createCacheAgeLimits(lifetimeMs: number): Ages {
   return { refreshAfterMs: lifetimeMs * 0.8, maxAgeMs: lifetimeMs, maxAgeInOutageMs: lifetimeMs }
 }
 
@@ -202,6 +213,6 @@ function createCacheAges(lifetimeMs: number): Ages {
  * Returns how long to cache an account's status. `inactive` and `failed` are cached only briefly,
  * so that a reactivated account or a recovered PDS is noticed soon.
  */
-function getCacheAges(status: Status | undefined): Ages {
+function getCacheAgeLimitsForStatus(status: Status | undefined): Ages {
   return status === 'inactive' || status === 'failed' ? SHORT_LIVED : LONG_LIVED
 }

@@ -1,6 +1,6 @@
 // Runs the app's callbacks that may refuse an authenticated caller: the `allow` option, a route's
 // `allow`, and the `admit` option.
-import { runAppCallback } from '../host-app.js'
+import { runCallbackAndMapErrors } from '../host-app.js'
 import { warnOnce } from '../log.js'
 import type { AuthOptions } from '../options.js'
 import { AuthError } from '../refusal.js'
@@ -17,29 +17,31 @@ const NO_ANSWER_WARNING =
  * `allow` and `admit` callbacks on the authenticated caller. That function returns no promise if
  * no callback applies.
  */
-export function createApprover<Request>({
+export function createAuthorizationChecker<Request>({
   allow,
   admit,
 }: Pick<AuthOptions<Request>, 'allow' | 'admit'>) {
   const admitChecks = new WeakMap<RouteConfig<Request>, AdmitCheck>()
 
-  async function runAllowAndAdmitChecks(
+  async function runAuthorizationCallbacks(
     auth: Auth,
     request: Request,
     config: RouteConfig<Request>,
   ) {
     const { did, singleUse } = auth
     if (allow) {
-      const answer = await runAppCallback('allow', () => allow(auth, request))
+      const answer = await runCallbackAndMapErrors('allow', () => allow(auth, request))
       if (answer === undefined) warnOnce(NO_ANSWER_WARNING)
       else if (!answer) throw createForbiddenError('the allow option', answer)
     }
     if (typeof config.allow === 'function') {
-      const answer = await runAppCallback("the route's allow", () => config.allow?.(auth, request))
+      const answer = await runCallbackAndMapErrors("the route's allow", () =>
+        config.allow?.(auth, request),
+      )
       if (!answer) throw createForbiddenError("the route's allow", answer)
     }
     if (admit && singleUse) {
-      await runAppCallback('admit', async () => {
+      await runCallbackAndMapErrors('admit', async () => {
         if (!admitChecks.has(config)) admitChecks.set(config, await admit(config as RouteConfig))
         await admitChecks.get(config)?.(did)
       })
@@ -49,7 +51,7 @@ export function createApprover<Request>({
   return function getApproval(request: Request, config: RouteConfig<Request>): Attempt['approve'] {
     return (auth) => {
       const hasChecks = allow || typeof config.allow === 'function' || (admit && auth.singleUse)
-      return hasChecks ? runAllowAndAdmitChecks(auth, request, config) : undefined
+      return hasChecks ? runAuthorizationCallbacks(auth, request, config) : undefined
     }
   }
 }

@@ -38,7 +38,7 @@ const AUTHENTIC_TOKEN_REASONS = new Set<string>([
  * that caused a network lookup. Other bad tokens cost little, and counting them could lock out
  * everyone whose requests one PDS proxies, because they all share that PDS's address.
  */
-export function createFailureLimit(limiter: RateLimiter): FailureLimit {
+export function createAuthFailureRateLimiter(limiter: RateLimiter): FailureLimit {
   return {
     admitFetch: (address) => limiter.checkHasUsesLeft(address),
     async record(address, reason, _claimed, hasFetched) {
@@ -67,20 +67,20 @@ interface Sender {
  * When that has its default of 300, each limit is well below the 600 calls a minute that Bluesky's
  * PDS software allows.
  */
-export function createSessionLimits(
+export function createSessionCheckRateLimiters(
   failuresPerMinute: number,
   isForged: (error: unknown) => boolean,
 ) {
-  function createLimiter(fraction: number): RateLimiter {
+  function createScaledRateLimiter(fraction: number): RateLimiter {
     const scaled = Math.max(MIN_SESSION_LIMIT, Math.round(fraction * failuresPerMinute))
     const limit = failuresPerMinute === 0 ? 0 : scaled
     return new RateLimiter({ name: 'sessions', limit, seconds: 60 })
   }
-  const forgeriesByAddressAndDid = createLimiter(1 / 30)
-  const forgeriesByDid = createLimiter(1 / 10)
-  const forgeriesByAddressAndPds = createLimiter(1 / 5)
-  const newTokensByDid = createLimiter(2 / 5)
-  const knownTokensByDid = createLimiter(1 / 5)
+  const forgeriesByAddressAndDid = createScaledRateLimiter(1 / 30)
+  const forgeriesByDid = createScaledRateLimiter(1 / 10)
+  const forgeriesByAddressAndPds = createScaledRateLimiter(1 / 5)
+  const newTokensByDid = createScaledRateLimiter(2 / 5)
+  const knownTokensByDid = createScaledRateLimiter(1 / 5)
   // A DID's new tokens are confirmed one at a time. Otherwise a burst of forgeries would all reach
   // the PDS before the first of them was counted.
   const queue = new KeyedQueue({
@@ -94,16 +94,13 @@ export function createSessionLimits(
      * Runs `ask`, which asks the PDS to confirm a session token that it has never confirmed before.
      * Rejects without asking if the DID or the sender's address is over a rate limit.
      */
-    confirmNewTokenWithinLimits<T>(
-      { did, pds, address }: Sender,
-      ask: () => Promise<T>,
-    ): Promise<T> {
+    rateLimitNewTokenCheck<T>({ did, pds, address }: Sender, ask: () => Promise<T>): Promise<T> {
       const forgeryCounts = new Map([[forgeriesByDid, did]])
       if (address !== undefined) {
         forgeryCounts.set(forgeriesByAddressAndDid, `${address} ${did}`)
         forgeryCounts.set(forgeriesByAddressAndPds, `${address} ${pds}`)
       }
-      return queue.run(did, async () => {
+      return queue.runJobWhenSlotIsFree(did, async () => {
         for (const [limiter, key] of forgeryCounts) await limiter.checkHasUsesLeft(key)
         // Every new token is counted, even a genuine one, because a user can log in any number of
         // times to get more.
@@ -123,7 +120,7 @@ export function createSessionLimits(
      * Runs `ask`, which asks the PDS to confirm a session token that it has confirmed before. Such
      * tokens have a rate limit of their own, so forged tokens cannot lock out a signed-in user.
      */
-    async reconfirmTokenWithinLimit<T>(did: string, ask: () => Promise<T>): Promise<T> {
+    async rateLimitKnownTokenCheck<T>(did: string, ask: () => Promise<T>): Promise<T> {
       await knownTokensByDid.countUseOrThrow(did)
       return ask()
     },

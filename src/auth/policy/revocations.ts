@@ -6,7 +6,11 @@ import { SingleFlight } from '../../lib/cache/single-flight.js'
 import { XrpcError } from '../../lib/errors.js'
 import { listHostAndPathPrefixes } from '../identity/issuer-url.js'
 import { Refusal } from '../refusal.js'
-import { callStore, type Revocation, type RevocationStore } from '../stores/store.js'
+import {
+  callStoreMappingErrorsTo503,
+  type Revocation,
+  type RevocationStore,
+} from '../stores/store.js'
 import { LEEWAY } from '../tokens/claims.js'
 import { MAX_UNDATED_LIFETIME } from '../tokens/service-token.js'
 import type { Auth } from '../types.js'
@@ -90,8 +94,8 @@ export class Revocations implements Cache {
 
   /** Returns the DID's revocations and the blocked servers, reading whichever is not cached. */
   async readFromStore(did: string): Promise<RevocationsInForce> {
-    const blockedServers = this.#blockedServers ?? (await this.#readBlockedServers())
-    const entries = this.#entriesByDid.get(did) ?? (await this.#readEntries(did))
+    const blockedServers = this.#blockedServers ?? (await this.#loadAndCacheBlockedServers())
+    const entries = this.#entriesByDid.get(did) ?? (await this.#loadAndCacheRevocations(did))
     return { entries, blockedServers }
   }
 
@@ -118,7 +122,7 @@ export class Revocations implements Cache {
     const { revokedAt } = await this.#store.addAll(did, cutOff)
     this.forget(did)
     await nextSecond
-    return { undatedRefusedUntil: getRefusalEndForTokensWithoutIat(revokedAt).toISOString() }
+    return { undatedRefusedUntil: getTimeToAcceptTokensWithoutIat(revokedAt).toISOString() }
   }
 
   /**
@@ -136,9 +140,9 @@ export class Revocations implements Cache {
     this.#blockedServers = undefined
   }
 
-  #readEntries(did: string): Promise<readonly Revocation[]> {
-    return this.#entryReads.run(did, async (isCurrent) => {
-      const entries = await callStore(async () => {
+  #loadAndCacheRevocations(did: string): Promise<readonly Revocation[]> {
+    return this.#entryReads.startOrJoinLoad(did, async (isCurrent) => {
+      const entries = await callStoreMappingErrorsTo503(async () => {
         const stored = await this.#store.of(did)
         return stored.length === 0 ? NO_ENTRIES : stored
       })
@@ -147,9 +151,9 @@ export class Revocations implements Cache {
     })
   }
 
-  #readBlockedServers(): Promise<Set<string>> {
-    return this.#serverReads.run('', async (isCurrent) => {
-      const servers = await callStore(async () => {
+  #loadAndCacheBlockedServers(): Promise<Set<string>> {
+    return this.#serverReads.startOrJoinLoad('', async (isCurrent) => {
+      const servers = await callStoreMappingErrorsTo503(async () => {
         const urls = await this.#store.blockedServers()
         return new Set(urls.map((url) => listHostAndPathPrefixes(url).at(-1) as string))
       })
@@ -171,7 +175,7 @@ function findBlockedServer(auth: Auth, blocked: ReadonlySet<string>): string | u
  * a DID's tokens were revoked at `revokedAt`. Such a token is assumed to be as old as its longest
  * allowed lifetime, so until that time it appears to predate the revocation.
  */
-function getRefusalEndForTokensWithoutIat(revokedAt: number): Date {
+function getTimeToAcceptTokensWithoutIat(revokedAt: number): Date {
   return new Date((Math.floor(revokedAt / 1000) + 1 + MAX_UNDATED_LIFETIME) * 1000)
 }
 
@@ -182,9 +186,9 @@ function getRefusalEndForTokensWithoutIat(revokedAt: number): Date {
 function createSignedOutRefusal({ kind, token }: Auth, revokedAt: number): Refusal {
   if (kind !== 'service' || token.claims.iat !== undefined) {
     const expected = `after the DID's sign-out at ${Math.floor(revokedAt / 1000)}`
-    return Refusal.mismatch('revoked', 'iat', token.claims.iat, expected)
+    return Refusal.createMismatch('revoked', 'iat', token.claims.iat, expected)
   }
-  const end = getRefusalEndForTokensWithoutIat(revokedAt)
+  const end = getTimeToAcceptTokensWithoutIat(revokedAt)
   const detail = `a token with no iat may be refused until ${end.toISOString()}`
   const waitSeconds = Math.max(1, Math.ceil((end.getTime() - Date.now()) / 1000))
   return new Refusal('revoked', detail, { 'retry-after': waitSeconds })

@@ -24,7 +24,11 @@ export function hasScope(scope: string, word: string): boolean {
  * Fails with a 403 unless the caller's OAuth scope covers this call. The 403 tells the client which
  * scope to request. If `rpc:` permissions must be read, this returns a promise that must be awaited.
  */
-export function checkScope(auth: Auth, call: Call, service: Service): Promise<void> | undefined {
+export function checkScopePermitsCall(
+  auth: Auth,
+  call: Call,
+  service: Service,
+): Promise<void> | undefined {
   const scope = getGrantedScope(auth)
   if (scope === undefined) return
   const hasAtproto = hasScope(scope, 'atproto')
@@ -32,7 +36,7 @@ export function checkScope(auth: Auth, call: Call, service: Service): Promise<vo
     if (hasAtproto) return
     throw new InsufficientScope('atproto', scope)
   }
-  const transitionScope = getTransitionScope(call)
+  const transitionScope = getRequiredTransitionScope(call)
   if (hasAtproto && hasScope(scope, transitionScope)) return
   if (call.method === undefined) throw new InsufficientScope(`atproto ${transitionScope}`, scope)
   return checkRpcPermission(scope, call.method, call.audiences, service)
@@ -51,7 +55,7 @@ async function checkRpcPermission(
     aud.includes('#') ? aud : aud + serviceId,
   )
   for (const word of scope.split(' ')) {
-    const permission = parsePermission(permissionParser, word)
+    const permission = tryParseRpcPermission(permissionParser, word)
     if (audiences.some((aud) => permission?.matches({ aud, lxm: method } as never))) return
   }
   // The scope to suggest is built by hand, because the formatter in @atproto/oauth-scopes fails to
@@ -72,7 +76,7 @@ async function importPermissionParser(): Promise<typeof RpcPermission> {
 }
 
 /** Parses one word of a scope. Returns null unless it is a well-formed `rpc:` permission. */
-function parsePermission(parser: typeof RpcPermission, word: string): RpcPermission | null {
+function tryParseRpcPermission(parser: typeof RpcPermission, word: string): RpcPermission | null {
   try {
     return parser.fromString(word)
   } catch (error) {
@@ -94,7 +98,7 @@ function getGrantedScope({ kind, token, scope }: Auth): string | undefined {
  * Returns the broad `transition:` OAuth scope that covers a call: `transition:chat.bsky` for direct
  * messages, and `transition:generic` for everything else.
  */
-function getTransitionScope({ method, path, routedPath = path }: Call): string {
+function getRequiredTransitionScope({ method, path, routedPath = path }: Call): string {
   // A router may ignore case and decode the path, so the test for direct messages does the same.
   const isChat = method
     ? /^chat\.bsky\./i.test(method)

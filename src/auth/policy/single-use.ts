@@ -4,7 +4,7 @@ import { hash } from 'node:crypto'
 import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { XrpcError } from '../../lib/errors.js'
 import { Refusal } from '../refusal.js'
-import { callStore, type ReplayStore } from '../stores/store.js'
+import { callStoreMappingErrorsTo503, type ReplayStore } from '../stores/store.js'
 import { getNowSeconds } from '../tokens/claims.js'
 import type { SingleUse } from '../types.js'
 
@@ -62,10 +62,10 @@ export class SingleUseCredentials {
 
     // The record is counted before it is stored, so that concurrent requests cannot together exceed
     // the DID's limit.
-    const bucket = this.#countRecordOrThrowAtLimit(did, expiresAt, now)
+    const bucket = this.#consumeDidQuotaOrThrow(did, expiresAt, now)
     let isFirstUse = false
     try {
-      isFirstUse = await callStore(() => this.#store.claim({ key, expiresAt }))
+      isFirstUse = await callStoreMappingErrorsTo503(() => this.#store.claim({ key, expiresAt }))
     } finally {
       if (!isFirstUse) bucket.count--
     }
@@ -79,13 +79,13 @@ export class SingleUseCredentials {
    * expiry time, and the bucket that was incremented is returned. Throws a 429 if the DID is at its
    * limit.
    */
-  #countRecordOrThrowAtLimit(did: string, expiresAt: number, now: number): Bucket {
+  #consumeDidQuotaOrThrow(did: string, expiresAt: number, now: number): Bucket {
     const counted = this.#bucketsByDid.get(did) ?? []
     const buckets = counted.filter((bucket) => bucket.expiresAt >= now && bucket.count > 0)
     const total = buckets.reduce((sum, { count }) => sum + count, 0)
     if (total >= this.#maxPerDid) {
       const firstExpiry = Math.min(...buckets.map((bucket) => bucket.expiresAt))
-      throw createLimitError(this.#maxPerDid, Math.floor(firstExpiry - now) + 1)
+      throw createSingleUseRateLimitError(this.#maxPerDid, Math.floor(firstExpiry - now) + 1)
     }
 
     const bucketEnd = Math.ceil(expiresAt / BUCKET_SECONDS) * BUCKET_SECONDS
@@ -99,7 +99,7 @@ export class SingleUseCredentials {
   }
 }
 
-function createLimitError(limit: number, waitSeconds: number): XrpcError {
+function createSingleUseRateLimitError(limit: number, waitSeconds: number): XrpcError {
   // The message repeats the wait, because a PDS's proxy drops the Retry-After header.
   const message = `Rate limit exceeded; try again in ${waitSeconds} s`
   return new XrpcError(429, 'RateLimitExceeded', message, {

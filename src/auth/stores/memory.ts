@@ -54,7 +54,7 @@ export function memoryStore(options: MemoryStoreOptions = {}): AuthStore {
     nonceSecret: randomBytes(32).toString('base64url'),
     changes: async () => ({ cursor: revocations.version }),
     dropExpired() {
-      replays.dropExpired(clock.getSeconds())
+      replays.dropExpired(clock.getEpochSecondsDelayingClockJumps())
       revocations.dropExpired()
     },
   }
@@ -122,8 +122,8 @@ class MemoryRevocations implements RevocationStore {
   }
 
   async of(did: string): Promise<Revocation[]> {
-    const entries: Revocation[] = this.#getUnexpired(did)
-    const revokedAt = this.#evicted?.get(did)
+    const entries: Revocation[] = this.#getUnexpiredEntries(did)
+    const revokedAt = this.#evicted?.getCutOffTimeForDid(did)
     if (revokedAt !== undefined) entries.push({ id: 'evicted', kind: 'all', revokedAt })
     return entries
   }
@@ -133,32 +133,32 @@ class MemoryRevocations implements RevocationStore {
   }
 
   async addToken(did: string, id: string, expiresAt: number | null, limit: number) {
-    const revokedTokens = this.#getUnexpired(did).filter(({ kind }) => kind === 'token')
+    const revokedTokens = this.#getUnexpiredEntries(did).filter(({ kind }) => kind === 'token')
     if (revokedTokens.length >= limit) return undefined
     return this.#addEntry(did, { id, kind: 'token', revokedAt: Date.now(), expiresAt })
   }
 
   async addAll(did: string, at: number): Promise<Entry> {
-    const previous = this.#getUnexpired(did).find(({ kind }) => kind === 'all')
+    const previous = this.#getUnexpiredEntries(did).find(({ kind }) => kind === 'all')
     const revokedAt = Math.max(at, previous?.revokedAt ?? 0)
     return this.#addEntry(did, { id: 'all', kind: 'all', revokedAt, expiresAt: null })
   }
 
   dropExpired(): void {
     for (const did of this.#entriesByDid.keys()) {
-      if (this.#getUnexpired(did).length === 0) this.#entriesByDid.delete(did)
+      if (this.#getUnexpiredEntries(did).length === 0) this.#entriesByDid.delete(did)
     }
   }
 
-  #getUnexpired(did: string): Entry[] {
+  #getUnexpiredEntries(did: string): Entry[] {
     const entries = this.#entriesByDid.get(did)
     if (!entries) return []
-    const now = this.#clock.getSeconds()
+    const now = this.#clock.getEpochSecondsDelayingClockJumps()
     return entries.filter(({ expiresAt }) => expiresAt === null || expiresAt >= now)
   }
 
   #addEntry(did: string, entry: Entry): Entry {
-    const others = this.#getUnexpired(did).filter(({ id }) => id !== entry.id)
+    const others = this.#getUnexpiredEntries(did).filter(({ id }) => id !== entry.id)
     // A Map keeps insertion order, so deleting and setting again makes this DID the last to be
     // evicted.
     this.#entriesByDid.delete(did)
@@ -175,12 +175,12 @@ class MemoryRevocations implements RevocationStore {
    */
   #evictOldestDid(): void {
     const did = this.#entriesByDid.keys().next().value as string
-    for (const { kind, revokedAt } of this.#getUnexpired(did)) {
+    for (const { kind, revokedAt } of this.#getUnexpiredEntries(did)) {
       // If its issuer's clock is fast, a revoked token can have an `iat` later than its revocation.
       // The cut-off is moved later by the allowed clock skew, so that it still covers that token.
       const leewayMs = kind === 'token' ? LEEWAY.fastClock * 1000 : 0
       this.#evicted ??= new CutOffTable()
-      this.#evicted.add(did, revokedAt + leewayMs)
+      this.#evicted.raiseCutOffTimeForDid(did, revokedAt + leewayMs)
     }
     this.#entriesByDid.delete(did)
   }

@@ -44,7 +44,7 @@ export interface RedisCommands {
  * Wraps an ioredis or node-redis client in one common interface. The library is recognised by its
  * spelling of one method: node-redis has `hVals`, and ioredis has `hvals`.
  */
-export function createCommands(client: RedisClient | NodeRedisClient): RedisCommands {
+export function adaptRedisClient(client: RedisClient | NodeRedisClient): RedisCommands {
   const methods: Partial<RedisClient & NodeRedisClient> = Object(client)
   if (typeof methods.hVals === 'function') return adaptNodeRedis(client as NodeRedisClient)
   if (typeof methods.hvals === 'function') return adaptIoredis(client as RedisClient)
@@ -80,7 +80,7 @@ function adaptNodeRedis(client: NodeRedisClient): RedisCommands {
 }
 
 /** Waits for Redis for a limited time. A failure or a timeout rejects with a 503. */
-export function waitForRedis<T>(work: Promise<T>): Promise<T> {
+export function awaitRedisReplyWithTimeout<T>(work: Promise<T>): Promise<T> {
   const { timeoutMs } = REDIS_STORE_TIMING
   return new Promise((resolve, reject) => {
     function rejectAsUnavailable(error: unknown): void {

@@ -5,11 +5,11 @@
 //                  and a field for each revocation that is being written
 import { randomBytes, randomInt } from 'node:crypto'
 import {
-  createCommands,
+  adaptRedisClient,
+  awaitRedisReplyWithTimeout,
   type NodeRedisClient,
   REDIS_STORE_TIMING,
   type RedisClient,
-  waitForRedis,
 } from './redis-commands.js'
 import type { AuthStore, ReplayMark, ReplayStore, Revocation } from './store.js'
 
@@ -137,7 +137,7 @@ export function redisStore(
   client: RedisClient | NodeRedisClient,
   { prefix = 'coves-auth:', maxMarksPerDid }: RedisStoreOptions = {},
 ): AuthStore {
-  const { runScript } = createCommands(client)
+  const { runScript } = adaptRedisClient(client)
   const nonceSecret = randomBytes(32).toString('base64url')
   const stateKey = `${prefix}state`
   const getEntriesKey = (did: string) => `${prefix}revoked:${did}`
@@ -148,7 +148,11 @@ export function redisStore(
    * so a note of the write is stored first. If this process dies halfway, the next process to poll
    * after the note's deadline changes the cursor instead.
    */
-  async function addEntry(did: string, entry: Entry, limit = 0): Promise<Entry | undefined> {
+  async function storeRevocationAndUpdateCursor(
+    did: string,
+    entry: Entry,
+    limit = 0,
+  ): Promise<Entry | undefined> {
     // The cursor is random, because a counter would repeat its values after Redis lost its data.
     const cursor = randomInt(1, 2 ** 47)
     const args = [JSON.stringify(entry), Math.floor(Date.now() / 1000), Math.min(limit, 1e9)]
@@ -163,21 +167,23 @@ export function redisStore(
     replays: { ...redisMarks(client, prefix), maxPerDid: maxMarksPerDid },
     revocations: {
       async of(did) {
-        const stored = await waitForRedis(runScript(READ_ENTRIES, getEntriesKey(did)))
+        const stored = await awaitRedisReplyWithTimeout(runScript(READ_ENTRIES, getEntriesKey(did)))
         return (stored as unknown[]).map((json): Entry => JSON.parse(String(json)))
       },
       blockedServers: async () => [],
       addToken(did, id, expiresAt, limit) {
         const entry: Entry = { id, kind: 'token', revokedAt: Date.now(), expiresAt }
-        return waitForRedis(addEntry(did, entry, limit))
+        return awaitRedisReplyWithTimeout(storeRevocationAndUpdateCursor(did, entry, limit))
       },
       addAll(did, at) {
         const entry: Entry = { id: 'all', kind: 'all', revokedAt: at, expiresAt: null }
-        return waitForRedis(addEntry(did, entry)) as Promise<Entry>
+        return awaitRedisReplyWithTimeout(
+          storeRevocationAndUpdateCursor(did, entry),
+        ) as Promise<Entry>
       },
     },
     async changes() {
-      const state = await waitForRedis(runScript(READ_STATE, stateKey, nonceSecret))
+      const state = await awaitRedisReplyWithTimeout(runScript(READ_STATE, stateKey, nonceSecret))
       const [cursor, secret] = state as unknown[]
       return { cursor: Number(cursor), nonceSecret: String(secret) }
     },
@@ -189,13 +195,13 @@ export function redisStore(
  * that keeps its revocations somewhere else.
  */
 export function redisMarks(client: RedisClient | NodeRedisClient, prefix: string): Marks {
-  const { createKey, hasKey } = createCommands(client)
+  const { createKey, hasKey } = adaptRedisClient(client)
   return {
     claim({ key, expiresAt }) {
       // The expiry is sent as a duration, so that it does not matter if Redis's clock differs.
       const seconds = Math.max(1, Math.ceil(expiresAt - Date.now() / 1000))
-      return waitForRedis(createKey(`${prefix}mark:${key}`, seconds))
+      return awaitRedisReplyWithTimeout(createKey(`${prefix}mark:${key}`, seconds))
     },
-    has: ({ key }) => waitForRedis(hasKey(`${prefix}mark:${key}`)),
+    has: ({ key }) => awaitRedisReplyWithTimeout(hasKey(`${prefix}mark:${key}`)),
   }
 }

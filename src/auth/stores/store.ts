@@ -105,7 +105,7 @@ export interface RevocationStore {
  * Runs a call to the store, and turns any error into a 503. An `XrpcError` is passed on unchanged,
  * because it already describes an HTTP response.
  */
-export async function callStore<T>(call: () => T | Promise<T>): Promise<T> {
+export async function callStoreMappingErrorsTo503<T>(call: () => T | Promise<T>): Promise<T> {
   try {
     return await call()
   } catch (error) {
@@ -116,9 +116,9 @@ export async function callStore<T>(call: () => T | Promise<T>): Promise<T> {
 /** Wraps an identity store, so that whatever one of its methods throws becomes a 503. */
 export function wrapStoreErrorsAs503(store: IdentityStore): IdentityStore {
   return {
-    read: (...args) => callStore(() => store.read(...args)),
-    save: (...args) => callStore(() => store.save(...args)),
-    expire: (...args) => callStore(() => store.expire(...args)),
-    reactivate: (...args) => callStore(() => store.reactivate(...args)),
+    read: (...args) => callStoreMappingErrorsTo503(() => store.read(...args)),
+    save: (...args) => callStoreMappingErrorsTo503(() => store.save(...args)),
+    expire: (...args) => callStoreMappingErrorsTo503(() => store.expire(...args)),
+    reactivate: (...args) => callStoreMappingErrorsTo503(() => store.reactivate(...args)),
   }
 }

@@ -1,6 +1,6 @@
 import { SingleFlight } from '../../lib/cache/single-flight.js'
 import { STALENESS_TIMING } from '../identity/caller-resolver.js'
-import { type AuthStore, type Changes, callStore } from './store.js'
+import { type AuthStore, type Changes, callStoreMappingErrorsTo503 } from './store.js'
 
 /**
  * Polls the store for changes that other processes have made, so that this one can drop outdated
@@ -42,12 +42,13 @@ export class StoreWatcher {
     const arrivedAt = performance.now()
     // Concurrent requests share one poll. A poll that was already under way may have started too
     // long ago for this request, in which case the loop polls again.
-    while (this.isPollOverdue(arrivedAt)) await this.#polls.run('', () => this.#poll())
+    while (this.isPollOverdue(arrivedAt))
+      await this.#polls.startOrJoinLoad('', () => this.#pollStoreForChanges())
   }
 
-  async #poll(): Promise<void> {
+  async #pollStoreForChanges(): Promise<void> {
     const startedAt = performance.now()
-    const changes = await callStore(async () => {
+    const changes = await callStoreMappingErrorsTo503(async () => {
       const answer = await this.#store.changes(this.#cursor)
       return answer.cursor === this.#cursor ? { ...answer, dids: [] } : answer
     })

@@ -84,7 +84,8 @@ export class Key {
    */
   constructor(alg = 'ES256', options: { kid?: string; bits?: number; seed?: string } = {}) {
     const { kid = randomUUID(), bits = 2048, seed } = options
-    const pair = seed === undefined ? generatePair(alg, bits) : derivePair(alg, seed)
+    const pair =
+      seed === undefined ? generateJwkKeyPair(alg, bits) : deriveKeyPairFromSeed(alg, seed)
     this.alg = alg
     this.kid = kid
     this.jwk = pair.publicKey
@@ -99,7 +100,7 @@ export class Key {
 
   /** The key's RFC 7638 thumbprint. A token that is bound to this key has it as `cnf.jkt`. */
   get thumbprint(): string {
-    return hashText(JSON.stringify(this.jwk, Object.keys(this.jwk).sort()))
+    return hashToSha256Base64url(JSON.stringify(this.jwk, Object.keys(this.jwk).sort()))
   }
 
   /** An ECDSA public key as an uncompressed point: the byte 4, then x, then y. */
@@ -127,7 +128,7 @@ export class Key {
   proof(token: string, claims?: Fields, header?: Fields): string {
     return this.jwt(
       { typ: 'dpop+jwt', jwk: this.jwk, ...header },
-      { jti: randomUUID(), iat: getEpochSeconds(), ath: hashText(token), ...claims },
+      { jti: randomUUID(), iat: getEpochSeconds(), ath: hashToSha256Base64url(token), ...claims },
     )
   }
 
@@ -135,7 +136,9 @@ export class Key {
     const { alg } = this
     if (needsSecp256k1Addon(alg)) {
       const secret = Buffer.from(this.#privateJwk.d ?? '', 'base64url')
-      return Buffer.from(loadAddon().ecdsaSign(hash('sha256', data, 'buffer'), secret).signature)
+      return Buffer.from(
+        loadSecp256k1AddonOrThrow().ecdsaSign(hash('sha256', data, 'buffer'), secret).signature,
+      )
     }
     // An algorithm's name gives the size of its hash: RS384 uses SHA-384. EdDSA has its hash built
     // in, so it takes no digest name.
@@ -145,7 +148,7 @@ export class Key {
   }
 }
 
-function hashText(text: string): string {
+function hashToSha256Base64url(text: string): string {
   return hash('sha256', text, 'base64url')
 }
 
@@ -153,14 +156,14 @@ function needsSecp256k1Addon(alg: string): boolean {
   return alg === 'ES256K' && !HAS_SECP256K1
 }
 
-function loadAddon(): Secp256k1Signer {
+function loadSecp256k1AddonOrThrow(): Secp256k1Signer {
   const addon: unknown = loadSecp256k1Addon()
   if (!addon) throw new Error('On this runtime an ES256K key needs the package secp256k1.')
   return addon as Secp256k1Signer
 }
 
-function generatePair(alg: string, bits: number): JwkPair {
-  if (needsSecp256k1Addon(alg)) return derivePair(alg, randomUUID())
+function generateJwkKeyPair(alg: string, bits: number): JwkPair {
+  if (needsSecp256k1Addon(alg)) return deriveKeyPairFromSeed(alg, randomUUID())
   const curve = CURVES[alg]
   let type = 'rsa'
   if (curve) type = 'ec'
@@ -178,13 +181,13 @@ function generatePair(alg: string, bits: number): JwkPair {
 }
 
 /** Returns the key pair whose private key is the SHA-256 hash of the seed. */
-function derivePair(alg: string, seed: string): JwkPair {
+function deriveKeyPairFromSeed(alg: string, seed: string): JwkPair {
   const curve = CURVES[alg]
   if (!curve || !alg.startsWith('ES256')) throw new TypeError('A seed needs ES256 or ES256K')
   const secret = hash('sha256', seed, 'buffer')
   let point: Buffer
   if (needsSecp256k1Addon(alg)) {
-    point = Buffer.from(loadAddon().publicKeyCreate(secret, false))
+    point = Buffer.from(loadSecp256k1AddonOrThrow().publicKeyCreate(secret, false))
   } else {
     const ecdh = createECDH(curve.openssl)
     ecdh.setPrivateKey(secret)

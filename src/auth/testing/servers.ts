@@ -46,7 +46,7 @@ export class Site {
   url = ''
   readonly #server = createServer((request, response) => {
     // A test's handler may throw anything. Its message is sent as a 500, where the test can see it.
-    this.#answer(request, response).catch((error) => {
+    this.#recordAndAnswerRequest(request, response).catch((error) => {
       if (response.writableEnded) return
       const message = String(error?.message ?? error)
       response.statusCode = 500
@@ -77,7 +77,7 @@ export class Site {
     return {}
   }
 
-  async #answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
+  async #recordAndAnswerRequest(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { url = '/', headers } = request
     const [path = url] = url.split('?')
     const seen = { path, url, headers, body: await buffer(request) }
@@ -145,15 +145,17 @@ export class Pds extends Site {
       .set('/xrpc/com.atproto.sync.getRepoStatus', ({ url }) =>
         this.#getAccountStatus(new URL(url, this.url).searchParams.get('did') ?? ''),
       )
-    this.#addSignedInMethod('server.getSession', ({ session }) => ({
+    this.#addAuthenticatedXrpcRoute('server.getSession', ({ session }) => ({
       ...this.#getAccountStatus(session.did),
       ...session,
     }))
-    this.#addSignedInMethod('repo.putRecord', ({ uri, record }) => {
+    this.#addAuthenticatedXrpcRoute('repo.putRecord', ({ uri, record }) => {
       records.set(uri, record)
       return { uri }
     })
-    this.#addSignedInMethod('repo.deleteRecord', ({ uri }) => ({ deleted: records.delete(uri) }))
+    this.#addAuthenticatedXrpcRoute('repo.deleteRecord', ({ uri }) => ({
+      deleted: records.delete(uri),
+    }))
   }
 
   /**
@@ -170,7 +172,7 @@ export class Pds extends Site {
   }
 
   /** Serves `com.atproto.<method>` to callers who send a valid session token. */
-  #addSignedInMethod(method: string, handle: (call: SignedInCall) => object): void {
+  #addAuthenticatedXrpcRoute(method: string, handle: (call: SignedInCall) => object): void {
     const handler: Handler = (request, response) => {
       const token = request.headers.authorization?.slice('Bearer '.length)
       const session = this.sessions.get(token ?? '')

@@ -52,7 +52,7 @@ export function detectTokenKind(token: Jwt): CredentialKind | undefined {
   // `token.subject` has already been validated as a DID, so `isDid` is skipped if `iss` equals it.
   const isBareDid = iss === token.subject || isDid(iss)
   if (!isBareDid) return isDid(removeLabelerFragment(iss)) ? 'service' : undefined
-  const isSession = SESSION_SCOPES.has(scope) && getHeaderType(token) === 'at+jwt'
+  const isSession = SESSION_SCOPES.has(scope) && getNormalizedTypHeader(token) === 'at+jwt'
   return isSession ? 'session' : 'service'
 }
 
@@ -60,7 +60,7 @@ export function detectTokenKind(token: Jwt): CredentialKind | undefined {
 export function requireStringClaim({ claims }: Jwt, name: string): string {
   const value = claims[name]
   if (typeof value === 'string' && value !== '') return value
-  throw Refusal.mismatch('bad_claim', name, value, 'a non-empty string')
+  throw Refusal.createMismatch('bad_claim', name, value, 'a non-empty string')
 }
 
 /**
@@ -71,14 +71,17 @@ export function readTimeClaim({ claims }: Jwt, name: 'exp' | 'iat' | 'nbf'): num
   const value = claims[name]
   if (value === undefined) return undefined
   if (typeof value === 'number' && Number.isFinite(value)) return Math.min(value, MAX_TIME)
-  throw Refusal.mismatch('bad_claim', name, value, 'a number')
+  throw Refusal.createMismatch('bad_claim', name, value, 'a number')
 }
 
 /** Throws a `Refusal` if the token has expired (RFC 7519 §4.1.4). Returns `exp`, if it has one. */
-export function checkExpiry(token: Jwt, now = getNowSeconds()): number | undefined {
+export function readExpClaimOrThrowIfExpired(
+  token: Jwt,
+  now = getNowSeconds(),
+): number | undefined {
   const exp = readTimeClaim(token, 'exp')
   if (exp !== undefined && now >= exp + LEEWAY.expiry) {
-    throw createTimeRefusal('expired', 'exp', exp, 'after', now)
+    throw createTimeOutOfRangeRefusal('expired', 'exp', exp, 'after', now)
   }
   return exp
 }
@@ -87,20 +90,27 @@ export function checkExpiry(token: Jwt, now = getNowSeconds()): number | undefin
  * Throws a `Refusal` if the token has no `exp`, has expired, or is not valid yet according to its
  * `iat` or `nbf`.
  */
-export function checkTimes(
+export function readAndValidateTimeClaims(
   token: Jwt,
   iatLeeway = LEEWAY.future,
 ): { issuedAt: number | undefined; expiresAt: number } {
   const now = getNowSeconds()
-  const expiresAt = checkExpiry(token, now)
-  if (expiresAt === undefined) throw Refusal.mismatch('bad_claim', 'exp', undefined, 'a number')
+  const expiresAt = readExpClaimOrThrowIfExpired(token, now)
+  if (expiresAt === undefined)
+    throw Refusal.createMismatch('bad_claim', 'exp', undefined, 'a number')
   const issuedAt = readTimeClaim(token, 'iat')
   const notBefore = readTimeClaim(token, 'nbf')
   if (issuedAt !== undefined && issuedAt > now + iatLeeway) {
-    throw createTimeRefusal('not_yet_valid', 'iat', issuedAt, 'before', now + iatLeeway)
+    throw createTimeOutOfRangeRefusal('not_yet_valid', 'iat', issuedAt, 'before', now + iatLeeway)
   }
   if (notBefore !== undefined && notBefore > now + LEEWAY.future) {
-    throw createTimeRefusal('not_yet_valid', 'nbf', notBefore, 'before', now + LEEWAY.future)
+    throw createTimeOutOfRangeRefusal(
+      'not_yet_valid',
+      'nbf',
+      notBefore,
+      'before',
+      now + LEEWAY.future,
+    )
   }
   return { issuedAt, expiresAt }
 }
@@ -109,14 +119,14 @@ export function checkTimes(
  * Creates the error for a time claim that should have been before or after `limit`. The message
  * shows `value` and `limit` as ISO dates.
  */
-export function createTimeRefusal(
+export function createTimeOutOfRangeRefusal(
   reason: Reason,
   name: string,
   value: number,
   side: 'before' | 'after',
   limit: number,
 ): Refusal {
-  return Refusal.mismatch(reason, name, toIsoDate(value), `${side} ${toIsoDate(limit)}`)
+  return Refusal.createMismatch(reason, name, toIsoDate(value), `${side} ${toIsoDate(limit)}`)
 }
 
 function toIsoDate(epochSeconds: number): string {
@@ -127,7 +137,7 @@ function toIsoDate(epochSeconds: number): string {
  * Returns the header's `typ` in lower case. A leading `application/` is removed, because RFC 7515
  * §4.1.9 makes that prefix optional. A header with no `typ` counts as `jwt`.
  */
-export function getHeaderType({ header: { typ = 'JWT' } }: Jwt): string | undefined {
+export function getNormalizedTypHeader({ header: { typ = 'JWT' } }: Jwt): string | undefined {
   if (typeof typ !== 'string') return undefined
   const type = typ.toLowerCase()
   return type.startsWith('application/') ? type.slice('application/'.length) : type
@@ -137,11 +147,11 @@ export function getHeaderType({ header: { typ = 'JWT' } }: Jwt): string | undefi
  * Throws a `Refusal` unless the header's `typ` is one of `types`, so that a token made for one use
  * cannot pass for another (RFC 8725 §3.12).
  */
-export function checkHeader(token: Jwt, types: readonly unknown[]): void {
+export function checkTypAndCritHeaders(token: Jwt, types: readonly unknown[]): void {
   const { typ, crit } = token.header
-  if (!types.includes(getHeaderType(token))) {
-    throw Refusal.mismatch('bad_header', 'typ', typ, types.join(' or '))
+  if (!types.includes(getNormalizedTypHeader(token))) {
+    throw Refusal.createMismatch('bad_header', 'typ', typ, types.join(' or '))
   }
   // RFC 7515 §4.1.11: `crit` lists extensions that a verifier must understand, and we support none.
-  if (crit !== undefined) throw Refusal.mismatch('bad_header', 'crit', crit, 'left out')
+  if (crit !== undefined) throw Refusal.createMismatch('bad_header', 'crit', crit, 'left out')
 }

@@ -6,11 +6,11 @@ import { ALGORITHMS } from '../identity/keys.js'
 import { Refusal, usesDpopScheme } from '../refusal.js'
 import type { Attempt, SingleUse } from '../types.js'
 import {
-  checkExpiry,
-  checkHeader,
-  createTimeRefusal,
+  checkTypAndCritHeaders,
+  createTimeOutOfRangeRefusal,
   getNowSeconds,
   LEEWAY,
+  readExpClaimOrThrowIfExpired,
   readTimeClaim,
   requireStringClaim,
 } from './claims.js'
@@ -47,12 +47,12 @@ export class Nonces {
   }
 
   /** Returns the DPoP nonce to send to clients now, which is that of the current time period. */
-  getCurrent(): string {
+  getCurrentNonce(): string {
     return this.#getValidNonces()[1] as string
   }
 
   /** Whether a DPoP proof's `nonce` claim is one of the nonces that this service accepts now. */
-  isValid(nonce: unknown): boolean {
+  isValidNonce(nonce: unknown): boolean {
     return typeof nonce === 'string' && this.#getValidNonces().includes(nonce)
   }
 
@@ -91,13 +91,17 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
     },
   }
 
-  async function verify(token: Jwt, thumbprint: string, attempt: Attempt): Promise<SingleUse> {
+  async function verifyDpopProof(
+    token: Jwt,
+    thumbprint: string,
+    attempt: Attempt,
+  ): Promise<SingleUse> {
     // RFC 9449 §7.2: a token that is bound to a key must never pass as a bearer token.
     if (!usesDpopScheme(attempt.authorization)) {
       const detail = 'a token with cnf.jkt must be sent with the DPoP scheme, and came as Bearer'
       throw new Refusal('dpop_required', detail)
     }
-    const { proof, jti, iat } = parseProof(attempt.proof)
+    const { proof, jti, iat } = parseAndValidateDpopProof(attempt.proof)
     checkProofMatchesRequest(proof, attempt, publicUrl)
     checkProofAge(iat)
 
@@ -113,7 +117,7 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
     if (client.thumbprint !== thumbprint) {
       const name = "the thumbprint of the proof's jwk"
       const wanted = `the token's cnf.jkt, ${JSON.stringify(thumbprint.slice(0, 64))}`
-      throw Refusal.mismatch('dpop_wrong_key', name, client.thumbprint, wanted)
+      throw Refusal.createMismatch('dpop_wrong_key', name, client.thumbprint, wanted)
     }
     if (!(await client.key.hasSigned(proof))) {
       const detail = "the key in the proof's jwk header must verify its signature, and does not"
@@ -121,8 +125,13 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
     }
     // A refusal for a bad nonce tells the client to retry with a new nonce. The nonce is checked
     // last, so that the client is not told to retry a proof that has another fault too.
-    if (!nonces.isValid(nonce)) {
-      throw Refusal.mismatch('dpop_nonce', 'nonce', nonce, 'a recent DPoP-Nonce of this service')
+    if (!nonces.isValidNonce(nonce)) {
+      throw Refusal.createMismatch(
+        'dpop_nonce',
+        'nonce',
+        nonce,
+        'a recent DPoP-Nonce of this service',
+      )
     }
     attempt.onStep?.('DPoP proof')
 
@@ -133,7 +142,7 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
 
   async function importClientKey({ header: { jwk } }: Jwt): Promise<ClientKey> {
     if (!isObject(jwk)) {
-      throw Refusal.mismatch('dpop_malformed', 'the type of jwk', typeof jwk, 'a JSON object')
+      throw Refusal.createMismatch('dpop_malformed', 'the type of jwk', typeof jwk, 'a JSON object')
     }
     const json = JSON.stringify(jwk)
     const cached = keysByJson.get(json)
@@ -144,22 +153,26 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
       // The message lists the names of the JWK's members and not the key's bytes, because a faulty
       // client may have sent its private key.
       const found = { kty: jwk.kty, crv: jwk.crv, members: Object.keys(jwk) }
-      throw Refusal.mismatch('dpop_malformed', 'jwk', found, 'a public signing key')
+      throw Refusal.createMismatch('dpop_malformed', 'jwk', found, 'a public signing key')
     }
     const client = { key, thumbprint: await calculateThumbprint(jwk) }
     keysByJson.set(json, client)
     return client
   }
 
-  return { verify, cache }
+  return { verify: verifyDpopProof, cache }
 }
 
 /** Parses the `DPoP` header, and checks that it is a well-formed proof that has not expired. */
-function parseProof(text: string | undefined): { proof: Jwt; jti: string; iat: number } {
+function parseAndValidateDpopProof(text: string | undefined): {
+  proof: Jwt
+  jti: string
+  iat: number
+} {
   if (text === undefined) throw new Refusal('dpop_malformed', 'there is no DPoP header')
   if (text.length > MAX_PROOF_LENGTH) {
     const wanted = `at most ${MAX_PROOF_LENGTH} characters`
-    throw Refusal.mismatch('dpop_malformed', "the proof's length", text.length, wanted)
+    throw Refusal.createMismatch('dpop_malformed', "the proof's length", text.length, wanted)
   }
   try {
     // Two DPoP headers arrive joined by a comma, so they fail to parse, as RFC 9449 requires.
@@ -167,13 +180,13 @@ function parseProof(text: string | undefined): { proof: Jwt; jti: string; iat: n
     const iat = readTimeClaim(proof, 'iat')
     // A client with a slow clock may write an `exp` that has already passed on our clock. So `exp`
     // is compared with the earlier of two times: now, and the proof's own `iat`.
-    checkExpiry(proof, Math.min(getNowSeconds(), iat ?? 0))
-    if (iat === undefined) throw Refusal.mismatch('bad_claim', 'iat', iat, 'a number')
+    readExpClaimOrThrowIfExpired(proof, Math.min(getNowSeconds(), iat ?? 0))
+    if (iat === undefined) throw Refusal.createMismatch('bad_claim', 'iat', iat, 'a number')
     const jti = requireStringClaim(proof, 'jti')
-    checkHeader(proof, TYPES)
+    checkTypAndCritHeaders(proof, TYPES)
     const { alg } = proof.header
     if (!ALGORITHMS.has(alg as string)) {
-      throw Refusal.mismatch('bad_algorithm', 'alg', alg, 'asymmetric, such as ES256')
+      throw Refusal.createMismatch('bad_algorithm', 'alg', alg, 'asymmetric, such as ES256')
     }
     return { proof, jti, iat }
   } catch (error) {
@@ -192,11 +205,11 @@ function checkProofMatchesRequest(
   publicUrl: string | undefined,
 ): void {
   const { htm, htu } = proof.claims
-  if (htm !== verb) throw Refusal.mismatch('dpop_wrong_request', 'htm', htm, verb)
+  if (htm !== verb) throw Refusal.createMismatch('dpop_wrong_request', 'htm', htm, verb)
   const urls = publicUrl ? listPossiblePublicUrls(publicUrl, path) : []
   if (urls.some((url) => isSameUrlIgnoringQuery(htu, url))) return
   const wanted = urls.join(' or ') || 'under publicUrl, which is not set'
-  throw Refusal.mismatch('dpop_wrong_request', 'htu', htu, wanted)
+  throw Refusal.createMismatch('dpop_wrong_request', 'htu', htu, wanted)
 }
 
 /**
@@ -221,8 +234,8 @@ function listPossiblePublicUrls(publicUrl: string, path: string): string[] {
 function checkProofAge(iat: number): void {
   const now = getNowSeconds()
   const [earliest, latest] = [now - MAX_SKEW_SECONDS, now + MAX_SKEW_SECONDS]
-  if (iat > latest) throw createTimeRefusal('dpop_stale', 'iat', iat, 'before', latest)
-  if (iat < earliest) throw createTimeRefusal('dpop_stale', 'iat', iat, 'after', earliest)
+  if (iat > latest) throw createTimeOutOfRangeRefusal('dpop_stale', 'iat', iat, 'before', latest)
+  if (iat < earliest) throw createTimeOutOfRangeRefusal('dpop_stale', 'iat', iat, 'after', earliest)
 }
 
 /**

@@ -1,6 +1,6 @@
 import type { Cache } from '../../lib/cache/bounded-map.js'
 import { describeRootCause } from '../../lib/errors.js'
-import { type RepeatingTask, repeat } from '../../lib/repeat.js'
+import { type RepeatingTask, startRepeatingTask } from '../../lib/repeat.js'
 
 /** How often expired entries are deleted from the caches and the store of coves-auth. */
 export const CLEANUP_TIMING = { everyMs: 3_600_000 }
@@ -21,5 +21,8 @@ export function startHourlyCleanup(
   function warnOfFailedCleanup(error: unknown): void {
     process.emitWarning(`coves-auth: store.dropExpired failed: ${describeRootCause(error)}`)
   }
-  return repeat(dropExpired, { everyMs: CLEANUP_TIMING.everyMs, onError: warnOfFailedCleanup })
+  return startRepeatingTask(dropExpired, {
+    everyMs: CLEANUP_TIMING.everyMs,
+    onError: warnOfFailedCleanup,
+  })
 }

@@ -1,10 +1,10 @@
 import { LookupCache } from '../../lib/cache/lookup-cache.js'
-import { addBackOff } from '../../lib/http/back-off.js'
-import { type Fetch, FetchError, fetchDocument } from '../../lib/http/fetch.js'
+import { wrapFetchWithBackOff } from '../../lib/http/back-off.js'
+import { type Fetch, FetchError, fetchJsonObject } from '../../lib/http/fetch.js'
 import type { CallerResolver } from '../identity/caller-resolver.js'
 import type { Identity } from '../identity/did-document.js'
 import { IDENTITY_POLICY } from '../identity/did-resolver.js'
-import { parseIssuer } from '../identity/issuer-url.js'
+import { normalizeIssuerUrl } from '../identity/issuer-url.js'
 import { Refusal, requirePds } from '../refusal.js'
 import type { Attempt } from '../types.js'
 
@@ -22,13 +22,13 @@ export class IssuerBinding {
   readonly #dids: CallerResolver
 
   constructor(fetch: Fetch, dids: CallerResolver) {
-    this.#fetch = addBackOff(fetch)
+    this.#fetch = wrapFetchWithBackOff(fetch)
     this.#dids = dids
   }
 
   /** Returns the DID's identity if the caches already show that its PDS lists `issuer`. */
   getIdentityIfCachedAndListed(did: string, issuer: string): Identity | undefined {
-    const identity = this.#dids.getIfFresh(did)
+    const identity = this.#dids.getCachedIdentityIfFresh(did)
     const isListed = identity?.pds && this.cache.getIfFresh(identity.pds)?.includes(issuer)
     return isListed ? identity : undefined
   }
@@ -38,11 +38,15 @@ export class IssuerBinding {
    * the DID's resolved identity.
    */
   checkPdsListsIssuer(did: string, issuer: string, attempt: Attempt): Promise<Identity> {
-    return this.#dids.checkAndRetryIfPdsChanged(did, attempt, async (identity) => {
+    return this.#dids.runCheckAndRetryIfPdsChanged(did, attempt, async (identity) => {
       const pds = requirePds(identity)
-      let issuers = await this.cache.get(pds, attempt.deadline, this.#fetchIssuers)
+      let issuers = await this.cache.getCachedOrLoad(pds, attempt.deadline, this.#fetchIssuers)
       if (issuers.includes(issuer)) return
-      issuers = await this.cache.refresh(pds, attempt.deadline, this.#fetchIssuers)
+      issuers = await this.cache.reloadValueUnlessCoolingDown(
+        pds,
+        attempt.deadline,
+        this.#fetchIssuers,
+      )
       if (issuers.includes(issuer)) return
       const detail = `${pds} does not name ${issuer}; it names ${issuers.join(', ') || 'no issuer'}`
       throw new Refusal('issuer_not_bound', detail)
@@ -51,14 +55,14 @@ export class IssuerBinding {
 
   readonly #fetchIssuers = async (pds: string): Promise<string[]> => {
     const url = `${pds}/.well-known/oauth-protected-resource`
-    const { resource, authorization_servers: issuers } = await fetchDocument(this.#fetch, url)
+    const { resource, authorization_servers: issuers } = await fetchJsonObject(this.#fetch, url)
     // RFC 9728 §3.3: the metadata must describe the server that it was fetched from.
-    if (resource !== undefined && parseIssuer(resource) !== pds) {
+    if (resource !== undefined && normalizeIssuerUrl(resource) !== pds) {
       throw new FetchError('invalid', `${url} describes another resource`)
     }
     if (!Array.isArray(issuers) || issuers.length > MAX_ISSUERS) {
       throw new FetchError('invalid', `${url} must list up to ${MAX_ISSUERS} authorization_servers`)
     }
-    return issuers.flatMap((issuer) => parseIssuer(issuer) ?? [])
+    return issuers.flatMap((issuer) => normalizeIssuerUrl(issuer) ?? [])
   }
 }

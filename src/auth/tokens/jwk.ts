@@ -6,7 +6,12 @@ import { calculateJwkThumbprint } from 'jose/jwk/thumbprint'
 import { compactVerify } from 'jose/jws/compact/verify'
 import { importJWK } from 'jose/key/import'
 import type { JsonObject } from '../../lib/json.js'
-import { ALGORITHMS, InvalidPointError, importPoint, type KeyType } from '../identity/keys.js'
+import {
+  ALGORITHMS,
+  InvalidPointError,
+  importPublicKeyFromPoint,
+  type KeyType,
+} from '../identity/keys.js'
 import type { Jwt } from './jwt.js'
 
 const PRIVATE_MEMBERS = ['d', 'p', 'q', 'dp', 'dq', 'qi', 'oth', 'k']
@@ -105,7 +110,7 @@ function hasAcceptableRsaSizeAndExponent(modulus: string, exponent: string): boo
 
 function importSecp256k1({ x = '', y = '' }: JWK): JwkKey {
   const coordinates = [x, y].map((text) => Buffer.from(text, 'base64url'))
-  const key = importPoint('secp256k1', Buffer.concat([Buffer.of(4), ...coordinates]))
+  const key = importPublicKeyFromPoint('secp256k1', Buffer.concat([Buffer.of(4), ...coordinates]))
   return { type: key.type, hasSigned: (token) => token.isSignedBy(key) }
 }
 
@@ -116,7 +121,7 @@ async function importWithJose(type: KeyType, material: JWK): Promise<JwkKey> {
   // given the JWK itself, from which it imports and caches a separate key for each algorithm.
   const key = type === 'RSA' ? material : imported
 
-  async function hasSigned(token: Jwt): Promise<boolean> {
+  async function verifyTokenSignature(token: Jwt): Promise<boolean> {
     if (!algorithms.includes(token.header.alg as string) || !token.signature) return false
     try {
       await compactVerify(token.compact, key)
@@ -127,5 +132,5 @@ async function importWithJose(type: KeyType, material: JWK): Promise<JwkKey> {
       throw error
     }
   }
-  return { type, hasSigned }
+  return { type, hasSigned: verifyTokenSignature }
 }

@@ -1,10 +1,10 @@
 // The JWKS fetcher. Expired key sets are deleted by hourly-cleanup.ts.
 import { LookupCache } from '../../lib/cache/lookup-cache.js'
 import type { LookupDeadline } from '../../lib/cache/lookup-deadline.js'
-import { addBackOff } from '../../lib/http/back-off.js'
-import { type Fetch, FetchError, type FetchOptions, fetchDocument } from '../../lib/http/fetch.js'
+import { wrapFetchWithBackOff } from '../../lib/http/back-off.js'
+import { type Fetch, FetchError, type FetchOptions, fetchJsonObject } from '../../lib/http/fetch.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
-import { parseIssuer } from '../identity/issuer-url.js'
+import { normalizeIssuerUrl } from '../identity/issuer-url.js'
 import { ALGORITHMS } from '../identity/keys.js'
 import { Refusal } from '../refusal.js'
 import { importJwk, type JwkKey } from './jwk.js'
@@ -40,7 +40,7 @@ export class JwksFetcher {
   readonly #verifiedWith = new WeakMap<Jwt, PublishedKey[]>()
 
   constructor(fetch: Fetch, trustedIssuers: readonly string[]) {
-    this.#fetch = addBackOff(fetch)
+    this.#fetch = wrapFetchWithBackOff(fetch)
     this.#trustedIssuers = trustedIssuers
     this.cache = new LookupCache('jwks', {
       maxEntries: 1000,
@@ -58,22 +58,26 @@ export class JwksFetcher {
    * Whether this token was already verified with the key set that is now cached for the issuer.
    * This method reads only memory, and fetches nothing.
    */
-  hasVerified(issuer: string, token: Jwt): boolean {
+  wasVerifiedWithCurrentKeys(issuer: string, token: Jwt): boolean {
     const keys = this.#verifiedWith.get(token)
     return keys !== undefined && keys === this.cache.getIfFresh(issuer)
   }
 
   /** Throws a `Refusal` unless one of the keys that the issuer publishes signed the token. */
   async checkSignature(issuer: string, token: Jwt, deadline: LookupDeadline): Promise<void> {
-    const cached = await this.cache.get(issuer, deadline, this.fetchKeySet)
-    if (await this.#isSignedByAnyKey(token, cached)) return
+    const cached = await this.cache.getCachedOrLoad(issuer, deadline, this.fetchKeySet)
+    if (await this.#verifySignatureWithAnyKey(token, cached)) return
     // The issuer may have rotated its keys since they were cached, so they are fetched again.
-    const current = await this.cache.refresh(issuer, deadline, this.fetchKeySet)
-    if (current !== cached && (await this.#isSignedByAnyKey(token, current))) return
+    const current = await this.cache.reloadValueUnlessCoolingDown(
+      issuer,
+      deadline,
+      this.fetchKeySet,
+    )
+    if (current !== cached && (await this.#verifySignatureWithAnyKey(token, current))) return
     throw createSignatureRefusal(issuer, token, current)
   }
 
-  async #isSignedByAnyKey(token: Jwt, keys: PublishedKey[]): Promise<boolean> {
+  async #verifySignatureWithAnyKey(token: Jwt, keys: PublishedKey[]): Promise<boolean> {
     if (this.#verifiedWith.get(token) === keys) return true
     for (const { key } of findKeysMatchingHeader(keys, token)) {
       if (await key.hasSigned(token)) {
@@ -91,7 +95,7 @@ export class JwksFetcher {
     const uri = await this.#discoverJwksUri(issuer)
     if (uri === undefined) return []
     const options = { referrer: issuer, headers: JWKS_HEADERS }
-    const { keys } = await fetchDocument(this.#fetch, uri, options)
+    const { keys } = await fetchJsonObject(this.#fetch, uri, options)
     if (!Array.isArray(keys) || keys.length > MAX_KEYS) {
       throw new FetchError('invalid', `the JWKS of ${issuer} must list up to ${MAX_KEYS} keys`)
     }
@@ -134,7 +138,7 @@ export class JwksFetcher {
    */
   async #fetchMetadata(url: string, options: FetchOptions): Promise<JsonObject | FetchError> {
     try {
-      return await fetchDocument(this.#fetch, url, options)
+      return await fetchJsonObject(this.#fetch, url, options)
     } catch (error) {
       if (!(error instanceof FetchError)) throw error
       const { status = 500, problem } = error
@@ -150,7 +154,7 @@ export class JwksFetcher {
  * issuer, as RFC 8414 §3.3 requires.
  */
 function readJwksUri(issuer: string, metadata: JsonObject): string | undefined {
-  if (metadata.issuer !== undefined && parseIssuer(metadata.issuer) !== issuer) {
+  if (metadata.issuer !== undefined && normalizeIssuerUrl(metadata.issuer) !== issuer) {
     throw new FetchError('invalid', `the metadata of ${issuer} names another issuer`)
   }
   const uri = metadata.jwks_uri
@@ -190,7 +194,7 @@ function createSignatureRefusal(issuer: string, token: Jwt, keys: PublishedKey[]
   if (findKeysMatchingHeader(keys, token).length === 0) {
     const { kid, alg } = token.header
     const wanted = "those of a key in the issuer's JWKS"
-    return Refusal.mismatch('unknown_key', 'kid and alg', { kid, alg }, wanted)
+    return Refusal.createMismatch('unknown_key', 'kid and alg', { kid, alg }, wanted)
   }
   const detail = `a key in the JWKS of ${issuer} must verify the signature, and none does`
   return new Refusal('bad_signature', detail)

@@ -2,7 +2,7 @@
 import { hash } from 'node:crypto'
 import { isDid } from '@atproto/did'
 import { copyJson, JsonError, type JsonObject, parseJsonObject } from '../../lib/json.js'
-import { parseIssuer } from '../identity/issuer-url.js'
+import { normalizeIssuerUrl } from '../identity/issuer-url.js'
 import type { PublicKey } from '../identity/keys.js'
 import { Refusal } from '../refusal.js'
 
@@ -37,8 +37,8 @@ export class Jwt {
     const claimsStart = source.indexOf('.') + 1
     this.#signatureStart = source.indexOf('.', claimsStart) + 1
     this.#compact = source
-    this.header = decodePart('header', source.slice(0, claimsStart - 1))
-    this.claims = decodePart('payload', source.slice(claimsStart, this.#signatureStart - 1))
+    this.header = decodeJwtPart('header', source.slice(0, claimsStart - 1))
+    this.claims = decodeJwtPart('payload', source.slice(claimsStart, this.#signatureStart - 1))
   }
 
   /**
@@ -64,7 +64,7 @@ export class Jwt {
 
   /** The `iss` claim as a normalised URL, or undefined if the claim is not a valid issuer URL. */
   get issuerUrl(): string | undefined {
-    this.#issuerUrl ??= parseIssuer(this.claims.iss)
+    this.#issuerUrl ??= normalizeIssuerUrl(this.claims.iss)
     return this.#issuerUrl
   }
 
@@ -139,7 +139,7 @@ function checkCompactForm(text: string): void {
   throw new Refusal('malformed_token', detail)
 }
 
-function decodePart(name: 'header' | 'payload', part: string): JsonObject {
+function decodeJwtPart(name: 'header' | 'payload', part: string): JsonObject {
   try {
     return parseJsonObject(Buffer.from(part, 'base64url'))
   } catch (error) {

@@ -1,16 +1,20 @@
 import { isDid, urlToDidWeb } from '@atproto/did'
-import { isOutage, LookupError } from '../../lib/cache/lookup-cache.js'
+import { isRetryableLookupError, LookupError } from '../../lib/cache/lookup-cache.js'
 import type { Fetch } from '../../lib/http/fetch.js'
 import { isObject } from '../../lib/json.js'
 import type { CallerResolver } from '../identity/caller-resolver.js'
 import type { Identity } from '../identity/did-document.js'
-import { parseIssuer } from '../identity/issuer-url.js'
+import { normalizeIssuerUrl } from '../identity/issuer-url.js'
 import { ALGORITHMS } from '../identity/keys.js'
 import type { Settings } from '../options.js'
 import { hasScope } from '../policy/scope.js'
 import { Refusal } from '../refusal.js'
 import type { Attempt, Auth } from '../types.js'
-import { checkHeader, checkTimes, getHeaderType } from './claims.js'
+import {
+  checkTypAndCritHeaders,
+  getNormalizedTypHeader,
+  readAndValidateTimeClaims,
+} from './claims.js'
 import type { ProofVerifier } from './dpop.js'
 import { IssuerBinding } from './issuer-binding.js'
 import { JwksFetcher } from './jwks.js'
@@ -45,7 +49,7 @@ export function createOAuthTokenVerifier(
   const jwks = new JwksFetcher(fetch, trustedIssuers)
   const binding = new IssuerBinding(fetch, dids)
 
-  async function verify(token: Jwt, attempt: Attempt): Promise<Auth> {
+  async function verifyOAuthAccessToken(token: Jwt, attempt: Attempt): Promise<Auth> {
     const { deadline, onStep } = attempt
     const issuer = token.issuerUrl as string
 
@@ -53,23 +57,24 @@ export function createOAuthTokenVerifier(
     onStep?.('header')
 
     const did = token.subject
-    if (!did) throw Refusal.mismatch('bad_claim', 'sub', token.claims.sub, 'a DID')
+    if (!did) throw Refusal.createMismatch('bad_claim', 'sub', token.claims.sub, 'a DID')
     checkIsAccessToken(token)
     const audiences = readAudiences(token)
     const scope = readScope(token)
-    const thumbprint = readBoundThumbprint(token)
+    const thumbprint = readDpopKeyThumbprint(token)
     if (strict && !(audiences && scope && thumbprint)) {
       const wanted = 'ones that include aud, scope and cnf'
-      throw Refusal.mismatch('strict_mode', 'the claims', Object.keys(token.claims), wanted)
+      throw Refusal.createMismatch('strict_mode', 'the claims', Object.keys(token.claims), wanted)
     }
     onStep?.('claims')
 
-    const { issuedAt = 0, expiresAt } = checkTimes(token)
+    const { issuedAt = 0, expiresAt } = readAndValidateTimeClaims(token)
     onStep?.('time')
 
     // `checkSignature` would also accept a token that was verified before, but it is asynchronous.
-    // Asking `hasVerified` first saves about 8% of the time that such a token takes to check.
-    if (!jwks.hasVerified(issuer, token)) await jwks.checkSignature(issuer, token, deadline)
+    // Asking `wasVerifiedWithCurrentKeys` first saves about 8% of the time that such a token takes to check.
+    if (!jwks.wasVerifiedWithCurrentKeys(issuer, token))
+      await jwks.checkSignature(issuer, token, deadline)
     onStep?.('signature')
 
     // The scope is checked after the signature, to give the more helpful error. Some issuers
@@ -77,7 +82,12 @@ export function createOAuthTokenVerifier(
     // refused for the missing key, and not for the scope.
     const isGrantedNothing = scope === '' && token.claims.client_id !== undefined
     if (scope !== undefined && !isGrantedNothing && !hasScope(scope, 'atproto')) {
-      throw Refusal.mismatch('missing_atproto_scope', 'scope', scope, 'a list that has atproto')
+      throw Refusal.createMismatch(
+        'missing_atproto_scope',
+        'scope',
+        scope,
+        'a list that has atproto',
+      )
     }
 
     const isTrusted = trustedIssuers.includes(issuer)
@@ -127,7 +137,7 @@ export function createOAuthTokenVerifier(
   function createAudienceRefusal(token: Jwt, attempt: Attempt): Refusal {
     const wanted = [...settings.namedAudiences, ...attempt.audiences]
     if (!strict) wanted.push("the caller's PDS")
-    return Refusal.mismatch('wrong_audience', 'aud', token.claims.aud, wanted.join(' or '))
+    return Refusal.createMismatch('wrong_audience', 'aud', token.claims.aud, wanted.join(' or '))
   }
 
   /**
@@ -143,13 +153,14 @@ export function createOAuthTokenVerifier(
       return await binding.checkPdsListsIssuer(did, issuer, attempt)
     } catch (error) {
       if (error instanceof Refusal) return undefined
-      const isFinal = error instanceof LookupError && !isOutage(error) && error.problem !== 'busy'
+      const isFinal =
+        error instanceof LookupError && !isRetryableLookupError(error) && error.problem !== 'busy'
       if (isFinal) return undefined
       throw error
     }
   }
 
-  return { verify, caches: [jwks.cache, binding.cache] }
+  return { verify: verifyOAuthAccessToken, caches: [jwks.cache, binding.cache] }
 }
 
 function checkAccessTokenHeader(token: Jwt): void {
@@ -157,12 +168,12 @@ function checkAccessTokenHeader(token: Jwt): void {
   if (!ALGORITHMS.has(alg as string)) {
     const isSymmetric = typeof alg === 'string' && alg.startsWith('HS')
     const reason = isSymmetric ? 'symmetric_token' : 'bad_algorithm'
-    throw Refusal.mismatch(reason, 'alg', alg, 'asymmetric, such as ES256')
+    throw Refusal.createMismatch(reason, 'alg', alg, 'asymmetric, such as ES256')
   }
   if (kid !== undefined && typeof kid !== 'string') {
-    throw Refusal.mismatch('bad_header', 'kid', kid, 'a string')
+    throw Refusal.createMismatch('bad_header', 'kid', kid, 'a string')
   }
-  checkHeader(token, TYPES)
+  checkTypAndCritHeaders(token, TYPES)
 }
 
 /**
@@ -172,7 +183,7 @@ function checkAccessTokenHeader(token: Jwt): void {
  * that it was made for another purpose.
  */
 function checkIsAccessToken(token: Jwt): void {
-  if (getHeaderType(token) === 'at+jwt') return
+  if (getNormalizedTypHeader(token) === 'at+jwt') return
   // Amazon Cognito states each token's purpose in `token_use`.
   const { typ, token_use: use = 'access' } = token.claims
   let claim = OTHER_USES.find((name) => name in token.claims)
@@ -187,7 +198,7 @@ function readAudiences({ claims: { aud } }: Jwt): string[] | undefined {
   if (aud === undefined) return undefined
   const audience = Array.isArray(aud) ? aud : [aud]
   if (audience.every(isString)) return audience
-  throw Refusal.mismatch('bad_claim', 'aud', aud, 'a string or a list of strings')
+  throw Refusal.createMismatch('bad_claim', 'aud', aud, 'a string or a list of strings')
 }
 
 /**
@@ -198,23 +209,23 @@ function readAudiences({ claims: { aud } }: Jwt): string[] | undefined {
 function readScope({ claims: { scope, scp, client_id: client } }: Jwt): string | undefined {
   if (scope !== undefined) {
     if (isString(scope)) return scope
-    throw Refusal.mismatch('bad_claim', 'scope', scope, 'a string')
+    throw Refusal.createMismatch('bad_claim', 'scope', scope, 'a string')
   }
   if (scp === undefined) return client === undefined ? undefined : ''
   const words = Array.isArray(scp) ? scp : [scp]
   if (words.every(isString)) return words.join(' ')
-  throw Refusal.mismatch('bad_claim', 'scp', scp, 'a string or a list of strings')
+  throw Refusal.createMismatch('bad_claim', 'scp', scp, 'a string or a list of strings')
 }
 
 /**
  * Returns the thumbprint of the DPoP key that the token is bound to, if it is bound (RFC 9449
  * §6.1). Members of `cnf` that are not known here are ignored, as RFC 7800 §3.1 requires.
  */
-function readBoundThumbprint({ claims: { cnf } }: Jwt): string | undefined {
+function readDpopKeyThumbprint({ claims: { cnf } }: Jwt): string | undefined {
   if (cnf === undefined) return undefined
   if (isObject(cnf) && isString(cnf.jkt) && !OTHER_BINDINGS.some((name) => name in cnf))
     return cnf.jkt
-  throw Refusal.mismatch('bad_claim', 'cnf', cnf, 'an object with jkt and no other binding')
+  throw Refusal.createMismatch('bad_claim', 'cnf', cnf, 'an object with jkt and no other binding')
 }
 
 /** Whether any of a token's `aud` values is the server's URL, or the did:web for that URL. */
@@ -223,7 +234,7 @@ function includesServerAudience(audiences: string[], serverUrl: string | undefin
   return audiences.some((aud) => {
     if (aud === serverUrl) return true
     if (isDid(aud)) return aud === urlToDidWeb(new URL(serverUrl))
-    return parseIssuer(aud) === serverUrl
+    return normalizeIssuerUrl(aud) === serverUrl
   })
 }
 

@@ -5,11 +5,11 @@ import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import type { SingleUse, Verifier } from '../types.js'
 import {
-  checkHeader,
-  checkTimes,
-  createTimeRefusal,
+  checkTypAndCritHeaders,
+  createTimeOutOfRangeRefusal,
   getNowSeconds,
   LEEWAY,
+  readAndValidateTimeClaims,
   requireStringClaim,
 } from './claims.js'
 import { type Jwt, LABELER_FRAGMENT, removeLabelerFragment } from './jwt.js'
@@ -33,44 +33,45 @@ export function createServiceTokenVerifier(settings: Settings, dids: CallerResol
     const { isQuery, method, audiences, deadline, onStep } = attempt
     const { alg } = token.header
     if (alg !== 'ES256K' && alg !== 'ES256') {
-      throw Refusal.mismatch('bad_algorithm', 'alg', alg, 'ES256K or ES256')
+      throw Refusal.createMismatch('bad_algorithm', 'alg', alg, 'ES256K or ES256')
     }
     const iss = requireStringClaim(token, 'iss')
-    const keyId = readKeyId(token, iss, attempt.keyIds)
-    checkHeader(token, TYPES)
+    const keyId = requireAllowedKeyId(token, iss, attempt.keyIds)
+    checkTypAndCritHeaders(token, TYPES)
     onStep?.('header')
 
     const did = removeLabelerFragment(iss)
     const jti = token.claims.jti === undefined ? undefined : requireStringClaim(token, 'jti')
     if (token.subject !== did) {
-      throw Refusal.mismatch('subject_mismatch', 'sub', token.claims.sub, 'the same as iss')
+      throw Refusal.createMismatch('subject_mismatch', 'sub', token.claims.sub, 'the same as iss')
     }
     onStep?.('claims')
 
-    const { issuedAt, expiresAt } = checkLifetime(token)
+    const { issuedAt, expiresAt } = requireValidTokenTimes(token)
     onStep?.('time')
 
     const aud = requireStringClaim(token, 'aud')
     if (!ownAudiences.includes(aud) && !audiences.includes(aud)) {
       const wanted = [...settings.namedAudiences, ...audiences].join(' or ')
-      throw Refusal.mismatch('wrong_audience', 'aud', aud, wanted)
+      throw Refusal.createMismatch('wrong_audience', 'aud', aud, wanted)
     }
     onStep?.('audience')
 
     const lxm = requireStringClaim(token, 'lxm')
     if (lxm !== method) {
       const wanted = method ?? "the route's NSID, and it has none"
-      throw Refusal.mismatch('wrong_method', 'lxm', lxm, wanted)
+      throw Refusal.createMismatch('wrong_method', 'lxm', lxm, wanted)
     }
     onStep?.('method')
 
-    let identity = dids.getIfFresh(did) ?? (await dids.resolveForRequest(did, attempt))
-    const cachedKey = findKey(identity, keyId)
+    let identity =
+      dids.getCachedIdentityIfFresh(did) ?? (await dids.resolveIdentityForRequest(did, attempt))
+    const cachedKey = findPublicKeyById(identity, keyId)
     if (!cachedKey || !token.isSignedBy(cachedKey)) {
       // The caller may have rotated their key since their DID document was cached, so the document
       // is fetched again.
-      identity = await dids.refresh(did, deadline)
-      checkSignature(token, findKey(identity, keyId), keyId)
+      identity = await dids.refreshCachedIdentity(did, deadline)
+      checkSignature(token, findPublicKeyById(identity, keyId), keyId)
     }
     onStep?.('signature')
 
@@ -88,32 +89,40 @@ export function createServiceTokenVerifier(settings: Settings, dids: CallerResol
  * `#atproto`. Throws unless that id is in `allowedKeyIds`. The id normally comes from `kid`, but
  * older labeler services select their label key by adding `#atproto_labeler` to `iss`.
  */
-function readKeyId(token: Jwt, iss: string, allowedKeyIds: readonly string[]): string {
+function requireAllowedKeyId(token: Jwt, iss: string, allowedKeyIds: readonly string[]): string {
   const isLabeler = iss.endsWith(LABELER_FRAGMENT)
   if (isLabeler && !allowedKeyIds.includes(LABEL_KEY)) {
-    throw Refusal.mismatch('unknown_kind', 'iss', iss, `a bare DID, unless keyIds has ${LABEL_KEY}`)
+    throw Refusal.createMismatch(
+      'unknown_kind',
+      'iss',
+      iss,
+      `a bare DID, unless keyIds has ${LABEL_KEY}`,
+    )
   }
   const allowed = isLabeler ? [LABEL_KEY] : allowedKeyIds
   const { kid = isLabeler ? LABEL_KEY : '#atproto' } = token.header
   if (typeof kid === 'string' && allowed.includes(kid)) return kid
-  throw Refusal.mismatch('bad_header', 'kid', kid, allowed.join(' or '))
+  throw Refusal.createMismatch('bad_header', 'kid', kid, allowed.join(' or '))
 }
 
 /**
  * Throws unless the token is valid now and expires within an hour. For a token with no `iat`, the
  * returned `issuedAt` is the earliest time at which it can have been issued.
  */
-function checkLifetime(token: Jwt): { issuedAt: number; expiresAt: number } {
-  const { issuedAt, expiresAt } = checkTimes(token, LEEWAY.fastClock)
+function requireValidTokenTimes(token: Jwt): { issuedAt: number; expiresAt: number } {
+  const { issuedAt, expiresAt } = readAndValidateTimeClaims(token, LEEWAY.fastClock)
   const latestStart = Math.max(getNowSeconds() + LEEWAY.future, issuedAt ?? 0)
   const latestExpiry = latestStart + MAX_LIFETIME_SECONDS
   if (expiresAt > latestExpiry) {
-    throw createTimeRefusal('lifetime_too_long', 'exp', expiresAt, 'before', latestExpiry)
+    throw createTimeOutOfRangeRefusal('lifetime_too_long', 'exp', expiresAt, 'before', latestExpiry)
   }
   return { issuedAt: issuedAt ?? expiresAt - MAX_UNDATED_LIFETIME, expiresAt }
 }
 
-function findKey({ signingKey, otherKeys }: Identity, keyId: string): PublicKey | undefined {
+function findPublicKeyById(
+  { signingKey, otherKeys }: Identity,
+  keyId: string,
+): PublicKey | undefined {
   return keyId === '#atproto' ? signingKey : otherKeys?.get(keyId)
 }
 

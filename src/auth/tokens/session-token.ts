@@ -1,14 +1,19 @@
 import { createBoundedMap } from '../../lib/cache/bounded-map.js'
-import { type Ages, isOutage, LookupCache, LookupError } from '../../lib/cache/lookup-cache.js'
-import { addBackOff } from '../../lib/http/back-off.js'
+import {
+  type Ages,
+  isRetryableLookupError,
+  LookupCache,
+  LookupError,
+} from '../../lib/cache/lookup-cache.js'
+import { wrapFetchWithBackOff } from '../../lib/http/back-off.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import { callXrpc } from '../../lib/http/xrpc.js'
 import type { CallerResolver } from '../identity/caller-resolver.js'
 import type { AccountStatuses } from '../policy/account-status.js'
-import { createSessionLimits } from '../policy/failure-limit.js'
+import { createSessionCheckRateLimiters } from '../policy/failure-limit.js'
 import { Refusal, requirePds } from '../refusal.js'
 import type { Attempt, Auth } from '../types.js'
-import { checkHeader, checkTimes, LEEWAY } from './claims.js'
+import { checkTypAndCritHeaders, LEEWAY, readAndValidateTimeClaims } from './claims.js'
 import type { Jwt } from './jwt.js'
 
 const MAX_SESSIONS = 100_000
@@ -28,8 +33,8 @@ export function createSessionTokenVerifier(
   statuses: AccountStatuses,
   failureLimit: number,
 ) {
-  const fetch = addBackOff(baseFetch)
-  const limits = createSessionLimits(failureLimit, isInvalidTokenError)
+  const fetch = wrapFetchWithBackOff(baseFetch)
+  const limits = createSessionCheckRateLimiters(failureLimit, isInvalidTokenError)
   const cache = new LookupCache<true>('session', {
     ...QUERY_AGES,
     maxEntries: MAX_SESSIONS,
@@ -41,7 +46,7 @@ export function createSessionTokenVerifier(
   const generations = createBoundedMap<string, number>(MAX_SESSIONS)
   let latestGeneration = 0
 
-  function getCacheKey(token: Jwt, did: string, pds: string): string {
+  function buildCacheKeyWithGeneration(token: Jwt, did: string, pds: string): string {
     if (!generations.has(did)) generations.set(did, ++latestGeneration)
     return `${did} ${generations.get(did)} ${token.digest} ${pds}`
   }
@@ -50,29 +55,29 @@ export function createSessionTokenVerifier(
     const { deadline, onStep } = attempt
     const { alg } = token.header
     if (typeof alg !== 'string' || /^none$/i.test(alg) || token.isUnsigned) {
-      throw Refusal.mismatch('bad_algorithm', 'alg', alg, 'that of a signed token')
+      throw Refusal.createMismatch('bad_algorithm', 'alg', alg, 'that of a signed token')
     }
-    checkHeader(token, TYPES)
+    checkTypAndCritHeaders(token, TYPES)
     onStep?.('header')
 
     const did = token.subject
-    if (!did) throw Refusal.mismatch('bad_claim', 'sub', token.claims.sub, 'a DID')
+    if (!did) throw Refusal.createMismatch('bad_claim', 'sub', token.claims.sub, 'a DID')
     onStep?.('claims')
 
-    const { issuedAt = 0, expiresAt } = checkTimes(token, LEEWAY.fastClock)
+    const { issuedAt = 0, expiresAt } = readAndValidateTimeClaims(token, LEEWAY.fastClock)
     onStep?.('time')
 
     // If the token's `aud` is not the PDS in the cached DID document, the account may have moved.
     // The document is then fetched again, so that the old PDS is not sent a token for the new PDS.
-    const { pds: cachedPds } = await dids.resolveForRequest(did, attempt)
-    const isNewToken = cachedPds && !cache.peek(getCacheKey(token, did, cachedPds))
-    if (isNewToken && isForAnotherHost(token, cachedPds)) {
-      await dids.refresh(did, deadline).catch((error) => {
-        if (!isOutage(error)) throw error
+    const { pds: cachedPds } = await dids.resolveIdentityForRequest(did, attempt)
+    const isNewToken = cachedPds && !cache.peek(buildCacheKeyWithGeneration(token, did, cachedPds))
+    if (isNewToken && hasAudienceOtherThanPds(token, cachedPds)) {
+      await dids.refreshCachedIdentity(did, deadline).catch((error) => {
+        if (!isRetryableLookupError(error)) throw error
       })
     }
-    const { pds, otherPds } = await dids.checkAndRetryIfPdsChanged(did, attempt, (identity) =>
-      confirmAtPds(token, did, requirePds(identity), attempt),
+    const { pds, otherPds } = await dids.runCheckAndRetryIfPdsChanged(did, attempt, (identity) =>
+      confirmSessionAtPdsWithCache(token, did, requirePds(identity), attempt),
     )
     onStep?.('confirmed by the PDS')
 
@@ -83,22 +88,30 @@ export function createSessionTokenVerifier(
    * Throws unless the PDS confirms that the token is a valid session token of this DID. A recent
    * confirmation is reused from the cache.
    */
-  async function confirmAtPds(
+  async function confirmSessionAtPdsWithCache(
     token: Jwt,
     did: string,
     pds: string,
     attempt: Attempt,
   ): Promise<void> {
-    const key = getCacheKey(token, did, pds)
-    const ask = () => requireActiveSession(token, did, pds)
+    const key = buildCacheKeyWithGeneration(token, did, pds)
+    const ask = () => requireActiveSessionAtPds(token, did, pds)
     const load = () =>
       cache.peek(key)
-        ? limits.reconfirmTokenWithinLimit(did, ask)
-        : limits.confirmNewTokenWithinLimits({ did, pds, address: attempt.getAddress?.() }, ask)
+        ? limits.rateLimitKnownTokenCheck(did, ask)
+        : limits.rateLimitNewTokenCheck({ did, pds, address: attempt.getAddress?.() }, ask)
     try {
-      await cache.get(key, attempt.deadline, load, attempt.isQuery ? QUERY_AGES : PROCEDURE_AGES)
+      await cache.getCachedOrLoad(
+        key,
+        attempt.deadline,
+        load,
+        attempt.isQuery ? QUERY_AGES : PROCEDURE_AGES,
+      )
     } catch (error) {
-      if (error instanceof LookupError && (await isAccountInactive(error, did, pds))) {
+      if (
+        error instanceof LookupError &&
+        (await lookUpIfErrorMeansInactiveAccount(error, did, pds))
+      ) {
         throw new Refusal(
           'account_inactive',
           `the account must be active, and ${pds} says it is not`,
@@ -113,14 +126,14 @@ export function createSessionTokenVerifier(
    * was taken down, Bluesky's reference PDS answers only with the generic error `InvalidRequest`.
    * After that error, the PDS is therefore asked for the account's status.
    */
-  async function isAccountInactive(
+  async function lookUpIfErrorMeansInactiveAccount(
     { code }: LookupError,
     did: string,
     pds: string,
   ): Promise<boolean> {
     if (code !== 'InvalidRequest') return INACTIVE_ERRORS.has(code)
     try {
-      return (await statuses.lookUpStatus(did, pds)) === 'inactive'
+      return (await statuses.getCachedOrFetchAccountStatus(did, pds)) === 'inactive'
     } catch (error) {
       // The token is refused whatever this function returns. If the status lookup fails, the
       // refusal only gets a less precise reason, so the failure is ignored.
@@ -129,7 +142,7 @@ export function createSessionTokenVerifier(
     }
   }
 
-  async function requireActiveSession(token: Jwt, did: string, pds: string): Promise<true> {
+  async function requireActiveSessionAtPds(token: Jwt, did: string, pds: string): Promise<true> {
     const headers = { authorization: `Bearer ${token.compact}` }
     const call = callXrpc(fetch, pds, 'com.atproto.server.getSession', { headers })
     const session = await call.catch((error) => {
@@ -141,7 +154,7 @@ export function createSessionTokenVerifier(
     // The account is recorded as inactive only here, after `session.did` has matched `did`.
     // Otherwise, the holder of an inactive account could lock out another user by putting that
     // user's DID in a token's `sub`.
-    statuses.noteInactive(did, pds)
+    statuses.cacheAccountAsInactive(did, pds)
     throw new FetchError('invalid', 'the account is not active', { code: 'AccountDeactivated' })
   }
 
@@ -149,7 +162,7 @@ export function createSessionTokenVerifier(
    * Deletes the cached failures of these DIDs' session tokens, so that their PDSes are asked again.
    * A PDS may have refused a token for an inactive account that has since been reactivated.
    */
-  function forgetRefusals(changed: string[]): void {
+  function dropCachedFailuresForDids(changed: string[]): void {
     const set = new Set(changed)
     cache.forgetFailures((key) => set.has(key.slice(0, key.indexOf(' '))))
   }
@@ -162,7 +175,7 @@ export function createSessionTokenVerifier(
     generations.delete(did)
   }
 
-  return { verify, cache, forget, forgetRefusals }
+  return { verify, cache, forget, forgetRefusals: dropCachedFailuresForDids }
 }
 
 /**
@@ -186,7 +199,7 @@ function isInvalidTokenError(error: unknown): boolean {
 }
 
 /** Whether the token's `aud` is a did:web whose host differs from the host in the URL `pds`. */
-function isForAnotherHost({ claims: { aud } }: Jwt, pds: string): boolean {
+function hasAudienceOtherThanPds({ claims: { aud } }: Jwt, pds: string): boolean {
   const host = typeof aud === 'string' ? /^did:web:([^%:]+)/.exec(aud)?.[1] : undefined
   return host !== undefined && host !== new URL(pds).hostname
 }

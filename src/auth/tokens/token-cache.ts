@@ -29,7 +29,7 @@ export class TokenCache implements Cache {
   misses = 0
   readonly #entries = new LRUCache<string, Entry>({
     maxSize: MAX_BYTES,
-    sizeCalculation: estimateBytes,
+    sizeCalculation: estimateCacheEntryBytes,
   })
 
   get size(): number {
@@ -50,7 +50,10 @@ export class TokenCache implements Cache {
    * never cached, because it gives access to the user's whole account and should not stay in
    * memory.
    */
-  addIfCacheable(authorization: string, { kind, token, expiresAt = 0, singleUse }: Auth): void {
+  cacheTokenIfEligible(
+    authorization: string,
+    { kind, token, expiresAt = 0, singleUse }: Auth,
+  ): void {
     if (kind === 'session' || singleUse?.what === 'token') return
     if (expiresAt - getNowSeconds() <= MIN_SECONDS_LEFT[kind]) return
     this.#entries.set(toCacheKey(authorization), { authorization, token })
@@ -74,7 +77,7 @@ function toCacheKey(authorization: string): string {
  * Estimates the memory that a cached token takes. The token's JSON values are counted as well as
  * its length, because text as short as `{},` becomes a whole object when it is parsed.
  */
-function estimateBytes({ authorization, token }: Entry): number {
+function estimateCacheEntryBytes({ authorization, token }: Entry): number {
   const values = JSON.stringify([token.header, token.claims]).split(/[[{,]/).length
   return 2 * authorization.length + 64 * values
 }

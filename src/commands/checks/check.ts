@@ -35,7 +35,7 @@ export function createErrorWithAdvice(cause: unknown, advice: string): OperatorE
  * Awaits an HTTP call and returns its result. If the call fails with a `FetchError`, that error is
  * returned instead of thrown. Any other error is still thrown.
  */
-export async function catchFetchError<T>(call: T | Promise<T>): Promise<T | FetchError> {
+export async function awaitResultOrFetchError<T>(call: T | Promise<T>): Promise<T | FetchError> {
   try {
     return await call
   } catch (error) {

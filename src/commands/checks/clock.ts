@@ -21,7 +21,7 @@ export class ClockComparison {
   readonly #skews = new Map<string, number>()
 
   /** Returns a fetch that also records each server's time, from its response's `Date` header. */
-  wrapFetchToRecordClocks(fetch: Fetch): Fetch {
+  wrapFetchToRecordClockSkew(fetch: Fetch): Fetch {
     return async (url, options) => {
       const response = await fetch(url, options)
       const { date, age = 0 } = response.headers ?? {}
@@ -37,7 +37,7 @@ export class ClockComparison {
    * Records the PostgreSQL server's time, for comparison with this machine's. Does nothing for
    * SQLite, which runs in this process and so uses this machine's clock.
    */
-  async recordDatabaseClock({ dialect, read: db }: Database): Promise<void> {
+  async recordPostgresClockSkew({ dialect, read: db }: Database): Promise<void> {
     if (dialect !== 'postgres') return
     const { rows } = await sql<{ now: Date }>`select clock_timestamp() as now`.execute(db)
     for (const { now } of rows) this.#recordClockSkew('PostgreSQL', now.getTime())

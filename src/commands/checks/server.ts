@@ -3,17 +3,17 @@
 import { once } from 'node:events'
 import { createServer, isIPv6 } from 'node:net'
 import { didWebToUrl, isAtprotoDid, isDidWeb } from '@atproto/did'
-import { toListenAddress } from '../../../plugins/connections.js'
+import { mapLocalhostToIpv4 } from '../../../plugins/connections.js'
 import { SERVICE_ID } from '../../auth/types.js'
 import type { Config } from '../../config.js'
 import { OperatorError } from '../../lib/errors.js'
-import { FetchError, fetchDocument } from '../../lib/http/fetch.js'
+import { FetchError, fetchJsonObject } from '../../lib/http/fetch.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { PROBE_HEADERS, PROBE_PATH, type ProbeReport } from '../../probe.js'
 import { findDidProblem } from '../../warnings.js'
 import {
+  awaitResultOrFetchError,
   CouldNotTry,
-  catchFetchError,
   createErrorWithAdvice,
   type NetworkContext,
   type Warn,
@@ -42,7 +42,7 @@ const GATEWAY_STATUSES: unknown[] = [502, 503, 504]
  * They come from the operator's settings, so `doctor` tells its HTTP client to allow them even if
  * they use plain http or a private address.
  */
-export function getServerUrls(config: Config): string[] {
+export function listOwnServerAndDidDocumentUrls(config: Config): string[] {
   const { publicUrl, port, metricsPort } = config
   const urls = [publicUrl, getLocalUrl(config, port), getLocalUrl(config, metricsPort)]
   return [...urls, getDidDocumentUrl(config)].filter((url) => url !== undefined)
@@ -60,7 +60,7 @@ export class ServerChecks {
    * so only a server that uses the same database accepts it. It is undefined if that secret could
    * not be read.
    */
-  static async createByProbingServer(context: NetworkContext, probeKey: string | undefined) {
+  static async probeServerAndCreateChecks(context: NetworkContext, probeKey: string | undefined) {
     const { config } = context
     const localUrl = getLocalUrl(config, config.port)
     const [local, atPublicUrl] = await Promise.all([
@@ -86,19 +86,19 @@ export class ServerChecks {
    * Checks that the server is listening on HOST at PORT and METRICS_PORT. If the server is not
    * running, checks instead that those ports can be opened.
    */
-  async checkPorts(warn: Warn): Promise<string> {
+  async checkPortsAreServingOrFree(warn: Warn): Promise<string> {
     const { config, fetch } = this.#context
     const { host, port, metricsPort } = config
     if (this.#local?.found === 'this deployment') {
       const metricsUrl = getLocalUrl(config, metricsPort)
-      const metrics = metricsUrl && (await catchFetchError(fetch(`${metricsUrl}/metrics`)))
+      const metrics = metricsUrl && (await awaitResultOrFetchError(fetch(`${metricsUrl}/metrics`)))
       const lacksMetrics = metrics instanceof FetchError || (metrics && metrics.status !== 200)
       if (lacksMetrics) warn('METRICS_PORT serves no metrics. Restart the server')
       return `the server listens on port ${port}`
     }
     if (this.#public.found === 'this deployment') return 'the server listens somewhere else'
     if (this.#local?.found === 'another deployment') {
-      throw this.#createOtherDatabaseError(`Port ${port}`, 'PORT')
+      throw this.#createDatabaseMismatchError(`Port ${port}`, 'PORT')
     }
     const isStartingOrStopping =
       this.#local?.found === 'no server' && this.#local.error.status === 503
@@ -122,7 +122,7 @@ export class ServerChecks {
       warn(problem)
     }
     if (result.found === 'another deployment') {
-      throw this.#createOtherDatabaseError(publicUrl, 'APPVIEW_PUBLIC_URL')
+      throw this.#createDatabaseMismatchError(publicUrl, 'APPVIEW_PUBLIC_URL')
     }
     if (result.found === 'no server') {
       if (result.isDown && this.#local?.found !== 'this deployment') {
@@ -143,7 +143,7 @@ export class ServerChecks {
     if (!report.sawAuthorization) {
       throw new OperatorError('The proxy drops or replaces the Authorization header. Pass it on')
     }
-    const proxyWarning = findProxyWarning(report, config)
+    const proxyWarning = findTrustProxyWarning(report, config)
     if (proxyWarning) warn(proxyWarning)
     return `${publicUrl} leads to this deployment`
   }
@@ -159,7 +159,7 @@ export class ServerChecks {
     const url = getDidDocumentUrl(config)
     if (problem || !url) throw new OperatorError(problem)
 
-    const document = await catchFetchError(fetchDocument(fetch, url))
+    const document = await awaitResultOrFetchError(fetchJsonObject(fetch, url))
     if (document instanceof FetchError) {
       // This server may be the one that serves the DID document, either under its public URL or
       // through a reverse proxy on another host name. In that case a stopped server explains the
@@ -191,7 +191,7 @@ export class ServerChecks {
    * database. The confirmation relies on a key that is derived from the database. If we could not
    * read that key, the error says only that no comparison was possible.
    */
-  #createOtherDatabaseError(address: string, setting: string): Error {
+  #createDatabaseMismatchError(address: string, setting: string): Error {
     if (this.#probeKey === undefined) {
       return new CouldNotTry(
         `${address} has a Coves server, but there is no database to compare with`,
@@ -209,8 +209,8 @@ async function probeForCovesServer(
   key = 'none',
 ): Promise<ProbeResult> {
   const url = `${origin}${PROBE_PATH}`
-  const answer = await catchFetchError(
-    fetchDocument(fetch, `${url}?probe=${key}`, { headers: PROBE_HEADERS }),
+  const answer = await awaitResultOrFetchError(
+    fetchJsonObject(fetch, `${url}?probe=${key}`, { headers: PROBE_HEADERS }),
   )
   if (answer instanceof FetchError) {
     answer.message = answer.message.replaceAll(`?probe=${key}`, '')
@@ -239,7 +239,10 @@ function suggestsServerIsDown({ status, message }: FetchError): boolean {
  * Returns a warning if the running server gets a client's IP address wrong, which breaks its rate
  * limits. `report` is the server's account of a test request that had a fake `X-Forwarded-For`.
  */
-function findProxyWarning(report: ProbeReport, { proxies, publicUrl }: Config): string | undefined {
+function findTrustProxyWarning(
+  report: ProbeReport,
+  { proxies, publicUrl }: Config,
+): string | undefined {
   // Warn that the server believed a fake `X-Forwarded-For` only if TRUST_PROXY is a number of
   // proxies. If TRUST_PROXY is a list of addresses, the machine that sent the test request may be
   // on the list, and the server is then right to believe the header.
@@ -260,7 +263,7 @@ function findProxyWarning(report: ProbeReport, { proxies, publicUrl }: Config): 
 async function assertCanListen(host: string, port: number, portSetting: string): Promise<void> {
   const server = createServer((socket) => socket.destroy())
   try {
-    await once(server.listen(port, toListenAddress(host)), 'listening')
+    await once(server.listen(port, mapLocalhostToIpv4(host)), 'listening')
   } catch (error) {
     if (!(error as NodeJS.ErrnoException).syscall) throw error
     throw createErrorWithAdvice(error, `Check HOST and ${portSetting}`)
@@ -273,7 +276,7 @@ async function assertCanListen(host: string, port: number, portSetting: string):
  * is unset, or if it is 0, which lets the operating system choose an unknown port.
  */
 function getLocalUrl({ host }: Config, port: number | undefined): string | undefined {
-  let address = toListenAddress(host)
+  let address = mapLocalhostToIpv4(host)
   if (address === '0.0.0.0') address = '127.0.0.1'
   if (address === '::') address = '::1'
   const url = `http://${isIPv6(address) ? `[${address}]` : address}:${port}`

@@ -6,8 +6,13 @@ import type { Config } from '../../config.js'
 import type { Database } from '../../database/database.js'
 import { LookupError } from '../../lib/cache/lookup-cache.js'
 import { describeRootCause, OperatorError } from '../../lib/errors.js'
-import { FetchError, fetchDocument } from '../../lib/http/fetch.js'
-import { catchFetchError, createErrorWithAdvice, type NetworkContext, type Warn } from './check.js'
+import { FetchError, fetchJsonObject } from '../../lib/http/fetch.js'
+import {
+  awaitResultOrFetchError,
+  createErrorWithAdvice,
+  type NetworkContext,
+  type Warn,
+} from './check.js'
 
 /**
  * The DID of a long-standing account, used to test a PLC directory. The public directory and all of
@@ -33,7 +38,7 @@ export async function checkPlcDirectory(
   const callers = database ? await listRecentCallerPlcDids(database) : []
   let isDirectory = false
   for (const did of [...callers, PUBLIC_DID]) {
-    const document = await catchFetchError(fetchDocument(fetch, `${plcUrl}/${did}`))
+    const document = await awaitResultOrFetchError(fetchJsonObject(fetch, `${plcUrl}/${did}`))
     if (document instanceof FetchError) {
       if (document.status !== 404 && document.status !== 410)
         throw createErrorWithAdvice(document, advice)
@@ -63,7 +68,7 @@ async function listRecentCallerPlcDids({ read: db }: Database): Promise<string[]
  * Checks that AUTH_CREDENTIALS accepts service tokens, which a PDS sends with every call that it
  * proxies. Also warns of settings that make OAuth tokens fail or that have no effect.
  */
-export async function checkAcceptedCredentialKinds({ auth }: Config, warn: Warn): Promise<string> {
+export async function checkAuthCredentialsSetting({ auth }: Config, warn: Warn): Promise<string> {
   if (!auth.credentials.includes('service')) {
     throw new OperatorError(
       'A PDS sends a service token with each call that it proxies, so all of those are refused. Add service to AUTH_CREDENTIALS',
@@ -87,7 +92,7 @@ export async function checkTrustedIssuerKeys({ config, fetch }: NetworkContext):
   const advice = 'Check that AUTH_TRUSTED_ISSUERS has the iss of its tokens'
   const jwks = new JwksFetcher(fetch, trustedIssuers)
   for (const issuer of trustedIssuers) {
-    const keys = await catchFetchError(jwks.fetchKeySet(issuer))
+    const keys = await awaitResultOrFetchError(jwks.fetchKeySet(issuer))
     if (keys instanceof FetchError) throw createErrorWithAdvice(keys, advice)
     if (keys.length === 0)
       throw createErrorWithAdvice(`${issuer} publishes no key that can be used`, advice)
@@ -106,9 +111,9 @@ export async function checkCreatorDidsResolve(
   if (!config.communityCreators) return 'anyone may create a community'
   const resolver = new DidResolver(fetch, config.plcUrl)
   const creators = config.communityCreators.slice(0, MAX_CREATORS_TRIED)
-  async function tryResolveOrWarn(did: string): Promise<boolean> {
+  async function tryResolveDidOrWarn(did: string): Promise<boolean> {
     try {
-      await resolver.resolve(did)
+      await resolver.resolveDid(did)
       return true
     } catch (error) {
       if (!(error instanceof LookupError)) throw error
@@ -116,7 +121,7 @@ export async function checkCreatorDidsResolve(
       return false
     }
   }
-  const results = await Promise.all(creators.map(tryResolveOrWarn))
+  const results = await Promise.all(creators.map(tryResolveDidOrWarn))
   const resolvedCount = results.filter(Boolean).length
   if (resolvedCount === 0) {
     throw new OperatorError('No creator can sign in. Check the DIDs in COMMUNITY_CREATORS')

@@ -34,8 +34,8 @@ export async function checkDatabase(
   if (location.dialect === 'postgres') {
     return `PostgreSQL takes writes${database.isPooled ? ', behind a pooler' : ''}`
   }
-  const { getFreeBytes } = await import('../../database/sqlite/open.js')
-  const freeBytes = getFreeBytes(location.path) ?? Number.POSITIVE_INFINITY
+  const { getFreeDiskBytes } = await import('../../database/sqlite/open.js')
+  const freeBytes = getFreeDiskBytes(location.path) ?? Number.POSITIVE_INFINITY
   if (freeBytes < LOW_DISK_BYTES) warn(`its disk has only ${Math.round(freeBytes / 1e6)} MB free`)
   return 'SQLite takes writes, and is undamaged'
 }

@@ -49,7 +49,7 @@ export function decodeCursor(cursor: string, sorts: readonly Sort[]): Position {
   // still have such cursors, so they are accepted.
   const isIdOnly = sort === 'new' && parts.length === 1
   const columns = isIdOnly ? ['id'] : SORTS[sort].columns
-  const values = columns.map((column, index) => parseColumnValue(column, parts[index] ?? ''))
+  const values = columns.map((column, index) => parseCursorColumnValue(column, parts[index] ?? ''))
   return encodeCursor({ sort, values }) === cursor ? { sort, values } : throwInvalidCursor()
 }
 
@@ -57,7 +57,7 @@ export function decodeCursor(cursor: string, sorts: readonly Sort[]): Position {
  * Parses the value that a pagination cursor gives for one database column. Throws a 400 if that
  * column could not hold the value.
  */
-function parseColumnValue(column: string, text: string): string | number {
+function parseCursorColumnValue(column: string, text: string): string | number {
   if (column === 'name_key') return /^[a-z\d!.-]+$/.test(text) ? text : throwInvalidCursor()
   const limit = column === 'subscriber_count' ? 2 ** 31 : Number.MAX_SAFE_INTEGER
   return /^\d+$/.test(text) && Number(text) < limit ? Number(text) : throwInvalidCursor()

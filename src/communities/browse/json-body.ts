@@ -20,7 +20,7 @@ export interface JsonBody<Shape = never> {
  * Pairs serialized JSON with an ETag. The ETag is a hash of `identity`, which must be different
  * whenever `bytes` is different. It is a weak ETag, because compressed responses use the same one.
  */
-export function createJsonBody(bytes: Buffer, identity: string | Buffer = bytes): JsonBody {
+export function createJsonBodyWithEtag(bytes: Buffer, identity: string | Buffer = bytes): JsonBody {
   return { bytes, etag: `W/"${hash('sha256', identity, 'base64url').slice(0, 22)}"` }
 }
 

@@ -34,7 +34,7 @@ const IS_PUBLIC = sql<SqlBool>`visibility = 'public'`
 const IS_NOT_HIDDEN = sql<SqlBool>`${hidden} is null`
 
 /** Combines conditions into one that holds when all of them do. An empty list always holds. */
-export function joinWithAnd(conditions: Condition[]): Condition {
+export function joinConditionsWithAnd(conditions: Condition[]): Condition {
   return sql`(${sql.join([sql`true`, ...conditions], sql` and `)})`
 }
 
@@ -42,17 +42,17 @@ export function joinWithAnd(conditions: Condition[]): Condition {
  * Reads a page of public communities by scanning the database index for `query.sort`. If
  * `maxScanned` is given, the scan stops after that many communities, even if the page is not full.
  */
-export function readPageByScanning(
+export function readPublicPageByIndexScan(
   database: Database,
   query: PageQuery,
   maxScanned?: number,
 ): Promise<Row[]> {
-  const order = toOrderBy(query.sort)
+  const order = buildOrderBySql(query.sort)
   const limit = maxScanned === undefined ? sql`` : sql`order by ${order} limit ${maxScanned}`
   const from = sql`(
     select * from communities where ${IS_PUBLIC} and ${buildAfterCursorCondition(query)} ${limit}
   ) as communities`
-  return readRows(database, query, from, order)
+  return selectCommunityPageRows(database, query, from, order)
 }
 
 /** Whether more than `count` public communities come after the query's pagination cursor. */
@@ -63,7 +63,7 @@ export async function hasMoreRowsAfterCursorThan(
 ): Promise<boolean> {
   const { rows } = await sql`select 1 from communities
     where ${IS_PUBLIC} and ${buildAfterCursorCondition(query)}
-    order by ${toOrderBy(query.sort)} limit 1 offset ${count}`.execute(read)
+    order by ${buildOrderBySql(query.sort)} limit 1 offset ${count}`.execute(read)
   return rows.length > 0
 }
 
@@ -72,7 +72,7 @@ export async function hasMoreRowsAfterCursorThan(
  * and then sorts those that also meet `isVisible`. The database must have an index for
  * `isCandidate`.
  */
-export function readPageBySortingCandidates(
+export function readPageByFilteringThenSorting(
   database: Database,
   query: PageQuery,
   isCandidate: Condition,
@@ -80,17 +80,19 @@ export function readPageBySortingCandidates(
 ): Promise<Row[]> {
   const { columns, direction } = SORTS[query.sort]
   const sortKeys = columns.map((column) => `${column} as by_${column}`).join()
-  const isWanted = hideFromPlanner(joinWithAnd([isVisible, buildAfterCursorCondition(query)]))
+  const isWanted = wrapConditionToPreventIndexUse(
+    joinConditionsWithAnd([isVisible, buildAfterCursorCondition(query)]),
+  )
   // The subquery sorts only ids and sort columns. The outer query then reads whole rows, and stops
   // when the page is full. The subquery's huge limit drops no rows: it only stops the query planner
   // from merging the two queries.
   const from = sql`(
     select id as found, ${sql.raw(sortKeys)} from communities
     where ${isCandidate} and ${isWanted}
-    order by ${toOrderBy(query.sort)} limit ${sql.lit(Number.MAX_SAFE_INTEGER)}
+    order by ${buildOrderBySql(query.sort)} limit ${sql.lit(Number.MAX_SAFE_INTEGER)}
   ) as sorted cross join communities`
   const order = sql.raw(columns.map((column) => `by_${column} ${direction}`).join())
-  return readRows(database, query, from, order, sql`id = found`)
+  return selectCommunityPageRows(database, query, from, order, sql`id = found`)
 }
 
 export interface CallerFilter {
@@ -103,7 +105,7 @@ export interface CallerFilter {
  * Reads a page of the communities that the caller subscribes to, if `subscribed` is set. Otherwise
  * it reads a page of the communities that the caller created on this server.
  */
-export function readSubscribedOrCreatedPage(
+export function readPageOfCallersCommunities(
   database: Database,
   query: PageQuery,
   { caller, subscribed, visibility }: CallerFilter,
@@ -113,21 +115,24 @@ export function readSubscribedOrCreatedPage(
   const isCreator = sql<SqlBool>`created_by = ${caller} and remote = 0`
   const hasVisibility = visibility ? [sql<SqlBool>`${shownVisibility} = ${visibility}`] : []
   if (!subscribed) {
-    const isVisible = joinWithAnd([isCreator, ...hasVisibility])
-    return readPageBySortingCandidates(database, query, sql`created_by = ${caller}`, isVisible)
+    const isVisible = joinConditionsWithAnd([isCreator, ...hasVisibility])
+    return readPageByFilteringThenSorting(database, query, sql`created_by = ${caller}`, isVisible)
   }
   const isSubscribed = sql<SqlBool>`id in (
     select community_id from subscriptions where subscriber = ${caller} and active = 1
   )`
-  const isVisible = joinWithAnd([sql`(visibility != 'private' or ${isCreator})`, ...hasVisibility])
-  return readPageBySortingCandidates(database, query, isSubscribed, isVisible)
+  const isVisible = joinConditionsWithAnd([
+    sql`(visibility != 'private' or ${isCreator})`,
+    ...hasVisibility,
+  ])
+  return readPageByFilteringThenSorting(database, query, isSubscribed, isVisible)
 }
 
 /**
  * Reads up to `limit` communities from the SQL expression `from`. It skips those that fail
  * `rowFilters`, and those that are hidden from everyone, for example after a takedown.
  */
-async function readRows(
+async function selectCommunityPageRows(
   { read }: Database,
   { sort, limit, rowFilters = [] }: PageQuery,
   from: Expression<unknown>,
@@ -138,7 +143,7 @@ async function readRows(
   type StoredRow = Omit<Row, 'position'> & Record<SortColumn, number>
   const { rows } = await sql<StoredRow>`
     select id, did, handle, record, subscriber_count, name_key, active_at, listed_at from ${from}
-    where ${joinCondition} and ${hideFromPlanner(joinWithAnd([...rowFilters, IS_NOT_HIDDEN]))}
+    where ${joinCondition} and ${wrapConditionToPreventIndexUse(joinConditionsWithAnd([...rowFilters, IS_NOT_HIDDEN]))}
     order by ${order} limit ${limit}`.execute(read)
   return rows.map((row) => ({
     id: row.id,
@@ -155,11 +160,11 @@ async function readRows(
  * PostgreSQL estimate that half of all rows meet the condition. With a much lower estimate,
  * PostgreSQL would choose to read the whole table.
  */
-function hideFromPlanner(condition: Condition): Condition {
+function wrapConditionToPreventIndexUse(condition: Condition): Condition {
   return sql`coalesce(${condition}, false)`
 }
 
-function toOrderBy(sort: Sort): Expression<unknown> {
+function buildOrderBySql(sort: Sort): Expression<unknown> {
   const { columns, direction } = SORTS[sort]
   return sql.raw(columns.map((column) => `${column} ${direction}`).join())
 }

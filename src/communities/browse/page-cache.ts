@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { batchCalls } from '../../database/batch.js'
+import { createBatchedFunction } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Cache } from '../../lib/cache/bounded-map.js'
 import type { JsonBody } from './json-body.js'
@@ -49,7 +49,7 @@ export class PageCache implements Cache {
   constructor({ read }: Database) {
     const readCounter = read.selectFrom('change_counter').select('version').compile()
     let cachedVersion: number | undefined
-    this.#dropIfChanged = batchCalls(async () => {
+    this.#dropIfChanged = createBatchedFunction(async () => {
       const version = (await read.executeQuery(readCounter)).rows[0]?.version
       if (version !== cachedVersion) {
         this.#pages.clear()
@@ -69,12 +69,12 @@ export class PageCache implements Cache {
    * signed-in user `viewer` if there is one. On a cache miss it calls `load`. All users share the
    * loaded page, so it must hold nothing private. Returns undefined if `load` found no page.
    */
-  async getBody<Loaded extends Page | undefined>(
+  async getOrLoadPageBodyForViewer<Loaded extends Page | undefined>(
     key: string,
     viewer: string | undefined,
     load: () => Promise<Loaded>,
   ): Promise<JsonBody | Extract<Loaded, undefined>>
-  async getBody(
+  async getOrLoadPageBodyForViewer(
     key: string,
     viewer: string | undefined,
     load: () => Promise<Page | undefined>,
@@ -83,19 +83,19 @@ export class PageCache implements Cache {
     const cached = this.#pages.get(key)
     if (cached) this.hits++
     else this.misses++
-    const { serial, loading } = cached ?? this.#startLoading(key, load)
+    const { serial, loading } = cached ?? this.#startLoadingPageIntoCache(key, load)
     if (!viewer) return (await loading)?.anonymousBody
 
     const viewerKey = `${serial} ${viewer}`
     const known = this.#viewerBodies.get(viewerKey)
     if (known) return known
-    const body = await (await loading)?.render(viewer)
+    const body = await (await loading)?.renderJsonBodyForViewer(viewer)
     if (body) this.#viewerBodies.set(viewerKey, body)
     return body
   }
 
   /** Caches a page while it is still loading, so that other requests for it share the one load. */
-  #startLoading(key: string, load: () => Promise<Page | undefined>): Entry {
+  #startLoadingPageIntoCache(key: string, load: () => Promise<Page | undefined>): Entry {
     const entry = { serial: ++this.#lastSerial, loading: load() }
     const size = ENTRY_BYTES + 2 * key.length
     this.#pages.set(key, entry, { size })

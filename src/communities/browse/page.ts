@@ -1,5 +1,5 @@
 import type { ViewerState } from '../../lexicons/types.js'
-import { createJsonBody, type JsonBody } from './json-body.js'
+import { createJsonBodyWithEtag, type JsonBody } from './json-body.js'
 import type { FindSubscriptions, ViewerReader } from './viewers.js'
 
 const NOT_SUBSCRIBED = serializeViewerField({ subscribed: false })
@@ -41,8 +41,8 @@ export class Page {
     this.#pieces.push(piece + suffix)
 
     this.#communityIds = [...views.keys()]
-    this.#findSubscriptions = viewers.createSubscriptionLookup(this.#communityIds)
-    this.anonymousBody = createJsonBody(Buffer.from(this.#pieces.join('')))
+    this.#findSubscriptions = viewers.createBatchedSubscriptionLookup(this.#communityIds)
+    this.anonymousBody = createJsonBodyWithEtag(Buffer.from(this.#pieces.join('')))
   }
 
   /**
@@ -57,10 +57,10 @@ export class Page {
    * Builds the response body for one caller. If the caller is signed in, `viewer` is their DID, and
    * each community gets a `viewer` field that says whether they subscribe to it.
    */
-  async render(viewer: string | undefined): Promise<JsonBody> {
+  async renderJsonBodyForViewer(viewer: string | undefined): Promise<JsonBody> {
     if (!viewer || this.#communityIds.length === 0) return this.anonymousBody
     const subscriptions = await this.#findSubscriptions(viewer)
-    this.#unsubscribedBody ??= this.#renderUnsubscribed()
+    this.#unsubscribedBody ??= this.#renderBodyForNonSubscriber()
     if (!subscriptions) return this.#unsubscribedBody
 
     const { bytes, offsets, etag } = this.#unsubscribedBody
@@ -79,10 +79,10 @@ export class Page {
       etagSource += index + field
     }
     parts.push(bytes.subarray(copiedUpTo))
-    return createJsonBody(Buffer.concat(parts), etagSource)
+    return createJsonBodyWithEtag(Buffer.concat(parts), etagSource)
   }
 
-  #renderUnsubscribed(): UnsubscribedBody {
+  #renderBodyForNonSubscriber(): UnsubscribedBody {
     const offsets: number[] = []
     let length = 0
     for (const piece of this.#pieces) {
@@ -91,7 +91,7 @@ export class Page {
       length += NOT_SUBSCRIBED.length
     }
     const bytes = Buffer.from(this.#pieces.join(NOT_SUBSCRIBED))
-    return { ...createJsonBody(bytes, this.anonymousBody.etag), offsets }
+    return { ...createJsonBodyWithEtag(bytes, this.anonymousBody.etag), offsets }
   }
 }
 

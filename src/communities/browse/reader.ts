@@ -1,18 +1,18 @@
-import { batchCalls } from '../../database/batch.js'
+import { createBatchedFunction } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Input } from '../../lexicons/methods.js'
 import type { CommunityPage, CommunityView, CommunityViewDetailed } from '../../lexicons/types.js'
-import { parseReference } from '../names.js'
-import { buildPrefixMatchCondition, readMatchingPage } from '../search/matching.js'
+import { parseCommunityIdentifier } from '../names.js'
+import { buildPrefixMatchCondition, readPageOfSearchResults } from '../search/matching.js'
 import type { Prefixes } from '../search/query.js'
-import { reindexIfStale } from '../search/reindex.js'
+import { rebuildOutdatedSearchTexts } from '../search/reindex.js'
 import { readSearchPage, SECTIONS } from '../search/search.js'
-import { createTag } from '../search/words.js'
+import { buildHashedFilterTerm } from '../search/words.js'
 import type { CommunityStore } from '../store.js'
-import { createCommunityNotFound, isVisibleTo } from '../visibility.js'
+import { createCommunityNotFoundError, isCommunityVisibleTo } from '../visibility.js'
 import { decodeCursor, encodeCursor, type Sort } from './cursor.js'
 import type { JsonBody } from './json-body.js'
-import { type PageQuery, type Row, readSubscribedOrCreatedPage } from './listing.js'
+import { type PageQuery, type Row, readPageOfCallersCommunities } from './listing.js'
 import { Page } from './page.js'
 import { PageCache } from './page-cache.js'
 import { ViewerReader } from './viewers.js'
@@ -45,67 +45,88 @@ export class CommunityReader {
     this.#store = store
     this.#views = views
     this.#viewers = new ViewerReader(database)
-    this.#reindexIfStale = batchCalls(async () => [await reindexIfStale(database)])
+    this.#reindexIfStale = createBatchedFunction(async () => [
+      await rebuildOutdatedSearchTexts(database),
+    ])
   }
 
   /** Gives one community's detailed view. Throws a 404 if the caller may not see it. */
-  async get(
+  async readCommunityAsJson(
     caller: string | undefined,
     reference: string,
   ): Promise<JsonBody<CommunityViewDetailed>> {
-    const loadForAnyone = () => this.#loadCommunity(undefined, reference)
-    const body = await this.cache.getBody(`get ${reference}`, caller, loadForAnyone)
+    const loadForAnyone = () => this.#loadVisibleCommunityAsPage(undefined, reference)
+    const body = await this.cache.getOrLoadPageBodyForViewer(
+      `get ${reference}`,
+      caller,
+      loadForAnyone,
+    )
     if (body) return body
     // No community that everyone may see was found. The caller may be asking for their own private
     // community, which is never cached, so it is looked up again as the caller.
-    const page = caller && (await this.#loadCommunity(caller, reference))
-    if (!page) throw createCommunityNotFound()
-    return page.render(caller)
+    const page = caller && (await this.#loadVisibleCommunityAsPage(caller, reference))
+    if (!page) throw createCommunityNotFoundError()
+    return page.renderJsonBodyForViewer(caller)
   }
 
   /**
    * Finds the DID of the community whose handle is `hostname`. Returns undefined unless this server
    * hosts the community and an anonymous caller may see it.
    */
-  async findDidByHostname(hostname: string): Promise<string | undefined> {
-    const community = await this.#store.findSummary({ by: 'handle', value: hostname.toLowerCase() })
-    if (!community || community.remote || !isVisibleTo(undefined, community)) return undefined
+  async findLocalCommunityDidByHandle(hostname: string): Promise<string | undefined> {
+    const community = await this.#store.findCommunitySummary({
+      by: 'handle',
+      value: hostname.toLowerCase(),
+    })
+    if (!community || community.remote || !isCommunityVisibleTo(undefined, community))
+      return undefined
     return community.did
   }
 
   /** Gives a page of public communities, or of the caller's own communities or subscriptions. */
-  async list(caller: string | undefined, params: ListParams): Promise<JsonBody<CommunityPage>> {
+  async listCommunities(
+    caller: string | undefined,
+    params: ListParams,
+  ): Promise<JsonBody<CommunityPage>> {
     const { sort, visibility, subscribed } = params
     const database = this.#database
     const isSameForEveryone = !subscribed && (visibility ?? 'public') === 'public'
     if (isSameForEveryone) {
-      return this.cache.getBody(`list ${JSON.stringify(params)}`, caller, () =>
-        this.#loadPage(params, [sort], (tags, query) => readMatchingPage(database, tags, query)),
+      return this.cache.getOrLoadPageBodyForViewer(`list ${JSON.stringify(params)}`, caller, () =>
+        this.#loadPageOfCommunities(params, [sort], (tags, query) =>
+          readPageOfSearchResults(database, tags, query),
+        ),
       )
     }
-    const page = await this.#loadPage(params, [sort], (tags, query) => {
+    const page = await this.#loadPageOfCommunities(params, [sort], (tags, query) => {
       const filtered = { ...query, rowFilters: [buildPrefixMatchCondition(database, tags)] }
-      return readSubscribedOrCreatedPage(database, filtered, {
+      return readPageOfCallersCommunities(database, filtered, {
         caller: caller ?? '',
         subscribed,
         visibility,
       })
     })
-    return page.render(caller)
+    return page.renderJsonBodyForViewer(caller)
   }
 
   /** Gives a page of the public communities that match `params.q`. */
-  search(caller: string | undefined, params: SearchParams): Promise<JsonBody<CommunityPage>> {
-    return this.cache.getBody(`search ${JSON.stringify(params)}`, caller, () =>
-      this.#loadPage(params, SECTIONS, (tags, query) =>
+  searchCommunities(
+    caller: string | undefined,
+    params: SearchParams,
+  ): Promise<JsonBody<CommunityPage>> {
+    return this.cache.getOrLoadPageBodyForViewer(`search ${JSON.stringify(params)}`, caller, () =>
+      this.#loadPageOfCommunities(params, SECTIONS, (tags, query) =>
         readSearchPage(this.#database, params.q, tags, query),
       ),
     )
   }
 
-  async #loadCommunity(caller: string | undefined, reference: string): Promise<Page | undefined> {
-    const community = await this.#store.find(parseReference(reference))
-    if (!community || !isVisibleTo(caller, community)) return undefined
+  async #loadVisibleCommunityAsPage(
+    caller: string | undefined,
+    reference: string,
+  ): Promise<Page | undefined> {
+    const community = await this.#store.findCommunity(parseCommunityIdentifier(reference))
+    if (!community || !isCommunityVisibleTo(caller, community)) return undefined
     return new Page(
       new Map([[community.id, this.#views.buildDetailedView(community)]]),
       this.#viewers,
@@ -116,14 +137,16 @@ export class CommunityReader {
    * Builds a page of communities from the rows that `readRows` finds. If more rows follow, the page
    * includes the cursor for the next page.
    */
-  async #loadPage(
+  async #loadPageOfCommunities(
     params: Partial<ListParams & SearchParams> & { limit: number },
     sorts: readonly [Sort, ...Sort[]],
     readRows: (tags: Prefixes, query: PageQuery) => Promise<Row[]>,
   ): Promise<Page> {
     const { limit, cursor, q } = params
     const after = cursor === undefined ? undefined : decodeCursor(cursor, sorts)
-    const tags = FILTERS.flatMap((name) => (params[name] ? [[createTag(name, params[name])]] : []))
+    const tags = FILTERS.flatMap((name) =>
+      params[name] ? [[buildHashedFilterTerm(name, params[name])]] : [],
+    )
     // Searching and filtering both use the full-text index, so its outdated entries are rebuilt
     // first. During an upgrade, a server that still runs the previous release can write such
     // entries at any time.

@@ -1,10 +1,14 @@
 // Finds out which of the communities in a response the caller subscribes to. The response reports
 // that in each community's `viewer` field.
-import { batchCalls, precompile, selectJsonValues } from '../../database/batch.js'
+import {
+  createBatchedFunction,
+  precompileQuery,
+  selectValuesFromJsonArray,
+} from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Publication } from '../../database/schema.js'
 import type { ViewerState } from '../../lexicons/types.js'
-import { getSubscriptionUri } from '../subscriptions/records.js'
+import { buildSubscriptionUri } from '../subscriptions/records.js'
 
 /**
  * A function that finds a user's subscriptions to the communities on one page of results, keyed by
@@ -27,13 +31,13 @@ export class ViewerReader {
   constructor(database: Database) {
     const { read, dialect } = database
     this.#database = database
-    this.#query = precompile<{ viewers: string; ids: string }, SubscriptionRow>(
+    this.#query = precompileQuery<{ viewers: string; ids: string }, SubscriptionRow>(
       ({ viewers, ids }) =>
         read
           .selectFrom('subscriptions')
           .select(['subscriber', 'community_id', 'rkey', 'publication'])
-          .where('subscriber', 'in', selectJsonValues(dialect, viewers))
-          .where('community_id', 'in', selectJsonValues<number>(dialect, ids, 'bigint'))
+          .where('subscriber', 'in', selectValuesFromJsonArray(dialect, viewers))
+          .where('community_id', 'in', selectValuesFromJsonArray<number>(dialect, ids, 'bigint'))
           .where('active', '=', 1),
     )
   }
@@ -42,9 +46,9 @@ export class ViewerReader {
    * Creates a function that finds a user's subscriptions to the given communities. Calls that are
    * made at the same time share one database query, even if they are for different users.
    */
-  createSubscriptionLookup(communityIds: number[]): FindSubscriptions {
+  createBatchedSubscriptionLookup(communityIds: number[]): FindSubscriptions {
     const ids = JSON.stringify(communityIds)
-    return batchCalls(async (viewers: string[]) => {
+    return createBatchedFunction(async (viewers: string[]) => {
       const query = this.#query({ viewers: JSON.stringify(viewers), ids })
       const { rows } = await this.#database.read.executeQuery(query)
       const byViewer = new Map<string, Map<number, ViewerState>>()
@@ -60,7 +64,7 @@ export class ViewerReader {
 function toViewerState({ subscriber, rkey, publication }: SubscriptionRow): ViewerState {
   return {
     subscribed: true,
-    subscriptionUri: getSubscriptionUri(subscriber, rkey),
+    subscriptionUri: buildSubscriptionUri(subscriber, rkey),
     subscriptionPublished: publication === 'done',
   }
 }

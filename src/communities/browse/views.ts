@@ -3,7 +3,7 @@ import type { CommunityView, CommunityViewDetailed } from '../../lexicons/types.
 import type { ImageLinks } from '../images/links.js'
 import { toDisplayHandle } from '../names.js'
 import { isAcceptedLanguage } from '../profile/language.js'
-import { dropIfInvisible } from '../profile/profile.js'
+import { dropTextIfBlank } from '../profile/profile.js'
 import type { Community } from '../store.js'
 
 /**
@@ -38,11 +38,11 @@ export class Views {
       did,
       handle,
       name: profile.name,
-      displayName: dropIfInvisible(profile.displayName) ?? profile.name,
+      displayName: dropTextIfBlank(profile.displayName) ?? profile.name,
       displayHandle: toDisplayHandle(handle),
       description: profile.description,
-      avatar: this.#links.createUrl({ did, profile }, 'avatar'),
-      avatarThumb: this.#links.createUrl({ did, profile }, 'avatar', 'thumb'),
+      avatar: this.#links.buildCommunityImageUrl({ did, profile }, 'avatar'),
+      avatarThumb: this.#links.buildCommunityImageUrl({ did, profile }, 'avatar', 'thumb'),
       visibility: profile.visibility,
       createdBy: profile.createdBy,
       subscriberCount,
@@ -57,9 +57,9 @@ export class Views {
     return {
       ...this.buildBriefView(community),
       createdBy: profile.createdBy,
-      banner: this.#links.createUrl(community, 'banner'),
+      banner: this.#links.buildCommunityImageUrl(community, 'banner'),
       hostedBy: profile.hostedBy,
-      createdAt: toAcceptedDatetime(profile.createdAt),
+      createdAt: toLexiconValidDatetime(profile.createdAt),
       rules: profile.rules,
       categories: profile.categories,
       // Earlier releases stored invalid language codes, such as `english`. Such a code is left out,
@@ -76,7 +76,7 @@ export class Views {
  * Returns `datetime` unchanged if `@atproto/lexicon` accepts it, and otherwise the same moment in
  * UTC. Clients that use that library reject an offset that no time zone has, such as `+23:59`.
  */
-function toAcceptedDatetime(datetime: string): string {
+function toLexiconValidDatetime(datetime: string): string {
   const isAccepted = datetimeValidator.validate(DATED, { at: datetime }).success
   return isAccepted ? datetime : new Date(datetime).toISOString()
 }

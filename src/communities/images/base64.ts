@@ -18,7 +18,7 @@ export function decodeBase64(input: string): Buffer {
   let text = input.slice(DATA_URL_PREFIX.exec(input)?.[0].length)
   if (/[^\w+/=-]/.test(text)) {
     if (/[^\w+/=\s-]/.test(text)) throw createNotBase64Error()
-    if (hasSpacesForPluses(text)) {
+    if (looksLikePlusesBecameSpaces(text)) {
       throw new ImageError('must be base64, but each + in it has been turned into a space')
     }
     text = text.replace(/\s+/g, '')
@@ -42,7 +42,7 @@ export function decodeBase64(input: string): Buffer {
  * Whether base64 text seems to have been decoded as form data, which turns each `+` into a space.
  * Such spaces come at irregular distances, unlike spaces that only wrap or indent lines.
  */
-function hasSpacesForPluses(text: string): boolean {
+function looksLikePlusesBecameSpaces(text: string): boolean {
   if (text.length < LENGTH_WITH_PLUS || /[+_-]/.test(text) || !/\S \S/.test(text)) return false
   const fullLines = text.trim().split(/\s+/, 100).slice(0, -1)
   return new Set(fullLines.map((line) => line.length)).size > 2

@@ -39,11 +39,16 @@ let decoder: DecoderProcess | undefined
  * Cleans an image or makes its thumbnail, in a child process that is started when needed. Throws an
  * `ImageError` if the file is not a usable image.
  */
-export async function runInDecoder(queue: DecoderQueue, job: Job): Promise<EncodedImage> {
-  const outcome = await queues.run(queue, async () => {
+export async function runImageJobInDecoderProcess(
+  queue: DecoderQueue,
+  job: Job,
+): Promise<EncodedImage> {
+  const outcome = await queues.runJobWhenSlotIsFree(queue, async () => {
     const first = getOrStartDecoder()
-    const firstOutcome = await first.runJob(job)
-    return first.wasStoppedWhileStarting ? getOrStartDecoder().runJob(job) : firstOutcome
+    const firstOutcome = await first.sendJobToChildAndAwaitResult(job)
+    return first.wasStoppedWhileStarting
+      ? getOrStartDecoder().sendJobToChildAndAwaitResult(job)
+      : firstOutcome
   })
   if (outcome.status === 'done') return outcome.image
   if (outcome.status === 'refused') throw new ImageError(outcome.message)
@@ -87,9 +92,11 @@ class DecoderProcess {
       stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
     })
     this.#child.on('message', ({ id, ...outcome }: Response) => this.#pending.get(id)?.(outcome))
-    this.#child.on('error', (error) => this.#stop(error))
+    this.#child.on('error', (error) => this.#killChildAndFailPendingJobs(error))
     this.#child.on('exit', (code, signal) => {
-      this.#stop(new Error(`the image decoder process ended with ${signal ?? `exit code ${code}`}`))
+      this.#killChildAndFailPendingJobs(
+        new Error(`the image decoder process ended with ${signal ?? `exit code ${code}`}`),
+      )
     })
   }
 
@@ -101,10 +108,11 @@ class DecoderProcess {
     return STOP_SIGNALS.includes(this.#child.signalCode ?? '')
   }
 
-  async runJob(job: Job): Promise<Outcome> {
+  async sendJobToChildAndAwaitResult(job: Job): Promise<Outcome> {
     const request: Request = { id: ++this.#lastId, ...job }
     const { jobMs, idleMs } = DECODER_TIMING
-    const giveUp = () => this.#stop(new Error(`the image decoder took more than ${jobMs} ms`))
+    const giveUp = () =>
+      this.#killChildAndFailPendingJobs(new Error(`the image decoder took more than ${jobMs} ms`))
     // The child process is unref'd, so this timer is also what keeps the server's event loop alive
     // until the child answers.
     const jobTimer = setTimeout(giveUp, jobMs)
@@ -122,16 +130,16 @@ class DecoderProcess {
       this.#child.unref()
       this.#child.channel?.unref()
       clearTimeout(this.#idleTimer)
-      this.#idleTimer = setTimeout(() => this.#stopIfIdle(), idleMs).unref()
+      this.#idleTimer = setTimeout(() => this.#killChildIfIdle(), idleMs).unref()
     }
   }
 
-  #stopIfIdle(): void {
-    if (this.#pending.size === 0) this.#stop()
+  #killChildIfIdle(): void {
+    if (this.#pending.size === 0) this.#killChildAndFailPendingJobs()
   }
 
   /** Kills the process, and fails each job that is still under way with `error`. */
-  #stop(error?: Error): void {
+  #killChildAndFailPendingJobs(error?: Error): void {
     if (this.isRunning) this.#child.kill('SIGKILL')
     this.isRunning = false
     for (const settle of this.#pending.values()) settle({ status: 'failed', error })

@@ -6,6 +6,6 @@
 export class ImageError extends Error {}
 
 /** Creates the error for a file that starts like an image, but is too damaged to decode. */
-export function createDamagedError(cause?: unknown): ImageError {
+export function createDamagedImageError(cause?: unknown): ImageError {
   return new ImageError('does not decode: it is damaged or cut short', { cause })
 }

@@ -2,7 +2,7 @@
 import { createInvalidRequestError } from '../../request-errors.js'
 import { computeBlobCid } from '../cid.js'
 import { decodeBase64 } from './base64.js'
-import { type DecoderQueue, runInDecoder } from './decoder-process.js'
+import { type DecoderQueue, runImageJobInDecoderProcess } from './decoder-process.js'
 import { ImageError } from './errors.js'
 
 /** The fields of a profile that hold an image. */
@@ -56,9 +56,16 @@ export function toBlobRef({ cid, mimeType, bytes }: Image): BlobRef {
  * Decodes an uploaded image, given in base64 or as a `data:` URL, removes its metadata and fits it
  * to the field's size limit. Throws a 400 if the upload is not a usable image.
  */
-export async function decodeAndCleanUpload(field: ImageField, base64: string): Promise<Image> {
+export async function decodeAndSanitizeImageUpload(
+  field: ImageField,
+  base64: string,
+): Promise<Image> {
   try {
-    const { mimeType, bytes } = await cleanImage(field, decodeBase64(base64), 'uploads')
+    const { mimeType, bytes } = await sanitizeImageInDecoderProcess(
+      field,
+      decodeBase64(base64),
+      'uploads',
+    )
     return { cid: computeBlobCid(bytes), mimeType, bytes, clean: true }
   } catch (error) {
     throw convertImageErrorToBadRequest(field, error)
@@ -76,7 +83,7 @@ export async function validateImageBlob(
   mimeType: string,
 ): Promise<Image> {
   try {
-    await cleanImage(field, bytes, 'uploads')
+    await sanitizeImageInDecoderProcess(field, bytes, 'uploads')
     return { cid: computeBlobCid(bytes), mimeType, bytes }
   } catch (error) {
     throw convertImageErrorToBadRequest(field, error)
@@ -87,7 +94,7 @@ export async function validateImageBlob(
  * Removes a file's metadata, and fits it to the field's size limit. Throws `ImageError` if it
  * cannot.
  */
-export async function cleanImage(
+export async function sanitizeImageInDecoderProcess(
   field: ImageField,
   file: Uint8Array,
   queue: DecoderQueue,
@@ -95,7 +102,11 @@ export async function cleanImage(
   if (file.length > MAX_FILE_BYTES) {
     throw new ImageError(`must not be larger than 6 MiB (${MAX_FILE_BYTES} bytes)`)
   }
-  return runInDecoder(queue, { task: 'clean', file, maxBytes: MAX_CLEAN_BYTES[field] })
+  return runImageJobInDecoderProcess(queue, {
+    task: 'clean',
+    file,
+    maxBytes: MAX_CLEAN_BYTES[field],
+  })
 }
 
 /** Turns an `ImageError` into a 400 that names the input field. Any other error stays as it is. */

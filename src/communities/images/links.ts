@@ -37,7 +37,7 @@ export class ImageLinks {
   /**
    * Builds the URL of a community's image, or of its thumbnail. Undefined if it has no such image.
    */
-  createUrl(
+  buildCommunityImageUrl(
     { did, profile }: { did: string; profile: Profile },
     field: ImageField,
     size?: 'thumb',
@@ -47,7 +47,10 @@ export class ImageLinks {
     const query = new URLSearchParams({ community: did, cid })
     if (size) query.set('size', size)
     if (profile.visibility === 'private') {
-      query.set('proof', this.#createProof({ did, createdBy: profile.createdBy, cid }, Date.now()))
+      query.set(
+        'proof',
+        this.#computeImageUrlSignature({ did, createdBy: profile.createdBy, cid }, Date.now()),
+      )
     }
     return `${this.#publicUrl}/xrpc/social.coves.community.getImage?${query}`
   }
@@ -56,16 +59,16 @@ export class ImageLinks {
    * Whether `proof`, the signature in an image URL, is valid for this image. It must have been made
    * during the current or the previous clock hour, by any server that shares this secret.
    */
-  isValidProof(proof: string, subject: ProofSubject): boolean {
+  isValidImageUrlSignature(proof: string, subject: ProofSubject): boolean {
     const given = Buffer.from(proof)
     const now = Date.now()
     return [now, now - HOUR_MS, now + CLOCK_SKEW_MS].some((time) => {
-      const expected = Buffer.from(this.#createProof(subject, time))
+      const expected = Buffer.from(this.#computeImageUrlSignature(subject, time))
       return given.length === expected.length && timingSafeEqual(given, expected)
     })
   }
 
-  #createProof({ did, createdBy, cid }: ProofSubject, time: number): string {
+  #computeImageUrlSignature({ did, createdBy, cid }: ProofSubject, time: number): string {
     const signed = JSON.stringify([did, createdBy, cid, Math.floor(time / HOUR_MS)])
     return createHmac('sha256', this.#secret).update(signed).digest('base64url')
   }

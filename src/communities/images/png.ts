@@ -6,7 +6,7 @@ const PNG_SIGNATURE = Buffer.from('89504e470d0a1a0a', 'hex')
 /**
  * Builds a PNG chunk: the length of its data, its type, the data, and a checksum of type and data.
  */
-export function createChunk(type: string, data: Uint8Array = Buffer.alloc(0)): Buffer {
+export function createPngChunk(type: string, data: Uint8Array = Buffer.alloc(0)): Buffer {
   const chunk = Buffer.alloc(12 + data.length)
   chunk.writeUInt32BE(data.length)
   chunk.write(type, 4, 'latin1')
@@ -16,8 +16,8 @@ export function createChunk(type: string, data: Uint8Array = Buffer.alloc(0)): B
 }
 
 /** Builds the PNG chunk that embeds an ICC colour profile. */
-export function createProfileChunk(profile: Buffer): Buffer {
-  return createChunk('iCCP', Buffer.concat([Buffer.from('icc\0\0'), deflateSync(profile)]))
+export function createIccProfileChunk(profile: Buffer): Buffer {
+  return createPngChunk('iCCP', Buffer.concat([Buffer.from('icc\0\0'), deflateSync(profile)]))
 }
 
 /**
@@ -25,5 +25,10 @@ export function createProfileChunk(profile: Buffer): Buffer {
  * that go between IHDR and IEND.
  */
 export function createPng(header: Buffer, chunks: Buffer[]): Buffer {
-  return Buffer.concat([PNG_SIGNATURE, createChunk('IHDR', header), ...chunks, createChunk('IEND')])
+  return Buffer.concat([
+    PNG_SIGNATURE,
+    createPngChunk('IHDR', header),
+    ...chunks,
+    createPngChunk('IEND'),
+  ])
 }

@@ -4,26 +4,26 @@ import type { Input } from '../../lexicons/methods.js'
 import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { LookupError } from '../../lib/cache/lookup-cache.js'
 import { SingleFlight } from '../../lib/cache/single-flight.js'
-import { getSteadyTime } from '../../lib/clock.js'
+import { getForwardOnlyTime } from '../../lib/clock.js'
 import { createUnavailableError, XrpcError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import { fetchXrpcResponse } from '../../lib/http/xrpc.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import { computeBlobCid } from '../cid.js'
-import { parseReference } from '../names.js'
+import { parseCommunityIdentifier } from '../names.js'
 import type { Community, CommunityStore } from '../store.js'
-import { createCommunityNotFound, isVisibleTo } from '../visibility.js'
-import { runInDecoder } from './decoder-process.js'
+import { createCommunityNotFoundError, isCommunityVisibleTo } from '../visibility.js'
+import { runImageJobInDecoderProcess } from './decoder-process.js'
 import { ImageError } from './errors.js'
 import {
   BLOB_DOWNLOAD,
-  cleanImage,
   IMAGE_FIELDS,
   type ImageField,
   type ImageFile,
+  sanitizeImageInDecoderProcess,
 } from './image.js'
 import type { ImageLinks } from './links.js'
-import { readCleanImage, readImages, saveCopyAndEvictOldest, saveThumbnail } from './store.js'
+import { cacheImageAndEvictOldest, readImages, readSanitizedImage, saveThumbnail } from './store.js'
 import { stripMetadata } from './strip.js'
 
 /**
@@ -87,11 +87,12 @@ export class ImageServer {
     { community: reference, cid, proof, size }: Input<'social.coves.community.getImage'>,
   ): Promise<FoundImage> {
     const { store, links } = this.#options
-    const community = await store.find(parseReference(reference))
-    if (!community) throw createCommunityNotFound()
+    const community = await store.findCommunity(parseCommunityIdentifier(reference))
+    if (!community) throw createCommunityNotFoundError()
     const { profile, createdBy } = community
-    const hasProof = proof && links.isValidProof(proof, { ...community, cid })
-    if (!isVisibleTo(hasProof ? createdBy : caller, community)) throw createCommunityNotFound()
+    const hasProof = proof && links.isValidImageUrlSignature(proof, { ...community, cid })
+    if (!isCommunityVisibleTo(hasProof ? createdBy : caller, community))
+      throw createCommunityNotFoundError()
 
     const field = IMAGE_FIELDS.find((name) => profile[name]?.ref.$link === cid)
     if (!field || (size === 'thumb' && field !== 'avatar')) throw createImageNotFound()
@@ -100,29 +101,29 @@ export class ImageServer {
       read: () =>
         size === 'thumb'
           ? this.#readOrCreateThumbnail(community, cid)
-          : this.#readFullSizeImage(community, field, cid),
+          : this.#readOrCreateFullSizeImage(community, field, cid),
     }
   }
 
-  async #readFullSizeImage(
+  async #readOrCreateFullSizeImage(
     community: Community,
     field: ImageField,
     cid: string,
   ): Promise<ImageFile> {
     const { id, remote } = community
     const { read } = this.#options.database
-    const upload = remote ? undefined : await readCleanImage(read, 'community_images', id, cid)
+    const upload = remote ? undefined : await readSanitizedImage(read, 'community_images', id, cid)
     if (upload) return upload
-    return this.#runOnceAndCacheFailure(`copy ${id} ${cid}`, async () => {
-      const stored = await readCleanImage(read, 'image_copies', id, cid)
-      return stored ?? this.#createAndStoreCleanCopy(community, field, cid)
+    return this.#runDeduplicatedAndCacheFailure(`copy ${id} ${cid}`, async () => {
+      const stored = await readSanitizedImage(read, 'image_copies', id, cid)
+      return stored ?? this.#sanitizeAndCacheImage(community, field, cid)
     })
   }
 
   #readOrCreateThumbnail(community: Community, cid: string): Promise<ImageFile> {
     const { read } = this.#options.database
-    return this.#runOnceAndCacheFailure(`thumbnail ${community.id} ${cid}`, async () => {
-      const stored = await readCleanImage(read, 'image_thumbnails', community.id, cid)
+    return this.#runDeduplicatedAndCacheFailure(`thumbnail ${community.id} ${cid}`, async () => {
+      const stored = await readSanitizedImage(read, 'image_thumbnails', community.id, cid)
       return stored ?? this.#createAndStoreThumbnail(community, cid)
     })
   }
@@ -132,19 +133,23 @@ export class ImageServer {
    * cannot be fetched or decoded, the error is cached for a while, and later calls throw it without
    * running `work`.
    */
-  async #runOnceAndCacheFailure(key: string, work: () => Promise<ImageFile>): Promise<ImageFile> {
+  async #runDeduplicatedAndCacheFailure(
+    key: string,
+    work: () => Promise<ImageFile>,
+  ): Promise<ImageFile> {
     const failure = this.#failures.get(key)
-    if (failure && getSteadyTime() < failure.until) throw failure.error
-    return this.#inProgress.run(key, async () => {
+    if (failure && getForwardOnlyTime() < failure.until) throw failure.error
+    return this.#inProgress.startOrJoinLoad(key, async () => {
       try {
         return await work()
       } catch (cause) {
-        const error = toHttpError(cause)
+        const error = mapImageFailureToXrpcError(cause)
         // The error is not cached in this case. Either it is unrelated to this image, such as a
         // database failure, or a nested call of this method has already converted and cached it.
         if (!error) throw cause
         const seconds = FAILURE_SECONDS[error.status]
-        if (seconds) this.#failures.set(key, { error, until: getSteadyTime() + seconds * 1000 })
+        if (seconds)
+          this.#failures.set(key, { error, until: getForwardOnlyTime() + seconds * 1000 })
         throw error
       }
     })
@@ -155,16 +160,20 @@ export class ImageServer {
    * the original is downloaded from its PDS. For a local community, the original is in the
    * database, where it may have been stored with its metadata, as release 0.1.0 did.
    */
-  async #createAndStoreCleanCopy({ id, did, remote }: Community, field: ImageField, cid: string) {
+  async #sanitizeAndCacheImage({ id, did, remote }: Community, field: ImageField, cid: string) {
     const { database, fetch, dids } = this.#options
     // The DID document is fetched afresh, in case the community has moved to another PDS. A
     // download from the old PDS would fail, and that failure would be cached.
-    const pds = remote ? (await dids.refresh(did)).pds : undefined
-    return this.#copyQueue.run(pds ?? 'local', async () => {
+    const pds = remote ? (await dids.refreshCachedIdentity(did)).pds : undefined
+    return this.#copyQueue.runJobWhenSlotIsFree(pds ?? 'local', async () => {
       const copy = pds
-        ? await cleanImage(field, await downloadBlob(fetch, pds, did, cid), 'serving')
-        : await cleanStoredBlob(field, (await readImages(database.read, id, [cid]))[0])
-      await database.write((db) => saveCopyAndEvictOldest(db, id, cid, copy))
+        ? await sanitizeImageInDecoderProcess(
+            field,
+            await downloadBlob(fetch, pds, did, cid),
+            'serving',
+          )
+        : await sanitizeStoredImage(field, (await readImages(database.read, id, [cid]))[0])
+      await database.write((db) => cacheImageAndEvictOldest(db, id, cid, copy))
       return copy
     })
   }
@@ -172,10 +181,13 @@ export class ImageServer {
   async #createAndStoreThumbnail(community: Community, cid: string): Promise<ImageFile> {
     // An avatar on another server is downloaded and cached before this job joins the thumbnail
     // queue, so that a slow download does not hold up other thumbnails.
-    if (community.remote) await this.#readFullSizeImage(community, 'avatar', cid)
-    return this.#thumbnailQueue.run('', async () => {
-      const { bytes } = await this.#readFullSizeImage(community, 'avatar', cid)
-      const thumbnail = await runInDecoder('serving', { task: 'thumbnail', file: bytes })
+    if (community.remote) await this.#readOrCreateFullSizeImage(community, 'avatar', cid)
+    return this.#thumbnailQueue.runJobWhenSlotIsFree('', async () => {
+      const { bytes } = await this.#readOrCreateFullSizeImage(community, 'avatar', cid)
+      const thumbnail = await runImageJobInDecoderProcess('serving', {
+        task: 'thumbnail',
+        file: bytes,
+      })
       try {
         await this.#options.database.writeExclusive((db) =>
           saveThumbnail(db, community.id, cid, thumbnail),
@@ -206,10 +218,10 @@ async function downloadBlob(fetch: Fetch, pds: string, did: string, cid: string)
  * Such a file is still returned, with only its metadata removed, so that it can be served as
  * before.
  */
-async function cleanStoredBlob(field: ImageField, stored: ImageFile | undefined) {
+async function sanitizeStoredImage(field: ImageField, stored: ImageFile | undefined) {
   if (!stored) throw new ImageError('is not stored')
   try {
-    return await cleanImage(field, stored.bytes, 'serving')
+    return await sanitizeImageInDecoderProcess(field, stored.bytes, 'serving')
   } catch (error) {
     if (!(error instanceof ImageError)) throw error
     return stripMetadata(Buffer.from(stored.bytes))
@@ -224,7 +236,7 @@ function createImageNotFound(cause?: unknown): XrpcError {
  * Converts a failure to fetch or decode an image into the HTTP error to respond with. Returns
  * undefined for any other kind of error.
  */
-function toHttpError(cause: unknown): XrpcError | undefined {
+function mapImageFailureToXrpcError(cause: unknown): XrpcError | undefined {
   if (cause instanceof ImageError) return createImageNotFound(cause)
   if (!(cause instanceof FetchError || cause instanceof LookupError)) return undefined
   if (cause.problem === 'invalid' || cause.problem === 'forbidden')

@@ -58,7 +58,7 @@ export async function saveImagesAndDeleteUnused(
  * Reads an image from `table`. Returns undefined if the image is missing, or if its metadata (such
  * as EXIF) has not been removed. Only `community_images` can hold images that still have metadata.
  */
-export function readCleanImage(
+export function readSanitizedImage(
   db: Queries,
   table: 'community_images' | 'image_copies' | 'image_thumbnails',
   id: number,
@@ -77,7 +77,7 @@ export function readCleanImage(
  * Caches a copy of an image blob that has had its metadata removed. If the cache is then over its
  * size limit, the oldest copies are deleted.
  */
-export async function saveCopyAndEvictOldest(
+export async function cacheImageAndEvictOldest(
   db: Queries,
   id: number,
   cid: string,

@@ -1,8 +1,8 @@
 // Removes the metadata from a PNG, JPEG, WebP or GIF file, without decoding its pixels. sharp can
 // remove metadata only by encoding the picture again, which costs quality.
 import { crc32 } from 'node:zlib'
-import { createDamagedError, ImageError } from './errors.js'
-import { createChunk } from './png.js'
+import { createDamagedImageError, ImageError } from './errors.js'
+import { createPngChunk } from './png.js'
 
 /**
  * The most chunks or segments that an image file may have. It limits the time spent on a file made
@@ -46,7 +46,7 @@ export function stripMetadata(file: Buffer): Stripped {
     return format.stripFile(file)
   } catch (error) {
     // Buffer throws a RangeError when a length in the file points beyond the file's end.
-    throw error instanceof RangeError ? createDamagedError(error) : error
+    throw error instanceof RangeError ? createDamagedImageError(error) : error
   }
 }
 
@@ -69,8 +69,8 @@ class PartReader {
     return this.offset + length <= this.#file.length
   }
 
-  take(length: number): Buffer {
-    if (++this.#partCount > MAX_PARTS) throw createDamagedError()
+  consumeBytes(length: number): Buffer {
+    if (++this.#partCount > MAX_PARTS) throw createDamagedImageError()
     this.offset += length
     return this.#file.subarray(this.offset - length, this.offset)
   }
@@ -80,7 +80,7 @@ class PartReader {
  * Whether a file that should be `wholeLength` bytes long is missing only a little: less than an
  * eighth of its actual length.
  */
-function isNearlyWhole(file: Buffer, wholeLength: number): boolean {
+function isFileNearlyComplete(file: Buffer, wholeLength: number): boolean {
   return wholeLength - file.length < file.length / 8
 }
 
@@ -105,22 +105,26 @@ const PNG_OVERRIDDEN_BY_PROFILE = ['gAMA', 'cHRM']
 
 function stripPng(file: Buffer): Stripped {
   const reader = new PartReader(file)
-  const signature = reader.take(8)
+  const signature = reader.consumeBytes(8)
   const types: string[] = []
   let kept: { type: string; chunk: Buffer }[] = []
   while (reader.hasBytesLeft(8) && types.at(-1) !== 'IEND') {
     const length = file.readUInt32BE(reader.offset)
-    let chunk = reader.take(12 + length)
+    let chunk = reader.consumeBytes(12 + length)
     const type = chunk.toString('latin1', 4, 8)
     types.push(type)
     if (length > (PNG_CHUNKS.get(type) ?? -1)) continue
-    if (reader.isCutShort) chunk = createChunk(type, chunk.subarray(8, 8 + length))
+    if (reader.isCutShort) chunk = createPngChunk(type, chunk.subarray(8, 8 + length))
     if (!PNG_HINTS.includes(type) || hasValidChecksum(chunk)) kept.push({ type, chunk })
   }
   if (types.includes('iCCP')) {
     kept = kept.filter(({ type }) => !PNG_OVERRIDDEN_BY_PROFILE.includes(type))
   }
-  const bytes = Buffer.concat([signature, ...kept.map(({ chunk }) => chunk), createChunk('IEND')])
+  const bytes = Buffer.concat([
+    signature,
+    ...kept.map(({ chunk }) => chunk),
+    createPngChunk('IEND'),
+  ])
 
   const isAnimated = types.slice(0, types.indexOf('IDAT')).includes('acTL')
   if (!isAnimated) return { mimeType: 'image/png', bytes }
@@ -129,7 +133,7 @@ function stripPng(file: Buffer): Stripped {
   const frames = types.filter((type) => type === 'fcTL').length
   if (!types.includes('IEND')) {
     const declaredFrames = bytes.readUInt32BE(bytes.indexOf('acTL') + 4)
-    if (frames !== declaredFrames || types.at(-1) !== 'fdAT') throw createDamagedError()
+    if (frames !== declaredFrames || types.at(-1) !== 'fdAT') throw createDamagedImageError()
   }
   return { mimeType: 'image/apng', bytes, frames, isLossless: true }
 }
@@ -151,17 +155,17 @@ const ADOBE_HEADER = '\xff\xee\0\x0eAdobe'
 
 function stripJpeg(file: Buffer): Stripped {
   const reader = new PartReader(file)
-  const kept = [reader.take(2)]
+  const kept = [reader.consumeBytes(2)]
   let scans = 0
   let isSequential = false
   reader.offset = findNextMarker(file, reader.offset)
   while (reader.hasBytesLeft(4) && file[reader.offset + 1] !== JPEG.endOfImage) {
     const marker = file.readUInt8(reader.offset + 1)
-    const segment = reader.take(2 + file.readUInt16BE(reader.offset + 2))
+    const segment = reader.consumeBytes(2 + file.readUInt16BE(reader.offset + 2))
     if (reader.isCutShort) break
     // These are the bytes up to the next marker. After a scan header they are the pixel data. After
     // any other segment they are junk, and are dropped.
-    const data = reader.take(findNextMarker(file, reader.offset) - reader.offset)
+    const data = reader.consumeBytes(findNextMarker(file, reader.offset) - reader.offset)
     isSequential ||= JPEG_SEQUENTIAL_FRAMES.includes(marker)
 
     if (marker === JPEG.startOfScan) {
@@ -223,20 +227,20 @@ function stripWebp(file: Buffer): Stripped {
   const declaredLength = peekChunkLength()
   // libwebp cannot decode any part of a truncated chunk. If the file lacks only a little, its last
   // chunk is therefore padded with zeros.
-  const mayPad = isNearlyWhole(file, declaredLength)
+  const mayPad = isFileNearlyComplete(file, declaredLength)
   let isLossless = true
 
-  function stripContainer({ headerLength, keptTypes }: typeof WEBP_FILE): Buffer {
+  function stripMetadataChunks({ headerLength, keptTypes }: typeof WEBP_FILE): Buffer {
     const end = reader.offset + peekChunkLength()
-    const kept = [reader.take(headerLength)]
+    const kept = [reader.consumeBytes(headerLength)]
     while (reader.offset < end && reader.hasBytesLeft(8)) {
       const type = file.toString('latin1', reader.offset, reader.offset + 4)
       const length = peekChunkLength()
       if (type === 'VP8 ') isLossless = false
-      if (!keptTypes.includes(type)) reader.take(length)
-      else if (type === 'ANMF') kept.push(stripContainer(WEBP_FRAME))
+      if (!keptTypes.includes(type)) reader.consumeBytes(length)
+      else if (type === 'ANMF') kept.push(stripMetadataChunks(WEBP_FRAME))
       else {
-        const chunk = reader.take(length)
+        const chunk = reader.consumeBytes(length)
         const needsPadding = mayPad && reader.isCutShort && reader.offset <= declaredLength
         kept.push(needsPadding ? Buffer.concat([chunk], length) : chunk)
       }
@@ -246,7 +250,7 @@ function stripWebp(file: Buffer): Stripped {
     return container
   }
 
-  const bytes = stripContainer(WEBP_FILE)
+  const bytes = stripMetadataChunks(WEBP_FILE)
   if (bytes.toString('latin1', 12, 16) === 'VP8X') {
     bytes.writeUInt8(bytes.readUInt8(20) & ~WEBP_METADATA_FLAGS, 20)
   }
@@ -257,23 +261,24 @@ const GIF = { extension: 0x21, frame: 0x2c, trailer: 0x3b, graphicControl: 0xf9 
 
 function stripGif(file: Buffer): Stripped {
   const reader = new PartReader(file)
-  const kept = [reader.take(13 + getPaletteLength(file.readUInt8(10)))]
+  const kept = [reader.consumeBytes(13 + getPaletteLength(file.readUInt8(10)))]
   // The loop also ends at the end of the file, because some encoders leave the trailer out.
   while (reader.hasBytesLeft(1) && file[reader.offset] !== GIF.trailer) {
     const start = reader.offset
     const isFrame = file[start] === GIF.frame
-    if (!isFrame && file[start] !== GIF.extension) throw createDamagedError()
+    if (!isFrame && file[start] !== GIF.extension) throw createDamagedImageError()
     let end = start + (isFrame ? 11 + getPaletteLength(file.readUInt8(start + 9)) : 2)
     // A GIF block's data is a series of sub-blocks, each starting with its length in one byte. A
     // length of zero ends the block.
     while (file[end]) end += 1 + (file[end] as number)
     const length = end + 1 - start
-    const block = reader.take(length)
+    const block = reader.consumeBytes(length)
     // A truncated frame is padded with zeros, which complete its last sub-block and end the frame.
     if (isFrame) kept.push(reader.isCutShort ? Buffer.concat([block], length) : block)
     else if (isAnimationControlExtension(block)) kept.push(block)
   }
-  if (reader.isCutShort && !isNearlyWhole(file, reader.offset)) throw createDamagedError()
+  if (reader.isCutShort && !isFileNearlyComplete(file, reader.offset))
+    throw createDamagedImageError()
   if (reader.offset !== file.length) kept.push(Buffer.of(GIF.trailer))
   return { mimeType: 'image/gif', bytes: Buffer.concat(kept) }
 }

@@ -1,5 +1,5 @@
 import { DidResolver } from '../../auth/identity/did-resolver.js'
-import { getRepoStatus } from '../../auth/identity/repo-status.js'
+import { fetchRepoStatus } from '../../auth/identity/repo-status.js'
 import { LookupError } from '../../lib/cache/lookup-cache.js'
 import { XrpcError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
@@ -7,9 +7,9 @@ import type { XrpcCall } from '../../lib/http/xrpc.js'
 import type { JsonObject } from '../../lib/json.js'
 import { createNameTakenError } from '../profile/name-taken.js'
 import type { CommunityContext, PdsSettings } from '../settings.js'
-import { PdsClient, type PdsQuota, readSession, type Session } from './client.js'
+import { PdsClient, type PdsQuota, parseSessionResponse, type Session } from './client.js'
 import { Credentials, type CredentialsRow, createPassword } from './credentials.js'
-import { AccountClosed, getRefusal, PdsError, PdsSettingError } from './errors.js'
+import { AccountClosed, extractPdsRefusal, PdsError, PdsSettingError } from './errors.js'
 import { SignUps } from './sign-up.js'
 
 /** The wording that error messages use for each status of an inactive account. */
@@ -55,7 +55,7 @@ export class Accounts {
    * Reserves a community's name and creates its PDS account. The password is stored before the PDS
    * is called. If the PDS creates the account but its answer is lost, a retry can then sign in.
    */
-  async create(
+  async createOrReusePdsAccount(
     nameKey: string,
     handle: string,
     creator: string,
@@ -66,7 +66,7 @@ export class Accounts {
     const newPassword = await credentials.encrypt(nameKey, createPassword())
     const row = await credentials.reserveName(nameKey, creator, newPassword)
     if (!row) throw createNameTakenError()
-    if (row.sealed_session) return this.#getSignedInAccount(pds, row, handle)
+    if (row.sealed_session) return this.#resumeSessionOrSignIn(pds, row, handle)
 
     // If the row kept an earlier attempt's password, that attempt may have created the account. The
     // row must then survive a failure, or the account's password would be lost.
@@ -76,32 +76,36 @@ export class Accounts {
     }
     try {
       const applicant = { handle, creator, password: await this.#decryptPassword(row), onAsk }
-      await credentials.setSession(nameKey, await this.#signUps.signUp(pds, applicant))
+      await credentials.encryptAndStoreSession(nameKey, await this.#signUps.signUp(pds, applicant))
     } catch (error) {
       if (isSignUpRefused(error) || !mayHaveAccount) await credentials.releaseReservation(row)
       throw error
     }
-    return this.#getSignedInAccount(pds, await credentials.find(nameKey), handle)
+    return this.#resumeSessionOrSignIn(
+      pds,
+      await credentials.findCredentialsByName(nameKey),
+      handle,
+    )
   }
 
   /**
    * Signs in to a community's PDS account and runs `job` with it. Throws `AccountClosed` if the
    * account is not active.
    */
-  async runAsCommunity<T>(
+  async runWithCommunityAccount<T>(
     did: string,
     quota: PdsQuota | undefined,
     job: (account: Account) => Promise<T>,
   ): Promise<T> {
     const pds = new PdsClient(this.#fetch, this.#url, quota)
-    const row = await this.credentials.findByDid(did)
+    const row = await this.credentials.findCredentialsByDid(did)
     try {
-      return await job(await this.#getSignedInAccount(pds, row, did))
+      return await job(await this.#resumeSessionOrSignIn(pds, row, did))
     } catch (error) {
-      if (!getRefusal(error)) throw error
+      if (!extractPdsRefusal(error)) throw error
       // The PDS may have refused because the account is inactive. Each XRPC method reports that
       // with a different error, so ask the PDS for the account's status instead.
-      const status = await this.getInactiveStatus(pds, did, row?.name_key)
+      const status = await this.fetchAccountStatusIfInactive(pds, did, row?.name_key)
       throw status ? new AccountClosed(status) : error
     }
   }
@@ -110,15 +114,17 @@ export class Accounts {
    * Returns why an account is not active, such as "taken down", or undefined if it is active.
    * Throws a `PdsSettingError` if the account is on another PDS.
    */
-  async getInactiveStatus(
+  async fetchAccountStatusIfInactive(
     pds: PdsClient,
     did: string,
     nameKey?: string,
   ): Promise<string | undefined> {
-    const repo = await pds.getRepoStatus(did)
+    const repo = await pds.fetchRepoStatus(did)
     if (repo.state === 'inactive') return STATUS_WORDS.get(repo.status) ?? 'closed'
     if (repo.state !== 'absent') return undefined
-    await this.confirmDeleted(pds, did, () => this.#hasIssuedSession(pds, nameKey))
+    await this.assertAccountWasDeleted(pds, did, () =>
+      this.#wasStoredSessionIssuedByPds(pds, nameKey),
+    )
     return 'deleted'
   }
 
@@ -130,12 +136,12 @@ export class Accounts {
    * that PDS cannot be asked, the account counts as deleted if `hadAccount` says that `pds` once
    * had it.
    */
-  async confirmDeleted(
+  async assertAccountWasDeleted(
     pds: PdsClient,
     did: string,
     hadAccount: () => Promise<boolean>,
   ): Promise<void> {
-    const isDeleted = (await this.#isAbsentFromPdsInDidDocument(did)) ?? (await hadAccount())
+    const isDeleted = (await this.#isRepoAbsentFromResolvedPds(did)) ?? (await hadAccount())
     if (isDeleted) return
     throw new PdsSettingError(
       "This server's PDS does not have the community's account",
@@ -147,11 +153,11 @@ export class Accounts {
    * Tells whether the account is missing from the PDS that its DID document names. Returns
    * undefined if that PDS cannot be found or gives no clear answer.
    */
-  async #isAbsentFromPdsInDidDocument(did: string): Promise<boolean | undefined> {
+  async #isRepoAbsentFromResolvedPds(did: string): Promise<boolean | undefined> {
     try {
-      const { pds } = await this.#dids.refresh(did)
+      const { pds } = await this.#dids.refreshCachedIdentity(did)
       if (!pds) return undefined
-      const { state } = await getRepoStatus(this.#fetch, pds, did)
+      const { state } = await fetchRepoStatus(this.#fetch, pds, did)
       return state === 'unknown' ? undefined : state === 'absent'
     } catch (error) {
       if (error instanceof LookupError || error instanceof FetchError) return undefined
@@ -163,15 +169,19 @@ export class Accounts {
    * Tells whether `pds` issued the session that we have stored for a community. If so, `pds` once
    * had the community's account.
    */
-  async #hasIssuedSession(pds: PdsClient, nameKey = ''): Promise<boolean> {
-    const row = await this.credentials.find(nameKey)
+  async #wasStoredSessionIssuedByPds(pds: PdsClient, nameKey = ''): Promise<boolean> {
+    const row = await this.credentials.findCredentialsByName(nameKey)
     const session = await this.credentials.decrypt<Session>(nameKey, row?.sealed_session ?? null)
     if (!session) return false
     try {
-      await pds.call('com.atproto.server.getSession', {}, `Bearer ${session.secret.accessJwt}`)
+      await pds.callXrpcMethod(
+        'com.atproto.server.getSession',
+        {},
+        `Bearer ${session.secret.accessJwt}`,
+      )
       return true
     } catch (error) {
-      const refusal = getRefusal(error)
+      const refusal = extractPdsRefusal(error)
       if (!refusal) throw error
       return OWN_TOKEN_REFUSALS.includes(refusal.code ?? '')
     }
@@ -182,7 +192,7 @@ export class Accounts {
    * database, and signs in only if there is none. All server processes share that one session,
    * because a PDS rate-limits sign-ins.
    */
-  async #getSignedInAccount(
+  async #resumeSessionOrSignIn(
     pds: PdsClient,
     row: CredentialsRow | undefined,
     identifier: string,
@@ -190,7 +200,7 @@ export class Accounts {
     if (!row) throw new PdsError(`no PDS credentials are stored for ${identifier}`)
     const password = await this.#decryptPassword(row)
     const saveSession = async (session: Session) => {
-      await this.credentials.setSession(row.name_key, session)
+      await this.credentials.encryptAndStoreSession(row.name_key, session)
       return session
     }
     // Decryption fails if another server process encrypted the session with a key that we do not
@@ -198,16 +208,16 @@ export class Accounts {
     const stored = await this.credentials.decrypt<Session>(row.name_key, row.sealed_session)
     let session = stored?.secret ?? (await saveSession(await signIn(pds, identifier, password)))
 
-    async function call(nsid: string, options: XrpcCall): Promise<JsonObject> {
+    async function callPdsWithSessionRenewal(nsid: string, options: XrpcCall): Promise<JsonObject> {
       try {
-        return await pds.call(nsid, options, `Bearer ${session.accessJwt}`)
+        return await pds.callXrpcMethod(nsid, options, `Bearer ${session.accessJwt}`)
       } catch (error) {
         if (!isTokenRefused(error)) throw error
       }
       session = await saveSession(await renewSession(pds, session, password))
-      return pds.call(nsid, options, `Bearer ${session.accessJwt}`)
+      return pds.callXrpcMethod(nsid, options, `Bearer ${session.accessJwt}`)
     }
-    return { did: session.did, pds, call }
+    return { did: session.did, pds, call: callPdsWithSessionRenewal }
   }
 
   async #decryptPassword({ name_key, sealed_password }: CredentialsRow): Promise<string> {
@@ -225,7 +235,7 @@ export class Accounts {
  * case no account was created.
  */
 function isSignUpRefused(error: unknown): boolean {
-  if (error instanceof PdsSettingError) return getRefusal(error) !== undefined
+  if (error instanceof PdsSettingError) return extractPdsRefusal(error) !== undefined
   return error instanceof XrpcError && (error.status === 400 || error.status === 409)
 }
 
@@ -234,7 +244,7 @@ function isSignUpRefused(error: unknown): boolean {
  * error such as `AccountDeactivated` does not count, because it is about the account.
  */
 function isTokenRefused(error: unknown): boolean {
-  const { status, code = '' } = getRefusal(error) ?? {}
+  const { status, code = '' } = extractPdsRefusal(error) ?? {}
   return code.endsWith('Token') || (status === 401 && !code.startsWith('Account'))
 }
 
@@ -242,9 +252,11 @@ function isTokenRefused(error: unknown): boolean {
 async function renewSession(pds: PdsClient, session: Session, password: string): Promise<Session> {
   try {
     const nsid = 'com.atproto.server.refreshSession'
-    return readSession(await pds.post(nsid, undefined, `Bearer ${session.refreshJwt}`))
+    return parseSessionResponse(
+      await pds.callXrpcProcedure(nsid, undefined, `Bearer ${session.refreshJwt}`),
+    )
   } catch (error) {
-    if (!getRefusal(error)) throw error
+    if (!extractPdsRefusal(error)) throw error
     return signIn(pds, session.did, password)
   }
 }
@@ -257,7 +269,7 @@ async function signIn(pds: PdsClient, identifier: string, password: string): Pro
   try {
     return await pds.signIn(identifier, password)
   } catch (error) {
-    const refusal = getRefusal(error)
+    const refusal = extractPdsRefusal(error)
     if (refusal?.status !== 401) throw error
     throw new PdsError(
       `the PDS rejects the stored password; run: coves-appview community adopt ${identifier}`,

@@ -1,16 +1,16 @@
 import { OperatorError } from '../../lib/errors.js'
 import type { XrpcCall } from '../../lib/http/xrpc.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
-import { type Reference, toHandle } from '../names.js'
+import { buildCommunityHandle, type Reference } from '../names.js'
 import type { Version } from '../profile/profile.js'
-import { readProfile } from '../profile/read-profile.js'
+import { parseProfileRecord } from '../profile/read-profile.js'
 import type { CommunityContext, PdsSettings } from '../settings.js'
 import type { Community } from '../store.js'
 import { Accounts } from './accounts.js'
-import { PdsClient, readString } from './client.js'
+import { PdsClient, requireStringField } from './client.js'
 import { type CredentialsRow, checkEncryptionKeys, createPassword } from './credentials.js'
-import { getRefusal, PdsError } from './errors.js'
-import { downloadImages, fetchProfileRecord, keepServableImages } from './record.js'
+import { extractPdsRefusal, PdsError } from './errors.js'
+import { downloadImages, dropUnavailableProfileImages, fetchProfileRecord } from './record.js'
 import { checkAdminPassword } from './setup-checks.js'
 import { COMMUNITY_EMAIL } from './sign-up.js'
 
@@ -62,8 +62,8 @@ export class PdsAdmin {
    * takedown is left alone. Returns the account's previous state.
    */
   async setTakedown(did: string, applied: boolean): Promise<TakedownState> {
-    const row = await this.accounts.credentials.findByDid(did)
-    const status = await this.accounts.getInactiveStatus(this.pds, did, row?.name_key)
+    const row = await this.accounts.credentials.findCredentialsByDid(did)
+    const status = await this.accounts.fetchAccountStatusIfInactive(this.pds, did, row?.name_key)
     if (status === 'deleted') return 'deleted'
     const { takedown } = await this.callAdminMethod('getSubjectStatus', { params: { did } })
     const isTakenDown = isObject(takedown) && takedown.applied === true
@@ -80,7 +80,10 @@ export class PdsAdmin {
   async resetPassword({ did, handle, createdBy, onPds, profile }: Community): Promise<void> {
     await this.#checkCanResetPasswords()
     const nameKey = profile.name.toLowerCase()
-    if (!onPds || (await this.accounts.getInactiveStatus(this.pds, did, nameKey)) === 'deleted') {
+    if (
+      !onPds ||
+      (await this.accounts.fetchAccountStatusIfInactive(this.pds, did, nameKey)) === 'deleted'
+    ) {
       throw new OperatorError(`${handle} has no account on the PDS`)
     }
     await this.#resetPasswordAndSignIn(did, nameKey, createdBy)
@@ -96,19 +99,20 @@ export class PdsAdmin {
   }: Reference): Promise<{ handle: string; createdBy: string }> {
     const { config, store } = this.#context
     await this.#checkCanResetPasswords()
-    const repo = by === 'name_key' ? toHandle(value, config.instanceDomain) : value
-    const found = await this.identifyCommunity(repo)
+    const repo = by === 'name_key' ? buildCommunityHandle(value, config.instanceDomain) : value
+    const found = await this.fetchCommunityAccountOrProblem(repo)
     if (typeof found === 'string') throw new OperatorError(`${repo} cannot be adopted: ${found}`)
 
     const { did, handle, version } = found
     const { name, createdBy, createdAt } = version.profile
     const taken = new OperatorError(`${repo} cannot be adopted: its name is, or was, in use here`)
-    if (await store.isNameTaken(name.toLowerCase(), handle, did)) throw taken
+    if (await store.isNameOrHandleTaken(name.toLowerCase(), handle, did)) throw taken
     const images = await downloadImages({ pds: this.pds, did }, version.profile, [])
     await this.#resetPasswordAndSignIn(did, name.toLowerCase(), createdBy)
-    const withImages = keepServableImages(version, [], images)
+    const withImages = dropUnavailableProfileImages(version, [], images)
     const listedAt = Date.parse(createdAt) * 1000
-    if (!(await store.insert({ did, handle, onPds: 1 }, withImages, listedAt))) throw taken
+    if (!(await store.insertCommunityIfNameIsFree({ did, handle, onPds: 1 }, withImages, listedAt)))
+      throw taken
     return { handle, createdBy }
   }
 
@@ -116,24 +120,26 @@ export class PdsAdmin {
    * Checks that a PDS account is one of this server's communities, and returns its DID, handle and
    * profile. If it is not one, returns the reason as a string.
    */
-  async identifyCommunity(repo: string): Promise<CommunityAccount | string> {
+  async fetchCommunityAccountOrProblem(repo: string): Promise<CommunityAccount | string> {
     const { instanceDid, instanceDomain } = this.#context.config
     let description: JsonObject
     try {
-      description = await this.pds.call('com.atproto.repo.describeRepo', { params: { repo } })
+      description = await this.pds.callXrpcMethod('com.atproto.repo.describeRepo', {
+        params: { repo },
+      })
     } catch (error) {
-      const refusal = getRefusal(error)
+      const refusal = extractPdsRefusal(error)
       if (!refusal) throw error
       const fix = refusal.code === 'RepoTakendown' ? '. Lift its takedown on the PDS first' : ''
       return `${this.pds.url} has no such active account (${refusal.code})${fix}`
     }
-    const did = readString(description, 'did')
-    const handle = readString(description, 'handle')
+    const did = requireStringField(description, 'did')
+    const handle = requireStringField(description, 'handle')
     const published = await fetchProfileRecord(this.pds, did)
-    const profile = published && readProfile(published.record, {})
+    const profile = published && parseProfileRecord(published.record, {})
     if (!published || !profile) return 'it has no community profile'
     if (profile.hostedBy !== instanceDid) return "its profile's hostedBy is not INSTANCE_DID"
-    if (handle !== toHandle(profile.name, instanceDomain)) {
+    if (handle !== buildCommunityHandle(profile.name, instanceDomain)) {
       return `its handle is not c-<its name>.${instanceDomain}`
     }
     // Any user of the PDS could write a profile that passes the checks above. Treating that user as
@@ -152,13 +158,13 @@ export class PdsAdmin {
    * Replaces the stored credentials that no configured key can decrypt. For each account, yields a
    * line that tells the operator what was done.
    */
-  async *resetLostCredentials(lost: CredentialsRow[]): AsyncIterable<string> {
+  async *resetUndecryptableCredentials(lost: CredentialsRow[]): AsyncIterable<string> {
     const { credentials } = this.accounts
     await checkAdminPassword(this.pds, this.#requireAdminPassword())
     const absent = new Map<string, CredentialsRow>()
     const unfinished: CredentialsRow[] = []
     for (const row of lost) {
-      const did = await credentials.findDid(row.name_key)
+      const did = await credentials.findCommunityDidByName(row.name_key)
       if (!did) {
         unfinished.push(row)
       } else if (await this.#hasAccount(did)) {
@@ -173,14 +179,14 @@ export class PdsAdmin {
     // have been deleted.
     const hasOtherAccounts = absent.size + unfinished.length < lost.length
     for (const [did, { name_key, reserved_by }] of absent) {
-      await this.accounts.confirmDeleted(this.pds, did, async () => hasOtherAccounts)
-      await credentials.setPassword(name_key, createPassword(), reserved_by)
+      await this.accounts.assertAccountWasDeleted(this.pds, did, async () => hasOtherAccounts)
+      await credentials.storePasswordAndClearSession(name_key, createPassword(), reserved_by)
       yield `The account of ${name_key} is deleted.`
     }
     for (const row of unfinished) {
       // The creation of this community never finished. A PDS account with its handle may belong to
       // someone else, so delete only our row and leave the PDS alone.
-      await credentials.deleteIfUnchanged(row)
+      await credentials.deleteMatchingCredentials(row)
       yield `Forgot the unfinished create of ${row.name_key}.`
     }
   }
@@ -190,7 +196,7 @@ export class PdsAdmin {
    * because the PDS reports success even when it has no such account.
    */
   async #hasAccount(did: string): Promise<boolean> {
-    const { state } = await this.pds.getRepoStatus(did)
+    const { state } = await this.pds.fetchRepoStatus(did)
     if (state === 'unknown') {
       throw new PdsError(`${this.pds.url} does not say whether it has ${did}`)
     }
@@ -214,10 +220,13 @@ export class PdsAdmin {
   async #resetPasswordAndSignIn(did: string, nameKey: string, creator: string): Promise<void> {
     const password = await this.#setNewPassword(did, nameKey, creator)
     try {
-      await this.accounts.credentials.setSession(nameKey, await this.pds.signIn(did, password))
+      await this.accounts.credentials.encryptAndStoreSession(
+        nameKey,
+        await this.pds.signIn(did, password),
+      )
     } catch (error) {
       // Ignore a refused sign-in, which is expected if the account is taken down.
-      if (!getRefusal(error)) throw error
+      if (!extractPdsRefusal(error)) throw error
     }
   }
 
@@ -228,7 +237,7 @@ export class PdsAdmin {
   async #setNewPassword(did: string, nameKey: string, creator: string): Promise<string> {
     const password = createPassword()
     await this.callAdminMethod('updateAccountPassword', { input: { did, password } })
-    await this.accounts.credentials.setPassword(nameKey, password, creator)
+    await this.accounts.credentials.storePasswordAndClearSession(nameKey, password, creator)
     return password
   }
 

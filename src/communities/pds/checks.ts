@@ -11,7 +11,7 @@ import type { CommunityStore } from '../store.js'
 import { type Hidden, hidden } from '../visibility.js'
 import { PdsAdmin } from './admin.js'
 import { PDS_TIMING, type PdsClient } from './client.js'
-import { Credentials, describeLostCredentials } from './credentials.js'
+import { Credentials, describeUndecryptableCredentials } from './credentials.js'
 import {
   applyEditToPublishedRecord,
   fetchProfileRecord,
@@ -61,7 +61,7 @@ export async function checkAllPasswordsDecrypt({
 }: CommunityContext): Promise<string> {
   if (!config.pds) return 'not needed without PDS_URL'
   const { lost, seen } = await new Credentials(database, config.pds).findUndecryptablePasswords()
-  if (lost.length > 0) throw new OperatorError(describeLostCredentials(lost))
+  if (lost.length > 0) throw new OperatorError(describeUndecryptableCredentials(lost))
   return `opens all stored credentials (${seen})`
 }
 
@@ -83,7 +83,7 @@ export async function checkDatabaseMatchesPds(
   const admin = new PdsAdmin(context)
   try {
     const repos = await listRepos(admin.pds)
-    await checkAbsentAreDeleted(admin, hosted, repos)
+    await checkMissingReposWereDeleted(admin, hosted, repos)
     const problems = [
       ...describeTakedownMismatches(admin, hosted, repos, onWarning),
       ...(await describeProfileMismatches(admin.pds, context.store, hosted, repos)),
@@ -124,7 +124,7 @@ async function listRepos(pds: PdsClient): Promise<Repo[]> {
   let cursor = ''
   for (;;) {
     const params = { limit: '1000', ...(cursor && { cursor }) }
-    const page = await pds.call('com.atproto.sync.listRepos', { params })
+    const page = await pds.callXrpcMethod('com.atproto.sync.listRepos', { params })
     const listed = Array.isArray(page.repos) ? page.repos.filter(isObject) : []
     for (const { did, rev, active, status } of listed) {
       const state = active === false ? String(status) : 'active'
@@ -138,9 +138,9 @@ async function listRepos(pds: PdsClient): Promise<Repo[]> {
 
 /**
  * Checks that the communities missing from the PDS's list of accounts were really deleted. If one
- * is on another PDS instead, PDS_URL is wrong, and `getInactiveStatus` throws.
+ * is on another PDS instead, PDS_URL is wrong, and `fetchAccountStatusIfInactive` throws.
  */
-async function checkAbsentAreDeleted(
+async function checkMissingReposWereDeleted(
   admin: PdsAdmin,
   hosted: Map<string, HostedCommunity>,
   repos: Repo[],
@@ -148,7 +148,7 @@ async function checkAbsentAreDeleted(
   const listed = new Set(repos.map(({ did }) => did))
   const absent = [...hosted.values()].filter(({ did }) => !listed.has(did))
   for (const { did, name_key } of absent.slice(0, MAX_ABSENT_LOOKUPS)) {
-    await admin.accounts.getInactiveStatus(admin.pds, did, name_key)
+    await admin.accounts.fetchAccountStatusIfInactive(admin.pds, did, name_key)
   }
 }
 
@@ -168,7 +168,7 @@ function describeTakedownMismatches(
     const community = hosted.get(did)
     if (!community) continue
     const { handle } = community
-    const command = formatCommand('takedown', handle)
+    const command = formatCommunityCliCommand('takedown', handle)
     if (status === 'takendown' && !community.hidden) {
       problems.push(`${handle} is taken down only on the PDS. Lift that there, or run: ${command}`)
     } else if (status === 'active' && community.hidden === 'takedown' && settings.adminPassword) {
@@ -227,18 +227,19 @@ async function describeProfileMismatch(
   store: CommunityStore,
   did: string,
 ): Promise<string | undefined> {
-  const stored = await store.find({ by: 'did', value: did })
+  const stored = await store.findCommunity({ by: 'did', value: did })
   if (!stored) return undefined
   const published = await fetchProfileRecord(pds, did)
   if (published?.cid === stored.cid) return undefined
 
   const { handle, createdBy } = stored
-  if (!published) return `${handle} was deleted on the PDS. Run: ${formatCommand('delete', handle)}`
+  if (!published)
+    return `${handle} was deleted on the PDS. Run: ${formatCommunityCliCommand('delete', handle)}`
   if (stored.transferPending) {
-    const command = formatCommand('transfer', `${handle} ${createdBy}`)
+    const command = formatCommunityCliCommand('transfer', `${handle} ${createdBy}`)
     return `The transfer of ${handle} has not reached the PDS. Run: ${command}`
   }
-  const fix = `Run: ${formatCommand('adopt', handle)}`
+  const fix = `Run: ${formatCommunityCliCommand('adopt', handle)}`
   if (isOlderThanStored(published, stored)) {
     return `${handle} has an older profile on the PDS. ${fix}`
   }
@@ -265,11 +266,11 @@ async function describeCommunitiesMissingFromDatabase(
 ): Promise<string[]> {
   const takenDown = new Set(repos.filter((repo) => repo.status === 'takendown').map(getRepoDid))
   const active = repos.filter((repo) => repo.status === 'active').map(getRepoDid)
-  const unknown = await excludeLocalCommunities(database, [...active, ...takenDown])
+  const unknown = await excludeLocalAndDeletedDids(database, [...active, ...takenDown])
   const handles = new Map<string, string>()
-  for await (const did of filterByCommunityEmail(admin, unknown, onProgress)) {
+  for await (const did of filterDidsWithCommunityEmail(admin, unknown, onProgress)) {
     if (!takenDown.has(did)) {
-      const found = await admin.identifyCommunity(did)
+      const found = await admin.fetchCommunityAccountOrProblem(did)
       if (typeof found !== 'string') handles.set(did, found.handle)
     } else if (admin.settings.adminPassword) {
       // The PDS does not serve the profile of a taken-down account, so only the email address
@@ -279,16 +280,21 @@ async function describeCommunitiesMissingFromDatabase(
   }
   // Query the database again. A community that was still being created during the first query has
   // been stored by now, and must not be reported as missing.
-  const missing = await excludeLocalCommunities(database, [...handles.keys()])
+  const missing = await excludeLocalAndDeletedDids(database, [...handles.keys()])
   if (missing.length === 0) return []
-  const commands = missing.map((did) => formatCommand('adopt', handles.get(did) ?? did)).sort()
+  const commands = missing
+    .map((did) => formatCommunityCliCommand('adopt', handles.get(did) ?? did))
+    .sort()
   return [
     `The database lacks ${missing.length} of this instance's communities on the PDS. Run: ${commands.join('; ')}`,
   ]
 }
 
 /** Returns `dids` without the DIDs of communities created on this server, even deleted ones. */
-async function excludeLocalCommunities({ read: db }: Database, dids: string[]): Promise<string[]> {
+async function excludeLocalAndDeletedDids(
+  { read: db }: Database,
+  dids: string[],
+): Promise<string[]> {
   const known = new Set<string>()
   for (let start = 0; start < dids.length; start += 1000) {
     const batch = dids.slice(start, start + 1000)
@@ -309,7 +315,7 @@ async function excludeLocalCommunities({ read: db }: Database, dids: string[]): 
  * communities. The caller can then skip the PDS's ordinary users, which saves three PDS calls for
  * each. Reading an address needs the admin password, so without one every DID is yielded.
  */
-async function* filterByCommunityEmail(
+async function* filterDidsWithCommunityEmail(
   admin: PdsAdmin,
   dids: string[],
   onProgress?: OnProgress,
@@ -333,6 +339,6 @@ function getRepoDid({ did }: Repo): string {
   return did
 }
 
-function formatCommand(verb: string, target: string): string {
+function formatCommunityCliCommand(verb: string, target: string): string {
   return `coves-appview community ${verb} ${target}`
 }

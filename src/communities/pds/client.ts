@@ -1,4 +1,4 @@
-import { getRepoStatus, type RepoStatus } from '../../auth/identity/repo-status.js'
+import { fetchRepoStatus, type RepoStatus } from '../../auth/identity/repo-status.js'
 import { describeRootCause } from '../../lib/errors.js'
 import { type Fetch, FetchError, type FetchResponse } from '../../lib/http/fetch.js'
 import { callXrpc, fetchXrpcResponse, type XrpcCall } from '../../lib/http/xrpc.js'
@@ -6,7 +6,7 @@ import { isObject, type JsonObject } from '../../lib/json.js'
 import type { Limits } from '../../limits.js'
 import { isTid } from '../clock.js'
 import { BLOB_DOWNLOAD } from '../images/image.js'
-import { getRefusal, PdsError, PdsSettingError } from './errors.js'
+import { extractPdsRefusal, PdsError, PdsSettingError } from './errors.js'
 
 /** The timeouts and delays for calls to a PDS. */
 export const PDS_TIMING = {
@@ -51,21 +51,29 @@ export class PdsClient {
   }
 
   /** Calls a method, and returns its JSON output. */
-  call(nsid: string, call: XrpcCall = {}, authorization?: string): Promise<JsonObject> {
+  callXrpcMethod(nsid: string, call: XrpcCall = {}, authorization?: string): Promise<JsonObject> {
     const headers = { ...call.headers, ...(authorization && { authorization }) }
     const options = { ...getDefaultCallLimits(), ...call, headers }
-    return this.#chargeAndSend(nsid, () => callXrpc(this.#fetch, this.url, nsid, options))
+    return this.#chargeQuotaAndSendRequest(nsid, () =>
+      callXrpc(this.#fetch, this.url, nsid, options),
+    )
   }
 
   /** Calls an XRPC method and returns the whole HTTP response, with its headers and bytes. */
-  callRaw(nsid: string, call: XrpcCall = {}): Promise<FetchResponse> {
+  fetchRawXrpcResponse(nsid: string, call: XrpcCall = {}): Promise<FetchResponse> {
     const options = { ...getDefaultCallLimits(), ...call }
-    return this.#chargeAndSend(nsid, () => fetchXrpcResponse(this.#fetch, this.url, nsid, options))
+    return this.#chargeQuotaAndSendRequest(nsid, () =>
+      fetchXrpcResponse(this.#fetch, this.url, nsid, options),
+    )
   }
 
   /** Calls a procedure, which is a POST even if it has no input. */
-  post(nsid: string, input: object | undefined, authorization?: string): Promise<JsonObject> {
-    return this.call(nsid, { method: 'POST', input }, authorization)
+  callXrpcProcedure(
+    nsid: string,
+    input: object | undefined,
+    authorization?: string,
+  ): Promise<JsonObject> {
+    return this.callXrpcMethod(nsid, { method: 'POST', input }, authorization)
   }
 
   /**
@@ -75,9 +83,9 @@ export class PdsClient {
   async callAsAdmin(adminPassword: string, nsid: string, call: XrpcCall): Promise<JsonObject> {
     const credential = Buffer.from(`admin:${adminPassword}`).toString('base64')
     try {
-      return await this.call(nsid, call, `Basic ${credential}`)
+      return await this.callXrpcMethod(nsid, call, `Basic ${credential}`)
     } catch (error) {
-      const status = getRefusal(error)?.status
+      const status = extractPdsRefusal(error)?.status
       if (status !== 401 && status !== 403) throw error
       throw new PdsSettingError(
         "The PDS rejects this server's admin password",
@@ -87,27 +95,30 @@ export class PdsClient {
   }
 
   async signIn(identifier: string, password: string): Promise<Session> {
-    const output = await this.post('com.atproto.server.createSession', { identifier, password })
-    return readSession(output)
+    const output = await this.callXrpcProcedure('com.atproto.server.createSession', {
+      identifier,
+      password,
+    })
+    return parseSessionResponse(output)
   }
 
-  async getBlob(did: string, cid: string): Promise<Uint8Array> {
+  async fetchBlob(did: string, cid: string): Promise<Uint8Array> {
     const call = { ...BLOB_DOWNLOAD, params: { did, cid } }
-    const { body } = await this.callRaw('com.atproto.sync.getBlob', call)
+    const { body } = await this.fetchRawXrpcResponse('com.atproto.sync.getBlob', call)
     return body
   }
 
-  getRepoStatus(did: string): Promise<RepoStatus> {
-    const ask = () => getRepoStatus(this.#fetch, this.url, did, getDefaultCallLimits())
-    return this.#chargeAndSend('com.atproto.sync.getRepoStatus', ask)
+  fetchRepoStatus(did: string): Promise<RepoStatus> {
+    const ask = () => fetchRepoStatus(this.#fetch, this.url, did, getDefaultCallLimits())
+    return this.#chargeQuotaAndSendRequest('com.atproto.sync.getRepoStatus', ask)
   }
 
   /**
    * Counts one call against the user's rate limit, then makes the call with `send`. A network or
    * HTTP failure is thrown as a `PdsError`.
    */
-  async #chargeAndSend<T>(nsid: string, send: () => Promise<T>): Promise<T> {
-    await this.#quota?.charge(nsid)
+  async #chargeQuotaAndSendRequest<T>(nsid: string, send: () => Promise<T>): Promise<T> {
+    await this.#quota?.countCallAgainstRateLimits(nsid)
     try {
       return await send()
     } catch (error) {
@@ -124,18 +135,18 @@ function getDefaultCallLimits(): XrpcCall {
 }
 
 /** Returns a string field of a PDS's answer. Throws a `PdsError` if the field is missing. */
-export function readString(output: JsonObject, field: string): string {
+export function requireStringField(output: JsonObject, field: string): string {
   const value = output[field]
   if (typeof value !== 'string') throw new PdsError(`the PDS's answer has no ${field}`)
   return value
 }
 
 /** Returns the session in the answer to a sign-up, a sign-in or a refresh. */
-export function readSession(output: JsonObject): Session {
+export function parseSessionResponse(output: JsonObject): Session {
   return {
-    did: readString(output, 'did'),
-    accessJwt: readString(output, 'accessJwt'),
-    refreshJwt: readString(output, 'refreshJwt'),
+    did: requireStringField(output, 'did'),
+    accessJwt: requireStringField(output, 'accessJwt'),
+    refreshJwt: requireStringField(output, 'refreshJwt'),
   }
 }
 
@@ -167,10 +178,11 @@ export class PdsQuota {
   }
 
   /** Counts one PDS call. Throws a 429 if the user is over their limit of calls or of uploads. */
-  async charge(nsid: string): Promise<void> {
+  async countCallAgainstRateLimits(nsid: string): Promise<void> {
     const { pdsCalls, uploads } = this.#limits
     const chargeCall = () => pdsCalls.countUseOrThrow(this.#caller)
-    if (nsid.endsWith('.uploadBlob')) await uploads.runAndCountUse(this.#caller, chargeCall)
+    if (nsid.endsWith('.uploadBlob'))
+      await uploads.runRateLimitedAndRefundOnError(this.#caller, chargeCall)
     else await chargeCall()
     this.hasAskedForAccount ||= /\.create(Account|Session)$/.test(nsid)
   }

@@ -79,18 +79,18 @@ export class Credentials {
     return undefined
   }
 
-  find(nameKey: string): Promise<CredentialsRow | undefined> {
-    return this.#selectRows().where('name_key', '=', nameKey).executeTakeFirst()
+  findCredentialsByName(nameKey: string): Promise<CredentialsRow | undefined> {
+    return this.#selectPdsAccounts().where('name_key', '=', nameKey).executeTakeFirst()
   }
 
   /** Finds a community's credentials by its DID, even if the community has been deleted. */
-  findByDid(did: string): Promise<CredentialsRow | undefined> {
+  findCredentialsByDid(did: string): Promise<CredentialsRow | undefined> {
     const name = this.#selectCommunitiesWithAccounts().select('name_key').where('did', '=', did)
-    return this.#selectRows().where('name_key', 'in', name).executeTakeFirst()
+    return this.#selectPdsAccounts().where('name_key', 'in', name).executeTakeFirst()
   }
 
   /** Finds the DID of the community with this name. Undefined if its creation never finished. */
-  async findDid(nameKey: string): Promise<string | undefined> {
+  async findCommunityDidByName(nameKey: string): Promise<string | undefined> {
     const query = this.#selectCommunitiesWithAccounts()
       .select('did')
       .where('name_key', '=', nameKey)
@@ -98,7 +98,7 @@ export class Credentials {
   }
 
   async *#readAllRows(order: 'asc' | 'desc'): AsyncGenerator<CredentialsRow> {
-    for await (const rows of readInBatches(this.#selectRows(), ['name_key'], {
+    for await (const rows of readInBatches(this.#selectPdsAccounts(), ['name_key'], {
       size: 200,
       order,
     })) {
@@ -145,17 +145,17 @@ export class Credentials {
    * row is kept if a later attempt has renewed it, because that attempt needs the stored password.
    */
   async releaseReservation({ name_key, reserved_at }: CredentialsRow): Promise<void> {
-    await this.deleteIfUnchanged({ name_key, reserved_at, sealed_session: null })
+    await this.deleteMatchingCredentials({ name_key, reserved_at, sealed_session: null })
   }
 
   /** Deletes the row, if it still has these values. */
-  async deleteIfUnchanged(row: Partial<CredentialsRow>): Promise<void> {
+  async deleteMatchingCredentials(row: Partial<CredentialsRow>): Promise<void> {
     const query = this.#database.read.deleteFrom('pds_accounts').where((eb) => eb.and(row))
     await this.#database.writeOne(query.compile())
   }
 
   /** Changes a row to `after`. Returns false if the row no longer has the values in `before`. */
-  async updateIfUnchanged(
+  async updateMatchingCredentials(
     before: Partial<CredentialsRow>,
     after: Partial<CredentialsRow>,
   ): Promise<boolean> {
@@ -167,7 +167,11 @@ export class Credentials {
   }
 
   /** Stores a new password, and drops the session that belonged to the old one. */
-  async setPassword(name_key: string, password: string, creator: string): Promise<void> {
+  async storePasswordAndClearSession(
+    name_key: string,
+    password: string,
+    creator: string,
+  ): Promise<void> {
     const sealed = { sealed_password: await this.encrypt(name_key, password), sealed_session: null }
     const query = this.#database.read
       .insertInto('pds_accounts')
@@ -176,8 +180,8 @@ export class Credentials {
     await this.#database.writeOne(query.compile())
   }
 
-  async setSession(name_key: string, session: object): Promise<void> {
-    await this.updateIfUnchanged(
+  async encryptAndStoreSession(name_key: string, session: object): Promise<void> {
+    await this.updateMatchingCredentials(
       { name_key },
       { sealed_session: await this.encrypt(name_key, session) },
     )
@@ -220,7 +224,7 @@ export class Credentials {
         const sealed_session = session
           ? await this.encrypt(owner, session.secret)
           : row.sealed_session
-        if (await this.updateIfUnchanged(row, { sealed_password, sealed_session }))
+        if (await this.updateMatchingCredentials(row, { sealed_password, sealed_session }))
           resealed.add(owner)
         // A running server may still be writing with the old key, so repeat the scan until it finds
         // nothing to re-encrypt.
@@ -230,7 +234,7 @@ export class Credentials {
     }
   }
 
-  #selectRows() {
+  #selectPdsAccounts() {
     return this.#database.read.selectFrom('pds_accounts').selectAll()
   }
 
@@ -260,14 +264,14 @@ export async function checkEncryptionKeys(
     STARTUP_SAMPLE,
   )
   if (lost.length === 0) return undefined
-  if (lost.length < seen) return describeLostCredentials(lost)
+  if (lost.length < seen) return describeUndecryptableCredentials(lost)
   throw new OperatorError(
     `ENCRYPTION_KEY does not open the stored PDS credentials. ${LOST_KEY_FIX}`,
   )
 }
 
 /** Tells the operator which communities' credentials no key decrypts, and what to do about it. */
-export function describeLostCredentials(names: string[]): string {
+export function describeUndecryptableCredentials(names: string[]): string {
   const some = names.slice(0, 10).join(', ') + (names.length > 10 ? ' and more' : '')
   return `ENCRYPTION_KEY does not open the PDS credentials of ${some}. ${LOST_KEY_FIX}`
 }

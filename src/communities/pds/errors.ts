@@ -27,7 +27,7 @@ export class PdsError extends XrpcError {
     message = 'The PDS did not complete the write; try again',
   ) {
     if (answer?.status === 429) {
-      const wait = getWaitSeconds(answer)
+      const wait = computeRetryAfterSeconds(answer)
       const options = { reason: 'pds_rate_limited', cause, headers: { 'retry-after': wait } }
       const busy = `The PDS takes no more calls for now; try again in ${wait} s`
       super(503, 'ServiceUnavailable', busy, options)
@@ -70,13 +70,13 @@ export class ProfileDeleted extends XrpcError {
 }
 
 /** Returns the PDS's answer if the error means that the PDS understood a call and refused it. */
-export function getRefusal(error: unknown): FetchError | undefined {
+export function extractPdsRefusal(error: unknown): FetchError | undefined {
   const answer = error instanceof PdsError ? error.answer : undefined
   return REFUSAL_STATUSES.includes(answer?.status ?? 0) ? answer : undefined
 }
 
 /** Returns how long our caller should wait after a PDS's 429: from a second up to a day. */
-function getWaitSeconds({ retryAt }: FetchError): number {
+function computeRetryAfterSeconds({ retryAt }: FetchError): number {
   if (retryAt === undefined) return DEFAULT_WAIT_SECONDS
   const seconds = Math.ceil((retryAt - Date.now()) / 1000)
   return Math.min(Math.max(1, seconds), MAX_WAIT_SECONDS)

@@ -1,30 +1,30 @@
 import { createBoundedMap } from '../../lib/cache/bounded-map.js'
-import { getSteadyTime } from '../../lib/clock.js'
+import { getForwardOnlyTime } from '../../lib/clock.js'
 import { createInvalidRequestError } from '../../request-errors.js'
 import { computeRecordCid } from '../cid.js'
 import { IMAGE_FIELDS, type Image, type ImageField } from '../images/image.js'
 import { createNameTakenError } from '../profile/name-taken.js'
 import {
-  applyEdit,
+  applyEditToProfile,
   type Edit,
   getImageCids,
   NO_EDIT,
   type Profile,
   type Version,
 } from '../profile/profile.js'
-import { readProfile } from '../profile/read-profile.js'
+import { parseProfileRecord } from '../profile/read-profile.js'
 import type { Community, CommunityStore } from '../store.js'
 import type { Account, Accounts } from './accounts.js'
 import { type PdsQuota, readCommitRev } from './client.js'
-import { AccountClosed, getRefusal, PdsError, ProfileDeleted } from './errors.js'
+import { AccountClosed, extractPdsRefusal, PdsError, ProfileDeleted } from './errors.js'
 import {
   applyEditToPublishedRecord,
+  buildProfileRecordParams,
   downloadImages,
+  dropUnavailableProfileImages,
   fetchProfileRecord,
   getCurrentCreator,
-  getRecordAddress,
   isOlderThanStored,
-  keepServableImages,
   type PublishedRecord,
 } from './record.js'
 
@@ -71,23 +71,23 @@ export class Publisher {
   }
 
   /** Creates a community's account and record. It is safe to repeat after a failure at any step. */
-  async create(
+  async createAccountAndPublishProfile(
     handle: string,
     draft: Version,
     quota?: PdsQuota,
   ): Promise<{ did: string; version: Version }> {
     const { name, createdBy } = draft.profile
     const nameKey = name.toLowerCase()
-    const account = await this.#accounts.create(nameKey, handle, createdBy, quota)
+    const account = await this.#accounts.createOrReusePdsAccount(nameKey, handle, createdBy, quota)
     const { pds, did } = account
     try {
       const written = await this.#uploadImagesAndPutRecord(account, draft, { profile: {} })
       return { did, version: written ?? draft }
     } catch (error) {
-      if (!getRefusal(error)) throw error
+      if (!extractPdsRefusal(error)) throw error
       // An earlier attempt may have created the account, and the account may since have been
       // deactivated. Its name cannot be used then, so report the name as taken.
-      const isInactive = await this.#accounts.getInactiveStatus(pds, did, nameKey)
+      const isInactive = await this.#accounts.fetchAccountStatusIfInactive(pds, did, nameKey)
       throw isInactive ? createNameTakenError() : error
     }
   }
@@ -97,11 +97,11 @@ export class Publisher {
    * wrote its profile, `loser`. The winner's profile is written back from the database, unless the
    * record has changed again. If the winner's community has been deleted, the record is deleted.
    */
-  async repairAfterLostCreateRace(did: string, loser: Version): Promise<void> {
-    const stored = await this.#store.find({ by: 'did', value: did })
+  async restoreProfileAfterCreateConflict(did: string, loser: Version): Promise<void> {
+    const stored = await this.#store.findCommunity({ by: 'did', value: did })
     if (stored) {
-      const winner = applyEdit(stored.profile, NO_EDIT)
-      await this.#accounts.runAsCommunity(did, undefined, (account) =>
+      const winner = applyEditToProfile(stored.profile, NO_EDIT)
+      await this.#accounts.runWithCommunityAccount(did, undefined, (account) =>
         this.#uploadImagesAndPutRecord(account, winner, loser, stored),
       )
     }
@@ -113,13 +113,17 @@ export class Publisher {
    * applied to that profile. Returns undefined if the community's creator has changed since
    * `stored` was read. The caller must then read the community again.
    */
-  update(stored: Community, edit: Edit, quota?: PdsQuota): Promise<Version | undefined> {
-    return this.#accounts.runAsCommunity(stored.did, quota, async (account) => {
+  publishProfileEdit(
+    stored: Community,
+    edit: Edit,
+    quota?: PdsQuota,
+  ): Promise<Version | undefined> {
+    return this.#accounts.runWithCommunityAccount(stored.did, quota, async (account) => {
       // If another program wrote the record, it may have fields that the stored profile lacks, and
       // then the CIDs differ. In that case the record must be fetched first, to keep those fields.
       const isWholeRecord = computeRecordCid(stored.profile) === stored.cid
       if (isWholeRecord) {
-        const draft = applyEdit(stored.profile, edit)
+        const draft = applyEditToProfile(stored.profile, edit)
         const written = await this.#uploadImagesAndPutRecord(account, draft, stored, stored)
         if (written) return written
       }
@@ -132,11 +136,11 @@ export class Publisher {
    * PDS's record names a newer creator, this saves that record to the database and returns false.
    * Returns true if the account is inactive, because its record cannot be read.
    */
-  async confirmCreator(stored: Community, quota?: PdsQuota): Promise<boolean> {
+  async confirmCreatorUnchangedOnPds(stored: Community, quota?: PdsQuota): Promise<boolean> {
     try {
-      return await this.#accounts.runAsCommunity(stored.did, quota, async (account) => {
+      return await this.#accounts.runWithCommunityAccount(stored.did, quota, async (account) => {
         const published = await fetchProfileRecord(account.pds, stored.did)
-        return !published || this.#confirmCreatorOrStoreNewer(account, stored, published)
+        return !published || this.#confirmOrUpdateStoredCreator(account, stored, published)
       })
     } catch (error) {
       if (error instanceof AccountClosed) return true
@@ -145,10 +149,10 @@ export class Publisher {
   }
 
   /** Deletes a community's record. The PDS then drops the record's images by itself. */
-  async delete(did: string, quota?: PdsQuota): Promise<DeleteOutcome> {
+  async deleteProfileRecord(did: string, quota?: PdsQuota): Promise<DeleteOutcome> {
     try {
-      await this.#accounts.runAsCommunity(did, quota, (account) =>
-        account.call('com.atproto.repo.deleteRecord', { input: getRecordAddress(did) }),
+      await this.#accounts.runWithCommunityAccount(did, quota, (account) =>
+        account.call('com.atproto.repo.deleteRecord', { input: buildProfileRecordParams(did) }),
       )
       return 'deleted'
     } catch (error) {
@@ -162,9 +166,9 @@ export class Publisher {
    * database. Does nothing for any other DID.
    */
   async deleteRecordOfDeletedCommunity(did: string): Promise<DeleteOutcome | undefined> {
-    if (await this.#store.findSummary({ by: 'did', value: did })) return undefined
-    if (!(await this.#accounts.credentials.findByDid(did))) return undefined
-    return this.delete(did)
+    if (await this.#store.findCommunitySummary({ by: 'did', value: did })) return undefined
+    if (!(await this.#accounts.credentials.findCredentialsByDid(did))) return undefined
+    return this.deleteProfileRecord(did)
   }
 
   /**
@@ -182,21 +186,21 @@ export class Publisher {
     for (let swap = 0; swap < MAX_SWAPS; swap++) {
       const published = await fetchProfileRecord(account.pds, stored.did)
       if (!published) throw new ProfileDeleted()
-      if (!(await this.#confirmCreatorOrStoreNewer(account, stored, published))) return undefined
+      if (!(await this.#confirmOrUpdateStoredCreator(account, stored, published))) return undefined
 
       const base = isOlderThanStored(published, stored) ? {} : published.record
       const draft = applyEditToPublishedRecord(
         stored.profile,
         base,
-        dropStaleVisibility(edit, stored.profile, base),
+        dropStaleVisibilityFromEdit(edit, stored.profile, base),
       )
       const downloaded = await downloadImages(account, draft.profile, knownCids)
-      const profile = readProfile(published.record, stored.profile) ?? {}
+      const profile = parseProfileRecord(published.record, stored.profile) ?? {}
       const replaced = { cid: published.cid, profile }
       const written = await this.#uploadImagesAndPutRecord(account, draft, replaced, stored)
       if (!written) continue
       const rev = written.rev ?? published.rev
-      return keepServableImages({ ...written, rev }, storedCids, downloaded)
+      return dropUnavailableProfileImages({ ...written, rev }, storedCids, downloaded)
     }
     throw new PdsError(`the profile of ${stored.handle} keeps changing on the PDS`)
   }
@@ -206,12 +210,12 @@ export class Publisher {
    * newer creator after the database was restored from a backup. In that case this saves the PDS's
    * profile to the database and returns false.
    */
-  async #confirmCreatorOrStoreNewer(
+  async #confirmOrUpdateStoredCreator(
     account: Account,
     stored: Community,
     published: PublishedRecord,
   ): Promise<boolean> {
-    const current = await this.#store.findSummary({ by: 'did', value: stored.did })
+    const current = await this.#store.findCommunitySummary({ by: 'did', value: stored.did })
     if (current?.createdBy !== stored.createdBy) return false
     const createdBy = getCurrentCreator(published, stored)
     if (createdBy === stored.createdBy) return true
@@ -224,7 +228,10 @@ export class Publisher {
     const storedCids = getImageCids(stored.profile)
     const downloaded = await downloadImages(account, profile, storedCids)
     const version = { profile, cid: published.cid, rev: published.rev, images: [] }
-    await this.#store.replace(stored, keepServableImages(version, storedCids, downloaded))
+    await this.#store.updateCommunityIfUnchanged(
+      stored,
+      dropUnavailableProfileImages(version, storedCids, downloaded),
+    )
     return false
   }
 
@@ -252,12 +259,12 @@ export class Publisher {
         if (image) {
           await uploadImage(account, field, image)
           uploadedCids.push(cid)
-          this.#unusedUploads.set(`${account.did} ${cid}`, getSteadyTime())
+          this.#unusedUploads.set(`${account.did} ${cid}`, getForwardOnlyTime())
         } else {
           // Neither we nor the PDS have this image. Remove it from the profile, because the PDS
           // refuses a record that refers to a missing image.
           const removal = { fields: { [field]: '' }, images: version.images }
-          version = applyEdit(version.profile, removal, version.record)
+          version = applyEditToProfile(version.profile, removal, version.record)
         }
       }
       try {
@@ -267,7 +274,7 @@ export class Publisher {
         }
         return { ...version, rev }
       } catch (error) {
-        const { code, remoteMessage = '' } = getRefusal(error) ?? {}
+        const { code, remoteMessage = '' } = extractPdsRefusal(error) ?? {}
         if (code === 'InvalidSwap') return undefined
         if (code !== 'BlobNotFound' || assumedCids.length === 0) throw error
         // The PDS lacks an image that we assumed it had. If its error message gives the CID, as the
@@ -280,7 +287,7 @@ export class Publisher {
 
   #wasJustUploaded(did: string, cid: string): boolean {
     const uploadedAt = this.#unusedUploads.get(`${did} ${cid}`)
-    return uploadedAt !== undefined && getSteadyTime() - uploadedAt < UNUSED_UPLOAD_MS
+    return uploadedAt !== undefined && getForwardOnlyTime() - uploadedAt < UNUSED_UPLOAD_MS
   }
 
   /** Returns an image's bytes, from the version that is being written or else from the database. */
@@ -300,7 +307,11 @@ export class Publisher {
  * that has since become private. A client that sends back every field that it was shown would
  * otherwise make the community public again.
  */
-function dropStaleVisibility(edit: Edit, stored: Profile, published: PublishedRecord['record']) {
+function dropStaleVisibilityFromEdit(
+  edit: Edit,
+  stored: Profile,
+  published: PublishedRecord['record'],
+) {
   const { visibility, ...otherFields } = edit.fields
   if (visibility !== stored.visibility) return edit
   const newer = applyEditToPublishedRecord(stored, published, NO_EDIT).profile.visibility
@@ -317,7 +328,7 @@ async function putRecord(
   { profile, record = profile, cid }: Version,
   swapRecord: string | undefined,
 ): Promise<string | undefined> {
-  const input = { ...getRecordAddress(account.did), record, swapRecord }
+  const input = { ...buildProfileRecordParams(account.did), record, swapRecord }
   const output = await account.call('com.atproto.repo.putRecord', { input })
   if (output.cid !== cid) throw new PdsError('the PDS stored another record than it was sent')
   return readCommitRev(output)
@@ -335,7 +346,7 @@ async function uploadImage(account: Account, field: ImageField, image: Image): P
       body: image.bytes,
     })
   } catch (error) {
-    const { status, code } = getRefusal(error) ?? {}
+    const { status, code } = extractPdsRefusal(error) ?? {}
     if (status !== 413 && code !== 'InvalidRequest') throw error
     throw createInvalidRequestError(
       `This server's PDS refuses the ${field}: send another ${field}Blob, or ""`,

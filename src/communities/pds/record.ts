@@ -4,11 +4,17 @@ import { XrpcError } from '../../lib/errors.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { isTid } from '../clock.js'
 import { IMAGE_FIELDS, type Image, validateImageBlob } from '../images/image.js'
-import { applyEdit, type Edit, PROFILE, type Profile, type Version } from '../profile/profile.js'
-import { readProfile } from '../profile/read-profile.js'
+import {
+  applyEditToProfile,
+  type Edit,
+  PROFILE,
+  type Profile,
+  type Version,
+} from '../profile/profile.js'
+import { parseProfileRecord } from '../profile/read-profile.js'
 import type { Community } from '../store.js'
-import { type PdsClient, readString } from './client.js'
-import { getRefusal } from './errors.js'
+import { type PdsClient, requireStringField } from './client.js'
+import { extractPdsRefusal } from './errors.js'
 
 /** A profile record as the PDS has it. */
 export interface PublishedRecord {
@@ -19,7 +25,7 @@ export interface PublishedRecord {
 }
 
 /** Returns the parameters by which the repository methods name a community's profile record. */
-export function getRecordAddress(did: string) {
+export function buildProfileRecordParams(did: string) {
   return { repo: did, collection: PROFILE, rkey: 'self' }
 }
 
@@ -28,14 +34,14 @@ export async function fetchProfileRecord(
   pds: PdsClient,
   did: string,
 ): Promise<PublishedRecord | undefined> {
-  const { rev } = await pds.call('com.atproto.sync.getLatestCommit', { params: { did } })
+  const { rev } = await pds.callXrpcMethod('com.atproto.sync.getLatestCommit', { params: { did } })
   try {
-    const params = getRecordAddress(did)
-    const output = await pds.call('com.atproto.repo.getRecord', { params })
+    const params = buildProfileRecordParams(did)
+    const output = await pds.callXrpcMethod('com.atproto.repo.getRecord', { params })
     const record = isObject(output.value) ? output.value : {}
-    return { cid: readString(output, 'cid'), record, rev: isTid(rev) ? rev : undefined }
+    return { cid: requireStringField(output, 'cid'), record, rev: isTid(rev) ? rev : undefined }
   } catch (error) {
-    if (getRefusal(error)?.code === 'RecordNotFound') return undefined
+    if (extractPdsRefusal(error)?.code === 'RecordNotFound') return undefined
     throw error
   }
 }
@@ -57,7 +63,7 @@ export function isOlderThanStored({ rev }: PublishedRecord, { repoRev }: Communi
 export function getCurrentCreator(published: PublishedRecord, stored: Community): string {
   if (stored.transferPending || isOlderThanStored(published, stored)) return stored.createdBy
   if (!isProfileRecord(published.record)) return stored.createdBy
-  return readProfile(published.record, stored.profile)?.createdBy ?? stored.createdBy
+  return parseProfileRecord(published.record, stored.profile)?.createdBy ?? stored.createdBy
 }
 
 /** Tells whether a record is usable as a profile, which requires a `name`. */
@@ -87,9 +93,9 @@ export function applyEditToPublishedRecord(
   record.allowExternalDiscovery ??=
     federation.allowExternalDiscovery ?? stored.allowExternalDiscovery
 
-  const profile = { ...(readProfile(record, origin) as Profile), ...origin }
+  const profile = { ...(parseProfileRecord(record, origin) as Profile), ...origin }
   record.allowExternalDiscovery = profile.allowExternalDiscovery
-  return applyEdit(profile, edit, record)
+  return applyEditToProfile(profile, edit, record)
 }
 
 /**
@@ -108,13 +114,13 @@ export async function downloadImages(
     try {
       const image = await validateImageBlob(
         field,
-        await pds.getBlob(did, blob.ref.$link),
+        await pds.fetchBlob(did, blob.ref.$link),
         blob.mimeType,
       )
       if (image.cid === blob.ref.$link) images.push(image)
     } catch (error) {
       const isUnusable = error instanceof XrpcError && error.status === 400
-      if (!isUnusable && !getRefusal(error)) throw error
+      if (!isUnusable && !extractPdsRefusal(error)) throw error
     }
   }
   return images
@@ -125,7 +131,7 @@ export async function downloadImages(
  * profile if we do not have its bytes, either in the version or in the database (`storedCids`). API
  * responses then never link to an image that we cannot serve.
  */
-export function keepServableImages(
+export function dropUnavailableProfileImages(
   version: Version,
   storedCids: string[],
   downloaded: Image[],

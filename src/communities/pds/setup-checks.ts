@@ -7,13 +7,13 @@ import { isObject, type JsonObject } from '../../lib/json.js'
 import type { CommunityContext, PdsSettings } from '../settings.js'
 import { PDS_TIMING, PdsClient } from './client.js'
 import { createPassword } from './credentials.js'
-import { getRefusal, PdsError, PdsSettingError } from './errors.js'
+import { extractPdsRefusal, PdsError, PdsSettingError } from './errors.js'
 import {
-  createEmail,
   createInvitesNeededError,
-  explainDomainRefusal,
-  fetchDescription,
-  findSignUpError,
+  fetchServerDescription,
+  findPdsSettingBlockingSignUp,
+  generateCommunityEmailAddress,
+  mapDomainRefusalToSettingError,
 } from './sign-up.js'
 
 /** A well-formed DID that belongs to no account, for test requests that must not affect anyone. */
@@ -43,7 +43,7 @@ export async function checkPdsSettings(
   if (!config.pds) return 'not set'
   const pds = new PdsClient(fetch, config.pds.url)
   try {
-    const server = await checkDomainAndPassword(pds, config.pds, config.instanceDomain)
+    const server = await fetchAndValidatePdsSetup(pds, config.pds, config.instanceDomain)
     const signUpWarning = await checkSignUpWithoutCreatingAccount(pds, config.instanceDomain)
     const dids = await listFirstAccountDids(pds)
     const warnings = [
@@ -65,12 +65,15 @@ export async function checkPdsSettings(
  * rejects the admin password. A PDS that is down or slow causes no warning, because it may be
  * starting at the same time as this server.
  */
-export async function findPdsWarnings({ config, fetch }: SetupContext): Promise<string[]> {
+export async function probePdsForConfigWarnings({
+  config,
+  fetch,
+}: SetupContext): Promise<string[]> {
   if (!config.pds) return []
   const pds = new PdsClient(fetch, config.pds.url)
   try {
     const call = { timeoutMs: PDS_TIMING.startupTimeoutMs }
-    await checkDomainAndPassword(pds, config.pds, config.instanceDomain, call)
+    await fetchAndValidatePdsSetup(pds, config.pds, config.instanceDomain, call)
     return []
   } catch (error) {
     if (!(error instanceof PdsError)) throw error
@@ -109,14 +112,14 @@ export function toOperatorError(error: unknown): unknown {
  * Checks that the PDS offers handles under `domain`, and that it accepts our admin password. If
  * both checks fail, the thrown error reports both. Returns the PDS's `describeServer` response.
  */
-async function checkDomainAndPassword(
+async function fetchAndValidatePdsSetup(
   pds: PdsClient,
   { adminPassword }: PdsSettings,
   domain: string,
   call?: XrpcCall,
 ): Promise<JsonObject> {
-  const server = await fetchDescription(pds, call)
-  const errors = [findSignUpError(pds, server, domain)]
+  const server = await fetchServerDescription(pds, call)
+  const errors = [findPdsSettingBlockingSignUp(pds, server, domain)]
   if (adminPassword) {
     await checkAdminPassword(pds, adminPassword, call).catch((error) => {
       // Collect a rejected password as one more wrong setting. Rethrow other errors, with one
@@ -145,17 +148,17 @@ async function checkSignUpWithoutCreatingAccount(
   domain: string,
 ): Promise<string | undefined> {
   try {
-    await pds.post('com.atproto.server.createAccount', {
+    await pds.callXrpcProcedure('com.atproto.server.createAccount', {
       handle: `c-doctor.${domain}`,
-      email: createEmail(domain),
+      email: generateCommunityEmailAddress(domain),
       password: createPassword(),
       inviteCode: 'not-an-invite-code',
       did: UNUSED_DID,
     })
   } catch (error) {
-    const refusal = getRefusal(error)
+    const refusal = extractPdsRefusal(error)
     if (!refusal) throw error
-    const domainError = explainDomainRefusal(error, domain)
+    const domainError = mapDomainRefusalToSettingError(error, domain)
     if (domainError) throw domainError
     const { status, code, remoteMessage = '' } = refusal
     if (status === 401 || code === 'InvalidInviteCode' || /already taken/i.test(remoteMessage))
@@ -179,7 +182,7 @@ async function checkSignUpWithoutCreatingAccount(
  */
 async function listFirstAccountDids(pds: PdsClient): Promise<string[]> {
   const params = { limit: String(RELAY_ACCOUNT_LIMIT + 1) }
-  const { repos } = await pds.call('com.atproto.sync.listRepos', { params })
+  const { repos } = await pds.callXrpcMethod('com.atproto.sync.listRepos', { params })
   return Array.isArray(repos) ? repos.filter(isObject).map(({ did }) => String(did)) : []
 }
 
@@ -193,7 +196,7 @@ function findUploadLimitWarning({ blobUploadLimit: limit }: JsonObject): string 
  * headers, which the PDS omits for an IP address that is exempt from its limits.
  */
 async function findRateLimitWarning(pds: PdsClient): Promise<string | undefined> {
-  const { headers } = await pds.callRaw('com.atproto.server.describeServer')
+  const { headers } = await pds.fetchRawXrpcResponse('com.atproto.server.describeServer')
   if (headers?.['ratelimit-limit'] === undefined) return undefined
   return "The PDS limits calls from this machine, and all of this server's users share that limit. Add its address to the PDS's PDS_RATE_LIMIT_BYPASS_IPS, in both forms: 10.0.0.5,::ffff:10.0.0.5"
 }

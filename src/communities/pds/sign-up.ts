@@ -6,8 +6,8 @@ import type { XrpcCall } from '../../lib/http/xrpc.js'
 import type { JsonObject } from '../../lib/json.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import { createInvalidRequestError } from '../../request-errors.js'
-import { type PdsClient, readSession, readString, type Session } from './client.js'
-import { getRefusal, PdsError, PdsSettingError } from './errors.js'
+import { type PdsClient, parseSessionResponse, requireStringField, type Session } from './client.js'
+import { extractPdsRefusal, PdsError, PdsSettingError } from './errors.js'
 
 const INACTIVE_ACCOUNT_ERRORS = ['RepoDeactivated', 'RepoSuspended', 'RepoTakendown']
 /** The HTTP statuses that show, in an answer to `describeServer`, that the server is not a PDS. */
@@ -67,15 +67,17 @@ export class SignUps {
     const { inviteCodeRequired } = await fetchAndCheckServerDescription(pds, domain)
     if (await isHandleTaken(pds, handle)) return signInOrThrowNameTaken(pds, applicant)
 
-    const account = { handle, email: createEmail(domain), password }
+    const account = { handle, email: generateCommunityEmailAddress(domain), password }
     async function createAccount(inviteCode?: string): Promise<Session> {
       onAsk()
       const input = { ...account, inviteCode }
-      return readSession(await pds.post('com.atproto.server.createAccount', input))
+      return parseSessionResponse(
+        await pds.callXrpcProcedure('com.atproto.server.createAccount', input),
+      )
     }
     try {
       if (!inviteCodeRequired) return await createAccount()
-      return await this.#queue.run(creator, () =>
+      return await this.#queue.runJobWhenSlotIsFree(creator, () =>
         this.#createAccountWithInviteCode(
           pds,
           handle,
@@ -84,7 +86,8 @@ export class SignUps {
         ),
       )
     } catch (error) {
-      const explained = explainDomainRefusal(error, domain) ?? explainHandleRefusal(error)
+      const explained =
+        mapDomainRefusalToSettingError(error, domain) ?? mapHandleRefusalToXrpcError(error)
       if (explained) throw explained
       // Another server process may have created the account since `isHandleTaken` was called above.
       // The reference PDS then answers 400, or 500 if the two sign-ups overlapped. So after either
@@ -111,7 +114,7 @@ export class SignUps {
     try {
       return await createAccount(code)
     } catch (error) {
-      if (getRefusal(error)?.code === 'InvalidInviteCode') {
+      if (extractPdsRefusal(error)?.code === 'InvalidInviteCode') {
         if (spare) return this.#createAccountWithInviteCode(pds, handle, createAccount)
         throw error
       }
@@ -136,7 +139,7 @@ export class SignUps {
     if (!this.#adminPassword) throw createInvitesNeededError()
     const nsid = 'com.atproto.server.createInviteCode'
     const output = await pds.callAsAdmin(this.#adminPassword, nsid, { input: { useCount: 1 } })
-    return readString(output, 'code')
+    return requireStringField(output, 'code')
   }
 }
 
@@ -144,7 +147,7 @@ export class SignUps {
  * Generates the email address for a community's PDS account. The address is random, so nobody can
  * block a community's name by signing up with its address first.
  */
-export function createEmail(domain: string): string {
+export function generateCommunityEmailAddress(domain: string): string {
   return `community+${randomBytes(8).toString('hex')}@${domain}`
 }
 
@@ -161,17 +164,17 @@ export function createInvitesNeededError(): PdsSettingError {
  * PDS, or if its answer shows that we cannot create accounts with handles like `c-name.<domain>`.
  */
 async function fetchAndCheckServerDescription(pds: PdsClient, domain: string): Promise<JsonObject> {
-  const server = await fetchDescription(pds)
-  const error = findSignUpError(pds, server, domain)
+  const server = await fetchServerDescription(pds)
+  const error = findPdsSettingBlockingSignUp(pds, server, domain)
   if (error) throw error
   return server
 }
 
 /** Returns the PDS's description of itself. Throws a `PdsSettingError` if the server is not a PDS. */
-export async function fetchDescription(pds: PdsClient, call?: XrpcCall): Promise<JsonObject> {
+export async function fetchServerDescription(pds: PdsClient, call?: XrpcCall): Promise<JsonObject> {
   let server: JsonObject
   try {
-    server = await pds.call('com.atproto.server.describeServer', call)
+    server = await pds.callXrpcMethod('com.atproto.server.describeServer', call)
   } catch (error) {
     const status = error instanceof PdsError ? error.answer?.status : undefined
     if (!NOT_A_PDS_STATUSES.includes(status ?? 0)) throw error
@@ -182,7 +185,7 @@ export async function fetchDescription(pds: PdsClient, call?: XrpcCall): Promise
 }
 
 /** Returns an error if the PDS's description shows that it makes no account under the domain. */
-export function findSignUpError(
+export function findPdsSettingBlockingSignUp(
   pds: PdsClient,
   { availableUserDomains, phoneVerificationRequired }: JsonObject,
   domain: string,
@@ -190,7 +193,7 @@ export function findSignUpError(
   const suffixes = [availableUserDomains].flat()
   const sampleHandle = `c-name.${domain}`
   if (!isValidHandle(sampleHandle) || !isValidTld(sampleHandle)) {
-    return createDomainError(domain, 'atproto allows no handles')
+    return createInstanceDomainRefusedError(domain, 'atproto allows no handles')
   }
   // The PDS validates a handle against the first of its domains that the handle ends with. If that
   // is a parent of our domain, the PDS refuses our handles, so the first match must be ours.
@@ -214,15 +217,18 @@ export function findSignUpError(
  * Returns a `PdsSettingError` if the PDS refused `createAccount` because of this server's domain,
  * which means that no other community name would work either. Otherwise returns undefined.
  */
-export function explainDomainRefusal(error: unknown, domain: string): PdsSettingError | undefined {
-  const refusal = getRefusal(error)
+export function mapDomainRefusalToSettingError(
+  error: unknown,
+  domain: string,
+): PdsSettingError | undefined {
+  const refusal = extractPdsRefusal(error)
   const { code, remoteMessage = '' } = refusal ?? {}
   if (code === 'UnsupportedDomain' || (code === 'InvalidHandle' && /\bTLD\b/.test(remoteMessage))) {
-    return createDomainError(domain, 'the PDS refuses handles', refusal)
+    return createInstanceDomainRefusedError(domain, 'the PDS refuses handles', refusal)
   }
   // The reference PDS has no specific error code for a refused email address, so match its message.
   if (code === 'InvalidEmail' || /email address is not supported/i.test(remoteMessage)) {
-    return createDomainError(domain, 'the PDS refuses email addresses', refusal)
+    return createInstanceDomainRefusedError(domain, 'the PDS refuses email addresses', refusal)
   }
   return undefined
 }
@@ -231,8 +237,8 @@ export function explainDomainRefusal(error: unknown, domain: string): PdsSetting
  * Returns the error to send to our client if the PDS refused `createAccount` because of the
  * community's name. Otherwise returns undefined.
  */
-function explainHandleRefusal(error: unknown): XrpcError | undefined {
-  const { code, remoteMessage = '' } = getRefusal(error) ?? {}
+function mapHandleRefusalToXrpcError(error: unknown): XrpcError | undefined {
+  const { code, remoteMessage = '' } = extractPdsRefusal(error) ?? {}
   if (code === 'HandleNotAvailable') return createHandleTakenError()
   if (code !== 'InvalidHandle') return undefined
   if (/too long/i.test(remoteMessage)) {
@@ -249,10 +255,10 @@ function explainHandleRefusal(error: unknown): XrpcError | undefined {
  */
 async function isHandleTaken(pds: PdsClient, handle: string): Promise<boolean> {
   try {
-    await pds.call('com.atproto.repo.describeRepo', { params: { repo: handle } })
+    await pds.callXrpcMethod('com.atproto.repo.describeRepo', { params: { repo: handle } })
     return true
   } catch (error) {
-    const refusal = getRefusal(error)
+    const refusal = extractPdsRefusal(error)
     if (!refusal) throw error
     return INACTIVE_ACCOUNT_ERRORS.includes(refusal.code ?? '')
   }
@@ -269,7 +275,7 @@ async function signInOrThrowNameTaken(
   try {
     return await pds.signIn(handle, password)
   } catch (error) {
-    throw getRefusal(error) ? createHandleTakenError() : error
+    throw extractPdsRefusal(error) ? createHandleTakenError() : error
   }
 }
 
@@ -282,7 +288,7 @@ function createNotAPdsError(finding: string): PdsSettingError {
   return new PdsSettingError('The address that this server has for its PDS is not a PDS', fix)
 }
 
-function createDomainError(
+function createInstanceDomainRefusedError(
   domain: string,
   finding: string,
   answer?: PdsError['answer'],

@@ -3,22 +3,22 @@ import { createUnavailableError, XrpcError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import type { Limits } from '../../limits.js'
 import { createInvalidRequestError } from '../../request-errors.js'
-import { parseName, parseReference, toHandle } from '../names.js'
+import { buildCommunityHandle, parseCommunityIdentifier, parseCommunityName } from '../names.js'
 import { Accounts } from '../pds/accounts.js'
 import { PdsQuota } from '../pds/client.js'
 import { AccountClosed, PdsSettingError } from '../pds/errors.js'
 import { Publisher } from '../pds/publisher.js'
 import type { CommunityContext, CommunitySettings } from '../settings.js'
 import type { Community, CommunityStore, CommunitySummary } from '../store.js'
-import { createCommunityNotFound, isVisibleTo } from '../visibility.js'
+import { createCommunityNotFoundError, isCommunityVisibleTo } from '../visibility.js'
 import { createNameTakenError } from './name-taken.js'
 import {
-  applyEdit,
+  applyEditToProfile,
   createProfile,
   type Edit,
   getProfileUri,
   NO_EDIT,
-  readEdit,
+  parseProfileEdit,
   type Version,
 } from './profile.js'
 
@@ -56,7 +56,7 @@ export class Editor {
     this.#limits = limits
   }
 
-  async create(caller: string, input: CreateInput): Promise<WriteOutput> {
+  async createCommunity(caller: string, input: CreateInput): Promise<WriteOutput> {
     const { instanceDid, instanceDomain, communityCreators } = this.#config
     const { name: givenName, createdByDid = caller, hostedByDid: _ignored, ...fields } = input
     if (communityCreators && !communityCreators.includes(caller)) {
@@ -64,32 +64,34 @@ export class Editor {
     }
     if (createdByDid !== caller)
       throw createInvalidRequestError("createdByDid must be the caller's DID")
-    const name = parseName(givenName)
-    const handle = toHandle(name, instanceDomain)
-    const { edit, warnings } = await readEdit(fields)
-    const draft = applyEdit(createProfile(name, caller, instanceDid), edit)
+    const name = parseCommunityName(givenName)
+    const handle = buildCommunityHandle(name, instanceDomain)
+    const { edit, warnings } = await parseProfileEdit(fields)
+    const draft = applyEditToProfile(createProfile(name, caller, instanceDid), edit)
 
     const quota = this.#createQuota(caller)
     const insert = () => this.#publishAndStoreCommunity(handle, draft, quota)
-    const did = await this.#queue.run(handle, async () => {
-      if (await this.#store.isNameTaken(name.toLowerCase(), handle)) {
+    const did = await this.#queue.runJobWhenSlotIsFree(handle, async () => {
+      if (await this.#store.isNameOrHandleTaken(name.toLowerCase(), handle)) {
         throw await this.#createNameTakenErrorFor(name, caller)
       }
       if (!this.#limits) return insert()
       const hasCost = () => quota?.hasAskedForAccount === true
-      return this.#limits.creates.runAndCountUse(caller, insert, hasCost)
+      return this.#limits.creates.runRateLimitedAndRefundOnError(caller, insert, hasCost)
     })
-    return toWriteOutput({ did, handle }, draft, warnings)
+    return buildProfileWriteResponse({ did, handle }, draft, warnings)
   }
 
-  async update(caller: string, input: UpdateInput): Promise<WriteOutput> {
+  async updateCommunity(caller: string, input: UpdateInput): Promise<WriteOutput> {
     const { community, communityDid, name, ...fields } = input
     const reference = communityDid || community
     if (!reference) throw createInvalidRequestError('communityDid or community is required')
     const owned = await this.#requireOwnedCommunity(caller, reference, 'update')
     const changes = name === undefined ? fields : { displayName: name, ...fields }
-    const { edit, warnings } = await readEdit(changes)
-    const version = await this.#queue.run(owned.did, () => this.#saveEdit(owned.did, edit, caller))
+    const { edit, warnings } = await parseProfileEdit(changes)
+    const version = await this.#queue.runJobWhenSlotIsFree(owned.did, () =>
+      this.#publishAndStoreProfileEdit(owned.did, edit, caller),
+    )
 
     const { visibility } = version.profile
     if (fields.visibility && fields.visibility !== visibility) {
@@ -97,19 +99,20 @@ export class Editor {
         `visibility stays ${visibility}, which is newer than the value that this server had shown. Send it again to change it`,
       )
     }
-    return toWriteOutput(owned, version, warnings)
+    return buildProfileWriteResponse(owned, version, warnings)
   }
 
-  async delete(caller: string, reference: string): Promise<{ success: true }> {
+  async deleteCommunity(caller: string, reference: string): Promise<{ success: true }> {
     const { did } = await this.#requireOwnedCommunity(caller, reference, 'delete')
-    await this.#queue.run(did, () =>
+    await this.#queue.runJobWhenSlotIsFree(did, () =>
       this.#retryOnConflict(did, async (stored) => {
-        checkOwner(caller, stored, 'delete')
+        assertCanManageCommunity(caller, stored, 'delete')
         const publisher = this.#getPublisher(stored)
         const quota = this.#createQuota(caller)
-        if (publisher && !(await publisher.confirmCreator(stored, quota))) return false
-        await publisher?.delete(did, quota)
-        await this.#store.remove(did)
+        if (publisher && !(await publisher.confirmCreatorUnchangedOnPds(stored, quota)))
+          return false
+        await publisher?.deleteProfileRecord(did, quota)
+        await this.#store.deleteCommunity(did)
         return true
       }),
     )
@@ -121,13 +124,13 @@ export class Editor {
    * already gone from the database, this deletes any profile record that is left on the PDS.
    * Returns false if the record could not be deleted because the community's account is not active.
    */
-  deleteAsOperator(did: string): Promise<boolean> {
-    return this.#queue.run(did, async () => {
-      const stored = await this.#store.find({ by: 'did', value: did })
+  deleteCommunityAsOperator(did: string): Promise<boolean> {
+    return this.#queue.runJobWhenSlotIsFree(did, async () => {
+      const stored = await this.#store.findCommunity({ by: 'did', value: did })
       if (!stored)
         return (await this.#publisher?.deleteRecordOfDeletedCommunity(did)) !== 'inactive'
-      const outcome = await this.#getPublisher(stored)?.delete(did)
-      await this.#store.remove(did)
+      const outcome = await this.#getPublisher(stored)?.deleteProfileRecord(did)
+      await this.#store.deleteCommunity(did)
       return outcome !== 'inactive'
     })
   }
@@ -137,13 +140,15 @@ export class Editor {
    * creator loses control even while the PDS is down. Returns false if the record on the PDS could
    * not be updated because the community's account is not active.
    */
-  async transfer(did: string, createdBy: string): Promise<boolean> {
-    await this.#queue.run(did, () =>
+  async transferCommunityOwnership(did: string, createdBy: string): Promise<boolean> {
+    await this.#queue.runJobWhenSlotIsFree(did, () =>
       this.#retryOnConflict(did, (stored) => {
         if (stored.remote)
           throw createInvalidRequestError('Only the server that hosts it can transfer it')
-        const version = applyEdit(stored.profile, { fields: { createdBy }, images: [] })
-        return this.#store.replace(stored, version, { transferPending: stored.onPds })
+        const version = applyEditToProfile(stored.profile, { fields: { createdBy }, images: [] })
+        return this.#store.updateCommunityIfUnchanged(stored, version, {
+          transferPending: stored.onPds,
+        })
       }),
     )
     return this.synchronizeWithPds(did)
@@ -156,7 +161,9 @@ export class Editor {
    */
   async synchronizeWithPds(did: string): Promise<boolean> {
     try {
-      await this.#queue.run(did, () => this.#saveEdit(did, NO_EDIT))
+      await this.#queue.runJobWhenSlotIsFree(did, () =>
+        this.#publishAndStoreProfileEdit(did, NO_EDIT),
+      )
       return true
     } catch (error) {
       if (error instanceof AccountClosed) return false
@@ -173,10 +180,16 @@ export class Editor {
     draft: Version,
     quota: PdsQuota | undefined,
   ): Promise<string> {
-    const published = await this.#publisher?.create(handle, draft, quota)
+    const published = await this.#publisher?.createAccountAndPublishProfile(handle, draft, quota)
     const { did, version } = published ?? { did: `did:web:${handle}`, version: draft }
-    if (await this.#store.insert({ did, handle, onPds: published ? 1 : 0 }, version)) return did
-    await this.#publisher?.repairAfterLostCreateRace(did, version)
+    if (
+      await this.#store.insertCommunityIfNameIsFree(
+        { did, handle, onPds: published ? 1 : 0 },
+        version,
+      )
+    )
+      return did
+    await this.#publisher?.restoreProfileAfterCreateConflict(did, version)
     throw await this.#createNameTakenErrorFor(draft.profile.name, draft.profile.createdBy)
   }
 
@@ -184,20 +197,22 @@ export class Editor {
    * Saves a profile edit to the PDS and then to the database. If the PDS write fails, the API
    * therefore still serves the old profile.
    */
-  #saveEdit(did: string, edit: Edit, caller?: string): Promise<Version> {
+  #publishAndStoreProfileEdit(did: string, edit: Edit, caller?: string): Promise<Version> {
     return this.#retryOnConflict(did, async (stored) => {
-      if (caller) checkOwner(caller, stored, 'update')
+      if (caller) assertCanManageCommunity(caller, stored, 'update')
       const publisher = this.#getPublisher(stored)
       if (stored.hidden === 'inactive') throw new AccountClosed()
       const version = publisher
-        ? await publisher.update(stored, edit, this.#createQuota(caller))
-        : applyEdit(stored.profile, edit)
+        ? await publisher.publishProfileEdit(stored, edit, this.#createQuota(caller))
+        : applyEditToProfile(stored.profile, edit)
       if (!version) return false
       // Skip the database write only if the PDS made no commit (no `rev`). A commit may have
       // overwritten another process's edit, even if its profile equals the stored one. Storing it
       // increases the row's revision, which makes that other process retry its edit.
       const isUnchanged = version.cid === stored.cid && !version.rev && !stored.transferPending
-      return (isUnchanged || (await this.#store.replace(stored, version))) && version
+      return (
+        (isUnchanged || (await this.#store.updateCommunityIfUnchanged(stored, version))) && version
+      )
     })
   }
 
@@ -210,8 +225,8 @@ export class Editor {
     attempt: (stored: Community) => Promise<T | false>,
   ): Promise<T> {
     for (let count = 0; count < MAX_ATTEMPTS; count++) {
-      const stored = await this.#store.find({ by: 'did', value: did })
-      if (!stored) throw createCommunityNotFound()
+      const stored = await this.#store.findCommunity({ by: 'did', value: did })
+      if (!stored) throw createCommunityNotFoundError()
       const result = await attempt(stored)
       if (result) return result
     }
@@ -224,9 +239,9 @@ export class Editor {
     reference: string,
     verb: string,
   ): Promise<CommunitySummary> {
-    const community = await this.#store.findSummary(parseReference(reference))
-    if (!community) throw createCommunityNotFound()
-    checkOwner(caller, community, verb)
+    const community = await this.#store.findCommunitySummary(parseCommunityIdentifier(reference))
+    if (!community) throw createCommunityNotFoundError()
+    assertCanManageCommunity(caller, community, verb)
     return community
   }
 
@@ -235,8 +250,13 @@ export class Editor {
    * that has the name, the message tells them so.
    */
   async #createNameTakenErrorFor(name: string, caller: string): Promise<XrpcError> {
-    const existing = await this.#store.findSummary({ by: 'name_key', value: name.toLowerCase() })
-    return createNameTakenError({ isOwn: existing !== undefined && isOwner(caller, existing) })
+    const existing = await this.#store.findCommunitySummary({
+      by: 'name_key',
+      value: name.toLowerCase(),
+    })
+    return createNameTakenError({
+      isOwn: existing !== undefined && canManageCommunity(caller, existing),
+    })
   }
 
   /** Returns the publisher if the community has an account on our PDS, and otherwise undefined. */
@@ -258,7 +278,10 @@ export class Editor {
  * Tells whether the caller may change a community: they created it on this server, and it is not
  * taken down. They still may if the community is hidden because its PDS account is inactive.
  */
-function isOwner(caller: string, { createdBy, remote, hidden }: CommunitySummary): boolean {
+function canManageCommunity(
+  caller: string,
+  { createdBy, remote, hidden }: CommunitySummary,
+): boolean {
   return createdBy === caller && !remote && hidden !== 'takedown'
 }
 
@@ -266,14 +289,14 @@ function isOwner(caller: string, { createdBy, remote, hidden }: CommunitySummary
  * Throws unless the caller may change the community. The error is a 404 if the caller may not even
  * see the community, and a 403 otherwise.
  */
-function checkOwner(caller: string, community: CommunitySummary, verb: string): void {
-  if (isOwner(caller, community)) return
-  if (!isVisibleTo(caller, community)) throw createCommunityNotFound()
+function assertCanManageCommunity(caller: string, community: CommunitySummary, verb: string): void {
+  if (canManageCommunity(caller, community)) return
+  if (!isCommunityVisibleTo(caller, community)) throw createCommunityNotFoundError()
   const owner = community.remote ? 'server that hosts the community' : "community's creator"
   throw new XrpcError(403, 'NotAuthorized', `Only the ${owner} may ${verb} it`)
 }
 
-function toWriteOutput(
+function buildProfileWriteResponse(
   { did, handle }: Pick<Community, 'did' | 'handle'>,
   { cid }: Version,
   warnings: string[],

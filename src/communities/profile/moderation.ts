@@ -21,7 +21,7 @@ export interface CommunityEntry {
  * DID in its own table, so another server's community cannot escape it by deleting its profile and
  * writing a new one.
  */
-export async function takeDown(database: Database, did: string): Promise<boolean> {
+export async function recordTakedown(database: Database, did: string): Promise<boolean> {
   const insert = database.read
     .insertInto('takedowns')
     .values({ did, taken_down_at: Date.now() })

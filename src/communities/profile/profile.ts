@@ -6,7 +6,7 @@ import { createInvalidRequestError } from '../../request-errors.js'
 import { computeRecordCid } from '../cid.js'
 import {
   type BlobRef,
-  decodeAndCleanUpload,
+  decodeAndSanitizeImageUpload,
   IMAGE_FIELDS,
   type Image,
   type ImageField,
@@ -78,7 +78,7 @@ export interface Version {
 const INVISIBLE = /^[\p{Z}\p{Cc}\p{Cf}\p{M}\p{Default_Ignorable_Code_Point}\u2800\u{1d159}]*$/u
 
 /** Returns the text, or undefined if nothing in it would be visible on a screen. */
-export function dropIfInvisible(text: string | undefined): string | undefined {
+export function dropTextIfBlank(text: string | undefined): string | undefined {
   return text === undefined || INVISIBLE.test(text) ? undefined : text
 }
 
@@ -99,7 +99,9 @@ export function createProfile(name: string, createdBy: string, hostedBy: string)
  * Converts the input of a create or update request to a profile edit, and decodes its images. Also
  * returns a warning for each field that was ignored.
  */
-export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warnings: string[] }> {
+export async function parseProfileEdit(
+  input: ProfileInput,
+): Promise<{ edit: Edit; warnings: string[] }> {
   const { avatarBlob, avatarMimeType, bannerBlob, bannerMimeType, ...settings } = input
   const warnings: string[] = []
   if (settings.language && !isAcceptedLanguage(settings.language)) {
@@ -113,7 +115,7 @@ export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warni
     )
     delete settings.language
   }
-  if (settings.displayName) settings.displayName = dropIfInvisible(settings.displayName) ?? ''
+  if (settings.displayName) settings.displayName = dropTextIfBlank(settings.displayName) ?? ''
 
   const edit: Edit = { fields: settings, images: [] }
   for (const [field, blob, mimeType] of [
@@ -121,7 +123,7 @@ export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warni
     ['banner', bannerBlob, bannerMimeType],
   ] as const) {
     if (blob) {
-      const image = await decodeAndCleanUpload(field, blob)
+      const image = await decodeAndSanitizeImageUpload(field, blob)
       edit.fields[field] = toBlobRef(image)
       edit.images.push(image)
     } else if (blob === '') {
@@ -137,9 +139,13 @@ export async function readEdit(input: ProfileInput): Promise<{ edit: Edit; warni
  * Applies an edit to a profile, and returns the new version. `baseRecord` is the complete record
  * from the PDS, which may have extra fields. If it is given, the edit is applied to it too.
  */
-export function applyEdit(base: Profile, { fields, images }: Edit, baseRecord?: object): Version {
-  const profile = applyFields(base, fields)
-  const record = baseRecord && applyFields(baseRecord, fields)
+export function applyEditToProfile(
+  base: Profile,
+  { fields, images }: Edit,
+  baseRecord?: object,
+): Version {
+  const profile = mergeAndNormalizeProfileFields(base, fields)
+  const record = baseRecord && mergeAndNormalizeProfileFields(baseRecord, fields)
   const cids = getImageCids(profile)
   const usedImages = images.filter(({ cid }) => cids.includes(cid))
   return { profile, record, cid: computeRecordCid(record ?? profile), images: usedImages }
@@ -150,7 +156,10 @@ export function applyEdit(base: Profile, { fields, images }: Edit, baseRecord?: 
  * It also copies `allowExternalDiscovery` into `federation`, where other servers read it. A
  * `language` that atproto clients would reject is removed, even if it was already in `base`.
  */
-function applyFields<Base extends object>(base: Base, fields: Edit['fields']): Base {
+function mergeAndNormalizeProfileFields<Base extends object>(
+  base: Base,
+  fields: Edit['fields'],
+): Base {
   const result: Record<string, unknown> = { ...base, ...fields }
   for (const [field, value] of Object.entries(fields)) if (value === '') delete result[field]
   if (!isAcceptedLanguage(result.language)) delete result.language

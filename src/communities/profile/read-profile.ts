@@ -1,12 +1,12 @@
 // Converts a profile record, which any program may have written, to a valid `Profile`.
 import { isValidDid } from '@atproto/syntax'
 import { lexicons } from '../../lexicons/index.js'
-import { toCanonicalLanguage } from '../../lexicons/input.js'
+import { normalizeBcp47LanguageTag } from '../../lexicons/input.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
-import { cutText } from '../../text.js'
+import { truncateToGraphemeAndByteLimits } from '../../text.js'
 import { type BlobRef, MAX_FILE_BYTES } from '../images/image.js'
 import { isAcceptedLanguage } from './language.js'
-import { dropIfInvisible, PROFILE, type Profile } from './profile.js'
+import { dropTextIfBlank, PROFILE, type Profile } from './profile.js'
 
 /** The fields that every profile has, and that no update changes. */
 export type Origin = Pick<Profile, 'name' | 'createdAt' | 'createdBy' | 'hostedBy'>
@@ -29,27 +29,30 @@ const IMAGE_TYPE = /^image\/(a?png|jpeg|webp|gif)$/
  * truncated, and an unusable field is dropped. Returns undefined if the record has another `$type`,
  * or if `name`, `createdAt`, `createdBy` or `hostedBy` is in neither the record nor `fallback`.
  */
-export function readProfile(record: JsonObject, fallback: Partial<Origin>): Profile | undefined {
+export function parseProfileRecord(
+  record: JsonObject,
+  fallback: Partial<Origin>,
+): Profile | undefined {
   if ((record.$type ?? PROFILE) !== PROFILE) return undefined
   const origin = {
-    name: readTruncatedText(record.name, NAME_LIMITS)?.trim() || fallback.name,
+    name: sanitizeAndTruncateText(record.name, NAME_LIMITS)?.trim() || fallback.name,
     createdAt: readPastDate(record.createdAt) ?? fallback.createdAt,
     createdBy: readDid(record.createdBy) ?? fallback.createdBy,
     hostedBy: readDid(record.hostedBy) ?? fallback.hostedBy,
   }
   if (!Object.values(origin).every(Boolean)) return undefined
 
-  const allowExternalDiscovery = readDiscoveryFlag(record)
+  const allowExternalDiscovery = allowsExternalDiscovery(record)
   const fields = {
     $type: PROFILE,
     ...origin,
     visibility: readVisibility(record),
     allowExternalDiscovery,
     federation: { allowExternalDiscovery },
-    displayName: dropIfInvisible(
-      readTruncatedText(record.displayName, getLexiconStringDef('displayName')),
+    displayName: dropTextIfBlank(
+      sanitizeAndTruncateText(record.displayName, getLexiconStringDef('displayName')),
     ),
-    description: readTruncatedText(record.description, getLexiconStringDef('description')),
+    description: sanitizeAndTruncateText(record.description, getLexiconStringDef('description')),
     rules: readStringListField(record, 'rules'),
     categories: readStringListField(record, 'categories'),
     contentWarnings: readStringListField(record, 'contentWarnings'),
@@ -72,7 +75,7 @@ function readVisibility(record: JsonObject): string {
  * Reads whether a community allows external discovery. A record can set the flag at its top level
  * and under `federation`. Discovery is allowed unless either is set to something other than `true`.
  */
-function readDiscoveryFlag({ federation, allowExternalDiscovery }: JsonObject): boolean {
+function allowsExternalDiscovery({ federation, allowExternalDiscovery }: JsonObject): boolean {
   const nested = isObject(federation) ? federation.allowExternalDiscovery : undefined
   return [nested, allowExternalDiscovery].every((flag) => (flag ?? true) === true)
 }
@@ -90,7 +93,7 @@ function readDid(value: unknown): string | undefined {
 }
 
 function readLanguage(value: unknown): string | undefined {
-  const tag = typeof value === 'string' ? toCanonicalLanguage(value) : undefined
+  const tag = typeof value === 'string' ? normalizeBcp47LanguageTag(value) : undefined
   return isAcceptedLanguage(tag) ? tag : undefined
 }
 
@@ -99,10 +102,12 @@ function readLanguage(value: unknown): string | undefined {
  * characters are removed, because PostgreSQL cannot store them. Unpaired surrogates are replaced,
  * because CBOR cannot encode them.
  */
-function readTruncatedText(value: unknown, { maxGraphemes = 0, maxLength = 0 }: TextLimits) {
+function sanitizeAndTruncateText(value: unknown, { maxGraphemes = 0, maxLength = 0 }: TextLimits) {
   if (typeof value !== 'string') return undefined
   const storable = value.slice(0, 2 * maxLength).replace(/\0+/g, '')
-  return cutText(storable.toWellFormed(), maxGraphemes, maxLength) || undefined
+  return (
+    truncateToGraphemeAndByteLimits(storable.toWellFormed(), maxGraphemes, maxLength) || undefined
+  )
 }
 
 /** Reads a list of strings, cut to the limits that our lexicon gives the field. */
@@ -111,7 +116,7 @@ function readStringListField(record: JsonObject, field: string): string[] | unde
   if (!Array.isArray(value)) return undefined
   const { maxLength, items } = lexicons.getDefOrThrow(`${DEFS}#${field}`, ['array'])
   const texts = value.filter((item) => item && typeof item === 'string').slice(0, maxLength)
-  return texts.flatMap((item) => readTruncatedText(item, items as TextLimits) ?? [])
+  return texts.flatMap((item) => sanitizeAndTruncateText(item, items as TextLimits) ?? [])
 }
 
 /**

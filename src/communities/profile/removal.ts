@@ -1,6 +1,6 @@
 // Removes communities. A single update to a community's row hides it at once. It may have many
 // subscriptions, so those are deleted in batches. The first batch is deleted immediately, and
-// `sweepCommunities` deletes the rest.
+// `runPendingCommunityMergesAndPurges` deletes the rest.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Database, Queries } from '../../database/database.js'
 import {
@@ -21,7 +21,7 @@ const PAUSE_MS = 10
  * DID no longer finds the row. For another server's community, a database trigger also refuses to
  * delete the row until its DID has this prefix.
  */
-function getRemovedPrefix(id: number): string {
+function buildDeletedDidPrefix(id: number): string {
   return `deleted:${id}:`
 }
 
@@ -29,7 +29,7 @@ function getRemovedPrefix(id: number): string {
  * Hides another server's community until a usable profile for it is indexed again. Does nothing to
  * a community that was created on this server.
  */
-export async function hideCommunity(db: Queries, did: string): Promise<void> {
+export async function softDeleteRemoteCommunity(db: Queries, did: string): Promise<void> {
   const remote = await db
     .selectFrom('communities')
     .select('id')
@@ -56,8 +56,8 @@ export async function removeCommunity(db: Queries, did: string): Promise<boolean
     await db.insertInto('deleted_communities').values(deleted).execute()
     await db.deleteFrom('takedowns').where('did', '=', did).execute()
   }
-  await clearProfile(db, id, { did: getRemovedPrefix(id) + did, purge_at: 0, on_pds: 0 })
-  await purgeNextBatchOfCommunity(db, id, remote ? undefined : did)
+  await clearProfile(db, id, { did: buildDeletedDidPrefix(id) + did, purge_at: 0, on_pds: 0 })
+  await purgeNextBatchOfCommunityRows(db, id, remote ? undefined : did)
   return true
 }
 
@@ -89,21 +89,24 @@ async function clearProfile(
  * subscription records that point to its DID (`subject`, if given), and its own row. It returns
  * early if a table has more than one batch of rows left, and must then be called again.
  */
-async function purgeNextBatchOfCommunity(
+async function purgeNextBatchOfCommunityRows(
   db: Queries,
   id: number,
   subject: string | undefined,
 ): Promise<void> {
   /** Deletes one batch of the table's rows, and returns true if it was the last. */
-  async function deleteBatch(table: keyof typeof COMMUNITY_COLUMNS, community: number | string) {
+  async function deleteNextSubscriptionBatch(
+    table: keyof typeof COMMUNITY_COLUMNS,
+    community: number | string,
+  ) {
     const last = await findLastSubscriberInBatch(db, table, community)
     const all = db.deleteFrom(table).where(COMMUNITY_COLUMNS[table], '=', community)
     await (last ? all.where('subscriber', '<=', last) : all).execute()
     return !last
   }
 
-  if (!(await deleteBatch('subscriptions', id))) return
-  if (subject && !(await deleteBatch('subscription_records', subject))) return
+  if (!(await deleteNextSubscriptionBatch('subscriptions', id))) return
+  if (subject && !(await deleteNextSubscriptionBatch('subscription_records', subject))) return
   await db.deleteFrom('communities').where('id', '=', id).execute()
 }
 
@@ -113,15 +116,18 @@ async function purgeNextBatchOfCommunity(
  * point to newly stored communities. It also removes other servers' communities whose profiles have
  * been gone for 30 days. Progress is kept in the database, so any process can continue.
  */
-export async function sweepCommunities(database: Database, signal?: AbortSignal): Promise<void> {
+export async function runPendingCommunityMergesAndPurges(
+  database: Database,
+  signal?: AbortSignal,
+): Promise<void> {
   while (!signal?.aborted && (await findCommunityToMergeOrPurge(database.read))) {
     await database.writeExclusive(async (db) => {
       const next = await findCommunityToMergeOrPurge(db)
       if (!next) return
       const { id, did, remote, merged_to } = next
-      const prefix = getRemovedPrefix(id)
+      const prefix = buildDeletedDidPrefix(id)
       if (did.startsWith(prefix))
-        await purgeNextBatchOfCommunity(db, id, remote ? undefined : did.slice(prefix.length))
+        await purgeNextBatchOfCommunityRows(db, id, remote ? undefined : did.slice(prefix.length))
       else if (merged_to !== null) await createSubscriptionsForNewCommunity(db, did, merged_to)
       else await removeCommunity(db, did)
     })

@@ -1,6 +1,6 @@
 // Some languages write articles, conjunctions and prepositions as the first letters of the next
 // word: Arabic `الرياضة` is "the sport", and `رياضة` is "sport". This file removes those letters,
-// so that a search finds both forms. Its input must already be normalized by `foldText`.
+// so that a search finds both forms. Its input must already be normalized by `normalizeTextForSearch`.
 
 /**
  * The fewest letters that must remain when an attached article or preposition is removed from the
@@ -34,7 +34,7 @@ const ATTACHED = new RegExp(
 const ARTICLE = /^(?:[وف]?(?:[بك]?ال|لل)(?=..)|ו?ה(?=..)|(?:l|d|un|dell|dall|all|nell|sull)'(?=..))/
 
 /** Whether a word is in a script that attaches articles and prepositions to the next word. */
-export function canHaveAttachedWords(word: string): boolean {
+export function isInScriptWithPrefixParticles(word: string): boolean {
   return /^[\p{sc=Arabic}\p{sc=Hebrew}\p{sc=Syriac}\p{sc=Ethiopic}]/u.test(word)
 }
 
@@ -43,8 +43,8 @@ export function canHaveAttachedWords(word: string): boolean {
  * its front, as when Arabic "and-the-sport" becomes "the-sport" or "sport". Only a dictionary could
  * tell whether those first letters are part of the word itself, so every possibility is listed.
  */
-export function listFormsWithoutAttachedWords(word: string): string[] {
-  if (!canHaveAttachedWords(word)) return []
+export function listFormsWithoutPrefixParticles(word: string): string[] {
+  if (!isInScriptWithPrefixParticles(word)) return []
   const forms: string[] = []
   const maxLength = Math.min(MAX_ATTACHED_LENGTH, word.length - MIN_REMAINDER_LENGTH)
   for (let length = 1; length <= maxLength; length++) {
@@ -54,6 +54,6 @@ export function listFormsWithoutAttachedWords(word: string): string[] {
 }
 
 /** Takes the article off the front of a word that has one. */
-export function removeArticle(word: string): string {
+export function stripLeadingArticle(word: string): string {
   return word.replace(ARTICLE, '')
 }

@@ -70,7 +70,7 @@ const VARIANT_OR_FOREIGN_DIGIT = new RegExp(
  * Puts text in lower case, without accents, and with one spelling for each letter, digit and
  * apostrophe.
  */
-export function foldText(text: string): string {
+export function normalizeTextForSearch(text: string): string {
   const decomposed = text.replace(APOSTROPHE, "'").normalize('NFKD')
   // Passing through upper case turns ß into ss, and ı into i.
   const lowerCase = decomposed.toLowerCase().toUpperCase().toLowerCase()
@@ -80,7 +80,7 @@ export function foldText(text: string): string {
     .normalize('NFC')
 }
 
-/** Removes the apostrophes from text that `foldText` has returned. */
+/** Removes the apostrophes from text that `normalizeTextForSearch` has returned. */
 export function removeApostrophes(folded: string): string {
   return folded.replaceAll("'", '')
 }

@@ -1,19 +1,19 @@
 // Reads a page of the communities that match a search's words or a list's filters. Both are looked
 // up in the full-text index.
 import { type SqlBool, sql } from 'kysely'
-import { selectJsonValues } from '../../database/batch.js'
+import { selectValuesFromJsonArray } from '../../database/batch.js'
 import type { Database, Dialect } from '../../database/database.js'
 import {
   type Condition,
   hasMoreRowsAfterCursorThan,
-  joinWithAnd,
+  joinConditionsWithAnd,
   type PageQuery,
   type Row,
-  readPageByScanning,
-  readPageBySortingCandidates,
+  readPageByFilteringThenSorting,
+  readPublicPageByIndexScan,
 } from '../browse/listing.js'
 import type { Prefixes } from './query.js'
-import { getIndexedStem } from './words.js'
+import { truncatePrefixToIndexedLength } from './words.js'
 
 const SAMPLE_SIZE = 200
 /**
@@ -45,12 +45,12 @@ interface Lookup {
  * full. If few match, it is quickest to find the matches in the full-text index and sort them. The
  * number of matches is estimated from a sample of the communities.
  */
-export async function readMatchingPage(
+export async function readPageOfSearchResults(
   database: Database,
   prefixes: Prefixes,
   page: PageQuery,
 ): Promise<Row[]> {
-  if (prefixes.length === 0) return readPageByScanning(database, page)
+  if (prefixes.length === 0) return readPublicPageByIndexScan(database, page)
   const query = {
     ...page,
     rowFilters: [buildPrefixMatchCondition(database, prefixes), ...(page.rowFilters ?? [])],
@@ -63,15 +63,15 @@ export async function readMatchingPage(
   if (rowsToScan < rowsToSort) {
     // The matches may all come late in the sorted order, which would make the scan slow. So the
     // scan gives up after `rowsToSort` rows, and the full-text index is used instead.
-    const rows = await readPageByScanning(database, query, rowsToSort)
+    const rows = await readPublicPageByIndexScan(database, query, rowsToSort)
     if (
       rows.length === query.limit ||
       !(await hasMoreRowsAfterCursorThan(database, query, rowsToSort))
     )
       return rows
   }
-  const isInIndex = INDEX_CONDITIONS[database.dialect](chooseLookups(prefixes, texts))
-  return readPageBySortingCandidates(database, query, isInIndex)
+  const isInIndex = INDEX_CONDITIONS[database.dialect](chooseSearchIndexLookups(prefixes, texts))
+  return readPageByFilteringThenSorting(database, query, isInIndex)
 }
 
 /**
@@ -81,7 +81,7 @@ export async function readMatchingPage(
 export function buildPrefixMatchCondition({ dialect }: Database, prefixes: Prefixes): Condition {
   const findText = sql.raw(dialect === 'sqlite' ? 'instr' : 'strpos')
   const hasPrefix = (prefix: string) => sql`${findText}(search_text, ${` ${prefix}`}) > 0`
-  return joinWithAnd(
+  return joinConditionsWithAnd(
     prefixes.map((group) => sql<SqlBool>`(${sql.join(group.map(hasPrefix), sql` or `)})`),
   )
 }
@@ -93,7 +93,7 @@ export function buildPrefixMatchCondition({ dialect }: Database, prefixes: Prefi
 async function sampleSearchTexts({ read, dialect }: Database) {
   const lastId = sql`(select max(id) from communities)`
   const { rows } = await sql<{ search_text: string; last_id: number }>`
-    with points (point) as ${selectJsonValues(dialect, SAMPLE_POINTS, 'bigint')}
+    with points (point) as ${selectValuesFromJsonArray(dialect, SAMPLE_POINTS, 'bigint')}
     select search_text, ${lastId} as last_id from communities
     where id in (select 1 + point * ${lastId} / 65536 from points)`.execute(read)
   const communitiesPerText = Math.max(1, (rows[0]?.last_id ?? 0) / SAMPLE_SIZE)
@@ -111,7 +111,7 @@ function countMatches(searchTexts: string[], prefixes: Prefixes): number {
  * prefers a broader lookup where that is much quicker. Extra communities do no harm, because the
  * caller checks each row against `prefixes` afterwards.
  */
-function chooseLookups(prefixes: Prefixes, sample: string[]): Lookup[][] {
+function chooseSearchIndexLookups(prefixes: Prefixes, sample: string[]): Lookup[][] {
   const countHits = (...group: string[]) => countMatches(sample, [group])
 
   /**
@@ -120,7 +120,7 @@ function chooseLookups(prefixes: Prefixes, sample: string[]): Lookup[][] {
    * prefix.
    */
   function chooseStemOrPrefixLookup(prefix: string): Lookup {
-    const stem = getIndexedStem(prefix)
+    const stem = truncatePrefixToIndexedLength(prefix)
     if (stem === prefix) return { term: prefix, isWhole: true }
     const hits = countHits(prefix)
     if (stem && hits > 0 && hits === countHits(stem)) return { term: stem, isWhole: true }

@@ -1,9 +1,9 @@
 // Turns the text that someone searches for into the prefixes to look for in the full-text index.
-import { canHaveAttachedWords, removeArticle } from './articles.js'
-import { foldText, removeApostrophes } from './fold.js'
+import { isInScriptWithPrefixParticles, stripLeadingArticle } from './articles.js'
+import { normalizeTextForSearch, removeApostrophes } from './fold.js'
 import { isSearchableWithoutSymbols, SYMBOL_WORD, spellOutSymbols } from './symbols.js'
 import {
-  createTag,
+  buildHashedFilterTerm,
   INNER,
   listOverlappingSubstrings,
   MIN_INNER_LENGTH,
@@ -49,12 +49,12 @@ const DOMAIN = /^(?:@|https?:\/\/(?:www\.)?)?([a-z\d-]+(?:\.[a-z\d-]+)+)\/?$/i
  * Converts the search text `q` into the prefixes to look for in the full-text index: one set for
  * exact matches, and one for approximate matches.
  */
-export function parseQuery(q: string): Query {
+export function parseSearchQuery(q: string): Query {
   // The spaces of `D & D` are dropped, so that it stays one word.
   const parts = q.replace(/(?<=(?:^|\s)[a-z]) & (?=[a-z](?:\s|$))/gi, '&').split(/\s+/)
-  const exact = listPrefixes(parts, 'exact')
-  const loose = listPrefixes(parts, 'loose')
-  const tokens = splitIntoTokens(removeApostrophes(foldText(q)))
+  const exact = buildSearchPrefixGroups(parts, 'exact')
+  const loose = buildSearchPrefixGroups(parts, 'loose')
+  const tokens = splitIntoTokens(removeApostrophes(normalizeTextForSearch(q)))
   return {
     wordCount: new Set(tokens.map(({ text }) => text)).size,
     exact,
@@ -66,21 +66,25 @@ export function parseQuery(q: string): Query {
  * Lists the prefixes to look for in the full-text index, given the space-separated parts of a
  * search query. Each word becomes a group of alternative prefixes. Duplicate groups are removed.
  */
-function listPrefixes(parts: string[], match: 'exact' | 'loose'): Prefixes {
+function buildSearchPrefixGroups(parts: string[], match: 'exact' | 'loose'): Prefixes {
   const groups = parts.flatMap((part) => {
-    const pieces = foldText(part).split(SYMBOL_WORD)
+    const pieces = normalizeTextForSearch(part).split(SYMBOL_WORD)
     const wordGroups = pieces.flatMap((piece, index) => {
       const hasSymbols = index % 2 === 1
-      if (match === 'exact') return hasSymbols ? [spellOutSymbols(piece)] : listExactPrefixes(piece)
-      if (!hasSymbols || isSearchableWithoutSymbols(piece)) return listLoosePrefixes(piece)
+      if (match === 'exact')
+        return hasSymbols ? [spellOutSymbols(piece)] : buildExactMatchPrefixGroups(piece)
+      if (!hasSymbols || isSearchableWithoutSymbols(piece))
+        return buildLooseMatchPrefixGroups(piece)
       // In a loose match, a word such as `C++` may also be in the middle of a community's name, as
       // in `learncpp`.
-      return [spellOutSymbols(piece).flatMap(listWordPrefixes)]
+      return [spellOutSymbols(piece).flatMap(listWordAndInfixSearchTerms)]
     })
     // If this part of the query is a domain, such as `example.com`, it also matches every community
     // whose handle is under that domain.
     const domain = DOMAIN.exec(part)?.[1]
-    return domain ? wordGroups.map((group) => [...group, createTag('domain', domain)]) : wordGroups
+    return domain
+      ? wordGroups.map((group) => [...group, buildHashedFilterTerm('domain', domain)])
+      : wordGroups
   })
   return [...new Map(groups.map((group) => [group.join(), group])).values()]
 }
@@ -90,9 +94,9 @@ function listPrefixes(parts: string[], match: 'exact' | 'loose'): Prefixes {
  * spaces between words, the prefixes cover the whole run of letters, without splitting it into
  * words.
  */
-function listExactPrefixes(folded: string): Prefixes {
+function buildExactMatchPrefixGroups(folded: string): Prefixes {
   return splitIntoTokens(removeApostrophes(folded)).flatMap(({ text, isUnspaced }) =>
-    isUnspaced ? listOverlappingPhrases(text) : [listWordPrefixes(text)],
+    isUnspaced ? splitIntoCoveringNgrams(text) : [listWordAndInfixSearchTerms(text)],
   )
 }
 
@@ -101,11 +105,11 @@ function listExactPrefixes(folded: string): Prefixes {
  * words are split at apostrophes. Text in a script that has no spaces is split into its words,
  * which are then matched separately.
  */
-function listLoosePrefixes(folded: string): Prefixes {
-  return splitIntoTokens(removeArticle(folded)).flatMap(({ text, isUnspaced }) => {
-    if (isUnspaced) return text.split(KATAKANA).flatMap(listPrefixesForUnspacedWords)
-    const mayFollowArticle = canHaveAttachedWords(text) && text.length > 1
-    return [mayFollowArticle ? [text, INNER + text] : listWordPrefixes(text)]
+function buildLooseMatchPrefixGroups(folded: string): Prefixes {
+  return splitIntoTokens(stripLeadingArticle(folded)).flatMap(({ text, isUnspaced }) => {
+    if (isUnspaced) return text.split(KATAKANA).flatMap(buildSearchTermsForUnspacedText)
+    const mayFollowArticle = isInScriptWithPrefixParticles(text) && text.length > 1
+    return [mayFollowArticle ? [text, INNER + text] : listWordAndInfixSearchTerms(text)]
   })
 }
 
@@ -115,8 +119,8 @@ function listLoosePrefixes(folded: string): Prefixes {
  * `INNER`, which matches in the middle of a community's name, or after an attached article such as
  * Arabic's "al-".
  */
-function listWordPrefixes(word: string): string[] {
-  const canBeInner = /^[a-z\d]+$/.test(word) || canHaveAttachedWords(word)
+function listWordAndInfixSearchTerms(word: string): string[] {
+  const canBeInner = /^[a-z\d]+$/.test(word) || isInScriptWithPrefixParticles(word)
   return canBeInner && word.length >= MIN_INNER_LENGTH ? [word, INNER + word] : [word]
 }
 
@@ -124,7 +128,7 @@ function listWordPrefixes(word: string): string[] {
  * Cuts `run`, which is text in a script that has no spaces, into overlapping substrings of the
  * length that the full-text index stores. A community must contain all of them to match.
  */
-function listOverlappingPhrases(run: string): Prefixes {
+function splitIntoCoveringNgrams(run: string): Prefixes {
   const windows = listOverlappingSubstrings(run, PHRASE_LENGTH)
   const last = Math.max(0, windows.length - PHRASE_LENGTH)
   return windows
@@ -137,11 +141,11 @@ function listOverlappingPhrases(run: string): Prefixes {
  * that find each word separately. A search for `東京大学` ("Tokyo University") then finds `東京の大学` ("a
  * university in Tokyo").
  */
-function listPrefixesForUnspacedWords(run: string): Prefixes {
+function buildSearchTermsForUnspacedText(run: string): Prefixes {
   const words = splitUnspacedTextIntoWords(run)
   return words.flatMap((characters, index) => {
     const word = characters.join('')
-    if (characters.length > 1 || words.length === 1) return listOverlappingPhrases(word)
+    if (characters.length > 1 || words.length === 1) return splitIntoCoveringNgrams(word)
 
     // A one-character word occurs inside too many other words. It therefore matches only where the
     // community's text has it next to one of its neighbours from the query, or as a word by itself.

@@ -1,7 +1,7 @@
 // Rebuilds the `search_text` column, which holds the words that a community is indexed under,
 // wherever it differs from what this release would build from the community's profile.
 import { type SqlBool, sql } from 'kysely'
-import { readInBatches, selectJsonRows } from '../../database/batch.js'
+import { readInBatches, selectRowsFromJsonArray } from '../../database/batch.js'
 import type { Database } from '../../database/database.js'
 import type { Condition } from '../browse/listing.js'
 import { buildSearchText, TERMS_VERSION } from './words.js'
@@ -29,7 +29,10 @@ const HAS_HANDLE = sql<SqlBool>`handle != did`
  * Rebuilds the full-text index entries that an earlier release wrote, and resolves to the number of
  * communities changed. It is safe to call while other servers use the same database.
  */
-export function reindexIfStale(database: Database, onProgress?: OnProgress): Promise<number> {
+export function rebuildOutdatedSearchTexts(
+  database: Database,
+  onProgress?: OnProgress,
+): Promise<number> {
   return countOrFixWrongSearchTexts(database, IS_OUTDATED, { fix: true, onProgress })
 }
 
@@ -37,7 +40,10 @@ export function reindexIfStale(database: Database, onProgress?: OnProgress): Pro
  * Checks each community's full-text index entries against its profile, and rebuilds those that are
  * wrong. Resolves to the number of communities changed.
  */
-export function reindex(database: Database, onProgress?: OnProgress): Promise<number> {
+export function rebuildAllSearchTexts(
+  database: Database,
+  onProgress?: OnProgress,
+): Promise<number> {
   return countOrFixWrongSearchTexts(database, HAS_HANDLE, { fix: true, onProgress })
 }
 
@@ -45,7 +51,7 @@ export function reindex(database: Database, onProgress?: OnProgress): Promise<nu
  * Counts the communities whose full-text index entries do not match their profiles. It changes
  * nothing.
  */
-export function countWrongSearchTerms(
+export function countWrongSearchTexts(
   database: Database,
   onProgress?: OnProgress,
 ): Promise<number> {
@@ -93,7 +99,7 @@ async function saveSearchTexts(
 ): Promise<void> {
   const columns = { id: 'bigint', cid: 'text', handle: 'text', text: 'text' } as const
   const update = sql`update communities set search_text = fresh.text
-    from ${selectJsonRows(database.dialect, JSON.stringify(corrections), columns)} as fresh
+    from ${selectRowsFromJsonArray(database.dialect, JSON.stringify(corrections), columns)} as fresh
     where fresh.id = communities.id
       and fresh.cid = communities.cid and fresh.handle = communities.handle`
   await database.writeOne(update.compile(database.read))

@@ -6,11 +6,11 @@ import {
   type Condition,
   type PageQuery,
   type Row,
-  readPageBySortingCandidates,
+  readPageByFilteringThenSorting,
 } from '../browse/listing.js'
-import { readReference } from '../names.js'
-import { buildPrefixMatchCondition, readMatchingPage } from './matching.js'
-import { type Prefixes, parseQuery } from './query.js'
+import { tryParseCommunityIdentifier } from '../names.js'
+import { buildPrefixMatchCondition, readPageOfSearchResults } from './matching.js'
+import { type Prefixes, parseSearchQuery } from './query.js'
 
 const MAX_WORDS = 32
 
@@ -37,11 +37,11 @@ export async function readSearchPage(
   { limit, after }: PageQuery,
 ): Promise<Row[]> {
   if (!q.trim()) throw createInvalidRequestError('q must not be blank')
-  const { wordCount, exact, loose } = parseQuery(q)
+  const { wordCount, exact, loose } = parseSearchQuery(q)
   if (wordCount > MAX_WORDS)
     throw createInvalidRequestError(`q must not have more than ${MAX_WORDS} words`)
 
-  const isNamed = await buildNamedCommunityCondition(database, q.trim())
+  const isNamed = await buildSqlToMatchIdentifierOrLink(database, q.trim())
   const firstSection = after ? SECTIONS.indexOf(after.sort) : 0
   const prefixesBySection: Partial<Record<Sort, Prefixes>> = { popular: exact, loose }
   const rows: Row[] = []
@@ -60,8 +60,8 @@ export async function readSearchPage(
       const query: PageQuery = { sort, limit: limit - rows.length, rowFilters }
       if (index === firstSection) query.after = after
       const found = prefixes
-        ? await readMatchingPage(database, [...prefixes, ...tags], query)
-        : await readPageBySortingCandidates(database, query, isInSection)
+        ? await readPageOfSearchResults(database, [...prefixes, ...tags], query)
+        : await readPageByFilteringThenSorting(database, query, isInSection)
       rows.push(...found)
     }
     notInEarlierSections.push(sql`not ${isInSection}`)
@@ -74,16 +74,20 @@ export async function readSearchPage(
  * may be a name, a handle, a DID, or a link that contains one of those. Returns undefined for any
  * other text.
  */
-async function buildNamedCommunityCondition(
+async function buildSqlToMatchIdentifierOrLink(
   database: Database,
   q: string,
 ): Promise<Condition | undefined> {
-  const direct = toReferenceCondition(q)
+  const direct = buildSqlToMatchIdentifier(q)
   if (direct) return direct
-  for (const candidate of listReferencesInLink(q)) {
-    const linked = toReferenceCondition(candidate)
+  for (const candidate of guessCommunityIdentifiersFromUrl(q)) {
+    const linked = buildSqlToMatchIdentifier(candidate)
     if (!linked) continue
-    const [found] = await readPageBySortingCandidates(database, { sort: 'named', limit: 1 }, linked)
+    const [found] = await readPageByFilteringThenSorting(
+      database,
+      { sort: 'named', limit: 1 },
+      linked,
+    )
     if (found) return linked
   }
   return undefined
@@ -93,8 +97,8 @@ async function buildNamedCommunityCondition(
  * Builds the SQL condition that selects communities by the DID, handle or name in `text`. Returns
  * undefined if `text` is none of those.
  */
-function toReferenceCondition(text: string): Condition | undefined {
-  const reference = readReference(text)
+function buildSqlToMatchIdentifier(text: string): Condition | undefined {
+  const reference = tryParseCommunityIdentifier(text)
   if (!reference) return undefined
   const { by, value } = reference
   if (by === 'did') return sql`(did = ${value})`
@@ -109,14 +113,14 @@ function toReferenceCondition(text: string): Condition | undefined {
 /**
  * Lists the parts of a link that could be a community's name, handle or DID, the likeliest first.
  */
-function listReferencesInLink(text: string): Set<string> {
+function guessCommunityIdentifiersFromUrl(text: string): Set<string> {
   const [, host, path = '', queryOrFragment = ''] = LINK.exec(text) ?? []
   // Text such as `C#` or `what?` matches `LINK` too, so text without a slash or a dot is not
   // treated as a link.
   if (!/[/.]/.test(text)) return new Set()
   const segments = [path, queryOrFragment]
     .flatMap((part) => [part, decodePercentEscapes(part)])
-    .map(findCommunitySegment)
+    .map(extractCommunityNameFromUrlPart)
   if (!host) return new Set(segments)
   return new Set([...segments.flatMap((segment) => [`${segment}@${host}`, segment]), host])
 }
@@ -124,7 +128,7 @@ function listReferencesInLink(text: string): Set<string> {
 /**
  * Picks the segment of a URL that would name a community: the one after `/c/`, or else the last.
  */
-function findCommunitySegment(urlPart: string): string {
+function extractCommunityNameFromUrlPart(urlPart: string): string {
   const segments = urlPart.replace('/social.coves.community.profile/self', '').split(/[/?#=]/)
   return /\/c\/([^/?#]+)/.exec(urlPart)?.[1] ?? segments.findLast(Boolean) ?? ''
 }

@@ -1,6 +1,6 @@
 // Handles words whose meaning depends on punctuation, such as `C++`. The full-text index holds no
 // punctuation, so such a word is indexed and searched as it is spoken: `cplusplus`. All input must
-// already be normalized by `foldText`.
+// already be normalized by `normalizeTextForSearch`.
 
 const WORD = String.raw`[a-z][a-z\d]{0,19}|\d{1,4}`
 

@@ -3,8 +3,8 @@
 // No term contains a character that either database would read as a query operator.
 import { hash } from 'node:crypto'
 import { splitHandle } from '../names.js'
-import { listFormsWithoutAttachedWords } from './articles.js'
-import { foldText, removeApostrophes } from './fold.js'
+import { listFormsWithoutPrefixParticles } from './articles.js'
+import { normalizeTextForSearch, removeApostrophes } from './fold.js'
 import { spellOutSymbolWordsInText } from './symbols.js'
 
 /**
@@ -117,7 +117,7 @@ export function buildSearchText(profile: SearchableProfile, handle: string): str
   const text = `${name} ${displayName} ${description}`
   // The extra spellings let `gaming` find "RetroGaming", and `modeltrains` find "Model Trains".
   const spellings = [text, text.replace(INNER_WORD_START, ' '), displayName.replace(/[\s-]/g, '')]
-  const folded = foldText(spellings.join(' '))
+  const folded = normalizeTextForSearch(spellings.join(' '))
   const joined = folded.includes("'") ? removeApostrophes(folded) : ''
   const tokens = splitIntoTokens([folded, joined, ...spellOutSymbolWordsInText(folded)].join(' '))
 
@@ -128,10 +128,10 @@ export function buildSearchText(profile: SearchableProfile, handle: string): str
   const innerWords = [
     ...nameEndings.filter((ending) => ending.length >= MIN_INNER_LENGTH),
     ...(folded.match(LONE_HAN) ?? []),
-    ...tokens.flatMap((token) => listFormsWithoutAttachedWords(token.text)),
+    ...tokens.flatMap((token) => listFormsWithoutPrefixParticles(token.text)),
   ]
   const terms = [
-    ...listFilterTags(profile, handle),
+    ...buildFilterTermsForProfile(profile, handle),
     ...tokens.flatMap(listIndexTermsForToken),
     ...innerWords.map((word) => INNER + word),
   ]
@@ -144,17 +144,17 @@ function listIndexTermsForToken({ text, isUnspaced }: Token): string[] {
   return [text, ...STEM_LENGTHS.map((length) => characters.slice(0, length).join(''))]
 }
 
-function listFilterTags(profile: SearchableProfile, handle: string): string[] {
+function buildFilterTermsForProfile(profile: SearchableProfile, handle: string): string[] {
   const { categories = [], language, createdBy } = profile
-  const tags = categories.map((category) => createTag('category', category))
+  const tags = categories.map((category) => buildHashedFilterTerm('category', category))
   // Each prefix of the language code is indexed, so that a filter for `en` also finds `en-GB`.
   const subtags = language?.split('-') ?? []
   for (let count = 1; count <= subtags.length; count++) {
-    tags.push(createTag('language', subtags.slice(0, count).join('-')))
+    tags.push(buildHashedFilterTerm('language', subtags.slice(0, count).join('-')))
   }
-  if (createdBy) tags.push(createTag('creator', createdBy))
+  if (createdBy) tags.push(buildHashedFilterTerm('creator', createdBy))
   const domain = splitHandle(handle)?.domain
-  if (domain) tags.push(createTag('domain', domain))
+  if (domain) tags.push(buildHashedFilterTerm('domain', domain))
   return tags
 }
 
@@ -175,18 +175,18 @@ const TAG_NORMALIZERS = {
  * domain or language. The value is hashed to a fixed length, so that any text becomes a single
  * entry, and a prefix search for one tag never matches another.
  */
-export function createTag(kind: keyof typeof TAG_NORMALIZERS, value: string): string {
+export function buildHashedFilterTerm(kind: keyof typeof TAG_NORMALIZERS, value: string): string {
   return TAG + hash('sha256', `${kind} ${TAG_NORMALIZERS[kind](value)}`).slice(0, 12)
 }
 
 /** Gives the form in which categories are compared: trimmed, in lower case and without accents. */
 export function normalizeCategory(category: string): string {
-  return foldText(category.trim())
+  return normalizeTextForSearch(category.trim())
 }
 
 /**
  * Splits text into words, emoji, and runs of letters in scripts that have no spaces between words.
- * The text must already be normalized by `foldText`.
+ * The text must already be normalized by `normalizeTextForSearch`.
  */
 export function splitIntoTokens(folded: string): Token[] {
   return [...folded.matchAll(TOKEN)].map(([text, unspaced]) => ({ text, isUnspaced: !!unspaced }))
@@ -207,7 +207,7 @@ export function listOverlappingSubstrings(text: string, length: number): string[
  * with `gamin` is also indexed under `gami`. An exact lookup is several times faster than a prefix
  * search, which matters for common words.
  */
-export function getIndexedStem(prefix: string): string | undefined {
+export function truncatePrefixToIndexedLength(prefix: string): string | undefined {
   if (prefix.startsWith(TAG)) return prefix
   const characters = [...prefix]
   if (HAS_NO_STEM.test(prefix) || characters.length < STEM_LENGTHS[0]) return undefined

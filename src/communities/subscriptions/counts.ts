@@ -32,7 +32,10 @@ export async function countCommunitiesWithWrongCounts(database: Database, onProg
  * Corrects each community's wrong subscriber counts, in one transaction per community. Returns the
  * number of communities corrected.
  */
-export async function fixWrongCounts(database: Database, onProgress?: OnProgress): Promise<number> {
+export async function fixWrongSubscriberCounts(
+  database: Database,
+  onProgress?: OnProgress,
+): Promise<number> {
   const ids = await findCommunitiesWithWrongCounts(database, onProgress)
   for (const [index, id] of ids.entries()) {
     await database.writeExclusive((db) =>

@@ -7,7 +7,7 @@ import { type RawBuilder, sql } from 'kysely'
 import type { Queries } from '../../database/database.js'
 import type { Schema } from '../../database/schema.js'
 import type { JsonObject } from '../../lib/json.js'
-import { getEpochMicros, getTidMicros } from '../clock.js'
+import { getTidMicros, nextMonotonicEpochMicros } from '../clock.js'
 
 /** The collection of subscription records. */
 export const SUBSCRIPTION = 'social.coves.community.subscription'
@@ -42,7 +42,7 @@ export interface FoundRecord {
 export type SkippedSubscription = 'invalid_record' | 'too_many_records'
 
 /** Returns the AT URI of a user's subscription record. */
-export function getSubscriptionUri(subscriber: string, rkey: string): string {
+export function buildSubscriptionUri(subscriber: string, rkey: string): string {
   return `at://${subscriber}/${SUBSCRIPTION}/${rkey}`
 }
 
@@ -55,13 +55,16 @@ export function getSubscriptionUri(subscriber: string, rkey: string): string {
  * `rev` is a repository revision in which the removed records no longer exist. Its timestamp is
  * taken as the time of their deletion.
  */
-export async function applySubscriptions(
+export async function applySubscriptionRecordChanges(
   db: Queries,
   subscriber: string,
   { put, remove }: { put: FoundRecord[]; remove: string[] },
   rev?: string,
 ): Promise<SkippedSubscription[]> {
-  const known = await findRecords(db, subscriber, [...remove, ...put.map(({ rkey }) => rkey)])
+  const known = await findSubscriptionRecordsByRkey(db, subscriber, [
+    ...remove,
+    ...put.map(({ rkey }) => rkey),
+  ])
   const skipped: SkippedSubscription[] = []
   const deleted = remove.flatMap((rkey) => known.get(rkey) ?? [])
   const redirected: RecordRow[] = []
@@ -70,7 +73,7 @@ export async function applySubscriptions(
   for (const found of put) {
     const before = known.get(found.rkey)
     if (before?.cid === found.cid) continue
-    const row = toRecordRow(subscriber, found, before !== undefined)
+    const row = parseSubscriptionRecordToRow(subscriber, found, before !== undefined)
     if (!row) {
       skipped.push('invalid_record')
       if (before) deleted.push(before)
@@ -82,13 +85,16 @@ export async function applySubscriptions(
     }
   }
 
-  await deleteRecords(db, subscriber, deleted)
+  await deleteSubscriptionRecords(db, subscriber, deleted)
   if (added.length > 0) {
-    const room = Math.max(0, MAX_RECORDS_PER_ACCOUNT - (await countRecords(db, subscriber)))
+    const room = Math.max(
+      0,
+      MAX_RECORDS_PER_ACCOUNT - (await countSubscriptionRecords(db, subscriber)),
+    )
     for (const _ of added.splice(room)) skipped.push('too_many_records')
   }
   const saved = [...rewritten, ...added]
-  await upsertRecords(db, saved)
+  await upsertSubscriptionRecords(db, saved)
 
   const withdrawn = [...deleted, ...redirected]
   await updateSubscriptionsForSubjects(db, subscriber, [...saved, ...withdrawn])
@@ -101,7 +107,7 @@ export async function applySubscriptions(
  * updates the user's row in `subscriptions` from it.
  */
 export async function saveRecordAndUpdateSubscription(db: Queries, row: RecordRow): Promise<void> {
-  await upsertRecords(db, [row])
+  await upsertSubscriptionRecords(db, [row])
   await updateSubscriptionFromRecords(db, row.subscriber, row.subject)
 }
 
@@ -173,7 +179,7 @@ export async function findLastSubscriberInBatch(
 }
 
 /** Returns a user's stored subscription records that have these record keys, mapped by key. */
-async function findRecords(db: Queries, subscriber: string, rkeys: string[]) {
+async function findSubscriptionRecordsByRkey(db: Queries, subscriber: string, rkeys: string[]) {
   if (rkeys.length === 0) return new Map<string, RecordRow>()
   const rows = await db
     .selectFrom('subscription_records')
@@ -184,7 +190,7 @@ async function findRecords(db: Queries, subscriber: string, rkeys: string[]) {
   return new Map(rows.map((row) => [row.rkey, row]))
 }
 
-async function countRecords(db: Queries, subscriber: string): Promise<number> {
+async function countSubscriptionRecords(db: Queries, subscriber: string): Promise<number> {
   const { total } = await db
     .selectFrom('subscription_records')
     .select((eb) => eb.fn.countAll<number>().as('total'))
@@ -193,7 +199,11 @@ async function countRecords(db: Queries, subscriber: string): Promise<number> {
   return total
 }
 
-async function deleteRecords(db: Queries, subscriber: string, rows: RecordRow[]): Promise<void> {
+async function deleteSubscriptionRecords(
+  db: Queries,
+  subscriber: string,
+  rows: RecordRow[],
+): Promise<void> {
   if (rows.length === 0) return
   const rkeys = rows.map(({ rkey }) => rkey)
   await db
@@ -203,7 +213,7 @@ async function deleteRecords(db: Queries, subscriber: string, rows: RecordRow[])
     .execute()
 }
 
-async function upsertRecords(db: Queries, rows: RecordRow[]): Promise<void> {
+async function upsertSubscriptionRecords(db: Queries, rows: RecordRow[]): Promise<void> {
   if (rows.length === 0) return
   await db
     .insertInto('subscription_records')
@@ -245,7 +255,7 @@ function toSqlListOfSubjects(rows: { subject: string }[]): RawBuilder<unknown> {
  * query must name the subscription record `r` and the community `c`. A join is avoided, because
  * PostgreSQL might then read all of the community's subscribers for each record.
  */
-function buildSubscriptionColumnSubquery(column: string): RawBuilder<unknown> {
+function buildSubqueryForSubscriptionColumn(column: string): RawBuilder<unknown> {
   return sql`(select ${sql.raw(column)} from subscriptions
     where subscriber = r.subscriber and community_id = c.id)`
 }
@@ -267,9 +277,9 @@ async function upsertSubscriptionsFromRecords(
 ): Promise<void> {
   // Communities are ranked by their latest activity. Cap the record's time at now, so that a PDS
   // with a fast clock cannot keep a community at the top.
-  const now = getEpochMicros()
+  const now = nextMonotonicEpochMicros()
   const activeAt = sql`case when written_at < ${now} then written_at else ${now} end`
-  const earlierWait = buildSubscriptionColumnSubquery('case when active = 1 then waits_for end')
+  const earlierWait = buildSubqueryForSubscriptionColumn('case when active = 1 then waits_for end')
   await sql`
     insert into subscriptions (subscriber, community_id, rkey, cid, content_visibility, created_at,
       active, publication, active_at, waits_for)
@@ -280,7 +290,7 @@ async function upsertSubscriptionsFromRecords(
           else coalesce(${earlierWait}, c.openings + 1)
         end as waits_for
       from subscription_records as r join communities as c on c.did = r.subject
-      where ${condition} and r.written_at > coalesce(${buildSubscriptionColumnSubquery('left_at')}, 0)
+      where ${condition} and r.written_at > coalesce(${buildSubqueryForSubscriptionColumn('left_at')}, 0)
     ) as counted
     where place = 1
     on conflict (subscriber, community_id) do update set
@@ -309,7 +319,7 @@ async function endSubscriptionsWithoutRecords(
   if (withdrawn.length === 0) return
   // A deletion cannot precede the write, so never date it earlier, even if the PDS's clock is slow.
   const writeTimes = withdrawn.map((row) => row.written_at)
-  const deletedAt = Math.max(getTidMicros(rev) || getEpochMicros(), ...writeTimes)
+  const deletedAt = Math.max(getTidMicros(rev) || nextMonotonicEpochMicros(), ...writeTimes)
   await sql`
     update subscriptions set publication = 'none', revision = subscriptions.revision + 1,
       active = case when subscribed_at > ${deletedAt} and subscribed_at > left_at then 1 else 0 end
@@ -331,7 +341,7 @@ async function endSubscriptionsWithoutRecords(
  * Converts a subscription record to a database row, with defaults in place of invalid fields.
  * Returns undefined if the record's `subject` is not a DID.
  */
-function toRecordRow(
+function parseSubscriptionRecordToRow(
   subscriber: string,
   found: FoundRecord,
   isRewrite: boolean,
@@ -342,7 +352,7 @@ function toRecordRow(
 
   const claimedAt = parseDateToEpochMicros(createdAt)
   const writtenAt = estimateWriteTime(found, claimedAt, isRewrite)
-  const shownAt = Math.min(claimedAt || writtenAt, writtenAt, getEpochMicros())
+  const shownAt = Math.min(claimedAt || writtenAt, writtenAt, nextMonotonicEpochMicros())
   const level = CONTENT_VISIBILITIES.find((known) => known === contentVisibility)
   return {
     subscriber,
@@ -364,7 +374,7 @@ function toRecordRow(
  * so those two times are capped at the present.
  */
 function estimateWriteTime({ rkey, rev }: FoundRecord, claimedAt: number, isRewrite: boolean) {
-  const now = getEpochMicros()
+  const now = nextMonotonicEpochMicros()
   if (rev) return Math.max(getTidMicros(rev), Math.min(claimedAt, now)) || now
   // An updated record keeps its key and may keep its `createdAt`. Neither tells when it was
   // updated, so use the current time.

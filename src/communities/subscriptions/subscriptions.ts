@@ -7,16 +7,16 @@ import type { Output } from '../../lexicons/methods.js'
 import { createUnavailableError, XrpcError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import { computeRecordCid } from '../cid.js'
-import { getEpochMicros, getTidMicros } from '../clock.js'
-import { parseReference } from '../names.js'
+import { getTidMicros, nextMonotonicEpochMicros } from '../clock.js'
+import { parseCommunityIdentifier } from '../names.js'
 import { type PdsClient, readCommitRev } from '../pds/client.js'
 import { PdsError } from '../pds/errors.js'
 import type { CommunityStore } from '../store.js'
-import { createCommunityNotFound, isVisibleTo } from '../visibility.js'
-import { getSubscriptionUri, SUBSCRIPTION, saveRecordAndUpdateSubscription } from './records.js'
+import { createCommunityNotFoundError, isCommunityVisibleTo } from '../visibility.js'
+import { buildSubscriptionUri, SUBSCRIPTION, saveRecordAndUpdateSubscription } from './records.js'
 import {
-  createSubscriptionRows,
-  formatKey,
+  createSubscriptionRowStore,
+  formatSubscriptionKey,
   type Subscription,
   type SubscriptionKey,
   type SubscriptionRows,
@@ -75,7 +75,7 @@ export class Subscriptions {
     this.#database = database
     this.#communities = communities
     this.#createClient = createClient
-    this.#rows = createSubscriptionRows(database)
+    this.#rows = createSubscriptionRowStore(database)
   }
 
   async subscribe(
@@ -83,11 +83,13 @@ export class Subscriptions {
     reference: string,
     contentVisibility: number,
   ): Promise<Output<'social.coves.community.subscribe'>> {
-    const community = await this.#communities.findSummary(parseReference(reference))
-    if (!community || !isVisibleTo(auth.did, community))
-      throw createCommunityNotFound('CommunityNotFound')
+    const community = await this.#communities.findCommunitySummary(
+      parseCommunityIdentifier(reference),
+    )
+    if (!community || !isCommunityVisibleTo(auth.did, community))
+      throw createCommunityNotFoundError('CommunityNotFound')
     const key = { subscriber: auth.did, community_id: community.id }
-    const now = getEpochMicros()
+    const now = nextMonotonicEpochMicros()
     const decide = (before: Subscription | undefined): Subscription => {
       const subscribed_at = Math.max(now, (before?.left_at ?? 0) + 1)
       if (!before?.active) {
@@ -102,15 +104,15 @@ export class Subscriptions {
       return before.subscribed_at < subscribed_at ? { ...before, subscribed_at } : before
     }
 
-    const writeRepo = this.#getRepoWriter(auth)
+    const writeRepo = this.#createRepoWriterForSession(auth)
     const { before, after } = await (writeRepo
-      ? this.#queue.run(formatKey(key), () =>
+      ? this.#queue.runJobWhenSlotIsFree(formatSubscriptionKey(key), () =>
           this.#subscribeAndWriteRecord(writeRepo, key, community.did, decide),
         )
-      : this.#updateRowWithRetry(key, decide))
-    if (!after?.active) throw createCommunityNotFound('CommunityNotFound')
+      : this.#updateSubscriptionWithRetry(key, decide))
+    if (!after?.active) throw createCommunityNotFoundError('CommunityNotFound')
     return {
-      uri: getSubscriptionUri(auth.did, after.rkey),
+      uri: buildSubscriptionUri(auth.did, after.rkey),
       cid: after.cid,
       existing: before?.active === 1,
       published: after.publication === 'done',
@@ -122,23 +124,25 @@ export class Subscriptions {
     auth: Auth,
     reference: string,
   ): Promise<Output<'social.coves.community.unsubscribe'>> {
-    const community = await this.#communities.findSummary(parseReference(reference))
-    if (!community || community.hidden) throw createCommunityNotFound('CommunityNotFound')
+    const community = await this.#communities.findCommunitySummary(
+      parseCommunityIdentifier(reference),
+    )
+    if (!community || community.hidden) throw createCommunityNotFoundError('CommunityNotFound')
     const key = { subscriber: auth.did, community_id: community.id }
-    const isVisible = isVisibleTo(auth.did, community)
-    if (!isVisible && !(await this.#isInSubscriberCount(key)))
-      throw createCommunityNotFound('CommunityNotFound')
+    const isVisible = isCommunityVisibleTo(auth.did, community)
+    if (!isVisible && !(await this.#isCountedAsSubscriber(key)))
+      throw createCommunityNotFoundError('CommunityNotFound')
 
-    const writeRepo = this.#getRepoWriter(auth)
+    const writeRepo = this.#createRepoWriterForSession(auth)
     const { wasActive, remainingKeys } = await (writeRepo
-      ? this.#queue.run(formatKey(key), () =>
+      ? this.#queue.runJobWhenSlotIsFree(formatSubscriptionKey(key), () =>
           this.#deleteRecordsAndUnsubscribe(writeRepo, key, community.did),
         )
       : this.#endSubscriptionInDatabase(key, community.did))
     if (!wasActive) {
       throw new XrpcError(400, 'NotSubscribed', 'You are not subscribed to this community')
     }
-    const uris = remainingKeys.map((rkey) => getSubscriptionUri(auth.did, rkey))
+    const uris = remainingKeys.map((rkey) => buildSubscriptionUri(auth.did, rkey))
     return { success: true, ...(uris.length > 0 && { uri: uris[0], uris }) }
   }
 
@@ -153,7 +157,7 @@ export class Subscriptions {
     subject: string,
     decide: (before: Subscription | undefined) => Subscription,
   ): Promise<Change> {
-    const intent = await this.#updateRowWithRetry(key, (before): Subscription => {
+    const intent = await this.#updateSubscriptionWithRetry(key, (before): Subscription => {
       const row = decide(before)
       if (row.publication === 'done') return row
       const cid = computeRecordCid(toSubscriptionRecord(subject, row))
@@ -171,7 +175,7 @@ export class Subscriptions {
         .where((eb) => eb.and(key))
       const current = await select.executeTakeFirst()
       const leftAt = current?.left_at ?? 0
-      const written_at = Math.max(committedAt || getEpochMicros(), leftAt + 1)
+      const written_at = Math.max(committedAt || nextMonotonicEpochMicros(), leftAt + 1)
 
       // Delete our copies of old records that were written before the user last unsubscribed.
       // Recent ones are kept: their events may still arrive from the network, and the stored copy
@@ -207,7 +211,7 @@ export class Subscriptions {
    */
   async #deleteRecordsAndUnsubscribe(writeRepo: WriteRepo, key: SubscriptionKey, subject: string) {
     const row = await this.#rows.find(key)
-    const { rkeys } = await this.#findCurrentRecordKeys(row, subject)
+    const { rkeys } = await this.#findRkeysSinceLastUnsubscribe(row, subject)
     const deletedKeys: string[] = []
     let deletedAt = 0
     try {
@@ -242,16 +246,20 @@ export class Subscriptions {
     deletedAt = 0,
   ) {
     let remainingKeys: string[] = []
-    const { before } = await this.#updateRowWithRetry(
+    const { before } = await this.#updateSubscriptionWithRetry(
       key,
       async (row): Promise<Subscription | undefined> => {
-        const { rkeys, lastWrittenAt } = await this.#findCurrentRecordKeys(row, subject)
+        const { rkeys, lastWrittenAt } = await this.#findRkeysSinceLastUnsubscribe(row, subject)
         remainingKeys = rkeys.filter((rkey) => !deletedKeys.includes(rkey))
         // Leave an inactive row unchanged unless its record was just deleted. The row may hold the
         // key of a write that the PDS never confirmed, which a later request needs in order to
         // reuse or delete that record.
         if (!row || (!row.active && !deletedKeys.includes(row.rkey))) return row
-        const left_at = Math.max(deletedAt || getEpochMicros(), lastWrittenAt, row.left_at)
+        const left_at = Math.max(
+          deletedAt || nextMonotonicEpochMicros(),
+          lastWrittenAt,
+          row.left_at,
+        )
         return { ...row, active: 0, publication: 'none', subscribed_at: 0, left_at }
       },
     )
@@ -263,7 +271,7 @@ export class Subscriptions {
    * user last unsubscribed, and the time of the latest of those writes. The keys include
    * `row.rkey`, even if the PDS never confirmed the write of that record.
    */
-  async #findCurrentRecordKeys(row: Subscription | undefined, subject: string) {
+  async #findRkeysSinceLastUnsubscribe(row: Subscription | undefined, subject: string) {
     if (!row || row.publication === 'none') return { rkeys: [], lastWrittenAt: 0 }
     const records = await this.#database.read
       .selectFrom('subscription_records')
@@ -283,7 +291,7 @@ export class Subscriptions {
    * subscription made while the community was private is not included until the community stops
    * being private, which is when `openings` reaches `waits_for`.
    */
-  async #isInSubscriberCount(key: SubscriptionKey): Promise<boolean> {
+  async #isCountedAsSubscriber(key: SubscriptionKey): Promise<boolean> {
     const counted = await this.#database.read
       .selectFrom('subscriptions')
       .innerJoin('communities', 'id', 'community_id')
@@ -298,7 +306,7 @@ export class Subscriptions {
    * Reads a subscription's row, passes it to `decide`, and stores the row that `decide` returns. If
    * someone else changes the row in between, it starts over.
    */
-  async #updateRowWithRetry<After extends Subscription | undefined>(
+  async #updateSubscriptionWithRetry<After extends Subscription | undefined>(
     key: SubscriptionKey,
     decide: Decide<After>,
   ): Promise<Change<After>> {
@@ -310,7 +318,7 @@ export class Subscriptions {
       if (await this.#rows.save({ ...after, revision })) return { before, after }
       const community = this.#database.read.selectFrom('communities').select('id')
       if (!(await community.where('id', '=', key.community_id).executeTakeFirst())) {
-        throw createCommunityNotFound('CommunityNotFound')
+        throw createCommunityNotFoundError('CommunityNotFound')
       }
     }
     throw createUnavailableError('overloaded')
@@ -320,12 +328,12 @@ export class Subscriptions {
    * Returns a function that writes to the caller's repository, or undefined unless the caller sent
    * a PDS session token. The function sends that token only to the PDS that verified it.
    */
-  #getRepoWriter({ kind, did, pds, token }: Auth): WriteRepo | undefined {
+  #createRepoWriterForSession({ kind, did, pds, token }: Auth): WriteRepo | undefined {
     if (kind !== 'session' || !pds) return undefined
     const client = this.#createClient(did, pds)
     return async (method, input) => {
       const body = { repo: did, collection: SUBSCRIPTION, ...input }
-      const output = await client.post(
+      const output = await client.callXrpcProcedure(
         `com.atproto.repo.${method}`,
         body,
         `Bearer ${token.compact}`,
@@ -333,7 +341,7 @@ export class Subscriptions {
       // The caller may run their own PDS and report any commit time, so ignore one far in the
       // future.
       const committedAt = getTidMicros(readCommitRev(output))
-      return committedAt < getEpochMicros() + MAX_ECHO_MICROS ? committedAt : 0
+      return committedAt < nextMonotonicEpochMicros() + MAX_ECHO_MICROS ? committedAt : 0
     }
   }
 }
@@ -367,7 +375,7 @@ function buildNewSubscriptionRow(
     active: 1,
     publication: attempt?.publication ?? 'none',
     revision: 0,
-    active_at: getEpochMicros(),
+    active_at: nextMonotonicEpochMicros(),
     left_at: before?.left_at ?? 0,
     waits_for: 0,
   }

@@ -18,7 +18,10 @@ const MAX_CHANGES = 5000
  * of the latest entry as `cursor`, and the latest report on whether the network's event stream is
  * being received.
  */
-export async function readChanges(db: Queries, after: number | undefined): Promise<Changes> {
+export async function readIdentityChangesAfter(
+  db: Queries,
+  after: number | undefined,
+): Promise<Changes> {
   const { rows } = await sql<{ cursor: number; health: string | null }>`select
     (select coalesce(max(seq), 0) from identity_changes) as cursor,
     (select value from server_settings where name = 'stream_health') as health`.execute(db)
@@ -52,7 +55,7 @@ export async function filterKnownDids(db: Queries, dids: string[]): Promise<Set<
 
 /** Records that an account is not active. `status` says why, such as `deactivated` or `deleted`. */
 export async function markAccountInactive(db: Queries, did: string, status: string): Promise<void> {
-  await logIdentityChange(db, did)
+  await appendToIdentityChangeLog(db, did)
   const report = { status, since: Date.now() }
   await db
     .insertInto('inactive_accounts')
@@ -65,13 +68,13 @@ export async function markAccountInactive(db: Queries, did: string, status: stri
 export async function markAccountActive(db: Queries, did: string): Promise<void> {
   // Log the change even if the account is not stored as inactive. A process may have learned from
   // the account's PDS that it was inactive, and must drop that answer from its cache.
-  await logIdentityChange(db, did)
+  await appendToIdentityChangeLog(db, did)
   await db.deleteFrom('inactive_accounts').where('did', '=', did).execute()
 }
 
 /** Discards a DID's stored document, so that every process fetches it again at its next use. */
-export async function expireDocument(db: Queries, did: string): Promise<void> {
-  await logIdentityChange(db, did)
+export async function expireCachedDidDocument(db: Queries, did: string): Promise<void> {
+  await appendToIdentityChangeLog(db, did)
   const now = Date.now()
   await db
     .updateTable('callers')
@@ -85,13 +88,13 @@ export async function expireDocument(db: Queries, did: string): Promise<void> {
  * the DID and an inactive account status are kept unchanged. Token revocations are kept too, but
  * with a hash in place of the DID.
  */
-export async function forgetDid(db: Queries, did: string): Promise<void> {
+export async function eraseAuthDataForDid(db: Queries, did: string): Promise<void> {
   const isStoredAsInactive = await db
     .selectFrom('inactive_accounts')
     .select('did')
     .where('did', '=', did)
     .executeTakeFirst()
-  await logIdentityChange(db, isStoredAsInactive ? did : null)
+  await appendToIdentityChangeLog(db, isStoredAsInactive ? did : null)
   if (!isStoredAsInactive) {
     await db.updateTable('identity_changes').set({ did: null }).where('did', '=', did).execute()
   }
@@ -126,7 +129,7 @@ export async function recordStreamHealth(db: Queries, health: StreamHealth): Pro
 }
 
 /** Tells every process to drop a DID from its caches, or to drop all DIDs if `did` is null. */
-export async function logIdentityChange(db: Queries, did: string | null): Promise<void> {
+export async function appendToIdentityChangeLog(db: Queries, did: string | null): Promise<void> {
   // This update changes nothing, but it locks the table's only row until the transaction ends. The
   // lock makes log entries commit in the order of their `seq`. Without it, a process could read
   // entry 6 before entry 5 has committed, and never see entry 5.

@@ -4,9 +4,14 @@ import type {
   IdentityStore,
   StoredDocument,
 } from '../../auth/identity/identity-store.js'
-import { batchCalls, precompile, selectJsonRows, selectJsonValues } from '../batch.js'
+import {
+  createBatchedFunction,
+  precompileQuery,
+  selectRowsFromJsonArray,
+  selectValuesFromJsonArray,
+} from '../batch.js'
 import type { Database } from '../database.js'
-import { expireDocument, logIdentityChange, markAccountActive } from './changes.js'
+import { appendToIdentityChangeLog, expireCachedDidDocument, markAccountActive } from './changes.js'
 
 /**
  * A fetched DID document, as a row to write to the `callers` table. `version` is the version that
@@ -48,19 +53,21 @@ export class SqlIdentityStore implements IdentityStore {
     const { read: db, dialect } = database
     this.#database = database
 
-    const select = precompile<{ dids: string }, StoredDocument & { did: string }>(({ dids }) =>
+    const select = precompileQuery<{ dids: string }, StoredDocument & { did: string }>(({ dids }) =>
       db
         .selectFrom('callers')
         .select(['did', 'document', 'fetched_at as fetchedAt', 'changed_at as changedAt'])
         .select(['version', 'stream_since as streamSince'])
-        .where('did', 'in', selectJsonValues(dialect, dids)),
+        .where('did', 'in', selectValuesFromJsonArray(dialect, dids)),
     )
-    this.read = batchCalls(async (dids: string[]) => {
+    this.read = createBatchedFunction(async (dids: string[]) => {
       const { rows } = await db.executeQuery(select({ dids: JSON.stringify(dids) }))
       const byDid = new Map(rows.map((row) => [row.did, row]))
       return dids.map((did) => byDid.get(did))
     })
-    this.#save = batchCalls((saves: Save[]) => this.#upsertDocuments(saves).then(() => []))
+    this.#save = createBatchedFunction((saves: Save[]) =>
+      this.#upsertDidDocuments(saves).then(() => []),
+    )
   }
 
   async save(
@@ -77,7 +84,7 @@ export class SqlIdentityStore implements IdentityStore {
   }
 
   expire(did: string): Promise<void> {
-    return this.#database.write((db) => expireDocument(db, did))
+    return this.#database.write((db) => expireCachedDidDocument(db, did))
   }
 
   reactivate(did: string): Promise<void> {
@@ -89,7 +96,7 @@ export class SqlIdentityStore implements IdentityStore {
     await Promise.allSettled([this.#latestSave])
   }
 
-  async #upsertDocuments(saves: Save[]): Promise<void> {
+  async #upsertDidDocuments(saves: Save[]): Promise<void> {
     const database = this.#database
     const now = Date.now()
     // PostgreSQL refuses an upsert that writes the same row twice. If a DID has several saves, keep
@@ -97,7 +104,7 @@ export class SqlIdentityStore implements IdentityStore {
     const byDid = new Map(
       saves.toSorted((a, b) => a.version - b.version).map((save) => [save.did, save]),
     )
-    const rowsToSave = selectJsonRows<Save>(
+    const rowsToSave = selectRowsFromJsonArray<Save>(
       database.dialect,
       JSON.stringify([...byDid.values()]),
       SAVE_COLUMNS,
@@ -126,7 +133,7 @@ export class SqlIdentityStore implements IdentityStore {
     for (const { did, changed_at } of rows) if (changed_at === now) this.#unlogged.add(did)
     if (this.#unlogged.size === 0) return
     await database.write(async (db) => {
-      for (const did of this.#unlogged) await logIdentityChange(db, did)
+      for (const did of this.#unlogged) await appendToIdentityChangeLog(db, did)
     })
     this.#unlogged.clear()
   }

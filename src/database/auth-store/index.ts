@@ -3,11 +3,16 @@ import type { Redis } from 'ioredis'
 import { sql } from 'kysely'
 import { type Marks, redisMarks } from '../../auth/stores/redis.js'
 import type { AuthStore, ReplayMark } from '../../auth/stores/store.js'
-import { batchCalls, precompile, selectJsonRows, writeInBatches } from '../batch.js'
-import { type Database, getSharedSecret } from '../database.js'
-import { readChanges } from './changes.js'
+import {
+  createBatchedFunction,
+  precompileQuery,
+  repeatBatchWriteUntilDone,
+  selectRowsFromJsonArray,
+} from '../batch.js'
+import { type Database, readOrCreateSharedSecret } from '../database.js'
+import { readIdentityChangesAfter } from './changes.js'
 import { SqlIdentityStore } from './identities.js'
-import { getDeletionCutoffSeconds, SqlRevocationStore } from './revocations.js'
+import { readCurrentTimeForExpiry, SqlRevocationStore } from './revocations.js'
 
 const BATCH_SIZE = 1000
 const CALLER_KEPT_MS = 24 * 3_600_000
@@ -27,8 +32,8 @@ export async function createSqlAuthStore(
     replays: redis ? redisMarks(redis, '') : createSqlReplayStore(database),
     revocations: new SqlRevocationStore(database),
     identities: new SqlIdentityStore(database),
-    nonceSecret: await getSharedSecret(database, 'dpop_nonce_secret'),
-    changes: (cursor) => readChanges(database.read, cursor),
+    nonceSecret: await readOrCreateSharedSecret(database, 'dpop_nonce_secret'),
+    changes: (cursor) => readIdentityChangesAfter(database.read, cursor),
   }
 }
 
@@ -36,14 +41,14 @@ function createSqlReplayStore(database: Database): Marks {
   const { read: db, dialect } = database
   const columns = { key: 'text', expiresAt: 'bigint' } as const
   // Rows are inserted in key order, so that two processes inserting the same keys cannot deadlock.
-  const insert = precompile<{ marks: string }, { key: string }>(({ marks }) => ({
+  const insert = precompileQuery<{ marks: string }, { key: string }>(({ marks }) => ({
     compile: () =>
       sql<{ key: string }>`insert into replay_marks (key, expires_at)
-        select * from ${selectJsonRows<ReplayMark>(dialect, marks, columns)} as marks
+        select * from ${selectRowsFromJsonArray<ReplayMark>(dialect, marks, columns)} as marks
         where true order by key on conflict do nothing returning key`.compile(db),
   }))
   return {
-    claim: batchCalls(async (marks: ReplayMark[]) => {
+    claim: createBatchedFunction(async (marks: ReplayMark[]) => {
       const { rows } = await database.writeOne(insert({ marks: JSON.stringify(marks) }))
       const inserted = new Set(rows.map(({ key }) => key))
       // A claim succeeds if its key was newly inserted. Using `delete` as the test ensures that, of
@@ -68,7 +73,7 @@ export async function deleteExpiredAuthRows(
 ): Promise<void> {
   const db = database.read
   const now = Date.now()
-  const expiryTime = await getDeletionCutoffSeconds(database)
+  const expiryTime = await readCurrentTimeForExpiry(database)
 
   const replays = db.selectFrom('replay_marks').select('key').where('expires_at', '<', expiryTime)
   const revocations = db.selectFrom('revocations').select('id').where('expires_at', '<', expiryTime)
@@ -91,5 +96,6 @@ export async function deleteExpiredAuthRows(
     db.deleteFrom('callers').where('did', 'in', surplusCallers.limit(BATCH_SIZE)),
     db.deleteFrom('identity_changes').where('seq', 'in', oldChanges.limit(BATCH_SIZE)),
   ]
-  for (const query of deletes) await writeInBatches(database, query.compile(), BATCH_SIZE, signal)
+  for (const query of deletes)
+    await repeatBatchWriteUntilDone(database, query.compile(), BATCH_SIZE, signal)
 }

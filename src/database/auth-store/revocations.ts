@@ -2,9 +2,9 @@ import { hash } from 'node:crypto'
 import { sql } from 'kysely'
 import { ExpiryClock } from '../../auth/stores/expiry-clock.js'
 import type { Revocation, RevocationStore } from '../../auth/stores/store.js'
-import { batchCalls, precompile, selectJsonValues } from '../batch.js'
+import { createBatchedFunction, precompileQuery, selectValuesFromJsonArray } from '../batch.js'
 import type { Database, Queries } from '../database.js'
-import { hashErasedDid, logIdentityChange } from './changes.js'
+import { appendToIdentityChangeLog, hashErasedDid } from './changes.js'
 
 const COLUMNS = ['id', 'subject', 'kind', 'revoked_at as revokedAt'] as const
 
@@ -31,14 +31,16 @@ export class SqlRevocationStore implements RevocationStore {
     this.#database = database
     // Rows of `inactive_accounts` with the status `blocked` are left out. They do not mean that the
     // account is inactive: they only mirror an operator's block, which `revocations` holds.
-    const select = precompile<{ names: string }, RevocationRow>(({ names }) => ({
+    const select = precompileQuery<{ names: string }, RevocationRow>(({ names }) => ({
       compile: () =>
         sql<RevocationRow>`select id, subject, kind, revoked_at as "revokedAt" from revocations
-          where subject in ${selectJsonValues(dialect, names)}
+          where subject in ${selectValuesFromJsonArray(dialect, names)}
           union all select status, did, 'inactive', since from inactive_accounts
-          where did in ${selectJsonValues(dialect, names)} and status != 'blocked'`.compile(db),
+          where did in ${selectValuesFromJsonArray(dialect, names)} and status != 'blocked'`.compile(
+          db,
+        ),
     }))
-    this.of = batchCalls(async (dids: string[]) => {
+    this.of = createBatchedFunction(async (dids: string[]) => {
       // Also look under a hash of each DID, because that is where the revocations are kept after a
       // user's data has been erased.
       const namesByDid = dids.map((did) => [did, hashErasedDid(did)])
@@ -54,7 +56,7 @@ export class SqlRevocationStore implements RevocationStore {
     return (await blocks.execute()).map(({ subject }) => subject)
   }
 
-  list(): Promise<RevocationRow[]> {
+  listRevocations(): Promise<RevocationRow[]> {
     return this.#selectRevocations().orderBy('revoked_at').execute()
   }
 
@@ -64,8 +66,8 @@ export class SqlRevocationStore implements RevocationStore {
     expiresAt: number | null,
     limit = Number.POSITIVE_INFINITY,
   ): Promise<RevocationRow | undefined> {
-    const expiryTime = await getDeletionCutoffSeconds(this.#database)
-    return this.#writeAndLogChange(did, async (db) => {
+    const expiryTime = await readCurrentTimeForExpiry(this.#database)
+    return this.#writeAndRecordIdentityChange(did, async (db) => {
       await db
         .deleteFrom('revocations')
         .where('subject', '=', did)
@@ -82,15 +84,15 @@ export class SqlRevocationStore implements RevocationStore {
   }
 
   addAll(did: string, at = Date.now()): Promise<RevocationRow> {
-    return this.#writeAndLogChange(did, (db) => upsertRevocation(db, 'all', did, { at }))
+    return this.#writeAndRecordIdentityChange(did, (db) => upsertRevocation(db, 'all', did, { at }))
   }
 
-  addBlock(didOrUrl: string): Promise<RevocationRow> {
-    return this.#writeAndLogChange(null, (db) => upsertRevocation(db, 'block', didOrUrl))
+  blockDidOrServer(didOrUrl: string): Promise<RevocationRow> {
+    return this.#writeAndRecordIdentityChange(null, (db) => upsertRevocation(db, 'block', didOrUrl))
   }
 
-  remove(id: string): Promise<RevocationRow | undefined> {
-    return this.#writeAndLogChange(null, (db) =>
+  deleteRevocation(id: string): Promise<RevocationRow | undefined> {
+    return this.#writeAndRecordIdentityChange(null, (db) =>
       db.deleteFrom('revocations').where('id', '=', id).returning(COLUMNS).executeTakeFirst(),
     )
   }
@@ -103,11 +105,14 @@ export class SqlRevocationStore implements RevocationStore {
    * Runs `write` in a transaction, and tells every server process to drop its cached revocations
    * for `did`, or for all DIDs if `did` is null.
    */
-  #writeAndLogChange<T>(did: string | null, write: (db: Queries) => Promise<T>): Promise<T> {
+  #writeAndRecordIdentityChange<T>(
+    did: string | null,
+    write: (db: Queries) => Promise<T>,
+  ): Promise<T> {
     return this.#database.write(async (db) => {
-      // `logIdentityChange` comes first because it takes a lock. Other writes to the revocations then wait
+      // `appendToIdentityChangeLog` comes first because it takes a lock. Other writes to the revocations then wait
       // until this transaction ends.
-      await logIdentityChange(db, did)
+      await appendToIdentityChangeLog(db, did)
       return write(db)
     })
   }
@@ -145,11 +150,11 @@ const expiryClocks = new WeakMap<Database, ExpiryClock>()
  * the database's time. Otherwise a process with a fast clock could delete the records of tokens
  * that other processes still accept.
  */
-export async function getDeletionCutoffSeconds(database: Database): Promise<number> {
+export async function readCurrentTimeForExpiry(database: Database): Promise<number> {
   const clock = expiryClocks.get(database) ?? new ExpiryClock()
   expiryClocks.set(database, clock)
-  if (database.dialect === 'sqlite') return clock.getSeconds()
+  if (database.dialect === 'sqlite') return clock.getEpochSecondsDelayingClockJumps()
   const query = sql<{ now: number }>`select floor(extract(epoch from now()))::bigint as now`
   const { rows } = await query.execute(database.read)
-  return Math.min(clock.getSeconds(), ...rows.map(({ now }) => now))
+  return Math.min(clock.getEpochSecondsDelayingClockJumps(), ...rows.map(({ now }) => now))
 }

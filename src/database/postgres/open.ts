@@ -5,7 +5,7 @@ import { sql } from 'kysely'
 import type { PoolConfig } from 'pg'
 import { describeRootCause, OperatorError } from '../../lib/errors.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
-import { repeat } from '../../lib/repeat.js'
+import { startRepeatingTask } from '../../lib/repeat.js'
 import { REQUIRED_RIGHTS } from '../advice.js'
 import { PROGRESS_MS, throttleProgress } from '../batch.js'
 import {
@@ -17,8 +17,8 @@ import {
   TRIAL_WRITE_BYTES,
 } from '../database.js'
 import {
+  applyPendingMigrations,
   assertNoUnknownMigrations,
-  migrate,
   OldServerMayRun,
   readMigrationStatus,
 } from '../migrate.js'
@@ -99,7 +99,7 @@ export async function openPostgres(text: string, options: OpenOptions): Promise<
     read: db,
     write: (job) => db.transaction().execute(job),
     writeExclusive: (job) =>
-      exclusiveWrites.run('', () =>
+      exclusiveWrites.runJobWhenSlotIsFree('', () =>
         db.transaction().execute(async (transaction) => {
           await sql`select from change_counter for update`.execute(transaction)
           return job(transaction)
@@ -195,11 +195,11 @@ async function checkAndMigrateDatabase(
           throw new OldServerMayRun('PostgreSQL cannot tell whether one is running')
         }
         await waitForMigrationLock(db, options)
-        await migrate(db, 'postgres', options.onProgress)
+        await applyPendingMigrations(db, 'postgres', options.onProgress)
       }
       if (options.mustWrite) {
         await assertNotReadOnly(db)
-        await assertTableRights(db)
+        await assertCanReadAndWriteTables(db)
       }
       await sql`commit`.execute(db)
     })
@@ -209,10 +209,13 @@ async function checkAndMigrateDatabase(
 }
 
 async function waitForMigrationLock(db: Queries, { onProgress }: OpenOptions): Promise<void> {
-  const reminder = repeat(() => onProgress?.('waiting for another process to upgrade'), {
-    everyMs: PROGRESS_MS,
-    onError: console.error,
-  })
+  const reminder = startRepeatingTask(
+    () => onProgress?.('waiting for another process to upgrade'),
+    {
+      everyMs: PROGRESS_MS,
+      onError: console.error,
+    },
+  )
   try {
     await sql`select pg_advisory_xact_lock(${MIGRATION_LOCK})`.execute(db)
   } finally {
@@ -238,7 +241,7 @@ async function assertNotReadOnly(db: Queries): Promise<void> {
   await sql`delete from server_settings where false`.execute(db)
 }
 
-async function assertTableRights(db: Queries): Promise<void> {
+async function assertCanReadAndWriteTables(db: Queries): Promise<void> {
   const { rows } = await sql<{ name: string }>`
     select distinct name
     from unnest(${Object.keys(TABLES)}::text[]) as name,

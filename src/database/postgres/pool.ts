@@ -6,7 +6,7 @@
 import { Kysely, PostgresDialect, type PostgresPool, type PostgresPoolClient } from 'kysely'
 import pg from 'pg'
 import { createUnavailableError } from '../../lib/errors.js'
-import { type Queries, toStoreError } from '../database.js'
+import { type Queries, toStoreUnavailableUnlessBug } from '../database.js'
 
 const MAX_WAITING_QUERIES = 1000
 
@@ -51,7 +51,7 @@ export function createPool(wanted: pg.PoolConfig, options: PoolOptions): Queries
       try {
         return wrapClientToCloseAfterFailure(await pool.connect(), setUpSql, options)
       } catch (error) {
-        throw toStoreError(error)
+        throw toStoreUnavailableUnlessBug(error)
       }
     },
   }
@@ -75,7 +75,10 @@ function wrapClientToCloseAfterFailure(
 ): PostgresPoolClient {
   let failure: Error | undefined
 
-  async function runQueryUnlessFailed(text: string, values: unknown[]): Promise<pg.QueryResult> {
+  async function runQueryUnlessEarlierOneFailed(
+    text: string,
+    values: unknown[],
+  ): Promise<pg.QueryResult> {
     if (failure) throw failure
     try {
       const needsSetUp = setUpSql !== undefined && client.getTransactionStatus() === 'I'
@@ -84,14 +87,14 @@ function wrapClientToCloseAfterFailure(
         : client.query(text, values))
     } catch (error) {
       onQueryError?.(error)
-      failure = toStoreError(error)
+      failure = toStoreUnavailableUnlessBug(error)
       throw failure
     }
   }
   // The cast is needed because Kysely's type also has an overload of `query` that takes a cursor.
   // This server never uses that overload.
   return {
-    query: runQueryUnlessFailed,
+    query: runQueryUnlessEarlierOneFailed,
     release: () => client.release(failure),
   } as unknown as PostgresPoolClient
 }

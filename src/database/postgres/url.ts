@@ -4,7 +4,7 @@ import { isIP } from 'node:net'
 import type { PoolConfig } from 'pg'
 import { parseIntoClientConfig } from 'pg-connection-string'
 import { splitConnectionUrl, type UrlParameters } from '../connection-url.js'
-import { takeTlsOptions } from '../tls.js'
+import { extractTlsOptionsFromUrl } from '../tls.js'
 
 export interface PostgresUrl {
   config: PoolConfig
@@ -75,15 +75,15 @@ export function parsePostgresUrl(url: string): PostgresUrl {
     ...server,
     ...encryption,
     ...takeTimeoutAndPoolOptions(parameters),
-    options: parameters.take('options') ?? process.env.PGOPTIONS,
-    application_name: parameters.take('application_name'),
-    fallback_application_name: parameters.take('fallback_application_name'),
-    keepAlive: parameters.take('keepalives') !== '0',
+    options: parameters.takeParameter('options') ?? process.env.PGOPTIONS,
+    application_name: parameters.takeParameter('application_name'),
+    fallback_application_name: parameters.takeParameter('fallback_application_name'),
+    keepAlive: parameters.takeParameter('keepalives') !== '0',
   }
 
   // As in libpq, `hostaddr` is the IP address to connect to. The host name is then used only to
   // check the server's TLS certificate.
-  const hostAddress = parameters.take('hostaddr')
+  const hostAddress = parameters.takeParameter('hostaddr')
   if (hostAddress) {
     const isHostName = server.host && !isIP(server.host)
     if (encryption.ssl && isHostName) config.ssl = { ...encryption.ssl, servername: server.host }
@@ -103,26 +103,29 @@ export function parsePostgresUrl(url: string): PostgresUrl {
  */
 function takeAddressAndLoginOptions(address: string, parameters: UrlParameters): PoolConfig {
   if (/^\w+:\/\/([^/]*@)?[^/@]*,[^/@]*(\/|$)/.test(address)) throw createSeveralHostsError()
-  const inAddress = parseAddress(address)
+  const inAddress = parseUrlIntoPoolConfig(address)
 
-  const port = parameters.take('port') ?? inAddress.port
+  const port = parameters.takeParameter('port') ?? inAddress.port
   if (port !== undefined && !(Number(port) <= 65_535 && Number(port) >= 0)) {
     throw new Error('its port must be one number, up to 65535')
   }
-  const database = parameters.take('dbname')
+  const database = parameters.takeParameter('dbname')
   if (database && inAddress.database && database !== inAddress.database) {
-    parameters.addWarning('dbname', "is ignored, because the URL's path names the database")
+    parameters.addParameterWarning(
+      'dbname',
+      "is ignored, because the URL's path names the database",
+    )
   }
   return {
-    host: parameters.take('host') ?? inAddress.host,
+    host: parameters.takeParameter('host') ?? inAddress.host,
     port: port === undefined ? undefined : Number(port),
-    user: parameters.take('user') ?? inAddress.user,
-    password: parameters.take('password') ?? inAddress.password,
+    user: parameters.takeParameter('user') ?? inAddress.user,
+    password: parameters.takeParameter('password') ?? inAddress.password,
     database: inAddress.database ?? database,
   }
 }
 
-function parseAddress(address: string): PoolConfig {
+function parseUrlIntoPoolConfig(address: string): PoolConfig {
   try {
     return parseIntoClientConfig(address)
   } catch (error) {
@@ -138,11 +141,11 @@ function createSeveralHostsError(): Error {
 }
 
 function takeEncryptionOptions(parameters: UrlParameters) {
-  const negotiation = parameters.take('sslnegotiation')
-  const channelBinding = parameters.take('channel_binding')
-  const isBindingEnabled = /^(true|1)$/.test(parameters.take('enableChannelBinding') ?? '')
+  const negotiation = parameters.takeParameter('sslnegotiation')
+  const channelBinding = parameters.takeParameter('channel_binding')
+  const isBindingEnabled = /^(true|1)$/.test(parameters.takeParameter('enableChannelBinding') ?? '')
   if (channelBinding === 'require') {
-    parameters.addWarning(
+    parameters.addParameterWarning(
       'channel_binding',
       'is treated as prefer, with TLS: channel binding is used if PostgreSQL offers it',
     )
@@ -156,7 +159,7 @@ function takeEncryptionOptions(parameters: UrlParameters) {
       ([name, value]) => ['gssencmode', 'sslcertmode'].includes(name) && value === 'require',
     )
   return {
-    ssl: takeTlsOptions(parameters, isTlsRequired),
+    ssl: extractTlsOptionsFromUrl(parameters, isTlsRequired),
     sslnegotiation: negotiation as PoolConfig['sslnegotiation'],
     enableChannelBinding: isBindingEnabled || /^(prefer|require)$/.test(channelBinding ?? ''),
   }
@@ -179,10 +182,10 @@ function takeTimeoutAndPoolOptions(parameters: UrlParameters): PoolConfig {
     // slow statement before the driver gives up on it.
     if (name === 'statement_timeout') limits.query_timeout = milliseconds && milliseconds + 500
   }
-  const idleSeconds = parameters.takeNumber('keepalives_idle')
+  const idleSeconds = parameters.takeNumericParameter('keepalives_idle')
   if (idleSeconds) limits.keepAliveInitialDelayMillis = 1000 * Math.max(0, idleSeconds)
   for (const name of DRIVER_NUMBERS) {
-    const value = parameters.takeNumber(name)
+    const value = parameters.takeNumericParameter(name)
     if (value !== undefined) limits[name] = Math.max(0, value)
   }
   return limits
@@ -193,17 +196,21 @@ function takeTimeoutAndPoolOptions(parameters: UrlParameters): PoolConfig {
  * milliseconds. As in PostgreSQL, a number without a unit means milliseconds.
  */
 function takeDurationMs(parameters: UrlParameters, name: string): number | undefined {
-  const value = parameters.take(name)
+  const value = parameters.takeParameter(name)
   if (value === undefined) return undefined
   const [, amount, unit = 'ms'] = /^(\d+)\s*(ms|s|min|h)?$/.exec(value) ?? []
   if (amount) return Number(amount) * (MS_PER_UNIT[unit] ?? 1)
-  parameters.addWarning(name, 'is ignored, because its value is not a duration such as 500 or 30s')
+  parameters.addParameterWarning(
+    name,
+    'is ignored, because its value is not a duration such as 500 or 30s',
+  )
   return undefined
 }
 
 function takeConnectTimeoutMs(parameters: UrlParameters): number | undefined {
   const seconds =
-    parameters.takeNumber('connect_timeout') ?? Number(process.env.PGCONNECT_TIMEOUT || Number.NaN)
+    parameters.takeNumericParameter('connect_timeout') ??
+    Number(process.env.PGCONNECT_TIMEOUT || Number.NaN)
   if (Number.isNaN(seconds)) return undefined
   const isUnlimited = seconds <= 0 || seconds > MAX_CONNECT_TIMEOUT_S
   return 1000 * (isUnlimited ? MAX_CONNECT_TIMEOUT_S : seconds)
@@ -216,6 +223,6 @@ function warnOfUnsupportedParameters(parameters: UrlParameters): void {
     if (!value || ALREADY_TRUE.get(name)?.test(value)) continue
     const alternative = ALTERNATIVES.get(name)
     const advice = alternative ? `. Use ${alternative} instead` : ''
-    parameters.addWarning(name, `is not supported, and is ignored${advice}`)
+    parameters.addParameterWarning(name, `is not supported, and is ignored${advice}`)
   }
 }

@@ -13,13 +13,13 @@ import {
   SqliteQueryCompiler,
 } from 'kysely'
 import { createBoundedMap } from '../../lib/cache/bounded-map.js'
-import { type Queries, toStoreError } from '../database.js'
+import { type Queries, toStoreUnavailableUnlessBug } from '../database.js'
 
 const MAX_PREPARED_STATEMENTS = 256
 const SQLITE_BUSY = 5
 
 /** Whether the error says that another connection has locked the database. */
-export function isLockedError(error: unknown): boolean {
+export function isSqliteBusyError(error: unknown): boolean {
   const { errcode = 0 } = error as { errcode?: number }
   // The low byte is SQLite's primary result code. The higher bits only say why the database was
   // busy, so they are masked off.
@@ -40,7 +40,7 @@ export async function execWhenUnlocked(
     try {
       return sqlite.exec(sql)
     } catch (error) {
-      if (!isLockedError(error) || performance.now() > deadline) throw error
+      if (!isSqliteBusyError(error) || performance.now() > deadline) throw error
       await sleep(2)
     }
   }
@@ -97,7 +97,7 @@ class Connection implements DatabaseConnection {
       const { changes } = statement.run(...(parameters as SqliteValue[]))
       return { rows: [], numAffectedRows: BigInt(changes) }
     } catch (error) {
-      throw toStoreError(error)
+      throw toStoreUnavailableUnlessBug(error)
     }
   }
 

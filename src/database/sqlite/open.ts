@@ -9,16 +9,16 @@ import {
   type OpenOptions,
   type Queries,
   TRIAL_WRITE_BYTES,
-  toStoreError,
+  toStoreUnavailableUnlessBug,
 } from '../database.js'
 import {
+  applyPendingMigrations,
   assertNoUnknownMigrations,
   HISTORY,
-  migrate,
   OldServerMayRun,
   readMigrationStatus,
 } from '../migrate.js'
-import { createSqliteQueryBuilder, execWhenUnlocked, isLockedError } from './driver.js'
+import { createSqliteQueryBuilder, execWhenUnlocked, isSqliteBusyError } from './driver.js'
 import { GroupCommit, SQLITE_TIMING } from './group-commit.js'
 
 /**
@@ -60,7 +60,7 @@ export async function openSqlite(path: string, options: OpenOptions): Promise<Da
     ping: () => assertNoUnknownMigrations(db),
     async checkWritable({ tryWrite = false } = {}) {
       if (isDiskFull(absolutePath)) throw storeUnavailable(new Error('the disk is full'))
-      if (tryWrite || hasDiskFailed) await assertDiskHasRoom(sqlite, writes)
+      if (tryWrite || hasDiskFailed) await assertTrialWriteSucceeds(sqlite, writes)
       hasDiskFailed = false
     },
     async close() {
@@ -114,12 +114,12 @@ async function lockAndMigrateDatabase(
     const waitMs = needsSoleAccess ? SQLITE_TIMING.writeWaitMs : SQLITE_TIMING.upgradeWaitMs
     await execWhenUnlocked(sqlite, 'begin immediate', waitMs)
   } catch (error) {
-    if (needsSoleAccess && isLockedError(error)) {
+    if (needsSoleAccess && isSqliteBusyError(error)) {
       throw new OldServerMayRun('Another process has it open')
     }
     throw error
   }
-  await migrate(db, 'sqlite', onProgress)
+  await applyPendingMigrations(db, 'sqlite', onProgress)
   sqlite.exec('commit')
   sqlite.exec('pragma locking_mode = normal')
   // After the switch back to normal mode, SQLite keeps the exclusive lock until the next read. This
@@ -135,7 +135,7 @@ function assertNotReadOnly(sqlite: DatabaseSyncInstance): void {
   try {
     sqlite.exec(`delete from ${HISTORY} where false`)
   } catch (error) {
-    if (!isLockedError(error)) throw error
+    if (!isSqliteBusyError(error)) throw error
   }
 }
 
@@ -143,7 +143,10 @@ function assertNotReadOnly(sqlite: DatabaseSyncInstance): void {
  * Throws if the disk is full. It finds out by writing a large row and then rolling the transaction
  * back.
  */
-async function assertDiskHasRoom(sqlite: DatabaseSyncInstance, writes: GroupCommit): Promise<void> {
+async function assertTrialWriteSucceeds(
+  sqlite: DatabaseSyncInstance,
+  writes: GroupCommit,
+): Promise<void> {
   const rollBack = new Error('the trial write succeeded')
   try {
     await writes.enqueueWrite(async () => {
@@ -159,7 +162,7 @@ async function assertDiskHasRoom(sqlite: DatabaseSyncInstance, writes: GroupComm
       throw rollBack
     })
   } catch (error) {
-    if (error !== rollBack) throw toStoreError(error)
+    if (error !== rollBack) throw toStoreUnavailableUnlessBug(error)
   }
 }
 
@@ -167,7 +170,7 @@ async function assertDiskHasRoom(sqlite: DatabaseSyncInstance, writes: GroupComm
  * Returns how many bytes this process can still write to the disk that holds `path`. Returns
  * undefined if the file system does not report that.
  */
-export function getFreeBytes(path: string): number | undefined {
+export function getFreeDiskBytes(path: string): number | undefined {
   try {
     const { blocks, bfree, bavail, bsize } = statfsSync(dirname(path))
     // Some network file systems report a total size of zero. Treat that as unknown, not as full.
@@ -181,7 +184,7 @@ export function getFreeBytes(path: string): number | undefined {
 }
 
 function isDiskFull(path: string): boolean {
-  const freeBytes = getFreeBytes(path)
+  const freeBytes = getFreeDiskBytes(path)
   return freeBytes !== undefined && freeBytes < TRIAL_WRITE_BYTES
 }
 
@@ -189,7 +192,7 @@ function isDiskFull(path: string): boolean {
  * Returns advice for the operator on a SQLite error, or undefined if there is none. The advice
  * names the database file, because SQLite's own messages do not.
  */
-export function findSqliteAdvice(error: unknown, path: string): string | undefined {
+export function suggestFixForSqliteError(error: unknown, path: string): string | undefined {
   const file = resolve(path)
   const message = describeRootCause(error)
   if (/malformed/.test(message)) return `Restore ${file} from a backup`

@@ -58,7 +58,7 @@ export async function connectAndListenUntilClosed(
   await new Promise((resolve) => socket.on('close', resolve))
   signal.removeEventListener('abort', terminate)
 
-  const mayFallBack = fallbacks.length > 0 && isEndpointMissing(firstError)
+  const mayFallBack = fallbacks.length > 0 && isEndpointUnsupportedOrRefused(firstError)
   return mayFallBack ? connectAndListenUntilClosed(fallbacks, listener, signal) : firstError
 }
 
@@ -66,7 +66,7 @@ export async function connectAndListenUntilClosed(
  * Whether the error from a WebSocket handshake shows that the endpoint does not exist at the
  * server, or is refused by a proxy in front of the server.
  */
-function isEndpointMissing(error: unknown): boolean {
+function isEndpointUnsupportedOrRefused(error: unknown): boolean {
   if (!(error instanceof FetchError)) return false
   const { kind, isThrottled } = classifyFailure(error)
   const isRefusal = Number(error.status) < 500 && !isThrottled && error.code !== 'CursorTooOld'

@@ -1,6 +1,6 @@
 // The firehose: `com.atproto.sync.subscribeRepos` at a relay or a PDS.
 import { decode, decodeFirst, encode, fromBytes } from '@atcute/cbor'
-import { readInactiveStatus } from '../../auth/identity/repo-status.js'
+import { parseAccountInactiveReason } from '../../auth/identity/repo-status.js'
 import { isTid } from '../../communities/clock.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 import { callXrpc } from '../../lib/http/xrpc.js'
@@ -9,14 +9,14 @@ import { classifyFailure } from '../failures.js'
 import { INDEXER_TIMING } from '../timing.js'
 import {
   type Cursor,
-  decodeEvent,
+  decodeEventOrMarkMalformed,
+  hashStreamUrl,
   isIndexedPath,
   type Message,
   requireAccountDid,
   type Source,
-  toSourceId,
   tryToDecode,
-  wasRenumbered,
+  wasStreamSequenceReset,
 } from './source.js'
 
 const COMMIT_HEADER = encode({ op: 1, t: '#commit' })
@@ -39,13 +39,13 @@ const MAX_DESCRIBE_REFUSALS = 3
  * Creates the object that builds the URLs and decodes the frames of the firehose at `wsOrigin`,
  * which is a `ws://` or `wss://` origin.
  */
-export function createFirehose(wsOrigin: string, fetch: Fetch): Source {
+export function createFirehoseSource(wsOrigin: string, fetch: Fetch): Source {
   const origin = toHttpOrigin(wsOrigin)
   const url = `${wsOrigin}/xrpc/com.atproto.sync.subscribeRepos`
   return {
-    ids: [toSourceId(url)],
+    ids: [hashStreamUrl(url)],
     origin,
-    listUrls: (cursor) => [cursor ? `${url}?cursor=${cursor.position}` : url],
+    buildCandidateStreamUrls: (cursor) => [cursor ? `${url}?cursor=${cursor.position}` : url],
     isPds: createPdsCheck(fetch, origin),
     getPresentCursor: () => ({ position: 0, time: Date.now() }),
     findAuthorOfIrrelevantCommit: findAuthorOfIrrelevantCommit,
@@ -53,7 +53,7 @@ export function createFirehose(wsOrigin: string, fetch: Fetch): Source {
     // Missed events are detected from the sequence numbers. A jump forward in time is no evidence,
     // because an event's time is chosen by its author.
     hasSkipped: (asked, first) =>
-      first.position > asked.position + 1 || wasRenumbered(asked, first),
+      first.position > asked.position + 1 || wasStreamSequenceReset(asked, first),
   }
 }
 
@@ -125,7 +125,9 @@ function decodeFrame(frame: Buffer): Message | undefined {
     if (header.op === -1) return { kind: 'notice', name: String(body.error) }
     if (header.t === '#info') return { kind: 'notice', name: String(body.name) }
     const time = Date.parse(body.time as string)
-    return decodeEvent(body.seq, time, (cursor) => toMessage(header.t, body, cursor))
+    return decodeEventOrMarkMalformed(body.seq, time, (cursor) =>
+      parseFirehoseEvent(header.t, body, cursor),
+    )
   })
 }
 
@@ -133,7 +135,7 @@ function decodeFrame(frame: Buffer): Message | undefined {
  * Converts a firehose frame's decoded body to a `Message`. `type` is the type in the frame's
  * header, such as `#commit`. Throws if the body is malformed.
  */
-function toMessage(type: unknown, body: JsonObject, cursor: Cursor): Message {
+function parseFirehoseEvent(type: unknown, body: JsonObject, cursor: Cursor): Message {
   const getBlocks = () => fromBytes(body.blocks as { $bytes: string })
   switch (type) {
     case '#identity':
@@ -142,7 +144,7 @@ function toMessage(type: unknown, body: JsonObject, cursor: Cursor): Message {
       return {
         kind: 'account',
         did: requireAccountDid(body.did),
-        status: readInactiveStatus(body),
+        status: parseAccountInactiveReason(body),
         ...cursor,
       }
     case '#sync':

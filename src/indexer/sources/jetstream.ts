@@ -1,22 +1,22 @@
 // Jetstream is a service that passes on a relay's events as JSON, filtered by collection. This file
 // supports both its v2 endpoint and its legacy `/subscribe` endpoint.
-import { readInactiveStatus } from '../../auth/identity/repo-status.js'
+import { parseAccountInactiveReason } from '../../auth/identity/repo-status.js'
 import { isTid } from '../../communities/clock.js'
 import { SUBSCRIPTION } from '../../communities/mirror.js'
 import { PROFILE } from '../../communities/profile/profile.js'
 import type { JsonObject } from '../../lib/json.js'
 import {
   type Cursor,
-  decodeEvent,
-  decodeRecord,
+  decodeEventOrMarkMalformed,
+  decodeJsonObjectOrEmpty,
+  hashStreamUrl,
   isCid,
   isIndexedPath,
   type Message,
   requireAccountDid,
   type Source,
-  toSourceId,
   tryToDecode,
-  wasRenumbered,
+  wasStreamSequenceReset,
 } from './source.js'
 
 /** The XRPC method name of the event stream in version 2 of Jetstream. */
@@ -57,7 +57,7 @@ const DROPPED_PARAMS = [
  * Creates the object that builds the URLs and decodes the frames of the Jetstream at `address`. If
  * `address` has no path, the v2 endpoint is tried first, and the legacy endpoint second.
  */
-export function createJetstream(address: string): Source {
+export function createJetstreamSource(address: string): Source {
   const { pathname } = new URL(address)
   const isBareOrigin = pathname === '/'
   const v2Url = buildFilteredStreamUrl(address, V2_PATH)
@@ -68,8 +68,10 @@ export function createJetstream(address: string): Source {
   const isStandardPath = isBareOrigin || givenUrl === v2Url || givenUrl === legacyUrl
 
   return {
-    ids: isStandardPath ? [toSourceId(legacyUrl), toSourceId(v2Url)] : [toSourceId(givenUrl)],
-    listUrls(cursor) {
+    ids: isStandardPath
+      ? [hashStreamUrl(legacyUrl), hashStreamUrl(v2Url)]
+      : [hashStreamUrl(givenUrl)],
+    buildCandidateStreamUrls(cursor) {
       if (!isBareOrigin) return [addCursorToUrl(givenUrl, cursor)]
       // The legacy URL is used only if the server has no v2 endpoint. Such a server does not
       // understand sequence numbers, so that URL gets a time as its cursor.
@@ -85,7 +87,7 @@ export function createJetstream(address: string): Source {
     // normal. Missed events show as a jump in time, or as a restart of the numbering.
     hasSkipped: (asked, first) =>
       first.time > asked.time + MAX_QUIET_MS ||
-      (asked.position < FIRST_TIME_CURSOR && wasRenumbered(asked, first)),
+      (asked.position < FIRST_TIME_CURSOR && wasStreamSequenceReset(asked, first)),
   }
 }
 
@@ -122,32 +124,36 @@ function decodeJetstreamFrame(frame: JsonObject): Message | undefined {
   if (typeof frame.error === 'string') return { kind: 'notice', name: frame.error }
   if (!frame.payload) {
     const time = Math.floor(Number(frame.time_us) / 1000)
-    return decodeEvent(frame.cursor ?? frame.time_us, time, (cursor) => toMessage(frame, cursor))
+    return decodeEventOrMarkMalformed(frame.cursor ?? frame.time_us, time, (cursor) =>
+      parseJetstreamEvent(frame, cursor),
+    )
   }
   const payload = frame.payload as JsonObject
   const kind = String(payload.$type).replace(`${JETSTREAM_V2}#`, '')
   if (kind === 'info') return { kind: 'notice', name: String(payload.name) }
   const event = { ...payload, kind, commit: payload }
   const time = Date.parse(payload.time as string)
-  return decodeEvent(payload.seq, time, (cursor) => toMessage(event, cursor))
+  return decodeEventOrMarkMalformed(payload.seq, time, (cursor) =>
+    parseJetstreamEvent(event, cursor),
+  )
 }
 
 /**
  * Converts a Jetstream event to a `Message`. The event must have the shape that Jetstream's legacy
  * endpoint sends. Throws if the event is malformed.
  */
-function toMessage({ kind, did, account, commit }: JsonObject, cursor: Cursor): Message {
+function parseJetstreamEvent({ kind, did, account, commit }: JsonObject, cursor: Cursor): Message {
   const event = { did: requireAccountDid(did), ...cursor }
   if (kind === 'identity' || kind === 'sync') return { kind, ...event }
   if (kind === 'account')
-    return { kind, ...event, status: readInactiveStatus(account as JsonObject) }
+    return { kind, ...event, status: parseAccountInactiveReason(account as JsonObject) }
   if (kind !== 'commit') return { kind: 'other', ...cursor }
 
   const { rev, operation: action, collection, rkey, cid, record } = commit as JsonObject
   if (!isIndexedPath(collection, rkey)) return { kind: 'other', ...cursor }
   const isWrite = (action === 'create' || action === 'update') && isCid(cid)
   if (!isTid(rev) || !(isWrite || action === 'delete')) throw new TypeError('not a valid commit')
-  const value = isWrite ? { cid, record: decodeRecord(() => record) } : undefined
+  const value = isWrite ? { cid, record: decodeJsonObjectOrEmpty(() => record) } : undefined
   const operation = { collection: String(collection), rkey: String(rkey), value }
   return { kind: 'operation', ...event, rev, operation }
 }

@@ -72,7 +72,7 @@ export interface Source {
    * Lists the WebSocket URLs to try, the preferred one first. Without a cursor, the URLs ask only
    * for events from now on.
    */
-  listUrls(cursor?: Cursor): string[]
+  buildCandidateStreamUrls(cursor?: Cursor): string[]
   /** Whether the stream's server is a PDS. Undefined if that cannot be found out at present. */
   isPds(): Promise<boolean | undefined>
   /** Returns a cursor for the present moment. Resuming from it misses no later event. */
@@ -98,7 +98,7 @@ export interface Source {
  * Returns the ID under which a stream's cursor is saved. The ID is a hash of the stream's URL,
  * because the URL itself may contain a secret.
  */
-export function toSourceId(url: string): string {
+export function hashStreamUrl(url: string): string {
   return hash('sha256', url, 'base64url')
 }
 
@@ -106,7 +106,7 @@ export function toSourceId(url: string): string {
  * Whether the stream's server has restarted its sequence numbers. That shows when the first event
  * of a connection has a lower number than the cursor that was asked for, but a later time.
  */
-export function wasRenumbered(asked: Cursor, first: Cursor): boolean {
+export function wasStreamSequenceReset(asked: Cursor, first: Cursor): boolean {
   return first.position < asked.position && first.time > asked.time
 }
 
@@ -128,7 +128,7 @@ export function tryToDecode<T>(decode: () => T): T | undefined {
  * returns a `malformed` message that still has the cursor, so that reading can move past the event.
  * Returns undefined if `position` is not an integer.
  */
-export function decodeEvent(
+export function decodeEventOrMarkMalformed(
   position: unknown,
   time: number,
   decode: (cursor: Cursor) => Message,
@@ -142,7 +142,7 @@ export function decodeEvent(
  * Returns the record that `decode` produces, as plain JSON. If the record cannot be decoded or is
  * nested too deeply, returns an empty object, which later fails validation and is not indexed.
  */
-export function decodeRecord(decode: () => unknown): JsonObject {
+export function decodeJsonObjectOrEmpty(decode: () => unknown): JsonObject {
   return tryToDecode(() => parseJsonObject(JSON.stringify(decode()))) ?? {}
 }
 

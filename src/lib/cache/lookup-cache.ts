@@ -1,5 +1,5 @@
 import type { LRUCache } from 'lru-cache'
-import { getSteadyTime, toSteadyTime } from '../clock.js'
+import { convertEpochToForwardOnlyTime, getForwardOnlyTime } from '../clock.js'
 import { FetchError, type FetchProblem } from '../http/fetch.js'
 import { type Cache, createBoundedMap, dropWhere } from './bounded-map.js'
 import { LOOKUP_TIMING, type LookupDeadline } from './lookup-deadline.js'
@@ -44,7 +44,7 @@ export interface LookupPolicy extends Ages {
   isWorthRetrying?: (key: string) => boolean
 }
 
-/** The record of a failed fetch. Its times are from `getSteadyTime`, and are not epoch times. */
+/** The record of a failed fetch. Its times are from `getForwardOnlyTime`, and are not epoch times. */
 interface Failure extends Pick<FetchError, 'problem' | 'message' | 'code'> {
   failedAt: number
   retryAt: number
@@ -72,11 +72,11 @@ export class LookupError extends Error {
 }
 
 /** Whether an error is a lookup's temporary failure, after which the client should try again. */
-export function isOutage(error: unknown): boolean {
+export function isRetryableLookupError(error: unknown): boolean {
   return error instanceof LookupError && error.retryAfter !== undefined
 }
 
-/** A cached value with its fetch history. The times are from `getSteadyTime`, not epoch times. */
+/** A cached value with its fetch history. The times are from `getForwardOnlyTime`, not epoch times. */
 export interface Entry<Value> {
   value: Value
   fetchedAt: number
@@ -133,7 +133,7 @@ export class LookupCache<Value> implements Cache {
     const entry = this.#entries.get(key)
     if (!entry) return undefined
     const { refreshAfterMs } = getAges?.(entry.value) ?? this.#policy
-    if (getSteadyTime() - entry.fetchedAt >= refreshAfterMs) return undefined
+    if (getForwardOnlyTime() - entry.fetchedAt >= refreshAfterMs) return undefined
     this.hits++
     return entry.value
   }
@@ -142,7 +142,7 @@ export class LookupCache<Value> implements Cache {
    * Returns the cached value if it is within the age limits in `ages`. Otherwise fetches the value
    * with `load`, and throws a `LookupError` if the fetch fails.
    */
-  get(
+  getCachedOrLoad(
     key: string,
     deadline: LookupDeadline,
     load: Load<Value>,
@@ -163,7 +163,7 @@ export class LookupCache<Value> implements Cache {
       })
     }
     this.hits++
-    if (getSteadyTime() - entry.fetchedAt >= ages.refreshAfterMs) {
+    if (getForwardOnlyTime() - entry.fetchedAt >= ages.refreshAfterMs) {
       const isDue = () =>
         this.peek(key) === entry && !this.#inFlight.has(key) && !this.#findRecentFailure(key)
       if (isDue())
@@ -177,20 +177,24 @@ export class LookupCache<Value> implements Cache {
    * is rotated. If the same entry was refreshed this way within the last `cooldownMs`, the cached
    * value is returned instead, so that bad tokens cannot cause many fetches.
    */
-  async refresh(key: string, deadline: LookupDeadline, load: Load<Value>): Promise<Value> {
+  async reloadValueUnlessCoolingDown(
+    key: string,
+    deadline: LookupDeadline,
+    load: Load<Value>,
+  ): Promise<Value> {
     const entry = this.#entries.get(key)
-    if (!entry) return this.get(key, deadline, load)
-    if (deadline.hasReceived(entry)) return entry.value
+    if (!entry) return this.getCachedOrLoad(key, deadline, load)
+    if (deadline.hasReceivedLookupResult(entry)) return entry.value
     let didFetch = false
     try {
-      const isCoolingDown = getSteadyTime() - entry.forcedAt < this.#policy.cooldownMs
+      const isCoolingDown = getForwardOnlyTime() - entry.forcedAt < this.#policy.cooldownMs
       if (isCoolingDown && !this.#inFlight.has(key)) {
         if (entry.outage) throw this.#toLookupError(key, entry.outage)
         return entry.value
       }
       return await this.#waitForNewerValue(key, entry, deadline, () => {
         didFetch = true
-        entry.forcedAt = getSteadyTime()
+        entry.forcedAt = getForwardOnlyTime()
         return this.#loadIntoCache(key, load)
       })
     } catch (error) {
@@ -203,13 +207,13 @@ export class LookupCache<Value> implements Cache {
       // The fetch failed. Returning the old value makes the caller refuse the token that did not
       // match it. So the old value is returned only if the error is not one that tells the client
       // to retry.
-      if (!isOutage(error) && this.#entries.peek(key)?.outage) return entry.value
+      if (!isRetryableLookupError(error) && this.#entries.peek(key)?.outage) return entry.value
       throw error
     }
   }
 
-  /** Caches a value. `fetchedAt` is when the value was fetched, as a time from `getSteadyTime`. */
-  set(key: string, value: Value, fetchedAt = getSteadyTime()): Entry<Value> {
+  /** Caches a value. `fetchedAt` is when the value was fetched, as a time from `getForwardOnlyTime`. */
+  set(key: string, value: Value, fetchedAt = getForwardOnlyTime()): Entry<Value> {
     const forcedAt = this.#entries.peek(key)?.forcedAt ?? NEVER
     const entry = { value, fetchedAt, forcedAt, outage: undefined }
     this.#entries.set(key, entry)
@@ -237,7 +241,7 @@ export class LookupCache<Value> implements Cache {
   }
 
   dropExpired(): void {
-    const now = getSteadyTime()
+    const now = getForwardOnlyTime()
     dropWhere(this.#entries, (entry) => now - entry.fetchedAt >= this.#policy.maxAgeInOutageMs)
     this.forgetFailures((key) => !this.#findRecentFailure(key))
   }
@@ -245,7 +249,9 @@ export class LookupCache<Value> implements Cache {
   #findRecentFailure(key: string): Failure | undefined {
     const failure = this.#failures.get(key)
     if (!failure) return undefined
-    return getSteadyTime() - failure.failedAt < LOOKUP_TIMING.failureMemoryMs ? failure : undefined
+    return getForwardOnlyTime() - failure.failedAt < LOOKUP_TIMING.failureMemoryMs
+      ? failure
+      : undefined
   }
 
   /**
@@ -265,7 +271,7 @@ export class LookupCache<Value> implements Cache {
     }
     try {
       throwRecentFailure()
-      const entry = await deadline.run(async () => {
+      const entry = await deadline.runLookupWithinDeadline(async () => {
         // `deadline.run` may have awaited a rate-limit check before calling this function. Another
         // request may have fetched the same key meanwhile, so its failure or value is looked for
         // first.
@@ -277,7 +283,9 @@ export class LookupCache<Value> implements Cache {
       })
       return entry.value
     } catch (error) {
-      throw error instanceof FetchError ? this.#toLookupError(key, toFailure(error)) : error
+      throw error instanceof FetchError
+        ? this.#toLookupError(key, toCachedFetchFailure(error))
+        : error
     }
   }
 
@@ -286,13 +294,13 @@ export class LookupCache<Value> implements Cache {
     const isTemporary =
       problem === 'throttled' || (problem === 'unreachable' && this.#policy.isWorthRetrying?.(key))
     if (!isTemporary) return new LookupError(this.name, failure)
-    const waitMs = Math.max(retryAt - getSteadyTime(), LOOKUP_TIMING.failureMemoryMs)
+    const waitMs = Math.max(retryAt - getForwardOnlyTime(), LOOKUP_TIMING.failureMemoryMs)
     return new LookupError(this.name, failure, Math.ceil(waitMs / 1000))
   }
 
   #loadIntoCache(key: string, load: Load<Value>): Promise<Entry<Value>> {
-    return this.#inFlight.run(key, async (isCurrent) => {
-      const fetchedAt = getSteadyTime()
+    return this.#inFlight.startOrJoinLoad(key, async (isCurrent) => {
+      const fetchedAt = getForwardOnlyTime()
       try {
         const value = await load(key)
         if (isCurrent()) return this.set(key, value, fetchedAt)
@@ -309,7 +317,7 @@ export class LookupCache<Value> implements Cache {
    * deleted. If it is temporary, the value is kept so that it can be used during the outage.
    */
   #recordFailure(key: string, error: FetchError): void {
-    const failure = toFailure(error)
+    const failure = toCachedFetchFailure(error)
     if (error.problem !== 'busy') this.#failures.set(key, failure)
     const entry = this.#entries.peek(key)
     if (!entry || error.isFinal) this.#entries.delete(key)
@@ -321,13 +329,13 @@ export class LookupCache<Value> implements Cache {
  * Copies a `FetchError`'s details into a plain object for caching. The error itself is not cached,
  * because its stack trace would take kilobytes.
  */
-function toFailure({ problem, message, code, retryAt = 0 }: FetchError): Failure {
+function toCachedFetchFailure({ problem, message, code, retryAt = 0 }: FetchError): Failure {
   return {
     problem,
     message: message.slice(0, MAX_MESSAGE_LENGTH),
     code,
-    failedAt: getSteadyTime(),
-    retryAt: toSteadyTime(retryAt),
+    failedAt: getForwardOnlyTime(),
+    retryAt: convertEpochToForwardOnlyTime(retryAt),
   }
 }
 
@@ -336,7 +344,7 @@ function toFailure({ problem, message, code, retryAt = 0 }: FetchError): Failure
  * applies while the server that the entry came from is down.
  */
 function isWithinMaxAge({ fetchedAt, outage }: Entry<unknown>, ages: Ages): boolean {
-  const now = getSteadyTime()
+  const now = getForwardOnlyTime()
   const isSourceDown = outage !== undefined && now - outage.failedAt < LOOKUP_TIMING.outageMs
   return now - fetchedAt < (isSourceDown ? ages.maxAgeInOutageMs : ages.maxAgeMs)
 }

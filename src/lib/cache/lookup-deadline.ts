@@ -44,7 +44,7 @@ export class LookupDeadline {
   }
 
   /** Runs a lookup and returns its result, or throws a `FetchError` when the deadline passes. */
-  async run<T>(lookUp: () => Promise<T>): Promise<T> {
+  async runLookupWithinDeadline<T>(lookUp: () => Promise<T>): Promise<T> {
     const { deadlineMs } = LOOKUP_TIMING
     if (this.#endsAt === undefined) {
       await this.#checkMayFetch?.()
@@ -78,7 +78,7 @@ export class LookupDeadline {
    * Whether `result` came from a lookup that the current request has waited for. Such a result is
    * up to date, so the request need not fetch it again.
    */
-  hasReceived(result: unknown): boolean {
+  hasReceivedLookupResult(result: unknown): boolean {
     return this.#results?.includes(result) ?? false
   }
 }

@@ -18,7 +18,7 @@ export class SingleFlight<Value> {
    * the key since the load began. The load's result may then be out of date, and must not be
    * cached.
    */
-  run(key: string, load: (isCurrent: () => boolean) => Promise<Value>): Promise<Value> {
+  startOrJoinLoad(key: string, load: (isCurrent: () => boolean) => Promise<Value>): Promise<Value> {
     const underWay = this.#loads.get(key)
     if (underWay) return underWay
     let loading: Promise<Value> | undefined

@@ -38,7 +38,7 @@ export function isPublicAddress(address: string): boolean {
   // ISATAP tunnels IPv6 over IPv4. Its addresses have an ordinary IPv6 prefix, and end in 5efe
   // followed by an IPv4 address (RFC 5214 §6.1). That IPv4 address must be public too.
   const isIsatap = ip.parts[5] === 0x5efe && (ip.parts[4] === 0 || ip.parts[4] === 0x200)
-  if (isIsatap && !isUnicast(readIPv4(ip.toByteArray(), LAST_FOUR_BYTES))) return false
+  if (isIsatap && !isUnicast(buildIPv4FromBytesAt(ip.toByteArray(), LAST_FOUR_BYTES))) return false
   return isUnicast(ip) && ip.match(GLOBAL_IPV6)
 }
 
@@ -50,19 +50,22 @@ function isUnicast(ip: ipaddr.IPv4 | ipaddr.IPv6): boolean {
 function findEmbeddedIPv4(ip: ipaddr.IPv6): ipaddr.IPv4[] {
   const bytes = ip.toByteArray()
   if (isTranslatedFromIPv4(ip) || ip.match(IPV4_COMPATIBLE))
-    return [readIPv4(bytes, LAST_FOUR_BYTES)]
-  if (ip.match(SIX_TO_FOUR)) return [readIPv4(bytes, [2, 3, 4, 5])]
+    return [buildIPv4FromBytesAt(bytes, LAST_FOUR_BYTES)]
+  if (ip.match(SIX_TO_FOUR)) return [buildIPv4FromBytesAt(bytes, [2, 3, 4, 5])]
   if (ip.match(TEREDO)) {
     // A Teredo tunnel address contains two IPv4 addresses (RFC 4380 §4): the Teredo server's, and
     // the client's with its bits inverted.
     const flipped = bytes.map((byte) => byte ^ 0xff)
-    return [readIPv4(bytes, [4, 5, 6, 7]), readIPv4(flipped, LAST_FOUR_BYTES)]
+    return [
+      buildIPv4FromBytesAt(bytes, [4, 5, 6, 7]),
+      buildIPv4FromBytesAt(flipped, LAST_FOUR_BYTES),
+    ]
   }
   if (ip.match(LOCAL_NAT64)) {
     // In this NAT64 range, the position of the IPv4 address depends on a prefix length that each
     // network chooses (RFC 8215), so every possible position is read. A result whose first byte is
     // 0 is dropped as padding, because no IPv4 destination starts with 0.
-    const readings = NAT64_LAYOUTS.map((layout) => readIPv4(bytes, layout))
+    const readings = NAT64_LAYOUTS.map((layout) => buildIPv4FromBytesAt(bytes, layout))
     return readings.filter(({ octets }) => octets[0] !== 0)
   }
   return []
@@ -72,7 +75,7 @@ function isTranslatedFromIPv4(ip: ipaddr.IPv6): boolean {
   return TRANSLATED.some((range) => ip.match(range))
 }
 
-function readIPv4(bytes: number[], positions: number[]): ipaddr.IPv4 {
+function buildIPv4FromBytesAt(bytes: number[], positions: number[]): ipaddr.IPv4 {
   return new ipaddr.IPv4(positions.map((position) => bytes[position] as number))
 }
 
@@ -104,18 +107,19 @@ export function parseForwardedAddress(
  * key. An IPv6 address is reduced to its /64 network, because one customer of an internet provider
  * usually has a whole /64. An invalid address gives the key `unknown`.
  */
-export function getRateLimitKey(address: string | undefined): string {
+export function getRateLimitKeyForIp(address: string | undefined): string {
   const ip = parseForwardedAddress(address)
   if (!ip) return 'unknown'
   if (ip instanceof ipaddr.IPv4) return ip.toString()
   // Behind an IPv4-to-IPv6 translator, all IPv4 clients arrive from the same /64. So that they do
   // not share one limit, the key is the IPv4 address inside the IPv6 address.
-  if (isTranslatedFromIPv4(ip)) return readIPv4(ip.toByteArray(), LAST_FOUR_BYTES).toString()
+  if (isTranslatedFromIPv4(ip))
+    return buildIPv4FromBytesAt(ip.toByteArray(), LAST_FOUR_BYTES).toString()
   return `${new ipaddr.IPv6([...ip.parts.slice(0, 4), 0, 0, 0, 0])}/64`
 }
 
 /** Returns a request's URL without its query string. */
-export function removeQuery(url: string): string {
+export function stripQueryString(url: string): string {
   const end = url.indexOf('?')
   return end < 0 ? url : url.slice(0, end)
 }
@@ -145,8 +149,10 @@ export function createDnsResolver(): ResolveHost {
  * public. The socket connects to the very addresses that were checked, so an attacker cannot swap
  * in a private address with a second DNS answer (DNS rebinding).
  */
-export function createPublicLookup(resolve: ResolveHost): LookupFunction {
-  async function lookUp(hostname: string): Promise<[LookupAddress, ...LookupAddress[]]> {
+export function createPublicOnlyDnsLookup(resolve: ResolveHost): LookupFunction {
+  async function resolvePublicAddressesOrThrow(
+    hostname: string,
+  ): Promise<[LookupAddress, ...LookupAddress[]]> {
     const addresses = await resolve(hostname)
     if (!addresses.every(isPublicAddress)) {
       throw new FetchError('forbidden', `${hostname} resolves to an address that is not public`)
@@ -159,7 +165,7 @@ export function createPublicLookup(resolve: ResolveHost): LookupFunction {
     return [first, ...rest]
   }
   return (hostname, options, callback) => {
-    lookUp(hostname).then(
+    resolvePublicAddressesOrThrow(hostname).then(
       (all) => (options.all ? callback(null, all) : callback(null, all[0].address, all[0].family)),
       (error) => callback(error, []),
     )

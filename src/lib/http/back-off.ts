@@ -1,6 +1,11 @@
 import { createBoundedMap } from '../cache/bounded-map.js'
-import { getSteadyTime, toEpochTime } from '../clock.js'
-import { type Fetch, FetchError, type FetchProblem, readRequestedWait } from './fetch.js'
+import { convertForwardOnlyToEpochTime, getForwardOnlyTime } from '../clock.js'
+import {
+  type Fetch,
+  FetchError,
+  type FetchProblem,
+  readRetryDelaySecondsByStatus,
+} from './fetch.js'
 
 /** How long calls to a server are paused after it fails or answers 429. */
 export const BACK_OFF_TIMING = {
@@ -39,7 +44,7 @@ interface Outage {
   problem: FetchProblem
   failures: number
   pauses: number
-  /** When calls to the server may resume, as a time from `getSteadyTime`. */
+  /** When calls to the server may resume, as a time from `getForwardOnlyTime`. */
   pausedUntil: number
 }
 
@@ -51,7 +56,7 @@ interface Outage {
  * Otherwise, a hostile server could supply a failing URL on someone else's origin, and so pause
  * every call to that origin.
  */
-export function addBackOff(fetch: Fetch): Fetch {
+export function wrapFetchWithBackOff(fetch: Fetch): Fetch {
   const outages = createBoundedMap<string, Outage>(MAX_SERVERS)
 
   /**
@@ -59,12 +64,16 @@ export function addBackOff(fetch: Fetch): Fetch {
    * or has failed too often. Returns the epoch time when the latest pause ends, or 0 if there has
    * been none.
    */
-  function recordFailure(key: string, problem: FetchProblem, requestedSeconds?: number): number {
+  function recordFailureAndMaybeBackOff(
+    key: string,
+    problem: FetchProblem,
+    requestedSeconds?: number,
+  ): number {
     const { firstPauseMs, maxPauseMs, maxRetryAfterMs } = BACK_OFF_TIMING
     const outage = outages.get(key) ?? { problem, failures: 0, pauses: 0, pausedUntil: 0 }
     outages.set(key, outage)
     outage.failures++
-    const now = getSteadyTime()
+    const now = getForwardOnlyTime()
     // No calls are sent during a pause, so a failure that arrives then is from an earlier call.
     // That failure must not shorten the pause, or change the pause's reason from `throttled` to
     // `unreachable`.
@@ -77,13 +86,13 @@ export function addBackOff(fetch: Fetch): Fetch {
       outage.pauses++
       outage.pausedUntil = now + getBackOffMs(outage.pauses, firstPauseMs, maxPauseMs)
     }
-    return outage.pausedUntil && toEpochTime(outage.pausedUntil)
+    return outage.pausedUntil && convertForwardOnlyToEpochTime(outage.pausedUntil)
   }
 
   /** Returns the record of a server's failures, but only while calls to that server are paused. */
   function findOutageIfPaused(key: string): Outage | undefined {
     const outage = outages.get(key)
-    return outage && outage.pausedUntil > getSteadyTime() ? outage : undefined
+    return outage && outage.pausedUntil > getForwardOnlyTime() ? outage : undefined
   }
 
   return async (url, options) => {
@@ -92,18 +101,22 @@ export function addBackOff(fetch: Fetch): Fetch {
     const pause = findOutageIfPaused(key)
     if (pause) {
       const state = pause.problem === 'throttled' ? 'has asked for a pause' : 'is down'
-      const retryAt = toEpochTime(pause.pausedUntil)
+      const retryAt = convertForwardOnlyToEpochTime(pause.pausedUntil)
       throw new FetchError(pause.problem, `${origin} ${state}`, { retryAt })
     }
     const response = await fetch(url, options).catch((error) => {
       const isUnreachable = error instanceof FetchError && error.problem === 'unreachable'
-      if (isUnreachable) recordFailure(key, 'unreachable')
+      if (isUnreachable) recordFailureAndMaybeBackOff(key, 'unreachable')
       throw error
     })
     const { status } = response
     if (status === 429 || GATEWAY_ERRORS.includes(status)) {
       const problem = status === 429 ? 'throttled' : 'unreachable'
-      const retryAt = recordFailure(key, problem, readRequestedWait(response))
+      const retryAt = recordFailureAndMaybeBackOff(
+        key,
+        problem,
+        readRetryDelaySecondsByStatus(response),
+      )
       throw new FetchError(problem, `${url} answered ${status}`, { status, retryAt })
     }
     // A successful call clears the server's failures, except during a pause. An answer that arrives

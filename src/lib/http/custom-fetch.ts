@@ -45,31 +45,42 @@ export type CustomFetch = (
  * in bytes, it is expected to enforce its own limits. The kind is detected from the return value,
  * because the function itself does not reveal whether it calls the standard `fetch`.
  */
-export function adaptFetch(customFetch: CustomFetch): Fetch {
+export function wrapCustomFetchWithLimits(customFetch: CustomFetch): Fetch {
   let appliesOwnLimits = false
 
-  async function call(url: string, options: CustomFetchOptions): Promise<FetchResponse> {
+  async function callCustomFetchAndReadBody(
+    url: string,
+    options: CustomFetchOptions,
+  ): Promise<FetchResponse> {
     const response = await customFetch(url, options)
     appliesOwnLimits = !isStandardResponse(response)
-    return isStandardResponse(response) ? readResponse(url, response, options) : response
+    return isStandardResponse(response)
+      ? readResponseWithSizeLimit(url, response, options)
+      : response
   }
 
-  async function send(url: URL, options: FetchOptions, timeLeftMs: number): Promise<FetchResponse> {
+  async function sendRequestWithTimeout(
+    url: URL,
+    options: FetchOptions,
+    timeLeftMs: number,
+  ): Promise<FetchResponse> {
     const given = options as CustomFetchOptions
-    if (appliesOwnLimits) return call(url.href, given)
+    if (appliesOwnLimits) return callCustomFetchAndReadBody(url.href, given)
     const headers = { accept: 'application/json', ...options.headers }
-    const response = await limitTime(url, timeLeftMs, (signal) =>
-      call(url.href, { ...given, headers, redirect: 'manual', signal }),
+    const response = await runRequestWithTimeout(url, timeLeftMs, (signal) =>
+      callCustomFetchAndReadBody(url.href, { ...given, headers, redirect: 'manual', signal }),
     )
     // The call above may have just revealed that the app's client applies its own limits, and so
     // handles redirects itself. `redirect: 'manual'` may have stopped the client from following
     // this redirect, so the request is repeated without that option.
-    return appliesOwnLimits && isRedirect(response) ? call(url.href, given) : response
+    return appliesOwnLimits && isRedirect(response)
+      ? callCustomFetchAndReadBody(url.href, given)
+      : response
   }
 
   return async (url, options = {}) => {
     try {
-      return await followRedirects(send, url, options)
+      return await followRedirects(sendRequestWithTimeout, url, options)
     } catch (error) {
       // Each HTTP library has its own error classes, so the errors of the app's client cannot be
       // told apart. They are all reported as an unreachable server.
@@ -83,7 +94,7 @@ function isStandardResponse(response: object): response is StandardResponse {
 }
 
 /** Aborts `call` after `limitMs`, and rejects then even if `call` ignores its signal. */
-async function limitTime<T>(
+async function runRequestWithTimeout<T>(
   url: URL,
   limitMs: number,
   call: (signal: AbortSignal) => Promise<T>,
@@ -108,7 +119,7 @@ async function limitTime<T>(
  * Reads a standard `Response` into memory. If the body exceeds `maxBytes`, this function throws,
  * which also cancels the download.
  */
-async function readResponse(
+async function readResponseWithSizeLimit(
   url: string,
   response: StandardResponse,
   { maxBytes = DEFAULT_MAX_BYTES, signal }: CustomFetchOptions,

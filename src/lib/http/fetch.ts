@@ -126,7 +126,7 @@ export function toFetchError(error: unknown, url: string): FetchError {
  * `finalStatuses` is reported as a permanent failure, and any other error status as a temporary
  * one.
  */
-export async function fetchDocument(
+export async function fetchJsonObject(
   fetch: Fetch,
   url: string,
   options?: FetchOptions,
@@ -164,7 +164,7 @@ export function createResponseError(
   let problem: FetchProblem = finalStatuses.includes(status) ? 'invalid' : 'unreachable'
   if (status === 429) problem = 'throttled'
   const { error, message } = parseErrorBody(response.body)
-  const waitSeconds = readRequestedWait(response)
+  const waitSeconds = readRetryDelaySecondsByStatus(response)
   return new FetchError(problem, `${url} answered ${status}`, {
     status,
     code: typeof error === 'string' && /^\w{1,64}$/.test(error) ? error : undefined,
@@ -188,7 +188,10 @@ function parseErrorBody(body: Uint8Array): JsonObject {
  * say. `Retry-After` is read for any status. `RateLimit-Reset` is read only for a 429, because a
  * PDS sends that header with every response.
  */
-export function readRequestedWait({ status, headers = {} }: FetchResponse): number | undefined {
+export function readRetryDelaySecondsByStatus({
+  status,
+  headers = {},
+}: FetchResponse): number | undefined {
   if (status === 429) return readRetryAfterSeconds({ headers })
   return parseWaitSeconds(headers['retry-after'], headers.date)
 }

@@ -4,7 +4,7 @@ import { promisify } from 'node:util'
 import zlib from 'node:zlib'
 import {
   createDnsResolver,
-  createPublicLookup,
+  createPublicOnlyDnsLookup,
   mayBePublicHost,
   type ResolveHost,
 } from './addresses.js'
@@ -55,7 +55,7 @@ export class GuardedFetcher {
     const { addressAttemptMs, idleConnectionMs } = FETCH_TIMING
     const dial = { autoSelectFamilyAttemptTimeout: addressAttemptMs }
     const pool = { ...dial, keepAlive: true, timeout: idleConnectionMs, maxFreeSockets: 16 }
-    const lookup = createPublicLookup(options.resolveHost ?? createDnsResolver())
+    const lookup = createPublicOnlyDnsLookup(options.resolveHost ?? createDnsResolver())
     this.#agents = {
       http: new http.Agent(pool),
       https: new https.Agent(pool),
@@ -72,7 +72,7 @@ export class GuardedFetcher {
   readonly fetch = async (target: string, options: FetchOptions = {}): Promise<FetchResponse> => {
     try {
       const response = await followRedirects(this.#send, target, options)
-      const decompressed = await decompress(target, response, options.maxBytes)
+      const decompressed = await decompressResponseBody(target, response, options.maxBytes)
       this.#options.onOutcome?.('answered')
       return decompressed
     } catch (error) {
@@ -96,7 +96,10 @@ export class GuardedFetcher {
       !options.isStranger &&
       this.#trustedOrigins.has(origin) &&
       this.#trustedOrigins.has(new URL(options.referrer ?? origin).origin)
-    const agent = this.#chooseAgent(url, isTrusted || this.#options.allowPrivateNetwork)
+    const agent = this.#chooseHttpAgentOrRejectUrl(
+      url,
+      isTrusted || this.#options.allowPrivateNetwork,
+    )
     if (!this.#hasFreeSlot(origin, isTrusted)) {
       throw new FetchError('busy', `too many fetches in flight to reach ${origin}`)
     }
@@ -114,7 +117,7 @@ export class GuardedFetcher {
    * Returns the HTTP agent to use for this URL. Throws if the URL contains credentials, or if it is
    * not a public https URL and `mayBePrivate` is false.
    */
-  #chooseAgent(url: URL, mayBePrivate: boolean): http.Agent {
+  #chooseHttpAgentOrRejectUrl(url: URL, mayBePrivate: boolean): http.Agent {
     if (!url.username && !url.password) {
       if (mayBePrivate && url.protocol === 'http:') return this.#agents.http
       if (mayBePrivate && url.protocol === 'https:') return this.#agents.https
@@ -203,7 +206,7 @@ const DECOMPRESSORS = new Map<unknown, Decompress>([
  * Decompresses a response's body, since RFC 9110 §12.5.3 lets a server compress the body without
  * being asked. Throws if the decompressed body is larger than `maxBytes`.
  */
-async function decompress(
+async function decompressResponseBody(
   url: string,
   response: FetchResponse,
   maxBytes = DEFAULT_MAX_BYTES,

@@ -1,5 +1,5 @@
 import { Readable } from 'node:stream'
-import { runCommand } from '#src/auth/check/command.js'
+import { runTokenCheckCli } from '#src/auth/check/command.js'
 import { Key } from '../../helpers/keys.js'
 import { Network } from '../../helpers/network.js'
 import t from '../../helpers/tap.js'
@@ -12,7 +12,7 @@ const FLAGS = ['--did', network.audience, '--nsid', PING, '--plc-url', network.p
 
 async function run(t, args, input = '') {
   const [out, errors] = [t.capture(console, 'log'), t.capture(console, 'error')]
-  const code = await runCommand(args, Readable.from([Buffer.from(input)]))
+  const code = await runTokenCheckCli(args, Readable.from([Buffer.from(input)]))
   const toText = (calls) =>
     calls
       .args()

@@ -1,7 +1,11 @@
 import { P256Keypair, Secp256k1Keypair, verifySignature } from '@atproto/crypto'
 import fc from 'fast-check'
-import { readIdentity } from '#src/auth/identity/did-document.js'
-import { importPoint, NodeKey, verifyLowS } from '#src/auth/identity/keys.js'
+import { parseIdentityFromDidDocument } from '#src/auth/identity/did-document.js'
+import {
+  importPublicKeyFromPoint,
+  NodeKey,
+  verifySignatureRequiringLowS,
+} from '#src/auth/identity/keys.js'
 import { Key, respell } from '../../helpers/keys.js'
 import { sized } from '../../helpers/size.js'
 import t from '../../helpers/tap.js'
@@ -32,7 +36,7 @@ for (const [name, Keypair, alg, importKey] of [
     'secp256k1, as installed',
     Secp256k1Keypair,
     'ES256K',
-    (point) => importPoint('secp256k1', point),
+    (point) => importPublicKeyFromPoint('secp256k1', point),
   ],
   [
     'secp256k1, the node:crypto fallback',
@@ -40,7 +44,7 @@ for (const [name, Keypair, alg, importKey] of [
     'ES256K',
     (point) => new NodeKey('secp256k1', point),
   ],
-  ['P-256', P256Keypair, 'ES256', (point) => importPoint('P-256', point)],
+  ['P-256', P256Keypair, 'ES256', (point) => importPublicKeyFromPoint('P-256', point)],
 ]) {
   t.test(`${name} agrees with @atproto/crypto`, async (t) => {
     const verdicts = new Set()
@@ -89,7 +93,8 @@ t.test("a commit's signature passes in its low-S spelling only", async (t) => {
     const [low, high] = [token, respell(token, alg)]
       .map((text) => Buffer.from(text.split('.')[2], 'base64url'))
       .sort(Buffer.compare)
-    const passes = (signature) => verifyLowS(importPoint(curve, key.point), signed, signature)
+    const passes = (signature) =>
+      verifySignatureRequiringLowS(importPublicKeyFromPoint(curve, key.point), signed, signature)
     t.strictSame([passes(low), passes(high)], [true, false])
   }
 })
@@ -103,6 +108,6 @@ t.test("a document's handle is the first valid one", async (t) => {
     'at://Alice.Test',
     'at://b.test',
   ]
-  t.equal(readIdentity('did:plc:test', { alsoKnownAs }).handle, 'alice.test')
-  t.equal(readIdentity('did:plc:test', {}).handle, undefined)
+  t.equal(parseIdentityFromDidDocument('did:plc:test', { alsoKnownAs }).handle, 'alice.test')
+  t.equal(parseIdentityFromDidDocument('did:plc:test', {}).handle, undefined)
 })

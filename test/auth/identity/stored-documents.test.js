@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { createAuth, memoryStore } from 'coves-appview/auth/core'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import {
-  expireDocument,
+  expireCachedDidDocument,
   filterKnownDids,
   recordStreamHealth,
 } from '#src/database/auth-store/changes.js'
@@ -77,7 +77,7 @@ t.test("from the new key's first answer, no replica takes the old one", async (t
 t.test('an identity event has the document fetched anew', async (t) => {
   const { server, replica, app, alice, old } = await withReplica(t)
   alice.key = new Key('ES256K')
-  await app.database.write((db) => expireDocument(db, alice.did))
+  await app.database.write((db) => expireCachedDidDocument(db, alice.did))
   await waitForPoll()
   for (const each of [server, replica])
     t.equal(await each.outcome('getSession', old), 'bad_signature')
@@ -125,7 +125,7 @@ t.test('a replica that slept through swept changes drops its caches', async (t) 
   const { replica, app, alice, bob, old } = await withReplica(t)
   alice.key = new Key('ES256K')
   await app.database.write(async (db) => {
-    for (const { did } of [alice, bob]) await expireDocument(db, did)
+    for (const { did } of [alice, bob]) await expireCachedDidDocument(db, did)
     await db.deleteFrom('identity_changes').where('did', '=', alice.did).execute()
   })
   await waitForPoll()

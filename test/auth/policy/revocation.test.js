@@ -76,7 +76,7 @@ t.test('a block holds in every spelling of the host, its own included', async (t
   const { server, network, app } = await build(t)
   const store = new SqlRevocationStore(app.database)
   // As an earlier release stored them.
-  for (const url of ['http://pds.test', 'https://dotted.test.']) await store.addBlock(url)
+  for (const url of ['http://pds.test', 'https://dotted.test.']) await store.blockDidOrServer(url)
   for (const [expected, ...urls] of [
     ['blocked', 'http://pds.test', 'http://pds.test.', 'http://pds.test../', 'http://PDS.test:80'],
     [

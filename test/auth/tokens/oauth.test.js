@@ -120,7 +120,7 @@ t.test('an entryway speaks for the users of a PDS that names it', async (t) => {
   )
   t.equal(await server.outcome('getSession', alice.oauth()), 'issuer_not_bound')
 
-  await new SqlRevocationStore(app.database).addBlock(network.pds.url)
+  await new SqlRevocationStore(app.database).blockDidOrServer(network.pds.url)
   const token = alice.oauth({ iss: entryway.url }, {}, entryway.keys[0])
   await eventually(async () => (await server.outcome('getSession', token)) === 'blocked')
 })

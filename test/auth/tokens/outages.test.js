@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { addBackOff } from '#src/lib/http/back-off.js'
+import { wrapFetchWithBackOff } from '#src/lib/http/back-off.js'
 import { FetchError } from '#src/lib/http/fetch.js'
 import { procedure, tally, times } from '../../helpers/auth.js'
 import { build } from '../../helpers/build.js'
@@ -203,7 +203,7 @@ t.test("nor does a host that takes the user's PDS and did:web down together", as
 })
 
 t.test('a failure that was under way leaves a 429 pause as it is', async (t) => {
-  const fetch = addBackOff(async (url) => {
+  const fetch = wrapFetchWithBackOff(async (url) => {
     if (url.endsWith('first')) return { status: 429, headers: { 'retry-after': '300' } }
     await sleep(10)
     if (url.endsWith('brief')) return { status: 503, headers: { 'retry-after': '1' } }

@@ -3,7 +3,10 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { deflateSync } from 'node:zlib'
 import fc from 'fast-check'
 import sharp from 'sharp'
-import { DECODER_TIMING, runInDecoder } from '#src/communities/images/decoder-process.js'
+import {
+  DECODER_TIMING,
+  runImageJobInDecoderProcess,
+} from '#src/communities/images/decoder-process.js'
 import { ImageError } from '#src/communities/images/errors.js'
 import { shorten } from '../../helpers/clock.js'
 import { chunk, jpeg, png, webp } from '../../helpers/images.js'
@@ -24,7 +27,8 @@ import t from '../../helpers/tap.js'
 
 const LIMIT = 50_000
 
-const clean = (file, maxBytes) => runInDecoder('uploads', { task: 'clean', file, maxBytes })
+const clean = (file, maxBytes) =>
+  runImageJobInDecoderProcess('uploads', { task: 'clean', file, maxBytes })
 const pixelsOf = (file) => sharp(file, { animated: true }).ensureAlpha().raw().toBuffer()
 
 const readSharpSettings = () => [
@@ -390,7 +394,10 @@ t.test('what is refused says why', async (t) => {
 t.test("no other decoder can run on a file, and this process's sharp is left alone", async (t) => {
   const file = await picture().tiff().toBuffer()
   // This task hands the file to sharp first. If sharp read it, the message would be "must be a PNG".
-  await t.rejects(runInDecoder('serving', { task: 'thumbnail', file }), /^does not decode/)
+  await t.rejects(
+    runImageJobInDecoderProcess('serving', { task: 'thumbnail', file }),
+    /^does not decode/,
+  )
   t.has(await sharp(file).metadata(), { format: 'tiff' })
   t.strictSame(readSharpSettings(), SHARP_SETTINGS)
 })

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import sharp from 'sharp'
 import { computeBlobCid } from '#src/communities/cid.js'
 import { toBlobRef } from '#src/communities/images/image.js'
-import { saveCopyAndEvictOldest, saveThumbnail } from '#src/communities/images/store.js'
+import { cacheImageAndEvictOldest, saveThumbnail } from '#src/communities/images/store.js'
 import { build } from '../../helpers/build.js'
 import { fakeClock, MINUTE, SECOND } from '../../helpers/clock.js'
 import { download, png } from '../../helpers/images.js'
@@ -239,7 +239,7 @@ t.test('beyond 512 MiB, the oldest copies go, whatever the clock says', async (t
   const keep = (cid) =>
     app.database.write(async (db) => {
       clock.setSystemTime(Date.now() - MINUTE)
-      await saveCopyAndEvictOldest(db, id, cid, { mimeType: 'image/png', bytes: png() })
+      await cacheImageAndEvictOldest(db, id, cid, { mimeType: 'image/png', bytes: png() })
       await db
         .updateTable('image_copies')
         .set({ weight: 256 * 1024 * 1024 })

@@ -134,7 +134,9 @@ t.test('keys take turns at the slots, and the line is bounded', async (t) => {
   const slots = new KeyedQueue({ total: 1, maxWaiting: 8, maxWaitingPerKey: 2, maxWaitMs: SECOND })
   const order = []
   const run = (key, job = nextTurn) =>
-    slots.run(key, () => order.push(key) && job()).catch(({ status }) => `${key}: ${status}`)
+    slots
+      .runJobWhenSlotIsFree(key, () => order.push(key) && job())
+      .catch(({ status }) => `${key}: ${status}`)
   const refused = await Promise.all([...'aaaabbccdde'].map((key) => run(key)))
   t.strictSame(refused.filter(Boolean), ['a: 503', 'e: 503'])
   t.equal(order.join(''), 'abcdabcda')

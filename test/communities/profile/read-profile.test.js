@@ -1,9 +1,9 @@
 import { jsonToLex } from '@atproto/lexicon'
 import fc from 'fast-check'
 import { computeBlobCid } from '#src/communities/cid.js'
-import { readProfile } from '#src/communities/profile/read-profile.js'
+import { parseProfileRecord } from '#src/communities/profile/read-profile.js'
 import { lexicons } from '#src/lexicons/index.js'
-import { cutText } from '#src/text.js'
+import { truncateToGraphemeAndByteLimits } from '#src/text.js'
 import t from '../../helpers/tap.js'
 
 const FALLBACK = {
@@ -31,7 +31,7 @@ const RECORD = {
 const FAMILY = '👨‍👩‍👧‍👦'
 const cid = computeBlobCid(Buffer.from('image'))
 const blob = { $type: 'blob', ref: { $link: cid }, mimeType: 'image/gif', size: 6 * 2 ** 20 }
-const read = (change) => readProfile({ ...RECORD, ...change }, FALLBACK)
+const read = (change) => parseProfileRecord({ ...RECORD, ...change }, FALLBACK)
 
 function assertViewable({ $type, avatar, banner, ...profile }) {
   const images = { ...(avatar && { avatar }), ...(banner && { banner }) }
@@ -47,7 +47,7 @@ t.test('a record of the Go AppView is read, without what we do not know', async 
   const { displayName, description, owner, subscriberCount, ...known } = RECORD
   t.strictSame(read({}), { ...known, allowExternalDiscovery: false })
   t.equal(read({ $type: 'social.coves.community.post' }), undefined)
-  t.equal(readProfile({ ...RECORD, name: 7 }, {}), undefined)
+  t.equal(parseProfileRecord({ ...RECORD, name: 7 }, {}), undefined)
 })
 
 t.test("our lexicons accept the Go AppView's records as they are", async (t) => {
@@ -131,7 +131,7 @@ t.test('any values give a profile that can be shown, and that reads as itself', 
   const property = fc.property(fc.dictionary(fc.constantFrom(...fields), value), (change) => {
     const profile = read(change)
     assertViewable(profile)
-    return JSON.stringify(readProfile(profile, {})) === JSON.stringify(profile)
+    return JSON.stringify(parseProfileRecord(profile, {})) === JSON.stringify(profile)
   })
   t.doesNotThrow(() => fc.assert(property, { seed: 1, numRuns: 200 }))
 })
@@ -155,7 +155,7 @@ t.test('text is cut where one pass over the whole of it would cut', async (t) =>
       total += Buffer.byteLength(grapheme)
       return total <= bytes
     })
-    return cutText(text, graphemes, bytes) === fitting.join('')
+    return truncateToGraphemeAndByteLimits(text, graphemes, bytes) === fitting.join('')
   })
   t.doesNotThrow(() => fc.assert(property, { seed: 1, numRuns: 40 }))
 })

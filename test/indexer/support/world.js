@@ -4,7 +4,7 @@ import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { runBackfillCommand } from '#src/commands/backfill.js'
 import { SqlRevocationStore } from '#src/database/auth-store/revocations.js'
 import { TABLES } from '#src/database/schema.js'
-import { applyBlocks } from '#src/indexer/blocks.js'
+import { applyBlocklistToAccounts } from '#src/indexer/blocks.js'
 import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { LOOKUP_TIMING } from '#src/lib/cache/lookup-deadline.js'
 import { OperatorError } from '#src/lib/errors.js'
@@ -226,10 +226,10 @@ export class World {
   /** Blocks a DID or a URL as `revoke block` does. Returns the function that lifts the block. */
   async block(subject) {
     const getStore = () => new SqlRevocationStore(this.app.database)
-    const { id } = await getStore().addBlock(subject)
+    const { id } = await getStore().blockDidOrServer(subject)
     await this.applyBlocks()
     return async () => {
-      await getStore().remove(id)
+      await getStore().deleteRevocation(id)
       await this.applyBlocks()
     }
   }
@@ -237,7 +237,9 @@ export class World {
   async applyBlocks() {
     const fetcher = new GuardedFetcher({ operatorUrls: [], allowPrivateNetwork: true })
     const context = { config: loadConfig(this.env), database: this.app.database }
-    return applyBlocks({ ...context, fetch: fetcher.fetch }).finally(() => fetcher.close())
+    return applyBlocklistToAccounts({ ...context, fetch: fetcher.fetch }).finally(() =>
+      fetcher.close(),
+    )
   }
 
   /** Holds back the indexer's transactions until the returned function is called. */

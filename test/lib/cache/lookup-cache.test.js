@@ -10,11 +10,12 @@ const sources = {
 }
 
 // With Redis, admission is a round trip, and another request's whole fetch can fit inside it.
-for (const method of ['get', 'refresh']) {
+for (const method of ['getCachedOrLoad', 'reloadValueUnlessCoolingDown']) {
   for (const [name, [source, expected]] of Object.entries(sources)) {
     t.test(`${method} takes the ${name} that came while it was being admitted`, async (t) => {
       const cache = new LookupCache('did', IDENTITY_POLICY)
-      if (method === 'refresh') await cache.get('key', new LookupDeadline(), async () => 'old')
+      if (method === 'reloadValueUnlessCoolingDown')
+        await cache.getCachedOrLoad('key', new LookupDeadline(), async () => 'old')
       const load = t.captureFn(source)
       const ask = (admit) =>
         cache[method]('key', new LookupDeadline(admit), load).catch(({ message }) => message)

@@ -1,6 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { createPublicLookup, getRateLimitKey, isPublicAddress } from '#src/lib/http/addresses.js'
-import { adaptFetch } from '#src/lib/http/custom-fetch.js'
+import {
+  createPublicOnlyDnsLookup,
+  getRateLimitKeyForIp,
+  isPublicAddress,
+} from '#src/lib/http/addresses.js'
+import { wrapCustomFetchWithLimits } from '#src/lib/http/custom-fetch.js'
 import { FETCH_TIMING, readRetryAfterSeconds } from '#src/lib/http/fetch.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
 import { checkRuntimeVersion } from '#src/lib/http/runtime.js'
@@ -27,7 +31,7 @@ t.test('which addresses are public', async (t) => {
 t.test('a name is dialled only if all its addresses are public', async (t) => {
   const lookup = (addresses) =>
     new Promise((resolve) =>
-      createPublicLookup(async () => addresses)('pds.test', { all: true }, (error, all) =>
+      createPublicOnlyDnsLookup(async () => addresses)('pds.test', { all: true }, (error, all) =>
         resolve(error?.problem ?? all),
       ),
     )
@@ -85,7 +89,7 @@ t.test('clients are grouped by IPv4 address or IPv6 /64, as any proxy writes the
     ['fd00::/64', 'fd00::7', '[fd00::8]', '[fd00::7]:4001', 'fd00::7:40001'],
     ['unknown', undefined, '', 'unknown', 'host.test:80'],
   ]) {
-    for (const text of spellings) t.equal(getRateLimitKey(text), expected, text)
+    for (const text of spellings) t.equal(getRateLimitKeyForIp(text), expected, text)
   }
 })
 
@@ -140,9 +144,16 @@ async function startSite(t) {
 
 for (const [name, createFetch, seesOptions = true] of [
   ['the built-in client', (t) => fetcher(t, { allowPrivateNetwork: true })],
-  ['a standard fetch', () => adaptFetch(globalThis.fetch)],
-  ['a wrapper of fetch', () => adaptFetch(async (...args) => globalThis.fetch(...args))],
-  ['a wrapper that drops its options', () => adaptFetch((url) => globalThis.fetch(url)), false],
+  ['a standard fetch', () => wrapCustomFetchWithLimits(globalThis.fetch)],
+  [
+    'a wrapper of fetch',
+    () => wrapCustomFetchWithLimits(async (...args) => globalThis.fetch(...args)),
+  ],
+  [
+    'a wrapper that drops its options',
+    () => wrapCustomFetchWithLimits((url) => globalThis.fetch(url)),
+    false,
+  ],
 ]) {
   t.test(`${name} obeys the rules on redirects, size and time`, async (t) => {
     const site = await startSite(t)
@@ -163,7 +174,7 @@ for (const [name, createFetch, seesOptions = true] of [
 
 t.test('a fetch that returns bytes keeps its own rules', async (t) => {
   const site = await startSite(t)
-  const fetch = adaptFetch(async (url, options) => {
+  const fetch = wrapCustomFetchWithLimits(async (url, options) => {
     const response = await globalThis.fetch(url, options)
     await sleep(20)
     return { status: response.status, body: Buffer.from(await response.arrayBuffer()) }

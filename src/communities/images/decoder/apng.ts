@@ -1,8 +1,8 @@
 // Decodes an animated PNG, of which sharp reads only the first picture. Each frame is handed to
 // sharp as a PNG of its own, and then drawn on a canvas as the PNG specification (third edition)
 // describes.
-import { createDamagedError } from '../errors.js'
-import { createChunk, createPng, createProfileChunk } from '../png.js'
+import { createDamagedImageError } from '../errors.js'
+import { createIccProfileChunk, createPng, createPngChunk } from '../png.js'
 import { openImage, type Strictness } from './decode.js'
 
 const BYTES_PER_PIXEL = 4
@@ -65,7 +65,7 @@ export function parseAnimatedPng(file: Buffer): AnimatedPng {
  * Reads the chunk that starts a frame. Throws an `ImageError` if the frame does not fit the canvas.
  */
 function parseFrameControl(data: Buffer, header: Buffer): Frame {
-  if (data.length !== 26) throw createDamagedError()
+  if (data.length !== 26) throw createDamagedImageError()
   // A delay is a fraction of a second, and a denominator of 0 means 100.
   const delaySeconds = data.readUInt16BE(20) / (data.readUInt16BE(22) || 100)
   const frame = {
@@ -80,7 +80,7 @@ function parseFrameControl(data: Buffer, header: Buffer): Frame {
   }
   const fitsAcross = frame.left + frame.width <= header.readUInt32BE(0)
   const fitsDown = frame.top + frame.height <= header.readUInt32BE(4)
-  if (!fitsAcross || !fitsDown) throw createDamagedError()
+  if (!fitsAcross || !fitsDown) throw createDamagedImageError()
   return frame
 }
 
@@ -89,20 +89,20 @@ function parseFrameControl(data: Buffer, header: Buffer): Frame {
  * pixels with alpha. The same buffer is yielded every time, so use it before asking for the next
  * frame. `profile` is the file's ICC colour profile, if it has one.
  */
-export async function* renderFrames(
+export async function* renderAnimatedPngFrames(
   { header, sharedChunks, frames }: AnimatedPng,
   profile: Buffer | undefined,
   failOn: Strictness,
 ): AsyncGenerator<Buffer> {
   const canvasWidth = header.readUInt32BE(0)
   const canvas = Buffer.alloc(canvasWidth * header.readUInt32BE(4) * BYTES_PER_PIXEL)
-  const leadingChunks = profile ? [createProfileChunk(profile), ...sharedChunks] : sharedChunks
+  const leadingChunks = profile ? [createIccProfileChunk(profile), ...sharedChunks] : sharedChunks
 
   for (const frame of frames) {
     const frameHeader = Buffer.from(header)
     frameHeader.writeUInt32BE(frame.width, 0)
     frameHeader.writeUInt32BE(frame.height, 4)
-    const pixelChunk = createChunk('IDAT', Buffer.concat(frame.data))
+    const pixelChunk = createPngChunk('IDAT', Buffer.concat(frame.data))
     const image = openImage(createPng(frameHeader, [...leadingChunks, pixelChunk]), failOn)
     const pixels = await image.toColourspace('srgb').ensureAlpha().raw().toBuffer()
 
@@ -114,7 +114,7 @@ export async function* renderFrames(
     const canvasBefore = frame.dispose === DISPOSE.restore ? Buffer.from(canvas) : undefined
     for (const [y, canvasRow] of canvasRows.entries()) {
       const row = pixels.subarray(y * rowLength, (y + 1) * rowLength)
-      if (frame.isBlended) blendOnto(canvasRow, row)
+      if (frame.isBlended) alphaBlendPixelsInPlace(canvasRow, row)
       else row.copy(canvasRow)
     }
     yield canvas
@@ -128,7 +128,7 @@ export async function* renderFrames(
  * Draws the RGBA pixels of `top` over those of `bottom`, which show through where `top` is
  * transparent.
  */
-function blendOnto(bottom: Buffer, top: Buffer): void {
+function alphaBlendPixelsInPlace(bottom: Buffer, top: Buffer): void {
   for (let pixel = 0; pixel < top.length; pixel += BYTES_PER_PIXEL) {
     const topAlpha = top.readUInt8(pixel + 3)
     if (topAlpha === 0) continue

@@ -1,15 +1,15 @@
 import type { Metadata, Sharp } from 'sharp'
-import { createDamagedError } from '../errors.js'
+import { createDamagedImageError } from '../errors.js'
 import { stripMetadata } from '../strip.js'
 import { needsColourConversion } from './colours.js'
 import {
-  assertWithinBounds,
+  assertImageWithinSizeLimits,
+  awaitAndIgnoreDecodeError,
   openImage,
-  readMetadata,
+  readFirstDecodableImageMetadata,
   type Strictness,
-  tryDecode,
 } from './decode.js'
-import { reencodeToFit } from './encode.js'
+import { reencodeImageToFitByteLimit } from './encode.js'
 import type { EncodedImage } from './messages.js'
 
 /**
@@ -27,10 +27,12 @@ const MIN_SHARE_OF_ROWS = 2 / 3
  */
 export async function normalizeImage(file: Buffer, maxBytes: number): Promise<EncodedImage> {
   const stripped = stripMetadata(file)
-  const metadata = await readMetadata(file, stripped.bytes)
-  assertWithinBounds(metadata, stripped)
+  const metadata = await readFirstDecodableImageMetadata(file, stripped.bytes)
+  assertImageWithinSizeLimits(metadata, stripped)
   const tryEncode = (source: Buffer, failOn: Strictness) =>
-    tryDecode(reencodeToFit({ file: source, failOn, metadata, stripped }, maxBytes))
+    awaitAndIgnoreDecodeError(
+      reencodeImageToFitByteLimit({ file: source, failOn, metadata, stripped }, maxBytes),
+    )
 
   const isUpright = (metadata.orientation ?? 1) === 1
   const mustEncode =
@@ -40,7 +42,7 @@ export async function normalizeImage(file: Buffer, maxBytes: number): Promise<En
   const encoded = mustEncode && (await tryEncode(file, 'warning'))
   if (encoded) return encoded
   // A file with a valid header may still be truncated, so the whole file is decoded as a test.
-  const isIntact = await tryDecodeToPreview(openImage(stripped.bytes, 'warning'))
+  const isIntact = await tryDecodeToDownscaledPixels(openImage(stripped.bytes, 'warning'))
   if (isIntact && !mustEncode) return stripped
 
   // The file is damaged, so it is repaired by encoding whatever can be decoded. The original is
@@ -50,12 +52,14 @@ export async function normalizeImage(file: Buffer, maxBytes: number): Promise<En
     const repaired = canRepair && (await tryEncode(source, 'none'))
     if (repaired) return repaired
   }
-  throw createDamagedError()
+  throw createDamagedImageError()
 }
 
 /** Decodes a whole image to a few raw pixels. The result is undefined if it does not decode. */
-function tryDecodeToPreview(image: Sharp): Promise<Buffer | undefined> {
-  return tryDecode(image.resize(PREVIEW_SIDE, PREVIEW_SIDE, { fit: 'fill' }).raw().toBuffer())
+function tryDecodeToDownscaledPixels(image: Sharp): Promise<Buffer | undefined> {
+  return awaitAndIgnoreDecodeError(
+    image.resize(PREVIEW_SIDE, PREVIEW_SIDE, { fit: 'fill' }).raw().toBuffer(),
+  )
 }
 
 /** Whether at least the upper two thirds of a damaged image can still be decoded. */
@@ -65,25 +69,27 @@ async function canDecodeMostOfImage(file: Buffer, metadata: Metadata): Promise<b
   // is turned off, because it would change that value.
   const image = openImage(file, 'none', { ignoreIcc: true })
   if (space === 'cmyk') image.pipelineColourspace(space).toColourspace(space)
-  const pixels = await tryDecodeToPreview(image)
+  const pixels = await tryDecodeToDownscaledPixels(image)
   if (!pixels) return false
 
   const lowerPart = pixels.subarray(Math.floor(pixels.length * MIN_SHARE_OF_ROWS) - 1)
-  const filler = getFillerValue(metadata)
+  const filler = getFillValueForUndecodedPixels(metadata)
   if (lowerPart.some((value) => value !== filler)) return true
 
   // The lower part has only the value with which the decoder fills missing rows. But the picture
   // may really be black or grey there. To find out, only the upper part is decoded, with warnings
   // treated as errors. That succeeds if the upper part is intact, because the decoder stops there.
   const upperPart = { left: 0, top: 0, width, height: Math.ceil(height * MIN_SHARE_OF_ROWS) }
-  return (await tryDecodeToPreview(openImage(file, 'warning').extract(upperPart))) !== undefined
+  return (
+    (await tryDecodeToDownscaledPixels(openImage(file, 'warning').extract(upperPart))) !== undefined
+  )
 }
 
 /**
  * Returns the byte value with which the decoder fills the missing rows of a truncated image:
  * mid-grey for a JPEG, and zero for any other format.
  */
-function getFillerValue({ format, space }: Metadata): number {
+function getFillValueForUndecodedPixels({ format, space }: Metadata): number {
   if (format !== 'jpeg') return 0
   // A CMYK JPEG stores its values inverted.
   return space === 'cmyk' ? 127 : 128

@@ -1,8 +1,8 @@
 // Tells whether an image's colours would change if its colour profile were simply removed.
 import { deflateSync } from 'node:zlib'
 import type { Metadata } from 'sharp'
-import { createChunk, createPng, createProfileChunk } from '../png.js'
-import { openImage, tryDecode } from './decode.js'
+import { createIccProfileChunk, createPng, createPngChunk } from '../png.js'
+import { awaitAndIgnoreDecodeError, openImage } from './decode.js'
 
 /**
  * The largest change in a colour channel (0 to 255) that still counts as the same colour. The many
@@ -40,12 +40,12 @@ export async function needsColourConversion({ space, icc }: Metadata): Promise<b
   const header = Buffer.of(0, 0, 0, 0, 0, 0, 0, 1, 8, pngColourType, 0, 0, 0)
   header.writeUInt32BE(pixels.length)
   // A row of a PNG starts with the number of its filter, and 0 is none.
-  const row = createChunk('IDAT', deflateSync(Buffer.from([0, ...pixels.flat()])))
-  const probe = openImage(createPng(header, [createProfileChunk(icc), row]), 'none')
+  const row = createPngChunk('IDAT', deflateSync(Buffer.from([0, ...pixels.flat()])))
+  const probe = openImage(createPng(header, [createIccProfileChunk(icc), row]), 'none')
   // The PNG decoder ignores some faulty profiles that other decoders apply. Such a profile cannot
   // be tested in this way, so conversion is assumed to be needed.
-  if (!(await tryDecode(probe.metadata()))?.hasProfile) return true
-  const converted = await tryDecode(probe.toColourspace('srgb').raw().toBuffer())
+  if (!(await awaitAndIgnoreDecodeError(probe.metadata()))?.hasProfile) return true
+  const converted = await awaitAndIgnoreDecodeError(probe.toColourspace('srgb').raw().toBuffer())
   if (!converted) return true
 
   return converted.some((value, index) => {

@@ -1,6 +1,6 @@
 // Opens a file with sharp, within bounds on time and memory.
 import sharp, { type Metadata, type Sharp, type SharpOptions } from 'sharp'
-import { createDamagedError, ImageError } from '../errors.js'
+import { createDamagedImageError, ImageError } from '../errors.js'
 import type { Stripped } from '../strip.js'
 
 /** The most pixels that an image may have, over all its frames. A 50-megapixel phone photo fits. */
@@ -30,14 +30,16 @@ export const TIMEOUT_SECONDS = 15
  */
 export type Strictness = 'warning' | 'none'
 
-/** Opens a file, by default with all of its frames. Call `assertWithinBounds` before decoding. */
+/** Opens a file, by default with all of its frames. Call `assertImageWithinSizeLimits` before decoding. */
 export function openImage(file: Buffer, failOn: Strictness, options?: SharpOptions): Sharp {
   const image = sharp(file, { failOn, animated: true, limitInputPixels: false, ...options })
   return image.timeout({ seconds: TIMEOUT_SECONDS })
 }
 
 /** Waits for sharp's result, and gives undefined if sharp could not decode the file. */
-export async function tryDecode<Result>(decoding: Promise<Result>): Promise<Result | undefined> {
+export async function awaitAndIgnoreDecodeError<Result>(
+  decoding: Promise<Result>,
+): Promise<Result | undefined> {
   try {
     return await decoding
   } catch (error) {
@@ -59,16 +61,16 @@ export function createTimeoutError(): ImageError {
  * Reads an image's size, format and other header fields. `versions` are alternative copies of the
  * same image, and the first readable one is used. Throws an `ImageError` if none is readable.
  */
-export async function readMetadata(...versions: Buffer[]): Promise<Metadata> {
+export async function readFirstDecodableImageMetadata(...versions: Buffer[]): Promise<Metadata> {
   for (const file of versions) {
-    const metadata = await tryDecode(openImage(file, 'none').metadata())
+    const metadata = await awaitAndIgnoreDecodeError(openImage(file, 'none').metadata())
     if (metadata) return metadata
   }
-  throw createDamagedError()
+  throw createDamagedImageError()
 }
 
 /** Throws an `ImageError` if decoding the image would take too much time or memory. */
-export function assertWithinBounds(metadata: Metadata, stripped: Stripped): void {
+export function assertImageWithinSizeLimits(metadata: Metadata, stripped: Stripped): void {
   const { format, isProgressive, width, pageHeight: height = metadata.height } = metadata
   const { frames = metadata.pages ?? 1, scans = 1 } = stripped
   function throwTooLarge(bound: string): never {

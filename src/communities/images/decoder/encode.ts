@@ -2,7 +2,7 @@
 import sharp, { type Metadata, type Sharp } from 'sharp'
 import { ImageError } from '../errors.js'
 import type { Stripped } from '../strip.js'
-import { parseAnimatedPng, renderFrames } from './apng.js'
+import { parseAnimatedPng, renderAnimatedPngFrames } from './apng.js'
 import { createTimeoutError, openImage, type Strictness, TIMEOUT_SECONDS } from './decode.js'
 import type { EncodedImage } from './messages.js'
 
@@ -70,12 +70,16 @@ interface Picture extends Size {
  * lossless image stays lossless if the result fits. Otherwise the image is encoded at a fixed, high
  * lossy quality, and is scaled down until it fits.
  */
-export async function reencodeToFit(source: Source, maxBytes: number): Promise<EncodedImage> {
+export async function reencodeImageToFitByteLimit(
+  source: Source,
+  maxBytes: number,
+): Promise<EncodedImage> {
   const { format, hasAlpha } = source.metadata
   const { bytes: original, isLossless } = source.stripped
   const picture = await openUprightPicture(source)
   const { width, height, frames, timing } = picture
-  const openScaled = (scale: number) => resize(picture.open(), scaleSize(picture, scale))
+  const openScaled = (scale: number) =>
+    resizeImageToExactSize(picture.open(), scaleSize(picture, scale))
 
   let scale = getScaleToFit(width * height * frames, MAX_ENCODED_PIXELS)
   if (format === 'png' && frames === 1) {
@@ -123,7 +127,10 @@ async function openUprightPicture(source: Source): Promise<Picture> {
     { width, height },
     getScaleToFit(width * height * frames, MAX_ENCODED_PIXELS),
   )
-  const pixels = await resize(openImage(file, failOn), size).ensureAlpha().raw().toBuffer()
+  const pixels = await resizeImageToExactSize(openImage(file, failOn), size)
+    .ensureAlpha()
+    .raw()
+    .toBuffer()
   const length = pixels.length / frames
   const eachFrame = Array.from({ length: frames }, (_, index) =>
     pixels.subarray(index * length, (index + 1) * length),
@@ -141,7 +148,7 @@ async function openAnimatedPng({ failOn, metadata, stripped }: Source): Promise<
     )
   }
   const png = parseAnimatedPng(stripped.bytes)
-  const eachFrame = renderFrames(png, icc, failOn)
+  const eachFrame = renderAnimatedPngFrames(png, icc, failOn)
   const delay = png.frames.map(({ delayMs }) => clampTo16Bits(delayMs))
   const picture = await joinFramesIntoAnimation(
     eachFrame,
@@ -174,7 +181,7 @@ async function joinFramesIntoAnimation(
     if (performance.now() > deadline) throw createTimeoutError()
     const image = sharp(frame, { raw: { width, height, channels: 4 } })
     const upright = TO_UPRIGHT[orientation]?.(image) ?? image
-    length += (await resize(upright, size).raw().toBuffer()).copy(pixels, length)
+    length += (await resizeImageToExactSize(upright, size).raw().toBuffer()).copy(pixels, length)
   }
   const raw = {
     ...size,
@@ -198,7 +205,7 @@ function scaleSize({ width, height }: Size, scale: number): Size {
   return { width: scaleSide(width), height: scaleSide(height) }
 }
 
-function resize(image: Sharp, { width, height }: Size): Sharp {
+function resizeImageToExactSize(image: Sharp, { width, height }: Size): Sharp {
   return image.resize(width, height, { fit: 'fill' })
 }
 

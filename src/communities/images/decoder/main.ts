@@ -32,7 +32,7 @@ process.on('disconnect', () => process.exit())
 
 const [tasks] = await Promise.allSettled([loadSharpAndImageFunctions()])
 
-async function runJob(job: Job): Promise<Outcome> {
+async function runImageJob(job: Job): Promise<Outcome> {
   if (tasks.status === 'rejected') return { status: 'sharp_missing', error: tasks.reason }
   const { normalizeImage, createThumbnail } = tasks.value
   const file = Buffer.from(job.file.buffer, job.file.byteOffset, job.file.length)
@@ -48,7 +48,7 @@ async function runJob(job: Job): Promise<Outcome> {
 }
 
 process.on('message', async ({ id, ...job }: Request) => {
-  const response: Response = { id, ...(await runJob(job)) }
+  const response: Response = { id, ...(await runImageJob(job)) }
   if (process.connected) process.send?.(response)
   // Garbage is collected after each large file, because V8 would otherwise let the buffers of many
   // such files pile up.

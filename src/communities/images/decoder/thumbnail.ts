@@ -1,7 +1,12 @@
 import sharp from 'sharp'
-import { createDamagedError } from '../errors.js'
+import { createDamagedImageError } from '../errors.js'
 import { stripMetadata } from '../strip.js'
-import { assertWithinBounds, openImage, readMetadata, tryDecode } from './decode.js'
+import {
+  assertImageWithinSizeLimits,
+  awaitAndIgnoreDecodeError,
+  openImage,
+  readFirstDecodableImageMetadata,
+} from './decode.js'
 import type { EncodedImage } from './messages.js'
 
 const MAX_SIDE = 360
@@ -29,9 +34,9 @@ const TRIES = [
  * that is already small and not animated is returned as it is.
  */
 export async function createThumbnail(file: Buffer): Promise<EncodedImage> {
-  const metadata = await readMetadata(file)
+  const metadata = await readFirstDecodableImageMetadata(file)
   const stripped = stripMetadata(file)
-  assertWithinBounds(metadata, stripped)
+  assertImageWithinSizeLimits(metadata, stripped)
   const { width, height, pages = 1 } = metadata
   const isStill = pages === 1 && stripped.frames === undefined
   const isSmall = Math.max(width, height) <= MAX_SIDE && stripped.bytes.length <= MAX_BYTES
@@ -39,8 +44,10 @@ export async function createThumbnail(file: Buffer): Promise<EncodedImage> {
 
   const within = { fit: 'inside', withoutEnlargement: true } as const
   const firstFrame = openImage(file, 'none', { animated: false }).resize(MAX_SIDE, MAX_SIDE, within)
-  const decoded = await tryDecode(firstFrame.raw().toBuffer({ resolveWithObject: true }))
-  if (!decoded) throw createDamagedError()
+  const decoded = await awaitAndIgnoreDecodeError(
+    firstFrame.raw().toBuffer({ resolveWithObject: true }),
+  )
+  if (!decoded) throw createDamagedImageError()
 
   // `info` is not passed to sharp as a whole. Its `premultiplied` flag can be true although the
   // pixels in `data` are no longer premultiplied, and sharp would then distort their colours.

@@ -1,4 +1,4 @@
-export function listBrowseStatements(): string[] {
+export function listDdlToIndexOutdatedSearchText(): string[] {
   return [
     // `search_text` starts with a version marker, which is '§3 §4' in this release. This index
     // lists the communities that lack the marker, so that the server can find them quickly and

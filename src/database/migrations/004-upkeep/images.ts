@@ -38,6 +38,6 @@ const STATEMENTS: Record<Dialect, string[]> = {
   ],
 }
 
-export function listImageStatements(dialect: Dialect): string[] {
+export function listDdlForThumbnails(dialect: Dialect): string[] {
   return STATEMENTS[dialect]
 }

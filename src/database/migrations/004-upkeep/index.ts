@@ -1,10 +1,10 @@
 import { type Migration, sql } from 'kysely'
 import type { Dialect } from '../../database.js'
-import { listAuthStatements } from './auth.js'
-import { listBrowseStatements } from './browse.js'
-import { listImageStatements } from './images.js'
-import { listIndexerStatements } from './indexer.js'
-import { listProfileStatements } from './profiles.js'
+import { listDdlForCallersTable } from './auth.js'
+import { listDdlToIndexOutdatedSearchText } from './browse.js'
+import { listDdlForThumbnails } from './images.js'
+import { listDdlForIndexerTables } from './indexer.js'
+import { listDdlForCommunitiesTable } from './profiles.js'
 
 /**
  * A PostgreSQL block that locks all the tables that this migration alters. A running server locks
@@ -43,11 +43,11 @@ end $$`
  */
 export function createUpkeepMigration(dialect: Dialect): Migration {
   const statements = [
-    ...listAuthStatements(),
-    ...listImageStatements(dialect),
-    ...listBrowseStatements(),
-    ...listProfileStatements(),
-    ...listIndexerStatements(),
+    ...listDdlForCallersTable(),
+    ...listDdlForThumbnails(dialect),
+    ...listDdlToIndexOutdatedSearchText(),
+    ...listDdlForCommunitiesTable(),
+    ...listDdlForIndexerTables(),
   ]
   if (dialect === 'postgres') statements.unshift(LOCK_ALTERED_TABLES)
   return {

@@ -3,7 +3,7 @@
  * network's event stream. Each added column has a default, so that inserts still work from a server
  * that runs release 0.3.0 and does not know the column.
  */
-export function listIndexerStatements(): string[] {
+export function listDdlForIndexerTables(): string[] {
   return [
     'alter table stream_state add column clock bigint not null default 0',
 

@@ -5,7 +5,7 @@
  * Release 0.3.0 does not update these columns. That is safe: if `repo_rev` is old or null, the
  * PDS's copy wins.
  */
-export function listProfileStatements(): string[] {
+export function listDdlForCommunitiesTable(): string[] {
   return [
     'alter table communities add column repo_rev text',
     'alter table communities add column transfer_pending integer not null default 0',
