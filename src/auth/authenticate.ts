@@ -165,7 +165,7 @@ export function createAuthenticator(
       if (!changed) cache.forget()
       for (const did of changed ?? []) cache.forget(did)
     }
-    if (changed?.length) session.forgetRefusals(changed)
+    if (changed?.length) session.dropCachedFailuresForDids(changed)
   }
 
   /** Drops everything that this process has cached about one DID. */
@@ -197,7 +197,7 @@ export function createAuthenticator(
     dpop.cache,
     revocations,
   ]
-  return { authenticate, forget, getNonce: loadCurrentDpopNonce, revocations, caches }
+  return { authenticate, forget, loadCurrentDpopNonce, revocations, caches }
 }
 
 /**

@@ -215,7 +215,8 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     } else if (failure) {
       logRefusedCredential(request, failure, settings.cures)
     }
-    if (shouldSendDpopNonce(attempt)) result.headers['dpop-nonce'] = await authenticator.getNonce()
+    if (shouldSendDpopNonce(attempt))
+      result.headers['dpop-nonce'] = await authenticator.loadCurrentDpopNonce()
     return result
   }
 

@@ -175,7 +175,7 @@ export function createSessionTokenVerifier(
     generations.delete(did)
   }
 
-  return { verify, cache, forget, forgetRefusals: dropCachedFailuresForDids }
+  return { verify, cache, forget, dropCachedFailuresForDids }
 }
 
 /**
