@@ -20,8 +20,12 @@ import {
   type VerifyResult,
 } from '../src/auth/index.js'
 import { extractNsid } from '../src/auth/request.js'
-import { AUTH_RULES, checkRouteAuthConfig, warnOfIgnoredRouteOptions } from '../src/auth/route.js'
-import { assertSetting, checkOptionNames, OPTION_NAMES } from '../src/auth/validation.js'
+import {
+  AUTH_RULES,
+  assertValidRouteAuthConfig,
+  warnOfIgnoredRouteOptions,
+} from '../src/auth/route.js'
+import { assertSetting, OPTION_NAMES, rejectUnknownOptions } from '../src/auth/validation.js'
 
 export * from '../src/auth/index.js'
 
@@ -99,7 +103,7 @@ const auth: FastifyPluginAsync<AuthOptions> = async (app, pluginOptions) => {
   if (app.hasDecorator('atprotoAuth')) {
     throw new Error('coves-auth is registered already, in this scope or in one around it')
   }
-  const { wellKnown, ...options } = extractAndValidateAuthOptions(pluginOptions)
+  const { wellKnown, ...options } = pickAuthOptionsAndCheckNames(pluginOptions)
   const guard = createAuth(options as CoreOptions)
   app.addHook('onClose', guard.close)
   app.decorate('atprotoAuth', guard)
@@ -122,10 +126,10 @@ const auth: FastifyPluginAsync<AuthOptions> = async (app, pluginOptions) => {
  * Returns the options without those that are meant for Fastify's `register`, such as `prefix`.
  * Throws if an option's name is unknown, or if `wellKnown` is not a boolean.
  */
-function extractAndValidateAuthOptions(given: AuthOptions): AuthOptions {
+function pickAuthOptionsAndCheckNames(given: AuthOptions): AuthOptions {
   const entries = Object.entries(given).filter(([name]) => !REGISTER_OPTIONS.includes(name))
   const options = Object.fromEntries(entries) as AuthOptions
-  checkOptionNames(options, [...OPTION_NAMES, 'wellKnown'])
+  rejectUnknownOptions(options, [...OPTION_NAMES, 'wellKnown'])
   assertSetting(typeof (options.wellKnown ?? false) === 'boolean', 'wellKnown', 'true or false')
   return options
 }
@@ -158,7 +162,7 @@ function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule 
     }
     const verify: VerifyInContext<FastifyRequest> = guard.verify
     verify(request, rule, undefined, request)
-      .then((result) => continueOrSendRefusal(result, request, reply, done))
+      .then((result) => attachCallerOrSendRefusal(result, request, reply, done))
       .catch(done)
   }
 
@@ -208,7 +212,7 @@ function hasRouteAuthRestrictions({
 /**
  * If the request was accepted, sets its caller and lets it continue. Otherwise sends the refusal.
  */
-function continueOrSendRefusal(
+function attachCallerOrSendRefusal(
   result: VerifyResult,
   request: FastifyRequest,
   reply: FastifyReply,
@@ -247,7 +251,7 @@ function resolveRouteAuthConfig(
     warnOfIgnoredRouteOptions({ ...config, auth: rule })
     return NO_AUTH
   }
-  checkRouteAuthConfig(config)
+  assertValidRouteAuthConfig(config)
 
   // If the route serves many XRPC methods, leave `nsid` undefined. The token verifier then reads
   // the method's name from each request's path.

@@ -7,7 +7,7 @@ import fp from 'fastify-plugin'
 import { JsonError, type JsonObject } from '../src/lib/json.js'
 import { createInvalidRequestError, createMediaTypeError } from '../src/request-errors.js'
 import { decodeText, isDecodingError, isUtf8Text } from '../src/text.js'
-import { parseLargeJson } from './large-json.js'
+import { parseJsonSplittingOffLongStrings } from './large-json.js'
 import { UploadSlots } from './uploads.js'
 
 declare module 'fastify' {
@@ -103,7 +103,7 @@ async function readJsonBody(
   small.buffer.copy(large.buffer)
   try {
     const readRest = (signal: AbortSignal) => readStreamIntoBuffer(large, stream, signal)
-    const isComplete = await uploads.readAndAbortIfTooSlow(large, readRest)
+    const isComplete = await uploads.readAndAbortIfSlowWhileOthersWait(large, readRest)
     if (!isComplete) throw new BodyTooLargeError()
     return parseJsonBody(large, request)
   } finally {
@@ -154,7 +154,7 @@ function parseJsonBody({ buffer, length }: PartialBody, { headers }: FastifyRequ
   const charset = /;\s*charset="?([\w-]+)/i.exec(type)?.[1]
   const utf8 = convertToUtf8(buffer.subarray(0, length), charset)
   try {
-    return parseLargeJson(utf8)
+    return parseJsonSplittingOffLongStrings(utf8)
   } catch (error) {
     if (!(error instanceof JsonError)) throw error
     throw createInvalidRequestError(`The body ${error.message}`)

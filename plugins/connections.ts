@@ -6,7 +6,7 @@ import type { FastifyHttpOptions, FastifyInstance, RawServerDefault } from 'fast
 import ipaddr from 'ipaddr.js'
 import type { Config } from '../src/config.js'
 import { describeRootCause, OperatorError } from '../src/lib/errors.js'
-import { parseForwardedAddress } from '../src/lib/http/addresses.js'
+import { parseIpAddressIgnoringPort } from '../src/lib/http/addresses.js'
 
 const MAX_HEADER_BYTES = 16 * 1024
 
@@ -41,7 +41,7 @@ function createTrustProxyOption(proxies: Config['proxies']) {
   if (typeof proxies === 'number') return (_address: string, hop: number) => hop < proxies
   const ranges = proxies.map(parseAddressRange)
   return (text: string) => {
-    const address = parseForwardedAddress(text)
+    const address = parseIpAddressIgnoringPort(text)
     return ranges.some(
       ([base, bits]) => address?.kind() === base.kind() && address.match(base, bits),
     )

@@ -1,5 +1,5 @@
 import fp from 'fastify-plugin'
-import { runPendingCommunityMergesAndPurges } from '../src/communities/profile/removal.js'
+import { runSubscriptionBackfillsAndPurges } from '../src/communities/profile/removal.js'
 import { deleteExpiredAuthRows } from '../src/database/auth-store/index.js'
 import type { Database } from '../src/database/database.js'
 import { describeRootCause, XrpcError } from '../src/lib/errors.js'
@@ -19,11 +19,11 @@ export default fp<{ database: Database }>(async (app, { database }) => {
     else app.log.error({ err: error }, 'sweep failed')
   }
 
-  function scheduleSweep(sweep: typeof runPendingCommunityMergesAndPurges, everyMs: number): void {
+  function scheduleSweep(sweep: typeof runSubscriptionBackfillsAndPurges, everyMs: number): void {
     const task = startRepeatingTask((signal) => sweep(database, signal), { everyMs, onError })
     app.addHook('onClose', () => task.stop())
   }
 
   scheduleSweep(deleteExpiredAuthRows, SWEEP_TIMING.expiredRowsMs)
-  scheduleSweep(runPendingCommunityMergesAndPurges, SWEEP_TIMING.deletedCommunitiesMs)
+  scheduleSweep(runSubscriptionBackfillsAndPurges, SWEEP_TIMING.deletedCommunitiesMs)
 })

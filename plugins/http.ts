@@ -55,7 +55,8 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
     addCorsHeaders(reply)
     if (request.method === 'OPTIONS') return answerPreflight(request, reply)
     // Refuse an unknown route here, because a not-found handler would run after the body is read.
-    if (request.is404) return done(createNoRouteError(app, stripQueryString(request.url)))
+    if (request.is404)
+      return done(createUnmatchedRouteOrVerbError(app, stripQueryString(request.url)))
     if (isOverloaded() && request.routeOptions.config.nsid)
       return done(createUnavailableError('overloaded'))
     batch.push(done)
@@ -88,7 +89,7 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
  * Creates the error for a request that matches no route. It is a 405 if the path has a route for
  * another HTTP verb, a 501 for an unknown XRPC method, and otherwise a 404.
  */
-function createNoRouteError(app: FastifyInstance, url: string): XrpcError {
+function createUnmatchedRouteOrVerbError(app: FastifyInstance, url: string): XrpcError {
   const verb = ['GET', 'POST'].find((method) => app.findRoute({ method, url }))
   if (verb) {
     const headers = { allow: verb === 'GET' ? 'GET, HEAD' : verb }

@@ -39,11 +39,14 @@ export function prepareJsonReplyOrSend304(
     .header('vary', 'Authorization, Accept-Encoding')
   if (matchesIfNoneMatch(reply.request, etag)) return reply.code(304).send()
   reply.header('content-type', 'application/json; charset=utf-8')
-  return compressForClient(reply, bytes)
+  return negotiateEncodingAndCompress(reply, bytes)
 }
 
 /** Returns the bytes in the encoding that the client prefers, and sets `Content-Encoding`. */
-export function compressForClient(reply: FastifyReply, bytes: Buffer): Buffer | Promise<Buffer> {
+export function negotiateEncodingAndCompress(
+  reply: FastifyReply,
+  bytes: Buffer,
+): Buffer | Promise<Buffer> {
   const { headers, raw } = reply.request
   if (!headers['accept-encoding'] || bytes.length < MIN_COMPRESSED_BYTES) return bytes
   const encoding = new Negotiator(raw).encoding(['gzip', 'br', 'identity'])

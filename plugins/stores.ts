@@ -34,7 +34,7 @@ export default fp<Options>(async (app, { database, redis, metrics, onFatal }) =>
     let isUp = true
     metrics?.storeUp.set({ store }, 1)
 
-    async function probeStoreAndReportRecovery(): Promise<void> {
+    async function probeStoreThenMarkUpOrShutDown(): Promise<void> {
       try {
         await check()
       } catch (error) {
@@ -56,7 +56,7 @@ export default fp<Options>(async (app, { database, redis, metrics, onFatal }) =>
 
     const { everyMs } = STORE_CHECK_TIMING
     watchers.push(
-      startRepeatingTask(probeStoreAndReportRecovery, { everyMs, onError: reportStoreOutage }),
+      startRepeatingTask(probeStoreThenMarkUpOrShutDown, { everyMs, onError: reportStoreOutage }),
     )
   }
 

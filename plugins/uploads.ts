@@ -74,7 +74,7 @@ export class UploadSlots {
    * Runs `read`, which reads an upload's body and updates `progress.length`. Aborts the read if the
    * body arrives too slowly while another upload is waiting to start.
    */
-  async readAndAbortIfTooSlow<T>(
+  async readAndAbortIfSlowWhileOthersWait<T>(
     progress: { length: number },
     read: (signal: AbortSignal) => Promise<T>,
   ): Promise<T> {

@@ -25,7 +25,7 @@ export default function addDidDocumentRoutes(app: FastifyInstance): void {
     const host = request.hostname.toLowerCase()
     const mayBeHandle = host.startsWith('c-') && host !== ownHost
     if (!mayBeHandle) return ownDocument
-    const did = await reader.findLocalCommunityDidByHandle(host)
+    const did = await reader.findVisibleLocalDidByHandle(host)
     if (did === `did:web:${host}`) {
       return { ...createDidDocument(did, service), alsoKnownAs: [`at://${host}`] }
     }
@@ -34,7 +34,7 @@ export default function addDidDocumentRoutes(app: FastifyInstance): void {
   })
 
   app.get('/.well-known/atproto-did', { config: { auth: 'none' } }, async (request) => {
-    const did = await reader.findLocalCommunityDidByHandle(request.hostname)
+    const did = await reader.findVisibleLocalDidByHandle(request.hostname)
     if (!did) throw createCommunityNotFoundError()
     return did
   })

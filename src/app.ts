@@ -14,7 +14,7 @@ import stores from '../plugins/stores.js'
 import xrpc from '../plugins/xrpc.js'
 import { routes } from '../routes/index.js'
 import { type Communities, createCommunityServices } from './communities/index.js'
-import { checkEncryptionKeys } from './communities/pds/credentials.js'
+import { checkKeysDecryptSampleOfPasswords } from './communities/pds/credentials.js'
 import { rebuildOutdatedSearchTexts } from './communities/search/reindex.js'
 import { type Config, fetchOptions } from './config.js'
 import { createSqlAuthStore } from './database/auth-store/index.js'
@@ -147,7 +147,7 @@ async function setUpStoresPluginsAndRoutes(
 
   const communities = await createCommunityServices(config, { database, fetch, limits })
   app.decorate('communities', communities)
-  const keyWarning = config.pds && (await checkEncryptionKeys(database, config.pds))
+  const keyWarning = config.pds && (await checkKeysDecryptSampleOfPasswords(database, config.pds))
   if (keyWarning) app.log.warn(keyWarning)
   await app.register(indexer, { config, database, fetch, metrics })
   for (const addRoute of routes) addRoute(app)

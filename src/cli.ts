@@ -156,7 +156,7 @@ community
   .argument('<reference>', 'its handle or DID')
   .addOption(IGNORED_YES)
   .action(async (reference) =>
-    (await importCommunityCommands()).importOrRefreshCommunityFromPds(
+    (await importCommunityCommands()).adoptCommunityOrResetLoginAndSync(
       loadConfigFromEnvironment(),
       reference,
     ),
@@ -225,7 +225,7 @@ program
   .description('copy the SQLite database, also while a server is writing to it')
   .argument('<file>', 'must not exist yet')
   .action(async (file) =>
-    (await import('./commands/backup.js')).backUpDatabase(loadConfigFromEnvironment(), file),
+    (await import('./commands/backup.js')).backUpSqliteDatabase(loadConfigFromEnvironment(), file),
   )
 
 program

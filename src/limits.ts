@@ -19,7 +19,7 @@ export function createRateLimiters(
 ) {
   function createLimiter(name: string, limit: number, seconds = 60): RateLimiter {
     const policy = { name, limit, seconds }
-    return new RateLimiter(policy, redis && createRedisCounter(policy, redis))
+    return new RateLimiter(policy, redis && createRedisCounterWithLocalFallback(policy, redis))
   }
   // A PDS limits the calls from one IP address, by default to 3,000 in 5 minutes. This server calls
   // its PDS on behalf of all users, so each user is allowed only a part of that limit.
@@ -39,7 +39,7 @@ export function createRateLimiters(
  * Creates a rate-limit counter that is kept in Redis. Whenever Redis fails, the counter falls back
  * to this process's memory, so that a Redis outage does not fail requests.
  */
-function createRedisCounter(policy: RatePolicy, redis: Redis): Counter {
+function createRedisCounterWithLocalFallback(policy: RatePolicy, redis: Redis): Counter {
   const shared = createRedisLimiter(policy, redis)
   const local = new WindowCounter(policy.seconds)
   return {

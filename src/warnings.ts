@@ -33,7 +33,7 @@ export function findSettingWarnings(config: Config): string[] {
       isHttps &&
       config.proxies === 0 &&
       "TRUST_PROXY is not set, though an https APPVIEW_PUBLIC_URL needs a proxy: all anonymous callers share the rate limits of the proxy's address",
-    findDidProblem(instanceDid),
+    getWarningIfPdsWouldRefuseDid(instanceDid),
     looksLikeIpAddress(instanceDomain) &&
       `handles such as c-name.${instanceDomain} are not valid: set APPVIEW_PUBLIC_URL or INSTANCE_DOMAIN to a host name, not an IP address`,
     database.dialect === 'sqlite' &&
@@ -50,7 +50,7 @@ export function findSettingWarnings(config: Config): string[] {
  * Returns a warning if PDSes would refuse to proxy requests to a service with this DID. Returns
  * undefined if the DID is acceptable.
  */
-export function findDidProblem(did: string): string | undefined {
+export function getWarningIfPdsWouldRefuseDid(did: string): string | undefined {
   const host = /^did:web:(.*)/.exec(did)?.[1] ?? ''
   if (isAtprotoDid(did) && !looksLikeIpAddress(host)) return undefined
   return `PDSes refuse the DID ${did}: set APPVIEW_PUBLIC_URL or INSTANCE_DID to a host name with no port or path, not an IP address (only localhost may have a port)`

@@ -4,6 +4,6 @@ export default function addGetCommunityRoute(app: FastifyInstance): void {
   app.xrpc('social.coves.community.get', {
     auth: 'optional',
     handler: ({ community }, { userDid }) =>
-      app.communities.reader.readCommunityAsJson(userDid, community),
+      app.communities.reader.getOrLoadVisibleCommunityJson(userDid, community),
   })
 }

@@ -2,7 +2,7 @@
 import { readFile } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import type { FastifyReply } from 'fastify'
-import { compressForClient } from '../../plugins/json-reply.js'
+import { negotiateEncodingAndCompress } from '../../plugins/json-reply.js'
 
 const SWAGGER_FILES = ['swagger-ui-bundle.js', 'swagger-ui.css']
 const OWN_FILES = ['main.js', 'checks.js', 'dom.js', 'token.js', 'token-panel.js']
@@ -36,5 +36,5 @@ export async function loadAssetAndSetHeaders(reply: FastifyReply, file: string):
     .header('cache-control', isSwagger ? 'public, max-age=31536000, immutable' : 'no-cache')
     .header('vary', 'Accept-Encoding')
     .header('x-content-type-options', 'nosniff')
-  return compressForClient(reply, bytes)
+  return negotiateEncodingAndCompress(reply, bytes)
 }

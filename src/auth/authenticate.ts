@@ -7,7 +7,7 @@ import { CallerResolver } from './identity/caller-resolver.js'
 import { logUnexpectedError } from './log.js'
 import type { Settings } from './options.js'
 import { AccountStatuses } from './policy/account-status.js'
-import { Revocations, refuseIfRevokedOrBlocked } from './policy/revocations.js'
+import { enforceRevocationsAndGetInactiveTime, Revocations } from './policy/revocations.js'
 import { checkScopePermitsCall } from './policy/scope.js'
 import { SingleUseCredentials } from './policy/single-use.js'
 import { convertLookupErrorToXrpcError, Refusal, usesDpopScheme } from './refusal.js'
@@ -48,7 +48,7 @@ export function createAuthenticator(
     oauth: oauth.verify,
     session: session.verify,
   }
-  const watcher = new StoreWatcher(store, applyStoreChangesToCaches)
+  const watcher = new StoreWatcher(store, invalidateCachesAndSyncFromStore)
 
   /**
    * Verifies a request's credential and returns the authenticated caller. If the credential is
@@ -64,8 +64,8 @@ export function createAuthenticator(
 
     try {
       if (watcher.isPollOverdue()) await watcher.pollIfOverdue()
-      const auth = await verifyTokenByKind(token, attempt)
-      dids.saveCallerIdentityIfNeeded(auth.did)
+      const auth = await checkKindThenVerifyUnlessSkipped(token, attempt)
+      dids.storeIdentityOrPlaceholderIfUnsaved(auth.did)
 
       // If verification waited for the network, the token may have been revoked in the meantime. So
       // the store is polled for changes again before revocations are checked.
@@ -74,14 +74,15 @@ export function createAuthenticator(
       // The checks below await nothing when their data is cached. That saves about 5% of a request
       // with a reused token, since each `await` lets all the other waiting requests run first.
       const inForce =
-        revocations.getIfCached(auth.did) ?? (await revocations.readFromStore(auth.did))
-      const reportedInactiveAt = refuseIfRevokedOrBlocked(auth, inForce)
+        revocations.getCachedRevocations(auth.did) ??
+        (await revocations.getCachedOrLoadRevocations(auth.did))
+      const reportedInactiveAt = enforceRevocationsAndGetInactiveTime(auth, inForce)
       onStep?.('not revoked')
 
       if (reportedInactiveAt === undefined) {
         if (statuses.needsStatusCheck(auth, isQuery)) await statuses.refuseIfInactive(auth, isQuery)
       } else {
-        const isActiveAgain = await statuses.refuseOrOverruleInactiveEvent(
+        const isActiveAgain = await statuses.refuseOrRecheckInactiveAccount(
           auth,
           isQuery,
           reportedInactiveAt,
@@ -107,7 +108,7 @@ export function createAuthenticator(
         onStep?.('not used before')
       }
 
-      if (!cachedToken) tokens.cacheTokenIfEligible(authorization, auth)
+      if (!cachedToken) tokens.cacheReusableNonSessionToken(authorization, auth)
       return caller
     } catch (error) {
       throw error instanceof LookupError ? convertLookupErrorToXrpcError(error) : error
@@ -118,17 +119,22 @@ export function createAuthenticator(
    * Works out from the token's contents whether it is a service, OAuth or session token, and runs
    * the verifier for that kind. If that verifier refuses the token, no other verifier is tried.
    */
-  function verifyTokenByKind(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
+  function checkKindThenVerifyUnlessSkipped(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
     const unverified = settings.skipVerify ? buildAuthFromUnverifiedToken(token) : undefined
     const kind = unverified?.kind ?? detectTokenKind(token)
     if (!kind)
-      throw Refusal.createMismatch('unknown_kind', 'iss', token.claims.iss, 'a DID or a URL')
+      throw Refusal.createForUnexpectedValue(
+        'unknown_kind',
+        'iss',
+        token.claims.iss,
+        'a DID or a URL',
+      )
     attempt.claimed = { kind, did: token.subject }
 
     const { credentials = settings.credentials } = attempt
     if (!credentials.includes(kind)) {
       const expected = credentials.join(' or ') || 'one that both the route and the guard accept'
-      throw Refusal.createMismatch('kind_disabled', 'the kind', kind, expected)
+      throw Refusal.createForUnexpectedValue('kind_disabled', 'the kind', kind, expected)
     }
     attempt.onStep?.(`kind: ${kind}`)
     if (unverified) return unverified
@@ -155,7 +161,7 @@ export function createAuthenticator(
    * Applies the result of polling the shared store: takes over the event stream's health and the
    * DPoP nonce secret, and drops what this process has cached about the DIDs that have changed.
    */
-  function applyStoreChangesToCaches({ dids: changed, stream, nonceSecret }: Changes): void {
+  function invalidateCachesAndSyncFromStore({ dids: changed, stream, nonceSecret }: Changes): void {
     dids.stream = stream
     nonces.secret = nonceSecret ?? nonces.secret
     // A store that does not keep DID documents reports only changes to revocations, so the caches
@@ -227,10 +233,10 @@ function buildAuthFromUnverifiedToken(token: Jwt): Auth {
   const { iss, sub = iss, iat } = token.claims
   const kind = detectTokenKind(token) ?? 'oauth'
   if (kind !== 'session' && (typeof iss !== 'string' || iss === '')) {
-    throw Refusal.createMismatch('bad_claim', 'iss', iss, 'a non-empty string')
+    throw Refusal.createForUnexpectedValue('bad_claim', 'iss', iss, 'a non-empty string')
   }
   const did = token.subject
-  if (!did) throw Refusal.createMismatch('bad_claim', 'sub, or else iss,', sub, 'a DID')
+  if (!did) throw Refusal.createForUnexpectedValue('bad_claim', 'sub, or else iss,', sub, 'a DID')
   const issuedAt = typeof iat === 'number' ? iat : 0
   return {
     did,

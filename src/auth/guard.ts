@@ -6,9 +6,9 @@ import { XrpcError } from '../lib/errors.js'
 import { wrapCustomFetchWithLimits } from '../lib/http/custom-fetch.js'
 import { GuardedFetcher } from '../lib/http/guarded-fetch.js'
 import { createAuthenticator } from './authenticate.js'
-import { runCallbackAndLogFailure, runCallbackAndMapErrors } from './host-app.js'
+import { runCallbackAndMapErrors, runOnVerdictHookAndLogErrors } from './host-app.js'
 import { checkSecp256k1Support, loadSecp256k1Addon } from './identity/keys.js'
-import { logRefusedCredential, logUnexpectedError, warnOnce } from './log.js'
+import { logRefusalIfRequestHasLogger, logUnexpectedError, warnOnce } from './log.js'
 import { type AuthOptions, parseAuthOptions, type Settings } from './options.js'
 import { createAuthorizationChecker } from './policy/approval.js'
 import { Refusal, usesDpopScheme } from './refusal.js'
@@ -17,11 +17,15 @@ import {
   extractUnambiguousNsid,
   getHeader,
   getOriginalRequestPath,
+  getPathIfUrlWasRewritten,
   getRateLimitKeyForClientIp,
-  getRewrittenPath,
 } from './request.js'
 import { type Accepted, type Refused, toAnonymousResult, toRefusedResult } from './result.js'
-import { checkRouteAuthConfig, getAcceptedCredentialKinds, type RouteConfig } from './route.js'
+import {
+  assertValidRouteAuthConfig,
+  getAcceptedCredentialKinds,
+  type RouteConfig,
+} from './route.js'
 import { startHourlyCleanup } from './tokens/hourly-cleanup.js'
 import type { Attempt, Auth } from './types.js'
 import { assertSetting } from './validation.js'
@@ -191,7 +195,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       return { ok: true, auth: undefined, headers: {} }
     }
 
-    const attempt = createAuthAttemptFromRequest(request, config, authorization, ip)
+    const attempt = buildAuthInputFromRequest(request, config, authorization, ip)
     attempt.spentId = context && spentIdsByContext.get(context)
     const startedAt = onVerdict ? performance.now() : 0
     let result: Accepted | Refused
@@ -200,7 +204,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       result = { ok: true, auth: await authenticator.authenticate(attempt), headers: {} }
       if (context && attempt.spentId) spentIdsByContext.set(context, attempt.spentId)
     } catch (error) {
-      failure = await recordRefusalOrConvertError(error, attempt, request)
+      failure = await recordAuthFailureAndGetXrpcError(error, attempt, request)
       const policy = { ...settings, credentials: attempt.credentials }
       const isTolerated = rule === 'try' && (failure.status === 401 || failure.status === 403)
       result = isTolerated
@@ -211,9 +215,9 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     if (onVerdict) {
       const seconds = (performance.now() - startedAt) / 1000
       const verdict = { kind: attempt.claimed?.kind, failure, seconds }
-      runCallbackAndLogFailure(request, () => onVerdict(request, verdict))
+      runOnVerdictHookAndLogErrors(request, () => onVerdict(request, verdict))
     } else if (failure) {
-      logRefusedCredential(request, failure, settings.cures)
+      logRefusalIfRequestHasLogger(request, failure, settings.cures)
     }
     if (shouldSendDpopNonce(attempt))
       result.headers['dpop-nonce'] = await authenticator.loadCurrentDpopNonce()
@@ -237,13 +241,13 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     assertSetting(request?.headers, 'request', "a Fetch Request, or Node's IncomingMessage")
     assertSetting(typeof (ip ?? '') === 'string', 'ip', 'a string')
     if (checkedConfigs.has(config)) return
-    checkRouteAuthConfig(config)
+    assertValidRouteAuthConfig(config)
     // Remember that this config is valid, so that it is not checked on every request. A config that
     // has an `ip` was built for a single request, so it is not worth remembering.
     if (config.ip === undefined) checkedConfigs.add(config)
   }
 
-  function createAuthAttemptFromRequest(
+  function buildAuthInputFromRequest(
     request: Request,
     config: VerifyConfig<Request>,
     authorization: string | undefined,
@@ -251,9 +255,9 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
   ): Attempt {
     const verb = request.method ?? ''
     const path = getOriginalRequestPath(request)
-    const routedPath = getRewrittenPath(request) ?? path
+    const routedPath = getPathIfUrlWasRewritten(request) ?? path
 
-    function getClientAddressOrWarn(): string | undefined {
+    function getIpRateLimitKeyOrWarn(): string | undefined {
       const address = getRateLimitKeyForClientIp(request, ip)
       const isMissing = address === undefined || address === 'unknown'
       // A missing address deserves a warning only if refused tokens are limited by address. The
@@ -264,7 +268,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     }
 
     async function enforceFailureLimitForIp(): Promise<void> {
-      const address = getClientAddressOrWarn()
+      const address = getIpRateLimitKeyOrWarn()
       if (address)
         await runCallbackAndMapErrors('failures.admitFetch', () => failures.admitFetch(address))
     }
@@ -282,7 +286,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       audiences: config.audiences ?? settings.audiences,
       keyIds: config.keyIds ?? DEFAULT_KEY_IDS,
       credentials: getAcceptedCredentialKinds(settings.credentials, config),
-      getAddress: getClientAddressOrWarn,
+      getAddress: getIpRateLimitKeyOrWarn,
       deadline: new LookupDeadline(enforceFailureLimitForIp),
       approve: getApproval(request, config),
       claimed: undefined,
@@ -294,7 +298,11 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
    * Converts an error from authentication into the error response to send. A refused token is also
    * reported, with the client's IP address, to the rate limit on refused tokens.
    */
-  async function recordRefusalOrConvertError(error: unknown, attempt: Attempt, request: Request) {
+  async function recordAuthFailureAndGetXrpcError(
+    error: unknown,
+    attempt: Attempt,
+    request: Request,
+  ) {
     if (!(error instanceof Refusal)) return logAndWrapUnexpectedError(error, request)
     const address = attempt.getAddress?.()
     if (address === undefined) return error

@@ -86,7 +86,7 @@ function extractSafeHeadersFromError(error: JsonObject): Record<string, string> 
  * Runs the app's `onVerdict` callback without waiting for it. That callback is only for logs and
  * metrics, so an error from it is logged and does not affect the response.
  */
-export function runCallbackAndLogFailure(request: object, call: () => unknown): void {
+export function runOnVerdictHookAndLogErrors(request: object, call: () => unknown): void {
   const logFailure = (error: unknown) => logUnexpectedError('onVerdict failed', error, request)
   try {
     const result = call()

@@ -17,7 +17,7 @@ export function logUnexpectedError(message: string, error: unknown, request: obj
 }
 
 /** Logs why a credential was refused. Does nothing if the request has no logger. */
-export function logRefusedCredential(
+export function logRefusalIfRequestHasLogger(
   request: object,
   failure: XrpcError,
   cures: RefusalPolicy['cures'],

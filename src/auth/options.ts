@@ -10,8 +10,8 @@ import type { Reason } from './reasons.js'
 import type { AnyRequest } from './request.js'
 import {
   type AuthRule,
+  assertKnownAuthRule,
   checkAudiencesOption,
-  checkAuthRule,
   checkCredentialKindsOption,
   type RouteConfig,
 } from './route.js'
@@ -20,11 +20,11 @@ import type { AuthStore } from './stores/store.js'
 import { type Auth, CREDENTIAL_KINDS, type CredentialKind, SERVICE_ID } from './types.js'
 import {
   assertSetting,
-  checkOptionNames,
   FLAG_OPTIONS,
   FUNCTION_OPTIONS,
   isListOfValidStrings,
   OPTION_NAMES,
+  rejectUnknownOptions,
 } from './validation.js'
 
 type MaybeAsync<T> = T | Promise<T>
@@ -133,9 +133,9 @@ export type Settings = ReturnType<typeof parseAuthOptions<never, never>>
 /** Checks the options and fills in their defaults. A bad option throws an error that names it. */
 export function parseAuthOptions<Request, Config>(options: AuthOptions<Request, Config>) {
   assertSetting(isObject(options), 'did', 'given, in an object of options')
-  checkOptionNames(options, OPTION_NAMES)
+  rejectUnknownOptions(options, OPTION_NAMES)
   const service = parseServiceIdentityOptions(options)
-  checkBooleanAndFunctionOptions(options)
+  checkOptionTypesAndSkipVerify(options)
 
   const {
     audiences = [],
@@ -158,7 +158,7 @@ export function parseAuthOptions<Request, Config>(options: AuthOptions<Request, 
   )
   assertSetting(Number.isInteger(limit) && limit >= 0, 'failureLimit', 'a whole number')
   checkStoreOption(store)
-  if (defaultAuth !== undefined) checkAuthRule('defaultAuth', defaultAuth)
+  if (defaultAuth !== undefined) assertKnownAuthRule('defaultAuth', defaultAuth)
   const areTexts = isObject(cures) && isListOfValidStrings(Object.values(cures), Boolean)
   assertSetting(areTexts, 'cures', 'an object that maps reason codes to texts')
 
@@ -221,7 +221,7 @@ function parseUrlOption(name: string, value: unknown): string {
   return url
 }
 
-function checkBooleanAndFunctionOptions<Request, Config>(
+function checkOptionTypesAndSkipVerify<Request, Config>(
   options: AuthOptions<Request, Config>,
 ): void {
   for (const name of FLAG_OPTIONS) {

@@ -37,7 +37,12 @@ export class Refusal extends AuthError {
   }
 
   /** Creates the refusal for a claim or header field whose value is not the expected one. */
-  static createMismatch(reason: Reason, name: string, value: unknown, expected: string): Refusal {
+  static createForUnexpectedValue(
+    reason: Reason,
+    name: string,
+    value: unknown,
+    expected: string,
+  ): Refusal {
     const refusal = new Refusal(reason, `${name} must be ${expected}`)
     refusal.found = toTruncatedJson(value)
     return refusal
@@ -60,7 +65,7 @@ export class InsufficientScope extends AuthError {
 }
 
 /** Returns the PDS that a DID document names, and refuses the caller if it names none. */
-export function requirePds({ pds }: Identity): string {
+export function getPdsUrlOrThrow({ pds }: Identity): string {
   if (!pds) throw new Refusal('did_incomplete', 'the DID document names no PDS')
   return pds
 }

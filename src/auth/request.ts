@@ -38,7 +38,7 @@ export function getOriginalRequestPath(request: AnyRequest): string {
 }
 
 /** Returns the new path if Fastify's `rewriteUrl` option has changed it, or else undefined. */
-export function getRewrittenPath(request: AnyRequest): string | undefined {
+export function getPathIfUrlWasRewritten(request: AnyRequest): string | undefined {
   // Only Fastify's request has `raw`. Express is excluded because its `url` also differs from
   // `originalUrl` without any rewrite, whenever a mounted router strips its prefix.
   if (!('raw' in request) || isFetchRequest(request)) return undefined

@@ -66,9 +66,9 @@ for (const name of OPTION_NAMES.filter((option) => !SETTABLE_OPTIONS.includes(op
 }
 
 /** Throws if a rule in a route's config is malformed, and warns of any that has no effect. */
-export function checkRouteAuthConfig(config: RouteConfig<never>): void {
+export function assertValidRouteAuthConfig(config: RouteConfig<never>): void {
   const { auth, audiences, keyIds, credentials } = config
-  if (auth !== undefined) checkAuthRule('auth', auth)
+  if (auth !== undefined) assertKnownAuthRule('auth', auth)
   if (audiences !== undefined) checkAudiencesOption(audiences)
   if (Array.isArray(credentials)) checkCredentialKindsOption(credentials)
   if (keyIds !== undefined) {
@@ -104,7 +104,7 @@ function toList(value: unknown): unknown[] {
   return Array.isArray(value) || value instanceof Set ? [...value] : [value]
 }
 
-export function checkAuthRule(name: string, rule: AuthRule): void {
+export function assertKnownAuthRule(name: string, rule: AuthRule): void {
   if (!AUTH_RULES.includes(rule)) assertSetting(false, name, `one of ${AUTH_RULES.join(', ')}`)
 }
 

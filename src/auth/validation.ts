@@ -32,7 +32,7 @@ export function isListOfValidStrings(list: unknown, isValid: (text: string) => u
 }
 
 /** Throws if `options` has a key that is not in `names`, and suggests the name that was meant. */
-export function checkOptionNames(options: object, names: readonly string[]): void {
+export function rejectUnknownOptions(options: object, names: readonly string[]): void {
   const unknown = Object.keys(options).find((name) => !names.includes(name))
   if (unknown === undefined) return
   const meant = names.find((name) => isLikelyTypo(unknown.toLowerCase(), name.toLowerCase()))

@@ -1,5 +1,5 @@
 import { isDidWeb } from '@atproto/did'
-import { runPendingCommunityMergesAndPurges } from '../communities/profile/removal.js'
+import { runSubscriptionBackfillsAndPurges } from '../communities/profile/removal.js'
 import { InvalidValue, parseFirehoseUrl } from '../config/parsers.js'
 import type { Config } from '../config.js'
 import { type BackfillListener, type BackfillTarget, runBackfill } from '../indexer/backfill.js'
@@ -28,7 +28,8 @@ export async function runBackfillCommand(
     throw new OperatorError('give either the DIDs to read or --relay, and not both')
   }
   const config = relay === undefined ? settings : overrideFirehoseUrl(settings, relay)
-  const target = dids.length > 0 ? { dids: dids.map(parseDid) } : chooseBackfillSource(config)
+  const target =
+    dids.length > 0 ? { dids: dids.map(parseAccountDid) } : chooseBackfillSource(config)
   const showProgress = createThrottledProgressPrinter()
   let readCount = 0
   let isComplete = true
@@ -52,7 +53,7 @@ export async function runBackfillCommand(
   const { signal } = new AbortController()
   await withCommandContext(config, async (context) => {
     await runBackfill({ ...context, report, signal }, target, listener)
-    await runPendingCommunityMergesAndPurges(context.database)
+    await runSubscriptionBackfillsAndPurges(context.database)
   })
 
   print(`Read ${readCount} ${readCount === 1 ? 'repository' : 'repositories'}.`)
@@ -73,7 +74,7 @@ function createErrorOnlyReporter(): Report {
   return new Report(log as Report['log'])
 }
 
-function parseDid(text: string): string {
+function parseAccountDid(text: string): string {
   const did = text.trim()
   if (isAccountDid(did)) return did
   throw new OperatorError(`${JSON.stringify(text)} is not a did:plc or a did:web`)

@@ -20,7 +20,7 @@ const SIDE_FILES = ['-wal', '-shm', '-journal']
  * written under a temporary name, and gets the requested name only once it is complete and checked.
  * A file with the requested name is therefore always a good backup.
  */
-export async function backUpDatabase({ database }: Config, file: string): Promise<void> {
+export async function backUpSqliteDatabase({ database }: Config, file: string): Promise<void> {
   if (database.dialect === 'postgres') {
     const quoted = /^[\w./-]+$/.test(file) ? file : `'${file.replaceAll("'", "'\\''")}'`
     print(`pg_dump --format=custom --file=${quoted} "$DATABASE_URL"`)

@@ -34,7 +34,7 @@ export async function diagnoseTokenAndPrintChecks(
     const store = await createReadOnlyAuthStore(stores)
     return await verifyTokenAndPrintChecks(token, {
       options: { ...authOptions(config), serviceId: SERVICE_ID, store, cures: SERVER_FIXES },
-      chooseCall: (lxm) => buildXrpcCallForMethod(method ?? lxm),
+      chooseCall: (lxm) => buildXrpcCallForMethodOrDefault(method ?? lxm),
       fetchOptions: fetchOptions(config),
     })
   } finally {
@@ -46,7 +46,7 @@ export async function diagnoseTokenAndPrintChecks(
  * Describes the XRPC request that a token will be checked against. The request is for the method
  * `name`, or for `social.coves.community.create` if this server has no method of that name.
  */
-function buildXrpcCallForMethod(name: unknown): Call {
+function buildXrpcCallForMethodOrDefault(name: unknown): Call {
   const nsid = isKnownMethodId(name) ? name : DEFAULT_METHOD
   return {
     nsid,

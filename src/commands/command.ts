@@ -106,7 +106,7 @@ async function readStandardInput(): Promise<string> {
  * Asks a yes-or-no question at the terminal, and throws unless the user answers yes. The question
  * is skipped if `--yes` was given, or if standard input is not a terminal, as in a script.
  */
-export async function promptForConfirmationOrThrow(
+export async function requireConfirmationIfInteractive(
   question: string,
   { yes }: { yes?: boolean },
 ): Promise<void> {

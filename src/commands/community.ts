@@ -6,7 +6,7 @@ import { PdsAdmin, type TakedownState } from '../communities/pds/admin.js'
 import { PdsError, ProfileDeleted } from '../communities/pds/errors.js'
 import { Editor } from '../communities/profile/editor.js'
 import * as moderation from '../communities/profile/moderation.js'
-import { runPendingCommunityMergesAndPurges } from '../communities/profile/removal.js'
+import { runSubscriptionBackfillsAndPurges } from '../communities/profile/removal.js'
 import type { Community } from '../communities/store.js'
 import type { Config } from '../config.js'
 import type { OpenOptions } from '../database/database.js'
@@ -16,7 +16,7 @@ import {
   parseDidArgument,
   print,
   printToStderr,
-  promptForConfirmationOrThrow,
+  requireConfirmationIfInteractive,
   withCommandContext,
 } from './command.js'
 
@@ -83,7 +83,7 @@ export function takeDownCommunity(config: Config, reference: string): Promise<vo
     if (remote || !onPds) return
     print(
       config.pds?.adminPassword
-        ? TAKEDOWN_MESSAGES[await new PdsAdmin(context).setTakedown(did, true)]
+        ? TAKEDOWN_MESSAGES[await new PdsAdmin(context).applyOrLiftOwnTakedownOnPds(did, true)]
         : 'Its record and images are still public on the PDS. To hide them, set PDS_URL and PDS_ADMIN_PASSWORD and run this again.',
     )
   })
@@ -107,7 +107,7 @@ export function liftCommunityTakedown(config: Config, text: string): Promise<voi
     if (!stored?.onPds || stored.remote) return
     print(
       config.pds?.adminPassword
-        ? RESTORE_MESSAGES[await new PdsAdmin(context).setTakedown(did, false)]
+        ? RESTORE_MESSAGES[await new PdsAdmin(context).applyOrLiftOwnTakedownOnPds(did, false)]
         : 'The PDS was not asked. If the takedown reached it, set PDS_URL and PDS_ADMIN_PASSWORD and run this again.',
     )
   })
@@ -119,7 +119,7 @@ export function liftCommunityTakedown(config: Config, text: string): Promise<voi
  * password. Otherwise the stored profile and the PDS's profile are compared, and the newer replaces
  * the older. In both cases the account gets a new password if the admin password is set.
  */
-export function importOrRefreshCommunityFromPds(config: Config, text: string): Promise<void> {
+export function adoptCommunityOrResetLoginAndSync(config: Config, text: string): Promise<void> {
   return runCommandAndExplainPdsErrors(config, async (context) => {
     const reference = parseCommunityArgument(text)
     const admin = new PdsAdmin(context)
@@ -130,9 +130,11 @@ export function importOrRefreshCommunityFromPds(config: Config, text: string): P
     }
     const resetsPassword = admin.settings.adminPassword !== undefined || !stored.onPds
     if (resetsPassword) await admin.resetPassword(stored)
-    const isSynchronized = await new Editor(context).synchronizeWithPds(stored.did)
+    const isSynchronized = await new Editor(context).republishAndStoreProfile(stored.did)
     const { handle, createdBy } = await findCommunityOrThrow(context, stored.did)
-    const action = resetsPassword ? 'Gave a new password to' : 'Compared with the PDS'
+    const action = resetsPassword
+      ? 'Gave a new password to, and synchronized with the PDS'
+      : 'Compared with the PDS'
     print(`${action}: ${handle}, created by ${createdBy}`)
     if (!isSynchronized) print(LEFT_ON_PDS)
   })
@@ -165,7 +167,7 @@ export function deleteCommunity(
     )
     const { did, handle } = deleted ?? (await findLocalCommunityOrThrow(context, text))
     if (!deleted) {
-      await promptForConfirmationOrThrow(
+      await requireConfirmationIfInteractive(
         `Delete ${handle}, with its images and subscriptions, for good?`,
         options,
       )
@@ -173,8 +175,9 @@ export function deleteCommunity(
     const editor = new Editor(context)
     const removeCommunity = () => editor.deleteCommunityAsOperator(did)
     const isGoneFromPds =
-      (await removeCommunity()) || (await writeWithTakedownLifted(context, did, removeCommunity))
-    await runPendingCommunityMergesAndPurges(context.database)
+      (await removeCommunity()) ||
+      (await writeWithOwnTakedownLiftedIfAny(context, did, removeCommunity))
+    await runSubscriptionBackfillsAndPurges(context.database)
     print(`${deleted ? 'Already deleted' : 'Deleted'}: ${handle}`)
     if (!isGoneFromPds) print(LEFT_ON_PDS)
   }
@@ -186,18 +189,18 @@ export function deleteCommunity(
  * is needed because a PDS refuses writes to an account that is taken down. Returns false without
  * running `write` if this server did not take the account down, or has no admin password.
  */
-async function writeWithTakedownLifted(
+async function writeWithOwnTakedownLiftedIfAny(
   context: Context,
   did: string,
   write: () => Promise<boolean>,
 ) {
   if (!context.config.pds?.adminPassword) return false
   const admin = new PdsAdmin(context)
-  if ((await admin.setTakedown(did, false)) !== 'our takedown') return false
+  if ((await admin.applyOrLiftOwnTakedownOnPds(did, false)) !== 'our takedown') return false
   try {
     return await write()
   } finally {
-    await admin.setTakedown(did, true)
+    await admin.applyOrLiftOwnTakedownOnPds(did, true)
   }
 }
 

@@ -57,7 +57,7 @@ async function copyDatabase(source: Database, target: Database): Promise<number>
   await sql`begin`.execute(source.read)
   try {
     return await target.write(async (db) => {
-      await lockAndPrepareEmptyTargetTables(db)
+      await lockTablesClearSeedsAndAssertEmpty(db)
       // Disable the triggers during the copy. They would add each copied subscription to its
       // community's subscriber count, but the copied counts already include those subscriptions.
       await enableOrDisableTriggers(db, 'disable')
@@ -110,7 +110,7 @@ function buildSqlListOfAllTables() {
   return sql.join(Object.keys(TABLES).map((table) => sql.table(table)))
 }
 
-async function lockAndPrepareEmptyTargetTables(db: Queries): Promise<void> {
+async function lockTablesClearSeedsAndAssertEmpty(db: Queries): Promise<void> {
   await sql`lock table ${buildSqlListOfAllTables()} in exclusive mode`.execute(db)
   // These two tables get rows as soon as a server is started on a new database. Those rows are not
   // user data, so delete them before checking that the database is empty.

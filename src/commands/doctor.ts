@@ -2,7 +2,7 @@ import { checkAllPasswordsDecrypt, checkDatabaseMatchesPds } from '../communitie
 import { checkPdsSettings } from '../communities/pds/setup-checks.js'
 import { countWrongSearchTexts, rebuildAllSearchTexts } from '../communities/search/reindex.js'
 import {
-  countCommunitiesWithWrongCounts,
+  countWrongSubscriberCounts,
   fixWrongSubscriberCounts,
 } from '../communities/subscriptions/counts.js'
 import { type Config, fetchOptions } from '../config.js'
@@ -23,7 +23,12 @@ import {
   checkPlcDirectory,
   checkTrustedIssuerKeys,
 } from './checks/sign-in.js'
-import { checkDatabase, checkNoPendingMigrations, checkRedis, RUN_FIX } from './checks/stores.js'
+import {
+  checkDatabaseIsWritableAndIntact,
+  checkNoPendingMigrations,
+  checkRedisIsWritable,
+  RUN_FIX,
+} from './checks/stores.js'
 import {
   type Context,
   createCommandContext,
@@ -110,7 +115,7 @@ export async function runDoctorCommand(config: Config, options: DoctorOptions): 
       database = await openDatabaseForDoctor(config, fix, warn)
       await clocks.recordPostgresClockSkew(database)
       probeKey = await deriveProbeKeyFromStoredSecret(database)
-      return checkDatabase(config, database, warn)
+      return checkDatabaseIsWritableAndIntact(config, database, warn)
     })
     const usable = isUsable ? database : undefined
     if (!usable) report.printCheckResult('skip', 'format', 'needs database')
@@ -118,7 +123,7 @@ export async function runDoctorCommand(config: Config, options: DoctorOptions): 
       usable &&
       (await report.runCheckAndPrintResult('format', () => checkNoPendingMigrations(usable)))
     const current = isCurrent ? usable : undefined
-    await report.runCheckAndPrintResult('redis', (warn) => checkRedis(config, warn))
+    await report.runCheckAndPrintResult('redis', (warn) => checkRedisIsWritable(config, warn))
 
     await runServerChecks(report, config, fetcher.fetch, probeKey)
     const network = { config, fetch: clocks.wrapFetchToRecordClockSkew(fetcher.fetch) }
@@ -201,15 +206,15 @@ async function runDataChecks(
     report.printCheckResult('skip', 'communities', 'needs pds')
   }
   await report.runCheckAndPrintResult('counts', () =>
-    checkOrRepairDerivedValues(
+    reportWrongOrFixedCommunityValues(
       database,
       'subscriber counts',
       fix,
-      fix ? fixWrongSubscriberCounts : countCommunitiesWithWrongCounts,
+      fix ? fixWrongSubscriberCounts : countWrongSubscriberCounts,
     ),
   )
   await report.runCheckAndPrintResult('search', () =>
-    checkOrRepairDerivedValues(
+    reportWrongOrFixedCommunityValues(
       database,
       'search words',
       fix,
@@ -223,7 +228,7 @@ async function runDataChecks(
  * returns the number of communities whose values are wrong. If `fix` is true, the caller must pass
  * a `countWrong` that also corrects the values, and the check then reports them as repaired.
  */
-async function checkOrRepairDerivedValues(
+async function reportWrongOrFixedCommunityValues(
   database: Database,
   what: string,
   fix: boolean,

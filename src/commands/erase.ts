@@ -1,12 +1,12 @@
 import { listCommunities } from '../communities/profile/moderation.js'
-import { runPendingCommunityMergesAndPurges } from '../communities/profile/removal.js'
+import { runSubscriptionBackfillsAndPurges } from '../communities/profile/removal.js'
 import type { Config } from '../config.js'
 import { eraseAccount } from '../indexer/accounts.js'
 import { OperatorError } from '../lib/errors.js'
 import {
   parseDidArgument,
   print,
-  promptForConfirmationOrThrow,
+  requireConfirmationIfInteractive,
   withCommandContext,
 } from './command.js'
 import { printCommunity } from './community.js'
@@ -27,12 +27,12 @@ export function eraseAccountData(
     if (community?.remote === 0) {
       throw new OperatorError(`that is ${community.handle}; use: coves-appview community delete`)
     }
-    await promptForConfirmationOrThrow(
+    await requireConfirmationIfInteractive(
       `Erase the subscriptions and all else that is stored about ${did}, for good?`,
       options,
     )
     await database.writeExclusive((db) => eraseAccount(db, did))
-    await runPendingCommunityMergesAndPurges(database)
+    await runSubscriptionBackfillsAndPurges(database)
     print(`Erased: ${did}`)
 
     let isFirst = true

@@ -45,7 +45,7 @@ export async function blockDidOrServer(config: Config, didOrUrl: string): Promis
   if (!subject) throw new OperatorError("give a DID, or an issuer's or PDS's URL")
   await withRevocationStore(config, async (store, context) => {
     printRevocation(await store.blockDidOrServer(subject))
-    await applyBlocksToIndexedRecords(context)
+    await applyBlocklistAndWarnIfIncomplete(context)
   })
 }
 
@@ -62,7 +62,7 @@ export async function undoRevocation(config: Config, id: string): Promise<void> 
     const removed = await store.deleteRevocation(id)
     if (!removed) throw new OperatorError('nothing has that id; see: coves-appview revoke list')
     print(`Undone: ${removed.kind} ${removed.subject}`)
-    if (removed.kind === 'block') await applyBlocksToIndexedRecords(context)
+    if (removed.kind === 'block') await applyBlocklistAndWarnIfIncomplete(context)
   })
 }
 
@@ -70,7 +70,7 @@ export async function undoRevocation(config: Config, id: string): Promise<void> 
  * Applies the current blocks to the indexed data. The records of blocked accounts are hidden, and
  * the records of accounts that are no longer blocked are restored.
  */
-async function applyBlocksToIndexedRecords(context: Context): Promise<void> {
+async function applyBlocklistAndWarnIfIncomplete(context: Context): Promise<void> {
   const isComplete = await applyBlocklistToAccounts(context, {
     onProgress: createThrottledProgressPrinter(printToStderr),
   })

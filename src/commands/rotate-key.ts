@@ -3,7 +3,7 @@ import { Credentials, describeUndecryptableCredentials } from '../communities/pd
 import { PdsError } from '../communities/pds/errors.js'
 import type { Config } from '../config.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
-import { print, promptForConfirmationOrThrow, withCommandContext } from './command.js'
+import { print, requireConfirmationIfInteractive, withCommandContext } from './command.js'
 
 /**
  * Runs the `rotate-key` command, which re-encrypts the communities' stored PDS credentials with the
@@ -27,7 +27,7 @@ export async function rotateEncryptionKey(
       if (!pds?.adminPassword) {
         throw new OperatorError('--lost needs PDS_URL and PDS_ADMIN_PASSWORD')
       }
-      await promptForConfirmationOrThrow(
+      await requireConfirmationIfInteractive(
         `Replace the passwords of ${formatAccountCount(lost.length)} on ${pds.url}?`,
         options,
       )

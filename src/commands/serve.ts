@@ -45,7 +45,7 @@ export async function startServerWithGracefulShutdown(
     throw error
   }
   listeningApp = app
-  void logPdsWarnings(app)
+  void probePdsAndLogWarnings(app)
   return app
 }
 
@@ -84,7 +84,7 @@ function logStartupSummary({ log, config, database }: FastifyInstance): void {
  * Checks this server's PDS settings, such as the admin password, against the PDS, and logs a
  * warning if they are wrong. Startup does not wait for this check, because the PDS may be down.
  */
-async function logPdsWarnings({ config, fetch, log }: FastifyInstance): Promise<void> {
+async function probePdsAndLogWarnings({ config, fetch, log }: FastifyInstance): Promise<void> {
   try {
     for (const warning of await probePdsForConfigWarnings({ config, fetch })) log.warn(warning)
   } catch (error) {

@@ -3,16 +3,16 @@
 import type { Queries } from '../database/database.js'
 import type { JsonObject } from '../lib/json.js'
 import { nextMonotonicEpochMicros } from './clock.js'
-import { splitHandle } from './names.js'
+import { parseCommunityHandle } from './names.js'
 import type { Profile } from './profile/profile.js'
 import { parseProfileRecord } from './profile/read-profile.js'
-import { removeCommunity, softDeleteRemoteCommunity } from './profile/removal.js'
+import { softDeleteRemoteCommunity, tombstoneCommunityAndStartPurge } from './profile/removal.js'
 import {
   buildColumnValuesFromProfile,
   isNameOrHandleTaken,
   saveCategoriesAndImages,
 } from './store.js'
-import { createSubscriptionsForNewCommunity } from './subscriptions/records.js'
+import { backfillNextSubscriptionBatch } from './subscriptions/records.js'
 
 export {
   applySubscriptionRecordChanges as applySubscriptions,
@@ -59,10 +59,11 @@ export async function indexRemoteProfile(
     return reason
   }
 
-  const parts = splitHandle(handle)
+  const parts = parseCommunityHandle(handle)
   if (!parts) return skip('invalid_handle')
   const isOurDomain = parts.domain === instanceDomain
-  if (isOurDomain && !stored && (await hasCreatedPdsAccount(db, parts.name))) return undefined
+  if (isOurDomain && !stored && (await hasPdsAccountWithStoredSession(db, parts.name)))
+    return undefined
   const firstSeen = stored?.listed_at ?? nextMonotonicEpochMicros()
   const profile = parseRemoteProfileRecord(
     parts,
@@ -94,7 +95,7 @@ export async function indexRemoteProfile(
     .returning('id')
     .executeTakeFirstOrThrow()
   await saveCategoriesAndImages(db, id, version)
-  if (!stored) await createSubscriptionsForNewCommunity(db, did)
+  if (!stored) await backfillNextSubscriptionBatch(db, did)
   return undefined
 }
 
@@ -115,7 +116,7 @@ async function replaceRemoteHandleWithDid(db: Queries, handle: string): Promise<
  * itself a community, that community is removed. Communities that the account created are kept.
  */
 export async function eraseAccountFromCommunityTables(db: Queries, did: string): Promise<void> {
-  await removeCommunity(db, did)
+  await tombstoneCommunityAndStartPurge(db, did)
   await db.deleteFrom('subscriptions').where('subscriber', '=', did).execute()
   await db.deleteFrom('subscription_records').where('subscriber', '=', did).execute()
   await db
@@ -152,7 +153,7 @@ export async function findCommunityOrSubscriberDids(
  * stored its community, or after we have deleted it. This check keeps the indexer from storing such
  * a profile as another server's community.
  */
-async function hasCreatedPdsAccount(db: Queries, nameKey: string): Promise<boolean> {
+async function hasPdsAccountWithStoredSession(db: Queries, nameKey: string): Promise<boolean> {
   const accounts = db
     .selectFrom('pds_accounts')
     .select('name_key')

@@ -29,7 +29,7 @@ export function toDisplayHandle(handle: string): string {
  * Splits a community's lower-case handle, such as `c-gaming.coves.social`, into its name (`gaming`)
  * and domain (`coves.social`). Returns undefined for any other text.
  */
-export function splitHandle(handle: string): { name: string; domain: string } | undefined {
+export function parseCommunityHandle(handle: string): { name: string; domain: string } | undefined {
   const [, name = '', domain = ''] = /^c-([^.]+)\.(.+)$/.exec(handle) ?? []
   return NAME.test(name) && HOST_NAME.test(domain) ? { name, domain } : undefined
 }

@@ -8,13 +8,13 @@ import type { Database, Queries } from '../database/database.js'
 import type { Visibility } from '../database/schema.js'
 import { nextMonotonicEpochMicros } from './clock.js'
 import type { Image } from './images/image.js'
-import { readImages, saveImagesAndDeleteUnused } from './images/store.js'
+import { readCommunityImagesByCids, saveImagesAndDeleteUnused } from './images/store.js'
 import type { Reference } from './names.js'
 import { getImageCids, type Profile, type Version } from './profile/profile.js'
-import { removeCommunity } from './profile/removal.js'
+import { tombstoneCommunityAndStartPurge } from './profile/removal.js'
 import { buildSearchText, normalizeCategory } from './search/words.js'
 import {
-  createSubscriptionsForNewCommunity,
+  backfillNextSubscriptionBatch,
   updateSubscriptionFromRecords,
 } from './subscriptions/records.js'
 import { type Hidden, hidden } from './visibility.js'
@@ -116,12 +116,12 @@ export class CommunityStore {
 
   /** Finds a community without its profile. Lookups in one event-loop turn share a query. */
   findCommunitySummary(reference: Reference): Promise<CommunitySummary | undefined> {
-    return this.#findWithLocalDomainFallback(reference, this.#by[reference.by].summary)
+    return this.#findWithInstanceDomainFallback(reference, this.#by[reference.by].summary)
   }
 
   /** Finds a community with its profile. */
   findCommunity(reference: Reference): Promise<Community | undefined> {
-    return this.#findWithLocalDomainFallback(reference, this.#by[reference.by].findCommunity)
+    return this.#findWithInstanceDomainFallback(reference, this.#by[reference.by].findCommunity)
   }
 
   /**
@@ -129,7 +129,7 @@ export class CommunityStore {
    * this server. It is then tried as `name!domain`, the key of a community that has a handle under
    * our domain but was indexed from the network.
    */
-  #findWithLocalDomainFallback<T>(
+  #findWithInstanceDomainFallback<T>(
     { by, value }: Reference,
     read: (value: string) => Promise<T | undefined>,
   ) {
@@ -148,7 +148,7 @@ export class CommunityStore {
 
   /** Reads the images with these CIDs that are stored for the community with this `id`. */
   readImages(id: number, cids: string[]): Promise<Image[]> {
-    return readImages(this.#database.read, id, cids)
+    return readCommunityImagesByCids(this.#database.read, id, cids)
   }
 
   /**
@@ -185,7 +185,7 @@ export class CommunityStore {
         .executeTakeFirst()
       if (!inserted) return false
       await saveCategoriesAndImages(db, inserted.id, version)
-      await createSubscriptionsForNewCommunity(db, did)
+      await backfillNextSubscriptionBatch(db, did)
       return true
     })
   }
@@ -226,7 +226,7 @@ export class CommunityStore {
    * server, its name cannot be used again.
    */
   deleteCommunity(did: string): Promise<boolean> {
-    return this.#database.writeExclusive((db) => removeCommunity(db, did))
+    return this.#database.writeExclusive((db) => tombstoneCommunityAndStartPurge(db, did))
   }
 }
 

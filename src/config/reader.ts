@@ -9,7 +9,7 @@ export type Environment = Record<string, string | undefined>
  * Returns an environment variable's trimmed value. Returns undefined if the variable is unset or
  * empty, or if Kubernetes generated it.
  */
-export function getUsableEnvValue(env: Environment, name: string): string | undefined {
+export function getEnvUnlessBlankOrServiceLink(env: Environment, name: string): string | undefined {
   const value = env[name]?.trim()
   if (!value) return undefined
   // For each Service in a namespace, Kubernetes sets <SERVICE>_PORT=tcp://… in every pod. Such a
@@ -40,7 +40,7 @@ export class SettingReader {
   readSetting<T>(name: string, parse: Parser<T>): T | undefined
   readSetting<T>(name: string, parse: Parser<T>, fallback?: string): T | undefined {
     this.names.push(name)
-    const text = getUsableEnvValue(this.#env, name)
+    const text = getEnvUnlessBlankOrServiceLink(this.#env, name)
     if (text !== undefined) return parseOrThrowOperatorError(text, parse, `${name} must be`)
     if (fallback === undefined) return undefined
     const problem = `${name} must be set, since its default ${fallback} is not`
@@ -57,8 +57,8 @@ export class SettingReader {
     const fileVariable = `${name}_FILE`
     this.secrets.push(name)
     this.overrides.push([name, fileVariable])
-    const path = getUsableEnvValue(this.#env, fileVariable)
-    if (path === undefined || getUsableEnvValue(this.#env, name)) {
+    const path = getEnvUnlessBlankOrServiceLink(this.#env, fileVariable)
+    if (path === undefined || getEnvUnlessBlankOrServiceLink(this.#env, name)) {
       return this.readSetting(name, parse, fallback as string)
     }
     const text = readSecretFile(path, name, parse.isList)

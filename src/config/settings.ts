@@ -51,7 +51,7 @@ export function readSettings(reader: SettingReader) {
       uploads: reader.readSetting('RATE_LIMIT_UPLOADS', parseCount, '100'),
       authFailures: reader.readSetting('RATE_LIMIT_AUTH_FAILURES', parseCount, '300'),
     },
-    ...readCommunitySettings(reader),
+    ...readPdsAndCommunitySettings(reader),
     logLevel: reader.readSetting('LOG_LEVEL', createChoiceParser(LOG_LEVELS), 'info'),
   }
 }
@@ -119,7 +119,7 @@ function readAuthSettings(reader: SettingReader, isProduction: boolean) {
   }
 }
 
-function readCommunitySettings(reader: SettingReader) {
+function readPdsAndCommunitySettings(reader: SettingReader) {
   const url = reader.readSetting('PDS_URL', parseOrigin)
   const adminPassword = reader.readSecretFromEnvOrFile('PDS_ADMIN_PASSWORD', parseText)
   const encryptionKey = reader.readSecretFromEnvOrFile('ENCRYPTION_KEY', parseEncryptionKey)

@@ -123,7 +123,7 @@ type ColumnType = 'text' | 'bigint'
  * PostgreSQL's planner how many to expect. The planner otherwise assumes 100, and may scan a whole
  * table instead of using an index.
  */
-function buildSqlLimitFromArray(json: string | Expression<string>) {
+function buildSqlLimitFromJsonArrayLength(json: string | Expression<string>) {
   return sql`limit json_array_length(${json}::json)`
 }
 
@@ -139,7 +139,7 @@ export function selectValuesFromJsonArray<Value = string>(
 ): RawBuilder<Value> {
   return dialect === 'sqlite'
     ? sql`(select value from json_each(${json}))`
-    : sql`(select json_array_elements_text(${json}::json)::${sql.raw(type)} ${buildSqlLimitFromArray(json)})`
+    : sql`(select json_array_elements_text(${json}::json)::${sql.raw(type)} ${buildSqlLimitFromJsonArrayLength(json)})`
 }
 
 /**
@@ -158,7 +158,7 @@ export function selectRowsFromJsonArray<Row>(
   }
   const definitions = entries.map(([name, type]) => `"${name}" ${type}`)
   return sql`(select * from json_to_recordset(${json}::json) as r (${sql.raw(definitions.join())})
-    ${buildSqlLimitFromArray(json)})`
+    ${buildSqlLimitFromJsonArrayLength(json)})`
 }
 
 /**

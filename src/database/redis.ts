@@ -4,7 +4,7 @@ import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { findAdviceForError, REDIS_ADVICE } from './advice.js'
 import { splitConnectionUrl } from './connection-url.js'
 import { isProgrammingError, type OpenOptions } from './database.js'
-import { extractTlsOptionsFromUrl } from './tls.js'
+import { takeTlsOptionsFromUrlParams } from './tls.js'
 
 export const REDIS_TIMING = { connectTimeoutMs: 2000, commandTimeoutMs: 1000, reconnectMs: 200 }
 
@@ -66,7 +66,7 @@ function parseRedisUrl(url: string) {
   const profile = parameters.remaining.find((pair) => pair.join('=').startsWith('tls=RedisCloud'))
   if (profile) parameters.takeParameter('tls')
 
-  const options = extractTlsOptionsFromUrl(
+  const options = takeTlsOptionsFromUrlParams(
     parameters,
     protocol === 'rediss:' || profile !== undefined,
   )

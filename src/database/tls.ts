@@ -40,7 +40,7 @@ const NO_REQUEST = ['sslcompression', 'sslsni', 'sslcertmode', 'sslkeylogfile', 
  * false if they turn TLS off, and undefined if they neither ask for TLS nor turn it off. Pass true
  * for `isRequired` if another part of the URL, such as its scheme, asks for TLS.
  */
-export function extractTlsOptionsFromUrl(
+export function takeTlsOptionsFromUrlParams(
   parameters: UrlParameters,
   isRequired: boolean,
 ): ConnectionOptions | false | undefined {
@@ -53,11 +53,11 @@ export function extractTlsOptionsFromUrl(
     crl: parameters.takeParameter('sslcrl'),
   }
   const passphrase = parameters.takeParameter('sslpassword')
-  const minVersion = extractTlsVersionFromUrl(parameters, 'ssl_min_protocol_version')
-  const maxVersion = extractTlsVersionFromUrl(parameters, 'ssl_max_protocol_version')
-  const statedMode = extractSslModeFromUrl(parameters, files.ca !== undefined)
-  const switchedMode = extractSslModeFromBooleanParams(parameters)
-  const hasUnknownRequest = inferTlsFromUnknownParams(parameters, statedMode === 'disable')
+  const minVersion = takeTlsVersionParam(parameters, 'ssl_min_protocol_version')
+  const maxVersion = takeTlsVersionParam(parameters, 'ssl_max_protocol_version')
+  const statedMode = takeEffectiveSslModeParam(parameters, files.ca !== undefined)
+  const switchedMode = takeSslModeFromBooleanParams(parameters)
+  const hasUnknownRequest = takeUnknownParamsAndInferTls(parameters, statedMode === 'disable')
   const hasDetails = [...Object.values(files), passphrase, minVersion, maxVersion].some(Boolean)
 
   // `sslmode` normally decides the mode. But `sslmode=disable` is overridden if anything else in
@@ -98,7 +98,10 @@ export function extractTlsOptionsFromUrl(
  * certificate, unless the URL has `uselibpqcompat=true`. And `allow` and `prefer` never fall back
  * to a connection without TLS.
  */
-function extractSslModeFromUrl(parameters: UrlParameters, hasCaFile: boolean): Mode | undefined {
+function takeEffectiveSslModeParam(
+  parameters: UrlParameters,
+  hasCaFile: boolean,
+): Mode | undefined {
   const followsLibpq = parameters.takeParameter('uselibpqcompat') === 'true'
   const value = parameters.takeParameter('sslmode')?.toLowerCase()
   switch (value) {
@@ -133,7 +136,7 @@ function extractSslModeFromUrl(parameters: UrlParameters, hasCaFile: boolean): M
  * mode that they ask for. It knows the spellings of node-postgres, ioredis, libpq and Python's
  * Redis client.
  */
-function extractSslModeFromBooleanParams(parameters: UrlParameters): Mode | undefined {
+function takeSslModeFromBooleanParams(parameters: UrlParameters): Mode | undefined {
   const modes: Mode[] = []
   for (const [name, value] of parameters.remaining) {
     if (!SWITCHES.includes(name)) continue
@@ -157,7 +160,7 @@ function extractSslModeFromBooleanParams(parameters: UrlParameters): Mode | unde
  * Returns true if any of them seems to ask for TLS. If the URL has `sslmode=disable`
  * (`isDisabled`), a parameter counts only if its value clearly means "on", such as `true`.
  */
-function inferTlsFromUnknownParams(parameters: UrlParameters, isDisabled: boolean): boolean {
+function takeUnknownParamsAndInferTls(parameters: UrlParameters, isDisabled: boolean): boolean {
   let isRequested = false
   for (const [name, value] of parameters.remaining) {
     if (!ABOUT_TLS.test(name) || NO_REQUEST.includes(name)) continue
@@ -179,10 +182,7 @@ function getStrictestSslMode(modes: (Mode | undefined)[]): Mode | undefined {
   return MODES.findLast((mode) => modes.includes(mode))
 }
 
-function extractTlsVersionFromUrl(
-  parameters: UrlParameters,
-  name: string,
-): SecureVersion | undefined {
+function takeTlsVersionParam(parameters: UrlParameters, name: string): SecureVersion | undefined {
   const value = parameters.takeParameter(name)?.toLowerCase()
   const version = TLS_VERSIONS.find((known) => known.toLowerCase() === value)
   if (value && !version)
@@ -194,7 +194,10 @@ function readTlsFiles(
   paths: Record<'ca' | 'cert' | 'key' | 'crl', string | undefined>,
 ): SecureContextOptions {
   return {
-    ca: paths.ca === 'system' ? readSystemCertificates() : readPemFile(paths.ca, 'sslrootcert'),
+    ca:
+      paths.ca === 'system'
+        ? readBundledAndSystemCaCertificates()
+        : readPemFile(paths.ca, 'sslrootcert'),
     cert: readPemFile(paths.cert, 'sslcert'),
     key: readPemFile(paths.key, 'sslkey'),
     crl: readPemFile(paths.crl, 'sslcrl'),
@@ -202,7 +205,7 @@ function readTlsFiles(
 }
 
 /** Returns the certificates that the operating system trusts, and those that Node trusts. */
-function readSystemCertificates(): string[] {
+function readBundledAndSystemCaCertificates(): string[] {
   const { SSL_CERT_FILE, NODE_EXTRA_CA_CERTS } = process.env
   const paths = [SSL_CERT_FILE || SYSTEM_CA_FILES.find(existsSync), NODE_EXTRA_CA_CERTS]
   const bundles = paths.flatMap((path) =>

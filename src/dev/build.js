@@ -5,7 +5,7 @@ import { spawnSync } from 'node:child_process'
 import { chmodSync, existsSync, readdirSync, rmSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { InvalidLexiconError, writeLexiconTypes } from './lexicon-types.js'
+import { InvalidLexiconError, writeLexiconTypesIfChanged } from './lexicon-types.js'
 
 const BUILD_INFO = 'dist/.tsbuildinfo'
 const OUTPUT_ENDING = /\.(c?js|d\.c?ts|js\.map)$/
@@ -14,7 +14,7 @@ const OUTPUT_ENDING = /\.(c?js|d\.c?ts|js\.map)$/
  * Deletes the compiled files in dist/ whose source file no longer exists. tsc never deletes its
  * output, so those files would otherwise end up in the published package.
  */
-function removeStaleOutput() {
+function deleteDistFilesWithoutSource() {
   if (!existsSync('dist')) return
   for (const path of readdirSync('dist', { recursive: true, encoding: 'utf8' })) {
     if (!OUTPUT_ENDING.test(path)) continue
@@ -24,13 +24,13 @@ function removeStaleOutput() {
 }
 
 try {
-  writeLexiconTypes()
+  writeLexiconTypesIfChanged()
 } catch (error) {
   if (!(error instanceof InvalidLexiconError)) throw error
   console.error(error.message)
   process.exit(1)
 }
-removeStaleOutput()
+deleteDistFilesWithoutSource()
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 const flags = ['--incremental', '--tsBuildInfoFile', BUILD_INFO, ...process.argv.slice(2)]
 const { status } = spawnSync(process.execPath, [tsc, ...flags], { stdio: 'inherit' })

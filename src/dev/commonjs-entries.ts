@@ -18,8 +18,8 @@ const IGNORE_NEXT_LINE =
  */
 export function writeCommonJsEntries(): void {
   const { exports } = JSON.parse(readFileSync('package.json', 'utf8'))
-  for (const entry of Object.values<string | DualEntry>(exports)) {
-    if (typeof entry === 'string') continue
+  for (const entry of Object.values<string | DualEntry | null>(exports)) {
+    if (entry === null || typeof entry === 'string') continue
     const esModule = `'./${basename(entry.import)}'`
     const code = ['exports.__esModule = true', `Object.assign(exports, require(${esModule}))`]
     const types = [IGNORE_NEXT_LINE, `export * from ${esModule}`]

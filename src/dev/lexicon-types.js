@@ -25,7 +25,7 @@ export class InvalidLexiconError extends Error {}
  * Generates TypeScript types from the lexicons, and writes them to their file. If the file is
  * already up to date, it is not written, because that would trigger a needless recompile.
  */
-export function writeLexiconTypes() {
+export function writeLexiconTypesIfChanged() {
   const source = generateTypesFromLexicons('lexicons')
   const isCurrent = existsSync(TYPES_FILE) && readFileSync(TYPES_FILE, 'utf8') === source
   if (!isCurrent) writeFileSync(TYPES_FILE, source)
@@ -171,4 +171,4 @@ function formatDocComment(text) {
   return text ? `/** ${text.replaceAll('*/', '*\\/')} */\n` : ''
 }
 
-if (process.argv[1] === fileURLToPath(import.meta.url)) writeLexiconTypes()
+if (process.argv[1] === fileURLToPath(import.meta.url)) writeLexiconTypesIfChanged()

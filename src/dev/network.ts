@@ -35,8 +35,8 @@ export interface DevNetwork extends TestNetwork {
  * directory at `realPlcUrl`, so that real accounts work too.
  */
 export async function startDevNetwork(realPlcUrl: string, fetch: Fetch): Promise<DevNetwork> {
-  const saved = readSavedState()
-  const network = await startTestNetworkOnPreferredPort(saved.port)
+  const saved = readStateFileOrDefaults()
+  const network = await startTestNetworkWithPortFallback(saved.port)
   const { pds } = network
   const users = new Set(saved.users)
   for (const name of users) network.user(name)
@@ -67,7 +67,7 @@ export async function startDevNetwork(realPlcUrl: string, fetch: Fetch): Promise
 export async function fetchDevTokenAndPlcUrl(
   user = '',
 ): Promise<{ plcUrl: string; token: string }> {
-  const plcUrl = `http://127.0.0.1:${readSavedState().port}`
+  const plcUrl = `http://127.0.0.1:${readStateFileOrDefaults().port}`
   try {
     const url = `${plcUrl}${TOKEN_PATH}?${new URLSearchParams({ user })}`
     const response = await fetch(url, { signal: AbortSignal.timeout(5000) })
@@ -79,11 +79,11 @@ export async function fetchDevTokenAndPlcUrl(
     if (!(error instanceof Error && noNetworkErrors.includes(error.name))) throw error
   }
   throw new OperatorError(
-    'npm run dev is not running in this folder: start it, then try again. To check a token for npm start, run: npx coves-appview check-token',
+    'npm run dev is not running in this folder: start it, then try again. To check a token for npm start, run: npm start -- check-token',
   )
 }
 
-async function startTestNetworkOnPreferredPort(port: number): Promise<TestNetwork> {
+async function startTestNetworkWithPortFallback(port: number): Promise<TestNetwork> {
   try {
     return await startTestNetwork({ port })
   } catch (error) {
@@ -109,7 +109,7 @@ function createPlcProxyHandler(plcUrl: string, fetch: Fetch): Handler {
   }
 }
 
-function readSavedState(): State {
+function readStateFileOrDefaults(): State {
   const initial = { port: 0, users: ['alice', 'bob'] }
   if (!existsSync(STATE_FILE)) return initial
   try {

@@ -6,7 +6,7 @@ import { once } from 'node:events'
 import { readdirSync, watch } from 'node:fs'
 import { join } from 'node:path'
 import ts from 'typescript'
-import { InvalidLexiconError, writeLexiconTypes } from './lexicon-types.js'
+import { InvalidLexiconError, writeLexiconTypesIfChanged } from './lexicon-types.js'
 
 /**
  * How long to wait after the last file change before restarting the server. Saving a file once can
@@ -55,7 +55,7 @@ function scheduleRestart() {
  */
 function updateLexiconTypes() {
   try {
-    writeLexiconTypes()
+    writeLexiconTypesIfChanged()
   } catch (error) {
     if (!(error instanceof InvalidLexiconError)) throw error
     // Print the error only if nothing has compiled yet. Once there is a build, the server is

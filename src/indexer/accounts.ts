@@ -6,8 +6,8 @@ import {
 } from '../communities/mirror.js'
 import { softDeleteRemoteCommunity } from '../communities/profile/removal.js'
 import {
-  eraseAuthDataForDid,
-  filterKnownDids,
+  deleteCallerAndAnonymizeItsDid,
+  findDidsInCallersOrInactiveAccounts,
   markAccountActive,
   markAccountInactive,
 } from '../database/auth-store/changes.js'
@@ -41,7 +41,8 @@ export async function findKnownAccounts(db: Queries, dids: string[]) {
   const queued = await db.selectFrom('rereads').select('did').where('did', 'in', dids).execute()
   const known = new Map<string, { hasProfile: boolean }>()
   for (const { did } of queued) known.set(did, { hasProfile: false })
-  for (const did of await filterKnownDids(db, dids)) known.set(did, { hasProfile: false })
+  for (const did of await findDidsInCallersOrInactiveAccounts(db, dids))
+    known.set(did, { hasProfile: false })
   for (const did of await findCommunityOrSubscriberDids(db, dids))
     known.set(did, { hasProfile: false })
   for (const row of followed) known.set(row.did, { hasProfile: row.profile_checked_at !== null })
@@ -53,9 +54,9 @@ export async function findKnownAccounts(db: Queries, dids: string[]) {
  * from its PDS does not count.
  */
 export async function isStoredAccount(db: Queries, did: string): Promise<boolean> {
-  if (await findIndexedAccount(db, did)) return true
+  if (await findFollowedAccountsRow(db, did)) return true
   return (
-    (await filterKnownDids(db, [did])).has(did) ||
+    (await findDidsInCallersOrInactiveAccounts(db, [did])).has(did) ||
     (await findCommunityOrSubscriberDids(db, [did])).has(did)
   )
 }
@@ -64,7 +65,7 @@ export async function isStoredAccount(db: Queries, did: string): Promise<boolean
  * Returns the account's row in `followed_accounts`. The row exists once the indexer has read a
  * community profile or a subscription from the account's repository.
  */
-export function findIndexedAccount(db: Queries, did: string) {
+export function findFollowedAccountsRow(db: Queries, did: string) {
   return db.selectFrom('followed_accounts').selectAll().where('did', '=', did).executeTakeFirst()
 }
 
@@ -72,7 +73,7 @@ export function findIndexedAccount(db: Queries, did: string) {
  * Returns the account's row in `inactive_accounts`, if the network has reported the account as
  * inactive. A row that only records a block by this server's operator is left out.
  */
-export function findInactiveAccount(db: Queries, did: string) {
+export function findInactiveAccountUnlessBlocked(db: Queries, did: string) {
   const reported = db.selectFrom('inactive_accounts').selectAll().where('status', '!=', BLOCKED)
   return reported.where('did', '=', did).executeTakeFirst()
 }
@@ -100,7 +101,7 @@ export async function markOrEraseAccountByStatus(db: Queries, did: string, answe
   } else if (await isDeletedOrLongAbsent(db, did)) {
     await markInactiveAndScheduleRecheck(db, did, 'deleted')
     await eraseAccount(db, did)
-  } else if (answer.state === 'inactive' || (await hasIndexedRecordsOrSubscriptions(db, did))) {
+  } else if (answer.state === 'inactive' || (await hasAccountRowOrSubscription(db, did))) {
     await markInactiveAndScheduleRecheck(db, did, 'absent')
   } else {
     // No PDS has a repository for this DID, and no records of it are stored here. The DID may be
@@ -119,7 +120,7 @@ export async function markOrEraseAccountByStatus(db: Queries, did: string, answe
  * data may be erased.
  */
 async function isDeletedOrLongAbsent(db: Queries, did: string): Promise<boolean> {
-  const inactive = await findInactiveAccount(db, did)
+  const inactive = await findInactiveAccountUnlessBlocked(db, did)
   if (inactive?.status !== 'absent') return inactive?.status === 'deleted'
   const checks = db.selectFrom('inactive_checks').select('attempts').where('did', '=', did)
   const { attempts = 0 } = (await checks.executeTakeFirst()) ?? {}
@@ -130,10 +131,10 @@ async function isDeletedOrLongAbsent(db: Queries, did: string): Promise<boolean>
  * Whether records from the account's repository have been indexed, or the account has a
  * subscription that is stored only in this database.
  */
-export async function hasIndexedRecordsOrSubscriptions(db: Queries, did: string): Promise<boolean> {
+export async function hasAccountRowOrSubscription(db: Queries, did: string): Promise<boolean> {
   const subscriptions = db.selectFrom('subscriptions').select('rkey').where('subscriber', '=', did)
   return Boolean(
-    (await findIndexedAccount(db, did)) ?? (await subscriptions.limit(1).executeTakeFirst()),
+    (await findFollowedAccountsRow(db, did)) ?? (await subscriptions.limit(1).executeTakeFirst()),
   )
 }
 
@@ -159,7 +160,7 @@ export async function markInactiveAndScheduleRecheck(
   // A PDS may report any string as a status. This server uses `blocked` for accounts that its own
   // operator has blocked, so a reported `blocked` is stored as `inactive`.
   const status = reported === BLOCKED ? 'inactive' : reported
-  if ((await findInactiveAccount(db, did))?.status !== status)
+  if ((await findInactiveAccountUnlessBlocked(db, did))?.status !== status)
     await markAccountInactive(db, did, status)
   await scheduleChecksOfInactiveAccounts(db, sql`did = ${did}`)
 }
@@ -202,7 +203,7 @@ export async function scheduleChecksOfInactiveAccounts(
  */
 export async function eraseAccount(db: Queries, did: string): Promise<void> {
   await eraseAccountFromCommunityTables(db, did)
-  await eraseAuthDataForDid(db, did)
+  await deleteCallerAndAnonymizeItsDid(db, did)
   const tables = ['rereads', 'inactive_checks', 'followed_accounts', 'account_hosts'] as const
   for (const table of tables) await db.deleteFrom(table).where('did', '=', did).execute()
 }

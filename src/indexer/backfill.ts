@@ -6,11 +6,15 @@ import type { ResyncOwner } from '../database/schema.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { applyBlocklistToAccounts } from './blocks.js'
 import type { Context } from './context.js'
-import { type Crawl, Crawler, findCrawl, saveNewCrawl } from './crawler.js'
+import { type Crawl, Crawler, findRepoListingsRow, startOrResetRepoListing } from './crawler.js'
 import { isExpectedFailure } from './failures.js'
 import { Lookups } from './lookups.js'
 import { Records } from './records.js'
-import { countResyncs, MAX_ROUTINE_BACKLOG, requestResync } from './resync-queue.js'
+import {
+  countQueuedResyncs,
+  MAX_ROUTINE_BACKLOG,
+  queueResyncsUnlessQueueIsFull,
+} from './resync-queue.js'
 import { Resyncer } from './resyncer.js'
 import { createPdsCheck } from './sources/firehose.js'
 import { moveSchedulerClockForwardTo } from './timing.js'
@@ -81,30 +85,31 @@ export async function runBackfill(
   }
 
   await applyBlocklistToAccounts(context)
-  const unfinishedDids = await makeQueuedRepoReadsDueNow(context, owner)
+  const unfinishedDids = await makeRereadsDueAndListFullReadDids(context, owner)
   if ('dids' in target) {
     for (const did of target.dids) askedFor.add(did)
     const queueOne = (did: string) =>
-      writer.enqueueDatabaseWrite((db) => requestResync(db, [did], { owner }), did)
+      writer.enqueueDatabaseWrite((db) => queueResyncsUnlessQueueIsFull(db, [did], { owner }), did)
     await Promise.all(target.dids.map(queueOne))
   } else {
     const { source } = target
     for (const did of unfinishedDids) askedFor.add(did)
-    const crawl = await findCrawl(db, owner)
+    const crawl = await findRepoListingsRow(db, owner)
     const isResuming = crawl ? crawl.source === source : unfinishedDids.length > 0
     if (isResuming) listener.onMessage('Resuming the backfill that was cut short.')
-    else await database.write((db) => saveNewCrawl(db, { owner, source, stage: PROFILE }))
+    else
+      await database.write((db) => startOrResetRepoListing(db, { owner, source, stage: PROFILE }))
   }
 
   try {
     for (;;) {
-      const crawl = await findCrawl(db, owner)
-      const waiting = await countResyncs(db, owner)
+      const crawl = await findRepoListingsRow(db, owner)
+      const waiting = await countQueuedResyncs(db, owner)
       if (!crawl && waiting === 0) return
       listener.onWaiting(waiting)
       const hasQueuedPage =
         crawl && waiting < MAX_ROUTINE_BACKLOG && (await queueNextPageOfAccounts(crawl))
-      if (!hasQueuedPage) await resyncer.startDueRepoReads()
+      if (!hasQueuedPage) await resyncer.startDueResyncsOrWait()
     }
   } finally {
     await resyncer.waitUntilIdle()
@@ -119,7 +124,7 @@ export async function runBackfill(
  * Returns the DIDs that the interrupted backfill was asked to read. Accounts that it found only
  * through subscriptions are left out.
  */
-async function makeQueuedRepoReadsDueNow(
+async function makeRereadsDueAndListFullReadDids(
   { database }: Context,
   owner: ResyncOwner,
 ): Promise<string[]> {

@@ -15,7 +15,7 @@ import { KeyedQueue } from '../lib/keyed-queue.js'
 import { sleepUnlessAborted } from '../lib/repeat.js'
 import type { Context } from './context.js'
 import { classifyFailure, isExpectedFailure } from './failures.js'
-import { isRepoReadBacklogBelowLimit, queueFullOrProfileOnlyReads } from './resync-queue.js'
+import { isResyncBacklogBelowLimit, queueFullOrProfileOnlyReads } from './resync-queue.js'
 import { INDEXER_TIMING } from './timing.js'
 
 /** The status in `inactive_accounts` of an account that is blocked and otherwise active. */
@@ -56,7 +56,10 @@ export async function saveAccountHost(db: Queries, did: string, host: string): P
  * returns true, and the caller must have the account's host looked up again. Otherwise the host
  * does not matter yet, so this deletes the stored host and returns false.
  */
-export async function deleteHostUnlessHostBlocksExist(db: Queries, did: string): Promise<boolean> {
+export async function deleteAccountHostIfNoHostIsBlocked(
+  db: Queries,
+  did: string,
+): Promise<boolean> {
   if (await db.selectFrom('blocked_hosts').select('host').limit(1).executeTakeFirst()) return true
   await db.deleteFrom('account_hosts').where('did', '=', did).execute()
   return false
@@ -78,7 +81,7 @@ export async function syncAccountStatusWithBlocklist(db: Queries, did: string): 
     await markAccountActive(db, did)
     // While the account was blocked, the unknown communities that it subscribed to were not
     // fetched. Reading the account again from its PDS makes up for that.
-    if (await isRepoReadBacklogBelowLimit(db)) await queueFullOrProfileOnlyReads(db, [did])
+    if (await isResyncBacklogBelowLimit(db)) await queueFullOrProfileOnlyReads(db, [did])
   }
   return Boolean(blocked)
 }
@@ -124,7 +127,7 @@ export async function applyBlocklistToAccounts(
     await saveAppliedBlocklistHash(db, 'unfinished')
     return rebuildBlockedHostsTable(db)
   })
-  await hideBlockedAndShowUnblockedAccounts(database, signal)
+  await syncAllStatusesWithBlocklist(database, signal)
   const isComplete =
     !hasBlockedHosts || (await resolveAndSaveMissingPdsHosts(context, signal, onProgress))
   if (!isComplete || signal.aborted) return false
@@ -170,7 +173,7 @@ async function rebuildBlockedHostsTable(db: Queries): Promise<boolean> {
  * Hides each account that is blocked but not yet hidden. Shows each account that is still hidden
  * although its block has been lifted.
  */
-async function hideBlockedAndShowUnblockedAccounts(
+async function syncAllStatusesWithBlocklist(
   database: Database,
   signal: AbortSignal,
 ): Promise<void> {

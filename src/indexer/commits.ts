@@ -60,7 +60,7 @@ export async function verifyCommit(
   // verify the signature, the key is fetched again and tried once more.
   for (const resolve of [
     () => dids.resolveDid(did, deadline),
-    () => dids.refreshCachedIdentity(did, deadline),
+    () => dids.refreshIdentityUnlessCoolingDown(did, deadline),
   ]) {
     const identity = await lookUpIgnoringPermanentFailure(resolve)
     if (
@@ -180,7 +180,7 @@ export class CommitChains {
    * accounts. Later calls load only the accounts that have been read from their PDS since the
    * previous call.
    */
-  async loadLatestRevisions(): Promise<void> {
+  async loadRepoHeadsOfNewAccounts(): Promise<void> {
     const accounts = this.#database.read
       .selectFrom('followed_accounts')
       .select(['did', 'rev', 'seen_rev', 'resynced_at'])
@@ -211,7 +211,7 @@ export class CommitChains {
    * since the last save, or undefined if there is nothing to save. Accounts for which `mustWait`
    * returns true are left for a later call.
    */
-  createLatestRevisionsWrite(mustWait: (did: string) => boolean): Change | undefined {
+  createWriteThatSavesRepoHeads(mustWait: (did: string) => boolean): Change | undefined {
     const dids = [...this.#unsaved].filter((did) => !mustWait(did))
     if (dids.length === 0) return undefined
     for (const did of dids) this.#unsaved.delete(did)

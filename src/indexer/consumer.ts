@@ -146,7 +146,7 @@ export class Consumer {
           this.#handleConnectionOpened(socket)
           onOpen()
         },
-        onFrame: (frame, socket) => this.#receiveFrame(frame, socket),
+        onFrame: (frame, socket) => this.#processFrameAndAdvanceCursor(frame, socket),
       },
       this.#context.signal,
     )
@@ -199,7 +199,7 @@ export class Consumer {
     socket.on('close', () => clearInterval(timer))
   }
 
-  #receiveFrame(frame: Buffer, socket: WebSocket): void {
+  #processFrameAndAdvanceCursor(frame: Buffer, socket: WebSocket): void {
     const { report } = this.#context
     const askedCursor = this.#askedCursor
     report.frames++

@@ -18,9 +18,9 @@ import {
   isMissingXrpcMethodError,
 } from './failures.js'
 import {
-  isRepoReadBacklogBelowLimit,
+  isResyncBacklogBelowLimit,
   queueFullOrProfileOnlyReads,
-  requestResync,
+  queueResyncsUnlessQueueIsFull,
 } from './resync-queue.js'
 import { isAccountDid, type Source } from './sources/source.js'
 import { getSchedulerClockTime, INDEXER_TIMING } from './timing.js'
@@ -60,7 +60,7 @@ const NEXT_STAGE: Record<string, string | undefined> = { known: PROFILE, [PROFIL
  * PDS. Each `owner` (the server or a `backfill` command) has at most one crawl, so this replaces
  * any that the owner already has.
  */
-export async function saveNewCrawl(
+export async function startOrResetRepoListing(
   db: Queries,
   start: Pick<Crawl, 'owner' | 'source' | 'stage'>,
   dueAt = 0,
@@ -77,7 +77,10 @@ export async function saveNewCrawl(
  * Returns the saved progress of the crawl (a pass through lists of accounts) that `owner` has
  * started or scheduled, if any. `owner` is the server or a `backfill` command.
  */
-export function findCrawl(db: Queries, owner: Crawl['owner']): Promise<Crawl | undefined> {
+export function findRepoListingsRow(
+  db: Queries,
+  owner: Crawl['owner'],
+): Promise<Crawl | undefined> {
   return db.selectFrom('repo_listings').selectAll().where('owner', '=', owner).executeTakeFirst()
 }
 
@@ -113,12 +116,9 @@ export class Crawler {
    */
   async advanceOrScheduleRepoCrawl(origin = ''): Promise<void> {
     const { database, report } = this.#context
-    const crawl = await findCrawl(database.read, 'stream')
+    const crawl = await findRepoListingsRow(database.read, 'stream')
     if (!crawl) return this.#scheduleCrawlUnlessOneExists(origin)
-    if (
-      crawl.due_at > getSchedulerClockTime() ||
-      !(await isRepoReadBacklogBelowLimit(database.read))
-    )
+    if (crawl.due_at > getSchedulerClockTime() || !(await isResyncBacklogBelowLimit(database.read)))
       return
 
     const page = await this.readNextAccountPage(crawl).catch((error): Page => {
@@ -139,9 +139,9 @@ export class Crawler {
     return this.#writer.enqueueDatabaseWrite(async (db) => {
       // The caller found no crawl, but one may have been started since, because stream events were
       // missed. That crawl must not be replaced by this later one.
-      if (await findCrawl(db, 'stream')) return
+      if (await findRepoListingsRow(db, 'stream')) return
       const dueAt = getSchedulerClockTime() + INDEXER_TIMING.crawlEveryMs
-      await saveNewCrawl(db, { owner: 'stream', source, stage: 'known' }, dueAt)
+      await startOrResetRepoListing(db, { owner: 'stream', source, stage: 'known' }, dueAt)
     })
   }
 
@@ -249,7 +249,7 @@ export class Crawler {
           .execute()
       // A full queue need not be handled here, because no page is fetched while the queue is long.
       if (crawl.stage === 'known') await queueFullOrProfileOnlyReads(db, dids)
-      else await requestResync(db, dids, { owner: crawl.owner, delayMs: 0 })
+      else await queueResyncsUnlessQueueIsFull(db, dids, { owner: crawl.owner, delayMs: 0 })
     }
     return this.#writer.enqueueDatabaseWrite(change, undefined, RECORDS_PER_CHANGE)
   }
@@ -275,7 +275,7 @@ export class Crawler {
       .limit(CHECKS_AT_ONCE.inactive)
       .execute()
     const dids = [...new Set([...profiles, ...inactive].map(({ did }) => did))]
-    if (dids.length === 0 || !(await isRepoReadBacklogBelowLimit(read))) return
+    if (dids.length === 0 || !(await isResyncBacklogBelowLimit(read))) return
 
     const change = async (db: Queries) => {
       await queueFullOrProfileOnlyReads(db, dids)

@@ -48,7 +48,7 @@ export class Discovery {
       // it is not called again if this write is retried after a failed transaction.
       chosen ??= this.admitSubjectsWithinHourlyQuota(
         subscriber,
-        await this.#findUnstoredSubjects(db, [...subjects]),
+        await this.#findDidsNotCommunityOrInactive(db, [...subjects]),
       )
       if (chosen.length === 0) return []
       // The queue stores a hash in place of the subscriber's DID, so that erasing the subscriber's
@@ -91,7 +91,7 @@ export class Discovery {
    * Returns the DIDs in `subjects` that the database does not have as a community, a deleted
    * community or an inactive account.
    */
-  async #findUnstoredSubjects(db: Queries, subjects: string[]): Promise<string[]> {
+  async #findDidsNotCommunityOrInactive(db: Queries, subjects: string[]): Promise<string[]> {
     const uncached = subjects.filter((subject) => !this.#storedSubjects.get(subject))
     if (uncached.length === 0) return []
     const selectFrom = (table: 'communities' | 'deleted_communities' | 'inactive_accounts') =>

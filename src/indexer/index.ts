@@ -26,7 +26,7 @@ import { type Lease, LeaseContender } from './lease.js'
 import { Lookups } from './lookups.js'
 import { Processor } from './processor.js'
 import { Records } from './records.js'
-import { countResyncs } from './resync-queue.js'
+import { countQueuedResyncs } from './resync-queue.js'
 import { Resyncer } from './resyncer.js'
 import { createFirehoseOrJetstreamSource } from './sources/index.js'
 import type { Source } from './sources/source.js'
@@ -101,7 +101,7 @@ async function indexStreamWhileHoldingLease(
    * Renews this process's exclusive right to read the stream, and saves the stream cursor. It first
    * waits for any earlier renewal to end. If the renewal fails, the indexer stops reading.
    */
-  function renewLease(): Promise<void> {
+  function updateCursorAndRenewLease(): Promise<void> {
     renewal = renewal.then(async () => {
       if (signal.aborted) return
       consumer.updateCursorAndLag()
@@ -111,10 +111,10 @@ async function indexStreamWhileHoldingLease(
   }
 
   async function saveRevisionsAndQueueChecks(): Promise<void> {
-    const saveRevisions = processor.createLatestRevisionsWrite()
+    const saveRevisions = processor.createWriteThatSavesRepoHeads()
     if (saveRevisions) await writer.enqueueDatabaseWrite(saveRevisions)
     await crawler.queueDueAccountRechecks()
-    report.rereads = await countResyncs(database.read, 'stream')
+    report.rereads = await countQueuedResyncs(database.read, 'stream')
   }
 
   function logJobFailure(error: unknown): void {
@@ -133,21 +133,21 @@ async function indexStreamWhileHoldingLease(
 
   const { heartbeatMs, pollMs } = INDEXER_TIMING
   report.isFollowing = true
-  repeatJobUntilAborted(heartbeatMs, renewLease)
+  repeatJobUntilAborted(heartbeatMs, updateCursorAndRenewLease)
   try {
-    await processor.chains.loadLatestRevisions()
+    await processor.chains.loadRepoHeadsOfNewAccounts()
     // Inactive accounts are checked now and then, to see whether they are active again. An earlier
     // release of this server may have marked accounts as inactive without scheduling those checks.
     await writer.enqueueDatabaseWrite((db) => scheduleChecksOfInactiveAccounts(db))
-    repeatJobUntilAborted(0, () => resyncer.startDueRepoReads())
+    repeatJobUntilAborted(0, () => resyncer.startDueResyncsOrWait())
     repeatJobUntilAborted(heartbeatMs, () => crawler.advanceOrScheduleRepoCrawl(source.origin))
     repeatJobUntilAborted(heartbeatMs, saveRevisionsAndQueueChecks)
     repeatJobUntilAborted(heartbeatMs, () => consumer.saveStreamHealthIfDue())
     repeatJobUntilAborted(pollMs, () => processor.replayEventsOfNewlyKnownAccounts())
-    repeatJobUntilAborted(pollMs, () => processor.chains.loadLatestRevisions())
+    repeatJobUntilAborted(pollMs, () => processor.chains.loadRepoHeadsOfNewAccounts())
     // Renewing the lease also saves the stream cursor. This is done as soon as a connection opens,
     // so that a server that crashes just after its first start has a position to resume from.
-    await consumer.readStreamUntilAborted(() => renewLease().then(onStarted))
+    await consumer.readStreamUntilAborted(() => updateCursorAndRenewLease().then(onStarted))
   } catch (error) {
     stop(error)
   }
@@ -155,7 +155,7 @@ async function indexStreamWhileHoldingLease(
   if (!serverContext.signal.aborted) report.logFailure('warn', 'stopped following', signal.reason)
   Object.assign(report, { isFollowing: false, isConnected: false, lagMs: 0, rereads: 0 })
   await Promise.all([renewal, writer.waitUntilIdle()])
-  const saveRevisions = processor.createLatestRevisionsWrite()
+  const saveRevisions = processor.createWriteThatSavesRepoHeads()
   try {
     await database.write(async (db) => {
       await lease.releaseLease(db)

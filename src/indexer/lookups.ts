@@ -3,7 +3,7 @@ import { isDidWeb } from '@atproto/did'
 import { LRUCache } from 'lru-cache'
 import { DidResolver } from '../auth/identity/did-resolver.js'
 import { fetchRepoStatus, type RepoStatus } from '../auth/identity/repo-status.js'
-import { splitHandle } from '../communities/names.js'
+import { parseCommunityHandle } from '../communities/names.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { convertForwardOnlyToEpochTime, getForwardOnlyTime } from '../lib/clock.js'
 import { wrapFetchWithBackOff } from '../lib/http/back-off.js'
@@ -11,7 +11,7 @@ import {
   type Fetch,
   FetchError,
   fetchJsonObject,
-  readRetryAfterSeconds,
+  readRetryAfterOrResetSeconds,
 } from '../lib/http/fetch.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
 import { sleepUnlessAborted } from '../lib/repeat.js'
@@ -93,7 +93,7 @@ export class Lookups {
     const resolverUrl = config.network.handleResolverUrl
     this.dids = new DidResolver(fetch, config.plcUrl)
     this.bulkFetch = limitConcurrencyPerOrigin(
-      wrapFetchToObeyRateLimits(context.fetch, signal),
+      wrapFetchToPauseNearRateLimit(context.fetch, signal),
       bulkQueue,
       signal,
     )
@@ -155,7 +155,7 @@ export class Lookups {
     const identity = await lookUpIgnoringPermanentFailure(() => this.dids.resolveDid(did))
     if (!identity) return { isPending: true }
     const { handle } = identity
-    if (!handle || !splitHandle(handle)) return {}
+    if (!handle || !parseCommunityHandle(handle)) return {}
     return (await this.#resolveHandle(handle)) === did ? { handle } : { isPending: true }
   }
 }
@@ -173,7 +173,7 @@ function limitConcurrencyPerOrigin(fetch: Fetch, queue: KeyedQueue, signal: Abor
  * Wraps `fetch` so that it holds off calling a host that is down, has answered 429, or reports that
  * its rate limit is nearly used up.
  */
-function wrapFetchToObeyRateLimits(fetch: Fetch, signal: AbortSignal): Fetch {
+function wrapFetchToPauseNearRateLimit(fetch: Fetch, signal: AbortSignal): Fetch {
   const pausedUntil = createBoundedMap<string, number>(10_000)
   const fetchWithBackOff = wrapFetchWithBackOff(fetch)
   return async (url, options) => {
@@ -190,7 +190,7 @@ function wrapFetchToObeyRateLimits(fetch: Fetch, signal: AbortSignal): Fetch {
     const response = await fetchWithBackOff(url, options)
     const { 'ratelimit-remaining': remaining, 'ratelimit-limit': limit } = response.headers ?? {}
     if (Number(remaining) / Number(limit) <= RATE_LIMIT_RESERVE) {
-      const seconds = readRetryAfterSeconds(response) ?? PAUSE_SECONDS.unstated
+      const seconds = readRetryAfterOrResetSeconds(response) ?? PAUSE_SECONDS.unstated
       pausedUntil.set(
         origin,
         getForwardOnlyTime() + 1000 * Math.min(seconds, PAUSE_SECONDS.longest),

@@ -6,16 +6,20 @@ import { expireCachedDidDocument, recordStreamHealth } from '../database/auth-st
 import { createBatchedFunction } from '../database/batch.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
-import { findInactiveAccount, findIndexedAccount, findKnownAccounts } from './accounts.js'
-import { deleteHostUnlessHostBlocksExist, getHostFromUrl } from './blocks.js'
+import {
+  findFollowedAccountsRow,
+  findInactiveAccountUnlessBlocked,
+  findKnownAccounts,
+} from './accounts.js'
+import { deleteAccountHostIfNoHostIsBlocked, getHostFromUrl } from './blocks.js'
 import { CommitChains, isEmptyRepository, verifyCommit } from './commits.js'
 import type { Context } from './context.js'
-import { saveNewCrawl } from './crawler.js'
+import { startOrResetRepoListing } from './crawler.js'
 import type { Lease } from './lease.js'
 import type { Lookups } from './lookups.js'
 import { type Author, type Records, requestDelayedResync } from './records.js'
 import { isRevisionInFuture } from './repository.js'
-import { requestResync, restartResyncs } from './resync-queue.js'
+import { makeQueuedResyncsDueNow, queueResyncsUnlessQueueIsFull } from './resync-queue.js'
 import { FairShare } from './scheduler.js'
 import type {
   AccountEvent,
@@ -141,7 +145,11 @@ export class Processor {
     const releaseCursor = lease.pinResumeCursor(after)
     const change: Change = async (db) => {
       await recordStreamHealth(db, { since: now, until: now })
-      await saveNewCrawl(db, { owner: 'stream', source: source.origin ?? '', stage: 'known' })
+      await startOrResetRepoListing(db, {
+        owner: 'stream',
+        source: source.origin ?? '',
+        stage: 'known',
+      })
     }
     // If this write fails, nothing else would make up for the lost events. So the indexer stops
     // with the cursor still held, and finds the gap again when it resumes.
@@ -167,8 +175,8 @@ export class Processor {
    * Returns a database write that saves each account's latest commit revision, or undefined if
    * there is nothing to save. It leaves out the accounts whose commits are still being written.
    */
-  createLatestRevisionsWrite(): Change | undefined {
-    return this.chains.createLatestRevisionsWrite((did) => this.#pendingWriteCounts.has(did))
+  createWriteThatSavesRepoHeads(): Change | undefined {
+    return this.chains.createWriteThatSavesRepoHeads((did) => this.#pendingWriteCounts.has(did))
   }
 
   #startProcessingCommit(event: SignedCommit | TrustedCommit, sizeCost: number): void {
@@ -252,9 +260,9 @@ export class Processor {
     const endPendingWrite = this.#trackPendingWrite(did)
     void this.#processEventOrQueueResync(event, 1, () =>
       this.#options.writer.enqueueDatabaseWrite(async (db) => {
-        const account = await findIndexedAccount(db, did)
+        const account = await findFollowedAccountsRow(db, did)
         const needsResync = account ? (account.resynced_rev ?? '') < upTo : isBeingWritten
-        if (needsResync) return requestResync(db, [did])
+        if (needsResync) return queueResyncsUnlessQueueIsFull(db, [did])
         // An account with no row has been erased, or its only commit failed verification. Stop
         // tracking its revisions, unless this commit has records to index.
         if (!account && event.paths.length === 0) this.chains.forgetRepoHead(did)
@@ -289,7 +297,8 @@ export class Processor {
       // again.
       const mayHaveMovedIn = !known && event.blocks && !isEmptyRepository(event.blocks)
       const matters = known || (mayHaveMovedIn && (await source.isPds()) !== false)
-      if (matters) await writer.enqueueDatabaseWrite((db) => requestResync(db, [did]), did)
+      if (matters)
+        await writer.enqueueDatabaseWrite((db) => queueResyncsUnlessQueueIsFull(db, [did]), did)
       return
     }
 
@@ -301,20 +310,24 @@ export class Processor {
     }
     this.#eventsOfUnknownAccounts.delete(key)
     if (event.kind === 'account') return this.#statuses.verifyAndStoreStatus(event)
-    await Promise.all([this.#invalidateIdentity(did), known.hasProfile && this.#recheckHandle(did)])
+    await Promise.all([
+      this.#expireDidDocumentAndMaybeResync(did),
+      known.hasProfile && this.#recheckHandle(did),
+    ])
   }
 
   /** Discards the stored data that came from the account's DID document, which has changed. */
-  #invalidateIdentity(did: string): Promise<void> {
+  #expireDidDocumentAndMaybeResync(did: string): Promise<void> {
     return this.#options.writer.enqueueDatabaseWrite(async (db) => {
       await expireCachedDidDocument(db, did)
-      await restartResyncs(db, did)
+      await makeQueuedResyncsDueNow(db, did)
       // The account may have moved to another PDS. Read it again if the operator has blocked any
       // server, since it may have moved to or from that server. Also read it again if it is stored
       // as inactive, since it may be inactive only at its old PDS.
       const needsResync =
-        (await deleteHostUnlessHostBlocksExist(db, did)) || (await findInactiveAccount(db, did))
-      return needsResync ? requestResync(db, [did]) : []
+        (await deleteAccountHostIfNoHostIsBlocked(db, did)) ||
+        (await findInactiveAccountUnlessBlocked(db, did))
+      return needsResync ? queueResyncsUnlessQueueIsFull(db, [did]) : []
     }, did)
   }
 
@@ -390,7 +403,7 @@ export class Processor {
     const change: Change = async (db) => {
       this.#pendingResyncRequests.delete(party)
       if (kind === 'identity') await expireCachedDidDocument(db, did)
-      return requestResync(db, [did], { delayMs: INDEXER_TIMING.retryMs })
+      return queueResyncsUnlessQueueIsFull(db, [did], { delayMs: INDEXER_TIMING.retryMs })
     }
     const written =
       this.#pendingResyncRequests.get(party) ??

@@ -7,7 +7,7 @@ import { softDeleteRemoteCommunity } from '../communities/profile/removal.js'
 import { precompileQuery } from '../database/batch.js'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
-import { hasIndexedRecordsOrSubscriptions } from './accounts.js'
+import { hasAccountRowOrSubscription } from './accounts.js'
 import {
   ANY_HOST_IS_BLOCKED,
   BLOCKED,
@@ -19,7 +19,7 @@ import type { Context, SkipReason } from './context.js'
 import { Discovery } from './discovery.js'
 import type { CheckedHandle } from './lookups.js'
 import type { Snapshot } from './repository.js'
-import { requestResync } from './resync-queue.js'
+import { queueResyncsUnlessQueueIsFull } from './resync-queue.js'
 import type { Operation, StoredRecord } from './sources/source.js'
 import { getSchedulerClockTime, INDEXER_TIMING } from './timing.js'
 import { type Change, RECORDS_PER_CHANGE } from './writer.js'
@@ -105,19 +105,22 @@ export class Records {
       // first.
       const mayBeBlocked = state.any_host_is_blocked && (author.host ?? state.host) === null
       if (isOutOfOrder || mayBeBlocked || state.status === 'deleted')
-        return requestResync(db, [did])
-      if (state.rev === null && !this.capacity.tryToReserveRows('account')) return ['full']
+        return queueResyncsUnlessQueueIsFull(db, [did])
+      if (state.rev === null && !this.capacity.countWritesIfBelowRowLimit('account'))
+        return ['full']
 
       const isBlocked = await this.#saveHostAndCheckIfBlocked(db, author, state)
       const skipped = profile
-        ? await this.#storeOrHideProfile(db, author, state, profile.value)
+        ? await this.#indexProfileOrSoftDeleteCommunity(db, author, state, profile.value)
         : []
-      skipped.push(...(await this.#editSubscriptions(db, did, [...editsByKey.values()], rev)))
+      skipped.push(
+        ...(await this.#applySubscriptionEditsWithinLimit(db, did, [...editsByKey.values()], rev)),
+      )
       await db.executeQuery(this.#statements.save({ ...state, did, rev }))
 
       // The account is stored as inactive, but an inactive account cannot commit. It has probably
       // been reactivated, so queue a read from its PDS to find out.
-      if (state.status && state.status !== BLOCKED) await requestResync(db, [did])
+      if (state.status && state.status !== BLOCKED) await queueResyncsUnlessQueueIsFull(db, [did])
       else if (handle?.isPending) await requestDelayedResync(db, did)
       return isBlocked ? skipped : skipped.concat((await discoverSubjects(db)) ?? [])
     }
@@ -138,7 +141,7 @@ export class Records {
       // were skipped while the community had no verified handle.
       const hasNewHandle = checked.handle && checked.handle !== stored?.handle
       if (checked.isPending) await requestDelayedResync(db, did)
-      else if (hasNewHandle) await requestResync(db, [did])
+      else if (hasNewHandle) await queueResyncsUnlessQueueIsFull(db, [did])
       // Stop if there is no stored profile to update. A community whose profile record has been
       // removed still has a row, but with an empty CID.
       if (!stored?.cid) return []
@@ -168,19 +171,20 @@ export class Records {
     return async (db) => {
       const state = await this.#loadAccountState(db, did)
       const isNew = state.rev === null && (profile !== undefined || found.length > 0)
-      if (isNew && !this.capacity.tryToReserveRows('account')) return { skipped: ['full'] }
+      if (isNew && !this.capacity.countWritesIfBelowRowLimit('account'))
+        return { skipped: ['full'] }
       const stored = subscriptions ? await loadSubscriptionCidsByRkey(db, did) : new Map()
       if (state.rev === null && !isNew && stored.size === 0) {
         // The account's repository has no records to index. It may still have subscriptions that
         // exist only in this database. If so, save its host, so that a block on that host hides
         // them.
-        if (await hasIndexedRecordsOrSubscriptions(db, did))
+        if (await hasAccountRowOrSubscription(db, did))
           await this.#saveHostAndCheckIfBlocked(db, author, state)
         return {}
       }
 
       const isBlocked = await this.#saveHostAndCheckIfBlocked(db, author, state)
-      const skipped = await this.#storeOrHideProfile(db, author, state, profile)
+      const skipped = await this.#indexProfileOrSoftDeleteCommunity(db, author, state, profile)
       // Once `rev` is saved here, stream commits up to that revision are ignored. So no old commit
       // can change the subscriptions while the later steps write them.
       await this.#recordCompletedResync(db, did, state, subscriptions && rev)
@@ -197,7 +201,12 @@ export class Records {
             return { isInDoubt: true }
           const end = start + RECORDS_PER_CHANGE
           const part = edits.slice(start, end)
-          const skipped = await this.#editSubscriptions(db, did, part, subscriptions.finalRev)
+          const skipped = await this.#applySubscriptionEditsWithinLimit(
+            db,
+            did,
+            part,
+            subscriptions.finalRev,
+          )
           return end < edits.length ? { skipped, next: writeFrom(end) } : { skipped, isInDoubt }
         }
       const firstPart = await writeFrom(0)(db)
@@ -253,10 +262,15 @@ export class Records {
    * Writes and removes the account's subscription records. If the table has reached its row limit,
    * only the removals are applied. Returns a reason for each record that was skipped.
    */
-  async #editSubscriptions(db: Queries, did: string, edits: SubscriptionEdit[], rev: string) {
+  async #applySubscriptionEditsWithinLimit(
+    db: Queries,
+    did: string,
+    edits: SubscriptionEdit[],
+    rev: string,
+  ) {
     const remove = edits.filter((edit) => typeof edit === 'string')
     const put = edits.filter((edit) => typeof edit !== 'string')
-    const hasRoom = this.capacity.tryToReserveRows('subscription', put.length)
+    const hasRoom = this.capacity.countWritesIfBelowRowLimit('subscription', put.length)
     const skipped: SkipReason[] = hasRoom ? [] : put.map(() => 'full')
     if (edits.length === skipped.length) return skipped
     const changes = { put: hasRoom ? put : [], remove }
@@ -268,7 +282,7 @@ export class Records {
    * check. Also sets `state.profile_checked_at`, for the caller to save. That value schedules the
    * daily check of the profile, and null means that there is no profile to check.
    */
-  async #storeOrHideProfile(
+  async #indexProfileOrSoftDeleteCommunity(
     db: Queries,
     { did, handle }: Author,
     state: AccountState,
@@ -279,7 +293,8 @@ export class Records {
       await softDeleteRemoteCommunity(db, did)
       return []
     }
-    if (!state.profile_checked_at && !this.capacity.tryToReserveRows('profile')) return ['full']
+    if (!state.profile_checked_at && !this.capacity.countWritesIfBelowRowLimit('profile'))
+      return ['full']
     state.profile_checked_at = getSchedulerClockTime()
     return this.#indexProfile(db, did, value, handle)
   }
@@ -299,7 +314,7 @@ export class Records {
  * fetched again. The delay also keeps a run of forged commits from causing one read each.
  */
 export function requestDelayedResync(db: Queries, did: string): Promise<'full'[]> {
-  return requestResync(db, [did], { delayMs: INDEXER_TIMING.delayedResyncMs })
+  return queueResyncsUnlessQueueIsFull(db, [did], { delayMs: INDEXER_TIMING.delayedResyncMs })
 }
 
 /** Returns the CID of each of the account's stored subscription records, by record key. */

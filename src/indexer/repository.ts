@@ -9,8 +9,8 @@ import { isObject, type JsonObject } from '../lib/json.js'
 import { createInvalidResponseError } from './failures.js'
 import {
   decodeJsonObjectOrEmpty,
-  isCid,
-  isIndexedPath,
+  isProfileOrSubscriptionPath,
+  looksLikeBase32Cid,
   type StoredRecord,
   tryToDecode,
 } from './sources/source.js'
@@ -116,7 +116,7 @@ export class RepositoryReader {
       if (!Array.isArray(records)) throw createInvalidResponseError('listRecords gave no list')
       for (const entry of records.slice(0, RECORDS_PER_PAGE).filter(isObject)) {
         const rkey = typeof entry.uri === 'string' ? entry.uri.split('/').at(-1) : undefined
-        if (!rkey || !isIndexedPath(SUBSCRIPTION, rkey)) continue
+        if (!rkey || !isProfileOrSubscriptionPath(SUBSCRIPTION, rkey)) continue
         const { cid, record } = parseRecordFromPds(entry)
         found.set(rkey, { rkey, cid, record: pickIndexedSubscriptionFields(record) })
       }
@@ -146,7 +146,8 @@ export class RepositoryReader {
 }
 
 function parseRecordFromPds({ cid, value }: JsonObject): StoredRecord {
-  if (!isCid(cid)) throw createInvalidResponseError('its PDS gives a record with no CID')
+  if (!looksLikeBase32Cid(cid))
+    throw createInvalidResponseError('its PDS gives a record with no CID')
   return { cid, record: decodeJsonObjectOrEmpty(() => value) }
 }
 

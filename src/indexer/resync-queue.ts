@@ -47,13 +47,13 @@ interface ResyncOptions {
  * Returns an empty list on success. If the queue has no room, returns one `'full'` for each
  * account.
  */
-export async function requestResync(
+export async function queueResyncsUnlessQueueIsFull(
   db: Queries,
   dids: string[],
   { owner = 'stream', delayMs }: ResyncOptions = {},
 ): Promise<'full'[]> {
   if (dids.length === 0) return []
-  if ((await countResyncs(db, owner)) >= MAX_WAITING) return dids.map(() => 'full')
+  if ((await countQueuedResyncs(db, owner)) >= MAX_WAITING) return dids.map(() => 'full')
   const due_at = delayMs === undefined ? 0 : getSchedulerClockTime() + delayMs
   const request = { version: createRandomVersion(), cause: '', host: '' }
   const sooner = sql<number>`case when rereads.due_at < ${due_at} then rereads.due_at else ${due_at} end`
@@ -91,7 +91,7 @@ export async function queueProfileReadsWithinQuota(
   const fitting = dids.filter((_, index) =>
     fitsAllowedFractionOfFreeCapacity(own + index + 1, free - index),
   )
-  await insertProfileReads(db, fitting, owner, cause)
+  await queueProfileReadsUnlessQueued(db, fitting, owner, cause)
   return dids.slice(fitting.length).map(() => 'full')
 }
 
@@ -110,22 +110,27 @@ export async function queueFullOrProfileOnlyReads(db: Queries, dids: string[]): 
     .union(inactive.where('did', 'in', dids))
     .execute()
   const fullReads = new Set(rows.map(({ did }) => did))
-  await requestResync(db, [...fullReads], { delayMs: 0 })
+  await queueResyncsUnlessQueueIsFull(db, [...fullReads], { delayMs: 0 })
   const profileReads = dids.filter((did) => !fullReads.has(did))
-  await insertProfileReads(db, profileReads, 'stream', ROUTINE)
+  await queueProfileReadsUnlessQueued(db, profileReads, 'stream', ROUTINE)
 }
 
-async function insertProfileReads(db: Queries, dids: string[], owner: ResyncOwner, cause: string) {
+async function queueProfileReadsUnlessQueued(
+  db: Queries,
+  dids: string[],
+  owner: ResyncOwner,
+  cause: string,
+) {
   const request = { owner, cause, host: '', attempts: 0, version: createRandomVersion() }
   const rows = dids.map((did) => ({ ...request, did, due_at: getSchedulerClockTime() }))
-  await insertRepoReadsUnlessQueued(db, rows)
+  await insertRereadsUnlessQueued(db, rows)
 }
 
 /**
  * Adds the rows to the queue of accounts to read. A row is skipped if the queue already has one
  * with the same `did` and `owner`.
  */
-export async function insertRepoReadsUnlessQueued(db: Queries, rows: Resync[]): Promise<void> {
+export async function insertRereadsUnlessQueued(db: Queries, rows: Resync[]): Promise<void> {
   if (rows.length === 0) return
   await db
     .insertInto('rereads')
@@ -138,7 +143,7 @@ export async function insertRepoReadsUnlessQueued(db: Queries, rows: Resync[]): 
  * Makes any queued read of the account from its PDS due at once. If that read is already running,
  * the new `version` causes its result to be discarded.
  */
-export async function restartResyncs(db: Queries, did: string): Promise<void> {
+export async function makeQueuedResyncsDueNow(db: Queries, did: string): Promise<void> {
   const restart = { due_at: 0, version: createRandomVersion(), host: '' }
   await db.updateTable('rereads').set(restart).where('did', '=', did).execute()
 }
@@ -147,7 +152,7 @@ export async function restartResyncs(db: Queries, did: string): Promise<void> {
  * Counts the accounts that are queued to be read from their PDS, whether or not they are due yet.
  * `owner` selects the queue: that of the server, or that of a `backfill` command.
  */
-export async function countResyncs(db: Queries, owner: ResyncOwner): Promise<number> {
+export async function countQueuedResyncs(db: Queries, owner: ResyncOwner): Promise<number> {
   const query = db.selectFrom('rereads').select(db.fn.countAll<number>().as('total'))
   return (await query.where('owner', '=', owner).executeTakeFirstOrThrow()).total
 }
@@ -155,8 +160,8 @@ export async function countResyncs(db: Queries, owner: ResyncOwner): Promise<num
 /**
  * Whether the server's queue of accounts to read is short enough to add reads that are not urgent.
  */
-export async function isRepoReadBacklogBelowLimit(db: Queries): Promise<boolean> {
-  return (await countResyncs(db, 'stream')) < MAX_ROUTINE_BACKLOG
+export async function isResyncBacklogBelowLimit(db: Queries): Promise<boolean> {
+  return (await countQueuedResyncs(db, 'stream')) < MAX_ROUTINE_BACKLOG
 }
 
 function createRandomVersion(): number {

@@ -6,8 +6,8 @@ import type { ResyncOwner } from '../database/schema.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { sleepUnlessAborted } from '../lib/repeat.js'
 import {
-  findInactiveAccount,
-  findIndexedAccount,
+  findFollowedAccountsRow,
+  findInactiveAccountUnlessBlocked,
   isStoredAccount,
   markAccountActiveUnlessBlocked,
   markOrEraseAccountByStatus,
@@ -22,7 +22,7 @@ import { RepositoryReader } from './repository.js'
 import {
   IS_FULL_READ,
   IS_PROFILE_READ,
-  insertRepoReadsUnlessQueued,
+  insertRereadsUnlessQueued,
   type Resync,
 } from './resync-queue.js'
 import { FairShare } from './scheduler.js'
@@ -115,7 +115,7 @@ export class Resyncer {
    * caller calls this in a loop. If no read was started, it waits for a running read to end or for
    * the poll interval to pass, before it resolves.
    */
-  async startDueRepoReads(): Promise<void> {
+  async startDueResyncsOrWait(): Promise<void> {
     const { database, signal } = this.#context
     const slotFreed = new Promise<void>((resolve) => {
       this.#onSlotFreed = resolve
@@ -128,11 +128,11 @@ export class Resyncer {
     const alreadyRunning = new Set(this.#running.keys())
     let hasStartedAny = false
     for (const { rows, slots } of this.#pools) {
-      for (const resync of await this.#findDueRepoReads(rows, slots)) {
+      for (const resync of await this.#findDueResyncsForFreeSlots(rows, slots)) {
         const parties = [resync.host, resync.cause].filter(Boolean)
         const fits = slots.free > 0 && parties.every((party) => slots.hasCapacityForKey(party))
         if (!fits || alreadyRunning.has(resync.did) || this.#running.has(resync.did)) continue
-        this.#reserveSlotAndStartRepoRead(resync, slots, parties)
+        this.#reserveSlotAndStartResync(resync, slots, parties)
         hasStartedAny = true
       }
     }
@@ -149,7 +149,10 @@ export class Resyncer {
    * Returns the queued reads that are due, earliest first. It leaves out a read if its host, or the
    * subscriber who caused it (`cause`), already has as many running reads as allowed.
    */
-  async #findDueRepoReads(rows: typeof IS_FULL_READ, slots: FairShare): Promise<Resync[]> {
+  async #findDueResyncsForFreeSlots(
+    rows: typeof IS_FULL_READ,
+    slots: FairShare,
+  ): Promise<Resync[]> {
     if (slots.free === 0) return []
     let query = this.#context.database.read
       .selectFrom('rereads')
@@ -167,10 +170,10 @@ export class Resyncer {
       .execute()
   }
 
-  #reserveSlotAndStartRepoRead(resync: Resync, slots: FairShare, parties: string[]): void {
+  #reserveSlotAndStartResync(resync: Resync, slots: FairShare, parties: string[]): void {
     const freeSlot = slots.reserveCapacity()
     const charges = new Map(parties.map((party) => [party, slots.holdCapacityForKey(party)]))
-    const running = this.#runReadAndHandleFailure({ resync, slots, charges, host: '' }).finally(
+    const running = this.#runResyncAndHandleFailure({ resync, slots, charges, host: '' }).finally(
       () => {
         freeSlot()
         for (const cancelCharge of charges.values()) cancelCharge()
@@ -181,11 +184,11 @@ export class Resyncer {
     this.#running.set(resync.did, running)
   }
 
-  async #runReadAndHandleFailure(read: Read): Promise<void> {
+  async #runResyncAndHandleFailure(read: Read): Promise<void> {
     const { report, signal } = this.#context
     try {
-      await this.#readAccountAndStoreResult(read).catch((error) =>
-        this.#rescheduleOrAbandonFailedRead(read, error),
+      await this.#resyncAccountIfHostHasFreeSlot(read).catch((error) =>
+        this.#rescheduleOrAbandonFailedResync(read, error),
       )
     } catch (error) {
       if (signal.aborted) return
@@ -196,12 +199,12 @@ export class Resyncer {
     }
   }
 
-  async #readAccountAndStoreResult(read: Read): Promise<void> {
+  async #resyncAccountIfHostHasFreeSlot(read: Read): Promise<void> {
     const { lookups } = this.#options
     const { resync } = read
     const { did } = resync
     if (isDidWeb(did) && !tryToReserveSlotAtHost(read, getHostFromUrl(didWebToUrl(did).href))) {
-      return this.#updateQueuedRepoRead(resync, { host: read.host })
+      return this.#updateRereadsRowIfUnchanged(resync, { host: read.host })
     }
     // Drop the cached DID document, so that the account's current PDS is found. The exception is a
     // first attempt that was put back in the queue because its host was busy (`resync.host` is
@@ -213,7 +216,7 @@ export class Resyncer {
     // rate-limits every other call.
     if (!isDidWeb(did)) this.#throttledSince.delete(read.host)
     if (pds && !tryToReserveSlotAtHost(read, getHostFromUrl(pds)))
-      return this.#updateQueuedRepoRead(resync, { host: read.host })
+      return this.#updateRereadsRowIfUnchanged(resync, { host: read.host })
 
     const status = await lookups.fetchAccountStatus(pds, did, lookups.bulkFetch)
     // The status is `unknown` if the PDS lacks `getRepoStatus`. The records are then read anyway:
@@ -231,7 +234,7 @@ export class Resyncer {
     const { lookups, records } = this.#options
     const { read: db } = this.#context.database
     const { did, cause, attempts } = resync
-    const revBefore = (await findIndexedAccount(db, did))?.rev
+    const revBefore = (await findFollowedAccountsRow(db, did))?.rev
     const storedBefore = cause ? new Map() : await loadSubscriptionCidsByRkey(db, did)
 
     const reader = new RepositoryReader(lookups.bulkFetch, status.pds, did)
@@ -244,8 +247,9 @@ export class Resyncer {
     this.#refusedOnce.delete(did)
 
     const firstStep: ResyncStep = async (db) => {
-      if (await findInactiveAccount(db, did)) await markAccountActiveUnlessBlocked(db, did)
-      const { rev = '' } = (await findIndexedAccount(db, did)) ?? {}
+      if (await findInactiveAccountUnlessBlocked(db, did))
+        await markAccountActiveUnlessBlocked(db, did)
+      const { rev = '' } = (await findFollowedAccountsRow(db, did)) ?? {}
       const wasRolledBack = rev === revBefore && attempts >= ROLLBACK_ATTEMPTS
       // The index already has a newer commit than this snapshot, so the snapshot is not written.
       // The account is read again later, because an older commit may still be missing from the
@@ -254,7 +258,7 @@ export class Resyncer {
       return replaceRecords(db)
     }
     const cost = Math.min(1 + (snapshot.subscriptions?.records.length ?? 0), RECORDS_PER_CHANGE)
-    await this.#runWriteStepsThenDequeueRead(resync, firstStep, {
+    await this.#runWriteStepsThenDequeueResync(resync, firstStep, {
       cost,
       isInDoubt: handle?.isPending,
     })
@@ -269,13 +273,14 @@ export class Resyncer {
     const isStored = await isStoredAccount(this.#context.database.read, did)
     const isNotFound = status.state !== 'inactive'
     if (!isStored && isNotFound && !this.#noteRefusalAndCheckIfRepeated(did))
-      return this.#rescheduleFailedRepoRead(resync)
+      return this.#rescheduleResyncWithBackOff(resync)
 
-    await this.#runWriteStepsThenDequeueRead(resync, async (db) => {
+    await this.#runWriteStepsThenDequeueResync(resync, async (db) => {
       const needsRoom = !isStored && !isNotFound
-      const hasRoom = !needsRoom || this.#options.records.capacity.tryToReserveRows('inactive')
+      const hasRoom =
+        !needsRoom || this.#options.records.capacity.countWritesIfBelowRowLimit('inactive')
       if (!hasRoom) return { skipped: ['full'] }
-      const wasInactive = Boolean(await findInactiveAccount(db, did))
+      const wasInactive = Boolean(await findInactiveAccountUnlessBlocked(db, did))
       if (await markOrEraseAccountByStatus(db, did, status)) {
         // Remember whether to read the whole account or only its profile once it is active again.
         // A read of only the profile must not cancel a full read that was wanted earlier.
@@ -294,7 +299,7 @@ export class Resyncer {
    * Each step returns the next one. The last step also removes the read from the queue. The series
    * stops early if a newer request to read the account has arrived.
    */
-  async #runWriteStepsThenDequeueRead(
+  async #runWriteStepsThenDequeueResync(
     resync: Resync,
     firstStep: ResyncStep,
     { cost = 1, isInDoubt = false } = {},
@@ -304,9 +309,11 @@ export class Resyncer {
       const currentStep: ResyncStep = step
       let result: Awaited<ReturnType<ResyncStep>> | undefined
       const change = async (db: Queries) => {
-        result = (await isStillQueuedUnchanged(db, resync)) ? await currentStep(db) : undefined
+        result = (await hasRereadsRowWithSameVersion(db, resync))
+          ? await currentStep(db)
+          : undefined
         if (!result || result.next) return result?.skipped
-        await removeFromQueue(db, resync)
+        await deleteRereadsRowIfUnchanged(db, resync)
         if (isInDoubt || result.isInDoubt) await queueRetryIfAttemptsRemain(db, resync)
         return result.skipped
       }
@@ -317,7 +324,7 @@ export class Resyncer {
     this.#options.onDone(resync.did)
   }
 
-  async #rescheduleOrAbandonFailedRead({ resync, host }: Read, error: unknown): Promise<void> {
+  async #rescheduleOrAbandonFailedResync({ resync, host }: Read, error: unknown): Promise<void> {
     const { did, owner, attempts } = resync
     if (this.#context.signal.aborted) return
     const { kind, waitMs, isThrottled } = classifyFailure(error)
@@ -327,17 +334,17 @@ export class Resyncer {
     // counting as a failed attempt.
     if (isThrottled && this.#recordThrottlingAndCheckIfRetryable(host)) {
       const due_at = getSchedulerClockTime() + Math.max(waitMs, INDEXER_TIMING.retryMs)
-      return this.#updateQueuedRepoRead(resync, { due_at, host })
+      return this.#updateRereadsRowIfUnchanged(resync, { due_at, host })
     }
     if (kind !== 'unsupported') this.#refusedOnce.delete(did)
     else if (this.#noteRefusalAndCheckIfRepeated(did)) {
-      return this.#runWriteStepsThenDequeueRead(resync, async () => ({ skipped: ['unreadable'] }))
+      return this.#runWriteStepsThenDequeueResync(resync, async () => ({ skipped: ['unreadable'] }))
     }
-    if (attempts + 1 < MAX_ATTEMPTS[owner]) return this.#rescheduleFailedRepoRead(resync, waitMs)
+    if (attempts + 1 < MAX_ATTEMPTS[owner]) return this.#rescheduleResyncWithBackOff(resync, waitMs)
 
     let wasCurrent = false
     await this.#options.writer.enqueueDatabaseWrite(async (db) => {
-      wasCurrent = await removeFromQueue(db, resync)
+      wasCurrent = await deleteRereadsRowIfUnchanged(db, resync)
       if (!wasCurrent) return []
       await queueRetryIfAttemptsRemain(db, resync)
       return ['unreadable']
@@ -365,15 +372,18 @@ export class Resyncer {
     return getSchedulerClockTime() - since < INDEXER_TIMING.maxThrottledMs
   }
 
-  #rescheduleFailedRepoRead(resync: Resync, minWaitMs = 0): Promise<void> {
-    return this.#updateQueuedRepoRead(resync, computeRetryCountAndDueTime(resync, minWaitMs))
+  #rescheduleResyncWithBackOff(resync: Resync, minWaitMs = 0): Promise<void> {
+    return this.#updateRereadsRowIfUnchanged(resync, computeRetryCountAndDueTime(resync, minWaitMs))
   }
 
   /**
    * Updates a queued read, for example to postpone it. Does nothing if a newer request to read the
    * account has changed the row's `version`.
    */
-  #updateQueuedRepoRead({ did, owner, version }: Resync, changes: Partial<Resync>): Promise<void> {
+  #updateRereadsRowIfUnchanged(
+    { did, owner, version }: Resync,
+    changes: Partial<Resync>,
+  ): Promise<void> {
     return this.#options.writer.enqueueDatabaseWrite(async (db) => {
       const row = db.updateTable('rereads').where((eb) => eb.and({ did, owner, version }))
       await row.set(changes).execute()
@@ -397,7 +407,7 @@ function tryToReserveSlotAtHost(read: Read, host: string): boolean {
  * Whether the queue still holds this request to read an account. A newer request for the same
  * account replaces it, by changing the row's `version`.
  */
-async function isStillQueuedUnchanged(
+async function hasRereadsRowWithSameVersion(
   db: Queries,
   { did, owner, version }: Resync,
 ): Promise<boolean> {
@@ -409,7 +419,10 @@ async function isStillQueuedUnchanged(
  * Removes a request to read an account from the queue. Returns false, and removes nothing, if a
  * newer request for the same account has changed the row's `version`.
  */
-async function removeFromQueue(db: Queries, { did, owner, version }: Resync): Promise<boolean> {
+async function deleteRereadsRowIfUnchanged(
+  db: Queries,
+  { did, owner, version }: Resync,
+): Promise<boolean> {
   const row = db.deleteFrom('rereads').where((eb) => eb.and({ did, owner, version }))
   return (await row.executeTakeFirstOrThrow()).numDeletedRows > 0
 }
@@ -421,7 +434,7 @@ async function removeFromQueue(db: Queries, { did, owner, version }: Resync): Pr
  */
 async function queueRetryIfAttemptsRemain(db: Queries, resync: Resync): Promise<void> {
   const retry = { ...resync, ...computeRetryCountAndDueTime(resync), owner: 'stream' as const }
-  if (retry.attempts < MAX_ATTEMPTS.stream) await insertRepoReadsUnlessQueued(db, [retry])
+  if (retry.attempts < MAX_ATTEMPTS.stream) await insertRereadsUnlessQueued(db, [retry])
 }
 
 function computeRetryCountAndDueTime(

@@ -9,7 +9,7 @@ import { markInactiveAndScheduleRecheck, markOrEraseAccountByStatus } from './ac
 import type { Context } from './context.js'
 import { classifyFailure, getRetryDelay, isExpectedFailure } from './failures.js'
 import { type AccountStatus, Lookups } from './lookups.js'
-import { requestResync, restartResyncs } from './resync-queue.js'
+import { makeQueuedResyncsDueNow, queueResyncsUnlessQueueIsFull } from './resync-queue.js'
 import type { AccountEvent, Source } from './sources/source.js'
 import { INDEXER_TIMING } from './timing.js'
 import type { Change, Writer } from './writer.js'
@@ -81,7 +81,7 @@ export class StatusChecker {
     const timer =
       isRelay && status ? setTimeout(hideUntilAnswered, INDEXER_TIMING.confirmMs) : undefined
     const tries = isRelay ? 1 : DIRECTORY_TRIES
-    const { pds, answer } = await this.#findPdsAndAccountStatus(did, tries).finally(() =>
+    const { pds, answer } = await this.#fetchPdsAndStatusWithRetries(did, tries).finally(() =>
       clearTimeout(timer),
     )
     const mayHide = isRelay || pds === this.#source.origin || answer?.state === 'tombstoned'
@@ -92,8 +92,8 @@ export class StatusChecker {
       // Read the account again from its PDS if its status is still unclear. Do so too if it is
       // active, because the stream may have left out its commits while it was inactive.
       if (!isSettled || answer?.state === 'active') {
-        await restartResyncs(db, did)
-        await requestResync(db, [did])
+        await makeQueuedResyncsDueNow(db, did)
+        await queueResyncsUnlessQueueIsFull(db, [did])
       }
       return mayHide ? [] : ['not_its_host']
     }
@@ -104,7 +104,7 @@ export class StatusChecker {
    * `tries` times, and the result is empty if all tries fail. If only the status call fails, the
    * result has `pds` but no `answer`.
    */
-  async #findPdsAndAccountStatus(
+  async #fetchPdsAndStatusWithRetries(
     did: string,
     tries: number,
   ): Promise<{ pds?: string; answer?: AccountStatus }> {

@@ -30,7 +30,7 @@ export function createXrpcInputParser(nsid: string): (source: JsonObject) => unk
     const field = resolveRef(declared)
     // Keep an empty string only for an optional free-text field in a POST body, where it means
     // "clear this field". Anywhere else, treat an empty string as if the field had not been sent.
-    const keepsEmpty = !isQuery && isFreeText(field) && !schema.required?.includes(name)
+    const keepsEmpty = !isQuery && isFreeTextField(field) && !schema.required?.includes(name)
     const keepsNull = 'nullable' in schema && schema.nullable?.includes(name)
     return { name, field, keepsEmpty, keepsNull }
   })
@@ -83,7 +83,7 @@ function rewordValidationMessage(message: string): string {
     .replace(/^(Input|Object)\//, '')
 }
 
-function isFreeText(field: Field): boolean {
+function isFreeTextField(field: Field): boolean {
   return field.type === 'string' && !(field.enum || field.format || field.minLength)
 }
 

@@ -19,7 +19,7 @@ export function createMisspelledFieldFinder(nsid: string): (body: JsonObject) =>
   const fields: Record<string, Field> = getInputSchema(getMethodDefinition(nsid))?.properties ?? {}
   const fieldsBySpelling = new Map<string, string>()
   for (const [name, field] of Object.entries(fields)) {
-    for (const spelling of listLikelySpellings(name, resolveRef(field))) {
+    for (const spelling of listLikelyFieldNameVariants(name, resolveRef(field))) {
       fieldsBySpelling.set(spelling, name)
     }
   }
@@ -52,7 +52,7 @@ function normalizeFieldName(name: string): string {
  * Lists the names that a caller might send when they mean this field, in lower case and without
  * separators. For example, `avatarBlob` gives `avatarblob`, `avatar`, `avatarurl` and others.
  */
-function listLikelySpellings(name: string, field: Field): string[] {
+function listLikelyFieldNameVariants(name: string, field: Field): string[] {
   const simple = normalizeFieldName(name)
   if (field.type === 'array') {
     const singular = simple.replace(/ies$/, 'y').replace(/s$/, '')

@@ -103,23 +103,23 @@ export class KeyedQueue {
       }
       const giveUp = () => {
         leaveQueue()
-        this.#updateReadySet(group)
+        this.#updateWhetherGroupCanStartJob(group)
         reject(refusal())
       }
       const timer = Number.isFinite(maxWaitMs) ? setTimeout(giveUp, maxWaitMs).unref() : undefined
       group.waiting.add(start)
       this.#waiting++
-      this.#updateReadySet(group)
+      this.#updateWhetherGroupCanStartJob(group)
     })
   }
 
   #adjustRunningCount(group: Group, change: 1 | -1): void {
     group.running += change
     this.#running += change
-    this.#updateReadySet(group)
+    this.#updateWhetherGroupCanStartJob(group)
   }
 
-  #updateReadySet(group: Group): void {
+  #updateWhetherGroupCanStartJob(group: Group): void {
     if (group.waiting.size > 0 && group.running < this.#bounds.perKey) this.#ready.add(group)
     else this.#ready.delete(group)
   }

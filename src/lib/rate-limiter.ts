@@ -103,7 +103,7 @@ export class RateLimiter {
   /** Counts one use of the key, and rejects with `RateLimitExceeded` if that exceeds the limit. */
   async countUseOrThrow(key: string): Promise<void> {
     const window = await this.#counter?.addUsesToCurrentWindow(key)
-    if (window) this.#enforceLimit(key, window)
+    if (window) this.#recordRefusalAndThrowIfOverLimit(key, window)
   }
 
   /**
@@ -139,7 +139,7 @@ export class RateLimiter {
   }
 
   /** Rejects with `RateLimitExceeded` if the key has no uses left. The call is not a use itself. */
-  async checkHasUsesLeft(key: string): Promise<void> {
+  async throwIfRateLimitIsExhausted(key: string): Promise<void> {
     const resetAt = await this.getResetTimeIfExhausted(key)
     if (resetAt !== undefined) throw new RateLimitExceeded(this.#policy, resetAt)
   }
@@ -155,7 +155,7 @@ export class RateLimiter {
     }
   }
 
-  #enforceLimit(key: string, window: Window): void {
+  #recordRefusalAndThrowIfOverLimit(key: string, window: Window): void {
     if (window.used <= this.#policy.limit) return
     this.#refusedUntil.set(key, convertEpochToForwardOnlyTime(window.resetAt))
     throw new RateLimitExceeded(this.#policy, window.resetAt)

@@ -1,7 +1,10 @@
 // What an uncached page costs with 10,000 communities, and with 100,000.
 import { sql } from 'kysely'
 import { encodeCursor, SORTS } from '../../dist/src/communities/browse/cursor.js'
-import { applyEditToProfile, createProfile } from '../../dist/src/communities/profile/profile.js'
+import {
+  applyEditToProfile,
+  buildDefaultPublicProfile,
+} from '../../dist/src/communities/profile/profile.js'
 import { buildColumnValuesFromProfile } from '../../dist/src/communities/store.js'
 import { parseDatabaseUrl } from '../../dist/src/config/parsers.js'
 import { openDatabase } from '../../dist/src/database/open.js'
@@ -51,7 +54,7 @@ function rowOf(n, size, random, reader) {
     visibility: n % 10 === 1 ? 'unlisted' : 'public',
   }
   const creator = ['did:web:modest.test', reader][n % (size / RARE)] ?? 'did:web:creator.test'
-  const profile = createProfile(nameOf(n), creator, 'did:web:coves.test')
+  const profile = buildDefaultPublicProfile(nameOf(n), creator, 'did:web:coves.test')
   const handle = `c-${profile.name}.coves.test`
   const columns = buildColumnValuesFromProfile(
     applyEditToProfile(profile, { fields, images: [] }),

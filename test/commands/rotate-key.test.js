@@ -15,7 +15,7 @@ async function start(t, count) {
   for (let index = 0; index < count; index++) {
     const name_key = `name-${String(index).padStart(3, '0')}`
     const [sealed_password, sealed_session] = await Promise.all(
-      ['password', 'session'].map((secret) => sealerOf(OLD).encrypt(name_key, secret)),
+      ['password', 'session'].map((secret) => sealerOf(OLD).encryptSecretAsJwe(name_key, secret)),
     )
     rows.push({ name_key, reserved_by: '', reserved_at: 0, sealed_password, sealed_session })
   }
@@ -43,8 +43,8 @@ t.test('the server starts only if a key opens the credentials', async (t) => {
 
 t.test('a rotation that was cut off is noticed, and is finished by the next', async (t) => {
   const { store, withKeys, warningWith } = await start(t, 210)
-  const change = store.updateMatchingCredentials.bind(store)
-  store.updateMatchingCredentials = (row, sealed) =>
+  const change = store.updateMatchingPdsAccountRows.bind(store)
+  store.updateMatchingPdsAccountRows = (row, sealed) =>
     row.name_key === 'name-208' ? Promise.reject(new Error('cut off')) : change(row, sealed)
   await t.rejects(store.reencryptWithCurrentKey(), /cut off/)
   t.match(await warningWith(NEW), 'of name-209, name-208.')
@@ -59,15 +59,23 @@ t.test('a rotation that was cut off is noticed, and is finished by the next', as
 t.test('a session that a server renews meanwhile is kept', async (t) => {
   const { store } = await start(t, 1)
   const name_key = 'name-000'
-  store.updateMatchingCredentials = async (...rotation) => {
-    delete store.updateMatchingCredentials
-    const sealed_session = await sealerOf(OLD).encrypt(name_key, 'renewed')
-    await store.updateMatchingCredentials({ name_key }, { sealed_session })
-    return store.updateMatchingCredentials(...rotation)
+  store.updateMatchingPdsAccountRows = async (...rotation) => {
+    delete store.updateMatchingPdsAccountRows
+    const sealed_session = await sealerOf(OLD).encryptSecretAsJwe(name_key, 'renewed')
+    await store.updateMatchingPdsAccountRows({ name_key }, { sealed_session })
+    return store.updateMatchingPdsAccountRows(...rotation)
   }
   await store.reencryptWithCurrentKey()
-  const { sealed_password, sealed_session } = await store.findCredentialsByName(name_key)
-  t.has(await sealerOf(NEW).decrypt(name_key, sealed_password), { secret: 'password' })
-  t.has(await sealerOf(NEW).decrypt(name_key, sealed_session), { secret: 'renewed' })
-  t.equal(await sealerOf(NEW).decrypt('name-001', sealed_session), undefined, 'for its owner only')
+  const { sealed_password, sealed_session } = await store.findPdsAccountByName(name_key)
+  t.has(await sealerOf(NEW).decryptWithCurrentOrPreviousKey(name_key, sealed_password), {
+    secret: 'password',
+  })
+  t.has(await sealerOf(NEW).decryptWithCurrentOrPreviousKey(name_key, sealed_session), {
+    secret: 'renewed',
+  })
+  t.equal(
+    await sealerOf(NEW).decryptWithCurrentOrPreviousKey('name-001', sealed_session),
+    undefined,
+    'for its owner only',
+  )
 })

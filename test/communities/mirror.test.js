@@ -2,11 +2,11 @@ import { TID } from '@atproto/common-web'
 import { computeRecordCid } from '#src/communities/cid.js'
 import * as mirror from '#src/communities/mirror.js'
 import {
-  runPendingCommunityMergesAndPurges,
+  runSubscriptionBackfillsAndPurges,
   softDeleteRemoteCommunity,
 } from '#src/communities/profile/removal.js'
 import {
-  countCommunitiesWithWrongCounts,
+  countWrongSubscriberCounts,
   fixWrongSubscriberCounts,
 } from '#src/communities/subscriptions/counts.js'
 import { markAccountActive, markAccountInactive } from '#src/database/auth-store/changes.js'
@@ -434,7 +434,7 @@ t.test('a remote community that goes away keeps what is held here for 30 days', 
   for (const [how, depart] of Object.entries(departures)) {
     await depart()
     clock.tick(29 * DAY)
-    await runPendingCommunityMergesAndPurges(app.database)
+    await runSubscriptionBackfillsAndPurges(app.database)
     t.equal(await server.outcome('get', alice, input), 'NotFound', how)
     t.equal(await server.outcome('subscribe', bob, input), 'CommunityNotFound')
     t.strictSame((await server.ok('list', alice, { subscribed: true })).communities, [])
@@ -445,7 +445,7 @@ t.test('a remote community that goes away keeps what is held here for 30 days', 
     t.strictSame(await names({ category: 'nature' }), ['!birds@forum.test'])
   }
   clock.tick(31 * DAY)
-  await runPendingCommunityMergesAndPurges(app.database)
+  await runSubscriptionBackfillsAndPurges(app.database)
   t.equal((await subscribers())[0], 1, 'nothing is purged from one that has returned')
 
   await departures.deleted()
@@ -461,7 +461,7 @@ t.test('a remote community that goes away keeps what is held here for 30 days', 
     await departures.deleted()
     clock.tick(days * DAY)
   }
-  await runPendingCommunityMergesAndPurges(app.database)
+  await runSubscriptionBackfillsAndPurges(app.database)
   t.equal(await countOf(env.DATABASE_URL, 'subscriptions'), 0, 'a repeat does not restart the wait')
   await put(remote)
   t.equal(await server.outcome('get', alice, input), 'NotFound', 'a takedown outlives all this')
@@ -509,7 +509,7 @@ t.test('those who wait for a private community count from the moment that it ope
     t.equal(await count(), before + 2)
     t.has(await server.ok('get', stays, input), { viewer: { subscribed: true } })
     await apply(markAccountActive, closes.did)
-    t.equal(await countCommunitiesWithWrongCounts(app.database), 0)
+    t.equal(await countWrongSubscriberCounts(app.database), 0)
   }
 
   await set('private')
@@ -555,7 +555,7 @@ t.test('a large delete shows at once, and another server finishes it', async (t)
   t.strictSame(await names(), ['!other@coves.test'])
   t.equal((await server.ok('list', bob, { subscribed: true })).communities.length, 1)
   t.strictSame((await server.ok('list', alice, { visibility: 'unlisted' })).communities, [])
-  t.equal(await countCommunitiesWithWrongCounts(app.database), 0)
+  t.equal(await countWrongSubscriberCounts(app.database), 0)
   await app.close()
 
   SWEEP_TIMING.deletedCommunitiesMs = 20
@@ -582,7 +582,7 @@ t.test('counts that were spoiled by hand are found and mended', async (t) => {
   await apply(markAccountInactive, alice.did, 'deactivated')
   for (const spoiled of ['subscriber_count = 2', 'subscriber_count = -1', 'waiting_count = 1']) {
     await query(env.DATABASE_URL, `update communities set ${spoiled} where name_key = 'gaming'`)
-    t.equal(await countCommunitiesWithWrongCounts(app.database), 1, spoiled)
+    t.equal(await countWrongSubscriberCounts(app.database), 1, spoiled)
     t.strictSame(
       [await fixWrongSubscriberCounts(app.database), await fixWrongSubscriberCounts(app.database)],
       [1, 0],

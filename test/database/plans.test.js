@@ -1,12 +1,12 @@
 // PostgreSQL chooses a plan from its guesses, and a bad one gives the right rows, slowly.
 import { sql } from 'kysely'
 import { readPublicPageByIndexScan } from '#src/communities/browse/listing.js'
-import { readPageOfSearchResults } from '#src/communities/search/matching.js'
-import { readSearchPage } from '#src/communities/search/search.js'
+import { readPageMatchingPrefixes } from '#src/communities/search/matching.js'
+import { searchCommunitiesInRankedTiers } from '#src/communities/search/search.js'
 import { buildHashedFilterTerm } from '#src/communities/search/words.js'
 import {
   applySubscriptionRecordChanges,
-  createSubscriptionsForNewCommunity,
+  backfillNextSubscriptionBatch,
 } from '#src/communities/subscriptions/records.js'
 import { parseDatabaseUrl } from '#src/config/parsers.js'
 import { selectRowsFromJsonArray, selectValuesFromJsonArray } from '#src/database/batch.js'
@@ -77,12 +77,12 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
     ...Object.entries({ most: PROLIFIC, few: MODEST }).flatMap(([share, tag]) =>
       ['popular', 'alphabetical'].map((sort) => [
         `list ${sort}, by the creator of ${share}`,
-        () => readPageOfSearchResults(watched, [[tag]], { sort, limit: 50 }),
+        () => readPageMatchingPrefixes(watched, [[tag]], { sort, limit: 50 }),
       ]),
     ),
     ...['few', 'many', 'all', 'all few', 'all many'].map((q) => [
       `search, ${q} match`,
-      () => readSearchPage(watched, q, [], { sort: 'popular', limit: 50 }),
+      () => searchCommunitiesInRankedTiers(watched, q, [], { sort: 'popular', limit: 50 }),
     ]),
   ]
   for (const [name, page] of pages) {
@@ -121,7 +121,7 @@ t.test('merging records does not compare each with every other', needsPostgres, 
   }
   async function ofCommunity() {
     for (let after = ''; after !== null; ) {
-      await createSubscriptionsForNewCommunity(watched.read, 'did:web:c2', after)
+      await backfillNextSubscriptionBatch(watched.read, 'did:web:c2', after)
       after = (await query(url, "select merged_to from communities where handle = 'c2'"))[0]
         .merged_to
     }

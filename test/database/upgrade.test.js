@@ -2,10 +2,10 @@ import { DatabaseSync } from '@photostructure/sqlite'
 import { CompiledQuery, DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompiler } from 'kysely'
 import pg from 'pg'
 import {
-  runPendingCommunityMergesAndPurges,
+  runSubscriptionBackfillsAndPurges,
   softDeleteRemoteCommunity,
 } from '#src/communities/profile/removal.js'
-import { countCommunitiesWithWrongCounts } from '#src/communities/subscriptions/counts.js'
+import { countWrongSubscriberCounts } from '#src/communities/subscriptions/counts.js'
 import { initial } from '#src/database/migrations/001-initial.js'
 import { openDatabase } from '#src/database/open.js'
 import { build } from '../helpers/build.js'
@@ -260,10 +260,10 @@ for (const [dialect, options, frozen] of [
       await app.database.writeExclusive((db) => softDeleteRemoteCommunity(db, did))
       await replay(returns)
       fakeClock(t).tick(31 * 24 * 60 * MINUTE)
-      await runPendingCommunityMergesAndPurges(app.database)
+      await runSubscriptionBackfillsAndPurges(app.database)
       t.equal(await countAt(did), 2, 'a community that it saw return is not purged')
       t.equal(await countOf(url, 'communities where id = 4'), 0, 'one that it saw leave is')
-      t.equal(await countCommunitiesWithWrongCounts(app.database), 0)
+      t.equal(await countWrongSubscriberCounts(app.database), 0)
     },
   )
 }

@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process'
 import { openSync, readdirSync, readFileSync, statSync, writeFileSync, writeSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import { loadConfig } from 'coves-appview'
-import { backUpDatabase } from '#src/commands/backup.js'
+import { backUpSqliteDatabase } from '#src/commands/backup.js'
 import { OperatorError } from '#src/lib/errors.js'
 import { build, settings } from '../helpers/build.js'
 import { frozenDatabase, needsPostgres, pathOf, query, rowsOf } from '../helpers/databases.js'
@@ -134,7 +134,7 @@ t.test('backup upgrades nothing, overwrites nothing, and leaves no half file', a
     [['new', foreign], /^There is no database in/],
     [['new', damaged], /was not copied .+(damaged|malformed)/],
   ]) {
-    const copying = backUpDatabase(loadConfig({ DATABASE_URL }), resolve(cwd, file))
+    const copying = backUpSqliteDatabase(loadConfig({ DATABASE_URL }), resolve(cwd, file))
     t.type(await t.rejects(copying, { message }), OperatorError)
   }
   t.strictSame(readdirSync(cwd).sort(), ["it's ä copy?", 'mine'])

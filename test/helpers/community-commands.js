@@ -8,7 +8,7 @@ const COMMANDS = {
   list: (config, _flag, creator) => community.printCommunityList(config, creator),
   takedown: community.takeDownCommunity,
   restore: community.liftCommunityTakedown,
-  adopt: community.importOrRefreshCommunityFromPds,
+  adopt: community.adoptCommunityOrResetLoginAndSync,
   transfer: community.transferCommunity,
   delete: (config, reference) => community.deleteCommunity(config, reference, { yes: true }),
   erase: (config, did) => eraseAccountData(config, did, { yes: true }),

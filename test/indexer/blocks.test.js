@@ -1,4 +1,4 @@
-import { countCommunitiesWithWrongCounts } from '#src/communities/subscriptions/counts.js'
+import { countWrongSubscriberCounts } from '#src/communities/subscriptions/counts.js'
 import { SqlRevocationStore } from '#src/database/auth-store/revocations.js'
 import { GET_SESSION } from '../helpers/client.js'
 import { eventually, status } from '../helpers/loopback.js'
@@ -61,7 +61,7 @@ for (const Source of [Firehose, JetstreamV2]) {
         await world.expectCount(t, own, 0)
         await world.expectCount(t, unseen, 1)
         await eventually(async () => (await server.outcome(GET_SESSION, streamed.user)) === 'ok')
-        t.equal(await countCommunitiesWithWrongCounts(world.app.database), 0)
+        t.equal(await countWrongSubscriberCounts(world.app.database), 0)
       })
     }
 

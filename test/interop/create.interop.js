@@ -4,7 +4,7 @@ import { LexiconIterableIndexer, LexiconSchemaBuilder } from '@atproto/lex-docum
 import fc from 'fast-check'
 import t from 'tap'
 import { Credentials } from '../../dist/src/communities/pds/credentials.js'
-import { isAcceptedLanguage } from '../../dist/src/communities/profile/language.js'
+import { isStrictBcp47LanguageTag } from '../../dist/src/communities/profile/language.js'
 import { parseProfileRecord } from '../../dist/src/communities/profile/read-profile.js'
 import { readLexicons } from '../helpers/client.js'
 import { imageInput, jpeg, png, webp } from '../helpers/images.js'
@@ -135,10 +135,10 @@ t.test('we accept exactly the languages that current validators accept', async (
     '',
   ]
   t.strictSame(
-    tags.filter((tag) => isAcceptedLanguage(tag) !== isLanguageString(tag)),
+    tags.filter((tag) => isStrictBcp47LanguageTag(tag) !== isLanguageString(tag)),
     [],
   )
-  t.ok(tags.filter(isAcceptedLanguage).length > 500)
+  t.ok(tags.filter(isStrictBcp47LanguageTag).length > 500)
 })
 
 t.test("the profile that we make of anyone's record is valid too", async (t) => {
@@ -249,12 +249,12 @@ t.test('a failed attempt cannot drop the password of another in the same instant
   const store = new Credentials(app.database, app.config.pds)
   const now = Date.now()
   t.capture(Date, 'now', () => now)
-  const first = await store.reserveName('twins', alice.did, 'first')
-  const second = await store.reserveName('twins', alice.did, 'second')
-  await store.releaseReservation(first)
-  t.has(await store.findCredentialsByName('twins'), { sealed_password: 'first' })
-  await store.releaseReservation(second)
-  t.equal(await store.findCredentialsByName('twins'), undefined)
+  const first = await store.reservePdsAccountName('twins', alice.did, 'first')
+  const second = await store.reservePdsAccountName('twins', alice.did, 'second')
+  await store.deleteAccountRowIfNoSession(first)
+  t.has(await store.findPdsAccountByName('twins'), { sealed_password: 'first' })
+  await store.deleteAccountRowIfNoSession(second)
+  t.equal(await store.findPdsAccountByName('twins'), undefined)
 })
 
 // Faults and races

@@ -140,7 +140,7 @@ for (const [name, { empty, backUp, restore, options = {} }] of Object.entries(EN
     const subject = { $type: 'com.atproto.admin.defs#repoRef', did: spam.did }
     const lifted = { subject, takedown: { applied: false } }
     await reference.api.admin.updateSubjectStatus(lifted, reference.asAdmin)
-    await runDocumented('community adopt', cwd, { ...env, HANDLE: spam.did })
+    await runDocumented('adopt "$COMMUNITY"', cwd, { ...env, COMMUNITY: spam.did })
     t.notMatch((await doctor()).stdout, /warn +communities/)
     t.has(await server.ok('get', alice, { community: 'edited' }), { visibility: 'unlisted' })
     await server.ok('update', heir, { community: 'handed', description: 'Mine' })

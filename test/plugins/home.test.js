@@ -2,7 +2,7 @@ import { gunzipSync } from 'node:zlib'
 import { Validator } from '@seriousme/openapi-schema-validator'
 import { JsonSchemas } from '#src/lexicons/openapi.js'
 import {
-  checkTokenForMethod,
+  checkLxmOrScopeCoversMethod,
   runGeneralTokenChecks,
 } from '../../dist/routes/home/browser/checks.js'
 import {
@@ -116,7 +116,7 @@ async function createJudge(server) {
     const token = decodeToken(text)
     const method = service.methods.find(({ id }) => id === nsidOf(name))
     const checks = runGeneralTokenChecks(token, service, now())
-    if (token) checks.push(checkTokenForMethod(token, service, method))
+    if (token) checks.push(checkLxmOrScopeCoversMethod(token, service, method))
     const failed = checks.filter((check) => check?.outcome === 'failed' && check.fix)
     const names = [...new Set(failed.map((check) => check.name))]
     return `${names.join() || 'none'} ${await server.outcome(name, text)}`

@@ -72,20 +72,20 @@ export function runGeneralTokenChecks(
     return [createFailedCheck('Format', finding, 'Ask the issuer for a token with fewer claims.')]
   }
   if (service.skipVerify)
-    return [checkCallerDid(token), checkExpiry(token, now, { isOptional: true })]
-  if (!token.kind) return [explainUnknownTokenKind(token)]
+    return [checkCallerDid(token), checkExpiryAndMaxLifetime(token, now, { isOptional: true })]
+  if (!token.kind) return [createFailedCheckForUnknownKind(token)]
   return [
     checkTokenKindIsAccepted(token.kind, service),
     checkAlgorithm(token, service),
     checkJwtHeader(token),
     checkCallerDid(token),
-    checkExpiry(token, now),
+    checkExpiryAndMaxLifetime(token, now),
     checkTokenIsNotFutureDated(token, now),
     token.kind === 'service' && checkServiceTokenAudience(token, service),
-    token.kind === 'service' && checkMethodIsServed(token, service),
+    token.kind === 'service' && checkLxmNamesKnownMethod(token, service),
     token.kind === 'oauth' && checkIsAccessToken(token),
     token.kind === 'oauth' && checkOAuthAudience(token, service),
-    checkDpopBinding(token, service),
+    checkTokenNeedsNoDpopProof(token, service),
   ].filter((check) => check !== false)
 }
 
@@ -94,7 +94,7 @@ export function runGeneralTokenChecks(
  * check: either this kind of token is not limited to certain methods, or the server skips
  * verification.
  */
-export function checkTokenForMethod(
+export function checkLxmOrScopeCoversMethod(
   token: Token,
   service: Service,
   method: Method,
@@ -119,7 +119,7 @@ function createFailedCheck(name: string, finding: string, fix: string): Check {
   return { name, outcome: 'failed', finding, fix }
 }
 
-function explainUnknownTokenKind({ claims }: Token): Check {
+function createFailedCheckForUnknownKind({ claims }: Token): Check {
   if (claims.scope === 'com.atproto.refresh') {
     return createFailedCheck(
       'Kind',
@@ -216,7 +216,11 @@ function checkCallerDid({ kind, caller, claims: { iss, sub } }: Token): Check {
   return createPassedCheck('Caller', 'It names a DID.')
 }
 
-function checkExpiry({ kind, claims }: Token, now: number, { isOptional = false } = {}): Check {
+function checkExpiryAndMaxLifetime(
+  { kind, claims }: Token,
+  now: number,
+  { isOptional = false } = {},
+): Check {
   const { exp, iat } = claims
   if (exp === undefined && isOptional) return createPassedCheck('Expiry', 'It does not expire.')
   if (typeof exp !== 'number') {
@@ -264,7 +268,7 @@ function checkServiceTokenAudience({ claims: { aud } }: Token, { did, audience }
   return createFailedCheck('Audience', `Its aud is ${formatClaimForDisplay(aud)}.`, fix)
 }
 
-function checkMethodIsServed({ claims: { lxm } }: Token, { methods }: Service): Check {
+function checkLxmNamesKnownMethod({ claims: { lxm } }: Token, { methods }: Service): Check {
   if (methods.some(({ id }) => id === lxm))
     return createPassedCheck('Method', `It can call only ${lxm}.`)
   const fix = 'Ask the PDS for a token whose lxm is the full name of one of the methods here.'
@@ -308,7 +312,7 @@ function checkOAuthAudience({ claims: { aud } }: Token, service: Service): Check
  * the DPoP proof that such a token needs. Also fails an unbound OAuth token if the server is in
  * strict mode, which requires the binding.
  */
-function checkDpopBinding({ kind, claims }: Token, service: Service): Check {
+function checkTokenNeedsNoDpopProof({ kind, claims }: Token, service: Service): Check {
   if (claims.cnf !== undefined) {
     const finding = 'It is bound to a key, and this page cannot make the DPoP proof that it needs.'
     return createFailedCheck(

@@ -83,7 +83,7 @@ function addWordBreaksToDeepLink(DeepLink: unknown, { React }: Swagger) {
  * element that will show whether the pasted token may call the method. For the method that deletes
  * a community, it also adds a button that creates a community to delete.
  */
-function addTokenChecksToParametersView(Parameters: unknown, swagger: Swagger) {
+function appendTokenChecksAndDemoButton(Parameters: unknown, swagger: Swagger) {
   const { React } = swagger
   const updatePanel = () => panel.recheckTokenAndRedrawPanel()
   return (props: { pathMethod: [path: string, verb: string] }) => {
@@ -171,7 +171,7 @@ SwaggerUIBundle({
     {
       wrapComponents: {
         DeepLink: addWordBreaksToDeepLink,
-        parameters: addTokenChecksToParametersView,
+        parameters: appendTokenChecksAndDemoButton,
         execute: addConfirmationToExecuteButton,
       },
     },

@@ -2,7 +2,7 @@
 // passes. The results appear below the token's input field, and in each expanded Swagger UI method.
 import {
   type Check,
-  checkTokenForMethod,
+  checkLxmOrScopeCoversMethod,
   KIND_NAMES,
   runGeneralTokenChecks,
   type Service,
@@ -90,7 +90,7 @@ export class TokenPanel {
     )
     for (const element of findElements('.method-checks')) {
       const shown = text
-        ? this.#listFailuresAndMethodCheck(token, checks, element.dataset.method)
+        ? this.#listChecksToShowForMethod(token, checks, element.dataset.method)
         : []
       this.#redrawIfChanged(element, shown, () =>
         shown.length > 0 ? [renderCheckResults(shown)] : [],
@@ -103,13 +103,13 @@ export class TokenPanel {
    * the general `checks`. Last comes the check of whether the token may call this method, if that
    * check applies to the token.
    */
-  #listFailuresAndMethodCheck(
+  #listChecksToShowForMethod(
     token: Token | undefined,
     checks: Check[],
     id: string | undefined,
   ): Check[] {
     const method = this.#service.methods.find((method) => method.id === id)
-    const own = token && method && checkTokenForMethod(token, this.#service, method)
+    const own = token && method && checkLxmOrScopeCoversMethod(token, this.#service, method)
     const failures = checks.filter(
       ({ name, outcome }) => outcome === 'failed' && name !== own?.name,
     )

@@ -2,7 +2,7 @@
 // method's NSID to the route's config.
 import { isObject } from '../../lib/json.js'
 import { extractNsid, type NodeRequest } from '../request.js'
-import { checkRouteAuthConfig, type RouteConfig } from '../route.js'
+import { assertValidRouteAuthConfig, type RouteConfig } from '../route.js'
 
 /** Express's request. `route` is absent in middleware that is not part of a route. */
 export interface ExpressRequest extends NodeRequest {
@@ -34,7 +34,7 @@ export function createRouteConfigGetter<Request>(
       "coves-auth: a route's config must be an object, such as { auth: 'optional' }",
     )
   }
-  checkRouteAuthConfig(given)
+  assertValidRouteAuthConfig(given)
   const config: RouteConfig<Request> = { ...given, auth: given.auth ?? 'required' }
   // If `given` is a class instance, the spread above misses its `allow` method, so copy that too.
   if (typeof given.allow === 'function') config.allow = given.allow.bind(given)
@@ -58,7 +58,7 @@ export function createRouteConfigGetter<Request>(
  * Returns the URL pattern of the Express route that a request has reached. Returns undefined if the
  * pattern cannot tell which XRPC method is called, so that the request's path must be used instead.
  */
-export function getExpressRoutePattern({
+export function deriveExpressPatternForNsidLookup({
   baseUrl = '',
   route,
 }: ExpressRequest): string | undefined {

@@ -47,7 +47,7 @@ export async function verifyTokenAndPrintChecks(
     printSanitizedLine(`Checking a token of ${token.subject ?? 'no DID'} for ${call.nsid}`)
 
     const scheme = token.claims.cnf === undefined ? 'Bearer' : 'DPoP'
-    const attempt = createAuthAttemptForCall(`${scheme} ${compactToken}`, call, settings)
+    const attempt = buildAuthInputForXrpcCall(`${scheme} ${compactToken}`, call, settings)
     function printPassedOrSkippedStep(step: string): void {
       const isUnknown = !options.store && STEPS_THAT_READ_THE_STORE.includes(step)
       printSanitizedLine(
@@ -78,7 +78,7 @@ export async function verifyTokenAndPrintChecks(
  * Describes an imaginary request that makes `call` with this `Authorization` header, so that a
  * token can be checked without a real request.
  */
-function createAuthAttemptForCall(authorization: string, call: Call, settings: Settings): Attempt {
+function buildAuthInputForXrpcCall(authorization: string, call: Call, settings: Settings): Attempt {
   return {
     authorization,
     proof: undefined,

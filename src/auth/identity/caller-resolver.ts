@@ -92,7 +92,7 @@ export class CallerResolver extends DidResolver {
    * copy there is recent enough for this request, and otherwise from the network.
    */
   resolveIdentityForRequest(did: string, use: ResolvingRequest): Identity | Promise<Identity> {
-    return this.getCachedIdentityIfFresh(did) ?? this.#resolveFromStoreOrNetwork(did, use)
+    return this.getCachedIdentityIfFresh(did) ?? this.#resolveDidViaStoreCacheOrNetwork(did, use)
   }
 
   /**
@@ -101,7 +101,7 @@ export class CallerResolver extends DidResolver {
    * So if the check fails, the document is fetched again, and the check is repeated if the PDS has
    * changed. Returns the identity that passed the check.
    */
-  async runCheckAndRetryIfPdsChanged(
+  async checkIdentityAndRetryIfPdsChanged(
     did: string,
     use: ResolvingRequest,
     check: (identity: Identity) => Promise<void>,
@@ -113,17 +113,20 @@ export class CallerResolver extends DidResolver {
     } catch (checkError) {
       const isRefusal = checkError instanceof XrpcError && checkError.status === 401
       if (!(isRefusal || checkError instanceof LookupError)) throw checkError
-      const current = await this.refreshCachedIdentity(did, use.deadline).catch((refreshError) => {
-        // If the refresh or the check failed because a server is down, the client is given the
-        // check's error and not the refresh's.
-        const isExpected = refreshError instanceof LookupError || refreshError instanceof XrpcError
-        if (
-          isRetryableLookupError(refreshError) ||
-          (isExpected && isRetryableLookupError(checkError))
-        )
-          throw checkError
-        throw refreshError
-      })
+      const current = await this.refreshIdentityUnlessCoolingDown(did, use.deadline).catch(
+        (refreshError) => {
+          // If the refresh or the check failed because a server is down, the client is given the
+          // check's error and not the refresh's.
+          const isExpected =
+            refreshError instanceof LookupError || refreshError instanceof XrpcError
+          if (
+            isRetryableLookupError(refreshError) ||
+            (isExpected && isRetryableLookupError(checkError))
+          )
+            throw checkError
+          throw refreshError
+        },
+      )
       if (current.pds === cached.pds) throw checkError
       await check(current)
       return current
@@ -135,7 +138,7 @@ export class CallerResolver extends DidResolver {
    * was just fetched. Call this only after authentication, or anonymous requests could fill the
    * store.
    */
-  saveCallerIdentityIfNeeded(did: string): void {
+  storeIdentityOrPlaceholderIfUnsaved(did: string): void {
     if (!this.#store) return
     const entry = this.cache.peek(did)
     if (entry?.value.isStored) return
@@ -153,7 +156,7 @@ export class CallerResolver extends DidResolver {
     this.#savedWithoutDocument.set(did, now)
     this.#store.save(did, null, 0).catch((error) => {
       this.#savedWithoutDocument.delete(did)
-      logUnlessStoreIsDown(error)
+      logSaveFailureUnlessXrpcError(error)
     })
     // Identity events are ignored for DIDs that are not in the store, and this DID may not have
     // been there until now. Its cached document may have missed a change, so it is dropped.
@@ -181,7 +184,7 @@ export class CallerResolver extends DidResolver {
     return this.#fetchIdentityAndUpdateStore(did, await this.#store?.read(did))
   }
 
-  async #resolveFromStoreOrNetwork(
+  async #resolveDidViaStoreCacheOrNetwork(
     did: string,
     { deadline, isQuery }: ResolvingRequest,
   ): Promise<Identity> {
@@ -219,7 +222,7 @@ export class CallerResolver extends DidResolver {
     const startedAt = getForwardOnlyTime()
     const conditions = {
       storeVersion: stored?.version,
-      streamSince: this.#getStreamStartIfRunningAt(Date.now()),
+      streamSince: this.#getEventStreamStartIfNotAfter(Date.now()),
     }
     const cached = this.cache.peek(did)?.value
     const previous = cached?.isStored ? cached : undefined
@@ -258,7 +261,7 @@ export class CallerResolver extends DidResolver {
    * Returns the time since which atproto identity events have been received without a gap. Returns
    * undefined if that time is later than `epochTime`, or if there is no event stream.
    */
-  #getStreamStartIfRunningAt(epochTime: number): number | undefined {
+  #getEventStreamStartIfNotAfter(epochTime: number): number | undefined {
     const since = this.#stream?.since
     return since !== undefined && since <= epochTime ? since : undefined
   }
@@ -275,7 +278,7 @@ export class CallerResolver extends DidResolver {
   }
 
   #saveIdentityInBackground(did: string, identity: Identity, fetchedAt: number): void {
-    this.#saveIdentityToStore(did, identity, fetchedAt).catch(logUnlessStoreIsDown)
+    this.#saveIdentityToStore(did, identity, fetchedAt).catch(logSaveFailureUnlessXrpcError)
   }
 
   /**
@@ -311,7 +314,8 @@ export class CallerResolver extends DidResolver {
     const cached = this.cache.peek(did)
     if (cached && cached.fetchedAt >= fetchedAt) return
     const identity = deserializeIdentity(stored.document)
-    identity.streamSince = stored.streamSince ?? this.#getStreamStartIfRunningAt(stored.fetchedAt)
+    identity.streamSince =
+      stored.streamSince ?? this.#getEventStreamStartIfNotAfter(stored.fetchedAt)
     this.cache.set(did, identity, fetchedAt)
   }
 }
@@ -320,6 +324,6 @@ export class CallerResolver extends DidResolver {
  * Logs an error from saving a user's DID in the background. An `XrpcError` means that the store is
  * unavailable. It is not logged, because the user's next request tries the save again.
  */
-function logUnlessStoreIsDown(error: unknown): void {
+function logSaveFailureUnlessXrpcError(error: unknown): void {
   if (!(error instanceof XrpcError)) logUnexpectedError('a caller could not be saved', error)
 }

@@ -92,7 +92,7 @@ export function parseIdentityFromDidDocument(did: string, document: JsonObject):
     signingKey: parseFirstValidEntryWithId(verificationMethod, '#atproto', (method) =>
       parseMultibasePublicKey(did, method),
     ),
-    otherKeys: parseNonAtprotoKeys(did, verificationMethod),
+    otherKeys: parseKeysOtherThanSigningKey(did, verificationMethod),
     pds,
     otherPds: firstOrigin === pds ? undefined : firstOrigin,
     handle: findFirstValidHandle(document.alsoKnownAs),
@@ -115,7 +115,7 @@ function getIdRelativeToDid(did: string, { id }: JsonObject): string {
   return id.startsWith(`${did}#`) ? id.slice(did.length) : id
 }
 
-function parseNonAtprotoKeys(did: string, methods: unknown): Identity['otherKeys'] {
+function parseKeysOtherThanSigningKey(did: string, methods: unknown): Identity['otherKeys'] {
   const otherMethods = asArrayOrEmpty(methods)
     .filter(isObject)
     .map((method) => ({ id: getIdRelativeToDid(did, method), method }))

@@ -45,7 +45,10 @@ export class DidResolver {
   }
 
   /** Fetches a DID's document again, in case its key has been rotated or its account has moved. */
-  refreshCachedIdentity(did: string, deadline = new LookupDeadline()): Promise<Identity> {
+  refreshIdentityUnlessCoolingDown(
+    did: string,
+    deadline = new LookupDeadline(),
+  ): Promise<Identity> {
     return this.cache.reloadValueUnlessCoolingDown(did, deadline, this.#load)
   }
 

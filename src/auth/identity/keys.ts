@@ -114,7 +114,7 @@ function checkPointLength({ length }: Uint8Array): void {
  * Whether libsecp256k1 threw this error for a malformed key or signature. The library's errors have
  * no `code`, so the message is matched.
  */
-function isParseError(error: unknown): boolean {
+function isCouldNotBeParsedError(error: unknown): boolean {
   return /could not be parsed/.test((error as Error).message)
 }
 
@@ -140,7 +140,7 @@ class NativeKey implements AtprotoKey {
       // check would have to decompress it, which takes a slow modular square root.
       library.publicKeyConvert(point, false, pointBuffer)
     } catch (error) {
-      throw isParseError(error) ? new InvalidPointError() : error
+      throw isCouldNotBeParsedError(error) ? new InvalidPointError() : error
     }
     this.#library = library
     this.#point = pointBuffer.toString('latin1')
@@ -161,7 +161,7 @@ class NativeKey implements AtprotoKey {
       digestBuffer.write(hash('sha256', data, 'binary'), 'binary')
       return this.#library.ecdsaVerify(lowS, digestBuffer, pointBuffer)
     } catch (error) {
-      if (isParseError(error)) return false
+      if (isCouldNotBeParsedError(error)) return false
       throw error
     }
   }

@@ -75,7 +75,7 @@ export class AccountStatuses {
 
   /** Rejects if the caller's PDS says that the account is not active. */
   async refuseIfInactive(auth: Auth, isQuery: boolean): Promise<void> {
-    const status = await this.#awaitStatusOrRefreshInBackground(auth, isQuery)
+    const status = await this.#awaitStatusOrUseCacheForQuery(auth, isQuery)
     if (status === 'inactive') throw new Refusal('account_inactive', 'the PDS says so')
   }
 
@@ -85,7 +85,7 @@ export class AccountStatuses {
    * in, if the report is old and neither the PDS nor a running event stream can confirm it.
    * Otherwise rejects, which refuses the caller.
    */
-  async refuseOrOverruleInactiveEvent(
+  async refuseOrRecheckInactiveAccount(
     auth: Auth,
     isQuery: boolean,
     reportedAt: number,
@@ -97,7 +97,7 @@ export class AccountStatuses {
     // that a wrong clock dated far in the future count as old, or it would lock the account out
     // until that date.
     if (Math.abs(age) >= trustedMs) {
-      const status = await this.#awaitStatusOrRefreshInBackground(auth, isQuery)
+      const status = await this.#awaitStatusOrUseCacheForQuery(auth, isQuery)
       if (status === 'active') return true
       if (status !== 'inactive' && !hasStream && age >= UNCONFIRMED_EVENT_MS) return false
     }
@@ -138,7 +138,7 @@ export class AccountStatuses {
    * for the lookup. A query normally gets the cached status at once, while the lookup runs in the
    * background.
    */
-  async #awaitStatusOrRefreshInBackground(
+  async #awaitStatusOrUseCacheForQuery(
     { did, pds }: Auth,
     isQuery: boolean,
   ): Promise<Status | undefined> {
@@ -162,26 +162,26 @@ export class AccountStatuses {
   }
 
   async #fetchStatusFollowingPdsMigration(did: string, pds: string): Promise<Answer> {
-    const status = await this.#fetchAccountStatusWithRetry(pds, did)
+    const status = await this.#fetchRepoStatusRetryingIfBusy(pds, did)
     if (status !== 'inactive') return { pds, status }
     // The account may have moved to another PDS, in which case the old PDS reports it as
     // deactivated. So fetch the DID document again, and ask the new PDS if there is one.
     const currentPds = (await this.#tryResolveCurrentPds(did)) ?? pds
     if (currentPds === pds) return { pds, status }
-    return { pds: currentPds, status: await this.#fetchAccountStatusWithRetry(currentPds, did) }
+    return { pds: currentPds, status: await this.#fetchRepoStatusRetryingIfBusy(currentPds, did) }
   }
 
   /** Fetches the DID document again and returns its PDS, or undefined if the lookup fails. */
   async #tryResolveCurrentPds(did: string): Promise<string | undefined> {
     try {
-      return (await this.#dids.refreshCachedIdentity(did)).pds
+      return (await this.#dids.refreshIdentityUnlessCoolingDown(did)).pds
     } catch (error) {
       if (error instanceof LookupError) return undefined
       throw error
     }
   }
 
-  async #fetchAccountStatusWithRetry(pds: string, did: string, waitedMs = 0): Promise<Status> {
+  async #fetchRepoStatusRetryingIfBusy(pds: string, did: string, waitedMs = 0): Promise<Status> {
     const { timeoutMs, slotRetryMs } = ACCOUNT_STATUS_TIMING
     try {
       const { state } = await fetchRepoStatus(this.#fetch, pds, did, { timeoutMs })
@@ -190,7 +190,7 @@ export class AccountStatuses {
       if (!(error instanceof FetchError)) throw error
       if (error.problem === 'busy' && waitedMs < timeoutMs) {
         await sleep(slotRetryMs)
-        return this.#fetchAccountStatusWithRetry(pds, did, waitedMs + slotRetryMs)
+        return this.#fetchRepoStatusRetryingIfBusy(pds, did, waitedMs + slotRetryMs)
       }
       // Too many outbound requests (`busy`) and a 429 (`throttled`) are thrown, because the status
       // `failed` lets the caller in. An inactive account could cause either problem on purpose,

@@ -40,7 +40,7 @@ const AUTHENTIC_TOKEN_REASONS = new Set<string>([
  */
 export function createAuthFailureRateLimiter(limiter: RateLimiter): FailureLimit {
   return {
-    admitFetch: (address) => limiter.checkHasUsesLeft(address),
+    admitFetch: (address) => limiter.throwIfRateLimitIsExhausted(address),
     async record(address, reason, _claimed, hasFetched) {
       if (hasFetched && !AUTHENTIC_TOKEN_REASONS.has(reason))
         await limiter.countUseAndGetResetTimeIfOverLimit(address)
@@ -94,14 +94,17 @@ export function createSessionCheckRateLimiters(
      * Runs `ask`, which asks the PDS to confirm a session token that it has never confirmed before.
      * Rejects without asking if the DID or the sender's address is over a rate limit.
      */
-    rateLimitNewTokenCheck<T>({ did, pds, address }: Sender, ask: () => Promise<T>): Promise<T> {
+    confirmNewTokenWithinRateLimits<T>(
+      { did, pds, address }: Sender,
+      ask: () => Promise<T>,
+    ): Promise<T> {
       const forgeryCounts = new Map([[forgeriesByDid, did]])
       if (address !== undefined) {
         forgeryCounts.set(forgeriesByAddressAndDid, `${address} ${did}`)
         forgeryCounts.set(forgeriesByAddressAndPds, `${address} ${pds}`)
       }
       return queue.runJobWhenSlotIsFree(did, async () => {
-        for (const [limiter, key] of forgeryCounts) await limiter.checkHasUsesLeft(key)
+        for (const [limiter, key] of forgeryCounts) await limiter.throwIfRateLimitIsExhausted(key)
         // Every new token is counted, even a genuine one, because a user can log in any number of
         // times to get more.
         await newTokensByDid.countUseOrThrow(did)
@@ -120,7 +123,7 @@ export function createSessionCheckRateLimiters(
      * Runs `ask`, which asks the PDS to confirm a session token that it has confirmed before. Such
      * tokens have a rate limit of their own, so forged tokens cannot lock out a signed-in user.
      */
-    async rateLimitKnownTokenCheck<T>(did: string, ask: () => Promise<T>): Promise<T> {
+    async recheckKnownTokenWithinRateLimit<T>(did: string, ask: () => Promise<T>): Promise<T> {
       await knownTokensByDid.countUseOrThrow(did)
       return ask()
     },

@@ -41,7 +41,7 @@ interface RevocationsInForce {
  * returns the time at which a firehose event reported the account as inactive, or undefined if there
  * is no such report.
  */
-export function refuseIfRevokedOrBlocked(
+export function enforceRevocationsAndGetInactiveTime(
   auth: Auth,
   { entries, blockedServers }: RevocationsInForce,
 ): number | undefined {
@@ -85,7 +85,7 @@ export class Revocations implements Cache {
   }
 
   /** Returns the DID's revocations and the blocked servers, if both are cached. */
-  getIfCached(did: string): RevocationsInForce | undefined {
+  getCachedRevocations(did: string): RevocationsInForce | undefined {
     const blockedServers = this.#blockedServers
     const entries = blockedServers && this.#entriesByDid.get(did)
     this[entries ? 'hits' : 'misses']++
@@ -93,7 +93,7 @@ export class Revocations implements Cache {
   }
 
   /** Returns the DID's revocations and the blocked servers, reading whichever is not cached. */
-  async readFromStore(did: string): Promise<RevocationsInForce> {
+  async getCachedOrLoadRevocations(did: string): Promise<RevocationsInForce> {
     const blockedServers = this.#blockedServers ?? (await this.#loadAndCacheBlockedServers())
     const entries = this.#entriesByDid.get(did) ?? (await this.#loadAndCacheRevocations(did))
     return { entries, blockedServers }
@@ -122,7 +122,7 @@ export class Revocations implements Cache {
     const { revokedAt } = await this.#store.addAll(did, cutOff)
     this.forget(did)
     await nextSecond
-    return { undatedRefusedUntil: getTimeToAcceptTokensWithoutIat(revokedAt).toISOString() }
+    return { undatedRefusedUntil: getRevocationEndForTokensWithoutIat(revokedAt).toISOString() }
   }
 
   /**
@@ -175,7 +175,7 @@ function findBlockedServer(auth: Auth, blocked: ReadonlySet<string>): string | u
  * a DID's tokens were revoked at `revokedAt`. Such a token is assumed to be as old as its longest
  * allowed lifetime, so until that time it appears to predate the revocation.
  */
-function getTimeToAcceptTokensWithoutIat(revokedAt: number): Date {
+function getRevocationEndForTokensWithoutIat(revokedAt: number): Date {
   return new Date((Math.floor(revokedAt / 1000) + 1 + MAX_UNDATED_LIFETIME) * 1000)
 }
 
@@ -186,9 +186,9 @@ function getTimeToAcceptTokensWithoutIat(revokedAt: number): Date {
 function createSignedOutRefusal({ kind, token }: Auth, revokedAt: number): Refusal {
   if (kind !== 'service' || token.claims.iat !== undefined) {
     const expected = `after the DID's sign-out at ${Math.floor(revokedAt / 1000)}`
-    return Refusal.createMismatch('revoked', 'iat', token.claims.iat, expected)
+    return Refusal.createForUnexpectedValue('revoked', 'iat', token.claims.iat, expected)
   }
-  const end = getTimeToAcceptTokensWithoutIat(revokedAt)
+  const end = getRevocationEndForTokensWithoutIat(revokedAt)
   const detail = `a token with no iat may be refused until ${end.toISOString()}`
   const waitSeconds = Math.max(1, Math.ceil((end.getTime() - Date.now()) / 1000))
   return new Refusal('revoked', detail, { 'retry-after': waitSeconds })

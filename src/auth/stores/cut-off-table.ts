@@ -10,7 +10,7 @@ const MAX_SECONDS = 2 ** 32 - 1
  * DIDs share. A slot keeps the latest time written to it, and a DID's cut-off is the earliest time
  * in its slots.
  *
- * So `getCutOffTimeForDid` never returns a time earlier than the one added for that DID, and a revoked token stays
+ * So `estimateRevocationCutOffForDid` never returns a time earlier than the one added for that DID, and a revoked token stays
  * revoked. It may return a time that was added only for other DIDs, and the user must then get a
  * new token. With 100,000 DIDs in the table, that happens to one in a hundred of the users whose
  * token is older than those cut-offs.
@@ -24,7 +24,7 @@ export class CutOffTable {
   readonly #salt = randomBytes(16).toString('hex')
 
   /** Records that the DID's tokens issued until `cutOff`, in epoch milliseconds, are revoked. */
-  raiseCutOffTimeForDid(did: string, cutOff: number): void {
+  raiseRevocationCutOffForDid(did: string, cutOff: number): void {
     const seconds = Math.min(Math.floor(cutOff / 1000), MAX_SECONDS)
     for (const slot of this.#hashDidToSlotIndexes(did)) {
       this.#seconds[slot] = Math.max(this.#seconds[slot] ?? 0, seconds)
@@ -35,7 +35,7 @@ export class CutOffTable {
    * Returns the time, in epoch milliseconds, up to which the DID's tokens count as revoked, or
    * undefined if there is no such time.
    */
-  getCutOffTimeForDid(did: string): number | undefined {
+  estimateRevocationCutOffForDid(did: string): number | undefined {
     const seconds = Math.min(
       ...this.#hashDidToSlotIndexes(did).map((slot) => this.#seconds[slot] ?? 0),
     )

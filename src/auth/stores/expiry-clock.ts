@@ -24,7 +24,7 @@ export class ExpiryClock {
   #steppedAt: number | undefined
 
   /** Returns the time in whole epoch seconds. */
-  getEpochSecondsDelayingClockJumps(): number {
+  getNowSecondsIgnoringRecentJump(): number {
     const uptime = performance.now()
     const wallTime = Date.now()
     const expectedTime = uptime + this.#offset

@@ -54,7 +54,7 @@ export function memoryStore(options: MemoryStoreOptions = {}): AuthStore {
     nonceSecret: randomBytes(32).toString('base64url'),
     changes: async () => ({ cursor: revocations.version }),
     dropExpired() {
-      replays.dropExpired(clock.getEpochSecondsDelayingClockJumps())
+      replays.dropExpired(clock.getNowSecondsIgnoringRecentJump())
       revocations.dropExpired()
     },
   }
@@ -123,7 +123,7 @@ class MemoryRevocations implements RevocationStore {
 
   async of(did: string): Promise<Revocation[]> {
     const entries: Revocation[] = this.#getUnexpiredEntries(did)
-    const revokedAt = this.#evicted?.getCutOffTimeForDid(did)
+    const revokedAt = this.#evicted?.estimateRevocationCutOffForDid(did)
     if (revokedAt !== undefined) entries.push({ id: 'evicted', kind: 'all', revokedAt })
     return entries
   }
@@ -135,13 +135,23 @@ class MemoryRevocations implements RevocationStore {
   async addToken(did: string, id: string, expiresAt: number | null, limit: number) {
     const revokedTokens = this.#getUnexpiredEntries(did).filter(({ kind }) => kind === 'token')
     if (revokedTokens.length >= limit) return undefined
-    return this.#addEntry(did, { id, kind: 'token', revokedAt: Date.now(), expiresAt })
+    return this.#upsertEntryAndEvictIfFull(did, {
+      id,
+      kind: 'token',
+      revokedAt: Date.now(),
+      expiresAt,
+    })
   }
 
   async addAll(did: string, at: number): Promise<Entry> {
     const previous = this.#getUnexpiredEntries(did).find(({ kind }) => kind === 'all')
     const revokedAt = Math.max(at, previous?.revokedAt ?? 0)
-    return this.#addEntry(did, { id: 'all', kind: 'all', revokedAt, expiresAt: null })
+    return this.#upsertEntryAndEvictIfFull(did, {
+      id: 'all',
+      kind: 'all',
+      revokedAt,
+      expiresAt: null,
+    })
   }
 
   dropExpired(): void {
@@ -153,17 +163,17 @@ class MemoryRevocations implements RevocationStore {
   #getUnexpiredEntries(did: string): Entry[] {
     const entries = this.#entriesByDid.get(did)
     if (!entries) return []
-    const now = this.#clock.getEpochSecondsDelayingClockJumps()
+    const now = this.#clock.getNowSecondsIgnoringRecentJump()
     return entries.filter(({ expiresAt }) => expiresAt === null || expiresAt >= now)
   }
 
-  #addEntry(did: string, entry: Entry): Entry {
+  #upsertEntryAndEvictIfFull(did: string, entry: Entry): Entry {
     const others = this.#getUnexpiredEntries(did).filter(({ id }) => id !== entry.id)
     // A Map keeps insertion order, so deleting and setting again makes this DID the last to be
     // evicted.
     this.#entriesByDid.delete(did)
     this.#entriesByDid.set(did, [...others, entry])
-    if (this.#entriesByDid.size > this.#maxDids) this.#evictOldestDid()
+    if (this.#entriesByDid.size > this.#maxDids) this.#moveOldestDidToCutOffTable()
     this.version++
     return entry
   }
@@ -173,14 +183,14 @@ class MemoryRevocations implements RevocationStore {
    * their place it records one cut-off time, and all of that DID's tokens issued until then are
    * refused. So the revoked tokens stay revoked.
    */
-  #evictOldestDid(): void {
+  #moveOldestDidToCutOffTable(): void {
     const did = this.#entriesByDid.keys().next().value as string
     for (const { kind, revokedAt } of this.#getUnexpiredEntries(did)) {
       // If its issuer's clock is fast, a revoked token can have an `iat` later than its revocation.
       // The cut-off is moved later by the allowed clock skew, so that it still covers that token.
       const leewayMs = kind === 'token' ? LEEWAY.fastClock * 1000 : 0
       this.#evicted ??= new CutOffTable()
-      this.#evicted.raiseCutOffTimeForDid(did, revokedAt + leewayMs)
+      this.#evicted.raiseRevocationCutOffForDid(did, revokedAt + leewayMs)
     }
     this.#entriesByDid.delete(did)
   }

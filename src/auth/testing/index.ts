@@ -44,7 +44,7 @@ export async function startTestNetwork({ port = 0 }: { port?: number } = {}): Pr
     plcUrl: pds.url,
     pds,
     user(name) {
-      const user = users.get(name) ?? new TestUser(deriveDid(name), pds).listIn(pds)
+      const user = users.get(name) ?? new TestUser(derivePlcDidFromName(name), pds).listIn(pds)
       users.set(name, user)
       return user
     },
@@ -52,7 +52,7 @@ export async function startTestNetwork({ port = 0 }: { port?: number } = {}): Pr
   }
 }
 
-function deriveDid(name: string): string {
+function derivePlcDidFromName(name: string): string {
   return `did:plc:${toBase32(hash('sha256', name, 'buffer')).slice(0, 24)}`
 }
 

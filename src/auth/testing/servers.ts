@@ -85,7 +85,7 @@ export class Site {
     const route =
       this.override ?? this.routes.get(path) ?? createJsonHandler(404, this.describeMissing(path))
     const document = typeof route === 'function' ? await route(seen, response) : route
-    if (isSendableAsJson(document) && !response.writableEnded)
+    if (isDefinedAndNotEmitterOrTimer(document) && !response.writableEnded)
       response.end(JSON.stringify(document))
   }
 }
@@ -95,7 +95,7 @@ export class Site {
  * res.end()` writes the response itself, and returns a response object, a socket or a timer only by
  * accident, so those values are not sent.
  */
-function isSendableAsJson(value: unknown): boolean {
+function isDefinedAndNotEmitterOrTimer(value: unknown): boolean {
   if (value === undefined || value instanceof EventEmitter) return false
   return typeof (value as NodeJS.Timeout | null)?.unref !== 'function'
 }

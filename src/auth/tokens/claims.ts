@@ -60,7 +60,7 @@ export function detectTokenKind(token: Jwt): CredentialKind | undefined {
 export function requireStringClaim({ claims }: Jwt, name: string): string {
   const value = claims[name]
   if (typeof value === 'string' && value !== '') return value
-  throw Refusal.createMismatch('bad_claim', name, value, 'a non-empty string')
+  throw Refusal.createForUnexpectedValue('bad_claim', name, value, 'a non-empty string')
 }
 
 /**
@@ -71,7 +71,7 @@ export function readTimeClaim({ claims }: Jwt, name: 'exp' | 'iat' | 'nbf'): num
   const value = claims[name]
   if (value === undefined) return undefined
   if (typeof value === 'number' && Number.isFinite(value)) return Math.min(value, MAX_TIME)
-  throw Refusal.createMismatch('bad_claim', name, value, 'a number')
+  throw Refusal.createForUnexpectedValue('bad_claim', name, value, 'a number')
 }
 
 /** Throws a `Refusal` if the token has expired (RFC 7519 §4.1.4). Returns `exp`, if it has one. */
@@ -97,7 +97,7 @@ export function readAndValidateTimeClaims(
   const now = getNowSeconds()
   const expiresAt = readExpClaimOrThrowIfExpired(token, now)
   if (expiresAt === undefined)
-    throw Refusal.createMismatch('bad_claim', 'exp', undefined, 'a number')
+    throw Refusal.createForUnexpectedValue('bad_claim', 'exp', undefined, 'a number')
   const issuedAt = readTimeClaim(token, 'iat')
   const notBefore = readTimeClaim(token, 'nbf')
   if (issuedAt !== undefined && issuedAt > now + iatLeeway) {
@@ -126,7 +126,12 @@ export function createTimeOutOfRangeRefusal(
   side: 'before' | 'after',
   limit: number,
 ): Refusal {
-  return Refusal.createMismatch(reason, name, toIsoDate(value), `${side} ${toIsoDate(limit)}`)
+  return Refusal.createForUnexpectedValue(
+    reason,
+    name,
+    toIsoDate(value),
+    `${side} ${toIsoDate(limit)}`,
+  )
 }
 
 function toIsoDate(epochSeconds: number): string {
@@ -150,8 +155,9 @@ export function getNormalizedTypHeader({ header: { typ = 'JWT' } }: Jwt): string
 export function checkTypAndCritHeaders(token: Jwt, types: readonly unknown[]): void {
   const { typ, crit } = token.header
   if (!types.includes(getNormalizedTypHeader(token))) {
-    throw Refusal.createMismatch('bad_header', 'typ', typ, types.join(' or '))
+    throw Refusal.createForUnexpectedValue('bad_header', 'typ', typ, types.join(' or '))
   }
   // RFC 7515 §4.1.11: `crit` lists extensions that a verifier must understand, and we support none.
-  if (crit !== undefined) throw Refusal.createMismatch('bad_header', 'crit', crit, 'left out')
+  if (crit !== undefined)
+    throw Refusal.createForUnexpectedValue('bad_header', 'crit', crit, 'left out')
 }

@@ -101,7 +101,7 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
       const detail = 'a token with cnf.jkt must be sent with the DPoP scheme, and came as Bearer'
       throw new Refusal('dpop_required', detail)
     }
-    const { proof, jti, iat } = parseAndValidateDpopProof(attempt.proof)
+    const { proof, jti, iat } = parseDpopProofAndCheckForm(attempt.proof)
     checkProofMatchesRequest(proof, attempt, publicUrl)
     checkProofAge(iat)
 
@@ -113,11 +113,11 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
       const detail = `ath must be the base64url SHA-256 of the access token, and ${found}`
       throw new Refusal('dpop_wrong_token', detail)
     }
-    const client = await importClientKey(proof)
+    const client = await getCachedOrImportProofKey(proof)
     if (client.thumbprint !== thumbprint) {
       const name = "the thumbprint of the proof's jwk"
       const wanted = `the token's cnf.jkt, ${JSON.stringify(thumbprint.slice(0, 64))}`
-      throw Refusal.createMismatch('dpop_wrong_key', name, client.thumbprint, wanted)
+      throw Refusal.createForUnexpectedValue('dpop_wrong_key', name, client.thumbprint, wanted)
     }
     if (!(await client.key.hasSigned(proof))) {
       const detail = "the key in the proof's jwk header must verify its signature, and does not"
@@ -126,7 +126,7 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
     // A refusal for a bad nonce tells the client to retry with a new nonce. The nonce is checked
     // last, so that the client is not told to retry a proof that has another fault too.
     if (!nonces.isValidNonce(nonce)) {
-      throw Refusal.createMismatch(
+      throw Refusal.createForUnexpectedValue(
         'dpop_nonce',
         'nonce',
         nonce,
@@ -140,9 +140,14 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
     return { what: 'proof', id: `${thumbprint} ${jti}`, validUntil: iat + MAX_SKEW_SECONDS }
   }
 
-  async function importClientKey({ header: { jwk } }: Jwt): Promise<ClientKey> {
+  async function getCachedOrImportProofKey({ header: { jwk } }: Jwt): Promise<ClientKey> {
     if (!isObject(jwk)) {
-      throw Refusal.createMismatch('dpop_malformed', 'the type of jwk', typeof jwk, 'a JSON object')
+      throw Refusal.createForUnexpectedValue(
+        'dpop_malformed',
+        'the type of jwk',
+        typeof jwk,
+        'a JSON object',
+      )
     }
     const json = JSON.stringify(jwk)
     const cached = keysByJson.get(json)
@@ -153,7 +158,7 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
       // The message lists the names of the JWK's members and not the key's bytes, because a faulty
       // client may have sent its private key.
       const found = { kty: jwk.kty, crv: jwk.crv, members: Object.keys(jwk) }
-      throw Refusal.createMismatch('dpop_malformed', 'jwk', found, 'a public signing key')
+      throw Refusal.createForUnexpectedValue('dpop_malformed', 'jwk', found, 'a public signing key')
     }
     const client = { key, thumbprint: await calculateThumbprint(jwk) }
     keysByJson.set(json, client)
@@ -164,7 +169,7 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
 }
 
 /** Parses the `DPoP` header, and checks that it is a well-formed proof that has not expired. */
-function parseAndValidateDpopProof(text: string | undefined): {
+function parseDpopProofAndCheckForm(text: string | undefined): {
   proof: Jwt
   jti: string
   iat: number
@@ -172,7 +177,12 @@ function parseAndValidateDpopProof(text: string | undefined): {
   if (text === undefined) throw new Refusal('dpop_malformed', 'there is no DPoP header')
   if (text.length > MAX_PROOF_LENGTH) {
     const wanted = `at most ${MAX_PROOF_LENGTH} characters`
-    throw Refusal.createMismatch('dpop_malformed', "the proof's length", text.length, wanted)
+    throw Refusal.createForUnexpectedValue(
+      'dpop_malformed',
+      "the proof's length",
+      text.length,
+      wanted,
+    )
   }
   try {
     // Two DPoP headers arrive joined by a comma, so they fail to parse, as RFC 9449 requires.
@@ -181,12 +191,18 @@ function parseAndValidateDpopProof(text: string | undefined): {
     // A client with a slow clock may write an `exp` that has already passed on our clock. So `exp`
     // is compared with the earlier of two times: now, and the proof's own `iat`.
     readExpClaimOrThrowIfExpired(proof, Math.min(getNowSeconds(), iat ?? 0))
-    if (iat === undefined) throw Refusal.createMismatch('bad_claim', 'iat', iat, 'a number')
+    if (iat === undefined)
+      throw Refusal.createForUnexpectedValue('bad_claim', 'iat', iat, 'a number')
     const jti = requireStringClaim(proof, 'jti')
     checkTypAndCritHeaders(proof, TYPES)
     const { alg } = proof.header
     if (!ALGORITHMS.has(alg as string)) {
-      throw Refusal.createMismatch('bad_algorithm', 'alg', alg, 'asymmetric, such as ES256')
+      throw Refusal.createForUnexpectedValue(
+        'bad_algorithm',
+        'alg',
+        alg,
+        'asymmetric, such as ES256',
+      )
     }
     return { proof, jti, iat }
   } catch (error) {
@@ -205,11 +221,11 @@ function checkProofMatchesRequest(
   publicUrl: string | undefined,
 ): void {
   const { htm, htu } = proof.claims
-  if (htm !== verb) throw Refusal.createMismatch('dpop_wrong_request', 'htm', htm, verb)
+  if (htm !== verb) throw Refusal.createForUnexpectedValue('dpop_wrong_request', 'htm', htm, verb)
   const urls = publicUrl ? listPossiblePublicUrls(publicUrl, path) : []
   if (urls.some((url) => isSameUrlIgnoringQuery(htu, url))) return
   const wanted = urls.join(' or ') || 'under publicUrl, which is not set'
-  throw Refusal.createMismatch('dpop_wrong_request', 'htu', htu, wanted)
+  throw Refusal.createForUnexpectedValue('dpop_wrong_request', 'htu', htu, wanted)
 }
 
 /**

@@ -5,7 +5,7 @@ import type { CallerResolver } from '../identity/caller-resolver.js'
 import type { Identity } from '../identity/did-document.js'
 import { IDENTITY_POLICY } from '../identity/did-resolver.js'
 import { normalizeIssuerUrl } from '../identity/issuer-url.js'
-import { Refusal, requirePds } from '../refusal.js'
+import { getPdsUrlOrThrow, Refusal } from '../refusal.js'
 import type { Attempt } from '../types.js'
 
 const MAX_ISSUERS = 8
@@ -27,7 +27,7 @@ export class IssuerBinding {
   }
 
   /** Returns the DID's identity if the caches already show that its PDS lists `issuer`. */
-  getIdentityIfCachedAndListed(did: string, issuer: string): Identity | undefined {
+  getCachedIdentityIfPdsListsIssuer(did: string, issuer: string): Identity | undefined {
     const identity = this.#dids.getCachedIdentityIfFresh(did)
     const isListed = identity?.pds && this.cache.getIfFresh(identity.pds)?.includes(issuer)
     return isListed ? identity : undefined
@@ -37,9 +37,13 @@ export class IssuerBinding {
    * Throws unless the DID's PDS lists `issuer` as one of its OAuth authorization servers. Returns
    * the DID's resolved identity.
    */
-  checkPdsListsIssuer(did: string, issuer: string, attempt: Attempt): Promise<Identity> {
-    return this.#dids.runCheckAndRetryIfPdsChanged(did, attempt, async (identity) => {
-      const pds = requirePds(identity)
+  requireIdentityWhosePdsListsIssuer(
+    did: string,
+    issuer: string,
+    attempt: Attempt,
+  ): Promise<Identity> {
+    return this.#dids.checkIdentityAndRetryIfPdsChanged(did, attempt, async (identity) => {
+      const pds = getPdsUrlOrThrow(identity)
       let issuers = await this.cache.getCachedOrLoad(pds, attempt.deadline, this.#fetchIssuers)
       if (issuers.includes(issuer)) return
       issuers = await this.cache.reloadValueUnlessCoolingDown(

@@ -73,16 +73,16 @@ function isPublicSigningKey(jwk: JsonObject): boolean {
 function extractKeyMaterial(jwk: JsonObject): JWK | undefined {
   const { kty, crv } = jwk
   if (kty === 'RSA') {
-    const [n, e] = [normalizeBase64(jwk.n), normalizeBase64(jwk.e)]
+    const [n, e] = [toZeroPaddedBase64Url(jwk.n), toZeroPaddedBase64Url(jwk.e)]
     return n && e && hasAcceptableRsaSizeAndExponent(n, e) ? { kty, n, e } : undefined
   }
   if (kty === 'OKP' && crv === 'Ed25519') {
-    const x = normalizeBase64(jwk.x)
+    const x = toZeroPaddedBase64Url(jwk.x)
     return x ? { kty, crv, x } : undefined
   }
   const size = COORDINATE_BYTES.get(crv)
   if (kty !== 'EC' || !size) return undefined
-  const [x, y] = [normalizeBase64(jwk.x, size), normalizeBase64(jwk.y, size)]
+  const [x, y] = [toZeroPaddedBase64Url(jwk.x, size), toZeroPaddedBase64Url(jwk.y, size)]
   return x && y ? { kty, crv: crv as string, x, y } : undefined
 }
 
@@ -91,7 +91,7 @@ function extractKeyMaterial(jwk: JsonObject): JWK | undefined {
  * bytes. This repairs keys from encoders that write padded base64, or that drop the leading zeros
  * of an elliptic-curve coordinate.
  */
-function normalizeBase64(member: unknown, minBytes = 0): string | undefined {
+function toZeroPaddedBase64Url(member: unknown, minBytes = 0): string | undefined {
   // A member that is not ASCII is rejected, because jose could not compute the key's thumbprint.
   if (typeof member !== 'string' || !/^[\s!-~]+$/.test(member)) return undefined
   const bytes = Buffer.from(member, 'base64url')

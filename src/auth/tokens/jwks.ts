@@ -64,7 +64,11 @@ export class JwksFetcher {
   }
 
   /** Throws a `Refusal` unless one of the keys that the issuer publishes signed the token. */
-  async checkSignature(issuer: string, token: Jwt, deadline: LookupDeadline): Promise<void> {
+  async checkSignatureWithIssuerKeys(
+    issuer: string,
+    token: Jwt,
+    deadline: LookupDeadline,
+  ): Promise<void> {
     const cached = await this.cache.getCachedOrLoad(issuer, deadline, this.fetchKeySet)
     if (await this.#verifySignatureWithAnyKey(token, cached)) return
     // The issuer may have rotated its keys since they were cached, so they are fetched again.
@@ -115,8 +119,8 @@ export class JwksFetcher {
 
     // RFC 8414 §3.1 puts the well-known part before the issuer's path.
     const oauthUrl = `${origin}/.well-known/oauth-authorization-server${path}`
-    const oauth = await this.#fetchMetadata(oauthUrl, { referrer: issuer })
-    const uri = oauth instanceof FetchError ? undefined : readJwksUri(issuer, oauth)
+    const oauth = await this.#fetchJsonOrNotFoundError(oauthUrl, { referrer: issuer })
+    const uri = oauth instanceof FetchError ? undefined : checkIssuerAndReadJwksUri(issuer, oauth)
     if (uri !== undefined) return uri
 
     // OpenID Connect Discovery §4 puts the well-known part after the issuer's path. That path comes
@@ -125,8 +129,8 @@ export class JwksFetcher {
     // operator configured.
     const openIdUrl = `${origin}${path}/.well-known/openid-configuration`
     const isStranger = issuer !== origin && !this.#trustedIssuers.includes(issuer)
-    const openId = await this.#fetchMetadata(openIdUrl, { referrer: issuer, isStranger })
-    if (!(openId instanceof FetchError)) return readJwksUri(issuer, openId)
+    const openId = await this.#fetchJsonOrNotFoundError(openIdUrl, { referrer: issuer, isStranger })
+    if (!(openId instanceof FetchError)) return checkIssuerAndReadJwksUri(issuer, openId)
     if (!(oauth instanceof FetchError)) return undefined
     throw openId.isFinal ? oauth : openId
   }
@@ -136,7 +140,10 @@ export class JwksFetcher {
    * and not thrown, so that the caller can try another URL. If the server is down or is rate
    * limiting this service, the error is thrown.
    */
-  async #fetchMetadata(url: string, options: FetchOptions): Promise<JsonObject | FetchError> {
+  async #fetchJsonOrNotFoundError(
+    url: string,
+    options: FetchOptions,
+  ): Promise<JsonObject | FetchError> {
     try {
       return await fetchJsonObject(this.#fetch, url, options)
     } catch (error) {
@@ -153,7 +160,7 @@ export class JwksFetcher {
  * Returns the metadata's `jwks_uri`, if it has one. Throws if the metadata names a different
  * issuer, as RFC 8414 §3.3 requires.
  */
-function readJwksUri(issuer: string, metadata: JsonObject): string | undefined {
+function checkIssuerAndReadJwksUri(issuer: string, metadata: JsonObject): string | undefined {
   if (metadata.issuer !== undefined && normalizeIssuerUrl(metadata.issuer) !== issuer) {
     throw new FetchError('invalid', `the metadata of ${issuer} names another issuer`)
   }
@@ -178,12 +185,12 @@ function findKeysMatchingHeader(
   { header: { kid, alg } }: Jwt,
 ): PublishedKey[] {
   const keyType = ALGORITHMS.get(alg as string)
-  function fitsHeader(published: PublishedKey): boolean {
+  function matchesHeaderKidAndAlg(published: PublishedKey): boolean {
     if (kid !== undefined && published.kid !== kid) return false
     if (published.alg !== undefined && published.alg !== alg) return false
     return published.key.type === keyType
   }
-  return keys.filter(fitsHeader).slice(0, MAX_CANDIDATES)
+  return keys.filter(matchesHeaderKidAndAlg).slice(0, MAX_CANDIDATES)
 }
 
 /** Creates the refusal that says why none of the issuer's keys verified the token. */
@@ -194,7 +201,7 @@ function createSignatureRefusal(issuer: string, token: Jwt, keys: PublishedKey[]
   if (findKeysMatchingHeader(keys, token).length === 0) {
     const { kid, alg } = token.header
     const wanted = "those of a key in the issuer's JWKS"
-    return Refusal.createMismatch('unknown_key', 'kid and alg', { kid, alg }, wanted)
+    return Refusal.createForUnexpectedValue('unknown_key', 'kid and alg', { kid, alg }, wanted)
   }
   const detail = `a key in the JWKS of ${issuer} must verify the signature, and none does`
   return new Refusal('bad_signature', detail)

@@ -57,14 +57,19 @@ export function createOAuthTokenVerifier(
     onStep?.('header')
 
     const did = token.subject
-    if (!did) throw Refusal.createMismatch('bad_claim', 'sub', token.claims.sub, 'a DID')
+    if (!did) throw Refusal.createForUnexpectedValue('bad_claim', 'sub', token.claims.sub, 'a DID')
     checkIsAccessToken(token)
     const audiences = readAudiences(token)
     const scope = readScope(token)
     const thumbprint = readDpopKeyThumbprint(token)
     if (strict && !(audiences && scope && thumbprint)) {
       const wanted = 'ones that include aud, scope and cnf'
-      throw Refusal.createMismatch('strict_mode', 'the claims', Object.keys(token.claims), wanted)
+      throw Refusal.createForUnexpectedValue(
+        'strict_mode',
+        'the claims',
+        Object.keys(token.claims),
+        wanted,
+      )
     }
     onStep?.('claims')
 
@@ -74,7 +79,7 @@ export function createOAuthTokenVerifier(
     // `checkSignature` would also accept a token that was verified before, but it is asynchronous.
     // Asking `wasVerifiedWithCurrentKeys` first saves about 8% of the time that such a token takes to check.
     if (!jwks.wasVerifiedWithCurrentKeys(issuer, token))
-      await jwks.checkSignature(issuer, token, deadline)
+      await jwks.checkSignatureWithIssuerKeys(issuer, token, deadline)
     onStep?.('signature')
 
     // The scope is checked after the signature, to give the more helpful error. Some issuers
@@ -82,7 +87,7 @@ export function createOAuthTokenVerifier(
     // refused for the missing key, and not for the scope.
     const isGrantedNothing = scope === '' && token.claims.client_id !== undefined
     if (scope !== undefined && !isGrantedNothing && !hasScope(scope, 'atproto')) {
-      throw Refusal.createMismatch(
+      throw Refusal.createForUnexpectedValue(
         'missing_atproto_scope',
         'scope',
         scope,
@@ -94,8 +99,8 @@ export function createOAuthTokenVerifier(
     let identity: Identity | undefined
     if (!isTrusted) {
       identity =
-        binding.getIdentityIfCachedAndListed(did, issuer) ??
-        (await binding.checkPdsListsIssuer(did, issuer, attempt))
+        binding.getCachedIdentityIfPdsListsIssuer(did, issuer) ??
+        (await binding.requireIdentityWhosePdsListsIssuer(did, issuer, attempt))
     }
     onStep?.(isTrusted ? 'issuer is trusted' : 'issuer binding')
 
@@ -137,7 +142,12 @@ export function createOAuthTokenVerifier(
   function createAudienceRefusal(token: Jwt, attempt: Attempt): Refusal {
     const wanted = [...settings.namedAudiences, ...attempt.audiences]
     if (!strict) wanted.push("the caller's PDS")
-    return Refusal.createMismatch('wrong_audience', 'aud', token.claims.aud, wanted.join(' or '))
+    return Refusal.createForUnexpectedValue(
+      'wrong_audience',
+      'aud',
+      token.claims.aud,
+      wanted.join(' or '),
+    )
   }
 
   /**
@@ -150,7 +160,7 @@ export function createOAuthTokenVerifier(
     attempt: Attempt,
   ): Promise<Identity | undefined> {
     try {
-      return await binding.checkPdsListsIssuer(did, issuer, attempt)
+      return await binding.requireIdentityWhosePdsListsIssuer(did, issuer, attempt)
     } catch (error) {
       if (error instanceof Refusal) return undefined
       const isFinal =
@@ -168,10 +178,10 @@ function checkAccessTokenHeader(token: Jwt): void {
   if (!ALGORITHMS.has(alg as string)) {
     const isSymmetric = typeof alg === 'string' && alg.startsWith('HS')
     const reason = isSymmetric ? 'symmetric_token' : 'bad_algorithm'
-    throw Refusal.createMismatch(reason, 'alg', alg, 'asymmetric, such as ES256')
+    throw Refusal.createForUnexpectedValue(reason, 'alg', alg, 'asymmetric, such as ES256')
   }
   if (kid !== undefined && typeof kid !== 'string') {
-    throw Refusal.createMismatch('bad_header', 'kid', kid, 'a string')
+    throw Refusal.createForUnexpectedValue('bad_header', 'kid', kid, 'a string')
   }
   checkTypAndCritHeaders(token, TYPES)
 }
@@ -198,7 +208,7 @@ function readAudiences({ claims: { aud } }: Jwt): string[] | undefined {
   if (aud === undefined) return undefined
   const audience = Array.isArray(aud) ? aud : [aud]
   if (audience.every(isString)) return audience
-  throw Refusal.createMismatch('bad_claim', 'aud', aud, 'a string or a list of strings')
+  throw Refusal.createForUnexpectedValue('bad_claim', 'aud', aud, 'a string or a list of strings')
 }
 
 /**
@@ -209,12 +219,12 @@ function readAudiences({ claims: { aud } }: Jwt): string[] | undefined {
 function readScope({ claims: { scope, scp, client_id: client } }: Jwt): string | undefined {
   if (scope !== undefined) {
     if (isString(scope)) return scope
-    throw Refusal.createMismatch('bad_claim', 'scope', scope, 'a string')
+    throw Refusal.createForUnexpectedValue('bad_claim', 'scope', scope, 'a string')
   }
   if (scp === undefined) return client === undefined ? undefined : ''
   const words = Array.isArray(scp) ? scp : [scp]
   if (words.every(isString)) return words.join(' ')
-  throw Refusal.createMismatch('bad_claim', 'scp', scp, 'a string or a list of strings')
+  throw Refusal.createForUnexpectedValue('bad_claim', 'scp', scp, 'a string or a list of strings')
 }
 
 /**
@@ -225,7 +235,12 @@ function readDpopKeyThumbprint({ claims: { cnf } }: Jwt): string | undefined {
   if (cnf === undefined) return undefined
   if (isObject(cnf) && isString(cnf.jkt) && !OTHER_BINDINGS.some((name) => name in cnf))
     return cnf.jkt
-  throw Refusal.createMismatch('bad_claim', 'cnf', cnf, 'an object with jkt and no other binding')
+  throw Refusal.createForUnexpectedValue(
+    'bad_claim',
+    'cnf',
+    cnf,
+    'an object with jkt and no other binding',
+  )
 }
 
 /** Whether any of a token's `aud` values is the server's URL, or the did:web for that URL. */

@@ -33,7 +33,7 @@ export function createServiceTokenVerifier(settings: Settings, dids: CallerResol
     const { isQuery, method, audiences, deadline, onStep } = attempt
     const { alg } = token.header
     if (alg !== 'ES256K' && alg !== 'ES256') {
-      throw Refusal.createMismatch('bad_algorithm', 'alg', alg, 'ES256K or ES256')
+      throw Refusal.createForUnexpectedValue('bad_algorithm', 'alg', alg, 'ES256K or ES256')
     }
     const iss = requireStringClaim(token, 'iss')
     const keyId = requireAllowedKeyId(token, iss, attempt.keyIds)
@@ -43,7 +43,12 @@ export function createServiceTokenVerifier(settings: Settings, dids: CallerResol
     const did = removeLabelerFragment(iss)
     const jti = token.claims.jti === undefined ? undefined : requireStringClaim(token, 'jti')
     if (token.subject !== did) {
-      throw Refusal.createMismatch('subject_mismatch', 'sub', token.claims.sub, 'the same as iss')
+      throw Refusal.createForUnexpectedValue(
+        'subject_mismatch',
+        'sub',
+        token.claims.sub,
+        'the same as iss',
+      )
     }
     onStep?.('claims')
 
@@ -53,25 +58,25 @@ export function createServiceTokenVerifier(settings: Settings, dids: CallerResol
     const aud = requireStringClaim(token, 'aud')
     if (!ownAudiences.includes(aud) && !audiences.includes(aud)) {
       const wanted = [...settings.namedAudiences, ...audiences].join(' or ')
-      throw Refusal.createMismatch('wrong_audience', 'aud', aud, wanted)
+      throw Refusal.createForUnexpectedValue('wrong_audience', 'aud', aud, wanted)
     }
     onStep?.('audience')
 
     const lxm = requireStringClaim(token, 'lxm')
     if (lxm !== method) {
       const wanted = method ?? "the route's NSID, and it has none"
-      throw Refusal.createMismatch('wrong_method', 'lxm', lxm, wanted)
+      throw Refusal.createForUnexpectedValue('wrong_method', 'lxm', lxm, wanted)
     }
     onStep?.('method')
 
     let identity =
       dids.getCachedIdentityIfFresh(did) ?? (await dids.resolveIdentityForRequest(did, attempt))
-    const cachedKey = findPublicKeyById(identity, keyId)
+    const cachedKey = findIdentityKeyById(identity, keyId)
     if (!cachedKey || !token.isSignedBy(cachedKey)) {
       // The caller may have rotated their key since their DID document was cached, so the document
       // is fetched again.
-      identity = await dids.refreshCachedIdentity(did, deadline)
-      checkSignature(token, findPublicKeyById(identity, keyId), keyId)
+      identity = await dids.refreshIdentityUnlessCoolingDown(did, deadline)
+      checkSignature(token, findIdentityKeyById(identity, keyId), keyId)
     }
     onStep?.('signature')
 
@@ -92,7 +97,7 @@ export function createServiceTokenVerifier(settings: Settings, dids: CallerResol
 function requireAllowedKeyId(token: Jwt, iss: string, allowedKeyIds: readonly string[]): string {
   const isLabeler = iss.endsWith(LABELER_FRAGMENT)
   if (isLabeler && !allowedKeyIds.includes(LABEL_KEY)) {
-    throw Refusal.createMismatch(
+    throw Refusal.createForUnexpectedValue(
       'unknown_kind',
       'iss',
       iss,
@@ -102,7 +107,7 @@ function requireAllowedKeyId(token: Jwt, iss: string, allowedKeyIds: readonly st
   const allowed = isLabeler ? [LABEL_KEY] : allowedKeyIds
   const { kid = isLabeler ? LABEL_KEY : '#atproto' } = token.header
   if (typeof kid === 'string' && allowed.includes(kid)) return kid
-  throw Refusal.createMismatch('bad_header', 'kid', kid, allowed.join(' or '))
+  throw Refusal.createForUnexpectedValue('bad_header', 'kid', kid, allowed.join(' or '))
 }
 
 /**
@@ -119,7 +124,7 @@ function requireValidTokenTimes(token: Jwt): { issuedAt: number; expiresAt: numb
   return { issuedAt: issuedAt ?? expiresAt - MAX_UNDATED_LIFETIME, expiresAt }
 }
 
-function findPublicKeyById(
+function findIdentityKeyById(
   { signingKey, otherKeys }: Identity,
   keyId: string,
 ): PublicKey | undefined {

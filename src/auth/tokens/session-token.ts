@@ -11,7 +11,7 @@ import { callXrpc } from '../../lib/http/xrpc.js'
 import type { CallerResolver } from '../identity/caller-resolver.js'
 import type { AccountStatuses } from '../policy/account-status.js'
 import { createSessionCheckRateLimiters } from '../policy/failure-limit.js'
-import { Refusal, requirePds } from '../refusal.js'
+import { getPdsUrlOrThrow, Refusal } from '../refusal.js'
 import type { Attempt, Auth } from '../types.js'
 import { checkTypAndCritHeaders, LEEWAY, readAndValidateTimeClaims } from './claims.js'
 import type { Jwt } from './jwt.js'
@@ -55,13 +55,13 @@ export function createSessionTokenVerifier(
     const { deadline, onStep } = attempt
     const { alg } = token.header
     if (typeof alg !== 'string' || /^none$/i.test(alg) || token.isUnsigned) {
-      throw Refusal.createMismatch('bad_algorithm', 'alg', alg, 'that of a signed token')
+      throw Refusal.createForUnexpectedValue('bad_algorithm', 'alg', alg, 'that of a signed token')
     }
     checkTypAndCritHeaders(token, TYPES)
     onStep?.('header')
 
     const did = token.subject
-    if (!did) throw Refusal.createMismatch('bad_claim', 'sub', token.claims.sub, 'a DID')
+    if (!did) throw Refusal.createForUnexpectedValue('bad_claim', 'sub', token.claims.sub, 'a DID')
     onStep?.('claims')
 
     const { issuedAt = 0, expiresAt } = readAndValidateTimeClaims(token, LEEWAY.fastClock)
@@ -72,12 +72,14 @@ export function createSessionTokenVerifier(
     const { pds: cachedPds } = await dids.resolveIdentityForRequest(did, attempt)
     const isNewToken = cachedPds && !cache.peek(buildCacheKeyWithGeneration(token, did, cachedPds))
     if (isNewToken && hasAudienceOtherThanPds(token, cachedPds)) {
-      await dids.refreshCachedIdentity(did, deadline).catch((error) => {
+      await dids.refreshIdentityUnlessCoolingDown(did, deadline).catch((error) => {
         if (!isRetryableLookupError(error)) throw error
       })
     }
-    const { pds, otherPds } = await dids.runCheckAndRetryIfPdsChanged(did, attempt, (identity) =>
-      confirmSessionAtPdsWithCache(token, did, requirePds(identity), attempt),
+    const { pds, otherPds } = await dids.checkIdentityAndRetryIfPdsChanged(
+      did,
+      attempt,
+      (identity) => confirmSessionAtPdsWithCache(token, did, getPdsUrlOrThrow(identity), attempt),
     )
     onStep?.('confirmed by the PDS')
 
@@ -98,8 +100,8 @@ export function createSessionTokenVerifier(
     const ask = () => requireActiveSessionAtPds(token, did, pds)
     const load = () =>
       cache.peek(key)
-        ? limits.rateLimitKnownTokenCheck(did, ask)
-        : limits.rateLimitNewTokenCheck({ did, pds, address: attempt.getAddress?.() }, ask)
+        ? limits.recheckKnownTokenWithinRateLimit(did, ask)
+        : limits.confirmNewTokenWithinRateLimits({ did, pds, address: attempt.getAddress?.() }, ask)
     try {
       await cache.getCachedOrLoad(
         key,
@@ -110,7 +112,7 @@ export function createSessionTokenVerifier(
     } catch (error) {
       if (
         error instanceof LookupError &&
-        (await lookUpIfErrorMeansInactiveAccount(error, did, pds))
+        (await isAccountInactiveByErrorOrLookup(error, did, pds))
       ) {
         throw new Refusal(
           'account_inactive',
@@ -126,7 +128,7 @@ export function createSessionTokenVerifier(
    * was taken down, Bluesky's reference PDS answers only with the generic error `InvalidRequest`.
    * After that error, the PDS is therefore asked for the account's status.
    */
-  async function lookUpIfErrorMeansInactiveAccount(
+  async function isAccountInactiveByErrorOrLookup(
     { code }: LookupError,
     did: string,
     pds: string,
@@ -146,7 +148,7 @@ export function createSessionTokenVerifier(
     const headers = { authorization: `Bearer ${token.compact}` }
     const call = callXrpc(fetch, pds, 'com.atproto.server.getSession', { headers })
     const session = await call.catch((error) => {
-      if (!(error instanceof FetchError && isRefusalByProxy(error))) throw error
+      if (!(error instanceof FetchError && isUnexpectedStatusWithoutErrorCode(error))) throw error
       throw new FetchError('unreachable', error.message, { status: error.status })
     })
     if (session.did !== did) throw new FetchError('invalid', `${pds} names another DID`)
@@ -183,7 +185,7 @@ export function createSessionTokenVerifier(
  * about the token. When the PDS itself refuses a token, its answer has status 400 or 401, or has an
  * XRPC error name.
  */
-function isRefusalByProxy({ problem, status, code }: FetchError): boolean {
+function isUnexpectedStatusWithoutErrorCode({ problem, status, code }: FetchError): boolean {
   if (problem !== 'invalid' || status === undefined) return false
   return status !== 400 && status !== 401 && code === undefined
 }

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { type Cache, dropWhere } from '../../lib/cache/bounded-map.js'
+import { type Cache, deleteMatchingEntries } from '../../lib/cache/bounded-map.js'
 import type { Auth } from '../types.js'
 import { getNowSeconds } from './claims.js'
 import type { Jwt } from './jwt.js'
@@ -50,7 +50,7 @@ export class TokenCache implements Cache {
    * never cached, because it gives access to the user's whole account and should not stay in
    * memory.
    */
-  cacheTokenIfEligible(
+  cacheReusableNonSessionToken(
     authorization: string,
     { kind, token, expiresAt = 0, singleUse }: Auth,
   ): void {
@@ -61,7 +61,7 @@ export class TokenCache implements Cache {
 
   dropExpired(): void {
     const now = getNowSeconds()
-    dropWhere(this.#entries, ({ token }) => Number(token.claims.exp) < now)
+    deleteMatchingEntries(this.#entries, ({ token }) => Number(token.claims.exp) < now)
   }
 }
 

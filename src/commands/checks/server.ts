@@ -10,7 +10,7 @@ import { OperatorError } from '../../lib/errors.js'
 import { FetchError, fetchJsonObject } from '../../lib/http/fetch.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { PROBE_HEADERS, PROBE_PATH, type ProbeReport } from '../../probe.js'
-import { findDidProblem } from '../../warnings.js'
+import { getWarningIfPdsWouldRefuseDid } from '../../warnings.js'
 import {
   awaitResultOrFetchError,
   CouldNotTry,
@@ -98,7 +98,7 @@ export class ServerChecks {
     }
     if (this.#public.found === 'this deployment') return 'the server listens somewhere else'
     if (this.#local?.found === 'another deployment') {
-      throw this.#createDatabaseMismatchError(`Port ${port}`, 'PORT')
+      throw this.#createOtherDeploymentError(`Port ${port}`, 'PORT')
     }
     const isStartingOrStopping =
       this.#local?.found === 'no server' && this.#local.error.status === 503
@@ -122,7 +122,7 @@ export class ServerChecks {
       warn(problem)
     }
     if (result.found === 'another deployment') {
-      throw this.#createDatabaseMismatchError(publicUrl, 'APPVIEW_PUBLIC_URL')
+      throw this.#createOtherDeploymentError(publicUrl, 'APPVIEW_PUBLIC_URL')
     }
     if (result.found === 'no server') {
       if (result.isDown && this.#local?.found !== 'this deployment') {
@@ -155,7 +155,7 @@ export class ServerChecks {
   async checkInstanceDidDocument(): Promise<string> {
     const { config, fetch } = this.#context
     const { instanceDid: did, publicUrl } = config
-    const problem = findDidProblem(did)
+    const problem = getWarningIfPdsWouldRefuseDid(did)
     const url = getDidDocumentUrl(config)
     if (problem || !url) throw new OperatorError(problem)
 
@@ -177,7 +177,7 @@ export class ServerChecks {
     if (document.id !== did) {
       throw new OperatorError(`${url} is not the document of ${did}. Check INSTANCE_DID`)
     }
-    if (findServiceOrigin(document, did) !== publicUrl) {
+    if (findOwnServiceOriginInDidDocument(document, did) !== publicUrl) {
       const service = { id: SERVICE_ID, type: 'CovesAppView', serviceEndpoint: publicUrl }
       throw new OperatorError(
         `${did} does not lead to ${publicUrl}, so no call through a PDS arrives. Check INSTANCE_DID, or put this in its document's service list: ${JSON.stringify(service)}`,
@@ -191,7 +191,7 @@ export class ServerChecks {
    * database. The confirmation relies on a key that is derived from the database. If we could not
    * read that key, the error says only that no comparison was possible.
    */
-  #createDatabaseMismatchError(address: string, setting: string): Error {
+  #createOtherDeploymentError(address: string, setting: string): Error {
     if (this.#probeKey === undefined) {
       return new CouldNotTry(
         `${address} has a Coves server, but there is no database to compare with`,
@@ -292,7 +292,7 @@ function getDidDocumentUrl({ instanceDid: did, plcUrl }: Config): string | undef
  * Returns the origin of the Coves AppView's service endpoint in a DID document. The endpoint's path
  * is dropped, because a PDS ignores the path when it proxies a call.
  */
-function findServiceOrigin(document: JsonObject, did: string): string | undefined {
+function findOwnServiceOriginInDidDocument(document: JsonObject, did: string): string | undefined {
   const services = [document.service].flat().filter(isObject)
   const service = services.find(({ id }) => id === SERVICE_ID || id === did + SERVICE_ID)
   const endpoint = service?.serviceEndpoint

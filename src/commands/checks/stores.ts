@@ -19,7 +19,7 @@ const LOW_DISK_BYTES = 100e6
  * Checks that the database accepts a large test write. For SQLite, also checks that the file is not
  * corrupt, and warns if its disk is nearly full.
  */
-export async function checkDatabase(
+export async function checkDatabaseIsWritableAndIntact(
   { database: location }: Config,
   database: Database,
   warn: Warn,
@@ -66,7 +66,10 @@ export async function checkNoPendingMigrations({ read: db, dialect }: Database):
  * Checks that Redis, if it is configured, accepts writes. The server records used tokens there in
  * order to refuse replays.
  */
-export async function checkRedis({ redisUrl, instanceDid }: Config, warn: Warn): Promise<string> {
+export async function checkRedisIsWritable(
+  { redisUrl, instanceDid }: Config,
+  warn: Warn,
+): Promise<string> {
   if (!redisUrl) return 'not set'
   const redis = await openRedis(redisUrl, instanceDid, { onWarning: warn })
   try {

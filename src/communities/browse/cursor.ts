@@ -13,10 +13,10 @@ export const SORTS = {
   new: { columns: ['listed_at', 'id'], direction: 'desc' },
   alphabetical: { columns: ['name_key'], direction: 'asc' },
   active: { columns: ['active_at', 'id'], direction: 'desc' },
-  // Search results come in three consecutive groups: communities that the query names (`named`),
-  // that contain its words (`popular`), and that match only approximately (`loose`). All three are
-  // ordered by popularity. Each has its own sort name, so that a cursor can record in which group
-  // its page ended.
+  // Search results come in three groups: first the communities whose name is the query, then those
+  // that contain its words, then approximate matches. Every group is ordered by popularity, but each
+  // needs a sort name of its own, so that a cursor can record in which group its page ended. The
+  // first group uses `named`, the second reuses `popular`, and the third uses `loose`.
   named: POPULAR,
   loose: POPULAR,
 } as const

@@ -56,7 +56,7 @@ export function readPublicPageByIndexScan(
 }
 
 /** Whether more than `count` public communities come after the query's pagination cursor. */
-export async function hasMoreRowsAfterCursorThan(
+export async function publicRowsAfterCursorExceed(
   { read }: Database,
   query: PageQuery,
   count: number,
@@ -105,7 +105,7 @@ export interface CallerFilter {
  * Reads a page of the communities that the caller subscribes to, if `subscribed` is set. Otherwise
  * it reads a page of the communities that the caller created on this server.
  */
-export function readPageOfCallersCommunities(
+export function readCreatedOrSubscribedCommunities(
   database: Database,
   query: PageQuery,
   { caller, subscribed, visibility }: CallerFilter,

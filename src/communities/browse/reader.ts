@@ -3,16 +3,16 @@ import type { Database } from '../../database/database.js'
 import type { Input } from '../../lexicons/methods.js'
 import type { CommunityPage, CommunityView, CommunityViewDetailed } from '../../lexicons/types.js'
 import { parseCommunityIdentifier } from '../names.js'
-import { buildPrefixMatchCondition, readPageOfSearchResults } from '../search/matching.js'
+import { buildPrefixMatchCondition, readPageMatchingPrefixes } from '../search/matching.js'
 import type { Prefixes } from '../search/query.js'
 import { rebuildOutdatedSearchTexts } from '../search/reindex.js'
-import { readSearchPage, SECTIONS } from '../search/search.js'
+import { SECTIONS, searchCommunitiesInRankedTiers } from '../search/search.js'
 import { buildHashedFilterTerm } from '../search/words.js'
 import type { CommunityStore } from '../store.js'
 import { createCommunityNotFoundError, isCommunityVisibleTo } from '../visibility.js'
 import { decodeCursor, encodeCursor, type Sort } from './cursor.js'
 import type { JsonBody } from './json-body.js'
-import { type PageQuery, type Row, readPageOfCallersCommunities } from './listing.js'
+import { type PageQuery, type Row, readCreatedOrSubscribedCommunities } from './listing.js'
 import { Page } from './page.js'
 import { PageCache } from './page-cache.js'
 import { ViewerReader } from './viewers.js'
@@ -51,7 +51,7 @@ export class CommunityReader {
   }
 
   /** Gives one community's detailed view. Throws a 404 if the caller may not see it. */
-  async readCommunityAsJson(
+  async getOrLoadVisibleCommunityJson(
     caller: string | undefined,
     reference: string,
   ): Promise<JsonBody<CommunityViewDetailed>> {
@@ -73,7 +73,7 @@ export class CommunityReader {
    * Finds the DID of the community whose handle is `hostname`. Returns undefined unless this server
    * hosts the community and an anonymous caller may see it.
    */
-  async findLocalCommunityDidByHandle(hostname: string): Promise<string | undefined> {
+  async findVisibleLocalDidByHandle(hostname: string): Promise<string | undefined> {
     const community = await this.#store.findCommunitySummary({
       by: 'handle',
       value: hostname.toLowerCase(),
@@ -94,13 +94,13 @@ export class CommunityReader {
     if (isSameForEveryone) {
       return this.cache.getOrLoadPageBodyForViewer(`list ${JSON.stringify(params)}`, caller, () =>
         this.#loadPageOfCommunities(params, [sort], (tags, query) =>
-          readPageOfSearchResults(database, tags, query),
+          readPageMatchingPrefixes(database, tags, query),
         ),
       )
     }
     const page = await this.#loadPageOfCommunities(params, [sort], (tags, query) => {
       const filtered = { ...query, rowFilters: [buildPrefixMatchCondition(database, tags)] }
-      return readPageOfCallersCommunities(database, filtered, {
+      return readCreatedOrSubscribedCommunities(database, filtered, {
         caller: caller ?? '',
         subscribed,
         visibility,
@@ -116,7 +116,7 @@ export class CommunityReader {
   ): Promise<JsonBody<CommunityPage>> {
     return this.cache.getOrLoadPageBodyForViewer(`search ${JSON.stringify(params)}`, caller, () =>
       this.#loadPageOfCommunities(params, SECTIONS, (tags, query) =>
-        readSearchPage(this.#database, params.q, tags, query),
+        searchCommunitiesInRankedTiers(this.#database, params.q, tags, query),
       ),
     )
   }
@@ -128,7 +128,7 @@ export class CommunityReader {
     const community = await this.#store.findCommunity(parseCommunityIdentifier(reference))
     if (!community || !isCommunityVisibleTo(caller, community)) return undefined
     return new Page(
-      new Map([[community.id, this.#views.buildDetailedView(community)]]),
+      new Map([[community.id, this.#views.buildDetailedCommunityView(community)]]),
       this.#viewers,
     )
   }
@@ -156,7 +156,10 @@ export class CommunityReader {
     const rows = await readRows(tags, { sort: sorts[0], limit: limit + 1, after })
     const views = new Map<number, CommunityView>()
     for (const row of rows.slice(0, limit)) {
-      views.set(row.id, this.#views.buildBriefView({ ...row, profile: JSON.parse(row.record) }))
+      views.set(
+        row.id,
+        this.#views.buildBriefCommunityView({ ...row, profile: JSON.parse(row.record) }),
+      )
     }
     const last = rows.length > limit ? rows[limit - 1] : undefined
     const suffix = last ? `],"cursor":"${encodeCursor(last.position)}"}` : ']}'

@@ -2,7 +2,7 @@ import { Lexicons } from '@atproto/lexicon'
 import type { CommunityView, CommunityViewDetailed } from '../../lexicons/types.js'
 import type { ImageLinks } from '../images/links.js'
 import { toDisplayHandle } from '../names.js'
-import { isAcceptedLanguage } from '../profile/language.js'
+import { isStrictBcp47LanguageTag } from '../profile/language.js'
 import { dropTextIfBlank } from '../profile/profile.js'
 import type { Community } from '../store.js'
 
@@ -33,7 +33,12 @@ export class Views {
   }
 
   /** Builds the short view of a community, which is used in lists and search results. */
-  buildBriefView({ did, handle, profile, subscriberCount }: StoredCommunity): CommunityView {
+  buildBriefCommunityView({
+    did,
+    handle,
+    profile,
+    subscriberCount,
+  }: StoredCommunity): CommunityView {
     return {
       did,
       handle,
@@ -52,10 +57,10 @@ export class Views {
   }
 
   /** Builds the full view of a community, which `social.coves.community.get` returns. */
-  buildDetailedView(community: StoredCommunity): CommunityViewDetailed {
+  buildDetailedCommunityView(community: StoredCommunity): CommunityViewDetailed {
     const { profile } = community
     return {
-      ...this.buildBriefView(community),
+      ...this.buildBriefCommunityView(community),
       createdBy: profile.createdBy,
       banner: this.#links.buildCommunityImageUrl(community, 'banner'),
       hostedBy: profile.hostedBy,
@@ -64,7 +69,7 @@ export class Views {
       categories: profile.categories,
       // Earlier releases stored invalid language codes, such as `english`. Such a code is left out,
       // because it would make clients reject the whole response.
-      language: isAcceptedLanguage(profile.language) ? profile.language : undefined,
+      language: isStrictBcp47LanguageTag(profile.language) ? profile.language : undefined,
       allowExternalDiscovery: profile.allowExternalDiscovery,
       moderationType: profile.moderationType as CommunityViewDetailed['moderationType'],
       contentWarnings: profile.contentWarnings,

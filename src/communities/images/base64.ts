@@ -14,7 +14,7 @@ const LENGTH_WITH_PLUS = 2000
  * joined from pieces that were each encoded and padded. `Buffer.from` is not enough: it stops at
  * the first padding and skips invalid characters, so it could silently return only part of a file.
  */
-export function decodeBase64(input: string): Buffer {
+export function decodeLenientBase64OrDataUrl(input: string): Buffer {
   let text = input.slice(DATA_URL_PREFIX.exec(input)?.[0].length)
   if (/[^\w+/=-]/.test(text)) {
     if (/[^\w+/=\s-]/.test(text)) throw createNotBase64Error()

@@ -1,7 +1,8 @@
-// The types and size limits of images, and the functions that validate and clean an incoming image.
+// The types and size limits of images, and the functions that validate an incoming image and
+// remove its metadata.
 import { createInvalidRequestError } from '../../request-errors.js'
 import { computeBlobCid } from '../cid.js'
-import { decodeBase64 } from './base64.js'
+import { decodeLenientBase64OrDataUrl } from './base64.js'
 import { type DecoderQueue, runImageJobInDecoderProcess } from './decoder-process.js'
 import { ImageError } from './errors.js'
 
@@ -63,7 +64,7 @@ export async function decodeAndSanitizeImageUpload(
   try {
     const { mimeType, bytes } = await sanitizeImageInDecoderProcess(
       field,
-      decodeBase64(base64),
+      decodeLenientBase64OrDataUrl(base64),
       'uploads',
     )
     return { cid: computeBlobCid(bytes), mimeType, bytes, clean: true }

@@ -23,7 +23,12 @@ import {
   sanitizeImageInDecoderProcess,
 } from './image.js'
 import type { ImageLinks } from './links.js'
-import { cacheImageAndEvictOldest, readImages, readSanitizedImage, saveThumbnail } from './store.js'
+import {
+  cacheImageAndEvictOldest,
+  readCommunityImagesByCids,
+  readSanitizedImage,
+  saveThumbnailIfImageIsInUse,
+} from './store.js'
 import { stripMetadata } from './strip.js'
 
 /**
@@ -116,7 +121,7 @@ export class ImageServer {
     if (upload) return upload
     return this.#runDeduplicatedAndCacheFailure(`copy ${id} ${cid}`, async () => {
       const stored = await readSanitizedImage(read, 'image_copies', id, cid)
-      return stored ?? this.#sanitizeAndCacheImage(community, field, cid)
+      return stored ?? this.#loadSanitizeAndCacheImage(community, field, cid)
     })
   }
 
@@ -160,11 +165,11 @@ export class ImageServer {
    * the original is downloaded from its PDS. For a local community, the original is in the
    * database, where it may have been stored with its metadata, as release 0.1.0 did.
    */
-  async #sanitizeAndCacheImage({ id, did, remote }: Community, field: ImageField, cid: string) {
+  async #loadSanitizeAndCacheImage({ id, did, remote }: Community, field: ImageField, cid: string) {
     const { database, fetch, dids } = this.#options
     // The DID document is fetched afresh, in case the community has moved to another PDS. A
     // download from the old PDS would fail, and that failure would be cached.
-    const pds = remote ? (await dids.refreshCachedIdentity(did)).pds : undefined
+    const pds = remote ? (await dids.refreshIdentityUnlessCoolingDown(did)).pds : undefined
     return this.#copyQueue.runJobWhenSlotIsFree(pds ?? 'local', async () => {
       const copy = pds
         ? await sanitizeImageInDecoderProcess(
@@ -172,7 +177,10 @@ export class ImageServer {
             await downloadBlob(fetch, pds, did, cid),
             'serving',
           )
-        : await sanitizeStoredImage(field, (await readImages(database.read, id, [cid]))[0])
+        : await sanitizeImageOrStripMetadata(
+            field,
+            (await readCommunityImagesByCids(database.read, id, [cid]))[0],
+          )
       await database.write((db) => cacheImageAndEvictOldest(db, id, cid, copy))
       return copy
     })
@@ -190,7 +198,7 @@ export class ImageServer {
       })
       try {
         await this.#options.database.writeExclusive((db) =>
-          saveThumbnail(db, community.id, cid, thumbnail),
+          saveThumbnailIfImageIsInUse(db, community.id, cid, thumbnail),
         )
       } catch (error) {
         // If the database cannot be written to right now, the thumbnail is still served. A later
@@ -218,7 +226,7 @@ async function downloadBlob(fetch: Fetch, pds: string, did: string, cid: string)
  * Such a file is still returned, with only its metadata removed, so that it can be served as
  * before.
  */
-async function sanitizeStoredImage(field: ImageField, stored: ImageFile | undefined) {
+async function sanitizeImageOrStripMetadata(field: ImageField, stored: ImageFile | undefined) {
   if (!stored) throw new ImageError('is not stored')
   try {
     return await sanitizeImageInDecoderProcess(field, stored.bytes, 'serving')

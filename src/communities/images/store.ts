@@ -20,7 +20,11 @@ const MIN_WEIGHT = 64 * 1024
  * Reads the stored image blobs with these CIDs, for a community that this server hosts. The bytes
  * are returned unchanged, so they may still contain metadata such as EXIF.
  */
-export async function readImages(db: Queries, id: number, cids: string[]): Promise<Image[]> {
+export async function readCommunityImagesByCids(
+  db: Queries,
+  id: number,
+  cids: string[],
+): Promise<Image[]> {
   if (cids.length === 0) return []
   return db
     .selectFrom('community_images')
@@ -106,7 +110,7 @@ export async function cacheImageAndEvictOldest(
  * removed while the thumbnail was being made. Call it inside `writeExclusive`, so that the profile
  * cannot change between that check and the insert.
  */
-export async function saveThumbnail(
+export async function saveThumbnailIfImageIsInUse(
   db: Queries,
   id: number,
   cid: string,

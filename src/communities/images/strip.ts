@@ -27,10 +27,10 @@ export interface Stripped {
 }
 
 const FORMATS = [
-  { signature: /^\x89PNG\r\n/, stripFile: stripPng },
-  { signature: /^\xff\xd8\xff/, stripFile: stripJpeg },
-  { signature: /^RIFF....WEBP/s, stripFile: stripWebp },
-  { signature: /^GIF8[79]a/, stripFile: stripGif },
+  { signature: /^\x89PNG\r\n/, stripFile: stripPngMetadata },
+  { signature: /^\xff\xd8\xff/, stripFile: stripJpegMetadata },
+  { signature: /^RIFF....WEBP/s, stripFile: stripWebpMetadata },
+  { signature: /^GIF8[79]a/, stripFile: stripGifMetadata },
 ]
 
 /**
@@ -103,7 +103,7 @@ const PNG_HINTS = ['gAMA', 'cHRM', 'sRGB', 'cICP', 'sBIT', 'bKGD', 'pHYs']
  */
 const PNG_OVERRIDDEN_BY_PROFILE = ['gAMA', 'cHRM']
 
-function stripPng(file: Buffer): Stripped {
+function stripPngMetadata(file: Buffer): Stripped {
   const reader = new PartReader(file)
   const signature = reader.consumeBytes(8)
   const types: string[] = []
@@ -153,7 +153,7 @@ const JPEG_WHOLE_SCAN = Buffer.of(0, 63, 0)
 const JFIF_HEADER = '\xff\xe0\0\x10JFIF\0'
 const ADOBE_HEADER = '\xff\xee\0\x0eAdobe'
 
-function stripJpeg(file: Buffer): Stripped {
+function stripJpegMetadata(file: Buffer): Stripped {
   const reader = new PartReader(file)
   const kept = [reader.consumeBytes(2)]
   let scans = 0
@@ -176,7 +176,7 @@ function stripJpeg(file: Buffer): Stripped {
       else kept.push(segment, data)
       scans++
     } else if (marker < JPEG.firstApplicationSegment) kept.push(segment)
-    else kept.push(...keepOnlyColourSpaceSegment(segment))
+    else kept.push(...keepSegmentIfAdobeOrJfif(segment))
   }
   const bytes = Buffer.concat([...kept, Buffer.of(0xff, JPEG.endOfImage)])
   return { mimeType: 'image/jpeg', bytes, scans }
@@ -200,7 +200,7 @@ function findNextMarker(file: Buffer, from: number): number {
  * the Adobe and JFIF segments are kept, because they say which colour space the picture uses. A
  * JFIF segment that contains a thumbnail is dropped too.
  */
-function keepOnlyColourSpaceSegment(segment: Buffer): Buffer[] {
+function keepSegmentIfAdobeOrJfif(segment: Buffer): Buffer[] {
   const header = segment.toString('latin1', 0, 9)
   if (header === ADOBE_HEADER) return [segment]
   // The byte after the JFIF header is the major version. It is overwritten with 1, the only valid
@@ -218,7 +218,7 @@ const WEBP_FRAME = { headerLength: 24, keptTypes: WEBP_PIXEL_CHUNKS }
 /** The bits of the VP8X chunk that announce a colour profile, EXIF and XMP. */
 const WEBP_METADATA_FLAGS = 0x2c
 
-function stripWebp(file: Buffer): Stripped {
+function stripWebpMetadata(file: Buffer): Stripped {
   const reader = new PartReader(file)
   function peekChunkLength(): number {
     const dataLength = file.readUInt32LE(reader.offset + 4)
@@ -259,7 +259,7 @@ function stripWebp(file: Buffer): Stripped {
 
 const GIF = { extension: 0x21, frame: 0x2c, trailer: 0x3b, graphicControl: 0xf9 }
 
-function stripGif(file: Buffer): Stripped {
+function stripGifMetadata(file: Buffer): Stripped {
   const reader = new PartReader(file)
   const kept = [reader.consumeBytes(13 + getPaletteLength(file.readUInt8(10)))]
   // The loop also ends at the end of the file, because some encoders leave the trailer out.

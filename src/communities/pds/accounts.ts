@@ -63,8 +63,8 @@ export class Accounts {
   ): Promise<Account> {
     const { credentials } = this
     const pds = new PdsClient(this.#fetch, this.#url, quota)
-    const newPassword = await credentials.encrypt(nameKey, createPassword())
-    const row = await credentials.reserveName(nameKey, creator, newPassword)
+    const newPassword = await credentials.encryptSecretAsJwe(nameKey, createPassword())
+    const row = await credentials.reservePdsAccountName(nameKey, creator, newPassword)
     if (!row) throw createNameTakenError()
     if (row.sealed_session) return this.#resumeSessionOrSignIn(pds, row, handle)
 
@@ -76,16 +76,16 @@ export class Accounts {
     }
     try {
       const applicant = { handle, creator, password: await this.#decryptPassword(row), onAsk }
-      await credentials.encryptAndStoreSession(nameKey, await this.#signUps.signUp(pds, applicant))
+      await credentials.encryptAndStoreSession(
+        nameKey,
+        await this.#signUps.createPdsAccountOrSignIn(pds, applicant),
+      )
     } catch (error) {
-      if (isSignUpRefused(error) || !mayHaveAccount) await credentials.releaseReservation(row)
+      if (isSignUpRefused(error) || !mayHaveAccount)
+        await credentials.deleteAccountRowIfNoSession(row)
       throw error
     }
-    return this.#resumeSessionOrSignIn(
-      pds,
-      await credentials.findCredentialsByName(nameKey),
-      handle,
-    )
+    return this.#resumeSessionOrSignIn(pds, await credentials.findPdsAccountByName(nameKey), handle)
   }
 
   /**
@@ -98,7 +98,7 @@ export class Accounts {
     job: (account: Account) => Promise<T>,
   ): Promise<T> {
     const pds = new PdsClient(this.#fetch, this.#url, quota)
-    const row = await this.credentials.findCredentialsByDid(did)
+    const row = await this.credentials.findPdsAccountByDid(did)
     try {
       return await job(await this.#resumeSessionOrSignIn(pds, row, did))
     } catch (error) {
@@ -155,7 +155,7 @@ export class Accounts {
    */
   async #isRepoAbsentFromResolvedPds(did: string): Promise<boolean | undefined> {
     try {
-      const { pds } = await this.#dids.refreshCachedIdentity(did)
+      const { pds } = await this.#dids.refreshIdentityUnlessCoolingDown(did)
       if (!pds) return undefined
       const { state } = await fetchRepoStatus(this.#fetch, pds, did)
       return state === 'unknown' ? undefined : state === 'absent'
@@ -170,8 +170,11 @@ export class Accounts {
    * had the community's account.
    */
   async #wasStoredSessionIssuedByPds(pds: PdsClient, nameKey = ''): Promise<boolean> {
-    const row = await this.credentials.findCredentialsByName(nameKey)
-    const session = await this.credentials.decrypt<Session>(nameKey, row?.sealed_session ?? null)
+    const row = await this.credentials.findPdsAccountByName(nameKey)
+    const session = await this.credentials.decryptWithCurrentOrPreviousKey<Session>(
+      nameKey,
+      row?.sealed_session ?? null,
+    )
     if (!session) return false
     try {
       await pds.callXrpcMethod(
@@ -205,8 +208,13 @@ export class Accounts {
     }
     // Decryption fails if another server process encrypted the session with a key that we do not
     // have. In that case, sign in again.
-    const stored = await this.credentials.decrypt<Session>(row.name_key, row.sealed_session)
-    let session = stored?.secret ?? (await saveSession(await signIn(pds, identifier, password)))
+    const stored = await this.credentials.decryptWithCurrentOrPreviousKey<Session>(
+      row.name_key,
+      row.sealed_session,
+    )
+    let session =
+      stored?.secret ??
+      (await saveSession(await signInAndExplainRejectedPassword(pds, identifier, password)))
 
     async function callPdsWithSessionRenewal(nsid: string, options: XrpcCall): Promise<JsonObject> {
       try {
@@ -214,14 +222,17 @@ export class Accounts {
       } catch (error) {
         if (!isTokenRefused(error)) throw error
       }
-      session = await saveSession(await renewSession(pds, session, password))
+      session = await saveSession(await refreshSessionOrSignIn(pds, session, password))
       return pds.callXrpcMethod(nsid, options, `Bearer ${session.accessJwt}`)
     }
     return { did: session.did, pds, call: callPdsWithSessionRenewal }
   }
 
   async #decryptPassword({ name_key, sealed_password }: CredentialsRow): Promise<string> {
-    const opened = await this.credentials.decrypt<string>(name_key, sealed_password)
+    const opened = await this.credentials.decryptWithCurrentOrPreviousKey<string>(
+      name_key,
+      sealed_password,
+    )
     if (opened) return opened.secret
     throw new PdsSettingError(
       "This server cannot decrypt the community's PDS password",
@@ -249,7 +260,11 @@ function isTokenRefused(error: unknown): boolean {
 }
 
 /** Refreshes a session, or signs in again if the PDS refuses the refresh token. */
-async function renewSession(pds: PdsClient, session: Session, password: string): Promise<Session> {
+async function refreshSessionOrSignIn(
+  pds: PdsClient,
+  session: Session,
+  password: string,
+): Promise<Session> {
   try {
     const nsid = 'com.atproto.server.refreshSession'
     return parseSessionResponse(
@@ -257,7 +272,7 @@ async function renewSession(pds: PdsClient, session: Session, password: string):
     )
   } catch (error) {
     if (!extractPdsRefusal(error)) throw error
-    return signIn(pds, session.did, password)
+    return signInAndExplainRejectedPassword(pds, session.did, password)
   }
 }
 
@@ -265,7 +280,11 @@ async function renewSession(pds: PdsClient, session: Session, password: string):
  * Signs in with a stored password. If the PDS rejects the password, the error tells the operator
  * which command resets it.
  */
-async function signIn(pds: PdsClient, identifier: string, password: string): Promise<Session> {
+async function signInAndExplainRejectedPassword(
+  pds: PdsClient,
+  identifier: string,
+  password: string,
+): Promise<Session> {
   try {
     return await pds.signIn(identifier, password)
   } catch (error) {

@@ -8,9 +8,17 @@ import type { CommunityContext, PdsSettings } from '../settings.js'
 import type { Community } from '../store.js'
 import { Accounts } from './accounts.js'
 import { PdsClient, requireStringField } from './client.js'
-import { type CredentialsRow, checkEncryptionKeys, createPassword } from './credentials.js'
+import {
+  type CredentialsRow,
+  checkKeysDecryptSampleOfPasswords,
+  createPassword,
+} from './credentials.js'
 import { extractPdsRefusal, PdsError } from './errors.js'
-import { downloadImages, dropUnavailableProfileImages, fetchProfileRecord } from './record.js'
+import {
+  downloadMissingProfileImages,
+  dropUnavailableProfileImages,
+  fetchProfileRecord,
+} from './record.js'
 import { checkAdminPassword } from './setup-checks.js'
 import { COMMUNITY_EMAIL } from './sign-up.js'
 
@@ -21,7 +29,7 @@ import { COMMUNITY_EMAIL } from './sign-up.js'
 const TAKEDOWN_REF = 'coves-appview'
 
 /**
- * The state of a PDS account before `setTakedown` ran: not taken down (`open`), taken down by this
+ * The state of a PDS account before `applyOrLiftOwnTakedownOnPds` ran: not taken down (`open`), taken down by this
  * server, taken down by someone else, or deleted.
  */
 export type TakedownState = 'open' | 'our takedown' | 'other takedown' | 'deleted'
@@ -61,8 +69,8 @@ export class PdsAdmin {
    * Takes an account down on the PDS, or lifts the takedown if `applied` is false. Someone else's
    * takedown is left alone. Returns the account's previous state.
    */
-  async setTakedown(did: string, applied: boolean): Promise<TakedownState> {
-    const row = await this.accounts.credentials.findCredentialsByDid(did)
+  async applyOrLiftOwnTakedownOnPds(did: string, applied: boolean): Promise<TakedownState> {
+    const row = await this.accounts.credentials.findPdsAccountByDid(did)
     const status = await this.accounts.fetchAccountStatusIfInactive(this.pds, did, row?.name_key)
     if (status === 'deleted') return 'deleted'
     const { takedown } = await this.callAdminMethod('getSubjectStatus', { params: { did } })
@@ -78,7 +86,7 @@ export class PdsAdmin {
 
   /** Sets a new password on the PDS account of a community that is already in the database. */
   async resetPassword({ did, handle, createdBy, onPds, profile }: Community): Promise<void> {
-    await this.#checkCanResetPasswords()
+    await this.#checkAdminPasswordIsSetAndKeysWork()
     const nameKey = profile.name.toLowerCase()
     if (
       !onPds ||
@@ -98,7 +106,7 @@ export class PdsAdmin {
     value,
   }: Reference): Promise<{ handle: string; createdBy: string }> {
     const { config, store } = this.#context
-    await this.#checkCanResetPasswords()
+    await this.#checkAdminPasswordIsSetAndKeysWork()
     const repo = by === 'name_key' ? buildCommunityHandle(value, config.instanceDomain) : value
     const found = await this.fetchCommunityAccountOrProblem(repo)
     if (typeof found === 'string') throw new OperatorError(`${repo} cannot be adopted: ${found}`)
@@ -107,7 +115,7 @@ export class PdsAdmin {
     const { name, createdBy, createdAt } = version.profile
     const taken = new OperatorError(`${repo} cannot be adopted: its name is, or was, in use here`)
     if (await store.isNameOrHandleTaken(name.toLowerCase(), handle, did)) throw taken
-    const images = await downloadImages({ pds: this.pds, did }, version.profile, [])
+    const images = await downloadMissingProfileImages({ pds: this.pds, did }, version.profile, [])
     await this.#resetPasswordAndSignIn(did, name.toLowerCase(), createdBy)
     const withImages = dropUnavailableProfileImages(version, [], images)
     const listedAt = Date.parse(createdAt) * 1000
@@ -167,7 +175,7 @@ export class PdsAdmin {
       const did = await credentials.findCommunityDidByName(row.name_key)
       if (!did) {
         unfinished.push(row)
-      } else if (await this.#hasAccount(did)) {
+      } else if (await this.#isRepoPresentOnPds(did)) {
         await this.#setNewPassword(did, row.name_key, row.reserved_by)
         yield `Gave ${row.name_key} a new password.`
       } else {
@@ -186,7 +194,7 @@ export class PdsAdmin {
     for (const row of unfinished) {
       // The creation of this community never finished. A PDS account with its handle may belong to
       // someone else, so delete only our row and leave the PDS alone.
-      await credentials.deleteMatchingCredentials(row)
+      await credentials.deleteMatchingPdsAccountRows(row)
       yield `Forgot the unfinished create of ${row.name_key}.`
     }
   }
@@ -195,7 +203,7 @@ export class PdsAdmin {
    * Tells whether the PDS has an account, active or not. Ask this before setting a password,
    * because the PDS reports success even when it has no such account.
    */
-  async #hasAccount(did: string): Promise<boolean> {
+  async #isRepoPresentOnPds(did: string): Promise<boolean> {
     const { state } = await this.pds.fetchRepoStatus(did)
     if (state === 'unknown') {
       throw new PdsError(`${this.pds.url} does not say whether it has ${did}`)
@@ -208,9 +216,9 @@ export class PdsAdmin {
    * password. It also needs the right encryption key, or the running server could not decrypt the
    * new password.
    */
-  async #checkCanResetPasswords(): Promise<void> {
+  async #checkAdminPasswordIsSetAndKeysWork(): Promise<void> {
     this.#requireAdminPassword()
-    await checkEncryptionKeys(this.#context.database, this.settings)
+    await checkKeysDecryptSampleOfPasswords(this.#context.database, this.settings)
   }
 
   /**

@@ -14,11 +14,11 @@ import { PDS_TIMING, type PdsClient } from './client.js'
 import { Credentials, describeUndecryptableCredentials } from './credentials.js'
 import {
   applyEditToPublishedRecord,
+  choosePublishedOrStoredCreator,
   fetchProfileRecord,
-  getCurrentCreator,
   isOlderThanStored,
 } from './record.js'
-import { toOperatorError } from './setup-checks.js'
+import { mapPdsErrorToOperatorError } from './setup-checks.js'
 import { COMMUNITY_EMAIL } from './sign-up.js'
 
 /**
@@ -75,7 +75,7 @@ export async function checkDatabaseMatchesPds(
   onWarning: (text: string) => void = () => {},
   onProgress?: OnProgress,
 ): Promise<string> {
-  const hosted = await loadHostedCommunities(context.database)
+  const hosted = await loadLocalCommunitiesWithPdsAccount(context.database)
   if (!context.config.pds) {
     if (hosted.size === 0) return 'none without PDS_URL'
     throw new OperatorError('Communities that are on a PDS cannot be changed. Set PDS_URL')
@@ -83,7 +83,7 @@ export async function checkDatabaseMatchesPds(
   const admin = new PdsAdmin(context)
   try {
     const repos = await listRepos(admin.pds)
-    await checkMissingReposWereDeleted(admin, hosted, repos)
+    await lookUpStatusOfUnlistedAccounts(admin, hosted, repos)
     const problems = [
       ...describeTakedownMismatches(admin, hosted, repos, onWarning),
       ...(await describeProfileMismatches(admin.pds, context.store, hosted, repos)),
@@ -98,12 +98,12 @@ export async function checkDatabaseMatchesPds(
     if (problems.length > 0) throw new OperatorError(problems.join('; '))
     return 'the database has every community on the PDS, and agrees with it'
   } catch (error) {
-    throw toOperatorError(error)
+    throw mapPdsErrorToOperatorError(error)
   }
 }
 
 /** Loads the communities that were created on this server and have a PDS account, keyed by DID. */
-async function loadHostedCommunities({
+async function loadLocalCommunitiesWithPdsAccount({
   read: db,
 }: Database): Promise<Map<string, HostedCommunity>> {
   const query = db
@@ -140,7 +140,7 @@ async function listRepos(pds: PdsClient): Promise<Repo[]> {
  * Checks that the communities missing from the PDS's list of accounts were really deleted. If one
  * is on another PDS instead, PDS_URL is wrong, and `fetchAccountStatusIfInactive` throws.
  */
-async function checkMissingReposWereDeleted(
+async function lookUpStatusOfUnlistedAccounts(
   admin: PdsAdmin,
   hosted: Map<string, HostedCommunity>,
   repos: Repo[],
@@ -243,7 +243,7 @@ async function describeProfileMismatch(
   if (isOlderThanStored(published, stored)) {
     return `${handle} has an older profile on the PDS. ${fix}`
   }
-  const creator = getCurrentCreator(published, stored)
+  const creator = choosePublishedOrStoredCreator(published, stored)
   if (creator !== createdBy) return `${handle} belongs to ${creator} on the PDS. ${fix}`
   const { visibility } = applyEditToPublishedRecord(
     stored.profile,
@@ -268,14 +268,16 @@ async function describeCommunitiesMissingFromDatabase(
   const active = repos.filter((repo) => repo.status === 'active').map(getRepoDid)
   const unknown = await excludeLocalAndDeletedDids(database, [...active, ...takenDown])
   const handles = new Map<string, string>()
-  for await (const did of filterDidsWithCommunityEmail(admin, unknown, onProgress)) {
+  for await (const did of filterDidsByCommunityEmailIfAdmin(admin, unknown, onProgress)) {
     if (!takenDown.has(did)) {
       const found = await admin.fetchCommunityAccountOrProblem(did)
       if (typeof found !== 'string') handles.set(did, found.handle)
     } else if (admin.settings.adminPassword) {
       // The PDS does not serve the profile of a taken-down account, so only the email address
       // suggests that this is a community. That is enough only for a warning.
-      onWarning(`${did} is missing here, and taken down on the PDS. Lift that there, then adopt it`)
+      onWarning(
+        `${did} is missing here, and taken down on the PDS. Lift the takedown there, adopt the community, and take it down again`,
+      )
     }
   }
   // Query the database again. A community that was still being created during the first query has
@@ -315,7 +317,7 @@ async function excludeLocalAndDeletedDids(
  * communities. The caller can then skip the PDS's ordinary users, which saves three PDS calls for
  * each. Reading an address needs the admin password, so without one every DID is yielded.
  */
-async function* filterDidsWithCommunityEmail(
+async function* filterDidsByCommunityEmailIfAdmin(
   admin: PdsAdmin,
   dids: string[],
   onProgress?: OnProgress,

@@ -54,7 +54,7 @@ export class Credentials {
    * Encrypts a secret as a JWE. `owner` is the name of the community that the secret belongs to. It
    * goes in the protected header, so a JWE that is copied to another community's row is rejected.
    */
-  encrypt(owner: string, secret: unknown): Promise<string> {
+  encryptSecretAsJwe(owner: string, secret: unknown): Promise<string> {
     return new CompactEncrypt(Buffer.from(JSON.stringify(secret)))
       .setProtectedHeader({ alg: 'dir', enc: 'A256GCM', sub: owner })
       .encrypt(this.#keys.encryptionKey)
@@ -64,7 +64,7 @@ export class Credentials {
    * Decrypts a secret of the community named `owner`. Returns undefined if no configured key can
    * decrypt it. `isOld` is true if a previous key was needed instead of the current one.
    */
-  async decrypt<Secret>(
+  async decryptWithCurrentOrPreviousKey<Secret>(
     owner: string,
     sealed: string | null,
   ): Promise<{ secret: Secret; isOld: boolean } | undefined> {
@@ -79,25 +79,25 @@ export class Credentials {
     return undefined
   }
 
-  findCredentialsByName(nameKey: string): Promise<CredentialsRow | undefined> {
+  findPdsAccountByName(nameKey: string): Promise<CredentialsRow | undefined> {
     return this.#selectPdsAccounts().where('name_key', '=', nameKey).executeTakeFirst()
   }
 
   /** Finds a community's credentials by its DID, even if the community has been deleted. */
-  findCredentialsByDid(did: string): Promise<CredentialsRow | undefined> {
-    const name = this.#selectCommunitiesWithAccounts().select('name_key').where('did', '=', did)
+  findPdsAccountByDid(did: string): Promise<CredentialsRow | undefined> {
+    const name = this.#selectLiveOrDeletedPlcCommunities().select('name_key').where('did', '=', did)
     return this.#selectPdsAccounts().where('name_key', 'in', name).executeTakeFirst()
   }
 
   /** Finds the DID of the community with this name. Undefined if its creation never finished. */
   async findCommunityDidByName(nameKey: string): Promise<string | undefined> {
-    const query = this.#selectCommunitiesWithAccounts()
+    const query = this.#selectLiveOrDeletedPlcCommunities()
       .select('did')
       .where('name_key', '=', nameKey)
     return (await query.executeTakeFirst())?.did
   }
 
-  async *#readAllRows(order: 'asc' | 'desc'): AsyncGenerator<CredentialsRow> {
+  async *#iterateAllPdsAccounts(order: 'asc' | 'desc'): AsyncGenerator<CredentialsRow> {
     for await (const rows of readInBatches(this.#selectPdsAccounts(), ['name_key'], {
       size: 200,
       order,
@@ -111,7 +111,7 @@ export class Credentials {
    * has reserved the name. If an earlier attempt stored a password, that password is kept, because
    * the attempt may have created a PDS account with it.
    */
-  async reserveName(
+  async reservePdsAccountName(
     nameKey: string,
     creator: string,
     sealedPassword: string,
@@ -144,18 +144,18 @@ export class Credentials {
    * Deletes the reservation of a community name after a failed attempt to create the community. The
    * row is kept if a later attempt has renewed it, because that attempt needs the stored password.
    */
-  async releaseReservation({ name_key, reserved_at }: CredentialsRow): Promise<void> {
-    await this.deleteMatchingCredentials({ name_key, reserved_at, sealed_session: null })
+  async deleteAccountRowIfNoSession({ name_key, reserved_at }: CredentialsRow): Promise<void> {
+    await this.deleteMatchingPdsAccountRows({ name_key, reserved_at, sealed_session: null })
   }
 
   /** Deletes the row, if it still has these values. */
-  async deleteMatchingCredentials(row: Partial<CredentialsRow>): Promise<void> {
+  async deleteMatchingPdsAccountRows(row: Partial<CredentialsRow>): Promise<void> {
     const query = this.#database.read.deleteFrom('pds_accounts').where((eb) => eb.and(row))
     await this.#database.writeOne(query.compile())
   }
 
   /** Changes a row to `after`. Returns false if the row no longer has the values in `before`. */
-  async updateMatchingCredentials(
+  async updateMatchingPdsAccountRows(
     before: Partial<CredentialsRow>,
     after: Partial<CredentialsRow>,
   ): Promise<boolean> {
@@ -172,7 +172,10 @@ export class Credentials {
     password: string,
     creator: string,
   ): Promise<void> {
-    const sealed = { sealed_password: await this.encrypt(name_key, password), sealed_session: null }
+    const sealed = {
+      sealed_password: await this.encryptSecretAsJwe(name_key, password),
+      sealed_session: null,
+    }
     const query = this.#database.read
       .insertInto('pds_accounts')
       .values({ name_key, reserved_by: creator, reserved_at: Date.now(), ...sealed })
@@ -181,9 +184,9 @@ export class Credentials {
   }
 
   async encryptAndStoreSession(name_key: string, session: object): Promise<void> {
-    await this.updateMatchingCredentials(
+    await this.updateMatchingPdsAccountRows(
       { name_key },
-      { sealed_session: await this.encrypt(name_key, session) },
+      { sealed_session: await this.encryptSecretAsJwe(name_key, session) },
     )
   }
 
@@ -197,8 +200,9 @@ export class Credentials {
     let seen = 0
     // Key rotation re-encrypts rows in ascending order. Read in descending order, so that even a
     // small sample finds the rows that an interrupted rotation did not reach.
-    for await (const { name_key, sealed_password } of this.#readAllRows('desc')) {
-      if (!(await this.decrypt(name_key, sealed_password))) lost.push(name_key)
+    for await (const { name_key, sealed_password } of this.#iterateAllPdsAccounts('desc')) {
+      if (!(await this.decryptWithCurrentOrPreviousKey(name_key, sealed_password)))
+        lost.push(name_key)
       if (++seen >= sample && seen > lost.length) break
     }
     return { lost, seen }
@@ -214,17 +218,17 @@ export class Credentials {
     for (;;) {
       const lost: CredentialsRow[] = []
       let isDone = true
-      for await (const row of this.#readAllRows('asc')) {
+      for await (const row of this.#iterateAllPdsAccounts('asc')) {
         const owner = row.name_key
-        const password = await this.decrypt(owner, row.sealed_password)
-        const session = await this.decrypt(owner, row.sealed_session)
+        const password = await this.decryptWithCurrentOrPreviousKey(owner, row.sealed_password)
+        const session = await this.decryptWithCurrentOrPreviousKey(owner, row.sealed_session)
         if (!password) lost.push(row)
         if (!password || !(password.isOld || session?.isOld)) continue
-        const sealed_password = await this.encrypt(owner, password.secret)
+        const sealed_password = await this.encryptSecretAsJwe(owner, password.secret)
         const sealed_session = session
-          ? await this.encrypt(owner, session.secret)
+          ? await this.encryptSecretAsJwe(owner, session.secret)
           : row.sealed_session
-        if (await this.updateMatchingCredentials(row, { sealed_password, sealed_session }))
+        if (await this.updateMatchingPdsAccountRows(row, { sealed_password, sealed_session }))
           resealed.add(owner)
         // A running server may still be writing with the old key, so repeat the scan until it finds
         // nothing to re-encrypt.
@@ -243,7 +247,7 @@ export class Credentials {
    * `did:web` communities are left out because they have no PDS account. Credentials under such a
    * community's name can only be left over from an abandoned attempt to create an account.
    */
-  #selectCommunitiesWithAccounts() {
+  #selectLiveOrDeletedPlcCommunities() {
     const db = this.#database.read
     const from = (table: 'communities' | 'deleted_communities') =>
       db.selectFrom(table).select(['did', 'name_key']).where('did', 'not like', 'did:web:%')
@@ -256,7 +260,7 @@ export class Credentials {
  * can be decrypted. If only some cannot, it returns a warning instead, so that the server can start
  * and the other communities keep working.
  */
-export async function checkEncryptionKeys(
+export async function checkKeysDecryptSampleOfPasswords(
   database: Database,
   keys: Keys,
 ): Promise<string | undefined> {

@@ -20,10 +20,10 @@ import { AccountClosed, extractPdsRefusal, PdsError, ProfileDeleted } from './er
 import {
   applyEditToPublishedRecord,
   buildProfileRecordParams,
-  downloadImages,
+  choosePublishedOrStoredCreator,
+  downloadMissingProfileImages,
   dropUnavailableProfileImages,
   fetchProfileRecord,
-  getCurrentCreator,
   isOlderThanStored,
   type PublishedRecord,
 } from './record.js'
@@ -105,7 +105,7 @@ export class Publisher {
         this.#uploadImagesAndPutRecord(account, winner, loser, stored),
       )
     }
-    await this.deleteRecordOfDeletedCommunity(did)
+    await this.deleteProfileIfCommunityIsGone(did)
   }
 
   /**
@@ -140,7 +140,7 @@ export class Publisher {
     try {
       return await this.#accounts.runWithCommunityAccount(stored.did, quota, async (account) => {
         const published = await fetchProfileRecord(account.pds, stored.did)
-        return !published || this.#confirmOrUpdateStoredCreator(account, stored, published)
+        return !published || this.#confirmCreatorOrSaveChangedOne(account, stored, published)
       })
     } catch (error) {
       if (error instanceof AccountClosed) return true
@@ -165,9 +165,9 @@ export class Publisher {
    * Deletes a profile record from the PDS if its community has already been deleted from our
    * database. Does nothing for any other DID.
    */
-  async deleteRecordOfDeletedCommunity(did: string): Promise<DeleteOutcome | undefined> {
+  async deleteProfileIfCommunityIsGone(did: string): Promise<DeleteOutcome | undefined> {
     if (await this.#store.findCommunitySummary({ by: 'did', value: did })) return undefined
-    if (!(await this.#accounts.credentials.findCredentialsByDid(did))) return undefined
+    if (!(await this.#accounts.credentials.findPdsAccountByDid(did))) return undefined
     return this.deleteProfileRecord(did)
   }
 
@@ -186,15 +186,16 @@ export class Publisher {
     for (let swap = 0; swap < MAX_SWAPS; swap++) {
       const published = await fetchProfileRecord(account.pds, stored.did)
       if (!published) throw new ProfileDeleted()
-      if (!(await this.#confirmOrUpdateStoredCreator(account, stored, published))) return undefined
+      if (!(await this.#confirmCreatorOrSaveChangedOne(account, stored, published)))
+        return undefined
 
       const base = isOlderThanStored(published, stored) ? {} : published.record
       const draft = applyEditToPublishedRecord(
         stored.profile,
         base,
-        dropStaleVisibilityFromEdit(edit, stored.profile, base),
+        dropVisibilityEditIfPdsIsStricter(edit, stored.profile, base),
       )
-      const downloaded = await downloadImages(account, draft.profile, knownCids)
+      const downloaded = await downloadMissingProfileImages(account, draft.profile, knownCids)
       const profile = parseProfileRecord(published.record, stored.profile) ?? {}
       const replaced = { cid: published.cid, profile }
       const written = await this.#uploadImagesAndPutRecord(account, draft, replaced, stored)
@@ -210,14 +211,14 @@ export class Publisher {
    * newer creator after the database was restored from a backup. In that case this saves the PDS's
    * profile to the database and returns false.
    */
-  async #confirmOrUpdateStoredCreator(
+  async #confirmCreatorOrSaveChangedOne(
     account: Account,
     stored: Community,
     published: PublishedRecord,
   ): Promise<boolean> {
     const current = await this.#store.findCommunitySummary({ by: 'did', value: stored.did })
     if (current?.createdBy !== stored.createdBy) return false
-    const createdBy = getCurrentCreator(published, stored)
+    const createdBy = choosePublishedOrStoredCreator(published, stored)
     if (createdBy === stored.createdBy) return true
 
     const { profile } = applyEditToPublishedRecord(
@@ -226,7 +227,7 @@ export class Publisher {
       NO_EDIT,
     )
     const storedCids = getImageCids(stored.profile)
-    const downloaded = await downloadImages(account, profile, storedCids)
+    const downloaded = await downloadMissingProfileImages(account, profile, storedCids)
     const version = { profile, cid: published.cid, rev: published.rev, images: [] }
     await this.#store.updateCommunityIfUnchanged(
       stored,
@@ -255,7 +256,7 @@ export class Publisher {
       for (const field of IMAGE_FIELDS) {
         const cid = version.profile[field]?.ref.$link
         if (!cid || assumedCids.includes(cid) || uploadedCids.includes(cid)) continue
-        const image = await this.#findImage(cid, draft, stored)
+        const image = await this.#findImageInDraftOrStore(cid, draft, stored)
         if (image) {
           await uploadImage(account, field, image)
           uploadedCids.push(cid)
@@ -268,7 +269,7 @@ export class Publisher {
         }
       }
       try {
-        const rev = await putRecord(account, version, replaced.cid)
+        const rev = await putProfileRecordAndVerifyCid(account, version, replaced.cid)
         for (const cid of getImageCids(version.profile)) {
           this.#unusedUploads.delete(`${account.did} ${cid}`)
         }
@@ -291,7 +292,11 @@ export class Publisher {
   }
 
   /** Returns an image's bytes, from the version that is being written or else from the database. */
-  async #findImage(cid: string, draft: Version, stored?: Community): Promise<Image | undefined> {
+  async #findImageInDraftOrStore(
+    cid: string,
+    draft: Version,
+    stored?: Community,
+  ): Promise<Image | undefined> {
     const newImage = draft.images.find((image) => image.cid === cid)
     if (newImage || !stored) return newImage
     const [storedImage] = await this.#store.readImages(stored.id, [cid])
@@ -307,7 +312,7 @@ export class Publisher {
  * that has since become private. A client that sends back every field that it was shown would
  * otherwise make the community public again.
  */
-function dropStaleVisibilityFromEdit(
+function dropVisibilityEditIfPdsIsStricter(
   edit: Edit,
   stored: Profile,
   published: PublishedRecord['record'],
@@ -323,7 +328,7 @@ function dropStaleVisibilityFromEdit(
  * Writes a community's profile record, and returns the repository's new revision. If `swapRecord`
  * is given, the PDS refuses the write unless its current record has that CID.
  */
-async function putRecord(
+async function putProfileRecordAndVerifyCid(
   account: Account,
   { profile, record = profile, cid }: Version,
   swapRecord: string | undefined,

@@ -60,7 +60,10 @@ export function isOlderThanStored({ rev }: PublishedRecord, { repoRev }: Communi
  * database. The PDS's copy wins, unless it is the older copy or a transfer to a new owner has not
  * reached the PDS yet.
  */
-export function getCurrentCreator(published: PublishedRecord, stored: Community): string {
+export function choosePublishedOrStoredCreator(
+  published: PublishedRecord,
+  stored: Community,
+): string {
   if (stored.transferPending || isOlderThanStored(published, stored)) return stored.createdBy
   if (!isProfileRecord(published.record)) return stored.createdBy
   return parseProfileRecord(published.record, stored.profile)?.createdBy ?? stored.createdBy
@@ -102,7 +105,7 @@ export function applyEditToPublishedRecord(
  * Downloads the profile's images, except those whose CIDs are in `knownCids`. An image that the PDS
  * no longer has, or that is not a usable image, is left out.
  */
-export async function downloadImages(
+export async function downloadMissingProfileImages(
   { pds, did }: { pds: PdsClient; did: string },
   profile: Profile,
   knownCids: string[],

@@ -49,14 +49,14 @@ export async function checkPdsSettings(
     const warnings = [
       signUpWarning,
       findUploadLimitWarning(server),
-      await findRateLimitWarning(pds),
+      await probePdsForRateLimitWarning(pds),
       findRelayAccountLimitWarning(dids.length),
       await findPlcDirectoryMismatchWarning(fetch, config.plcUrl, dids),
     ]
     for (const warning of warnings) if (warning) onWarning(warning)
     return `${pds.url} answers, and fits the settings`
   } catch (error) {
-    throw toOperatorError(error)
+    throw mapPdsErrorToOperatorError(error)
   }
 }
 
@@ -98,7 +98,7 @@ export async function checkAdminPassword(
  * Converts a `PdsError` to an `OperatorError` whose message tells the operator what to do. Any
  * other error is returned unchanged.
  */
-export function toOperatorError(error: unknown): unknown {
+export function mapPdsErrorToOperatorError(error: unknown): unknown {
   if (!(error instanceof PdsError)) return error
   if (error instanceof PdsSettingError) return new OperatorError(describeRootCause(error))
   const isRateLimited = error.answer?.status === 429
@@ -195,7 +195,7 @@ function findUploadLimitWarning({ blobUploadLimit: limit }: JsonObject): string 
  * Returns a warning if the PDS rate-limits this machine. That shows in the `RateLimit-*` response
  * headers, which the PDS omits for an IP address that is exempt from its limits.
  */
-async function findRateLimitWarning(pds: PdsClient): Promise<string | undefined> {
+async function probePdsForRateLimitWarning(pds: PdsClient): Promise<string | undefined> {
   const { headers } = await pds.fetchRawXrpcResponse('com.atproto.server.describeServer')
   if (headers?.['ratelimit-limit'] === undefined) return undefined
   return "The PDS limits calls from this machine, and all of this server's users share that limit. Add its address to the PDS's PDS_RATE_LIMIT_BYPASS_IPS, in both forms: 10.0.0.5,::ffff:10.0.0.5"

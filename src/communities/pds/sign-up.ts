@@ -61,10 +61,10 @@ export class SignUps {
    * account with the same password, this signs in instead. Throws a 400 or a 409 if the PDS refuses
    * the handle.
    */
-  async signUp(pds: PdsClient, applicant: Applicant): Promise<Session> {
+  async createPdsAccountOrSignIn(pds: PdsClient, applicant: Applicant): Promise<Session> {
     const { handle, password, creator, onAsk } = applicant
     const domain = handle.slice(handle.indexOf('.') + 1)
-    const { inviteCodeRequired } = await fetchAndCheckServerDescription(pds, domain)
+    const { inviteCodeRequired } = await describeServerIfSignUpIsPossible(pds, domain)
     if (await isHandleTaken(pds, handle)) return signInOrThrowNameTaken(pds, applicant)
 
     const account = { handle, email: generateCommunityEmailAddress(domain), password }
@@ -163,7 +163,10 @@ export function createInvitesNeededError(): PdsSettingError {
  * Returns the PDS's answer to `describeServer`. Throws a `PdsSettingError` if the server is not a
  * PDS, or if its answer shows that we cannot create accounts with handles like `c-name.<domain>`.
  */
-async function fetchAndCheckServerDescription(pds: PdsClient, domain: string): Promise<JsonObject> {
+async function describeServerIfSignUpIsPossible(
+  pds: PdsClient,
+  domain: string,
+): Promise<JsonObject> {
   const server = await fetchServerDescription(pds)
   const error = findPdsSettingBlockingSignUp(pds, server, domain)
   if (error) throw error

@@ -14,7 +14,7 @@ import { createCommunityNotFoundError, isCommunityVisibleTo } from '../visibilit
 import { createNameTakenError } from './name-taken.js'
 import {
   applyEditToProfile,
-  createProfile,
+  buildDefaultPublicProfile,
   type Edit,
   getProfileUri,
   NO_EDIT,
@@ -67,9 +67,9 @@ export class Editor {
     const name = parseCommunityName(givenName)
     const handle = buildCommunityHandle(name, instanceDomain)
     const { edit, warnings } = await parseProfileEdit(fields)
-    const draft = applyEditToProfile(createProfile(name, caller, instanceDid), edit)
+    const draft = applyEditToProfile(buildDefaultPublicProfile(name, caller, instanceDid), edit)
 
-    const quota = this.#createQuota(caller)
+    const quota = this.#createPdsQuotaForCaller(caller)
     const insert = () => this.#publishAndStoreCommunity(handle, draft, quota)
     const did = await this.#queue.runJobWhenSlotIsFree(handle, async () => {
       if (await this.#store.isNameOrHandleTaken(name.toLowerCase(), handle)) {
@@ -86,7 +86,7 @@ export class Editor {
     const { community, communityDid, name, ...fields } = input
     const reference = communityDid || community
     if (!reference) throw createInvalidRequestError('communityDid or community is required')
-    const owned = await this.#requireOwnedCommunity(caller, reference, 'update')
+    const owned = await this.#requireCommunityCallerCanManage(caller, reference, 'update')
     const changes = name === undefined ? fields : { displayName: name, ...fields }
     const { edit, warnings } = await parseProfileEdit(changes)
     const version = await this.#queue.runJobWhenSlotIsFree(owned.did, () =>
@@ -103,12 +103,12 @@ export class Editor {
   }
 
   async deleteCommunity(caller: string, reference: string): Promise<{ success: true }> {
-    const { did } = await this.#requireOwnedCommunity(caller, reference, 'delete')
+    const { did } = await this.#requireCommunityCallerCanManage(caller, reference, 'delete')
     await this.#queue.runJobWhenSlotIsFree(did, () =>
-      this.#retryOnConflict(did, async (stored) => {
+      this.#retryWithReloadedCommunity(did, async (stored) => {
         assertCanManageCommunity(caller, stored, 'delete')
-        const publisher = this.#getPublisher(stored)
-        const quota = this.#createQuota(caller)
+        const publisher = this.#requirePublisherIfOnLocalPds(stored)
+        const quota = this.#createPdsQuotaForCaller(caller)
         if (publisher && !(await publisher.confirmCreatorUnchangedOnPds(stored, quota)))
           return false
         await publisher?.deleteProfileRecord(did, quota)
@@ -128,8 +128,8 @@ export class Editor {
     return this.#queue.runJobWhenSlotIsFree(did, async () => {
       const stored = await this.#store.findCommunity({ by: 'did', value: did })
       if (!stored)
-        return (await this.#publisher?.deleteRecordOfDeletedCommunity(did)) !== 'inactive'
-      const outcome = await this.#getPublisher(stored)?.deleteProfileRecord(did)
+        return (await this.#publisher?.deleteProfileIfCommunityIsGone(did)) !== 'inactive'
+      const outcome = await this.#requirePublisherIfOnLocalPds(stored)?.deleteProfileRecord(did)
       await this.#store.deleteCommunity(did)
       return outcome !== 'inactive'
     })
@@ -142,7 +142,7 @@ export class Editor {
    */
   async transferCommunityOwnership(did: string, createdBy: string): Promise<boolean> {
     await this.#queue.runJobWhenSlotIsFree(did, () =>
-      this.#retryOnConflict(did, (stored) => {
+      this.#retryWithReloadedCommunity(did, (stored) => {
         if (stored.remote)
           throw createInvalidRequestError('Only the server that hosts it can transfer it')
         const version = applyEditToProfile(stored.profile, { fields: { createdBy }, images: [] })
@@ -151,7 +151,7 @@ export class Editor {
         })
       }),
     )
-    return this.synchronizeWithPds(did)
+    return this.republishAndStoreProfile(did)
   }
 
   /**
@@ -159,7 +159,7 @@ export class Editor {
    * with the newer. Returns false if that is impossible because the community's account is not
    * active.
    */
-  async synchronizeWithPds(did: string): Promise<boolean> {
+  async republishAndStoreProfile(did: string): Promise<boolean> {
     try {
       await this.#queue.runJobWhenSlotIsFree(did, () =>
         this.#publishAndStoreProfileEdit(did, NO_EDIT),
@@ -198,12 +198,12 @@ export class Editor {
    * therefore still serves the old profile.
    */
   #publishAndStoreProfileEdit(did: string, edit: Edit, caller?: string): Promise<Version> {
-    return this.#retryOnConflict(did, async (stored) => {
+    return this.#retryWithReloadedCommunity(did, async (stored) => {
       if (caller) assertCanManageCommunity(caller, stored, 'update')
-      const publisher = this.#getPublisher(stored)
+      const publisher = this.#requirePublisherIfOnLocalPds(stored)
       if (stored.hidden === 'inactive') throw new AccountClosed()
       const version = publisher
-        ? await publisher.publishProfileEdit(stored, edit, this.#createQuota(caller))
+        ? await publisher.publishProfileEdit(stored, edit, this.#createPdsQuotaForCaller(caller))
         : applyEditToProfile(stored.profile, edit)
       if (!version) return false
       // Skip the database write only if the PDS made no commit (no `rev`). A commit may have
@@ -220,7 +220,7 @@ export class Editor {
    * Reads a community and runs `attempt` on it. `attempt` returns false if someone else changed the
    * community in the meantime. The community is then read again and `attempt` is repeated.
    */
-  async #retryOnConflict<T>(
+  async #retryWithReloadedCommunity<T>(
     did: string,
     attempt: (stored: Community) => Promise<T | false>,
   ): Promise<T> {
@@ -234,7 +234,7 @@ export class Editor {
   }
 
   /** Finds a community, and throws unless the caller is its creator. */
-  async #requireOwnedCommunity(
+  async #requireCommunityCallerCanManage(
     caller: string,
     reference: string,
     verb: string,
@@ -260,7 +260,7 @@ export class Editor {
   }
 
   /** Returns the publisher if the community has an account on our PDS, and otherwise undefined. */
-  #getPublisher({ onPds, remote, handle }: Community): Publisher | undefined {
+  #requirePublisherIfOnLocalPds({ onPds, remote, handle }: Community): Publisher | undefined {
     if (!onPds || remote) return undefined
     if (this.#publisher) return this.#publisher
     throw new PdsSettingError(
@@ -269,7 +269,7 @@ export class Editor {
     )
   }
 
-  #createQuota(caller: string | undefined): PdsQuota | undefined {
+  #createPdsQuotaForCaller(caller: string | undefined): PdsQuota | undefined {
     return caller && this.#limits ? new PdsQuota(this.#limits, caller) : undefined
   }
 }

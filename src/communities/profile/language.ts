@@ -10,7 +10,7 @@ const MAX_LENGTH = 64
  * out `English`, and no variant or extension may be repeated. We must never serve or publish
  * another value, because a client that validates responses would throw.
  */
-export function isAcceptedLanguage(value: unknown): value is string {
+export function isStrictBcp47LanguageTag(value: unknown): value is string {
   // `isValidLanguage` checks only that the tag is well-formed. The stricter rules are written out
   // below, because the release of @atproto/syntax that has them does not run on Node 20.
   if (typeof value !== 'string' || value.length > MAX_LENGTH || !isValidLanguage(value))

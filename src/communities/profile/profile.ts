@@ -12,7 +12,7 @@ import {
   type ImageField,
   toBlobRef,
 } from '../images/image.js'
-import { isAcceptedLanguage } from './language.js'
+import { isStrictBcp47LanguageTag } from './language.js'
 
 /** The collection of profile records. */
 export const PROFILE = 'social.coves.community.profile'
@@ -83,7 +83,11 @@ export function dropTextIfBlank(text: string | undefined): string | undefined {
 }
 
 /** Creates the profile of a new community, with the default settings. */
-export function createProfile(name: string, createdBy: string, hostedBy: string): Profile {
+export function buildDefaultPublicProfile(
+  name: string,
+  createdBy: string,
+  hostedBy: string,
+): Profile {
   return {
     $type: PROFILE,
     name,
@@ -104,7 +108,7 @@ export async function parseProfileEdit(
 ): Promise<{ edit: Edit; warnings: string[] }> {
   const { avatarBlob, avatarMimeType, bannerBlob, bannerMimeType, ...settings } = input
   const warnings: string[] = []
-  if (settings.language && !isAcceptedLanguage(settings.language)) {
+  if (settings.language && !isStrictBcp47LanguageTag(settings.language)) {
     if (!isValidLanguage(settings.language)) {
       throw createInvalidRequestError('language must be a well-formed BCP 47 language tag')
     }
@@ -162,7 +166,7 @@ function mergeAndNormalizeProfileFields<Base extends object>(
 ): Base {
   const result: Record<string, unknown> = { ...base, ...fields }
   for (const [field, value] of Object.entries(fields)) if (value === '') delete result[field]
-  if (!isAcceptedLanguage(result.language)) delete result.language
+  if (!isStrictBcp47LanguageTag(result.language)) delete result.language
   const { federation, allowExternalDiscovery } = result
   result.federation = { ...(isObject(federation) && federation), allowExternalDiscovery }
   return result as Base

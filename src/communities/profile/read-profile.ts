@@ -5,7 +5,7 @@ import { normalizeBcp47LanguageTag } from '../../lexicons/input.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { truncateToGraphemeAndByteLimits } from '../../text.js'
 import { type BlobRef, MAX_FILE_BYTES } from '../images/image.js'
-import { isAcceptedLanguage } from './language.js'
+import { isStrictBcp47LanguageTag } from './language.js'
 import { dropTextIfBlank, PROFILE, type Profile } from './profile.js'
 
 /** The fields that every profile has, and that no update changes. */
@@ -46,7 +46,7 @@ export function parseProfileRecord(
   const fields = {
     $type: PROFILE,
     ...origin,
-    visibility: readVisibility(record),
+    visibility: parseVisibilityWithFallbacks(record),
     allowExternalDiscovery,
     federation: { allowExternalDiscovery },
     displayName: dropTextIfBlank(
@@ -66,7 +66,7 @@ export function parseProfileRecord(
 }
 
 /** Reads who may see a community. No value means public, and an unknown one means private. */
-function readVisibility(record: JsonObject): string {
+function parseVisibilityWithFallbacks(record: JsonObject): string {
   if ((record.visibility ?? '') === '') return 'public'
   return readEnumField(record, 'visibility') ?? 'private'
 }
@@ -94,7 +94,7 @@ function readDid(value: unknown): string | undefined {
 
 function readLanguage(value: unknown): string | undefined {
   const tag = typeof value === 'string' ? normalizeBcp47LanguageTag(value) : undefined
-  return isAcceptedLanguage(tag) ? tag : undefined
+  return isStrictBcp47LanguageTag(tag) ? tag : undefined
 }
 
 /**

@@ -1,11 +1,11 @@
 // Removes communities. A single update to a community's row hides it at once. It may have many
 // subscriptions, so those are deleted in batches. The first batch is deleted immediately, and
-// `runPendingCommunityMergesAndPurges` deletes the rest.
+// `runSubscriptionBackfillsAndPurges` deletes the rest.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Database, Queries } from '../../database/database.js'
 import {
+  backfillNextSubscriptionBatch,
   COMMUNITY_COLUMNS,
-  createSubscriptionsForNewCommunity,
   findLastSubscriberInBatch,
 } from '../subscriptions/records.js'
 
@@ -36,14 +36,14 @@ export async function softDeleteRemoteCommunity(db: Queries, did: string): Promi
     .where((eb) => eb.and({ did, remote: 1 }))
     .where('cid', '!=', '')
     .executeTakeFirst()
-  if (remote) await clearProfile(db, remote.id, { did, purge_at: Date.now() + KEEP_MS })
+  if (remote) await tombstoneCommunityRow(db, remote.id, { did, purge_at: Date.now() + KEEP_MS })
 }
 
 /**
  * Removes a community permanently, and returns false if there was none. If the community was
  * created on this server, its name cannot be used again.
  */
-export async function removeCommunity(db: Queries, did: string): Promise<boolean> {
+export async function tombstoneCommunityAndStartPurge(db: Queries, did: string): Promise<boolean> {
   const found = await db
     .selectFrom('communities')
     .select(['id', 'handle', 'name_key', 'remote'])
@@ -56,7 +56,11 @@ export async function removeCommunity(db: Queries, did: string): Promise<boolean
     await db.insertInto('deleted_communities').values(deleted).execute()
     await db.deleteFrom('takedowns').where('did', '=', did).execute()
   }
-  await clearProfile(db, id, { did: buildDeletedDidPrefix(id) + did, purge_at: 0, on_pds: 0 })
+  await tombstoneCommunityRow(db, id, {
+    did: buildDeletedDidPrefix(id) + did,
+    purge_at: 0,
+    on_pds: 0,
+  })
   await purgeNextBatchOfCommunityRows(db, id, remote ? undefined : did)
   return true
 }
@@ -66,7 +70,7 @@ export async function removeCommunity(db: Queries, did: string): Promise<boolean
  * handle and name columns are set to the DID. That frees the handle and the name, and marks the row
  * as hidden in a way that servers still running release 0.2.0 also understand.
  */
-async function clearProfile(
+async function tombstoneCommunityRow(
   db: Queries,
   id: number,
   row: { did: string; purge_at: number; on_pds?: 0 },
@@ -116,20 +120,20 @@ async function purgeNextBatchOfCommunityRows(
  * point to newly stored communities. It also removes other servers' communities whose profiles have
  * been gone for 30 days. Progress is kept in the database, so any process can continue.
  */
-export async function runPendingCommunityMergesAndPurges(
+export async function runSubscriptionBackfillsAndPurges(
   database: Database,
   signal?: AbortSignal,
 ): Promise<void> {
-  while (!signal?.aborted && (await findCommunityToMergeOrPurge(database.read))) {
+  while (!signal?.aborted && (await findCommunityToBackfillOrPurge(database.read))) {
     await database.writeExclusive(async (db) => {
-      const next = await findCommunityToMergeOrPurge(db)
+      const next = await findCommunityToBackfillOrPurge(db)
       if (!next) return
       const { id, did, remote, merged_to } = next
       const prefix = buildDeletedDidPrefix(id)
       if (did.startsWith(prefix))
         await purgeNextBatchOfCommunityRows(db, id, remote ? undefined : did.slice(prefix.length))
-      else if (merged_to !== null) await createSubscriptionsForNewCommunity(db, did, merged_to)
-      else await removeCommunity(db, did)
+      else if (merged_to !== null) await backfillNextSubscriptionBatch(db, did, merged_to)
+      else await tombstoneCommunityAndStartPurge(db, did)
     })
     await sleep(PAUSE_MS)
   }
@@ -140,7 +144,7 @@ export async function runPendingCommunityMergesAndPurges(
  * records have not all been turned into subscriptions yet (`merged_to` is set). Second choice is
  * one that is due for deletion.
  */
-async function findCommunityToMergeOrPurge(db: Queries) {
+async function findCommunityToBackfillOrPurge(db: Queries) {
   const first = db.selectFrom('communities').select(['id', 'did', 'remote', 'merged_to']).limit(1)
   const merging = first.where('merged_to', 'is not', null).orderBy('merged_to', 'desc')
   // An empty `cid` confirms that the profile is still gone. `purge_at` alone is not enough, because

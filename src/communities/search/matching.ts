@@ -5,9 +5,9 @@ import { selectValuesFromJsonArray } from '../../database/batch.js'
 import type { Database, Dialect } from '../../database/database.js'
 import {
   type Condition,
-  hasMoreRowsAfterCursorThan,
   joinConditionsWithAnd,
   type PageQuery,
+  publicRowsAfterCursorExceed,
   type Row,
   readPageByFilteringThenSorting,
   readPublicPageByIndexScan,
@@ -45,7 +45,7 @@ interface Lookup {
  * full. If few match, it is quickest to find the matches in the full-text index and sort them. The
  * number of matches is estimated from a sample of the communities.
  */
-export async function readPageOfSearchResults(
+export async function readPageMatchingPrefixes(
   database: Database,
   prefixes: Prefixes,
   page: PageQuery,
@@ -57,7 +57,7 @@ export async function readPageOfSearchResults(
   }
 
   const { texts, communitiesPerText } = await sampleSearchTexts(database)
-  const hits = countMatches(texts, prefixes)
+  const hits = countTextsMatchingPrefixGroups(texts, prefixes)
   const rowsToSort = Math.ceil(hits * communitiesPerText)
   const rowsToScan = (query.limit * texts.length) / hits
   if (rowsToScan < rowsToSort) {
@@ -66,7 +66,7 @@ export async function readPageOfSearchResults(
     const rows = await readPublicPageByIndexScan(database, query, rowsToSort)
     if (
       rows.length === query.limit ||
-      !(await hasMoreRowsAfterCursorThan(database, query, rowsToSort))
+      !(await publicRowsAfterCursorExceed(database, query, rowsToSort))
     )
       return rows
   }
@@ -100,7 +100,7 @@ async function sampleSearchTexts({ read, dialect }: Database) {
   return { texts: rows.map((row) => row.search_text), communitiesPerText }
 }
 
-function countMatches(searchTexts: string[], prefixes: Prefixes): number {
+function countTextsMatchingPrefixGroups(searchTexts: string[], prefixes: Prefixes): number {
   const isMatch = (text: string) =>
     prefixes.every((group) => group.some((prefix) => text.includes(` ${prefix}`)))
   return searchTexts.filter(isMatch).length
@@ -112,7 +112,7 @@ function countMatches(searchTexts: string[], prefixes: Prefixes): number {
  * caller checks each row against `prefixes` afterwards.
  */
 function chooseSearchIndexLookups(prefixes: Prefixes, sample: string[]): Lookup[][] {
-  const countHits = (...group: string[]) => countMatches(sample, [group])
+  const countHits = (...group: string[]) => countTextsMatchingPrefixGroups(sample, [group])
 
   /**
    * Chooses between a prefix search and a faster exact lookup of the prefix's first few characters

@@ -5,7 +5,7 @@ import { isSearchableWithoutSymbols, SYMBOL_WORD, spellOutSymbols } from './symb
 import {
   buildHashedFilterTerm,
   INNER,
-  listOverlappingSubstrings,
+  listSubstringsFromEachPosition,
   MIN_INNER_LENGTH,
   PHRASE_LENGTH,
   splitIntoTokens,
@@ -107,7 +107,7 @@ function buildExactMatchPrefixGroups(folded: string): Prefixes {
  */
 function buildLooseMatchPrefixGroups(folded: string): Prefixes {
   return splitIntoTokens(stripLeadingArticle(folded)).flatMap(({ text, isUnspaced }) => {
-    if (isUnspaced) return text.split(KATAKANA).flatMap(buildSearchTermsForUnspacedText)
+    if (isUnspaced) return text.split(KATAKANA).flatMap(buildPrefixGroupsForUnspacedText)
     const mayFollowArticle = isInScriptWithPrefixParticles(text) && text.length > 1
     return [mayFollowArticle ? [text, INNER + text] : listWordAndInfixSearchTerms(text)]
   })
@@ -129,7 +129,7 @@ function listWordAndInfixSearchTerms(word: string): string[] {
  * length that the full-text index stores. A community must contain all of them to match.
  */
 function splitIntoCoveringNgrams(run: string): Prefixes {
-  const windows = listOverlappingSubstrings(run, PHRASE_LENGTH)
+  const windows = listSubstringsFromEachPosition(run, PHRASE_LENGTH)
   const last = Math.max(0, windows.length - PHRASE_LENGTH)
   return windows
     .filter((_, index) => index === last || (index < last && index % 2 === 0))
@@ -141,7 +141,7 @@ function splitIntoCoveringNgrams(run: string): Prefixes {
  * that find each word separately. A search for `東京大学` ("Tokyo University") then finds `東京の大学` ("a
  * university in Tokyo").
  */
-function buildSearchTermsForUnspacedText(run: string): Prefixes {
+function buildPrefixGroupsForUnspacedText(run: string): Prefixes {
   const words = splitUnspacedTextIntoWords(run)
   return words.flatMap((characters, index) => {
     const word = characters.join('')

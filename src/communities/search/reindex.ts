@@ -81,7 +81,7 @@ async function countOrFixWrongSearchTexts(
       const text = buildSearchText(JSON.parse(record), row.handle)
       return text === search_text ? [] : { ...row, text }
     })
-    if (fix && corrections.length > 0) await saveSearchTexts(database, corrections)
+    if (fix && corrections.length > 0) await updateSearchTextsIfRowUnchanged(database, corrections)
     wrong += corrections.length
     done += rows.length
     onProgress?.(done, Math.max(done, total))
@@ -93,7 +93,7 @@ async function countOrFixWrongSearchTexts(
  * Stores the corrected `search_text` of each community. A community is skipped if its profile or
  * handle has changed since it was read, because that change already stored a newer text.
  */
-async function saveSearchTexts(
+async function updateSearchTextsIfRowUnchanged(
   database: Database,
   corrections: { id: number; cid: string; handle: string; text: string }[],
 ): Promise<void> {

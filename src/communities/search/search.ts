@@ -9,7 +9,7 @@ import {
   readPageByFilteringThenSorting,
 } from '../browse/listing.js'
 import { tryParseCommunityIdentifier } from '../names.js'
-import { buildPrefixMatchCondition, readPageOfSearchResults } from './matching.js'
+import { buildPrefixMatchCondition, readPageMatchingPrefixes } from './matching.js'
 import { type Prefixes, parseSearchQuery } from './query.js'
 
 const MAX_WORDS = 32
@@ -30,7 +30,7 @@ const LINK = /^(?:(?:https?:\/\/)?(?:www\.)?([a-z\d.-]+)(?::\d+)?)?(\/[^\s?#]*)?
  * Reads a page of the communities that match the search text `q`. `tags` holds the request's
  * filters, such as a category or a language, and each result must match all of them.
  */
-export async function readSearchPage(
+export async function searchCommunitiesInRankedTiers(
   database: Database,
   q: string,
   tags: Prefixes,
@@ -41,7 +41,7 @@ export async function readSearchPage(
   if (wordCount > MAX_WORDS)
     throw createInvalidRequestError(`q must not have more than ${MAX_WORDS} words`)
 
-  const isNamed = await buildSqlToMatchIdentifierOrLink(database, q.trim())
+  const isNamed = await resolveIdentifierOrLinkToCondition(database, q.trim())
   const firstSection = after ? SECTIONS.indexOf(after.sort) : 0
   const prefixesBySection: Partial<Record<Sort, Prefixes>> = { popular: exact, loose }
   const rows: Row[] = []
@@ -60,7 +60,7 @@ export async function readSearchPage(
       const query: PageQuery = { sort, limit: limit - rows.length, rowFilters }
       if (index === firstSection) query.after = after
       const found = prefixes
-        ? await readPageOfSearchResults(database, [...prefixes, ...tags], query)
+        ? await readPageMatchingPrefixes(database, [...prefixes, ...tags], query)
         : await readPageByFilteringThenSorting(database, query, isInSection)
       rows.push(...found)
     }
@@ -74,7 +74,7 @@ export async function readSearchPage(
  * may be a name, a handle, a DID, or a link that contains one of those. Returns undefined for any
  * other text.
  */
-async function buildSqlToMatchIdentifierOrLink(
+async function resolveIdentifierOrLinkToCondition(
   database: Database,
   q: string,
 ): Promise<Condition | undefined> {

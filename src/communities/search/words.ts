@@ -2,7 +2,7 @@
 // text is split into words here and not in SQL, so that SQLite and PostgreSQL index the same terms.
 // No term contains a character that either database would read as a query operator.
 import { hash } from 'node:crypto'
-import { splitHandle } from '../names.js'
+import { parseCommunityHandle } from '../names.js'
 import { listFormsWithoutPrefixParticles } from './articles.js'
 import { normalizeTextForSearch, removeApostrophes } from './fold.js'
 import { spellOutSymbolWordsInText } from './symbols.js'
@@ -121,7 +121,7 @@ export function buildSearchText(profile: SearchableProfile, handle: string): str
   const joined = folded.includes("'") ? removeApostrophes(folded) : ''
   const tokens = splitIntoTokens([folded, joined, ...spellOutSymbolWordsInText(folded)].join(' '))
 
-  const nameEndings = listOverlappingSubstrings(
+  const nameEndings = listSubstringsFromEachPosition(
     name.toLowerCase().replaceAll('-', ''),
     MAX_WORD_LENGTH,
   )
@@ -139,7 +139,7 @@ export function buildSearchText(profile: SearchableProfile, handle: string): str
 }
 
 function listIndexTermsForToken({ text, isUnspaced }: Token): string[] {
-  if (isUnspaced) return listOverlappingSubstrings(text, PHRASE_LENGTH)
+  if (isUnspaced) return listSubstringsFromEachPosition(text, PHRASE_LENGTH)
   const characters = [...text]
   return [text, ...STEM_LENGTHS.map((length) => characters.slice(0, length).join(''))]
 }
@@ -153,7 +153,7 @@ function buildFilterTermsForProfile(profile: SearchableProfile, handle: string):
     tags.push(buildHashedFilterTerm('language', subtags.slice(0, count).join('-')))
   }
   if (createdBy) tags.push(buildHashedFilterTerm('creator', createdBy))
-  const domain = splitHandle(handle)?.domain
+  const domain = parseCommunityHandle(handle)?.domain
   if (domain) tags.push(buildHashedFilterTerm('domain', domain))
   return tags
 }
@@ -196,7 +196,7 @@ export function splitIntoTokens(folded: string): Token[] {
  * Lists the overlapping substrings of `text`, one starting at each character and each at most
  * `length` characters long. For example, `abc` with a length of 2 gives `ab`, `bc` and `c`.
  */
-export function listOverlappingSubstrings(text: string, length: number): string[] {
+export function listSubstringsFromEachPosition(text: string, length: number): string[] {
   const characters = [...text]
   return characters.map((_, index) => characters.slice(index, index + length).join(''))
 }

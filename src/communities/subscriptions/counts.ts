@@ -24,8 +24,8 @@ const TRUE_COUNTS = {
 /**
  * Returns how many communities have a stored subscriber count that their subscriptions contradict.
  */
-export async function countCommunitiesWithWrongCounts(database: Database, onProgress?: OnProgress) {
-  return (await findCommunitiesWithWrongCounts(database, onProgress)).length
+export async function countWrongSubscriberCounts(database: Database, onProgress?: OnProgress) {
+  return (await findIdsWithWrongSubscriberCounts(database, onProgress)).length
 }
 
 /**
@@ -36,7 +36,7 @@ export async function fixWrongSubscriberCounts(
   database: Database,
   onProgress?: OnProgress,
 ): Promise<number> {
-  const ids = await findCommunitiesWithWrongCounts(database, onProgress)
+  const ids = await findIdsWithWrongSubscriberCounts(database, onProgress)
   for (const [index, id] of ids.entries()) {
     await database.writeExclusive((db) =>
       db.updateTable('communities').set(TRUE_COUNTS).where('id', '=', id).execute(),
@@ -51,7 +51,7 @@ export async function fixWrongSubscriberCounts(
  * both reads a stored count and recounts the subscriptions, so a concurrent write cannot make a
  * correct count look wrong.
  */
-async function findCommunitiesWithWrongCounts(
+async function findIdsWithWrongSubscriberCounts(
   { read: db }: Database,
   onProgress?: OnProgress,
 ): Promise<number[]> {

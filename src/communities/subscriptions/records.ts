@@ -129,7 +129,7 @@ export function updateSubscriptionFromRecords(
  * more remain, the last DID handled is saved in the community's `merged_to` column, to be passed as
  * `after` in the next call.
  */
-export async function createSubscriptionsForNewCommunity(
+export async function backfillNextSubscriptionBatch(
   db: Queries,
   did: string,
   after = '',

@@ -130,7 +130,7 @@ export class Subscriptions {
     if (!community || community.hidden) throw createCommunityNotFoundError('CommunityNotFound')
     const key = { subscriber: auth.did, community_id: community.id }
     const isVisible = isCommunityVisibleTo(auth.did, community)
-    if (!isVisible && !(await this.#isCountedAsSubscriber(key)))
+    if (!isVisible && !(await this.#hasActiveNonPendingSubscription(key)))
       throw createCommunityNotFoundError('CommunityNotFound')
 
     const writeRepo = this.#createRepoWriterForSession(auth)
@@ -291,7 +291,7 @@ export class Subscriptions {
    * subscription made while the community was private is not included until the community stops
    * being private, which is when `openings` reaches `waits_for`.
    */
-  async #isCountedAsSubscriber(key: SubscriptionKey): Promise<boolean> {
+  async #hasActiveNonPendingSubscription(key: SubscriptionKey): Promise<boolean> {
     const counted = await this.#database.read
       .selectFrom('subscriptions')
       .innerJoin('communities', 'id', 'community_id')

@@ -18,7 +18,7 @@ const MAX_CHANGES = 5000
  * of the latest entry as `cursor`, and the latest report on whether the network's event stream is
  * being received.
  */
-export async function readIdentityChangesAfter(
+export async function readChangedDidsAndStreamHealth(
   db: Queries,
   after: number | undefined,
 ): Promise<Changes> {
@@ -42,7 +42,10 @@ export async function readIdentityChangesAfter(
 }
 
 /** Returns those of `dids` that have signed in lately, or whose account is stored as inactive. */
-export async function filterKnownDids(db: Queries, dids: string[]): Promise<Set<string>> {
+export async function findDidsInCallersOrInactiveAccounts(
+  db: Queries,
+  dids: string[],
+): Promise<Set<string>> {
   if (dids.length === 0) return new Set()
   const rows = await db
     .selectFrom('callers')
@@ -88,7 +91,7 @@ export async function expireCachedDidDocument(db: Queries, did: string): Promise
  * the DID and an inactive account status are kept unchanged. Token revocations are kept too, but
  * with a hash in place of the DID.
  */
-export async function eraseAuthDataForDid(db: Queries, did: string): Promise<void> {
+export async function deleteCallerAndAnonymizeItsDid(db: Queries, did: string): Promise<void> {
   const isStoredAsInactive = await db
     .selectFrom('inactive_accounts')
     .select('did')

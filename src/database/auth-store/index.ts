@@ -10,9 +10,9 @@ import {
   selectRowsFromJsonArray,
 } from '../batch.js'
 import { type Database, readOrCreateSharedSecret } from '../database.js'
-import { readIdentityChangesAfter } from './changes.js'
+import { readChangedDidsAndStreamHealth } from './changes.js'
 import { SqlIdentityStore } from './identities.js'
-import { readCurrentTimeForExpiry, SqlRevocationStore } from './revocations.js'
+import { readConservativeEpochSeconds, SqlRevocationStore } from './revocations.js'
 
 const BATCH_SIZE = 1000
 const CALLER_KEPT_MS = 24 * 3_600_000
@@ -33,7 +33,7 @@ export async function createSqlAuthStore(
     revocations: new SqlRevocationStore(database),
     identities: new SqlIdentityStore(database),
     nonceSecret: await readOrCreateSharedSecret(database, 'dpop_nonce_secret'),
-    changes: (cursor) => readIdentityChangesAfter(database.read, cursor),
+    changes: (cursor) => readChangedDidsAndStreamHealth(database.read, cursor),
   }
 }
 
@@ -73,7 +73,7 @@ export async function deleteExpiredAuthRows(
 ): Promise<void> {
   const db = database.read
   const now = Date.now()
-  const expiryTime = await readCurrentTimeForExpiry(database)
+  const expiryTime = await readConservativeEpochSeconds(database)
 
   const replays = db.selectFrom('replay_marks').select('key').where('expires_at', '<', expiryTime)
   const revocations = db.selectFrom('revocations').select('id').where('expires_at', '<', expiryTime)

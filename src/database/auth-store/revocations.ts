@@ -66,8 +66,8 @@ export class SqlRevocationStore implements RevocationStore {
     expiresAt: number | null,
     limit = Number.POSITIVE_INFINITY,
   ): Promise<RevocationRow | undefined> {
-    const expiryTime = await readCurrentTimeForExpiry(this.#database)
-    return this.#writeAndRecordIdentityChange(did, async (db) => {
+    const expiryTime = await readConservativeEpochSeconds(this.#database)
+    return this.#logIdentityChangeThenWrite(did, async (db) => {
       await db
         .deleteFrom('revocations')
         .where('subject', '=', did)
@@ -84,15 +84,15 @@ export class SqlRevocationStore implements RevocationStore {
   }
 
   addAll(did: string, at = Date.now()): Promise<RevocationRow> {
-    return this.#writeAndRecordIdentityChange(did, (db) => upsertRevocation(db, 'all', did, { at }))
+    return this.#logIdentityChangeThenWrite(did, (db) => upsertRevocation(db, 'all', did, { at }))
   }
 
   blockDidOrServer(didOrUrl: string): Promise<RevocationRow> {
-    return this.#writeAndRecordIdentityChange(null, (db) => upsertRevocation(db, 'block', didOrUrl))
+    return this.#logIdentityChangeThenWrite(null, (db) => upsertRevocation(db, 'block', didOrUrl))
   }
 
   deleteRevocation(id: string): Promise<RevocationRow | undefined> {
-    return this.#writeAndRecordIdentityChange(null, (db) =>
+    return this.#logIdentityChangeThenWrite(null, (db) =>
       db.deleteFrom('revocations').where('id', '=', id).returning(COLUMNS).executeTakeFirst(),
     )
   }
@@ -105,7 +105,7 @@ export class SqlRevocationStore implements RevocationStore {
    * Runs `write` in a transaction, and tells every server process to drop its cached revocations
    * for `did`, or for all DIDs if `did` is null.
    */
-  #writeAndRecordIdentityChange<T>(
+  #logIdentityChangeThenWrite<T>(
     did: string | null,
     write: (db: Queries) => Promise<T>,
   ): Promise<T> {
@@ -150,11 +150,11 @@ const expiryClocks = new WeakMap<Database, ExpiryClock>()
  * the database's time. Otherwise a process with a fast clock could delete the records of tokens
  * that other processes still accept.
  */
-export async function readCurrentTimeForExpiry(database: Database): Promise<number> {
+export async function readConservativeEpochSeconds(database: Database): Promise<number> {
   const clock = expiryClocks.get(database) ?? new ExpiryClock()
   expiryClocks.set(database, clock)
-  if (database.dialect === 'sqlite') return clock.getEpochSecondsDelayingClockJumps()
+  if (database.dialect === 'sqlite') return clock.getNowSecondsIgnoringRecentJump()
   const query = sql<{ now: number }>`select floor(extract(epoch from now()))::bigint as now`
   const { rows } = await query.execute(database.read)
-  return Math.min(clock.getEpochSecondsDelayingClockJumps(), ...rows.map(({ now }) => now))
+  return Math.min(clock.getNowSecondsIgnoringRecentJump(), ...rows.map(({ now }) => now))
 }

@@ -23,7 +23,7 @@ import {
   readMigrationStatus,
 } from '../migrate.js'
 import { TABLES } from '../schema.js'
-import { createPool, isBehindPooler } from './pool.js'
+import { createKyselyOnBoundedPool, isBehindPooler } from './pool.js'
 import { type PostgresUrl, parsePostgresUrl } from './url.js'
 
 export const POSTGRES_TIMING = {
@@ -83,13 +83,13 @@ export async function openPostgres(text: string, options: OpenOptions): Promise<
   function onQueryError(error: unknown): void {
     wasDiskFull ||= getErrorCode(error) === DISK_FULL
   }
-  const db = createPool(
+  const db = createKyselyOnBoundedPool(
     { max: POOL_SIZE, ...(!options.patient && timeLimits), ...config },
     { isPooled, onQueryError },
   )
   // Health checks get their own connection, so that they need not wait when all connections of the
   // main pool are busy.
-  const healthDb = createPool({ ...timeLimits, ...config, max: 1 }, { isPooled })
+  const healthDb = createKyselyOnBoundedPool({ ...timeLimits, ...config, max: 1 }, { isPooled })
   const exclusiveWrites = new KeyedQueue({ maxWaiting: 1000, maxWaitMs: 4000 })
   let currentPing: Promise<void> | undefined
 
@@ -174,7 +174,7 @@ async function checkAndMigrateDatabase(
   isPooled: boolean,
   options: OpenOptions,
 ): Promise<void> {
-  const pool = createPool(config, { isPooled })
+  const pool = createKyselyOnBoundedPool(config, { isPooled })
   try {
     // There is no rollback here, because closing the connection undoes a failed transaction.
     await pool.connection().execute(async (db) => {

@@ -32,9 +32,9 @@ interface PoolOptions {
  * Creates a query builder backed by a pool of PostgreSQL connections. The pool connects on first
  * use. When the database fails, the query rejects with a 503 error.
  */
-export function createPool(wanted: pg.PoolConfig, options: PoolOptions): Queries {
+export function createKyselyOnBoundedPool(wanted: pg.PoolConfig, options: PoolOptions): Queries {
   const { config, setUpSql } = options.isPooled
-    ? moveSettingsToSql(wanted)
+    ? movePoolSettingsToSetConfigSql(wanted)
     : { config: addReadCommittedOption(wanted), setUpSql: undefined }
   const types = new pg.TypeOverrides()
   types.setTypeParser(pg.types.builtins.INT8, Number)
@@ -133,7 +133,10 @@ export async function isBehindPooler(config: pg.PoolConfig): Promise<boolean> {
  * connection time. Returns the config without its timeouts and the settings in `options`, and a
  * statement, `setUpSql`, that applies those to one transaction.
  */
-function moveSettingsToSql(wanted: pg.PoolConfig): { config: pg.PoolConfig; setUpSql: string } {
+function movePoolSettingsToSetConfigSql(wanted: pg.PoolConfig): {
+  config: pg.PoolConfig
+  setUpSql: string
+} {
   const { statement_timeout, lock_timeout, idle_in_transaction_session_timeout, ...config } = wanted
   const limits = { statement_timeout, lock_timeout, idle_in_transaction_session_timeout }
   const settings: [name: string, value: unknown][] = []

@@ -4,7 +4,7 @@ import { isIP } from 'node:net'
 import type { PoolConfig } from 'pg'
 import { parseIntoClientConfig } from 'pg-connection-string'
 import { splitConnectionUrl, type UrlParameters } from '../connection-url.js'
-import { extractTlsOptionsFromUrl } from '../tls.js'
+import { takeTlsOptionsFromUrlParams } from '../tls.js'
 
 export interface PostgresUrl {
   config: PoolConfig
@@ -159,7 +159,7 @@ function takeEncryptionOptions(parameters: UrlParameters) {
       ([name, value]) => ['gssencmode', 'sslcertmode'].includes(name) && value === 'require',
     )
   return {
-    ssl: extractTlsOptionsFromUrl(parameters, isTlsRequired),
+    ssl: takeTlsOptionsFromUrlParams(parameters, isTlsRequired),
     sslnegotiation: negotiation as PoolConfig['sslnegotiation'],
     enableChannelBinding: isBindingEnabled || /^(prefer|require)$/.test(channelBinding ?? ''),
   }

@@ -151,7 +151,8 @@ export interface CommunityTables {
   community_images: ImageRow & { clean: Generated<Flag> }
   /**
    * A cache of images with their metadata removed, each stored under the original image's CID. It
-   * is for images that have no clean version in `community_images`. Any row may be deleted.
+   * is for images of other hosts, and for those that `community_images` holds with their metadata.
+   * Any row may be deleted.
    */
   image_copies: ImageRow & {
     /** How many bytes the copy counts for against the cache's size limit. */

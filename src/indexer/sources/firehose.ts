@@ -11,7 +11,7 @@ import {
   type Cursor,
   decodeEventOrMarkMalformed,
   hashStreamUrl,
-  isIndexedPath,
+  isProfileOrSubscriptionPath,
   type Message,
   requireAccountDid,
   type Source,
@@ -48,7 +48,7 @@ export function createFirehoseSource(wsOrigin: string, fetch: Fetch): Source {
     buildCandidateStreamUrls: (cursor) => [cursor ? `${url}?cursor=${cursor.position}` : url],
     isPds: createPdsCheck(fetch, origin),
     getPresentCursor: () => ({ position: 0, time: Date.now() }),
-    findAuthorOfIrrelevantCommit: findAuthorOfIrrelevantCommit,
+    findAuthorOfIrrelevantCommit: peekRepoDidIfCommitIsIrrelevant,
     decodeFrame,
     // Missed events are detected from the sequence numbers. A jump forward in time is no evidence,
     // because an event's time is chosen by its author.
@@ -107,7 +107,7 @@ export function createPdsCheck(fetch: Fetch, origin: string): Source['isPds'] {
  * That commit is then ignored. This is harmless: the author's next commit reveals that one was
  * missed, and the account is read again from its PDS.
  */
-function findAuthorOfIrrelevantCommit(frame: Buffer): string | undefined {
+function peekRepoDidIfCommitIsIrrelevant(frame: Buffer): string | undefined {
   const isCommit = COMMIT_HEADER.every((byte, index) => frame[index] === byte)
   if (!isCommit || frame.includes(COLLECTION_PREFIX)) return undefined
   const keyStart = frame.indexOf(REPO_KEY)
@@ -151,7 +151,7 @@ function parseFirehoseEvent(type: unknown, body: JsonObject, cursor: Cursor): Me
       return { kind: 'sync', did: requireAccountDid(body.did), blocks: getBlocks(), ...cursor }
     case '#commit': {
       const { repo, rev, since, ops } = body
-      const paths = listIndexedPaths(ops as unknown[])
+      const paths = listIndexableRecordPaths(ops as unknown[])
       if (!isTid(rev) || paths.length > MAX_OPERATIONS) throw new TypeError('not a valid commit')
       const did = requireAccountDid(repo)
       return { kind: 'commit', did, rev, since, paths, getBlocks, ...cursor }
@@ -165,10 +165,10 @@ function parseFirehoseEvent(type: unknown, body: JsonObject, cursor: Cursor): Me
  * Lists the `collection/rkey` paths of the operations that change a community profile or a
  * subscription.
  */
-function listIndexedPaths(operations: unknown[]): string[] {
+function listIndexableRecordPaths(operations: unknown[]): string[] {
   return operations.flatMap((operation) => {
     const path = isObject(operation) ? String(operation.path) : ''
     const [collection, rkey, extra] = path.split('/')
-    return extra === undefined && isIndexedPath(collection, rkey) ? [path] : []
+    return extra === undefined && isProfileOrSubscriptionPath(collection, rkey) ? [path] : []
   })
 }

@@ -10,8 +10,8 @@ import {
   decodeEventOrMarkMalformed,
   decodeJsonObjectOrEmpty,
   hashStreamUrl,
-  isCid,
-  isIndexedPath,
+  isProfileOrSubscriptionPath,
+  looksLikeBase32Cid,
   type Message,
   requireAccountDid,
   type Source,
@@ -150,8 +150,8 @@ function parseJetstreamEvent({ kind, did, account, commit }: JsonObject, cursor:
   if (kind !== 'commit') return { kind: 'other', ...cursor }
 
   const { rev, operation: action, collection, rkey, cid, record } = commit as JsonObject
-  if (!isIndexedPath(collection, rkey)) return { kind: 'other', ...cursor }
-  const isWrite = (action === 'create' || action === 'update') && isCid(cid)
+  if (!isProfileOrSubscriptionPath(collection, rkey)) return { kind: 'other', ...cursor }
+  const isWrite = (action === 'create' || action === 'update') && looksLikeBase32Cid(cid)
   if (!isTid(rev) || !(isWrite || action === 'delete')) throw new TypeError('not a valid commit')
   const value = isWrite ? { cid, record: decodeJsonObjectOrEmpty(() => record) } : undefined
   const operation = { collection: String(collection), rkey: String(rkey), value }

@@ -158,12 +158,12 @@ export function isAccountDid(value: unknown): value is string {
 }
 
 /** Whether a record at this collection and key is a community's profile or a subscription. */
-export function isIndexedPath(collection: unknown, rkey: unknown): boolean {
+export function isProfileOrSubscriptionPath(collection: unknown, rkey: unknown): boolean {
   if (collection === PROFILE) return rkey === 'self'
   return collection === SUBSCRIPTION && typeof rkey === 'string' && /^[\w.:~-]{1,512}$/.test(rkey)
 }
 
 /** Whether the value has the form of a CID in base32. */
-export function isCid(value: unknown): value is string {
+export function looksLikeBase32Cid(value: unknown): value is string {
   return typeof value === 'string' && /^b[2-7a-z]{8,120}$/.test(value)
 }

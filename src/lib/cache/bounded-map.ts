@@ -30,7 +30,7 @@ export function createBoundedMap<Key extends {}, Value extends {}>(
 }
 
 /** Deletes every entry for which `shouldDrop` returns true. */
-export function dropWhere<Key extends {}, Value extends {}>(
+export function deleteMatchingEntries<Key extends {}, Value extends {}>(
   map: LRUCache<Key, Value>,
   shouldDrop: (value: Value, key: Key) => boolean,
 ): void {

@@ -1,7 +1,7 @@
 import type { LRUCache } from 'lru-cache'
 import { convertEpochToForwardOnlyTime, getForwardOnlyTime } from '../clock.js'
 import { FetchError, type FetchProblem } from '../http/fetch.js'
-import { type Cache, createBoundedMap, dropWhere } from './bounded-map.js'
+import { type Cache, createBoundedMap, deleteMatchingEntries } from './bounded-map.js'
 import { LOOKUP_TIMING, type LookupDeadline } from './lookup-deadline.js'
 import { SingleFlight } from './single-flight.js'
 
@@ -152,7 +152,7 @@ export class LookupCache<Value> implements Cache {
     if (!entry || !isWithinMaxAge(entry, ages)) {
       this.misses++
       const fetch = () => this.#loadIntoCache(key, load)
-      return this.#waitForNewerValue(key, entry, deadline, fetch).catch((error) => {
+      return this.#getOrFetchNewerValueByDeadline(key, entry, deadline, fetch).catch((error) => {
         // A longer age limit applies while the value's source server is down. If the failed fetch
         // has just recorded such an outage, the cached value may be usable after all.
         const latest = this.#entries.get(key)
@@ -167,7 +167,9 @@ export class LookupCache<Value> implements Cache {
       const isDue = () =>
         this.peek(key) === entry && !this.#inFlight.has(key) && !this.#findRecentFailure(key)
       if (isDue())
-        deadline.runInBackground(() => (isDue() ? this.#loadIntoCache(key, load) : undefined))
+        deadline.startBackgroundLookupIfAllowed(() =>
+          isDue() ? this.#loadIntoCache(key, load) : undefined,
+        )
     }
     return entry.value
   }
@@ -192,7 +194,7 @@ export class LookupCache<Value> implements Cache {
         if (entry.outage) throw this.#toLookupError(key, entry.outage)
         return entry.value
       }
-      return await this.#waitForNewerValue(key, entry, deadline, () => {
+      return await this.#getOrFetchNewerValueByDeadline(key, entry, deadline, () => {
         didFetch = true
         entry.forcedAt = getForwardOnlyTime()
         return this.#loadIntoCache(key, load)
@@ -237,12 +239,15 @@ export class LookupCache<Value> implements Cache {
    * fetches at once, and does not throw the recorded error.
    */
   forgetFailures(matches: (key: string) => boolean): void {
-    dropWhere(this.#failures, (_failure, key) => matches(key))
+    deleteMatchingEntries(this.#failures, (_failure, key) => matches(key))
   }
 
   dropExpired(): void {
     const now = getForwardOnlyTime()
-    dropWhere(this.#entries, (entry) => now - entry.fetchedAt >= this.#policy.maxAgeInOutageMs)
+    deleteMatchingEntries(
+      this.#entries,
+      (entry) => now - entry.fetchedAt >= this.#policy.maxAgeInOutageMs,
+    )
     this.forgetFailures((key) => !this.#findRecentFailure(key))
   }
 
@@ -259,7 +264,7 @@ export class LookupCache<Value> implements Cache {
    * cache has none. Throws if the fetch fails, failed a moment ago, or outlasts the request's
    * deadline.
    */
-  async #waitForNewerValue(
+  async #getOrFetchNewerValueByDeadline(
     key: string,
     outdated: Entry<Value> | undefined,
     deadline: LookupDeadline,

@@ -70,8 +70,8 @@ export class LookupDeadline {
    * Starts a lookup without waiting for its result. The lookup is skipped if `#checkMayFetch`
    * throws, as it does when the client is over a rate limit.
    */
-  runInBackground(lookUp: () => Promise<unknown> | undefined): void {
-    Promise.resolve(this.#checkMayFetch?.()).then(lookUp).catch(warnIfUnexpected)
+  startBackgroundLookupIfAllowed(lookUp: () => Promise<unknown> | undefined): void {
+    Promise.resolve(this.#checkMayFetch?.()).then(lookUp).catch(warnOfUnexpectedLookupError)
   }
 
   /**
@@ -88,7 +88,7 @@ export class LookupDeadline {
  * error are expected, and get no warning. A `FetchError` is already recorded by the cache. An
  * `XrpcError` means that the client is over a rate limit, or that the store is down.
  */
-function warnIfUnexpected(error: unknown): void {
+function warnOfUnexpectedLookupError(error: unknown): void {
   if (error instanceof FetchError || error instanceof XrpcError) return
   if (performance.now() - lastWarningAt < MIN_MS_BETWEEN_WARNINGS) return
   lastWarningAt = performance.now()

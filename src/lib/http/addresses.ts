@@ -93,7 +93,7 @@ export function mayBePublicHost(hostname: string): boolean {
  * Parses a client's IP address as a socket or a proxy reports it. Some proxies add brackets or a
  * port, which are removed. Returns undefined if the text is not an IP address.
  */
-export function parseForwardedAddress(
+export function parseIpAddressIgnoringPort(
   text: string | undefined,
 ): ipaddr.IPv4 | ipaddr.IPv6 | undefined {
   if (text === undefined) return undefined
@@ -108,7 +108,7 @@ export function parseForwardedAddress(
  * usually has a whole /64. An invalid address gives the key `unknown`.
  */
 export function getRateLimitKeyForIp(address: string | undefined): string {
-  const ip = parseForwardedAddress(address)
+  const ip = parseIpAddressIgnoringPort(address)
   if (!ip) return 'unknown'
   if (ip instanceof ipaddr.IPv4) return ip.toString()
   // Behind an IPv4-to-IPv6 translator, all IPv4 clients arrive from the same /64. So that they do

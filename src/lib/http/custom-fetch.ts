@@ -7,7 +7,7 @@ import {
   type FetchResponse,
   toFetchError,
 } from './fetch.js'
-import { followRedirects, isRedirect } from './redirects.js'
+import { isRedirect, sendRequestFollowingRedirects } from './redirects.js'
 
 /**
  * The options that are passed to a custom `fetch` function, if the app supplies one. They are also
@@ -59,7 +59,7 @@ export function wrapCustomFetchWithLimits(customFetch: CustomFetch): Fetch {
       : response
   }
 
-  async function sendRequestWithTimeout(
+  async function sendWithTimeoutUnlessSelfLimiting(
     url: URL,
     options: FetchOptions,
     timeLeftMs: number,
@@ -80,7 +80,7 @@ export function wrapCustomFetchWithLimits(customFetch: CustomFetch): Fetch {
 
   return async (url, options = {}) => {
     try {
-      return await followRedirects(sendRequestWithTimeout, url, options)
+      return await sendRequestFollowingRedirects(sendWithTimeoutUnlessSelfLimiting, url, options)
     } catch (error) {
       // Each HTTP library has its own error classes, so the errors of the app's client cannot be
       // told apart. They are all reported as an unreachable server.

@@ -192,12 +192,12 @@ export function readRetryDelaySecondsByStatus({
   status,
   headers = {},
 }: FetchResponse): number | undefined {
-  if (status === 429) return readRetryAfterSeconds({ headers })
+  if (status === 429) return readRetryAfterOrResetSeconds({ headers })
   return parseWaitSeconds(headers['retry-after'], headers.date)
 }
 
 /** Returns the seconds in `Retry-After` (RFC 9110 §10.2.3), or else those in `RateLimit-Reset`. */
-export function readRetryAfterSeconds({
+export function readRetryAfterOrResetSeconds({
   headers = {},
 }: Pick<FetchResponse, 'headers'>): number | undefined {
   const { 'retry-after': retryAfter, 'ratelimit-reset': reset, date } = headers
@@ -212,15 +212,15 @@ export function readRetryAfterSeconds({
  */
 function parseWaitSeconds(header: unknown, dateHeader: unknown): number | undefined {
   const text = String(header).trim()
-  const value = /^\d+(\.\d+)?$/.test(text) ? Number(text) : parseDateSeconds(text)
+  const value = /^\d+(\.\d+)?$/.test(text) ? Number(text) : parseHttpDateToEpochSeconds(text)
   if (value === undefined || !Number.isFinite(value)) return undefined
   const isDuration = value < MIN_EPOCH_SECONDS && !DATE_WITH_TIME.test(text)
-  const sentAt = parseDateSeconds(String(dateHeader)) ?? Date.now() / 1000
+  const sentAt = parseHttpDateToEpochSeconds(String(dateHeader)) ?? Date.now() / 1000
   return Math.max(1, Math.ceil(isDuration ? value : value - sentAt))
 }
 
 /** Parses a date to epoch seconds. `Date.parse` alone would also take "1.5" or "-1" for a date. */
-function parseDateSeconds(text: string): number | undefined {
+function parseHttpDateToEpochSeconds(text: string): number | undefined {
   if (text.length > 64 || !DATE_WITH_TIME.test(text)) return undefined
   // The old HTTP date format asctime, as in "Sun Nov 6 08:49:37 1994", has no time zone. HTTP
   // defines it as GMT, so "GMT" is appended to keep `Date.parse` from using local time.

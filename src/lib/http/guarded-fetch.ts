@@ -17,8 +17,8 @@ import {
   type FetchResponse,
   toFetchError,
 } from './fetch.js'
-import { followRedirects } from './redirects.js'
-import { checkRuntimeVersion } from './runtime.js'
+import { sendRequestFollowingRedirects } from './redirects.js'
+import { assertMinimumRuntimeVersion } from './runtime.js'
 
 const MAX_IN_FLIGHT = { perTrustedOrigin: 512, perUntrustedOrigin: 128, allUntrusted: 1024 }
 
@@ -49,7 +49,7 @@ export class GuardedFetcher {
   #untrustedInFlight = 0
 
   constructor(options: FetcherOptions) {
-    if (!options.allowPrivateNetwork) checkRuntimeVersion()
+    if (!options.allowPrivateNetwork) assertMinimumRuntimeVersion()
     this.#options = options
     this.#trustedOrigins = new Set(options.operatorUrls.map((url) => new URL(url).origin))
     const { addressAttemptMs, idleConnectionMs } = FETCH_TIMING
@@ -71,7 +71,7 @@ export class GuardedFetcher {
    */
   readonly fetch = async (target: string, options: FetchOptions = {}): Promise<FetchResponse> => {
     try {
-      const response = await followRedirects(this.#send, target, options)
+      const response = await sendRequestFollowingRedirects(this.#send, target, options)
       const decompressed = await decompressResponseBody(target, response, options.maxBytes)
       this.#options.onOutcome?.('answered')
       return decompressed

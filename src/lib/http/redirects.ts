@@ -15,7 +15,7 @@ export function isRedirect({ status }: FetchResponse): boolean {
  * Sends a request and, if it is a GET, follows up to `maxRedirects` redirects. One time limit
  * covers the request and all of its redirects.
  */
-export async function followRedirects(
+export async function sendRequestFollowingRedirects(
   send: Send,
   target: string,
   firstOptions: FetchOptions,

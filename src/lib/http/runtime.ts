@@ -9,7 +9,7 @@ const MIN_VERSIONS = { bun: '1.4.0', deno: '2.2.15' }
  * Throws if the process runs on an old version of Bun or Deno. Those versions may skip the DNS
  * check that keeps outgoing HTTP calls away from private IP addresses.
  */
-export function checkRuntimeVersion(
+export function assertMinimumRuntimeVersion(
   versions: Record<string, string | undefined> = process.versions,
 ): void {
   for (const [runtime, minimum] of Object.entries(MIN_VERSIONS)) {

@@ -3,7 +3,7 @@ import { createAuth, memoryStore } from 'coves-appview/auth/core'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import {
   expireCachedDidDocument,
-  filterKnownDids,
+  findDidsInCallersOrInactiveAccounts,
   recordStreamHealth,
 } from '#src/database/auth-store/changes.js'
 import { SqlIdentityStore } from '#src/database/auth-store/identities.js'
@@ -20,7 +20,7 @@ import t from '../../helpers/tap.js'
 shorten(t, STALENESS_TIMING, { maxMs: 50 })
 
 const isStored = async (app, { did }) =>
-  (await filterKnownDids(app.database.read, [did])).size === 1
+  (await findDidsInCallersOrInactiveAccounts(app.database.read, [did])).size === 1
 
 async function withReplica(t) {
   const first = await build(t)

@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { ACCOUNT_STATUS_TIMING } from '#src/auth/policy/account-status.js'
 import {
-  eraseAuthDataForDid,
-  filterKnownDids,
+  deleteCallerAndAnonymizeItsDid,
+  findDidsInCallersOrInactiveAccounts,
   markAccountActive,
   markAccountInactive,
   recordStreamHealth,
@@ -92,7 +92,9 @@ t.test('a trusted issuer and parse-only mode ask nothing', async (t) => {
     t.equal(await procedure(server, alice.oauth()), 'ok')
     t.equal(network.pds.count(STATUS) + network.plc.requests.length, 0)
 
-    await eventually(async () => (await filterKnownDids(app.database.read, [alice.did])).size)
+    await eventually(
+      async () => (await findDidsInCallersOrInactiveAccounts(app.database.read, [alice.did])).size,
+    )
     await app.database.write((db) => markAccountInactive(db, alice.did, 'deactivated'))
     await waitForPoll()
     t.equal(await procedure(server, alice.oauth()), 'account_inactive', 'but an event counts')
@@ -174,14 +176,14 @@ t.test('forgetting a DID leaves no trace of it, and lets no revoked token back i
   const { server, app, alice, bob } = await build(t)
   const token = alice.oauth()
   await server.ok('revoke', token)
-  await app.database.write((db) => eraseAuthDataForDid(db, alice.did))
+  await app.database.write((db) => deleteCallerAndAnonymizeItsDid(db, alice.did))
   for (const table of ['callers', 'revocations', 'identity_changes']) {
     const rows = await app.database.read.selectFrom(table).selectAll().execute()
     t.notMatch(JSON.stringify(rows), alice.did, table)
   }
   await app.database.write(async (db) => {
     await markAccountInactive(db, bob.did, 'deleted')
-    await eraseAuthDataForDid(db, bob.did)
+    await deleteCallerAndAnonymizeItsDid(db, bob.did)
   })
   await waitForPoll()
   t.equal(await server.outcome('getSession', token), 'revoked')

@@ -2,7 +2,10 @@ import { randomBytes } from 'node:crypto'
 import sharp from 'sharp'
 import { computeBlobCid } from '#src/communities/cid.js'
 import { toBlobRef } from '#src/communities/images/image.js'
-import { cacheImageAndEvictOldest, saveThumbnail } from '#src/communities/images/store.js'
+import {
+  cacheImageAndEvictOldest,
+  saveThumbnailIfImageIsInUse,
+} from '#src/communities/images/store.js'
 import { build } from '../../helpers/build.js'
 import { fakeClock, MINUTE, SECOND } from '../../helpers/clock.js'
 import { download, png } from '../../helpers/images.js'
@@ -118,7 +121,7 @@ t.test('a thumbnail is made once, for a stored image and for that of another hos
     // As when another host's community goes away, with a thumbnail still being made.
     await app.database.writeExclusive(async (db) => {
       await db.updateTable('communities').set({ record: '{}' }).where('id', '=', id).execute()
-      await saveThumbnail(db, id, cid, { mimeType: 'image/png', bytes: png() })
+      await saveThumbnailIfImageIsInUse(db, id, cid, { mimeType: 'image/png', bytes: png() })
     })
     t.strictSame(await rows('image_thumbnails'), [])
   }

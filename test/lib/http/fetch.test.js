@@ -5,9 +5,9 @@ import {
   isPublicAddress,
 } from '#src/lib/http/addresses.js'
 import { wrapCustomFetchWithLimits } from '#src/lib/http/custom-fetch.js'
-import { FETCH_TIMING, readRetryAfterSeconds } from '#src/lib/http/fetch.js'
+import { FETCH_TIMING, readRetryAfterOrResetSeconds } from '#src/lib/http/fetch.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
-import { checkRuntimeVersion } from '#src/lib/http/runtime.js'
+import { assertMinimumRuntimeVersion } from '#src/lib/http/runtime.js'
 import { fakeClock, shorten } from '../../helpers/clock.js'
 import { hang, Site } from '../../helpers/loopback.js'
 import t from '../../helpers/tap.js'
@@ -100,10 +100,13 @@ t.test('a runtime that may skip the address check is refused', async (t) => {
     { bun: '1.10.0' },
     { deno: '2.9.6' },
   ]) {
-    t.doesNotThrow(() => checkRuntimeVersion(versions))
+    t.doesNotThrow(() => assertMinimumRuntimeVersion(versions))
   }
-  t.throws(() => checkRuntimeVersion({ node: '24.3.0', bun: '1.3.14' }), /Upgrade to bun 1.4.0/)
-  t.throws(() => checkRuntimeVersion({ deno: '2.1.0' }), /Upgrade to deno/)
+  t.throws(
+    () => assertMinimumRuntimeVersion({ node: '24.3.0', bun: '1.3.14' }),
+    /Upgrade to bun 1.4.0/,
+  )
+  t.throws(() => assertMinimumRuntimeVersion({ deno: '2.1.0' }), /Upgrade to deno/)
 })
 
 t.test('Retry-After is a duration, an epoch time or a date, and nothing else', async (t) => {
@@ -122,10 +125,14 @@ t.test('Retry-After is a duration, an epoch time or a date, and nothing else', a
     [1, 'Thu, 01 Jan 1998 00:00:00 GMT'],
     ...['-1', '1,5', '5, 5', '1.5 s', 'in 5', '', 'May 5'].map((text) => [undefined, text]),
   ]) {
-    t.equal(readRetryAfterSeconds({ headers: { 'retry-after': text } }), expected, text)
+    t.equal(readRetryAfterOrResetSeconds({ headers: { 'retry-after': text } }), expected, text)
   }
   const headers = { date: 'Tue, 01 Jan 2030 01:00:00 GMT', 'ratelimit-reset': inSeconds(3610) }
-  t.equal(readRetryAfterSeconds({ headers }), 10, 'from a server whose clock is an hour fast')
+  t.equal(
+    readRetryAfterOrResetSeconds({ headers }),
+    10,
+    'from a server whose clock is an hour fast',
+  )
 })
 
 async function startSite(t) {
@@ -165,7 +172,7 @@ for (const [name, createFetch, seesOptions = true] of [
     }
     t.equal((await fetch(`${site.url}/ten`, { maxBytes: 10 })).body.length, 10)
     await t.rejects(fetch(`${site.url}/ten`, { maxBytes: 9 }), { problem: 'invalid' })
-    t.equal(readRetryAfterSeconds(await fetch(`${site.url}/limited`)), 7)
+    t.equal(readRetryAfterOrResetSeconds(await fetch(`${site.url}/limited`)), 7)
     for (const path of ['/silent', '/endless']) {
       await t.rejects(fetch(site.url + path, { timeoutMs: 50 }), { problem: 'unreachable' })
     }

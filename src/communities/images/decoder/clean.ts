@@ -25,7 +25,10 @@ const MIN_SHARE_OF_ROWS = 2 / 3
  * again only if removing the metadata is not enough. A file that already meets all of these
  * conditions is returned unchanged.
  */
-export async function normalizeImage(file: Buffer, maxBytes: number): Promise<EncodedImage> {
+export async function stripMetadataAndReencodeIfNeeded(
+  file: Buffer,
+  maxBytes: number,
+): Promise<EncodedImage> {
   const stripped = stripMetadata(file)
   const metadata = await readFirstDecodableImageMetadata(file, stripped.bytes)
   assertImageWithinSizeLimits(metadata, stripped)

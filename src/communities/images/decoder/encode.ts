@@ -76,19 +76,20 @@ export async function reencodeImageToFitByteLimit(
 ): Promise<EncodedImage> {
   const { format, hasAlpha } = source.metadata
   const { bytes: original, isLossless } = source.stripped
-  const picture = await openUprightPicture(source)
+  const picture = await openAutoOrientedImage(source)
   const { width, height, frames, timing } = picture
   const openScaled = (scale: number) =>
     resizeImageToExactSize(picture.open(), scaleSize(picture, scale))
 
-  let scale = getScaleToFit(width * height * frames, MAX_ENCODED_PIXELS)
+  let scale = computeScaleToFitArea(width * height * frames, MAX_ENCODED_PIXELS)
   if (format === 'png' && frames === 1) {
     const bytes = await openScaled(scale).png({ adaptiveFiltering: true }).toBuffer()
     if (bytes.length <= maxBytes) return { mimeType: 'image/png', bytes }
   }
 
   const type = hasAlpha || frames > 1 || format === 'webp' ? 'webp' : 'jpeg'
-  if (type === 'webp') scale = Math.min(scale, getScaleToFit(width * height, MAX_FRAME_PIXELS))
+  if (type === 'webp')
+    scale = Math.min(scale, computeScaleToFitArea(width * height, MAX_FRAME_PIXELS))
   if (type === 'webp' && isLossless && original.length <= maxBytes) {
     const options = { lossless: true, effort: LOSSY.effort, ...timing }
     const bytes = await openScaled(scale).webp(options).toBuffer()
@@ -97,14 +98,14 @@ export async function reencodeImageToFitByteLimit(
 
   // A JPEG that is over `maxBytes` would still be too large if it were encoded again at full size,
   // so it is scaled down from the first try.
-  if (format === 'jpeg') scale = Math.min(scale, getScaleToFit(original.length, maxBytes))
+  if (format === 'jpeg') scale = Math.min(scale, computeScaleToFitArea(original.length, maxBytes))
   for (let tries = 1; tries <= MAX_TRIES; tries++) {
     const options = { ...LOSSY, ...timing }
     const bytes = await openScaled(scale).toFormat(type, options).toBuffer()
     if (bytes.length <= maxBytes) return { mimeType: `image/${type}`, bytes }
     // File size shrinks more slowly than the number of pixels does, so each try scales down by an
     // extra, growing margin.
-    scale *= getScaleToFit(bytes.length, maxBytes) * 0.9 ** tries
+    scale *= computeScaleToFitArea(bytes.length, maxBytes) * 0.9 ** tries
   }
   throw new ImageError(`cannot be scaled down to ${maxBytes} bytes`)
 }
@@ -113,7 +114,7 @@ export async function reencodeImageToFitByteLimit(
  * Opens a still image or an animation, turned upright according to its EXIF orientation. sharp can
  * neither rotate an animation nor read an animated PNG, so those are assembled frame by frame.
  */
-async function openUprightPicture(source: Source): Promise<Picture> {
+async function openAutoOrientedImage(source: Source): Promise<Picture> {
   const { file, failOn, metadata, stripped } = source
   const { width, pageHeight: height = metadata.height, orientation = 1 } = metadata
   const frames = stripped.frames ?? metadata.pages ?? 1
@@ -125,7 +126,7 @@ async function openUprightPicture(source: Source): Promise<Picture> {
 
   const size = scaleSize(
     { width, height },
-    getScaleToFit(width * height * frames, MAX_ENCODED_PIXELS),
+    computeScaleToFitArea(width * height * frames, MAX_ENCODED_PIXELS),
   )
   const pixels = await resizeImageToExactSize(openImage(file, failOn), size)
     .ensureAlpha()
@@ -172,7 +173,10 @@ async function joinFramesIntoAnimation(
   const { width, height } = frameSize
   const isOnItsSide = orientation >= 5
   const uprightSize = isOnItsSide ? { width: height, height: width } : frameSize
-  const size = scaleSize(uprightSize, getScaleToFit(width * height * frames, MAX_ENCODED_PIXELS))
+  const size = scaleSize(
+    uprightSize,
+    computeScaleToFitArea(width * height * frames, MAX_ENCODED_PIXELS),
+  )
 
   const deadline = performance.now() + TIMEOUT_SECONDS * 1000
   const pixels = Buffer.alloc(size.width * size.height * frames * 4)
@@ -196,7 +200,7 @@ async function joinFramesIntoAnimation(
  * Returns the factor by which to multiply a width and a height so that their `area` shrinks to
  * `maxArea`. Returns 1 if the area is already small enough.
  */
-function getScaleToFit(area: number, maxArea: number): number {
+function computeScaleToFitArea(area: number, maxArea: number): number {
   return Math.min(1, Math.sqrt(maxArea / area))
 }
 

@@ -11,7 +11,7 @@ const LARGE_FILE_BYTES = 1_000_000
 
 /**
  * Loads sharp and restricts it to the accepted image formats. Then it imports and returns the
- * functions that clean an image and make a thumbnail.
+ * functions that remove an image's metadata and make a thumbnail.
  */
 async function loadSharpAndImageFunctions() {
   const { default: sharp } = await import('sharp')
@@ -34,11 +34,13 @@ const [tasks] = await Promise.allSettled([loadSharpAndImageFunctions()])
 
 async function runImageJob(job: Job): Promise<Outcome> {
   if (tasks.status === 'rejected') return { status: 'sharp_missing', error: tasks.reason }
-  const { normalizeImage, createThumbnail } = tasks.value
+  const { stripMetadataAndReencodeIfNeeded, createThumbnail } = tasks.value
   const file = Buffer.from(job.file.buffer, job.file.byteOffset, job.file.length)
   try {
     const image =
-      job.task === 'clean' ? await normalizeImage(file, job.maxBytes) : await createThumbnail(file)
+      job.task === 'clean'
+        ? await stripMetadataAndReencodeIfNeeded(file, job.maxBytes)
+        : await createThumbnail(file)
     return { status: 'done', image: { mimeType: image.mimeType, bytes: image.bytes } }
   } catch (error) {
     if (error instanceof ImageError) return { status: 'refused', message: error.message }
