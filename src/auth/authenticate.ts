@@ -24,8 +24,9 @@ import type { Attempt, Auth } from './types.js'
 
 /**
  * Creates the `authenticate` function, with a verifier for each kind of token and the caches that
- * they use. `verifyProof`, if given, replaces the check of DPoP proofs. The command-line tools pass
- * it, because they check a pasted token, which comes with no proof.
+ * the verifiers use. The optional `verifyProof` parameter replaces the check of DPoP proofs. The
+ * command-line tools pass that parameter, because they check a pasted token, which comes with no
+ * proof.
  */
 export function createAuthenticator(
   settings: Settings,
@@ -48,7 +49,7 @@ export function createAuthenticator(
     oauth: oauth.verify,
     session: session.verify,
   }
-  const watcher = new StoreWatcher(store, invalidateCachesAndSyncFromStore)
+  const watcher = new StoreWatcher(store, applyStoreChangesToCaches)
 
   /**
    * Verifies a request's credential and returns the authenticated caller. If the credential is
@@ -64,15 +65,16 @@ export function createAuthenticator(
 
     try {
       if (watcher.isPollOverdue()) await watcher.pollIfOverdue()
-      const auth = await checkKindThenVerifyUnlessSkipped(token, attempt)
+      const auth = await verifyTokenAccordingToKind(token, attempt)
       dids.storeIdentityOrPlaceholderIfUnsaved(auth.did)
 
       // If verification waited for the network, the token may have been revoked in the meantime. So
       // the store is polled for changes again before revocations are checked.
       if (attempt.deadline.hasWaited) await watcher.pollIfOverdue()
 
-      // The checks below await nothing when their data is cached. That saves about 5% of a request
-      // with a reused token, since each `await` lets all the other waiting requests run first.
+      // The checks below await nothing when their data is cached, because each `await` lets all the
+      // other waiting requests run first. Skipping the awaits saves about 5% of the time of a
+      // request whose token has been seen before.
       const inForce =
         revocations.getCachedRevocations(auth.did) ??
         (await revocations.getCachedOrLoadRevocations(auth.did))
@@ -119,7 +121,7 @@ export function createAuthenticator(
    * Works out from the token's contents whether it is a service, OAuth or session token, and runs
    * the verifier for that kind. If that verifier refuses the token, no other verifier is tried.
    */
-  function checkKindThenVerifyUnlessSkipped(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
+  function verifyTokenAccordingToKind(token: Jwt, attempt: Attempt): Auth | Promise<Auth> {
     const unverified = settings.skipVerify ? buildAuthFromUnverifiedToken(token) : undefined
     const kind = unverified?.kind ?? detectTokenKind(token)
     if (!kind)
@@ -158,10 +160,11 @@ export function createAuthenticator(
   }
 
   /**
-   * Applies the result of polling the shared store: takes over the event stream's health and the
-   * DPoP nonce secret, and drops what this process has cached about the DIDs that have changed.
+   * Applies the result of polling the store that all processes share. It copies two values into
+   * this process: the health of the firehose connection, and the secret for DPoP nonces. It also
+   * drops what this process has cached about the DIDs that have changed.
    */
-  function invalidateCachesAndSyncFromStore({ dids: changed, stream, nonceSecret }: Changes): void {
+  function applyStoreChangesToCaches({ dids: changed, stream, nonceSecret }: Changes): void {
     dids.stream = stream
     nonces.secret = nonceSecret ?? nonces.secret
     // A store that does not keep DID documents reports only changes to revocations, so the caches

@@ -38,11 +38,14 @@ const SLOW_SIGNATURES_WARNING =
 const NO_ADDRESS_WARNING =
   "a request has no usable client address, so bad tokens cannot be limited by address. Pass the client's ip to verify(), or set failureLimit to 0."
 
-/** The config that `verify` takes: a route's auth rules, and optionally the client's address. */
+/**
+ * The settings for authenticating one request: its route's auth rules, and optionally the client's
+ * IP address.
+ */
 export interface VerifyConfig<Request = AnyRequest> extends RouteConfig<Request> {
   /**
-   * The client's IP address, by which refused tokens are rate-limited. Give it with a Fetch
-   * `Request`, which does not carry an address.
+   * The client's IP address, which is used to rate-limit clients that send bad tokens. Set it when
+   * you verify a Fetch `Request`, because such a request does not carry an address.
    */
   ip?: string | undefined
 }
@@ -76,7 +79,10 @@ export interface AtprotoAuth<Request = AnyRequest> {
     config?: VerifyConfig<Request> & { auth: 'required' },
     ip?: string,
   ): Promise<Accepted<Auth> | Refused>
-  /** Checks a request's credential. `result.auth` may be undefined if the route allows that. */
+  /**
+   * Checks a request's credential. If the route allows anonymous requests, an accepted result may
+   * have no caller.
+   */
   verify(request: Request, config?: VerifyConfig<Request>, ip?: string): Promise<Accepted | Refused>
 
   /**
@@ -102,14 +108,17 @@ export interface AtprotoAuth<Request = AnyRequest> {
     token: string | null | undefined,
     config?: VerifyConfig & { auth: 'required' },
   ): Promise<Accepted<Auth> | Refused>
-  /** Checks a token by itself. `result.auth` may be undefined if `config.auth` allows that. */
+  /**
+   * Checks a token that did not arrive in an HTTP header. If the `config.auth` rule allows
+   * anonymous callers, an accepted result may have no caller.
+   */
   verifyToken(token: string | null | undefined, config?: VerifyConfig): Promise<Accepted | Refused>
 
   /**
    * Drops what this process has cached about a DID, so that its DID document is fetched again. Call
    * it when a firehose identity or account event names the DID. Revocations stay in force. The
-   * account's status is fetched again on the account's next request other than a GET or HEAD, or on
-   * its next request of any kind with `accountCheck: 'always'`.
+   * account's status is fetched again on the account's next request other than a GET or HEAD. If
+   * the `accountCheck` option is `'always'`, a GET or HEAD fetches the status too.
    */
   forget(did: string): void
   /** The service's DID document and OAuth metadata, by the path at which to serve each. */
@@ -123,14 +132,17 @@ export interface AtprotoAuth<Request = AnyRequest> {
     revokeToken(auth: Auth): Promise<void>
     /**
      * Revokes every token that has been issued to this DID so far. A service token with no `iat`
-     * does not say when it was issued, so even a new one may be refused until the time
-     * `undatedRefusedUntil`.
+     * does not say when it was issued, so even a new one may be refused for a while. The returned
+     * `undatedRefusedUntil` is the time at which those refusals end.
      */
     revokeAll(auth: Auth | { did: string }): Promise<{ undatedRefusedUntil: string }>
   }
   /** Each cache's size, hits and misses, for metrics. */
   readonly caches: readonly Cache[]
-  /** Stops the hourly deletion of expired entries, and closes outbound HTTP connections. */
+  /**
+   * Stops the hourly deletion of expired entries from the caches and the store, and closes outbound
+   * HTTP connections.
+   */
   close(): Promise<void>
 }
 
@@ -195,7 +207,7 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
       return { ok: true, auth: undefined, headers: {} }
     }
 
-    const attempt = buildAuthInputFromRequest(request, config, authorization, ip)
+    const attempt = buildAuthAttemptFromRequest(request, config, authorization, ip)
     attempt.spentId = context && spentIdsByContext.get(context)
     const startedAt = onVerdict ? performance.now() : 0
     let result: Accepted | Refused
@@ -243,11 +255,11 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     if (checkedConfigs.has(config)) return
     assertValidRouteAuthConfig(config)
     // Remember that this config is valid, so that it is not checked on every request. A config that
-    // has an `ip` was built for a single request, so it is not worth remembering.
+    // holds a client's IP address was built for a single request, so it is not worth remembering.
     if (config.ip === undefined) checkedConfigs.add(config)
   }
 
-  function buildAuthInputFromRequest(
+  function buildAuthAttemptFromRequest(
     request: Request,
     config: VerifyConfig<Request>,
     authorization: string | undefined,
@@ -260,8 +272,9 @@ export function createAuth<Request extends AnyRequest = AnyRequest>(
     function getIpRateLimitKeyOrWarn(): string | undefined {
       const address = getRateLimitKeyForClientIp(request, ip)
       const isMissing = address === undefined || address === 'unknown'
-      // A missing address deserves a warning only if refused tokens are limited by address. The
-      // placeholder requests that `verifyToken` builds never have one, so they cause no warning.
+      // Warn of a missing IP address only if the per-address rate limit on bad tokens is on. A
+      // token that is verified without an HTTP request gets a stand-in request, which never has an
+      // address, so that case causes no warning.
       const isNeeded = settings.failureLimit > 0 && !standInRequests.has(request)
       if (isMissing && isNeeded) warnOnce(NO_ADDRESS_WARNING)
       return address
@@ -365,9 +378,10 @@ function logAndWrapUnexpectedError(error: unknown, request: object): XrpcError {
 }
 
 /**
- * Returns whether the response should have a `DPoP-Nonce` header, as every response to a DPoP
- * client does (RFC 9449 §9). A request that has both a Bearer token and a DPoP proof gets no nonce.
- * Such a request was proxied by a PDS, and our nonce would be mistaken for the PDS's own.
+ * Returns whether the response should have a `DPoP-Nonce` header. Every response to a DPoP client
+ * should have one (RFC 9449 §9). A request that has both a Bearer token and a DPoP proof gets no
+ * nonce. Such a request was proxied by a PDS, and the client would mistake our nonce for the PDS's
+ * own.
  */
 function shouldSendDpopNonce({ authorization, proof, credentials }: Attempt): boolean {
   const isDpop = authorization === undefined ? proof !== undefined : usesDpopScheme(authorization)

@@ -5,7 +5,9 @@ import { isObject, type JsonObject } from '../lib/json.js'
 import { logUnexpectedError } from './log.js'
 import { AuthError } from './refusal.js'
 
-/** The error names that XRPC uses in place of HTTP's own status texts. */
+/**
+ * The error name that XRPC uses for each of these HTTP statuses, in place of HTTP's status text.
+ */
 const XRPC_ERROR_NAMES: Record<number, string> = {
   400: 'InvalidRequest',
   401: 'AuthenticationRequired',
@@ -19,9 +21,9 @@ const XRPC_ERROR_NAMES: Record<number, string> = {
 const FRAMING_HEADER = /^(content-(length|type|encoding)|transfer-encoding|connection)$/i
 
 /**
- * Runs a callback that the app has supplied, such as `allow`. If the callback throws an `XrpcError`
- * or an error with a 4xx status, that error becomes the response. Any other error becomes a 503, so
- * that a broken callback lets nobody in.
+ * Runs a callback that the app has passed as an option, such as its check of whether a caller is
+ * allowed. If the callback throws an `XrpcError` or an error with a 4xx status, that error becomes
+ * the response. Any other error becomes a 503, so that a broken callback lets nobody in.
  */
 export async function runCallbackAndMapErrors<T>(
   name: string,

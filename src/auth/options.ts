@@ -34,17 +34,21 @@ export interface AuthOptions<Request = AnyRequest, Config = RouteConfig> {
   /** This service's DID, which tokens name as their audience. */
   did: string
   /**
-   * The fragment that names this service in its DID document, such as `#bsky_fg`. Without it, a
-   * token must name the bare DID, or the DID with `#coves_appview`.
+   * The fragment that names this service in its DID document, such as `#bsky_fg`. A token's `aud`
+   * may be the service's DID alone, or the DID followed by this fragment. The default is
+   * `#coves_appview`.
    */
   serviceId?: string
-  /** The service's `type`, such as `BskyFeedGenerator`, in the generated `did.json`. */
+  /**
+   * The `type` of this service's entry in the DID document that coves-auth generates, such as
+   * `BskyFeedGenerator`.
+   */
   serviceType?: string
   /** Further `aud` values to accept, such as a second feed's DID. They are matched exactly. */
   audiences?: readonly string[]
   /**
-   * The URL at which clients reach this service, which DPoP proofs must name. It may have a path.
-   * If `did` is a `did:web`, the default is the origin that the DID names.
+   * The URL at which clients reach this service, which DPoP proofs must name. The URL may have a
+   * path. If the service's DID is a `did:web`, the default is the origin that the DID names.
    */
   publicUrl?: string
   /** The directory that resolves a `did:plc`. The default is `https://plc.directory`. */
@@ -54,14 +58,15 @@ export interface AuthOptions<Request = AnyRequest, Config = RouteConfig> {
   /** The URLs of OAuth issuers whose tokens are accepted for any DID. */
   trustedIssuers?: readonly string[]
   /**
-   * Requires an OAuth token to be DPoP-bound, to have a scope, and to name this service as `aud`.
+   * If true, an OAuth token must be DPoP-bound, must have a scope, and must name this service in
+   * its `aud` claim.
    */
   strict?: boolean
   /**
-   * Which requests make this service ask the caller's PDS whether the account is active. With the
-   * default, `procedures`, GET and HEAD requests do not, so an account that is taken down can go on
-   * reading. With `always`, they ask in the background, and the PDS's answer applies from the
-   * account's next request.
+   * Which requests make this service ask the caller's PDS whether the account is active. The
+   * default value is `'procedures'`, which means every request except GET and HEAD. An account that
+   * is taken down can then go on reading. With the value `'always'`, GET and HEAD requests also ask
+   * the PDS, but in the background, so the answer applies from the account's next request.
    */
   accountCheck?: 'procedures' | 'always'
   /**
@@ -70,12 +75,13 @@ export interface AuthOptions<Request = AnyRequest, Config = RouteConfig> {
    */
   failureLimit?: number
   /**
-   * Holds used tokens and revocations. The default is `memoryStore()`, which serves one process.
+   * The storage for the records of used single-use tokens and of revoked tokens. The default is
+   * `memoryStore()`, which cannot be shared between processes.
    */
   store?: AuthStore
   /**
-   * The `auth` rule for routes that set none. Without this option, a Fastify app that has such a
-   * route fails to start.
+   * Whether a route needs an authenticated caller, for the routes whose own config does not say.
+   * Without this option, a Fastify app that has such a route fails to start.
    */
   defaultAuth?: AuthRule
   /** If true, the response to a refused caller gives the reason in an `Auth-Reason` header. */
@@ -83,7 +89,8 @@ export interface AuthOptions<Request = AnyRequest, Config = RouteConfig> {
   /** If true, tokens are accepted without verification. Setting it in production throws. */
   skipVerify?: boolean
   /**
-   * If true, a token may cause lookups of http URLs and private addresses. For development only.
+   * If true, verifying a token may fetch from plain http URLs and from private IP addresses, as a
+   * local PDS needs. For development only.
    */
   allowPrivateNetwork?: boolean
   /**
@@ -94,7 +101,8 @@ export interface AuthOptions<Request = AnyRequest, Config = RouteConfig> {
   /**
    * Decides whether an authenticated caller may use the service. Returning `false` or `null` gives
    * a 403, and a thrown error with a 4xx status becomes the response. Returning `undefined` lets
-   * the caller in, with a warning. It runs before a single-use token is recorded as used.
+   * the caller in, with a warning. This callback runs before a single-use token is recorded as
+   * used, so a refused caller's token is not used up.
    */
   // biome-ignore lint/suspicious/noConfusingVoidType: a check that only throws returns nothing
   allow?: (auth: Auth, request: Request) => MaybeAsync<boolean | void>
@@ -107,20 +115,24 @@ export interface AuthOptions<Request = AnyRequest, Config = RouteConfig> {
   /** A callback that receives the outcome of each credential check, for logs and metrics. */
   onVerdict?: (request: Request, verdict: Verdict) => unknown
   /**
-   * Your own rate limit on refused tokens by IP address. By default, each process counts them in
-   * its own memory.
+   * Your own rate limiter for IP addresses that send bad tokens. By default, each process counts
+   * the bad tokens in its own memory.
    */
   failures?: FailureLimit
   /**
-   * Your own client for all outbound HTTP: a standard `fetch`, or a function that returns `{
-   * status, body }`. With it, coves-auth no longer stops lookups from reaching private addresses.
+   * Your own client for all outbound HTTP: a standard `fetch`, or a function that returns a status
+   * and a body. If you set this option, coves-auth no longer blocks requests to private IP
+   * addresses, so your client should block them.
    */
   fetch?: CustomFetch
 }
 
-/** The outcome of checking one credential, as `onVerdict` receives it. */
+/**
+ * The outcome of checking one credential. It is passed to the app's `onVerdict` callback, for logs
+ * and metrics.
+ */
 export interface Verdict {
-  /** The kind that the token claims to be. */
+  /** The kind of token (`oauth`, `service` or `session`), judging by its unverified contents. */
   kind: string | undefined
   /** Why the credential was refused. It is undefined if the credential passed. */
   failure: XrpcError | undefined
@@ -135,7 +147,7 @@ export function parseAuthOptions<Request, Config>(options: AuthOptions<Request, 
   assertSetting(isObject(options), 'did', 'given, in an object of options')
   rejectUnknownOptions(options, OPTION_NAMES)
   const service = parseServiceIdentityOptions(options)
-  checkOptionTypesAndSkipVerify(options)
+  validateFlagAndCallbackOptions(options)
 
   const {
     audiences = [],
@@ -201,8 +213,9 @@ function parseServiceIdentityOptions(
   return {
     serviceId,
     /**
-     * Whether the app set `serviceId`. The default id is accepted in tokens, but is left out of
-     * error messages and of the service's DID document.
+     * Whether the app chose the `#fragment` that names this service in its DID document. If the app
+     * did not, a default fragment is accepted in tokens, but is left out of error messages and of
+     * the DID document.
      */
     hasOwnServiceId,
     /** The `aud` values that an error message lists as the ones this service expects. */
@@ -221,7 +234,7 @@ function parseUrlOption(name: string, value: unknown): string {
   return url
 }
 
-function checkOptionTypesAndSkipVerify<Request, Config>(
+function validateFlagAndCallbackOptions<Request, Config>(
   options: AuthOptions<Request, Config>,
 ): void {
   for (const name of FLAG_OPTIONS) {

@@ -26,8 +26,8 @@ export class AuthError extends XrpcError {
 }
 
 /**
- * A 401 for a refused credential. The response body has a fixed message. The specific `reason` and
- * `detail` are meant for the log.
+ * A 401 for a refused credential. The response body has only a generic message. The constructor's
+ * `reason` and `detail` arguments say what exactly was wrong, and are meant for the log.
  */
 export class Refusal extends AuthError {
   constructor(reason: Reason, detail?: string, headers?: XrpcError['headers']) {
@@ -90,7 +90,8 @@ export function convertLookupErrorToXrpcError(cause: LookupError): XrpcError {
   const reason = problem === 'throttled' ? 'upstream_rate_limit' : LOOKUP_REASONS[lookup][problem]
   if (!retryAfter) return new Refusal(reason, detail)
 
-  // The token may be valid, and a 401 would make the client sign its user out.
+  // Answer with a 503, because the token may be valid, and a 401 would make the client sign its
+  // user out.
   const message = `Your identity cannot be checked just now; try again in ${retryAfter} s`
   const options = { reason, cause, headers: { 'retry-after': retryAfter } }
   const outage = new AuthError(503, 'ServiceUnavailable', message, options)
@@ -130,8 +131,8 @@ export function escapeToPrintableAscii(text: string): string {
 }
 
 /**
- * Returns the response headers for a refused credential, where they apply: the `WWW-Authenticate`
- * challenge, and `Auth-Reason`, which explains the refusal during development.
+ * Returns the response headers for a refused credential. They may include a `WWW-Authenticate`
+ * challenge and, during development, an `Auth-Reason` header that explains the refusal.
  */
 export function buildRefusalHeaders(
   failure: unknown,
@@ -213,8 +214,9 @@ function buildWwwAuthenticateErrorParams(
     case 'issuer_invalid':
     case 'issuer_unreachable':
       return undefined
-    // An OAuth token that is valid at its PDS gets one of these two reasons if it is not a JWT or
-    // has no `iss`. So a DPoP client is not told that its token is invalid.
+    // An OAuth token that is not a JWT, or has no `iss`, is refused for one of the next two
+    // reasons, although it may be valid at its PDS. So a DPoP client is not sent `invalid_token`,
+    // which would make the client delete its session.
     case 'malformed_token':
     case 'unknown_kind':
       return isDpopClient ? undefined : 'error="invalid_token"'

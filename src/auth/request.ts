@@ -31,7 +31,9 @@ export function getHeader(request: AnyRequest, name: 'authorization' | 'dpop'): 
   return request.headers[name]?.toString()
 }
 
-/** Returns the path as it reached the server, before the app rewrote it or cut a prefix from it. */
+/**
+ * Returns the path as it reached the server, before the app rewrote the path or removed a prefix.
+ */
 export function getOriginalRequestPath(request: AnyRequest): string {
   if (isFetchRequest(request)) return new URL(request.url).pathname
   return stripQueryString(request.originalUrl ?? request.url ?? '')

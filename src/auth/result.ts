@@ -1,4 +1,5 @@
-// What `verify` resolves to, and how a failed check is turned into it.
+// The result types of authenticating a request, and the functions that build a result from a failed
+// check.
 import { describeRootCause, type XrpcError } from '../lib/errors.js'
 import type { Reason } from './reasons.js'
 import {
@@ -12,8 +13,8 @@ import {
 import type { Auth } from './types.js'
 
 /**
- * The codes that say why `verify` did not accept a credential: the credential was refused, a rate
- * limit was reached, or something failed on the server.
+ * The codes that say why a request was not authenticated: its credential was refused, a rate limit
+ * was reached, or something failed on the server.
  */
 export type ResultReason =
   | Reason
@@ -32,13 +33,22 @@ export interface Accepted<Caller = Auth | undefined> {
   auth: Caller
   /** Headers to send with your response. They may include a DPoP nonce. */
   headers: Record<string, string>
-  /** Why the credential was refused, if `auth: 'try'` let the request in as anonymous. */
+  /**
+   * Why the request's credential was refused. It is set only on a route with `auth: 'try'`, which
+   * lets a request with a bad credential in as anonymous.
+   */
   reason?: ResultReason
-  /** What the failed check expected and found, for your log. It is set only with `reason`. */
+  /**
+   * What the failed check expected and found, for your log. It is set only if a request with a bad
+   * credential was let in as anonymous.
+   */
   detail?: string
 }
 
-/** The result for a request that must be answered with `status`, `headers` and `body`. */
+/**
+ * The result for a refused request. It holds the status, headers and body of the error response to
+ * send.
+ */
 export interface Refused {
   ok: false
   status: number
@@ -53,12 +63,15 @@ export interface Refused {
 }
 
 /**
- * The result of verifying a request. Send its `headers` in the response whether or not it is `ok`.
- * `verify` always sets `detail` on a refusal, but a result that you build yourself may omit it.
+ * The result of verifying a request. Send the result's headers in your response, whether the
+ * request was accepted or refused. A refusal from coves-auth always has the `detail` field, but a
+ * refusal that you build yourself may omit that field.
  */
 export type VerifyResult = Accepted | (Omit<Refused, 'detail'> & { detail?: string })
 
-/** Builds the result that refuses a request because of `failure`. */
+/**
+ * Builds the result for a refused request, with the HTTP response that the given error describes.
+ */
 export function toRefusedResult(
   failure: XrpcError,
   authorization: string | undefined,

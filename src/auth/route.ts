@@ -1,4 +1,5 @@
-// The auth rules of one route: their type, and validation that reports a rule with no effect.
+// Defines the auth config of one route. Also validates such a config, and warns of settings in it
+// that have no effect.
 import { isDid } from '@atproto/did'
 import { KEY_ID } from './identity/did-document.js'
 import { normalizeIssuerUrl } from './identity/issuer-url.js'
@@ -21,22 +22,33 @@ export type AuthRule = (typeof AUTH_RULES)[number]
 
 /** The rules for one route. */
 export interface RouteConfig<Request = AnyRequest> {
-  /** Whether the route needs a caller. The default is the `defaultAuth` option. */
+  /**
+   * Whether the route needs an authenticated caller. The default comes from the service-wide
+   * `defaultAuth` option.
+   */
   auth?: AuthRule
   /**
-   * The XRPC method that service tokens and `rpc:` scopes must name, or null if the route has none.
-   * The default is taken from a path that ends in `/xrpc/<nsid>`.
+   * The NSID of the route's XRPC method, which service tokens and OAuth `rpc:` scopes must name.
+   * Use null for a route that is not an XRPC method. By default, the NSID is read from a path that
+   * ends in `/xrpc/<nsid>`.
    */
   nsid?: string | null
-  /** Whether an OAuth caller needs more than the `atproto` scope. The default is true. */
+  /**
+   * Whether an OAuth token needs a scope that covers this route's method, in addition to the basic
+   * `atproto` scope. The default is true.
+   */
   needsScope?: boolean
-  /** The further `aud` values to accept on this route, in place of the `audiences` option. */
+  /**
+   * The `aud` values that this route accepts besides the service's own DID. This list replaces the
+   * service-wide `audiences` option.
+   */
   audiences?: readonly string[]
   /** The keys of a DID document that may sign a service token. The default is `['#atproto']`. */
   keyIds?: readonly string[]
   /**
    * The kinds of token that this route accepts. A kind must also be allowed by the service-wide
-   * `credentials` option. A boolean is ignored, because it is taken to be a CORS setting.
+   * `credentials` option. A boolean is ignored, because a CORS plugin may keep its own boolean
+   * `credentials` setting in the same route config.
    */
   credentials?: readonly CredentialKind[] | boolean
   /**
@@ -88,10 +100,10 @@ export function warnOfIgnoredRouteOptions(config: RouteConfig<never>): void {
     if (warning && config[name as keyof RouteConfig] !== undefined) warnOnce(warning)
   }
   const { auth, allow, credentials } = config
-  if (!Array.isArray(credentials) && toList(credentials).some(isCredentialKind)) {
+  if (!Array.isArray(credentials) && convertToArray(credentials).some(isCredentialKind)) {
     warnOnce(`a route's credentials is ignored unless it is a list, such as ['service'].`)
   }
-  if (typeof allow === 'boolean' || toList(allow).some(isDid)) {
+  if (typeof allow === 'boolean' || convertToArray(allow).some(isDid)) {
     warnOnce("a route's allow is ignored unless it is a function.")
   }
   if (auth === 'none' && (typeof allow === 'function' || Array.isArray(credentials))) {
@@ -100,7 +112,7 @@ export function warnOfIgnoredRouteOptions(config: RouteConfig<never>): void {
 }
 
 /** Returns the members of an array or a Set, or else a list of the one value. */
-function toList(value: unknown): unknown[] {
+function convertToArray(value: unknown): unknown[] {
   return Array.isArray(value) || value instanceof Set ? [...value] : [value]
 }
 
@@ -133,8 +145,9 @@ export function getAcceptedCredentialKinds(
 ): readonly CredentialKind[] {
   let kinds = guardKinds
   if (Array.isArray(credentials)) kinds = kinds.filter((kind) => credentials.includes(kind))
-  // A route whose `keyIds` leave out `#atproto`, the account's main key, wants proof of another
-  // key, such as a labeler's. Only a service token can give that proof.
+  // `#atproto` is an account's main signing key. A route that does not accept that key requires a
+  // signature by another key in the DID document, such as a labeler's key. Only a service token can
+  // carry such a signature, so the other kinds of token are refused.
   if (keyIds && !keyIds.includes('#atproto')) kinds = kinds.filter((kind) => kind === 'service')
   return kinds
 }

@@ -34,7 +34,10 @@ type PrivateKey = JsonWebKey | KeyObject | string
 
 interface Signer {
   alg: string
-  /** Returns the low-S signature of `data`, as the 64 bytes of `r` and `s`. */
+  /**
+   * Returns the 64-byte ECDSA signature of the data. Of the two valid values of the signature's `s`
+   * half, it uses the smaller, as atproto requires.
+   */
   sign(data: Buffer): Buffer
 }
 
@@ -43,9 +46,12 @@ interface SigningAddon {
   ecdsaSign(digest: Uint8Array, secret: Uint8Array): { signature: Uint8Array }
 }
 
-/** What `createServiceToken` needs. */
+/** The claims of a service token, and the key with which to sign it. */
 export interface ServiceTokenOptions {
-  /** The DID that makes the call. Its DID document must publish `key` as `#atproto`. */
+  /**
+   * The DID that makes the call. Its DID document must publish the public half of the signing key
+   * under the id `#atproto`.
+   */
   iss: string
   /** The DID of the service to call, which may end in that service's `#fragment`. */
   aud: string
@@ -127,7 +133,10 @@ function createNodeCryptoSigner(key: PrivateKey): Signer {
   const curve = CURVES[privateKey.asymmetricKeyDetails?.namedCurve ?? '']
   assertSetting(curve && privateKey.type === 'private', 'key', EXPECTED_KEY)
   const options = { key: privateKey, dsaEncoding: 'ieee-p1363' } as const
-  return { alg: curve.alg, sign: (data) => toLowS(sign('sha256', data, options), curve.order) }
+  return {
+    alg: curve.alg,
+    sign: (data) => normalizeSignatureToLowS(sign('sha256', data, options), curve.order),
+  }
 }
 
 function importPrivateKey(key: PrivateKey): KeyObject {
@@ -163,7 +172,7 @@ function convertHexPrivateKeyToJwk(hex: string): JsonWebKey {
  * Returns the signature in the low-S form that atproto requires. An ECDSA signature is valid with
  * either `s` or `order - s`, and the low-S form uses the smaller of the two.
  */
-function toLowS(signature: Buffer, order: bigint): Buffer {
+function normalizeSignatureToLowS(signature: Buffer, order: bigint): Buffer {
   const s = BigInt(`0x${signature.toString('hex', 32)}`)
   if (s <= order / 2n) return signature
   const lowS = Buffer.from((order - s).toString(16).padStart(64, '0'), 'hex')

@@ -9,7 +9,10 @@ export const CREDENTIAL_KINDS = ['oauth', 'service', 'session'] as const
  */
 export type CredentialKind = (typeof CREDENTIAL_KINDS)[number]
 
-/** The fragment that names the Coves AppView in its DID document. It is the default `serviceId`. */
+/**
+ * The fragment that names the Coves AppView in its DID document. It is also the default for the
+ * `serviceId` option of coves-auth.
+ */
 export const SERVICE_ID = '#coves_appview'
 
 /** One attempt to authenticate: what the checks need to know about the request and its route. */
@@ -27,27 +30,39 @@ export interface Attempt {
   readonly isQuery: boolean
   /** The path as it reached this process, without the query string. A DPoP proof must name it. */
   readonly path: string
-  /** The path that the app routes by, after any rewrite of its own. The default is `path`. */
+  /**
+   * The path by which the app chooses a route, after the app has rewritten the URL. If absent, the
+   * request's original path is used.
+   */
   readonly routedPath?: string
   /** The NSID of the route's XRPC method. If it is undefined, service tokens are refused. */
   readonly method: string | undefined
-  /** False where `atproto` is the only scope that an OAuth caller needs. */
+  /**
+   * Whether an OAuth token needs a scope that covers this call, in addition to the basic `atproto`
+   * scope.
+   */
   readonly needsScope: boolean
   /** The `aud` values that are accepted besides this service's own. */
   readonly audiences: readonly string[]
   /** The keys of a DID document that may sign a service token. */
   readonly keyIds: readonly string[]
-  /** The kinds of token that the route accepts. The default is the `credentials` option. */
+  /** The kinds of token that the route accepts. If absent, the service-wide setting applies. */
   readonly credentials?: readonly CredentialKind[]
   /** Returns the client's IP address as a rate-limit key. */
   readonly getAddress?: () => string | undefined
   /** One deadline for all the network lookups that this request needs. */
   readonly deadline: LookupDeadline
-  /** Runs the app's `allow` and `admit` callbacks. It rejects if they refuse the caller. */
+  /**
+   * Runs the app's own callbacks that decide whether an authenticated caller may proceed. The
+   * promise rejects if a callback refuses the caller.
+   */
   readonly approve?: (auth: Auth) => Promise<void> | undefined
-  /** Receives the name of each check as it passes. */
+  /** A callback that is given the name of each authentication check that the token passes. */
   readonly onStep?: (step: string) => void
-  /** The kind and DID that the token claims, unverified. They are used to count refused tokens. */
+  /**
+   * The token's kind and its account's DID, as read from the token before it is verified. If the
+   * token is refused, they are passed to the rate limiter for bad tokens.
+   */
   claimed?: { kind: CredentialKind; did: string | undefined }
   /**
    * The id of the single-use token or DPoP proof that this request has already used. If the request
@@ -66,11 +81,15 @@ export interface Auth {
   readonly token: Jwt
   /** The URL of an OAuth token's issuer. */
   readonly issuer?: string
-  /** The origin of the caller's PDS. It is absent if their DID document was not needed. */
+  /**
+   * The origin of the caller's PDS. It is absent if the token was verified without reading the
+   * caller's DID document.
+   */
   readonly pds?: string
   /**
-   * The origin in the DID document's first PDS entry, if that entry is malformed. It is never
-   * contacted, but the caller is refused if the operator has blocked that server.
+   * The origin named by the first PDS entry in the caller's DID document, if that entry is
+   * malformed. That server is never contacted. It is recorded only so that the caller is refused if
+   * the operator has blocked the server.
    */
   readonly otherPds?: string
   /**
@@ -86,7 +105,10 @@ export interface Auth {
   readonly singleUse?: SingleUse
 }
 
-/** A credential that is accepted only once: a service token on a procedure, or a DPoP proof. */
+/**
+ * A credential that is accepted only once: a DPoP proof, or a service token that is sent with a
+ * request other than GET or HEAD.
+ */
 export interface SingleUse {
   readonly what: 'token' | 'proof'
   readonly id: string

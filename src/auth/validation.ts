@@ -21,17 +21,22 @@ export const OPTION_NAMES: readonly string[] = [
   ...FUNCTION_OPTIONS,
 ]
 
-/** Throws a TypeError that names the setting and says what it must be, unless `isValid`. */
+/**
+ * If the first argument is falsy, throws a TypeError that names the setting and says what its value
+ * must be.
+ */
 export function assertSetting(isValid: unknown, name: string, expected: string): asserts isValid {
   if (!isValid) throw new TypeError(`coves-auth: ${name} must be ${expected}`)
 }
 
-/** Returns whether `list` is an array of strings that all pass `isValid`. */
+/** Returns whether the value is an array of strings that all pass the given test. */
 export function isListOfValidStrings(list: unknown, isValid: (text: string) => unknown): boolean {
   return Array.isArray(list) && list.every((item) => typeof item === 'string' && isValid(item))
 }
 
-/** Throws if `options` has a key that is not in `names`, and suggests the name that was meant. */
+/**
+ * Throws if the options object has an unknown key. The error suggests a known name that is similar.
+ */
 export function rejectUnknownOptions(options: object, names: readonly string[]): void {
   const unknown = Object.keys(options).find((name) => !names.includes(name))
   if (unknown === undefined) return

@@ -30,9 +30,12 @@ export interface ResourceMetadata {
 
 /** The JSON documents that a service should serve with no auth, by their path. */
 export type WellKnown = {
-  /** This is present if `did` is a `did:web` that has no path. */
+  /** The service's DID document. It is present if the service's DID is a `did:web` with no path. */
   '/.well-known/did.json'?: DidDocument
-  /** This is present if OAuth tokens are accepted and `publicUrl` is known. */
+  /**
+   * The service's metadata for OAuth clients. It is present if the service accepts OAuth tokens and
+   * its public URL is known.
+   */
   '/.well-known/oauth-protected-resource'?: ResourceMetadata
 }
 

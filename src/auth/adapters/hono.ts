@@ -24,12 +24,18 @@ export interface HonoRouteConfig extends RouteConfig<Request> {
   getClientAddress?: (c: Context) => string | undefined
 }
 
-/** What the servers of Node, Deno and Bun, in that order, give Hono as `c.env`. */
+/**
+ * The fields of Hono's `c.env` from which the client's IP address can be read. Node sets
+ * `incoming`, Deno sets `remoteAddr`, and Bun sets `requestIP`.
+ */
 interface ServerBindings {
   incoming?: { socket?: { remoteAddress?: string } }
   remoteAddr?: { hostname?: string }
   requestIP?: (request: Request) => { address: string } | null
-  /** The server's own bindings, if the app has nested them inside a `c.env` of its own. */
+  /**
+   * The object that the runtime's HTTP server passes to Hono, if the app has nested that object
+   * under `c.env.server` instead of using it as `c.env`.
+   */
   server?: ServerBindings
 }
 
@@ -78,7 +84,8 @@ export function protect(guard: AtprotoAuth<Request>, config?: HonoRouteConfig): 
     c.set('auth', result.auth)
     c.set('userDid', result.auth?.did)
     await next()
-    // The headers are set afterwards, so that they also reach a Response that the handler built.
+    // The headers are set after the handler has run, so that they are also added to a Response that
+    // the handler built itself.
     for (const [name, value] of Object.entries(result.headers)) c.header(name, value)
   }
 }

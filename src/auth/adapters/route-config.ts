@@ -36,7 +36,8 @@ export function createRouteConfigGetter<Request>(
   }
   assertValidRouteAuthConfig(given)
   const config: RouteConfig<Request> = { ...given, auth: given.auth ?? 'required' }
-  // If `given` is a class instance, the spread above misses its `allow` method, so copy that too.
+  // If the app's config is a class instance, spreading it does not copy its `allow` method, so the
+  // method is copied here.
   if (typeof given.allow === 'function') config.allow = given.allow.bind(given)
   // `guard.verify` caches its work on a config by object identity, so each pattern must always get
   // the same object. This map stays small: it has one entry for each of the app's routes.
@@ -63,9 +64,11 @@ export function deriveExpressPatternForNsidLookup({
   route,
 }: ExpressRequest): string | undefined {
   const path = route?.path
-  // The pattern `/` names no XRPC method: the whole path is then in the router's mount point.
+  // A route with the pattern `/` is identified only by the path at which its router is mounted, so
+  // the pattern cannot name an XRPC method.
   if (path === undefined || path === '/') return undefined
-  // `baseUrl` is text that the caller sent, so only a final `/xrpc` is taken from it.
+  // `baseUrl` is the part of the request's path that matched the router's mount point. The caller
+  // controls that text, so it is only tested for whether it ends in `/xrpc`.
   const isUnderXrpc = /\/xrpc$/i.test(baseUrl)
   if (typeof path !== 'string') {
     // The path is a list or a regular expression. It is taken to serve XRPC methods only if it is

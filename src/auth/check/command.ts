@@ -87,7 +87,9 @@ async function parseArgsAndCheckToken(args: string[], input: Readable): Promise<
   parseOrThrowOperatorError(() => parseAuthOptions(options))
 
   const pasted = words.join(' ')
-  const token = cleanPastedToken(pasted === '-' ? await readStdinAsText(input) : pasted)
+  const token = cleanPastedToken(
+    pasted === '-' ? await readStreamAsTextWithSizeLimit(input) : pasted,
+  )
   if (!token) throw new OperatorError('Give a token, or - and a token on standard input.')
   return verifyTokenAndPrintChecks(token, {
     options,
@@ -106,7 +108,7 @@ function parseOrThrowOperatorError<T>(parse: () => T): T {
   }
 }
 
-async function readStdinAsText(input: Readable): Promise<string> {
+async function readStreamAsTextWithSizeLimit(input: Readable): Promise<string> {
   let bytes = Buffer.alloc(0)
   for await (const chunk of input) {
     bytes = Buffer.concat([bytes, chunk])

@@ -21,7 +21,10 @@ export interface Call {
 
 interface CheckOptions {
   options: AuthOptions
-  /** Picks the call to check for. It is given the token's `lxm` claim. */
+  /**
+   * Chooses the XRPC call for which the token is checked. Its argument is the token's `lxm` claim,
+   * which names a method.
+   */
   chooseCall: (lxm: unknown) => Call
   /** Overrides for the HTTP client's options, such as further URLs that the operator trusts. */
   fetchOptions?: ConstructorParameters<typeof GuardedFetcher>[0]
@@ -47,7 +50,7 @@ export async function verifyTokenAndPrintChecks(
     printSanitizedLine(`Checking a token of ${token.subject ?? 'no DID'} for ${call.nsid}`)
 
     const scheme = token.claims.cnf === undefined ? 'Bearer' : 'DPoP'
-    const attempt = buildAuthInputForXrpcCall(`${scheme} ${compactToken}`, call, settings)
+    const attempt = buildAuthAttemptForXrpcCall(`${scheme} ${compactToken}`, call, settings)
     function printPassedOrSkippedStep(step: string): void {
       const isUnknown = !options.store && STEPS_THAT_READ_THE_STORE.includes(step)
       printSanitizedLine(
@@ -75,10 +78,14 @@ export async function verifyTokenAndPrintChecks(
 }
 
 /**
- * Describes an imaginary request that makes `call` with this `Authorization` header, so that a
- * token can be checked without a real request.
+ * Describes an imaginary request that makes the given XRPC call with the given `Authorization`
+ * header, so that a token can be checked without a real request.
  */
-function buildAuthInputForXrpcCall(authorization: string, call: Call, settings: Settings): Attempt {
+function buildAuthAttemptForXrpcCall(
+  authorization: string,
+  call: Call,
+  settings: Settings,
+): Attempt {
   return {
     authorization,
     proof: undefined,

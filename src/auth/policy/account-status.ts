@@ -15,10 +15,11 @@ import type { Auth } from '../types.js'
 
 export const ACCOUNT_STATUS_TIMING = {
   /**
-   * `timeoutMs` limits the wait for a PDS's answer. It also limits the retries, `slotRetryMs`
-   * apart, while too many other outbound requests are under way.
+   * How long to wait for a PDS to report an account's status. If the request cannot start because
+   * too many other outbound requests are under way, this also limits how long it is retried.
    */
   timeoutMs: 2000,
+  /** The pause before retrying a request that could not start because too many were under way. */
   slotRetryMs: 50,
 }
 
@@ -75,7 +76,7 @@ export class AccountStatuses {
 
   /** Rejects if the caller's PDS says that the account is not active. */
   async refuseIfInactive(auth: Auth, isQuery: boolean): Promise<void> {
-    const status = await this.#awaitStatusOrUseCacheForQuery(auth, isQuery)
+    const status = await this.#getStatusWaitingOnlyIfRequired(auth, isQuery)
     if (status === 'inactive') throw new Refusal('account_inactive', 'the PDS says so')
   }
 
@@ -93,11 +94,12 @@ export class AccountStatuses {
     const age = Date.now() - reportedAt
     const hasStream = this.#dids.isReceivingEventsForPds(auth.pds)
     const trustedMs = hasStream ? EVENT_TRUSTED_MS.withStream : EVENT_TRUSTED_MS.withoutStream
-    // A recent report is trusted, and for an older one the PDS is asked. `Math.abs` makes a report
-    // that a wrong clock dated far in the future count as old, or it would lock the account out
-    // until that date.
+    // A recent report that the account is inactive is trusted. If the report is older, the PDS is
+    // asked for the current status. A wrong clock may have dated the report far in the future,
+    // which would lock the account out until that date. `Math.abs` makes such a report count as
+    // old.
     if (Math.abs(age) >= trustedMs) {
-      const status = await this.#awaitStatusOrUseCacheForQuery(auth, isQuery)
+      const status = await this.#getStatusWaitingOnlyIfRequired(auth, isQuery)
       if (status === 'active') return true
       if (status !== 'inactive' && !hasStream && age >= UNCONFIRMED_EVENT_MS) return false
     }
@@ -111,10 +113,11 @@ export class AccountStatuses {
   async getCachedOrFetchAccountStatus(did: string, pds: string): Promise<Status> {
     const previous = this.cache.peek(did)?.value
     if (previous && previous.pds !== pds) this.cache.forget(did)
-    // A request's own deadline also enforces the rate limit on refused tokens from its IP address.
-    // This caller is already authenticated, so a new deadline without that limit is used.
+    // The HTTP request's own `LookupDeadline` is not used here, because it also blocks lookups for
+    // an IP address that has sent too many bad tokens. This caller is already authenticated, so the
+    // lookup gets a new deadline without that rate limit.
     const deadline = new LookupDeadline()
-    const load = () => this.#fetchStatusFollowingPdsMigration(did, pds)
+    const load = () => this.#fetchStatusFromCurrentPds(did, pds)
     const answer = await this.cache.getCachedOrLoad(
       did,
       deadline,
@@ -134,18 +137,18 @@ export class AccountStatuses {
   }
 
   /**
-   * Returns the status of the caller's account, or undefined if it is not known. A procedure waits
-   * for the lookup. A query normally gets the cached status at once, while the lookup runs in the
-   * background.
+   * Returns the status of the caller's account, or undefined if it is not known. A procedure (such
+   * as a POST) waits for the status to be looked up. A query (GET or HEAD) normally gets the cached
+   * status at once, while the lookup runs in the background.
    */
-  async #awaitStatusOrUseCacheForQuery(
+  async #getStatusWaitingOnlyIfRequired(
     { did, pds }: Auth,
     isQuery: boolean,
   ): Promise<Status | undefined> {
     if (pds === undefined) return undefined
-    // If queries are checked too (`accountCheck: 'always'`), a query waits for the lookup when the
-    // account was last seen inactive. Otherwise that account would get one query through each time
-    // its cached status expired.
+    // If the app has chosen to check the account's status on queries (GET and HEAD) too, a query
+    // waits for the lookup when the account was last seen inactive. Without that wait, one query
+    // from the inactive account would be accepted each time its cached status expired.
     const mustWait = !isQuery || (this.#checksQueries && this.#isCachedAsInactive(did))
     if (mustWait) return this.getCachedOrFetchAccountStatus(did, pds)
 
@@ -161,7 +164,7 @@ export class AccountStatuses {
       : undefined
   }
 
-  async #fetchStatusFollowingPdsMigration(did: string, pds: string): Promise<Answer> {
+  async #fetchStatusFromCurrentPds(did: string, pds: string): Promise<Answer> {
     const status = await this.#fetchRepoStatusRetryingIfBusy(pds, did)
     if (status !== 'inactive') return { pds, status }
     // The account may have moved to another PDS, in which case the old PDS reports it as
@@ -192,9 +195,10 @@ export class AccountStatuses {
         await sleep(slotRetryMs)
         return this.#fetchRepoStatusRetryingIfBusy(pds, did, waitedMs + slotRetryMs)
       }
-      // Too many outbound requests (`busy`) and a 429 (`throttled`) are thrown, because the status
-      // `failed` lets the caller in. An inactive account could cause either problem on purpose,
-      // with a flood of requests.
+      // Two errors are rethrown: `busy` (this process has too many outbound requests) and
+      // `throttled` (the PDS answered 429). Any other error gives the status `failed`, which lets
+      // the caller in. An inactive account could cause those two errors on purpose with a flood of
+      // requests, so they must not let it in.
       if (error.problem === 'busy' || error.problem === 'throttled') throw error
       return 'failed'
     }
@@ -210,8 +214,9 @@ function createCacheAgeLimits(lifetimeMs: number): Ages {
 }
 
 /**
- * Returns how long to cache an account's status. `inactive` and `failed` are cached only briefly,
- * so that a reactivated account or a recovered PDS is noticed soon.
+ * Returns how long to cache an account's status. The statuses `inactive` and `failed` (the PDS gave
+ * no answer) are cached only briefly, so that a reactivated account or a recovered PDS is noticed
+ * soon.
  */
 function getCacheAgeLimitsForStatus(status: Status | undefined): Ages {
   return status === 'inactive' || status === 'failed' ? SHORT_LIVED : LONG_LIVED

@@ -13,9 +13,10 @@ const NO_ANSWER_WARNING =
   'the allow option returned undefined, which lets the caller in. Return true to accept a caller, and false to refuse one.'
 
 /**
- * Returns `getApproval`. For one request, `getApproval` returns a function that runs the app's
- * `allow` and `admit` callbacks on the authenticated caller. That function returns no promise if
- * no callback applies.
+ * Sets up the app's `allow` and `admit` callbacks, which may refuse an authenticated caller.
+ * Returns a function that takes a request and its route's config, and builds the check for that
+ * request. The check takes the caller and runs the callbacks. If no callback applies, the check
+ * returns undefined instead of a promise.
  */
 export function createAuthorizationChecker<Request>({
   allow,

@@ -9,9 +9,15 @@ import type { Attempt } from '../types.js'
 
 /** Limits how many network lookups one address's bad tokens may cause. */
 export interface FailureLimit {
-  /** Runs before a request's first network lookup. It throws if the address is over the limit. */
+  /**
+   * Throws if this IP address has sent too many bad tokens. It is called before the first network
+   * lookup that is needed to verify a request's token.
+   */
   admitFetch(address: string): Promise<void> | void
-  /** Records a token that got a 401. `hasFetched` says whether it caused a network lookup. */
+  /**
+   * Records that a token from this IP address was refused with a 401. The `hasFetched` parameter
+   * says whether verifying the token took a network lookup.
+   */
   record(
     address: string,
     reason: string,
@@ -63,9 +69,9 @@ interface Sender {
 
 /**
  * Creates the rate limits on asking a PDS to confirm session tokens. Asking the PDS is the only way
- * to tell a real session token from a forged one. Each limit is a fraction of `failuresPerMinute`.
- * When that has its default of 300, each limit is well below the 600 calls a minute that Bluesky's
- * PDS software allows.
+ * to tell a real session token from a forged one. Each limit is a fraction of the
+ * `failuresPerMinute` parameter. With that parameter's usual value of 300, each limit is well below
+ * the 600 calls a minute that Bluesky's PDS software allows.
  */
 export function createSessionCheckRateLimiters(
   failuresPerMinute: number,
@@ -91,8 +97,9 @@ export function createSessionCheckRateLimiters(
 
   return {
     /**
-     * Runs `ask`, which asks the PDS to confirm a session token that it has never confirmed before.
-     * Rejects without asking if the DID or the sender's address is over a rate limit.
+     * Runs the given callback, which asks the PDS to confirm a session token that the PDS has never
+     * confirmed before. Rejects without running the callback if the DID or the sender's IP address
+     * is over a rate limit.
      */
     confirmNewTokenWithinRateLimits<T>(
       { did, pds, address }: Sender,
@@ -120,8 +127,9 @@ export function createSessionCheckRateLimiters(
     },
 
     /**
-     * Runs `ask`, which asks the PDS to confirm a session token that it has confirmed before. Such
-     * tokens have a rate limit of their own, so forged tokens cannot lock out a signed-in user.
+     * Runs the given callback, which asks the PDS to confirm a session token that the PDS has
+     * confirmed before. Such tokens have a rate limit of their own, so forged tokens cannot lock
+     * out a signed-in user.
      */
     async recheckKnownTokenWithinRateLimit<T>(did: string, ask: () => Promise<T>): Promise<T> {
       await knownTokensByDid.countUseOrThrow(did)

@@ -28,7 +28,7 @@ const ENTRY_MARGIN_SECONDS = 60
  */
 const NO_ENTRIES: readonly Revocation[] = []
 
-/** The stored decisions that can refuse one DID's tokens. */
+/** The stored revocations and blocks against which one DID's tokens are checked. */
 interface RevocationsInForce {
   /** The DID's own revocations and blocks, and any report that its account is inactive. */
   entries: readonly Revocation[]
@@ -53,10 +53,11 @@ export function enforceRevocationsAndGetInactiveTime(
     if (kind === 'token' && id === auth.token.id) {
       throw new Refusal('revoked', 'this one token has been revoked')
     }
-    // An `all` entry revokes every token issued until `revokedAt`. `iat` has only whole seconds,
-    // so a token issued later within that same second is refused too.
+    // An entry of the kind `'all'` revokes every token that was issued up to the time of the
+    // revocation. A token's issue time has only whole seconds, so a token issued later within that
+    // same second is refused too.
     if (kind === 'all' && Math.floor(auth.issuedAt) * 1000 <= revokedAt) {
-      throw createSignedOutRefusal(auth, revokedAt)
+      throw createAllTokensRevokedError(auth, revokedAt)
     }
   }
   return entries.find(({ kind }) => kind === 'inactive')?.revokedAt
@@ -92,7 +93,10 @@ export class Revocations implements Cache {
     return entries && { entries, blockedServers }
   }
 
-  /** Returns the DID's revocations and the blocked servers, reading whichever is not cached. */
+  /**
+   * Returns the DID's revocations and the blocked servers. Whichever of the two is not cached is
+   * read from the store.
+   */
   async getCachedOrLoadRevocations(did: string): Promise<RevocationsInForce> {
     const blockedServers = this.#blockedServers ?? (await this.#loadAndCacheBlockedServers())
     const entries = this.#entriesByDid.get(did) ?? (await this.#loadAndCacheRevocations(did))
@@ -116,8 +120,8 @@ export class Revocations implements Cache {
     // The revocation covers every token issued in the current second. So this method returns only
     // in the next second, when the user can get a new token that works.
     const nextSecond = sleep(1001 - (now % 1000))
-    // If the issuer's clock is fast, the caller's own token has an `iat` in the future. The cut-off
-    // is then moved to that time, so that this token is revoked as well.
+    // If the issuer's clock is fast, the caller's own token has an `iat` in the future. Tokens are
+    // then revoked up to that future time, so that the caller's token is revoked as well.
     const cutOff = Math.max(now, Math.floor(issuedAt) * 1000)
     const { revokedAt } = await this.#store.addAll(did, cutOff)
     this.forget(did)
@@ -171,9 +175,10 @@ function findBlockedServer(auth: Auth, blocked: ReadonlySet<string>): string | u
 }
 
 /**
- * Returns the time until which even a new service token is refused if it has no `iat`, after all of
- * a DID's tokens were revoked at `revokedAt`. Such a token is assumed to be as old as its longest
- * allowed lifetime, so until that time it appears to predate the revocation.
+ * After all of a DID's tokens are revoked, even a new service token is refused for a while if it
+ * has no `iat`. This function returns the time at which those refusals end. The cause is that a
+ * token with no `iat` is assumed to be as old as its longest allowed lifetime, so it appears to
+ * predate the revocation.
  */
 function getRevocationEndForTokensWithoutIat(revokedAt: number): Date {
   return new Date((Math.floor(revokedAt / 1000) + 1 + MAX_UNDATED_LIFETIME) * 1000)
@@ -183,7 +188,7 @@ function getRevocationEndForTokensWithoutIat(revokedAt: number): Date {
  * Creates the 401 for a token that was issued before all of its DID's tokens were revoked. For a
  * service token with no `iat`, the 401 says when to retry, since even a new one is refused for now.
  */
-function createSignedOutRefusal({ kind, token }: Auth, revokedAt: number): Refusal {
+function createAllTokensRevokedError({ kind, token }: Auth, revokedAt: number): Refusal {
   if (kind !== 'service' || token.claims.iat !== undefined) {
     const expected = `after the DID's sign-out at ${Math.floor(revokedAt / 1000)}`
     return Refusal.createForUnexpectedValue('revoked', 'iat', token.claims.iat, expected)

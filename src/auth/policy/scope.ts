@@ -9,13 +9,17 @@ type Call = Pick<Attempt, 'method' | 'path' | 'routedPath' | 'needsScope' | 'aud
 interface Service {
   did: string
   serviceId: string
-  /** False if the app set no `serviceId`. A 403 then suggests `aud=*`, and not the default id. */
+  /**
+   * Whether the app chose the `#fragment` that names this service in its DID document. If the app
+   * did not, the OAuth scope that a 403 tells the client to request has the wildcard `aud=*`,
+   * instead of naming the default fragment.
+   */
   hasOwnServiceId?: boolean
 }
 
 let permissionParser: typeof RpcPermission | undefined
 
-/** Returns whether a space-separated scope includes `word`. */
+/** Returns whether a space-separated OAuth scope contains the given word. */
 export function hasScope(scope: string, word: string): boolean {
   return ` ${scope} `.includes(` ${word} `)
 }
@@ -50,7 +54,8 @@ async function checkRpcPermission(
   { did, serviceId, hasOwnServiceId = true }: Service,
 ): Promise<void> {
   permissionParser ??= await importPermissionParser()
-  // A permission names a service by DID and fragment, so a bare DID gets this service's fragment.
+  // An OAuth `rpc:` permission names a service as `did#fragment`. So this service's fragment is
+  // appended to each accepted audience that has no fragment.
   const audiences = [did, ...otherAudiences].map((aud) =>
     aud.includes('#') ? aud : aud + serviceId,
   )
@@ -88,8 +93,9 @@ function tryParseRpcPermission(parser: typeof RpcPermission, word: string): RpcP
 
 /** Returns the scope that limits the caller, or undefined if their token is not limited by one. */
 function getGrantedScope({ kind, token, scope }: Auth): string | undefined {
-  // A session from an ordinary app password may call everything except direct messages, as at a
-  // PDS. The OAuth scope `transition:generic` grants the same, so it stands in for that rule.
+  // A PDS lets a session from an ordinary app password call every method except those for direct
+  // messages. The OAuth scope `transition:generic` grants the same access, so such a session is
+  // treated as having that scope.
   const isAppPassword = kind === 'session' && token.claims.scope === 'com.atproto.appPass'
   return isAppPassword ? 'atproto transition:generic' : scope
 }

@@ -22,8 +22,8 @@ const MAX_COUNTED_DIDS = 20_000
 const BUCKET_SECONDS = 10
 
 /**
- * A count of one DID's used tokens and DPoP proofs whose records expire in the ten seconds before
- * `expiresAt`.
+ * How many of one DID's replay records expire in the ten seconds before `expiresAt`. A replay
+ * record says that a single-use token or DPoP proof has been used.
  */
 interface Bucket {
   expiresAt: number
@@ -46,8 +46,8 @@ export class SingleUseCredentials {
   }
 
   /**
-   * Records a single-use token or DPoP proof as used. Throws a 401 if it was used before, and a 429
-   * if the DID already has too many unexpired records.
+   * Records a single-use token or DPoP proof as used. Throws a 401 if it was used before. Throws a
+   * 429 if the DID has already used too many tokens and proofs that have not yet expired.
    */
   async recordUseOrRefuseReplay(did: string, { what, id, validUntil }: SingleUse): Promise<void> {
     const key = hash('sha256', `${what} ${id}`, 'base64url').slice(0, 22)
@@ -60,8 +60,8 @@ export class SingleUseCredentials {
       throw new Refusal(reason, `the ${what} expired while it was being checked`)
     }
 
-    // The record is counted before it is stored, so that concurrent requests cannot together exceed
-    // the DID's limit.
+    // The record of this use is counted towards the DID's limit before it is stored, so that
+    // concurrent requests cannot together exceed that limit.
     const bucket = this.#consumeDidQuotaOrThrow(did, expiresAt, now)
     let isFirstUse = false
     try {

@@ -10,10 +10,10 @@ const MAX_SECONDS = 2 ** 32 - 1
  * DIDs share. A slot keeps the latest time written to it, and a DID's cut-off is the earliest time
  * in its slots.
  *
- * So `estimateRevocationCutOffForDid` never returns a time earlier than the one added for that DID, and a revoked token stays
- * revoked. It may return a time that was added only for other DIDs, and the user must then get a
- * new token. With 100,000 DIDs in the table, that happens to one in a hundred of the users whose
- * token is older than those cut-offs.
+ * So the table never gives a DID an earlier cut-off than the one stored for it, and a revoked token
+ * stays revoked. The table may give a DID a cut-off that was stored only for other DIDs, and the
+ * user must then get a new token. With 100,000 DIDs in the table, that happens to one in a hundred
+ * of the users whose token is older than those cut-offs.
  */
 export class CutOffTable {
   readonly #seconds = new Uint32Array(SLOT_COUNT)
@@ -23,7 +23,7 @@ export class CutOffTable {
    */
   readonly #salt = randomBytes(16).toString('hex')
 
-  /** Records that the DID's tokens issued until `cutOff`, in epoch milliseconds, are revoked. */
+  /** Revokes every token that was issued to the DID up to the given time, in epoch milliseconds. */
   raiseRevocationCutOffForDid(did: string, cutOff: number): void {
     const seconds = Math.min(Math.floor(cutOff / 1000), MAX_SECONDS)
     for (const slot of this.#hashDidToSlotIndexes(did)) {

@@ -8,13 +8,15 @@ import type { AuthStore, ReplayMark, ReplayStore, Revocation, RevocationStore } 
 /** The size limits of `memoryStore`. */
 export interface MemoryStoreOptions {
   /**
-   * How many used tokens and proofs are remembered until they expire. While the store is full,
-   * new ones get a 503. The default is 500,000.
+   * The most used single-use tokens and DPoP proofs that the store remembers at once. Each is
+   * remembered until it expires. While the store is full, a request with a new one gets a 503. The
+   * default is 500,000.
    */
   maxMarks?: number
   /**
-   * How many of the remembered tokens and proofs may belong to one DID. Beyond that, the DID gets a
-   * 429. The default is a tenth of `maxMarks`.
+   * How many of the stored records of used tokens and DPoP proofs may belong to one DID. Beyond
+   * that, the DID gets a 429. The default is a tenth of the `maxMarks` option, which is the limit
+   * for all DIDs together.
    */
   maxMarksPerDid?: number
   /**
@@ -73,8 +75,9 @@ class MemoryReplays implements ReplayStore {
 
   async claim({ key, expiresAt }: ReplayMark): Promise<boolean> {
     if (this.#expiryByKey.has(key)) return false
-    // When the store is full, expired records are deleted by the plain wall clock, even though it
-    // may have jumped forward. That is a smaller risk than staying full and refusing everyone.
+    // When the store is full, the wall clock decides which records have expired. If that clock has
+    // wrongly jumped forward, records are deleted early and their tokens could be replayed. That is
+    // a smaller risk than staying full and refusing everyone.
     if (this.#isFull()) this.dropExpired(getNowSeconds())
     if (this.#isFull())
       throw createUnavailableError('overloaded', new Error('the memory store is full'))

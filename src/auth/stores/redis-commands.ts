@@ -35,7 +35,10 @@ export interface NodeRedisClient {
 export interface RedisCommands {
   /** Runs a Lua script. A cluster sends it to the key's primary, so it never reads stale data. */
   runScript(script: string, key: string, ...args: (string | number)[]): Promise<unknown>
-  /** Creates a key that lasts `seconds`. Resolves to false if the key exists already. */
+  /**
+   * Creates a key that expires after the given number of seconds. Resolves to false if the key
+   * exists already.
+   */
   createKey(key: string, seconds: number): Promise<boolean>
   hasKey(key: string): Promise<boolean>
 }

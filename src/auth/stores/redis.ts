@@ -28,7 +28,7 @@ export interface RedisStoreOptions {
 
 /**
  * A store of replay records, each of which says that a single-use token or DPoP proof has been
- * used. `has` looks for a record without adding it.
+ * used. It has an extra method that tests whether a record exists, without adding the record.
  */
 export interface Marks extends ReplayStore {
   has(mark: ReplayMark): Promise<boolean>
@@ -37,7 +37,10 @@ export interface Marks extends ReplayStore {
 /** A stored revocation. It may be deleted after `expiresAt`, in epoch seconds, or never if null. */
 type Entry = Revocation & { expiresAt: number | null }
 
-/** Lua that sets `nowMs` by Redis's clock, which every process shares. */
+/**
+ * A Lua fragment that sets the variable `nowMs` to the current time. It uses Redis's clock, so that
+ * every process sees the same time.
+ */
 const READ_CLOCK = `
   local time = redis.call('time')
   local nowMs = time[1] * 1000 + time[2] / 1000`
@@ -70,10 +73,10 @@ const BEGIN_WRITE = `${READ_CLOCK}
   redis.call('hset', KEYS[1], 'writing:' .. ARGV[1], string.format('%d', nowMs + ARGV[2]))`
 
 /**
- * A Lua script that ends the write of a revocation. It deletes the note that the write is under
- * way, and sets the cursor, a number whose change makes every process drop its cached revocations.
- * The new cursor, ARGV[2], must differ from the note's ARGV[1], because another process has already
- * set the cursor to ARGV[1] if the write missed its deadline.
+ * A Lua script that runs after a revocation has been written. It deletes the `writing:` field that
+ * marked the write as under way. It also sets the cursor, a number whose change makes every process
+ * drop its cached revocations. The new cursor, ARGV[2], must differ from ARGV[1], because if the
+ * write took too long, another process has already set the cursor to ARGV[1].
  */
 const END_WRITE = `
   redis.call('hdel', KEYS[1], 'writing:' .. ARGV[1])
@@ -153,7 +156,8 @@ export function redisStore(
     entry: Entry,
     limit = 0,
   ): Promise<Entry | undefined> {
-    // The cursor is random, because a counter would repeat its values after Redis lost its data.
+    // Other processes detect a new revocation by a change in this cursor. The cursor is random,
+    // because a counter would repeat its values after Redis lost its data.
     const cursor = randomInt(1, 2 ** 47)
     const args = [JSON.stringify(entry), Math.floor(Date.now() / 1000), Math.min(limit, 1e9)]
     await runScript(BEGIN_WRITE, stateKey, cursor, REDIS_STORE_TIMING.writeDeadlineMs)

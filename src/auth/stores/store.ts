@@ -15,8 +15,8 @@ export interface AuthStore {
   /** The secret from which DPoP nonces are made. Every process must have the same one. */
   nonceSecret: string
   /**
-   * Reports what has changed in the store since the earlier call that returned `cursor`. Each
-   * process calls it up to twice a second.
+   * Reports what has changed in the store since an earlier call. The argument is the cursor that
+   * the earlier call returned. Each process calls this method up to twice a second.
    */
   changes(cursor: number | undefined): Promise<Changes>
   /** Shared storage for callers' DID documents. Without it, each process fetches its own. */
@@ -30,17 +30,19 @@ export interface Changes {
   /** A number that changes whenever a revocation, an account's status or a DID document does. */
   cursor: number
   /**
-   * The DIDs that have changed. If absent, a new `cursor` drops the cached entries of every DID.
+   * The DIDs whose stored data has changed since the previous poll. If the store reports a change
+   * without this list, the process drops what it has cached about every DID.
    */
   dids?: string[]
   /**
-   * Present if a running firehose stream reports changes to DID documents, which lets them be
-   * cached for longer.
+   * The health of the firehose connection that reports changes to DID documents, if there is such a
+   * connection. While it is healthy, DID documents can be cached for longer.
    */
   stream?: StreamHealth
   /**
-   * The shared secret for DPoP nonces, which replaces `AuthStore.nonceSecret`. It is for a store
-   * that learns the secret only by reading its database.
+   * The secret from which every process makes DPoP nonces. If present, it replaces the secret that
+   * the store had at start-up. It is for a store that learns the shared secret only by reading its
+   * database.
    */
   nonceSecret?: string
 }
@@ -58,19 +60,21 @@ export interface ReplayStore {
   /** Stores the record durably, and resolves to true only if its key was not there before. */
   claim(mark: ReplayMark): Promise<boolean>
   /**
-   * How many unexpired records one DID may add through one process. Beyond that, the DID's requests
-   * that would add a record get a 429. The default is 50,000.
+   * How many unexpired records of used tokens and DPoP proofs one DID may add through one process.
+   * Beyond that, the DID's requests that would add a record get a 429. The default is 50,000.
    */
   readonly maxPerDid?: number
 }
 
 /** One stored reason to refuse a DID's tokens. */
 export interface Revocation {
-  /** Identifies the entry. For a revoked token, it is that token's `id`. */
+  /** The id of this revocation. If a single token is revoked, this is that token's id. */
   id: string
   /**
-   * `token` refuses one token, and `all` every token issued until `revokedAt`. `block` refuses the
-   * DID altogether. `inactive` records an account event which said that the account is not active.
+   * What is refused. The value `'token'` refuses one token. The value `'all'` refuses every token
+   * that was issued up to the time of this revocation. The value `'block'` refuses the DID
+   * altogether. The value `'inactive'` records that a firehose event reported the account as not
+   * active.
    */
   kind: 'token' | 'all' | 'block' | 'inactive'
   /** When the entry took effect, in epoch milliseconds. */
@@ -84,9 +88,9 @@ export interface RevocationStore {
   /** Returns the URLs of the blocked OAuth issuers and PDSes. They need not be normalised. */
   blockedServers(): Promise<string[]>
   /**
-   * Revokes one token. The entry may be deleted after `expiresAt`, in epoch seconds, or never if
-   * that is null. Resolves to undefined, and adds nothing, if the DID already has `limit` revoked
-   * tokens that have not expired.
+   * Revokes one token. The revocation may be deleted after the `expiresAt` time, in epoch seconds,
+   * or never if that is null. The `limit` parameter is the most unexpired revoked tokens that one
+   * DID may have. If the DID already has that many, this adds nothing and resolves to undefined.
    */
   addToken(
     did: string,
@@ -95,8 +99,8 @@ export interface RevocationStore {
     limit: number,
   ): Promise<Revocation | undefined>
   /**
-   * Revokes every token issued to the DID until `at`, in epoch milliseconds. If an earlier call
-   * stored a later time for this DID, the store must keep that later time.
+   * Revokes every token that was issued to the DID up to the given time, in epoch milliseconds. If
+   * an earlier call stored a later time for this DID, the store must keep that later time.
    */
   addAll(did: string, at: number): Promise<Revocation>
 }

@@ -14,8 +14,8 @@ export class StoreWatcher {
   #polledAt = Number.NEGATIVE_INFINITY
 
   /**
-   * `onPoll` is called after each poll of the store. Its argument's `dids` lists the DIDs that have
-   * changed, and is undefined if any DID may have changed.
+   * The `onPoll` callback is called after each poll of the store. In the callback's argument, the
+   * `dids` field lists the DIDs that have changed, and is undefined if any DID may have changed.
    */
   constructor(store: AuthStore, onPoll: (changes: Changes) => void) {
     this.#store = store
@@ -27,7 +27,7 @@ export class StoreWatcher {
   }
 
   /**
-   * Returns whether the store was last polled for changes so long before `now` that this process's
+   * Returns whether the last poll of the store for changes was so long ago that this process's
    * caches may be out of date.
    */
   isPollOverdue(now = performance.now()): boolean {
@@ -35,8 +35,8 @@ export class StoreWatcher {
   }
 
   /**
-   * Polls the store for changes, unless the latest poll is recent enough. Once it resolves, this
-   * process's caches are fresh enough for a request that arrived when it was called.
+   * Polls the store for changes, unless the latest poll is recent enough. Await it before reading
+   * this process's caches for a request, so that outdated entries have been dropped.
    */
   async pollIfOverdue(): Promise<void> {
     const arrivedAt = performance.now()

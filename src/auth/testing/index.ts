@@ -9,9 +9,15 @@ export { type Fields, Key, Pds, Site }
 
 /** A running test network. */
 export interface TestNetwork {
-  /** The URL to pass to `createAuth` as `plcUrl`. No other option is needed to accept the users. */
+  /**
+   * The URL of the test network's PLC directory. Pass it to `createAuth` as the `plcUrl` option. No
+   * other option is needed for the test users' tokens to be accepted.
+   */
   plcUrl: string
-  /** The server at `plcUrl`, for a test that reads its records or makes it fail. */
+  /**
+   * The network's one server, which is its PDS, PLC directory and OAuth issuer. A test can read the
+   * server's records or make the server fail.
+   */
   pds: Pds
   /** Returns the user with this name. A name gives the same DID and key in every network. */
   user(name: string): TestUser
@@ -110,15 +116,18 @@ export class TestUser {
   }
 
   /**
-   * Makes the test server `directory` serve this account's DID document, as a PLC directory does.
-   * Later changes to the account's keys or PDS are served too.
+   * Makes the given test server serve this account's DID document, as a PLC directory does. Later
+   * changes to the account's keys or PDS are served too.
    */
   listIn(directory: Site): this {
     directory.routes.set(`/${this.did}`, () => this.document)
     return this
   }
 
-  /** Makes a service token for the method `lxm` at the service `aud`. It expires in a minute. */
+  /**
+   * Makes a service token that expires in a minute. The `aud` claim names the service to call, and
+   * the `lxm` claim names the method.
+   */
   serviceToken(claims: { aud: string; lxm: string } & Fields, header?: Fields): string {
     const now = getEpochSeconds()
     const valid = { iss: this.did, jti: randomUUID(), iat: now, exp: now + 60 }

@@ -79,8 +79,9 @@ export class Key {
   #privateKey: KeyObject | undefined
 
   /**
-   * Creates a key pair for the JWS algorithm `alg`. `bits` is the size of an RSA key. The same
-   * `seed` always gives the same key, and works only with ES256 and ES256K.
+   * Creates a key pair for a JWS algorithm. The `bits` option is the size of an RSA key. The `seed`
+   * option makes the key repeatable: the same seed always gives the same key. A seed works only
+   * with ES256 and ES256K.
    */
   constructor(alg = 'ES256', options: { kid?: string; bits?: number; seed?: string } = {}) {
     const { kid = randomUUID(), bits = 2048, seed } = options
@@ -124,7 +125,10 @@ export class Key {
     return `${signed}.${this.#sign(Buffer.from(signed)).toString('base64url')}`
   }
 
-  /** Signs a DPoP proof for one request with `token`. Give `htm`, `htu` and `nonce` in `claims`. */
+  /**
+   * Signs a DPoP proof for one request that sends the given access token. Pass the request's method
+   * (`htm`), its URL (`htu`) and any server nonce (`nonce`) as claims.
+   */
   proof(token: string, claims?: Fields, header?: Fields): string {
     return this.jwt(
       { typ: 'dpop+jwt', jwk: this.jwk, ...header },

@@ -12,9 +12,9 @@ import { Key } from './key.js'
 
 /** An HTTP request that a test server (a `Site`) has received. */
 export interface SiteRequest {
-  /** The path alone. */
+  /** The request's path, without the query string. */
   path: string
-  /** The path with its query. */
+  /** The request's path, with the query string. */
   url: string
   headers: IncomingHttpHeaders
   body: Buffer
@@ -85,17 +85,17 @@ export class Site {
     const route =
       this.override ?? this.routes.get(path) ?? createJsonHandler(404, this.describeMissing(path))
     const document = typeof route === 'function' ? await route(seen, response) : route
-    if (isDefinedAndNotEmitterOrTimer(document) && !response.writableEnded)
+    if (shouldSendAsJsonBody(document) && !response.writableEnded)
       response.end(JSON.stringify(document))
   }
 }
 
 /**
- * Returns whether a handler's return value should be sent as JSON. A handler such as `(_, res) =>
- * res.end()` writes the response itself, and returns a response object, a socket or a timer only by
- * accident, so those values are not sent.
+ * Returns whether a test handler's return value should be sent as JSON. A handler that writes the
+ * response itself, such as `(_, res) => res.end()`, may return a response object, a socket or a
+ * timer by accident. Those values are not sent.
  */
-function isDefinedAndNotEmitterOrTimer(value: unknown): boolean {
+function shouldSendAsJsonBody(value: unknown): boolean {
   if (value === undefined || value instanceof EventEmitter) return false
   return typeof (value as NodeJS.Timeout | null)?.unref !== 'function'
 }
