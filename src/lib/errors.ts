@@ -27,7 +27,10 @@ export class XrpcError extends Error {
   }
 }
 
-/** Creates a 503 that asks the client to try again in a second. `cause` is for the log only. */
+/**
+ * Creates a 503 that asks the client to try again in a second. The `cause` argument is logged, and
+ * is not sent to the client.
+ */
 export function createUnavailableError(
   reason: 'store_unavailable' | 'overloaded' | 'callback_failed',
   cause?: unknown,
@@ -45,7 +48,10 @@ export function storeUnavailable(cause?: unknown): XrpcError {
   return createUnavailableError('store_unavailable', cause)
 }
 
-/** A rate limit of `limit` uses in each window of `seconds`. */
+/**
+ * A named rate limit: how many uses are allowed in each time window, and how many seconds a window
+ * lasts.
+ */
 export interface RatePolicy {
   name: string
   /** How many uses are allowed in each window. The value 0 means that there is no limit. */
@@ -53,7 +59,10 @@ export interface RatePolicy {
   seconds: number
 }
 
-/** The 429 for a client that is over a rate limit until `resetAt`, in epoch milliseconds. */
+/**
+ * The HTTP 429 error for a client that is over a rate limit. The constructor's `resetAt` parameter
+ * is the time when the limit resets, in epoch milliseconds.
+ */
 export class RateLimitExceeded extends XrpcError {
   readonly policy: string
 

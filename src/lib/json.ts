@@ -77,7 +77,9 @@ function enforceJsonDepthAndTokenLimits(text: string): void {
   }
 }
 
-/** Returns the index of the quote that ends the JSON string whose content begins at `start`. */
+/**
+ * Returns the index of a JSON string's closing quote, given the index just after its opening quote.
+ */
 function findClosingQuote(text: string, start: number): number {
   const firstQuote = text.indexOf('"', start)
   if (firstQuote < 0) return text.length

@@ -1,6 +1,9 @@
 import { createUnavailableError } from './errors.js'
 
-/** The limits of a queue in which each job has a key. Only `perKey` has a limit by default. */
+/**
+ * The limits of a queue in which each job has a key. By default, jobs with the same key run one at
+ * a time, and nothing else is limited.
+ */
 export interface QueueBounds {
   /** How many jobs with the same key may run at once. The default of 1 runs them in order. */
   perKey?: number
@@ -62,7 +65,7 @@ export class KeyedQueue {
   }
 
   /**
-   * Runs `job` as soon as the queue's concurrency limits allow, and returns its result. Rejects
+   * Runs the job as soon as the queue's concurrency limits allow, and returns its result. Rejects
    * without running the job if too many jobs are waiting already, or if the job waits too long.
    */
   async runJobWhenSlotIsFree<T>(key: string, job: () => T | Promise<T>): Promise<T> {
@@ -94,32 +97,32 @@ export class KeyedQueue {
       }
       const start = () => {
         leaveQueue()
-        // `group` holds the jobs of one key, and `#ready` lists the groups that are in line for a
-        // free slot. The group leaves the line here, and the next call adds it at the back if it
-        // can start another job. This makes the keys take turns.
+        // A group is all the jobs with one key, and groups wait in line for a free slot in the
+        // `#ready` set. This group is removed from the line here. The statement after that adds it
+        // at the back if it can start another job, so the groups take turns.
         this.#ready.delete(group)
         this.#adjustRunningCount(group, +1)
         resolve()
       }
       const giveUp = () => {
         leaveQueue()
-        this.#updateWhetherGroupCanStartJob(group)
+        this.#addOrRemoveGroupInReadySet(group)
         reject(refusal())
       }
       const timer = Number.isFinite(maxWaitMs) ? setTimeout(giveUp, maxWaitMs).unref() : undefined
       group.waiting.add(start)
       this.#waiting++
-      this.#updateWhetherGroupCanStartJob(group)
+      this.#addOrRemoveGroupInReadySet(group)
     })
   }
 
   #adjustRunningCount(group: Group, change: 1 | -1): void {
     group.running += change
     this.#running += change
-    this.#updateWhetherGroupCanStartJob(group)
+    this.#addOrRemoveGroupInReadySet(group)
   }
 
-  #updateWhetherGroupCanStartJob(group: Group): void {
+  #addOrRemoveGroupInReadySet(group: Group): void {
     if (group.waiting.size > 0 && group.running < this.#bounds.perKey) this.#ready.add(group)
     else this.#ready.delete(group)
   }

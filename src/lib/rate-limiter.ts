@@ -19,8 +19,8 @@ export interface Window {
 /** Where a rate limiter keeps its counts: in this process, or in a store that replicas share. */
 export interface Counter {
   /**
-   * Adds `uses`, by default 1, to the key's count, and returns the updated window. A new time
-   * window is started if the key has no current one.
+   * Adds the given number of uses, by default 1, to the key's rate-limit count. Returns the new
+   * count and the time when it resets. A new time window is started if the key has no current one.
    */
   addUsesToCurrentWindow(key: string, uses?: number): Window | Promise<Window>
   /** Returns the key's count in its current time window, or undefined if it has no such window. */
@@ -28,8 +28,9 @@ export interface Counter {
 }
 
 /**
- * The uses counted in one rate-limit window, as kept in memory. `endsAt` is a time from
- * `getForwardOnlyTime`, so setting the system clock back does not extend the window.
+ * The uses counted in one rate-limit window, as kept in memory. The window's end time is on a clock
+ * that never goes back (`getForwardOnlyTime`), so setting the system clock back does not extend the
+ * window.
  */
 interface Count {
   used: number
@@ -46,7 +47,7 @@ export class WindowCounter implements Counter {
   }
 
   addUsesToCurrentWindow(key: string, uses = 1): Window {
-    let count = this.#findCurrentCount(key)
+    let count = this.#findCountInUnexpiredWindow(key)
     if (!count) {
       count = { used: 0, endsAt: getForwardOnlyTime() + this.#lengthMs }
       this.#counts.set(key, count)
@@ -56,11 +57,11 @@ export class WindowCounter implements Counter {
   }
 
   get(key: string): Window | undefined {
-    const count = this.#findCurrentCount(key)
+    const count = this.#findCountInUnexpiredWindow(key)
     return count && toRateLimitWindow(count)
   }
 
-  #findCurrentCount(key: string): Count | undefined {
+  #findCountInUnexpiredWindow(key: string): Count | undefined {
     // Unlike `get`, `peek` does not mark the entry as recently used. When the map is full, it
     // therefore evicts the count whose time window started first.
     const count = this.#counts.peek(key)
@@ -82,7 +83,7 @@ export class RateLimiter {
   readonly #counter: Counter | undefined
   /**
    * For each key that this process has refused for exceeding the rate limit, the time when the
-   * key's window ends, from `getForwardOnlyTime`.
+   * key's rate-limit window ends. The time is on this process's clock that never goes back.
    */
   readonly #refusedUntil = createBoundedMap<string, number>(MAX_REFUSED_KEYS)
 
@@ -107,9 +108,9 @@ export class RateLimiter {
   }
 
   /**
-   * Counts one use against the key's rate limit, and then runs `job`. If the limit is exceeded or
-   * the job fails, the use is subtracted again, unless `hasCost()` says that the failed attempt
-   * should still count.
+   * Counts one use against the key's rate limit, and then runs the job. If the limit is exceeded or
+   * the job fails, the use is subtracted again, unless the optional `hasCost` callback returns true
+   * to say that the failed attempt should still count.
    */
   async runRateLimitedAndRefundOnError<T>(
     key: string,
@@ -121,8 +122,9 @@ export class RateLimiter {
       return await job()
     } catch (error) {
       if (hasCost?.()) throw error
-      // The use is subtracted only if the current rate-limit window has a count. The window that
-      // was charged may have ended, and subtracting then would start the next window at -1.
+      // The failed attempt is subtracted from the rate-limit count only if that count is not zero.
+      // The time window in which the attempt was counted may have ended, and subtracting then would
+      // start the next window at -1.
       const window = await this.#counter?.get(key)
       if (window?.used) await this.#counter?.addUsesToCurrentWindow(key, -1)
       throw error

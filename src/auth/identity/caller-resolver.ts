@@ -16,8 +16,8 @@ import { DidResolver, IDENTITY_POLICY } from './did-resolver.js'
 import type { IdentityStore, StoredDocument, StreamHealth } from './identity-store.js'
 
 /**
- * The longest that a process may go on answering requests without knowing of a change that another
- * replica has written to their shared store.
+ * All replicas of this service share one store. After one replica writes a change to that store,
+ * this is the longest time for which another may answer requests without knowing of the change.
  */
 export const STALENESS_TIMING = { maxMs: 500 }
 
@@ -51,8 +51,9 @@ export class CallerResolver extends DidResolver {
   readonly #store: IdentityStore | undefined
   readonly #reads = new SingleFlight<StoredDocument | undefined>()
   /**
-   * For each DID that this process recorded in the store without its DID document, the time of that
-   * write, from `getForwardOnlyTime`. It keeps the write from being repeated on every request.
+   * For each DID that this process recorded in the shared store without a DID document, the time of
+   * that write, on this process's own clock. Remembering the time keeps the write from being
+   * repeated on every request.
    */
   readonly #savedWithoutDocument = createBoundedMap<string, number>(100_000)
   #stream: StreamHealth | undefined
@@ -64,9 +65,10 @@ export class CallerResolver extends DidResolver {
   }
 
   /**
-   * Records the latest report that atproto identity events are being received. When the report has
-   * a new expiry time, that time is converted to this process's steady clock, so that setting the
-   * system clock back cannot extend the report.
+   * Records the latest health report of the stream of atproto identity events. A report says that
+   * events are arriving, and is valid until its expiry time. A new expiry time is converted to a
+   * clock that never goes back, so that setting the system clock back cannot keep the report valid
+   * for longer.
    */
   set stream(report: StreamHealth | undefined) {
     if (report && report.until !== this.#stream?.until) {
@@ -84,7 +86,7 @@ export class CallerResolver extends DidResolver {
    * never fetches.
    */
   getCachedIdentityIfFresh(did: string): Identity | undefined {
-    return this.cache.getIfFresh(did, this.#getAges)
+    return this.cache.getIfFresh(did, this.#getCacheAgeLimits)
   }
 
   /**
@@ -92,14 +94,14 @@ export class CallerResolver extends DidResolver {
    * copy there is recent enough for this request, and otherwise from the network.
    */
   resolveIdentityForRequest(did: string, use: ResolvingRequest): Identity | Promise<Identity> {
-    return this.getCachedIdentityIfFresh(did) ?? this.#resolveDidViaStoreCacheOrNetwork(did, use)
+    return this.getCachedIdentityIfFresh(did) ?? this.#resolveDidFromStoreOrNetwork(did, use)
   }
 
   /**
-   * Resolves the DID and runs `check`, which asks the DID's PDS to confirm something and throws if
-   * the PDS does not. The account may have moved to another PDS since its DID document was cached.
-   * So if the check fails, the document is fetched again, and the check is repeated if the PDS has
-   * changed. Returns the identity that passed the check.
+   * Resolves the DID and calls the `check` function, which asks the DID's PDS to confirm something
+   * and throws if the PDS does not. The account may have moved to another PDS since its DID
+   * document was cached. So if the check fails, the document is fetched again, and the check is
+   * repeated if the PDS has changed. Returns the identity that passed the check.
    */
   async checkIdentityAndRetryIfPdsChanged(
     did: string,
@@ -115,8 +117,9 @@ export class CallerResolver extends DidResolver {
       if (!(isRefusal || checkError instanceof LookupError)) throw checkError
       const current = await this.refreshIdentityUnlessCoolingDown(did, use.deadline).catch(
         (refreshError) => {
-          // If the refresh or the check failed because a server is down, the client is given the
-          // check's error and not the refresh's.
+          // Both the check at the PDS and the refresh of the DID document have failed. If either
+          // failed because a server is down, the error from the check is thrown. Otherwise, the
+          // error from the refresh is thrown.
           const isExpected =
             refreshError instanceof LookupError || refreshError instanceof XrpcError
           if (
@@ -134,9 +137,9 @@ export class CallerResolver extends DidResolver {
   }
 
   /**
-   * Saves an authenticated user's DID to the store in the background, with the DID document if it
-   * was just fetched. Call this only after authentication, or anonymous requests could fill the
-   * store.
+   * Saves an authenticated user's DID to the shared store in the background. If the DID's document
+   * was just fetched, the document is saved too. Otherwise only the DID is saved, as a placeholder.
+   * Call this only after authentication, or anonymous requests could fill the store.
    */
   storeIdentityOrPlaceholderIfUnsaved(did: string): void {
     if (!this.#store) return
@@ -158,8 +161,9 @@ export class CallerResolver extends DidResolver {
       this.#savedWithoutDocument.delete(did)
       logSaveFailureUnlessXrpcError(error)
     })
-    // Identity events are ignored for DIDs that are not in the store, and this DID may not have
-    // been there until now. Its cached document may have missed a change, so it is dropped.
+    // This service ignores atproto identity events for DIDs that are not in the store, and this DID
+    // may not have been there until now. An event that announced a change to the DID's document may
+    // therefore have been ignored, so the cached document is dropped.
     if (entry) this.cache.forget(did)
   }
 
@@ -184,14 +188,14 @@ export class CallerResolver extends DidResolver {
     return this.#fetchIdentityAndUpdateStore(did, await this.#store?.read(did))
   }
 
-  async #resolveDidViaStoreCacheOrNetwork(
+  async #resolveDidFromStoreOrNetwork(
     did: string,
     { deadline, isQuery }: ResolvingRequest,
   ): Promise<Identity> {
     // The store is read first, because it may hold a DID document that was fetched by another
     // replica, or by this process before a restart.
     const stored = this.#store && (await this.#readStoredIdentityIntoCache(this.#store, did))
-    const ages = this.#getAges(this.cache.peek(did)?.value, isQuery)
+    const ages = this.#getCacheAgeLimits(this.cache.peek(did)?.value, isQuery)
     return this.cache.getCachedOrLoad(
       did,
       deadline,
@@ -200,7 +204,7 @@ export class CallerResolver extends DidResolver {
     )
   }
 
-  readonly #getAges = (identity: Identity | undefined, isQuery = false): Ages => {
+  readonly #getCacheAgeLimits = (identity: Identity | undefined, isQuery = false): Ages => {
     const wouldHearOfChange =
       identity?.isStored &&
       identity.streamSince === this.#stream?.since &&
@@ -211,8 +215,8 @@ export class CallerResolver extends DidResolver {
 
   /**
    * Fetches a DID's document from the network. If the store already holds a document for that DID,
-   * the stored one is replaced. The caller must read `stored` from the store before this call, so
-   * that the fetched document is certain to be the newer of the two.
+   * the stored one is replaced. The `stored` argument must have been read from the store before
+   * this call, so that the fetched document is certain to be the newer of the two.
    */
   async #fetchIdentityAndUpdateStore(
     did: string,
@@ -239,8 +243,9 @@ export class CallerResolver extends DidResolver {
     const fetchedAt = convertForwardOnlyToEpochTime(startedAt)
     const text = serializeIdentity(identity)
     if (sharedTexts.every((shared) => shared === text)) {
-      // The document is unchanged, so the cached identity object is reused. A token remembers which
-      // key object verified it, and new key objects would make every token be verified again.
+      // The DID document is unchanged, so the cached identity is reused, with its public key
+      // objects. A cached token skips its signature check only while the key is the same object
+      // that verified it before, so new key objects would cause needless checks.
       const unchanged = Object.assign(previous ?? identity, conditions)
       this.#saveIdentityInBackground(did, unchanged, fetchedAt)
       return unchanged
@@ -300,8 +305,9 @@ export class CallerResolver extends DidResolver {
       const waitMs = Math.min(maxMs, stored.changedAt + maxMs - Date.now())
       if (waitMs > 0) await sleep(waitMs)
       if (!isCurrent()) return this.#readStoredIdentityIntoCache(store, did)
-      // If the cache entry changed during the read, a network fetch has just replaced it. That
-      // fetched document is kept, because it is newer than the stored one whatever their times say.
+      // The stored document is cached only if the cache entry did not change while the store was
+      // read. A changed entry holds a document that was just fetched from the network. That
+      // document is newer than the stored one, even if the timestamps say otherwise.
       if (this.cache.peek(did) === cachedBefore) this.#cacheStoredIdentityIfNewer(did, stored)
       return stored
     })

@@ -21,9 +21,9 @@ export interface Identity {
   /** The origin of the account's PDS. */
   pds: string | undefined
   /**
-   * The origin in the document's first `#atproto_pds` entry, if that entry was skipped as
-   * malformed. This service never calls that origin. Other software may treat it as the account's
-   * PDS, so if the operator blocks that origin, this account is blocked too.
+   * A second origin that other software may take for the account's PDS. It is set when the DID
+   * document's first `#atproto_pds` entry is malformed, and is the origin of that entry's URL. This
+   * service never calls that origin, but blocks the account if the operator has blocked the origin.
    */
   otherPds: string | undefined
   /**
@@ -42,8 +42,9 @@ export interface Identity {
    */
   storeVersion?: number
   /**
-   * If this service was receiving atproto identity events when it fetched this document, the time
-   * since which it had received them without a gap, in epoch milliseconds.
+   * The time since which this service had been receiving atproto identity events without a gap, in
+   * epoch milliseconds. It is noted when the DID document is fetched, and is undefined if no events
+   * were being received then.
    */
   streamSince?: number
 }
@@ -54,7 +55,7 @@ export interface Identity {
  */
 const BASE58_MULTIBASE = /^z[1-9A-HJ-NP-Za-km-z]{1,127}$/
 const MAX_ENDPOINT_LENGTH = 300
-/** How many of a DID document's `verificationMethod` entries are read, besides `#atproto`. */
+/** The most keys that are read from a DID document, not counting the account's signing key. */
 const MAX_OTHER_KEYS = 10
 
 /** The pattern of the fragment that names a key in a DID document, such as `#atproto_label`. */
@@ -86,7 +87,7 @@ export function parseIdentityFromDidDocument(did: string, document: JsonObject):
     return undefined
   }
   const { service, verificationMethod } = document
-  const pds = parseFirstValidEntryWithId(service, '#atproto_pds', readPdsOrigin)
+  const pds = parseFirstValidEntryWithId(service, '#atproto_pds', readOriginIfValidPdsService)
   const firstOrigin = parseFirstValidEntryWithId(service, '#atproto_pds', readEndpointOrigin)
   return {
     signingKey: parseFirstValidEntryWithId(verificationMethod, '#atproto', (method) =>
@@ -138,7 +139,8 @@ function parseMultibasePublicKey(did: string, method: JsonObject): AtprotoKey | 
     return undefined
   }
   const bytes = Buffer.from(fromBase58Btc(text.slice(1)))
-  // A Multikey names its curve in its first two bytes, and a legacy key names it in `type`.
+  // A key of the type `Multikey` names its elliptic curve in its first two bytes. A key in the
+  // older format names its curve in the verification method's `type` field.
   const [curve, point] =
     type === 'Multikey'
       ? [MULTICODEC_CURVES.get(bytes.toString('hex', 0, 2)), bytes.subarray(2)]
@@ -155,7 +157,7 @@ function parseMultibasePublicKey(did: string, method: JsonObject): AtprotoKey | 
  * Returns the origin of a DID document's service entry. Returns undefined unless the entry has the
  * type of a PDS, and its URL is a bare origin with no path or query.
  */
-function readPdsOrigin(service: JsonObject): string | undefined {
+function readOriginIfValidPdsService(service: JsonObject): string | undefined {
   const origin = service.type === 'AtprotoPersonalDataServer' && readEndpointOrigin(service)
   if (!origin) return undefined
   const url = new URL(service.serviceEndpoint as string)

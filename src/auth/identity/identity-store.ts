@@ -10,13 +10,14 @@ export interface StreamHealth {
   /** When this report expires unless it is renewed, in epoch milliseconds. */
   until: number
   /**
-   * How long the report is valid after it is received. This ends the report before `until` if the
-   * process that wrote it has a fast clock.
+   * The longest time for which this health report stays valid after it is received. The report also
+   * has an absolute expiry time, but that time is too late if the process that wrote the report has
+   * a fast clock.
    */
   lastsMs?: number
   /**
-   * If the events come from a single PDS, the origin of that PDS. The report then covers only the
-   * accounts on that PDS.
+   * The origin of the PDS that sends the atproto event stream, if the stream comes from a single
+   * PDS. Events are then received only for the accounts on that PDS.
    */
   pds?: string
 }
@@ -32,14 +33,15 @@ export interface StoredDocument {
   /** When the document last changed, or 0 if it never has. */
   changedAt: number
   /**
-   * An optional counter that rises with each write of `document`. A store that keeps this counter
-   * uses it, and not `fetchedAt`, to decide which of two saved documents is newer.
+   * An optional counter that rises each time the DID's document is written to the store. A store
+   * that keeps this counter uses it to decide which of two documents is newer. Other stores compare
+   * the times at which the documents were fetched.
    */
   version?: number
   /**
-   * The time since which this service had been receiving atproto identity events without a gap, as
-   * of when the document was fetched. It is the value that was passed to `save`, and a store need
-   * not keep it.
+   * The time since which this service had been receiving atproto identity events without a gap. It
+   * is noted when the DID document is fetched, and is passed to the store's `save` method with the
+   * document. A store may leave this field out.
    */
   streamSince?: number | null
 }

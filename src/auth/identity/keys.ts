@@ -2,12 +2,12 @@
 import { createPublicKey, ECDH, getCurves, hash, type KeyObject, verify } from 'node:crypto'
 import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 
-/** A public key's curve, or `RSA`. */
+/** The type of a public key: the name of its elliptic curve, or `RSA` for an RSA key. */
 export type KeyType = 'secp256k1' | 'P-256' | 'P-384' | 'P-521' | 'RSA' | 'Ed25519'
 
 /**
- * The accepted signature algorithms, each with the one type of key that it may be used with, as
- * RFC 8725 §3.1 requires. `none` and HMAC are left out on purpose.
+ * The accepted signature algorithms, each with the one type of key that it may be used with, as RFC
+ * 8725 §3.1 requires. The algorithm `none` and the HMAC algorithms are left out on purpose.
  */
 export const ALGORITHMS: ReadonlyMap<string, KeyType> = new Map<string, KeyType>([
   ['ES256', 'P-256'],
@@ -36,8 +36,8 @@ export interface PublicKey {
 export type AtprotoCurve = 'secp256k1' | 'P-256'
 
 /**
- * A public key from a DID document. These keys do not use the jose library, because jose lacks the
- * secp256k1 curve, and takes twice as long to verify a P-256 signature.
+ * A public key from a DID document. Its signatures are not verified with the jose library, because
+ * jose lacks the secp256k1 curve, and takes twice as long to verify a P-256 signature.
  */
 export interface AtprotoKey extends PublicKey {
   readonly type: AtprotoCurve
@@ -88,7 +88,8 @@ export function loadSecp256k1Addon(): Libsecp256k1 | false {
 }
 
 /**
- * Throws if neither the addon nor node:crypto has secp256k1, the curve of most atproto accounts.
+ * Throws if signatures on the secp256k1 curve, which most atproto accounts use, cannot be verified.
+ * Verifying them needs the optional libsecp256k1 addon, or a node:crypto that supports the curve.
  */
 export function checkSecp256k1Support(): void {
   if (loadSecp256k1Addon() || getCurves().includes('secp256k1')) return
@@ -183,7 +184,7 @@ export class NodeKey implements AtprotoKey {
   readonly #y: string
 
   constructor(curve: AtprotoCurve, point: Uint8Array) {
-    const uncompressed = decompressPoint(curve, point)
+    const uncompressed = decompressCurvePoint(curve, point)
     this.type = curve
     this.#x = uncompressed.toString('base64url', 1, 33)
     this.#y = uncompressed.toString('base64url', 33)
@@ -206,7 +207,7 @@ export class NodeKey implements AtprotoKey {
   }
 }
 
-function decompressPoint(curve: AtprotoCurve, point: Uint8Array): Buffer {
+function decompressCurvePoint(curve: AtprotoCurve, point: Uint8Array): Buffer {
   checkPointLength(point)
   const opensslName = curve === 'P-256' ? 'prime256v1' : curve
   try {

@@ -34,15 +34,17 @@ export async function fetchRepoStatus(
 }
 
 /**
- * The account statuses that do not count as inactive. They mean only that a relay has stopped
- * passing on the account's commits, while the account itself still works.
+ * The account statuses that are treated as active, even if they arrive with `active: false`. They
+ * mean only that a relay has stopped passing on the account's commits, while the account itself
+ * still works.
  */
 const RELAY_STATUSES: unknown[] = ['throttled', 'desynchronized']
 
 /**
  * Returns why an account is inactive, such as `deactivated`, given a `getRepoStatus` answer or an
  * account event. Returns undefined if the account is active. Any well-formed status is returned
- * unchanged, even an unfamiliar one, and a missing or malformed status becomes `inactive`.
+ * unchanged, even an unfamiliar one, and a missing or malformed status is returned as the string
+ * "inactive".
  */
 export function parseAccountInactiveReason({ active, status }: JsonObject): string | undefined {
   if (typeof active !== 'boolean') throw new TypeError('`active` is not a boolean')

@@ -11,7 +11,10 @@ import { type Jwt, removeLabelerFragment } from './jwt.js'
 
 /** The seconds by which a token issuer's clock may differ from ours. */
 export const LEEWAY = {
-  /** How many seconds in the future any token's `nbf`, or an OAuth token's `iat`, may be. */
+  /**
+   * How many seconds in the future a token's `nbf` claim may be. The same limit applies to the
+   * `iat` claim of an OAuth access token.
+   */
   future: 30,
   /**
    * How many seconds in the future `iat` may be in a service token, a session token or a DPoP
@@ -49,7 +52,8 @@ export function detectTokenKind(token: Jwt): CredentialKind | undefined {
   if (typeof iss !== 'string' || !iss.startsWith('did:')) {
     return token.issuerUrl ? 'oauth' : undefined
   }
-  // `token.subject` has already been validated as a DID, so `isDid` is skipped if `iss` equals it.
+  // The token's subject has already been validated as a DID. If the `iss` claim is the same string,
+  // it need not be validated again.
   const isBareDid = iss === token.subject || isDid(iss)
   if (!isBareDid) return isDid(removeLabelerFragment(iss)) ? 'service' : undefined
   const isSession = SESSION_SCOPES.has(scope) && getNormalizedTypHeader(token) === 'at+jwt'
@@ -116,8 +120,8 @@ export function readAndValidateTimeClaims(
 }
 
 /**
- * Creates the error for a time claim that should have been before or after `limit`. The message
- * shows `value` and `limit` as ISO dates.
+ * Creates the error for a token's time claim, such as `exp`, that is too early or too late. The
+ * message shows the claim's value and the limit as ISO dates.
  */
 export function createTimeOutOfRangeRefusal(
   reason: Reason,
@@ -149,8 +153,8 @@ export function getNormalizedTypHeader({ header: { typ = 'JWT' } }: Jwt): string
 }
 
 /**
- * Throws a `Refusal` unless the header's `typ` is one of `types`, so that a token made for one use
- * cannot pass for another (RFC 8725 §3.12).
+ * Throws a `Refusal` unless the header's `typ` is one of the given types, so that a token made for
+ * one use cannot pass for another (RFC 8725 §3.12). Also throws if the header has a `crit` member.
  */
 export function checkTypAndCritHeaders(token: Jwt, types: readonly unknown[]): void {
   const { typ, crit } = token.header

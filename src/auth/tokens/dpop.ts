@@ -46,7 +46,7 @@ export class Nonces {
     this.secret = secret
   }
 
-  /** Returns the DPoP nonce to send to clients now, which is that of the current time period. */
+  /** Returns the DPoP nonce to send to clients now. The nonce changes every two minutes. */
   getCurrentNonce(): string {
     return this.#getValidNonces()[1] as string
   }
@@ -101,14 +101,14 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
       const detail = 'a token with cnf.jkt must be sent with the DPoP scheme, and came as Bearer'
       throw new Refusal('dpop_required', detail)
     }
-    const { proof, jti, iat } = parseDpopProofAndCheckForm(attempt.proof)
+    const { proof, jti, iat } = parseAndValidateDpopHeader(attempt.proof)
     checkProofMatchesRequest(proof, attempt, publicUrl)
     checkProofAge(iat)
 
     const { ath, nonce } = proof.claims
     if (ath !== token.digest) {
-      // The message shows neither `ath` nor the token's real hash, because the real hash would
-      // identify the access token in logs.
+      // The proof's `ath` claim should be the hash of the access token. The error message shows
+      // neither the claim nor the correct hash, because that hash would identify the token in logs.
       const found = ath === undefined ? 'is missing' : 'is another value'
       const detail = `ath must be the base64url SHA-256 of the access token, and ${found}`
       throw new Refusal('dpop_wrong_token', detail)
@@ -169,7 +169,7 @@ export function createProofVerifier(publicUrl: string | undefined, nonces: Nonce
 }
 
 /** Parses the `DPoP` header, and checks that it is a well-formed proof that has not expired. */
-function parseDpopProofAndCheckForm(text: string | undefined): {
+function parseAndValidateDpopHeader(text: string | undefined): {
   proof: Jwt
   jti: string
   iat: number
@@ -207,8 +207,8 @@ function parseDpopProofAndCheckForm(text: string | undefined): {
     return { proof, jti, iat }
   } catch (error) {
     if (!(error instanceof Refusal)) throw error
-    // The checks above also serve access tokens, and throw the reason codes for tokens. Those codes
-    // are replaced here with the codes for DPoP proofs.
+    // The checks above are also used for access tokens, so their errors have reason codes that
+    // describe an access token. Each code is replaced here with one that describes a DPoP proof.
     const reason = error.reason === 'expired' ? 'dpop_stale' : 'dpop_malformed'
     throw Object.assign(new Refusal(reason, error.detail), { found: error.found })
   }
@@ -229,9 +229,9 @@ function checkProofMatchesRequest(
 }
 
 /**
- * Lists the public URLs that a client may have called, given that its request arrived here at
- * `path`. There can be several if `publicUrl` ends in a path prefix, such as `/api`, because the
- * reverse proxy may either remove that prefix or keep it.
+ * Lists the public URLs that a client may have called, given the path at which its request reached
+ * this server. There can be several if `publicUrl` ends in a path prefix, such as `/api`, because
+ * the reverse proxy may either remove that prefix or keep it.
  */
 function listPossiblePublicUrls(publicUrl: string, path: string): string[] {
   const prefixStart = publicUrl.indexOf('/', 'https://'.length)
@@ -264,14 +264,14 @@ function isSameUrlIgnoringQuery(htu: unknown, expected: string): boolean {
   const url = new URL(htu)
   url.search = ''
   url.hash = ''
-  return normalizeEscapes(url.href) === normalizeEscapes(expected)
+  return normalizePercentEscapes(url.href) === normalizePercentEscapes(expected)
 }
 
 /**
  * Normalises a URL's percent-escapes (RFC 3986 §6.2.2). An escaped letter, digit, `-`, `.`, `_` or
  * `~` is decoded, and every other escape is written in upper case.
  */
-function normalizeEscapes(url: string): string {
+function normalizePercentEscapes(url: string): string {
   return url.replace(/%[\da-f]{2}/gi, (triplet) => {
     const char = String.fromCharCode(Number.parseInt(triplet.slice(1), 16))
     return /[\w.~-]/.test(char) ? char : triplet.toUpperCase()

@@ -6,9 +6,9 @@ import { type RepeatingTask, startRepeatingTask } from '../../lib/repeat.js'
 export const CLEANUP_TIMING = { everyMs: 3_600_000 }
 
 /**
- * Starts a task that deletes the expired entries of the given caches, such as the JWKS cache, and
- * of the store, every hour. The task only frees memory. An expired entry is never used in the
- * meantime, because its age is checked on each use.
+ * Starts an hourly task that deletes expired entries from the store and from the given caches, such
+ * as the JWKS cache. The task only frees memory. An expired entry is never used in the meantime,
+ * because its age is checked on each use.
  */
 export function startHourlyCleanup(
   caches: readonly Cache[],

@@ -43,7 +43,9 @@ export async function importJwk(jwk: JsonObject): Promise<JwkKey | undefined> {
   if (!material) return undefined
   const type = (material.crv ?? material.kty) as KeyType
   try {
-    return type === 'secp256k1' ? importSecp256k1(material) : await importWithJose(type, material)
+    return type === 'secp256k1'
+      ? importSecp256k1Jwk(material)
+      : await importJwkWithJose(type, material)
   } catch (error) {
     // WebCrypto reports an invalid key as a DataError. Node 20 gives an ERR_CRYPTO code instead.
     const { name, code } = error as NodeJS.ErrnoException
@@ -87,9 +89,9 @@ function extractKeyMaterial(jwk: JsonObject): JWK | undefined {
 }
 
 /**
- * Rewrites a JWK member as unpadded base64url, and adds leading zero bytes until it has `minBytes`
- * bytes. This repairs keys from encoders that write padded base64, or that drop the leading zeros
- * of an elliptic-curve coordinate.
+ * Decodes a JWK member, adds leading zero bytes until it has at least `minBytes` bytes, and encodes
+ * it as base64url with no trailing `=`. This repairs keys from encoders that write ordinary base64,
+ * or that drop the leading zeros of an elliptic-curve coordinate.
  */
 function toZeroPaddedBase64Url(member: unknown, minBytes = 0): string | undefined {
   // A member that is not ASCII is rejected, because jose could not compute the key's thumbprint.
@@ -108,13 +110,13 @@ function hasAcceptableRsaSizeAndExponent(modulus: string, exponent: string): boo
   )
 }
 
-function importSecp256k1({ x = '', y = '' }: JWK): JwkKey {
+function importSecp256k1Jwk({ x = '', y = '' }: JWK): JwkKey {
   const coordinates = [x, y].map((text) => Buffer.from(text, 'base64url'))
   const key = importPublicKeyFromPoint('secp256k1', Buffer.concat([Buffer.of(4), ...coordinates]))
   return { type: key.type, hasSigned: (token) => token.isSignedBy(key) }
 }
 
-async function importWithJose(type: KeyType, material: JWK): Promise<JwkKey> {
+async function importJwkWithJose(type: KeyType, material: JWK): Promise<JwkKey> {
   const algorithms = [...ALGORITHMS.keys()].filter((alg) => ALGORITHMS.get(alg) === type)
   const imported = await importJWK(material, algorithms[0])
   // An imported WebCrypto RSA key works with only one algorithm, such as RS256. So for RSA, jose is

@@ -93,7 +93,8 @@ export class JwksFetcher {
   }
 
   /**
-   * Fetches an issuer's usable keys without the cache. Rejects with a `FetchError` if it cannot.
+   * Fetches an OAuth issuer's JWKS, bypassing the cache, and returns the keys in it that can verify
+   * signatures. Rejects with a `FetchError` if the JWKS cannot be fetched or is malformed.
    */
   readonly fetchKeySet = async (issuer: string): Promise<PublishedKey[]> => {
     const uri = await this.#discoverJwksUri(issuer)
@@ -124,9 +125,9 @@ export class JwksFetcher {
     if (uri !== undefined) return uri
 
     // OpenID Connect Discovery §4 puts the well-known part after the issuer's path. That path comes
-    // from the token's `iss`, so an attacker may have chosen it. Unless the issuer is trusted, a
-    // URL with such a path is fetched as untrusted (`isStranger`), even on an origin that the
-    // operator configured.
+    // from the token's `iss` claim, so an attacker may have chosen it. If the issuer has a path and
+    // is not a trusted issuer, the `isStranger` option is therefore set. That option makes the
+    // fetch require https and a public IP address, even on an origin that the operator configured.
     const openIdUrl = `${origin}${path}/.well-known/openid-configuration`
     const isStranger = issuer !== origin && !this.#trustedIssuers.includes(issuer)
     const openId = await this.#fetchJsonOrNotFoundError(openIdUrl, { referrer: issuer, isStranger })

@@ -33,7 +33,7 @@ export class Jwt {
       this.claims = copyJson(source.claims)
       return
     }
-    checkCompactForm(source)
+    checkJwtLengthAndFormat(source)
     const claimsStart = source.indexOf('.') + 1
     this.#signatureStart = source.indexOf('.', claimsStart) + 1
     this.#compact = source
@@ -127,7 +127,7 @@ export class Jwt {
 }
 
 /** Throws unless the text is within the size limit, and is three base64url parts joined by dots. */
-function checkCompactForm(text: string): void {
+function checkJwtLengthAndFormat(text: string): void {
   if (text.length > MAX_TOKEN_LENGTH) {
     const detail = `it must have up to ${MAX_TOKEN_LENGTH} characters, and has ${text.length}`
     throw new Refusal('token_too_large', detail)
@@ -148,7 +148,10 @@ function decodeJwtPart(name: 'header' | 'payload', part: string): JsonObject {
   }
 }
 
-/** Returns `iss` without `#atproto_labeler` at its end. Any other value is returned unchanged. */
+/**
+ * Removes the suffix `#atproto_labeler` from a token's `iss` claim. A value that lacks the suffix
+ * is returned unchanged.
+ */
 export function removeLabelerFragment<Issuer>(iss: Issuer): Issuer | string {
   const hasFragment = typeof iss === 'string' && iss.endsWith(LABELER_FRAGMENT)
   return hasFragment ? iss.slice(0, -LABELER_FRAGMENT.length) : iss

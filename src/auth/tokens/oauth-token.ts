@@ -76,8 +76,9 @@ export function createOAuthTokenVerifier(
     const { issuedAt = 0, expiresAt } = readAndValidateTimeClaims(token)
     onStep?.('time')
 
-    // `checkSignature` would also accept a token that was verified before, but it is asynchronous.
-    // Asking `wasVerifiedWithCurrentKeys` first saves about 8% of the time that such a token takes to check.
+    // The signature check is skipped if the issuer's current keys have already verified this token.
+    // The check would succeed at once, but awaiting it would add about 8% to the time that the
+    // token takes to verify.
     if (!jwks.wasVerifiedWithCurrentKeys(issuer, token))
       await jwks.checkSignatureWithIssuerKeys(issuer, token, deadline)
     onStep?.('signature')
@@ -105,13 +106,13 @@ export function createOAuthTokenVerifier(
     onStep?.(isTrusted ? 'issuer is trusted' : 'issuer binding')
 
     // An atproto authorization server sets `aud` to the user's PDS, and not to this service. So
-    // unless `strict` is on, two more audiences are accepted: the user's PDS, and the token's own
-    // issuer if that issuer is in `trustedIssuers`.
-    if (audiences && !includesOwnAudience(audiences, attempt)) {
+    // unless the `strict` setting is on, two more audiences are accepted: the user's PDS, and the
+    // token's own issuer if that issuer is in `trustedIssuers`.
+    if (audiences && !isThisServiceInAudiences(audiences, attempt)) {
       if (strict) throw createAudienceRefusal(token, attempt)
-      if (!(isTrusted && includesServerAudience(audiences, issuer))) {
+      if (!(isTrusted && isServerInAudiences(audiences, issuer))) {
         identity ??= await findIdentityIfPdsListsIssuer(did, issuer, attempt)
-        if (!includesServerAudience(audiences, identity?.pds))
+        if (!isServerInAudiences(audiences, identity?.pds))
           throw createAudienceRefusal(token, attempt)
       }
     }
@@ -135,7 +136,7 @@ export function createOAuthTokenVerifier(
     }
   }
 
-  function includesOwnAudience(audiences: string[], attempt: Attempt): boolean {
+  function isThisServiceInAudiences(audiences: string[], attempt: Attempt): boolean {
     return audiences.some((aud) => ownAudiences.includes(aud) || attempt.audiences.includes(aud))
   }
 
@@ -188,9 +189,9 @@ function checkAccessTokenHeader(token: Jwt): void {
 
 /**
  * Throws if the JWT is not an access token. A provider signs its other JWTs, such as ID tokens,
- * with the same keys and gives them the same `iss` and `sub` (RFC 8725 §2.8). A JWT whose header
- * has the `typ` `at+jwt` is accepted at once. Any other JWT is refused if one of its claims shows
- * that it was made for another purpose.
+ * with the same keys and gives them the same `iss` and `sub` (RFC 8725 §2.8). A JWT is accepted at
+ * once if its `typ` header is "at+jwt". Any other JWT is refused if one of its claims shows that it
+ * was made for another purpose.
  */
 function checkIsAccessToken(token: Jwt): void {
   if (getNormalizedTypHeader(token) === 'at+jwt') return
@@ -244,7 +245,7 @@ function readDpopKeyThumbprint({ claims: { cnf } }: Jwt): string | undefined {
 }
 
 /** Whether any of a token's `aud` values is the server's URL, or the did:web for that URL. */
-function includesServerAudience(audiences: string[], serverUrl: string | undefined): boolean {
+function isServerInAudiences(audiences: string[], serverUrl: string | undefined): boolean {
   if (serverUrl === undefined) return false
   return audiences.some((aud) => {
     if (aud === serverUrl) return true

@@ -80,8 +80,8 @@ export function createServiceTokenVerifier(settings: Settings, dids: CallerResol
     }
     onStep?.('signature')
 
-    // On a procedure, a token may be used only once. On a query it may be reused, because a PDS may
-    // retry a proxied query with the same token.
+    // A token for an XRPC procedure may be used only once. A token for an XRPC query may be reused,
+    // because a PDS may retry a proxied query with the same token.
     const singleUse = isQuery ? undefined : toReplayRecord(token, did, jti, expiresAt)
 
     const { pds, otherPds } = identity

@@ -110,10 +110,7 @@ export function createSessionTokenVerifier(
         attempt.isQuery ? QUERY_AGES : PROCEDURE_AGES,
       )
     } catch (error) {
-      if (
-        error instanceof LookupError &&
-        (await isAccountInactiveByErrorOrLookup(error, did, pds))
-      ) {
+      if (error instanceof LookupError && (await wasRefusedForInactiveAccount(error, did, pds))) {
         throw new Refusal(
           'account_inactive',
           `the account must be active, and ${pds} says it is not`,
@@ -128,7 +125,7 @@ export function createSessionTokenVerifier(
    * was taken down, Bluesky's reference PDS answers only with the generic error `InvalidRequest`.
    * After that error, the PDS is therefore asked for the account's status.
    */
-  async function isAccountInactiveByErrorOrLookup(
+  async function wasRefusedForInactiveAccount(
     { code }: LookupError,
     did: string,
     pds: string,
@@ -148,7 +145,7 @@ export function createSessionTokenVerifier(
     const headers = { authorization: `Bearer ${token.compact}` }
     const call = callXrpc(fetch, pds, 'com.atproto.server.getSession', { headers })
     const session = await call.catch((error) => {
-      if (!(error instanceof FetchError && isUnexpectedStatusWithoutErrorCode(error))) throw error
+      if (!(error instanceof FetchError && isLikelyProxyOrFirewallError(error))) throw error
       throw new FetchError('unreachable', error.message, { status: error.status })
     })
     if (session.did !== did) throw new FetchError('invalid', `${pds} names another DID`)
@@ -161,8 +158,9 @@ export function createSessionTokenVerifier(
   }
 
   /**
-   * Deletes the cached failures of these DIDs' session tokens, so that their PDSes are asked again.
-   * A PDS may have refused a token for an inactive account that has since been reactivated.
+   * Deletes the cached results of failed session token checks for these DIDs, so that each DID's
+   * PDS is asked about the token again. A PDS may have refused a token for an inactive account that
+   * has since been reactivated.
    */
   function dropCachedFailuresForDids(changed: string[]): void {
     const set = new Set(changed)
@@ -171,7 +169,8 @@ export function createSessionTokenVerifier(
 
   /**
    * Invalidates every cached answer about a DID's session tokens, so that its PDS is asked again.
-   * The cache keys contain the DID's generation number, so deleting the number is enough.
+   * Each DID has a number, called its generation, that is part of its cache keys. Once that number
+   * is deleted, the DID gets a new one, and the old cache keys no longer match.
    */
   function forget(did: string): void {
     generations.delete(did)
@@ -185,7 +184,7 @@ export function createSessionTokenVerifier(
  * about the token. When the PDS itself refuses a token, its answer has status 400 or 401, or has an
  * XRPC error name.
  */
-function isUnexpectedStatusWithoutErrorCode({ problem, status, code }: FetchError): boolean {
+function isLikelyProxyOrFirewallError({ problem, status, code }: FetchError): boolean {
   if (problem !== 'invalid' || status === undefined) return false
   return status !== 400 && status !== 401 && code === undefined
 }
@@ -200,7 +199,7 @@ function isInvalidTokenError(error: unknown): boolean {
   )
 }
 
-/** Whether the token's `aud` is a did:web whose host differs from the host in the URL `pds`. */
+/** Whether the token's `aud` is a did:web whose host differs from the host of the given PDS. */
 function hasAudienceOtherThanPds({ claims: { aud } }: Jwt, pds: string): boolean {
   const host = typeof aud === 'string' ? /^did:web:([^%:]+)/.exec(aud)?.[1] : undefined
   return host !== undefined && host !== new URL(pds).hostname

@@ -38,7 +38,7 @@ export class TokenCache implements Cache {
 
   /** Returns the parsed token for exactly this `Authorization` header, if it is cached. */
   get(authorization: string): Jwt | undefined {
-    const entry = this.#entries.get(toCacheKey(authorization))
+    const entry = this.#entries.get(getHeaderSuffixAsCacheKey(authorization))
     const token = entry?.authorization === authorization ? entry.token : undefined
     if (token) this.hits++
     else this.misses++
@@ -56,7 +56,7 @@ export class TokenCache implements Cache {
   ): void {
     if (kind === 'session' || singleUse?.what === 'token') return
     if (expiresAt - getNowSeconds() <= MIN_SECONDS_LEFT[kind]) return
-    this.#entries.set(toCacheKey(authorization), { authorization, token })
+    this.#entries.set(getHeaderSuffixAsCacheKey(authorization), { authorization, token })
   }
 
   dropExpired(): void {
@@ -69,7 +69,7 @@ export class TokenCache implements Cache {
  * Returns the last characters of an `Authorization` header, which are part of the token's
  * signature. They serve as the cache key, because a `Map` would be slow to hash the whole header.
  */
-function toCacheKey(authorization: string): string {
+function getHeaderSuffixAsCacheKey(authorization: string): string {
   return authorization.slice(-12)
 }
 

@@ -27,13 +27,15 @@ export interface Ages {
 }
 
 /**
- * A cache's limits and default ages. Entries that are older than `maxAgeInOutageMs` are deleted.
+ * The settings of a cache of values that are fetched from other servers. The age limits inherited
+ * from `Ages` apply to every read that does not pass its own limits. An entry is deleted once it is
+ * older than the longest of the inherited limits.
  */
 export interface LookupPolicy extends Ages {
   maxEntries: number
   /**
-   * The shortest time between two forced refreshes of the same key. A refresh is forced when a
-   * token does not match the cached value.
+   * The shortest time between two forced refreshes of the same cache entry. A refresh is forced
+   * when the cached value fails to verify a token, for example because a signing key was rotated.
    */
   cooldownMs: number
   /**
@@ -44,7 +46,10 @@ export interface LookupPolicy extends Ages {
   isWorthRetrying?: (key: string) => boolean
 }
 
-/** The record of a failed fetch. Its times are from `getForwardOnlyTime`, and are not epoch times. */
+/**
+ * The record of a failed fetch. Its times are not epoch times, but are read from this process's
+ * clock that never goes back (`getForwardOnlyTime`).
+ */
 interface Failure extends Pick<FetchError, 'problem' | 'message' | 'code'> {
   failedAt: number
   retryAt: number
@@ -76,13 +81,17 @@ export function isRetryableLookupError(error: unknown): boolean {
   return error instanceof LookupError && error.retryAfter !== undefined
 }
 
-/** A cached value with its fetch history. The times are from `getForwardOnlyTime`, not epoch times. */
+/**
+ * A cached value with its fetch history. The times are not epoch times, but are read from this
+ * process's clock that never goes back (`getForwardOnlyTime`).
+ */
 export interface Entry<Value> {
   value: Value
   fetchedAt: number
   /**
-   * When a refetch of this value was last forced, because a token did not match the value. Another
-   * refetch cannot be forced until a cooldown has passed since this time.
+   * The time of the last forced refresh of this cached value. A refresh is forced when the value
+   * fails to verify a token, for example because a signing key was rotated. Another refresh cannot
+   * be forced until a cooldown has passed since this time.
    */
   forcedAt: number
   /** The failure of the latest attempt to refresh the value, if that failure was temporary. */
@@ -139,8 +148,8 @@ export class LookupCache<Value> implements Cache {
   }
 
   /**
-   * Returns the cached value if it is within the age limits in `ages`. Otherwise fetches the value
-   * with `load`, and throws a `LookupError` if the fetch fails.
+   * Returns the cached value if it is within the given age limits. Otherwise calls the `load`
+   * function to fetch the value, and throws a `LookupError` if the fetch fails.
    */
   getCachedOrLoad(
     key: string,
@@ -152,7 +161,7 @@ export class LookupCache<Value> implements Cache {
     if (!entry || !isWithinMaxAge(entry, ages)) {
       this.misses++
       const fetch = () => this.#loadIntoCache(key, load)
-      return this.#getOrFetchNewerValueByDeadline(key, entry, deadline, fetch).catch((error) => {
+      return this.#getOrFetchNewerValueWithTimeout(key, entry, deadline, fetch).catch((error) => {
         // A longer age limit applies while the value's source server is down. If the failed fetch
         // has just recorded such an outage, the cached value may be usable after all.
         const latest = this.#entries.get(key)
@@ -175,9 +184,9 @@ export class LookupCache<Value> implements Cache {
   }
 
   /**
-   * Fetches a cached value again because it did not match a token, as happens after a signing key
-   * is rotated. If the same entry was refreshed this way within the last `cooldownMs`, the cached
-   * value is returned instead, so that bad tokens cannot cause many fetches.
+   * Fetches a cached value again because it failed to verify a token, as happens after a signing
+   * key is rotated. If the same entry was refreshed this way within the last `cooldownMs`, the
+   * cached value is returned instead, so that bad tokens cannot cause many fetches.
    */
   async reloadValueUnlessCoolingDown(
     key: string,
@@ -194,7 +203,7 @@ export class LookupCache<Value> implements Cache {
         if (entry.outage) throw this.#toLookupError(key, entry.outage)
         return entry.value
       }
-      return await this.#getOrFetchNewerValueByDeadline(key, entry, deadline, () => {
+      return await this.#getOrFetchNewerValueWithTimeout(key, entry, deadline, () => {
         didFetch = true
         entry.forcedAt = getForwardOnlyTime()
         return this.#loadIntoCache(key, load)
@@ -206,15 +215,18 @@ export class LookupCache<Value> implements Cache {
         if (didFetch) entry.forcedAt = NEVER
         throw error
       }
-      // The fetch failed. Returning the old value makes the caller refuse the token that did not
-      // match it. So the old value is returned only if the error is not one that tells the client
-      // to retry.
+      // The fetch failed. If the error tells the client to retry, it is thrown. Otherwise, if the
+      // failure is only an outage of the remote server, the old value is returned. That value has
+      // already failed to verify the client's token, so the caller will refuse the token.
       if (!isRetryableLookupError(error) && this.#entries.peek(key)?.outage) return entry.value
       throw error
     }
   }
 
-  /** Caches a value. `fetchedAt` is when the value was fetched, as a time from `getForwardOnlyTime`. */
+  /**
+   * Caches a value. The `fetchedAt` parameter is the time when the value was fetched, and must come
+   * from `getForwardOnlyTime`, this process's clock that never goes back.
+   */
   set(key: string, value: Value, fetchedAt = getForwardOnlyTime()): Entry<Value> {
     const forcedAt = this.#entries.peek(key)?.forcedAt ?? NEVER
     const entry = { value, fetchedAt, forcedAt, outage: undefined }
@@ -260,11 +272,11 @@ export class LookupCache<Value> implements Cache {
   }
 
   /**
-   * Returns a newer value for the key than the cache entry `outdated`, and calls `fetch` if the
-   * cache has none. Throws if the fetch fails, failed a moment ago, or outlasts the request's
-   * deadline.
+   * Returns a value to replace the key's outdated cache entry. If the cache already has a newer
+   * entry, its value is returned. Otherwise the value is fetched. Throws if the fetch fails or
+   * outlasts the request's deadline, or if a fetch of the same key failed a moment ago.
    */
-  async #getOrFetchNewerValueByDeadline(
+  async #getOrFetchNewerValueWithTimeout(
     key: string,
     outdated: Entry<Value> | undefined,
     deadline: LookupDeadline,
@@ -277,9 +289,9 @@ export class LookupCache<Value> implements Cache {
     try {
       throwRecentFailure()
       const entry = await deadline.runLookupWithinDeadline(async () => {
-        // `deadline.run` may have awaited a rate-limit check before calling this function. Another
-        // request may have fetched the same key meanwhile, so its failure or value is looked for
-        // first.
+        // This callback may have had to wait for a rate-limit check, and another request may have
+        // fetched the same key meanwhile. If so, that fetch's error or value is used, and the key
+        // is not fetched again.
         throwRecentFailure()
         const latest = this.#entries.get(key)
         if (latest && latest !== outdated) return latest

@@ -3,9 +3,12 @@ import { FetchError } from '../http/fetch.js'
 
 /** The time limits for all lookups on other servers, such as fetches of DID documents and keys. */
 export const LOOKUP_TIMING = {
-  /** The time that one request may wait for all of its lookups together. */
+  /**
+   * The total time for which one incoming request may wait for data from other servers, such as DID
+   * documents and keys.
+   */
   deadlineMs: 9000,
-  /** How long a failed lookup is remembered, and so not repeated. */
+  /** How long a failed fetch is remembered. The same data is not fetched again during that time. */
   failureMemoryMs: 3000,
   /**
    * How long a server is treated as down after an attempt to refresh a value from it has failed.
@@ -31,8 +34,8 @@ export class LookupDeadline {
   #results: unknown[] | undefined
 
   /**
-   * `checkMayFetch` is called before the incoming request's first fetch from another server. It
-   * throws to forbid the fetch, for example when the client is over a rate limit.
+   * The `checkMayFetch` callback is called before the incoming request's first fetch from another
+   * server. It throws to forbid the fetch, for example when the client is over a rate limit.
    */
   constructor(checkMayFetch?: () => Promise<void>) {
     this.#checkMayFetch = checkMayFetch
@@ -67,16 +70,16 @@ export class LookupDeadline {
   }
 
   /**
-   * Starts a lookup without waiting for its result. The lookup is skipped if `#checkMayFetch`
-   * throws, as it does when the client is over a rate limit.
+   * Starts a lookup on another server without waiting for its result. The lookup is skipped if the
+   * client may not cause fetches now, for example because it is over a rate limit.
    */
   startBackgroundLookupIfAllowed(lookUp: () => Promise<unknown> | undefined): void {
     Promise.resolve(this.#checkMayFetch?.()).then(lookUp).catch(warnOfUnexpectedLookupError)
   }
 
   /**
-   * Whether `result` came from a lookup that the current request has waited for. Such a result is
-   * up to date, so the request need not fetch it again.
+   * Whether the given result came from a lookup that the current request has waited for. Such a
+   * result is up to date, so the request need not fetch it again.
    */
   hasReceivedLookupResult(result: unknown): boolean {
     return this.#results?.includes(result) ?? false

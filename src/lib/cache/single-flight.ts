@@ -11,12 +11,12 @@ export class SingleFlight<Value> {
   }
 
   /**
-   * Starts `load` and returns its promise. If a load of this key is already under way, returns that
-   * load's promise instead.
+   * Calls the `load` function and returns its promise. If a load of this key is already under way,
+   * returns that load's promise instead.
    *
-   * `load` is given a function, `isCurrent`, which returns false if `forget` has been called for
-   * the key since the load began. The load's result may then be out of date, and must not be
-   * cached.
+   * The `load` function is given a callback, `isCurrent`, which returns false if the key has been
+   * invalidated (with the `forget` method) since the load began. The load's result may then be out
+   * of date, and must not be cached.
    */
   startOrJoinLoad(key: string, load: (isCurrent: () => boolean) => Promise<Value>): Promise<Value> {
     const underWay = this.#loads.get(key)

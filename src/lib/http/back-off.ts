@@ -10,11 +10,14 @@ import {
 /** How long calls to a server are paused after it fails or answers 429. */
 export const BACK_OFF_TIMING = {
   /**
-   * The length of the first pause, if the server has not said how long to wait. Each further pause
-   * in a row is twice as long as the one before.
+   * How long calls to a failing server are paused the first time, if the server has not said how
+   * long to wait. Each further pause in a row is twice as long as the one before.
    */
   firstPauseMs: 2000,
-  /** The length of the longest pause, if the server has not said how long to wait. */
+  /**
+   * The longest time for which calls to a failing server are paused, if the server has not said how
+   * long to wait.
+   */
   maxPauseMs: 30_000,
   /**
    * The longest pause that a server can ask for with `Retry-After`. Five minutes is the length of a
@@ -44,7 +47,10 @@ interface Outage {
   problem: FetchProblem
   failures: number
   pauses: number
-  /** When calls to the server may resume, as a time from `getForwardOnlyTime`. */
+  /**
+   * The time when calls to the server may resume. It is not an epoch time, but is on this process's
+   * clock that never goes back (`getForwardOnlyTime`).
+   */
   pausedUntil: number
 }
 
@@ -60,9 +66,9 @@ export function wrapFetchWithBackOff(fetch: Fetch): Fetch {
   const outages = createBoundedMap<string, Outage>(MAX_SERVERS)
 
   /**
-   * Counts a failed call to a server. Calls to the server are then paused if it has asked for that
-   * or has failed too often. Returns the epoch time when the latest pause ends, or 0 if there has
-   * been none.
+   * Counts a failed call to a server. Further calls are paused if the server has asked for a pause
+   * or has failed too often. Returns the epoch time when the latest pause ends, or 0 if calls have
+   * not been paused.
    */
   function recordFailureAndMaybeBackOff(
     key: string,

@@ -59,7 +59,7 @@ export function wrapCustomFetchWithLimits(customFetch: CustomFetch): Fetch {
       : response
   }
 
-  async function sendWithTimeoutUnlessSelfLimiting(
+  async function sendRequestViaCustomFetch(
     url: URL,
     options: FetchOptions,
     timeLeftMs: number,
@@ -70,9 +70,9 @@ export function wrapCustomFetchWithLimits(customFetch: CustomFetch): Fetch {
     const response = await runRequestWithTimeout(url, timeLeftMs, (signal) =>
       callCustomFetchAndReadBody(url.href, { ...given, headers, redirect: 'manual', signal }),
     )
-    // The call above may have just revealed that the app's client applies its own limits, and so
-    // handles redirects itself. `redirect: 'manual'` may have stopped the client from following
-    // this redirect, so the request is repeated without that option.
+    // The app's HTTP client may have just turned out to be the kind that enforces its own limits
+    // and follows redirects itself. The option `redirect: 'manual'` may have stopped that client
+    // from following a redirect, so the request is repeated without that option.
     return appliesOwnLimits && isRedirect(response)
       ? callCustomFetchAndReadBody(url.href, given)
       : response
@@ -80,7 +80,7 @@ export function wrapCustomFetchWithLimits(customFetch: CustomFetch): Fetch {
 
   return async (url, options = {}) => {
     try {
-      return await sendRequestFollowingRedirects(sendWithTimeoutUnlessSelfLimiting, url, options)
+      return await sendRequestFollowingRedirects(sendRequestViaCustomFetch, url, options)
     } catch (error) {
       // Each HTTP library has its own error classes, so the errors of the app's client cannot be
       // told apart. They are all reported as an unreachable server.
@@ -93,7 +93,10 @@ function isStandardResponse(response: object): response is StandardResponse {
   return 'arrayBuffer' in response && typeof response.arrayBuffer === 'function'
 }
 
-/** Aborts `call` after `limitMs`, and rejects then even if `call` ignores its signal. */
+/**
+ * Runs an HTTP request with a time limit. When the time is up, the request's `AbortSignal` is
+ * aborted and this function rejects, even if the request ignores the signal.
+ */
 async function runRequestWithTimeout<T>(
   url: URL,
   limitMs: number,

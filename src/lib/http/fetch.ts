@@ -23,7 +23,7 @@ export const DEFAULT_MAX_BYTES = 128 * 1024
 const MAX_MESSAGE_LENGTH = 400
 /**
  * The smallest number in a header such as `Retry-After` that is read as an epoch time. A smaller
- * number is read as seconds to wait. As a wait, this number would be 31 years.
+ * number is read as seconds to wait. A billion seconds is 31 years, so no real wait is that long.
  */
 const MIN_EPOCH_SECONDS = 1e9
 /**
@@ -45,14 +45,15 @@ export interface FetchOptions {
    */
   maxRedirects?: number
   /**
-   * The URL of the server that supplied the URL to fetch, for example in a redirect or in its
-   * metadata. If the operator did not configure that server, the URL to fetch is untrusted: it must
-   * use https and a public IP address, even if the operator configured its origin.
+   * The address of the server that told this service which URL to fetch, for example in a redirect
+   * or in its metadata. If that server is not in the operator's configuration, the fetch must use
+   * https and a public IP address. This applies even to a URL that would otherwise be trusted.
    */
   referrer?: string
   /**
-   * Whether the URL is untrusted even if the operator configured its origin. An untrusted URL must
-   * use https and resolve to a public IP address.
+   * Whether to treat the URL as untrusted, even if its origin is one that the operator's
+   * configuration makes trusted. An untrusted URL must use https and resolve to a public IP
+   * address.
    */
   isStranger?: boolean
 }
@@ -196,7 +197,10 @@ export function readRetryDelaySecondsByStatus({
   return parseWaitSeconds(headers['retry-after'], headers.date)
 }
 
-/** Returns the seconds in `Retry-After` (RFC 9110 §10.2.3), or else those in `RateLimit-Reset`. */
+/**
+ * Returns how many seconds a response's `Retry-After` header (RFC 9110 §10.2.3) asks the client to
+ * wait. If that header is missing or invalid, the `RateLimit-Reset` header is read instead.
+ */
 export function readRetryAfterOrResetSeconds({
   headers = {},
 }: Pick<FetchResponse, 'headers'>): number | undefined {

@@ -59,8 +59,8 @@ export class GuardedFetcher {
     this.#agents = {
       http: new http.Agent(pool),
       https: new https.Agent(pool),
-      // This agent has no keep-alive, or untrusted hosts could hold any number of idle sockets
-      // open.
+      // This agent, which connects to untrusted hosts, does not use keep-alive. With keep-alive,
+      // those hosts could hold any number of idle sockets open.
       publicOnly: new https.Agent({ ...dial, lookup }),
     }
   }
@@ -71,7 +71,11 @@ export class GuardedFetcher {
    */
   readonly fetch = async (target: string, options: FetchOptions = {}): Promise<FetchResponse> => {
     try {
-      const response = await sendRequestFollowingRedirects(this.#send, target, options)
+      const response = await sendRequestFollowingRedirects(
+        this.#sendRequestIfAllowed,
+        target,
+        options,
+      )
       const decompressed = await decompressResponseBody(target, response, options.maxBytes)
       this.#options.onOutcome?.('answered')
       return decompressed
@@ -90,7 +94,7 @@ export class GuardedFetcher {
     for (const agent of Object.values(this.#agents)) agent.destroy()
   }
 
-  readonly #send = async (url: URL, options: FetchOptions, timeLeftMs: number) => {
+  readonly #sendRequestIfAllowed = async (url: URL, options: FetchOptions, timeLeftMs: number) => {
     const { origin } = url
     const isTrusted =
       !options.isStranger &&
@@ -100,7 +104,7 @@ export class GuardedFetcher {
       url,
       isTrusted || this.#options.allowPrivateNetwork,
     )
-    if (!this.#hasFreeSlot(origin, isTrusted)) {
+    if (!this.#isBelowConcurrentRequestLimits(origin, isTrusted)) {
       throw new FetchError('busy', `too many fetches in flight to reach ${origin}`)
     }
     this.#adjustInFlightCount(origin, isTrusted, +1)
@@ -126,7 +130,7 @@ export class GuardedFetcher {
     throw new FetchError('forbidden', `${url.protocol}//${url.host} is not a public https address`)
   }
 
-  #hasFreeSlot(origin: string, isTrusted: boolean): boolean {
+  #isBelowConcurrentRequestLimits(origin: string, isTrusted: boolean): boolean {
     const { perTrustedOrigin, perUntrustedOrigin, allUntrusted } = MAX_IN_FLIGHT
     const inFlight = this.#inFlightByOrigin.get(origin) ?? 0
     if (isTrusted) return inFlight < perTrustedOrigin
@@ -159,7 +163,8 @@ async function sendRequest(
         reject(new FetchError(problem, `${url} ${what}`))
       timer = setTimeout(fail, timeLeftMs, 'unreachable', 'did not answer in time')
       request.on('error', (error) => {
-        // These are OpenSSL's words, in different versions, for an answer that is not TLS at all.
+        // When a server answers without TLS, OpenSSL reports one of these two messages, depending
+        // on its version.
         const isPlainText = /wrong version number|packet length too long/.test(error.message)
         if (isPlainText) fail('unreachable', 'leads to a port that speaks plain HTTP, not HTTPS')
         else reject(error)
