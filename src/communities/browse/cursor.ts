@@ -4,19 +4,19 @@ import { createInvalidRequestError } from '../../request-errors.js'
 const POPULAR = { columns: ['subscriber_count', 'active_at', 'id'], direction: 'desc' } as const
 
 /**
- * The columns that each sort orders by. Each sort has a database index on its columns. To find
- * where a page starts, SQLite scans all the rows that have equal values in the columns before `id`.
- * Choose those columns so that few rows have equal values.
+ * The columns by which each sort order arranges communities. Each sort order has a database index
+ * on its columns. Choose the columns before `id` so that few rows tie on them, because SQLite scans
+ * all the tied rows to find where a page starts.
  */
 export const SORTS = {
   popular: POPULAR,
   new: { columns: ['listed_at', 'id'], direction: 'desc' },
   alphabetical: { columns: ['name_key'], direction: 'asc' },
   active: { columns: ['active_at', 'id'], direction: 'desc' },
-  // Search results come in three groups: first the communities whose name is the query, then those
-  // that contain its words, then approximate matches. Every group is ordered by popularity, but each
-  // needs a sort name of its own, so that a cursor can record in which group its page ended. The
-  // first group uses `named`, the second reuses `popular`, and the third uses `loose`.
+  // The next two sort orders are for search results, which come in three groups: communities whose
+  // name equals the query (sort `named`), those that contain the query's words (sort `popular`),
+  // and approximate matches (sort `loose`). All three groups are ordered by popularity. They have
+  // different sort names only so that a pagination cursor can record which group its page ended in.
   named: POPULAR,
   loose: POPULAR,
 } as const
@@ -29,7 +29,7 @@ export type Sort = keyof typeof SORTS
  */
 export interface Position {
   sort: Sort
-  /** The community's value in each column that `sort` orders by. */
+  /** The community's values in the columns that the list is sorted by. */
   values: (string | number)[]
 }
 

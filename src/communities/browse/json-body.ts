@@ -17,8 +17,9 @@ export interface JsonBody<Shape = never> {
 }
 
 /**
- * Pairs serialized JSON with an ETag. The ETag is a hash of `identity`, which must be different
- * whenever `bytes` is different. It is a weak ETag, because compressed responses use the same one.
+ * Pairs serialized JSON with an ETag, which is a hash of the `identity` parameter. Bodies with
+ * different bytes must be given different identities. The ETag is weak, because the compressed and
+ * the uncompressed response share it.
  */
 export function createJsonBodyWithEtag(bytes: Buffer, identity: string | Buffer = bytes): JsonBody {
   return { bytes, etag: `W/"${hash('sha256', identity, 'base64url').slice(0, 22)}"` }

@@ -52,7 +52,7 @@ export function readPublicPageByIndexScan(
   const from = sql`(
     select * from communities where ${IS_PUBLIC} and ${buildAfterCursorCondition(query)} ${limit}
   ) as communities`
-  return selectCommunityPageRows(database, query, from, order)
+  return selectPageOfUnhiddenCommunities(database, query, from, order)
 }
 
 /** Whether more than `count` public communities come after the query's pagination cursor. */
@@ -68,9 +68,9 @@ export async function publicRowsAfterCursorExceed(
 }
 
 /**
- * Reads a page of communities in two steps. It finds all the communities that meet `isCandidate`,
- * and then sorts those that also meet `isVisible`. The database must have an index for
- * `isCandidate`.
+ * Reads a page of communities in two steps. It finds all the communities that meet the
+ * `isCandidate` condition, which must be one that a database index can answer. It then sorts those
+ * that also meet the `isVisible` condition.
  */
 export function readPageByFilteringThenSorting(
   database: Database,
@@ -92,7 +92,7 @@ export function readPageByFilteringThenSorting(
     order by ${buildOrderBySql(query.sort)} limit ${sql.lit(Number.MAX_SAFE_INTEGER)}
   ) as sorted cross join communities`
   const order = sql.raw(columns.map((column) => `by_${column} ${direction}`).join())
-  return selectCommunityPageRows(database, query, from, order, sql`id = found`)
+  return selectPageOfUnhiddenCommunities(database, query, from, order, sql`id = found`)
 }
 
 export interface CallerFilter {
@@ -102,8 +102,8 @@ export interface CallerFilter {
 }
 
 /**
- * Reads a page of the communities that the caller subscribes to, if `subscribed` is set. Otherwise
- * it reads a page of the communities that the caller created on this server.
+ * Reads a page of the communities that the caller created on this server. If the `subscribed`
+ * option is true, it reads a page of the communities that the caller subscribes to instead.
  */
 export function readCreatedOrSubscribedCommunities(
   database: Database,
@@ -129,10 +129,11 @@ export function readCreatedOrSubscribedCommunities(
 }
 
 /**
- * Reads up to `limit` communities from the SQL expression `from`. It skips those that fail
- * `rowFilters`, and those that are hidden from everyone, for example after a takedown.
+ * Reads one page of communities from the table expression in the `from` parameter. It skips
+ * communities that fail a condition in `rowFilters`, and those that are hidden from everyone, for
+ * example after a takedown.
  */
-async function selectCommunityPageRows(
+async function selectPageOfUnhiddenCommunities(
   { read }: Database,
   { sort, limit, rowFilters = [] }: PageQuery,
   from: Expression<unknown>,
@@ -156,9 +157,9 @@ async function selectCommunityPageRows(
 }
 
 /**
- * Wraps a condition so that the query planner uses no index for it. The wrapper also makes
- * PostgreSQL estimate that half of all rows meet the condition. With a much lower estimate,
- * PostgreSQL would choose to read the whole table.
+ * Wraps a condition in `coalesce`, so that the query planner uses no index for it. PostgreSQL then
+ * also estimates that half of all rows meet the condition. That is useful, because if PostgreSQL
+ * expected very few rows to match, it would choose to read the whole table.
  */
 function wrapConditionToPreventIndexUse(condition: Condition): Condition {
   return sql`coalesce(${condition}, false)`
@@ -170,17 +171,18 @@ function buildOrderBySql(sort: Sort): Expression<unknown> {
 }
 
 /**
- * Builds the SQL condition that a community comes after the pagination cursor `after`. If there is
- * no cursor, the condition is always true.
+ * Builds the SQL condition that a community comes after the query's pagination cursor in the sort
+ * order. If the query has no cursor, the condition is always true.
  */
 function buildAfterCursorCondition({ sort, after }: PageQuery): Condition {
   if (!after) return sql`true`
   const { columns, direction } = SORTS[sort]
   const values: unknown[] = [...after.values]
   if (values.length < columns.length) {
-    // This cursor was issued by release 0.1.0, so it holds an id but no `listed_at` time. For
-    // communities from that release, ids and times are in the same order. The time is therefore
-    // taken from the community with that id, or from the closest lower id if that one is gone.
+    // This cursor was issued by release 0.1.0, so it holds a community's id but lacks the time at
+    // which the community was listed (`listed_at`). That time is looked up by the id. If the
+    // community has been deleted, the one with the next lower id is used instead. That works
+    // because communities from release 0.1.0 were listed in the order of their ids.
     values.unshift(
       sql`(select listed_at from communities where id <= ${values[0]} order by id desc limit 1)`,
     )

@@ -12,8 +12,9 @@ const ENTRY_BYTES = 512
 
 interface Entry {
   /**
-   * A number that is unique to this load of the page. It is part of the cache key of each response
-   * that is personalized from the page, so those responses are not reused after a reload.
+   * A number that changes each time the page is loaded from the database. The per-user copies of
+   * the page are cached under keys that include this number, so copies of an older load are never
+   * reused.
    */
   serial: number
   loading: Promise<Page | undefined>
@@ -65,9 +66,10 @@ export class PageCache implements Cache {
   }
 
   /**
-   * Returns the response body for the page that is cached under `key`, personalized for the
-   * signed-in user `viewer` if there is one. On a cache miss it calls `load`. All users share the
-   * loaded page, so it must hold nothing private. Returns undefined if `load` found no page.
+   * Returns the response body for a page of communities. The page comes from the cache, or on a
+   * miss from the `load` callback. All users share the cached page, so it must hold nothing
+   * private. If the `viewer` parameter names a signed-in user, the body also says which of the
+   * communities that user subscribes to. Returns undefined if the callback found no page.
    */
   async getOrLoadPageBodyForViewer<Loaded extends Page | undefined>(
     key: string,
@@ -108,7 +110,7 @@ export class PageCache implements Cache {
       },
       () => {
         // A failed load is removed from the cache, so that the next request tries again. The error
-        // needs no handling here, because the requests that await `loading` receive it.
+        // needs no handling here, because every request that is waiting for this page receives it.
         if (isCurrent()) this.#pages.delete(key)
       },
     )

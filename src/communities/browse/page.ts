@@ -6,21 +6,25 @@ const NOT_SUBSCRIBED = serializeViewerField({ subscribed: false })
 
 /** The response body for a signed-in user who subscribes to none of the communities in it. */
 interface UnsubscribedBody extends JsonBody {
-  /** For each community in the body, the byte offset at which its `viewer` field starts. */
+  /**
+   * For each community in the body, the byte offset of its `viewer` JSON field, which says whether
+   * the user subscribes to that community.
+   */
   offsets: number[]
 }
 
 /**
- * The communities in one response to `get`, `list` or `search`. They are serialized to JSON only
- * once. For a signed-in caller, a `viewer` field is then inserted into each community's JSON, to
- * say whether that caller subscribes to it.
+ * The communities in one response from the XRPC methods that get, list or search communities. They
+ * are serialized to JSON only once. For a signed-in caller, a `viewer` field is then inserted into
+ * each community's JSON, to say whether that caller subscribes to the community.
  */
 export class Page {
   readonly anonymousBody: JsonBody
   readonly #communityIds: number[]
   /**
-   * The response's JSON, split just before the closing brace of each community's object. A
-   * signed-in caller's `viewer` fields are inserted between the pieces.
+   * The response's JSON, split just before the closing brace of each community's object. For a
+   * signed-in caller, a field that says whether they subscribe to the community is inserted at each
+   * split.
    */
   readonly #pieces: string[]
   readonly #findSubscriptions: FindSubscriptions
@@ -54,8 +58,9 @@ export class Page {
   }
 
   /**
-   * Builds the response body for one caller. If the caller is signed in, `viewer` is their DID, and
-   * each community gets a `viewer` field that says whether they subscribe to it.
+   * Builds the response body for one caller. The parameter is the caller's DID, or undefined for an
+   * anonymous caller. For a signed-in caller, each community in the body gets a field that says
+   * whether the caller subscribes to it.
    */
   async renderJsonBodyForViewer(viewer: string | undefined): Promise<JsonBody> {
     if (!viewer || this.#communityIds.length === 0) return this.anonymousBody
@@ -65,8 +70,9 @@ export class Page {
 
     const { bytes, offsets, etag } = this.#unsubscribedBody
     const parts: Buffer[] = []
-    // The new ETag is a hash of `#unsubscribedBody`'s ETag and of the fields that are replaced
-    // below. That is quicker than hashing the whole new body.
+    // The response's ETag is computed from the ETag of the body for a non-subscriber, plus the
+    // subscription fields that the loop below changes in that body. That is quicker than hashing
+    // the whole response.
     let etagSource = etag
     let copiedUpTo = 0
     for (const [index, id] of this.#communityIds.entries()) {

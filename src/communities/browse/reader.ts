@@ -19,8 +19,8 @@ import { ViewerReader } from './viewers.js'
 import type { Views } from './views.js'
 
 /**
- * The request parameters that filter a list of communities. A community's values for them are
- * stored in the full-text index, so filtering works like searching for a word.
+ * The request parameters that filter a list of communities. Each community's categories, language
+ * and creator are stored in the full-text index, so filtering works like searching for a word.
  */
 const FILTERS = ['category', 'language', 'creator'] as const
 
@@ -50,7 +50,10 @@ export class CommunityReader {
     ])
   }
 
-  /** Gives one community's detailed view. Throws a 404 if the caller may not see it. */
+  /**
+   * Returns the details of one community as JSON. Throws a 404 if the caller may not see the
+   * community.
+   */
   async getOrLoadVisibleCommunityJson(
     caller: string | undefined,
     reference: string,
@@ -83,7 +86,10 @@ export class CommunityReader {
     return community.did
   }
 
-  /** Gives a page of public communities, or of the caller's own communities or subscriptions. */
+  /**
+   * Returns a page of communities. Depending on the parameters, it lists public communities, the
+   * ones that the caller created, or the ones that the caller subscribes to.
+   */
   async listCommunities(
     caller: string | undefined,
     params: ListParams,
@@ -147,9 +153,9 @@ export class CommunityReader {
     const tags = FILTERS.flatMap((name) =>
       params[name] ? [[buildHashedFilterTerm(name, params[name])]] : [],
     )
-    // Searching and filtering both use the full-text index, so its outdated entries are rebuilt
-    // first. During an upgrade, a server that still runs the previous release can write such
-    // entries at any time.
+    // Searching and filtering both use the full-text index, so any index entries in an earlier
+    // release's format are rebuilt first. Doing that once at startup would not be enough: during an
+    // upgrade, a server that still runs the earlier release keeps writing such entries.
     if (q || tags.length > 0) await this.#reindexIfStale(undefined)
 
     // One row more than the limit is read, to learn whether there is a next page.

@@ -6,7 +6,10 @@ const DATA_URL_PREFIX = /^\s{0,8}data:[^,]{0,200};base64,/i
  * spent decoding, and still allows a 6 MiB file that was encoded 64 bytes at a time.
  */
 const MAX_PIECES = 100_000
-/** Real base64 of this length is all but certain to hold a `+`, or its URL-safe form `-`. */
+/**
+ * The length from which base64 text almost certainly contains a `+` (or a `-`, if it is URL-safe).
+ * If text this long has neither, its `+` characters may have been turned into spaces.
+ */
 const LENGTH_WITH_PLUS = 2000
 
 /**

@@ -16,11 +16,14 @@ import {
 import { ImageError } from './errors.js'
 
 export const DECODER_TIMING = {
-  /** The decoder process is stopped after this long without work, to free its memory. */
+  /**
+   * How long the child process that decodes images may be idle before it is stopped to free its
+   * memory.
+   */
   idleMs: 30_000,
   /**
-   * The decoder process is killed if one image takes this long in total. This is a last resort,
-   * because each pass over an image has its own, shorter timeout.
+   * How long one image may take in total before the child process that decodes it is killed. This
+   * is a last resort, because each decoding or encoding step has its own, shorter timeout.
    */
   jobMs: 120_000,
 }
@@ -36,8 +39,8 @@ const queues = new KeyedQueue({ maxWaitingPerKey: 64, maxWaitMs: 30_000 })
 let decoder: DecoderProcess | undefined
 
 /**
- * Cleans an image or makes its thumbnail, in a child process that is started when needed. Throws an
- * `ImageError` if the file is not a usable image.
+ * Removes an image's metadata or makes its thumbnail, in a child process that is started when
+ * needed. Throws an `ImageError` if the file is not a usable image.
  */
 export async function runImageJobInDecoderProcess(
   queue: DecoderQueue,
@@ -119,9 +122,10 @@ class DecoderProcess {
     try {
       return await new Promise((settle) => {
         this.#pending.set(request.id, settle)
-        // If the child could not be started, it is not connected, and its `error` event fails the
-        // job. If the child has exited, `send` fails. The empty callback ignores that error,
-        // because the child's `exit` event fails the job with a better one.
+        // Neither way of failing to send needs handling here. A child process that could not be
+        // started is not connected, and the listener for its `error` event fails the job. If the
+        // child has exited, `send` reports an error, which the empty callback ignores. The listener
+        // for the `exit` event then fails the job with a clearer error.
         if (this.#child.connected) this.#child.send(request, () => {})
       })
     } finally {
@@ -138,7 +142,7 @@ class DecoderProcess {
     if (this.#pending.size === 0) this.#killChildAndFailPendingJobs()
   }
 
-  /** Kills the process, and fails each job that is still under way with `error`. */
+  /** Kills the child process. Each unfinished job ends as failed, with the given error. */
   #killChildAndFailPendingJobs(error?: Error): void {
     if (this.isRunning) this.#child.kill('SIGKILL')
     this.isRunning = false

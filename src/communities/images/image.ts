@@ -10,9 +10,12 @@ import { ImageError } from './errors.js'
 export const IMAGE_FIELDS = ['avatar', 'banner'] as const
 export type ImageField = (typeof IMAGE_FIELDS)[number]
 
-/** The largest image file that is read, from a caller or from a PDS. */
+/** The size limit, in bytes, for an image file that is uploaded or is downloaded from a PDS. */
 export const MAX_FILE_BYTES = 6 * 1024 * 1024
-/** The fetch options for `getBlob`. A PDS may redirect to the storage that holds its blobs. */
+/**
+ * The options for downloading an image with `com.atproto.sync.getBlob`. Redirects are allowed,
+ * because a PDS may redirect to the storage service that holds its blobs.
+ */
 export const BLOB_DOWNLOAD = {
   headers: { accept: '*/*' },
   maxBytes: MAX_FILE_BYTES,
@@ -34,8 +37,8 @@ export interface ImageFile {
 export interface Image extends ImageFile {
   cid: string
   /**
-   * Set if this server has removed the image's metadata, such as EXIF. If it is not set, the server
-   * never serves `bytes` directly, but makes a copy without metadata and serves that.
+   * True if this server has removed the image's metadata, such as EXIF. Otherwise the server never
+   * serves the image as it is, but makes a copy without metadata and serves that.
    */
   clean?: true
 }
@@ -54,8 +57,9 @@ export function toBlobRef({ cid, mimeType, bytes }: Image): BlobRef {
 }
 
 /**
- * Decodes an uploaded image, given in base64 or as a `data:` URL, removes its metadata and fits it
- * to the field's size limit. Throws a 400 if the upload is not a usable image.
+ * Decodes an uploaded avatar or banner, given in base64 or as a `data:` URL. It removes the image's
+ * metadata, and shrinks the image if it exceeds the size limit. Throws a 400 if the upload is not a
+ * usable image.
  */
 export async function decodeAndSanitizeImageUpload(
   field: ImageField,
@@ -92,8 +96,8 @@ export async function validateImageBlob(
 }
 
 /**
- * Removes a file's metadata, and fits it to the field's size limit. Throws `ImageError` if it
- * cannot.
+ * Removes an image file's metadata, and shrinks the image if it exceeds the size limit for an
+ * avatar or a banner. Throws an `ImageError` if the file is not a usable image.
  */
 export async function sanitizeImageInDecoderProcess(
   field: ImageField,

@@ -21,8 +21,8 @@ export function createIccProfileChunk(profile: Buffer): Buffer {
 }
 
 /**
- * Builds a PNG file. `header` is the data of the IHDR chunk, and `chunks` are the complete chunks
- * that go between IHDR and IEND.
+ * Builds a PNG file. The `header` parameter is the data of the IHDR chunk. The `chunks` parameter
+ * holds the complete chunks that go between IHDR and IEND.
  */
 export function createPng(header: Buffer, chunks: Buffer[]): Buffer {
   return Buffer.concat([

@@ -33,8 +33,8 @@ import { stripMetadata } from './strip.js'
 
 /**
  * The limits of the queue that downloads images and stores copies of them without metadata. The
- * queue's key is the PDS that holds the image. A job runs until its copy is stored, so these limits
- * also bound how many images are in memory.
+ * limits whose names end in "per key" apply to each PDS separately. A job counts as running until
+ * its copy is stored, so these limits also bound how many images are in memory.
  */
 const COPY_QUEUE = {
   total: 8,
@@ -63,7 +63,10 @@ interface ImageServerOptions {
   dids: DidResolver
 }
 
-/** An image that the caller may see. Its bytes are read only on demand, since a 304 needs none. */
+/**
+ * An image that the caller may see. Its bytes are read only on demand, because a 304 Not Modified
+ * response does not need them.
+ */
 export interface FoundImage {
   isPrivate: boolean
   read(): Promise<ImageFile>
@@ -100,7 +103,7 @@ export class ImageServer {
       throw createCommunityNotFoundError()
 
     const field = IMAGE_FIELDS.find((name) => profile[name]?.ref.$link === cid)
-    if (!field || (size === 'thumb' && field !== 'avatar')) throw createImageNotFound()
+    if (!field || (size === 'thumb' && field !== 'avatar')) throw createImageNotFoundError()
     return {
       isPrivate: profile.visibility === 'private',
       read: () =>
@@ -134,9 +137,9 @@ export class ImageServer {
   }
 
   /**
-   * Runs `work`, and shares its result among all concurrent calls with the same `key`. If the image
-   * cannot be fetched or decoded, the error is cached for a while, and later calls throw it without
-   * running `work`.
+   * Runs the `work` callback, which loads an image, and shares its result among all concurrent
+   * calls with the same key. If the image cannot be fetched or decoded, the error is cached for a
+   * while, and later calls throw it without running the callback.
    */
   async #runDeduplicatedAndCacheFailure(
     key: string,
@@ -149,8 +152,9 @@ export class ImageServer {
         return await work()
       } catch (cause) {
         const error = mapImageFailureToXrpcError(cause)
-        // The error is not cached in this case. Either it is unrelated to this image, such as a
-        // database failure, or a nested call of this method has already converted and cached it.
+        // An error that could not be mapped is rethrown without being cached. Either it is
+        // unrelated to this image, such as a database failure, or a nested call of this method has
+        // already mapped and cached it.
         if (!error) throw cause
         const seconds = FAILURE_SECONDS[error.status]
         if (seconds)
@@ -162,8 +166,9 @@ export class ImageServer {
 
   /**
    * Makes and stores a copy of an image without its metadata. For a community on another server,
-   * the original is downloaded from its PDS. For a local community, the original is in the
-   * database, where it may have been stored with its metadata, as release 0.1.0 did.
+   * the original is downloaded from the community's PDS. For a local community, the original is
+   * read from the database. Such an original can still have metadata, for example because release
+   * 0.1.0 did not remove it.
    */
   async #loadSanitizeAndCacheImage({ id, did, remote }: Community, field: ImageField, cid: string) {
     const { database, fetch, dids } = this.#options
@@ -210,9 +215,7 @@ export class ImageServer {
   }
 }
 
-/**
- * Downloads a blob from a PDS. Throws a `FetchError` unless its bytes are those that the CID names.
- */
+/** Downloads a blob from a PDS. Throws a `FetchError` if the bytes do not hash to the given CID. */
 async function downloadBlob(fetch: Fetch, pds: string, did: string, cid: string) {
   const call = { ...BLOB_DOWNLOAD, params: { did, cid } }
   const { body } = await fetchXrpcResponse(fetch, pds, 'com.atproto.sync.getBlob', call)
@@ -221,10 +224,10 @@ async function downloadBlob(fetch: Fetch, pds: string, did: string, cid: string)
 }
 
 /**
- * Removes the metadata from an image that is stored in the database, and fits it to the field's
- * size limit. Release 0.1.0 accepted any file with a valid header, so the image may not decode.
- * Such a file is still returned, with only its metadata removed, so that it can be served as
- * before.
+ * Removes the metadata from an image that is stored in the database, and shrinks the image if it
+ * exceeds the size limit for an avatar or a banner. Release 0.1.0 stored any file with a valid
+ * header, so the image may fail to decode. In that case only its metadata is removed, so that the
+ * file can still be served.
  */
 async function sanitizeImageOrStripMetadata(field: ImageField, stored: ImageFile | undefined) {
   if (!stored) throw new ImageError('is not stored')
@@ -236,7 +239,7 @@ async function sanitizeImageOrStripMetadata(field: ImageField, stored: ImageFile
   }
 }
 
-function createImageNotFound(cause?: unknown): XrpcError {
+function createImageNotFoundError(cause?: unknown): XrpcError {
   return new XrpcError(404, 'NotFound', 'Image not found', { cause })
 }
 
@@ -245,10 +248,10 @@ function createImageNotFound(cause?: unknown): XrpcError {
  * undefined for any other kind of error.
  */
 function mapImageFailureToXrpcError(cause: unknown): XrpcError | undefined {
-  if (cause instanceof ImageError) return createImageNotFound(cause)
+  if (cause instanceof ImageError) return createImageNotFoundError(cause)
   if (!(cause instanceof FetchError || cause instanceof LookupError)) return undefined
   if (cause.problem === 'invalid' || cause.problem === 'forbidden')
-    return createImageNotFound(cause)
+    return createImageNotFoundError(cause)
   if (cause.problem === 'busy') return createUnavailableError('overloaded', cause)
   return new XrpcError(502, 'UpstreamFailure', "The image's host did not send it; try again", {
     cause,

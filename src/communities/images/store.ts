@@ -11,8 +11,8 @@ import type { Image, ImageFile } from './image.js'
  */
 const MAX_TOTAL_WEIGHT = 512 * 1024 * 1024
 /**
- * Each cached image counts as at least this many bytes towards the cache's size limit, so that the
- * number of cached images is limited too.
+ * The fewest bytes that one image counts for towards the image cache's size limit. This minimum
+ * also limits the number of cached images.
  */
 const MIN_WEIGHT = 64 * 1024
 
@@ -35,8 +35,9 @@ export async function readCommunityImagesByCids(
 }
 
 /**
- * Stores the `added` images of a community that this server hosts. Deletes the community's stored
- * images that are not in `namedCids`, the CIDs that its profile now refers to.
+ * Stores the new images of a community that this server hosts. It also deletes the community's
+ * stored images whose CIDs are not in the `namedCids` parameter, which lists the images that the
+ * community's profile now refers to.
  */
 export async function saveImagesAndDeleteUnused(
   db: Queries,
@@ -90,8 +91,8 @@ export async function cacheImageAndEvictOldest(
   const community = db.selectFrom('communities').select('id').where('id', '=', id)
   if (!(await community.executeTakeFirst())) return
   const weight = Math.max(bytes.length, MIN_WEIGHT)
-  // `kept_at` is a counter and not a time, because the clocks of the servers that share this
-  // database may differ or be set back.
+  // The `kept_at` column orders the cached copies from oldest to newest. It holds a counter and not
+  // a time, because the clocks of the servers that share this database may differ or be set back.
   const kept_at = sql<number>`(select coalesce(max(kept_at), 0) + 1 from image_copies)`
   await db
     .insertInto('image_copies')
@@ -106,9 +107,9 @@ export async function cacheImageAndEvictOldest(
 }
 
 /**
- * Stores the thumbnail of the avatar with this CID. It does nothing if the avatar was replaced or
- * removed while the thumbnail was being made. Call it inside `writeExclusive`, so that the profile
- * cannot change between that check and the insert.
+ * Stores the thumbnail of the avatar with this CID. It does nothing if the community's profile no
+ * longer refers to that avatar. Call it inside an exclusive transaction (`writeExclusive`), so that
+ * the profile cannot change between that check and the insert.
  */
 export async function saveThumbnailIfImageIsInUse(
   db: Queries,

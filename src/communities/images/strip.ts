@@ -18,11 +18,16 @@ export interface Stripped {
    */
   mimeType: string
   bytes: Buffer
-  /** The number of frames of an animated PNG, which sharp does not count. */
+  /**
+   * The number of frames, if the image is an animated PNG. The sharp library does not report it.
+   */
   frames?: number
-  /** The number of scans of a JPEG, which sharp does not count. */
+  /**
+   * The number of scans (passes over the pixels), if the image is a JPEG. The sharp library does
+   * not report it.
+   */
   scans?: number
-  /** True for an animated PNG or a WebP that stores its pixels exactly. */
+  /** True if the image is an animated PNG or a lossless WebP. */
   isLossless?: boolean
 }
 
@@ -50,7 +55,10 @@ export function stripMetadata(file: Buffer): Stripped {
   }
 }
 
-/** Reads a file's parts one after the other. The last part may be shorter than was asked for. */
+/**
+ * Reads an image file as consecutive ranges of bytes, such as its chunks. If the file ends early,
+ * the last range is shorter than was asked for.
+ */
 class PartReader {
   offset = 0
   readonly #file: Buffer
@@ -60,7 +68,7 @@ class PartReader {
     this.#file = file
   }
 
-  /** Whether the last part that was taken reaches beyond the end of the file. */
+  /** Whether the last read asked for more bytes than the file had left. */
   get isCutShort(): boolean {
     return this.offset > this.#file.length
   }
@@ -84,7 +92,10 @@ function isFileNearlyComplete(file: Buffer, wholeLength: number): boolean {
   return wholeLength - file.length < file.length / 8
 }
 
-/** The PNG chunks that are kept, each with the most bytes of data that a valid one can hold. */
+/**
+ * The types of PNG chunk that are kept when metadata is removed. Each maps to the most bytes of
+ * data that a valid chunk of that type can hold.
+ */
 const PNG_CHUNKS = new Map(
   Object.entries({
     ...{ IHDR: 13, PLTE: 768, tRNS: 256, IDAT: Infinity },
@@ -98,8 +109,9 @@ const PNG_CHUNKS = new Map(
  */
 const PNG_HINTS = ['gAMA', 'cHRM', 'sRGB', 'cICP', 'sBIT', 'bKGD', 'pHYs']
 /**
- * The PNG chunks that decoders ignore when the file has an ICC colour profile. They are removed
- * along with the profile, or they would start to affect the colours.
+ * The PNG chunks that decoders ignore when the file has an ICC colour profile. When the profile is
+ * removed as metadata, these chunks are removed too. Otherwise they would start to affect the
+ * colours.
  */
 const PNG_OVERRIDDEN_BY_PROFILE = ['gAMA', 'cHRM']
 
@@ -143,7 +155,7 @@ function hasValidChecksum(pngChunk: Buffer): boolean {
 }
 
 const JPEG = { startOfScan: 0xda, endOfImage: 0xd9, firstApplicationSegment: 0xe0 }
-/** The markers that start the frame of a JPEG that is not progressive. */
+/** The start-of-frame markers that identify a JPEG as sequential, as opposed to progressive. */
 const JPEG_SEQUENTIAL_FRAMES = [0xc0, 0xc1, 0xc9]
 /**
  * The last three bytes of a scan header in a JPEG that is not progressive. They say that the scan
@@ -158,14 +170,14 @@ function stripJpegMetadata(file: Buffer): Stripped {
   const kept = [reader.consumeBytes(2)]
   let scans = 0
   let isSequential = false
-  reader.offset = findNextMarker(file, reader.offset)
+  reader.offset = findNextJpegMarkerOffset(file, reader.offset)
   while (reader.hasBytesLeft(4) && file[reader.offset + 1] !== JPEG.endOfImage) {
     const marker = file.readUInt8(reader.offset + 1)
     const segment = reader.consumeBytes(2 + file.readUInt16BE(reader.offset + 2))
     if (reader.isCutShort) break
     // These are the bytes up to the next marker. After a scan header they are the pixel data. After
     // any other segment they are junk, and are dropped.
-    const data = reader.consumeBytes(findNextMarker(file, reader.offset) - reader.offset)
+    const data = reader.consumeBytes(findNextJpegMarkerOffset(file, reader.offset) - reader.offset)
     isSequential ||= JPEG_SEQUENTIAL_FRAMES.includes(marker)
 
     if (marker === JPEG.startOfScan) {
@@ -183,7 +195,7 @@ function stripJpegMetadata(file: Buffer): Stripped {
 }
 
 /** Finds the offset of the next JPEG marker at or after `from`, or else the end of the file. */
-function findNextMarker(file: Buffer, from: number): number {
+function findNextJpegMarkerOffset(file: Buffer, from: number): number {
   for (let offset = from; offset < file.length; offset++) {
     if (file[offset] !== 0xff) continue
     // 0xff also occurs inside pixel data, followed by a zero, another 0xff or a restart code. Those
@@ -225,12 +237,12 @@ function stripWebpMetadata(file: Buffer): Stripped {
     return 8 + dataLength + (dataLength % 2)
   }
   const declaredLength = peekChunkLength()
-  // libwebp cannot decode any part of a truncated chunk. If the file lacks only a little, its last
-  // chunk is therefore padded with zeros.
+  // The WebP decoder, libwebp, cannot decode any part of a truncated chunk. So if only a few bytes
+  // are missing from the end of the file, the last chunk is padded with zeros to its full length.
   const mayPad = isFileNearlyComplete(file, declaredLength)
   let isLossless = true
 
-  function stripMetadataChunks({ headerLength, keptTypes }: typeof WEBP_FILE): Buffer {
+  function readContainerWithoutMetadata({ headerLength, keptTypes }: typeof WEBP_FILE): Buffer {
     const end = reader.offset + peekChunkLength()
     const kept = [reader.consumeBytes(headerLength)]
     while (reader.offset < end && reader.hasBytesLeft(8)) {
@@ -238,7 +250,7 @@ function stripWebpMetadata(file: Buffer): Stripped {
       const length = peekChunkLength()
       if (type === 'VP8 ') isLossless = false
       if (!keptTypes.includes(type)) reader.consumeBytes(length)
-      else if (type === 'ANMF') kept.push(stripMetadataChunks(WEBP_FRAME))
+      else if (type === 'ANMF') kept.push(readContainerWithoutMetadata(WEBP_FRAME))
       else {
         const chunk = reader.consumeBytes(length)
         const needsPadding = mayPad && reader.isCutShort && reader.offset <= declaredLength
@@ -250,7 +262,7 @@ function stripWebpMetadata(file: Buffer): Stripped {
     return container
   }
 
-  const bytes = stripMetadataChunks(WEBP_FILE)
+  const bytes = readContainerWithoutMetadata(WEBP_FILE)
   if (bytes.toString('latin1', 12, 16) === 'VP8X') {
     bytes.writeUInt8(bytes.readUInt8(20) & ~WEBP_METADATA_FLAGS, 20)
   }
@@ -261,13 +273,13 @@ const GIF = { extension: 0x21, frame: 0x2c, trailer: 0x3b, graphicControl: 0xf9 
 
 function stripGifMetadata(file: Buffer): Stripped {
   const reader = new PartReader(file)
-  const kept = [reader.consumeBytes(13 + getPaletteLength(file.readUInt8(10)))]
+  const kept = [reader.consumeBytes(13 + getGifPaletteByteLength(file.readUInt8(10)))]
   // The loop also ends at the end of the file, because some encoders leave the trailer out.
   while (reader.hasBytesLeft(1) && file[reader.offset] !== GIF.trailer) {
     const start = reader.offset
     const isFrame = file[start] === GIF.frame
     if (!isFrame && file[start] !== GIF.extension) throw createDamagedImageError()
-    let end = start + (isFrame ? 11 + getPaletteLength(file.readUInt8(start + 9)) : 2)
+    let end = start + (isFrame ? 11 + getGifPaletteByteLength(file.readUInt8(start + 9)) : 2)
     // A GIF block's data is a series of sub-blocks, each starting with its length in one byte. A
     // length of zero ends the block.
     while (file[end]) end += 1 + (file[end] as number)
@@ -287,7 +299,7 @@ function stripGifMetadata(file: Buffer): Stripped {
  * Returns the length in bytes of a GIF colour palette, or 0 if there is none. `flags` is the byte
  * in the file's or the frame's header that describes the palette.
  */
-function getPaletteLength(flags: number): number {
+function getGifPaletteByteLength(flags: number): number {
   return flags & 0x80 ? 3 << ((flags & 7) + 1) : 0
 }
 

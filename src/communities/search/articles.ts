@@ -15,14 +15,18 @@ const MAX_ATTACHED_LENGTH = 4
  */
 const ATTACHED = new RegExp(
   `^(?:${[
-    // Arabic attaches, in this order: "and" or "so", a preposition, and "the". Each is optional.
-    // "For the" is contracted to `لل`.
+    // This matches what Arabic attaches to the front of a word, in this order: its word for "and"
+    // or "so", a preposition, and its word for "the". Each is optional. "For the" is contracted to
+    // `لل`.
     '[وف]?(?:[بكل]|[بك]?ال|لل)?',
-    // Hebrew attaches, in this order: "and", "that" or "when", a preposition, and "the".
+    // This matches what Hebrew attaches to the front of a word, in this order: its word for "and",
+    // its word for "that" or "when", a preposition, and its word for "the".
     'ו?(?:כ?ש)?(?:[בכל]|מ?ה?)',
-    // Syriac attaches, in this order: "and", "of", and either "in" or "to".
+    // This matches what Syriac attaches to the front of a word, in this order: its words for "and",
+    // "of", and either "in" or "to".
     'ܘ?ܕ?[ܒܠ]?',
-    // Amharic attaches one of these: "of", "in", "for", "from", "about" or "like".
+    // This matches the prepositions that Amharic attaches to the front of a word. They mean "of",
+    // "in", "for", "from", "about" and "like".
     '[የበለከ]|ስለ|እንደ',
   ].join('|')})$`,
 )

@@ -72,7 +72,8 @@ const VARIANT_OR_FOREIGN_DIGIT = new RegExp(
  */
 export function normalizeTextForSearch(text: string): string {
   const decomposed = text.replace(APOSTROPHE, "'").normalize('NFKD')
-  // Passing through upper case turns ß into ss, and ı into i.
+  // The text is converted to upper case and back, because that turns ß into ss, and the dotless ı
+  // into i.
   const lowerCase = decomposed.toLowerCase().toUpperCase().toLowerCase()
   return lowerCase
     .replace(IGNORED, '')
@@ -86,9 +87,10 @@ export function removeApostrophes(folded: string): string {
 }
 
 /**
- * Converts a decimal digit of any script to its ASCII digit. Unicode gives each script's digits
- * consecutive code points from 0 to 9, so the value is found by counting the digits directly before
- * this one. Some sets of ten are adjacent, which is why the count is taken modulo 10.
+ * Converts a decimal digit of any script to its ASCII digit. Unicode gives each script's digits 0
+ * to 9 consecutive code points, so a digit's value is the number of digits directly before it in
+ * Unicode. The count is taken modulo 10, because one set of ten digits sometimes directly follows
+ * another.
  */
 function toAsciiDigit(digit: string): string {
   const code = digit.codePointAt(0) as number

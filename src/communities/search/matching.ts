@@ -17,9 +17,10 @@ import { truncatePrefixToIndexedLength } from './words.js'
 
 const SAMPLE_SIZE = 200
 /**
- * The points at which the range of community ids is sampled. A point `p` picks the id that is
- * `p / 65536` of the way through the range. The step of 40,503 is 65,536 divided by the golden
- * ratio, which spreads the points evenly without lining up with any regular pattern in the data.
+ * Numbers from 0 to 65,535 that choose which communities are sampled to estimate how many match a
+ * search. A number `p` picks the id that is `p / 65536` of the way from the lowest id to the
+ * highest. The step of 40,503 is 65,536 divided by the golden ratio, which spreads the numbers
+ * evenly without lining up with any regular pattern in the data.
  */
 const SAMPLE_POINTS = JSON.stringify(
   Array.from({ length: SAMPLE_SIZE }, (_, n) => (n * 40_503) % 2 ** 16),
@@ -31,8 +32,8 @@ const SAMPLE_POINTS = JSON.stringify(
 const COMMON_FACTOR = 20
 
 /**
- * One lookup in the full-text index. If `isWhole` is set, it finds only the entry that equals
- * `term`. Otherwise it finds every entry that starts with `term`.
+ * One lookup in the full-text index. If `isWhole` is true, the lookup finds only the indexed word
+ * that equals the `term` field. Otherwise it finds every indexed word that starts with that field.
  */
 interface Lookup {
   term: string
@@ -62,7 +63,8 @@ export async function readPageMatchingPrefixes(
   const rowsToScan = (query.limit * texts.length) / hits
   if (rowsToScan < rowsToSort) {
     // The matches may all come late in the sorted order, which would make the scan slow. So the
-    // scan gives up after `rowsToSort` rows, and the full-text index is used instead.
+    // scan gives up once it has read as many rows as are expected to match in total (`rowsToSort`),
+    // and the full-text index is used instead.
     const rows = await readPublicPageByIndexScan(database, query, rowsToSort)
     if (
       rows.length === query.limit ||
@@ -87,8 +89,9 @@ export function buildPrefixMatchCondition({ dialect }: Database, prefixes: Prefi
 }
 
 /**
- * Reads the `search_text` column of an evenly spread sample of communities. `communitiesPerText`
- * estimates how many communities exist for each sampled one.
+ * Reads the searchable words (the `search_text` column) of an evenly spread sample of communities.
+ * The returned `communitiesPerText` estimates how many communities in the database each sampled one
+ * represents.
  */
 async function sampleSearchTexts({ read, dialect }: Database) {
   const lastId = sql`(select max(id) from communities)`
@@ -107,17 +110,20 @@ function countTextsMatchingPrefixGroups(searchTexts: string[], prefixes: Prefixe
 }
 
 /**
- * Chooses what to look up in the full-text index to find the communities that match `prefixes`. It
- * prefers a broader lookup where that is much quicker. Extra communities do no harm, because the
- * caller checks each row against `prefixes` afterwards.
+ * Chooses what to look up in the full-text index to find the communities whose words start with the
+ * given prefixes. `sample` holds the indexed words of some communities, and shows how common each
+ * prefix is. A lookup that finds too many communities is chosen if it is much quicker than a
+ * precise one. That does no harm, because the caller checks each result against the prefixes
+ * afterwards.
  */
 function chooseSearchIndexLookups(prefixes: Prefixes, sample: string[]): Lookup[][] {
   const countHits = (...group: string[]) => countTextsMatchingPrefixGroups(sample, [group])
 
   /**
-   * Chooses between a prefix search and a faster exact lookup of the prefix's first few characters
-   * (its stem). The stem is chosen if it matches no more of the sampled communities than the
-   * prefix.
+   * Chooses how to look up a prefix in the full-text index. The index has exact entries for the
+   * first few characters of each word (its stem), and those are faster to look up than a prefix.
+   * The prefix's stem is therefore used if, in a sample of communities, it finds no more of them
+   * than the whole prefix would find.
    */
   function chooseStemOrPrefixLookup(prefix: string): Lookup {
     const stem = truncatePrefixToIndexedLength(prefix)
@@ -127,8 +133,9 @@ function chooseSearchIndexLookups(prefixes: Prefixes, sample: string[]): Lookup[
     return { term: prefix, isWhole: false }
   }
 
-  // A prefix search reads every matching entry of the index, which is slow for a common prefix. A
-  // group that has such a prefix is therefore left out, and the rarer groups find the rows.
+  // Each group of prefixes stands for one search word or filter. A prefix search reads every
+  // matching entry of the index, which is slow for a common prefix. A group that needs such a
+  // search is therefore not looked up, and only the other groups are used to find candidates.
   const fewestHits = Math.min(...prefixes.map((group) => countHits(...group)))
   const isCheap = ({ term, isWhole }: Lookup) =>
     isWhole || countHits(term) < COMMON_FACTOR * (1 + fewestHits)
@@ -138,9 +145,10 @@ function chooseSearchIndexLookups(prefixes: Prefixes, sample: string[]): Lookup[
 }
 
 /**
- * For each SQL dialect, a function that builds the condition for a query of the full-text index. A
- * community must match at least one lookup in every group. The terms need no escaping, because
- * `words.ts` never puts a quote or a query operator in one.
+ * For each SQL dialect, a function that builds the SQL condition that searches the full-text index.
+ * Each inner array of lookups holds alternatives, and a community must match at least one lookup
+ * from every inner array. The search words need no escaping, because they never contain a quote or
+ * a query operator.
  */
 const INDEX_CONDITIONS: Record<Dialect, (lookups: Lookup[][]) => Condition> = {
   sqlite(lookups) {

@@ -24,7 +24,7 @@ export interface Query {
   exact: Prefixes
   /**
    * The prefixes that find approximate matches, such as a query word without its article (`été` for
-   * `l'été`). Undefined if they would be the same as `exact`.
+   * `l'été`). Undefined if they would be the same as the prefixes for exact matches.
    */
   loose: Prefixes | undefined
 }
@@ -75,8 +75,8 @@ function buildSearchPrefixGroups(parts: string[], match: 'exact' | 'loose'): Pre
         return hasSymbols ? [spellOutSymbols(piece)] : buildExactMatchPrefixGroups(piece)
       if (!hasSymbols || isSearchableWithoutSymbols(piece))
         return buildLooseMatchPrefixGroups(piece)
-      // In a loose match, a word such as `C++` may also be in the middle of a community's name, as
-      // in `learncpp`.
+      // In an approximate match, a word such as `C++` may also be found, spelled as `cpp`, in the
+      // middle of a community's name, such as `learncpp`.
       return [spellOutSymbols(piece).flatMap(listWordAndInfixSearchTerms)]
     })
     // If this part of the query is a domain, such as `example.com`, it also matches every community
@@ -90,13 +90,13 @@ function buildSearchPrefixGroups(parts: string[], match: 'exact' | 'loose'): Pre
 }
 
 /**
- * Lists the prefixes that find each word of the text as it was typed. In a script that has no
- * spaces between words, the prefixes cover the whole run of letters, without splitting it into
- * words.
+ * Lists the prefixes to look for in the full-text index, to find each word of the search text as it
+ * was typed. Text in a script without spaces, such as Chinese, is not split into words. It is cut
+ * into overlapping substrings, all of which must match.
  */
 function buildExactMatchPrefixGroups(folded: string): Prefixes {
   return splitIntoTokens(removeApostrophes(folded)).flatMap(({ text, isUnspaced }) =>
-    isUnspaced ? splitIntoCoveringNgrams(text) : [listWordAndInfixSearchTerms(text)],
+    isUnspaced ? splitIntoOverlappingSubstrings(text) : [listWordAndInfixSearchTerms(text)],
   )
 }
 
@@ -114,10 +114,10 @@ function buildLooseMatchPrefixGroups(folded: string): Prefixes {
 }
 
 /**
- * Lists the alternative prefixes that find one search word in the full-text index. The word always
- * matches the start of an indexed word. If it is long enough, it also gets a prefix marked with
- * `INNER`, which matches in the middle of a community's name, or after an attached article such as
- * Arabic's "al-".
+ * Lists the alternative prefixes that find one search word in the full-text index. The first is the
+ * word itself, which matches the start of an indexed word. A long enough word is also listed with
+ * the `INNER` marker in front. The index uses that marker for partial words: the middle of a
+ * community's name, or what follows an attached article such as Arabic's "al-".
  */
 function listWordAndInfixSearchTerms(word: string): string[] {
   const canBeInner = /^[a-z\d]+$/.test(word) || isInScriptWithPrefixParticles(word)
@@ -125,10 +125,10 @@ function listWordAndInfixSearchTerms(word: string): string[] {
 }
 
 /**
- * Cuts `run`, which is text in a script that has no spaces, into overlapping substrings of the
- * length that the full-text index stores. A community must contain all of them to match.
+ * Cuts search text in a script without spaces, such as Chinese, into overlapping substrings of the
+ * length that the full-text index stores. A community must contain all of the substrings to match.
  */
-function splitIntoCoveringNgrams(run: string): Prefixes {
+function splitIntoOverlappingSubstrings(run: string): Prefixes {
   const windows = listSubstringsFromEachPosition(run, PHRASE_LENGTH)
   const last = Math.max(0, windows.length - PHRASE_LENGTH)
   return windows
@@ -137,15 +137,15 @@ function splitIntoCoveringNgrams(run: string): Prefixes {
 }
 
 /**
- * Splits `run`, which is text in a script that has no spaces, into words, and lists the prefixes
- * that find each word separately. A search for `東京大学` ("Tokyo University") then finds `東京の大学` ("a
- * university in Tokyo").
+ * Splits search text in a script without spaces into words, and lists the prefixes that find each
+ * word separately in the full-text index. A search for `東京大学` ("Tokyo University") then finds
+ * `東京の大学` ("a university in Tokyo").
  */
 function buildPrefixGroupsForUnspacedText(run: string): Prefixes {
   const words = splitUnspacedTextIntoWords(run)
   return words.flatMap((characters, index) => {
     const word = characters.join('')
-    if (characters.length > 1 || words.length === 1) return splitIntoCoveringNgrams(word)
+    if (characters.length > 1 || words.length === 1) return splitIntoOverlappingSubstrings(word)
 
     // A one-character word occurs inside too many other words. It therefore matches only where the
     // community's text has it next to one of its neighbours from the query, or as a word by itself.

@@ -19,9 +19,9 @@ const IS_OUTDATED = sql.raw<SqlBool>(
   `search_text != '' and search_text not like '${TERMS_VERSION} %'`,
 )
 /**
- * The SQL condition that a community has a handle. One that has lost its handle stores its DID in
- * that column. Such a community is never shown, so it need not be reindexed until it gets a handle
- * again.
+ * The SQL condition that a community has a handle. A community that has lost its handle has its DID
+ * in the `handle` column instead. Such a community is never shown, so its search index entries need
+ * not be rebuilt until it gets a handle again.
  */
 const HAS_HANDLE = sql<SqlBool>`handle != did`
 
@@ -59,8 +59,9 @@ export function countWrongSearchTexts(
 }
 
 /**
- * Builds `search_text` afresh for each community that meets `isChosen`, and counts the communities
- * whose stored value differs. If `fix` is set, it also stores the fresh values.
+ * Recomputes the searchable words (the `search_text` column) of each community that meets the
+ * `isChosen` condition, and counts the communities whose stored value differs. If the `fix` option
+ * is true, it also stores the recomputed values.
  */
 async function countOrFixWrongSearchTexts(
   database: Database,

@@ -22,7 +22,8 @@ const MAX_WORDS = 32
 export const SECTIONS: readonly [Sort, ...Sort[]] = ['named', 'popular', 'loose']
 
 /**
- * Matches a link, or only its path. The groups are the host, the path, and the query or fragment.
+ * Matches a URL, or only the path of one. It captures three groups: the host, the path, and the
+ * query string or fragment.
  */
 const LINK = /^(?:(?:https?:\/\/)?(?:www\.)?([a-z\d.-]+)(?::\d+)?)?(\/[^\s?#]*)?([?#]\S*)?$/i
 
@@ -41,7 +42,7 @@ export async function searchCommunitiesInRankedTiers(
   if (wordCount > MAX_WORDS)
     throw createInvalidRequestError(`q must not have more than ${MAX_WORDS} words`)
 
-  const isNamed = await resolveIdentifierOrLinkToCondition(database, q.trim())
+  const isNamed = await buildSqlToMatchIdentifierOrLink(database, q.trim())
   const firstSection = after ? SECTIONS.indexOf(after.sort) : 0
   const prefixesBySection: Partial<Record<Sort, Prefixes>> = { popular: exact, loose }
   const rows: Row[] = []
@@ -74,7 +75,7 @@ export async function searchCommunitiesInRankedTiers(
  * may be a name, a handle, a DID, or a link that contains one of those. Returns undefined for any
  * other text.
  */
-async function resolveIdentifierOrLinkToCondition(
+async function buildSqlToMatchIdentifierOrLink(
   database: Database,
   q: string,
 ): Promise<Condition | undefined> {
@@ -105,8 +106,9 @@ function buildSqlToMatchIdentifier(text: string): Condition | undefined {
   // A community's handle is `c-name.domain`, but the Coves web client shows it as `name.domain`, so
   // both forms are accepted.
   if (by === 'handle') return sql`(handle in (${value}, ${`c-${value}`}))`
-  // `name_key` is `name` for a community on this server, and `name!domain` for one on another
-  // server. This range covers both, because `"` is the character after `!`.
+  // The `name_key` column holds `<name>` for a community on this server, and `<name>!<domain>` for
+  // one on another server. The range below covers both forms, because `"` comes directly after `!`
+  // in ASCII.
   return sql`(name_key >= ${value} and name_key < ${`${value}"`})`
 }
 
@@ -115,8 +117,8 @@ function buildSqlToMatchIdentifier(text: string): Condition | undefined {
  */
 function guessCommunityIdentifiersFromUrl(text: string): Set<string> {
   const [, host, path = '', queryOrFragment = ''] = LINK.exec(text) ?? []
-  // Text such as `C#` or `what?` matches `LINK` too, so text without a slash or a dot is not
-  // treated as a link.
+  // Text without a slash or a dot is not treated as a link. This check is needed because the
+  // regular expression above also matches text such as `C#` or `what?`.
   if (!/[/.]/.test(text)) return new Set()
   const segments = [path, queryOrFragment]
     .flatMap((part) => [part, decodePercentEscapes(part)])
@@ -126,7 +128,8 @@ function guessCommunityIdentifiersFromUrl(text: string): Set<string> {
 }
 
 /**
- * Picks the segment of a URL that would name a community: the one after `/c/`, or else the last.
+ * Picks the segment of a URL that is likely to name a community. That is the segment after `/c/`.
+ * If the URL has no `/c/`, it is the last segment.
  */
 function extractCommunityNameFromUrlPart(urlPart: string): string {
   const segments = urlPart.replace('/social.coves.community.profile/self', '').split(/[/?#=]/)

@@ -69,7 +69,8 @@ export function spellOutSymbolWordsInText(text: string): string[] {
 }
 
 /**
- * Whether a word is still worth searching for without its symbols. `Disney+` is, and `C++` is not.
+ * Whether a word is still worth searching for once its symbols are removed. For example, `Disney+`
+ * leaves the useful word `Disney`, but `C++` leaves only `C`.
  */
 export function isSearchableWithoutSymbols(word: string): boolean {
   return word !== '.net' && /[a-z]{3}|\d{2}/.test(word)

@@ -32,8 +32,8 @@ const TAG = '§'
 
 const MAX_WORD_LENGTH = 48
 /**
- * Text in a script that has no spaces between words, such as Chinese, is indexed as overlapping
- * substrings of this many characters.
+ * The length, in characters, of the overlapping substrings that the full-text index stores for text
+ * that has no spaces between words, such as Chinese.
  */
 export const PHRASE_LENGTH = 4
 /**
@@ -71,7 +71,9 @@ const TOKEN = new RegExp(
 )
 
 /**
- * Matches where a new word starts inside `RetroGaming`, `NBAFans`, `Linux2026`, `3D` or `בLinux`.
+ * Matches the position at which a new word starts with no space before it, as in `Retro|Gaming`,
+ * `NBA|Fans`, `Linux|2026` and `3|D` (the bar marks the position). It also matches where a Latin
+ * letter follows a Hebrew or Arabic one.
  */
 const INNER_WORD_START = new RegExp(
   [
@@ -84,9 +86,9 @@ const INNER_WORD_START = new RegExp(
   'gu',
 )
 /**
- * Matches a Han (Chinese) character that is a word by itself, because no other Han character is
- * next to it: the `猫` of `猫の写真`. `的` and `之` mean "of" and do not count as neighbours, so the `猫`
- * of `猫的照片` matches too.
+ * Matches a Han (Chinese) character that is a word by itself because no other Han character is next
+ * to it, such as `猫` ("cat") in the Japanese `猫の写真`. The Han characters `的` and `之` only mean "of",
+ * so they are ignored as neighbours, and `猫` also matches in `猫的照片`.
  */
 const LONE_HAN = /(?<![^\P{sc=Han}的之])\p{sc=Han}(?![^\P{sc=Han}的之])/gu
 const HAS_NO_STEM = new RegExp(`^${INNER}|^${UNSPACED}`, 'u')
@@ -132,13 +134,13 @@ export function buildSearchText(profile: SearchableProfile, handle: string): str
   ]
   const terms = [
     ...buildFilterTermsForProfile(profile, handle),
-    ...tokens.flatMap(listIndexTermsForToken),
+    ...tokens.flatMap(listSearchIndexEntriesForToken),
     ...innerWords.map((word) => INNER + word),
   ]
   return [TERMS_VERSION, ...new Set(terms)].join(' ')
 }
 
-function listIndexTermsForToken({ text, isUnspaced }: Token): string[] {
+function listSearchIndexEntriesForToken({ text, isUnspaced }: Token): string[] {
   if (isUnspaced) return listSubstringsFromEachPosition(text, PHRASE_LENGTH)
   const characters = [...text]
   return [text, ...STEM_LENGTHS.map((length) => characters.slice(0, length).join(''))]
@@ -171,9 +173,9 @@ const TAG_NORMALIZERS = {
 }
 
 /**
- * Creates a tag: the entry in the full-text index that stands for a community's category, creator,
- * domain or language. The value is hashed to a fixed length, so that any text becomes a single
- * entry, and a prefix search for one tag never matches another.
+ * Builds the entry in the full-text index that stands for a community's category, creator, domain
+ * or language. The value is hashed to a fixed length, so that any text becomes a single entry, and
+ * a prefix search for one such entry never matches another.
  */
 export function buildHashedFilterTerm(kind: keyof typeof TAG_NORMALIZERS, value: string): string {
   return TAG + hash('sha256', `${kind} ${TAG_NORMALIZERS[kind](value)}`).slice(0, 12)

@@ -29,7 +29,9 @@ interface Frame {
 }
 
 export interface AnimatedPng {
-  /** The data of the header chunk, which starts with the canvas's width and height. */
+  /**
+   * The data of the PNG's IHDR chunk, which starts with the width and height of the whole image.
+   */
   header: Buffer
   /** The palette and transparency chunks, which all frames share. */
   sharedChunks: Buffer[]
@@ -125,8 +127,8 @@ export async function* renderAnimatedPngFrames(
 }
 
 /**
- * Draws the RGBA pixels of `top` over those of `bottom`, which show through where `top` is
- * transparent.
+ * Draws one buffer of RGBA pixels over another, and writes the result into the bottom buffer. The
+ * bottom pixels show through where the top pixels are transparent.
  */
 function alphaBlendPixelsInPlace(bottom: Buffer, top: Buffer): void {
   for (let pixel = 0; pixel < top.length; pixel += BYTES_PER_PIXEL) {

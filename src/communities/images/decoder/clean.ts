@@ -17,7 +17,10 @@ import type { EncodedImage } from './messages.js'
  * decodes.
  */
 const PREVIEW_SIDE = 48
-/** A truncated image is repaired if at least this fraction of its pixel rows can be decoded. */
+/**
+ * The fraction of a truncated image's pixel rows that must be decodable for the image to be
+ * repaired and not rejected.
+ */
 const MIN_SHARE_OF_ROWS = 2 / 3
 
 /**
@@ -40,8 +43,8 @@ export async function stripMetadataAndReencodeIfNeeded(
   const isUpright = (metadata.orientation ?? 1) === 1
   const mustEncode =
     !isUpright || stripped.bytes.length > maxBytes || (await needsColourConversion(metadata))
-  // The original file is encoded, and not the stripped one, because only the original still has the
-  // EXIF orientation and the colour profile.
+  // The encoder is given the original file, and not the copy without metadata, because only the
+  // original still has the EXIF orientation and the colour profile.
   const encoded = mustEncode && (await tryEncode(file, 'warning'))
   if (encoded) return encoded
   // A file with a valid header may still be truncated, so the whole file is decoded as a test.
@@ -58,7 +61,10 @@ export async function stripMetadataAndReencodeIfNeeded(
   throw createDamagedImageError()
 }
 
-/** Decodes a whole image to a few raw pixels. The result is undefined if it does not decode. */
+/**
+ * Decodes a whole image and scales it down to a tiny preview of raw pixels. Resolves to undefined
+ * if the image cannot be decoded.
+ */
 function tryDecodeToDownscaledPixels(image: Sharp): Promise<Buffer | undefined> {
   return awaitAndIgnoreDecodeError(
     image.resize(PREVIEW_SIDE, PREVIEW_SIDE, { fit: 'fill' }).raw().toBuffer(),
@@ -79,9 +85,10 @@ async function canDecodeMostOfImage(file: Buffer, metadata: Metadata): Promise<b
   const filler = getFillValueForUndecodedPixels(metadata)
   if (lowerPart.some((value) => value !== filler)) return true
 
-  // The lower part has only the value with which the decoder fills missing rows. But the picture
-  // may really be black or grey there. To find out, only the upper part is decoded, with warnings
-  // treated as errors. That succeeds if the upper part is intact, because the decoder stops there.
+  // The lower part of the image holds only the value with which the decoder fills missing rows.
+  // Either too many rows are missing, or the picture really is black or grey there. To find out,
+  // only the upper part is decoded, with warnings treated as errors. The decoder reads no further
+  // than that part, so it succeeds if that part is intact.
   const upperPart = { left: 0, top: 0, width, height: Math.ceil(height * MIN_SHARE_OF_ROWS) }
   return (
     (await tryDecodeToDownscaledPixels(openImage(file, 'warning').extract(upperPart))) !== undefined

@@ -26,8 +26,9 @@ const SWATCHES: Record<string, { pngColourType: number; pixels: number[][] }> = 
 }
 
 /**
- * Whether an image's pixels must be converted to look right as sRGB. A profile's name proves
- * nothing, so the profile is applied to a row of test colours, to see whether any of them changes.
+ * Whether an image's pixels must be converted to look right as sRGB. The name of the image's ICC
+ * colour profile does not reliably say whether the profile is sRGB. So the profile is applied to a
+ * row of test colours, to see whether any of them changes.
  */
 export async function needsColourConversion({ space, icc }: Metadata): Promise<boolean> {
   if (space === 'cmyk') return true
@@ -39,7 +40,7 @@ export async function needsColourConversion({ space, icc }: Metadata): Promise<b
   const { pngColourType, pixels } = swatch
   const header = Buffer.of(0, 0, 0, 0, 0, 0, 0, 1, 8, pngColourType, 0, 0, 0)
   header.writeUInt32BE(pixels.length)
-  // A row of a PNG starts with the number of its filter, and 0 is none.
+  // Each row of pixels in a PNG starts with a filter type byte. The leading 0 means no filter.
   const row = createPngChunk('IDAT', deflateSync(Buffer.from([0, ...pixels.flat()])))
   const probe = openImage(createPng(header, [createIccProfileChunk(icc), row]), 'none')
   // The PNG decoder ignores some faulty profiles that other decoders apply. Such a profile cannot

@@ -21,16 +21,20 @@ const MAX_FRAMES = 1000
  * a normal progressive JPEG has about ten.
  */
 const MAX_SCANS = 64
-/** How long one pass over an image may take. */
+/** The time limit for one operation that decodes or encodes an image. */
 export const TIMEOUT_SECONDS = 15
 
 /**
- * The values used for sharp's `failOn` option. With `warning`, any fault in a file makes decoding
- * fail. With `none`, sharp decodes what it can and fills in the rest.
+ * The values used for sharp's `failOn` option. With the value `'warning'`, any fault in an image
+ * file makes decoding fail. With the value `'none'`, sharp decodes what it can and fills in the
+ * rest.
  */
 export type Strictness = 'warning' | 'none'
 
-/** Opens a file, by default with all of its frames. Call `assertImageWithinSizeLimits` before decoding. */
+/**
+ * Opens an image file with sharp, by default with all of its frames. This turns off sharp's own
+ * pixel limit, so call `assertImageWithinSizeLimits` before decoding the image.
+ */
 export function openImage(file: Buffer, failOn: Strictness, options?: SharpOptions): Sharp {
   const image = sharp(file, { failOn, animated: true, limitInputPixels: false, ...options })
   return image.timeout({ seconds: TIMEOUT_SECONDS })

@@ -45,7 +45,7 @@ export interface Source {
   file: Buffer
   failOn: Strictness
   metadata: Metadata
-  /** The same file without its metadata. */
+  /** The image file with its metadata, such as EXIF, removed. */
   stripped: Stripped
 }
 
@@ -54,13 +54,16 @@ interface Size {
   height: number
 }
 
-/** An upright picture that can be decoded any number of times. Its size is that of one frame. */
+/**
+ * A still image or an animation that has been turned upright and can be decoded any number of
+ * times. For an animation, the width and height are those of one frame.
+ */
 interface Picture extends Size {
   frames: number
   open(): Sharp
   /**
-   * An animation's frame delays and loop count. It is absent if the image that `open` returns
-   * already has them.
+   * An animation's frame delays and loop count. This field is set only if the animation was
+   * reassembled from raw frames, which loses that information.
    */
   timing?: { delay?: number[]; loop?: number }
 }
@@ -197,8 +200,8 @@ async function joinFramesIntoAnimation(
 }
 
 /**
- * Returns the factor by which to multiply a width and a height so that their `area` shrinks to
- * `maxArea`. Returns 1 if the area is already small enough.
+ * Returns the factor by which to multiply both the width and the height of an image so that its
+ * area shrinks to `maxArea`. Returns 1 if the area is already small enough.
  */
 function computeScaleToFitArea(area: number, maxArea: number): number {
   return Math.min(1, Math.sqrt(maxArea / area))

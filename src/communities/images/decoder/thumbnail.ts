@@ -49,8 +49,9 @@ export async function createThumbnail(file: Buffer): Promise<EncodedImage> {
   )
   if (!decoded) throw createDamagedImageError()
 
-  // `info` is not passed to sharp as a whole. Its `premultiplied` flag can be true although the
-  // pixels in `data` are no longer premultiplied, and sharp would then distort their colours.
+  // Only the size and the channel count are copied from the `info` object. That object also has a
+  // `premultiplied` flag, which can be true although the decoded pixels are no longer premultiplied
+  // by alpha. If sharp were given that flag, it would distort the colours.
   const { info, data } = decoded
   const raw = { width: info.width, height: info.height, channels: info.channels }
   for (const { side, quality } of TRIES) {
