@@ -100,8 +100,9 @@ export async function indexRemoteProfile(
 }
 
 /**
- * Takes a handle away from the community of another server that has it. The community's DID is
- * stored in place of the handle, which hides the community. Its subscriptions are kept.
+ * If a community that another server hosts has this handle, takes the handle away from it. The
+ * community's DID is stored in place of the handle, which hides the community. Its subscriptions
+ * are kept.
  */
 async function replaceRemoteHandleWithDid(db: Queries, handle: string): Promise<void> {
   await db
@@ -112,8 +113,9 @@ async function replaceRemoteHandleWithDid(db: Queries, handle: string): Promise<
 }
 
 /**
- * Erases an account's subscriptions and its DID from any name that it reserved. If the account is
- * itself a community, that community is removed. Communities that the account created are kept.
+ * Erases an account's subscriptions, and removes its DID from any reservation of a community name.
+ * If the account is itself a community, that community is removed. Communities that the account
+ * created are kept.
  */
 export async function eraseAccountFromCommunityTables(db: Queries, did: string): Promise<void> {
   await tombstoneCommunityAndStartPurge(db, did)
@@ -127,8 +129,8 @@ export async function eraseAccountFromCommunityTables(db: Queries, did: string):
 }
 
 /**
- * Returns those of `dids` that we store as a community, as a subscriber, or as the author of a
- * subscription record.
+ * Returns each of the given DIDs that is in our database as a community, as a subscriber, or as the
+ * author of a subscription record.
  */
 export async function findCommunityOrSubscriberDids(
   db: Queries,

@@ -17,7 +17,7 @@ export interface CommunitySettings {
   instanceDomain: string
   publicUrl: string
   plcUrl: string
-  /** The DIDs that may create communities. It is undefined if anyone may. */
+  /** The DIDs that may create communities. It is undefined if anyone may create them. */
   communityCreators: string[] | undefined
   /** The settings for the PDS that hosts the communities. Undefined if PDS_URL is not set. */
   pds: PdsSettings | undefined

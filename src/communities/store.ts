@@ -125,8 +125,9 @@ export class CommunityStore {
   }
 
   /**
-   * Finds a community with `read`. A bare name is first looked up among the communities created on
-   * this server. It is then tried as `name!domain`, the key of a community that has a handle under
+   * Finds a community by calling the `read` callback. A bare name, such as `gaming`, is first
+   * looked up among the communities created on this server. If none has it, this server's domain is
+   * appended, as in `gaming!coves.social`. That is the key of a community that has a handle under
    * our domain but was indexed from the network.
    */
   #findWithInstanceDomainFallback<T>(
@@ -138,9 +139,10 @@ export class CommunityStore {
   }
 
   /**
-   * Tells whether an existing or deleted community has this name or handle. `adopted` is the DID
-   * of a community that is about to be stored as our own. If the indexer has already stored that
-   * DID from the network, its row does not count.
+   * Tells whether an existing or deleted community has this name or handle. The `adopted` parameter
+   * is the DID of the community that wants the name. The indexer may already have stored that same
+   * community as one that another server hosts. Such a row is ignored, so that the community does
+   * not conflict with itself.
    */
   isNameOrHandleTaken(nameKey: string, handle: string, adopted?: string): Promise<boolean> {
     return isNameOrHandleTaken(this.#database.read, nameKey, handle, adopted)
@@ -213,8 +215,9 @@ export class CommunityStore {
         .executeTakeFirstOrThrow()
       if (numUpdatedRows === 0n) return false
       await saveCategoriesAndImages(db, id, version)
-      // A new subscription to a private community is counted only if it is the creator's. So when
-      // the creator changes, rebuild the new creator's subscription from their records.
+      // A new subscription to a private community adds to the subscriber count only if the
+      // subscriber is the community's creator. If the community has been transferred to a new
+      // creator, recompute that user's subscription so that it is counted.
       if (columns.created_by !== createdBy)
         await updateSubscriptionFromRecords(db, columns.created_by, did)
       return true
@@ -249,8 +252,8 @@ export async function saveCategoriesAndImages(
   id: number,
   { profile, images }: Version,
 ): Promise<void> {
-  // This table is written only for servers that share the database and still run release 0.2.0.
-  // Later releases look categories up in the search index.
+  // The `community_categories` table is written only for servers that share the database and still
+  // run release 0.2.0. Later releases look categories up in the search index.
   await db.deleteFrom('community_categories').where('community_id', '=', id).execute()
   for (const category of new Set(profile.categories?.map(normalizeCategory))) {
     await db.insertInto('community_categories').values({ community_id: id, category }).execute()
@@ -259,9 +262,10 @@ export async function saveCategoriesAndImages(
 }
 
 /**
- * Tells whether an existing or deleted community has this name or handle. `adopted` is the DID
- * of a community that is about to be stored as our own. If the indexer has already stored that
- * DID from the network, its row does not count.
+ * Tells whether an existing or deleted community has this name or handle. The `adopted` parameter
+ * is the DID of the community that wants the name. The indexer may already have stored that same
+ * community as one that another server hosts. Such a row is ignored, so that the community does not
+ * conflict with itself.
  */
 export async function isNameOrHandleTaken(
   db: Queries,

@@ -12,9 +12,9 @@ import { XrpcError } from '../lib/errors.js'
 export type Hidden = 'takedown' | 'inactive' | 'no-handle' | 'indexing' | null
 
 /**
- * An SQL expression that gives the reason why a row of `communities` is hidden, or null. It uses
- * scalar subqueries, because with `exists` PostgreSQL would read all of `takedowns` and
- * `inactive_accounts`.
+ * An SQL expression that gives the reason why a community is hidden, or null if it is not hidden.
+ * It uses scalar subqueries, because an `EXISTS` subquery would make PostgreSQL scan the whole
+ * `takedowns` and `inactive_accounts` tables.
  */
 export const hidden = sql<Hidden>`coalesce(
   (select 'takedown' from takedowns where takedowns.did = communities.did),

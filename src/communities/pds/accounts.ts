@@ -21,9 +21,9 @@ const STATUS_WORDS = new Map([
 ])
 
 /**
- * The error codes which show that a PDS recognizes a rejected token as its own. The reference PDS
- * answers with one of these if it issued the token and the account has since been deleted. If
- * another PDS issued the token, it answers `InvalidToken`.
+ * The error codes which show that a PDS issued the token that it has just rejected. Bluesky's PDS
+ * software answers with one of these codes if the token's account has since been deleted. It
+ * answers `InvalidToken` instead if the token came from another PDS.
  */
 const OWN_TOKEN_REFUSALS = ['InvalidRequest', 'ExpiredToken']
 
@@ -68,8 +68,9 @@ export class Accounts {
     if (!row) throw createNameTakenError()
     if (row.sealed_session) return this.#resumeSessionOrSignIn(pds, row, handle)
 
-    // If the row kept an earlier attempt's password, that attempt may have created the account. The
-    // row must then survive a failure, or the account's password would be lost.
+    // If the row holds a password from an earlier attempt, that attempt may have created the
+    // account. In that case do not delete the row when this attempt fails, or the account's
+    // password would be lost.
     let mayHaveAccount = row.sealed_password !== newPassword
     const onAsk = () => {
       mayHaveAccount = true
@@ -81,7 +82,7 @@ export class Accounts {
         await this.#signUps.createPdsAccountOrSignIn(pds, applicant),
       )
     } catch (error) {
-      if (isSignUpRefused(error) || !mayHaveAccount)
+      if (isHandleOrDomainRefused(error) || !mayHaveAccount)
         await credentials.deleteAccountRowIfNoSession(row)
       throw error
     }
@@ -129,19 +130,19 @@ export class Accounts {
   }
 
   /**
-   * Confirms that an account which `pds` does not have was really deleted. Otherwise PDS_URL points
-   * to the wrong PDS, and this throws.
+   * Confirms that an account which is missing from our PDS was really deleted. If it was not
+   * deleted, the PDS_URL setting points to the wrong PDS, and this throws.
    *
    * The account counts as deleted if the PDS named in its DID document does not have it either. If
-   * that PDS cannot be asked, the account counts as deleted if `hadAccount` says that `pds` once
-   * had it.
+   * that PDS cannot be asked, the account counts as deleted if the `hadAccount` callback says that
+   * our PDS once had it.
    */
   async assertAccountWasDeleted(
     pds: PdsClient,
     did: string,
     hadAccount: () => Promise<boolean>,
   ): Promise<void> {
-    const isDeleted = (await this.#isRepoAbsentFromResolvedPds(did)) ?? (await hadAccount())
+    const isDeleted = (await this.#isRepoAbsentFromPdsInDidDocument(did)) ?? (await hadAccount())
     if (isDeleted) return
     throw new PdsSettingError(
       "This server's PDS does not have the community's account",
@@ -153,7 +154,7 @@ export class Accounts {
    * Tells whether the account is missing from the PDS that its DID document names. Returns
    * undefined if that PDS cannot be found or gives no clear answer.
    */
-  async #isRepoAbsentFromResolvedPds(did: string): Promise<boolean | undefined> {
+  async #isRepoAbsentFromPdsInDidDocument(did: string): Promise<boolean | undefined> {
     try {
       const { pds } = await this.#dids.refreshIdentityUnlessCoolingDown(did)
       if (!pds) return undefined
@@ -245,7 +246,7 @@ export class Accounts {
  * Tells whether a sign-up failed because the PDS refused the handle or the handle's domain. In that
  * case no account was created.
  */
-function isSignUpRefused(error: unknown): boolean {
+function isHandleOrDomainRefused(error: unknown): boolean {
   if (error instanceof PdsSettingError) return extractPdsRefusal(error) !== undefined
   return error instanceof XrpcError && (error.status === 400 || error.status === 409)
 }

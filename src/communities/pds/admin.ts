@@ -29,8 +29,9 @@ import { COMMUNITY_EMAIL } from './sign-up.js'
 const TAKEDOWN_REF = 'coves-appview'
 
 /**
- * The state of a PDS account before `applyOrLiftOwnTakedownOnPds` ran: not taken down (`open`), taken down by this
- * server, taken down by someone else, or deleted.
+ * The state that a PDS account was in before we tried to take it down or to lift its takedown. The
+ * value `open` means that it was not taken down. The other values mean that it was taken down by
+ * this server, taken down by someone else, or deleted.
  */
 export type TakedownState = 'open' | 'our takedown' | 'other takedown' | 'deleted'
 
@@ -66,8 +67,8 @@ export class PdsAdmin {
   }
 
   /**
-   * Takes an account down on the PDS, or lifts the takedown if `applied` is false. Someone else's
-   * takedown is left alone. Returns the account's previous state.
+   * Takes an account down on the PDS, or lifts the takedown if the `applied` parameter is false.
+   * Someone else's takedown is left alone. Returns the account's previous state.
    */
   async applyOrLiftOwnTakedownOnPds(did: string, applied: boolean): Promise<TakedownState> {
     const row = await this.accounts.credentials.findPdsAccountByDid(did)
@@ -86,7 +87,7 @@ export class PdsAdmin {
 
   /** Sets a new password on the PDS account of a community that is already in the database. */
   async resetPassword({ did, handle, createdBy, onPds, profile }: Community): Promise<void> {
-    await this.#checkAdminPasswordIsSetAndKeysWork()
+    await this.#assertCanResetPasswords()
     const nameKey = profile.name.toLowerCase()
     if (
       !onPds ||
@@ -106,7 +107,7 @@ export class PdsAdmin {
     value,
   }: Reference): Promise<{ handle: string; createdBy: string }> {
     const { config, store } = this.#context
-    await this.#checkAdminPasswordIsSetAndKeysWork()
+    await this.#assertCanResetPasswords()
     const repo = by === 'name_key' ? buildCommunityHandle(value, config.instanceDomain) : value
     const found = await this.fetchCommunityAccountOrProblem(repo)
     if (typeof found === 'string') throw new OperatorError(`${repo} cannot be adopted: ${found}`)
@@ -151,8 +152,9 @@ export class PdsAdmin {
       return `its handle is not c-<its name>.${instanceDomain}`
     }
     // Any user of the PDS could write a profile that passes the checks above. Treating that user as
-    // a community would let `adopt` reset their password and lock them out. So also check that the
-    // account has an email address that this server generated.
+    // a community would let the operator's `community adopt` command reset the user's password and
+    // lock the user out. So also check that the account has an email address that this server
+    // generated.
     if (this.settings.adminPassword) {
       const { email } = await this.callAdminMethod('getAccountInfo', { params: { did } })
       if (!COMMUNITY_EMAIL.test(String(email))) {
@@ -200,7 +202,7 @@ export class PdsAdmin {
   }
 
   /**
-   * Tells whether the PDS has an account, active or not. Ask this before setting a password,
+   * Tells whether the PDS has an account, active or not. Call this before setting a password,
    * because the PDS reports success even when it has no such account.
    */
   async #isRepoPresentOnPds(did: string): Promise<boolean> {
@@ -216,7 +218,7 @@ export class PdsAdmin {
    * password. It also needs the right encryption key, or the running server could not decrypt the
    * new password.
    */
-  async #checkAdminPasswordIsSetAndKeysWork(): Promise<void> {
+  async #assertCanResetPasswords(): Promise<void> {
     this.#requireAdminPassword()
     await checkKeysDecryptSampleOfPasswords(this.#context.database, this.settings)
   }

@@ -28,9 +28,10 @@ import { COMMUNITY_EMAIL } from './sign-up.js'
 const MAX_ABSENT_LOOKUPS = 20
 const DIDS_PER_CALL = 20
 /**
- * A limit on fetching profiles from the PDS for communities with no stored repository revision.
- * They are compared with the database newest first. Once this many in a row match, the rest are
- * skipped.
+ * A limit on the check that compares communities' profiles on the PDS with those in the database. A
+ * community with no stored repository revision can be compared only by fetching its profile. Such
+ * profiles are fetched newest first. Once this many consecutive ones match the database, the rest
+ * are skipped.
  */
 const MAX_AGREEING_IN_A_ROW = 50
 
@@ -40,7 +41,7 @@ type OnProgress = (done: number, total: number) => void
 interface Repo {
   did: string
   rev: string
-  /** `active`, or why the account is not, such as `takendown`. */
+  /** The value `active`, or the reason why the account is inactive, such as `takendown`. */
   status: string
 }
 
@@ -83,7 +84,7 @@ export async function checkDatabaseMatchesPds(
   const admin = new PdsAdmin(context)
   try {
     const repos = await listRepos(admin.pds)
-    await lookUpStatusOfUnlistedAccounts(admin, hosted, repos)
+    await checkMissingAccountsWereDeleted(admin, hosted, repos)
     const problems = [
       ...describeTakedownMismatches(admin, hosted, repos, onWarning),
       ...(await describeProfileMismatches(admin.pds, context.store, hosted, repos)),
@@ -140,7 +141,7 @@ async function listRepos(pds: PdsClient): Promise<Repo[]> {
  * Checks that the communities missing from the PDS's list of accounts were really deleted. If one
  * is on another PDS instead, PDS_URL is wrong, and `fetchAccountStatusIfInactive` throws.
  */
-async function lookUpStatusOfUnlistedAccounts(
+async function checkMissingAccountsWereDeleted(
   admin: PdsAdmin,
   hosted: Map<string, HostedCommunity>,
   repos: Repo[],
@@ -197,8 +198,9 @@ async function describeProfileMismatches(
     const { repo_rev, transfer_pending } = community
     if (repo_rev === rev && !transfer_pending) continue
     // A community stored by a release before 0.4.0 has no revision to compare. Fetching all of
-    // those profiles could exhaust the PDS's rate limit, so skip the rest after many in a row have
-    // matched. `repos` is sorted by latest write, so any recent changes have been seen by then.
+    // those profiles could exhaust the PDS's rate limit, so skip the rest after many consecutive
+    // ones have matched. The loop visits the most recently written repositories first, so it has
+    // seen any recent change by then.
     const isUndated = repo_rev === null && !transfer_pending
     if (isUndated && agreeingInARow >= MAX_AGREEING_IN_A_ROW) continue
     const differs = (await describeProfileMismatch(pds, store, did)) !== undefined
@@ -268,7 +270,7 @@ async function describeCommunitiesMissingFromDatabase(
   const active = repos.filter((repo) => repo.status === 'active').map(getRepoDid)
   const unknown = await excludeLocalAndDeletedDids(database, [...active, ...takenDown])
   const handles = new Map<string, string>()
-  for await (const did of filterDidsByCommunityEmailIfAdmin(admin, unknown, onProgress)) {
+  for await (const did of filterPossibleCommunityDids(admin, unknown, onProgress)) {
     if (!takenDown.has(did)) {
       const found = await admin.fetchCommunityAccountOrProblem(did)
       if (typeof found !== 'string') handles.set(did, found.handle)
@@ -292,7 +294,10 @@ async function describeCommunitiesMissingFromDatabase(
   ]
 }
 
-/** Returns `dids` without the DIDs of communities created on this server, even deleted ones. */
+/**
+ * Returns the given DIDs, leaving out each that belongs to a community created on this server.
+ * Communities that have since been deleted are left out too.
+ */
 async function excludeLocalAndDeletedDids(
   { read: db }: Database,
   dids: string[],
@@ -315,9 +320,10 @@ async function excludeLocalAndDeletedDids(
 /**
  * Yields the DIDs whose accounts have an email address of the form that this server generates for
  * communities. The caller can then skip the PDS's ordinary users, which saves three PDS calls for
- * each. Reading an address needs the admin password, so without one every DID is yielded.
+ * each. Reading an address needs the admin password, so every DID is yielded if no admin password
+ * is set.
  */
-async function* filterDidsByCommunityEmailIfAdmin(
+async function* filterPossibleCommunityDids(
   admin: PdsAdmin,
   dids: string[],
   onProgress?: OnProgress,

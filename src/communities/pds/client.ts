@@ -43,7 +43,10 @@ export class PdsClient {
   readonly #fetch: Fetch
   readonly #quota: PdsQuota | undefined
 
-  /** `quota` counts each call against a user's rate limit. The operator's commands pass none. */
+  /**
+   * The `quota` parameter counts each PDS call against a user's rate limit. The operator's CLI
+   * commands omit it, because they are not rate-limited.
+   */
   constructor(fetch: Fetch, url: string, quota?: PdsQuota) {
     this.url = url
     this.#fetch = fetch
@@ -53,16 +56,14 @@ export class PdsClient {
   /** Calls a method, and returns its JSON output. */
   callXrpcMethod(nsid: string, call: XrpcCall = {}, authorization?: string): Promise<JsonObject> {
     const headers = { ...call.headers, ...(authorization && { authorization }) }
-    const options = { ...getDefaultCallLimits(), ...call, headers }
-    return this.#chargeQuotaAndSendRequest(nsid, () =>
-      callXrpc(this.#fetch, this.url, nsid, options),
-    )
+    const options = { ...getDefaultTimeoutAndSizeLimit(), ...call, headers }
+    return this.#sendRateLimitedRequest(nsid, () => callXrpc(this.#fetch, this.url, nsid, options))
   }
 
   /** Calls an XRPC method and returns the whole HTTP response, with its headers and bytes. */
   fetchRawXrpcResponse(nsid: string, call: XrpcCall = {}): Promise<FetchResponse> {
-    const options = { ...getDefaultCallLimits(), ...call }
-    return this.#chargeQuotaAndSendRequest(nsid, () =>
+    const options = { ...getDefaultTimeoutAndSizeLimit(), ...call }
+    return this.#sendRateLimitedRequest(nsid, () =>
       fetchXrpcResponse(this.#fetch, this.url, nsid, options),
     )
   }
@@ -109,15 +110,15 @@ export class PdsClient {
   }
 
   fetchRepoStatus(did: string): Promise<RepoStatus> {
-    const ask = () => fetchRepoStatus(this.#fetch, this.url, did, getDefaultCallLimits())
-    return this.#chargeQuotaAndSendRequest('com.atproto.sync.getRepoStatus', ask)
+    const ask = () => fetchRepoStatus(this.#fetch, this.url, did, getDefaultTimeoutAndSizeLimit())
+    return this.#sendRateLimitedRequest('com.atproto.sync.getRepoStatus', ask)
   }
 
   /**
-   * Counts one call against the user's rate limit, then makes the call with `send`. A network or
-   * HTTP failure is thrown as a `PdsError`.
+   * Counts one call against the user's rate limit, then makes the call by running the `send`
+   * callback. A network or HTTP failure is thrown as a `PdsError`.
    */
-  async #chargeQuotaAndSendRequest<T>(nsid: string, send: () => Promise<T>): Promise<T> {
+  async #sendRateLimitedRequest<T>(nsid: string, send: () => Promise<T>): Promise<T> {
     await this.#quota?.countCallAgainstRateLimits(nsid)
     try {
       return await send()
@@ -130,7 +131,7 @@ export class PdsClient {
   }
 }
 
-function getDefaultCallLimits(): XrpcCall {
+function getDefaultTimeoutAndSizeLimit(): XrpcCall {
   return { timeoutMs: PDS_TIMING.timeoutMs, maxBytes: MAX_ANSWER_BYTES }
 }
 

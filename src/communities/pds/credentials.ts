@@ -1,5 +1,5 @@
 // Stores the passwords and sessions of the communities' PDS accounts. They are encrypted with
-// ENCRYPTION_KEY, which column names call "sealed".
+// ENCRYPTION_KEY. In a column name, "sealed" means encrypted.
 import { randomBytes } from 'node:crypto'
 import { JOSEError } from 'jose/errors'
 import { compactDecrypt } from 'jose/jwe/compact/decrypt'
@@ -25,7 +25,7 @@ const ALGORITHMS = { keyManagementAlgorithms: ['dir'], contentEncryptionAlgorith
 const RESERVATION_MS = 60 * 60_000
 /**
  * How many stored passwords the server tries to decrypt at startup, to test its encryption keys. If
- * none of them can be decrypted, it goes on until one can.
+ * none of them can be decrypted, the server tries more passwords until it has decrypted one.
  */
 const STARTUP_SAMPLE = 100
 
@@ -51,8 +51,9 @@ export class Credentials {
   }
 
   /**
-   * Encrypts a secret as a JWE. `owner` is the name of the community that the secret belongs to. It
-   * goes in the protected header, so a JWE that is copied to another community's row is rejected.
+   * Encrypts a secret as a JWE. The `owner` parameter is the name of the community that the secret
+   * belongs to. That name goes in the protected header, so a JWE that is copied to another
+   * community's row is rejected.
    */
   encryptSecretAsJwe(owner: string, secret: unknown): Promise<string> {
     return new CompactEncrypt(Buffer.from(JSON.stringify(secret)))
@@ -61,8 +62,9 @@ export class Credentials {
   }
 
   /**
-   * Decrypts a secret of the community named `owner`. Returns undefined if no configured key can
-   * decrypt it. `isOld` is true if a previous key was needed instead of the current one.
+   * Decrypts a community's secret. The `owner` parameter is that community's name. Returns
+   * undefined if no configured key can decrypt it. `isOld` is true if a previous key was needed
+   * instead of the current one.
    */
   async decryptWithCurrentOrPreviousKey<Secret>(
     owner: string,
@@ -85,15 +87,13 @@ export class Credentials {
 
   /** Finds a community's credentials by its DID, even if the community has been deleted. */
   findPdsAccountByDid(did: string): Promise<CredentialsRow | undefined> {
-    const name = this.#selectLiveOrDeletedPlcCommunities().select('name_key').where('did', '=', did)
+    const name = this.#selectNonDidWebCommunities().select('name_key').where('did', '=', did)
     return this.#selectPdsAccounts().where('name_key', 'in', name).executeTakeFirst()
   }
 
   /** Finds the DID of the community with this name. Undefined if its creation never finished. */
   async findCommunityDidByName(nameKey: string): Promise<string | undefined> {
-    const query = this.#selectLiveOrDeletedPlcCommunities()
-      .select('did')
-      .where('name_key', '=', nameKey)
+    const query = this.#selectNonDidWebCommunities().select('did').where('name_key', '=', nameKey)
     return (await query.executeTakeFirst())?.did
   }
 
@@ -148,13 +148,16 @@ export class Credentials {
     await this.deleteMatchingPdsAccountRows({ name_key, reserved_at, sealed_session: null })
   }
 
-  /** Deletes the row, if it still has these values. */
+  /** Deletes the stored credentials whose columns equal all of the given values. */
   async deleteMatchingPdsAccountRows(row: Partial<CredentialsRow>): Promise<void> {
     const query = this.#database.read.deleteFrom('pds_accounts').where((eb) => eb.and(row))
     await this.#database.writeOne(query.compile())
   }
 
-  /** Changes a row to `after`. Returns false if the row no longer has the values in `before`. */
+  /**
+   * Updates the stored credentials whose columns equal the values in the `before` parameter, by
+   * writing the values in the `after` parameter. Returns false if no row matched.
+   */
   async updateMatchingPdsAccountRows(
     before: Partial<CredentialsRow>,
     after: Partial<CredentialsRow>,
@@ -192,8 +195,8 @@ export class Credentials {
 
   /**
    * Returns the names of the communities whose passwords no configured key can decrypt (`lost`),
-   * and the number of rows read (`seen`). It stops after `sample` rows, provided that at least one
-   * password has been decrypted.
+   * and the number of rows read (`seen`). The `sample` parameter is the number of rows after which
+   * the scan stops, provided that at least one password has been decrypted.
    */
   async findUndecryptablePasswords(sample = Infinity): Promise<{ lost: string[]; seen: number }> {
     const lost: string[] = []
@@ -247,7 +250,7 @@ export class Credentials {
    * `did:web` communities are left out because they have no PDS account. Credentials under such a
    * community's name can only be left over from an abandoned attempt to create an account.
    */
-  #selectLiveOrDeletedPlcCommunities() {
+  #selectNonDidWebCommunities() {
     const db = this.#database.read
     const from = (table: 'communities' | 'deleted_communities') =>
       db.selectFrom(table).select(['did', 'name_key']).where('did', 'not like', 'did:web:%')
@@ -257,8 +260,8 @@ export class Credentials {
 
 /**
  * Tests the encryption keys on the stored PDS credentials. Throws if there are credentials and none
- * can be decrypted. If only some cannot, it returns a warning instead, so that the server can start
- * and the other communities keep working.
+ * can be decrypted. If only some of them fail to decrypt, it returns a warning instead, so that the
+ * server can start and the other communities keep working.
  */
 export async function checkKeysDecryptSampleOfPasswords(
   database: Database,

@@ -1,4 +1,5 @@
-// The errors for failed calls to a PDS. Each sets the response that our own client receives.
+// The errors for failed calls to a PDS. Each error determines the HTTP response that our own client
+// receives.
 import { XrpcError } from '../../lib/errors.js'
 import type { FetchError } from '../../lib/http/fetch.js'
 
@@ -20,7 +21,7 @@ export class PdsError extends XrpcError {
   /** The PDS's error answer, if it gave one. */
   readonly answer: FetchError | undefined
 
-  /** `cause` is only logged. `message` is sent to our client. */
+  /** The `cause` parameter is only logged. The `message` parameter is sent to our client. */
   constructor(
     cause: string,
     answer?: FetchError,
@@ -41,15 +42,15 @@ export class PdsError extends XrpcError {
 /** A call to the PDS failed because this server is misconfigured, so a retry will not help. */
 export class PdsSettingError extends PdsError {
   /**
-   * `problem` tells our client what is wrong. `fix` names the setting to change, and only the
-   * operator sees `fix`.
+   * The `problem` text is sent to our client, and says what is wrong. The `fix` text names the
+   * setting to change, and is shown only to the operator.
    */
   constructor(problem: string, fix: string, answer?: FetchError) {
     super(fix, answer, `${problem}. This server's operator must correct its settings`)
   }
 }
 
-/** The community's account is not active on the PDS, so that trying again does not help. */
+/** The error for a community whose PDS account is not active. Retrying does not help. */
 export class AccountClosed extends XrpcError {
   constructor(state = 'closed') {
     const message = `The community's account is ${state} on its PDS. Until it is reopened there, it can only be deleted here`

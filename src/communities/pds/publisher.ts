@@ -94,8 +94,9 @@ export class Publisher {
 
   /**
    * Repairs the PDS after two requests raced to create the same community, and the losing request
-   * wrote its profile, `loser`. The winner's profile is written back from the database, unless the
-   * record has changed again. If the winner's community has been deleted, the record is deleted.
+   * wrote its profile (the `loser` parameter) to the PDS. The winner's profile is written back from
+   * the database, unless the record has changed again. If the winner's community has been deleted,
+   * the record is deleted.
    */
   async restoreProfileAfterCreateConflict(did: string, loser: Version): Promise<void> {
     const stored = await this.#store.findCommunity({ by: 'did', value: did })
@@ -110,8 +111,8 @@ export class Publisher {
 
   /**
    * Writes a profile edit to the PDS. If the PDS has a newer profile than the database, the edit is
-   * applied to that profile. Returns undefined if the community's creator has changed since
-   * `stored` was read. The caller must then read the community again.
+   * applied to that profile. Returns undefined if the community was transferred to a new creator
+   * after the caller read it from the database. The caller must then read the community again.
    */
   publishProfileEdit(
     stored: Community,
@@ -132,15 +133,16 @@ export class Publisher {
   }
 
   /**
-   * Tells whether the creator in `stored` still owns the community, according to the PDS. If the
-   * PDS's record names a newer creator, this saves that record to the database and returns false.
-   * Returns true if the account is inactive, because its record cannot be read.
+   * Tells whether the user whom our database names as a community's creator still owns the
+   * community, according to the PDS. If the PDS's record shows a transfer to another user, this
+   * saves that record to the database and returns false. Returns true if the account is inactive,
+   * because its record cannot be read.
    */
   async confirmCreatorUnchangedOnPds(stored: Community, quota?: PdsQuota): Promise<boolean> {
     try {
       return await this.#accounts.runWithCommunityAccount(stored.did, quota, async (account) => {
         const published = await fetchProfileRecord(account.pds, stored.did)
-        return !published || this.#confirmCreatorOrSaveChangedOne(account, stored, published)
+        return !published || this.#confirmOwnerOrStoreNewOwner(account, stored, published)
       })
     } catch (error) {
       if (error instanceof AccountClosed) return true
@@ -173,8 +175,8 @@ export class Publisher {
 
   /**
    * Fetches the profile record from the PDS, applies the edit to it, and writes it back. Starts
-   * over if someone else changes the record in between. Returns undefined if the creator has
-   * changed.
+   * over if someone else changes the record in between. Returns undefined if the community has been
+   * transferred to another user.
    */
   async #applyEditToPdsRecord(
     account: Account,
@@ -186,8 +188,7 @@ export class Publisher {
     for (let swap = 0; swap < MAX_SWAPS; swap++) {
       const published = await fetchProfileRecord(account.pds, stored.did)
       if (!published) throw new ProfileDeleted()
-      if (!(await this.#confirmCreatorOrSaveChangedOne(account, stored, published)))
-        return undefined
+      if (!(await this.#confirmOwnerOrStoreNewOwner(account, stored, published))) return undefined
 
       const base = isOlderThanStored(published, stored) ? {} : published.record
       const draft = applyEditToPublishedRecord(
@@ -207,11 +208,12 @@ export class Publisher {
   }
 
   /**
-   * Tells whether the creator in `stored` still owns the community. The PDS's record can name a
-   * newer creator after the database was restored from a backup. In that case this saves the PDS's
-   * profile to the database and returns false.
+   * Tells whether the user in `stored.createdBy` still owns the community. A community can be
+   * transferred to another user, and a database restored from a backup may lack that transfer. If
+   * the PDS's record shows such a transfer, this saves the PDS's profile to the database and
+   * returns false.
    */
-  async #confirmCreatorOrSaveChangedOne(
+  async #confirmOwnerOrStoreNewOwner(
     account: Account,
     stored: Community,
     published: PublishedRecord,
@@ -238,7 +240,8 @@ export class Publisher {
 
   /**
    * Writes a profile to the PDS, after uploading any of its images that the PDS lacks. Returns the
-   * version that was written, or undefined if the PDS's current record is no longer `replaced`.
+   * version that was written. Returns undefined if someone else changed the record first, so that
+   * its CID no longer equals `replaced.cid`.
    */
   async #uploadImagesAndPutRecord(
     account: Account,
@@ -248,7 +251,7 @@ export class Publisher {
   ): Promise<Version | undefined> {
     const replacedCids = getImageCids(replaced.profile)
     let assumedCids = getImageCids(draft.profile).filter(
-      (cid) => replacedCids.includes(cid) || this.#wasJustUploaded(account.did, cid),
+      (cid) => replacedCids.includes(cid) || this.#wasImageRecentlyUploaded(account.did, cid),
     )
     const uploadedCids: string[] = []
     let version = draft
@@ -279,14 +282,15 @@ export class Publisher {
         if (code === 'InvalidSwap') return undefined
         if (code !== 'BlobNotFound' || assumedCids.length === 0) throw error
         // The PDS lacks an image that we assumed it had. If its error message gives the CID, as the
-        // reference PDS does, upload that image on the next pass. Otherwise upload them all.
+        // reference PDS does, upload that image on the next pass. Otherwise upload every image that
+        // we assumed it had.
         const unnamedCids = assumedCids.filter((cid) => !remoteMessage.includes(cid))
         assumedCids = unnamedCids.length < assumedCids.length ? unnamedCids : []
       }
     }
   }
 
-  #wasJustUploaded(did: string, cid: string): boolean {
+  #wasImageRecentlyUploaded(did: string, cid: string): boolean {
     const uploadedAt = this.#unusedUploads.get(`${did} ${cid}`)
     return uploadedAt !== undefined && getForwardOnlyTime() - uploadedAt < UNUSED_UPLOAD_MS
   }

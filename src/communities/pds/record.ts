@@ -24,7 +24,10 @@ export interface PublishedRecord {
   rev: string | undefined
 }
 
-/** Returns the parameters by which the repository methods name a community's profile record. */
+/**
+ * Returns the parameters that identify a community's profile record in a call such as
+ * `com.atproto.repo.getRecord`.
+ */
 export function buildProfileRecordParams(did: string) {
   return { repo: did, collection: PROFILE, rkey: 'self' }
 }
@@ -75,9 +78,9 @@ function isProfileRecord(record: JsonObject): boolean {
 }
 
 /**
- * Applies an edit on top of `published`, the profile record on the PDS. Fields that this server
- * does not know are kept. The name, creation date, creator and host always come from `stored`, the
- * profile in the database.
+ * Applies an edit to the profile record that is on the PDS (the `published` parameter). Fields that
+ * this server does not know are kept. The name, creation date, creator and host always come from
+ * the profile in the database (the `stored` parameter).
  */
 export function applyEditToPublishedRecord(
   stored: Profile,

@@ -33,8 +33,9 @@ type SetupContext = Pick<CommunityContext, 'config' | 'fetch'>
 
 /**
  * Checks, for the `doctor` command, that the PDS will let this server create accounts for
- * communities. If the PDS will not, throws an `OperatorError` that says how to fix that. Problems
- * that could cause trouble only later, such as a low upload limit, are passed to `onWarning`.
+ * communities. If the PDS would refuse, this throws an `OperatorError` that says what to change.
+ * Problems that could cause trouble only later, such as a low upload limit, are passed to
+ * `onWarning`.
  */
 export async function checkPdsSettings(
   { config, fetch }: SetupContext,
@@ -139,9 +140,9 @@ async function fetchAndValidatePdsSetup(
 /**
  * Tests whether the PDS accepts this server's handles and email addresses, without creating an
  * account. It sends a `createAccount` request that is certain to be refused: the invite code is
- * false, and the request claims a DID without proof of owning it. Bluesky's PDS software checks the
- * handle and the email address first, so a refusal of the invite code or the DID means that both
- * were accepted. Returns a warning if the response is inconclusive.
+ * made up, and the request claims a DID without proof of owning it. Bluesky's PDS software checks
+ * the handle and the email address first, so a refusal of the invite code or the DID means that
+ * both were accepted. Returns a warning if the response is inconclusive.
  */
 async function checkSignUpWithoutCreatingAccount(
   pds: PdsClient,
@@ -209,7 +210,7 @@ function findRelayAccountLimitWarning(accounts: number): string | undefined {
 
 /**
  * Returns a warning if the PDS seems to use a different PLC directory from this server. The test is
- * whether this server's directory, `plcUrl`, knows one of `dids`, which are accounts on the PDS.
+ * whether this server's directory (`plcUrl`) knows the DID of one of the PDS's accounts (`dids`).
  */
 async function findPlcDirectoryMismatchWarning(
   fetch: Fetch,

@@ -1,4 +1,4 @@
-// Makes a community's account on PDS_URL.
+// Creates a community's account on the PDS that the PDS_URL setting names.
 import { randomBytes } from 'node:crypto'
 import { isValidHandle, isValidTld } from '@atproto/syntax'
 import { XrpcError } from '../../lib/errors.js'
@@ -64,7 +64,7 @@ export class SignUps {
   async createPdsAccountOrSignIn(pds: PdsClient, applicant: Applicant): Promise<Session> {
     const { handle, password, creator, onAsk } = applicant
     const domain = handle.slice(handle.indexOf('.') + 1)
-    const { inviteCodeRequired } = await describeServerIfSignUpIsPossible(pds, domain)
+    const { inviteCodeRequired } = await fetchDescriptionAndAssertCanSignUp(pds, domain)
     if (await isHandleTaken(pds, handle)) return signInOrThrowNameTaken(pds, applicant)
 
     const account = { handle, email: generateCommunityEmailAddress(domain), password }
@@ -100,9 +100,10 @@ export class SignUps {
   }
 
   /**
-   * Calls `createAccount` with an invite code. It tries `spare`, a code left over from a failed
-   * sign-up, and creates a new code if there is no spare or the PDS rejects it. If the sign-up
-   * fails for another reason, the code is kept as a spare.
+   * Calls `createAccount` with an invite code. It first tries the spare code, which is one left
+   * over from a failed sign-up. If there is no spare code or the PDS rejects it, a new code is
+   * created. If the sign-up fails for a reason other than its invite code, the code is kept as a
+   * spare.
    */
   async #createAccountWithInviteCode(
     pds: PdsClient,
@@ -163,7 +164,7 @@ export function createInvitesNeededError(): PdsSettingError {
  * Returns the PDS's answer to `describeServer`. Throws a `PdsSettingError` if the server is not a
  * PDS, or if its answer shows that we cannot create accounts with handles like `c-name.<domain>`.
  */
-async function describeServerIfSignUpIsPossible(
+async function fetchDescriptionAndAssertCanSignUp(
   pds: PdsClient,
   domain: string,
 ): Promise<JsonObject> {
@@ -187,7 +188,10 @@ export async function fetchServerDescription(pds: PdsClient, call?: XrpcCall): P
   throw createNotAPdsError(`${pds.url} lists no handle domains`)
 }
 
-/** Returns an error if the PDS's description shows that it makes no account under the domain. */
+/**
+ * Returns an error if the PDS's description shows that this server cannot create accounts there
+ * with handles like `c-name.<domain>`. The error names the setting to change.
+ */
 export function findPdsSettingBlockingSignUp(
   pds: PdsClient,
   { availableUserDomains, phoneVerificationRequired }: JsonObject,
@@ -198,8 +202,9 @@ export function findPdsSettingBlockingSignUp(
   if (!isValidHandle(sampleHandle) || !isValidTld(sampleHandle)) {
     return createInstanceDomainRefusedError(domain, 'atproto allows no handles')
   }
-  // The PDS validates a handle against the first of its domains that the handle ends with. If that
-  // is a parent of our domain, the PDS refuses our handles, so the first match must be ours.
+  // The PDS validates a handle against the first of its domains that the handle ends with. That
+  // first match must be exactly our domain. For example, if `.example.com` is listed before
+  // `.coves.example.com`, the PDS refuses the handle `c-name.coves.example.com`.
   const firstMatch = suffixes.find((suffix) => sampleHandle.endsWith(String(suffix)))
   if (firstMatch !== `.${domain}`) {
     return new PdsSettingError(

@@ -47,7 +47,7 @@ export class Editor {
    */
   readonly #queue = new KeyedQueue({ maxWaitingPerKey: 256, maxWaitMs: 30_000 })
 
-  /** `limits` holds the per-user rate limits. The operator's CLI commands pass none. */
+  /** The `limits` parameter holds the per-user rate limits. The operator's CLI commands omit it. */
   constructor(context: CommunityContext, limits?: Limits) {
     const { config, store } = context
     this.#config = config
@@ -107,7 +107,7 @@ export class Editor {
     await this.#queue.runJobWhenSlotIsFree(did, () =>
       this.#retryWithReloadedCommunity(did, async (stored) => {
         assertCanManageCommunity(caller, stored, 'delete')
-        const publisher = this.#requirePublisherIfOnLocalPds(stored)
+        const publisher = this.#requirePublisherIfOnOurPds(stored)
         const quota = this.#createPdsQuotaForCaller(caller)
         if (publisher && !(await publisher.confirmCreatorUnchangedOnPds(stored, quota)))
           return false
@@ -129,7 +129,7 @@ export class Editor {
       const stored = await this.#store.findCommunity({ by: 'did', value: did })
       if (!stored)
         return (await this.#publisher?.deleteProfileIfCommunityIsGone(did)) !== 'inactive'
-      const outcome = await this.#requirePublisherIfOnLocalPds(stored)?.deleteProfileRecord(did)
+      const outcome = await this.#requirePublisherIfOnOurPds(stored)?.deleteProfileRecord(did)
       await this.#store.deleteCommunity(did)
       return outcome !== 'inactive'
     })
@@ -200,15 +200,15 @@ export class Editor {
   #publishAndStoreProfileEdit(did: string, edit: Edit, caller?: string): Promise<Version> {
     return this.#retryWithReloadedCommunity(did, async (stored) => {
       if (caller) assertCanManageCommunity(caller, stored, 'update')
-      const publisher = this.#requirePublisherIfOnLocalPds(stored)
+      const publisher = this.#requirePublisherIfOnOurPds(stored)
       if (stored.hidden === 'inactive') throw new AccountClosed()
       const version = publisher
         ? await publisher.publishProfileEdit(stored, edit, this.#createPdsQuotaForCaller(caller))
         : applyEditToProfile(stored.profile, edit)
       if (!version) return false
-      // Skip the database write only if the PDS made no commit (no `rev`). A commit may have
-      // overwritten another process's edit, even if its profile equals the stored one. Storing it
-      // increases the row's revision, which makes that other process retry its edit.
+      // If the PDS made a commit (`version.rev` is set), write to the database even if the profile
+      // equals the stored one. Our commit may have overwritten another process's edit on the PDS.
+      // The database write increases the row's revision, which makes that process retry its edit.
       const isUnchanged = version.cid === stored.cid && !version.rev && !stored.transferPending
       return (
         (isUnchanged || (await this.#store.updateCommunityIfUnchanged(stored, version))) && version
@@ -217,8 +217,9 @@ export class Editor {
   }
 
   /**
-   * Reads a community and runs `attempt` on it. `attempt` returns false if someone else changed the
-   * community in the meantime. The community is then read again and `attempt` is repeated.
+   * Reads a community and passes it to the `attempt` callback. The callback returns false if
+   * someone else changed the community in the meantime. The community is then read again, and the
+   * callback is called again.
    */
   async #retryWithReloadedCommunity<T>(
     did: string,
@@ -259,8 +260,12 @@ export class Editor {
     })
   }
 
-  /** Returns the publisher if the community has an account on our PDS, and otherwise undefined. */
-  #requirePublisherIfOnLocalPds({ onPds, remote, handle }: Community): Publisher | undefined {
+  /**
+   * Returns the `Publisher`, which writes profiles to our PDS, if the community has an account on
+   * that PDS. Returns undefined if it has no account there. Throws if it has an account but PDS_URL
+   * is not set.
+   */
+  #requirePublisherIfOnOurPds({ onPds, remote, handle }: Community): Publisher | undefined {
     if (!onPds || remote) return undefined
     if (this.#publisher) return this.#publisher
     throw new PdsSettingError(
@@ -275,8 +280,9 @@ export class Editor {
 }
 
 /**
- * Tells whether the caller may change a community: they created it on this server, and it is not
- * taken down. They still may if the community is hidden because its PDS account is inactive.
+ * Tells whether the caller may change a community. That requires that the caller created it on this
+ * server, and that it is not taken down. A community that is hidden only because its PDS account is
+ * inactive may still be changed.
  */
 function canManageCommunity(
   caller: string,

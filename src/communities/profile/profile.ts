@@ -60,11 +60,11 @@ export const NO_EDIT: Edit = { fields: {}, images: [] }
 export interface Version {
   profile: Profile
   /**
-   * The complete record from the PDS, which may have fields that this server does not know because
-   * another program wrote it. If it is absent, `profile` is the complete record.
+   * The complete profile record from the PDS. If another program wrote it, it may have fields that
+   * this server does not know. It is absent if the parsed profile is already the complete record.
    */
   record?: object
-  /** The CID of `record` if that is set, and otherwise the CID of `profile`. */
+  /** The CID of the complete profile record, including any fields unknown to this server. */
   cid: string
   /** A revision of the community's repository that contained this version, if one is known. */
   rev?: string
@@ -156,9 +156,9 @@ export function applyEditToProfile(
 }
 
 /**
- * Returns a copy of a profile record with `fields` applied, where an empty string removes a field.
- * It also copies `allowExternalDiscovery` into `federation`, where other servers read it. A
- * `language` that atproto clients would reject is removed, even if it was already in `base`.
+ * Returns a copy of a profile record with the given fields set. An empty string removes a field. It
+ * also copies `allowExternalDiscovery` into `federation`, where other servers read it. A `language`
+ * that atproto clients would reject is removed, even if the original record already had it.
  */
 function mergeAndNormalizeProfileFields<Base extends object>(
   base: Base,

@@ -26,8 +26,9 @@ const IMAGE_TYPE = /^image\/(a?png|jpeg|webp|gif)$/
 
 /**
  * Converts an untrusted record to a profile that satisfies our lexicons. Text that is too long is
- * truncated, and an unusable field is dropped. Returns undefined if the record has another `$type`,
- * or if `name`, `createdAt`, `createdBy` or `hostedBy` is in neither the record nor `fallback`.
+ * truncated, and an unusable field is dropped. Returns undefined if the record's `$type` is not
+ * that of a profile. Also returns undefined if one of the required fields (`name`, `createdAt`,
+ * `createdBy` and `hostedBy`) is missing from both the record and the `fallback` parameter.
  */
 export function parseProfileRecord(
   record: JsonObject,
@@ -36,7 +37,7 @@ export function parseProfileRecord(
   if ((record.$type ?? PROFILE) !== PROFILE) return undefined
   const origin = {
     name: sanitizeAndTruncateText(record.name, NAME_LIMITS)?.trim() || fallback.name,
-    createdAt: readPastDate(record.createdAt) ?? fallback.createdAt,
+    createdAt: readPastDatetime(record.createdAt) ?? fallback.createdAt,
     createdBy: readDid(record.createdBy) ?? fallback.createdBy,
     hostedBy: readDid(record.hostedBy) ?? fallback.hostedBy,
   }
@@ -46,7 +47,7 @@ export function parseProfileRecord(
   const fields = {
     $type: PROFILE,
     ...origin,
-    visibility: parseVisibilityWithFallbacks(record),
+    visibility: readVisibilityOrDefault(record),
     allowExternalDiscovery,
     federation: { allowExternalDiscovery },
     displayName: dropTextIfBlank(
@@ -66,7 +67,7 @@ export function parseProfileRecord(
 }
 
 /** Reads who may see a community. No value means public, and an unknown one means private. */
-function parseVisibilityWithFallbacks(record: JsonObject): string {
+function readVisibilityOrDefault(record: JsonObject): string {
   if ((record.visibility ?? '') === '') return 'public'
   return readEnumField(record, 'visibility') ?? 'private'
 }
@@ -129,7 +130,7 @@ function readEnumField(record: JsonObject, field: string): string | undefined {
 }
 
 /** Returns the value if it is an atproto datetime between 1970 and now. */
-function readPastDate(value: unknown): string | undefined {
+function readPastDatetime(value: unknown): string | undefined {
   const match = typeof value === 'string' ? DATETIME.exec(value) : null
   if (!match) return undefined
   const [datetime, localTime = ''] = match

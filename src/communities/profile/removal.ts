@@ -36,7 +36,8 @@ export async function softDeleteRemoteCommunity(db: Queries, did: string): Promi
     .where((eb) => eb.and({ did, remote: 1 }))
     .where('cid', '!=', '')
     .executeTakeFirst()
-  if (remote) await tombstoneCommunityRow(db, remote.id, { did, purge_at: Date.now() + KEEP_MS })
+  if (remote)
+    await eraseProfileAndHideCommunity(db, remote.id, { did, purge_at: Date.now() + KEEP_MS })
 }
 
 /**
@@ -56,7 +57,7 @@ export async function tombstoneCommunityAndStartPurge(db: Queries, did: string):
     await db.insertInto('deleted_communities').values(deleted).execute()
     await db.deleteFrom('takedowns').where('did', '=', did).execute()
   }
-  await tombstoneCommunityRow(db, id, {
+  await eraseProfileAndHideCommunity(db, id, {
     did: buildDeletedDidPrefix(id) + did,
     purge_at: 0,
     on_pds: 0,
@@ -70,7 +71,7 @@ export async function tombstoneCommunityAndStartPurge(db: Queries, did: string):
  * handle and name columns are set to the DID. That frees the handle and the name, and marks the row
  * as hidden in a way that servers still running release 0.2.0 also understand.
  */
-async function tombstoneCommunityRow(
+async function eraseProfileAndHideCommunity(
   db: Queries,
   id: number,
   row: { did: string; purge_at: number; on_pds?: 0 },
@@ -90,7 +91,8 @@ async function tombstoneCommunityRow(
 
 /**
  * Does one step of deleting a removed community's data, in this order: its subscriptions, the
- * subscription records that point to its DID (`subject`, if given), and its own row. It returns
+ * subscription records that point to it, and its own row. The `subject` parameter is the
+ * community's DID. If it is undefined, the subscription records are kept. This function returns
  * early if a table has more than one batch of rows left, and must then be called again.
  */
 async function purgeNextBatchOfCommunityRows(

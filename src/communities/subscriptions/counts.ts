@@ -7,9 +7,9 @@ import type { Database } from '../../database/database.js'
 type OnProgress = (done: number, total: number) => void
 
 /**
- * Builds the SQL that counts a community's active subscribers. With `<=` it counts those who are
- * included in the subscriber count now. With `>` it counts those who subscribed while the community
- * was private, and are left out until it stops being private.
+ * Builds the SQL that counts a community's active subscribers. Someone who subscribes while a
+ * community is private is left out of its subscriber count until it stops being private. Pass `>`
+ * to count only those users, or `<=` to count all other subscribers.
  */
 const countSubscribers = (waits: '<=' | '>') => sql<number>`(
   select count(*) from subscriptions
@@ -22,7 +22,8 @@ const TRUE_COUNTS = {
 }
 
 /**
- * Returns how many communities have a stored subscriber count that their subscriptions contradict.
+ * Returns how many communities have a stored subscriber count that differs from a recount of their
+ * subscriptions.
  */
 export async function countWrongSubscriberCounts(database: Database, onProgress?: OnProgress) {
   return (await findIdsWithWrongSubscriberCounts(database, onProgress)).length

@@ -1,7 +1,7 @@
 // Stores the subscription records from users' repositories in `subscription_records`. A user may
-// have several records for one community, so the records are merged into `subscriptions`, which has
-// one row for each user and community. The functions that write must be called inside a
-// `Database.writeExclusive` transaction.
+// have several records for one community, so the records are combined into the `subscriptions`
+// table, which has one row for each user and community. The functions that write must be called
+// inside a `Database.writeExclusive` transaction.
 import { isDid } from '@atproto/did'
 import { type RawBuilder, sql } from 'kysely'
 import type { Queries } from '../../database/database.js'
@@ -47,10 +47,10 @@ export function buildSubscriptionUri(subscriber: string, rkey: string): string {
 }
 
 /**
- * Stores the subscription records in `put`, deletes those whose keys are in `remove`, and updates
- * the user's subscriptions to match. The number of SQL statements does not grow with the number of
- * records. Returns a reason for each record that was skipped. A record that is already stored
- * changes nothing.
+ * Stores the subscription records in the `put` list, deletes those whose keys are in the `remove`
+ * list, and updates the user's subscriptions to match. The number of SQL statements does not grow
+ * with the number of records. Returns a reason for each record that was skipped. A record that is
+ * already stored changes nothing.
  *
  * `rev` is a repository revision in which the removed records no longer exist. Its timestamp is
  * taken as the time of their deletion.
@@ -97,7 +97,7 @@ export async function applySubscriptionRecordChanges(
   await upsertSubscriptionRecords(db, saved)
 
   const withdrawn = [...deleted, ...redirected]
-  await updateSubscriptionsForSubjects(db, subscriber, [...saved, ...withdrawn])
+  await updateSubscriptionsToCommunities(db, subscriber, [...saved, ...withdrawn])
   await endSubscriptionsWithoutRecords(db, subscriber, withdrawn, rev)
   return skipped
 }
@@ -120,14 +120,14 @@ export function updateSubscriptionFromRecords(
   subscriber: string,
   subject: string,
 ): Promise<void> {
-  return updateSubscriptionsForSubjects(db, subscriber, [{ subject }])
+  return updateSubscriptionsToCommunities(db, subscriber, [{ subject }])
 }
 
 /**
  * Creates subscriptions from the subscription records that were indexed before their community was
- * stored. One call handles one batch: the next records whose authors' DIDs sort after `after`. If
- * more remain, the last DID handled is saved in the community's `merged_to` column, to be passed as
- * `after` in the next call.
+ * stored. One call handles one batch of records, in the order of their authors' DIDs. The `after`
+ * parameter is a cursor: the last DID that the previous batch handled. If more records remain, the
+ * cursor for the next call is saved in the community's `merged_to` column.
  */
 export async function backfillNextSubscriptionBatch(
   db: Queries,
@@ -158,9 +158,9 @@ export const COMMUNITY_COLUMNS = {
 } as const
 
 /**
- * Returns the DID of the last subscriber in the next batch of a community's rows. The batch is the
- * first `BATCH_SIZE` rows whose subscribers sort after `after`. Returns undefined if less than a
- * full batch is left.
+ * Returns the DID of the last subscriber in the next batch of a community's rows. Rows are sorted
+ * by subscriber, and a batch has `BATCH_SIZE` rows. The `after` parameter is the last subscriber of
+ * the previous batch. Returns undefined if less than a full batch is left.
  */
 export async function findLastSubscriberInBatch(
   db: Queries,
@@ -231,10 +231,11 @@ async function upsertSubscriptionRecords(db: Queries, rows: RecordRow[]): Promis
 }
 
 /**
- * Updates a user's rows in `subscriptions` from their stored subscription records, for each
- * community whose DID is the `subject` of one of `rows`.
+ * Updates a user's entries in the `subscriptions` table from the user's stored subscription
+ * records. The last parameter lists the communities to update: each item's `subject` is a
+ * community's DID.
  */
-async function updateSubscriptionsForSubjects(
+async function updateSubscriptionsToCommunities(
   db: Queries,
   subscriber: string,
   rows: { subject: string }[],
@@ -261,15 +262,15 @@ function buildSubqueryForSubscriptionColumn(column: string): RawBuilder<unknown>
 }
 
 /**
- * Creates or updates a row in `subscriptions` for each subscription record that matches
- * `condition`, in which the record is named `r`. A record written before its author last
- * unsubscribed is ignored. If a user has several records for one community, the one with the lowest
- * record key is used.
+ * Creates or updates a row in `subscriptions` for each subscription record that matches the given
+ * SQL condition. The condition must refer to the record as `r`. A record written before its author
+ * last unsubscribed is ignored. If a user has several records for one community, the one with the
+ * lowest record key is used.
  *
  * Database triggers keep the subscriber counts. A new subscription to someone else's private
  * community must not be counted until the community stops being private. The community's `openings`
- * column counts how often that has happened. So such a subscription gets `waits_for = openings +
- * 1`, and is counted once `openings` reaches that number.
+ * column counts how many times it has stopped being private. So such a subscription gets `waits_for
+ * = openings + 1`, and is counted once `openings` reaches that number.
  */
 async function upsertSubscriptionsFromRecords(
   db: Queries,
@@ -306,9 +307,10 @@ async function upsertSubscriptionsFromRecords(
 }
 
 /**
- * Ends each of a user's subscriptions that has just lost its last record. `withdrawn` holds the
- * records that were deleted, or changed to point to another community. If the user subscribed again
- * through this server after the deletion, the subscription stays active without a record.
+ * Ends each of a user's subscriptions that has just lost its last record. The `withdrawn` parameter
+ * lists the records that were deleted, or changed to point to another community. If the user
+ * subscribed again through this server after the deletion, the subscription stays active without a
+ * record.
  */
 async function endSubscriptionsWithoutRecords(
   db: Queries,
@@ -317,7 +319,8 @@ async function endSubscriptionsWithoutRecords(
   rev: string | undefined,
 ): Promise<void> {
   if (withdrawn.length === 0) return
-  // A deletion cannot precede the write, so never date it earlier, even if the PDS's clock is slow.
+  // A record cannot be deleted before it was written. So if the PDS's clock is slow, use the latest
+  // write time as the time of the deletion.
   const writeTimes = withdrawn.map((row) => row.written_at)
   const deletedAt = Math.max(getTidMicros(rev) || nextMonotonicEpochMicros(), ...writeTimes)
   await sql`
@@ -369,9 +372,9 @@ function parseSubscriptionRecordToRow(
  * Estimates when a subscription record was written, in epoch microseconds.
  *
  * It takes the later of the commit's time (`rev`) and the record's `createdAt` (`claimedAt`), so
- * that one slow clock cannot make a new record look older than an earlier unsubscribe. Without
- * `rev`, the time in the record key is used instead. A client can choose any `createdAt` and key,
- * so those two times are capped at the present.
+ * that one slow clock cannot make a new record look older than an earlier unsubscribe. If the
+ * commit is not known, the time in the record key is used in place of the commit's time. A client
+ * can choose any `createdAt` and key, so those two times are capped at the present.
  */
 function estimateWriteTime({ rkey, rev }: FoundRecord, claimedAt: number, isRewrite: boolean) {
   const now = nextMonotonicEpochMicros()

@@ -38,8 +38,8 @@ export function formatSubscriptionKey({ subscriber, community_id }: Subscription
 /**
  * Creates the functions that read (`find`) and write (`save`) one row of `subscriptions`. Calls
  * made in the same event-loop turn are batched into one SQL statement. No lock is held between a
- * `find` and the `save` that follows. Instead, `save` fails if the row's revision shows that
- * someone else wrote in between.
+ * `find` and the `save` that follows. Instead, the `save` call fails if the row's revision shows
+ * that someone else wrote in between.
  */
 export function createSubscriptionRowStore(database: Database) {
   const { read: db, dialect } = database

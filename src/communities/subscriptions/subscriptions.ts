@@ -104,7 +104,7 @@ export class Subscriptions {
       return before.subscribed_at < subscribed_at ? { ...before, subscribed_at } : before
     }
 
-    const writeRepo = this.#createRepoWriterForSession(auth)
+    const writeRepo = this.#createRepoWriterIfSessionToken(auth)
     const { before, after } = await (writeRepo
       ? this.#queue.runJobWhenSlotIsFree(formatSubscriptionKey(key), () =>
           this.#subscribeAndWriteRecord(writeRepo, key, community.did, decide),
@@ -130,10 +130,10 @@ export class Subscriptions {
     if (!community || community.hidden) throw createCommunityNotFoundError('CommunityNotFound')
     const key = { subscriber: auth.did, community_id: community.id }
     const isVisible = isCommunityVisibleTo(auth.did, community)
-    if (!isVisible && !(await this.#hasActiveNonPendingSubscription(key)))
+    if (!isVisible && !(await this.#isIncludedInSubscriberCount(key)))
       throw createCommunityNotFoundError('CommunityNotFound')
 
-    const writeRepo = this.#createRepoWriterForSession(auth)
+    const writeRepo = this.#createRepoWriterIfSessionToken(auth)
     const { wasActive, remainingKeys } = await (writeRepo
       ? this.#queue.runJobWhenSlotIsFree(formatSubscriptionKey(key), () =>
           this.#deleteRecordsAndUnsubscribe(writeRepo, key, community.did),
@@ -178,8 +178,9 @@ export class Subscriptions {
       const written_at = Math.max(committedAt || nextMonotonicEpochMicros(), leftAt + 1)
 
       // Delete our copies of old records that were written before the user last unsubscribed.
-      // Recent ones are kept: their events may still arrive from the network, and the stored copy
-      // is what stops such an event from subscribing the user again.
+      // Recent ones are kept: their events may still arrive from the network, and an event for a
+      // record that we already store is ignored. Without our copy, such an event would subscribe
+      // the user again.
       await db
         .deleteFrom('subscription_records')
         .where((eb) => eb.and({ subject, subscriber }))
@@ -196,10 +197,10 @@ export class Subscriptions {
         .where('subscribed_at', '>', written_at)
         .execute()
 
-      // `before` tells the caller whether the user was already subscribed. For a new record key,
-      // use the row from before the PDS call, because the indexer may since have seen our own
-      // record and activated the subscription. For a reused key, use the row as this transaction
-      // found it.
+      // Choose the row that shows whether the user was already subscribed. If this request
+      // generated a new record key, use the row that was read before the PDS call. The indexer may
+      // since have seen our own record and activated the subscription. If this request reused a
+      // stored record key, use the row that this transaction read at its start.
       const before = intent.before?.rkey === rkey ? current : intent.before
       return { before, after: await select.executeTakeFirst() }
     })
@@ -222,8 +223,8 @@ export class Subscriptions {
     } catch (error) {
       if (!(error instanceof PdsError)) throw error
     }
-    // The indexer may already have seen these deletions and ended the subscription. So the user
-    // also counts as having been subscribed if `row`, which was read earlier, was active.
+    // The indexer may already have seen these deletions and ended the subscription. So also report
+    // that the user was subscribed if the subscription was active before the deletions.
     const { wasActive, remainingKeys } = await this.#endSubscriptionInDatabase(
       key,
       subject,
@@ -289,9 +290,10 @@ export class Subscriptions {
   /**
    * Tells whether a subscription is active and included in the community's subscriber count. A
    * subscription made while the community was private is not included until the community stops
-   * being private, which is when `openings` reaches `waits_for`.
+   * being private, which is when the community's `openings` counter reaches the subscription's
+   * `waits_for` value.
    */
-  async #hasActiveNonPendingSubscription(key: SubscriptionKey): Promise<boolean> {
+  async #isIncludedInSubscriberCount(key: SubscriptionKey): Promise<boolean> {
     const counted = await this.#database.read
       .selectFrom('subscriptions')
       .innerJoin('communities', 'id', 'community_id')
@@ -303,8 +305,8 @@ export class Subscriptions {
   }
 
   /**
-   * Reads a subscription's row, passes it to `decide`, and stores the row that `decide` returns. If
-   * someone else changes the row in between, it starts over.
+   * Reads a subscription's row, passes it to the `decide` callback, and stores the row that the
+   * callback returns. If someone else changes the row in between, it starts over.
    */
   async #updateSubscriptionWithRetry<After extends Subscription | undefined>(
     key: SubscriptionKey,
@@ -328,7 +330,7 @@ export class Subscriptions {
    * Returns a function that writes to the caller's repository, or undefined unless the caller sent
    * a PDS session token. The function sends that token only to the PDS that verified it.
    */
-  #createRepoWriterForSession({ kind, did, pds, token }: Auth): WriteRepo | undefined {
+  #createRepoWriterIfSessionToken({ kind, did, pds, token }: Auth): WriteRepo | undefined {
     if (kind !== 'session' || !pds) return undefined
     const client = this.#createClient(did, pds)
     return async (method, input) => {
