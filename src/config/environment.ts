@@ -70,9 +70,10 @@ function explainWhyEnvVarIsIgnored(name: string, env: Environment): string | und
   )
   if (override) return `${name} is ignored, since ${override[0]} is set too`
   if (KNOWN_VARIABLES.includes(name) || UNRELATED.test(name)) return undefined
-  // Only secrets have a NAME_FILE form. To catch that suffix on any other setting, also try the
-  // name without it. One-word names keep the suffix, because ENV_FILE and PORT_FILE belong to other
-  // software.
+  // Only a secret setting can be read from a file, by adding _FILE to its name. An operator may add
+  // that suffix to another setting by mistake, so also look for a setting that resembles the name
+  // without the suffix. This is skipped if only one word precedes the suffix, because ENV_FILE and
+  // PORT_FILE belong to other software.
   const withoutFileSuffix = name.replace(/(?<=_.+)_FILE$/, '')
   const intended = findSimilarSetting(name) ?? findSimilarSetting(withoutFileSuffix)
   return intended && `${name} is not a setting, and is ignored: did you mean ${intended}?`
@@ -103,9 +104,9 @@ function findSimilarSetting(name: string): string | undefined {
 }
 
 /**
- * Returns by how many letters `given` may differ from `setting` and still count as a misspelling of
- * it. Short settings allow fewer, because changing one letter often gives an unrelated variable:
- * PORT becomes POST, for example.
+ * Returns by how many letters a variable's name may differ from a setting's name and still count as
+ * a misspelling of it. Fewer differences are allowed for a short name, because changing one letter
+ * often gives an unrelated variable: PORT becomes POST, for example.
  */
 function getAllowedTypoCount(given: string, setting: string): number {
   const { length } = normalizeEnvVarName(setting.replace(/_FILE$/, ''))

@@ -45,7 +45,7 @@ export function createIntegerParser(min: number, max: number): Parser<number> {
 
 export const parseCount = createIntegerParser(0, 1_000_000_000)
 
-/** Creates a parser that accepts one of these words, in any case. */
+/** Creates a parser that accepts one of the given words, in upper or lower case. */
 export function createChoiceParser<T extends string>(choices: readonly T[]): Parser<T> {
   return (value) =>
     choices.find((choice) => choice === value.toLowerCase()) ??
@@ -133,8 +133,8 @@ export const parseDatabaseUrl: Parser<DatabaseLocation> = (value) => {
 
 /**
  * Replaces a leading `~` in a path with the home folder. Releases up to 0.3.0 did not do so, and
- * stored the database in a folder literally named `~`. If such a file exists, the path is left
- * unchanged, so that its data is not lost.
+ * stored the database in a folder literally named `~`. If the database file exists in such a
+ * folder, the path is left unchanged, so that its data is not lost.
  */
 function expandHomeFolder(path: string): string {
   return /^~[/\\]/.test(path) && !existsSync(path) ? join(homedir(), path.slice(2)) : path
@@ -158,9 +158,9 @@ export const parseProxies: Parser<number | string[]> = (value) => {
   if (/^(true|false)$/i.test(value)) return Number(parseBoolean(value))
   if (/^\d$/.test(value)) return Number(value)
   const ranges = value.split(',').map((range) => range.trim())
-  const isRange = (range: string) =>
+  const isIpAddressOrCidr = (range: string) =>
     /[.:]/.test(range) && (ipaddr.isValid(range) || ipaddr.isValidCIDR(range))
-  return ranges.every(isRange)
+  return ranges.every(isIpAddressOrCidr)
     ? ranges
     : throwInvalidValue('true, false, a number of proxies, or their addresses or CIDR ranges')
 }

@@ -25,9 +25,11 @@ export function getEnvUnlessBlankOrServiceLink(env: Environment, name: string): 
 export class SettingReader {
   /** The names of the settings that have been read so far. */
   readonly names: string[] = []
-  /** The names of the settings that have been read with `readSecretFromEnvOrFile`. */
+  /** The names of the secret settings, such as passwords, that have been read so far. */
   readonly secrets: string[] = []
-  /** Pairs of environment variable names. When `winner` is set, `loser` is ignored. */
+  /**
+   * Pairs of environment variable names. When the first of a pair is set, the second is ignored.
+   */
   readonly overrides: [winner: string, loser: string][] = []
   readonly #env: Environment
 
@@ -35,7 +37,10 @@ export class SettingReader {
     this.#env = env
   }
 
-  /** Reads and parses a setting. If it is not set, `fallback` is parsed in its place. */
+  /**
+   * Reads and parses a setting. If the setting is not set, the `fallback` argument is parsed
+   * instead.
+   */
   readSetting<T>(name: string, parse: Parser<T>, fallback: string): T
   readSetting<T>(name: string, parse: Parser<T>): T | undefined
   readSetting<T>(name: string, parse: Parser<T>, fallback?: string): T | undefined {
@@ -48,8 +53,9 @@ export class SettingReader {
   }
 
   /**
-   * Reads and parses a secret setting. The value comes from the variable `name`, or else from the
-   * file whose path is in `<name>_FILE`, or else from `fallback`.
+   * Reads and parses a secret setting. The value comes from the environment variable with the given
+   * name. If that is not set, it comes from the file whose path is in the variable `<name>_FILE`.
+   * If neither is set, the `fallback` argument is parsed instead.
    */
   readSecretFromEnvOrFile<T>(name: string, parse: Parser<T>, fallback: string): T
   readSecretFromEnvOrFile<T>(name: string, parse: Parser<T>): T | undefined
@@ -67,8 +73,9 @@ export class SettingReader {
 }
 
 /**
- * Parses a setting's text. If the text is invalid, throws an error whose message is `problem`
- * followed by what the parser expected, such as "AUTH_STRICT must be" and "true or false".
+ * Parses a setting's text. If the text is invalid, throws an error with a message such as
+ * "AUTH_STRICT must be true or false". The `problem` argument is the start of that message
+ * ("AUTH_STRICT must be"), and the parser supplies the rest.
  */
 function parseOrThrowOperatorError<T>(text: string, parse: Parser<T>, problem: string): T {
   try {
@@ -80,8 +87,8 @@ function parseOrThrowOperatorError<T>(text: string, parse: Parser<T>, problem: s
 }
 
 /**
- * Reads the value of the setting `name` from a file. If the setting is a list, the file may have
- * one item on each line.
+ * Reads a secret setting's value from a file. If the setting is a list, the file may have one item
+ * on each line.
  */
 function readSecretFile(path: string, name: string, isList = false): string {
   // Error messages show this label and not the path, because an operator may have put the secret
@@ -99,8 +106,8 @@ function readSecretFile(path: string, name: string, isList = false): string {
 }
 
 /**
- * Reads a text file that is in UTF-8, or in UTF-16 with a byte-order mark. Error messages refer to
- * the file as `label`.
+ * Reads a text file that is in UTF-8, or in UTF-16 with a byte-order mark. Error messages name the
+ * file by the `label` argument, and not by its path.
  */
 export function readTextFile(path: string, label: string): string {
   try {

@@ -141,8 +141,9 @@ function readPdsAndCommunitySettings(reader: SettingReader) {
   }
 }
 
-// A reader records the name of each setting that it is asked for. Reading an empty environment
-// therefore collects the names of all settings, since none is skipped for being overridden.
+// A reader that is used only to collect the names of all settings, since a reader records each name
+// that it is asked for. Its environment is empty, because some settings are not read when another
+// setting overrides them.
 const emptyReader = new SettingReader({})
 readSettings(emptyReader)
 

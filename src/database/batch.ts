@@ -55,8 +55,8 @@ export async function repeatBatchWriteUntilDone(
 export const PROGRESS_MS = 2000
 
 /**
- * Wraps `show` so that it receives at most one line of progress every two seconds. The lines in
- * between are dropped.
+ * Wraps the `show` callback so that it receives at most one line of progress every two seconds. The
+ * lines in between are dropped.
  */
 export function throttleProgress(show: (line: string) => void): (line: string) => void {
   let shownAt = performance.now()
@@ -78,10 +78,10 @@ interface Call<Item, Result> {
 
 /**
  * Returns a function that takes one item. Calls to it that are made at about the same time are
- * combined into one call to `run`, which must return a result for each item, in order.
+ * combined into one call to the `run` callback, which must return a result for each item, in order.
  *
- * Only one batch runs at a time. A call that arrives meanwhile waits for the next batch, so its
- * result is never read from before the call was made.
+ * Only one batch runs at a time. A call that arrives meanwhile waits for the next batch, so it
+ * never gets data that was read before the call was made.
  */
 export function createBatchedFunction<Item, Result>(
   run: (items: Item[]) => Promise<Result[]>,

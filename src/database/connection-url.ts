@@ -54,8 +54,8 @@ function isPercentEncoded(text: string): boolean {
 }
 
 /**
- * The parameters in a URL's query string. Reading a parameter with `takeParameter` removes it, so the ones
- * left at the end can be reported as unsupported.
+ * The parameters in a URL's query string. Reading a parameter with the `takeParameter` method
+ * removes it, so the parameters left at the end can be reported as unsupported.
  */
 export class UrlParameters {
   /** Warnings for the operator about URL parameters that are ignored, or not applied as written. */
@@ -63,15 +63,16 @@ export class UrlParameters {
   readonly #values: Map<string, string>
 
   constructor(query: string) {
-    // A request for TLS must not be lost because it was appended with a wrong separator, or because
-    // its = was percent-encoded.
+    // Repair a TLS parameter that follows a wrong separator, as in `a=1?sslmode=require`, or whose
+    // `=` is percent-encoded. Otherwise the parameter would be missed, and the connection might not
+    // be encrypted.
     const normalized = query
       .replace(/#|[?;](?=\w*(ssl|tls))|[, ](?=(sslmode|ssl|tls)=)/gi, '&')
       .replace(/(?<=(^|&)(ssl|tls)\w*)%3D/gi, '=')
     this.#values = new Map(new URLSearchParams(normalized))
   }
 
-  /** The URL parameters that `take` has not removed yet. */
+  /** The URL parameters that have not been read yet. Reading a parameter removes it. */
   get remaining(): [name: string, value: string][] {
     return [...this.#values]
   }

@@ -3,7 +3,7 @@ import type { CompiledQuery, Kysely, QueryResult } from 'kysely'
 import { OperatorError, storeUnavailable } from '../lib/errors.js'
 import type { Schema } from './schema.js'
 
-/** Where the database is, as `DATABASE_URL` gives it. */
+/** The database's location, parsed from the `DATABASE_URL` setting. */
 export type DatabaseLocation =
   { dialect: 'sqlite'; path: string } | { dialect: 'postgres'; url: string }
 
@@ -35,13 +35,13 @@ export interface Database {
   /** Runs the job in a transaction, and resolves once that transaction is committed. */
   write<T>(job: WriteJob<T>): Promise<T>
   /**
-   * Like `write`, but no other transaction can change communities or subscriptions while the job
-   * runs. Use it for a job that reads those tables and then writes them.
+   * Runs the job in a transaction, during which no other transaction can change communities or
+   * subscriptions. Use it for a job that reads those tables and then writes them.
    */
   writeExclusive<T>(job: WriteJob<T>): Promise<T>
   /**
-   * Runs a single insert, update or delete. This is cheaper than `write`, because it needs no
-   * separate `begin` and `commit`.
+   * Runs a single insert, update or delete. This is cheaper than running the statement in a
+   * transaction, because it needs no separate `begin` and `commit`.
    */
   writeOne<Row>(query: CompiledQuery<Row>): Promise<QueryResult<Row>>
   /** Rejects if the database does not answer, or if a newer release has migrated its schema. */
@@ -61,8 +61,8 @@ export interface OpenOptions {
   /** If true, opening throws `NoDatabase` when there is no database, instead of creating one. */
   mustExist?: boolean
   /**
-   * If true, opening fails when the database cannot be written to. It defaults to true unless
-   * `mustExist` is set.
+   * If true, opening fails when the database cannot be written to. The default is true, but is
+   * false if the `mustExist` option is set.
    */
   mustWrite?: boolean
   /**

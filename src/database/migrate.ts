@@ -27,8 +27,9 @@ export interface Format {
   pending: string[]
   /**
    * Whether all other servers must be stopped before the pending migrations run. This is true for a
-   * database of release 0.1.0. That release updates subscriber counts in its own code, and the
-   * migrations add triggers that do the same, so each new subscriber would be counted twice.
+   * database that was last used by release 0.1.0. That release updates subscriber counts in its own
+   * code, and the migrations add triggers that do the same, so each new subscriber would be counted
+   * twice.
    */
   mustUpgradeAlone: boolean
 }
@@ -115,7 +116,7 @@ async function applyMigrationWithProgress(
   report: (line: string) => void,
 ): Promise<void> {
   const startedAt = performance.now()
-  const seconds = () => ((performance.now() - startedAt) / 1000).toFixed(1)
+  const formatElapsedSeconds = () => ((performance.now() - startedAt) / 1000).toFixed(1)
   const task = `upgrading the database to format ${name}`
   let step = 1
   // This plugin counts the migration's statements, and yields to the event loop after each one.
@@ -129,9 +130,12 @@ async function applyMigrationWithProgress(
   }
   report(task)
   await nextTurn()
-  const timer = setInterval(() => report(`${task}: step ${step}, ${seconds()} s`), PROGRESS_MS)
+  const timer = setInterval(
+    () => report(`${task}: step ${step}, ${formatElapsedSeconds()} s`),
+    PROGRESS_MS,
+  )
   await migration.up(db.withPlugin(counter)).finally(() => clearInterval(timer))
-  report(`${task}: done in ${seconds()} s`)
+  report(`${task}: done in ${formatElapsedSeconds()} s`)
 }
 
 function isUnknownMigration(name: string): boolean {

@@ -36,16 +36,16 @@ const ABOUT_TLS = /ssl|tls|encrypt/i
 const NO_REQUEST = ['sslcompression', 'sslsni', 'sslcertmode', 'sslkeylogfile', 'sslnegotiation']
 
 /**
- * Removes the TLS parameters from `parameters`, and returns them as options for Node's TLS. Returns
- * false if they turn TLS off, and undefined if they neither ask for TLS nor turn it off. Pass true
- * for `isRequired` if another part of the URL, such as its scheme, asks for TLS.
+ * Removes the parameters about TLS from a URL's parameters, and returns them as options for Node's
+ * TLS. Returns false if they turn TLS off, and undefined if they neither ask for TLS nor turn it
+ * off. Pass true for `isRequired` if another part of the URL, such as its scheme, asks for TLS.
  */
 export function takeTlsOptionsFromUrlParams(
   parameters: UrlParameters,
   isRequired: boolean,
 ): ConnectionOptions | false | undefined {
-  // In each call, the first name is libpq's. Any others are aliases for the same parameter, which
-  // Python's Redis client and other drivers use.
+  // In each call, the first name is the one that libpq, PostgreSQL's C client, gives the parameter.
+  // Any further names are what other drivers, such as Python's Redis client, call it.
   const files = {
     ca: parameters.takeParameter('sslrootcert', 'ssl_ca_certs', 'sslca'),
     cert: parameters.takeParameter('sslcert', 'ssl_certfile'),
@@ -93,10 +93,10 @@ export function takeTlsOptionsFromUrlParams(
 }
 
 /**
- * Removes `sslmode` from `parameters`, and returns the TLS mode that it asks for. The meanings
- * follow node-postgres, which is stricter than libpq in two ways. `require` also verifies the
- * certificate, unless the URL has `uselibpqcompat=true`. And `allow` and `prefer` never fall back
- * to a connection without TLS.
+ * Removes `sslmode` from `parameters`, and returns the TLS mode that it asks for. The values mean
+ * what they do in node-postgres, which is stricter than PostgreSQL's C client, libpq, in two ways.
+ * First, `sslmode=require` also verifies the certificate, unless the URL has `uselibpqcompat=true`.
+ * Second, `sslmode=allow` and `sslmode=prefer` never fall back to a connection without TLS.
  */
 function takeEffectiveSslModeParam(
   parameters: UrlParameters,
@@ -157,8 +157,9 @@ function takeSslModeFromBooleanParams(parameters: UrlParameters): Mode | undefin
 
 /**
  * Removes each unknown parameter whose name mentions TLS, such as another driver's `useSSL`.
- * Returns true if any of them seems to ask for TLS. If the URL has `sslmode=disable`
- * (`isDisabled`), a parameter counts only if its value clearly means "on", such as `true`.
+ * Returns true if any of them seems to ask for TLS. The `isDisabled` argument is true if the URL
+ * has `sslmode=disable`. In that case a parameter asks for TLS only if its value clearly means
+ * "on", such as `true`.
  */
 function takeUnknownParamsAndInferTls(parameters: UrlParameters, isDisabled: boolean): boolean {
   let isRequested = false

@@ -14,9 +14,10 @@ import type { Queries } from '../database.js'
 const MAX_CHANGES = 5000
 
 /**
- * Reads the log of changed DIDs. Returns the DIDs in the entries after number `after`, the number
- * of the latest entry as `cursor`, and the latest report on whether the network's event stream is
- * being received.
+ * Reads the log of changed DIDs. Its entries are numbered, and the `after` parameter is the number
+ * of the last entry that the caller has seen. The result has the DIDs in all later entries
+ * (`dids`), the number of the newest entry (`cursor`), and the latest report on whether the
+ * network's event stream is being received (`stream`).
  */
 export async function readChangedDidsAndStreamHealth(
   db: Queries,
@@ -35,13 +36,17 @@ export async function readChangedDidsAndStreamHealth(
     .select('did')
     .where((eb) => eb.between('seq', after + 1, cursor))
     .execute()
-  // `dids` is incomplete if a log entry was deleted, or has a null DID, which means "all DIDs". In
-  // that case return no list, which tells the caller to empty its caches.
+  // The list of changed DIDs is incomplete if a log entry has been deleted. It is also incomplete
+  // if an entry has a null DID, which stands for all DIDs. In both cases return no list, which
+  // tells the caller to empty its caches.
   const dids = changes.flatMap(({ did }) => did ?? [])
   return { cursor, stream, dids: dids.length === cursor - after ? dids : undefined }
 }
 
-/** Returns those of `dids` that have signed in lately, or whose account is stored as inactive. */
+/**
+ * Filters the given DIDs. A DID is kept if it has authenticated to this server recently, or if its
+ * account is stored as inactive.
+ */
 export async function findDidsInCallersOrInactiveAccounts(
   db: Queries,
   dids: string[],
@@ -69,8 +74,9 @@ export async function markAccountInactive(db: Queries, did: string, status: stri
 
 /** Records that an account is active again. */
 export async function markAccountActive(db: Queries, did: string): Promise<void> {
-  // Log the change even if the account is not stored as inactive. A process may have learned from
-  // the account's PDS that it was inactive, and must drop that answer from its cache.
+  // Tell all server processes of the change, even if the database does not list the account as
+  // inactive. A process may have learned from the account's PDS that it was inactive, and must drop
+  // that answer from its cache.
   await appendToIdentityChangeLog(db, did)
   await db.deleteFrom('inactive_accounts').where('did', '=', did).execute()
 }
@@ -133,9 +139,9 @@ export async function recordStreamHealth(db: Queries, health: StreamHealth): Pro
 
 /** Tells every process to drop a DID from its caches, or to drop all DIDs if `did` is null. */
 export async function appendToIdentityChangeLog(db: Queries, did: string | null): Promise<void> {
-  // This update changes nothing, but it locks the table's only row until the transaction ends. The
-  // lock makes log entries commit in the order of their `seq`. Without it, a process could read
-  // entry 6 before entry 5 has committed, and never see entry 5.
+  // This update changes nothing, but it locks the only row of `change_counter` until the
+  // transaction ends. The lock makes log entries commit in the order of their sequence numbers.
+  // Without it, a process could read entry 6 before entry 5 has committed, and never see entry 5.
   await sql`update change_counter set version = version`.execute(db)
   const seq = sql<number>`(select coalesce(max(seq), 0) + 1 from identity_changes)`
   await db.insertInto('identity_changes').values({ seq, did, at: Date.now() }).execute()

@@ -43,8 +43,9 @@ export class SqlIdentityStore implements IdentityStore {
   readonly #database: Database
   readonly #save: (save: Save) => Promise<unknown>
   /**
-   * The DIDs whose changed document has been saved, but not yet added to the change log that tells
-   * other processes. If writing to that log fails, the next save tries these DIDs again.
+   * The DIDs whose changed document has been saved, but that are not yet in the log from which
+   * other processes learn of such changes. If writing to that log fails, the DIDs stay in this set,
+   * and are logged when the next document is saved.
    */
   readonly #unlogged = new Set<string>()
   #latestSave: Promise<unknown> | undefined
@@ -91,7 +92,7 @@ export class SqlIdentityStore implements IdentityStore {
     return this.#database.write((db) => markAccountActive(db, did))
   }
 
-  /** Resolves when the saves that are under way have ended, whether or not they succeeded. */
+  /** Resolves when every DID document that is being saved has been written or has failed. */
   async waitForPendingSaves(): Promise<void> {
     await Promise.allSettled([this.#latestSave])
   }
@@ -99,8 +100,8 @@ export class SqlIdentityStore implements IdentityStore {
   async #upsertDidDocuments(saves: Save[]): Promise<void> {
     const database = this.#database
     const now = Date.now()
-    // PostgreSQL refuses an upsert that writes the same row twice. If a DID has several saves, keep
-    // only the one with the highest version.
+    // PostgreSQL refuses an upsert that writes the same row twice. If the batch has several
+    // documents for one DID, keep only the one with the highest version.
     const byDid = new Map(
       saves.toSorted((a, b) => a.version - b.version).map((save) => [save.did, save]),
     )
@@ -111,9 +112,10 @@ export class SqlIdentityStore implements IdentityStore {
     )
     const isNext = sql`excluded.version = callers.version + 1`
     const differs = sql`excluded.document != callers.document`
-    // `isNext` means that nothing wrote the row while the new document was being fetched. If
-    // something did, and the two documents differ, there is no telling which is newer. The stored
-    // document is then set to null, so that the next request fetches it again.
+    // The `isNext` condition is true if the row was not written while the new document was being
+    // fetched. If the row was written meanwhile, and its document differs from the new one, there
+    // is no telling which is newer. The stored document is then set to null, so that the next
+    // request fetches it again.
     //
     // The rows are written in order of DID, so that two processes cannot deadlock.
     const upsert = sql<{ did: string; changed_at: number }>`

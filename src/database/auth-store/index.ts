@@ -51,8 +51,9 @@ function createSqlReplayStore(database: Database): Marks {
     claim: createBatchedFunction(async (marks: ReplayMark[]) => {
       const { rows } = await database.writeOne(insert({ marks: JSON.stringify(marks) }))
       const inserted = new Set(rows.map(({ key }) => key))
-      // A claim succeeds if its key was newly inserted. Using `delete` as the test ensures that, of
-      // two claims for the same key in one batch, only the first succeeds.
+      // Return true for each key that was newly inserted, which means that its token was not used
+      // before. `Set.delete` returns true only once for a key, so if the same token appears twice
+      // in this batch, only its first use is accepted.
       return marks.map(({ key }) => inserted.delete(key))
     }),
     async has({ key }) {
@@ -63,9 +64,9 @@ function createSqlReplayStore(database: Database): Marks {
 }
 
 /**
- * Deletes the authentication data that is no longer needed: expired replay records and revocations,
- * callers not seen lately, and old entries of the change log. It deletes in small batches, so that
- * no lock is held for long.
+ * Deletes the authentication data that is no longer needed: expired records of used tokens, expired
+ * revocations, the DID documents of users not seen lately, and old entries in the log of changed
+ * DIDs. It deletes in small batches, so that no lock is held for long.
  */
 export async function deleteExpiredAuthRows(
   database: Database,

@@ -15,8 +15,8 @@ const COLUMNS = ['id', 'subject', 'kind', 'revoked_at as revokedAt'] as const
 export type RevocationRow = Revocation & { subject: string }
 
 /**
- * Stores revocations in the `revocations` table: of one token, of all of a DID's tokens, and the
- * operator's blocks.
+ * Reads and writes the `revocations` table. A row revokes one token, revokes all of a DID's tokens,
+ * or records that the operator has blocked a DID or a server.
  */
 export class SqlRevocationStore implements RevocationStore {
   /**
@@ -29,8 +29,9 @@ export class SqlRevocationStore implements RevocationStore {
   constructor(database: Database) {
     const { read: db, dialect } = database
     this.#database = database
-    // Rows of `inactive_accounts` with the status `blocked` are left out. They do not mean that the
-    // account is inactive: they only mirror an operator's block, which `revocations` holds.
+    // Rows of `inactive_accounts` with the status `blocked` are left out. Such a row does not mean
+    // that the account is inactive. It only repeats an operator's block, which this query already
+    // reads from the `revocations` table.
     const select = precompileQuery<{ names: string }, RevocationRow>(({ names }) => ({
       compile: () =>
         sql<RevocationRow>`select id, subject, kind, revoked_at as "revokedAt" from revocations
@@ -102,16 +103,16 @@ export class SqlRevocationStore implements RevocationStore {
   }
 
   /**
-   * Runs `write` in a transaction, and tells every server process to drop its cached revocations
-   * for `did`, or for all DIDs if `did` is null.
+   * Runs the `write` callback in a transaction, and tells every server process to drop its cached
+   * revocations for the given DID. A null DID stands for all DIDs.
    */
   #logIdentityChangeThenWrite<T>(
     did: string | null,
     write: (db: Queries) => Promise<T>,
   ): Promise<T> {
     return this.#database.write(async (db) => {
-      // `appendToIdentityChangeLog` comes first because it takes a lock. Other writes to the revocations then wait
-      // until this transaction ends.
+      // `appendToIdentityChangeLog` is called first because it takes a lock. The lock makes other
+      // writes to the `revocations` table wait until this transaction ends.
       await appendToIdentityChangeLog(db, did)
       return write(db)
     })
@@ -145,10 +146,10 @@ function upsertRevocation(
 const expiryClocks = new WeakMap<Database, ExpiryClock>()
 
 /**
- * Returns the cutoff, in epoch seconds, for deleting replay records and revocations: those that
- * expired before it may be deleted. With PostgreSQL it is the earlier of this process's time and
- * the database's time. Otherwise a process with a fast clock could delete the records of tokens
- * that other processes still accept.
+ * Returns the current time in epoch seconds, for deciding which revocations and records of used
+ * tokens have expired and may be deleted. With PostgreSQL the result is the earlier of this
+ * process's time and the database's time. Otherwise a process with a fast clock could delete the
+ * records of tokens that other processes still accept.
  */
 export async function readConservativeEpochSeconds(database: Database): Promise<number> {
   const clock = expiryClocks.get(database) ?? new ExpiryClock()

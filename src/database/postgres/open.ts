@@ -37,8 +37,8 @@ export const POSTGRES_TIMING = {
   connectTimeoutMs: 2000,
   statementTimeoutMs: 2000,
   /**
-   * A time limit on each query that the driver enforces. It is needed when PostgreSQL hangs,
-   * because PostgreSQL then cannot enforce its own statement timeout.
+   * The time after which the node-postgres driver gives up on a query. It is needed when PostgreSQL
+   * hangs, because PostgreSQL then cannot enforce its own statement timeout.
    */
   queryTimeoutMs: 2500,
   /**
@@ -188,9 +188,9 @@ async function checkAndMigrateDatabase(
         throw new NoDatabase('of coves-appview where DATABASE_URL leads')
       }
       if (format.pending.length > 0 && options.upgrade !== 'never') {
-        // This migration is unsafe while an older release of this server is running. PostgreSQL
-        // cannot show whether one is, because an idle server holds no connection. So refuse, unless
-        // the caller passed `upgrade: 'always'`.
+        // The pending migrations are unsafe while an older release of this server is running.
+        // PostgreSQL cannot show whether such a server is running, because an idle server holds no
+        // connection. So refuse to migrate, unless the caller passed `upgrade: 'always'`.
         if (format.mustUpgradeAlone && options.upgrade !== 'always') {
           throw new OldServerMayRun('PostgreSQL cannot tell whether one is running')
         }
@@ -234,8 +234,8 @@ async function assertDatabaseCanStoreUtf8(db: Queries): Promise<void> {
 }
 
 /**
- * Throws if the database is read-only, by running a delete that matches no rows. A standby is
- * read-only, and some hosting providers also make a full database read-only.
+ * Throws if the database is read-only. It finds out by running a delete that matches no rows. A
+ * standby server is read-only, and some hosting providers also make a full database read-only.
  */
 async function assertNotReadOnly(db: Queries): Promise<void> {
   await sql`delete from server_settings where false`.execute(db)

@@ -11,8 +11,8 @@ import { type Queries, toStoreUnavailableUnlessBug } from '../database.js'
 const MAX_WAITING_QUERIES = 1000
 
 /**
- * The SQLSTATE codes with which a connection pooler, such as PgBouncer, refuses a connection that
- * starts with settings: "protocol violation" and "feature not supported".
+ * The SQLSTATE codes with which a connection pooler, such as PgBouncer, refuses a client that sends
+ * session settings when it connects. They mean "protocol violation" and "feature not supported".
  */
 const POOLER_REFUSALS = ['08P01', '0A000']
 
@@ -60,7 +60,8 @@ export function createKyselyOnBoundedPool(wanted: pg.PoolConfig, options: PoolOp
 
 /**
  * A listener for a connection's `error` event, which would crash the process if nothing listened.
- * It can do nothing, because the next query on the lost connection fails and reports the problem.
+ * It does not need to do anything, because the next query on the lost connection fails and reports
+ * the problem.
  */
 function ignoreConnectionError(): void {}
 
@@ -130,8 +131,9 @@ export async function isBehindPooler(config: pg.PoolConfig): Promise<boolean> {
 
 /**
  * Adapts a connection config for a pooler such as PgBouncer, which accepts no settings at
- * connection time. Returns the config without its timeouts and the settings in `options`, and a
- * statement, `setUpSql`, that applies those to one transaction.
+ * connection time. The timeouts, and the settings in the config's `options` string, are removed
+ * from the returned config. They are returned instead as a SQL statement, `setUpSql`, which applies
+ * them to one transaction.
  */
 function movePoolSettingsToSetConfigSql(wanted: pg.PoolConfig): {
   config: pg.PoolConfig
@@ -148,8 +150,8 @@ function movePoolSettingsToSetConfigSql(wanted: pg.PoolConfig): {
     ([name, value]) =>
       `set_config(${pg.escapeLiteral(name)}, ${pg.escapeLiteral(String(value))}, true)`,
   )
-  // Anything in `options` that is not a setting is still sent when connecting, because a hosted
-  // pooler may use it to choose the database.
+  // The `options` string may contain text other than PostgreSQL settings. That text is still sent
+  // when connecting, because a hosted pooler may use it to choose the database.
   const options = config.options?.replace(OPTION_SETTING, '').trim()
   return { config: { ...config, options, pipeline: true }, setUpSql: `select ${calls.join(', ')}` }
 }

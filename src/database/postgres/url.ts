@@ -48,7 +48,8 @@ const ALREADY_TRUE = new Map([
   ['sslsni', /^1$/],
   ['sslcertmode', /^allow$/],
   ['replication', /^(0|false|off|no)$/],
-  // URLs written for Prisma have this parameter. This server detects PgBouncer by itself.
+  // URLs written for Prisma use the `pgbouncer` parameter to say that PgBouncer is in use. This
+  // server needs no such hint, because it detects PgBouncer by itself.
   ['pgbouncer', /^(true|false)$/],
 ])
 
@@ -70,7 +71,7 @@ const ALTERNATIVES = new Map([
 export function parsePostgresUrl(url: string): PostgresUrl {
   const { address, parameters } = splitConnectionUrl(url)
   const server = takeAddressAndLoginOptions(address, parameters)
-  const encryption = takeEncryptionOptions(parameters)
+  const encryption = takeEncryptionOptionsFromParams(parameters)
   const config: PoolConfig = {
     ...server,
     ...encryption,
@@ -91,15 +92,16 @@ export function parsePostgresUrl(url: string): PostgresUrl {
   }
   if (config.host?.includes(',')) throw createSeveralHostsError()
 
-  const connectTimeoutMs = takeConnectTimeoutMs(parameters)
+  const connectTimeoutMs = takeConnectTimeoutParamAsMs(parameters)
   warnOfUnsupportedParameters(parameters)
   return { config, connectTimeoutMs, warnings: parameters.warnings }
 }
 
 /**
  * Returns the host, port, user, password and database, and removes them from `parameters`. As in
- * libpq, a query parameter such as `?port=` overrides the same part of `address`. The exception is
- * `dbname`, which counts only if `address` names no database.
+ * libpq, a query parameter such as `?port=` overrides the same part of the URL before the query
+ * (the `address` argument). The exception is `?dbname=`, which is used only if the URL's path names
+ * no database.
  */
 function takeAddressAndLoginOptions(address: string, parameters: UrlParameters): PoolConfig {
   if (/^\w+:\/\/([^/]*@)?[^/@]*,[^/@]*(\/|$)/.test(address)) throw createSeveralHostsError()
@@ -140,7 +142,7 @@ function createSeveralHostsError(): Error {
   return new Error('it names several hosts. Give one, which always leads to the primary')
 }
 
-function takeEncryptionOptions(parameters: UrlParameters) {
+function takeEncryptionOptionsFromParams(parameters: UrlParameters) {
   const negotiation = parameters.takeParameter('sslnegotiation')
   const channelBinding = parameters.takeParameter('channel_binding')
   const isBindingEnabled = /^(true|1)$/.test(parameters.takeParameter('enableChannelBinding') ?? '')
@@ -173,7 +175,7 @@ function takeEncryptionOptions(parameters: UrlParameters) {
 function takeTimeoutAndPoolOptions(parameters: UrlParameters): PoolConfig {
   const limits: Record<string, number | string> = {}
   for (const name of TIME_LIMITS) {
-    const milliseconds = takeDurationMs(parameters, name)
+    const milliseconds = takeDurationParamAsMs(parameters, name)
     if (milliseconds === undefined) continue
     // Pass the value as a string. A value of 0 turns the timeout off, but node-postgres drops the
     // number 0 instead of sending it to PostgreSQL.
@@ -195,7 +197,7 @@ function takeTimeoutAndPoolOptions(parameters: UrlParameters): PoolConfig {
  * Removes a duration parameter, such as `500` or `30s`, from `parameters`, and returns it in
  * milliseconds. As in PostgreSQL, a number without a unit means milliseconds.
  */
-function takeDurationMs(parameters: UrlParameters, name: string): number | undefined {
+function takeDurationParamAsMs(parameters: UrlParameters, name: string): number | undefined {
   const value = parameters.takeParameter(name)
   if (value === undefined) return undefined
   const [, amount, unit = 'ms'] = /^(\d+)\s*(ms|s|min|h)?$/.exec(value) ?? []
@@ -207,7 +209,7 @@ function takeDurationMs(parameters: UrlParameters, name: string): number | undef
   return undefined
 }
 
-function takeConnectTimeoutMs(parameters: UrlParameters): number | undefined {
+function takeConnectTimeoutParamAsMs(parameters: UrlParameters): number | undefined {
   const seconds =
     parameters.takeNumericParameter('connect_timeout') ??
     Number(process.env.PGCONNECT_TIMEOUT || Number.NaN)

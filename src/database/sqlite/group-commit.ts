@@ -8,8 +8,8 @@ import { execWhenUnlocked } from './driver.js'
 export const SQLITE_TIMING = {
   openWaitMs: 5000,
   /**
-   * The wait before a migration. It is long because the process that holds the lock may be
-   * migrating a large database itself.
+   * How long to wait for the database's lock before a migration. The wait is long because the
+   * process that holds the lock may be migrating a large database itself.
    */
   upgradeWaitMs: 120_000,
   writeWaitMs: 2000,
@@ -63,7 +63,7 @@ export class GroupCommit {
       await nextTurn()
       try {
         await execWhenUnlocked(this.#sqlite, 'begin immediate', SQLITE_TIMING.writeWaitMs)
-        await this.#commitBatch(this.#queue.splice(0))
+        await this.#runWritesAndCommit(this.#queue.splice(0))
       } catch (error) {
         this.#onError?.(error)
         for (const { reject } of this.#queue.splice(0)) reject(toStoreUnavailableUnlessBug(error))
@@ -72,7 +72,7 @@ export class GroupCommit {
     this.#draining = undefined
   }
 
-  async #commitBatch(batch: QueuedWrite[]): Promise<void> {
+  async #runWritesAndCommit(batch: QueuedWrite[]): Promise<void> {
     const results: unknown[] = []
     try {
       for (const { job } of batch) results.push(await job())

@@ -77,11 +77,12 @@ async function configureAndMigrateDatabase(
   path: string,
   options: OpenOptions,
 ): Promise<void> {
-  // `readMigrationStatus` throws if the file belongs to another application. It must come first, because
-  // setting the journal mode below would modify that application's file.
+  // `readMigrationStatus` throws if the file belongs to another application. It must be called
+  // first, because setting the journal mode below would modify that application's file.
   const format = await readMigrationStatus(db, 'sqlite')
   if (options.mustExist && !format.name) throw new NoDatabase(`in ${resolve(path)}`)
-  // With this setting a commit survives a power cut, and not only a killed process.
+  // With `synchronous = full`, a commit survives even a power cut. A lower level would protect it
+  // only if the process were killed.
   sqlite.exec('pragma synchronous = full')
   sqlite.exec(SET_CACHE_SIZE)
   sqlite.exec('pragma busy_timeout = 20')
@@ -101,11 +102,11 @@ async function lockAndMigrateDatabase(
   needsSoleAccess: boolean,
   { onProgress }: OpenOptions,
 ): Promise<void> {
-  const readSchema = () => sqlite.exec('select count(*) from sqlite_schema')
+  const runTrivialRead = () => sqlite.exec('select count(*) from sqlite_schema')
   if (needsSoleAccess) {
     // Read once before switching to exclusive locking. If a connection's first read of a WAL
     // database happens in exclusive mode, SQLite never lets the connection return to normal mode.
-    readSchema()
+    runTrivialRead()
     // In exclusive mode, `begin immediate` below fails if any other connection has the file open,
     // even an idle one. That reveals an older server that is still running.
     sqlite.exec('pragma locking_mode = exclusive')
@@ -124,12 +125,13 @@ async function lockAndMigrateDatabase(
   sqlite.exec('pragma locking_mode = normal')
   // After the switch back to normal mode, SQLite keeps the exclusive lock until the next read. This
   // read releases the lock.
-  readSchema()
+  runTrivialRead()
 }
 
 /**
- * Throws if the database is read-only, by running a delete that matches no rows. Opening the file
- * does not show this: without write permission, SQLite silently opens it read-only.
+ * Throws if the database is read-only. It finds out by running a delete that matches no rows.
+ * Opening the file is not enough of a test: without write permission, SQLite silently opens it
+ * read-only.
  */
 function assertNotReadOnly(sqlite: DatabaseSyncInstance): void {
   try {

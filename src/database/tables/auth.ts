@@ -25,8 +25,9 @@ export interface AuthTables {
     status: string
     since: number
     /**
-     * 1 if the server knows of this account only because someone's subscription named it. When such
-     * an account becomes active again, its profile is read, but its own subscriptions are not.
+     * 1 if the server knows of this account only because a user subscribed to it as a community.
+     * When such an account becomes active again, the server fetches only its community profile from
+     * its PDS, and does not fetch its subscription records.
      */
     profile_only: Generated<number>
   }
@@ -39,7 +40,7 @@ export interface AuthTables {
      */
     document: string | null
     fetched_at: number
-    /** When the document last changed, or 0 if it never has. */
+    /** When the DID document last changed, or 0 if it has never changed. */
     changed_at: number
     /**
      * When this row was last saved after a request from this DID. Rows that have not been saved for
@@ -47,14 +48,16 @@ export interface AuthTables {
      */
     seen_at: number
     /**
-     * A number that increases with each write of `document`. A process reads it before fetching the
-     * document, and can then tell whether another process wrote the row during the fetch.
+     * A number that increases each time this row's DID document is written. A process reads it
+     * before fetching the document, and can then tell whether another process wrote the row during
+     * the fetch.
      */
     version: Generated<number>
     /**
-     * Whether the server was receiving the network's event stream, which announces changes to DID
-     * documents, when `document` was fetched. If so, this is the time since which the stream had
-     * run without a gap. It is 0 if no stream was running, and null if that is unknown.
+     * The time since which the server had been receiving the network's event stream without a gap,
+     * as of the moment when this row's DID document was fetched. The stream announces changes to
+     * DID documents, so a gap could hide a change. The value is 0 if no stream was being received,
+     * and null if the stream's state was unknown.
      */
     stream_since: number | null
   }

@@ -51,7 +51,7 @@ export interface CommunityTables {
     subscriber_count: number
     /** When the profile last changed or someone last subscribed, in epoch microseconds. */
     active_at: number
-    /** 1 if the community was read from the network, and not made here. */
+    /** 1 if the community was created on another server, and 0 if it was created on this one. */
     remote: Generated<Flag>
     /**
      * The date by which the list of newest communities is sorted, in epoch microseconds. It is the
@@ -61,14 +61,16 @@ export interface CommunityTables {
     /** How many times the community has changed from private to public or unlisted. */
     openings: Generated<number>
     /**
-     * How many people, other than the creator, subscribed while the community was private. They are
-     * added to `subscriber_count` when the community next becomes public or unlisted.
+     * How many people, other than the creator, subscribed while the community was private. This
+     * number is added to the community's displayed subscriber count when the community next becomes
+     * public or unlisted.
      */
     waiting_count: Generated<number>
     /**
-     * When a community is first stored, the rows of `subscription_records` that already name it are
-     * turned into `subscriptions`, in batches sorted by subscriber. This is the DID of the last
-     * subscriber processed so far. It is null when no batches remain.
+     * The DID of the last subscriber whose earlier subscription to this community has been
+     * imported, or null when the import is finished. Users can subscribe to a community before this
+     * server knows of it. Once the community is stored, those subscriptions are imported into the
+     * `subscriptions` table, in batches sorted by the subscriber's DID.
      */
     merged_to: string | null
     /**
@@ -77,8 +79,9 @@ export interface CommunityTables {
      */
     purge_at: number | null
     /**
-     * A revision (`rev`) of the community's repository that is known to contain the profile in
-     * `record`, or null if none is known. It applies to communities on this server's PDS.
+     * A revision (`rev`) of the community's repository that is known to contain the same profile as
+     * this row, or null if no such revision is known. It is used for communities whose account is
+     * on this server's PDS.
      */
     repo_rev: string | null
     /**
@@ -87,7 +90,7 @@ export interface CommunityTables {
      */
     transfer_pending: Generated<Flag>
   }
-  /** Communities that were made here and deleted. Their names stay taken. */
+  /** Communities that were created on this server and later deleted. Their names stay taken. */
   deleted_communities: { did: string; handle: string; name_key: string; deleted_at: number }
   takedowns: { did: string; taken_down_at: number }
   /**
@@ -113,24 +116,29 @@ export interface CommunityTables {
     /** When the subscription began, in epoch microseconds. */
     active_at: number
     /**
-     * When the user last called `subscribe`, in epoch microseconds. If a subscription record was
-     * deleted before this time, that deletion does not end the subscription.
+     * When the user last subscribed through this server's API, in epoch microseconds. If the server
+     * later learns that the user's subscription record was deleted before this time, the
+     * subscription stays in effect.
      */
     subscribed_at: number
     /**
-     * When the user last called `unsubscribe`, in epoch microseconds. Subscription records that
-     * were written up to this time are ignored.
+     * When the user last unsubscribed through this server's API, in epoch microseconds. A
+     * subscription record that was written to the user's repository up to this time does not
+     * subscribe the user again.
      */
     left_at: number
     /**
-     * The value that the community's `openings` must reach before this subscription is included in
-     * `subscriber_count`. It is 0 unless the user subscribed while the community was private.
+     * How many times in all the community must have changed from private to public or unlisted
+     * before this subscription is included in its subscriber count. This keeps a subscription that
+     * was made while the community was private out of the count until the next such change. For any
+     * other subscription the value is 0.
      */
     waits_for: number
   }
   /**
-   * Copies of the subscription records in users' repositories. A record is kept even if this server
-   * does not know the community that its `subject` names.
+   * Copies of the subscription records in users' repositories. The `subject` column is the
+   * community that the user subscribed to. A copy is kept even if this server does not know that
+   * community.
    */
   subscription_records: {
     subscriber: string
@@ -145,19 +153,19 @@ export interface CommunityTables {
     written_at: number
   }
   /**
-   * The images of the communities that were created on this server. `clean` is 1 if this server has
-   * removed the image's metadata, such as EXIF.
+   * The images of the communities that were created on this server. The `clean` column is 1 if this
+   * server has removed the image's metadata, such as EXIF.
    */
   community_images: ImageRow & { clean: Generated<Flag> }
   /**
-   * A cache of images with their metadata removed, each stored under the original image's CID. It
-   * is for images of other hosts, and for those that `community_images` holds with their metadata.
-   * Any row may be deleted.
+   * A cache of images with their metadata removed, each stored under the original image's CID. The
+   * original is either on another server, or in the `community_images` table with its metadata
+   * still in it. Any row may be deleted, because it can be made again from the original.
    */
   image_copies: ImageRow & {
-    /** How many bytes the copy counts for against the cache's size limit. */
+    /** The number of bytes that this cached image uses up of the cache's size limit. */
     weight: number
-    /** A number that orders the copies by age: each new copy gets a higher one than all others. */
+    /** A number that orders the cached images by age. The newest image has the highest number. */
     kept_at: number
   }
   /**

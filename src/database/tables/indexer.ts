@@ -1,14 +1,15 @@
 /**
  * Which process is responsible for a resync, which reads an account's records again from its PDS.
- * `stream` is the running server. `listed` is the `backfill` command when it reads every account
- * that a relay or PDS lists. `named` is the `backfill` command when it is given specific DIDs.
+ * The value `stream` means the running server. The value `listed` means the `backfill` command when
+ * it reads every account that a relay or PDS lists. The value `named` means the `backfill` command
+ * when it is given specific DIDs.
  */
 export type ResyncOwner = 'stream' | 'listed' | 'named'
 
 /**
  * The tables of the indexer, which copies records from the network's event stream into the
- * database. Times are in epoch milliseconds. `due_at` is measured by the indexer's own clock, which
- * is saved in `stream_state.clock` and may differ from the system clock.
+ * database. Times are in epoch milliseconds. The `due_at` columns are measured by a clock that the
+ * indexer keeps itself, and which may differ from the system clock.
  */
 export interface IndexerTables {
   /**
@@ -19,24 +20,29 @@ export interface IndexerTables {
     id: number
     holder: string
     /**
-     * When the holder's right to read the stream expires. The holder keeps renewing that right,
-     * which changes this value each time. It is 0 once the holder has given the right up.
+     * When the lock expires that lets one process read the network's event stream. The process that
+     * holds the lock keeps renewing it, which changes this value each time. The value is 0 once the
+     * process has released the lock.
      */
     held_until: number
     /**
-     * A hash of the URL of the server that sends the stream. It is stored because `position` is
-     * valid only on that server.
+     * A hash of the URL of the server that sends the event stream. It is stored because a saved
+     * position in the stream is valid only on that server.
      */
     source: string | null
     position: number
     position_at: number
     /**
-     * The time on the indexer's own clock when the holder last wrote this row. The next process to
-     * read the stream continues its clock from this value.
+     * The process that reads the event stream schedules its work by a clock of its own, which may
+     * differ from the system clock. This is that clock's time when the row was last written. The
+     * next process to read the stream starts its clock from this value.
      */
     clock: number
   }
-  /** The accounts whose records the indexer has read, and how up to date its copy of each is. */
+  /**
+   * The accounts whose records this server has copied into its database, and how up to date the
+   * copy of each account is.
+   */
   followed_accounts: {
     did: string
     /**
@@ -73,16 +79,18 @@ export interface IndexerTables {
      */
     version: number
     /**
-     * Empty if all of the account's records must be read. Otherwise only its community profile is
-     * needed, and this is a hash of the DID of the subscriber whose record named the community.
+     * Why the account is queued to be read from its PDS. If a user subscribed to the account as a
+     * community, this is a hash of that user's DID, and only the community's profile is read. If
+     * the value is empty, all of the account's records are read.
      */
     cause: string
     /** The host of the account's PDS, or empty if that is not known yet. */
     host: string
   }
   /**
-   * The state of each crawl, which pages through the list of repositories on a relay or PDS.
-   * `due_at` is when the crawl may start. `stage` and `cursor` say how far it has come.
+   * The state of each crawl, which pages through the list of repositories on a relay or PDS. The
+   * `due_at` column is when the crawl may start. The `stage` and `cursor` columns say how far it
+   * has come.
    */
   repo_listings: {
     owner: ResyncOwner

@@ -7,12 +7,13 @@ import { listDdlForIndexerTables } from './indexer.js'
 import { listDdlForCommunitiesTable } from './profiles.js'
 
 /**
- * A PostgreSQL block that locks all the tables that this migration alters. A running server locks
- * the same tables in other orders, which could deadlock. So if a lock is not granted quickly, the
- * block releases the locks that it has and tries again.
+ * A PostgreSQL `do` statement that locks all the tables that this migration alters. A running
+ * server locks the same tables in other orders, which could deadlock. So if a lock is not granted
+ * quickly, the statement releases the locks that it holds and tries again.
  *
- * After ten failed attempts, the block first locks the row of `change_counter`. The server's writes
- * wait for that row, so even a busy server then pauses long enough for the block to succeed.
+ * After ten failed attempts, the statement first locks the only row of the `change_counter` table.
+ * The server's writes need that row, so even a busy server then pauses long enough for the tables
+ * to be locked.
  */
 const LOCK_ALTERED_TABLES = `do $$
 declare

@@ -2,8 +2,9 @@
  * Returns the statements that add two columns to `communities`. A community's profile is stored
  * both in this database and on its PDS, and the columns tell which copy is newer.
  *
- * Release 0.3.0 does not update these columns. That is safe: if `repo_rev` is old or null, the
- * PDS's copy wins.
+ * A server that still runs release 0.3.0 does not update these columns. That is safe, because the
+ * PDS's copy is treated as the newer one whenever the repository revision in `repo_rev` is old or
+ * null.
  */
 export function listDdlForCommunitiesTable(): string[] {
   return [
