@@ -32,8 +32,8 @@ export * from '../src/auth/index.js'
 /** The Fastify plugin's options: every option of `createAuth`, plus `wellKnown`. */
 export interface AuthOptions extends CoreOptions<FastifyRequest, FastifyContextConfig> {
   /**
-   * If true, the plugin adds a public route for each `/.well-known/` document in
-   * `app.atprotoAuth.wellKnown`, such as this service's DID document.
+   * If true, the plugin serves the `/.well-known/` documents that describe this service, such as
+   * its DID document. Their routes need no token. `app.atprotoAuth.wellKnown` lists the documents.
    */
   wellKnown?: boolean
 }
@@ -59,8 +59,8 @@ declare module 'fastify' {
 }
 
 /**
- * The key of a property on each request. The property holds the route auth settings that the
- * request was last checked against, or null if the request has not been checked yet.
+ * The symbol under which each request stores the auth settings that it was last checked against.
+ * The stored value is null until the request has been checked.
  */
 const CHECKED_RULE = Symbol('checked rule')
 const NO_AUTH: VerifyConfig = { auth: 'none' }
@@ -103,7 +103,7 @@ const auth: FastifyPluginAsync<AuthOptions> = async (app, pluginOptions) => {
   if (app.hasDecorator('atprotoAuth')) {
     throw new Error('coves-auth is registered already, in this scope or in one around it')
   }
-  const { wellKnown, ...options } = pickAuthOptionsAndCheckNames(pluginOptions)
+  const { wellKnown, ...options } = extractAndValidateAuthOptions(pluginOptions)
   const guard = createAuth(options as CoreOptions)
   app.addHook('onClose', guard.close)
   app.decorate('atprotoAuth', guard)
@@ -126,7 +126,7 @@ const auth: FastifyPluginAsync<AuthOptions> = async (app, pluginOptions) => {
  * Returns the options without those that are meant for Fastify's `register`, such as `prefix`.
  * Throws if an option's name is unknown, or if `wellKnown` is not a boolean.
  */
-function pickAuthOptionsAndCheckNames(given: AuthOptions): AuthOptions {
+function extractAndValidateAuthOptions(given: AuthOptions): AuthOptions {
   const entries = Object.entries(given).filter(([name]) => !REGISTER_OPTIONS.includes(name))
   const options = Object.fromEntries(entries) as AuthOptions
   rejectUnknownOptions(options, [...OPTION_NAMES, 'wellKnown'])
@@ -139,8 +139,9 @@ function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule 
   const rules = new WeakMap<object, VerifyConfig>()
 
   /**
-   * Returns the auth settings of the request's route. They are read at the route's first request
-   * and not when the route is added, because another plugin's `onRoute` hook may still change them.
+   * Returns the auth settings of the request's route. The settings are read at the route's first
+   * request, and then cached. Reading them when the route is added would be too early, because
+   * another plugin's `onRoute` hook may still change them.
    */
   function getCachedRouteAuthConfig(request: FastifyRequest): VerifyConfig {
     const { method, url, config } = request.routeOptions
@@ -180,8 +181,8 @@ function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule 
       route.onRequest ?? [],
     ].flat() as onRequestHookHandler[]
   })
-  // Some requests miss the hook that `onRoute` adds above, so authenticate them here. They are the
-  // requests for a not-found handler, for a route that was added before this plugin, or for a route
+  // Authenticate any request whose route lacks the `onRequest` hook that is added above. That
+  // happens for a not-found handler, for a route that was added before this plugin, and for a route
   // whose `onRequest` hooks were later replaced.
   app.addHook('preParsing', (request, reply, _body, done) =>
     authenticateRequestOnce(request, reply, done),
@@ -191,16 +192,17 @@ function addAuthHooks(app: FastifyInstance, guard: Guard, defaultAuth: AuthRule 
   app.addHook('preHandler', (request: CheckedRequest, reply, done) => {
     if (!request.is404) return done()
     const rule = getCachedRouteAuthConfig(request)
-    // If the first route authenticated the caller, verify the token again only if the not-found
-    // handler has further conditions, such as a certain audience.
-    const isSatisfied = request.auth && !hasRouteAuthRestrictions(rule)
+    // The route that called `reply.callNotFound()` may already have authenticated the caller. In
+    // that case, verify the token again only if the not-found handler has further conditions, such
+    // as a certain audience.
+    const isSatisfied = request.auth && !hasExtraAuthRequirements(rule)
     if (rule === request[CHECKED_RULE] || isSatisfied) done()
     else authenticateRequest(request, reply, done)
   })
 }
 
 /** Returns whether a route's auth settings demand more than just any authenticated caller. */
-function hasRouteAuthRestrictions({
+function hasExtraAuthRequirements({
   keyIds,
   audiences,
   credentials,
@@ -210,7 +212,8 @@ function hasRouteAuthRestrictions({
 }
 
 /**
- * If the request was accepted, sets its caller and lets it continue. Otherwise sends the refusal.
+ * If authentication succeeded, stores the caller's identity on the request and lets the request
+ * continue. Otherwise sends the error response.
  */
 function attachCallerOrSendRefusal(
   result: VerifyResult,
@@ -233,8 +236,9 @@ function attachCallerOrSendRefusal(
 }
 
 /**
- * Validates a route's auth settings, and returns them with defaults for `auth` and `nsid` (the XRPC
- * method's name). `url` is undefined for a not-found handler.
+ * Validates a route's auth settings, and returns them with defaults filled in for two fields:
+ * `auth`, which says whether a token is needed, and `nsid`, the XRPC method's name. The `url`
+ * parameter is undefined for a not-found handler.
  */
 function resolveRouteAuthConfig(
   verb: unknown,

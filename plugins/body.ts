@@ -21,8 +21,8 @@ declare module 'fastify' {
 }
 
 /**
- * The number of bytes of a request body that are read without waiting. Only a few larger bodies may
- * be read at the same time, so a larger body waits for its turn before the rest is read.
+ * The size of the largest request body that is read without waiting. Only a few bodies above this
+ * size may be read at the same time, so such a body waits for its turn after this many bytes.
  */
 const SMALL_BODY_BYTES = 64 * 1024
 
@@ -57,8 +57,9 @@ export default fp(async (app) => {
     return body
   })
 
-  // Let the next upload start when this one's response is sent, and not when its connection closes.
-  // If the client disconnects early, the handler keeps running and still uses memory.
+  // Free a request's upload slot when its response is sent, so that a waiting upload can start.
+  // Freeing the slot when the connection closes would be too early: if the client disconnects, the
+  // handler keeps running and still uses memory.
   const releaseSlot: onSendHookHandler = (request, _reply, _payload, done) => {
     uploads.releaseSlot(request)
     done()
@@ -80,9 +81,10 @@ interface PartialBody {
 }
 
 /**
- * Reads a request body into one buffer, and parses it as JSON. A large body first waits until
- * `uploads` has room for it. Fastify's own reader is not used, because it keeps two copies of the
- * body, and cannot pause to wait when a chunked body turns out to be large.
+ * Reads a request body into one buffer, and parses it as JSON. Only a few large bodies are read at
+ * once, so a large body first waits for a free upload slot. Fastify's own reader is not used,
+ * because it keeps two copies of the body, and it cannot pause when a chunked body turns out to be
+ * large.
  */
 async function readJsonBody(
   request: FastifyRequest,
@@ -107,7 +109,8 @@ async function readJsonBody(
     if (!isComplete) throw new BodyTooLargeError()
     return parseJsonBody(large, request)
   } finally {
-    // Free the memory now, because the garbage collector would let many such buffers pile up.
+    // Free the large buffer's memory now. The garbage collector is slow to free such buffers, so
+    // many of them would pile up.
     memory.resize(0)
   }
 }

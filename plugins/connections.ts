@@ -10,7 +10,10 @@ import { parseIpAddressIgnoringPort } from '../src/lib/http/addresses.js'
 
 const MAX_HEADER_BYTES = 16 * 1024
 
-/** How long a client may take to send a request. */
+/**
+ * How long a client may take to send a request's headers and the whole request, and how often Node
+ * checks these two time limits.
+ */
 export const REQUEST_TIMING = { headersMs: 10_000, wholeRequestMs: 30_000, checkEveryMs: 1000 }
 
 /** Returns the Fastify options that set header limits, timeouts and trusted proxies. */
@@ -71,7 +74,8 @@ export function mapLocalhostToIpv4(host: string): string {
 
 /**
  * Starts listening on the host and port. If that fails, the error tells the operator which settings
- * to check. `portSetting` is the name of the port's setting, such as `METRICS_PORT`.
+ * to check. The `portSetting` parameter names the environment variable that sets the port, such as
+ * `METRICS_PORT`.
  */
 export async function startListeningOnPort(
   app: FastifyInstance,

@@ -24,7 +24,10 @@ declare module 'fastify' {
     failure: XrpcError | undefined
   }
   interface FastifyContextConfig {
-    /** The rate limit that a call to this route counts against. */
+    /**
+     * Which rate limit a call to this route counts against: the one for reads or the one for
+     * writes.
+     */
     rateLimit?: 'reads' | 'writes'
   }
 }
@@ -32,14 +35,15 @@ declare module 'fastify' {
 interface Options extends RefusalPolicy {
   limits: Limits
   /**
-   * The longest event loop delay at which XRPC calls are still served. Above it, they get a 503.
-   * With the value 0, calls are never refused because of the delay.
+   * The longest event loop delay at which XRPC calls are still served. When the delay is longer,
+   * the calls get a 503. The value 0 turns this check off.
    */
   maxDelayMs: number
 }
 
 export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
-  // With no options, under-pressure only measures the event loop's delay, and refuses nothing.
+  // Register @fastify/under-pressure only to measure the event loop's delay. Without options, that
+  // plugin refuses no requests itself.
   if (maxDelayMs > 0) await app.register(underPressure)
   const isOverloaded = () => maxDelayMs > 0 && app.memoryUsage().eventLoopDelay > maxDelayMs
 
@@ -55,8 +59,7 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
     addCorsHeaders(reply)
     if (request.method === 'OPTIONS') return answerPreflight(request, reply)
     // Refuse an unknown route here, because a not-found handler would run after the body is read.
-    if (request.is404)
-      return done(createUnmatchedRouteOrVerbError(app, stripQueryString(request.url)))
+    if (request.is404) return done(createNoMatchingRouteError(app, stripQueryString(request.url)))
     if (isOverloaded() && request.routeOptions.config.nsid)
       return done(createUnavailableError('overloaded'))
     batch.push(done)
@@ -89,7 +92,7 @@ export default fp<Options>(async (app, { limits, maxDelayMs, ...policy }) => {
  * Creates the error for a request that matches no route. It is a 405 if the path has a route for
  * another HTTP verb, a 501 for an unknown XRPC method, and otherwise a 404.
  */
-function createUnmatchedRouteOrVerbError(app: FastifyInstance, url: string): XrpcError {
+function createNoMatchingRouteError(app: FastifyInstance, url: string): XrpcError {
   const verb = ['GET', 'POST'].find((method) => app.findRoute({ method, url }))
   if (verb) {
     const headers = { allow: verb === 'GET' ? 'GET, HEAD' : verb }

@@ -18,9 +18,9 @@ interface Options extends Pick<Context, 'config' | 'database' | 'fetch'> {
  */
 export default fp<Options>(async (app, { config, database, fetch, metrics }) => {
   const report = new Report(app.log)
-  // When the operator blocks an account with the `revoke` command, that command hides the account's
-  // records. This job catches up if the command did not finish, or if the block was made by an
-  // older release.
+  // Periodically hide the records of blocked accounts. The operator's `revoke` command normally
+  // hides them when it blocks an account. This job is needed if that command did not finish, or if
+  // an older release of this server blocked the account.
   const blocks = startRepeatingTask(
     (signal) => applyBlocklistToAccounts({ config, database, fetch }, { signal }),
     {
@@ -36,8 +36,9 @@ export default fp<Options>(async (app, { config, database, fetch, metrics }) => 
   const closing = new AbortController()
   let following: Promise<void> | undefined
 
-  // Delay the server's startup until the event stream is connected, but only briefly. Otherwise a
-  // record that is written right after startup could be missed.
+  // Delay the server's startup until the indexer has connected to the firehose or Jetstream.
+  // Otherwise the indexer could miss a record that is written right after startup. If connecting
+  // takes more than a moment, start anyway.
   app.addHook('onReady', async () => {
     const started = new Promise<void>((resolve) => {
       following = runIndexer({ config, database, fetch, report, signal: closing.signal }, resolve)

@@ -26,8 +26,8 @@ type CompressedForms = Partial<Record<keyof typeof COMPRESSORS, Promise<Buffer>>
 const compressedForms = new WeakMap<Buffer, CompressedForms>()
 
 /**
- * Sets the headers of a serialized JSON answer, and returns the bytes to send.
- * If the client's cached copy is still current, it sends a 304 instead.
+ * Sets the headers of a JSON response that is already serialized, and returns the bytes to send. If
+ * the client's cached copy is still current, sends a 304 response instead.
  */
 export function prepareJsonReplyOrSend304(
   reply: FastifyReply,

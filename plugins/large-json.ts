@@ -8,8 +8,9 @@ import { type JsonObject, parseJsonObject } from '../src/lib/json.js'
 const LARGE_BODY_BYTES = 1024 * 1024
 const LONG_STRING_LENGTH = 64 * 1024
 /**
- * The most strings that are examined when a JSON body is searched for long strings. Searching
- * further would be wasted work, because the JSON parser refuses a body that has more strings.
+ * The maximum number of strings to examine when searching a JSON body for long strings. Searching
+ * further would be wasted work, because this server's JSON parser refuses a body that has more
+ * strings than this.
  */
 const MAX_STRINGS = 100_000
 /**
@@ -67,7 +68,8 @@ function findClosingQuote(json: string, start: number): number {
   const quote = json.indexOf('"', start)
   if (quote < 0) return json.length
   if (json[quote - 1] !== '\\') return quote
-  // That quote may be escaped, so walk through the string and skip each escape sequence.
+  // The quote that was found follows a backslash, so it may be escaped. Scan the string from its
+  // start, skipping each escape sequence, to find the real closing quote.
   let index = start
   while (index < json.length && json[index] !== '"') index += json[index] === '\\' ? 2 : 1
   return index

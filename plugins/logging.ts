@@ -36,7 +36,7 @@ function createStdoutLogStream(): DestinationStream {
     warnedAt = performance.now()
     console.error(`Log lines are being dropped: standard output cannot be written (${why})`)
   }
-  function writeOrDropBufferedLines(): void {
+  function flushOrDropBufferedLogLines(): void {
     if (stdout.writableLength > MAX_UNWRITTEN_BYTES) warnOfDroppedLines('nothing reads it')
     else if (lines) stdout.write(lines)
     lines = ''
@@ -45,10 +45,10 @@ function createStdoutLogStream(): DestinationStream {
   // Ignore failures to write to standard error, which would otherwise crash the process. When
   // standard output fails because the disk is full, standard error often fails too.
   process.stderr.on('error', () => {})
-  process.on('exit', writeOrDropBufferedLines)
+  process.on('exit', flushOrDropBufferedLogLines)
   return {
     write(line) {
-      if (!lines) setImmediate(writeOrDropBufferedLines)
+      if (!lines) setImmediate(flushOrDropBufferedLogLines)
       lines += line
     },
   }

@@ -47,9 +47,9 @@ export default fp<Options>(async (app, { config, limits, metrics, ...shared }) =
     serviceId: SERVICE_ID,
     cures: SERVER_FIXES,
     failures: limits.authFailures,
-    // A single-use token is recorded as used when it is accepted. If the caller is already known to
-    // be over the route's rate limit, refuse them before that, so that they can retry with the same
-    // token.
+    // Accepting a single-use token uses the token up. So if the caller is already known to be over
+    // the route's rate limit, refuse the request before the token is accepted. The caller can then
+    // retry with the same token.
     admit: ({ rateLimit }) => rateLimit && limits[rateLimit].checkNotRefused,
     onVerdict: recordAuthOutcome,
   })

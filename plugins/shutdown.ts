@@ -16,7 +16,10 @@ declare module 'fastify' {
   }
 }
 
-/** The timing of a graceful shutdown. Every duration but `pollMs` starts at `app.close()`. */
+/**
+ * The timing of a graceful shutdown. `pollMs` is the interval between checks for new or idle
+ * connections. The other durations are measured from the call to `app.close()`.
+ */
 export const SHUTDOWN_TIMING = {
   pollMs: 50,
   /**
@@ -25,8 +28,9 @@ export const SHUTDOWN_TIMING = {
    */
   maxPortWaitMs: 500,
   /**
-   * How long idle connections stay open, in case a request is already on its way. It applies only
-   * if the server announced its shutdown beforehand by failing its health check.
+   * How long idle connections stay open during shutdown, in case a request is already on its way.
+   * This delay applies only if the server announced its shutdown beforehand by failing its health
+   * check.
    */
   idleGraceMs: 1000,
   /** How long until all remaining connections are closed, even those with a request in progress. */
@@ -83,11 +87,11 @@ export default fp(async (app) => {
     }
 
     if (app.isDraining) {
-      // The port can close safely only when no new connections are arriving. Hold back new requests
-      // to get there sooner: a client that is waiting for a response does not open its next
-      // connection.
+      // The port can close safely only during a pause in new connections. Hold back new requests so
+      // that such a pause comes sooner: a client that is waiting for a response does not open its
+      // next connection.
       pausedRequests = []
-      await waitForPauseInConnections(server)
+      await waitUntilNoNewConnectionsArrive(server)
     }
     const poll = setInterval(() => {
       const resumed = pausedRequests ?? []
@@ -101,10 +105,10 @@ export default fp(async (app) => {
 
 /**
  * Resolves when no new connection has arrived for a moment, or when a time limit is reached. Call
- * this before closing the port. Closing it resets any connection that the kernel has accepted but
- * Node has not yet seen, and after a quiet moment there are no such connections.
+ * this before closing the port. Closing the port resets any connection that the kernel has accepted
+ * but Node has not yet seen. After a quiet moment, there are no such connections.
  */
-async function waitForPauseInConnections(server: Server): Promise<void> {
+async function waitUntilNoNewConnectionsArrive(server: Server): Promise<void> {
   const giveUpAt = performance.now() + SHUTDOWN_TIMING.maxPortWaitMs
   let hasArrived = true
   const noteArrival = () => {
@@ -114,8 +118,9 @@ async function waitForPauseInConnections(server: Server): Promise<void> {
   while (hasArrived && performance.now() < giveUpAt) {
     hasArrived = false
     await sleep(SHUTDOWN_TIMING.pollMs)
-    // Node's event loop accepts pending connections only after it has run timers such as the sleep
-    // above. Wait for that step too, so that `hasArrived` is up to date.
+    // In each turn, Node's event loop first runs timers, such as the sleep above, and then accepts
+    // pending connections. Wait until it has accepted them, so that the `hasArrived` flag is up to
+    // date.
     await nextTurn()
   }
   server.off('connection', noteArrival)

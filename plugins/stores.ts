@@ -11,8 +11,8 @@ export const STORE_CHECK_TIMING = { everyMs: 1000 }
 interface Options extends Pick<Stores, 'database' | 'redis'> {
   metrics: Metrics | undefined
   /**
-   * The function that stops the server when a newer release has upgraded the database's format. If
-   * it is undefined, `app.close()` is called instead.
+   * The function to call to stop the server when a newer release has upgraded the database to a
+   * format that this release cannot use. If no function is given, `app.close()` is called.
    */
   onFatal: ((error: Error) => void) | undefined
 }
@@ -27,14 +27,15 @@ export default fp<Options>(async (app, { database, redis, metrics, onFatal }) =>
   let isStopped = false
 
   /**
-   * Runs `check` repeatedly, and reports outages and recoveries in the log and the metrics. `store`
-   * is a label such as `database`. `name` is the word for log messages, such as `PostgreSQL`.
+   * Calls the given health check repeatedly, and reports outages and recoveries in the log and the
+   * metrics. The `store` parameter is the label in metrics, such as `database`. The `name`
+   * parameter is the product name in log messages, such as `PostgreSQL`.
    */
   function monitorStoreHealth(store: string, name: string, check: () => Promise<void>): void {
     let isUp = true
     metrics?.storeUp.set({ store }, 1)
 
-    async function probeStoreThenMarkUpOrShutDown(): Promise<void> {
+    async function checkHealthAndStopIfDbFormatIsNewer(): Promise<void> {
       try {
         await check()
       } catch (error) {
@@ -56,7 +57,10 @@ export default fp<Options>(async (app, { database, redis, metrics, onFatal }) =>
 
     const { everyMs } = STORE_CHECK_TIMING
     watchers.push(
-      startRepeatingTask(probeStoreThenMarkUpOrShutDown, { everyMs, onError: reportStoreOutage }),
+      startRepeatingTask(checkHealthAndStopIfDbFormatIsNewer, {
+        everyMs,
+        onError: reportStoreOutage,
+      }),
     )
   }
 

@@ -6,8 +6,8 @@ import { startRepeatingTask } from '../src/lib/repeat.js'
 /** The time limits for uploads. Only a few uploads run at once, and the others wait in a queue. */
 export const UPLOAD_TIMING = {
   /**
-   * How long an upload may wait in the queue for its turn. A whole request must arrive within 30
-   * seconds, so this leaves the client at least half of that time to send the body.
+   * How long an upload may wait in the queue for its turn. The server allows 30 seconds for a whole
+   * request to arrive, so a client that waits this long still has 15 seconds to send the body.
    */
   maxWaitMs: 15_000,
   /** How often the speed of an upload is checked. */
@@ -29,7 +29,8 @@ export class UploadSlots {
   readonly #queue = new KeyedQueue({ ...SLOTS, maxWaitMs: UPLOAD_TIMING.maxWaitMs })
   readonly #waiting = new Set<FastifyRequest>()
   /**
-   * The uploads that are running. Each maps to a function that lets the next upload take its place.
+   * The requests whose uploads are running. Only a few may run at once. Each request maps to a
+   * function that frees its upload slot, so that a waiting upload can start.
    */
   readonly #running = new Map<FastifyRequest, () => void>()
 
@@ -71,8 +72,9 @@ export class UploadSlots {
   }
 
   /**
-   * Runs `read`, which reads an upload's body and updates `progress.length`. Aborts the read if the
-   * body arrives too slowly while another upload is waiting to start.
+   * Calls the `read` callback, which must read an upload's body and keep the count of bytes so far
+   * in `progress.length`. Aborts the reading if the body arrives too slowly while another upload is
+   * waiting to start.
    */
   async readAndAbortIfSlowWhileOthersWait<T>(
     progress: { length: number },
@@ -99,7 +101,10 @@ export class UploadSlots {
     }
   }
 
-  /** Whether this request's caller is already running the most uploads that one caller may. */
+  /**
+   * Whether this request's caller is already running the maximum number of uploads allowed for one
+   * caller.
+   */
   #isUploaderAtSlotLimit(request: FastifyRequest): boolean {
     const uploader = getUploaderDidOrIp(request)
     const own = [...this.#running.keys()].filter((other) => getUploaderDidOrIp(other) === uploader)

@@ -44,7 +44,7 @@ declare module 'fastify' {
      * input is validated, and the handler's types.
      */
     xrpc<Id extends MethodId>(nsid: Id, options: MethodOptions<Id>): void
-    /** The methods that are served, in the order in which they were added. */
+    /** The XRPC methods that this server serves, in the order in which they were added. */
     xrpcMethods: ServedMethod[]
   }
 }
@@ -81,7 +81,9 @@ export default fp(async (app) => {
   app.decorate('xrpc', addXrpcRoute)
 })
 
-/** Appends warnings to those that the handler's output already has. */
+/**
+ * Returns an XRPC method's output with the given warnings added to the end of its `warnings` list.
+ */
 function addWarnings(output: JsonObject, warnings: string[]): JsonObject {
   if (warnings.length === 0) return output
   const ownWarnings = Array.isArray(output.warnings) ? output.warnings : []

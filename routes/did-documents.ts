@@ -13,8 +13,9 @@ export default function addDidDocumentRoutes(app: FastifyInstance): void {
   const { reader } = app.communities
   const service = [{ id: SERVICE_ID, type: 'CovesAppView', serviceEndpoint: publicUrl }]
   const ownHost = new URL(publicUrl).hostname
-  // Coves has another AppView, written in Go. That AppView indexes this server's communities only
-  // if this server's DID document lists the server's domain in `alsoKnownAs`, so list it.
+  // List this server's domain in the `alsoKnownAs` field of its DID document. A separate
+  // implementation of the Coves AppView, written in Go, indexes this server's communities only if
+  // the domain is listed there.
   const [, didHost] = /^did:web:([^%:]+)/.exec(instanceDid) ?? []
   const ownDocument = {
     ...createDidDocument(instanceDid, service),

@@ -10,9 +10,10 @@ import {
 const OPEN_TO_ALL = { config: { auth: 'none' } } as const
 
 /**
- * Adds the liveness check, `/health/live`, and the readiness check, `/health`. The `doctor` command
- * calls the readiness check with a secret key in `?probe=`. The response then also reports how the
- * request looked after it passed through the operator's proxies.
+ * Adds the liveness check, `/health/live`, and the readiness check, `/health`. The operator's
+ * diagnostic command, `doctor`, calls the readiness check with a secret key in `?probe=`. The
+ * response then also describes the request as this server received it, so that the command can
+ * check the operator's proxies.
  */
 export default function addHealthRoutes(app: FastifyInstance): void {
   const { version } = manifest

@@ -6,8 +6,8 @@ const NSID = 'social.coves.auth.revoke'
 const SCOPED_CALL = { method: NSID, path: `/xrpc/${NSID}`, needsScope: true, audiences: [] }
 
 /**
- * Adds the XRPC method that revokes the token with which it is called. If the input sets `all`, the
- * method revokes every token that has been issued to the caller so far.
+ * Adds the XRPC method that revokes the token that the caller sends with the request. If the input
+ * has `all: true`, the method revokes every token that has been issued to the caller so far.
  */
 export default function addRevokeRoute(app: FastifyInstance): void {
   const { revocations } = app.atprotoAuth
@@ -21,8 +21,9 @@ export default function addRevokeRoute(app: FastifyInstance): void {
     // from revoking that token.
     rateLimit: undefined,
     async handler({ all }, { auth }) {
-      // Any token may revoke itself. Revoking all tokens signs the user out of every app, so for
-      // that, an OAuth token needs a scope that covers this method, and not just `atproto`.
+      // Any token may revoke itself. Revoking all of a user's tokens signs the user out of every
+      // app, so it needs more permission: an OAuth token must have a scope that covers this method.
+      // The basic `atproto` scope is not enough.
       if (all) await checkScopePermitsCall(auth, SCOPED_CALL, service)
       await app.limits.revokes.countUseOrThrow(`${all ? 'all' : 'one'} ${auth.did}`)
       if (all) return { success: true, ...(await revocations.revokeAll(auth)) }

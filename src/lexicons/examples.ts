@@ -3,7 +3,7 @@
 import type { Input, MethodId } from './methods.js'
 
 const community = 'gardening'
-/** A green square of 32 pixels, as a PNG in base64. */
+/** An example avatar: a green square of 32 by 32 pixels, as a PNG in base64. */
 const AVATAR =
   'iVBORw0KGgoAAAANSUhEUgAAACAAAAAgAQMAAABJtOi3AAAAA1BMVEUaf1UFbds+AAAADElEQVR42mNgGNwAAACgAAGO+7G0AAAAAElFTkSuQmCC'
 const AVATAR_CID = 'bafkreics3cl3cgkq5sk4hlhr42g4dg4vokbsvd3jf73gry2pfkedn7obqy'

@@ -23,8 +23,8 @@ export type Field = LexUserType | LexRefVariant | LexXrpcParameters
 /** Every lexicon in the package's `lexicons/` folder. */
 export const lexicons = loadLexicons(new URL('lexicons/', packageRoot))
 
-// Fail at startup if the lexicon of either record type is missing. Otherwise the problem would go
-// unnoticed until the server first writes such a record.
+// Fail at startup if the lexicon for community profile records or for subscription records is
+// missing. Otherwise the problem would go unnoticed until the server first writes such a record.
 for (const record of ['profile', 'subscription']) {
   getMainDefinition(`social.coves.community.${record}`, ['record'])
 }
@@ -37,7 +37,9 @@ export function getMethodDefinition(nsid: string): Method {
   return getMainDefinition(nsid, ['query', 'procedure']) as Method
 }
 
-/** Whether a value is the NSID of a query or procedure that has a lexicon here. */
+/**
+ * Whether a value is the NSID of a query or procedure that one of this package's lexicons defines.
+ */
 export function isKnownMethodId(nsid: unknown): nsid is string {
   const type = typeof nsid === 'string' ? lexicons.get(nsid)?.defs.main?.type : undefined
   return type === 'query' || type === 'procedure'
@@ -48,12 +50,18 @@ export function getHttpMethodForNsid(nsid: string): 'GET' | 'POST' {
   return getMethodDefinition(nsid).type === 'query' ? 'GET' : 'POST'
 }
 
-/** Returns the definition that a `ref` field points to. Any other field is returned as it is. */
+/**
+ * If a lexicon field is a reference (its type is `ref`), returns the definition that it points to.
+ * Any other field is returned unchanged.
+ */
 export function resolveRef(field: Field): Field {
   return field.type === 'ref' ? lexicons.getDefOrThrow(field.ref) : field
 }
 
-/** Returns the schema of a query's parameters, or of a procedure's body. */
+/**
+ * Returns the schema of an XRPC method's input: the URL parameters of a query, or the request body
+ * of a procedure.
+ */
 export function getInputSchema(method: Method): LexObject | LexXrpcParameters | undefined {
   const declared = method.type === 'query' ? method.parameters : method.input?.schema
   const schema = declared && resolveRef(declared)

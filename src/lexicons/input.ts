@@ -46,7 +46,7 @@ export function createXrpcInputParser(nsid: string): (source: JsonObject) => unk
       if (given === undefined || (given === null && !keepsNull)) continue
       const value = coerceValueToLexiconType(
         name,
-        isQuery ? normalizeRepeatedQueryParam(name, given, field) : given,
+        isQuery ? wrapArrayParamOrRejectRepeats(name, given, field) : given,
         field,
       )
       if (value !== '' || keepsEmpty) input[name] = value
@@ -88,22 +88,24 @@ function isFreeTextField(field: Field): boolean {
 }
 
 /**
- * Returns a query parameter's value, as an array if the lexicon declares an array. Throws a 400 if
- * any other parameter appears more than once in the query string.
+ * Returns a query parameter's value, as an array if the lexicon declares the parameter as an array.
+ * Throws a 400 if a parameter that is not declared as an array appears more than once in the query
+ * string.
  */
-function normalizeRepeatedQueryParam(name: string, given: unknown, field: Field): unknown {
+function wrapArrayParamOrRejectRepeats(name: string, given: unknown, field: Field): unknown {
   if (field.type === 'array') return given && [given].flat()
   if (Array.isArray(given)) throw createInvalidRequestError(`${name} must be given only once`)
   return given
 }
 
 /**
- * Converts a value that can mean only one thing, such as `"4"` for an integer, to its canonical
- * form. Any other value is returned as it is, so that the validator refuses it.
+ * Converts an input value to the type and form that its lexicon field declares, if the meaning is
+ * unambiguous. For example, `"4"` becomes `4` for an integer field. A value that cannot be
+ * converted is returned unchanged, so that the lexicon validator refuses it later.
  */
 function coerceValueToLexiconType(name: string, given: unknown, field: Field): unknown {
   if (field.type === 'string') {
-    return typeof given === 'string' ? checkAndNormalizeText(name, given, field) : given
+    return typeof given === 'string' ? validateAndNormalizeStringField(name, given, field) : given
   }
   const value = typeof given === 'string' ? given.trim() : given
   if (field.type === 'integer') return parseIntegerAndClampLimitParam(name, value, field)
@@ -111,7 +113,8 @@ function coerceValueToLexiconType(name: string, given: unknown, field: Field): u
     return BOOLEANS.get(String(value).toLowerCase()) ?? value
   }
   if (field.type === 'array' && Array.isArray(value)) {
-    // Skip the items of an array that is too long, because validation will refuse it anyway.
+    // Do not convert the items of an array that is too long, because validation will refuse the
+    // array anyway.
     if (value.length > (field.maxLength ?? Infinity)) return value
     return value.map((item, index) =>
       coerceValueToLexiconType(`${name}/${index}`, item, resolveRef(field.items)),
@@ -126,20 +129,22 @@ function parseIntegerAndClampLimitParam(
   { maximum }: LexInteger,
 ): unknown {
   const value = typeof given === 'string' && WHOLE_NUMBER.test(given) ? Number(given) : given
-  // Reduce a `limit` that is too large to the maximum, instead of refusing the request. The client
-  // can still fetch the remaining results with the cursor.
+  // If the page size (the parameter named `limit`) is above the maximum, lower it to the maximum
+  // instead of refusing the request. The client can still fetch the remaining results with the
+  // cursor.
   if (name === 'limit' && maximum && typeof value === 'number') return Math.min(value, maximum)
   return value
 }
 
-function checkAndNormalizeText(name: string, value: string, field: LexString): string {
-  // PostgreSQL cannot store a NUL, and CBOR cannot encode half of a surrogate pair.
+function validateAndNormalizeStringField(name: string, value: string, field: LexString): string {
+  // Refuse text that could not be saved: PostgreSQL cannot store a NUL character, and CBOR cannot
+  // encode half of a surrogate pair.
   if (value.includes('\0') || !value.isWellFormed()) {
     throw createInvalidRequestError(`${name} must be valid Unicode text with no NUL character`)
   }
-  // Enforce `maxGraphemes` here, with a count that stops at the limit. The lexicon validator, which
-  // runs later, would count every grapheme of an overlong text, and that takes quadratic time on
-  // Node 20.
+  // Enforce the field's limit on graphemes here, and stop counting as soon as the limit is passed.
+  // The lexicon validator, which runs later, would count every grapheme of an overlong text, and
+  // that takes quadratic time on Node 20.
   const head = value.slice(0, field.maxLength)
   if (
     field.maxGraphemes &&
@@ -153,8 +158,9 @@ function checkAndNormalizeText(name: string, value: string, field: LexString): s
     const wanted = value.trim().toLowerCase()
     return field.enum.find((choice) => choice.toLowerCase() === wanted) ?? wanted
   }
-  // Also recognize a language field by its name. In request bodies, the lexicons give `language` no
-  // format, because the field must also accept an empty string.
+  // Treat a field named `language` as a language tag even if its lexicon declares no format. The
+  // lexicons of request bodies leave the format out, because the field must also accept an empty
+  // string.
   if (field.format === 'language' || name === 'language') return normalizeBcp47LanguageTag(value)
   return field.format ? value.trim() : value
 }

@@ -4,8 +4,8 @@ import { type Field, getInputSchema, getMethodDefinition, resolveRef } from './i
 
 const MAX_NAME_LENGTH = 64
 /**
- * The endings that callers mistakenly use for a field name that ends in `Blob`. For example, they
- * send `avatar` or `avatarUrl` instead of `avatarBlob`.
+ * The suffixes that API callers mistakenly write in place of `Blob` at the end of a field name. For
+ * example, callers send `avatarUrl`, or just `avatar`, instead of `avatarBlob`.
  */
 const BLOB_SUFFIXES = ['', 'url', 'image', 'data', 'base64']
 const OWN_IMAGE_URL = /^https?:\/\/[^/]+\/xrpc\/social\.coves\.community\.getImage\?/
@@ -64,7 +64,8 @@ function listLikelyFieldNameVariants(name: string, field: Field): string[] {
 
 function isNonEmptyAndNotOwnImageUrl(value: unknown): boolean {
   if (typeof value !== 'string') return value !== undefined && value !== null
-  // A URL of an image on this server does not count as data. A client that fetches a community,
-  // edits it and sends it all back includes such URLs, without meaning to change the images.
+  // Treat the URL of an image on this server like an empty value. A client that fetches a
+  // community, edits it and sends the whole object back includes such URLs, without meaning to
+  // change the images.
   return value !== '' && !OWN_IMAGE_URL.test(value)
 }

@@ -35,7 +35,7 @@ const TOKEN_SCHEME = {
   description: 'A session token, an OAuth access token, or a service token (good for one call).',
 }
 
-/** Creates the document that `/openapi.json` serves. */
+/** Creates the OpenAPI document that `/openapi.json` serves. */
 export function createOpenApiDocument(methods: ServedMethod[]): JsonObject {
   const schemas = new JsonSchemas()
   const paths = methods.map((method) => [
@@ -174,8 +174,9 @@ export class JsonSchemas {
 
 function convertStringToJsonSchema(field: LexString): JsonObject {
   // A lexicon measures a string's length in bytes, but JSON Schema measures it in characters. Copy
-  // `maxLength`, which then rejects no valid string, but drop `minLength`, which could. JSON Schema
-  // has no grapheme limits, so state `maxGraphemes` in the description instead.
+  // `maxLength`, because a string within the byte limit is also within the same limit in
+  // characters. Drop `minLength`, because as a count of characters it could reject a valid string.
+  // JSON Schema has no grapheme limits, so state `maxGraphemes` in the description instead.
   const { format, knownValues, maxGraphemes, minGraphemes, minLength, ...copied } = field
   const limit = maxGraphemes && `Up to ${maxGraphemes} graphemes.`
   return {

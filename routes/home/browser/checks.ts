@@ -1,6 +1,6 @@
-// A copy, for the browser, of those token checks of the server that need no secret and no network
-// lookup. Each failed check says how to fix the token. A test keeps the copy accurate: it gives the
-// same tokens to these functions and to the server, and compares the results.
+// The token checks that the home page runs in the browser. They repeat the server's checks, except
+// those that need a secret or a network lookup. Each failed check says how to fix the token. A test
+// gives the same tokens to these functions and to the server, and compares the results.
 import { formatClaimForDisplay, getNormalizedTyp, type Token, type TokenKind } from './token.js'
 
 /**
@@ -26,8 +26,8 @@ export interface Method {
 }
 
 /**
- * The result of one check of a token. `outcome` is `unknown` if the browser cannot decide the
- * check, and only the server can.
+ * The result of one check of a token. The outcome has the value `unknown` if only the server can
+ * tell whether the token passes.
  */
 export interface Check {
   name: string
@@ -44,9 +44,10 @@ export const KIND_NAMES = {
 
 const MAX_TOKEN_LENGTH = 8192
 /**
- * How many seconds of clock difference the server tolerates in a token's times. `expiry` is how
- * long ago `exp` may be. `future` is how far ahead `nbf`, or an OAuth token's `iat`, may be.
- * `fastClock` is how far ahead the `iat` of any other token may be.
+ * How many seconds of clock difference the server tolerates in a token's times. The `expiry` field
+ * is how far in the past the `exp` claim may be. The `future` field is how far ahead the `nbf`
+ * claim may be, and also an OAuth token's `iat` claim. The `fastClock` field is how far ahead the
+ * `iat` claim of any other kind of token may be.
  */
 const LEEWAY = { expiry: 5, future: 30, fastClock: 180 }
 const MAX_SERVICE_TOKEN_SECONDS = 3600
@@ -55,8 +56,8 @@ const ID_TOKEN_CLAIMS = ['at_hash', 'c_hash', 's_hash', 'nonce', 'events']
 const KEYCLOAK_OTHER_TYPES: unknown[] = ['ID', 'Serialized-ID', 'Refresh', 'Offline', 'Logout']
 
 /**
- * Runs the checks of a token that do not depend on which XRPC method is called. `now` is the
- * server's time, in seconds since 1970.
+ * Runs the checks of a token that do not depend on which XRPC method is called. The `now` parameter
+ * is the server's time, in seconds since 1970.
  */
 export function runGeneralTokenChecks(
   token: Token | undefined,
@@ -72,13 +73,16 @@ export function runGeneralTokenChecks(
     return [createFailedCheck('Format', finding, 'Ask the issuer for a token with fewer claims.')]
   }
   if (service.skipVerify)
-    return [checkCallerDid(token), checkExpiryAndMaxLifetime(token, now, { isOptional: true })]
+    return [
+      checkTokenNamesCallerDid(token),
+      checkExpiryAndMaxLifetime(token, now, { isOptional: true }),
+    ]
   if (!token.kind) return [createFailedCheckForUnknownKind(token)]
   return [
     checkTokenKindIsAccepted(token.kind, service),
-    checkAlgorithm(token, service),
+    checkSigningAlgorithm(token, service),
     checkJwtHeader(token),
-    checkCallerDid(token),
+    checkTokenNamesCallerDid(token),
     checkExpiryAndMaxLifetime(token, now),
     checkTokenIsNotFutureDated(token, now),
     token.kind === 'service' && checkServiceTokenAudience(token, service),
@@ -100,7 +104,7 @@ export function checkLxmOrScopeCoversMethod(
   method: Method,
 ): Check | undefined {
   if (service.skipVerify) return undefined
-  if (token.kind === 'oauth') return checkScope(token, service, method)
+  if (token.kind === 'oauth') return checkScopeCoversMethod(token, service, method)
   if (token.kind !== 'service') return undefined
   const { lxm } = token.claims
   if (lxm === method.id) return createPassedCheck('Method', 'Its lxm names this method.')
@@ -146,7 +150,7 @@ function checkTokenKindIsAccepted(kind: TokenKind, { credentials }: Service): Ch
   )
 }
 
-function checkAlgorithm({ kind, header: { alg }, text }: Token, service: Service): Check {
+function checkSigningAlgorithm({ kind, header: { alg }, text }: Token, service: Service): Check {
   const finding = `Its alg is ${formatClaimForDisplay(alg)}.`
   if (typeof alg !== 'string' || /^none$/i.test(alg) || text.endsWith('.')) {
     return createFailedCheck(
@@ -203,7 +207,7 @@ function checkJwtHeader({ kind, header }: Token): Check {
   return createPassedCheck('Header', 'It is of a type that this server takes.')
 }
 
-function checkCallerDid({ kind, caller, claims: { iss, sub } }: Token): Check {
+function checkTokenNamesCallerDid({ kind, caller, claims: { iss, sub } }: Token): Check {
   if (!caller)
     return createFailedCheck(
       'Caller',
@@ -277,7 +281,7 @@ function checkLxmNamesKnownMethod({ claims: { lxm } }: Token, { methods }: Servi
 
 /**
  * Checks that the token is an access token. An OpenID provider signs other tokens, such as ID
- * tokens, with the same keys, so a valid signature does not prove that.
+ * tokens, with the same keys, so a valid signature does not prove that a token is an access token.
  */
 function checkIsAccessToken({ header, claims }: Token): Check {
   const hasOtherPurpose =
@@ -328,7 +332,7 @@ function checkTokenNeedsNoDpopProof({ kind, claims }: Token, service: Service): 
   return createPassedCheck('Binding', 'It needs no DPoP proof.')
 }
 
-function checkScope({ claims }: Token, { audience }: Service, method: Method): Check {
+function checkScopeCoversMethod({ claims }: Token, { audience }: Service, method: Method): Check {
   const granted = claims.scope ?? claims.scp
   if (granted === undefined && claims.client_id === undefined) {
     return createPassedCheck('Scope', 'It has no scope, so it is not limited to certain methods.')
@@ -351,8 +355,9 @@ function checkScope({ claims }: Token, { audience }: Service, method: Method): C
 }
 
 /**
- * Whether `scope` is an `rpc` scope that allows calling this method at this audience. The scope may
- * have either form: `rpc:<method>?aud=…` or `rpc?lxm=…&lxm=…&aud=…`.
+ * Returns whether an OAuth scope is an `rpc` scope that allows calling the given XRPC method on the
+ * given audience (the service that receives the call). The scope may have either form:
+ * `rpc:<method>?aud=…` or `rpc?lxm=…&lxm=…&aud=…`.
  */
 function isRpcScopeFor(scope: string, methodId: string, audience: string): boolean {
   const match = /^rpc(?::([^?]+))?\?(.+)$/.exec(scope)

@@ -20,7 +20,10 @@ type PathItem = Record<string, { tags: string[] }>
 const CREATE_PATH = '/xrpc/social.coves.community.create'
 const DELETE_PATH = '/xrpc/social.coves.community.delete'
 
-/** The methods that cannot be undone, each with the question to ask before it is called. */
+/**
+ * The URL paths of the XRPC methods that cannot be undone. Each path maps to the question that the
+ * page asks the visitor before calling the method.
+ */
 const CONFIRMATIONS: Record<string, string> = {
   [DELETE_PATH]: 'Delete this community for good? Its name can never be used again.',
   '/xrpc/social.coves.auth.revoke':
@@ -83,7 +86,7 @@ function addWordBreaksToDeepLink(DeepLink: unknown, { React }: Swagger) {
  * element that will show whether the pasted token may call the method. For the method that deletes
  * a community, it also adds a button that creates a community to delete.
  */
-function appendTokenChecksAndDemoButton(Parameters: unknown, swagger: Swagger) {
+function addChecksAndButtonBelowParameters(Parameters: unknown, swagger: Swagger) {
   const { React } = swagger
   const updatePanel = () => panel.recheckTokenAndRedrawPanel()
   return (props: { pathMethod: [path: string, verb: string] }) => {
@@ -156,8 +159,8 @@ function addConfirmationToExecuteButton(Execute: unknown, { React, oas3Selectors
 }
 
 /**
- * The token that Swagger UI sent with its latest POST to each URL. When the response arrives, this
- * tells which single-use token the request has used up.
+ * The token that Swagger UI sent with its latest POST to each URL. When a response arrives, the
+ * page looks up its URL here to learn which single-use token the request has used up.
  */
 const postedTokens = new Map<string, string>()
 
@@ -171,7 +174,7 @@ SwaggerUIBundle({
     {
       wrapComponents: {
         DeepLink: addWordBreaksToDeepLink,
-        parameters: appendTokenChecksAndDemoButton,
+        parameters: addChecksAndButtonBelowParameters,
         execute: addConfirmationToExecuteButton,
       },
     },

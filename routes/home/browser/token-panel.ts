@@ -99,9 +99,10 @@ export class TokenPanel {
   }
 
   /**
-   * Returns the check results to show for the XRPC method `id`. First come the failed ones among
-   * the general `checks`. Last comes the check of whether the token may call this method, if that
-   * check applies to the token.
+   * Returns the results of token checks to show beside one XRPC method. The `checks` parameter
+   * holds the results that apply to every method, and only its failures are included. They are
+   * followed by the result of checking whether the token may call this method, if the token is
+   * limited to certain methods.
    */
   #listChecksToShowForMethod(
     token: Token | undefined,
@@ -137,8 +138,9 @@ export class TokenPanel {
   }
 
   /**
-   * Replaces an element's children, but only if `data` has changed since the last call. A needless
-   * redraw would clear the user's text selection, and make screen readers repeat the text.
+   * Replaces an element's children, but only if the data to display has changed since the last call
+   * for that element. A needless redraw would clear the user's text selection, and make screen
+   * readers repeat the text.
    */
   #redrawIfChanged(
     element: Element,

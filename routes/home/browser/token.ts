@@ -23,7 +23,10 @@ const SESSION_SCOPES: unknown[] = [
 ]
 const MAX_SHOWN_LENGTH = 200
 
-/** Finds the token in pasted text, which may be a whole header, a quoted string or a JSON answer. */
+/**
+ * Finds the token in text that a visitor has pasted. The text may be the bare token, a whole
+ * `Authorization` header, a quoted string or a JSON response.
+ */
 export function extractTokenFromPastedText(pasted: string): string {
   const fromJson = /"(?:token|accessJwt|access_token)"\s*:\s*"([^"]+)"/.exec(pasted)?.[1]
   return (fromJson ?? pasted)
