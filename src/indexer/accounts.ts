@@ -79,11 +79,11 @@ export function findInactiveAccountUnlessBlocked(db: Queries, did: string) {
 }
 
 /**
- * Marks the account as active or inactive, or erases its data, according to `answer`. The answer
- * comes from the account's current PDS, or from the PLC directory if the account has no PDS. This
- * is the only place where the indexer erases an account.
+ * Marks the account as active or inactive, or erases its data, according to the status in the
+ * `answer` parameter. That status comes from the account's current PDS, or from the PLC directory
+ * if the account has no PDS. This is the only place where the indexer erases an account.
  *
- * Returns false if the answer does not establish whether the account is active.
+ * Returns false if the status does not establish whether the account is active.
  */
 export async function markOrEraseAccountByStatus(db: Queries, did: string, answer: AccountStatus) {
   if (answer.state === 'unknown') return false
@@ -128,8 +128,8 @@ async function isDeletedOrLongAbsent(db: Queries, did: string): Promise<boolean>
 }
 
 /**
- * Whether records from the account's repository have been indexed, or the account has a
- * subscription that is stored only in this database.
+ * Whether records from the account's repository have been indexed, or the account subscribes to a
+ * community. A subscription may exist only in this database, with no record in the repository.
  */
 export async function hasAccountRowOrSubscription(db: Queries, did: string): Promise<boolean> {
   const subscriptions = db.selectFrom('subscriptions').select('rkey').where('subscriber', '=', did)
@@ -157,15 +157,19 @@ export async function markInactiveAndScheduleRecheck(
   did: string,
   reported: string,
 ): Promise<void> {
-  // A PDS may report any string as a status. This server uses `blocked` for accounts that its own
-  // operator has blocked, so a reported `blocked` is stored as `inactive`.
+  // A PDS may report any string as a status. This server reserves the status `blocked` for accounts
+  // that its own operator has blocked, so if a PDS reports the status `blocked`, the status
+  // `inactive` is stored instead.
   const status = reported === BLOCKED ? 'inactive' : reported
   if ((await findInactiveAccountUnlessBlocked(db, did))?.status !== status)
     await markAccountInactive(db, did, status)
   await scheduleChecksOfInactiveAccounts(db, sql`did = ${did}`)
 }
 
-/** Stores whether only this inactive account's profile is to be read once it is active again. */
+/**
+ * Stores what to read from this inactive account's PDS once the account is active again: only its
+ * community profile, or its subscriptions too.
+ */
 export async function setProfileOnlyFlag(db: Queries, did: string, isProfileOnly: boolean) {
   await db
     .updateTable('inactive_accounts')
@@ -176,30 +180,32 @@ export async function setProfileOnlyFlag(db: Queries, did: string, isProfileOnly
 }
 
 /**
- * Schedules a status check for each inactive account that other stored data refers to. The check is
+ * Schedules a check of whether each inactive account is active again. Only accounts that also
+ * appear in another table, for example as a community or a subscriber, are checked. The check is
  * needed because the stream event that announces a reactivation may be missed. `filter` is an SQL
- * condition that limits this to some accounts.
+ * condition that narrows down the accounts further.
  */
 export async function scheduleChecksOfInactiveAccounts(
   db: Queries,
   filter: RawBuilder<unknown> = sql`true`,
 ): Promise<void> {
-  const isNamedIn = (table: string, column: string) =>
+  const buildDidAppearsInSql = (table: string, column: string) =>
     sql`exists (select 1 from ${sql.table(table)} as t where ${sql.ref(`t.${column}`)} = i.did)`
   const dueAt = getSchedulerClockTime() + INDEXER_TIMING.inactiveCheckMs
   await sql`
     insert into inactive_checks (did, due_at, attempts)
     select did, cast(${dueAt} as bigint), 0 from inactive_accounts as i
     where ${filter} and status != ${BLOCKED} and (
-      ${isNamedIn('followed_accounts', 'did')} or ${isNamedIn('callers', 'did')}
-      or ${isNamedIn('communities', 'did')} or ${isNamedIn('subscriptions', 'subscriber')}
-      or (status != 'deleted' and ${isNamedIn('subscription_records', 'subject')})
+      ${buildDidAppearsInSql('followed_accounts', 'did')} or ${buildDidAppearsInSql('callers', 'did')}
+      or ${buildDidAppearsInSql('communities', 'did')} or ${buildDidAppearsInSql('subscriptions', 'subscriber')}
+      or (status != 'deleted' and ${buildDidAppearsInSql('subscription_records', 'subject')})
     ) on conflict do nothing`.execute(db)
 }
 
 /**
- * Deletes the data stored about the account. Three things are kept: the operator's blocks of the
- * account, its token revocations, and the row that marks it as inactive.
+ * Deletes the data stored about the account. Three things are kept: any block that the operator has
+ * put on the account, the revocations of the account's tokens, and the row that marks the account
+ * as inactive.
  */
 export async function eraseAccount(db: Queries, did: string): Promise<void> {
   await eraseAccountFromCommunityTables(db, did)

@@ -22,7 +22,10 @@ import { Writer } from './writer.js'
 
 const LIST_ATTEMPTS = 4
 
-/** The accounts to read: these DIDs, or all that the server at the origin `source` lists. */
+/**
+ * The accounts that a backfill reads from their PDS: either the given DIDs, or every account that a
+ * relay or PDS lists. The `source` field is that server's origin.
+ */
 export type BackfillTarget = { dids: string[] } | { source: string; isPds?: true }
 
 /** The callbacks through which a backfill reports its progress to the command that runs it. */
@@ -85,12 +88,12 @@ export async function runBackfill(
   }
 
   await applyBlocklistToAccounts(context)
-  const unfinishedDids = await makeRereadsDueAndListFullReadDids(context, owner)
+  const unfinishedDids = await resumeQueuedResyncsAndListDids(context, owner)
   if ('dids' in target) {
     for (const did of target.dids) askedFor.add(did)
-    const queueOne = (did: string) =>
+    const queueAccountResync = (did: string) =>
       writer.enqueueDatabaseWrite((db) => queueResyncsUnlessQueueIsFull(db, [did], { owner }), did)
-    await Promise.all(target.dids.map(queueOne))
+    await Promise.all(target.dids.map(queueAccountResync))
   } else {
     const { source } = target
     for (const did of unfinishedDids) askedFor.add(did)
@@ -117,14 +120,14 @@ export async function runBackfill(
 }
 
 /**
- * Takes over the reads that an interrupted backfill left in the queue, and makes them all due now.
- * Also moves this process's scheduling clock forward to the server's, so that both agree on when
- * new reads are due.
+ * Takes over the requests to read accounts that an interrupted backfill left in the queue (the
+ * `rereads` table), and makes them all due now. Also moves this process's scheduling clock forward
+ * to the server's, so that both agree on when new reads are due.
  *
  * Returns the DIDs that the interrupted backfill was asked to read. Accounts that it found only
  * through subscriptions are left out.
  */
-async function makeRereadsDueAndListFullReadDids(
+async function resumeQueuedResyncsAndListDids(
   { database }: Context,
   owner: ResyncOwner,
 ): Promise<string[]> {

@@ -257,23 +257,24 @@ async function resolveAndSaveMissingPdsHosts(
 
 /**
  * Reads one page of the accounts that have indexed records or subscriptions, and returns those with
- * no stored PDS host. If `trustsStoredHosts` is false, returns all of the page's accounts. `last`
- * is the `after` for the next page, and is undefined on the final page.
+ * no stored PDS host. If `trustsStoredHosts` is false, returns all of the page's accounts. To get
+ * the next page, pass the result's `last` field as the `after` parameter. That field is undefined
+ * on the final page.
  */
 async function listAccountsNeedingHostLookup(
   db: Queries,
   after: string,
   trustsStoredHosts: boolean,
 ) {
-  const selectFirst = (table: string, column: string) => sql`select did from (
+  const buildDidPageSql = (table: string, column: string) => sql`select did from (
     select distinct ${sql.ref(column)} as did from ${sql.table(table)}
     where ${sql.ref(column)} > ${after} order by 1 limit ${LOOKUPS.perPage}
   ) as ${sql.id(`first_${table}`)}`
   const { rows } = await sql<{ did: string; host: string | null }>`
     select did, (select host from account_hosts as h where h.did = page.did) as host from (
-      ${selectFirst('followed_accounts', 'did')}
-      union ${selectFirst('subscriptions', 'subscriber')}
-      union ${selectFirst('subscription_records', 'subscriber')}
+      ${buildDidPageSql('followed_accounts', 'did')}
+      union ${buildDidPageSql('subscriptions', 'subscriber')}
+      union ${buildDidPageSql('subscription_records', 'subscriber')}
     ) as page order by did limit ${LOOKUPS.perPage}`.execute(db)
   const dids = rows.filter(({ host }) => host === null || !trustsStoredHosts).map(({ did }) => did)
   return { dids, last: rows[LOOKUPS.perPage - 1]?.did }

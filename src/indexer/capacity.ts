@@ -31,7 +31,7 @@ export class Capacity {
 
   /**
    * Returns false if the table for this kind of row was full when it was last counted. Otherwise
-   * notes that `writes` rows are about to be added, and returns true.
+   * notes how many rows are about to be added (the `writes` parameter), and returns true.
    */
   countWritesIfBelowRowLimit(kind: Kind, writes = 1): boolean {
     const count = this.#counts.get(kind)

@@ -17,8 +17,8 @@ export const CHECK_TIMING = {
   /** How long a relay or Jetstream gets to send its first event. */
   firstEventMs: 3000,
   /**
-   * How long a PDS must keep the connection open to pass. A PDS need not send an event, because its
-   * accounts may all be idle.
+   * How long a PDS must keep its event stream's connection open for the `doctor` command to report
+   * the stream as working. A PDS need not send an event, because its accounts may all be idle.
    */
   quietPdsMs: 200,
 }
@@ -70,8 +70,8 @@ export async function probeEventStream(
 }
 
 /**
- * Connects to the event stream, and waits up to `waitMs` for its first frame. The result has a
- * `url` only if a connection opened.
+ * Connects to the event stream, and waits up to `waitMs` for its first frame. The result includes
+ * the stream's URL only if a connection opened.
  */
 async function readFirstFrame(source: Source, waitMs: number) {
   const done = new AbortController()

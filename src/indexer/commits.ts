@@ -26,8 +26,8 @@ import type { Change } from './writer.js'
 /** The CID of an empty Merkle Search Tree, which is the tree of any repository with no records. */
 const EMPTY_TREE = 'bafyreie5737gdxlw5i64vzichcalba3z2v5n6icifvx5xytvske7mr3hpm'
 /**
- * How many record paths of a commit are verified before yielding to the event loop, so that a large
- * commit does not hold up API requests.
+ * How many of a commit's changed records are verified before yielding to the event loop, so that a
+ * large commit does not hold up API requests.
  */
 const PATHS_PER_TURN = 20
 
@@ -82,9 +82,9 @@ export function isEmptyRepository(car: Uint8Array): boolean {
 }
 
 /**
- * Looks up each of `paths` in the commit's Merkle tree. A path that is not in the tree is a
- * deletion. Also returns the commit's signature and the bytes that were signed, for the caller to
- * verify. Throws if a block is missing or does not match its CID.
+ * Looks up each of the event's record paths in the commit's Merkle tree. A path that is not in the
+ * tree is a deletion. Also returns the commit's signature and the bytes that were signed, for the
+ * caller to verify. Throws if a block is missing or does not match its CID.
  */
 async function decodeCommitOperationsAndSignature({ did, rev, paths, getBlocks }: SignedCommit) {
   const { commit, blocks, getVerifiedBlock } = parseCommitCar(getBlocks())
@@ -107,8 +107,8 @@ async function decodeCommitOperationsAndSignature({ did, rev, paths, getBlocks }
 }
 
 /**
- * Parses a CAR file whose root is a commit. The returned `getVerifiedBlock` checks a block against its
- * CID. The blocks in the returned `blocks` map have not been checked.
+ * Parses a CAR file whose root is a commit. The returned `getVerifiedBlock` function checks a block
+ * against its CID. The blocks in the returned `blocks` map have not been checked.
  */
 function parseCommitCar(car: Uint8Array) {
   const reader = fromUint8Array(car, { verifyBlocks: false })
@@ -127,9 +127,10 @@ function parseCommitCar(car: Uint8Array) {
 
 /**
  * Detects missed commits, by remembering the revision of the latest commit of each account that has
- * records in the index. Commits to every collection count, even those that are not indexed.
+ * records in the index. Every commit of such an account is tracked, even one that changes no
+ * indexed collection.
  *
- * Most such commits need no other database write, so the revisions are kept in memory and saved
+ * Most commits need no other database write, so the revisions are kept in memory and saved
  * periodically. If a crash loses some, those accounts are merely read again from their PDS.
  */
 export class CommitChains {
@@ -137,8 +138,9 @@ export class CommitChains {
   readonly #heads = new Map<string, string>()
   readonly #unsaved = new Set<string>()
   /**
-   * The highest `followed_accounts.resynced_at` among the rows loaded so far. The next load reads
-   * only the rows above it. Undefined before the first load.
+   * The highest value of `followed_accounts.resynced_at` (when an account was last read from its
+   * PDS) among the rows loaded so far. The next load reads only the rows with a higher value.
+   * Undefined before the first load.
    */
   #loadedUpTo: number | undefined
 
@@ -169,9 +171,10 @@ export class CommitChains {
     this.#heads.set(did, rev)
     this.#unsaved.add(did)
     if (since === head) return undefined
-    // `since` should be the last revision that was seen (`head`). If it is later, the commits up to
-    // `since` were missed. If it is earlier, the repository was rolled back, so everything up to
-    // this commit is in doubt.
+    // The event's `since` field names the revision of the previous commit, which should be the last
+    // revision seen here. If the field names a later revision, the commits up to that revision were
+    // missed. If it names an earlier one, the repository was rolled back, so any commit up to this
+    // one may have been missed.
     return isTid(since) && since > head ? since : rev
   }
 

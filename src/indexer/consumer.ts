@@ -21,8 +21,8 @@ const STABLE_MS = 2000
 /**
  * Settings for the indexer's periodic report that the event stream is healthy. While a report is
  * valid, the authentication code caches DID documents for longer, since the stream announces
- * changes to them. A report is valid for `lastsMs`. None is made while the stream lags by over
- * `maxLagMs`.
+ * changes to them. `lastsMs` is how long a report stays valid. No report is made while the indexer
+ * is more than `maxLagMs` behind the live stream.
  */
 const HEALTH = { lastsMs: 30_000, maxLagMs: 30_000 }
 /**
@@ -156,7 +156,7 @@ export class Consumer {
   #handleConnectionOpened(socket: WebSocket): void {
     const { report } = this.#context
     this.#socket = socket
-    this.#dropConnectionWhenStalled(socket)
+    this.#startStalledConnectionWatchdog(socket)
     // Without a cursor, events have been missed, so all accounts must be read again from their PDS.
     // That starts only now that the connection is open. If it started earlier, a change made
     // between an account's read and the connection would be missed too.
@@ -176,7 +176,7 @@ export class Consumer {
    * Starts a timer that drops the connection if the server stops answering pings. Unless the server
    * is a PDS, which may be idle, a long time with no events also drops the connection.
    */
-  #dropConnectionWhenStalled(socket: WebSocket): void {
+  #startStalledConnectionWatchdog(socket: WebSocket): void {
     const { report } = this.#context
     const { pingMs, maxSilenceMs } = INDEXER_TIMING
     let frames = report.frames

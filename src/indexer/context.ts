@@ -64,8 +64,8 @@ export class Report {
   }
 
   /**
-   * Logs the error at `level` if another server or the database caused it. Any other error is a bug
-   * in this program, so it is logged at the `error` level with its stack.
+   * Logs the error at the given level if another server or the database caused it. Any other error
+   * is a bug in this program, so it is always logged as an error, with its stack.
    */
   logFailure(level: 'debug' | 'warn', message: string, error: unknown, did?: string): void {
     if (isExpectedFailure(error))

@@ -49,7 +49,10 @@ export type Crawl = Schema['repo_listings']
 /** One page of a list of accounts that are to be read from their PDS. */
 export interface Page {
   dids: string[]
-  /** The list (`stage`) and the cursor of the next page. Undefined if there are no more pages. */
+  /**
+   * Where the next page of accounts is: `stage` names the list that it belongs to, and `cursor` is
+   * its position in that list. Undefined if there are no more pages.
+   */
   next?: Pick<Crawl, 'stage' | 'cursor'>
 }
 
@@ -74,8 +77,9 @@ export async function startOrResetRepoListing(
 }
 
 /**
- * Returns the saved progress of the crawl (a pass through lists of accounts) that `owner` has
- * started or scheduled, if any. `owner` is the server or a `backfill` command.
+ * Returns the saved progress of the crawl (a pass through lists of accounts) that is running or
+ * scheduled, if any. The `owner` parameter says whose crawl is wanted: the server's or a `backfill`
+ * command's.
  */
 export function findRepoListingsRow(
   db: Queries,
@@ -198,7 +202,10 @@ export class Crawler {
     }
   }
 
-  /** Asks the relay or PDS for a page of its repositories. `more` is the next page's cursor. */
+  /**
+   * Asks the relay or PDS for a page of its repositories. The result's `more` field is the cursor
+   * of the next page.
+   */
   async #fetchPageOfRepoDids({
     source,
     stage,
@@ -217,17 +224,24 @@ export class Crawler {
     return { dids, more: typeof more === 'string' && more !== cursor ? more : undefined }
   }
 
-  /** Reads a page of the accounts that are stored here. `more` is the cursor of the next page. */
+  /**
+   * Reads a page of the accounts that are stored here. The result's `more` field is the cursor of
+   * the next page.
+   */
   async #readStoredAccountsPage(after: string): Promise<{ dids: string[]; more?: string }> {
-    const selectFirst = (table: string, column: string, filter = sql`true`) => sql`select did from (
+    const buildDidPageSql = (
+      table: string,
+      column: string,
+      filter = sql`true`,
+    ) => sql`select did from (
       select distinct ${sql.ref(column)} as did from ${sql.table(table)}
       where ${sql.ref(column)} > ${after} and ${filter} order by 1 limit ${PAGE_SIZE}
     ) as ${sql.id(`first_${table}`)}`
     const { rows } = await sql<{ did: string }>`
-      ${selectFirst('followed_accounts', 'did')}
-      union ${selectFirst('inactive_accounts', 'did', sql`status not in ('deleted', ${BLOCKED})`)}
-      union ${selectFirst('communities', 'did', sql`on_pds = 1`)}
-      union ${selectFirst('subscriptions', 'subscriber')}
+      ${buildDidPageSql('followed_accounts', 'did')}
+      union ${buildDidPageSql('inactive_accounts', 'did', sql`status not in ('deleted', ${BLOCKED})`)}
+      union ${buildDidPageSql('communities', 'did', sql`on_pds = 1`)}
+      union ${buildDidPageSql('subscriptions', 'subscriber')}
       order by 1 limit ${PAGE_SIZE}`.execute(this.#context.database.read)
     const dids = rows.map(({ did }) => did)
     return { dids, more: dids[PAGE_SIZE - 1] }
@@ -247,7 +261,8 @@ export class Crawler {
           .insertInto('repo_listings')
           .values({ ...crawl, ...next })
           .execute()
-      // A full queue need not be handled here, because no page is fetched while the queue is long.
+      // The queue of accounts to read cannot be full here, because no page is fetched while that
+      // queue is long.
       if (crawl.stage === 'known') await queueFullOrProfileOnlyReads(db, dids)
       else await queueResyncsUnlessQueueIsFull(db, dids, { owner: crawl.owner, delayMs: 0 })
     }
@@ -292,7 +307,8 @@ export class Crawler {
         await check.where('did', '=', did).execute()
       }
       // Cancel the checks of accounts that are no longer inactive. The authentication code marks an
-      // account as active when it finds it so during a request, but leaves the scheduled check.
+      // account as active when it sees during a request that the account is active again, but does
+      // not cancel the scheduled check.
       await sql`delete from inactive_checks where did in (${sql.join(dids)}) and not exists (
         select 1 from inactive_accounts as i where i.did = inactive_checks.did
       )`.execute(db)

@@ -21,8 +21,8 @@ const SUBJECTS_AN_HOUR = { perSubscriber: 200, inAll: 20_000 }
 export class Discovery {
   readonly #owner: ResyncOwner
   /**
-   * A cache of DIDs that subscriptions name and that the database is known to have. It saves a
-   * query for most new subscriptions.
+   * A cache of the DIDs that someone subscribes to and that are already in the database. For most
+   * new subscriptions, it saves the query that asks whether the community is stored.
    */
   readonly #storedSubjects = new LRUCache<string, true>({ max: 20_000, ttl: HOUR_MS })
   #hour = 0
@@ -30,7 +30,8 @@ export class Discovery {
   readonly #countBySubscriber = new Map<string, number>()
 
   /**
-   * `owner` says who will fetch the profiles that are queued: the server or a `backfill` command.
+   * The `owner` parameter says who will fetch the profiles that are queued: the server or a
+   * `backfill` command.
    */
   constructor(owner: ResyncOwner) {
     this.#owner = owner
@@ -44,11 +45,12 @@ export class Discovery {
     let chosen: string[] | undefined
     return async (db) => {
       const subjects = new Set(records.map(({ record }) => record.subject).filter(isAccountDid))
-      // `admitSubjectsWithinHourlyQuota` counts against the subscriber's hourly limit. Its result is kept, so that
-      // it is not called again if this write is retried after a failed transaction.
+      // Choosing the communities to fetch uses up part of the subscriber's hourly quota. The choice
+      // is remembered, so that the quota is not charged again if this write is retried after a
+      // failed transaction.
       chosen ??= this.admitSubjectsWithinHourlyQuota(
         subscriber,
-        await this.#findDidsNotCommunityOrInactive(db, [...subjects]),
+        await this.#filterToUnknownDids(db, [...subjects]),
       )
       if (chosen.length === 0) return []
       // The queue stores a hash in place of the subscriber's DID, so that erasing the subscriber's
@@ -59,9 +61,9 @@ export class Discovery {
   }
 
   /**
-   * Chooses which of `subjects`, the DIDs that the subscriber's subscriptions name, get their
-   * profile fetched. It skips a DID that was already chosen this hour, and stops at the
-   * subscriber's hourly limit. The chosen DIDs count against that limit.
+   * Takes the DIDs that one subscriber subscribes to (`subjects`), and returns those whose profile
+   * may be fetched. It skips a DID that was already chosen this hour, and stops at the subscriber's
+   * hourly limit. The chosen DIDs count against that limit.
    */
   admitSubjectsWithinHourlyQuota(subscriber: string, subjects: string[]): string[] {
     const hour = Math.floor(getSchedulerClockTime() / HOUR_MS)
@@ -91,7 +93,7 @@ export class Discovery {
    * Returns the DIDs in `subjects` that the database does not have as a community, a deleted
    * community or an inactive account.
    */
-  async #findDidsNotCommunityOrInactive(db: Queries, subjects: string[]): Promise<string[]> {
+  async #filterToUnknownDids(db: Queries, subjects: string[]): Promise<string[]> {
     const uncached = subjects.filter((subject) => !this.#storedSubjects.get(subject))
     if (uncached.length === 0) return []
     const selectFrom = (table: 'communities' | 'deleted_communities' | 'inactive_accounts') =>

@@ -34,7 +34,10 @@ const GONE_ERRORS: unknown[] = [
 const UNSUPPORTED_ERRORS: unknown[] = ['MethodNotImplemented', 'XRPCNotSupported']
 const UNSUPPORTED_STATUSES = [404, 405, 410, 501]
 
-/** Sorts the error of a call to another server into gone, unsupported, or worth trying again. */
+/**
+ * Says what the error from a call to another server means: the thing asked for does not exist, the
+ * call cannot work at that server, or the call is worth trying again.
+ */
 export function classifyFailure(error: unknown): Failure {
   if (!(error instanceof FetchError || error instanceof LookupError)) {
     return { kind: 'try-again', waitMs: 0, isThrottled: false }

@@ -12,8 +12,8 @@ export type ResolveHandle = (handle: string) => Promise<string | undefined>
 type Dns = Pick<Resolver, 'resolveTxt' | 'resolve4' | 'resolve6'>
 
 /**
- * Top-level domains that atproto does not allow in a handle. It also forbids those of private
- * networks, such as `.local`, which are checked separately.
+ * Top-level domains that atproto does not allow in a handle. The domains of private networks, such
+ * as `.local`, are not allowed either, but are checked separately.
  */
 const BARRED_DOMAINS = /\.(alt|example|invalid|onion)$/
 

@@ -110,7 +110,7 @@ async function indexStreamWhileHoldingLease(
     return renewal
   }
 
-  async function saveRevisionsAndQueueChecks(): Promise<void> {
+  async function saveRepoHeadsAndQueueRechecks(): Promise<void> {
     const saveRevisions = processor.createWriteThatSavesRepoHeads()
     if (saveRevisions) await writer.enqueueDatabaseWrite(saveRevisions)
     await crawler.queueDueAccountRechecks()
@@ -122,8 +122,8 @@ async function indexStreamWhileHoldingLease(
   }
 
   /**
-   * Repeats a job until `signal` aborts. A run that is still going then is harmless, because the
-   * same signal makes the writer refuse its writes.
+   * Repeats a job until the indexer stops. A run that is still in progress at that point is not
+   * waited for. It can do no harm, because a stopped indexer refuses all queued database writes.
    */
   function repeatJobUntilAborted(everyMs: number, job: () => Promise<unknown>): void {
     if (signal.aborted) return
@@ -141,7 +141,7 @@ async function indexStreamWhileHoldingLease(
     await writer.enqueueDatabaseWrite((db) => scheduleChecksOfInactiveAccounts(db))
     repeatJobUntilAborted(0, () => resyncer.startDueResyncsOrWait())
     repeatJobUntilAborted(heartbeatMs, () => crawler.advanceOrScheduleRepoCrawl(source.origin))
-    repeatJobUntilAborted(heartbeatMs, saveRevisionsAndQueueChecks)
+    repeatJobUntilAborted(heartbeatMs, saveRepoHeadsAndQueueRechecks)
     repeatJobUntilAborted(heartbeatMs, () => consumer.saveStreamHealthIfDue())
     repeatJobUntilAborted(pollMs, () => processor.replayEventsOfNewlyKnownAccounts())
     repeatJobUntilAborted(pollMs, () => processor.chains.loadRepoHeadsOfNewAccounts())

@@ -19,8 +19,8 @@ const RELEASED = 0
  * lease is free once its holder has released it or stopped renewing it.
  *
  * Two machines' clocks may differ, so the stored expiry time is not compared with this clock.
- * Instead, the lease counts as expired once this process has seen its row stay unchanged for
- * `leaseMs`.
+ * Instead, the lease counts as expired once this process has seen its row stay unchanged for the
+ * whole duration of a lease.
  */
 export class LeaseContender {
   readonly #database: Database
@@ -111,9 +111,9 @@ export class Lease {
    * Throws if another process has taken over.
    */
   renewLease(db: Queries): Promise<void> {
-    // Processes that are waiting to take over only check that `held_until` keeps changing, so it
-    // must grow with each renewal. It is also kept a real expiry time, because a server that still
-    // runs release 0.3.0 compares it with its clock.
+    // The lease's expiry time must grow with each renewal, because a process that is waiting to
+    // take over only checks that the value keeps changing. The value must also be a real time,
+    // because a server that still runs release 0.3.0 compares it with its own clock.
     this.#heldUntil = Math.max(this.#heldUntil + 1, Date.now() + INDEXER_TIMING.leaseMs)
     return this.#saveExpiryAndCursor(db, this.#heldUntil)
   }

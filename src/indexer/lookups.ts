@@ -47,8 +47,9 @@ const MAX_RATE_LIMIT_WAIT_MS = 10_000
 export type AccountStatus =
   | (RepoStatus & { pds: string })
   /**
-   * The DID has no document, or its document names no PDS. `tombstoned` means that the PLC
-   * directory shows the DID as deleted. `unresolved` may be temporary.
+   * The DID has no document, or its document names no PDS. The state is `tombstoned` if the PLC
+   * directory shows the DID as deleted. Otherwise the state is `unresolved`, which may be
+   * temporary.
    */
   | { state: 'unresolved' | 'tombstoned'; pds?: undefined }
 
@@ -112,7 +113,7 @@ export class Lookups {
 
   /**
    * Returns the URL of the PDS that the DID document names. The document may come from a cache, so
-   * call `forget(did)` first if the answer must be fresh.
+   * call `evictCachedIdentity(did)` first if the answer must be fresh.
    */
   async resolvePdsUrl(did: string): Promise<string | undefined> {
     return (await lookUpIgnoringPermanentFailure(() => this.dids.resolveDid(did)))?.pds

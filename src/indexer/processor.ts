@@ -40,8 +40,9 @@ import { type Change, RECORDS_PER_CHANGE, type Writer } from './writer.js'
  * Limits on the stream events that have been received but not yet fully processed. An event's size
  * in units is its number of records, or its bytes divided by `bytesPerUnit`, whichever is more.
  *
- * `capacity` is the number of units for all accounts together. One account may always hold
- * `minimumShare` units, and beyond that only a fraction of what is still free.
+ * `capacity` is the number of units allowed for all accounts together. One account's events may
+ * always take up `minimumShare` units. Beyond that, they may take only a fraction of the units that
+ * are still free.
  */
 const BACKLOG = { capacity: 1000, bytesPerUnit: 16 * 1024, minimumShare: 3 }
 /**
@@ -81,7 +82,7 @@ export class Processor {
   readonly #options: ProcessorOptions
   readonly #statuses: StatusChecker
   readonly #backlog = new FairShare(BACKLOG.capacity, BACKLOG.minimumShare)
-  #onHalfFree: (() => void) | undefined
+  #onBacklogHalved: (() => void) | undefined
   /** A queue, keyed by DID, that verifies each account's commits one at a time and in order. */
   readonly #commits = new KeyedQueue({ maxWaitMs: INDEXER_TIMING.eventWaitMs })
   /**
@@ -122,7 +123,7 @@ export class Processor {
 
   /** Calls `callback` once, when the unfinished work has fallen to half of its limit. */
   callWhenLoadFallsToHalf(callback: () => void): void {
-    this.#onHalfFree = callback
+    this.#onBacklogHalved = callback
   }
 
   /** Starts processing a stream event in the background. `bytes` is the size of its frame. */
@@ -136,8 +137,8 @@ export class Processor {
   }
 
   /**
-   * Schedules every account to be read again from its PDS, because stream events after the cursor
-   * `after` may have been lost.
+   * Schedules every account to be read again from its PDS, because stream events may have been
+   * lost. The `after` parameter is the stream position at which the loss began, if that is known.
    */
   startCrawlAfterMissedEvents(after: Cursor | undefined): void {
     const { source, lease, writer, stop } = this.#options
@@ -151,8 +152,9 @@ export class Processor {
         stage: 'known',
       })
     }
-    // If this write fails, nothing else would make up for the lost events. So the indexer stops
-    // with the cursor still held, and finds the gap again when it resumes.
+    // If this write fails, nothing else would make up for the lost events. So the indexer stops,
+    // and its saved cursor stays before the lost events. It then detects the loss again when it
+    // resumes.
     writer.enqueueDatabaseWrite(change).then(releaseCursor, stop)
   }
 
@@ -226,8 +228,9 @@ export class Processor {
 
   /**
    * Returns a commit's record operations and what is known about its author. A firehose commit is
-   * verified first, and the result is undefined if that fails. A Jetstream event (`operation`) has
-   * no signature to verify. If the commit writes a community profile, the handle is checked too.
+   * verified first, and the result is undefined if that fails. An event from Jetstream (whose kind
+   * is `operation`) has no signature to verify. If the commit writes a community profile, the
+   * handle is checked too.
    */
   async #verifyCommitAndLookUpAuthor(event: SignedCommit | TrustedCommit) {
     const { lookups } = this.#options
@@ -248,9 +251,9 @@ export class Processor {
   }
 
   /**
-   * Queues the account to be read again from its PDS, because some of its commits up to revision
-   * `upTo` never arrived. Nothing is queued if the account has already been read at that revision
-   * or a later one.
+   * Queues the account to be read again from its PDS, because some of its commits never arrived.
+   * The `upTo` parameter is the highest revision that those commits can have. Nothing is queued if
+   * the account has already been read at that revision or a later one.
    */
   #queueResyncForMissedCommits(event: SignedCommit, upTo: string): void {
     const { did } = event
@@ -311,13 +314,17 @@ export class Processor {
     this.#eventsOfUnknownAccounts.delete(key)
     if (event.kind === 'account') return this.#statuses.verifyAndStoreStatus(event)
     await Promise.all([
-      this.#expireDidDocumentAndMaybeResync(did),
+      this.#expireDidCacheAndResyncIfNeeded(did),
       known.hasProfile && this.#recheckHandle(did),
     ])
   }
 
-  /** Discards the stored data that came from the account's DID document, which has changed. */
-  #expireDidDocumentAndMaybeResync(did: string): Promise<void> {
+  /**
+   * Handles a change to the account's DID document. Expires the cached copy of the document. If a
+   * move to another PDS would matter, also queues a resync, which reads the account again from its
+   * PDS.
+   */
+  #expireDidCacheAndResyncIfNeeded(did: string): Promise<void> {
     return this.#options.writer.enqueueDatabaseWrite(async (db) => {
       await expireCachedDidDocument(db, did)
       await makeQueuedResyncsDueNow(db, did)
@@ -346,9 +353,10 @@ export class Processor {
   }
 
   /**
-   * Runs `work`, which processes the event, unless the account already has too many unfinished
-   * events. If `work` is not run or fails, the account is queued to be read again from its PDS
-   * instead. The saved stream cursor stays before the event until one of the two is committed.
+   * Processes the event by calling the `work` callback, unless the account already has too many
+   * unfinished events. If the callback is not called or fails, the account is queued to be read
+   * again from its PDS instead. The saved stream cursor stays before the event until either the
+   * event's changes or the request for that read have been committed.
    */
   async #processEventOrQueueResync(
     event: StreamEvent,
@@ -360,8 +368,8 @@ export class Processor {
     // cannot crowd out the event that reports its takedown.
     const party = `${kind} ${did}`
     const fits = this.#backlog.hasCapacityForKey(party, cost)
-    // A write that queues this account to be read from its PDS is already waiting. That read will
-    // cover this event too, so the event can be dropped.
+    // If the account has too many unfinished events and is already about to be queued for a read
+    // from its PDS, drop this event. That read will pick up the event's changes.
     if (!fits && this.#pendingResyncRequests.has(party)) return
 
     const releaseCursor = this.#options.lease.pinResumeCursor({ position: position - 1, time })
@@ -377,12 +385,12 @@ export class Processor {
     cancelCharge()
     freeBacklog()
     if (this.load <= 0.5) {
-      this.#onHalfFree?.()
-      this.#onHalfFree = undefined
+      this.#onBacklogHalved?.()
+      this.#onBacklogHalved = undefined
     }
   }
 
-  /** Runs an event's work. If the work fails, logs why and returns false. */
+  /** Runs the callback that processes a stream event. If it fails, logs why and returns false. */
   async #runTaskAndLogFailure(did: string, work: () => Promise<void>): Promise<boolean> {
     try {
       await work()

@@ -70,8 +70,8 @@ export class Records {
   readonly #statements: ReturnType<typeof precompileAccountStateQueries>
 
   /**
-   * A subscription may name an unknown community, whose profile is then queued to be fetched.
-   * `owner` says who will fetch it: the server or a `backfill` command.
+   * A subscription may name an unknown community, whose profile is then queued to be fetched. The
+   * `owner` parameter says who will fetch it: the server or a `backfill` command.
    */
   constructor({ config, database }: Context, owner: ResyncOwner) {
     this.#discovery = new Discovery(owner)
@@ -80,9 +80,9 @@ export class Records {
   }
 
   /**
-   * Returns a database write that applies `operations` from the commit with revision `rev`. A large
-   * commit may be split over several calls with the same `rev`. Applying the same operations twice
-   * does no harm.
+   * Returns a database write that applies the record operations from the commit with revision
+   * `rev`. A large commit may be split over several calls with the same `rev`. Applying the same
+   * operations twice does no harm.
    */
   createWriteThatIndexesCommit(author: Author, rev: string, operations: Operation[]): Change {
     const { did, handle } = author
@@ -137,8 +137,8 @@ export class Records {
         .select(['cid', 'record', 'handle'])
         .where('did', '=', did)
         .executeTakeFirst()
-      // If the handle is new, the profile is read again from the PDS, because any profile edits
-      // were skipped while the community had no verified handle.
+      // If the handle is new, the profile is read again from the PDS, because any edits of the
+      // profile were not indexed while the community had no verified handle.
       const hasNewHandle = checked.handle && checked.handle !== stored?.handle
       if (checked.isPending) await requestDelayedResync(db, did)
       else if (hasNewHandle) await queueResyncsUnlessQueueIsFull(db, [did])
@@ -187,12 +187,12 @@ export class Records {
       const skipped = await this.#indexProfileOrSoftDeleteCommunity(db, author, state, profile)
       // Once `rev` is saved here, stream commits up to that revision are ignored. So no old commit
       // can change the subscriptions while the later steps write them.
-      await this.#recordCompletedResync(db, did, state, subscriptions && rev)
+      await this.#saveResyncTimeAndRevision(db, did, state, subscriptions && rev)
       if (!subscriptions) return { skipped }
 
       if (!isBlocked) skipped.push(...((await discoverSubjects(db)) ?? []))
       const { edits, isInDoubt } = planSubscriptionEdits(found, stored, storedBefore)
-      const writeFrom =
+      const createStepThatWritesEditsFrom =
         (start: number): ResyncStep =>
         async (db) => {
           // If a newer commit has been applied since the previous step, the remaining edits might
@@ -207,9 +207,11 @@ export class Records {
             part,
             subscriptions.finalRev,
           )
-          return end < edits.length ? { skipped, next: writeFrom(end) } : { skipped, isInDoubt }
+          return end < edits.length
+            ? { skipped, next: createStepThatWritesEditsFrom(end) }
+            : { skipped, isInDoubt }
         }
-      const firstPart = await writeFrom(0)(db)
+      const firstPart = await createStepThatWritesEditsFrom(0)(db)
       return { ...firstPart, skipped: skipped.concat(firstPart.skipped ?? []) }
     }
   }
@@ -237,7 +239,7 @@ export class Records {
    * Records that the account has just been read from its PDS. `rev` is the revision at which all
    * its records were read, or undefined if only its profile was read.
    */
-  async #recordCompletedResync(
+  async #saveResyncTimeAndRevision(
     db: Queries,
     did: string,
     state: AccountState,
@@ -278,9 +280,10 @@ export class Records {
   }
 
   /**
-   * Stores the community's profile, or hides the community if there is no profile or no handle
-   * check. Also sets `state.profile_checked_at`, for the caller to save. That value schedules the
-   * daily check of the profile, and null means that there is no profile to check.
+   * Stores the community's profile, or hides the community if it has no profile record or its
+   * handle was not checked. Also sets `state.profile_checked_at`, for the caller to save. That time
+   * determines when the daily check of the profile is next due, and null means that there is no
+   * profile to check.
    */
   async #indexProfileOrSoftDeleteCommunity(
     db: Queries,
@@ -310,8 +313,9 @@ export class Records {
 }
 
 /**
- * Queues the account to be read from its PDS after a short delay. By then its DID document may be
- * fetched again. The delay also keeps a run of forged commits from causing one read each.
+ * Queues the account to be read from its PDS after a short delay. The delay lasts until its DID
+ * document is allowed to be fetched again. The delay also keeps a run of forged commits from
+ * causing one read each.
  */
 export function requestDelayedResync(db: Queries, did: string): Promise<'full'[]> {
   return queueResyncsUnlessQueueIsFull(db, [did], { delayMs: INDEXER_TIMING.delayedResyncMs })
@@ -325,9 +329,10 @@ export async function loadSubscriptionCidsByRkey(db: Queries, did: string) {
 }
 
 /**
- * Lists the writes and removals that turn an account's stored subscription records into those
- * `found` at its PDS. `stored` maps each record key to its CID now, and `storedBefore` does so for
- * the time when the PDS read began.
+ * Lists the writes and removals that turn an account's stored subscription records into the records
+ * that were found at its PDS. The `stored` parameter maps each record key to the CID that is stored
+ * now. The `storedBefore` parameter maps each key to the CID that was stored when the read from the
+ * PDS began.
  *
  * A record that changed during the read is not removed. `isInDoubt` is true if one was kept for
  * that reason.

@@ -19,8 +19,8 @@ const MAX_CLOCK_SKEW_MS = 5 * 60_000
 const RECORDS_PER_PAGE = 100
 const PAGE_LIMITS = { maxBytes: 2_000_000, timeoutMs: 10_000 }
 /**
- * The length of JSON at which a field of a subscription record is dropped, to save memory. Every
- * valid value is far shorter.
+ * A field of a subscription record is dropped, to save memory, if its JSON has this many characters
+ * or more. Every valid value is far shorter.
  */
 const MAX_FIELD_LENGTH = 1000
 

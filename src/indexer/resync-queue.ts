@@ -9,14 +9,16 @@ import { getSchedulerClockTime } from './timing.js'
 
 const MAX_WAITING = 100_000
 /**
- * The length of the queue of accounts to read at which periodic and bulk work stops adding more.
- * The remaining room is kept for accounts whose stored data is suspected to be wrong.
+ * Once this many accounts are queued to be read from their PDS, periodic and bulk jobs stop
+ * queueing more. The rest of the queue's room is kept for accounts whose stored data is suspected
+ * to be wrong.
  */
 export const MAX_ROUTINE_BACKLOG = 20_000
 const MAX_WAITING_PROFILE_READS = 10_000
 /**
- * The value of a queued profile read's `cause` column when a periodic check asked for the read.
- * When a subscription led to the read, the column holds a hash of the subscriber's DID instead.
+ * A value for the `cause` column, which says why a community's profile is queued to be read from
+ * its PDS. This value means that a periodic check asked for the read. If someone's subscription led
+ * to the read, the column holds a hash of that subscriber's DID instead.
  */
 const ROUTINE = 'routine'
 
@@ -24,11 +26,15 @@ const ROUTINE = 'routine'
 export type Resync = Schema['rereads']
 
 /**
- * The SQL condition for queued reads that fetch only an account's community profile. The empty
- * string is a literal and not a bound parameter, so that the database can use a partial index.
+ * The SQL condition that selects the queued requests to read only an account's community profile
+ * from its PDS. Only those requests have a value in the `cause` column. The empty string is a
+ * literal and not a bound parameter, so that the database can use a partial index.
  */
 export const IS_PROFILE_READ = sql<boolean>`cause != ''`
-/** The SQL condition for queued reads that fetch an account's profile and its subscriptions. */
+/**
+ * The SQL condition that selects the queued requests to read both an account's profile and its
+ * subscriptions from its PDS. Those requests have an empty `cause` column.
+ */
 export const IS_FULL_READ = sql<boolean>`cause = ''`
 
 interface ResyncOptions {
@@ -96,8 +102,9 @@ export async function queueProfileReadsWithinQuota(
 }
 
 /**
- * Queues a routine read of accounts that are stored here. An account that only a subscription has
- * ever named gets its profile read again, and nothing more.
+ * Queues stored accounts to be read again from their PDS, at low priority. Normally both the
+ * profile and the subscriptions are read. If an account is stored only because someone subscribes
+ * to it, only its profile is read.
  */
 export async function queueFullOrProfileOnlyReads(db: Queries, dids: string[]): Promise<void> {
   if (dids.length === 0) return
@@ -127,8 +134,9 @@ async function queueProfileReadsUnlessQueued(
 }
 
 /**
- * Adds the rows to the queue of accounts to read. A row is skipped if the queue already has one
- * with the same `did` and `owner`.
+ * Adds requests to the `rereads` table, which is the queue of accounts to read again from their
+ * PDS. A request is skipped if the table already has one with the same values in the `did` and
+ * `owner` columns.
  */
 export async function insertRereadsUnlessQueued(db: Queries, rows: Resync[]): Promise<void> {
   if (rows.length === 0) return
@@ -141,7 +149,8 @@ export async function insertRereadsUnlessQueued(db: Queries, rows: Resync[]): Pr
 
 /**
  * Makes any queued read of the account from its PDS due at once. If that read is already running,
- * the new `version` causes its result to be discarded.
+ * its result will be discarded, because this changes the `version` column that is checked before a
+ * result is stored.
  */
 export async function makeQueuedResyncsDueNow(db: Queries, did: string): Promise<void> {
   const restart = { due_at: 0, version: createRandomVersion(), host: '' }

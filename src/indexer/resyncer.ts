@@ -35,9 +35,10 @@ import { RECORDS_PER_CHANGE, type Writer } from './writer.js'
  */
 const READS_AT_ONCE = 32
 /**
- * How many times reading an account from its PDS is attempted, by who asked for the read. `stream`
- * is the running server, whose attempts span about a week because the waits double. `listed` and
- * `named` are the `backfill` command, for accounts from a server's list or from its arguments.
+ * The most attempts to read an account from its PDS. The key says who asked for the read. The key
+ * `stream` stands for the running server, whose attempts span about a week because the waits
+ * double. The other two keys stand for the `backfill` command: `listed` when it gets the accounts
+ * from a relay's or PDS's list, and `named` when it gets them from its command line.
  */
 const MAX_ATTEMPTS = { stream: 24, listed: 4, named: 4 }
 /**
@@ -73,8 +74,9 @@ interface Read {
   resync: Resync
   slots: FairShare
   /**
-   * The hosts and the subscriber whose limits on concurrent reads this read counts against. Each
-   * maps to a function that stops counting the read against that limit.
+   * Concurrent reads are limited for each host that is called, and for each subscriber whose
+   * subscriptions led to reads. This map's keys are the hosts and the subscriber that this read is
+   * counted for. Each value is a function that removes the read from that count.
    */
   charges: Map<string, () => void>
   /** The host that the read is calling or is about to call. It is empty for the PLC directory. */
@@ -97,8 +99,8 @@ export class Resyncer {
   ]
   readonly #running = new Map<string, Promise<void>>()
   /**
-   * The DIDs of the accounts whose latest read was refused by a server, or found no such account. A
-   * second such result in a row ends the attempts.
+   * The DIDs of the accounts for which the latest attempt to read them from their PDS was refused,
+   * or found no such account. If that happens twice in a row, the indexer gives up on the account.
    */
   readonly #refusedOnce = createBoundedMap<string, true>(MAX_REMEMBERED)
   /** For each host that is rate-limiting all our calls, the time at which it began to. */
@@ -140,14 +142,15 @@ export class Resyncer {
       await Promise.race([slotFreed, sleepUnlessAborted(INDEXER_TIMING.pollMs, signal)])
   }
 
-  /** Resolves when the reads that are under way have ended. */
+  /** Resolves when every running resync (a read of an account from its PDS) has ended. */
   async waitUntilIdle(): Promise<void> {
     await Promise.all(this.#running.values())
   }
 
   /**
-   * Returns the queued reads that are due, earliest first. It leaves out a read if its host, or the
-   * subscriber who caused it (`cause`), already has as many running reads as allowed.
+   * Returns the queued resyncs that are due, earliest first. A resync reads an account again from
+   * its PDS, and the table `rereads` is their queue. A resync is left out if its host, or the
+   * subscriber whose subscription caused it, already has as many running resyncs as allowed.
    */
   async #findDueResyncsForFreeSlots(
     rows: typeof IS_FULL_READ,
@@ -192,8 +195,9 @@ export class Resyncer {
       )
     } catch (error) {
       if (signal.aborted) return
-      // The read failed, and so did the write that should have postponed it. The read is therefore
-      // still due, and without this pause it would start again at once.
+      // The resync (a read of the account from its PDS) failed, and so did the database write that
+      // should have postponed it. The resync is therefore still due, and without this pause it
+      // would start again at once.
       report.logFailure('debug', 'a resync could not be rescheduled', error, read.resync.did)
       await sleepUnlessAborted(INDEXER_TIMING.retryMs, signal)
     }
@@ -204,26 +208,26 @@ export class Resyncer {
     const { resync } = read
     const { did } = resync
     if (isDidWeb(did) && !tryToReserveSlotAtHost(read, getHostFromUrl(didWebToUrl(did).href))) {
-      return this.#updateRereadsRowIfUnchanged(resync, { host: read.host })
+      return this.#updateResyncUnlessSuperseded(resync, { host: read.host })
     }
     // Drop the cached DID document, so that the account's current PDS is found. The exception is a
     // first attempt that was put back in the queue because its host was busy (`resync.host` is
     // set), since that attempt has only just resolved the DID.
     if (!resync.host || resync.attempts > 0) lookups.evictCachedIdentity(did)
     const pds = await lookups.resolvePdsUrl(did)
-    // The DID lookup succeeded, so the PLC directory is not rate-limiting us. The same does not
-    // follow for a did:web's host: it may also be the PDS, and serve the DID document while it
-    // rate-limits every other call.
+    // The DID lookup succeeded, so the PLC directory is not rate-limiting us. A successful did:web
+    // lookup proves no such thing about its host. That host may also be the PDS, and may serve the
+    // DID document while it rate-limits every other call.
     if (!isDidWeb(did)) this.#throttledSince.delete(read.host)
     if (pds && !tryToReserveSlotAtHost(read, getHostFromUrl(pds)))
-      return this.#updateRereadsRowIfUnchanged(resync, { host: read.host })
+      return this.#updateResyncUnlessSuperseded(resync, { host: read.host })
 
     const status = await lookups.fetchAccountStatus(pds, did, lookups.bulkFetch)
-    // The status is `unknown` if the PDS lacks `getRepoStatus`. The records are then read anyway:
-    // if the PDS serves them, the account is active.
+    // The status is `unknown` if the PDS does not implement the `getRepoStatus` method. The records
+    // are then read anyway: if the PDS serves them, the account is active.
     if (status.state === 'active' || status.state === 'unknown')
       await this.#copyRecordsFromPds(resync, status)
-    else await this.#applyInactiveStatus(resync, status)
+    else await this.#storeInactiveOrMissingStatus(resync, status)
     this.#throttledSince.delete(read.host)
   }
 
@@ -268,7 +272,7 @@ export class Resyncer {
    * Stores the status of an account whose records cannot be read: it is inactive, its PDS does not
    * have it, or it has no PDS.
    */
-  async #applyInactiveStatus(resync: Resync, status: AccountStatus): Promise<void> {
+  async #storeInactiveOrMissingStatus(resync: Resync, status: AccountStatus): Promise<void> {
     const { did } = resync
     const isStored = await isStoredAccount(this.#context.database.read, did)
     const isNotFound = status.state !== 'inactive'
@@ -288,16 +292,16 @@ export class Resyncer {
         if (!isProfileRead || !wasInactive) await setProfileOnlyFlag(db, did, isProfileRead)
         return {}
       }
-      // If the account has data here but its DID does not resolve, `isInDoubt` queues it to be read
-      // again, with the same limit on attempts as after any failed read.
+      // If the account has data here but its DID does not resolve, the `isInDoubt` flag has the
+      // account queued to be read again, with the same limit on attempts as after any failed read.
       return { skipped: ['unreadable'], isInDoubt: isStored && status.state === 'unresolved' }
     })
   }
 
   /**
    * Writes the result of reading an account from its PDS, as a series of short database writes.
-   * Each step returns the next one. The last step also removes the read from the queue. The series
-   * stops early if a newer request to read the account has arrived.
+   * Each step returns the next one. The last step also removes the request for this read (`resync`)
+   * from the queue. The series stops early if a newer request to read the account has arrived.
    */
   async #runWriteStepsThenDequeueResync(
     resync: Resync,
@@ -309,11 +313,11 @@ export class Resyncer {
       const currentStep: ResyncStep = step
       let result: Awaited<ReturnType<ResyncStep>> | undefined
       const change = async (db: Queries) => {
-        result = (await hasRereadsRowWithSameVersion(db, resync))
+        result = (await isSameResyncVersionStillQueued(db, resync))
           ? await currentStep(db)
           : undefined
         if (!result || result.next) return result?.skipped
-        await deleteRereadsRowIfUnchanged(db, resync)
+        await dequeueResyncUnlessSuperseded(db, resync)
         if (isInDoubt || result.isInDoubt) await queueRetryIfAttemptsRemain(db, resync)
         return result.skipped
       }
@@ -330,11 +334,11 @@ export class Resyncer {
     const { kind, waitMs, isThrottled } = classifyFailure(error)
     this.#context.report.logFailure('debug', 'a resync failed', error, did)
 
-    // A rate limit is no sign of a problem with the account. So the read is postponed without
-    // counting as a failed attempt.
+    // A rate limit is no sign of a problem with the account. So the resync (the read of the account
+    // from its PDS) is postponed without counting as a failed attempt.
     if (isThrottled && this.#recordThrottlingAndCheckIfRetryable(host)) {
       const due_at = getSchedulerClockTime() + Math.max(waitMs, INDEXER_TIMING.retryMs)
-      return this.#updateRereadsRowIfUnchanged(resync, { due_at, host })
+      return this.#updateResyncUnlessSuperseded(resync, { due_at, host })
     }
     if (kind !== 'unsupported') this.#refusedOnce.delete(did)
     else if (this.#noteRefusalAndCheckIfRepeated(did)) {
@@ -344,7 +348,7 @@ export class Resyncer {
 
     let wasCurrent = false
     await this.#options.writer.enqueueDatabaseWrite(async (db) => {
-      wasCurrent = await deleteRereadsRowIfUnchanged(db, resync)
+      wasCurrent = await dequeueResyncUnlessSuperseded(db, resync)
       if (!wasCurrent) return []
       await queueRetryIfAttemptsRemain(db, resync)
       return ['unreadable']
@@ -363,8 +367,8 @@ export class Resyncer {
   }
 
   /**
-   * Records that the host is rate-limiting us. Returns false once it has done so without a break
-   * for `maxThrottledMs`.
+   * Records that the host is rate-limiting us. Returns false once the host has done so without a
+   * break for longer than we are willing to wait.
    */
   #recordThrottlingAndCheckIfRetryable(host: string): boolean {
     const since = this.#throttledSince.get(host) ?? getSchedulerClockTime()
@@ -373,14 +377,18 @@ export class Resyncer {
   }
 
   #rescheduleResyncWithBackOff(resync: Resync, minWaitMs = 0): Promise<void> {
-    return this.#updateRereadsRowIfUnchanged(resync, computeRetryCountAndDueTime(resync, minWaitMs))
+    return this.#updateResyncUnlessSuperseded(
+      resync,
+      computeRetryCountAndDueTime(resync, minWaitMs),
+    )
   }
 
   /**
-   * Updates a queued read, for example to postpone it. Does nothing if a newer request to read the
-   * account has changed the row's `version`.
+   * Updates a resync, which is a queued request to read an account from its PDS, for example to
+   * postpone it. Does nothing if a newer request for the account has changed the row's `version`
+   * column.
    */
-  #updateRereadsRowIfUnchanged(
+  #updateResyncUnlessSuperseded(
     { did, owner, version }: Resync,
     changes: Partial<Resync>,
   ): Promise<void> {
@@ -404,10 +412,11 @@ function tryToReserveSlotAtHost(read: Read, host: string): boolean {
 }
 
 /**
- * Whether the queue still holds this request to read an account. A newer request for the same
- * account replaces it, by changing the row's `version`.
+ * Whether the queue (the `rereads` table) still holds this resync, which is a request to read an
+ * account from its PDS. A newer request for the same account replaces it, by changing the row's
+ * `version`.
  */
-async function hasRereadsRowWithSameVersion(
+async function isSameResyncVersionStillQueued(
   db: Queries,
   { did, owner, version }: Resync,
 ): Promise<boolean> {
@@ -416,10 +425,11 @@ async function hasRereadsRowWithSameVersion(
 }
 
 /**
- * Removes a request to read an account from the queue. Returns false, and removes nothing, if a
- * newer request for the same account has changed the row's `version`.
+ * Removes a resync, which is a request to read an account from its PDS, from the queue (the
+ * `rereads` table). Returns false, and removes nothing, if a newer request for the same account has
+ * changed the row's `version`.
  */
-async function deleteRereadsRowIfUnchanged(
+async function dequeueResyncUnlessSuperseded(
   db: Queries,
   { did, owner, version }: Resync,
 ): Promise<boolean> {

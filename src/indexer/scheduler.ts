@@ -10,8 +10,8 @@
 const SHARE_OF_FREE = 1 / 4
 
 /**
- * Whether one account or host may hold `wanted` units of a limited resource, of which `free` units
- * are unused. The limit is a fraction of `free`, so it shrinks as the resource fills up. Even many
+ * Whether one account or host may hold the wanted number of units of a limited resource. The limit
+ * is a fraction of the units that are still free, so it shrinks as the resource fills up. Even many
  * heavy users together therefore leave some room for a new one.
  */
 export function fitsAllowedFractionOfFreeCapacity(wanted: number, free: number): boolean {
@@ -29,9 +29,9 @@ export class FairShare {
   #used = 0
 
   /**
-   * `minimumShare` is the amount that `hasCapacityForKey` always allows one account or host to hold, even
-   * when `capacity` is used up. A caller that must never exceed `capacity` has to check `free` as
-   * well.
+   * `capacity` is the total amount of a limited resource. `minimumShare` is the amount that one
+   * account or host is always allowed to hold, even when the total is used up. A caller that must
+   * never exceed the total therefore also has to check that some of it is still free.
    */
   constructor(capacity: number, minimumShare: number) {
     this.#capacity = capacity

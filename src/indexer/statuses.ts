@@ -68,7 +68,7 @@ export class StatusChecker {
     const hide = async (db: Queries) => {
       if (status) await markInactiveAndScheduleRecheck(db, did, status)
     }
-    const hideUntilAnswered = () => {
+    const markInactiveBeforePdsAnswers = () => {
       // A failure here is only logged, because the write that this method returns also hides the
       // account, unless the PDS contradicts the event.
       this.#writer.enqueueDatabaseWrite(hide, did).catch((error) => {
@@ -79,7 +79,9 @@ export class StatusChecker {
     // the accounts that it hosts.
     const isRelay = (await this.#source.isPds()) === false
     const timer =
-      isRelay && status ? setTimeout(hideUntilAnswered, INDEXER_TIMING.confirmMs) : undefined
+      isRelay && status
+        ? setTimeout(markInactiveBeforePdsAnswers, INDEXER_TIMING.confirmMs)
+        : undefined
     const tries = isRelay ? 1 : DIRECTORY_TRIES
     const { pds, answer } = await this.#fetchPdsAndStatusWithRetries(did, tries).finally(() =>
       clearTimeout(timer),
@@ -89,8 +91,8 @@ export class StatusChecker {
     return async (db) => {
       if (mayHide && !shouldPdsStatusOverrideEvent(answer)) await hide(db)
       const isSettled = answer !== undefined && (await markOrEraseAccountByStatus(db, did, answer))
-      // Read the account again from its PDS if its status is still unclear. Do so too if it is
-      // active, because the stream may have left out its commits while it was inactive.
+      // Read the account again from its PDS if its status is still unclear. Also read it again if
+      // it is active, because the stream may have left out its commits while it was inactive.
       if (!isSettled || answer?.state === 'active') {
         await makeQueuedResyncsDueNow(db, did)
         await queueResyncsUnlessQueueIsFull(db, [did])
@@ -100,9 +102,9 @@ export class StatusChecker {
   }
 
   /**
-   * Finds the account's PDS, and asks it for the account's status. Resolving the DID is tried up to
-   * `tries` times, and the result is empty if all tries fail. If only the status call fails, the
-   * result has `pds` but no `answer`.
+   * Finds the account's PDS, and asks it for the account's status. The `tries` parameter limits the
+   * attempts to resolve the DID, and the result is empty if they all fail. If only the status call
+   * fails, the result has the PDS's URL but no status.
    */
   async #fetchPdsAndStatusWithRetries(
     did: string,
@@ -128,9 +130,9 @@ export class StatusChecker {
 
 /**
  * Whether the status that an account's PDS gave should be used instead of the status in a stream
- * event. It should if the PDS says that the account is active, or inactive for any reason but
- * deletion. If the PDS says `deleted`, the event's status still matters: the account is erased at
- * once only if the event says `deleted` too.
+ * event. The PDS's status is used if it says that the account is active, or inactive for any reason
+ * but deletion. If the PDS says that the account is deleted, the event's status still matters: the
+ * account is erased at once only if the event also says that it is deleted.
  */
 function shouldPdsStatusOverrideEvent(answer: AccountStatus | undefined): boolean {
   if (answer?.state === 'inactive') return answer.status !== 'deleted'

@@ -21,8 +21,9 @@ export const INDEXER_TIMING = {
    */
   pollMs: 250,
   /**
-   * How often the indexer records that the event stream is healthy. While it is, the authentication
-   * code caches DID documents for longer.
+   * How often the indexer records that the event stream is healthy. While the stream is healthy,
+   * the authentication code caches DID documents for longer, because the stream announces changes
+   * to them.
    */
   healthEveryMs: 10 * SECOND,
   /** How often the server checks whether the operator has blocked or unblocked anyone. */
@@ -32,11 +33,17 @@ export const INDEXER_TIMING = {
   pingMs: 10 * SECOND,
   /** How long a relay or Jetstream may send no event before the connection is dropped. */
   maxSilenceMs: MINUTE,
-  /** The first wait before reconnecting to the stream. It doubles up to `maxReconnectMs`. */
+  /**
+   * The first wait before reconnecting to the stream. The wait doubles with each failure, up to a
+   * maximum.
+   */
   reconnectMs: 250,
   maxReconnectMs: 30 * SECOND,
 
-  /** How long one transaction may go on taking more queued writes before it commits. */
+  /**
+   * The indexer runs several queued database writes in one transaction. Once the transaction has
+   * been open this long, no more writes are added and it commits.
+   */
   turnMs: 20,
   /**
    * The pause between the indexer's transactions, in which other code can write to the database.
@@ -59,17 +66,24 @@ export const INDEXER_TIMING = {
    */
   unknownEventMs: 2 * SECOND,
 
-  /** The first wait after a failed call to another server. It doubles up to `maxRetryMs`. */
+  /**
+   * The first wait before retrying a failed call to another server. The wait doubles with each
+   * failure, up to a maximum.
+   */
   retryMs: SECOND,
   maxRetryMs: DAY,
   /** How long another server may keep rate-limiting us before that counts as a failed attempt. */
   maxThrottledMs: HOUR,
   /**
    * How long to wait before reading an account from its PDS, after one of its commits had a bad
-   * signature. This is longer than the minimum time between two fetches of an account's key.
+   * signature. The account may have changed its signing key. A key that was just fetched cannot be
+   * fetched again for a while, and this delay outlasts that time.
    */
   delayedResyncMs: 15 * SECOND,
-  /** The first wait before an inactive account is checked again. It doubles up to `maxRetryMs`. */
+  /**
+   * The first wait before an inactive account is checked to see whether it is active again. The
+   * wait doubles after each check, up to a maximum.
+   */
   inactiveCheckMs: 5 * SECOND,
   /**
    * How often a community's profile and handle are checked again. A handle can stop resolving

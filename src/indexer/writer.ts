@@ -10,7 +10,10 @@ import { INDEXER_TIMING } from './timing.js'
  * several writes, so that other accounts' writes can run in between.
  */
 export const RECORDS_PER_CHANGE = 25
-/** The number of records after which a transaction takes no more queued writes, and commits. */
+/**
+ * Several queued database writes share one transaction. Once they have written this many records,
+ * no more writes are added and the transaction commits.
+ */
 const COST_PER_TRANSACTION = 50
 
 /**
@@ -104,9 +107,9 @@ export class Writer {
   }
 
   /**
-   * Runs the jobs in one transaction. With `mayAddJobs`, it also takes more jobs from the queue
-   * while the transaction is still short. It appends those to `jobs`, so that the caller can retry
-   * them if the transaction fails.
+   * Runs the jobs in one transaction. If the `mayAddJobs` option is set, it also takes more jobs
+   * from the queue while the transaction is still short. It appends those to the `jobs` array, so
+   * that the caller can retry them if the transaction fails.
    */
   async #runJobsInOneTransaction(jobs: Job[], { mayAddJobs = false } = {}): Promise<void> {
     const { database, report, signal } = this.#context

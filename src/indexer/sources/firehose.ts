@@ -31,7 +31,8 @@ const MAX_OPERATIONS = 200
 const DESCRIBE_TIMEOUT_MS = 2000
 /**
  * How many times a server may refuse `describeServer` before we conclude that it is not a PDS. A
- * relay's proxy may refuse every path but the stream's, and so never give a clear "no such method".
+ * relay's proxy may refuse every request except those for the event stream, and so never answer
+ * clearly that the method does not exist.
  */
 const MAX_DESCRIBE_REFUSALS = 3
 

@@ -29,8 +29,8 @@ const LEGACY_PATH = '/subscribe'
  */
 const FIRST_TIME_CURSOR = 1e15
 /**
- * How much earlier than the wanted time a Jetstream cursor is set, so that no event is missed if
- * our clock and Jetstream's differ.
+ * The margin that is subtracted from a time before it is sent to Jetstream as a cursor, so that no
+ * event is missed if our clock and Jetstream's differ.
  */
 const CLOCK_SKEW_MS = 5000
 /**
@@ -63,8 +63,9 @@ export function createJetstreamSource(address: string): Source {
   const v2Url = buildFilteredStreamUrl(address, V2_PATH)
   const legacyUrl = buildFilteredStreamUrl(address, LEGACY_PATH)
   const givenUrl = buildFilteredStreamUrl(address, pathname)
-  // A Jetstream's v2 and legacy endpoints accept each other's cursors. So for either path, `ids`
-  // lists both endpoints, and the saved cursor is still used if the operator switches between them.
+  // A Jetstream's v2 and legacy endpoints accept each other's cursors. So if the configured URL is
+  // either endpoint, the source gets the IDs of both. A cursor that was saved under one ID is then
+  // still used if the operator switches to the other endpoint.
   const isStandardPath = isBareOrigin || givenUrl === v2Url || givenUrl === legacyUrl
 
   return {
@@ -118,7 +119,7 @@ function toTimeCursor(time: number): Cursor {
 
 /**
  * Converts a parsed Jetstream frame to a `Message`. The v2 endpoint wraps each event in a `payload`
- * field, and the legacy endpoint does not.
+ * field. The legacy endpoint sends the event without a wrapper.
  */
 function decodeJetstreamFrame(frame: JsonObject): Message | undefined {
   if (typeof frame.error === 'string') return { kind: 'notice', name: frame.error }

@@ -88,8 +88,9 @@ export interface Source {
    */
   decodeFrame(frame: Buffer): Message | undefined
   /**
-   * Whether events were missed on reconnecting. `asked` is the cursor that was sent to the server,
-   * and `first` is the position of the first event that the server then sent.
+   * Whether events were missed on reconnecting. The `asked` parameter is the cursor that was sent
+   * to the server. The `first` parameter is the position of the first event that the server then
+   * sent.
    */
   hasSkipped(asked: Cursor, first: Cursor): boolean
 }
