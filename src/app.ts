@@ -49,13 +49,14 @@ export interface AppOptions {
   /** The stream that the log is written to. The default is standard output. */
   logStream?: DestinationStream
   /**
-   * Whether a response that refuses a request's credentials gives the reason, in the `Auth-Reason`
-   * header.
+   * Whether to tell clients why their credentials were refused. If true, the error response gives
+   * the reason in its `Auth-Reason` header.
    */
   development?: boolean
   /**
-   * A callback for errors after which the server must stop, such as a newer release having upgraded
-   * its database. If no callback is given, the app closes itself.
+   * A callback for errors after which the server must stop, for example when a newer release of the
+   * server has migrated the database that this one is using. If no callback is given, the app
+   * closes itself.
    */
   onFatal?: (error: Error) => void
 }

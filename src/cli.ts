@@ -44,8 +44,8 @@ program
       const { startServerWithGracefulShutdown } = await import('./commands/serve.js')
       await startServerWithGracefulShutdown(loadConfig(env))
     } catch (error) {
-      // A server that starts writes these warnings to its own log. This one failed to start, so
-      // print them here.
+      // The server normally logs warnings about ignored environment variables once it has started.
+      // It failed to start, so print those warnings here.
       warnOfIgnoredVariables(env)
       throw error
     }

@@ -26,7 +26,10 @@ export function loadConfig(env: Environment) {
      * such as a misspelt setting.
      */
     nearMisses: listWarningsForIgnoredEnvVars(env),
-    /** A warning if `HTTPS_PROXY` or a variable like it is set, since the server uses no proxy. */
+    /**
+     * A warning if `HTTPS_PROXY` or a similar environment variable is set. The server ignores those
+     * variables, and never sends its requests through a proxy.
+     */
     proxyWarning: buildWarningForProxyEnvVars(env),
   }
 }

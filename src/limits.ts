@@ -22,7 +22,8 @@ export function createRateLimiters(
     return new RateLimiter(policy, redis && createRedisCounterWithLocalFallback(policy, redis))
   }
   // A PDS limits the calls from one IP address, by default to 3,000 in 5 minutes. This server calls
-  // its PDS on behalf of all users, so each user is allowed only a part of that limit.
+  // its PDS on behalf of all users from one address. Each user therefore gets a much smaller limit,
+  // so that one user cannot use up the PDS's limit for everyone.
   const pdsCallsPerCaller = limits.writes === 0 ? 0 : Math.max(100, 3 * limits.writes)
   return {
     reads: createLimiter('reads', limits.reads),

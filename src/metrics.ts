@@ -83,7 +83,7 @@ export class Metrics {
 
   /**
    * Registers metrics for the indexer, which reads the network's event stream. The values are read
-   * from `report` each time Prometheus scrapes.
+   * from the indexer's status report each time Prometheus scrapes.
    */
   registerStreamMetrics(report: Report): void {
     const registers = [this.registry]

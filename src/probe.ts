@@ -33,11 +33,14 @@ export interface ProbeReport {
   publicUrl: string
   instanceDid: string
   sawAuthorization: boolean
-  /** Whether a proxy added to `X-Forwarded-For`, or replaced it. */
+  /** Whether a proxy appended to the request's `X-Forwarded-For` header, or replaced it. */
   wasForwarded: boolean
   /** Whether the server treated the machine that connected to it as a trusted proxy. */
   trustsPeer: boolean
-  /** Whether the server believed the fake client address in the probe's `X-Forwarded-For`. */
+  /**
+   * Whether the server believed the fake client address that the `doctor` command put in the
+   * `X-Forwarded-For` header of its test request.
+   */
   acceptsClaimedAddress: boolean
 }
 

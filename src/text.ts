@@ -4,9 +4,9 @@ import { isUtf8 } from 'node:buffer'
 const utf8 = new TextDecoder('utf-8', { fatal: true })
 
 /**
- * Decodes bytes as text. The encoding comes from the byte-order mark if there is one, then from
- * `charset`, and defaults to UTF-8. Throws a TypeError if the bytes are not valid in that encoding,
- * and a RangeError if the encoding is unknown.
+ * Decodes bytes as text. A byte-order mark decides the encoding if there is one. Otherwise the
+ * `charset` parameter decides it, and the default is UTF-8. Throws a TypeError if the bytes are not
+ * valid in that encoding, and a RangeError if the encoding is unknown.
  */
 export function decodeText(bytes: Uint8Array, charset?: string): string {
   const encoding = getEncodingFromByteOrderMark(bytes) ?? charset
@@ -22,7 +22,10 @@ export function isDecodingError(error: unknown): error is TypeError {
   )
 }
 
-/** Whether `decodeText` would read these bytes as UTF-8, and succeed. */
+/**
+ * Whether these bytes are both declared as UTF-8 and valid UTF-8. A byte-order mark declares the
+ * encoding if there is one. Otherwise the `charset` parameter declares it.
+ */
 export function isUtf8Text(bytes: Uint8Array, charset = 'utf-8'): boolean {
   return /^utf-?8$/i.test(getEncodingFromByteOrderMark(bytes) ?? charset) && isUtf8(bytes)
 }
@@ -49,8 +52,9 @@ export function truncateToGraphemeAndByteLimits(
   let count = 0
   let bytes = 0
   let end = 0
-  // At most `maxBytes` code units can fit. The slice takes one more character (two code units),
-  // because that character could be part of the last grapheme, as a combining accent is.
+  // Each UTF-16 code unit takes at least one byte, so the result has at most `maxBytes` code units.
+  // Only that much text is split, plus one more character (two code units). The extra character
+  // shows whether the last grapheme continues past the limit, for example with a combining accent.
   for (const grapheme of splitGraphemes(text.slice(0, maxBytes + 2))) {
     count += 1
     bytes += Buffer.byteLength(grapheme)
@@ -83,8 +87,9 @@ function* splitGraphemes(text: string): Generator<string> {
       if (index + segment.length > safeLength) break
       yield segment
       start += segment.length
-      // The window was enlarged to fit one very long grapheme. Large windows are slow to segment,
-      // so return to the normal size now that this grapheme has been found.
+      // If the window is larger than normal, it was enlarged to fit the very long grapheme that was
+      // just yielded. Large windows are slow to segment, so leave this one and continue with a
+      // window of normal size.
       if (windowLength > WINDOW_LENGTH) break
     }
     const hasFoundNone = start === windowStart

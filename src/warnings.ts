@@ -97,8 +97,8 @@ export async function findRedisWarnings(redis: Redis | undefined): Promise<strin
 }
 
 /**
- * Rethrows an error that comes from a bug in the code. Any other error is a failure of Redis or its
- * connection, and is returned.
+ * Rethrows the error if it comes from a bug in the code. Returns any other error, such as a failure
+ * of Redis or its connection.
  */
 function rethrowIfProgrammingError(error: Error): Error {
   if (isProgrammingError(error)) throw error

@@ -44,8 +44,9 @@ export async function runBackfillCommand(
       }
       print(`${did} could not be read: ${describeRootCause(failure)}`)
       // Two kinds of unreadable account do not make the command fail, because anyone could create
-      // them. One is a did:web that came from a relay's list. The other is an account that was read
-      // only because someone's subscription record names it.
+      // such an account to make every backfill fail. One is a did:web that came from a relay's list
+      // of repositories. The other is an account that the backfill tried only because someone's
+      // subscription record names it.
       if (wasAskedFor && ('dids' in target || !isDidWeb(did))) isComplete = false
     },
   }
@@ -82,7 +83,8 @@ function parseAccountDid(text: string): string {
 
 /**
  * Returns a copy of the settings in which `FIREHOSE_URL` is the URL from the `--relay` option. The
- * HTTP client trusts the URLs in the settings, so this relay may then have a private IP address.
+ * server's HTTP client refuses private IP addresses, except for URLs in the settings. Putting the
+ * relay there therefore lets the command reach a relay on a private network.
  */
 function overrideFirehoseUrl(config: Config, relay: string): Config {
   try {

@@ -43,7 +43,7 @@ export async function backUpSqliteDatabase({ database }: Config, file: string): 
     await writeFile(partial, '', { mode: 0o600, flag: 'wx' })
     await copySqliteSnapshot(source, partial)
     disableWalAndVerifyCopy(partial)
-    await linkOrCopy(partial, target)
+    await hardLinkOrCopyFile(partial, target)
     await syncToDisk(target, 'r+')
     if (process.platform !== 'win32') await syncToDisk(dirname(target), 'r')
   } catch (error) {
@@ -96,7 +96,7 @@ function disableWalAndVerifyCopy(path: string): void {
  * Creates `target` as a hard link to `source`, or as a copy if the file system has no hard links.
  * Unlike a rename, this fails if `target` already exists, so it never overwrites a file.
  */
-async function linkOrCopy(source: string, target: string): Promise<void> {
+async function hardLinkOrCopyFile(source: string, target: string): Promise<void> {
   try {
     await link(source, target)
   } catch (error) {

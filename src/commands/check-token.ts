@@ -43,8 +43,9 @@ export async function diagnoseTokenAndPrintChecks(
 }
 
 /**
- * Describes the XRPC request that a token will be checked against. The request is for the method
- * `name`, or for `social.coves.community.create` if this server has no method of that name.
+ * Describes the XRPC request that a token will be checked against. The request calls the method
+ * whose NSID is given. If this server has no such method, the request calls
+ * `social.coves.community.create`.
  */
 function buildXrpcCallForMethodOrDefault(name: unknown): Call {
   const nsid = isKnownMethodId(name) ? name : DEFAULT_METHOD
@@ -56,9 +57,9 @@ function buildXrpcCallForMethodOrDefault(name: unknown): Call {
 }
 
 /**
- * Returns the server's auth store, changed so that checking a token writes nothing. The store still
- * reports whether a single-use token was used before, but does not record this use. Its cache of
- * DID documents is left out, so each document is fetched anew.
+ * Returns the store that holds revocations and used tokens, changed so that checking a token writes
+ * nothing. The store still reports whether a single-use token was used before, but does not record
+ * this use. Its cache of DID documents is left out, so each document is fetched anew.
  */
 async function createReadOnlyAuthStore({ database, redis }: Stores): Promise<AuthStore> {
   const store = await createSqlAuthStore(database, redis)

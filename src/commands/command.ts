@@ -30,17 +30,17 @@ export interface Context {
 }
 
 /**
- * Bundles what a CLI command works with. The caller remains responsible for closing the database
- * and the HTTP client behind `fetch`.
+ * Bundles the settings, database access and HTTP client that a CLI command needs. The caller
+ * remains responsible for closing the database and the HTTP client behind `fetch`.
  */
 export function createCommandContext(config: Config, database: Database, fetch: Fetch): Context {
   return { config, database, fetch, store: new CommunityStore(database, config.instanceDomain) }
 }
 
 /**
- * Opens the server's database and an HTTP client, passes them to `job`, and closes both afterwards.
- * A missing database is an error. If this created an empty one instead, a command that was run in
- * the wrong folder would seem to succeed.
+ * Opens the server's database and an HTTP client, passes them to the `job` callback, and closes
+ * both afterwards. A missing database is an error. If this function created an empty database
+ * instead, a command that was run in the wrong folder would seem to succeed.
  */
 export async function withCommandContext<T>(
   config: Config,

@@ -45,8 +45,8 @@ const RESTORE_MESSAGES: Record<TakedownState, string> = {
 }
 
 /**
- * Prints one line for each community. If `creator` is given, only that DID's communities are
- * listed.
+ * Prints one line for each community. If a creator's DID is given, only the communities of that
+ * creator are listed.
  */
 export function printCommunityList(config: Config, creator: string | undefined): Promise<void> {
   const did = creator === undefined ? undefined : parseDidArgument(creator)
@@ -96,9 +96,9 @@ export function liftCommunityTakedown(config: Config, text: string): Promise<voi
   return runCommandAndExplainPdsErrors(config, async (context) => {
     const reference = parseCommunityArgument(text)
     const stored = await context.store.findCommunity(reference)
-    // If another server hosts a community and deletes its profile, we no longer store the
-    // community, but we still store its takedown. To let the operator lift that takedown, fall back
-    // to the argument itself, which must then be the DID.
+    // A takedown can remain in our database after its community is gone. That happens when another
+    // server hosts the community and deletes its profile. So if the community is not found, treat
+    // the command's argument as its DID, which lets the operator still lift the takedown.
     const did = stored?.did ?? reference.value
     const wasDown = isDid(did) && (await moderation.liftTakedown(context.database, did))
     if (!stored && !wasDown) throw createNoSuchCommunityError()
@@ -114,10 +114,11 @@ export function liftCommunityTakedown(config: Config, text: string): Promise<voi
 }
 
 /**
- * Runs `community adopt`, which repairs this server's link to a community's account on the PDS. If
- * the database lacks the community, it is imported from the PDS, which needs the PDS's admin
- * password. Otherwise the stored profile and the PDS's profile are compared, and the newer replaces
- * the older. In both cases the account gets a new password if the admin password is set.
+ * Runs `community adopt`, which lets this server manage a community's PDS account again. A
+ * community that the database lacks is imported from the PDS. Importing needs the PDS's admin
+ * password. For a community that the database has, the stored profile is compared with the profile
+ * on the PDS, and the newer replaces the older. In both cases, if the admin password is configured,
+ * the community's account gets a new password.
  */
 export function adoptCommunityOrResetLoginAndSync(config: Config, text: string): Promise<void> {
   return runCommandAndExplainPdsErrors(config, async (context) => {
@@ -140,7 +141,10 @@ export function adoptCommunityOrResetLoginAndSync(config: Config, text: string):
   })
 }
 
-/** Hands a community over to the DID `to`, by recording that DID as the community's creator. */
+/**
+ * Hands a community over to a new owner, whose DID is the `to` parameter. It does so by recording
+ * that DID as the community's creator.
+ */
 export function transferCommunity(config: Config, reference: string, to: string): Promise<void> {
   const creator = parseDidArgument(to)
   return runCommandAndExplainPdsErrors(config, async (context) => {
@@ -176,7 +180,7 @@ export function deleteCommunity(
     const removeCommunity = () => editor.deleteCommunityAsOperator(did)
     const isGoneFromPds =
       (await removeCommunity()) ||
-      (await writeWithOwnTakedownLiftedIfAny(context, did, removeCommunity))
+      (await liftTakedownTemporarilyToWrite(context, did, removeCommunity))
     await runSubscriptionBackfillsAndPurges(context.database)
     print(`${deleted ? 'Already deleted' : 'Deleted'}: ${handle}`)
     if (!isGoneFromPds) print(LEFT_ON_PDS)
@@ -185,11 +189,12 @@ export function deleteCommunity(
 }
 
 /**
- * Lifts this server's takedown of a PDS account, runs `write`, and applies the takedown again. This
- * is needed because a PDS refuses writes to an account that is taken down. Returns false without
- * running `write` if this server did not take the account down, or has no admin password.
+ * Lifts this server's takedown of a PDS account, runs the `write` callback, and applies the
+ * takedown again. This is needed because a PDS refuses writes to an account that is taken down.
+ * Returns false without running the callback if this server did not take the account down, or if
+ * the PDS's admin password is not configured.
  */
-async function writeWithOwnTakedownLiftedIfAny(
+async function liftTakedownTemporarilyToWrite(
   context: Context,
   did: string,
   write: () => Promise<boolean>,
@@ -205,8 +210,8 @@ async function writeWithOwnTakedownLiftedIfAny(
 }
 
 /**
- * Runs `job` with the server's database open. If a call to the PDS fails, the error is replaced by
- * one that tells the operator what to do.
+ * Runs the `job` callback with the server's database open. If a call to the PDS fails, the error is
+ * replaced by one that tells the operator what to do.
  */
 async function runCommandAndExplainPdsErrors(
   config: Config,

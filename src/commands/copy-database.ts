@@ -28,9 +28,9 @@ export async function runCopyDatabaseCommand(from: string, to: string): Promise<
 }
 
 /**
- * Opens the database at `url`, which the user gave as the command-line argument named `argument`,
- * such as `<to>`. Errors and warnings normally blame DATABASE_URL, so they are reworded to name
- * that argument instead.
+ * Opens a database whose URL the user gave on the command line. Errors and warnings about a
+ * database normally name the DATABASE_URL setting. Here they are reworded to name the command-line
+ * argument instead, such as `<to>`.
  */
 async function openDatabaseFromArgument(
   argument: string,
@@ -57,7 +57,7 @@ async function copyDatabase(source: Database, target: Database): Promise<number>
   await sql`begin`.execute(source.read)
   try {
     return await target.write(async (db) => {
-      await lockTablesClearSeedsAndAssertEmpty(db)
+      await lockAndPrepareEmptyTargetTables(db)
       // Disable the triggers during the copy. They would add each copied subscription to its
       // community's subscriber count, but the copied counts already include those subscriptions.
       await enableOrDisableTriggers(db, 'disable')
@@ -78,7 +78,7 @@ async function copyDatabase(source: Database, target: Database): Promise<number>
         rows += total
       }
       await enableOrDisableTriggers(db, 'enable')
-      await copySequences(source.read, db)
+      await copyAutoIncrementCounters(source.read, db)
       await sql`analyze ${buildSqlListOfAllTables()}`.execute(db)
       return rows
     })
@@ -97,7 +97,7 @@ async function enableOrDisableTriggers(db: Queries, state: 'enable' | 'disable')
  * Sets each PostgreSQL id sequence to the highest id that SQLite has ever assigned in that table.
  * New rows then never reuse an id, not even the id of a deleted row.
  */
-async function copySequences(source: Queries, target: Queries): Promise<void> {
+async function copyAutoIncrementCounters(source: Queries, target: Queries): Promise<void> {
   const { rows } = await sql<{ name: string; seq: number }>`
     select name, seq from sqlite_sequence where seq > 0`.execute(source)
   for (const { name, seq } of rows) {
@@ -110,7 +110,7 @@ function buildSqlListOfAllTables() {
   return sql.join(Object.keys(TABLES).map((table) => sql.table(table)))
 }
 
-async function lockTablesClearSeedsAndAssertEmpty(db: Queries): Promise<void> {
+async function lockAndPrepareEmptyTargetTables(db: Queries): Promise<void> {
   await sql`lock table ${buildSqlListOfAllTables()} in exclusive mode`.execute(db)
   // These two tables get rows as soon as a server is started on a new database. Those rows are not
   // user data, so delete them before checking that the database is empty.

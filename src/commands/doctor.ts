@@ -58,7 +58,10 @@ class Report {
     this.#print = print
   }
 
-  /** Runs one check, and prints its warnings and result under `name`. Returns whether it passed. */
+  /**
+   * Runs one check, and prints its warnings and result under the given name. Returns whether the
+   * check passed.
+   */
   async runCheckAndPrintResult(
     name: string,
     check: (warn: Warn) => Promise<string>,
@@ -125,7 +128,7 @@ export async function runDoctorCommand(config: Config, options: DoctorOptions): 
     const current = isCurrent ? usable : undefined
     await report.runCheckAndPrintResult('redis', (warn) => checkRedisIsWritable(config, warn))
 
-    await runServerChecks(report, config, fetcher.fetch, probeKey)
+    await runServerReachabilityChecks(report, config, fetcher.fetch, probeKey)
     const network = { config, fetch: clocks.wrapFetchToRecordClockSkew(fetcher.fetch) }
     await report.runCheckAndPrintResult('directory', (warn) =>
       checkPlcDirectory(network, current, warn),
@@ -149,7 +152,7 @@ export async function runDoctorCommand(config: Config, options: DoctorOptions): 
     await report.runCheckAndPrintResult('clock', () => clocks.checkClockSkew())
 
     const context = current && createCommandContext(config, current, network.fetch)
-    await runDataChecks(report, context, { isPdsUsable, fix })
+    await runStoredDataChecks(report, context, { isPdsUsable, fix })
   } finally {
     fetcher.close()
     await database?.close()
@@ -168,7 +171,7 @@ function openDatabaseForDoctor(config: Config, fix: boolean, onWarning: Warn): P
   })
 }
 
-async function runServerChecks(
+async function runServerReachabilityChecks(
   report: Report,
   config: Config,
   fetch: Fetch,
@@ -181,10 +184,11 @@ async function runServerChecks(
 }
 
 /**
- * Runs the `doctor` command's checks of the data in the database. `context` is undefined if the
- * database is unusable or has pending migrations, and the checks are then reported as skipped.
+ * Runs the `doctor` command's checks of the data in the database. The `context` parameter is
+ * undefined if the database is unusable or has pending migrations, and the checks are then reported
+ * as skipped.
  */
-async function runDataChecks(
+async function runStoredDataChecks(
   report: Report,
   context: Context | undefined,
   { isPdsUsable, fix }: { isPdsUsable: boolean; fix: boolean },
@@ -206,7 +210,7 @@ async function runDataChecks(
     report.printCheckResult('skip', 'communities', 'needs pds')
   }
   await report.runCheckAndPrintResult('counts', () =>
-    reportWrongOrFixedCommunityValues(
+    checkOrFixDerivedCommunityData(
       database,
       'subscriber counts',
       fix,
@@ -214,7 +218,7 @@ async function runDataChecks(
     ),
   )
   await report.runCheckAndPrintResult('search', () =>
-    reportWrongOrFixedCommunityValues(
+    checkOrFixDerivedCommunityData(
       database,
       'search words',
       fix,
@@ -224,11 +228,12 @@ async function runDataChecks(
 }
 
 /**
- * Checks stored values that are computed from other rows, such as subscriber counts. `countWrong`
- * returns the number of communities whose values are wrong. If `fix` is true, the caller must pass
- * a `countWrong` that also corrects the values, and the check then reports them as repaired.
+ * Checks a value that is stored for each community but computed from other rows, such as its
+ * subscriber count. The `countWrong` callback returns the number of communities whose value is
+ * wrong. Any wrong value makes this function throw, unless the `fix` parameter is true. In that
+ * case the callback must also correct the values, and the returned line reports them as repaired.
  */
-async function reportWrongOrFixedCommunityValues(
+async function checkOrFixDerivedCommunityData(
   database: Database,
   what: string,
   fix: boolean,

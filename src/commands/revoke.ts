@@ -37,8 +37,8 @@ export async function revokeAllTokensOfDid(config: Config, argument: string): Pr
 }
 
 /**
- * Blocks a DID, or every user of a token issuer or PDS. The server then refuses their tokens, and
- * hides their indexed records, such as subscriptions.
+ * Blocks one account, given its DID, or every user of a token issuer or PDS, given its URL. This
+ * server then refuses the blocked users' tokens, and hides their records, such as subscriptions.
  */
 export async function blockDidOrServer(config: Config, didOrUrl: string): Promise<void> {
   const subject = isDid(didOrUrl) ? didOrUrl : normalizeIssuerUrl(didOrUrl)
@@ -67,8 +67,9 @@ export async function undoRevocation(config: Config, id: string): Promise<void> 
 }
 
 /**
- * Applies the current blocks to the indexed data. The records of blocked accounts are hidden, and
- * the records of accounts that are no longer blocked are restored.
+ * Updates the atproto records in this server's database to match the operator's blocklist. The
+ * records of blocked accounts are hidden, and the records of accounts that are no longer blocked
+ * are restored.
  */
 async function applyBlocklistAndWarnIfIncomplete(context: Context): Promise<void> {
   const isComplete = await applyBlocklistToAccounts(context, {
@@ -99,7 +100,10 @@ function readTokenDidIdAndExpiry(text: string): {
   }
 }
 
-/** Opens the server's database, passes its revocation store to `job`, and closes the database. */
+/**
+ * Opens the server's database, passes its revocation store to the `job` callback, and closes the
+ * database.
+ */
 function withRevocationStore<T>(
   config: Config,
   job: (store: SqlRevocationStore, context: Context) => Promise<T>,

@@ -25,7 +25,8 @@ export async function startServerWithGracefulShutdown(
       if (!listeningApp) process.exit()
       // Ignore a second signal during shutdown. Under npm, one Ctrl-C arrives twice: once from the
       // terminal, and once forwarded by npm.
-      if (!listeningApp.isDraining) drainAndClose(listeningApp, config.shutdownDelayMs, signal)
+      if (!listeningApp.isDraining)
+        drainRequestsAndCloseApp(listeningApp, config.shutdownDelayMs, signal)
     })
   }
 
@@ -33,7 +34,7 @@ export async function startServerWithGracefulShutdown(
     console.error(message)
     process.exitCode = 1
     if (!listeningApp) process.exit()
-    drainAndClose(listeningApp, 0)
+    drainRequestsAndCloseApp(listeningApp, 0)
   }
 
   const app = await buildApp(config, { onFatal: shutDownOnFatalError, ...options })
@@ -53,7 +54,7 @@ export async function startServerWithGracefulShutdown(
  * Makes `/health` report failure, keeps serving requests for `delayMs`, and then closes the app.
  * The delay gives a load balancer time to stop sending requests to this server.
  */
-function drainAndClose(app: FastifyInstance, delayMs: number, signal?: string): void {
+function drainRequestsAndCloseApp(app: FastifyInstance, delayMs: number, signal?: string): void {
   app.isDraining = true
   app.log.info({ signal, delayMs }, 'shutting down')
   setTimeout(() => {

@@ -35,8 +35,8 @@ const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 const flags = ['--incremental', '--tsBuildInfoFile', BUILD_INFO, ...process.argv.slice(2)]
 const { status } = spawnSync(process.execPath, [tsc, ...flags], { stdio: 'inherit' })
 if (status !== 0) process.exit(status ?? 1)
-// Make the CLI's file executable. tsc creates the file without that permission, and npx sets the
-// permission only the first time that it runs the CLI.
+// Make the CLI's file executable. tsc creates the file without that permission, and npx adds the
+// permission only the first time that it runs the CLI, so a rebuilt file would lack it.
 chmodSync('dist/src/cli.js', 0o755)
 // Import by a computed path, so that the type checker does not try to resolve it. The imported file
 // does not exist until this build script has run tsc.

@@ -34,7 +34,10 @@ export function writeCommonJsEntries(): void {
   }
 }
 
-/** Returns the path of a compiled file's type declarations: `a.d.ts` for `a.js`, `a.d.cts` for `a.cjs`. */
+/**
+ * Returns the path of a compiled file's type declarations: `a.d.ts` for `a.js`, `a.d.cts` for
+ * `a.cjs`.
+ */
 export function toDeclarationFilePath(path: string): string {
   return path.replace(/\.(c?)js$/, '.d.$1ts')
 }

@@ -102,7 +102,8 @@ function formatXrpcOutputType(output, id) {
 /**
  * @param {LexUserType | LexRefVariant | LexXrpcParameters} field
  * @param {string} id The NSID of the lexicon that holds the field.
- * @param {{ hasDefaults?: boolean }} options Whether validation has filled in the default values.
+ * @param {{ hasDefaults?: boolean }} options `hasDefaults` is true if the type describes input
+ *   whose default values are already filled in, so that properties with a default are not optional.
  * @returns {string}
  */
 function toTypeScriptType(field, id, { hasDefaults = false } = {}) {

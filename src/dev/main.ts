@@ -14,7 +14,7 @@ const [script, ...args] = process.argv.slice(2)
 try {
   if (script === 'token') await fetchAndPrintDevToken()
   else if (script === 'check-token') await runCheckTokenCommand()
-  else await serveWithTestUsers()
+  else await startDevServerWithTestUsers()
 } catch (error) {
   if (!(error instanceof OperatorError)) throw error
   console.error(error.message)
@@ -36,7 +36,7 @@ async function runCheckTokenCommand(): Promise<void> {
   process.exitCode = spawnSync(process.execPath, command, { env, stdio: 'inherit' }).status ?? 1
 }
 
-async function serveWithTestUsers(): Promise<void> {
+async function startDevServerWithTestUsers(): Promise<void> {
   // `npm run dev` starts this process from a file watcher. Exit when the IPC channel to the watcher
   // closes, which happens even if the watcher is killed.
   process.once('disconnect', () => process.exit())
@@ -47,9 +47,9 @@ async function serveWithTestUsers(): Promise<void> {
   if (configured.production) throw new OperatorError('npm run dev is not for production')
   const { fetch } = new GuardedFetcher(fetchOptions(configured))
   const network = await startDevNetwork(configured.plcUrl, fetch)
-  // Point the server at the test PLC directory, which runs on localhost. The server refuses to
-  // fetch from private addresses, but its configured PLC directory is exempt, so that protection
-  // can stay on.
+  // Point the server at the test PLC directory, which runs on localhost. The server's ban on
+  // fetching from private addresses does not have to be turned off for this, because the configured
+  // PLC directory is exempt from the ban.
   const config = loadConfig({ ...environment, PLC_DIRECTORY_URL: network.plcUrl })
   // Importing the server loads the lexicons, and throws if one is invalid. Import it here and not
   // at the top of the file, so that this script can catch the error and print a one-line message.

@@ -15,7 +15,8 @@ const DID_PATH = /^\/did(:|%3A)plc(:|%3A)[a-z2-7]{24}$/i
  */
 interface State {
   /**
-   * The port of the local test OAuth issuer. Each token's `iss` includes it, so it must not change.
+   * The port of the local test OAuth issuer. Each token's `iss` claim includes the port, so earlier
+   * tokens stay valid only if the issuer restarts on the same port.
    */
   port: number
   users: string[]
@@ -35,7 +36,7 @@ export interface DevNetwork extends TestNetwork {
  * directory at `realPlcUrl`, so that real accounts work too.
  */
 export async function startDevNetwork(realPlcUrl: string, fetch: Fetch): Promise<DevNetwork> {
-  const saved = readStateFileOrDefaults()
+  const saved = readSavedDevStateOrDefaults()
   const network = await startTestNetworkWithPortFallback(saved.port)
   const { pds } = network
   const users = new Set(saved.users)
@@ -67,7 +68,7 @@ export async function startDevNetwork(realPlcUrl: string, fetch: Fetch): Promise
 export async function fetchDevTokenAndPlcUrl(
   user = '',
 ): Promise<{ plcUrl: string; token: string }> {
-  const plcUrl = `http://127.0.0.1:${readStateFileOrDefaults().port}`
+  const plcUrl = `http://127.0.0.1:${readSavedDevStateOrDefaults().port}`
   try {
     const url = `${plcUrl}${TOKEN_PATH}?${new URLSearchParams({ user })}`
     const response = await fetch(url, { signal: AbortSignal.timeout(5000) })
@@ -109,7 +110,7 @@ function createPlcProxyHandler(plcUrl: string, fetch: Fetch): Handler {
   }
 }
 
-function readStateFileOrDefaults(): State {
+function readSavedDevStateOrDefaults(): State {
   const initial = { port: 0, users: ['alice', 'bob'] }
   if (!existsSync(STATE_FILE)) return initial
   try {

@@ -63,8 +63,8 @@ function buildAuthPackageExports(): Record<string, DualEntry> {
 }
 
 /**
- * Follows imports recursively from the `roots` files. Returns every local file that is reached,
- * including the roots, and the names of the npm packages that those files import.
+ * Follows imports recursively from the given root files. Returns every local file that is reached,
+ * including the root files, and the names of the npm packages that those files import.
  */
 function collectImportedFilesAndPackages(roots: string[]): {
   files: Set<string>
@@ -106,7 +106,8 @@ function createAuthPackageJson(imported: Set<string>): object {
     bin: { 'coves-auth': COMMAND },
     files: ['dist'],
     exports: { ...entries, './package.json': './package.json' },
-    // TypeScript's "moduleResolution": "node" ignores `exports`, and reads these two instead.
+    // TypeScript's "moduleResolution": "node" ignores `exports`, and reads `main` and
+    // `typesVersions` instead.
     main: entries['.']?.import,
     typesVersions: { '*': Object.fromEntries(subpathTypes) },
     dependencies: Object.fromEntries(dependencies.map((name) => [name, server.dependencies[name]])),

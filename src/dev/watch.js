@@ -40,7 +40,7 @@ function startServer() {
   })
 }
 
-function scheduleRestart() {
+function scheduleServerRestart() {
   clearTimeout(restartTimer)
   restartTimer = setTimeout(() => {
     watchLexiconsAndEnvFile()
@@ -67,7 +67,7 @@ function updateLexiconTypes() {
 /**
  * Watches `.env` and the lexicon files, which the TypeScript compiler does not watch. The watchers
  * are on the folders, because many editors save a file by replacing it, which would end a watch on
- * the file itself. Call this again to include newly created folders.
+ * the file itself. Call this function again to include newly created folders.
  */
 function watchLexiconsAndEnvFile() {
   for (const watcher of fileWatchers) watcher.close()
@@ -85,23 +85,23 @@ function watchLexiconsAndEnvFile() {
 
 /**
  * @param {string} folder
- * @param {RegExp} names The names of the files whose change restarts the server.
+ * @param {RegExp} names A pattern for file names. A change to a matching file restarts the server.
  */
 function restartOnChangeInFolder(folder, names) {
   return watch(folder, (_event, name) => {
-    if (name && names.test(name)) scheduleRestart()
+    if (name && names.test(name)) scheduleServerRestart()
   })
 }
 
 /** @type {ts.WatchStatusReporter} */
-function handleCompilerStatus(_status, _newLine, _options, errorCount) {
+function logCompileStatusAndRestartIfOk(_status, _newLine, _options, errorCount) {
   if (errorCount === undefined) {
     console.log('Compiling…')
   } else if (errorCount > 0) {
     console.error('That does not compile. Waiting for the next change.')
   } else {
     hasBuild = true
-    scheduleRestart()
+    scheduleServerRestart()
   }
 }
 
@@ -110,8 +110,9 @@ function stopServerAndExit() {
 }
 
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, stopServerAndExit)
-// Quit when the parent process changes. A signal that is sent only to npm never reaches this
-// script, but it does end the shell in which npm started the script.
+// Quit when this script's parent process has ended, which shows as a change of the parent's id. The
+// parent is the shell that npm started. A signal that is sent only to npm ends that shell but never
+// reaches this script, which would otherwise keep running.
 const parentId = process.ppid
 setInterval(() => process.ppid !== parentId && stopServerAndExit(), PARENT_CHECK_MS)
 
@@ -126,6 +127,6 @@ ts.createWatchProgram(
     ts.sys,
     undefined,
     undefined,
-    handleCompilerStatus,
+    logCompileStatusAndRestartIfOk,
   ),
 )

@@ -24,8 +24,8 @@ export interface NetworkContext {
 export class CouldNotTry extends Error {}
 
 /**
- * Creates the error that a failed check of the `doctor` command throws. The message describes
- * `cause`, and then gives `advice` on how to fix the problem.
+ * Creates the error that a failed check of the `doctor` command throws. The message describes the
+ * cause of the failure, and then gives the advice on how to fix it.
  */
 export function createErrorWithAdvice(cause: unknown, advice: string): OperatorError {
   return new OperatorError(`${describeRootCause(cause).replace(/\.$/, '')}. ${advice}`)

@@ -22,14 +22,15 @@ import {
 /**
  * The outcome of a test request that the `doctor` command sent to a URL. "This deployment" means a
  * Coves server that uses the same database as the command. "Another deployment" means a Coves
- * server that did not accept the request's key, which is derived from that database.
+ * server that uses a different database. The request tells the two apart by carrying a key that is
+ * derived from a secret in the command's database.
  */
 type ProbeResult =
   | { found: 'this deployment'; report: ProbeReport }
   | { found: 'another deployment' }
   /**
-   * No Coves server answered. `isDown` is true if a stopped server would explain the error, as it
-   * would explain a refused connection.
+   * The outcome when no Coves server answered. `isDown` is true if the error suggests that the
+   * server is not running, for example because the connection was refused.
    */
   | { found: 'no server'; error: FetchError; isDown: boolean }
 
@@ -56,9 +57,9 @@ export class ServerChecks {
 
   /**
    * Sends a test request to the server's local port and another to its public URL, and returns an
-   * object whose methods evaluate the answers. `probeKey` is derived from a secret in the database,
-   * so only a server that uses the same database accepts it. It is undefined if that secret could
-   * not be read.
+   * object whose methods evaluate the answers. Both requests carry `probeKey`, a key that is
+   * derived from a secret in the database, so only a server that uses the same database accepts
+   * them. The key is undefined if that secret could not be read.
    */
   static async probeServerAndCreateChecks(context: NetworkContext, probeKey: string | undefined) {
     const { config } = context
@@ -161,9 +162,10 @@ export class ServerChecks {
 
     const document = await awaitResultOrFetchError(fetchJsonObject(fetch, url))
     if (document instanceof FetchError) {
-      // This server may be the one that serves the DID document, either under its public URL or
-      // through a reverse proxy on another host name. In that case a stopped server explains the
-      // failed fetch, so report that the check could not be tried instead of failing it.
+      // The Coves server may host its own DID document, either under its public URL or through a
+      // reverse proxy on another host name. If so, the fetch fails whenever that server is stopped,
+      // which is not a mistake in the settings. Report that case as a check that could not be
+      // tried, and not as a failure.
       const mayBeOurs =
         url.startsWith(`${publicUrl}/`) || GATEWAY_STATUSES.includes(document.status)
       if (mayBeOurs && suggestsServerIsDown(document) && this.#public.found === 'no server') {
@@ -177,7 +179,7 @@ export class ServerChecks {
     if (document.id !== did) {
       throw new OperatorError(`${url} is not the document of ${did}. Check INSTANCE_DID`)
     }
-    if (findOwnServiceOriginInDidDocument(document, did) !== publicUrl) {
+    if (findAppViewOriginInDidDocument(document, did) !== publicUrl) {
       const service = { id: SERVICE_ID, type: 'CovesAppView', serviceEndpoint: publicUrl }
       throw new OperatorError(
         `${did} does not lead to ${publicUrl}, so no call through a PDS arrives. Check INSTANCE_DID, or put this in its document's service list: ${JSON.stringify(service)}`,
@@ -187,9 +189,10 @@ export class ServerChecks {
   }
 
   /**
-   * Creates the error for finding a Coves server at `address` that cannot be confirmed to use our
-   * database. The confirmation relies on a key that is derived from the database. If we could not
-   * read that key, the error says only that no comparison was possible.
+   * Creates the error to report when the Coves server at the given address rejected the key in our
+   * test request. The key is derived from our database, so a rejection normally means that the
+   * server uses a different database. If we had no key to send, the error says only that the
+   * databases could not be compared.
    */
   #createOtherDeploymentError(address: string, setting: string): Error {
     if (this.#probeKey === undefined) {
@@ -237,15 +240,17 @@ function suggestsServerIsDown({ status, message }: FetchError): boolean {
 
 /**
  * Returns a warning if the running server gets a client's IP address wrong, which breaks its rate
- * limits. `report` is the server's account of a test request that had a fake `X-Forwarded-For`.
+ * limits. The `report` parameter describes how the server treated a test request whose
+ * `X-Forwarded-For` header held a fake address.
  */
 function findTrustProxyWarning(
   report: ProbeReport,
   { proxies, publicUrl }: Config,
 ): string | undefined {
-  // Warn that the server believed a fake `X-Forwarded-For` only if TRUST_PROXY is a number of
-  // proxies. If TRUST_PROXY is a list of addresses, the machine that sent the test request may be
-  // on the list, and the server is then right to believe the header.
+  // The test request had a fake client address in `X-Forwarded-For`. If the server believed that
+  // address, warn, but only when the TRUST_PROXY setting is a count of proxies. When TRUST_PROXY is
+  // a list of addresses, the machine that sent the test request may be on the list, and the server
+  // is then right to believe the header.
   if (report.acceptsClaimedAddress && typeof proxies === 'number') {
     return 'A client can choose its own address, and so avoid the rate limits. Lower TRUST_PROXY, or have the proxy append to X-Forwarded-For'
   }
@@ -272,8 +277,8 @@ async function assertCanListen(host: string, port: number, portSetting: string):
 }
 
 /**
- * Returns the URL at which this machine can reach the server on `port`. Returns undefined if `port`
- * is unset, or if it is 0, which lets the operating system choose an unknown port.
+ * Returns the URL at which this machine can reach the server on `port`. Returns undefined if the
+ * port is unset or 0. With port 0 the operating system chooses the port, so the URL is not known.
  */
 function getLocalUrl({ host }: Config, port: number | undefined): string | undefined {
   let address = mapLocalhostToIpv4(host)
@@ -292,7 +297,7 @@ function getDidDocumentUrl({ instanceDid: did, plcUrl }: Config): string | undef
  * Returns the origin of the Coves AppView's service endpoint in a DID document. The endpoint's path
  * is dropped, because a PDS ignores the path when it proxies a call.
  */
-function findOwnServiceOriginInDidDocument(document: JsonObject, did: string): string | undefined {
+function findAppViewOriginInDidDocument(document: JsonObject, did: string): string | undefined {
   const services = [document.service].flat().filter(isObject)
   const service = services.find(({ id }) => id === SERVICE_ID || id === did + SERVICE_ID)
   const endpoint = service?.serviceEndpoint

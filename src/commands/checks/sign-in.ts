@@ -24,9 +24,9 @@ const MAX_CALLERS_TRIED = 3
 const MAX_CREATORS_TRIED = 20
 
 /**
- * Checks that PLC_DIRECTORY_URL points to a PLC directory, by asking it for the DIDs of recent
- * callers and of one well-known account. The check passes if it returns one of their documents, or
- * if it refuses one with a PLC directory's error message, such as "DID not registered". A bare 404
+ * Checks that PLC_DIRECTORY_URL points to a PLC directory, by asking it for the DID documents of
+ * this server's recent users and of one well-known account. The check passes if the answer is one
+ * of those documents, or a PLC directory's error message, such as "DID not registered". A bare 404
  * is not enough, because any web server can send that.
  */
 export async function checkPlcDirectory(
@@ -65,8 +65,9 @@ async function listRecentCallerPlcDids({ read: db }: Database): Promise<string[]
 }
 
 /**
- * Checks that AUTH_CREDENTIALS accepts service tokens, which a PDS sends with every call that it
- * proxies. Also warns of settings that make OAuth tokens fail or that have no effect.
+ * Checks that the AUTH_CREDENTIALS setting, which lists the accepted kinds of token, includes
+ * service tokens. A PDS sends a service token with every call that it proxies. Also warns of OAuth
+ * settings that would make valid tokens fail, or that have no effect.
  */
 export async function checkAuthCredentialsSetting({ auth }: Config, warn: Warn): Promise<string> {
   if (!auth.credentials.includes('service')) {
@@ -101,8 +102,9 @@ export async function checkTrustedIssuerKeys({ config, fetch }: NetworkContext):
 }
 
 /**
- * Checks that at least one DID in COMMUNITY_CREATORS, the list of accounts that may create
- * communities, can be resolved. An account whose DID does not resolve cannot sign in.
+ * Checks that at least one DID in the COMMUNITY_CREATORS setting can be resolved. That setting
+ * lists the accounts that may create communities. An account whose DID does not resolve cannot sign
+ * in.
  */
 export async function checkCreatorDidsResolve(
   { config, fetch }: NetworkContext,
