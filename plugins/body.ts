@@ -7,7 +7,7 @@ import fp from 'fastify-plugin'
 import { JsonError, type JsonObject } from '../src/lib/json.js'
 import { createInvalidRequestError, createMediaTypeError } from '../src/request-errors.js'
 import { decodeText, isDecodingError, isUtf8Text } from '../src/text.js'
-import { parseJsonSplittingOffLongStrings } from './large-json.js'
+import { parseJsonWithoutCopyingLongStrings } from './large-json.js'
 import { UploadSlots } from './uploads.js'
 
 declare module 'fastify' {
@@ -61,7 +61,7 @@ export default fp(async (app) => {
   // Freeing the slot when the connection closes would be too early: if the client disconnects, the
   // handler keeps running and still uses memory.
   const releaseSlot: onSendHookHandler = (request, _reply, _payload, done) => {
-    uploads.releaseSlot(request)
+    uploads.releaseUploadSlot(request)
     done()
   }
   app.addHook('onRoute', (route) => {
@@ -157,7 +157,7 @@ function parseJsonBody({ buffer, length }: PartialBody, { headers }: FastifyRequ
   const charset = /;\s*charset="?([\w-]+)/i.exec(type)?.[1]
   const utf8 = convertToUtf8(buffer.subarray(0, length), charset)
   try {
-    return parseJsonSplittingOffLongStrings(utf8)
+    return parseJsonWithoutCopyingLongStrings(utf8)
   } catch (error) {
     if (!(error instanceof JsonError)) throw error
     throw createInvalidRequestError(`The body ${error.message}`)

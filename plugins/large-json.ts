@@ -24,7 +24,7 @@ const NEEDS_PARSING = /[^ -[\]-\x7f]/
  * placeholder before parsing, and is put back afterwards. This saves memory, because the parser
  * would copy those strings onto the JavaScript heap.
  */
-export function parseJsonSplittingOffLongStrings(bytes: Buffer): JsonObject {
+export function parseJsonWithoutCopyingLongStrings(bytes: Buffer): JsonObject {
   if (bytes.length < LARGE_BODY_BYTES) return parseJsonObject(bytes)
   // Decode as Latin-1, because Node stores a large Latin-1 string outside the JavaScript heap.
   // Slices of that string share its memory, so taking them copies nothing.

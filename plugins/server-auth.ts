@@ -50,7 +50,7 @@ export default fp<Options>(async (app, { config, limits, metrics, ...shared }) =
     // Accepting a single-use token uses the token up. So if the caller is already known to be over
     // the route's rate limit, refuse the request before the token is accepted. The caller can then
     // retry with the same token.
-    admit: ({ rateLimit }) => rateLimit && limits[rateLimit].checkNotRefused,
+    admit: ({ rateLimit }) => rateLimit && limits[rateLimit].throwIfAlreadyRateLimited,
     onVerdict: recordAuthOutcome,
   })
 })

@@ -66,7 +66,7 @@ export class UploadSlots {
   }
 
   /** Ends the request's upload, if it has one running, so that a waiting upload can start. */
-  releaseSlot(request: FastifyRequest): void {
+  releaseUploadSlot(request: FastifyRequest): void {
     this.#running.get(request)?.()
     this.#running.delete(request)
   }

@@ -7,7 +7,7 @@ import { CallerResolver } from './identity/caller-resolver.js'
 import { logUnexpectedError } from './log.js'
 import type { Settings } from './options.js'
 import { AccountStatuses } from './policy/account-status.js'
-import { enforceRevocationsAndGetInactiveTime, Revocations } from './policy/revocations.js'
+import { Revocations, throwIfRevokedElseGetInactiveSince } from './policy/revocations.js'
 import { checkScopePermitsCall } from './policy/scope.js'
 import { SingleUseCredentials } from './policy/single-use.js'
 import { convertLookupErrorToXrpcError, Refusal, usesDpopScheme } from './refusal.js'
@@ -59,14 +59,14 @@ export function createAuthenticator(
     const { authorization, isQuery, onStep } = attempt
     if (!authorization) throw new Refusal('missing_header')
 
-    const cachedToken = tokens.get(authorization)
+    const cachedToken = tokens.findTokenByAuthorizationHeader(authorization)
     const token = cachedToken ?? new Jwt(extractTokenFromAuthHeader(authorization))
     onStep?.('parse')
 
     try {
       if (watcher.isPollOverdue()) await watcher.pollIfOverdue()
       const auth = await verifyTokenAccordingToKind(token, attempt)
-      dids.storeIdentityOrPlaceholderIfUnsaved(auth.did)
+      dids.saveDidToStoreIfNotYetSaved(auth.did)
 
       // If verification waited for the network, the token may have been revoked in the meantime. So
       // the store is polled for changes again before revocations are checked.
@@ -78,13 +78,13 @@ export function createAuthenticator(
       const inForce =
         revocations.getCachedRevocations(auth.did) ??
         (await revocations.getCachedOrLoadRevocations(auth.did))
-      const reportedInactiveAt = enforceRevocationsAndGetInactiveTime(auth, inForce)
+      const reportedInactiveAt = throwIfRevokedElseGetInactiveSince(auth, inForce)
       onStep?.('not revoked')
 
       if (reportedInactiveAt === undefined) {
         if (statuses.needsStatusCheck(auth, isQuery)) await statuses.refuseIfInactive(auth, isQuery)
       } else {
-        const isActiveAgain = await statuses.refuseOrRecheckInactiveAccount(
+        const isActiveAgain = await statuses.confirmReactivationOrRefuseAccount(
           auth,
           isQuery,
           reportedInactiveAt,

@@ -126,12 +126,12 @@ export function adoptCommunityOrResetLoginAndSync(config: Config, text: string):
     const admin = new PdsAdmin(context)
     const stored = await context.store.findCommunity(reference)
     if (!stored || stored.remote) {
-      const { handle, createdBy } = await admin.adoptCommunityFromPds(reference)
+      const { handle, createdBy } = await admin.importCommunityFromPds(reference)
       return print(`Adopted: ${handle}, created by ${createdBy}`)
     }
     const resetsPassword = admin.settings.adminPassword !== undefined || !stored.onPds
     if (resetsPassword) await admin.resetPassword(stored)
-    const isSynchronized = await new Editor(context).republishAndStoreProfile(stored.did)
+    const isSynchronized = await new Editor(context).syncProfileWithPds(stored.did)
     const { handle, createdBy } = await findCommunityOrThrow(context, stored.did)
     const action = resetsPassword
       ? 'Gave a new password to, and synchronized with the PDS'

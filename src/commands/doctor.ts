@@ -16,7 +16,7 @@ import { deriveProbeKeyFromStoredSecret } from '../probe.js'
 import { findSettingWarnings } from '../warnings.js'
 import { CouldNotTry, type Warn } from './checks/check.js'
 import { ClockComparison } from './checks/clock.js'
-import { listOwnServerAndDidDocumentUrls, ServerChecks } from './checks/server.js'
+import { listAppViewAndDidDocumentUrls, ServerChecks } from './checks/server.js'
 import {
   checkAuthCredentialsSetting,
   checkCreatorDidsResolve,
@@ -103,7 +103,7 @@ export async function runDoctorCommand(config: Config, options: DoctorOptions): 
   const { fix = false } = options
   const report = new Report(options.print ?? print)
   const serverOptions = fetchOptions(config)
-  const operatorUrls = [...serverOptions.operatorUrls, ...listOwnServerAndDidDocumentUrls(config)]
+  const operatorUrls = [...serverOptions.operatorUrls, ...listAppViewAndDidDocumentUrls(config)]
   const fetcher = new GuardedFetcher({ ...serverOptions, operatorUrls })
   const clocks = new ClockComparison()
   let database: Database | undefined

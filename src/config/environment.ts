@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs'
 import { parse } from 'dotenv'
 import { distance } from 'fastest-levenshtein'
 import { OperatorError } from '../lib/errors.js'
-import { type Environment, getEnvUnlessBlankOrServiceLink, readTextFile } from './reader.js'
+import { type Environment, getEnvUnlessBlankOrK8sGenerated, readTextFile } from './reader.js'
 import { OVERRIDES, SECRETS, SETTINGS } from './settings.js'
 
 export type { Environment }
@@ -29,10 +29,10 @@ export function mergeEnvironmentWithEnvFile(
   // forms from the `.env` file, so that the environment always wins.
   for (const secret of SECRETS) {
     const forms = [secret, `${secret}_FILE`]
-    if (!forms.some((form) => getEnvUnlessBlankOrServiceLink(env, form))) continue
+    if (!forms.some((form) => getEnvUnlessBlankOrK8sGenerated(env, form))) continue
     for (const form of forms) delete file[form]
   }
-  const given = Object.entries(env).filter(([name]) => getEnvUnlessBlankOrServiceLink(env, name))
+  const given = Object.entries(env).filter(([name]) => getEnvUnlessBlankOrK8sGenerated(env, name))
   return { ...file, ...Object.fromEntries(given) }
 }
 
@@ -60,13 +60,13 @@ function readEnvFile(path: string): Environment {
  */
 export function listWarningsForIgnoredEnvVars(env: Environment): string[] {
   return Object.keys(env)
-    .filter((name) => getEnvUnlessBlankOrServiceLink(env, name))
+    .filter((name) => getEnvUnlessBlankOrK8sGenerated(env, name))
     .flatMap((name) => explainWhyEnvVarIsIgnored(name, env) ?? [])
 }
 
 function explainWhyEnvVarIsIgnored(name: string, env: Environment): string | undefined {
   const override = OVERRIDES.find(
-    ([winner, loser]) => loser === name && getEnvUnlessBlankOrServiceLink(env, winner),
+    ([winner, loser]) => loser === name && getEnvUnlessBlankOrK8sGenerated(env, winner),
   )
   if (override) return `${name} is ignored, since ${override[0]} is set too`
   if (KNOWN_VARIABLES.includes(name) || UNRELATED.test(name)) return undefined
@@ -85,7 +85,7 @@ function explainWhyEnvVarIsIgnored(name: string, env: Environment): string | und
  */
 export function buildWarningForProxyEnvVars(env: Environment): string | undefined {
   const names = Object.keys(env).filter(
-    (name) => /^(https?|all)_proxy$/i.test(name) && getEnvUnlessBlankOrServiceLink(env, name),
+    (name) => /^(https?|all)_proxy$/i.test(name) && getEnvUnlessBlankOrK8sGenerated(env, name),
   )
   if (names.length === 0) return undefined
   return `${names.sort().join(', ')}: ignored. This server connects directly, so that it can check each address; allow it outbound HTTPS and DNS`

@@ -9,7 +9,10 @@ export type Environment = Record<string, string | undefined>
  * Returns an environment variable's trimmed value. Returns undefined if the variable is unset or
  * empty, or if Kubernetes generated it.
  */
-export function getEnvUnlessBlankOrServiceLink(env: Environment, name: string): string | undefined {
+export function getEnvUnlessBlankOrK8sGenerated(
+  env: Environment,
+  name: string,
+): string | undefined {
   const value = env[name]?.trim()
   if (!value) return undefined
   // For each Service in a namespace, Kubernetes sets <SERVICE>_PORT=tcp://… in every pod. Such a
@@ -45,7 +48,7 @@ export class SettingReader {
   readSetting<T>(name: string, parse: Parser<T>): T | undefined
   readSetting<T>(name: string, parse: Parser<T>, fallback?: string): T | undefined {
     this.names.push(name)
-    const text = getEnvUnlessBlankOrServiceLink(this.#env, name)
+    const text = getEnvUnlessBlankOrK8sGenerated(this.#env, name)
     if (text !== undefined) return parseOrThrowOperatorError(text, parse, `${name} must be`)
     if (fallback === undefined) return undefined
     const problem = `${name} must be set, since its default ${fallback} is not`
@@ -63,8 +66,8 @@ export class SettingReader {
     const fileVariable = `${name}_FILE`
     this.secrets.push(name)
     this.overrides.push([name, fileVariable])
-    const path = getEnvUnlessBlankOrServiceLink(this.#env, fileVariable)
-    if (path === undefined || getEnvUnlessBlankOrServiceLink(this.#env, name)) {
+    const path = getEnvUnlessBlankOrK8sGenerated(this.#env, fileVariable)
+    if (path === undefined || getEnvUnlessBlankOrK8sGenerated(this.#env, name)) {
       return this.readSetting(name, parse, fallback as string)
     }
     const text = readSecretFile(path, name, parse.isList)

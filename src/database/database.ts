@@ -107,7 +107,7 @@ export function isProgrammingError(error: unknown): boolean {
  * Wraps a database driver's error in a 503 error. An error that indicates a bug in the code, such
  * as a TypeError, is returned unchanged, so that the client gets a 500.
  */
-export function toStoreUnavailableUnlessBug(error: unknown): Error {
+export function wrapIn503UnlessProgrammingError(error: unknown): Error {
   return isProgrammingError(error) ? (error as Error) : storeUnavailable(error)
 }
 

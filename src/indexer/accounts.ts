@@ -6,7 +6,7 @@ import {
 } from '../communities/mirror.js'
 import { softDeleteRemoteCommunity } from '../communities/profile/removal.js'
 import {
-  deleteCallerAndAnonymizeItsDid,
+  eraseAuthDataOfDid,
   findDidsInCallersOrInactiveAccounts,
   markAccountActive,
   markAccountInactive,
@@ -54,7 +54,7 @@ export async function findKnownAccounts(db: Queries, dids: string[]) {
  * from its PDS does not count.
  */
 export async function isStoredAccount(db: Queries, did: string): Promise<boolean> {
-  if (await findFollowedAccountsRow(db, did)) return true
+  if (await findIndexedAccount(db, did)) return true
   return (
     (await findDidsInCallersOrInactiveAccounts(db, [did])).has(did) ||
     (await findCommunityOrSubscriberDids(db, [did])).has(did)
@@ -65,7 +65,7 @@ export async function isStoredAccount(db: Queries, did: string): Promise<boolean
  * Returns the account's row in `followed_accounts`. The row exists once the indexer has read a
  * community profile or a subscription from the account's repository.
  */
-export function findFollowedAccountsRow(db: Queries, did: string) {
+export function findIndexedAccount(db: Queries, did: string) {
   return db.selectFrom('followed_accounts').selectAll().where('did', '=', did).executeTakeFirst()
 }
 
@@ -101,7 +101,7 @@ export async function markOrEraseAccountByStatus(db: Queries, did: string, answe
   } else if (await isDeletedOrLongAbsent(db, did)) {
     await markInactiveAndScheduleRecheck(db, did, 'deleted')
     await eraseAccount(db, did)
-  } else if (answer.state === 'inactive' || (await hasAccountRowOrSubscription(db, did))) {
+  } else if (answer.state === 'inactive' || (await isIndexedAccountOrSubscriber(db, did))) {
     await markInactiveAndScheduleRecheck(db, did, 'absent')
   } else {
     // No PDS has a repository for this DID, and no records of it are stored here. The DID may be
@@ -131,10 +131,10 @@ async function isDeletedOrLongAbsent(db: Queries, did: string): Promise<boolean>
  * Whether records from the account's repository have been indexed, or the account subscribes to a
  * community. A subscription may exist only in this database, with no record in the repository.
  */
-export async function hasAccountRowOrSubscription(db: Queries, did: string): Promise<boolean> {
+export async function isIndexedAccountOrSubscriber(db: Queries, did: string): Promise<boolean> {
   const subscriptions = db.selectFrom('subscriptions').select('rkey').where('subscriber', '=', did)
   return Boolean(
-    (await findFollowedAccountsRow(db, did)) ?? (await subscriptions.limit(1).executeTakeFirst()),
+    (await findIndexedAccount(db, did)) ?? (await subscriptions.limit(1).executeTakeFirst()),
   )
 }
 
@@ -209,7 +209,7 @@ export async function scheduleChecksOfInactiveAccounts(
  */
 export async function eraseAccount(db: Queries, did: string): Promise<void> {
   await eraseAccountFromCommunityTables(db, did)
-  await deleteCallerAndAnonymizeItsDid(db, did)
+  await eraseAuthDataOfDid(db, did)
   const tables = ['rereads', 'inactive_checks', 'followed_accounts', 'account_hosts'] as const
   for (const table of tables) await db.deleteFrom(table).where('did', '=', did).execute()
 }

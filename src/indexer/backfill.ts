@@ -6,7 +6,7 @@ import type { ResyncOwner } from '../database/schema.js'
 import { describeRootCause, OperatorError } from '../lib/errors.js'
 import { applyBlocklistToAccounts } from './blocks.js'
 import type { Context } from './context.js'
-import { type Crawl, Crawler, findRepoListingsRow, startOrResetRepoListing } from './crawler.js'
+import { type Crawl, Crawler, findSavedCrawlProgress, scheduleOrRestartCrawl } from './crawler.js'
 import { isExpectedFailure } from './failures.js'
 import { Lookups } from './lookups.js'
 import { Records } from './records.js'
@@ -97,16 +97,15 @@ export async function runBackfill(
   } else {
     const { source } = target
     for (const did of unfinishedDids) askedFor.add(did)
-    const crawl = await findRepoListingsRow(db, owner)
+    const crawl = await findSavedCrawlProgress(db, owner)
     const isResuming = crawl ? crawl.source === source : unfinishedDids.length > 0
     if (isResuming) listener.onMessage('Resuming the backfill that was cut short.')
-    else
-      await database.write((db) => startOrResetRepoListing(db, { owner, source, stage: PROFILE }))
+    else await database.write((db) => scheduleOrRestartCrawl(db, { owner, source, stage: PROFILE }))
   }
 
   try {
     for (;;) {
-      const crawl = await findRepoListingsRow(db, owner)
+      const crawl = await findSavedCrawlProgress(db, owner)
       const waiting = await countQueuedResyncs(db, owner)
       if (!crawl && waiting === 0) return
       listener.onWaiting(waiting)

@@ -33,7 +33,7 @@ export class Capacity {
    * Returns false if the table for this kind of row was full when it was last counted. Otherwise
    * notes how many rows are about to be added (the `writes` parameter), and returns true.
    */
-  countWritesIfBelowRowLimit(kind: Kind, writes = 1): boolean {
+  tryToReserveRoomForRows(kind: Kind, writes = 1): boolean {
     const count = this.#counts.get(kind)
     if (count && count.rows >= MAX_STORED[kind]) return false
     if (count) count.writes += writes

@@ -148,7 +148,7 @@ export class CommitChains {
     this.#database = database
   }
 
-  has(did: string): boolean {
+  isTrackingRepo(did: string): boolean {
     return this.#heads.has(did)
   }
 

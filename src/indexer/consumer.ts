@@ -119,7 +119,7 @@ export class Consumer {
    * behind. The authentication code then caches DID documents for longer, because an identity event
    * will announce any change.
    */
-  async saveStreamHealthIfDue(): Promise<void> {
+  async recordStreamAsHealthyIfCurrent(): Promise<void> {
     if (performance.now() < this.#healthDueAt) return
     this.#healthDueAt = performance.now() + INDEXER_TIMING.healthEveryMs
     const { database, report } = this.#context
@@ -163,7 +163,7 @@ export class Consumer {
     if (this.#hasLostCursor) this.#recrawlAfterMissedEvents(undefined)
     this.#hasLostCursor = false
     this.#askedCursor = this.#lease.received
-    this.#lease.received ??= this.#source.getPresentCursor()
+    this.#lease.received ??= this.#source.createCursorForCurrentTime()
     report.isConnected = true
     const endpoint = new URL(socket.url).pathname
     report.log.info({ endpoint, position: this.#askedCursor?.position }, 'following the stream')
@@ -206,7 +206,7 @@ export class Consumer {
     // Most frames are irrelevant commits, which are skipped without decoding. But a connection's
     // first event is always decoded, to check that the server resumed at `askedCursor`.
     const author = askedCursor ? undefined : this.#source.findAuthorOfIrrelevantCommit(frame)
-    if (author !== undefined && !this.#processor.chains.has(author)) {
+    if (author !== undefined && !this.#processor.chains.isTrackingRepo(author)) {
       this.#ignoredFrame = frame
       return
     }
@@ -217,13 +217,13 @@ export class Consumer {
     if (!message || message.kind === 'notice') return
 
     this.#askedCursor = undefined
-    if (askedCursor && this.#source.hasSkipped(askedCursor, message))
+    if (askedCursor && this.#source.wereEventsMissedOnResume(askedCursor, message))
       this.#recrawlAfterMissedEvents(askedCursor)
     if ('did' in message) this.#processor.startProcessingEvent(message, frame.length)
     this.#moveCursor(message)
     if (this.#processor.load >= 1 && !socket.isPaused) {
       socket.pause()
-      this.#processor.callWhenLoadFallsToHalf(() => socket.resume())
+      this.#processor.callOnceBacklogIsAtHalfOfLimit(() => socket.resume())
     }
   }
 

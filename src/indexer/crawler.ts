@@ -63,7 +63,7 @@ const NEXT_STAGE: Record<string, string | undefined> = { known: PROFILE, [PROFIL
  * PDS. Each `owner` (the server or a `backfill` command) has at most one crawl, so this replaces
  * any that the owner already has.
  */
-export async function startOrResetRepoListing(
+export async function scheduleOrRestartCrawl(
   db: Queries,
   start: Pick<Crawl, 'owner' | 'source' | 'stage'>,
   dueAt = 0,
@@ -81,7 +81,7 @@ export async function startOrResetRepoListing(
  * scheduled, if any. The `owner` parameter says whose crawl is wanted: the server's or a `backfill`
  * command's.
  */
-export function findRepoListingsRow(
+export function findSavedCrawlProgress(
   db: Queries,
   owner: Crawl['owner'],
 ): Promise<Crawl | undefined> {
@@ -120,7 +120,7 @@ export class Crawler {
    */
   async advanceOrScheduleRepoCrawl(origin = ''): Promise<void> {
     const { database, report } = this.#context
-    const crawl = await findRepoListingsRow(database.read, 'stream')
+    const crawl = await findSavedCrawlProgress(database.read, 'stream')
     if (!crawl) return this.#scheduleCrawlUnlessOneExists(origin)
     if (crawl.due_at > getSchedulerClockTime() || !(await isResyncBacklogBelowLimit(database.read)))
       return
@@ -143,9 +143,9 @@ export class Crawler {
     return this.#writer.enqueueDatabaseWrite(async (db) => {
       // The caller found no crawl, but one may have been started since, because stream events were
       // missed. That crawl must not be replaced by this later one.
-      if (await findRepoListingsRow(db, 'stream')) return
+      if (await findSavedCrawlProgress(db, 'stream')) return
       const dueAt = getSchedulerClockTime() + INDEXER_TIMING.crawlEveryMs
-      await startOrResetRepoListing(db, { owner: 'stream', source, stage: 'known' }, dueAt)
+      await scheduleOrRestartCrawl(db, { owner: 'stream', source, stage: 'known' }, dueAt)
     })
   }
 

@@ -142,7 +142,7 @@ async function indexStreamWhileHoldingLease(
     repeatJobUntilAborted(0, () => resyncer.startDueResyncsOrWait())
     repeatJobUntilAborted(heartbeatMs, () => crawler.advanceOrScheduleRepoCrawl(source.origin))
     repeatJobUntilAborted(heartbeatMs, saveRepoHeadsAndQueueRechecks)
-    repeatJobUntilAborted(heartbeatMs, () => consumer.saveStreamHealthIfDue())
+    repeatJobUntilAborted(heartbeatMs, () => consumer.recordStreamAsHealthyIfCurrent())
     repeatJobUntilAborted(pollMs, () => processor.replayEventsOfNewlyKnownAccounts())
     repeatJobUntilAborted(pollMs, () => processor.chains.loadRepoHeadsOfNewAccounts())
     // Renewing the lease also saves the stream cursor. This is done as soon as a connection opens,

@@ -7,14 +7,14 @@ import { createBatchedFunction } from '../database/batch.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { KeyedQueue } from '../lib/keyed-queue.js'
 import {
-  findFollowedAccountsRow,
   findInactiveAccountUnlessBlocked,
+  findIndexedAccount,
   findKnownAccounts,
 } from './accounts.js'
 import { deleteAccountHostIfNoHostIsBlocked, getHostFromUrl } from './blocks.js'
 import { CommitChains, isEmptyRepository, verifyCommit } from './commits.js'
 import type { Context } from './context.js'
-import { startOrResetRepoListing } from './crawler.js'
+import { scheduleOrRestartCrawl } from './crawler.js'
 import type { Lease } from './lease.js'
 import type { Lookups } from './lookups.js'
 import { type Author, type Records, requestDelayedResync } from './records.js'
@@ -122,7 +122,7 @@ export class Processor {
   }
 
   /** Calls `callback` once, when the unfinished work has fallen to half of its limit. */
-  callWhenLoadFallsToHalf(callback: () => void): void {
+  callOnceBacklogIsAtHalfOfLimit(callback: () => void): void {
     this.#onBacklogHalved = callback
   }
 
@@ -146,7 +146,7 @@ export class Processor {
     const releaseCursor = lease.pinResumeCursor(after)
     const change: Change = async (db) => {
       await recordStreamHealth(db, { since: now, until: now })
-      await startOrResetRepoListing(db, {
+      await scheduleOrRestartCrawl(db, {
         owner: 'stream',
         source: source.origin ?? '',
         stage: 'known',
@@ -184,7 +184,7 @@ export class Processor {
   #startProcessingCommit(event: SignedCommit | TrustedCommit, sizeCost: number): void {
     const { did, rev } = event
     const recordCount = event.kind === 'commit' ? event.paths.length : 1
-    if (recordCount === 0 && !this.chains.has(did)) return
+    if (recordCount === 0 && !this.chains.isTrackingRepo(did)) return
     if (isRevisionInFuture(rev)) {
       if (recordCount > 0) this.#context.report.countAndLogSkippedItem('future_rev', did)
       return
@@ -263,7 +263,7 @@ export class Processor {
     const endPendingWrite = this.#trackPendingWrite(did)
     void this.#processEventOrQueueResync(event, 1, () =>
       this.#options.writer.enqueueDatabaseWrite(async (db) => {
-        const account = await findFollowedAccountsRow(db, did)
+        const account = await findIndexedAccount(db, did)
         const needsResync = account ? (account.resynced_rev ?? '') < upTo : isBeingWritten
         if (needsResync) return queueResyncsUnlessQueueIsFull(db, [did])
         // An account with no row has been erased, or its only commit failed verification. Stop

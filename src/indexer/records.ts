@@ -7,7 +7,7 @@ import { softDeleteRemoteCommunity } from '../communities/profile/removal.js'
 import { precompileQuery } from '../database/batch.js'
 import type { Queries } from '../database/database.js'
 import type { ResyncOwner } from '../database/schema.js'
-import { hasAccountRowOrSubscription } from './accounts.js'
+import { isIndexedAccountOrSubscriber } from './accounts.js'
 import {
   ANY_HOST_IS_BLOCKED,
   BLOCKED,
@@ -106,8 +106,7 @@ export class Records {
       const mayBeBlocked = state.any_host_is_blocked && (author.host ?? state.host) === null
       if (isOutOfOrder || mayBeBlocked || state.status === 'deleted')
         return queueResyncsUnlessQueueIsFull(db, [did])
-      if (state.rev === null && !this.capacity.countWritesIfBelowRowLimit('account'))
-        return ['full']
+      if (state.rev === null && !this.capacity.tryToReserveRoomForRows('account')) return ['full']
 
       const isBlocked = await this.#saveHostAndCheckIfBlocked(db, author, state)
       const skipped = profile
@@ -171,14 +170,13 @@ export class Records {
     return async (db) => {
       const state = await this.#loadAccountState(db, did)
       const isNew = state.rev === null && (profile !== undefined || found.length > 0)
-      if (isNew && !this.capacity.countWritesIfBelowRowLimit('account'))
-        return { skipped: ['full'] }
+      if (isNew && !this.capacity.tryToReserveRoomForRows('account')) return { skipped: ['full'] }
       const stored = subscriptions ? await loadSubscriptionCidsByRkey(db, did) : new Map()
       if (state.rev === null && !isNew && stored.size === 0) {
         // The account's repository has no records to index. It may still have subscriptions that
         // exist only in this database. If so, save its host, so that a block on that host hides
         // them.
-        if (await hasAccountRowOrSubscription(db, did))
+        if (await isIndexedAccountOrSubscriber(db, did))
           await this.#saveHostAndCheckIfBlocked(db, author, state)
         return {}
       }
@@ -272,7 +270,7 @@ export class Records {
   ) {
     const remove = edits.filter((edit) => typeof edit === 'string')
     const put = edits.filter((edit) => typeof edit !== 'string')
-    const hasRoom = this.capacity.countWritesIfBelowRowLimit('subscription', put.length)
+    const hasRoom = this.capacity.tryToReserveRoomForRows('subscription', put.length)
     const skipped: SkipReason[] = hasRoom ? [] : put.map(() => 'full')
     if (edits.length === skipped.length) return skipped
     const changes = { put: hasRoom ? put : [], remove }
@@ -296,7 +294,7 @@ export class Records {
       await softDeleteRemoteCommunity(db, did)
       return []
     }
-    if (!state.profile_checked_at && !this.capacity.countWritesIfBelowRowLimit('profile'))
+    if (!state.profile_checked_at && !this.capacity.tryToReserveRoomForRows('profile'))
       return ['full']
     state.profile_checked_at = getSchedulerClockTime()
     return this.#indexProfile(db, did, value, handle)

@@ -130,7 +130,7 @@ async function queueProfileReadsUnlessQueued(
 ) {
   const request = { owner, cause, host: '', attempts: 0, version: createRandomVersion() }
   const rows = dids.map((did) => ({ ...request, did, due_at: getSchedulerClockTime() }))
-  await insertRereadsUnlessQueued(db, rows)
+  await queueAccountResyncsIfAbsent(db, rows)
 }
 
 /**
@@ -138,7 +138,7 @@ async function queueProfileReadsUnlessQueued(
  * PDS. A request is skipped if the table already has one with the same values in the `did` and
  * `owner` columns.
  */
-export async function insertRereadsUnlessQueued(db: Queries, rows: Resync[]): Promise<void> {
+export async function queueAccountResyncsIfAbsent(db: Queries, rows: Resync[]): Promise<void> {
   if (rows.length === 0) return
   await db
     .insertInto('rereads')

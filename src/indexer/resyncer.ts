@@ -6,8 +6,8 @@ import type { ResyncOwner } from '../database/schema.js'
 import { createBoundedMap } from '../lib/cache/bounded-map.js'
 import { sleepUnlessAborted } from '../lib/repeat.js'
 import {
-  findFollowedAccountsRow,
   findInactiveAccountUnlessBlocked,
+  findIndexedAccount,
   isStoredAccount,
   markAccountActiveUnlessBlocked,
   markOrEraseAccountByStatus,
@@ -22,7 +22,7 @@ import { RepositoryReader } from './repository.js'
 import {
   IS_FULL_READ,
   IS_PROFILE_READ,
-  insertRereadsUnlessQueued,
+  queueAccountResyncsIfAbsent,
   type Resync,
 } from './resync-queue.js'
 import { FairShare } from './scheduler.js'
@@ -238,7 +238,7 @@ export class Resyncer {
     const { lookups, records } = this.#options
     const { read: db } = this.#context.database
     const { did, cause, attempts } = resync
-    const revBefore = (await findFollowedAccountsRow(db, did))?.rev
+    const revBefore = (await findIndexedAccount(db, did))?.rev
     const storedBefore = cause ? new Map() : await loadSubscriptionCidsByRkey(db, did)
 
     const reader = new RepositoryReader(lookups.bulkFetch, status.pds, did)
@@ -253,7 +253,7 @@ export class Resyncer {
     const firstStep: ResyncStep = async (db) => {
       if (await findInactiveAccountUnlessBlocked(db, did))
         await markAccountActiveUnlessBlocked(db, did)
-      const { rev = '' } = (await findFollowedAccountsRow(db, did)) ?? {}
+      const { rev = '' } = (await findIndexedAccount(db, did)) ?? {}
       const wasRolledBack = rev === revBefore && attempts >= ROLLBACK_ATTEMPTS
       // The index already has a newer commit than this snapshot, so the snapshot is not written.
       // The account is read again later, because an older commit may still be missing from the
@@ -282,7 +282,7 @@ export class Resyncer {
     await this.#runWriteStepsThenDequeueResync(resync, async (db) => {
       const needsRoom = !isStored && !isNotFound
       const hasRoom =
-        !needsRoom || this.#options.records.capacity.countWritesIfBelowRowLimit('inactive')
+        !needsRoom || this.#options.records.capacity.tryToReserveRoomForRows('inactive')
       if (!hasRoom) return { skipped: ['full'] }
       const wasInactive = Boolean(await findInactiveAccountUnlessBlocked(db, did))
       if (await markOrEraseAccountByStatus(db, did, status)) {
@@ -444,7 +444,7 @@ async function dequeueResyncUnlessSuperseded(
  */
 async function queueRetryIfAttemptsRemain(db: Queries, resync: Resync): Promise<void> {
   const retry = { ...resync, ...computeRetryCountAndDueTime(resync), owner: 'stream' as const }
-  if (retry.attempts < MAX_ATTEMPTS.stream) await insertRereadsUnlessQueued(db, [retry])
+  if (retry.attempts < MAX_ATTEMPTS.stream) await queueAccountResyncsIfAbsent(db, [retry])
 }
 
 function computeRetryCountAndDueTime(

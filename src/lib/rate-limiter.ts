@@ -150,7 +150,7 @@ export class RateLimiter {
    * Throws `RateLimitExceeded` if this process has already refused the key in the current
    * rate-limit window. The check reads only memory, and never queries a shared store.
    */
-  readonly checkNotRefused = (key: string): void => {
+  readonly throwIfAlreadyRateLimited = (key: string): void => {
     const endsAt = this.#refusedUntil.get(key)
     if (endsAt !== undefined && endsAt > getForwardOnlyTime()) {
       throw new RateLimitExceeded(this.#policy, convertForwardOnlyToEpochTime(endsAt))

@@ -67,8 +67,8 @@ t.test('confirm asks on a terminal, and only there', needsScript, async (t) => {
   const file = join(scratchFolder(t), 'ask.mjs')
   writeFileSync(
     file,
-    `import { promptForConfirmationOrThrow } from '${import.meta.resolve('#src/commands/command.js')}'
-    await promptForConfirmationOrThrow('Delete?', { yes: process.argv[2] })
+    `import { requireConfirmationIfInteractive } from '${import.meta.resolve('#src/commands/command.js')}'
+    await requireConfirmationIfInteractive('Delete?', { yes: process.argv[2] })
     console.log('went ahead')`,
   )
   const onTerminal = (more = '') => [

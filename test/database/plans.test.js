@@ -1,9 +1,9 @@
 // PostgreSQL chooses a plan from its guesses, and a bad one gives the right rows, slowly.
 import { sql } from 'kysely'
 import { readPublicPageByIndexScan } from '#src/communities/browse/listing.js'
-import { readPageMatchingPrefixes } from '#src/communities/search/matching.js'
-import { searchCommunitiesInRankedTiers } from '#src/communities/search/search.js'
-import { buildHashedFilterTerm } from '#src/communities/search/words.js'
+import { readCommunityPageMatchingPrefixes } from '#src/communities/search/matching.js'
+import { searchCommunitiesBestMatchFirst } from '#src/communities/search/search.js'
+import { buildHashedIndexEntryForFilter } from '#src/communities/search/words.js'
 import {
   applySubscriptionRecordChanges,
   backfillNextSubscriptionBatch,
@@ -17,7 +17,7 @@ import t from '../helpers/tap.js'
 
 const ROWS = 20_000
 const [PROLIFIC, MODEST] = ['did:web:creator', 'did:web:modest'].map((did) =>
-  buildHashedFilterTerm('creator', did),
+  buildHashedIndexEntryForFilter('creator', did),
 )
 const seed = (rows) => `
   insert into communities (did, handle, name_key, created_by, on_pds, cid, revision, visibility,
@@ -77,12 +77,12 @@ t.test('a page reads a small part of the tables', needsPostgres, async (t) => {
     ...Object.entries({ most: PROLIFIC, few: MODEST }).flatMap(([share, tag]) =>
       ['popular', 'alphabetical'].map((sort) => [
         `list ${sort}, by the creator of ${share}`,
-        () => readPageMatchingPrefixes(watched, [[tag]], { sort, limit: 50 }),
+        () => readCommunityPageMatchingPrefixes(watched, [[tag]], { sort, limit: 50 }),
       ]),
     ),
     ...['few', 'many', 'all', 'all few', 'all many'].map((q) => [
       `search, ${q} match`,
-      () => searchCommunitiesInRankedTiers(watched, q, [], { sort: 'popular', limit: 50 }),
+      () => searchCommunitiesBestMatchFirst(watched, q, [], { sort: 'popular', limit: 50 }),
     ]),
   ]
   for (const [name, page] of pages) {

@@ -3,7 +3,7 @@ import { Validator } from '@seriousme/openapi-schema-validator'
 import { JsonSchemas } from '#src/lexicons/openapi.js'
 import {
   checkLxmOrScopeCoversMethod,
-  runGeneralTokenChecks,
+  runMethodIndependentTokenChecks,
 } from '../../dist/routes/home/browser/checks.js'
 import {
   decodeToken,
@@ -115,7 +115,7 @@ async function createJudge(server) {
   return async (text, name = 'list') => {
     const token = decodeToken(text)
     const method = service.methods.find(({ id }) => id === nsidOf(name))
-    const checks = runGeneralTokenChecks(token, service, now())
+    const checks = runMethodIndependentTokenChecks(token, service, now())
     if (token) checks.push(checkLxmOrScopeCoversMethod(token, service, method))
     const failed = checks.filter((check) => check?.outcome === 'failed' && check.fix)
     const names = [...new Set(failed.map((check) => check.name))]

@@ -4,7 +4,7 @@ import { text } from 'node:stream/consumers'
 import { gzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import { REQUEST_TIMING } from '../../dist/plugins/connections.js'
-import { parseJsonSplittingOffLongStrings } from '../../dist/plugins/large-json.js'
+import { parseJsonWithoutCopyingLongStrings } from '../../dist/plugins/large-json.js'
 import { Holder } from '../helpers/auth.js'
 import { build } from '../helpers/build.js'
 import { GET_SESSION } from '../helpers/client.js'
@@ -172,14 +172,14 @@ t.test('a large text reads as JSON.parse reads it', async (t) => {
   const property = fc.property(ends, ends, fc.jsonValue({ maxDepth: 3 }), (start, end, other) => {
     const long = start + LONG + end
     const text = JSON.stringify({ other, long, nested: { plain: LONG, [long]: [long] }, end })
-    return JSON.stringify(parseJsonSplittingOffLongStrings(Buffer.from(text))) === text
+    return JSON.stringify(parseJsonWithoutCopyingLongStrings(Buffer.from(text))) === text
   })
   t.doesNotThrow(() => fc.assert(property, { seed: 1, numRuns: sized(4, 15) }))
   t.ok(
-    parseJsonSplittingOffLongStrings(Buffer.from(`\ufeff{"a" : "${LONG}\\u00e9"}`)).a ===
+    parseJsonWithoutCopyingLongStrings(Buffer.from(`\ufeff{"a" : "${LONG}\\u00e9"}`)).a ===
       `${LONG}é`,
   )
-  t.ok(parseJsonSplittingOffLongStrings(Buffer.from(`{"${LONG}"\n : 1}`))[LONG] === 1)
+  t.ok(parseJsonWithoutCopyingLongStrings(Buffer.from(`{"${LONG}"\n : 1}`))[LONG] === 1)
 })
 
 t.test('a large text is refused as a small one is, or for its many values', async (t) => {
@@ -192,7 +192,7 @@ t.test('a large text is refused as a small one is, or for its many values', asyn
     [`{"a":[${'0,'.repeat(100_000)}0]}`, 'has too many values'],
     [`{"a":"${LONG}","b":[${'"",'.repeat(100_000)}0]}`, 'has too many values'],
   ]) {
-    t.throws(() => parseJsonSplittingOffLongStrings(Buffer.from(text, 'latin1')), { message })
+    t.throws(() => parseJsonWithoutCopyingLongStrings(Buffer.from(text, 'latin1')), { message })
   }
 })
 

@@ -59,7 +59,7 @@ const KEYCLOAK_OTHER_TYPES: unknown[] = ['ID', 'Serialized-ID', 'Refresh', 'Offl
  * Runs the checks of a token that do not depend on which XRPC method is called. The `now` parameter
  * is the server's time, in seconds since 1970.
  */
-export function runGeneralTokenChecks(
+export function runMethodIndependentTokenChecks(
   token: Token | undefined,
   service: Service,
   now: number,

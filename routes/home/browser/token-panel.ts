@@ -4,7 +4,7 @@ import {
   type Check,
   checkLxmOrScopeCoversMethod,
   KIND_NAMES,
-  runGeneralTokenChecks,
+  runMethodIndependentTokenChecks,
   type Service,
 } from './checks.js'
 import { createElement, type Element, findElements, getElement } from './dom.js'
@@ -78,7 +78,7 @@ export class TokenPanel {
     const text = this.token
     const token = decodeToken(text)
     const now = (Date.now() + this.#clockOffsetMs) / 1000
-    const checks = text ? runGeneralTokenChecks(token, this.#service, now) : []
+    const checks = text ? runMethodIndependentTokenChecks(token, this.#service, now) : []
     const isSingleUse = token?.kind === 'service' && !this.#service.skipVerify
     if (isSingleUse && text === this.#lastPostedToken) checks.push(ALREADY_USED)
 

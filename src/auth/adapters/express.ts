@@ -6,8 +6,8 @@ import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
 import {
   createRouteConfigGetter,
-  deriveExpressPatternForNsidLookup,
   type ExpressRequest,
+  getExpressRoutePatternIfUsable,
 } from './route-config.js'
 
 declare global {
@@ -57,7 +57,7 @@ export function protect(
   // Express 4 ignores a returned promise, so errors are passed to `next` here.
   return (request, response, next) => {
     const verify: VerifyInContext<NodeRequest> = guard.verify
-    verify(request, getConfig(deriveExpressPatternForNsidLookup(request)), undefined, request)
+    verify(request, getConfig(getExpressRoutePatternIfUsable(request)), undefined, request)
       .then((result) => {
         for (const [name, value] of Object.entries(result.headers)) response.setHeader(name, value)
         if (!result.ok) {

@@ -59,7 +59,7 @@ export function createRouteConfigGetter<Request>(
  * Returns the URL pattern of the Express route that a request has reached. Returns undefined if the
  * pattern cannot tell which XRPC method is called, so that the request's path must be used instead.
  */
-export function deriveExpressPatternForNsidLookup({
+export function getExpressRoutePatternIfUsable({
   baseUrl = '',
   route,
 }: ExpressRequest): string | undefined {

@@ -5,7 +5,7 @@ import type { NodeRequest } from '../request.js'
 import type { Refused } from '../result.js'
 import type { RouteConfig } from '../route.js'
 import type { Auth } from '../types.js'
-import { createRouteConfigGetter, deriveExpressPatternForNsidLookup } from './route-config.js'
+import { createRouteConfigGetter, getExpressRoutePatternIfUsable } from './route-config.js'
 
 /**
  * The function that @atproto/xrpc-server takes as the `auth` option of a method or subscription.
@@ -57,12 +57,7 @@ export function protect(
 
   return async ({ req, res }) => {
     const verify: VerifyInContext<NodeRequest> = guard.verify
-    const result = await verify(
-      req,
-      getConfig(deriveExpressPatternForNsidLookup(req)),
-      undefined,
-      req,
-    )
+    const result = await verify(req, getConfig(getExpressRoutePatternIfUsable(req)), undefined, req)
     for (const [name, value] of Object.entries(result.headers)) res?.setHeader(name, value)
     if (!result.ok) throw toHttpError(result)
     return { credentials: result.auth }

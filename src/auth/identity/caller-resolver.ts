@@ -141,7 +141,7 @@ export class CallerResolver extends DidResolver {
    * was just fetched, the document is saved too. Otherwise only the DID is saved, as a placeholder.
    * Call this only after authentication, or anonymous requests could fill the store.
    */
-  storeIdentityOrPlaceholderIfUnsaved(did: string): void {
+  saveDidToStoreIfNotYetSaved(did: string): void {
     if (!this.#store) return
     const entry = this.cache.peek(did)
     if (entry?.value.isStored) return
@@ -179,7 +179,7 @@ export class CallerResolver extends DidResolver {
 
   override forget(did?: string): void {
     super.forget(did)
-    this.#reads.forget(did)
+    this.#reads.stopSharingPendingLoad(did)
     if (did === undefined) this.#savedWithoutDocument.clear()
     else this.#savedWithoutDocument.delete(did)
   }

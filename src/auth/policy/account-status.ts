@@ -86,7 +86,7 @@ export class AccountStatuses {
    * in, if the report is old and neither the PDS nor a running event stream can confirm it.
    * Otherwise rejects, which refuses the caller.
    */
-  async refuseOrRecheckInactiveAccount(
+  async confirmReactivationOrRefuseAccount(
     auth: Auth,
     isQuery: boolean,
     reportedAt: number,

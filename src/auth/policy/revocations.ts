@@ -41,7 +41,7 @@ interface RevocationsInForce {
  * returns the time at which a firehose event reported the account as inactive, or undefined if there
  * is no such report.
  */
-export function enforceRevocationsAndGetInactiveTime(
+export function throwIfRevokedElseGetInactiveSince(
   auth: Auth,
   { entries, blockedServers }: RevocationsInForce,
 ): number | undefined {
@@ -134,13 +134,13 @@ export class Revocations implements Cache {
    * list of blocked servers.
    */
   forget(did?: string): void {
-    this.#entryReads.forget(did)
+    this.#entryReads.stopSharingPendingLoad(did)
     if (did !== undefined) {
       this.#entriesByDid.delete(did)
       return
     }
     this.#entriesByDid.clear()
-    this.#serverReads.forget()
+    this.#serverReads.stopSharingPendingLoad()
     this.#blockedServers = undefined
   }
 

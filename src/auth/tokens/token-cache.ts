@@ -37,7 +37,7 @@ export class TokenCache implements Cache {
   }
 
   /** Returns the parsed token for exactly this `Authorization` header, if it is cached. */
-  get(authorization: string): Jwt | undefined {
+  findTokenByAuthorizationHeader(authorization: string): Jwt | undefined {
     const entry = this.#entries.get(getHeaderSuffixAsCacheKey(authorization))
     const token = entry?.authorization === authorization ? entry.token : undefined
     if (token) this.hits++

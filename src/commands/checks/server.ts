@@ -43,7 +43,7 @@ const GATEWAY_STATUSES: unknown[] = [502, 503, 504]
  * They come from the operator's settings, so `doctor` tells its HTTP client to allow them even if
  * they use plain http or a private address.
  */
-export function listOwnServerAndDidDocumentUrls(config: Config): string[] {
+export function listAppViewAndDidDocumentUrls(config: Config): string[] {
   const { publicUrl, port, metricsPort } = config
   const urls = [publicUrl, getLocalUrl(config, port), getLocalUrl(config, metricsPort)]
   return [...urls, getDidDocumentUrl(config)].filter((url) => url !== undefined)

@@ -56,7 +56,7 @@ export function readPublicPageByIndexScan(
 }
 
 /** Whether more than `count` public communities come after the query's pagination cursor. */
-export async function publicRowsAfterCursorExceed(
+export async function hasMorePublicRowsAfterCursorThan(
   { read }: Database,
   query: PageQuery,
   count: number,

@@ -3,11 +3,11 @@ import type { Database } from '../../database/database.js'
 import type { Input } from '../../lexicons/methods.js'
 import type { CommunityPage, CommunityView, CommunityViewDetailed } from '../../lexicons/types.js'
 import { parseCommunityIdentifier } from '../names.js'
-import { buildPrefixMatchCondition, readPageMatchingPrefixes } from '../search/matching.js'
+import { buildPrefixMatchCondition, readCommunityPageMatchingPrefixes } from '../search/matching.js'
 import type { Prefixes } from '../search/query.js'
 import { rebuildOutdatedSearchTexts } from '../search/reindex.js'
-import { SECTIONS, searchCommunitiesInRankedTiers } from '../search/search.js'
-import { buildHashedFilterTerm } from '../search/words.js'
+import { SECTIONS, searchCommunitiesBestMatchFirst } from '../search/search.js'
+import { buildHashedIndexEntryForFilter } from '../search/words.js'
 import type { CommunityStore } from '../store.js'
 import { createCommunityNotFoundError, isCommunityVisibleTo } from '../visibility.js'
 import { decodeCursor, encodeCursor, type Sort } from './cursor.js'
@@ -100,7 +100,7 @@ export class CommunityReader {
     if (isSameForEveryone) {
       return this.cache.getOrLoadPageBodyForViewer(`list ${JSON.stringify(params)}`, caller, () =>
         this.#loadPageOfCommunities(params, [sort], (tags, query) =>
-          readPageMatchingPrefixes(database, tags, query),
+          readCommunityPageMatchingPrefixes(database, tags, query),
         ),
       )
     }
@@ -122,7 +122,7 @@ export class CommunityReader {
   ): Promise<JsonBody<CommunityPage>> {
     return this.cache.getOrLoadPageBodyForViewer(`search ${JSON.stringify(params)}`, caller, () =>
       this.#loadPageOfCommunities(params, SECTIONS, (tags, query) =>
-        searchCommunitiesInRankedTiers(this.#database, params.q, tags, query),
+        searchCommunitiesBestMatchFirst(this.#database, params.q, tags, query),
       ),
     )
   }
@@ -151,7 +151,7 @@ export class CommunityReader {
     const { limit, cursor, q } = params
     const after = cursor === undefined ? undefined : decodeCursor(cursor, sorts)
     const tags = FILTERS.flatMap((name) =>
-      params[name] ? [[buildHashedFilterTerm(name, params[name])]] : [],
+      params[name] ? [[buildHashedIndexEntryForFilter(name, params[name])]] : [],
     )
     // Searching and filtering both use the full-text index, so any index entries in an earlier
     // release's format are rebuilt first. Doing that once at startup would not be enough: during an

@@ -82,7 +82,7 @@ export async function decodeAndSanitizeImageUpload(
  * another application wrote to a community's profile. The bytes are returned unchanged, because the
  * profile refers to them by their CID.
  */
-export async function validateImageBlob(
+export async function validateImageAndComputeCid(
   field: ImageField,
   bytes: Uint8Array,
   mimeType: string,

@@ -9,7 +9,7 @@ import { createNameTakenError } from '../profile/name-taken.js'
 import type { CommunityContext, PdsSettings } from '../settings.js'
 import { PdsClient, type PdsQuota, parseSessionResponse, type Session } from './client.js'
 import { Credentials, type CredentialsRow, createPassword } from './credentials.js'
-import { AccountClosed, extractPdsRefusal, PdsError, PdsSettingError } from './errors.js'
+import { AccountClosed, getPdsResponseIfRefused, PdsError, PdsSettingError } from './errors.js'
 import { SignUps } from './sign-up.js'
 
 /** The wording that error messages use for each status of an inactive account. */
@@ -103,10 +103,10 @@ export class Accounts {
     try {
       return await job(await this.#resumeSessionOrSignIn(pds, row, did))
     } catch (error) {
-      if (!extractPdsRefusal(error)) throw error
+      if (!getPdsResponseIfRefused(error)) throw error
       // The PDS may have refused because the account is inactive. Each XRPC method reports that
       // with a different error, so ask the PDS for the account's status instead.
-      const status = await this.fetchAccountStatusIfInactive(pds, did, row?.name_key)
+      const status = await this.fetchReasonAccountIsInactive(pds, did, row?.name_key)
       throw status ? new AccountClosed(status) : error
     }
   }
@@ -115,7 +115,7 @@ export class Accounts {
    * Returns why an account is not active, such as "taken down", or undefined if it is active.
    * Throws a `PdsSettingError` if the account is on another PDS.
    */
-  async fetchAccountStatusIfInactive(
+  async fetchReasonAccountIsInactive(
     pds: PdsClient,
     did: string,
     nameKey?: string,
@@ -185,7 +185,7 @@ export class Accounts {
       )
       return true
     } catch (error) {
-      const refusal = extractPdsRefusal(error)
+      const refusal = getPdsResponseIfRefused(error)
       if (!refusal) throw error
       return OWN_TOKEN_REFUSALS.includes(refusal.code ?? '')
     }
@@ -247,7 +247,7 @@ export class Accounts {
  * case no account was created.
  */
 function isHandleOrDomainRefused(error: unknown): boolean {
-  if (error instanceof PdsSettingError) return extractPdsRefusal(error) !== undefined
+  if (error instanceof PdsSettingError) return getPdsResponseIfRefused(error) !== undefined
   return error instanceof XrpcError && (error.status === 400 || error.status === 409)
 }
 
@@ -256,7 +256,7 @@ function isHandleOrDomainRefused(error: unknown): boolean {
  * error such as `AccountDeactivated` does not count, because it is about the account.
  */
 function isTokenRefused(error: unknown): boolean {
-  const { status, code = '' } = extractPdsRefusal(error) ?? {}
+  const { status, code = '' } = getPdsResponseIfRefused(error) ?? {}
   return code.endsWith('Token') || (status === 401 && !code.startsWith('Account'))
 }
 
@@ -272,7 +272,7 @@ async function refreshSessionOrSignIn(
       await pds.callXrpcProcedure(nsid, undefined, `Bearer ${session.refreshJwt}`),
     )
   } catch (error) {
-    if (!extractPdsRefusal(error)) throw error
+    if (!getPdsResponseIfRefused(error)) throw error
     return signInAndExplainRejectedPassword(pds, session.did, password)
   }
 }
@@ -289,7 +289,7 @@ async function signInAndExplainRejectedPassword(
   try {
     return await pds.signIn(identifier, password)
   } catch (error) {
-    const refusal = extractPdsRefusal(error)
+    const refusal = getPdsResponseIfRefused(error)
     if (refusal?.status !== 401) throw error
     throw new PdsError(
       `the PDS rejects the stored password; run: coves-appview community adopt ${identifier}`,

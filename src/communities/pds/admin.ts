@@ -13,7 +13,7 @@ import {
   checkKeysDecryptSampleOfPasswords,
   createPassword,
 } from './credentials.js'
-import { extractPdsRefusal, PdsError } from './errors.js'
+import { getPdsResponseIfRefused, PdsError } from './errors.js'
 import {
   downloadMissingProfileImages,
   dropUnavailableProfileImages,
@@ -72,7 +72,7 @@ export class PdsAdmin {
    */
   async applyOrLiftOwnTakedownOnPds(did: string, applied: boolean): Promise<TakedownState> {
     const row = await this.accounts.credentials.findPdsAccountByDid(did)
-    const status = await this.accounts.fetchAccountStatusIfInactive(this.pds, did, row?.name_key)
+    const status = await this.accounts.fetchReasonAccountIsInactive(this.pds, did, row?.name_key)
     if (status === 'deleted') return 'deleted'
     const { takedown } = await this.callAdminMethod('getSubjectStatus', { params: { did } })
     const isTakenDown = isObject(takedown) && takedown.applied === true
@@ -91,7 +91,7 @@ export class PdsAdmin {
     const nameKey = profile.name.toLowerCase()
     if (
       !onPds ||
-      (await this.accounts.fetchAccountStatusIfInactive(this.pds, did, nameKey)) === 'deleted'
+      (await this.accounts.fetchReasonAccountIsInactive(this.pds, did, nameKey)) === 'deleted'
     ) {
       throw new OperatorError(`${handle} has no account on the PDS`)
     }
@@ -102,7 +102,7 @@ export class PdsAdmin {
    * Stores a community that is on the PDS but missing from the database, and gives its account a
    * new password. If this is interrupted at any step, it is safe to run it again.
    */
-  async adoptCommunityFromPds({
+  async importCommunityFromPds({
     by,
     value,
   }: Reference): Promise<{ handle: string; createdBy: string }> {
@@ -137,7 +137,7 @@ export class PdsAdmin {
         params: { repo },
       })
     } catch (error) {
-      const refusal = extractPdsRefusal(error)
+      const refusal = getPdsResponseIfRefused(error)
       if (!refusal) throw error
       const fix = refusal.code === 'RepoTakendown' ? '. Lift its takedown on the PDS first' : ''
       return `${this.pds.url} has no such active account (${refusal.code})${fix}`
@@ -236,7 +236,7 @@ export class PdsAdmin {
       )
     } catch (error) {
       // Ignore a refused sign-in, which is expected if the account is taken down.
-      if (!extractPdsRefusal(error)) throw error
+      if (!getPdsResponseIfRefused(error)) throw error
     }
   }
 

@@ -14,9 +14,9 @@ import { PDS_TIMING, type PdsClient } from './client.js'
 import { Credentials, describeUndecryptableCredentials } from './credentials.js'
 import {
   applyEditToPublishedRecord,
-  choosePublishedOrStoredCreator,
+  chooseOwnerFromPdsOrDatabase,
   fetchProfileRecord,
-  isOlderThanStored,
+  isPdsRecordOlderThanDatabase,
 } from './record.js'
 import { mapPdsErrorToOperatorError } from './setup-checks.js'
 import { COMMUNITY_EMAIL } from './sign-up.js'
@@ -139,7 +139,7 @@ async function listRepos(pds: PdsClient): Promise<Repo[]> {
 
 /**
  * Checks that the communities missing from the PDS's list of accounts were really deleted. If one
- * is on another PDS instead, PDS_URL is wrong, and `fetchAccountStatusIfInactive` throws.
+ * is on another PDS instead, PDS_URL is wrong, and `fetchReasonAccountIsInactive` throws.
  */
 async function checkMissingAccountsWereDeleted(
   admin: PdsAdmin,
@@ -149,7 +149,7 @@ async function checkMissingAccountsWereDeleted(
   const listed = new Set(repos.map(({ did }) => did))
   const absent = [...hosted.values()].filter(({ did }) => !listed.has(did))
   for (const { did, name_key } of absent.slice(0, MAX_ABSENT_LOOKUPS)) {
-    await admin.accounts.fetchAccountStatusIfInactive(admin.pds, did, name_key)
+    await admin.accounts.fetchReasonAccountIsInactive(admin.pds, did, name_key)
   }
 }
 
@@ -242,10 +242,10 @@ async function describeProfileMismatch(
     return `The transfer of ${handle} has not reached the PDS. Run: ${command}`
   }
   const fix = `Run: ${formatCommunityCliCommand('adopt', handle)}`
-  if (isOlderThanStored(published, stored)) {
+  if (isPdsRecordOlderThanDatabase(published, stored)) {
     return `${handle} has an older profile on the PDS. ${fix}`
   }
-  const creator = choosePublishedOrStoredCreator(published, stored)
+  const creator = chooseOwnerFromPdsOrDatabase(published, stored)
   if (creator !== createdBy) return `${handle} belongs to ${creator} on the PDS. ${fix}`
   const { visibility } = applyEditToPublishedRecord(
     stored.profile,

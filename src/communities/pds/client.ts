@@ -6,7 +6,7 @@ import { isObject, type JsonObject } from '../../lib/json.js'
 import type { Limits } from '../../limits.js'
 import { isTid } from '../clock.js'
 import { BLOB_DOWNLOAD } from '../images/image.js'
-import { extractPdsRefusal, PdsError, PdsSettingError } from './errors.js'
+import { getPdsResponseIfRefused, PdsError, PdsSettingError } from './errors.js'
 
 /** The timeouts and delays for calls to a PDS. */
 export const PDS_TIMING = {
@@ -86,7 +86,7 @@ export class PdsClient {
     try {
       return await this.callXrpcMethod(nsid, call, `Basic ${credential}`)
     } catch (error) {
-      const status = extractPdsRefusal(error)?.status
+      const status = getPdsResponseIfRefused(error)?.status
       if (status !== 401 && status !== 403) throw error
       throw new PdsSettingError(
         "The PDS rejects this server's admin password",

@@ -71,7 +71,7 @@ export class ProfileDeleted extends XrpcError {
 }
 
 /** Returns the PDS's answer if the error means that the PDS understood a call and refused it. */
-export function extractPdsRefusal(error: unknown): FetchError | undefined {
+export function getPdsResponseIfRefused(error: unknown): FetchError | undefined {
   const answer = error instanceof PdsError ? error.answer : undefined
   return REFUSAL_STATUSES.includes(answer?.status ?? 0) ? answer : undefined
 }

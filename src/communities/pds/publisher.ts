@@ -16,15 +16,15 @@ import { parseProfileRecord } from '../profile/read-profile.js'
 import type { Community, CommunityStore } from '../store.js'
 import type { Account, Accounts } from './accounts.js'
 import { type PdsQuota, readCommitRev } from './client.js'
-import { AccountClosed, extractPdsRefusal, PdsError, ProfileDeleted } from './errors.js'
+import { AccountClosed, getPdsResponseIfRefused, PdsError, ProfileDeleted } from './errors.js'
 import {
   applyEditToPublishedRecord,
   buildProfileRecordParams,
-  choosePublishedOrStoredCreator,
+  chooseOwnerFromPdsOrDatabase,
   downloadMissingProfileImages,
   dropUnavailableProfileImages,
   fetchProfileRecord,
-  isOlderThanStored,
+  isPdsRecordOlderThanDatabase,
   type PublishedRecord,
 } from './record.js'
 
@@ -84,10 +84,10 @@ export class Publisher {
       const written = await this.#uploadImagesAndPutRecord(account, draft, { profile: {} })
       return { did, version: written ?? draft }
     } catch (error) {
-      if (!extractPdsRefusal(error)) throw error
+      if (!getPdsResponseIfRefused(error)) throw error
       // An earlier attempt may have created the account, and the account may since have been
       // deactivated. Its name cannot be used then, so report the name as taken.
-      const isInactive = await this.#accounts.fetchAccountStatusIfInactive(pds, did, nameKey)
+      const isInactive = await this.#accounts.fetchReasonAccountIsInactive(pds, did, nameKey)
       throw isInactive ? createNameTakenError() : error
     }
   }
@@ -190,7 +190,7 @@ export class Publisher {
       if (!published) throw new ProfileDeleted()
       if (!(await this.#confirmOwnerOrStoreNewOwner(account, stored, published))) return undefined
 
-      const base = isOlderThanStored(published, stored) ? {} : published.record
+      const base = isPdsRecordOlderThanDatabase(published, stored) ? {} : published.record
       const draft = applyEditToPublishedRecord(
         stored.profile,
         base,
@@ -220,7 +220,7 @@ export class Publisher {
   ): Promise<boolean> {
     const current = await this.#store.findCommunitySummary({ by: 'did', value: stored.did })
     if (current?.createdBy !== stored.createdBy) return false
-    const createdBy = choosePublishedOrStoredCreator(published, stored)
+    const createdBy = chooseOwnerFromPdsOrDatabase(published, stored)
     if (createdBy === stored.createdBy) return true
 
     const { profile } = applyEditToPublishedRecord(
@@ -278,7 +278,7 @@ export class Publisher {
         }
         return { ...version, rev }
       } catch (error) {
-        const { code, remoteMessage = '' } = extractPdsRefusal(error) ?? {}
+        const { code, remoteMessage = '' } = getPdsResponseIfRefused(error) ?? {}
         if (code === 'InvalidSwap') return undefined
         if (code !== 'BlobNotFound' || assumedCids.length === 0) throw error
         // The PDS lacks an image that we assumed it had. If its error message gives the CID, as the
@@ -355,7 +355,7 @@ async function uploadImage(account: Account, field: ImageField, image: Image): P
       body: image.bytes,
     })
   } catch (error) {
-    const { status, code } = extractPdsRefusal(error) ?? {}
+    const { status, code } = getPdsResponseIfRefused(error) ?? {}
     if (status !== 413 && code !== 'InvalidRequest') throw error
     throw createInvalidRequestError(
       `This server's PDS refuses the ${field}: send another ${field}Blob, or ""`,

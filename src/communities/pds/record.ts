@@ -3,7 +3,7 @@
 import { XrpcError } from '../../lib/errors.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { isTid } from '../clock.js'
-import { IMAGE_FIELDS, type Image, validateImageBlob } from '../images/image.js'
+import { IMAGE_FIELDS, type Image, validateImageAndComputeCid } from '../images/image.js'
 import {
   applyEditToProfile,
   type Edit,
@@ -14,7 +14,7 @@ import {
 import { parseProfileRecord } from '../profile/read-profile.js'
 import type { Community } from '../store.js'
 import { type PdsClient, requireStringField } from './client.js'
-import { extractPdsRefusal } from './errors.js'
+import { getPdsResponseIfRefused } from './errors.js'
 
 /** A profile record as the PDS has it. */
 export interface PublishedRecord {
@@ -44,7 +44,7 @@ export async function fetchProfileRecord(
     const record = isObject(output.value) ? output.value : {}
     return { cid: requireStringField(output, 'cid'), record, rev: isTid(rev) ? rev : undefined }
   } catch (error) {
-    if (extractPdsRefusal(error)?.code === 'RecordNotFound') return undefined
+    if (getPdsResponseIfRefused(error)?.code === 'RecordNotFound') return undefined
     throw error
   }
 }
@@ -54,7 +54,10 @@ export async function fetchProfileRecord(
  * revisions. That happens if the PDS was restored from a backup and the database was not. In every
  * other case where the copies differ, the PDS's copy is the newer one.
  */
-export function isOlderThanStored({ rev }: PublishedRecord, { repoRev }: Community): boolean {
+export function isPdsRecordOlderThanDatabase(
+  { rev }: PublishedRecord,
+  { repoRev }: Community,
+): boolean {
   return rev !== undefined && repoRev !== null && rev < repoRev
 }
 
@@ -63,11 +66,12 @@ export function isOlderThanStored({ rev }: PublishedRecord, { repoRev }: Communi
  * database. The PDS's copy wins, unless it is the older copy or a transfer to a new owner has not
  * reached the PDS yet.
  */
-export function choosePublishedOrStoredCreator(
+export function chooseOwnerFromPdsOrDatabase(
   published: PublishedRecord,
   stored: Community,
 ): string {
-  if (stored.transferPending || isOlderThanStored(published, stored)) return stored.createdBy
+  if (stored.transferPending || isPdsRecordOlderThanDatabase(published, stored))
+    return stored.createdBy
   if (!isProfileRecord(published.record)) return stored.createdBy
   return parseProfileRecord(published.record, stored.profile)?.createdBy ?? stored.createdBy
 }
@@ -118,7 +122,7 @@ export async function downloadMissingProfileImages(
     const blob = profile[field]
     if (!blob || knownCids.includes(blob.ref.$link)) continue
     try {
-      const image = await validateImageBlob(
+      const image = await validateImageAndComputeCid(
         field,
         await pds.fetchBlob(did, blob.ref.$link),
         blob.mimeType,
@@ -126,7 +130,7 @@ export async function downloadMissingProfileImages(
       if (image.cid === blob.ref.$link) images.push(image)
     } catch (error) {
       const isUnusable = error instanceof XrpcError && error.status === 400
-      if (!isUnusable && !extractPdsRefusal(error)) throw error
+      if (!isUnusable && !getPdsResponseIfRefused(error)) throw error
     }
   }
   return images

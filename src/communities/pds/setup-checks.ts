@@ -7,7 +7,7 @@ import { isObject, type JsonObject } from '../../lib/json.js'
 import type { CommunityContext, PdsSettings } from '../settings.js'
 import { PDS_TIMING, PdsClient } from './client.js'
 import { createPassword } from './credentials.js'
-import { extractPdsRefusal, PdsError, PdsSettingError } from './errors.js'
+import { getPdsResponseIfRefused, PdsError, PdsSettingError } from './errors.js'
 import {
   createInvitesNeededError,
   fetchServerDescription,
@@ -157,7 +157,7 @@ async function checkSignUpWithoutCreatingAccount(
       did: UNUSED_DID,
     })
   } catch (error) {
-    const refusal = extractPdsRefusal(error)
+    const refusal = getPdsResponseIfRefused(error)
     if (!refusal) throw error
     const domainError = mapDomainRefusalToSettingError(error, domain)
     if (domainError) throw domainError

@@ -7,7 +7,7 @@ import type { JsonObject } from '../../lib/json.js'
 import { KeyedQueue } from '../../lib/keyed-queue.js'
 import { createInvalidRequestError } from '../../request-errors.js'
 import { type PdsClient, parseSessionResponse, requireStringField, type Session } from './client.js'
-import { extractPdsRefusal, PdsError, PdsSettingError } from './errors.js'
+import { getPdsResponseIfRefused, PdsError, PdsSettingError } from './errors.js'
 
 const INACTIVE_ACCOUNT_ERRORS = ['RepoDeactivated', 'RepoSuspended', 'RepoTakendown']
 /** The HTTP statuses that show, in an answer to `describeServer`, that the server is not a PDS. */
@@ -115,7 +115,7 @@ export class SignUps {
     try {
       return await createAccount(code)
     } catch (error) {
-      if (extractPdsRefusal(error)?.code === 'InvalidInviteCode') {
+      if (getPdsResponseIfRefused(error)?.code === 'InvalidInviteCode') {
         if (spare) return this.#createAccountWithInviteCode(pds, handle, createAccount)
         throw error
       }
@@ -229,7 +229,7 @@ export function mapDomainRefusalToSettingError(
   error: unknown,
   domain: string,
 ): PdsSettingError | undefined {
-  const refusal = extractPdsRefusal(error)
+  const refusal = getPdsResponseIfRefused(error)
   const { code, remoteMessage = '' } = refusal ?? {}
   if (code === 'UnsupportedDomain' || (code === 'InvalidHandle' && /\bTLD\b/.test(remoteMessage))) {
     return createInstanceDomainRefusedError(domain, 'the PDS refuses handles', refusal)
@@ -246,7 +246,7 @@ export function mapDomainRefusalToSettingError(
  * community's name. Otherwise returns undefined.
  */
 function mapHandleRefusalToXrpcError(error: unknown): XrpcError | undefined {
-  const { code, remoteMessage = '' } = extractPdsRefusal(error) ?? {}
+  const { code, remoteMessage = '' } = getPdsResponseIfRefused(error) ?? {}
   if (code === 'HandleNotAvailable') return createHandleTakenError()
   if (code !== 'InvalidHandle') return undefined
   if (/too long/i.test(remoteMessage)) {
@@ -266,7 +266,7 @@ async function isHandleTaken(pds: PdsClient, handle: string): Promise<boolean> {
     await pds.callXrpcMethod('com.atproto.repo.describeRepo', { params: { repo: handle } })
     return true
   } catch (error) {
-    const refusal = extractPdsRefusal(error)
+    const refusal = getPdsResponseIfRefused(error)
     if (!refusal) throw error
     return INACTIVE_ACCOUNT_ERRORS.includes(refusal.code ?? '')
   }
@@ -283,7 +283,7 @@ async function signInOrThrowNameTaken(
   try {
     return await pds.signIn(handle, password)
   } catch (error) {
-    throw extractPdsRefusal(error) ? createHandleTakenError() : error
+    throw getPdsResponseIfRefused(error) ? createHandleTakenError() : error
   }
 }
 

@@ -151,7 +151,7 @@ export class Editor {
         })
       }),
     )
-    return this.republishAndStoreProfile(did)
+    return this.syncProfileWithPds(did)
   }
 
   /**
@@ -159,7 +159,7 @@ export class Editor {
    * with the newer. Returns false if that is impossible because the community's account is not
    * active.
    */
-  async republishAndStoreProfile(did: string): Promise<boolean> {
+  async syncProfileWithPds(did: string): Promise<boolean> {
     try {
       await this.#queue.runJobWhenSlotIsFree(did, () =>
         this.#publishAndStoreProfileEdit(did, NO_EDIT),

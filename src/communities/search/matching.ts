@@ -5,9 +5,9 @@ import { selectValuesFromJsonArray } from '../../database/batch.js'
 import type { Database, Dialect } from '../../database/database.js'
 import {
   type Condition,
+  hasMorePublicRowsAfterCursorThan,
   joinConditionsWithAnd,
   type PageQuery,
-  publicRowsAfterCursorExceed,
   type Row,
   readPageByFilteringThenSorting,
   readPublicPageByIndexScan,
@@ -46,7 +46,7 @@ interface Lookup {
  * full. If few match, it is quickest to find the matches in the full-text index and sort them. The
  * number of matches is estimated from a sample of the communities.
  */
-export async function readPageMatchingPrefixes(
+export async function readCommunityPageMatchingPrefixes(
   database: Database,
   prefixes: Prefixes,
   page: PageQuery,
@@ -68,7 +68,7 @@ export async function readPageMatchingPrefixes(
     const rows = await readPublicPageByIndexScan(database, query, rowsToSort)
     if (
       rows.length === query.limit ||
-      !(await publicRowsAfterCursorExceed(database, query, rowsToSort))
+      !(await hasMorePublicRowsAfterCursorThan(database, query, rowsToSort))
     )
       return rows
   }

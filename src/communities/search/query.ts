@@ -3,7 +3,7 @@ import { isInScriptWithPrefixParticles, stripLeadingArticle } from './articles.j
 import { normalizeTextForSearch, removeApostrophes } from './fold.js'
 import { isSearchableWithoutSymbols, SYMBOL_WORD, spellOutSymbols } from './symbols.js'
 import {
-  buildHashedFilterTerm,
+  buildHashedIndexEntryForFilter,
   INNER,
   listSubstringsFromEachPosition,
   MIN_INNER_LENGTH,
@@ -83,7 +83,7 @@ function buildSearchPrefixGroups(parts: string[], match: 'exact' | 'loose'): Pre
     // whose handle is under that domain.
     const domain = DOMAIN.exec(part)?.[1]
     return domain
-      ? wordGroups.map((group) => [...group, buildHashedFilterTerm('domain', domain)])
+      ? wordGroups.map((group) => [...group, buildHashedIndexEntryForFilter('domain', domain)])
       : wordGroups
   })
   return [...new Map(groups.map((group) => [group.join(), group])).values()]

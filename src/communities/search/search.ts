@@ -9,7 +9,7 @@ import {
   readPageByFilteringThenSorting,
 } from '../browse/listing.js'
 import { tryParseCommunityIdentifier } from '../names.js'
-import { buildPrefixMatchCondition, readPageMatchingPrefixes } from './matching.js'
+import { buildPrefixMatchCondition, readCommunityPageMatchingPrefixes } from './matching.js'
 import { type Prefixes, parseSearchQuery } from './query.js'
 
 const MAX_WORDS = 32
@@ -31,7 +31,7 @@ const LINK = /^(?:(?:https?:\/\/)?(?:www\.)?([a-z\d.-]+)(?::\d+)?)?(\/[^\s?#]*)?
  * Reads a page of the communities that match the search text `q`. `tags` holds the request's
  * filters, such as a category or a language, and each result must match all of them.
  */
-export async function searchCommunitiesInRankedTiers(
+export async function searchCommunitiesBestMatchFirst(
   database: Database,
   q: string,
   tags: Prefixes,
@@ -61,7 +61,7 @@ export async function searchCommunitiesInRankedTiers(
       const query: PageQuery = { sort, limit: limit - rows.length, rowFilters }
       if (index === firstSection) query.after = after
       const found = prefixes
-        ? await readPageMatchingPrefixes(database, [...prefixes, ...tags], query)
+        ? await readCommunityPageMatchingPrefixes(database, [...prefixes, ...tags], query)
         : await readPageByFilteringThenSorting(database, query, isInSection)
       rows.push(...found)
     }

@@ -148,15 +148,15 @@ function listSearchIndexEntriesForToken({ text, isUnspaced }: Token): string[] {
 
 function buildFilterTermsForProfile(profile: SearchableProfile, handle: string): string[] {
   const { categories = [], language, createdBy } = profile
-  const tags = categories.map((category) => buildHashedFilterTerm('category', category))
+  const tags = categories.map((category) => buildHashedIndexEntryForFilter('category', category))
   // Each prefix of the language code is indexed, so that a filter for `en` also finds `en-GB`.
   const subtags = language?.split('-') ?? []
   for (let count = 1; count <= subtags.length; count++) {
-    tags.push(buildHashedFilterTerm('language', subtags.slice(0, count).join('-')))
+    tags.push(buildHashedIndexEntryForFilter('language', subtags.slice(0, count).join('-')))
   }
-  if (createdBy) tags.push(buildHashedFilterTerm('creator', createdBy))
+  if (createdBy) tags.push(buildHashedIndexEntryForFilter('creator', createdBy))
   const domain = parseCommunityHandle(handle)?.domain
-  if (domain) tags.push(buildHashedFilterTerm('domain', domain))
+  if (domain) tags.push(buildHashedIndexEntryForFilter('domain', domain))
   return tags
 }
 
@@ -177,7 +177,10 @@ const TAG_NORMALIZERS = {
  * or language. The value is hashed to a fixed length, so that any text becomes a single entry, and
  * a prefix search for one such entry never matches another.
  */
-export function buildHashedFilterTerm(kind: keyof typeof TAG_NORMALIZERS, value: string): string {
+export function buildHashedIndexEntryForFilter(
+  kind: keyof typeof TAG_NORMALIZERS,
+  value: string,
+): string {
   return TAG + hash('sha256', `${kind} ${TAG_NORMALIZERS[kind](value)}`).slice(0, 12)
 }
 

@@ -97,7 +97,7 @@ export async function expireCachedDidDocument(db: Queries, did: string): Promise
  * the DID and an inactive account status are kept unchanged. Token revocations are kept too, but
  * with a hash in place of the DID.
  */
-export async function deleteCallerAndAnonymizeItsDid(db: Queries, did: string): Promise<void> {
+export async function eraseAuthDataOfDid(db: Queries, did: string): Promise<void> {
   const isStoredAsInactive = await db
     .selectFrom('inactive_accounts')
     .select('did')

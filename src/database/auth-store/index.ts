@@ -12,7 +12,7 @@ import {
 import { type Database, readOrCreateSharedSecret } from '../database.js'
 import { readChangedDidsAndStreamHealth } from './changes.js'
 import { SqlIdentityStore } from './identities.js'
-import { readConservativeEpochSeconds, SqlRevocationStore } from './revocations.js'
+import { readEpochSecondsForExpiry, SqlRevocationStore } from './revocations.js'
 
 const BATCH_SIZE = 1000
 const CALLER_KEPT_MS = 24 * 3_600_000
@@ -74,7 +74,7 @@ export async function deleteExpiredAuthRows(
 ): Promise<void> {
   const db = database.read
   const now = Date.now()
-  const expiryTime = await readConservativeEpochSeconds(database)
+  const expiryTime = await readEpochSecondsForExpiry(database)
 
   const replays = db.selectFrom('replay_marks').select('key').where('expires_at', '<', expiryTime)
   const revocations = db.selectFrom('revocations').select('id').where('expires_at', '<', expiryTime)

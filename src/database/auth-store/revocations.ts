@@ -67,7 +67,7 @@ export class SqlRevocationStore implements RevocationStore {
     expiresAt: number | null,
     limit = Number.POSITIVE_INFINITY,
   ): Promise<RevocationRow | undefined> {
-    const expiryTime = await readConservativeEpochSeconds(this.#database)
+    const expiryTime = await readEpochSecondsForExpiry(this.#database)
     return this.#logIdentityChangeThenWrite(did, async (db) => {
       await db
         .deleteFrom('revocations')
@@ -151,7 +151,7 @@ const expiryClocks = new WeakMap<Database, ExpiryClock>()
  * process's time and the database's time. Otherwise a process with a fast clock could delete the
  * records of tokens that other processes still accept.
  */
-export async function readConservativeEpochSeconds(database: Database): Promise<number> {
+export async function readEpochSecondsForExpiry(database: Database): Promise<number> {
   const clock = expiryClocks.get(database) ?? new ExpiryClock()
   expiryClocks.set(database, clock)
   if (database.dialect === 'sqlite') return clock.getNowSecondsIgnoringRecentJump()

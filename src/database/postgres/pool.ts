@@ -6,7 +6,7 @@
 import { Kysely, PostgresDialect, type PostgresPool, type PostgresPoolClient } from 'kysely'
 import pg from 'pg'
 import { createUnavailableError } from '../../lib/errors.js'
-import { type Queries, toStoreUnavailableUnlessBug } from '../database.js'
+import { type Queries, wrapIn503UnlessProgrammingError } from '../database.js'
 
 const MAX_WAITING_QUERIES = 1000
 
@@ -51,7 +51,7 @@ export function createKyselyOnBoundedPool(wanted: pg.PoolConfig, options: PoolOp
       try {
         return wrapClientToCloseAfterFailure(await pool.connect(), setUpSql, options)
       } catch (error) {
-        throw toStoreUnavailableUnlessBug(error)
+        throw wrapIn503UnlessProgrammingError(error)
       }
     },
   }
@@ -88,7 +88,7 @@ function wrapClientToCloseAfterFailure(
         : client.query(text, values))
     } catch (error) {
       onQueryError?.(error)
-      failure = toStoreUnavailableUnlessBug(error)
+      failure = wrapIn503UnlessProgrammingError(error)
       throw failure
     }
   }

@@ -13,7 +13,7 @@ import {
   SqliteQueryCompiler,
 } from 'kysely'
 import { createBoundedMap } from '../../lib/cache/bounded-map.js'
-import { type Queries, toStoreUnavailableUnlessBug } from '../database.js'
+import { type Queries, wrapIn503UnlessProgrammingError } from '../database.js'
 
 const MAX_PREPARED_STATEMENTS = 256
 const SQLITE_BUSY = 5
@@ -97,7 +97,7 @@ class Connection implements DatabaseConnection {
       const { changes } = statement.run(...(parameters as SqliteValue[]))
       return { rows: [], numAffectedRows: BigInt(changes) }
     } catch (error) {
-      throw toStoreUnavailableUnlessBug(error)
+      throw wrapIn503UnlessProgrammingError(error)
     }
   }
 

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { DatabaseSyncInstance } from '@photostructure/sqlite'
 import { createUnavailableError } from '../../lib/errors.js'
-import { toStoreUnavailableUnlessBug } from '../database.js'
+import { wrapIn503UnlessProgrammingError } from '../database.js'
 import { execWhenUnlocked } from './driver.js'
 
 /** How long each kind of operation waits while another process has the SQLite database locked. */
@@ -66,7 +66,8 @@ export class GroupCommit {
         await this.#runWritesAndCommit(this.#queue.splice(0))
       } catch (error) {
         this.#onError?.(error)
-        for (const { reject } of this.#queue.splice(0)) reject(toStoreUnavailableUnlessBug(error))
+        for (const { reject } of this.#queue.splice(0))
+          reject(wrapIn503UnlessProgrammingError(error))
       }
     }
     this.#draining = undefined
@@ -86,7 +87,7 @@ export class GroupCommit {
         failedWrite.reject(error)
         this.#queue.unshift(...batch)
       } else {
-        for (const { reject } of batch) reject(toStoreUnavailableUnlessBug(error))
+        for (const { reject } of batch) reject(wrapIn503UnlessProgrammingError(error))
       }
       if (this.#sqlite.isTransaction) this.#sqlite.exec('rollback')
       return

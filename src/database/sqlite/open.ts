@@ -9,7 +9,7 @@ import {
   type OpenOptions,
   type Queries,
   TRIAL_WRITE_BYTES,
-  toStoreUnavailableUnlessBug,
+  wrapIn503UnlessProgrammingError,
 } from '../database.js'
 import {
   applyPendingMigrations,
@@ -164,7 +164,7 @@ async function assertTrialWriteSucceeds(
       throw rollBack
     })
   } catch (error) {
-    if (error !== rollBack) throw toStoreUnavailableUnlessBug(error)
+    if (error !== rollBack) throw wrapIn503UnlessProgrammingError(error)
   }
 }
 

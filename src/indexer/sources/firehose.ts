@@ -48,12 +48,12 @@ export function createFirehoseSource(wsOrigin: string, fetch: Fetch): Source {
     origin,
     buildCandidateStreamUrls: (cursor) => [cursor ? `${url}?cursor=${cursor.position}` : url],
     isPds: createPdsCheck(fetch, origin),
-    getPresentCursor: () => ({ position: 0, time: Date.now() }),
+    createCursorForCurrentTime: () => ({ position: 0, time: Date.now() }),
     findAuthorOfIrrelevantCommit: peekRepoDidIfCommitIsIrrelevant,
     decodeFrame,
     // Missed events are detected from the sequence numbers. A jump forward in time is no evidence,
     // because an event's time is chosen by its author.
-    hasSkipped: (asked, first) =>
+    wereEventsMissedOnResume: (asked, first) =>
       first.position > asked.position + 1 || wasStreamSequenceReset(asked, first),
   }
 }

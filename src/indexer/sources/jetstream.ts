@@ -81,12 +81,12 @@ export function createJetstreamSource(address: string): Source {
       return [addCursorToUrl(v2Url, cursor), addCursorToUrl(legacyUrl, timeCursor)]
     },
     isPds: async () => false,
-    getPresentCursor: () => toTimeCursor(Date.now()),
+    createCursorForCurrentTime: () => toTimeCursor(Date.now()),
     findAuthorOfIrrelevantCommit: () => undefined,
     decodeFrame: (frame) => tryToDecode(() => decodeJetstreamFrame(JSON.parse(frame.toString()))),
     // Jetstream sends only the collections that we asked for, so gaps in the sequence numbers are
     // normal. Missed events show as a jump in time, or as a restart of the numbering.
-    hasSkipped: (asked, first) =>
+    wereEventsMissedOnResume: (asked, first) =>
       first.time > asked.time + MAX_QUIET_MS ||
       (asked.position < FIRST_TIME_CURSOR && wasStreamSequenceReset(asked, first)),
   }

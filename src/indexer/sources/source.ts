@@ -76,7 +76,7 @@ export interface Source {
   /** Whether the stream's server is a PDS. Undefined if that cannot be found out at present. */
   isPds(): Promise<boolean | undefined>
   /** Returns a cursor for the present moment. Resuming from it misses no later event. */
-  getPresentCursor(): Cursor
+  createCursorForCurrentTime(): Cursor
   /**
    * Returns the author's DID if the frame is a commit that touches no community profile or
    * subscription. This is a quick test that does not decode the frame.
@@ -92,7 +92,7 @@ export interface Source {
    * to the server. The `first` parameter is the position of the first event that the server then
    * sent.
    */
-  hasSkipped(asked: Cursor, first: Cursor): boolean
+  wereEventsMissedOnResume(asked: Cursor, first: Cursor): boolean
 }
 
 /**

@@ -174,7 +174,9 @@ export class LookupCache<Value> implements Cache {
     this.hits++
     if (getForwardOnlyTime() - entry.fetchedAt >= ages.refreshAfterMs) {
       const isDue = () =>
-        this.peek(key) === entry && !this.#inFlight.has(key) && !this.#findRecentFailure(key)
+        this.peek(key) === entry &&
+        !this.#inFlight.isLoadInProgress(key) &&
+        !this.#findRecentFailure(key)
       if (isDue())
         deadline.startBackgroundLookupIfAllowed(() =>
           isDue() ? this.#loadIntoCache(key, load) : undefined,
@@ -199,7 +201,7 @@ export class LookupCache<Value> implements Cache {
     let didFetch = false
     try {
       const isCoolingDown = getForwardOnlyTime() - entry.forcedAt < this.#policy.cooldownMs
-      if (isCoolingDown && !this.#inFlight.has(key)) {
+      if (isCoolingDown && !this.#inFlight.isLoadInProgress(key)) {
         if (entry.outage) throw this.#toLookupError(key, entry.outage)
         return entry.value
       }
@@ -239,7 +241,7 @@ export class LookupCache<Value> implements Cache {
    * given. If a fetch of such a key is under way, its result will not be cached.
    */
   forget(key?: string): void {
-    this.#inFlight.forget(key)
+    this.#inFlight.stopSharingPendingLoad(key)
     for (const map of [this.#entries, this.#failures]) {
       if (key === undefined) map.clear()
       else map.delete(key)
@@ -295,7 +297,7 @@ export class LookupCache<Value> implements Cache {
         throwRecentFailure()
         const latest = this.#entries.get(key)
         if (latest && latest !== outdated) return latest
-        deadline.hasFetched ||= !this.#inFlight.has(key)
+        deadline.hasFetched ||= !this.#inFlight.isLoadInProgress(key)
         return fetch()
       })
       return entry.value

@@ -6,7 +6,7 @@ export class SingleFlight<Value> {
   readonly #loads = new Map<string, Promise<Value>>()
 
   /** Whether a load of this key is under way. */
-  has(key: string): boolean {
+  isLoadInProgress(key: string): boolean {
     return this.#loads.has(key)
   }
 
@@ -32,7 +32,7 @@ export class SingleFlight<Value> {
    * Stops sharing the load that is under way for this key, or for every key if none is given. The
    * load itself continues, but the next caller starts a new one.
    */
-  forget(key?: string): void {
+  stopSharingPendingLoad(key?: string): void {
     if (key === undefined) this.#loads.clear()
     else this.#loads.delete(key)
   }

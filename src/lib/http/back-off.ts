@@ -4,7 +4,7 @@ import {
   type Fetch,
   FetchError,
   type FetchProblem,
-  readRetryDelaySecondsByStatus,
+  readRetryDelaySecondsFromResponse,
 } from './fetch.js'
 
 /** How long calls to a server are paused after it fails or answers 429. */
@@ -121,7 +121,7 @@ export function wrapFetchWithBackOff(fetch: Fetch): Fetch {
       const retryAt = recordFailureAndMaybeBackOff(
         key,
         problem,
-        readRetryDelaySecondsByStatus(response),
+        readRetryDelaySecondsFromResponse(response),
       )
       throw new FetchError(problem, `${url} answered ${status}`, { status, retryAt })
     }

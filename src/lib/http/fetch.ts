@@ -165,7 +165,7 @@ export function createResponseError(
   let problem: FetchProblem = finalStatuses.includes(status) ? 'invalid' : 'unreachable'
   if (status === 429) problem = 'throttled'
   const { error, message } = parseErrorBody(response.body)
-  const waitSeconds = readRetryDelaySecondsByStatus(response)
+  const waitSeconds = readRetryDelaySecondsFromResponse(response)
   return new FetchError(problem, `${url} answered ${status}`, {
     status,
     code: typeof error === 'string' && /^\w{1,64}$/.test(error) ? error : undefined,
@@ -189,7 +189,7 @@ function parseErrorBody(body: Uint8Array): JsonObject {
  * say. `Retry-After` is read for any status. `RateLimit-Reset` is read only for a 429, because a
  * PDS sends that header with every response.
  */
-export function readRetryDelaySecondsByStatus({
+export function readRetryDelaySecondsFromResponse({
   status,
   headers = {},
 }: FetchResponse): number | undefined {

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { STALENESS_TIMING } from '#src/auth/identity/caller-resolver.js'
 import { ACCOUNT_STATUS_TIMING } from '#src/auth/policy/account-status.js'
 import {
-  deleteCallerAndAnonymizeItsDid,
+  eraseAuthDataOfDid,
   findDidsInCallersOrInactiveAccounts,
   markAccountActive,
   markAccountInactive,
@@ -176,14 +176,14 @@ t.test('forgetting a DID leaves no trace of it, and lets no revoked token back i
   const { server, app, alice, bob } = await build(t)
   const token = alice.oauth()
   await server.ok('revoke', token)
-  await app.database.write((db) => deleteCallerAndAnonymizeItsDid(db, alice.did))
+  await app.database.write((db) => eraseAuthDataOfDid(db, alice.did))
   for (const table of ['callers', 'revocations', 'identity_changes']) {
     const rows = await app.database.read.selectFrom(table).selectAll().execute()
     t.notMatch(JSON.stringify(rows), alice.did, table)
   }
   await app.database.write(async (db) => {
     await markAccountInactive(db, bob.did, 'deleted')
-    await deleteCallerAndAnonymizeItsDid(db, bob.did)
+    await eraseAuthDataOfDid(db, bob.did)
   })
   await waitForPoll()
   t.equal(await server.outcome('getSession', token), 'revoked')
