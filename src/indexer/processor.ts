@@ -258,8 +258,9 @@ export class Processor {
   #queueResyncForMissedCommits(event: SignedCommit, upTo: string): void {
     const { did } = event
     const isBeingWritten = this.#pendingWriteCounts.has(did)
-    // Keep this commit's revision from being saved as the account's latest until the write below is
-    // committed. Otherwise, after a crash, nothing would show that commits were missed.
+    // The server notices missed commits by comparing each commit with the account's last saved
+    // revision. Marking the write below as pending stops that revision from advancing until the write
+    // is committed. If the server crashes first, it therefore notices the same gap again.
     const endPendingWrite = this.#trackPendingWrite(did)
     void this.#processEventOrQueueResync(event, 1, () =>
       this.#options.writer.enqueueDatabaseWrite(async (db) => {

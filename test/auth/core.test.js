@@ -293,7 +293,7 @@ t.test('an unexpected error is a logged 500, and is not blamed on the store', as
   const errors = t.capture(console, 'error')
   const bug = new TypeError('a bug')
   const tokenCache = auth.caches.find(({ name }) => name === 'token')
-  t.capture(tokenCache, 'get', () => {
+  t.capture(tokenCache, 'findTokenByAuthorizationHeader', () => {
     throw bug
   })
   t.match(await auth.verify(request(alice.oauth()), { auth: 'try', ip }), {

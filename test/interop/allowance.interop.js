@@ -116,7 +116,7 @@ t.test('so are the subscription records of a user of the same PDS', async (t) =>
   const env = { ...pdsSettings(reference), PLC_DIRECTORY_URL: reference.plcUrl }
   const { app, server } = await build(t, env)
   const { did: community } = await server.ok('create', subscriber.token, { name: 'charged' })
-  const charge = t.capture(app.limits.pdsCalls, 'charge', async () => {})
+  const charge = t.capture(app.limits.pdsCalls, 'countUseOrThrow', async () => {})
   for (const name of ['subscribe', 'unsubscribe'])
     await server.ok(name, subscriber.token, { community })
   t.strictSame(charge.args(), [[subscriber.did], [subscriber.did]])

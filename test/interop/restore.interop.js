@@ -180,7 +180,8 @@ async function followAdvice(t, after, problem, changes) {
   t.match(await check(checkDatabaseMatchesPds, after), 'agrees')
 }
 
-const handOver = ({ did }, { app, bob }) => app.communities.editor.transfer(did, bob.did)
+const handOver = ({ did }, { app, bob }) =>
+  app.communities.editor.transferCommunityOwnership(did, bob.did)
 
 for (const [method, isUndated] of [
   ['update', false],

@@ -74,7 +74,7 @@ export function runMethodIndependentTokenChecks(
   }
   if (service.skipVerify)
     return [
-      checkTokenNamesCallerDid(token),
+      checkTokenHasValidCallerDid(token),
       checkExpiryAndMaxLifetime(token, now, { isOptional: true }),
     ]
   if (!token.kind) return [createFailedCheckForUnknownKind(token)]
@@ -82,11 +82,11 @@ export function runMethodIndependentTokenChecks(
     checkTokenKindIsAccepted(token.kind, service),
     checkSigningAlgorithm(token, service),
     checkJwtHeader(token),
-    checkTokenNamesCallerDid(token),
+    checkTokenHasValidCallerDid(token),
     checkExpiryAndMaxLifetime(token, now),
     checkTokenIsNotFutureDated(token, now),
     token.kind === 'service' && checkServiceTokenAudience(token, service),
-    token.kind === 'service' && checkLxmNamesKnownMethod(token, service),
+    token.kind === 'service' && checkLxmIsKnownMethod(token, service),
     token.kind === 'oauth' && checkIsAccessToken(token),
     token.kind === 'oauth' && checkOAuthAudience(token, service),
     checkTokenNeedsNoDpopProof(token, service),
@@ -207,7 +207,7 @@ function checkJwtHeader({ kind, header }: Token): Check {
   return createPassedCheck('Header', 'It is of a type that this server takes.')
 }
 
-function checkTokenNamesCallerDid({ kind, caller, claims: { iss, sub } }: Token): Check {
+function checkTokenHasValidCallerDid({ kind, caller, claims: { iss, sub } }: Token): Check {
   if (!caller)
     return createFailedCheck(
       'Caller',
@@ -272,7 +272,7 @@ function checkServiceTokenAudience({ claims: { aud } }: Token, { did, audience }
   return createFailedCheck('Audience', `Its aud is ${formatClaimForDisplay(aud)}.`, fix)
 }
 
-function checkLxmNamesKnownMethod({ claims: { lxm } }: Token, { methods }: Service): Check {
+function checkLxmIsKnownMethod({ claims: { lxm } }: Token, { methods }: Service): Check {
   if (methods.some(({ id }) => id === lxm))
     return createPassedCheck('Method', `It can call only ${lxm}.`)
   const fix = 'Ask the PDS for a token whose lxm is the full name of one of the methods here.'

@@ -295,7 +295,7 @@ export class Publisher {
     return uploadedAt !== undefined && getForwardOnlyTime() - uploadedAt < UNUSED_UPLOAD_MS
   }
 
-  /** Returns an image's bytes, from the version that is being written or else from the database. */
+  /** Returns an image's bytes, from the edit that is being saved or else from the database. */
   async #findImageInDraftOrStore(
     cid: string,
     draft: Version,

@@ -137,9 +137,9 @@ export async function downloadMissingProfileImages(
 }
 
 /**
- * Adds downloaded images to a profile version. It also removes the avatar or banner from the
- * profile if we do not have its bytes, either in the version or in the database (`storedCids`). API
- * responses then never link to an image that we cannot serve.
+ * Adds downloaded images to a profile that is about to be saved. If the bytes of its avatar or
+ * banner are neither among those images nor in the database, that image is removed from the profile.
+ * API responses then never link to an image that this server cannot serve.
  */
 export function dropUnavailableProfileImages(
   version: Version,

@@ -66,7 +66,7 @@ export interface Version {
   record?: object
   /** The CID of the complete profile record, including any fields unknown to this server. */
   cid: string
-  /** A revision of the community's repository that contained this version, if one is known. */
+  /** A revision of the community's repository that contained this profile, if one is known. */
   rev?: string
   images: Image[]
 }

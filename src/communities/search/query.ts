@@ -142,7 +142,7 @@ function splitIntoOverlappingSubstrings(run: string): Prefixes {
  * `東京の大学` ("a university in Tokyo").
  */
 function buildPrefixGroupsForUnspacedText(run: string): Prefixes {
-  const words = splitUnspacedTextIntoWords(run)
+  const words = segmentIntoCharacterGroups(run)
   return words.flatMap((characters, index) => {
     const word = characters.join('')
     if (characters.length > 1 || words.length === 1) return splitIntoOverlappingSubstrings(word)
@@ -171,7 +171,7 @@ let segmenter: Intl.Segmenter | undefined
  * only for search queries. `Intl.Segmenter`'s dictionary differs between versions of Node, so text
  * that was indexed with it could stop matching after an upgrade.
  */
-function splitUnspacedTextIntoWords(run: string): string[][] {
+function segmentIntoCharacterGroups(run: string): string[][] {
   segmenter ??= new Intl.Segmenter('und', { granularity: 'word' })
   return [...segmenter.segment(run)].flatMap(({ segment }) =>
     COMPOUND.test(segment) ? [...segment].map((character) => [character]) : [[...segment]],
