@@ -12,7 +12,7 @@ const { exports } = readJson(CHECKOUT, 'package.json')
 /** The declarations of each named entry, under both packages' names for it. */
 const paths = {}
 for (const [subpath, entry] of Object.entries(exports)) {
-  const file = entry.import ?? entry
+  const file = entry?.import ?? entry ?? ''
   if (!file.endsWith('.js')) continue
   const name = join('coves-appview', subpath)
   const types = [join(CHECKOUT, file.replace(/\.js$/, '.d.ts'))]
