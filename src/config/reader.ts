@@ -49,10 +49,10 @@ export class SettingReader {
   readSetting<T>(name: string, parse: Parser<T>, fallback?: string): T | undefined {
     this.names.push(name)
     const text = getEnvUnlessBlankOrK8sGenerated(this.#env, name)
-    if (text !== undefined) return parseOrThrowOperatorError(text, parse, `${name} must be`)
+    if (text !== undefined) return parseOrThrowUsageError(text, parse, `${name} must be`)
     if (fallback === undefined) return undefined
     const problem = `${name} must be set, since its default ${fallback} is not`
-    return parseOrThrowOperatorError(fallback, parse, problem)
+    return parseOrThrowUsageError(fallback, parse, problem)
   }
 
   /**
@@ -71,7 +71,7 @@ export class SettingReader {
       return this.readSetting(name, parse, fallback as string)
     }
     const text = readSecretFile(path, name, parse.isList)
-    return parseOrThrowOperatorError(text, parse, `${fileVariable}'s text must be`)
+    return parseOrThrowUsageError(text, parse, `${fileVariable}'s text must be`)
   }
 }
 
@@ -80,7 +80,7 @@ export class SettingReader {
  * "AUTH_STRICT must be true or false". The `problem` argument is the start of that message
  * ("AUTH_STRICT must be"), and the parser supplies the rest.
  */
-function parseOrThrowOperatorError<T>(text: string, parse: Parser<T>, problem: string): T {
+function parseOrThrowUsageError<T>(text: string, parse: Parser<T>, problem: string): T {
   try {
     return parse(text)
   } catch (error) {

@@ -16,7 +16,7 @@ import {
   queueResyncsUnlessQueueIsFull,
 } from './resync-queue.js'
 import { Resyncer } from './resyncer.js'
-import { createPdsCheck } from './sources/firehose.js'
+import { createIsServerAPdsCheck } from './sources/firehose.js'
 import { moveSchedulerClockForwardTo } from './timing.js'
 import { Writer } from './writer.js'
 
@@ -63,7 +63,7 @@ export async function runBackfill(
     onDone: (did, failure) => listener.onDone(did, failure, askedFor.delete(did)),
   })
   const mustAskSource = 'source' in target && !target.isPds
-  const isPds = mustAskSource ? createPdsCheck(fetch, target.source) : async () => true
+  const isPds = mustAskSource ? createIsServerAPdsCheck(fetch, target.source) : async () => true
   const crawler = new Crawler(context, writer, lookups.bulkFetch, isPds)
 
   /**

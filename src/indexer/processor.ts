@@ -368,14 +368,14 @@ export class Processor {
     // The limit applies to each kind of event separately, so that a flood of an account's commits
     // cannot crowd out the event that reports its takedown.
     const party = `${kind} ${did}`
-    const fits = this.#backlog.hasCapacityForKey(party, cost)
+    const fits = this.#backlog.isPartyWithinFairShare(party, cost)
     // If the account has too many unfinished events and is already about to be queued for a read
     // from its PDS, drop this event. That read will pick up the event's changes.
     if (!fits && this.#pendingResyncRequests.has(party)) return
 
     const releaseCursor = this.#options.lease.pinResumeCursor({ position: position - 1, time })
     const freeBacklog = this.#backlog.reserveCapacity(fits ? cost : 1)
-    const cancelCharge = this.#backlog.holdCapacityForKey(party, fits ? cost : 1)
+    const cancelCharge = this.#backlog.chargeCostToParty(party, fits ? cost : 1)
     try {
       if (!fits || !(await this.#runTaskAndLogFailure(did, work)))
         await this.#queueResyncInPlaceOfEvent(party, event)

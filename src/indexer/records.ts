@@ -113,7 +113,7 @@ export class Records {
         ? await this.#indexProfileOrSoftDeleteCommunity(db, author, state, profile.value)
         : []
       skipped.push(
-        ...(await this.#applySubscriptionEditsWithinLimit(db, did, [...editsByKey.values()], rev)),
+        ...(await this.#applySubscriptionEditsIfTableHasRoom(db, did, [...editsByKey.values()], rev)),
       )
       await db.executeQuery(this.#statements.save({ ...state, did, rev }))
 
@@ -199,7 +199,7 @@ export class Records {
             return { isInDoubt: true }
           const end = start + RECORDS_PER_CHANGE
           const part = edits.slice(start, end)
-          const skipped = await this.#applySubscriptionEditsWithinLimit(
+          const skipped = await this.#applySubscriptionEditsIfTableHasRoom(
             db,
             did,
             part,
@@ -262,7 +262,7 @@ export class Records {
    * Writes and removes the account's subscription records. If the table has reached its row limit,
    * only the removals are applied. Returns a reason for each record that was skipped.
    */
-  async #applySubscriptionEditsWithinLimit(
+  async #applySubscriptionEditsIfTableHasRoom(
     db: Queries,
     did: string,
     edits: SubscriptionEdit[],

@@ -132,7 +132,7 @@ export class Resyncer {
     for (const { rows, slots } of this.#pools) {
       for (const resync of await this.#findDueResyncsForFreeSlots(rows, slots)) {
         const parties = [resync.host, resync.cause].filter(Boolean)
-        const fits = slots.free > 0 && parties.every((party) => slots.hasCapacityForKey(party))
+        const fits = slots.free > 0 && parties.every((party) => slots.isPartyWithinFairShare(party))
         if (!fits || alreadyRunning.has(resync.did) || this.#running.has(resync.did)) continue
         this.#reserveSlotAndStartResync(resync, slots, parties)
         hasStartedAny = true
@@ -163,7 +163,7 @@ export class Resyncer {
       .where('owner', '=', this.#options.owner)
       .where(rows)
       .where('due_at', '<=', getSchedulerClockTime())
-    const atLimit = slots.listKeysAtCapacityLimit()
+    const atLimit = slots.listPartiesAtFairShareLimit()
     if (atLimit.length > 0) query = query.where('host', 'not in', atLimit)
     if (atLimit.length > 0 && rows === IS_PROFILE_READ)
       query = query.where('cause', 'not in', atLimit)
@@ -175,7 +175,7 @@ export class Resyncer {
 
   #reserveSlotAndStartResync(resync: Resync, slots: FairShare, parties: string[]): void {
     const freeSlot = slots.reserveCapacity()
-    const charges = new Map(parties.map((party) => [party, slots.holdCapacityForKey(party)]))
+    const charges = new Map(parties.map((party) => [party, slots.chargeCostToParty(party)]))
     const running = this.#runResyncAndHandleFailure({ resync, slots, charges, host: '' }).finally(
       () => {
         freeSlot()
@@ -406,8 +406,8 @@ export class Resyncer {
 function tryToReserveSlotAtHost(read: Read, host: string): boolean {
   read.host = host
   if (read.charges.has(host)) return true
-  if (!read.slots.hasCapacityForKey(host)) return false
-  read.charges.set(host, read.slots.holdCapacityForKey(host))
+  if (!read.slots.isPartyWithinFairShare(host)) return false
+  read.charges.set(host, read.slots.chargeCostToParty(host))
   return true
 }
 

@@ -46,14 +46,14 @@ export class FairShare {
    * Whether `party` (an account or a host) may take `cost` more units of the resource. It may
    * always hold a fixed minimum, and beyond that only a fraction of what is still free.
    */
-  hasCapacityForKey(party: string, cost = 1): boolean {
+  isPartyWithinFairShare(party: string, cost = 1): boolean {
     const wanted = (this.#heldByParty.get(party) ?? 0) + cost
     return wanted <= this.#minimumShare || fitsAllowedFractionOfFreeCapacity(wanted, this.free)
   }
 
   /** Lists the accounts or hosts that already hold as much of the resource as they may. */
-  listKeysAtCapacityLimit(): string[] {
-    return [...this.#heldByParty.keys()].filter((party) => !this.hasCapacityForKey(party))
+  listPartiesAtFairShareLimit(): string[] {
+    return [...this.#heldByParty.keys()].filter((party) => !this.isPartyWithinFairShare(party))
   }
 
   /** Marks `cost` units of the resource as in use. Returns a function that frees them again. */
@@ -68,12 +68,12 @@ export class FairShare {
    * Adds `cost` to the amount that `party` (an account or a host) is counted as holding. Returns a
    * function that subtracts it again.
    */
-  holdCapacityForKey(party: string, cost = 1): () => void {
-    this.#adjustCapacityHeldByKey(party, cost)
-    return () => this.#adjustCapacityHeldByKey(party, -cost)
+  chargeCostToParty(party: string, cost = 1): () => void {
+    this.#adjustAmountHeldByParty(party, cost)
+    return () => this.#adjustAmountHeldByParty(party, -cost)
   }
 
-  #adjustCapacityHeldByKey(party: string, cost: number): void {
+  #adjustAmountHeldByParty(party: string, cost: number): void {
     const total = (this.#heldByParty.get(party) ?? 0) + cost
     if (total > 0) this.#heldByParty.set(party, total)
     else this.#heldByParty.delete(party)

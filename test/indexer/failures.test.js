@@ -1,7 +1,7 @@
 import { CHECK_TIMING, probeEventStream, probeHandleResolver } from '#src/indexer/checks.js'
 import { Report } from '#src/indexer/context.js'
 import { classifyFailure } from '#src/indexer/failures.js'
-import { createPdsCheck } from '#src/indexer/sources/firehose.js'
+import { createIsServerAPdsCheck } from '#src/indexer/sources/firehose.js'
 import { INDEXER_TIMING } from '#src/indexer/timing.js'
 import { Writer } from '#src/indexer/writer.js'
 import { GuardedFetcher } from '#src/lib/http/guarded-fetch.js'
@@ -47,7 +47,7 @@ t.test("each server's answers are sorted by what they mean", async (t) => {
 t.test('one refusal does not make a PDS pass for a relay', async (t) => {
   shorten(t, INDEXER_TIMING, { retryMs: 0 })
   const site = await new Site().start(t)
-  const isPds = createPdsCheck(fetch, site.url)
+  const isPds = createIsServerAPdsCheck(fetch, site.url)
   site.override = status(403)
   t.equal(await isPds(), undefined)
   site.override = () => ({ availableUserDomains: [] })

@@ -44,15 +44,15 @@ t.test('greedy parties leave room for a newcomer', async (t) => {
   const share = new FairShare(1000, 1)
   const held = ['a', 'b', 'c', 'd', 'e'].map((party) => {
     let count = 0
-    for (; share.hasCapacityForKey(party); count++) {
+    for (; share.isPartyWithinFairShare(party); count++) {
       share.reserveCapacity()
-      share.holdCapacityForKey(party)
+      share.chargeCostToParty(party)
     }
     return count
   })
   t.strictSame(held, [200, 160, 128, 102, 82])
-  t.ok(share.hasCapacityForKey('newcomer', 50))
-  t.strictSame(share.listKeysAtCapacityLimit(), ['a', 'b', 'c', 'd', 'e'])
+  t.ok(share.isPartyWithinFairShare('newcomer', 50))
+  t.strictSame(share.listPartiesAtFairShareLimit(), ['a', 'b', 'c', 'd', 'e'])
 })
 
 t.test("a small job overtakes another party's backlog, and never its own", async (t) => {

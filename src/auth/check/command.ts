@@ -56,7 +56,7 @@ export async function runTokenCheckCli(
  * token is accepted, or if the arguments only ask for help.
  */
 async function parseArgsAndCheckToken(args: string[], input: Readable): Promise<boolean> {
-  const { values, positionals } = parseOrThrowOperatorError(() =>
+  const { values, positionals } = parseOrThrowUsageError(() =>
     parseArgs({ args, options: FLAGS, allowPositionals: true }),
   )
   if (values.help) {
@@ -84,7 +84,7 @@ async function parseArgsAndCheckToken(args: string[], input: Readable): Promise<
         'Serve the URL that the token leads to by https, at a public address. For a local PDS, add --allow-private-network.',
     },
   }
-  parseOrThrowOperatorError(() => parseAuthOptions(options))
+  parseOrThrowUsageError(() => parseAuthOptions(options))
 
   const pasted = words.join(' ')
   const token = cleanPastedToken(
@@ -100,7 +100,7 @@ async function parseArgsAndCheckToken(args: string[], input: Readable): Promise<
 /**
  * Runs a parser, and turns the TypeError with which it rejects a value into a message for the user.
  */
-function parseOrThrowOperatorError<T>(parse: () => T): T {
+function parseOrThrowUsageError<T>(parse: () => T): T {
   try {
     return parse()
   } catch (error) {

@@ -5,11 +5,11 @@ import type { Config } from '../../config.js'
 import { describeRootCause, OperatorError } from '../../lib/errors.js'
 import { type Fetch, FetchError } from '../../lib/http/fetch.js'
 
-/** A callback through which a check of the `doctor` command prints a warning without failing. */
+/** A callback with which one of `doctor`'s checks prints a warning. The check can still pass. */
 export type Warn = (text: string) => void
 
 /**
- * The settings and the HTTP client that a check of the `doctor` command needs to call other
+ * The settings and the HTTP client that one of `doctor`'s checks needs to call other
  * servers.
  */
 export interface NetworkContext {
@@ -18,13 +18,13 @@ export interface NetworkContext {
 }
 
 /**
- * The error that a check of the `doctor` command throws when it cannot be carried out, for example
+ * The error that one of `doctor`'s checks throws when it cannot be carried out, for example
  * because the server is not running. `doctor` prints it as a warning, and not as a failure.
  */
 export class CouldNotTry extends Error {}
 
 /**
- * Creates the error that a failed check of the `doctor` command throws. The message describes the
+ * Creates the error that one of `doctor`'s checks throws to fail. The message describes the
  * cause of the failure, and then gives the advice on how to fix it.
  */
 export function createErrorWithAdvice(cause: unknown, advice: string): OperatorError {

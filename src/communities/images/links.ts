@@ -57,7 +57,8 @@ export class ImageLinks {
 
   /**
    * Whether `proof`, the signature in an image URL, is valid for this image. It must have been made
-   * during the current or the previous clock hour, by any server that shares this secret.
+   * during the current or the previous clock hour, by any server that shares this secret. A signature
+   * for the next hour passes during the last minute of this one, since that server's clock may be ahead.
    */
   isValidImageUrlSignature(proof: string, subject: ProofSubject): boolean {
     const given = Buffer.from(proof)

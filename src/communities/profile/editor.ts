@@ -206,9 +206,9 @@ export class Editor {
         ? await publisher.publishProfileEdit(stored, edit, this.#createPdsQuotaForCaller(caller))
         : applyEditToProfile(stored.profile, edit)
       if (!version) return false
-      // If the PDS made a commit (`version.rev` is set), write to the database even if the profile
-      // equals the stored one. Our commit may have overwritten another process's edit on the PDS.
-      // The database write increases the row's revision, which makes that process retry its edit.
+      // If the PDS made a commit, write to the database even if the profile equals the stored one.
+      // That commit may have overwritten an edit that another process has sent to the PDS but not
+      // yet stored. This write makes that process's optimistic lock fail, so it retries its edit.
       const isUnchanged = version.cid === stored.cid && !version.rev && !stored.transferPending
       return (
         (isUnchanged || (await this.#store.updateCommunityIfUnchanged(stored, version))) && version

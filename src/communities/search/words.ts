@@ -133,7 +133,7 @@ export function buildSearchText(profile: SearchableProfile, handle: string): str
     ...tokens.flatMap((token) => listFormsWithoutPrefixParticles(token.text)),
   ]
   const terms = [
-    ...buildFilterTermsForProfile(profile, handle),
+    ...buildIndexEntriesForListFilters(profile, handle),
     ...tokens.flatMap(listSearchIndexEntriesForToken),
     ...innerWords.map((word) => INNER + word),
   ]
@@ -146,7 +146,7 @@ function listSearchIndexEntriesForToken({ text, isUnspaced }: Token): string[] {
   return [text, ...STEM_LENGTHS.map((length) => characters.slice(0, length).join(''))]
 }
 
-function buildFilterTermsForProfile(profile: SearchableProfile, handle: string): string[] {
+function buildIndexEntriesForListFilters(profile: SearchableProfile, handle: string): string[] {
   const { categories = [], language, createdBy } = profile
   const tags = categories.map((category) => buildHashedIndexEntryForFilter('category', category))
   // Each prefix of the language code is indexed, so that a filter for `en` also finds `en-GB`.

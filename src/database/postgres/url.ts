@@ -35,9 +35,9 @@ const DRIVER_NUMBERS = [
 ]
 
 /**
- * URL parameters that this server does not implement, each with a pattern for the values that match
- * how the server behaves anyway. Those values are accepted silently. Any other value gets a
- * warning.
+ * The parameters of a PostgreSQL connection URL that this server does not implement. Each has a
+ * regular expression for the values that ask only for what the server does anyway. Those values are
+ * accepted silently, and any other value gets a warning.
  */
 const ALREADY_TRUE = new Map([
   ['client_encoding', /^(utf-?8|unicode|auto)$/i],

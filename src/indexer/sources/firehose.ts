@@ -47,7 +47,7 @@ export function createFirehoseSource(wsOrigin: string, fetch: Fetch): Source {
     ids: [hashStreamUrl(url)],
     origin,
     buildCandidateStreamUrls: (cursor) => [cursor ? `${url}?cursor=${cursor.position}` : url],
-    isPds: createPdsCheck(fetch, origin),
+    isPds: createIsServerAPdsCheck(fetch, origin),
     createCursorForCurrentTime: () => ({ position: 0, time: Date.now() }),
     findAuthorOfIrrelevantCommit: peekRepoDidIfCommitIsIrrelevant,
     decodeFrame,
@@ -68,7 +68,7 @@ export function toHttpOrigin(wsOrigin: string): string {
  * which only a PDS implements, and remembers a yes or a no for good. If the call fails, the
  * function returns undefined, and calls the server again only after a short wait.
  */
-export function createPdsCheck(fetch: Fetch, origin: string): Source['isPds'] {
+export function createIsServerAPdsCheck(fetch: Fetch, origin: string): Source['isPds'] {
   let answer: Promise<boolean | undefined> | undefined
   let askAgainAt = Number.POSITIVE_INFINITY
   let refusals = 0
