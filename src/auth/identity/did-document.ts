@@ -1,5 +1,6 @@
 import { fromBase58Btc } from '@atcute/multibase'
 import { isValidHandle } from '@atproto/syntax'
+import { createBoundedMap } from '../../lib/cache/bounded-map.js'
 import { isObject, type JsonObject } from '../../lib/json.js'
 import { getOriginWithoutTrailingDots } from './issuer-url.js'
 import {
@@ -167,7 +168,19 @@ function readOriginIfValidPdsService(service: JsonObject): string | undefined {
 function readEndpointOrigin({ serviceEndpoint: endpoint }: JsonObject): string | undefined {
   if (typeof endpoint !== 'string' || !URL.canParse(endpoint)) return undefined
   const origin = getOriginWithoutTrailingDots(new URL(endpoint))
-  return /^https?:/.test(origin) && origin.length <= MAX_ENDPOINT_LENGTH ? origin : undefined
+  return /^https?:/.test(origin) && origin.length <= MAX_ENDPOINT_LENGTH ? internOrigin(origin) : undefined
+}
+
+const internedOrigins = createBoundedMap<string, string>(1000)
+
+/**
+ * Returns a string that equals `origin` and is shared by all the accounts on that PDS. Most accounts
+ * are on a few PDSes, and a copy for each account would be a large part of the identity cache.
+ */
+function internOrigin(origin: string): string {
+  const interned = internedOrigins.get(origin)
+  if (interned === undefined) internedOrigins.set(origin, origin)
+  return interned ?? origin
 }
 
 /** Returns the first valid handle among a DID document's `alsoKnownAs` URIs, in lower case. */
@@ -205,7 +218,7 @@ export function deserializeIdentity(text: string): Identity {
   return {
     signingKey: curve && importStoredKey({ curve, point }),
     otherKeys: otherKeys && new Map(otherKeys),
-    pds,
+    pds: pds && internOrigin(pds),
     otherPds,
     handle,
     isStored: true,

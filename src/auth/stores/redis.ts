@@ -151,7 +151,7 @@ export function redisStore(
    * so a note of the write is stored first. If this process dies halfway, the next process to poll
    * after the note's deadline changes the cursor instead.
    */
-  async function storeRevocationAndUpdateCursor(
+  async function storeRevocationAndAnnounceChange(
     did: string,
     entry: Entry,
     limit = 0,
@@ -177,12 +177,12 @@ export function redisStore(
       blockedServers: async () => [],
       addToken(did, id, expiresAt, limit) {
         const entry: Entry = { id, kind: 'token', revokedAt: Date.now(), expiresAt }
-        return awaitRedisReplyWithTimeout(storeRevocationAndUpdateCursor(did, entry, limit))
+        return awaitRedisReplyWithTimeout(storeRevocationAndAnnounceChange(did, entry, limit))
       },
       addAll(did, at) {
         const entry: Entry = { id: 'all', kind: 'all', revokedAt: at, expiresAt: null }
         return awaitRedisReplyWithTimeout(
-          storeRevocationAndUpdateCursor(did, entry),
+          storeRevocationAndAnnounceChange(did, entry),
         ) as Promise<Entry>
       },
     },

@@ -54,8 +54,8 @@ export interface AuthTables {
      */
     version: Generated<number>
     /**
-     * The time since which the server had been receiving the network's event stream without a gap,
-     * as of the moment when this row's DID document was fetched. The stream announces changes to
+     * When this row's DID document was fetched, the server was receiving the network's event stream.
+     * This is the time at which that unbroken run of events began. The stream announces changes to
      * DID documents, so a gap could hide a change. The value is 0 if no stream was being received,
      * and null if the stream's state was unknown.
      */
