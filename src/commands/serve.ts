@@ -1,4 +1,5 @@
 import { resolve } from 'node:path'
+import { setFlagsFromString } from 'node:v8'
 import type { FastifyInstance } from 'fastify'
 import { startListeningOnPort } from '../../plugins/connections.js'
 import { type AppOptions, buildApp } from '../app.js'
@@ -16,6 +17,11 @@ export async function startServerWithGracefulShutdown(
   config: Config,
   options?: AppOptions,
 ): Promise<FastifyInstance> {
+  // On a machine with much memory, V8 lets the heap grow to several times its live size before it
+  // collects garbage. This limits it to twice that size. It is set here and not in `buildApp`,
+  // because it applies to the whole process, which a program that embeds the server owns.
+  setFlagsFromString('--heap-growing-percent=100')
+
   let listeningApp: FastifyInstance | undefined
 
   // Install the signal handlers before the server starts. A container's first process (PID 1)

@@ -113,7 +113,12 @@ export class Records {
         ? await this.#indexProfileOrSoftDeleteCommunity(db, author, state, profile.value)
         : []
       skipped.push(
-        ...(await this.#applySubscriptionEditsIfTableHasRoom(db, did, [...editsByKey.values()], rev)),
+        ...(await this.#applySubscriptionEditsIfTableHasRoom(
+          db,
+          did,
+          [...editsByKey.values()],
+          rev,
+        )),
       )
       await db.executeQuery(this.#statements.save({ ...state, did, rev }))
 
