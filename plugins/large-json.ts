@@ -3,16 +3,15 @@
 // uploads.
 import { isAscii } from 'node:buffer'
 import { randomUUID } from 'node:crypto'
-import { type JsonObject, parseJsonObject } from '../src/lib/json.js'
+import {
+  findClosingQuote,
+  type JsonObject,
+  MAX_JSON_TOKENS,
+  parseJsonObject,
+} from '../src/lib/json.js'
 
 const LARGE_BODY_BYTES = 1024 * 1024
 const LONG_STRING_LENGTH = 64 * 1024
-/**
- * The maximum number of strings to examine when searching a JSON body for long strings. Searching
- * further would be wasted work, because this server's JSON parser refuses a body that has more
- * strings than this.
- */
-const MAX_STRINGS = 100_000
 /**
  * The pattern of a backslash or a control character. A JSON string that contains either must go
  * through the JSON parser. Any other ASCII string can be used exactly as it is written.
@@ -50,7 +49,8 @@ export function parseJsonWithoutCopyingLongStrings(bytes: Buffer): JsonObject {
 function* findLongStringValues(json: string): Generator<[start: number, end: number]> {
   const colon = /\s*:/y
   let quote = json.indexOf('"')
-  for (let count = 0; quote >= 0 && count < MAX_STRINGS; count++) {
+  // The parser refuses a body that has more strings than this, so the search can stop there.
+  for (let count = 0; quote >= 0 && count < MAX_JSON_TOKENS; count++) {
     const start = quote + 1
     const end = findClosingQuote(json, start)
     if (end >= json.length) return
@@ -58,21 +58,6 @@ function* findLongStringValues(json: string): Generator<[start: number, end: num
     if (end - start >= LONG_STRING_LENGTH && !colon.test(json)) yield [start, end]
     quote = json.indexOf('"', end + 1)
   }
-}
-
-/**
- * Returns the index of the quote that ends the JSON string whose content begins at `start`. If the
- * string is never closed, the result is at least `json.length`.
- */
-function findClosingQuote(json: string, start: number): number {
-  const quote = json.indexOf('"', start)
-  if (quote < 0) return json.length
-  if (json[quote - 1] !== '\\') return quote
-  // The quote that was found follows a backslash, so it may be escaped. Scan the string from its
-  // start, skipping each escape sequence, to find the real closing quote.
-  let index = start
-  while (index < json.length && json[index] !== '"') index += json[index] === '\\' ? 2 : 1
-  return index
 }
 
 /** Returns the value of a JSON string, given the text between its quotes. */

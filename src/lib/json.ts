@@ -6,7 +6,7 @@ const MAX_DEPTH = 32
  * The most strings, brackets, commas and colons that one JSON text may contain in total. There is a
  * limit because a text with millions of small values takes seconds to parse.
  */
-const MAX_TOKENS = 100_000
+export const MAX_JSON_TOKENS = 100_000
 /**
  * The length below which a JSON text is parsed without first being scanned for too many values or
  * too much nesting. A shorter text is still scanned if it has many opening brackets.
@@ -73,14 +73,15 @@ function enforceJsonDepthAndTokenLimits(text: string): void {
     if (token === '}' || token === ']') depth--
     if (token === '{' || token === '[') depth++
     if (depth > MAX_DEPTH) throw new JsonError(`must not nest deeper than ${MAX_DEPTH} levels`)
-    if (count > MAX_TOKENS) throw new JsonError('has too many values')
+    if (count > MAX_JSON_TOKENS) throw new JsonError('has too many values')
   }
 }
 
 /**
  * Returns the index of a JSON string's closing quote, given the index just after its opening quote.
+ * If the string is never closed, the result is at least `text.length`.
  */
-function findClosingQuote(text: string, start: number): number {
+export function findClosingQuote(text: string, start: number): number {
   const firstQuote = text.indexOf('"', start)
   if (firstQuote < 0) return text.length
   // If no backslash precedes the first quote, that quote ends the string. This is the usual case,
